@@ -1,0 +1,4 @@
+from graem_dask._cli.main import main
+
+if __name__ == "__main__":
+    main()

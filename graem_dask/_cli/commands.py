@@ -1,0 +1,205 @@
+"""The commands: each checks its paths, reaches a cluster if it needs one, and calls one job."""
+
+import tempfile
+from contextlib import ExitStack
+
+import click
+
+from graem_dask import __version__
+from graem_dask._cli import describe
+from graem_dask._cli.options import Result, reporting, with_settings
+from graem_dask._errors import InputError
+from graem_dask._events import Reporter
+from graem_dask._settings import (
+    SIDES,
+    ClusterSettings,
+    GraphSettings,
+    LayoutSettings,
+    ModelSettings,
+    Side,
+    SynthSettings,
+)
+from graem_dask._synth.shapes import SHAPES
+
+_version = click.option("--version", help="A version of MODEL. Default: the current one.")
+_out_file = click.option("--out", required=True, metavar="FILE", help="A .csv or .parquet file.")
+_cluster = with_settings("cluster", ClusterSettings)
+_graphs = with_settings("graphs", GraphSettings)
+_layout = with_settings("layout", LayoutSettings)
+
+
+@click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
+@click.version_option(__version__)
+def graem() -> None:
+    """Matrix factorisation with side graphs that prunes contested edges, on Dask.
+
+    Every path may be local or a URL such as s3://bucket/key.
+    """
+
+
+@graem.command()
+@click.option("--out", metavar="DIR", help="Keep the data and the models in this new folder.")
+@click.option("--seed", type=click.IntRange(0, 2**63 - 1), default=0, help="Seed of data and fits.")
+@_cluster
+@reporting(describe.demo)
+def demo(out: str | None, seed: int, cluster: ClusterSettings, reporter: Reporter) -> Result:
+    """Fit generated data, and show what pruning gains."""
+    from graem_dask._cluster.connect import connect
+    from graem_dask._demo import run_demo
+    from graem_dask._store.location import Location
+
+    with ExitStack() as stack:
+        folder = Location.of(out or stack.enter_context(tempfile.TemporaryDirectory()))
+        return run_demo(stack.enter_context(connect(cluster, reporter)), folder, seed, reporter)
+
+
+@graem.command()
+@click.argument("shape", type=click.Choice(list(SHAPES)))
+@click.argument("folder", metavar="DIR")
+@with_settings("settings", SynthSettings)
+@reporting(describe.workload)
+def synth(shape: str, folder: str, settings: SynthSettings, reporter: Reporter) -> Result:
+    """Write a synthetic workload whose corrupted edges are known."""
+    from graem_dask._store.location import Location
+    from graem_dask._synth.workload import write_workload
+
+    out = Location.of(folder)
+    with reporter.phase("synth"):
+        return write_workload(SHAPES[shape], out, settings, reporter) | {"out": str(out)}
+
+
+@graem.command()
+@click.argument("ratings")
+@click.option("--out", required=True, metavar="DATASET", help="The folder to write, or to replace.")
+@_graphs
+@_cluster
+@_layout
+@reporting(describe.dataset)
+def ingest(
+    ratings: str,
+    out: str,
+    graphs: GraphSettings,
+    cluster: ClusterSettings,
+    layout: LayoutSettings,
+    reporter: Reporter,
+) -> Result:
+    """Partition ratings and graphs into Zarr/CSR blocks, for many fits."""
+    from graem_dask import _jobs
+    from graem_dask._cluster.connect import connect
+    from graem_dask._ingest.pipeline import Inputs
+    from graem_dask._store.dataset import check_replaceable
+    from graem_dask._store.location import Location
+
+    inputs, root = Inputs.open(Location.of(ratings), graphs), Location.of(out)
+    check_replaceable(root)
+    with connect(cluster, reporter) as runner:
+        return _jobs.ingest(runner, inputs, root, layout, reporter).summary() | {"out": str(root)}
+
+
+@graem.command()
+@click.argument("data", metavar="RATINGS_OR_DATASET")
+@click.option("--out", required=True, metavar="MODEL", help="The store to add a version to.")
+@_graphs
+@with_settings("settings", ModelSettings)
+@_cluster
+@_layout
+@reporting(describe.fit)
+def fit(
+    data: str,
+    out: str,
+    graphs: GraphSettings,
+    settings: ModelSettings,
+    cluster: ClusterSettings,
+    layout: LayoutSettings,
+    reporter: Reporter,
+) -> Result:
+    """Fit factors, prune the graphs, and publish a new version of MODEL."""
+    from graem_dask import _jobs
+    from graem_dask._cluster.connect import connect
+    from graem_dask._store.location import Location
+    from graem_dask._store.versions import ModelStore
+
+    source, store = (
+        _jobs.open_training_data(Location.of(data), graphs),
+        ModelStore(Location.of(out)),
+    )
+    store.check_writable()
+    with connect(cluster, reporter) as runner:
+        return _jobs.fit(runner, source, store, settings, layout, reporter) | {
+            "out": str(store.root)
+        }
+
+
+@graem.command()
+@click.argument("model")
+@click.argument("ratings")
+@_version
+@_cluster
+@reporting(describe.evaluation)
+def evaluate(
+    model: str, ratings: str, version: str | None, cluster: ClusterSettings, reporter: Reporter
+) -> Result:
+    """Measure a model's error on a table of ratings."""
+    from graem_dask._cluster.connect import connect
+    from graem_dask._ingest.columns import RATINGS
+    from graem_dask._ingest.reader import open_table
+    from graem_dask._serve.evaluate import evaluate
+    from graem_dask._store.location import Location
+    from graem_dask._store.model import StoredModel
+
+    stored = StoredModel.open(Location.of(model), version)
+    table = open_table(Location.of(ratings), RATINGS)
+    with connect(cluster, reporter, optional=True) as runner:
+        return evaluate(runner, stored, table, reporter) | {"version": stored.version}
+
+
+@graem.command()
+@click.argument("model")
+@click.argument("pairs")
+@_out_file
+@_version
+@_cluster
+@reporting(describe.predictions)
+def predict(
+    model: str,
+    pairs: str,
+    out: str,
+    version: str | None,
+    cluster: ClusterSettings,
+    reporter: Reporter,
+) -> Result:
+    """Predict a rating for each row of a table of users and items."""
+    from graem_dask._cluster.connect import connect
+    from graem_dask._ingest.columns import PAIRS
+    from graem_dask._ingest.reader import open_table
+    from graem_dask._serve.output import TableOutput
+    from graem_dask._serve.predict import predict
+    from graem_dask._store.location import Location
+    from graem_dask._store.model import StoredModel
+
+    stored = StoredModel.open(Location.of(model), version)
+    table, output = open_table(Location.of(pairs), PAIRS), TableOutput(Location.of(out))
+    if output.file == table.source:
+        raise InputError(f"{output.file} is the input; give --out another file")
+    with connect(cluster, reporter, optional=True) as runner:
+        result = predict(runner, stored, table, output, reporter)
+    return result | {"version": stored.version, "out": str(output.file)}
+
+
+@graem.command()
+@click.argument("model")
+@click.option("--side", type=click.Choice(SIDES), required=True, help="Whose graph.")
+@_out_file
+@_version
+@reporting(describe.edges)
+def edges(model: str, side: Side, out: str, version: str | None, reporter: Reporter) -> Result:
+    """Write every input edge, with its score and whether it was kept."""
+    from graem_dask._serve.edges import write_edges
+    from graem_dask._serve.output import TableOutput
+    from graem_dask._store.location import Location
+    from graem_dask._store.model import StoredModel
+
+    stored, output = StoredModel.open(Location.of(model), version), TableOutput(Location.of(out))
+    with reporter.phase("edges"):
+        result = write_edges(stored, side, output)
+    return result | {"version": stored.version, "out": str(output.file)}

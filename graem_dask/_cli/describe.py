@@ -1,0 +1,90 @@
+"""Each command's result in words, for when `--json` is not given."""
+
+from graem_dask._cli.options import Result
+
+_LEFT_OUT = {"self_loops": "self-loops", "weightless": "with weight 0"}
+
+
+def dataset(result: Result) -> str:
+    return "\n".join([f"Ingested into {result['out']}", *_rows(_inputs(result))])
+
+
+def fit(result: Result) -> str:
+    rows = _inputs(result)
+    setting = f"{result['method']}, rank {result['rank']}, ridge {result['ridge']:.4g}"
+    if result["graph_weight"]:
+        setting += f", graph weight {result['graph_weight']:.4g}"
+    rows.append(("model", setting))
+    for side, graph in result["graphs"].items():
+        share = f" ({graph['kept'] / graph['edges']:.0%})" if graph["edges"] else ""
+        sampler = f", covariance by {graph['covariance']}" if graph["covariance"] else ""
+        rows.append(
+            (f"{side} edges", f"kept {graph['kept']:,} of {graph['edges']:,}{share}{sampler}")
+        )
+    errors = result["held_out"]["rmse"].items()
+    known = [f"{name.replace('_', ' ')} {error:.4f}" for name, error in errors if error is not None]
+    rows.append(("held-out RMSE", ", ".join(known) or "none: too few ratings to hold any out"))
+    rows.append(
+        ("seconds", ", ".join(f"{name} {s:.1f}" for name, s in result["seconds"].items() if s))
+    )
+    return "\n".join([f"Published version {result['version']} in {result['out']}", *_rows(rows)])
+
+
+def evaluation(result: Result) -> str:
+    return (
+        f"RMSE {result['rmse']:.4f}, MAE {result['mae']:.4f} on {result['pairs']:,} pairs "
+        f"({result['cold']:,} cold)"
+    )
+
+
+def predictions(result: Result) -> str:
+    return f"Wrote {result['pairs']:,} predictions ({result['cold']:,} cold) to {result['out']}"
+
+
+def edges(result: Result) -> str:
+    return "Wrote {edges:,} {side} edges ({kept:,} kept) to {out}".format(**result)
+
+
+def workload(result: Result) -> str:
+    return (
+        f"Wrote {result['train']:,} training and {result['test']:,} test ratings to "
+        f"{result['out']}. No model can go below an RMSE of {result['noise']}."
+    )
+
+
+def demo(result: Result) -> str:
+    data, graphs = result["workload"], result["workload"]["graphs"].values()
+    edges, corrupted = (sum(graph[key] for graph in graphs) for key in ("edges", "corrupted"))
+    used = {"pmf": "none", "grals": "as given", "graem": "pruned"}
+    return "\n".join(
+        [
+            f"{data['train']:,} ratings, {edges:,} edges, {corrupted / edges:.0%} corrupted",
+            "",
+            "Method  Graph     Test RMSE",
+            *(
+                f"{name.upper():8}{used[name]:10}{rmse:.4f}"
+                for name, rmse in result["rmse"].items()
+            ),
+            "",
+            f"GRAEM removed {result['corrupted_removed']:.0%} of the corrupted edges, "
+            f"and lost {result['true_lost']:.0%} of the true ones.",
+        ]
+    )
+
+
+def _inputs(result: Result) -> list[tuple[str, str]]:
+    rows = [("data", f"{result['users']:,} users, {result['items']:,} items")]
+    for name, account in result["inputs"].items():
+        text = f"used {account['used']:,} of {account['rows']:,} rows"
+        text += "".join(
+            f", {n:,} {_LEFT_OUT.get(why, why)}" for why, n in account["left_out"].items()
+        )
+        taken = [
+            f"{role} is {column!r}" for role, column in account["columns"].items() if role != column
+        ]
+        rows.append((name.replace("_", " "), text + (f" ({', '.join(taken)})" if taken else "")))
+    return rows
+
+
+def _rows(rows: list[tuple[str, str]]) -> list[str]:
+    return [f"  {label:15}{text}" for label, text in rows]

@@ -1,0 +1,45 @@
+"""The entry point: runs a command, and turns failures into messages and exit statuses."""
+
+import json
+import signal
+import sys
+from typing import NoReturn
+
+import click
+
+from graem_dask._cli.commands import graem
+from graem_dask._errors import GraemError
+
+
+def main() -> NoReturn:
+    # A scheduler's SIGTERM gets the same tidy exit as Ctrl-C.
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    sys.exit(run(sys.argv[1:]))
+
+
+def run(arguments: list[str]) -> int:
+    """Run one command, and return its exit status."""
+    try:
+        graem.main(arguments, "graem", standalone_mode=False)
+    except click.ClickException as error:
+        error.show()
+        return _failed(arguments, error.format_message(), error.exit_code)
+    except (GraemError, OSError, MemoryError, click.Abort) as error:
+        message = _explain(error)
+        click.echo(f"Error: {message}", err=True)
+        return _failed(arguments, message, getattr(error, "exit_status", 1))
+    return 0
+
+
+def _explain(error: Exception) -> str:
+    if isinstance(error, click.Abort):
+        return "stopped before the end"
+    if isinstance(error, MemoryError):
+        return f"out of memory ({error}); lower --rank, or add memory or workers"
+    return str(error)
+
+
+def _failed(arguments: list[str], message: str, status: int) -> int:
+    if "--json" in arguments:
+        click.echo(json.dumps({"error": message, "exit_status": status}))
+    return status

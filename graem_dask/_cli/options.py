@@ -1,0 +1,63 @@
+"""Makes commands whose flags come from the settings' fields, and which all take `--json`."""
+
+import functools
+import json
+from collections.abc import Callable
+from types import UnionType
+from typing import Any, Literal, Union, get_args, get_origin
+
+import click
+from pydantic.fields import FieldInfo
+
+from graem_dask._cli.progress import show_progress
+from graem_dask._events import Reporter
+from graem_dask._settings import Settings, flag_name, validated
+
+Result = dict[str, Any]
+Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
+
+
+def with_settings(name: str, kind: type[Settings]) -> Decorator:
+    """Add a flag for each field of `kind`, and pass the validated settings as `name`."""
+
+    def decorate(command: Callable[..., Any]) -> Callable[..., Any]:
+        @functools.wraps(command)
+        def call(**flags: Any) -> Any:
+            own = {field: flags.pop(field) for field in kind.model_fields}
+            return command(**flags, **{name: validated(kind, own)})
+
+        for field, info in reversed(kind.model_fields.items()):
+            _option(field, info)(call)
+        return call
+
+    return decorate
+
+
+def _option(field: str, info: FieldInfo) -> Decorator:
+    kind: Any = info.annotation
+    if get_origin(kind) in (Union, UnionType):
+        kind = get_args(kind)[0]
+    if get_origin(kind) is Literal:
+        kind = click.Choice(get_args(kind))
+    details: dict[str, Any] = {"is_flag": True} if kind is bool else {"type": kind}
+    shown = info.default is not None and kind is not bool
+    return click.option(
+        flag_name(field), default=info.default, show_default=shown, help=info.description, **details
+    )
+
+
+def reporting(describe: Callable[[Result], str]) -> Decorator:
+    """Pass the command a `reporter`, and print its result in words or as JSON."""
+
+    def decorate(command: Callable[..., Result]) -> Callable[..., None]:
+        @functools.wraps(command)
+        def call(as_json: bool, **flags: Any) -> None:
+            with show_progress() as listener:
+                reporter = Reporter(listener)
+                result = command(reporter=reporter, **flags)
+            result["warnings"] = reporter.warnings
+            click.echo(json.dumps(result, allow_nan=False) if as_json else describe(result))
+
+        return click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")(call)
+
+    return decorate

@@ -1,0 +1,1 @@
+"""Running tasks, on a Dask cluster or in this process, over row-blocked matrices."""

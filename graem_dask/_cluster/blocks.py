@@ -1,0 +1,95 @@
+"""Row-blocked matrices as task results, and the tables that bring them whole to each worker."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+
+from graem_dask._cluster.runner import Ref, Runner
+from graem_dask._kernels.jit import Matrix, Offsets
+from graem_dask._kernels.sparse import make_table
+
+T = TypeVar("T")
+
+# Below this many entries, a block's tasks cost more than its arithmetic.
+_LEAST_BLOCK_ENTRIES = 2**19
+
+
+def block_count(entries: int, most_entries: int, threads: int) -> int:
+    """One block to a thread where the data is worth it, or whole rounds of them if they are big."""
+    rounds = max(1, -(-entries // (most_entries * threads)))
+    return max(1, min(rounds * threads, entries // _LEAST_BLOCK_ENTRIES))
+
+
+def balanced_bounds(cumulative_cost: Offsets, blocks: int) -> list[int]:
+    """Cut rows into at most `blocks` non-empty ranges of about equal cost.
+
+    `cumulative_cost[i]` is the cost of the rows before row i. Block b is [bounds[b], bounds[b+1]).
+    """
+    rows, bounds = len(cumulative_cost) - 1, [0]
+    for left in range(min(blocks, rows), 1, -1):
+        # Share out what remains, so that one huge row does not starve the blocks after it.
+        spent = cumulative_cost[bounds[-1]]
+        goal = spent + (cumulative_cost[-1] - spent) / left
+        cut = int(np.searchsorted(cumulative_cost, goal))
+        if cut and goal - cumulative_cost[cut - 1] < cumulative_cost[cut] - goal:
+            cut -= 1
+        bounds.append(min(max(cut, bounds[-1] + 1), rows - left + 1))
+    return [*bounds, rows]
+
+
+def ranges(bounds: list[int]) -> list[range]:
+    return list(map(range, bounds[:-1], bounds[1:]))
+
+
+@dataclass(frozen=True)
+class Each:
+    """An argument of `map_blocks` that differs from block to block."""
+
+    of: Any  # anything that a block's number indexes
+
+
+def map_blocks(runner: Runner, blocks: int, function: Callable[..., T], *args: Any) -> list[Ref[T]]:
+    """Describe one task for each block, on that block's worker."""
+    return [
+        runner.task(
+            function, *(a.of[block] if isinstance(a, Each) else a for a in args), home=block
+        )
+        for block in range(blocks)
+    ]
+
+
+@dataclass
+class PerWorker:
+    """One task for each worker that asks, which the blocks on that worker then share."""
+
+    runner: Runner
+    function: Callable[..., Any]
+    args: tuple[Any, ...]
+    _refs: dict[str, Ref[Any]] = field(default_factory=dict)
+
+    def __getitem__(self, block: int) -> Ref[Any]:
+        worker = self.runner.worker_of(block)
+        if worker not in self._refs:
+            self._refs[worker] = self.runner.task(self.function, *self.args, home=block)
+        return self._refs[worker]
+
+    def __iter__(self) -> Iterator[Ref[Any]]:
+        return iter(self._refs.values())
+
+
+class Piece(NamedTuple):
+    """One block's rows of a matrix, with a few sums that travel along at no cost."""
+
+    rows: Matrix
+    sums: tuple[float, ...] = ()
+
+
+def stack(pieces: list[Piece], width: int) -> Matrix:
+    return make_table([piece.rows for piece in pieces], width)
+
+
+def tables(runner: Runner, pieces: list[Ref[Piece]], width: int) -> PerWorker:
+    """The whole matrix on each worker, padded to `width` columns for the kernels."""
+    return PerWorker(runner, stack, (pieces, width))

@@ -1,0 +1,123 @@
+"""Preconditioned conjugate gradients across row blocks, for `(D - W) X = B`.
+
+D is block diagonal, one small block to a row, and is the preconditioner. W is a graph's adjacency,
+scaled for each column.
+
+Textbook CG needs two sums over all blocks in every iteration, and each is a round of tasks. This is
+its s-step form (Chronopoulos and Gear, 1989), which reaches the same point with one sum in all:
+
+    u_0 = D^-1 (B - (D - W) X_0),   u_j = D^-1 W u_(j-1),   X = X_0 + sum of c_j u_j for j < s
+
+The c that minimises the error solves an s x s system in the moments `m_(i+j) = u_i^T D u_j`.
+"""
+
+from typing import NamedTuple, Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+from graem_dask._cluster.blocks import Each, Piece, map_blocks, stack, tables
+from graem_dask._cluster.runner import Ref, Runner
+from graem_dask._kernels.jit import Matrix, Vector
+from graem_dask._kernels.sparse import Rows, inner, multiply
+
+# The moments carry float32 rounding, so directions that gain less than this are damped.
+_DAMPING = 2e-6
+
+
+class Preconditioner(Protocol):
+    def apply_inverse(self, vectors: Matrix) -> Matrix: ...
+
+    def energy(self, vectors: Matrix) -> float: ...
+
+
+class System(NamedTuple):
+    """One block's rows of the system, at its starting point."""
+
+    preconditioner: Preconditioner  # D
+    scales: Vector  # W is the graph times these, column by column
+    start: Matrix  # X_0
+    residual: Piece  # u_0, with the moment m_0
+    loss: float  # this block's share of the quadratic loss at X_0
+
+    @staticmethod
+    def at(
+        start: Matrix,
+        pull: Matrix,
+        relaxed: Matrix,
+        minimum: float,
+        preconditioner: Preconditioner,
+        scales: Vector,
+    ) -> "System":
+        """Set up from `pull = W X_0`, and `relaxed`, the solution while the pull is held fixed.
+
+        `minimum` is the loss there: its constant, less `relaxed^T D relaxed`.
+        """
+        residual = relaxed - start
+        moment = preconditioner.energy(residual)
+        loss = minimum + moment + inner(start, pull)
+        return System(preconditioner, scales, start, Piece(residual, (moment,)), loss)
+
+
+def solve(
+    runner: Runner, systems: list[Ref[System]], graph: list[Ref[Rows]], width: int, steps: int
+) -> list[Ref[Piece]]:
+    """Describe `steps` iterations of CG. The pieces' sums add up to the loss that remains."""
+    blocks, system, rows = len(systems), Each(systems), Each(graph)
+    if blocks == 1:
+        return map_blocks(runner, blocks, _solve_alone, system, rows, width, steps)
+    basis = [map_blocks(runner, blocks, _residual, system)]
+    for _ in range(steps - 1):
+        table = Each(tables(runner, basis[-1], width))
+        basis.append(
+            map_blocks(runner, blocks, _next_direction, system, rows, Each(basis[-1]), table)
+        )
+    table = Each(tables(runner, basis[-1], width))
+    moments = map_blocks(runner, blocks, _all_moments, system, rows, Each(basis[-1]), table)
+    own_basis = Each([list(own) for own in zip(*basis, strict=True)])
+    return map_blocks(runner, blocks, _combine, system, own_basis, moments)
+
+
+def _solve_alone(system: System, graph: Rows, width: int, steps: int) -> Piece:
+    """The same iterations inside one task, for a side that has a single block."""
+    basis = [system.residual]
+    for _ in range(steps - 1):
+        basis.append(_next_direction(system, graph, basis[-1], stack(basis[-1:], width)))
+    return _combine(
+        system, basis, [_all_moments(system, graph, basis[-1], stack(basis[-1:], width))]
+    )
+
+
+def _residual(system: System) -> Piece:
+    return system.residual
+
+
+def _next_direction(system: System, graph: Rows, last: Piece, table: Matrix) -> Piece:
+    pull = multiply(graph, table, system.scales)
+    direction = system.preconditioner.apply_inverse(pull)
+    return Piece(direction, (*last.sums, inner(last.rows, pull), inner(direction, pull)))
+
+
+def _all_moments(system: System, graph: Rows, last: Piece, table: Matrix) -> tuple[float, ...]:
+    return (*last.sums, inner(last.rows, multiply(graph, table, system.scales)))
+
+
+def _combine(system: System, basis: list[Piece], moments: list[tuple[float, ...]]) -> Piece:
+    coefficients = _coefficients(np.sum(moments, axis=0))
+    solution = system.start.copy()
+    for coefficient, direction in zip(coefficients, basis, strict=True):
+        solution += np.float32(coefficient) * direction.rows
+    own = np.array(basis[-1].sums)
+    # CG's gain is c . m; the blocks' shares of it add up because the moments do.
+    return Piece(solution, (system.loss - float(coefficients @ own[: len(basis)]),))
+
+
+def _coefficients(moments: NDArray[np.float64]) -> NDArray[np.float64]:
+    steps = len(moments) // 2
+    if not np.isfinite(moments).all():
+        return np.full(steps, np.nan)
+    order = np.add.outer(np.arange(steps), np.arange(steps))
+    scale = 1 / np.sqrt(np.maximum(moments[::2], np.finfo(np.float32).tiny))
+    curvature = (moments[order] - moments[order + 1]) * np.outer(scale, scale)
+    values, vectors = np.linalg.eigh(curvature)
+    return scale * (vectors @ (vectors.T @ (scale * moments[:steps]) / (abs(values) + _DAMPING)))

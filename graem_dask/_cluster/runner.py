@@ -1,0 +1,215 @@
+"""Builds Dask task graphs, and runs them on a cluster or in this process.
+
+`task` only describes work. Nothing runs until `start` or `fetch`, which send all that their
+arguments need as one graph, since a round trip to the scheduler costs more than many tasks.
+"""
+
+import itertools
+import uuid
+from abc import ABC, abstractmethod
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Generic, TypeVar
+
+import dask
+import dask.threaded
+from dask.task_spec import DataNode, List, Task, TaskRef
+from distributed import Client, Future, as_completed
+
+from graem_dask._errors import GraemError
+
+T = TypeVar("T")
+Key = tuple[str, int]
+
+_DEEPEST_FUSION = 8
+
+
+class Ref(Generic[T]):
+    """The result of a task. Once started, it stays in memory for as long as this object lives."""
+
+    __slots__ = ("args", "function", "home", "key", "result")
+
+    def __init__(self, function: Callable[..., T], args: tuple[Any, ...], home: int | None) -> None:
+        self.function, self.args, self.home = function, args, home
+        self.key: Key | None = None  # set once it has been started
+        self.result: Any = None
+
+    def inputs(self) -> Iterator["Ref[Any]"]:
+        for argument in self.args:
+            if isinstance(argument, Ref):
+                yield argument
+            elif _is_list_of_refs(argument):
+                yield from argument
+
+
+def _is_list_of_refs(argument: Any) -> bool:
+    return isinstance(argument, list) and bool(argument) and isinstance(argument[0], Ref)
+
+
+@dataclass
+class _Graph:
+    tasks: dict[Key, Task] = field(default_factory=dict)
+    homes: dict[Key, int | None] = field(default_factory=dict)
+    started: dict[Key, Any] = field(default_factory=dict)  # the results that the tasks build on
+
+
+class Runner(ABC):
+    """Tasks must be pure: Dask reruns them when a worker dies, and they share their inputs.
+
+    A big result is an array or a (named) tuple of arrays, which Dask knows how to weigh.
+    """
+
+    def __init__(self) -> None:
+        self._token = uuid.uuid4().hex[:8]
+        self._numbers = itertools.count()
+
+    @property
+    @abstractmethod
+    def threads(self) -> int:
+        """How many tasks can run at once."""
+
+    @abstractmethod
+    def worker_of(self, home: int) -> str:
+        """The worker that tasks with this home prefer."""
+
+    def task(self, function: Callable[..., T], *args: Any, home: int | None = None) -> Ref[T]:
+        """Describe a call. An argument that is a Ref, or a list of them, stands for its results.
+
+        Tasks with the same `home` run on the same worker while it lives, so big blocks stay put.
+        """
+        return Ref(function, args, home)
+
+    def start(self, refs: Iterable[Ref[Any]]) -> None:
+        """Compute `refs` and keep them. Other tasks that they need are forgotten once used."""
+        wanted = [ref for ref in dict.fromkeys(refs) if ref.key is None]
+        if not wanted:
+            return
+        keys = self._name_all(wanted)
+        results = self._submit(_link(keys, set(wanted)), [keys[ref] for ref in wanted])
+        for ref, result in zip(wanted, results, strict=True):
+            ref.key, ref.result, ref.args = keys[ref], result, ()
+
+    def _name_all(self, wanted: list[Ref[Any]]) -> dict[Ref[Any], Key]:
+        keys: dict[Ref[Any], Key] = {}
+        pending = list(wanted)
+        while pending:
+            ref = pending.pop()
+            if ref not in keys:
+                name = f"{ref.function.__name__.strip('_')}-{self._token}"
+                keys[ref] = ref.key or (name, next(self._numbers))
+                pending += ref.inputs()
+        return keys
+
+    def fetch(self, refs: Sequence[Ref[T]], keep: Iterable[Ref[Any]] = ()) -> list[T]:
+        """Compute `refs` and bring their results here. `keep` is started in the same graph."""
+        self.start([*refs, *keep])
+        return self._gather([ref.result for ref in refs])
+
+    def fetch_one(self, ref: Ref[T], keep: Iterable[Ref[Any]] = ()) -> T:
+        return self.fetch([ref], keep)[0]
+
+    def fetch_counting(self, refs: Sequence[Ref[T]], tell: Callable[[int, int], None]) -> list[T]:
+        """Like `fetch`, and call `tell(done, total)` as the results come in."""
+        self.start(refs)
+        for done, _ in enumerate(self._completed([ref.result for ref in refs]), start=1):
+            tell(done, len(refs))
+        return self.fetch(refs)
+
+    @abstractmethod
+    def _submit(self, graph: _Graph, keys: list[Key]) -> Sequence[Any]: ...
+
+    @abstractmethod
+    def _gather(self, results: list[Any]) -> list[Any]: ...
+
+    @abstractmethod
+    def _completed(self, results: list[Any]) -> Iterator[Any]: ...
+
+
+def _link(keys: dict[Ref[Any], Key], wanted: set[Ref[Any]]) -> _Graph:
+    """Make Dask's tasks. One that only a single task with the same home needs runs inside it."""
+    readers = Counter(source for ref in keys for source in ref.inputs())
+    graph = _Graph()
+
+    def as_task(ref: Ref[Any], depth: int) -> Task:
+        def linked(argument: Any) -> Any:
+            if _is_list_of_refs(argument):
+                return List(*map(linked, argument))
+            if not isinstance(argument, Ref):
+                return argument
+            private = argument.key is None and readers[argument] == 1 and argument not in wanted
+            if private and argument.home == ref.home is not None and depth < _DEEPEST_FUSION:
+                fused.add(argument)
+                return as_task(argument, depth + 1)
+            return TaskRef(keys[argument])
+
+        return Task(keys[ref], ref.function, *map(linked, ref.args))
+
+    fused: set[Ref[Any]] = set()
+    for ref, key in keys.items():  # a task's only reader always comes before it
+        if ref.key is not None:
+            graph.started[key] = ref.result
+        elif ref not in fused:
+            graph.tasks[key], graph.homes[key] = as_task(ref, 0), ref.home
+    return graph
+
+
+class InlineRunner(Runner):
+    """Runs tasks in this process, with no scheduler. It also works inside another task."""
+
+    def __init__(self, threads: int = 1) -> None:
+        super().__init__()
+        self._threads = threads
+
+    @property
+    def threads(self) -> int:
+        return self._threads
+
+    def worker_of(self, home: int) -> str:
+        return "inline"
+
+    def _submit(self, graph: _Graph, keys: list[Key]) -> Sequence[Any]:
+        nodes = graph.tasks | {key: DataNode(key, value) for key, value in graph.started.items()}
+        if self._threads == 1:
+            return dask.get(nodes, keys)
+        return dask.threaded.get(nodes, keys, num_workers=self._threads)
+
+    def _gather(self, results: list[Any]) -> list[Any]:
+        return results
+
+    def _completed(self, results: list[Any]) -> Iterator[Any]:
+        return iter(results)
+
+
+class ClusterRunner(Runner):
+    """Runs tasks on a Dask cluster."""
+
+    def __init__(self, client: Client) -> None:
+        super().__init__()
+        self.client = client
+        threads = sorted(client.nthreads().items())
+        if not threads:
+            raise GraemError("the cluster has no workers; start some, and run again")
+        # One slot for each thread, taking the workers in turn, so that few blocks spread out.
+        slots = sorted((turn, worker) for worker, count in threads for turn in range(count))
+        self._slots = [worker for _, worker in slots]
+
+    @property
+    def threads(self) -> int:
+        return len(self._slots)
+
+    def worker_of(self, home: int) -> str:
+        return self._slots[home % len(self._slots)]
+
+    def _submit(self, graph: _Graph, keys: list[Key]) -> Sequence[Any]:
+        homes = graph.homes.items()
+        places = {key: [] if home is None else [self.worker_of(home)] for key, home in homes}
+        with dask.annotate(workers=places.get, allow_other_workers=True):
+            return self.client.get(graph.tasks, keys, sync=False)
+
+    def _gather(self, results: list[Future[Any]]) -> list[Any]:
+        return self.client.gather(results)
+
+    def _completed(self, results: list[Future[Any]]) -> Iterator[Any]:
+        for future in as_completed(results, loop=self.client.loop):
+            yield future.result() if future.status == "error" else future

@@ -1,0 +1,136 @@
+"""Writes arrays that are made block by block, without gathering them anywhere.
+
+Blocks and chunks do not line up. A block writes the chunks that lie wholly inside it, and hands
+its ragged ends to the block in which their chunk begins.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from itertools import accumulate
+from typing import Any
+
+import numpy as np
+
+from graem_dask._cluster.blocks import Each, map_blocks
+from graem_dask._cluster.runner import Ref, Runner
+from graem_dask._store.arrays import Array, Checksums, NewArray, StoredArray
+from graem_dask._store.location import Location
+
+_OBJECTS_PER_COPY = 16
+
+
+@dataclass(frozen=True)
+class Output:
+    """An array to write, and how many of its rows each block makes."""
+
+    name: str
+    dtype: Any
+    lengths: Sequence[int]
+    row_shape: tuple[int, ...] = ()
+
+
+@dataclass(frozen=True)
+class _Span:
+    array: NewArray
+    start: int
+    stop: int
+
+
+@dataclass(frozen=True)
+class _Written:
+    checksums: Checksums
+    ends: dict[tuple[str, int], Array]  # by array name and chunk
+
+
+def csr_outputs(name: str, bounds: Sequence[int], entries: Sequence[int]) -> list[Output]:
+    """The arrays of a CSR matrix. Blocks make their `indptr` with `global_offsets`."""
+    rows = np.diff(bounds)
+    rows[0] += 1
+    return [
+        Output(f"{name}/indptr", np.int64, rows.tolist()),
+        Output(f"{name}/indices", np.int32, entries),
+        Output(f"{name}/values", np.float32, entries),
+    ]
+
+
+def global_offsets(indptr: Array, first_row: int, first_entry: int) -> Array:
+    return (indptr[1:] if first_row else indptr) + first_entry
+
+
+def write_blocks(
+    runner: Runner,
+    root: Location,
+    outputs: list[Output],
+    make: Callable[..., Sequence[Array]],
+    *args: Any,
+) -> list[Ref[Checksums]]:
+    """Describe the writing of `outputs`. For each block, `make(*args)` gives one part of each."""
+    blocks = len(outputs[0].lengths)
+    spans: list[list[_Span]] = [[] for _ in range(blocks)]
+    for output in outputs:
+        offsets = list(accumulate(map(int, output.lengths), initial=0))
+        shape = (offsets[-1], *output.row_shape)
+        array = NewArray(root, output.name, shape, np.dtype(output.dtype))
+        for block in range(blocks):
+            spans[block].append(_Span(array, offsets[block], offsets[block + 1]))
+    written = map_blocks(runner, blocks, _write_inside, Each(spans), make, *args)
+    helpers = [written[block : _last_helper(spans, block) + 1] for block in range(blocks)]
+    leading = [block == 0 for block in range(blocks)]
+    return map_blocks(runner, blocks, _write_ends, Each(spans), Each(helpers), Each(leading))
+
+
+def copy_array(
+    runner: Runner, source: StoredArray, root: Location, name: str
+) -> list[Ref[Checksums]]:
+    keys = list(source.checksums)
+    batches = [keys[at : at + _OBJECTS_PER_COPY] for at in range(0, len(keys), _OBJECTS_PER_COPY)]
+    return [runner.task(StoredArray.copy_to, source, root, name, batch) for batch in batches]
+
+
+def merged(checksums: list[Checksums]) -> Checksums:
+    return {key: value for part in checksums for key, value in part.items()}
+
+
+def _shared_chunk(span: _Span) -> int | None:
+    """The chunk that begins in this span and ends after it."""
+    for index in span.array.chunks_over(span.start, span.stop)[-1:]:
+        low, high = span.array.chunk_range(index)
+        if low >= span.start and high > span.stop:
+            return index
+    return None
+
+
+def _last_helper(spans: list[list[_Span]], block: int) -> int:
+    last = block
+    for position, span in enumerate(spans[block]):
+        if (index := _shared_chunk(span)) is not None:
+            while spans[last][position].stop < span.array.chunk_range(index)[1]:
+                last += 1
+    return last
+
+
+def _write_inside(spans: list[_Span], make: Callable[..., Sequence[Array]], *args: Any) -> _Written:
+    written = _Written({}, {})
+    for span, values in zip(spans, make(*args), strict=True):
+        if len(values) != span.stop - span.start:
+            raise ValueError(f"{span.array.name}: a block made {len(values)} rows, not its share")
+        for index in span.array.chunks_over(span.start, span.stop):
+            low, high = span.array.chunk_range(index)
+            part = values[max(low - span.start, 0) : high - span.start]
+            if len(part) == high - low:
+                written.checksums.update(span.array.write_chunk(index, part))
+            else:
+                written.ends[span.array.name, index] = part.copy()
+    return written
+
+
+def _write_ends(spans: list[_Span], written: list[_Written], leading: bool) -> Checksums:
+    checksums = dict(written[0].checksums)
+    for span in spans:
+        if leading:
+            checksums |= span.array.write_metadata()
+        if (index := _shared_chunk(span)) is not None:
+            key = span.array.name, index
+            parts = [block.ends[key] for block in written if key in block.ends]
+            checksums |= span.array.write_chunk(index, np.concatenate(parts))
+    return checksums

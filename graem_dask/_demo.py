@@ -1,0 +1,56 @@
+"""Fits a planted workload with each method, and checks the pruning against the planted truth."""
+
+from collections import Counter
+from typing import Any
+
+import pyarrow.parquet as pq
+
+from graem_dask import _jobs
+from graem_dask._cluster.runner import Runner
+from graem_dask._events import Reporter
+from graem_dask._ingest.columns import RATINGS
+from graem_dask._ingest.pipeline import Inputs
+from graem_dask._ingest.reader import open_table
+from graem_dask._serve.edges import write_edges
+from graem_dask._serve.evaluate import evaluate
+from graem_dask._serve.output import TableOutput
+from graem_dask._settings import SIDES, GraphSettings, LayoutSettings, ModelSettings, SynthSettings
+from graem_dask._store.location import Location
+from graem_dask._store.model import StoredModel
+from graem_dask._store.versions import ModelStore
+from graem_dask._synth.shapes import SHAPES
+from graem_dask._synth.workload import write_workload
+
+
+def run_demo(runner: Runner, folder: Location, seed: int, reporter: Reporter) -> dict[str, Any]:
+    workload = write_workload(SHAPES["planted"], folder, SynthSettings(seed=seed), Reporter())
+    graphs = GraphSettings(
+        **{f"{side}_graph": (folder / f"{side}_graph.parquet").url for side in SIDES}
+    )
+    inputs, layout = Inputs.open(folder / "train", graphs), LayoutSettings()
+    dataset = _jobs.ingest(runner, inputs, folder / "dataset", layout, reporter)
+    store, test, rmse = ModelStore(folder / "model"), open_table(folder / "test", RATINGS), {}
+    for method in ("pmf", "grals", "graem"):
+        reporter.note(f"Fitting {method}.")
+        _jobs.fit(runner, dataset, store, ModelSettings(method=method, seed=seed), layout, reporter)
+        rmse[method] = evaluate(runner, StoredModel.open(store.root), test, reporter)["rmse"]
+    return {"workload": workload, "rmse": rmse} | _score_pruning(
+        StoredModel.open(store.root), folder
+    )
+
+
+def _score_pruning(model: StoredModel, folder: Location) -> dict[str, float]:
+    counts: Counter[tuple[bool, bool]] = Counter()
+    for side in SIDES:
+        write_edges(model, side, TableOutput(folder / f"{side}_edges.parquet"))
+        with (
+            (folder / f"{side}_edges.parquet").open() as ours,
+            (folder / f"truth/{side}_graph.parquet").open() as truth,
+        ):
+            edges = pq.read_table(ours).join(pq.read_table(truth), ["source", "target"])
+        counts.update(zip(edges["corrupted"].to_pylist(), edges["kept"].to_pylist(), strict=True))
+
+    def dropped(corrupted: bool) -> float:
+        return counts[corrupted, False] / (counts[corrupted, False] + counts[corrupted, True])
+
+    return {"corrupted_removed": dropped(True), "true_lost": dropped(False)}

@@ -1,0 +1,67 @@
+"""Progress as typed events, which progress bars and logs subscribe to."""
+
+import time
+from collections import defaultdict
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class PhaseStarted:
+    phase: str
+
+
+@dataclass(frozen=True)
+class Progressed:
+    detail: str
+    done: int | None = None
+    total: int | None = None
+
+
+@dataclass(frozen=True)
+class PhaseEnded:
+    phase: str
+    seconds: float
+
+
+@dataclass(frozen=True)
+class Notice:
+    text: str
+    warning: bool = False
+
+
+Event = PhaseStarted | Progressed | PhaseEnded | Notice
+
+
+class Reporter:
+    """Sends events to a listener, and keeps the time of each phase and the warnings."""
+
+    def __init__(self, listener: Callable[[Event], None] = lambda event: None) -> None:
+        self._listener = listener
+        self.seconds: dict[str, float] = defaultdict(float)
+        self.warnings: list[str] = []
+        self._started = time.perf_counter()
+
+    @property
+    def elapsed(self) -> float:
+        return time.perf_counter() - self._started
+
+    @contextmanager
+    def phase(self, name: str) -> Iterator[None]:
+        self._listener(PhaseStarted(name))
+        started = time.perf_counter()
+        yield
+        seconds = time.perf_counter() - started
+        self.seconds[name] += seconds
+        self._listener(PhaseEnded(name, seconds))
+
+    def progress(self, detail: str, done: int | None = None, total: int | None = None) -> None:
+        self._listener(Progressed(detail, done, total))
+
+    def note(self, text: str) -> None:
+        self._listener(Notice(text))
+
+    def warn(self, text: str) -> None:
+        self.warnings.append(text)
+        self._listener(Notice(text, warning=True))

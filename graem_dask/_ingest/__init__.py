@@ -1,0 +1,1 @@
+"""From users' files to ids, graphs and Zarr/CSR blocks."""

@@ -1,0 +1,111 @@
+"""Exact ids. An id is its text; a side whose ids all read as 64-bit integers holds them as such.
+
+So 7 in Parquet and "7" in a CSV are one id, and "007" is another.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from graem_dask._errors import InputError
+from graem_dask._kernels.jit import Indices, Keys
+from graem_dask._kernels.keys import hash_texts
+from graem_dask._store.arrays import TEXT, Array
+
+UNKNOWN = -1
+_INTEGER = r"^(0|-?[1-9][0-9]{0,18})$"
+
+
+@dataclass(frozen=True)
+class IdColumn:
+    codes: Indices  # positions in `ids`; UNKNOWN where the id is empty
+    ids: pa.Array
+
+    def values(self) -> pa.Array:
+        return self.ids.take(pa.array(self.codes, mask=self.codes == UNKNOWN))
+
+
+def encode_ids(column: pa.Array, role: str, place: Callable[[int], str]) -> IdColumn:
+    if pa.types.is_dictionary(column.type):
+        column = column.dictionary_decode()
+    if pa.types.is_floating(column.type) or pa.types.is_decimal(column.type):
+        column = _whole_numbers(column, role, place)
+    try:
+        encoded = pc.dictionary_encode(column if pa.types.is_integer(column.type) else text(column))
+    except pa.ArrowException:
+        raise InputError(
+            f"{place(0)}: the {role} is of type {column.type}; store ids as text or integers"
+        ) from None
+    codes, ids = encoded.indices, encoded.dictionary
+    if not pa.types.is_integer(ids.type):
+        trimmed = pc.utf8_trim_whitespace(ids)
+        present = pc.not_equal(trimmed, "")
+        if not (trimmed.equals(ids) and present.false_count == 0):
+            again = pc.dictionary_encode(pc.if_else(present, trimmed, None))
+            codes, ids = again.indices.take(codes), again.dictionary
+    return IdColumn(codes.fill_null(UNKNOWN).to_numpy(), canonical(ids))
+
+
+def _whole_numbers(column: pa.Array, role: str, place: Callable[[int], str]) -> pa.Array:
+    if pa.types.is_decimal(column.type) and column.type.scale == 0:
+        return text(column)
+    exact_below = 2**24 if column.type == pa.float32() else 2**53
+    numbers = column.cast(pa.float64()).to_numpy(zero_copy_only=False)
+    empty = np.isnan(numbers)
+    wrong = ~empty & ((numbers != np.floor(numbers)) | (abs(numbers) > exact_below))
+    if wrong.any():
+        row = int(wrong.argmax())
+        raise InputError(
+            f"{place(row)}: the {role} {numbers[row]} is not an exact whole number; store ids as "
+            "text or integers"
+        )
+    return pa.array(np.where(empty, 0, numbers).astype(np.int64), mask=empty)
+
+
+def text(ids: pa.Array) -> pa.Array:
+    return ids.cast(pa.large_string())
+
+
+def canonical(ids: pa.Array) -> pa.Array:
+    """Return the ids as int64 if that loses nothing, and else as text."""
+    if pa.types.is_integer(ids.type) or pc.match_substring_regex(ids, _INTEGER).false_count == 0:
+        try:
+            return ids.cast(pa.int64())
+        except pa.ArrowInvalid:
+            pass  # beyond 64 bits
+    return text(ids)
+
+
+def same_type(arrays: Sequence[pa.Array]) -> list[pa.Array]:
+    mixed = len({array.type for array in arrays}) > 1
+    return [text(array) if mixed else array for array in arrays]
+
+
+def find(ids: pa.Array, known: pa.Array) -> Indices:
+    """Return each id's position in a side's sorted dictionary, or UNKNOWN."""
+    if ids.type == known.type == pa.int64():
+        wanted, sorted_ids = ids.to_numpy(), known.to_numpy()
+        order = np.argsort(wanted)  # a search in order stays in the cache
+        positions = np.empty(len(wanted), np.int32)
+        positions[order] = np.searchsorted(sorted_ids, wanted[order]).clip(max=len(known) - 1)
+        positions[sorted_ids[positions] != wanted] = UNKNOWN
+        return positions
+    return pc.index_in(text(ids), text(known)).fill_null(UNKNOWN).to_numpy()
+
+
+def node_keys(ids: pa.Array) -> Keys:
+    as_text = text(ids)
+    _, offsets, data = as_text.buffers()
+    ends = np.frombuffer(offsets, np.int64)[as_text.offset : as_text.offset + len(ids) + 1]
+    return hash_texts(ends, np.frombuffer(data, np.uint8))
+
+
+def to_stored(ids: pa.Array) -> Array:
+    return ids.to_numpy() if ids.type == pa.int64() else np.array(ids.to_pylist(), TEXT)
+
+
+def from_stored(ids: Array) -> pa.Array:
+    return pa.array(ids) if ids.dtype == np.int64 else pa.array(ids.tolist(), pa.large_string())

@@ -1,0 +1,100 @@
+"""A side's nodes: every id that has a rating or an edge, in sorted order."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from graem_dask._cluster.blocks import balanced_bounds
+from graem_dask._cluster.runner import Ref, Runner
+from graem_dask._errors import InputError
+from graem_dask._ingest.ids import canonical, node_keys, same_type, to_stored
+from graem_dask._ingest.staging import ROW, Staged
+from graem_dask._kernels.jit import Offsets
+from graem_dask._settings import Side
+from graem_dask._store.arrays import Checksums, write_array
+from graem_dask._store.location import Location
+
+_FAN_IN = 8
+_MOST_NODES = 2**31 - 1
+
+
+@dataclass(frozen=True)
+class Nodes:
+    ids: pa.Array
+    ratings: Offsets  # how many each has, repeats included
+    edges: Offsets
+
+
+@dataclass(frozen=True)
+class Overlap:
+    """How a graph's ids meet those of the ratings."""
+
+    linked: int
+    shared: int
+    only_linked: pa.Array  # examples
+    rated: pa.Array
+
+
+def collect_nodes(
+    runner: Runner, ratings: list[Staged], axis: int, edges: list[Staged]
+) -> Ref[Nodes]:
+    """Describe the merging of the batches' dictionaries, as a tree."""
+    batches = [(batch, axis) for batch in ratings] + [(batch, ROW) for batch in edges]
+    level = [
+        runner.task(_merge_staged, batches[at : at + _FAN_IN])
+        for at in range(0, len(batches), _FAN_IN)
+    ]
+    while len(level) > 1:
+        level = [
+            runner.task(_merge, level[at : at + _FAN_IN]) for at in range(0, len(level), _FAN_IN)
+        ]
+    return level[0]
+
+
+def _merge_staged(batches: list[tuple[Staged, int]]) -> Nodes:
+    parts = []
+    for batch, axis in batches:
+        dictionary = batch.dictionary(axis)
+        counts = dictionary["count"].to_numpy()
+        ids = canonical(dictionary["id"].filter(counts > 0).combine_chunks())
+        counts = counts[counts > 0]
+        none = np.zeros_like(counts)
+        parts.append(Nodes(ids, none, counts) if batch.square else Nodes(ids, counts, none))
+    return _merge(parts)
+
+
+def _merge(parts: list[Nodes]) -> Nodes:
+    encoded = pc.dictionary_encode(pa.concat_arrays(same_type([part.ids for part in parts])))
+    if len(encoded.dictionary) >= _MOST_NODES:
+        raise InputError(f"a side has more than {_MOST_NODES:,} ids, which is the limit")
+    codes, order = encoded.indices.to_numpy(), pc.sort_indices(encoded.dictionary).to_numpy()
+
+    def summed(counts: list[Offsets]) -> Offsets:
+        return np.bincount(codes, np.concatenate(counts)).astype(np.int64)[order]
+
+    ratings, edges = (
+        summed([part.ratings for part in parts]),
+        summed([part.edges for part in parts]),
+    )
+    return Nodes(encoded.dictionary.take(order), ratings, edges)
+
+
+def write_nodes(nodes: Nodes, root: Location, side: Side) -> Checksums:
+    checksums = write_array(root, f"{side}/ids", to_stored(nodes.ids))
+    return checksums | write_array(root, f"{side}/keys", node_keys(nodes.ids))
+
+
+def shuffle_bounds(nodes: Nodes, of_graph: bool, blocks: int) -> list[int]:
+    entries = nodes.edges if of_graph else nodes.ratings
+    return balanced_bounds(np.concatenate([[0], np.cumsum(entries + 1)]), blocks)
+
+
+def overlap(nodes: Nodes) -> Overlap:
+    def examples(chosen: np.ndarray) -> pa.Array:
+        return nodes.ids.take(np.flatnonzero(chosen)[:3])
+
+    linked, rated = nodes.edges > 0, nodes.ratings > 0
+    shared = int((linked & rated).sum())
+    return Overlap(int(linked.sum()), shared, examples(linked & ~rated), examples(rated))

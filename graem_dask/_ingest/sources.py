@@ -1,0 +1,42 @@
+"""Finds the files of a table: one file, a folder of parts, or a glob."""
+
+import glob
+import re
+
+from graem_dask._errors import InputError
+from graem_dask._store.location import Location
+
+
+def list_files(source: Location) -> list[Location]:
+    """Return the table's files, in the order in which a later row beats an earlier one."""
+    if source.is_file():
+        return [source]
+    if source.exists():
+        files, fault = _parts_in(source), "holds no data files"
+    elif glob.has_magic(source.url):
+        matches = source.glob()
+        files = [file for match in matches for file in _parts_in(match) if not _hidden(match.name)]
+        fault = "matches no files"
+    else:
+        files, fault = [], "does not exist"
+    if not files:
+        raise InputError(f"{source} {fault}; check the path")
+    return sorted(set(files), key=_natural_order)
+
+
+def _parts_in(folder: Location) -> list[Location]:
+    if folder.is_file():
+        return [folder]
+    below = len(folder.url) + 1
+    return [file for file in folder.files() if not any(map(_hidden, file.url[below:].split("/")))]
+
+
+def _hidden(name: str) -> bool:
+    """Markers such as _SUCCESS and .part-0.crc, and the empty names of folder objects on S3."""
+    return not name or name.startswith(("_", "."))
+
+
+def _natural_order(file: Location) -> tuple[list[str | int], str]:
+    """So that part-2 comes before part-10."""
+    runs = re.split(r"([0-9]+)", file.url)
+    return [int(run) if position % 2 else run for position, run in enumerate(runs)], file.url

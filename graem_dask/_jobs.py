@@ -1,0 +1,131 @@
+"""Whole jobs, from users' paths to a stored result."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import asdict
+from typing import Any
+
+from graem_dask._cluster.checkpoints import Checkpoints
+from graem_dask._cluster.runner import Runner
+from graem_dask._errors import InputError
+from graem_dask._events import Reporter
+from graem_dask._ingest.pipeline import Ingest, Inputs
+from graem_dask._model.algorithm import Algorithm, Outcome
+from graem_dask._model.export import export
+from graem_dask._model.problem import Problem, load_problem
+from graem_dask._model.training import Trainer
+from graem_dask._settings import SIDES, GraphSettings, LayoutSettings, ModelSettings, Side
+from graem_dask._store import versions
+from graem_dask._store.dataset import Dataset, is_dataset
+from graem_dask._store.location import Location, StorageError
+from graem_dask._store.manifest import write_group
+from graem_dask._store.scratch import scratch_folder
+
+PHASES = ("ingest", "load", "search", "init", "m_step", "e_step", "final", "write")
+
+
+def open_training_data(source: Location, graphs: GraphSettings) -> Dataset | Inputs:
+    """Check what can be checked before a cluster is started."""
+    try:
+        ingested = is_dataset(source)
+    except StorageError as error:
+        raise InputError(f"{error}; check the path and your access to it") from None
+    if not ingested:
+        return Inputs.open(source, graphs)
+    if any(graphs.graph(side) for side in SIDES):
+        raise InputError(
+            f"{source} is an ingested data set, which holds its own graphs; give the graphs to "
+            "`graem ingest`, or fit from the ratings"
+        )
+    return Dataset.open(source)
+
+
+def ingest(
+    runner: Runner, inputs: Inputs, out: Location, layout: LayoutSettings, reporter: Reporter
+) -> Dataset:
+    with scratch_folder(out, layout.scratch) as scratch, reporter.phase("ingest"):
+        return Ingest(runner, out, scratch, layout.blocks, reporter).run(inputs)
+
+
+def fit(
+    runner: Runner,
+    data: Dataset | Inputs,
+    store: versions.ModelStore,
+    settings: ModelSettings,
+    layout: LayoutSettings,
+    reporter: Reporter,
+) -> dict[str, Any]:
+    """Ingest if needed, fit, and publish a new version. Returns its summary."""
+    with scratch_folder(store.root, layout.scratch) as scratch:
+        if isinstance(data, Inputs):
+            with reporter.phase("ingest"):
+                job = Ingest(
+                    runner, scratch / "dataset", scratch / "shuffle", layout.blocks, reporter
+                )
+                data = job.run(data)
+        with reporter.phase("load"):
+            problem = load_problem(runner, data, settings, layout.blocks)
+        trainer = Trainer(Checkpoints(runner, scratch), reporter)
+        outcome = Algorithm(problem, settings, trainer).run()
+
+        with reporter.phase("write"), _new_version(store) as version:
+            root = store.location(version)
+            checksums = export(problem, outcome, settings.method != "pmf", root)
+            summary = {"version": version} | _summary(problem, settings, outcome, trainer)
+            attributes = {
+                "scaling": asdict(problem.scaling),
+                "settings": settings.model_dump(),
+                "summary": summary | _timing(reporter),
+                "history": trainer.history,
+            }
+            write_group(root, versions.FORMAT, attributes, checksums)
+    return summary | _timing(reporter)
+
+
+@contextmanager
+def _new_version(store: versions.ModelStore) -> Iterator[str]:
+    """Name a version. It becomes current once it is written, and is removed if that fails."""
+    version = versions.new_name()
+    try:
+        yield version
+    except BaseException:
+        with suppress(StorageError):
+            store.location(version).remove()
+        raise
+    store.point_to(version)
+
+
+def _summary(
+    problem: Problem, settings: ModelSettings, outcome: Outcome, trainer: Trainer
+) -> dict[str, Any]:
+    phases = [sweep["phase"] for sweep in trainer.history]
+    graphs = {
+        side: _graph_summary(problem, settings, outcome, side) for side in problem.dataset.edges
+    }
+    return {
+        "method": settings.method,
+        **problem.dataset.summary(),
+        "graphs": graphs,
+        "rank": settings.rank,
+        **asdict(outcome.final.strength),
+        "held_out": {
+            "share": problem.held_out_share,
+            "ratings": problem.held_out,
+            "rmse": outcome.held_out_rmse,
+        },
+        "sweeps": {phase: phases.count(phase) for phase in ("search", "init", "e_step", "final")},
+        "blocks": {side: problem.sides[side].count for side in SIDES},
+    }
+
+
+def _graph_summary(
+    problem: Problem, settings: ModelSettings, outcome: Outcome, side: Side
+) -> dict[str, Any]:
+    edges = problem.dataset.edges[side].count
+    if pruning := outcome.prunings.get(side):
+        return {"edges": edges, "kept": pruning.kept, "covariance": pruning.sampler}
+    return {"edges": edges, "kept": 0 if settings.method == "pmf" else edges, "covariance": None}
+
+
+def _timing(reporter: Reporter) -> dict[str, Any]:
+    return {"seconds": {phase: round(reporter.seconds[phase], 3) for phase in PHASES}}

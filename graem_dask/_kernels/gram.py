@@ -1,0 +1,109 @@
+"""Each row's normal equations, built in one pass over its ratings.
+
+With `y_j = [z_j, t_ij]`, the sum of `y_j y_j^T` holds `G_i`, `B_i` and the sum of `t^2` at once.
+These helpers fill its lower triangle for one row; `rows` solves with it.
+"""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from graem_dask._kernels.jit import Indices, Matrix, Offsets, OutMatrix, OutVector, Vector, helper
+from graem_dask._kernels.simd import (
+    LANES,
+    TILE,
+    add_outer,
+    aligned_zeros,
+    empty_tile,
+    load,
+    padded,
+    prefetch,
+    store,
+    store_tile,
+)
+
+CHUNK = 64  # ratings gathered at a time: they must stay in the L1 cache
+_AHEAD = 24  # ratings between asking for a factor row and using it
+
+
+def workspace(columns: int) -> tuple[OutMatrix, OutMatrix, NDArray[np.int64]]:
+    """Return the gather buffer, room for the tiles, and where the triangle's entries lie in them.
+
+    Tiles cover the lower triangle one strip of LANES columns after another.
+    """
+    size = columns + 1
+    strip_heights = [-(-(size - left) // TILE) * TILE for left in range(0, size, LANES)]
+    strip_tops = np.cumsum([0, *strip_heights])
+    row, column = np.tril_indices(size)
+    strip, lane = np.divmod(column, LANES)
+    places = (strip_tops[strip] + row - strip * LANES) * LANES + lane
+    # A spare row, since the last tile of a strip reads past the end of the row before.
+    buffer = aligned_zeros(CHUNK + 1, padded(size))
+    return buffer, aligned_zeros(strip_tops[-1], LANES), places.astype(np.int64)
+
+
+@helper
+def _gather(
+    indices: Indices,
+    targets: Vector,
+    first: int,
+    count: int,
+    table: Matrix,
+    columns: int,
+    biased: bool,
+    buffer: OutMatrix,
+) -> None:
+    width, last = table.shape[1], len(indices) - 1
+    for n in range(count):
+        entry = np.uint64(first + n)
+        source = indices[entry] * width
+        coming = indices[np.uint64(min(first + n + _AHEAD, last))] * width
+        for left in range(0, width, LANES):
+            prefetch(table, coming + left)
+            store(buffer, n * width + left, load(table, source + left))
+        target = targets[entry]
+        if biased:
+            target -= table[np.uint64(indices[entry]), np.uint64(columns - 1)]
+            buffer[n, np.uint64(columns - 1)] = 1
+        buffer[n, np.uint64(columns)] = target
+
+
+@helper
+def _multiply(buffer: Matrix, count: int, size: int, tiles: OutMatrix, adding: bool) -> None:
+    width, place = buffer.shape[1], 0
+    for left in range(0, size, LANES):
+        for top in range(left, size, TILE):
+            tile = empty_tile()
+            for n in range(count):
+                tile = add_outer(tile, buffer, n * width + top, load(buffer, n * width + left))
+            if adding:
+                for row in range(TILE):
+                    at = place + row * LANES
+                    store(tiles, at, load(tiles, at) + tile[row])
+            else:
+                store_tile(tiles, place, tile)
+            place += TILE * LANES
+
+
+@helper
+def accumulate_row(
+    indices: Indices,
+    targets: Vector,
+    start: int,
+    stop: int,
+    table: Matrix,
+    columns: int,
+    biased: bool,
+    buffer: OutMatrix,
+    tiles: OutMatrix,
+) -> None:
+    """Fill `tiles` from the ratings in [start, stop)."""
+    for first in range(start, max(stop, start + 1), CHUNK):
+        count = min(CHUNK, stop - first)
+        _gather(indices, targets, first, count, table, columns, biased, buffer)
+        _multiply(buffer, count, columns + 1, tiles, first > start)
+
+
+@helper
+def copy_to_lane(tiles: Vector, places: Offsets, triangle: OutVector, lane: int) -> None:
+    for entry in range(len(places)):
+        triangle[np.uint64(entry * LANES + lane)] = tiles[np.uint64(places[entry])]

@@ -1,0 +1,55 @@
+"""Counter-based randomness, keyed by what a node is and never by where it lies.
+
+A node's key is a hash of its id's text. Keys only seed random choices: they never stand for ids.
+"""
+
+import zlib
+from typing import Any
+
+import numpy as np
+
+from graem_dask._kernels.jit import Bytes, Keys, Matrix, Offsets, OutKeys, helper, kernel
+
+_GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+
+
+@helper
+def mix(key: Any) -> Any:
+    """The output function of SplitMix64, for a uint64 or an array of them."""
+    key = (key ^ (key >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    key = (key ^ (key >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return key ^ (key >> np.uint64(31))
+
+
+@helper
+def pair_key(first: Any, second: Any) -> Any:
+    return mix(first * _GOLDEN + second)
+
+
+def stream(seed: int, *labels: str | int) -> np.uint64:
+    """Return the key of one independent random stream."""
+    label = zlib.crc32(repr(labels).encode())
+    return pair_key(mix(np.array([seed], np.uint64)), np.uint64(label))[0]
+
+
+def uniform(keys: Keys, columns: int, stream_key: np.uint64) -> Matrix:
+    """Return (len(keys), columns) uniform numbers with mean 0 and variance 1."""
+    column_keys = mix(np.arange(columns, dtype=np.uint64) + stream_key)
+    bits = pair_key(keys[:, None], column_keys) >> np.uint64(40)
+    return (bits.astype(np.float32) * np.float32(2**-23) - 1) * np.float32(3**0.5)
+
+
+def hash_texts(offsets: Offsets, text: Bytes) -> Keys:
+    """Return the key of each text `text[offsets[i] : offsets[i + 1]]`."""
+    keys = np.empty(len(offsets) - 1, np.uint64)
+    _hash_texts(offsets, text, keys)
+    return keys
+
+
+@kernel
+def _hash_texts(offsets: Offsets, text: Bytes, keys: OutKeys) -> None:
+    for node in range(len(keys)):
+        key = np.uint64(0xCBF29CE484222325)  # FNV-1a
+        for at in range(offsets[node], offsets[node + 1]):
+            key = (key ^ np.uint64(text[at])) * np.uint64(0x100000001B3)
+        keys[node] = mix(key)

@@ -1,0 +1,67 @@
+"""Putting entries in order: the sort behind the shuffle, and the split of held-out ratings."""
+
+import numpy as np
+
+from graem_dask._kernels.jit import (
+    Indices,
+    Keys,
+    Offsets,
+    OutIndices,
+    OutOffsets,
+    OutRecords,
+    OutVector,
+    Records,
+    kernel,
+)
+from graem_dask._kernels.keys import pair_key
+
+
+def counting_sort(records: Records, buckets: Indices, count: int) -> tuple[Records, Offsets]:
+    """Sort the rows of `records` stably by bucket. Also returns where each bucket starts."""
+    if len(buckets) != len(records) or (
+        len(buckets) and not 0 <= buckets.min() <= buckets.max() < count
+    ):
+        raise ValueError(f"each record needs a bucket below {count}")
+    result, offsets = np.empty_like(records), np.zeros(count + 2, np.int64)
+    _counting_sort(records, np.ascontiguousarray(buckets), result, offsets)
+    return result, offsets[:-1]
+
+
+@kernel
+def _counting_sort(
+    records: Records, buckets: Indices, result: OutRecords, offsets: OutOffsets
+) -> None:
+    for entry in range(len(buckets)):
+        offsets[np.uint64(buckets[entry] + 2)] += 1
+    for bucket in range(1, len(offsets)):
+        offsets[bucket] += offsets[bucket - 1]
+    for entry in range(len(buckets)):
+        cursor = np.uint64(buckets[entry] + 1)
+        place = np.uint64(offsets[cursor])
+        offsets[cursor] += 1
+        for field in range(records.shape[1]):
+            result[place, field] = records[entry, field]
+
+
+@kernel
+def move_held_out_last(
+    indptr: Offsets,
+    indices: OutIndices,
+    values: OutVector,
+    row_keys: Keys,
+    column_keys: Keys,
+    rows_are_users: bool,
+    threshold: np.uint64,
+    splits: OutOffsets,
+) -> None:
+    """Within each row, move the pairs whose key is below `threshold` to [splits[row], its end)."""
+    for row in range(len(splits)):
+        split = indptr[row]
+        for entry in range(indptr[row], indptr[row + 1]):
+            index, value = indices[entry], values[entry]
+            own, other = row_keys[row], column_keys[index]
+            if (pair_key(own, other) if rows_are_users else pair_key(other, own)) >= threshold:
+                indices[entry], values[entry] = indices[split], values[split]
+                indices[split], values[split] = index, value
+                split += 1
+        splits[row] = split

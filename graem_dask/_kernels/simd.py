@@ -1,0 +1,189 @@
+"""A numba type for 16 float32 lanes, so that kernels can hold vectors in registers.
+
+LLVM maps it to one AVX-512 register, two AVX2 ones or four NEON ones. Positions are flat offsets
+into C-contiguous arrays, and are not checked.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, models, overload, register_model
+from numpy.typing import NDArray
+
+LANES = 16
+TILE = 12  # accumulators in a tile: rank 10, the bias and the target fill exactly one
+
+_VECTOR = ir.VectorType(ir.FloatType(), LANES)
+_INT32 = ir.IntType(32)
+
+
+class _Lanes(types.Type):  # type: ignore[misc]
+    def __init__(self) -> None:
+        super().__init__(name="Lanes")
+
+
+class _LanesModel(models.PrimitiveModel):  # type: ignore[misc]
+    def __init__(self, manager: Any, numba_type: Any) -> None:
+        super().__init__(manager, numba_type, _VECTOR)
+
+
+register_model(_Lanes)(_LanesModel)
+_LANES = _Lanes()
+_TILE = types.UniTuple(_LANES, TILE)
+
+
+def padded(columns: int) -> int:
+    """Round `columns` up to whole vectors."""
+    return -(-columns // LANES) * LANES
+
+
+def aligned_zeros(rows: int, width: int) -> NDArray[np.float32]:
+    """A matrix that starts on a cache line, so that loading a vector touches one line, not two."""
+    memory = np.zeros(rows * width + LANES, np.float32)
+    skip = -memory.ctypes.data % (4 * LANES) // 4
+    return memory[skip : skip + rows * width].reshape(rows, width)
+
+
+def _operation(result: Any, *parameters: Any) -> Callable[[Any], Any]:
+    """Make an intrinsic from a function that emits its IR.
+
+    A parameter of None is an array and a position, which the function receives as one address.
+    """
+
+    def declare(emit: Any) -> Any:
+        def codegen(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            given = zip(args, signature.args, strict=True)
+            values = []
+            for parameter in parameters:
+                value, kind = next(given)
+                if parameter is None:
+                    data = context.make_array(kind)(context, builder, value).data
+                    values.append(
+                        builder.gep(data, [context.cast(builder, *next(given), types.intp)])
+                    )
+                else:
+                    values.append(context.cast(builder, value, kind, parameter))
+            emitted = emit(builder, *values)
+            return context.get_dummy_value() if result is types.void else emitted
+
+        # numba reads the number of arguments from the typing function's signature.
+        typers = {
+            0: lambda _: (result(), codegen),
+            1: lambda _, a: (result(a), codegen),
+            2: lambda _, a, b: (result(a, b), codegen),
+            3: lambda _, a, b, c: (result(a, b, c), codegen),
+            4: lambda _, a, b, c, d: (result(a, b, c, d), codegen),
+        }
+        typer = typers[len(parameters) + parameters.count(None)]
+        typer.__name__ = emit.__name__
+        return intrinsic(typer)
+
+    return declare
+
+
+def _repeat(builder: Any, scalar: Any) -> Any:
+    first = builder.insert_element(_VECTOR(ir.Undefined), scalar, _INT32(0))
+    return builder.shuffle_vector(first, first, ir.VectorType(_INT32, LANES)(None))
+
+
+def _as_vector(builder: Any, address: Any) -> Any:
+    return builder.bitcast(address, _VECTOR.as_pointer())
+
+
+def _call(builder: Any, name: str, result: Any, *args: Any) -> Any:
+    kind = ir.FunctionType(result, [argument.type for argument in args])
+    return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), args)
+
+
+@_operation(_LANES, None)
+def load(builder: Any, address: Any) -> Any:
+    return builder.load(_as_vector(builder, address), align=4)
+
+
+@_operation(types.void, None, _LANES)
+def store(builder: Any, address: Any, vector: Any) -> None:
+    builder.store(vector, _as_vector(builder, address), align=4)
+
+
+@_operation(types.void, None)
+def prefetch(builder: Any, address: Any) -> None:
+    pointer = builder.bitcast(address, ir.IntType(8).as_pointer())
+    read, keep_near, data = _INT32(0), _INT32(3), _INT32(1)
+    _call(builder, "llvm.prefetch.p0", ir.VoidType(), pointer, read, keep_near, data)
+
+
+@_operation(_LANES, types.float32)
+def splat(builder: Any, scalar: Any) -> Any:
+    return _repeat(builder, scalar)
+
+
+@_operation(_LANES, types.uint16)
+def signs(builder: Any, bits: Any) -> Any:
+    """Lane k is +1 where bit k is set, and -1 elsewhere."""
+    mask = builder.bitcast(bits, ir.VectorType(ir.IntType(1), LANES))
+    return builder.select(mask, _VECTOR([1.0] * LANES), _VECTOR([-1.0] * LANES))
+
+
+@_operation(_LANES, _LANES)
+def sqrt(builder: Any, vector: Any) -> Any:
+    return _call(builder, f"llvm.sqrt.v{LANES}f32", _VECTOR, vector)
+
+
+@_operation(_LANES, _LANES, _LANES)
+def at_least(builder: Any, vector: Any, floor: Any) -> Any:
+    """Raise lanes to `floor`. A NaN stays."""
+    return builder.select(builder.fcmp_ordered("<", vector, floor), floor, vector)
+
+
+@_operation(types.float32, _LANES)
+def total(builder: Any, vector: Any) -> Any:
+    width = LANES
+    while width := width // 2:
+        upper = ir.VectorType(_INT32, LANES)([(lane + width) % LANES for lane in range(LANES)])
+        vector = builder.fadd(vector, builder.shuffle_vector(vector, vector, upper))
+    return builder.extract_element(vector, _INT32(0))
+
+
+@_operation(_TILE)
+def empty_tile(builder: Any) -> Any:
+    return ir.ArrayType(_VECTOR, TILE)(None)
+
+
+@_operation(_TILE, _TILE, None, _LANES)
+def add_outer(builder: Any, tile: Any, address: Any, vector: Any) -> Any:
+    """Add to the tile the outer product of TILE consecutive scalars and a vector."""
+    for row in range(TILE):
+        scalar = _repeat(builder, builder.load(builder.gep(address, [_INT32(row)])))
+        before = builder.extract_value(tile, row)
+        after = _call(builder, f"llvm.fmuladd.v{LANES}f32", _VECTOR, scalar, vector, before)
+        tile = builder.insert_value(tile, after, row)
+    return tile
+
+
+@_operation(types.void, None, _TILE)
+def store_tile(builder: Any, address: Any, tile: Any) -> None:
+    for row in range(TILE):
+        target = _as_vector(builder, builder.gep(address, [_INT32(row * LANES)]))
+        builder.store(builder.extract_value(tile, row), target, align=4)
+
+
+def _define(python_operator: Any, instruction: str) -> None:
+    @_operation(_LANES, _LANES, _LANES)
+    def apply(builder: Any, left: Any, right: Any) -> Any:
+        return getattr(builder, instruction)(left, right, flags=("contract",))
+
+    def choose(left, right):  # type: ignore[no-untyped-def]  # noqa: ANN001, ANN202
+        return (lambda left, right: apply(left, right)) if left == right == _LANES else None
+
+    overload(python_operator, jit_options={"forceinline": True})(choose)
+
+
+_define(operator.add, "fadd")
+_define(operator.sub, "fsub")
+_define(operator.mul, "fmul")
+_define(operator.truediv, "fdiv")

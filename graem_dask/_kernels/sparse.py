@@ -1,0 +1,158 @@
+"""Products of sparse rows with a table: a whole side's matrix, padded to whole vectors."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from graem_dask._kernels.jit import (
+    Indices,
+    Matrix,
+    Offsets,
+    OutMatrix,
+    OutVector,
+    Vector,
+    helper,
+    kernel,
+)
+from graem_dask._kernels.simd import LANES, aligned_zeros, load, prefetch, splat, store, total
+
+_AHEAD = 16  # entries between asking for a table row and using it
+
+
+class Rows(NamedTuple):
+    """CSR rows whose entries need not be adjacent: row i has those in [starts[i], stops[i])."""
+
+    starts: Offsets
+    stops: Offsets
+    indices: Indices
+    values: Vector
+
+    @staticmethod
+    def of(indptr: Offsets, indices: Indices, values: Vector) -> "Rows":
+        return Rows(indptr[:-1], indptr[1:], indices, values)
+
+    def where(self, kept: NDArray[np.bool_]) -> "Rows":
+        """Return the kept entries of rows that are adjacent."""
+        indptr = np.append(0, np.cumsum(kept))[np.append(0, self.stops)]
+        return Rows.of(indptr, self.indices[kept], self.values[kept])
+
+
+def make_table(pieces: Sequence[Matrix], width: int) -> Matrix:
+    """Stack row blocks into one aligned matrix, padded with zeros to `width` columns."""
+    table, first = aligned_zeros(sum(map(len, pieces)), width), 0
+    for piece in pieces:
+        table[first : first + len(piece), : piece.shape[1]] = piece
+        first += len(piece)
+    return table
+
+
+def multiply(rows: Rows, table: Matrix, scales: Vector) -> Matrix:
+    """Return `(rows @ table)[:, :len(scales)] * scales`."""
+    result = np.empty((len(rows.starts), len(scales)), np.float32)
+    _multiply(*rows, table, scales, False, result)
+    return result
+
+
+def sum_squares(rows: Rows, table: Matrix, columns: int) -> Matrix:
+    """Return, for each row and column d, the sum of `table[j, d]^2` over the row's entries j."""
+    result = np.empty((len(rows.starts), columns), np.float32)
+    _multiply(*rows, table, np.ones(columns, np.float32), True, result)
+    return result
+
+
+def degrees(rows: Rows) -> Vector:
+    """Return the sum of each row's values."""
+    result = np.empty(len(rows.starts), np.float32)
+    _row_totals(rows.starts, rows.stops, rows.values, result)
+    return result
+
+
+@helper
+def fetch_ahead(table: Matrix, indices: Indices, entry: int, left: int) -> None:
+    coming = indices[np.uint64(min(entry + _AHEAD, len(indices) - 1))]
+    prefetch(table, coming * table.shape[1] + left)
+
+
+@kernel
+def _multiply(
+    starts: Offsets,
+    stops: Offsets,
+    indices: Indices,
+    values: Vector,
+    table: Matrix,
+    scales: Vector,
+    squared: bool,
+    result: OutMatrix,
+) -> None:
+    width, columns, lanes = table.shape[1], len(scales), np.empty(LANES, np.float32)
+    for row in range(len(starts)):
+        for left in range(0, columns, LANES):
+            sums = splat(0)
+            for entry in range(starts[row], stops[row]):
+                fetch_ahead(table, indices, entry, left)
+                other = load(table, indices[np.uint64(entry)] * width + left)
+                sums = sums + other * (other if squared else splat(values[np.uint64(entry)]))
+            store(lanes, 0, sums)
+            for lane in range(min(LANES, columns - left)):
+                column = np.uint64(left + lane)
+                result[row, column] = lanes[lane] * scales[column]
+
+
+@kernel
+def _row_totals(starts: Offsets, stops: Offsets, values: Vector, result: OutVector) -> None:
+    for row in range(len(starts)):
+        row_total = 0.0
+        for entry in range(starts[row], stops[row]):
+            row_total += values[np.uint64(entry)]
+        result[row] = row_total
+
+
+@kernel
+def squared_error(
+    starts: Offsets,
+    stops: Offsets,
+    indices: Indices,
+    targets: Vector,
+    own: Matrix,
+    table: Matrix,
+    biased: bool,
+    lowest: float,
+    highest: float,
+) -> float:
+    """Return the sum of squared errors of the predictions, clipped to [lowest, highest]."""
+    width, columns = table.shape[1], own.shape[1]
+    factors, result = np.zeros(width, np.float32), 0.0
+    for row in range(len(starts)):
+        for column in range(columns):
+            factors[column] = own[row, column]
+        bias = np.float32(0)
+        if biased:
+            bias, factors[columns - 1] = factors[columns - 1], 1
+        for entry in range(starts[row], stops[row]):
+            source, products = indices[np.uint64(entry)] * width, splat(0)
+            for left in range(0, columns, LANES):
+                fetch_ahead(table, indices, entry, left)
+                products = products + load(factors, left) * load(table, source + left)
+            prediction = float(bias + total(products))
+            if prediction < lowest:
+                prediction = lowest
+            elif prediction > highest:
+                prediction = highest
+            result += (prediction - targets[np.uint64(entry)]) ** 2
+    return result
+
+
+@kernel
+def inner(left: Matrix, right: Matrix) -> float:
+    """Return the sum of `left * right`, accumulated in float64."""
+    whole, result = left.size - left.size % (LANES * LANES), 0.0
+    for first in range(0, whole, LANES * LANES):
+        sums = splat(0)
+        for at in range(first, first + LANES * LANES, LANES):
+            sums = sums + load(left, at) * load(right, at)
+        result += total(sums)
+    for at in range(whole, left.size):
+        result += np.float64(left.flat[at]) * right.flat[at]
+    return result

@@ -1,0 +1,1 @@
+"""Priors, the half-step, the M-step, and Algorithm 1."""

@@ -1,0 +1,85 @@
+"""The state of a fit: both sides' matrices X, each with its bias as the last column."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from graem_dask._cluster.blocks import Each, PerWorker, Piece, map_blocks, tables
+from graem_dask._cluster.checkpoints import Checkpoints, Lease
+from graem_dask._cluster.runner import Ref
+from graem_dask._kernels.jit import Keys
+from graem_dask._kernels.keys import stream, uniform
+from graem_dask._model.problem import Problem
+from graem_dask._settings import SIDES, Side
+
+_START, _NUDGE = 0.1, 0.03  # standard deviations of the noise in `shaken`
+
+
+@dataclass(frozen=True)
+class Factors:
+    problem: Problem
+    pieces: dict[Side, list[Ref[Piece]]]
+    tables: dict[Side, PerWorker]
+    half_steps: int = 0  # since the last checkpoint
+    lease: Lease | None = None
+
+    @staticmethod
+    def initial(problem: Problem) -> "Factors":
+        factors = Factors(problem, {}, {})
+        for side, blocks in problem.sides.items():
+            pieces = map_blocks(problem.runner, blocks.count, _zeros, blocks.rows, problem.columns)
+            factors = factors.with_side(side, pieces)
+        return factors.shaken("start", size=_START)
+
+    def with_side(self, side: Side, pieces: list[Ref[Piece]]) -> "Factors":
+        table = tables(self.problem.runner, pieces, self.problem.width)
+        return replace(
+            self,
+            pieces=self.pieces | {side: pieces},
+            tables=self.tables | {side: table},
+            half_steps=self.half_steps + 1,
+        )
+
+    def shaken(self, *labels: str | int, size: float = _NUDGE) -> "Factors":
+        """Add noise to the items' factors, from which a sweep starts.
+
+        Without it, a column that a strong prior has shrunk to zero would never come back.
+        """
+        items, pieces = self.problem.sides["item"], Each(self.pieces["item"])
+        rank = self.problem.columns - self.problem.scaling.biased
+        spread = size * self.problem.spread**0.5
+        args = (
+            pieces,
+            Each(items.keys),
+            items.rows,
+            rank,
+            spread,
+            stream(self.problem.seed, *labels),
+        )
+        return self.with_side("item", map_blocks(self.problem.runner, items.count, _shake, *args))
+
+    def checkpointed(self, checkpoints: Checkpoints) -> "Factors":
+        saved, lease = checkpoints.save([self.pieces[side] for side in SIDES])
+        factors = self
+        for side, pieces in zip(SIDES, saved, strict=True):
+            factors = factors.with_side(side, pieces)
+        return replace(factors, half_steps=0, lease=lease)
+
+    def refs(self) -> Iterator[Ref[Piece]]:
+        """What must stay in memory for the next sweep."""
+        for side in SIDES:
+            yield from self.pieces[side]
+        yield from self.tables["item"]
+
+
+def _zeros(rows: range, columns: int) -> Piece:
+    return Piece(np.zeros((len(rows), columns), np.float32))
+
+
+def _shake(
+    piece: Piece, keys: Keys, rows: range, rank: int, size: float, stream_key: np.uint64
+) -> Piece:
+    shaken = piece.rows.copy()
+    shaken[:, :rank] += np.float32(size) * uniform(keys[rows.start : rows.stop], rank, stream_key)
+    return Piece(shaken)

@@ -1,0 +1,180 @@
+"""A data set as blocks on the workers: standardised, and with a slice of ratings held out."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from graem_dask._cluster.blocks import (
+    Each,
+    PerWorker,
+    balanced_bounds,
+    block_count,
+    map_blocks,
+    ranges,
+)
+from graem_dask._cluster.runner import Ref, Runner
+from graem_dask._kernels.jit import Indices, Keys, Offsets, Vector
+from graem_dask._kernels.ordering import move_held_out_last
+from graem_dask._kernels.simd import padded
+from graem_dask._kernels.sparse import Rows
+from graem_dask._settings import SIDES, ModelSettings, Side, other_side
+from graem_dask._store.arrays import StoredArray
+from graem_dask._store.dataset import Dataset, StoredCsr
+from graem_dask._store.model import Scaling
+
+Graph = list[Ref[Rows]]  # an adjacency, in its side's blocks
+Graphs = dict[Side, Graph]
+
+_MOST_BLOCK_COST = 2**24
+# What a row and an edge's entry cost in a half-step, in ratings.
+_ROW_COST, _EDGE_COST = 30, 3
+_HELD_OUT_SHARE, _ENOUGH_HELD_OUT = 0.1, 250_000
+
+
+class RatingsBlock(NamedTuple):
+    """CSR rows of standardised ratings. Within a row, the held-out ones come last."""
+
+    indptr: Offsets
+    splits: Offsets
+    indices: Indices
+    targets: Vector
+
+    def training(self, everything: bool = False) -> Rows:
+        stops = self.indptr[1:] if everything else self.splits
+        return Rows(self.indptr[:-1], stops, self.indices, self.targets)
+
+    def held_out(self) -> Rows:
+        return Rows(self.splits, self.indptr[1:], self.indices, self.targets)
+
+
+@dataclass(frozen=True)
+class SideBlocks:
+    bounds: list[int]
+    keys: PerWorker
+    ratings: list[Ref[RatingsBlock]]
+    graph: Graph | None
+
+    @property
+    def count(self) -> int:
+        return len(self.ratings)
+
+    @property
+    def rows(self) -> Each:
+        return Each(ranges(self.bounds))
+
+
+@dataclass(frozen=True)
+class Problem:
+    runner: Runner
+    dataset: Dataset
+    sides: dict[Side, SideBlocks]
+    scaling: Scaling
+    columns: int  # the rank, and one more for the bias
+    held_out_share: float
+    held_out: int
+    seed: int
+
+    @property
+    def spread(self) -> float:
+        """The standard deviation of what is fitted: 1, unless the ratings are left as they are."""
+        return Scaling.of(self.dataset.statistics, biased=True).scale / self.scaling.scale
+
+    @property
+    def width(self) -> int:
+        """The width of a table of factors: the kernels put the target beside the columns."""
+        return padded(self.columns + 1)
+
+    def graphs(self) -> Graphs:
+        """The given graphs that have edges."""
+        given = {side: self.sides[side].graph for side in SIDES}
+        return {
+            side: graph for side, graph in given.items() if graph and self.dataset.edges[side].count
+        }
+
+
+def load_problem(
+    runner: Runner, dataset: Dataset, settings: ModelSettings, blocks: int | None
+) -> Problem:
+    scaling = Scaling.of(dataset.statistics, biased=not settings.plain)
+    share = held_out_share(dataset.statistics.count)
+    keys = {side: PerWorker(runner, StoredArray.read, (dataset.keys(side),)) for side in SIDES}
+    plans = [
+        runner.task(
+            _plan_bounds, dataset.ratings(side), dataset.graph(side), blocks, runner.threads
+        )
+        for side in SIDES
+    ]
+    sides = {}
+    for side, bounds in zip(SIDES, runner.fetch(plans), strict=True):
+        count, rows, stored_graph = len(bounds) - 1, Each(ranges(bounds)), dataset.graph(side)
+        both_keys = Each(keys[side]), Each(keys[other_side(side)])
+        ratings = map_blocks(
+            runner,
+            count,
+            _load_ratings,
+            dataset.ratings(side),
+            rows,
+            *both_keys,
+            side,
+            scaling,
+            share,
+        )
+        graph = map_blocks(runner, count, _load_graph, stored_graph, rows) if stored_graph else None
+        sides[side] = SideBlocks(bounds, keys[side], ratings, graph)
+
+    users = sides["user"]
+    counts = map_blocks(runner, users.count, _count_held_out, Each(users.ratings))
+    keep = [
+        ref for side in sides.values() for ref in (*side.keys, *side.ratings, *(side.graph or ()))
+    ]
+    held_out = sum(runner.fetch(counts, keep))
+    columns = settings.rank + scaling.biased
+    return Problem(runner, dataset, sides, scaling, columns, share, held_out, settings.seed)
+
+
+def held_out_share(ratings: int) -> float:
+    """A tenth, halved while that leaves enough. It moves in steps, so that growing data seldom
+    moves it, and each slice lies inside the larger ones."""
+    share = _HELD_OUT_SHARE
+    while ratings * share / 2 >= _ENOUGH_HELD_OUT:
+        share /= 2
+    return share
+
+
+def _plan_bounds(
+    ratings: StoredCsr, graph: StoredCsr | None, blocks: int | None, threads: int
+) -> list[int]:
+    cost = ratings.indptr.read()
+    cost += _ROW_COST * np.arange(len(cost))
+    if graph:
+        cost += _EDGE_COST * graph.indptr.read()
+    return balanced_bounds(cost, blocks or block_count(int(cost[-1]), _MOST_BLOCK_COST, threads))
+
+
+def _load_ratings(
+    stored: StoredCsr,
+    rows: range,
+    own_keys: Keys,
+    other_keys: Keys,
+    side: Side,
+    scaling: Scaling,
+    share: float,
+) -> RatingsBlock:
+    indptr, indices, targets = stored.read(rows.start, rows.stop)
+    targets /= np.float32(scaling.scale)
+    targets -= np.float32(scaling.mean / scaling.scale)
+    splits, row_keys = np.empty(len(rows), np.int64), own_keys[rows.start : rows.stop]
+    threshold = np.uint64(share * 2**64)
+    move_held_out_last(
+        indptr, indices, targets, row_keys, other_keys, side == "user", threshold, splits
+    )
+    return RatingsBlock(indptr, splits, indices, targets)
+
+
+def _load_graph(stored: StoredCsr, rows: range) -> Rows:
+    return Rows.of(*stored.read(rows.start, rows.stop))
+
+
+def _count_held_out(ratings: RatingsBlock) -> int:
+    return int((ratings.indptr[1:] - ratings.splits).sum())

@@ -1,0 +1,84 @@
+"""The one training loop: sweeps of two half-steps, measured, recorded and checkpointed."""
+
+import math
+from collections.abc import Callable
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+from graem_dask._cluster.checkpoints import Checkpoints
+from graem_dask._errors import GraemError
+from graem_dask._events import Reporter
+from graem_dask._model.factors import Factors
+from graem_dask._model.half_step import half_step
+from graem_dask._model.measures import Measures, measure
+from graem_dask._model.prior import Strength, make_priors
+from graem_dask._model.problem import Graphs
+from graem_dask._settings import SIDES
+
+Stop = Callable[[list[Measures]], bool]  # decides from a phase's sweeps so far
+
+TOLERANCE = 1e-4
+MOST_SWEEPS = 100
+_CHECKPOINT_EVERY = 24  # half-steps
+
+
+def after(sweeps: int) -> Stop:
+    return lambda measures: len(measures) >= sweeps
+
+
+def converged(measures: list[Measures]) -> bool:
+    """The last sweep lowered the objective by less than TOLERANCE of it."""
+    if len(measures) < 2:
+        return False
+    before, now = measures[-2].objective, measures[-1].objective
+    return before - now <= TOLERANCE * abs(now) or len(measures) >= MOST_SWEEPS
+
+
+@dataclass(frozen=True)
+class Fitted:
+    factors: Factors
+    strength: Strength
+    held_out_rmse: float | None
+
+
+@dataclass
+class Trainer:
+    checkpoints: Checkpoints
+    reporter: Reporter
+    history: list[dict[str, Any]] = field(default_factory=list)
+
+    def descend(
+        self,
+        factors: Factors,
+        strength: Strength,
+        graphs: Graphs,
+        phase: str,
+        stop: Stop,
+        everything: bool = False,
+    ) -> Fitted:
+        """Sweep until `stop`. With `everything`, the held-out ratings are trained on too."""
+        priors = make_priors(factors.problem, strength, graphs)
+        measures: list[Measures] = []
+        while not (measures and stop(measures)):
+            if factors.half_steps >= _CHECKPOINT_EVERY:
+                factors = factors.checkpointed(self.checkpoints)
+            for side in SIDES:
+                factors = half_step(factors, side, priors[side], everything)
+            keep = [*factors.refs(), *(factors.tables["user"] if priors["user"].graph else ())]
+            latest = factors.problem.runner.fetch_one(measure(factors, priors["user"]), keep)
+            measures.append(Measures(latest.objective, None) if everything else latest)
+            self._record(phase, len(measures), strength, measures[-1])
+        return Fitted(factors, strength, measures[-1].held_out_rmse)
+
+    def _record(self, phase: str, sweep: int, strength: Strength, measures: Measures) -> None:
+        error = measures.held_out_rmse
+        setting = f"ridge {strength.ridge:.3g}, graph weight {strength.graph_weight:.3g}"
+        if not math.isfinite(measures.objective + (error or 0)):
+            raise GraemError(
+                f"the fit overflowed at {setting}, so nothing was published; rescale huge ratings "
+                "or edge weights, raise --ridge, or leave out --plain"
+            )
+        when = {"phase": phase, "sweep": sweep, "seconds": round(self.reporter.elapsed, 3)}
+        self.history.append(when | asdict(strength) | asdict(measures))
+        held_out = "" if error is None else f", held-out RMSE {error:.4f}"
+        self.reporter.progress(f"sweep {sweep} at {setting}{held_out}")

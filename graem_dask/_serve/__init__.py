@@ -1,0 +1,1 @@
+"""Putting a stored model to use: predictions, their error, and the edges."""

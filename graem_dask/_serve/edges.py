@@ -1,0 +1,37 @@
+"""Every input edge of a side once, with its score and whether it was kept."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import pyarrow as pa
+
+from graem_dask._errors import InputError
+from graem_dask._ingest.ids import from_stored
+from graem_dask._serve.output import TableOutput
+from graem_dask._settings import Side
+from graem_dask._store.model import StoredModel
+
+_EDGES_AT_ONCE = 2**20
+
+
+def write_edges(model: StoredModel, side: Side, output: TableOutput) -> dict[str, Any]:
+    graph = model.summary["graphs"].get(side)
+    if graph is None:
+        raise InputError(f"this model has no {side} graph; fit one with --{side}-graph")
+    ids = from_stored(model.array(side, "ids").read())
+    numbers = [("weight", pa.float32()), ("score", pa.float32()), ("kept", pa.bool_())]
+    schema = pa.schema([("source", ids.type), ("target", ids.type), *numbers])
+
+    def batches() -> Iterator[pa.Table]:
+        for start in range(0, graph["edges"], _EDGES_AT_ONCE):
+            stop = min(start + _EDGES_AT_ONCE, graph["edges"])
+            columns = {
+                name: model.array(side, f"edges/{name}").read(start, stop)
+                if model.has(side, f"edges/{name}")
+                else pa.nulls(stop - start)
+                for name in schema.names
+            }
+            yield pa.table(columns | {end: ids.take(columns[end]) for end in ("source", "target")})
+
+    output.write(schema, batches())
+    return {"side": side, "edges": graph["edges"], "kept": graph["kept"]}

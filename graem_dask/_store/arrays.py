@@ -1,0 +1,141 @@
+"""Zarr arrays, chunked along their rows, whose every object is checked when it is read.
+
+Zarr only encodes and decodes here, in memory. Left to reach storage itself, it would read a
+missing chunk as zeros.
+"""
+
+import zlib
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from math import prod
+from typing import Any
+
+import numpy as np
+import zarr
+from numpy.typing import NDArray
+from zarr.buffer import default_buffer_prototype
+from zarr.codecs import BloscCodec, Crc32cCodec
+from zarr.storage import MemoryStore
+
+from graem_dask._errors import DamagedStoreError
+from graem_dask._store.location import Location, MissingError
+
+Array = NDArray[Any]
+Checksums = dict[str, str]  # an object's path below the root -> its CRC-32
+
+METADATA = "zarr.json"
+TEXT = np.dtypes.StringDType()
+_CHUNK_VALUES = 2**20
+
+
+def checksum(data: bytes) -> str:
+    return f"{zlib.crc32(data):08x}"
+
+
+def write_object(root: Location, key: str, data: bytes) -> Checksums:
+    (root / key).write(data)
+    return {key: checksum(data)}
+
+
+def read_object(root: Location, key: str, checksums: Mapping[str, str]) -> bytes:
+    remedy = "restore it from a copy, use another version, or make it again"
+    try:
+        data = (root / key).read()
+    except MissingError:
+        raise DamagedStoreError(f"{root / key} is missing; {remedy}") from None
+    if checksum(data) != checksums.get(key):
+        raise DamagedStoreError(f"{root / key} is damaged: its checksum differs; {remedy}")
+    return data
+
+
+def _chunk_key(index: int, dimensions: int) -> str:
+    return f"c/{index}" + "/0" * (dimensions - 1)
+
+
+@dataclass(frozen=True)
+class NewArray:
+    """An array to be written. Different chunks may be written at the same time."""
+
+    root: Location
+    name: str
+    shape: tuple[int, ...]
+    dtype: np.dtype[Any]
+
+    @property
+    def chunk_rows(self) -> int:
+        return max(1, min(self.shape[0], _CHUNK_VALUES // prod(self.shape[1:])))
+
+    def chunk_range(self, index: int) -> tuple[int, int]:
+        return index * self.chunk_rows, min((index + 1) * self.chunk_rows, self.shape[0])
+
+    def chunks_over(self, start: int, stop: int) -> range:
+        return range(start // self.chunk_rows, -(-stop // self.chunk_rows) if stop > start else 0)
+
+    def write_metadata(self) -> Checksums:
+        objects: dict[str, Any] = {}
+        self._in_memory(objects)
+        return write_object(self.root, f"{self.name}/{METADATA}", objects[METADATA].to_bytes())
+
+    def write_chunk(self, index: int, values: Array) -> Checksums:
+        objects: dict[str, Any] = {}
+        self._in_memory(objects)[slice(*self.chunk_range(index))] = values
+        key = _chunk_key(index, len(self.shape))
+        return write_object(self.root, f"{self.name}/{key}", objects[key].to_bytes())
+
+    def _in_memory(self, objects: dict[str, Any]) -> Any:
+        return zarr.create_array(
+            MemoryStore(objects),
+            shape=self.shape,
+            dtype=str if self.dtype == TEXT else self.dtype,
+            chunks=(self.chunk_rows, *self.shape[1:]),
+            compressors=[BloscCodec(cname="lz4", clevel=5, shuffle="shuffle"), Crc32cCodec()],
+            config={"write_empty_chunks": True},
+        )
+
+
+def write_array(root: Location, name: str, values: Array) -> Checksums:
+    array = NewArray(root, name, values.shape, values.dtype)
+    checksums = array.write_metadata()
+    for index in array.chunks_over(0, len(values)):
+        checksums |= array.write_chunk(index, values[slice(*array.chunk_range(index))])
+    return checksums
+
+
+@dataclass(frozen=True)
+class StoredArray:
+    """A handle on a written array, small enough to pass to a task."""
+
+    root: Location
+    name: str
+    checksums: Checksums
+
+    def read(self, start: int = 0, stop: int | None = None) -> Array:
+        """Return rows [start, stop) as a new, writable array."""
+        objects = {METADATA: self._fetch(METADATA)}
+        array: Any = zarr.open_array(MemoryStore(objects), mode="r", zarr_format=3)
+        stop = array.shape[0] if stop is None else stop
+        result = np.empty((stop - start, *array.shape[1:]), array.dtype)
+        for index, low, high in _spans(start, stop, array.chunks[0]):
+            key = _chunk_key(index, array.ndim)
+            objects[key] = self._fetch(key)
+            result[low - start : high - start] = array[low:high]
+            del objects[key]
+        return result
+
+    def copy_to(self, root: Location, name: str, keys: list[str]) -> Checksums:
+        """Copy some of the array's objects, as they are, into an array elsewhere."""
+        checksums: Checksums = {}
+        for key in keys:
+            data = read_object(self.root, key, self.checksums)
+            checksums |= write_object(root, name + key.removeprefix(self.name), data)
+        return checksums
+
+    def _fetch(self, key: str) -> Any:
+        data = read_object(self.root, f"{self.name}/{key}", self.checksums)
+        return default_buffer_prototype().buffer.from_bytes(data)
+
+
+def _spans(start: int, stop: int, step: int) -> Iterator[tuple[int, int, int]]:
+    while start < stop:
+        index = start // step
+        yield index, start, (start := min(stop, (index + 1) * step))

@@ -1,0 +1,124 @@
+"""The layout of an ingested data set. docs/storage.md describes it."""
+
+from dataclasses import asdict, dataclass
+from typing import Any
+
+from graem_dask._errors import InputError
+from graem_dask._settings import SIDES, Side
+from graem_dask._store.arrays import METADATA, Array, Checksums, StoredArray
+from graem_dask._store.location import Location
+from graem_dask._store.manifest import Format, Group, open_group, write_group
+
+FORMAT = Format("graem-dask data set", 1)
+_CSR_PARTS = ("indptr", "indices", "values")
+
+
+@dataclass(frozen=True)
+class RatingStatistics:
+    count: int
+    mean: float
+    std: float
+    lowest: float
+    highest: float
+
+
+@dataclass(frozen=True)
+class EdgeStatistics:
+    count: int  # undirected edges
+    weight: float  # their total
+
+
+@dataclass(frozen=True)
+class StoredCsr:
+    indptr: StoredArray
+    indices: StoredArray
+    values: StoredArray
+
+    def read(self, start: int, stop: int) -> tuple[Array, Array, Array]:
+        """Return rows [start, stop), with offsets that begin at 0."""
+        indptr = self.indptr.read(start, stop + 1)
+        first, last = int(indptr[0]), int(indptr[-1])
+        return indptr - first, self.indices.read(first, last), self.values.read(first, last)
+
+
+@dataclass(frozen=True)
+class Dataset:
+    group: Group
+
+    @staticmethod
+    def open(root: Location) -> "Dataset":
+        return Dataset(open_group(root, FORMAT))
+
+    @staticmethod
+    def finish(
+        root: Location,
+        nodes: dict[Side, int],
+        edges: dict[Side, EdgeStatistics],
+        statistics: RatingStatistics,
+        inputs: dict[str, Any],
+        checksums: Checksums,
+    ) -> "Dataset":
+        attributes = {
+            "nodes": nodes,
+            "ratings": asdict(statistics),
+            "edges": {side: asdict(graph) for side, graph in edges.items()},
+            "inputs": inputs,
+        }
+        return Dataset(write_group(root, FORMAT, attributes, checksums))
+
+    @property
+    def statistics(self) -> RatingStatistics:
+        return RatingStatistics(**self.group.attributes["ratings"])
+
+    @property
+    def edges(self) -> dict[Side, EdgeStatistics]:
+        """For each side that was given a graph."""
+        graphs = self.group.attributes["edges"].items()
+        return {side: EdgeStatistics(**graph) for side, graph in graphs}
+
+    def nodes(self, side: Side) -> int:
+        return self.group.attributes["nodes"][side]
+
+    def ids(self, side: Side) -> StoredArray:
+        return self.group.array(f"{side}/ids")
+
+    def keys(self, side: Side) -> StoredArray:
+        return self.group.array(f"{side}/keys")
+
+    def ratings(self, side: Side) -> StoredCsr:
+        return self._csr(f"{side}/ratings")
+
+    def graph(self, side: Side) -> StoredCsr | None:
+        return self._csr(f"{side}/graph") if side in self.edges else None
+
+    def summary(self) -> dict[str, Any]:
+        return {
+            "users": self.nodes("user"),
+            "items": self.nodes("item"),
+            "ratings": self.statistics.count,
+            "graphs": {side: {"edges": edges.count} for side, edges in self.edges.items()},
+            "inputs": self.group.attributes["inputs"],
+        }
+
+    def _csr(self, name: str) -> StoredCsr:
+        return StoredCsr(*(self.group.array(f"{name}/{part}") for part in _CSR_PARTS))
+
+
+def is_dataset(root: Location) -> bool:
+    return (root / METADATA).exists() or (root / f"user/ratings/indptr/{METADATA}").exists()
+
+
+def check_replaceable(root: Location) -> None:
+    """Refuse a destination that holds anything but a data set, whole or begun."""
+    if root.is_file():
+        raise InputError(f"{root} is a file; give --out a new or an empty folder")
+    names = set(root.children()) - {"scratch"}
+    if METADATA in names:
+        Dataset.open(root)
+    elif names and not (names <= set(SIDES) and (root / f"user/ids/{METADATA}").exists()):
+        raise InputError(f"{root} holds other files; give --out a new or an empty folder")
+
+
+def clear(root: Location) -> None:
+    for name in (METADATA, *reversed(SIDES)):
+        (root / name).remove()

@@ -1,0 +1,59 @@
+"""The layout of a model version. docs/storage.md describes it."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from graem_dask._settings import Side
+from graem_dask._store.arrays import StoredArray
+from graem_dask._store.dataset import RatingStatistics
+from graem_dask._store.location import Location
+from graem_dask._store.manifest import Group
+from graem_dask._store.versions import ModelStore
+
+
+@dataclass(frozen=True)
+class Scaling:
+    """`rating = mean + scale * (biases + u . v)`, clipped to [lowest, highest]."""
+
+    mean: float
+    scale: float
+    lowest: float
+    highest: float
+    biased: bool
+
+    @staticmethod
+    def of(ratings: RatingStatistics, biased: bool) -> "Scaling":
+        # Equal ratings have no spread but rounding error, which must not be blown up.
+        spread = ratings.std if ratings.highest > ratings.lowest else 1.0
+        mean, scale = (ratings.mean, spread) if biased else (0.0, 1.0)
+        return Scaling(mean, scale, ratings.lowest, ratings.highest, biased)
+
+    def standardise(self, rating: float) -> float:
+        return (rating - self.mean) / self.scale
+
+
+@dataclass(frozen=True)
+class StoredModel:
+    group: Group
+
+    @staticmethod
+    def open(root: Location, version: str | None = None) -> "StoredModel":
+        return StoredModel(ModelStore(root).open(version))
+
+    @property
+    def version(self) -> str:
+        return self.group.root.name
+
+    @property
+    def scaling(self) -> Scaling:
+        return Scaling(**self.group.attributes["scaling"])
+
+    @property
+    def summary(self) -> dict[str, Any]:
+        return self.group.attributes["summary"]
+
+    def has(self, side: Side, name: str) -> bool:
+        return f"{side}/{name}" in self.group
+
+    def array(self, side: Side, name: str) -> StoredArray:
+        return self.group.array(f"{side}/{name}")

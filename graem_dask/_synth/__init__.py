@@ -1,0 +1,1 @@
+"""Synthetic workloads whose corrupted edges are known."""

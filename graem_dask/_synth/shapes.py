@@ -1,0 +1,27 @@
+"""The workloads' sizes. Apart from their generator, so that `--help` can list them quickly."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Shape:
+    users: int
+    items: int
+    ratings: int
+    user_edges: int
+    item_edges: int
+    community: int  # nodes per community
+    rank: int = 10
+    jitter: float = 0.3  # spread inside a community, relative to the spread between them
+    noise: float = 0.7  # standard deviation of the observation noise
+
+
+SHAPES = {
+    # Small and very sparse: the graphs carry most of the signal.
+    "planted": Shape(4_000, 4_000, 60_000, 24_000, 24_000, community=20, noise=0.3, jitter=0.1),
+    # The sizes of MovieLens 20M with a 40-NN item graph, and of Yahoo Music with a 10-NN one.
+    "ml20m": Shape(138_493, 27_278, 20_000_000, 0, 935_000, community=200),
+    "yahoo": Shape(250_000, 300_000, 6_000_000, 0, 1_500_000, community=20),
+    # A social network: a sparse Cholesky factor of this graph fills in almost completely.
+    "social": Shape(1_000_000, 200_000, 30_000_000, 10_000_000, 0, community=100),
+}
