@@ -67,6 +67,7 @@ def fit(
             problem = load_problem(runner, data, settings, layout.blocks)
         trainer = Trainer(Checkpoints(runner, scratch), reporter)
         outcome = Algorithm(problem, settings, trainer).run()
+        _warn_if_pruning_hurt(outcome, reporter)
 
         with reporter.phase("write"), _new_version(store) as version:
             root = store.location(version)
@@ -80,6 +81,15 @@ def fit(
             }
             write_group(root, versions.FORMAT, attributes, checksums)
     return summary | _timing(reporter)
+
+
+def _warn_if_pruning_hurt(outcome: Outcome, reporter: Reporter) -> None:
+    given, pruned = (outcome.held_out_rmse[name] for name in ("given_graph", "pruned_graph"))
+    if given and pruned and pruned > 1.01 * given:
+        reporter.warn(
+            f"pruning raised the held-out RMSE from {given:.4f} to {pruned:.4f}; try --em-rounds 2, "
+            "a lower --tau, or --prune none"
+        )
 
 
 @contextmanager

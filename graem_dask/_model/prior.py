@@ -28,13 +28,6 @@ class Prior:
 Priors = dict[Side, Prior]
 
 
-def usual_strength(problem: Problem) -> Strength:
-    """Where the search starts: what suits MovieLens, in the units of these ratings and weights."""
-    edges = problem.dataset.edges.values()
-    count, weight = sum(graph.count for graph in edges), sum(graph.weight for graph in edges)
-    return Strength(6 * problem.spread, 0.5 * problem.spread * (count / weight if count else 1))
-
-
 def make_priors(problem: Problem, strength: Strength, graphs: Graphs) -> Priors:
     ridge = np.full(problem.columns, strength.ridge, np.float32)
     weight = np.full(problem.columns, strength.graph_weight, np.float32)

@@ -1,30 +1,38 @@
-"""Finds the ridge and the graph weight on held-out ratings: a pattern search on their logarithms.
+"""Finds the ridge and the graph weight on held-out ratings.
 
-Each trial starts from the best factors so far, and ends as soon as its verdict is clear.
+A few probes, far apart, pick a basin, and a pattern search on the logarithms then walks down it.
+Each trial is warm-started, and ends as soon as its verdict is clear.
 """
 
 import math
-from dataclasses import astuple, dataclass, field
+from collections.abc import Sequence
+from dataclasses import astuple, dataclass, field, replace
 from functools import partial
 
 from graem_dask._model.factors import Factors
 from graem_dask._model.measures import Measures
-from graem_dask._model.prior import Strength, usual_strength
+from graem_dask._model.prior import Strength
 from graem_dask._model.problem import Graphs, Problem
 from graem_dask._model.training import Fitted, Trainer
 from graem_dask._settings import ModelSettings
 
-Point = tuple[float, float]  # doublings of the ridge and of the graph weight
+Move = tuple[float, float]  # doublings of the ridge and of the graph weight
 
-_RIDGE: Point = (-1, 0)
-_WEIGHT: Point = (0, 1)
+_RIDGE: Move = (-1, 0)
+_WEIGHT: Move = (0, 1)
 # Both shrink the factors, so the best settings lie in a valley where one gives way to the other.
-_TRADE: Point = (-1, 1)
+_TRADE: Move = (-1, 1)
+
+# For standardised ratings and edges of weight 1. The first of each suits MovieLens, but on sparse,
+# clean data it shrinks every factor to zero, where small steps find no slope.
+_USUAL = Strength(ridge=6, graph_weight=0.5)
+_PROBES_WITHOUT_GRAPH = (12, 3, 0.75)
+_GRAPH_ALONE = Strength(ridge=0.375, graph_weight=0.25)
 
 _LEAST_HELD_OUT = 10
 _LEAST_GAIN = 2e-4  # as a share of the held-out error
 _PATIENCE = 4  # sweeps that a trial may need, at its present pace, to win
-_MOST_TRIAL_SWEEPS = 12
+_LEAST_PROBE_SWEEPS, _LEAST_STEP_SWEEPS, _MOST_TRIAL_SWEEPS = 5, 2, 12
 _MOST_TRIALS = 40
 _REACH = 2**8  # how many times larger or smaller than usual a setting may become
 
@@ -38,87 +46,94 @@ class Search:
     trainer: Trainer
 
     def without_graph(self, factors: Factors, graphs_follow: bool) -> Fitted:
-        # With no graph to share the work, the ridge must do more of it.
         if self.settings.ridge is None:
-            ridge = 2 * usual_strength(self.problem).ridge
+            probes = [self._in_units(Strength(ridge)) for ridge in _PROBES_WITHOUT_GRAPH]
         else:
-            ridge = self.settings.ridge * (2 if graphs_follow else 1)
-        return self._run(factors, Strength(ridge), {})
+            # With no graph to share the work, the ridge must do more of it.
+            probes = [Strength(self.settings.ridge * (2 if graphs_follow else 1))]
+        return self._run(factors, probes, {})
 
     def with_graphs(self, pmf: Fitted, graphs: Graphs) -> Fitted:
         if not graphs:
             return pmf
-        weight = self.settings.graph_weight
-        weight = usual_strength(self.problem).graph_weight if weight is None else weight
-        return self._run(pmf.factors, Strength(pmf.strength.ridge / 2, weight), graphs)
+        shared = replace(self._in_units(_USUAL), ridge=pmf.strength.ridge / 2)
+        given = self.settings.model_dump(include={"ridge", "graph_weight"}, exclude_none=True)
+        probes = [replace(probe, **given) for probe in (shared, self._in_units(_GRAPH_ALONE))]
+        return self._run(pmf.factors, probes, graphs)
 
     def again(self, best: Fitted, pruned: Graphs) -> Fitted:
         """A node that lost its edges leans on the ridge alone, and cleaner edges bear more."""
-        return self._run(best.factors, best.strength, pruned)
+        return self._run(best.factors, [best.strength], pruned)
 
-    def _run(self, factors: Factors, start: Strength, graphs: Graphs) -> Fitted:
+    def _in_units(self, strength: Strength) -> Strength:
+        """Convert to the units of these ratings and these edges' weights."""
+        edges, spread = self.problem.dataset.edges.values(), self.problem.spread
+        count, total = sum(graph.count for graph in edges), sum(graph.weight for graph in edges)
+        per_weight = count / total if count else 1
+        return Strength(strength.ridge * spread, strength.graph_weight * spread * per_weight)
+
+    def _run(self, factors: Factors, probes: list[Strength], graphs: Graphs) -> Fitted:
         moves = [_WEIGHT] if graphs and self.settings.graph_weight is None else []
         if self.settings.ridge is None:
             moves = [_TRADE, _WEIGHT, _RIDGE] if moves else [_RIDGE]
         if not moves or self.problem.held_out < _LEAST_HELD_OUT:
-            return Fitted(factors, start, None)
+            return Fitted(factors, probes[0], None)
         with self.trainer.reporter.phase("search"):
-            return _Walk(self.trainer, graphs, start, usual_strength(self.problem)).run(
-                factors, moves
-            )
+            return _Walk(self.trainer, graphs, self._in_units(_USUAL)).run(factors, probes, moves)
 
 
 @dataclass
 class _Walk:
     trainer: Trainer
     graphs: Graphs
-    start: Strength
     usual: Strength
-    tried: set[Point] = field(default_factory=set)
+    tried: list[Strength] = field(default_factory=list)
 
-    def run(self, factors: Factors, moves: list[Point]) -> Fitted:
-        here: Point = (0, 0)
-        best = self._trial(factors, here, math.inf)
+    def run(self, factors: Factors, probes: Sequence[Strength], moves: list[Move]) -> Fitted:
+        best = self._trial(factors, probes[0], math.inf, _LEAST_STEP_SWEEPS)
+        for probe in probes[1:]:
+            if not self._has_tried(probe):
+                trial = self._trial(best.factors, probe, _error(best), _LEAST_PROBE_SWEEPS)
+                best = min(best, trial, key=_error)
         for size in (1, 0.5):
             before = None
             while best is not before:
                 before = best
                 for move in moves:
-                    here, best = self._follow(here, best, (size * move[0], size * move[1]))
+                    best = self._follow(best, (size * move[0], size * move[1]))
         return best
 
-    def _follow(self, here: Point, best: Fitted, move: Point) -> tuple[Point, Fitted]:
+    def _follow(self, best: Fitted, move: Move) -> Fitted:
         """Step along `move`, or else against it, for as long as the held-out error falls."""
         for sign in (1, -1):
-            while self._is_open(
-                there := (here[0] + sign * move[0], here[1] + sign * move[1]), move
-            ):
+            while there := self._step(best.strength, (sign * move[0], sign * move[1])):
                 goal = _error(best) * (1 - _LEAST_GAIN)
-                trial = self._trial(best.factors, there, goal)
+                trial = self._trial(best.factors, there, goal, _LEAST_STEP_SWEEPS)
                 if _error(trial) >= goal:
                     break
-                here, best = there, trial
-        return here, best
+                best = trial
+        return best
 
-    def _is_open(self, point: Point, move: Point) -> bool:
-        settings = zip(astuple(self._strength(point)), astuple(self.usual), move, strict=True)
-        within = all(
-            1 / _REACH <= value / usual <= _REACH for value, usual, step in settings if step
-        )
-        return within and point not in self.tried and len(self.tried) < _MOST_TRIALS
+    def _step(self, here: Strength, move: Move) -> Strength | None:
+        """Return where `move` leads, unless that is tried or out of reach."""
+        there = Strength(here.ridge * 2 ** move[0], here.graph_weight * 2 ** move[1])
+        settings = zip(astuple(there), astuple(self.usual), move, strict=True)
+        within = all(1 / _REACH <= new / usual <= _REACH for new, usual, step in settings if step)
+        is_open = within and not self._has_tried(there) and len(self.tried) < _MOST_TRIALS
+        return there if is_open else None
 
-    def _strength(self, point: Point) -> Strength:
-        return Strength(self.start.ridge * 2 ** point[0], self.start.graph_weight * 2 ** point[1])
+    def _has_tried(self, strength: Strength) -> bool:
+        return any(all(map(math.isclose, astuple(strength), astuple(old))) for old in self.tried)
 
-    def _trial(self, factors: Factors, point: Point, goal: float) -> Fitted:
-        self.tried.add(point)
-        shaken, stop = factors.shaken("trial", len(self.tried)), partial(_decided, goal)
-        return self.trainer.descend(shaken, self._strength(point), self.graphs, "search", stop)
+    def _trial(self, factors: Factors, strength: Strength, goal: float, least: int) -> Fitted:
+        self.tried.append(strength)
+        shaken, stop = factors.shaken("trial", len(self.tried)), partial(_decided, goal, least)
+        return self.trainer.descend(shaken, strength, self.graphs, "search", stop)
 
 
-def _decided(goal: float, measures: list[Measures]) -> bool:
+def _decided(goal: float, least_sweeps: int, measures: list[Measures]) -> bool:
     """The error has settled, or at its present pace will not reach the goal."""
-    if len(measures) < 2:
+    if len(measures) < least_sweeps:
         return False
     before, now = map(_error, measures[-2:])
     settled = abs(before - now) <= _LEAST_GAIN * now

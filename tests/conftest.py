@@ -1,0 +1,78 @@
+import json
+import os
+from dataclasses import dataclass
+
+import pytest
+from hypothesis import settings
+
+from graem_dask._cli.main import run
+from tests.servers import dask_cluster, s3_server
+from tests.support import planted
+
+settings.register_profile("quick", derandomize=True, deadline=None, max_examples=25, database=None)
+settings.load_profile("quick")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _nothing_from_the_machine():
+    """No test may find the developer's own cluster, credentials or S3."""
+    with pytest.MonkeyPatch.context() as patch:
+        for name in list(os.environ):
+            if name.startswith(("AWS_", "DASK_SCHEDULER", "FSSPEC_")):
+                patch.delenv(name)
+        patch.setenv("AWS_ACCESS_KEY_ID", "dummy-key")
+        patch.setenv("AWS_SECRET_ACCESS_KEY", "dummy-secret")
+        patch.setenv("AWS_DEFAULT_REGION", "us-east-1")
+        patch.setenv("AWS_EC2_METADATA_DISABLED", "true")
+        patch.setenv("AWS_CONFIG_FILE", os.devnull)
+        patch.setenv("AWS_SHARED_CREDENTIALS_FILE", os.devnull)
+        with s3_server() as endpoint:
+            patch.setenv("AWS_ENDPOINT_URL", endpoint)
+            yield
+
+
+@pytest.fixture(scope="session")
+def cluster(tmp_path_factory):
+    """A separately started `dask scheduler` with two worker processes."""
+    with dask_cluster(tmp_path_factory.mktemp("cluster"), workers=2) as started:
+        yield started
+
+
+@pytest.fixture(scope="session")
+def data():
+    return planted()
+
+
+@pytest.fixture(scope="session")
+def files(data, tmp_path_factory):
+    return data.write(tmp_path_factory.mktemp("files"))
+
+
+@dataclass
+class Finished:
+    status: int
+    out: str
+    err: str
+
+    @property
+    def json(self):
+        assert self.status == 0, self.err
+        return json.loads(self.out)
+
+    @property
+    def refusal(self):
+        assert self.status == 2, self.err
+        assert "Traceback" not in self.err
+        return self.err
+
+
+@pytest.fixture
+def graem(capfd):
+    """Run a command in this process."""
+
+    def call(*arguments):
+        capfd.readouterr()
+        status = run([str(argument) for argument in arguments])
+        return Finished(status, *capfd.readouterr())
+
+    return call

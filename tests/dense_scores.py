@@ -1,0 +1,24 @@
+"""The M-step's scores from a dense inverse of each column's precision."""
+
+import numpy as np
+
+from graem_dask._settings import other_side
+from tests.support import laplacian, training_triples, triples, whole
+
+
+def dense_terms(factors, side, prior, sigma, graph_in_prior):
+    """Return the covariance term and the product term of each entry of the input graph."""
+    problem, x = factors.problem, whole(factors, side)
+    own, index, _ = training_triples(problem, side)
+    z = whole(factors, other_side(side))[index]
+    if problem.scaling.biased:
+        z[:, -1] = 1
+    i, j, _ = triples(problem.runner.fetch(problem.graphs()[side]))
+    graph, covariances = laplacian(problem, graph_in_prior), []
+    for column in range(problem.columns):
+        diagonal = prior.ridge[column] + np.bincount(own, z[:, column] ** 2, len(x))
+        precision = (np.diag(diagonal) + prior.weight[column] * graph) / sigma**2
+        covariances.append(np.linalg.inv(precision)[i, j])
+    rated = np.bincount(own, minlength=len(x)) > 0
+    centred = (x - x[rated].mean(axis=0)) * rated[:, None]
+    return np.mean(covariances, axis=0), (centred[i] * centred[j]).mean(axis=1)

@@ -1,0 +1,89 @@
+"""Real servers for the tests, all on loopback."""
+
+import json
+import socket
+import subprocess
+import sys
+import time
+import uuid
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+
+import boto3
+from distributed import Client
+
+
+def free_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return probe.getsockname()[1]
+
+
+def wait_until(condition, seconds=60):
+    deadline = time.monotonic() + seconds
+    while not (result := condition()):
+        assert time.monotonic() < deadline, "timed out"
+        time.sleep(0.02)
+    return result
+
+
+def is_listening(port):
+    with socket.socket() as probe:
+        return probe.connect_ex(("127.0.0.1", port)) == 0
+
+
+@contextmanager
+def process(module, *arguments, **options):
+    quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
+    child = subprocess.Popen(
+        [sys.executable, "-m", module, *map(str, arguments)], **quiet | options
+    )
+    try:
+        yield child
+    finally:
+        child.kill()
+        child.communicate()
+
+
+@contextmanager
+def s3_server():
+    port = free_port()
+    with process("moto.server", "--host", "127.0.0.1", "--port", port):
+        wait_until(lambda: is_listening(port))
+        yield f"http://127.0.0.1:{port}"
+
+
+def new_bucket():
+    name = f"bucket-{uuid.uuid4().hex[:12]}"
+    boto3.client("s3").create_bucket(Bucket=name)
+    return f"s3://{name}"
+
+
+@dataclass
+class Cluster:
+    address: str
+    client: Client
+    scheduler: subprocess.Popen
+    workers: list[subprocess.Popen]
+
+
+LOOPBACK = ("--host", "127.0.0.1", "--dashboard-address", "127.0.0.1:0", "--no-dashboard")
+
+
+def dask_worker(address, folder):
+    return process("dask", "worker", address, *LOOPBACK, "--nthreads=1", "--no-nanny", cwd=folder)
+
+
+@contextmanager
+def dask_cluster(folder, workers):
+    file = folder / "scheduler.json"
+    with ExitStack() as stack:
+        arguments = "scheduler", *LOOPBACK, "--port=0", f"--scheduler-file={file}"
+        scheduler = stack.enter_context(process("dask", *arguments, cwd=folder))
+        wait_until(lambda: file.exists() and file.read_text().endswith("}"))
+        address = json.loads(file.read_text())["address"]
+        started = [stack.enter_context(dask_worker(address, folder)) for _ in range(workers)]
+        client = stack.enter_context(Client(address, set_as_default=False))
+        if workers:
+            client.wait_for_workers(workers, timeout=60)
+        yield Cluster(address, client, scheduler, started)

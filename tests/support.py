@@ -1,0 +1,171 @@
+"""Small data with a known truth, and ways to run the product on it with no cluster."""
+
+from dataclasses import dataclass, field
+from types import SimpleNamespace
+
+import numpy as np
+import pandas as pd
+import scipy.sparse as sp
+import zarr
+
+from graem_dask import _jobs
+from graem_dask._cluster.checkpoints import Checkpoints
+from graem_dask._cluster.runner import InlineRunner
+from graem_dask._events import Reporter
+from graem_dask._ingest.columns import RATINGS
+from graem_dask._ingest.pipeline import Inputs
+from graem_dask._ingest.reader import open_table
+from graem_dask._model.problem import load_problem
+from graem_dask._model.training import Trainer
+from graem_dask._serve.evaluate import evaluate
+from graem_dask._settings import GraphSettings, LayoutSettings, ModelSettings
+from graem_dask._store.location import Location
+from graem_dask._store.model import StoredModel
+from graem_dask._store.versions import ModelStore
+
+
+def ratings_of(rows):
+    return pd.DataFrame(rows, columns=["user", "item", "rating"])
+
+
+def edges_of(rows):
+    return pd.DataFrame(rows, columns=["source", "target", "weight"][: len(rows[0]) if rows else 2])
+
+
+@dataclass
+class Data:
+    train: pd.DataFrame
+    graphs: dict = field(default_factory=dict)
+    test: pd.DataFrame | None = None
+
+    def write(self, folder):
+        folder.mkdir(parents=True, exist_ok=True)
+        tables = {"train": self.train, "test": self.train if self.test is None else self.test}
+        tables |= {f"{side}_graph": edges for side, edges in self.graphs.items()}
+        paths = {name: folder / f"{name}.csv" for name in tables}
+        for name, table in tables.items():
+            table.to_csv(paths[name], index=False)
+        graphs = {f"{side}_graph": str(paths[f"{side}_graph"]) for side in self.graphs}
+        flags = [f"--{name.replace('_', '-')}={path}" for name, path in graphs.items()]
+        return SimpleNamespace(**paths, graphs=graphs, graph_flags=flags)
+
+
+def planted(users=150, items=110, ratings=3500, seed=0):
+    """Communities of ten share their factors. A quarter of the weighted edges join two of them."""
+    rng = np.random.default_rng(seed)
+    factors, graphs = {}, {}
+    for side, count in (("user", users), ("item", items)):
+        community = np.arange(count) // 10
+        factors[side] = 0.7 * rng.standard_normal((community[-1] + 1, 3))[community]
+        source = rng.integers(count, size=4 * count)
+        mate = np.minimum(source // 10 * 10 + rng.integers(10, size=len(source)), count - 1)
+        target = np.where(
+            rng.random(len(source)) < 0.25, rng.integers(count, size=len(source)), mate
+        )
+        edges = pd.DataFrame(
+            {"source": np.minimum(source, target), "target": np.maximum(source, target)}
+        )
+        edges = edges[edges.source != edges.target].drop_duplicates()
+        graphs[side] = edges.assign(weight=rng.choice([0.5, 1, 2], len(edges)))
+    user, item = np.divmod(rng.choice(users * items, ratings, replace=False), items)
+    truth = 3 + (factors["user"][user] * factors["item"][item]).sum(axis=1)
+    noisy = (truth + 0.2 * rng.standard_normal(ratings)).round(2)
+    table = pd.DataFrame({"user": user, "item": item, "rating": noisy})
+    return Data(table[ratings // 7 :], graphs, table[: ratings // 7])
+
+
+def ingest(ratings, folder, blocks=None, reporter=None, **graphs):
+    settings = GraphSettings(**{name: str(path) for name, path in graphs.items()})
+    inputs, out = Inputs.open(Location.of(ratings), settings), Location.of(folder)
+    layout = LayoutSettings(blocks=blocks)
+    return _jobs.ingest(InlineRunner(), inputs, out, layout, reporter or Reporter())
+
+
+def stored_entries(dataset, name, rows, columns):
+    """A CSR matrix of a data set, read by plain Zarr, as {(row id, column id): value}."""
+    group = zarr.open(dataset.group.root.url, mode="r")
+    indptr, indices, values = (
+        group[f"{name}/{part}"][:] for part in ("indptr", "indices", "values")
+    )
+    row_ids = np.repeat(group[f"{rows}/ids"][:], np.diff(indptr)).tolist()
+    pairs = list(zip(row_ids, group[f"{columns}/ids"][:][indices].tolist(), strict=True))
+    assert pairs == sorted(set(pairs))
+    return dict(zip(pairs, values.tolist(), strict=True))
+
+
+def stored_ratings(dataset):
+    by_user = stored_entries(dataset, "user/ratings", "user", "item")
+    by_item = stored_entries(dataset, "item/ratings", "item", "user")
+    assert by_user == {(user, item): value for (item, user), value in by_item.items()}
+    return by_user
+
+
+@dataclass
+class Fit:
+    summary: dict
+    store: Location
+    files: SimpleNamespace
+
+    @property
+    def model(self):
+        return StoredModel.open(self.store, self.summary["version"])
+
+    @property
+    def zarr(self):
+        return zarr.open(self.model.group.root.url, mode="r")
+
+    def rmse(self):
+        table = open_table(Location.of(self.files.test), RATINGS)
+        return evaluate(InlineRunner(), self.model, table, Reporter())["rmse"]
+
+    def edges(self, side):
+        group = self.zarr[side]
+        table = pd.DataFrame({name: array[:] for name, array in group["edges"].arrays()})
+        ids = group["ids"][:]
+        return table.assign(source=ids[table.source], target=ids[table.target])
+
+
+def fit(data, folder, blocks=None, runner=None, **settings):
+    files, store = data.write(folder / "input"), Location.of(folder / "model")
+    inputs = Inputs.open(Location.of(files.train), GraphSettings(**files.graphs))
+    chosen = ModelSettings(**settings), LayoutSettings(blocks=blocks)
+    summary = _jobs.fit(runner or InlineRunner(), inputs, ModelStore(store), *chosen, Reporter())
+    return Fit(summary, store, files)
+
+
+def load(data, folder, blocks=None, **settings):
+    """Return a problem, and a trainer for it."""
+    files, runner = data.write(folder / "input"), InlineRunner()
+    dataset = ingest(files.train, folder / "dataset", **files.graphs)
+    problem = load_problem(runner, dataset, ModelSettings(**settings), blocks)
+    return problem, Trainer(Checkpoints(runner, Location.of(folder / "scratch")), Reporter())
+
+
+def whole(factors, side):
+    pieces = factors.problem.runner.fetch(factors.pieces[side])
+    return np.concatenate([piece.rows for piece in pieces]).astype(np.float64)
+
+
+def triples(blocks):
+    """The rows, columns and values of blocks of sparse rows."""
+    rows = [
+        (block.indices[start:stop], block.values[start:stop])
+        for block in blocks
+        for start, stop in zip(block.starts, block.stops, strict=True)
+    ]
+    indices, values = zip(*rows, strict=True)
+    own = np.repeat(np.arange(len(rows)), [len(row) for row in indices])
+    return own, np.concatenate(indices), np.concatenate(values).astype(np.float64)
+
+
+def training_triples(problem, side):
+    return triples(
+        [block.training() for block in problem.runner.fetch(problem.sides[side].ratings)]
+    )
+
+
+def laplacian(problem, graph):
+    rows, columns, values = triples(blocks := problem.runner.fetch(graph))
+    nodes = sum(len(block.starts) for block in blocks)
+    adjacency = sp.coo_array((values, (rows, columns)), (nodes, nodes)).toarray()
+    return np.diag(adjacency.sum(axis=1)) - adjacency

@@ -1,0 +1,108 @@
+"""Real schedulers, worker processes and S3."""
+
+import signal
+import subprocess
+
+import dask
+import pandas as pd
+import psutil
+import pytest
+import zarr
+
+from graem_dask._cluster.blocks import balanced_bounds
+from graem_dask._cluster.runner import ClusterRunner
+from graem_dask._store.location import Location
+from tests.servers import dask_cluster, free_port, new_bucket, process
+from tests.support import fit
+
+QUICK = {"ridge": 1, "graph_weight": 0.5, "sweeps": 3}
+FLAGS = [f"--{name.replace('_', '-')}={value}" for name, value in QUICK.items()]
+
+
+@pytest.fixture(scope="module")
+def expected_rmse(data, tmp_path_factory):
+    return fit(data, tmp_path_factory.mktemp("inline"), **QUICK).rmse()
+
+
+@pytest.mark.parametrize(("blocks", "sampler"), [(1, "cholesky"), (3, "cg"), (16, "cholesky")])
+def test_worker_processes_give_the_inline_result(
+    graem, cluster, files, expected_rmse, tmp_path, blocks, sampler
+):
+    flags = *files.graph_flags, *FLAGS, f"--blocks={blocks}", f"--covariance={sampler}"
+    summary = graem(
+        "fit", files.train, "--out", tmp_path, *flags, "--scheduler", cluster.address, "--json"
+    ).json
+    assert summary["blocks"]["user"] == blocks
+    result = graem("evaluate", tmp_path, files.test, "--scheduler", cluster.address, "--json").json
+    assert result["rmse"] == pytest.approx(expected_rmse, abs=1e-4)
+
+
+def test_a_cluster_repeats_the_inline_factors_bit_for_bit(cluster, data, tmp_path):
+    runners = None, ClusterRunner(cluster.client)
+    inline, spread = (fit(data, tmp_path, 3, runner, **QUICK).zarr for runner in runners)
+    assert inline["item/factors"][:].tobytes() == spread["item/factors"][:].tobytes()
+
+
+def test_from_s3_to_s3(graem, cluster, data, files, expected_rmse):
+    bucket = Location.of(new_bucket())
+    for number, part in enumerate((data.train[:1000], data.train[1000:])):
+        (bucket / f"ratings/part-{number}.parquet").write(part.to_parquet())
+    flags = [*FLAGS, "--blocks=2", "--json"]
+    for side in data.graphs:
+        (bucket / f"{side}.csv").write(getattr(files, f"{side}_graph").read_bytes())
+        flags.append(f"--{side}-graph={bucket}/{side}.csv")
+    (bucket / "test.csv").write(files.test.read_bytes())
+
+    with dask.config.set({"scheduler-address": cluster.address}):
+        finished = graem("fit", f"{bucket}/ratings/", "--out", bucket / "model", *flags)
+        assert "2 worker(s)" in finished.err
+        result = graem("evaluate", bucket / "model", f"{bucket}/te*.csv", "--json").json
+        graem("predict", bucket / "model", bucket / "test.csv", "--out", bucket / "p.parquet")
+    assert result["rmse"] == pytest.approx(expected_rmse, abs=1e-4)
+    assert len(pd.read_parquet((bucket / "p.parquet").open())) == len(data.test)
+    assert (bucket / "model").children() == ["current.json", "versions"]
+    version = zarr.open(f"{bucket}/model/versions/{finished.json['version']}", mode="r")
+    assert version["user/factors"][:].shape == (150, 10)
+    assert "does not exist" in graem("fit", bucket / "nothing", "--out", bucket / "m").refusal
+
+
+def test_a_bad_row_on_a_worker_process_is_a_plain_message(graem, tmp_path):
+    (tmp_path / "r.csv").write_text("user,item,rating\n1,2,x\n")
+    assert (
+        "line 2" in graem("fit", tmp_path / "r.csv", "--out", tmp_path / "m", "--workers=1").refusal
+    )
+
+
+def test_a_missing_scheduler_or_worker_is_a_clear_error(graem, files, tmp_path):
+    with (
+        dask_cluster(tmp_path, workers=0) as idle,
+        dask.config.set({"distributed.comm.timeouts.connect": "1s"}),
+    ):
+        cases = (
+            (f"tcp://127.0.0.1:{free_port()}", "no Dask scheduler"),
+            (idle.address, "no workers"),
+        )
+        for address, cause in cases:
+            finished = graem("fit", files.train, "--out", tmp_path / "m", "--scheduler", address)
+            assert (finished.status, cause in finished.err) == (1, True)
+
+
+@pytest.mark.parametrize("flags", [[], ["--workers=2"]])
+def test_a_local_cluster_listens_on_loopback_and_stops_on_sigterm(files, tmp_path, flags):
+    arguments = "fit", files.train, "--out", tmp_path / "m", "--ridge=1", "--sweeps=1000000", *flags
+    with process("graem_dask", *arguments, stderr=subprocess.PIPE, text=True) as child:
+        assert any("init: sweep" in line for line in child.stderr)
+        family = [psutil.Process(child.pid), *psutil.Process(child.pid).children(recursive=True)]
+        sockets = [connection for member in family for connection in member.net_connections()]
+        assert {s.laddr.ip for s in sockets if s.status == psutil.CONN_LISTEN} == {"127.0.0.1"}
+        child.send_signal(signal.SIGTERM)
+        assert child.wait(30) == 1
+        assert "Traceback" not in child.stderr.read()
+    _, alive = psutil.wait_procs(family, timeout=10)
+    assert all(member.status() == psutil.STATUS_ZOMBIE for member in alive)
+    assert not (tmp_path / "m").exists()
+
+
+def test_one_huge_row_gets_a_block_to_itself():
+    costs = pd.Series([0, 1, 1, 500, *[1] * 60]).cumsum().to_numpy()
+    assert balanced_bounds(costs, 4) == [0, 2, 3, 33, 63]

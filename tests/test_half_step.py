@@ -1,0 +1,116 @@
+"""The half-step against the paper's Kronecker system, written out densely."""
+
+import numpy as np
+import pytest
+import scipy.sparse.linalg
+
+from graem_dask._model.factors import Factors
+from graem_dask._model.half_step import half_step
+from graem_dask._model.prior import Strength, make_priors
+from graem_dask._model.training import after
+from graem_dask._settings import SIDES, other_side
+from tests.support import laplacian, load, planted, training_triples, triples, whole
+
+STRENGTH = Strength(ridge=0.8, graph_weight=1.5)
+SMALL = planted(users=43, items=29, ratings=400)
+
+
+def prior_precision(problem, prior, nodes):
+    """Over the rows of X, stacked."""
+    graph = laplacian(problem, prior.graph) if prior.graph else np.zeros((nodes, nodes))
+    return np.kron(np.eye(nodes), np.diag(prior.ridge)) + np.kron(graph, np.diag(prior.weight))
+
+
+def design(factors, side):
+    """The ratings as a linear regression on the stacked rows of one side."""
+    problem = factors.problem
+    own, index, target = training_triples(problem, side)
+    z = whole(factors, other_side(side))[index]
+    if problem.scaling.biased:
+        target, z[:, -1] = target - z[:, -1], 1
+    matrix = np.zeros((len(own), problem.dataset.nodes(side), problem.columns))
+    matrix[np.arange(len(own)), own] = z
+    return matrix.reshape(len(own), -1), target
+
+
+def kronecker_system(factors, side, prior):
+    matrix, target = design(factors, side)
+    precision = prior_precision(factors.problem, prior, factors.problem.dataset.nodes(side))
+    return matrix.T @ matrix + precision, matrix.T @ target
+
+
+def started(tmp_path, blocks, **settings):
+    problem, trainer = load(SMALL, tmp_path, blocks, rank=3, **settings)
+    start = Factors.initial(problem)
+    return problem, trainer.descend(start, Strength(0.5), {}, "init", after(3)).factors
+
+
+@pytest.mark.parametrize("side", SIDES)
+@pytest.mark.parametrize(("blocks", "plain"), [(1, False), (3, False), (3, True), (50, False)])
+@pytest.mark.parametrize("graph", [True, False])
+def test_it_reaches_the_dense_solution(tmp_path, side, blocks, plain, graph):
+    problem, factors = started(tmp_path, blocks, plain=plain)
+    prior = make_priors(problem, STRENGTH, problem.graphs() if graph else {})[side]
+    expected = np.linalg.solve(*kronecker_system(factors, side, prior))
+    for _ in range(8 if graph else 1):
+        factors = half_step(factors, side, prior, steps=5)
+    np.testing.assert_allclose(whole(factors, side).ravel(), expected, atol=1e-3)
+
+
+@pytest.mark.parametrize("steps", [1, 2, 3, 4])
+@pytest.mark.parametrize("blocks", [1, 4])
+def test_its_steps_are_those_of_textbook_preconditioned_cg(tmp_path, steps, blocks):
+    problem, factors = started(tmp_path, blocks)
+    prior = make_priors(problem, STRENGTH, problem.graphs())["user"]
+    matrix, right = kronecker_system(factors, "user", prior)
+    own_blocks = np.kron(np.eye(43), np.ones((problem.columns, problem.columns)))
+    start, preconditioner = whole(factors, "user").ravel(), np.linalg.inv(matrix * own_blocks)
+    expected, _ = scipy.sparse.linalg.cg(
+        matrix, right, start, rtol=0, maxiter=steps, M=preconditioner
+    )
+    result = whole(half_step(factors, "user", prior, steps=steps), "user").ravel()
+    assert abs(expected - np.linalg.solve(matrix, right)).max() > 5e-3
+    np.testing.assert_allclose(result, expected, atol=5e-4)
+
+
+def dense_objective(factors, priors):
+    matrix, target = design(factors, "user")
+    total = ((matrix @ whole(factors, "user").ravel() - target) ** 2).sum()
+    for side in SIDES:
+        x = whole(factors, side)
+        total += x.ravel() @ prior_precision(factors.problem, priors[side], len(x)) @ x.ravel()
+    return total
+
+
+@pytest.mark.parametrize("blocks", [1, 3])
+@pytest.mark.parametrize("strength", [STRENGTH, Strength(2), Strength(0.01, 100)])
+def test_the_objective_never_rises_and_is_recorded_truly(tmp_path, blocks, strength):
+    problem, trainer = load(SMALL, tmp_path, blocks, rank=3)
+    factors, graphs, objectives = Factors.initial(problem), problem.graphs(), []
+    for _ in range(15):
+        factors = trainer.descend(factors, strength, graphs, "e_step", after(1)).factors
+        objectives.append(dense_objective(factors, make_priors(problem, strength, graphs)))
+    assert (np.diff(objectives) <= 1e-6 * objectives[0]).all()
+    assert objectives[-1] < objectives[0]
+    assert [sweep["objective"] for sweep in trainer.history] == pytest.approx(objectives, rel=1e-4)
+
+
+def test_the_held_out_error_is_that_of_ratings_left_out_on_both_sides(tmp_path):
+    problem, trainer = load(SMALL, tmp_path, 3, rank=3)
+    fitted = trainer.descend(Factors.initial(problem), Strength(1), {}, "init", after(4))
+    by_user, by_item = (training_triples(problem, side) for side in SIDES)
+    trained = set(zip(by_user[0], by_user[1], strict=True))
+    assert trained == set(zip(by_item[1], by_item[0], strict=True))
+
+    rest = SMALL.train[
+        [pair not in trained for pair in zip(SMALL.train.user, SMALL.train.item, strict=True)]
+    ]
+    blocks = problem.runner.fetch(problem.sides["user"].ratings)
+    assert len(rest) == problem.held_out == len(triples([block.held_out() for block in blocks])[0])
+    u, v = whole(fitted.factors, "user")[rest.user], whole(fitted.factors, "item")[rest.item]
+    ratings = SMALL.train.rating
+    score = (u[:, :-1] * v[:, :-1]).sum(axis=1) + u[:, -1] + v[:, -1]
+    predicted = (ratings.mean() + ratings.std(ddof=0) * score).clip(ratings.min(), ratings.max())
+    assert fitted.held_out_rmse == pytest.approx(
+        ((predicted - rest.rating) ** 2).mean() ** 0.5, 1e-4
+    )

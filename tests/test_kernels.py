@@ -1,0 +1,204 @@
+"""Each kernel against a plain NumPy twin."""
+
+import numpy as np
+import pytest
+
+from graem_dask._kernels import edges, keys, ordering, rows, sparse
+from graem_dask._kernels.simd import padded
+from graem_dask._kernels.sparse import Rows, make_table
+from tests.support import triples
+
+ROWS, OTHERS = 37, 300
+COLUMNS = [1, 2, 11, 12, 15, 16, 17, 51]
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(0)
+
+
+def normal(rng, *shape):
+    return rng.standard_normal(shape, dtype=np.float32)
+
+
+@pytest.fixture
+def ratings(rng):
+    """Rows with gaps between them: empty ones, short ones and some of several chunks."""
+    lengths = np.r_[0, 1, 64, 65, 290, rng.integers(20, size=ROWS - 6), 0]
+    indices = [rng.choice(OTHERS, length + 2, replace=False) for length in lengths]
+    starts = np.cumsum(np.r_[0, lengths[:-1] + 2])
+    flat = np.concatenate(indices).astype(np.int32)
+    return Rows(starts, starts + lengths, flat, normal(rng, len(flat)))
+
+
+@pytest.fixture
+def adjacency(rng):
+    upper = np.triu(rng.random((ROWS, ROWS)) * (rng.random((ROWS, ROWS)) < 0.15), 1)
+    return (upper + upper.T).astype(np.float32)
+
+
+def as_rows(dense):
+    own, other = np.nonzero(dense)
+    indptr = np.searchsorted(own, np.arange(len(dense) + 1))
+    return Rows.of(indptr, other.astype(np.int32), dense[own, other])
+
+
+def normal_equations(ratings, other, biased):
+    own, index, target = triples([ratings])
+    z = other[index].astype(np.float64)
+    if biased:
+        target, z[:, -1] = target - z[:, -1], 1
+    member = own == np.arange(ROWS)[:, None]
+    gram = np.stack([z[chosen].T @ z[chosen] for chosen in member])
+    return gram, member @ (z * target[:, None]), target @ target
+
+
+@pytest.mark.parametrize("columns", COLUMNS)
+@pytest.mark.parametrize("biased", [True, False])
+@pytest.mark.parametrize("pulled", [True, False])
+def test_solve_rows(rng, ratings, columns, biased, pulled):
+    other = normal(rng, OTHERS, columns)
+    diagonal = 1 + abs(normal(rng, ROWS if pulled else 1, columns))
+    pull = normal(rng, ROWS, columns) if pulled else None
+    solved = rows.solve_rows(
+        ratings, make_table([other], padded(columns + 1)), biased, diagonal, pull
+    )
+
+    gram, right, squares = normal_equations(ratings, other, biased)
+    blocks = gram + diagonal[:, :, None] * np.eye(columns)
+    right = right + pull if pulled else right
+    expected = np.linalg.solve(blocks, right[..., None])[..., 0]
+    np.testing.assert_allclose(solved.solution, expected, atol=1e-4)
+    assert solved.minimum == pytest.approx(squares - (expected * right).sum(), rel=1e-4)
+    if pulled:
+        inverse = np.linalg.solve(blocks, pull[..., None])[..., 0]
+        np.testing.assert_allclose(solved.cholesky.apply_inverse(pull), inverse, atol=1e-4)
+        energy = np.einsum("ia,iab,ib", pull, blocks, pull)
+        assert solved.cholesky.energy(pull) == pytest.approx(energy, rel=1e-5)
+
+
+def test_a_singular_row_stays_finite(rng, ratings):
+    other = make_table([1e3 * np.tile(normal(rng, OTHERS, 1), 8)], 16)
+    solved = rows.solve_rows(ratings, other, False, np.full((1, 8), 1e-9, np.float32))
+    assert np.isfinite(solved.solution).all()
+
+
+@pytest.mark.parametrize("columns", COLUMNS)
+def test_sparse_products(rng, ratings, columns):
+    other, scales = normal(rng, OTHERS, columns), normal(rng, columns)
+    table = make_table([other[:100], other[100:]], padded(columns))
+    own, index, values = triples([ratings])
+    dense = np.zeros((ROWS, OTHERS))
+    dense[own, index] = values
+    product = sparse.multiply(ratings, table, scales)
+    np.testing.assert_allclose(product, dense @ other * scales, atol=1e-4)
+    squares = sparse.sum_squares(ratings, table, columns)
+    np.testing.assert_allclose(squares, (dense != 0) @ other**2, rtol=1e-5)
+    np.testing.assert_allclose(sparse.degrees(ratings), dense.sum(axis=1), atol=1e-5)
+
+
+@pytest.mark.parametrize("columns", COLUMNS)
+@pytest.mark.parametrize("biased", [True, False])
+def test_squared_error(rng, ratings, columns, biased):
+    own, other = normal(rng, ROWS, columns), normal(rng, OTHERS, columns)
+    table = make_table([other], padded(columns + 1))
+    i, j, target = triples([ratings])
+    products = own[i] * other[j]
+    if biased:
+        products[:, -1] = own[i, -1] + other[j, -1]
+    expected = ((products.sum(axis=1).clip(-1, 2) - target) ** 2).sum()
+    assert sparse.squared_error(*ratings, own, table, biased, -1, 2) == pytest.approx(
+        expected, 1e-5
+    )
+
+
+@pytest.mark.parametrize("count", [0, 3, 256, 1001])
+def test_inner(rng, count):
+    left, right = normal(rng, 2, count, 7)
+    assert sparse.inner(left, right) == pytest.approx((left * right).sum(dtype=float), abs=1e-3)
+
+
+def test_counting_sort(rng):
+    records = rng.integers(9, size=(200, 3), dtype=np.int32)
+    result, offsets = ordering.counting_sort(records, records[:, 1], 12)
+    np.testing.assert_array_equal(result, records[np.argsort(records[:, 1], kind="stable")])
+    np.testing.assert_array_equal(offsets, np.searchsorted(result[:, 1], np.arange(13)))
+    with pytest.raises(ValueError, match="below 8"):
+        ordering.counting_sort(records, records[:, 1], 8)
+
+
+@pytest.mark.parametrize("by_user", [True, False])
+def test_move_held_out_last(rng, by_user):
+    dense = normal(rng, ROWS, OTHERS)
+    block, threshold = as_rows(dense), np.uint64(2**62)
+    own, other = (rng.integers(2**64, size=size, dtype=np.uint64) for size in dense.shape)
+    indptr, splits = np.append(0, block.stops), np.empty(ROWS, np.int64)
+    ordering.move_held_out_last(indptr, *block[2:], own, other, by_user, threshold, splits)
+
+    pair = (own[:, None], other) if by_user else (other, own[:, None])
+    held_out = keys.pair_key(*pair) < threshold
+    assert held_out.mean() == pytest.approx(0.25, abs=0.02)
+    for part, expected in (
+        (block._replace(starts=splits), held_out),
+        (block._replace(stops=splits), ~held_out),
+    ):
+        i, j, values = triples([part])
+        assert sorted(zip(i, j, strict=True)) == list(zip(*np.nonzero(expected), strict=True))
+        np.testing.assert_array_equal(values, dense[i, j])
+
+
+def test_hash_texts():
+    def twin(text):
+        key = 0xCBF29CE484222325
+        for byte in text:
+            key = (key ^ byte) * 0x100000001B3 % 2**64
+        return keys.mix(np.array([key], np.uint64))[0]
+
+    texts = [b"", b"7", b"007", "żółw".encode()]
+    offsets = np.cumsum([0, *map(len, texts)])
+    hashed = keys.hash_texts(offsets, np.frombuffer(b"".join(texts), np.uint8))
+    assert list(hashed) == list(map(twin, texts))
+
+
+def test_uniform_numbers_are_white_and_follow_their_keys():
+    nodes = keys.mix(np.arange(20_000, dtype=np.uint64))
+    numbers = np.hstack(
+        [keys.uniform(nodes, 3, keys.stream(*name)) for name in ((0, "a"), (1, "a"), (0, "b"))]
+    )
+    np.testing.assert_allclose(numbers.T @ numbers / len(nodes), np.eye(9), atol=0.03)
+    np.testing.assert_array_equal(
+        keys.uniform(nodes[5:9], 3, keys.stream(0, "a")), numbers[5:9, :3]
+    )
+
+
+def test_precision_noise(rng, adjacency):
+    precision, stream = 1 + abs(normal(rng, ROWS)), keys.stream(3)
+    noise = edges.precision_noise(as_rows(adjacency[5:]), 5, 0.7, precision[5:], stream)
+
+    i, j = np.indices(adjacency.shape, dtype=np.uint64)
+    bits = keys.pair_key(np.minimum(i, j) << np.uint64(32) | np.maximum(i, j), stream)
+    signs = (bits[..., None] >> np.arange(edges.SAMPLES, dtype=np.uint64) & np.uint64(1)) * 2.0 - 1
+    roots = np.sqrt(0.7 * adjacency) * np.where(i < j, 1, -1) + np.diag(np.sqrt(precision))
+    np.testing.assert_allclose(noise, np.einsum("ij,ijk->ik", roots, signs)[5:], atol=1e-5)
+
+
+def test_edge_covariances(rng, adjacency):
+    ties = 0.7 * adjacency
+    diagonal, samples = ties.sum(axis=1) + 0.5, normal(rng, ROWS, edges.SAMPLES)
+    result = edges.edge_covariances(
+        as_rows(adjacency[5:]), 5, 0.7, samples, ties @ samples, diagonal
+    )
+
+    precision, expected = np.diag(diagonal) - ties, []
+    for i, j in np.argwhere(adjacency[5:]) + np.array([5, 0]):
+        block = np.linalg.inv(precision[np.ix_([i, j], [i, j])])
+        mean = samples[[i, j]] - block @ (precision @ samples)[[i, j]]
+        expected.append(block[0, 1] + (mean[0] * mean[1]).mean())
+    np.testing.assert_allclose(result, expected, atol=1e-5)
+
+
+@pytest.mark.parametrize("columns", COLUMNS)
+def test_edge_products(rng, adjacency, columns):
+    factors = normal(rng, ROWS, columns)
+    result = edges.edge_products(as_rows(adjacency[5:]), 5, make_table([factors], padded(columns)))
+    np.testing.assert_allclose(result, (factors @ factors.T)[5:][adjacency[5:] != 0], atol=1e-4)
