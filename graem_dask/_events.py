@@ -62,6 +62,8 @@ class Reporter:
     def note(self, text: str) -> None:
         self._listener(Notice(text))
 
-    def warn(self, text: str) -> None:
-        self.warnings.append(text)
-        self._listener(Notice(text, warning=True))
+    def warn(self, *texts: str) -> None:
+        for text in texts:
+            if text not in self.warnings:
+                self.warnings.append(text)
+                self._listener(Notice(text, warning=True))

@@ -87,8 +87,8 @@ def _warn_if_pruning_hurt(outcome: Outcome, reporter: Reporter) -> None:
     given, pruned = (outcome.held_out_rmse[name] for name in ("given_graph", "pruned_graph"))
     if given and pruned and pruned > 1.01 * given:
         reporter.warn(
-            f"pruning raised the held-out RMSE from {given:.4f} to {pruned:.4f}; try --em-rounds 2, "
-            "a lower --tau, or --prune none"
+            f"pruning raised the held-out RMSE from {given:.4f} to {pruned:.4f}; try "
+            "--em-rounds 2, a lower --tau, or --prune none"
         )
 
 

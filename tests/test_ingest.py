@@ -1,5 +1,10 @@
 """From files to blocks, checked by reading the data set with plain Zarr."""
 
+import bz2
+import gzip
+import io
+import zipfile
+
 import numpy as np
 import pandas as pd
 import pyarrow as pa
@@ -14,11 +19,19 @@ from graem_dask._ingest import delimited, parquet
 from graem_dask._store import arrays
 from tests.support import ingest, ratings_of, stored_entries, stored_ratings
 
+CLEAN = "user,item,rating\n1,2,3.5\n4,5,1\n"
+
 
 def written(file, text):
     file.parent.mkdir(parents=True, exist_ok=True)
     file.write_bytes(text.encode() if isinstance(text, str) else text)
     return file
+
+
+def zipped(text):
+    with zipfile.ZipFile(buffer := io.BytesIO(), "w") as archive:
+        archive.writestr(zipfile.ZipInfo("data/ratings.csv"), text)
+    return buffer.getvalue()
 
 
 def ratings_in(tmp_path, text, **options):
@@ -141,10 +154,48 @@ def test_a_folder_or_a_glob_skips_markers_and_empty_parts(tmp_path):
         "Rating\tItem ID\tUser ID\n3.5\t2\t1\n1\t5\t4\n",
         '"user";"item";"rating"\n"1";"2";"3.5"\n 4 ; 5 ; 1 \n  \n',
         "who|what|rating\n1|2|3.5\n4|5|1e0\n",
+        "1::2::3.5::978300760\n4::5::1::978302109\n",
+        "  1   2 3.5 \n4 \t5  1\n",
+        "user;item;rating\n1;2;3,5\n4;5;1\n",
+        "sep=;\nuser;item;rating\n1;2;3,5\n4;5;1\n",
+        "user,item,rating\r1,2,3.5\r4,5,1\r",
+        "Ratings of each user and item\n\nuser,item,rating\n1,2,3.5\n4,5,1\n",
+        "Export,,\n,,\nuser,item,rating\n1,2,3.5\n4,5,1\n",
+        "My export\n1,2,3.5\n4,5,1\n",
+        "# it's a 5\" disk, a, b\n1,2,3.5\n#7,7,7\n4,5,1\n% end",
+        "# item user rating\n2 1 3.5\n5 4 1\n",
+        'user,item,rating,note\n1,2,3.5,"a\n# b\nc"\n4,5,1,12" vinyl\n',
+        CLEAN.encode("utf-16"),
+        CLEAN.encode("utf-16-be"),
+        gzip.compress(CLEAN.encode("utf-16"), mtime=0),
+        bz2.compress(CLEAN.encode()),
+        pa.compress(CLEAN.encode(), "zstd", asbytes=True),
+        zipped(CLEAN),
     ],
 )
-def test_ordinary_dialects(tmp_path, text):
+@pytest.mark.parametrize("part_bytes", [7, 2**20])
+def test_ordinary_dialects(tmp_path, monkeypatch, text, part_bytes):
+    monkeypatch.setattr(delimited, "PART_BYTES", part_bytes)
     assert ratings_in(tmp_path, text) == {(1, 2): 3.5, (4, 5): 1}
+
+
+def test_a_hashtag_is_an_id_and_not_a_comment(tmp_path):
+    text = "user,item,rating\n#a,1,2\n# note, with, commas\nb,1,3\n"
+    assert ratings_in(tmp_path, text) == {("#a", 1): 2, ("b", 1): 3}
+
+
+@pytest.mark.parametrize(
+    ("text", "warning"),
+    [
+        ("zoë,1,2\n".encode("cp1252"), "Windows-1252"),
+        ("zoë,1,2\nTotal,1,2\n", "line 2 is read"),
+        ("zoë,1,2\nZoe\u0308,1,2\n", "look alike"),
+    ],
+)
+def test_a_doubtful_reading_comes_with_a_warning(tmp_path, text, warning):
+    reporter = Reporter()
+    assert ratings_in(tmp_path, text, reporter=reporter)["zoë", 1] == 2
+    assert warning in reporter.warnings[0]
 
 
 @pytest.mark.parametrize("part_bytes", [16, 2**20])
@@ -155,6 +206,8 @@ def test_ordinary_dialects(tmp_path, text):
         ("1,2,inf", "the rating inf is infinite"),
         ("1,2,1e39", "the rating 1e39 is infinite or beyond"),
         ("1,2", "it has 2 field"),
+        ('1,2,"3', "a quote opens here"),
+        ('1,2,"1,234"', "in the rating 1,234, the comma may"),
         ("1,2,3,4", "it has 4 field"),
     ],
 )
@@ -174,6 +227,8 @@ def test_a_bad_row_is_refused_by_file_and_line(tmp_path, monkeypatch, part_bytes
         ("r.csv", "user,item,timestamp\n1,2,3\n", "no column for the rating"),
         ("r.csv", "user,item,rating,rating\n1,2,3,4\n", "two columns for the rating"),
         ("r.csv", "1,2\n3,4\n", "has 2 column"),
+        ("r.csv", "é,1,2\nè,1,2\n".encode() + b"\xff,1,2", "line 3: the byte 0xff"),
+        ("r.csv.gz", gzip.compress(CLEAN.encode(), mtime=0)[:-12], "cannot be read as gzip"),
         ("r.parquet", "user,item,rating\n1,2,3\n", "cannot be read as Parquet"),
     ],
 )

@@ -1,5 +1,6 @@
 """The entry point: runs a command, and turns failures into messages and exit statuses."""
 
+import io
 import json
 import signal
 import sys
@@ -14,6 +15,8 @@ from graem_dask._errors import GraemError
 def main() -> NoReturn:
     # A scheduler's SIGTERM gets the same tidy exit as Ctrl-C.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
+    if isinstance(sys.stdout, io.TextIOWrapper):  # an ASCII locale must not fail a finished fit
+        sys.stdout.reconfigure(errors="backslashreplace")
     sys.exit(run(sys.argv[1:]))
 
 

@@ -6,7 +6,7 @@ import pyarrow as pa
 
 from graem_dask._errors import InputError
 from graem_dask._events import Reporter
-from graem_dask._ingest.nodes import Overlap
+from graem_dask._ingest.nodes import Survey
 from graem_dask._settings import Side
 from graem_dask._store.location import Location
 
@@ -23,16 +23,21 @@ def warn_of_left_out(source: str, left_out: Mapping[str, int], reporter: Reporte
             reporter.warn(f"{source}: left out {left_out[why]:,} row(s) {description}")
 
 
-def check_overlap(graph: Location, side: Side, overlap: Overlap, reporter: Reporter) -> None:
-    if not overlap.linked:
+def check_ids(graph: Location | None, side: Side, survey: Survey, reporter: Reporter) -> None:
+    if len(survey.look_alikes):
+        pair = " and ".join(map(ascii, survey.look_alikes.to_pylist()))
+        reporter.warn(f"the {side}s {pair} look alike but are kept apart, since ids are exact")
+    if graph is None:
+        return
+    if not survey.linked:
         reporter.warn(f"{graph} has no edges")
-    elif overlap.shared < FEW_SHARED * overlap.linked:
+    elif survey.shared < FEW_SHARED * survey.linked:
         finding = (
-            f"{graph}: {overlap.shared:,} of its {overlap.linked:,} ids are {side}s with ratings. "
-            f"It has ids like {listed(overlap.only_linked)}, and the ratings have "
-            f"{listed(overlap.rated)}; check that it is the {side}s' graph, with ids spelt alike"
+            f"{graph}: {survey.shared:,} of its {survey.linked:,} ids are {side}s with ratings. "
+            f"It has ids like {listed(survey.only_linked)}, and the ratings have "
+            f"{listed(survey.rated)}; check that it is the {side}s' graph, with ids spelt alike"
         )
-        if not overlap.shared:
+        if not survey.shared:
             raise InputError(finding)
         reporter.warn(finding)
 

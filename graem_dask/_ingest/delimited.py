@@ -1,9 +1,8 @@
-"""Delimited text: finds a file's dialect, and reads it in blocks of whole records."""
+"""Delimited text, read in blocks of whole records. A big plain file is cut into several parts."""
 
 import codecs
-import csv
-import io
 import itertools
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
@@ -14,183 +13,169 @@ import pyarrow.csv
 
 from graem_dask._errors import InputError
 from graem_dask._ingest.columns import Positions, TableKind, by_name, by_position
+from graem_dask._ingest.dialect import Dialect, find_layout
 from graem_dask._ingest.parts import CannotSplitError, FilePlan, Part, RawBatch
+from graem_dask._ingest.textfile import SAMPLE_BYTES, TextFile, probe
 from graem_dask._store.location import Location
 
 PART_BYTES = 2**25
-_SAMPLE_BYTES = 2**16
-_DELIMITERS = "\t;|,"
+LONGEST_LINE = 2**24
+_TOTALS = re.compile(rb'\n"?(grand |sub)?(totals?|sum)"?[\t ,;|][^\n]*\s*\Z', re.IGNORECASE)
 
 
 @dataclass(frozen=True)
 class TextPart:
-    """The records of a file that begin in bytes [start, stop)."""
+    """The records that begin in bytes [start, stop) of a file."""
 
-    file: Location
-    delimiter: str
+    text: TextFile
+    dialect: Dialect
     width: int
     positions: Positions
     start: int
-    stop: int
-    first: bool = True
-    alone: bool = True
+    stop: int | None = None  # None: the part is alone, and runs to the end
+    starts_mid_line: bool = False
 
     def batches(self) -> Iterator[RawBatch]:
-        with self.file.open() as stream:
-            for offset, block in self._blocks(stream):
-                table = self._parse(block, offset)
+        for offset, block in self._blocks():
+            warnings: list[str] = []
+            tidy = self.dialect.tidied(block)
+            if tidy.strip():
+                table = self._parse(tidy, offset, warnings)
                 columns = {
                     role: table[str(at)].combine_chunks() for role, at in self.positions.items()
                 }
-                yield RawBatch(columns, partial(self._place, block, offset))
+                if (total := _TOTALS.search(tidy[-999:])) and tidy.count(total[0][:5]) == 1:
+                    place = self._place(tidy, offset, len(table) - 1)
+                    warnings.append(f"{place} is read as a row; if it holds totals, remove it")
+                yield RawBatch(columns, partial(self._place, tidy, offset), warnings)
 
-    def _blocks(self, stream: IO[bytes]) -> Iterator[tuple[int, bytes]]:
-        if self.first:
-            stream.seek(self.start)
-        else:
-            stream.seek(self.start - 1)
-            stream.readline()
-        while (offset := stream.tell()) < self.stop:
-            block = stream.read(min(PART_BYTES, self.stop - offset))
-            if not block:
-                raise InputError(f"{self.file} shrank while it was read; run again")
-            if not block.endswith(b"\n"):
-                block += stream.readline()
-            if b'"' in block and block.count(b'"') % 2:
-                if not self.alone:
-                    raise CannotSplitError
-                block += _rest_of_quoted_field(stream)
-            yield offset, block
+    def _blocks(self) -> Iterator[tuple[int, bytes]]:
+        offset = self.start - self.starts_mid_line
+        with self.text.open(offset) as stream:
+            if self.starts_mid_line:
+                offset += len(self._rest_of_line(stream, offset))
+            while block := stream.read(
+                PART_BYTES if self.stop is None else max(self.stop - offset, 0)
+            ):
+                if not block.endswith(b"\n"):
+                    block += self._rest_of_line(stream, offset + len(block))
+                if self._may_end_inside_quotes(block):
+                    if self.stop is not None:
+                        raise CannotSplitError
+                    block += _rest_of_quoted_field(stream)
+                yield offset, block
+                offset += len(block)
 
-    def _parse(self, block: bytes, offset: int) -> pa.Table:
+    def _rest_of_line(self, stream: IO[bytes], offset: int) -> bytes:
+        rest = stream.readline(LONGEST_LINE)
+        if len(rest) >= LONGEST_LINE:
+            raise InputError(
+                f"{self._line(offset)}: it is longer than {LONGEST_LINE:,} bytes, which is the "
+                "limit; check the file's line breaks"
+            )
+        return rest
+
+    def _may_end_inside_quotes(self, block: bytes) -> bool:
+        return self.dialect.quotes and b'"' in block and block.count(b'"') % 2 == 1
+
+    def _parse(self, tidy: bytes, offset: int, warnings: list[str]) -> pa.Table:
+        if self._may_end_inside_quotes(tidy):  # Arrow would take all that follows for one field
+            self._check_widths(tidy, offset)
         names = [str(position) for position in range(self.width)]
         wanted = [str(position) for position in self.positions.values()]
         try:
             return pyarrow.csv.read_csv(
-                pa.BufferReader(block),
+                pa.BufferReader(tidy),
                 pyarrow.csv.ReadOptions(
-                    column_names=names, use_threads=False, block_size=len(block) + 1
+                    column_names=names, use_threads=False, block_size=len(tidy) + 1
                 ),
                 pyarrow.csv.ParseOptions(
-                    delimiter=self.delimiter,
+                    delimiter=self.dialect.separator,
+                    quote_char=self.dialect.quotes and '"',
                     newlines_in_values=True,
-                    invalid_row_handler=_skip_if_blank,
+                    invalid_row_handler=lambda row: "error" if row.text.strip() else "skip",
                 ),
                 pyarrow.csv.ConvertOptions(
                     column_types=dict.fromkeys(wanted, pa.string()), include_columns=wanted
                 ),
             )
         except pa.ArrowInvalid as error:
-            raise InputError(self._diagnose(block, offset) or f"{self.file}: {error}") from None
+            if (recoded := self._from_windows_1252(tidy, offset)) is not None:
+                warnings.append(f"{self.text.file} is not UTF-8, so it is read as Windows-1252")
+                return self._parse(recoded, offset, warnings)
+            self._check_widths(tidy, offset)
+            raise InputError(
+                f"{self.text.file} cannot be read as delimited text: {error}"
+            ) from None
 
-    def _diagnose(self, block: bytes, offset: int) -> str | None:
+    def _from_windows_1252(self, tidy: bytes, offset: int) -> bytes | None:
+        """Return None for text that is UTF-8 already."""
         try:
-            block.decode()
+            tidy.decode()
         except UnicodeDecodeError as error:
-            line = self._line_at(offset + error.start)
-            return f"{self.file}, line {line}: this is not UTF-8 text; save the file as UTF-8"
-        for lines, fields in _records(block.decode(), self.delimiter):
-            if len(fields) != self.width:
-                return (
-                    f"{self.file}, line {self._line_at(offset) + lines}: it has {len(fields)} "
-                    f"field(s), where the file began with {self.width}; mend or remove the line"
-                )
+            sound = tidy.decode(errors="ignore")
+            broken = len(tidy) - len(sound.encode())
+            accented = len(sound) - len(sound.encode("ascii", "ignore"))
+            if accented < broken and not re.search(rb"[\x81\x8d\x8f\x90\x9d]", tidy):
+                return tidy.decode("cp1252").encode()
+            place = self._line(offset, tidy.count(b"\n", 0, error.start))
+            raise InputError(
+                f"{place}: the byte {tidy[error.start]:#x} is not UTF-8; save the file as UTF-8"
+            ) from None
         return None
 
-    def _place(self, block: bytes, offset: int, row: int) -> str:
-        records = _records(block.decode(errors="replace"), self.delimiter)
-        lines, _ = next(itertools.islice(records, row, None), (row, None))
-        return f"{self.file}, line {self._line_at(offset) + lines}"
+    def _check_widths(self, tidy: bytes, offset: int) -> None:
+        for lines, fields in self.dialect.records(tidy):
+            if len(fields) != self.width:
+                fault = f"it has {len(fields)} field(s), where the file began with {self.width}"
+                cause = fault if fields else "a quote opens here and does not close"
+                raise InputError(f"{self._line(offset, lines)}: {cause}; mend or remove the line")
 
-    def _line_at(self, offset: int) -> int:
-        with self.file.open() as stream:
-            sizes = (min(PART_BYTES, offset - at) for at in range(0, offset, PART_BYTES))
-            return 1 + sum(stream.read(size).count(b"\n") for size in sizes)
+    def _place(self, tidy: bytes, offset: int, row: int) -> str:
+        lines, _ = next(itertools.islice(self.dialect.records(tidy), row, None), (row, None))
+        return self._line(offset, lines)
+
+    def _line(self, offset: int, lines_after: int = 0) -> str:
+        return f"{self.text.file}, line {self.text.line_at(offset) + lines_after}"
 
 
 def plan_delimited(file: Location, kind: TableKind, split: bool) -> FilePlan:
-    size = file.size()
-    head = file.read(0, _SAMPLE_BYTES) if size else b""
-    if b"\0" in head:
-        raise InputError(f"{file} is not plain UTF-8 text; save it as CSV in UTF-8, or as Parquet")
-    text = head.removeprefix(codecs.BOM_UTF8).decode(errors="surrogateescape")
-    delimiter = _find_delimiter(text)
-    sample = list(itertools.islice(_records(text, delimiter), 50))
-    if not sample:
+    text, head = probe(file)
+    sample = head.removeprefix(codecs.BOM_UTF8)
+    mark = len(head) - len(sample)
+    if len(head) == SAMPLE_BYTES:
+        sample = sample[: sample.rfind(b"\n") + 1] or sample
+    layout = find_layout(sample, kind)
+    if layout is None:
+        if len(head) == SAMPLE_BYTES:
+            raise InputError(
+                f"{file} has no row in its first {SAMPLE_BYTES:,} bytes; trim its start"
+            )
         return FilePlan([], {})
-    first = [field.strip() for field in sample[0][1]]
-    start = len(head) - len(head.removeprefix(codecs.BOM_UTF8))
-    if _is_header(first, [fields for _, fields in sample[1:]], kind):
-        positions = by_name(kind, first, file)
-        columns = {
-            role: first[at].encode(errors="replace").decode() for role, at in positions.items()
-        }
-        if len(sample) == 1:
-            return FilePlan([], columns)
-        skipped = itertools.islice(io.StringIO(text, newline=""), sample[1][0])
-        start += len("".join(skipped).encode(errors="surrogateescape"))
+    if layout.header:
+        positions = by_name(kind, layout.header, file)
+        columns = {role: layout.header[at] for role, at in positions.items()}
     else:
-        positions = by_position(kind, len(first), file)
+        positions = by_position(kind, layout.width, file)
         columns = {role: f"column {at + 1}" for role, at in positions.items()}
+    if layout.lines_before_rows is None and len(head) < SAMPLE_BYTES:
+        return FilePlan([], columns)
 
-    whole = TextPart(file, delimiter, len(first), positions, start, size)
-    if not split or size <= PART_BYTES:
+    start = mark + sum(map(len, sample.splitlines(keepends=True)[: layout.lines_before_rows]))
+    whole = TextPart(text, layout.dialect, layout.width, positions, start)
+    if not (split and text.is_seekable and text.size > PART_BYTES):
         return FilePlan([whole], columns)
-    cuts = [*range(start, size, PART_BYTES), size]
     parts: list[Part] = [
-        replace(whole, start=low, stop=high, first=low == start, alone=False)
-        for low, high in itertools.pairwise(cuts)
+        replace(whole, start=cut, stop=cut + PART_BYTES, starts_mid_line=cut > start)
+        for cut in range(start, text.size, PART_BYTES)
     ]
     return FilePlan(parts, columns)
 
 
-def _records(text: str, delimiter: str) -> Iterator[tuple[int, list[str]]]:
-    """Yield each record that is not blank, with the number of lines before it."""
-    reader, lines = csv.reader(io.StringIO(text, newline=""), delimiter=delimiter), 0
-    try:
-        for fields in reader:
-            if len(fields) > 1 or "".join(fields).strip():
-                yield lines, fields
-            lines = reader.line_num
-    except csv.Error:  # a quote that never closes
-        yield lines, [""]
-
-
-def _find_delimiter(text: str) -> str:
-    """The delimiter that splits the most of the first records as it splits the very first."""
-
-    def agreement(delimiter: str) -> int:
-        widths = [len(fields) for _, fields in itertools.islice(_records(text, delimiter), 50)]
-        return widths.count(widths[0]) if widths and widths[0] > 1 else 0
-
-    return max(_DELIMITERS, key=agreement)
-
-
-def _is_header(first: list[str], rest: list[list[str]], kind: TableKind) -> bool:
-    if any(map(kind.knows, first)):
-        return True
-    if any(map(_is_number, first[: len(kind.roles)])):
-        return False
-    columns = list(zip(*rest, strict=False))[: len(kind.roles)]
-    return any(all(map(_is_number, column)) for column in columns)
-
-
-def _is_number(text: str) -> bool:
-    try:
-        float(text)
-    except ValueError:
-        return False
-    return True
-
-
 def _rest_of_quoted_field(stream: IO[bytes]) -> bytes:
-    lines = []
-    while line := stream.readline():
-        lines.append(line)
+    rest = bytearray()
+    while len(rest) < LONGEST_LINE and (line := stream.readline(LONGEST_LINE)):
+        rest += line
         if line.count(b'"') % 2:
             break
-    return b"".join(lines)
-
-
-def _skip_if_blank(row: pyarrow.csv.InvalidRow) -> str:
-    return "error" if row.text.strip() else "skip"
+    return bytes(rest)

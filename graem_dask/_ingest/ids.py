@@ -96,6 +96,16 @@ def find(ids: pa.Array, known: pa.Array) -> Indices:
     return pc.index_in(text(ids), text(known)).fill_null(UNKNOWN).to_numpy()
 
 
+def look_alikes(ids: pa.Array) -> pa.Array:
+    """Return two ids that differ only in case, Unicode form, or a last "." or ".0"; or none."""
+    if pa.types.is_integer(ids.type):
+        return ids[:0]
+    folded = pc.replace_substring_regex(pc.utf8_lower(pc.utf8_normalize(ids, "NFKD")), r"\.0?$", "")
+    codes = pc.dictionary_encode(folded).indices.to_numpy()
+    counts = np.bincount(codes)
+    return ids.take(np.flatnonzero(codes == counts.argmax())[:2]) if counts.max() > 1 else ids[:0]
+
+
 def node_keys(ids: pa.Array) -> Keys:
     as_text = text(ids)
     _, offsets, data = as_text.buffers()

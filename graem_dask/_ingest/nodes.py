@@ -9,7 +9,7 @@ import pyarrow.compute as pc
 from graem_dask._cluster.blocks import balanced_bounds
 from graem_dask._cluster.runner import Ref, Runner
 from graem_dask._errors import InputError
-from graem_dask._ingest.ids import canonical, node_keys, same_type, to_stored
+from graem_dask._ingest.ids import canonical, look_alikes, node_keys, same_type, to_stored
 from graem_dask._ingest.staging import ROW, Staged
 from graem_dask._kernels.jit import Offsets
 from graem_dask._settings import Side
@@ -28,13 +28,14 @@ class Nodes:
 
 
 @dataclass(frozen=True)
-class Overlap:
-    """How a graph's ids meet those of the ratings."""
+class Survey:
+    """Signs that ids are spelt in two ways, such as a graph's that do not meet the ratings'."""
 
     linked: int
     shared: int
     only_linked: pa.Array  # examples
     rated: pa.Array
+    look_alikes: pa.Array
 
 
 def collect_nodes(
@@ -91,10 +92,16 @@ def shuffle_bounds(nodes: Nodes, of_graph: bool, blocks: int) -> list[int]:
     return balanced_bounds(np.concatenate([[0], np.cumsum(entries + 1)]), blocks)
 
 
-def overlap(nodes: Nodes) -> Overlap:
+def survey(nodes: Nodes) -> Survey:
     def examples(chosen: np.ndarray) -> pa.Array:
         return nodes.ids.take(np.flatnonzero(chosen)[:3])
 
     linked, rated = nodes.edges > 0, nodes.ratings > 0
     shared = int((linked & rated).sum())
-    return Overlap(int(linked.sum()), shared, examples(linked & ~rated), examples(rated))
+    return Survey(
+        int(linked.sum()),
+        shared,
+        examples(linked & ~rated),
+        examples(rated),
+        look_alikes(nodes.ids),
+    )

@@ -1,6 +1,6 @@
 """What each file format gives the reader: parts that tasks can read, in batches of raw columns."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -11,6 +11,7 @@ import pyarrow as pa
 class RawBatch:
     columns: dict[str, pa.Array]  # by role, as the file has them
     place: Callable[[int], str]  # names a row's file and line; it may be slow
+    warnings: Sequence[str] = ()
 
 
 class Part(Protocol):

@@ -11,9 +11,9 @@ from graem_dask._cluster.writing import merged
 from graem_dask._errors import InputError
 from graem_dask._events import Reporter
 from graem_dask._ingest import shuffle
-from graem_dask._ingest.accounts import check_overlap, warn_of_left_out
+from graem_dask._ingest.accounts import check_ids, warn_of_left_out
 from graem_dask._ingest.columns import EDGES, RATINGS
-from graem_dask._ingest.nodes import Nodes, collect_nodes, overlap, shuffle_bounds, write_nodes
+from graem_dask._ingest.nodes import Nodes, collect_nodes, shuffle_bounds, survey, write_nodes
 from graem_dask._ingest.parts import Part
 from graem_dask._ingest.reader import Table, open_table, over_parts
 from graem_dask._ingest.staging import COLUMN, ROW, Staged, StagedPart, stage_part
@@ -109,6 +109,7 @@ class Ingest:
             return self._await(f"reading {table.source.name}", tasks)
 
         parts = over_parts(table, stage)
+        self.reporter.warn(*(warning for part in parts for warning in part.warnings))
         rows = sum((part.rows for part in parts), Counter[str]())
         return _StagedTable(table, name, [batch for part in parts for batch in part.batches], rows)
 
@@ -116,10 +117,8 @@ class Ingest:
         nodes = collect_nodes(
             self.runner, ratings.batches, _AXES[side], graph.batches if graph else []
         )
-        self.runner.start([nodes])
-        if graph:
-            shared = self.runner.fetch_one(self.runner.task(overlap, nodes))
-            check_overlap(graph.table.source, side, shared, self.reporter)
+        found = self.runner.fetch_one(self.runner.task(survey, nodes), keep=[nodes])
+        check_ids(graph.table.source if graph else None, side, found, self.reporter)
         return nodes
 
     def _write_ratings(

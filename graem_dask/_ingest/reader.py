@@ -1,6 +1,6 @@
 """The one reader of users' tables: ratings, pairs and edges, in any supported format."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import TypeVar
@@ -35,6 +35,7 @@ class Batch:
     first: IdColumn  # the user, or an edge's source
     second: IdColumn
     numbers: Vector | None  # NaN where empty
+    warnings: Sequence[str]
 
     def is_complete(self) -> NDArray[np.bool_]:
         complete = (self.first.codes != UNKNOWN) & (self.second.codes != UNKNOWN)
@@ -68,7 +69,7 @@ def read_part(part: Part, kind: TableKind) -> Iterator[Batch]:
         if numeric and numeric[0] in raw.columns:
             numbers = parse_numbers(raw.columns[numeric[0]], numeric[0], raw.place)
         ids = [encode_ids(raw.columns[role], role, raw.place) for role in (first, second)]
-        yield Batch(ids[0], ids[1], numbers)
+        yield Batch(ids[0], ids[1], numbers, raw.warnings)
 
 
 def _plan(file: Location, kind: TableKind, split: bool) -> FilePlan:

@@ -41,12 +41,14 @@ class Staged:
 class StagedPart:
     batches: list[Staged] = field(default_factory=list)
     rows: Counter[str] = field(default_factory=Counter)  # how many were read, and left out why
+    warnings: list[str] = field(default_factory=list)
 
 
 def stage_part(part: Part, kind: TableKind, folder: Location) -> StagedPart:
     result = StagedPart()
     for number, batch in enumerate(read_part(part, kind)):
         staged = Staged(folder / str(number), square=kind == EDGES)
+        result.warnings += batch.warnings
         result.rows["read"] += len(batch.first.codes)
         records, dictionaries = (_edges if staged.square else _ratings)(batch, result.rows)
         if len(records):

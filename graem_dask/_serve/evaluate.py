@@ -26,6 +26,7 @@ class _Tally:
     squared: float = 0.0
     absolute: float = 0.0
     strangers: dict[str, str] = field(default_factory=dict)  # unknown ids beside known ones
+    warnings: list[str] = field(default_factory=list)
 
 
 def evaluate(
@@ -52,8 +53,7 @@ def evaluate(
     ]
     if not any(counts[side] for side in SIDES):
         raise InputError(findings[0])
-    for finding in findings:
-        reporter.warn(finding)
+    reporter.warn(*findings, *(warning for part in tallies for warning in part.warnings))
     return {
         "rmse": (sum(part.squared for part in tallies) / pairs) ** 0.5,
         "mae": sum(part.absolute for part in tallies) / pairs,
@@ -66,6 +66,7 @@ def _tally_part(part: Part, predictor: Predictor) -> _Tally:
     tally = _Tally()
     for batch in read_part(part, RATINGS):
         assert batch.numbers is not None
+        tally.warnings += batch.warnings
         whole = batch.is_complete()
         rows = []
         sides = zip(

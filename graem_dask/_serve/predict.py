@@ -1,7 +1,7 @@
 """Predictions for a table of pairs, one for each of its rows and in their order."""
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -45,8 +45,11 @@ def predict(
             tasks = map_blocks(
                 runner, len(some), _predict_part, Each(some), Each(predictors), id_types
             )
-            for batch in (batch for part in runner.fetch(tasks, predictors) for batch in part):
+            for batch, warnings in (
+                batch for part in runner.fetch(tasks, predictors) for batch in part
+            ):
                 counts.update(pairs=len(batch), cold=batch["cold"].combine_chunks().true_count)
+                reporter.warn(*warnings)
                 yield batch
             reporter.progress("predicting", first + len(some), len(parts))
 
@@ -69,7 +72,7 @@ def _id_types(predictor: Predictor) -> list[pa.DataType]:
 
 def _predict_part(
     part: Part, predictor: Predictor, id_types: dict[str, pa.DataType]
-) -> list[pa.Table]:
+) -> list[tuple[pa.Table, Sequence[str]]]:
     tables = []
     for batch in read_part(part, PAIRS):
         columns = {"user": batch.first.values(), "item": batch.second.values()}
@@ -79,5 +82,5 @@ def _predict_part(
         users, items = predictor.users.rows_of(batch.first), predictor.items.rows_of(batch.second)
         columns["prediction"] = predictor.predict(users, items)
         columns["cold"] = np.minimum(users, items) == UNKNOWN
-        tables.append(pa.table(columns))
+        tables.append((pa.table(columns), batch.warnings))
     return tables
