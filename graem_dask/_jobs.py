@@ -43,6 +43,7 @@ def open_training_data(source: Location, graphs: GraphSettings) -> Dataset | Inp
 def ingest(
     runner: Runner, inputs: Inputs, out: Location, layout: LayoutSettings, reporter: Reporter
 ) -> Dataset:
+    inputs.check_apart_from(out)
     with scratch_folder(out, layout.scratch) as scratch, reporter.phase("ingest"):
         return Ingest(runner, out, scratch, layout.blocks, reporter).run(inputs)
 
@@ -56,6 +57,8 @@ def fit(
     reporter: Reporter,
 ) -> dict[str, Any]:
     """Ingest if needed, fit, and publish a new version. Returns its summary."""
+    if isinstance(data, Inputs):
+        data.check_apart_from(store.root)
     with scratch_folder(store.root, layout.scratch) as scratch:
         if isinstance(data, Inputs):
             with reporter.phase("ingest"):

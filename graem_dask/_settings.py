@@ -96,6 +96,7 @@ class ClusterSettings(Settings):
     )
     dashboard_address: str | None = Field(
         default=None,
+        pattern=r"^[^/ ]*:[0-9]{1,5}$",
         description="HOST:PORT of the local dashboard. Default: a free port on 127.0.0.1.",
     )
 

@@ -165,6 +165,9 @@ def test_a_folder_or_a_glob_skips_markers_and_empty_parts(tmp_path):
         "# it's a 5\" disk, a, b\n1,2,3.5\n#7,7,7\n4,5,1\n% end",
         "# item user rating\n2 1 3.5\n5 4 1\n",
         'user,item,rating,note\n1,2,3.5,"a\n# b\nc"\n4,5,1,12" vinyl\n',
+        'user item rating\n"1" 1 2 3.5\n"2" 4 5 1\n',
+        "user,item,rating\n1,2,3.5,\n4,5,1,\n",
+        "ann,Heat,NA\n1,2,3.5\n4,5,1\n",
         CLEAN.encode("utf-16"),
         CLEAN.encode("utf-16-be"),
         gzip.compress(CLEAN.encode("utf-16"), mtime=0),
@@ -190,6 +193,8 @@ def test_a_hashtag_is_an_id_and_not_a_comment(tmp_path):
         ("zoë,1,2\n".encode("cp1252"), "Windows-1252"),
         ("zoë,1,2\nTotal,1,2\n", "line 2 is read"),
         ("zoë,1,2\nZoe\u0308,1,2\n", "look alike"),
+        ("who,item,rating\nzoë,1,2\n", "'who' is taken for the user"),
+        ('zoë,1,2\n"a,1,3\nb",1,4\n', "line 2: the user spans lines"),
     ],
 )
 def test_a_doubtful_reading_comes_with_a_warning(tmp_path, text, warning):
@@ -227,6 +232,11 @@ def test_a_bad_row_is_refused_by_file_and_line(tmp_path, monkeypatch, part_bytes
         ("r.csv", "user,item,timestamp\n1,2,3\n", "no column for the rating"),
         ("r.csv", "user,item,rating,rating\n1,2,3,4\n", "two columns for the rating"),
         ("r.csv", "1,2\n3,4\n", "has 2 column"),
+        ("r.csv", ",0,1,2\n0,7,8,3\n1,7,9,4\n", "no column for the user"),
+        ("r.csv", "user,101,102,103\n1,5,3,4\n2,1,1,2\n", "no column for the item"),
+        ("r.csv", "user,timestamp,rating\n1,2,3\n", "no column for the item"),
+        ("r.csv", "ann,Heat, the film,4\nbob,Up,3\ncy,Up,2\n", "line 2: it has 3 field"),
+        ("r.csv", '1,1,4,"great\n2,2,3,ok\n3,3,5,"bad\n4,4,1,x\n5,4,1,x', "line 1: a quote opens"),
         ("r.csv", "é,1,2\nè,1,2\n".encode() + b"\xff,1,2", "line 3: the byte 0xff"),
         ("r.csv.gz", gzip.compress(CLEAN.encode(), mtime=0)[:-12], "cannot be read as gzip"),
         ("r.parquet", "user,item,rating\n1,2,3\n", "cannot be read as Parquet"),
@@ -235,6 +245,19 @@ def test_a_bad_row_is_refused_by_file_and_line(tmp_path, monkeypatch, part_bytes
 def test_a_bad_file_is_refused(tmp_path, name, text, cause):
     with pytest.raises(InputError, match=cause):
         ingest(written(tmp_path / name, text), tmp_path / "out")
+
+
+def test_parts_that_contradict_each_other_are_refused(tmp_path):
+    written(tmp_path / "in/0.csv", "item,user,rating\n101,1,1\n")
+    written(tmp_path / "in/1.csv", "102,2,2\n")
+    with pytest.raises(InputError, match=r"1\.csv has no header"):
+        ingest(tmp_path / "in", tmp_path / "out")
+
+
+def test_a_column_that_may_hold_weights_is_pointed_out(tmp_path):
+    reporter, graph = Reporter(), written(tmp_path / "g.csv", "user1,user2,sign\n1,4,-1\n")
+    ingest(written(tmp_path / "r.csv", CLEAN), tmp_path / "out", None, reporter, user_graph=graph)
+    assert "if 'sign' holds weights" in reporter.warnings[0]
 
 
 def test_fractional_ids_are_refused_by_row(tmp_path):

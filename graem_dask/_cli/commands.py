@@ -8,7 +8,6 @@ import click
 from graem_dask import __version__
 from graem_dask._cli import describe
 from graem_dask._cli.options import Result, reporting, with_settings
-from graem_dask._errors import InputError
 from graem_dask._events import Reporter
 from graem_dask._settings import (
     SIDES,
@@ -179,8 +178,7 @@ def predict(
 
     stored = StoredModel.open(Location.of(model), version)
     table, output = open_table(Location.of(pairs), PAIRS), TableOutput(Location.of(out))
-    if output.file == table.source:
-        raise InputError(f"{output.file} is the input; give --out another file")
+    table.check_apart_from(output.file)
     with connect(cluster, reporter, optional=True) as runner:
         result = predict(runner, stored, table, output, reporter)
     return result | {"version": stored.version, "out": str(output.file)}

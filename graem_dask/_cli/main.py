@@ -31,6 +31,9 @@ def run(arguments: list[str]) -> int:
         message = _explain(error)
         click.echo(f"Error: {message}", err=True)
         return _failed(arguments, message, getattr(error, "exit_status", 1))
+    except Exception as error:  # a bug: its traceback is wanted, and so is the one JSON object
+        _failed(arguments, repr(error), 1)
+        raise
     return 0
 
 

@@ -49,7 +49,11 @@ def connect(
             yield InlineRunner(CPU_COUNT)
             return
     with ExitStack() as stack:
-        target = address or stack.enter_context(_local_cluster(settings))
+        try:
+            target = address or stack.enter_context(_local_cluster(settings))
+        except RuntimeError as error:
+            cause = getattr(error.__cause__, "__cause__", None) or error
+            raise GraemError(f"the local cluster did not start: {cause}") from None
         client = stack.enter_context(_client(target))
         _wait_for_a_worker(client, reporter)
         client.register_plugin(_SingleThreadedBlas())

@@ -9,6 +9,7 @@ from functools import partial
 from typing import IO
 
 import pyarrow as pa
+import pyarrow.compute as pc
 import pyarrow.csv
 
 from graem_dask._errors import InputError
@@ -20,6 +21,7 @@ from graem_dask._store.location import Location
 
 PART_BYTES = 2**25
 LONGEST_LINE = 2**24
+_UNCLOSED = "a quote opens here and does not close"
 _TOTALS = re.compile(rb'\n"?(grand |sub)?(totals?|sum)"?[\t ,;|][^\n]*\s*\Z', re.IGNORECASE)
 
 
@@ -37,17 +39,24 @@ class TextPart:
 
     def batches(self) -> Iterator[RawBatch]:
         for offset, block in self._blocks():
-            warnings: list[str] = []
-            tidy = self.dialect.tidied(block)
-            if tidy.strip():
-                table = self._parse(tidy, offset, warnings)
-                columns = {
-                    role: table[str(at)].combine_chunks() for role, at in self.positions.items()
-                }
-                if (total := _TOTALS.search(tidy[-999:])) and tidy.count(total[0][:5]) == 1:
-                    place = self._place(tidy, offset, len(table) - 1)
-                    warnings.append(f"{place} is read as a row; if it holds totals, remove it")
-                yield RawBatch(columns, partial(self._place, tidy, offset), warnings)
+            if (tidy := self.dialect.tidied(block)).strip():
+                yield self._batch(tidy, offset)
+
+    def _batch(self, tidy: bytes, offset: int) -> RawBatch:
+        warnings: list[str] = []
+        table, place = self._parse(tidy, offset, warnings), partial(self._place, tidy, offset)
+        columns = {role: table[str(at)].combine_chunks() for role, at in self.positions.items()}
+        if self.dialect.quotes and b'"' in tidy and len(table) < tidy.rstrip().count(b"\n") + 1:
+            if (stray := self.dialect.stray_quote(tidy)) is not None:
+                line = self._line(offset, tidy.count(b"\n", 0, stray))
+                raise InputError(f"{line}: {_UNCLOSED}; mend or remove the line")
+            for role, column in columns.items():
+                if (row := pc.index(pc.match_substring(column, "\n"), True).as_py()) >= 0:
+                    warnings.append(f"{place(row)}: the {role} spans lines; check its quotes")
+        if (total := _TOTALS.search(tidy[-999:])) and tidy.count(total[0][:5]) == 1:
+            last = place(len(table) - 1)
+            warnings.append(f"{last} is read as a row; if it holds totals, remove it")
+        return RawBatch(columns, place, warnings)
 
     def _blocks(self) -> Iterator[tuple[int, bytes]]:
         offset = self.start - self.starts_mid_line
@@ -128,7 +137,7 @@ class TextPart:
         for lines, fields in self.dialect.records(tidy):
             if len(fields) != self.width:
                 fault = f"it has {len(fields)} field(s), where the file began with {self.width}"
-                cause = fault if fields else "a quote opens here and does not close"
+                cause = fault if fields else _UNCLOSED
                 raise InputError(f"{self._line(offset, lines)}: {cause}; mend or remove the line")
 
     def _place(self, tidy: bytes, offset: int, row: int) -> str:
@@ -142,6 +151,8 @@ class TextPart:
 def plan_delimited(file: Location, kind: TableKind, split: bool) -> FilePlan:
     text, head = probe(file)
     sample = head.removeprefix(codecs.BOM_UTF8)
+    if sample.startswith(b"%%MatrixMarket"):
+        raise InputError(f"{file} is a Matrix Market file; save it as CSV or Parquet")
     mark = len(head) - len(sample)
     if len(head) == SAMPLE_BYTES:
         sample = sample[: sample.rfind(b"\n") + 1] or sample
@@ -151,25 +162,23 @@ def plan_delimited(file: Location, kind: TableKind, split: bool) -> FilePlan:
             raise InputError(
                 f"{file} has no row in its first {SAMPLE_BYTES:,} bytes; trim its start"
             )
-        return FilePlan([], {})
+        return FilePlan([])
     if layout.header:
-        positions = by_name(kind, layout.header, file)
-        columns = {role: layout.header[at] for role, at in positions.items()}
+        matching = by_name(kind, layout.header, file)
     else:
-        positions = by_position(kind, layout.width, file)
-        columns = {role: f"column {at + 1}" for role, at in positions.items()}
+        matching = by_position(kind, layout.width, file)
     if layout.lines_before_rows is None and len(head) < SAMPLE_BYTES:
-        return FilePlan([], columns)
+        return FilePlan([], matching)
 
     start = mark + sum(map(len, sample.splitlines(keepends=True)[: layout.lines_before_rows]))
-    whole = TextPart(text, layout.dialect, layout.width, positions, start)
+    whole = TextPart(text, layout.dialect, layout.width, matching.positions, start)
     if not (split and text.is_seekable and text.size > PART_BYTES):
-        return FilePlan([whole], columns)
+        return FilePlan([whole], matching)
     parts: list[Part] = [
         replace(whole, start=cut, stop=cut + PART_BYTES, starts_mid_line=cut > start)
         for cut in range(start, text.size, PART_BYTES)
     ]
-    return FilePlan(parts, columns)
+    return FilePlan(parts, matching)
 
 
 def _rest_of_quoted_field(stream: IO[bytes]) -> bytes:

@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 from graem_dask._ingest.columns import TableKind
+from graem_dask._ingest.numbers import EMPTY_WORDS
 
 SPACES = " "
 _DELIMITERS = ("\t", "::", ";", "|", ",", SPACES)  # of two that fit alike, the first is taken
@@ -63,6 +64,12 @@ class Dialect:
         except csv.Error:
             yield Record(before, [])
 
+    def stray_quote(self, tidy: bytes) -> int | None:
+        """The offset of a quote that takes in line breaks and then closes in mid-field."""
+        ends = rf"\r\n{re.escape(self.separator)}"
+        fields = re.finditer(rf'(?<![^{ends}])"(?:[^"]++|"")*+"([^{ends}]?)'.encode(), tidy)
+        return next((field.start() for field in fields if field[1] and b"\n" in field[0]), None)
+
     def _outside_quotes(self, pattern: str, new: bytes, block: bytes) -> bytes:
         replacement: bytes | Callable[[re.Match[bytes]], bytes] = new
         if self.quotes and b'"' in block:
@@ -95,10 +102,12 @@ def find_layout(head: bytes, kind: TableKind) -> Layout | None:
         header = records[0] if _reads_as_header(records, kind) else None
     if header is None:
         return Layout(dialect, None, len(records[0].fields), records[0].lines_before)
-    rows = (record.lines_before for record in records if record.lines_before > header.lines_before)
-    return Layout(
-        dialect, [name.strip() for name in header.fields], len(header.fields), next(rows, None)
-    )
+    names = [name.strip() for name in header.fields]
+    rows = [record for record in records if record.lines_before > header.lines_before]
+    if rows and all(len(row.fields) == len(names) + 1 for row in rows):
+        # Either the rows end in a delimiter, or they begin with R's row names.
+        names = ["", *names] if all(row.fields[-1].strip() for row in rows) else [*names, ""]
+    return Layout(dialect, names, len(names), rows[0].lines_before if rows else None)
 
 
 def _sample(dialect: Dialect, tidy: bytes) -> list[Record]:
@@ -124,10 +133,9 @@ def _named_header(dialect: Dialect, head: bytes, kind: TableKind) -> Record | No
     for text in (plain, uncommented):
         for record in _sample(dialect, dialect.tidied(text))[:_MOST_TITLE_RECORDS]:
             # Prose can hold two such words, so it must also be as wide as the rows.
-            surely_a_row = len(record.fields) == width or (
-                text is plain and dialect.delimiter != SPACES
-            )
-            if sum(map(kind.knows, record.fields)) >= 2 and surely_a_row:
+            known = sum(map(kind.knows, record.fields))
+            may_be_prose = text is not plain or dialect.delimiter == SPACES
+            if known >= 2 and (len(record.fields) in (width, known) or not may_be_prose):
                 return record
             if sum(map(is_number, record.fields)) >= 2:
                 break
@@ -139,19 +147,28 @@ def _without_titles(records: list[Record]) -> list[Record]:
 
     def is_title(record: Record) -> bool:
         filled = [field for field in record.fields if field.strip()]
-        return (len(filled) < 2 or len(record.fields) != width) and not any(
-            map(is_number, filled[:1])
-        )
+        is_odd = len(filled) < 2 or len(record.fields) != width
+        return is_odd and not any(map(is_number, filled))
 
     return list(itertools.dropwhile(is_title, records)) or records
 
 
 def _reads_as_header(records: list[Record], kind: TableKind) -> bool:
     first, *rest = (record.fields[: len(kind.roles)] for record in records)
+    numeric = [all(map(_is_number_or_empty, column)) for column in zip(*rest, strict=False)]
     if any(map(is_number, first)):
-        return False
-    columns = zip(*rest, strict=False)
-    return any(map(kind.knows, first)) or any(all(map(is_number, column)) for column in columns)
+        # A matrix's header, or the one that pandas gives an array: then the names are refused.
+        corner = first[0].strip()
+        return any(numeric[:1]) and (kind.knows(corner) or [corner, *first[1:2]] == ["", "0"])
+    named = (
+        holds_numbers and not _is_number_or_empty(name)
+        for name, holds_numbers in zip(first, numeric, strict=False)
+    )
+    return any(map(kind.knows, first)) or any(named)
+
+
+def _is_number_or_empty(text: str) -> bool:
+    return is_number(text) or text.strip().lower() in EMPTY_WORDS
 
 
 def is_number(text: str) -> bool:

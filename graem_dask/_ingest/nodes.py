@@ -83,8 +83,8 @@ def _merge(parts: list[Nodes]) -> Nodes:
 
 
 def write_nodes(nodes: Nodes, root: Location, side: Side) -> Checksums:
-    checksums = write_array(root, f"{side}/ids", to_stored(nodes.ids))
-    return checksums | write_array(root, f"{side}/keys", node_keys(nodes.ids))
+    checksums = write_array(root, f"{side}/keys", node_keys(nodes.ids))
+    return checksums | write_array(root, f"{side}/ids", to_stored(nodes.ids))
 
 
 def shuffle_bounds(nodes: Nodes, of_graph: bool, blocks: int) -> list[int]:

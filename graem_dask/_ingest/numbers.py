@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 from graem_dask._errors import InputError
 from graem_dask._kernels.jit import Vector
 
-_EMPTY = pa.array(["", "na", "n/a", "nan", "null", "none", "\\n", "#n/a", "<na>"])
+EMPTY_WORDS = ("", "na", "n/a", "nan", "null", "none", "\\n", "#n/a", "<na>")
 _NUMBER = r"^[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?$"
 _THOUSANDS = r"^[+-]?[1-9][0-9]{0,2},[0-9]{3}$"
 
@@ -39,7 +39,7 @@ def _parse_untidy(column: pa.Array, role: str, place: Callable[[int], str]) -> p
         raise InputError(
             f"{place(0)}: the {role} is of type {column.type}; store it as a number"
         ) from None
-    present = pc.if_else(pc.is_in(pc.utf8_lower(trimmed), _EMPTY), None, trimmed)
+    present = pc.if_else(pc.is_in(pc.utf8_lower(trimmed), pa.array(EMPTY_WORDS)), None, trimmed)
     if _has_decimal_commas(present):
         present = pc.replace_substring(present, ",", ".")
     row = pc.index(pc.match_substring_regex(present, _NUMBER), False).as_py()

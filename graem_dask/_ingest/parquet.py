@@ -40,17 +40,17 @@ def plan_parquet(file: Location, kind: TableKind) -> FilePlan:
         names = [name for name in parquet.schema_arrow.names if name != "__index_level_0__"]
         sizes = [parquet.metadata.row_group(n).num_rows for n in range(parquet.num_row_groups)]
     if not sum(sizes):
-        return FilePlan([], {})
-    columns = {role: names[position] for role, position in by_name(kind, names, file).items()}
+        return FilePlan([])
+    matching = by_name(kind, names, file)
     parts: list[Part] = []
     groups, first, seen = [], 0, 0
     for group, size in enumerate(sizes):
         groups.append(group)
         seen += size
         if seen - first >= PART_ROWS or group == len(sizes) - 1:
-            parts.append(ParquetPart(file, columns, groups, first))
+            parts.append(ParquetPart(file, matching.names, groups, first))
             groups, first = [], seen
-    return FilePlan(parts, columns)
+    return FilePlan(parts, matching)
 
 
 @contextmanager

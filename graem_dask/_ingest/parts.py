@@ -6,6 +6,8 @@ from typing import Protocol
 
 import pyarrow as pa
 
+from graem_dask._ingest.columns import Matching
+
 
 @dataclass(frozen=True)
 class RawBatch:
@@ -21,7 +23,7 @@ class Part(Protocol):
 @dataclass(frozen=True)
 class FilePlan:
     parts: list[Part]
-    columns: dict[str, str]  # which column was taken for each role
+    matching: Matching | None = None  # None for a file that is empty
 
 
 class CannotSplitError(Exception):

@@ -39,6 +39,10 @@ class Inputs:
         graphs = {side: open_table(Location.of(path), EDGES) for side, path in sources.items()}
         return Inputs(open_table(ratings, RATINGS), graphs)
 
+    def check_apart_from(self, out: Location) -> None:
+        for table in (self.ratings, *self.graphs.values()):
+            table.check_apart_from(out)
+
 
 @dataclass
 class _StagedTable:
@@ -108,7 +112,7 @@ class Ingest:
             ]
             return self._await(f"reading {table.source.name}", tasks)
 
-        parts = over_parts(table, stage)
+        parts = over_parts(table, stage, self.reporter)
         self.reporter.warn(*(warning for part in parts for warning in part.warnings))
         rows = sum((part.rows for part in parts), Counter[str]())
         return _StagedTable(table, name, [batch for part in parts for batch in part.batches], rows)

@@ -9,13 +9,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from graem_dask._errors import InputError
-from graem_dask._ingest.columns import TableKind
+from graem_dask._events import Reporter
+from graem_dask._ingest.columns import Matching, TableKind
 from graem_dask._ingest.delimited import plan_delimited
 from graem_dask._ingest.ids import UNKNOWN, IdColumn, encode_ids
 from graem_dask._ingest.numbers import parse_numbers
 from graem_dask._ingest.parquet import plan_parquet
 from graem_dask._ingest.parts import CannotSplitError, FilePlan, Part
-from graem_dask._ingest.sources import list_files
+from graem_dask._ingest.sources import covers, list_files
 from graem_dask._kernels.jit import Vector
 from graem_dask._store.location import Location, StorageError
 
@@ -28,6 +29,14 @@ class Table:
     kind: TableKind
     parts: list[Part]
     columns: dict[str, str]
+    doubts: Sequence[str]
+
+    def check_apart_from(self, out: Location) -> None:
+        """Refuse an output that would replace this table, or be read as a part of it next time."""
+        if covers(self.source, out):
+            raise InputError(
+                f"{out} is, or lies in, the input {self.source}; give --out another place"
+            )
 
 
 @dataclass(frozen=True)
@@ -50,12 +59,31 @@ def open_table(source: Location, kind: TableKind, split: bool = True) -> Table:
             plans = list(pool.map(lambda file: _plan(file, kind, split), files))
     except StorageError as error:
         raise InputError(f"{error}; check the path and your access to it") from None
-    columns = next((plan.columns for plan in plans if plan.columns), {})
-    return Table(source, kind, [part for plan in plans for part in plan.parts], columns)
+    matchings = {
+        file: plan.matching for file, plan in zip(files, plans, strict=True) if plan.matching
+    }
+    _check_alike(matchings)
+    parts, first = (
+        [part for plan in plans for part in plan.parts],
+        next(iter(matchings.values()), None),
+    )
+    return Table(source, kind, parts, first.names if first else {}, first.doubts if first else ())
 
 
-def over_parts(table: Table, work: Callable[[list[Part]], T]) -> T:
+def _check_alike(matchings: dict[Location, Matching]) -> None:
+    """A part with no header is read by position, which must not contradict the other parts."""
+    for file, bare in [item for item in matchings.items() if not item[1].has_header][:1]:
+        for other, matching in matchings.items():
+            if matching.has_header and matching.positions != bare.positions:
+                raise InputError(
+                    f"{file} has no header, and {other} has its columns in another order; give "
+                    "every part a header"
+                )
+
+
+def over_parts(table: Table, work: Callable[[list[Part]], T], reporter: Reporter) -> T:
     """Run `work` on the table's parts; again on whole files, if a cut proves unsafe."""
+    reporter.warn(*table.doubts)
     try:
         return work(table.parts)
     except CannotSplitError:
@@ -74,7 +102,7 @@ def read_part(part: Part, kind: TableKind) -> Iterator[Batch]:
 
 def _plan(file: Location, kind: TableKind, split: bool) -> FilePlan:
     if not file.size():
-        return FilePlan([], {})
+        return FilePlan([])
     if file.name.lower().endswith((".parquet", ".parq", ".pq")) or file.read(0, 4) == b"PAR1":
         return plan_parquet(file, kind)
     return plan_delimited(file, kind, split)

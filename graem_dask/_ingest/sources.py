@@ -2,6 +2,7 @@
 
 import glob
 import re
+from pathlib import PurePosixPath
 
 from graem_dask._errors import InputError
 from graem_dask._store.location import Location
@@ -9,9 +10,15 @@ from graem_dask._store.location import Location
 
 def list_files(source: Location) -> list[Location]:
     """Return the table's files, in the order in which a later row beats an earlier one."""
+    if source.is_stream():
+        raise InputError(
+            f"{source} is a pipe or a device, which workers cannot read; save it to a file"
+        )
     if source.is_file():
         return [source]
     if source.exists():
+        if {"zarr.json", "current.json"} & set(source.children()):
+            raise InputError(f"{source} is a model or an ingested data set; a table is needed here")
         files, fault = _parts_in(source), "holds no data files"
     elif glob.has_magic(source.url):
         matches = source.glob()
@@ -24,6 +31,13 @@ def list_files(source: Location) -> list[Location]:
     return sorted(set(files), key=_natural_order)
 
 
+def covers(source: Location, other: Location) -> bool:
+    """Whether `other` is one of the table's files, or would be once it is written."""
+    if other.url.startswith(f"{source.url}/"):
+        return not any(map(_hidden, other.url[len(source.url) + 1 :].split("/")))
+    return other == source or PurePosixPath(other.url).match(source.url)
+
+
 def _parts_in(folder: Location) -> list[Location]:
     if folder.is_file():
         return [folder]
@@ -32,8 +46,8 @@ def _parts_in(folder: Location) -> list[Location]:
 
 
 def _hidden(name: str) -> bool:
-    """Markers such as _SUCCESS and .part-0.crc, and the empty names of folder objects on S3."""
-    return not name or name.startswith(("_", "."))
+    """Notes, markers such as _SUCCESS, and the empty names of folder objects on S3."""
+    return not name or name.startswith(("_", ".")) or name.upper().startswith(("README", "LICENSE"))
 
 
 def _natural_order(file: Location) -> tuple[list[str | int], str]:

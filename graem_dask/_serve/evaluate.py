@@ -39,7 +39,7 @@ def evaluate(
         return runner.fetch_counting(tasks, lambda *done: reporter.progress("scoring", *done))
 
     with reporter.phase("evaluate"):
-        tallies = over_parts(table, tally)
+        tallies = over_parts(table, tally, reporter)
     counts = sum((part.counts for part in tallies), Counter[str]())
     if not (pairs := counts["pairs"]):
         raise InputError(f"{table.source} has no row with a user, an item and a rating")

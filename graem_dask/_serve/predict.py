@@ -10,6 +10,7 @@ import pyarrow as pa
 from graem_dask._cluster.blocks import Each, PerWorker, map_blocks
 from graem_dask._cluster.runner import Runner
 from graem_dask._events import Reporter
+from graem_dask._ingest.accounts import FEW_SHARED
 from graem_dask._ingest.columns import PAIRS
 from graem_dask._ingest.ids import UNKNOWN
 from graem_dask._ingest.parts import Part
@@ -62,7 +63,12 @@ def predict(
             write(parts)
 
     with reporter.phase("predict"):
-        over_parts(table, write)
+        over_parts(table, write, reporter)
+    if counts["cold"] > (1 - FEW_SHARED) * counts["pairs"]:
+        reporter.warn(
+            f"{table.source}: {counts['cold']:,} of its {counts['pairs']:,} pairs have an unknown "
+            "user or item; check the columns, and that ids are spelt as in the ratings"
+        )
     return {"pairs": counts["pairs"], "cold": counts["cold"]}
 
 

@@ -113,9 +113,8 @@ def check_replaceable(root: Location) -> None:
     if root.is_file():
         raise InputError(f"{root} is a file; give --out a new or an empty folder")
     names = set(root.children()) - {"scratch"}
-    if METADATA in names:
-        Dataset.open(root)
-    elif names and not (names <= set(SIDES) and (root / f"user/ids/{METADATA}").exists()):
+    begun = any((root / f"{side}/keys").exists() for side in SIDES)
+    if names and not (begun and names <= {METADATA, *SIDES}):
         raise InputError(f"{root} holds other files; give --out a new or an empty folder")
 
 

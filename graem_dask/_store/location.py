@@ -73,6 +73,10 @@ class Location:
         except (FileNotFoundError, NotADirectoryError) as error:
             cause = error.strerror or "no such bucket, folder or file"
             raise MissingError(f"cannot {verb} {self}: {cause}") from None
+        except FileExistsError as error:
+            raise InputError(
+                f"cannot {verb} {self}: {error.filename} is a file, not a folder"
+            ) from None
         except Exception as error:  # every file system has exceptions of its own
             cause = getattr(error, "strerror", None) or str(error) or type(error).__name__
             raise StorageError(f"cannot {verb} {self}: {cause}") from None
@@ -99,6 +103,8 @@ class Location:
     def writing(self) -> Iterator[IO[bytes]]:
         """Stream into the object. It is replaced only if the block ends without an error."""
         if self.is_local:
+            with self._access("write"):
+                os.makedirs(os.path.dirname(self.url), exist_ok=True)
             with _replacing(Path(self.url), durable=False) as file:
                 yield file
             return
@@ -117,6 +123,10 @@ class Location:
 
     def is_file(self) -> bool:
         return self._kind() == "file"
+
+    def is_stream(self) -> bool:
+        path = Path(self.url)
+        return self.is_local and path.exists() and not (path.is_file() or path.is_dir())
 
     def exists(self) -> bool:
         return self._kind() is not None
@@ -142,6 +152,9 @@ class Location:
 
     def files(self) -> list["Location"]:
         """The files below this folder, at any depth."""
+        if self.is_local:  # fsspec would take a link to a folder for a file
+            walk = os.walk(self.url, followlinks=True)
+            return [Location(folder) / name for folder, _, names in walk for name in names]
         with self._access("list") as (filesystem, path):
             return [self / name[len(path) :].lstrip("/") for name in filesystem.find(path)]
 

@@ -42,7 +42,7 @@ class StoredModel:
 
     @property
     def version(self) -> str:
-        return self.group.root.name
+        return self.summary["version"]
 
     @property
     def scaling(self) -> Scaling:

@@ -56,6 +56,8 @@ class ModelStore:
 
     def open(self, version: str | None = None) -> Group:
         """Open a version, by default the current one."""
+        if version is None and (self.root / METADATA).exists():
+            return open_group(self.root, FORMAT)  # a version's own folder, or a copy of one
         if version is None:
             version = self.current() or self._refuse(f"{self.root / _POINTER} is missing")
         elif not (_NAME.fullmatch(version) and self.location(version).exists()):
