@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from graem_dask._kernels import edges, keys, ordering, rows, sparse
-from graem_dask._kernels.simd import padded
-from graem_dask._kernels.sparse import Rows, make_table
+from graem_dask._kernels.simd import LANES, padded
+from graem_dask._kernels.sparse import Rows
 from tests.support import triples
 
 ROWS, OTHERS = 37, 300
@@ -15,6 +15,11 @@ COLUMNS = [1, 2, 11, 12, 15, 16, 17, 51]
 @pytest.fixture
 def rng():
     return np.random.default_rng(0)
+
+
+def make_table(pieces, width):
+    matrix = np.concatenate(pieces)
+    return np.pad(matrix, ((0, 0), (0, width - matrix.shape[1])))
 
 
 def normal(rng, *shape):
@@ -172,29 +177,38 @@ def test_uniform_numbers_are_white_and_follow_their_keys():
 
 
 def test_precision_noise(rng, adjacency):
-    precision, stream = 1 + abs(normal(rng, ROWS)), keys.stream(3)
-    noise = edges.precision_noise(as_rows(adjacency[5:]), 5, 0.7, precision[5:], stream)
+    precision, weights = 1 + abs(normal(rng, ROWS, LANES)), abs(normal(rng, LANES))
+    noise = edges.precision_noise(as_rows(adjacency[5:]), 5, weights, precision[5:], keys.stream(3))
 
     i, j = np.indices(adjacency.shape, dtype=np.uint64)
-    bits = keys.pair_key(np.minimum(i, j) << np.uint64(32) | np.maximum(i, j), stream)
-    signs = (bits[..., None] >> np.arange(edges.SAMPLES, dtype=np.uint64) & np.uint64(1)) * 2.0 - 1
-    roots = np.sqrt(0.7 * adjacency) * np.where(i < j, 1, -1) + np.diag(np.sqrt(precision))
-    np.testing.assert_allclose(noise, np.einsum("ij,ijk->ik", roots, signs)[5:], atol=1e-5)
+    bits = keys.pair_key(np.minimum(i, j) << np.uint64(32) | np.maximum(i, j), keys.stream(3))
+    for lane in range(LANES):
+        signs = (bits >> np.uint64(lane) & np.uint64(1)) * 2.0 - 1
+        roots = np.sqrt(weights[lane] * adjacency + np.diag(precision[:, lane]))
+        expected = (roots * np.where(i <= j, 1, -1) * signs).sum(axis=1)
+        np.testing.assert_allclose(noise[:, lane], expected[5:], atol=1e-5)
 
 
 def test_edge_covariances(rng, adjacency):
-    ties = 0.7 * adjacency
-    diagonal, samples = ties.sum(axis=1) + 0.5, normal(rng, ROWS, edges.SAMPLES)
-    result = edges.edge_covariances(
-        as_rows(adjacency[5:]), 5, 0.7, samples, ties @ samples, diagonal
-    )
+    weights, shares, samples = *abs(normal(rng, 2, LANES)), normal(rng, ROWS, LANES)
+    diagonal, pulls = adjacency.sum(axis=1)[:, None] * weights + 0.5, adjacency @ samples * weights
+    block = as_rows(adjacency[5:])
+    result = edges.edge_covariances(block, 5, weights, shares, samples, pulls, diagonal)
 
-    precision, expected = np.diag(diagonal) - ties, []
-    for i, j in np.argwhere(adjacency[5:]) + np.array([5, 0]):
-        block = np.linalg.inv(precision[np.ix_([i, j], [i, j])])
-        mean = samples[[i, j]] - block @ (precision @ samples)[[i, j]]
-        expected.append(block[0, 1] + (mean[0] * mean[1]).mean())
-    np.testing.assert_allclose(result, expected, atol=1e-5)
+    def twin(pair, lane):
+        precision, x = np.diag(diagonal[:, lane]) - weights[lane] * adjacency, samples[:, lane]
+        inverse = np.linalg.inv(precision[np.ix_(pair, pair)])
+        return inverse[0, 1] + (x[pair] - inverse @ (precision @ x)[pair]).prod()
+
+    pairs = np.argwhere(adjacency[5:]) + np.array([5, 0])
+    expected = [[twin(pair, lane) for lane in range(LANES)] for pair in pairs] @ shares
+    np.testing.assert_allclose(result, expected, atol=1e-4)
+
+
+def test_combination(rng):
+    start, *terms = normal(rng, 3, ROWS, 7)
+    expected = start + 2 * terms[0] - 0.5 * terms[1]
+    np.testing.assert_allclose(sparse.combination(start, [2, -0.5], terms), expected, atol=1e-6)
 
 
 @pytest.mark.parametrize("columns", COLUMNS)

@@ -7,7 +7,7 @@ import scipy.sparse as sp
 from graem_dask._cluster.runner import InlineRunner
 from graem_dask._events import Reporter
 from graem_dask._kernels.sparse import Rows
-from graem_dask._model import cholesky
+from graem_dask._model import cholesky, covariance
 from graem_dask._model.covariance import choose_sampler
 from graem_dask._model.factors import Factors
 from graem_dask._model.m_step import MStep
@@ -35,17 +35,17 @@ class Scene:
     def scores(self, pruning):
         return np.concatenate([piece.rows for piece in self.problem.runner.fetch(pruning.scores)])
 
-    def check(self, previous=None, **settings):
+    def check(self, previous=None, looseness=1, **settings):
         graph = previous.graph if previous else self.prior.graph
-        covariance, product = dense_terms(self.factors, "user", self.prior, SIGMA, graph)
-        exact = covariance + product
+        spread, product = dense_terms(self.factors, "user", self.prior, SIGMA, graph)
+        exact = spread + product
         assert ((product >= 0) != (exact >= 0)).mean() > 0.05
         runs = np.array([self.scores(self.prune(previous, seed=n, **settings)) for n in range(9)])
-        assert ((runs >= 0) == (exact >= 0)).mean() >= 0.97
+        assert ((runs >= 0) == (exact >= 0)).mean() >= 1 - 0.03 * looseness
         # With no bias, the mean of nine runs has a third of the error of one.
         one = np.linalg.norm(runs - exact, axis=1).mean()
         assert np.linalg.norm(runs.mean(axis=0) - exact) < 0.45 * one
-        assert one < 0.25 * np.linalg.norm(covariance)
+        assert one < 0.25 * looseness * np.linalg.norm(spread)
 
 
 @pytest.mark.parametrize("sampler", ["cholesky", "cg"])
@@ -60,6 +60,11 @@ def test_a_later_round_scores_every_input_edge_under_the_kept_ones(tmp_path, sam
     first = scene.prune(covariance=sampler, tau=0.02)
     scene.check(first, covariance=sampler)
     assert scene.prune(first, covariance=sampler).kept > first.kept
+
+
+def test_a_big_graphs_fewer_samples_have_no_bias(tmp_path, monkeypatch):
+    monkeypatch.setattr(covariance, "BIG_GRAPH", 10)
+    Scene(tmp_path, 2).check(looseness=2)
 
 
 def test_superlu_stands_in_for_cholmod(tmp_path, monkeypatch):
@@ -87,7 +92,7 @@ def test_auto_takes_cg_only_where_the_factor_would_fill_in():
     tangle = symmetric_rows(*rng.integers(nodes, size=(2, 4 * nodes)), nodes)
     for graph, expected in ((chain, "cholesky"), (tangle, "cg")):
         blocks = [runner.task(Rows, *graph)]
-        assert choose_sampler(runner, blocks, nodes, len(graph.indices) // 2) == expected
+        assert choose_sampler(runner, blocks, nodes + len(graph.indices) // 2) == expected
 
 
 def test_the_envelope_of_a_clique_is_the_whole_triangle():

@@ -8,7 +8,6 @@ import numpy as np
 
 from graem_dask._cluster.runner import Ref, Runner
 from graem_dask._kernels.jit import Matrix, Offsets
-from graem_dask._kernels.sparse import make_table
 
 T = TypeVar("T")
 
@@ -65,14 +64,17 @@ class PerWorker:
     """One task for each worker that asks, which the blocks on that worker then share."""
 
     runner: Runner
-    function: Callable[..., Any]
-    args: tuple[Any, ...]
+    describe: Callable[[int], Ref[Any]]  # makes the task, given its home
     _refs: dict[str, Ref[Any]] = field(default_factory=dict)
+
+    @staticmethod
+    def calling(runner: Runner, function: Callable[..., Any], *args: Any) -> "PerWorker":
+        return PerWorker(runner, lambda home: runner.task(function, *args, home=home))
 
     def __getitem__(self, block: int) -> Ref[Any]:
         worker = self.runner.worker_of(block)
         if worker not in self._refs:
-            self._refs[worker] = self.runner.task(self.function, *self.args, home=block)
+            self._refs[worker] = self.describe(block)
         return self._refs[worker]
 
     def __iter__(self) -> Iterator[Ref[Any]]:
@@ -84,12 +86,3 @@ class Piece(NamedTuple):
 
     rows: Matrix
     sums: tuple[float, ...] = ()
-
-
-def stack(pieces: list[Piece], width: int) -> Matrix:
-    return make_table([piece.rows for piece in pieces], width)
-
-
-def tables(runner: Runner, pieces: list[Ref[Piece]], width: int) -> PerWorker:
-    """The whole matrix on each worker, padded to `width` columns for the kernels."""
-    return PerWorker(runner, stack, (pieces, width))

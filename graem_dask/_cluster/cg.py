@@ -16,10 +16,11 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
-from graem_dask._cluster.blocks import Each, Piece, map_blocks, stack, tables
-from graem_dask._cluster.runner import Ref, Runner
+from graem_dask._cluster.blocks import Each, Piece, map_blocks
+from graem_dask._cluster.exchange import Exchange, stack
+from graem_dask._cluster.runner import Ref
 from graem_dask._kernels.jit import Matrix, Vector
-from graem_dask._kernels.sparse import Rows, inner, multiply
+from graem_dask._kernels.sparse import Rows, combination, inner, multiply
 
 # The moments carry float32 rounding, so directions that gain less than this are damped.
 _DAMPING = 2e-6
@@ -60,19 +61,23 @@ class System(NamedTuple):
 
 
 def solve(
-    runner: Runner, systems: list[Ref[System]], graph: list[Ref[Rows]], width: int, steps: int
+    exchange: Exchange, systems: list[Ref[System]], graph: list[Ref[Rows]], width: int, steps: int
 ) -> list[Ref[Piece]]:
-    """Describe `steps` iterations of CG. The pieces' sums add up to the loss that remains."""
+    """Describe `steps` iterations of CG.
+
+    The pieces' two sums add up to the loss that remains, and to what the last iteration gained.
+    """
+    runner = exchange.runner
     blocks, system, rows = len(systems), Each(systems), Each(graph)
     if blocks == 1:
         return map_blocks(runner, blocks, _solve_alone, system, rows, width, steps)
     basis = [map_blocks(runner, blocks, _residual, system)]
     for _ in range(steps - 1):
-        table = Each(tables(runner, basis[-1], width))
+        table = Each(exchange.tables(basis[-1], width))
         basis.append(
             map_blocks(runner, blocks, _next_direction, system, rows, Each(basis[-1]), table)
         )
-    table = Each(tables(runner, basis[-1], width))
+    table = Each(exchange.tables(basis[-1], width))
     moments = map_blocks(runner, blocks, _all_moments, system, rows, Each(basis[-1]), table)
     own_basis = Each([list(own) for own in zip(*basis, strict=True)])
     return map_blocks(runner, blocks, _combine, system, own_basis, moments)
@@ -80,11 +85,11 @@ def solve(
 
 def _solve_alone(system: System, graph: Rows, width: int, steps: int) -> Piece:
     """The same iterations inside one task, for a side that has a single block."""
-    basis = [system.residual]
+    basis, bounds = [system.residual], [0, len(system.start)]
     for _ in range(steps - 1):
-        basis.append(_next_direction(system, graph, basis[-1], stack(basis[-1:], width)))
+        basis.append(_next_direction(system, graph, basis[-1], stack(basis[-1:], bounds, width)))
     return _combine(
-        system, basis, [_all_moments(system, graph, basis[-1], stack(basis[-1:], width))]
+        system, basis, [_all_moments(system, graph, basis[-1], stack(basis[-1:], bounds, width))]
     )
 
 
@@ -103,13 +108,12 @@ def _all_moments(system: System, graph: Rows, last: Piece, table: Matrix) -> tup
 
 
 def _combine(system: System, basis: list[Piece], moments: list[tuple[float, ...]]) -> Piece:
-    coefficients = _coefficients(np.sum(moments, axis=0))
-    solution = system.start.copy()
-    for coefficient, direction in zip(coefficients, basis, strict=True):
-        solution += np.float32(coefficient) * direction.rows
-    own = np.array(basis[-1].sums)
+    total, own = np.sum(moments, axis=0), np.array(basis[-1].sums)
+    coefficients, shorter = _coefficients(total), _coefficients(total[:-2])
+    solution = combination(system.start, coefficients.tolist(), [term.rows for term in basis])
     # CG's gain is c . m; the blocks' shares of it add up because the moments do.
-    return Piece(solution, (system.loss - float(coefficients @ own[: len(basis)]),))
+    gain, earlier_gain = (float(c @ own[: len(c)]) for c in (coefficients, shorter))
+    return Piece(solution, (system.loss - gain, gain - earlier_gain))
 
 
 def _coefficients(moments: NDArray[np.float64]) -> NDArray[np.float64]:

@@ -1,42 +1,46 @@
-"""The M-step's loops over edges. A column's samples fill the LANES lanes of one vector.
+"""The M-step's loops over edges. Each of LANES lanes holds one sample of some column.
 
-The column's precision is `P = diag(diagonal) - W`, with W the weighted adjacency. `first` is the
-block's first row. Both directions of an edge get the same bits, so pruning stays symmetric.
+A lane's precision is `P = diag(diagonal) - weight * A`, with A the weighted adjacency. `first` is
+the block's first row. Both directions of an edge get the same bits, so pruning stays symmetric.
 """
 
 import numpy as np
 
 from graem_dask._kernels.jit import Indices, Matrix, Offsets, OutMatrix, OutVector, Vector, kernel
 from graem_dask._kernels.keys import pair_key
-from graem_dask._kernels.simd import LANES, load, signs, splat, store, total
+from graem_dask._kernels.simd import LANES, at_least, load, signs, splat, sqrt, store, total
 from graem_dask._kernels.sparse import Rows, fetch_ahead
-
-SAMPLES = LANES
 
 
 def precision_noise(
-    graph: Rows, first: int, weight: float, node_precision: Vector, stream_key: np.uint64
+    graph: Rows, first: int, weights: Vector, node_precision: Matrix, stream_key: np.uint64
 ) -> Matrix:
-    """Return (rows, SAMPLES) noise whose covariance is `diag(node_precision) + weight * L`.
+    """Return (rows, LANES) noise. A lane's covariance is `diag(node_precision) + weight * L`.
 
     It is made of random signs, not Gaussians: only second moments matter, and one hash gives a
     sign for every sample.
     """
-    noise = np.empty((len(node_precision), SAMPLES), np.float32)
-    _precision_noise(*graph, first, weight, node_precision, stream_key, noise)
+    noise = np.empty_like(node_precision)
+    _precision_noise(*graph, first, weights, node_precision, stream_key, noise)
     return noise
 
 
 def edge_covariances(
-    graph: Rows, first: int, weight: float, samples: Matrix, pulls: Matrix, diagonal: Vector
+    graph: Rows,
+    first: int,
+    weights: Vector,
+    shares: Vector,
+    samples: Matrix,
+    pulls: Matrix,
+    diagonal: Matrix,
 ) -> Vector:
-    """Estimate `P^-1[i, j]` for each entry, from samples x of all nodes and `pulls = W x`.
+    """Estimate `P^-1[i, j]` in each lane, and sum the lanes by `shares`. `pulls` is `weight A x`.
 
     Given the other nodes, the pair (i, j) has covariance H, the inverse of P's 2 x 2 block, and
-    mean m. So `H[0, 1] + mean(m_i m_j)` is unbiased, and far less noisy than `mean(x_i x_j)`.
+    mean m. So `H[0, 1] + m_i m_j` is unbiased, and far less noisy than `x_i x_j`.
     """
     result = np.empty(len(graph.indices), np.float32)
-    _edge_covariances(*graph, first, weight, samples, pulls, diagonal, result)
+    _edge_covariances(*graph, first, weights, shares, samples, pulls, diagonal, result)
     return result
 
 
@@ -52,23 +56,22 @@ def _precision_noise(
     starts: Offsets,
     stops: Offsets,
     indices: Indices,
-    weights: Vector,
+    values: Vector,
     first: int,
-    weight: float,
-    node_precision: Vector,
+    weights: Vector,
+    node_precision: Matrix,
     stream_key: np.uint64,
     noise: OutMatrix,
 ) -> None:
     for row in range(len(starts)):
-        node = first + row
-        key = pair_key(np.uint64(node << 32 | node), stream_key)
-        sums = splat(np.sqrt(node_precision[row])) * signs(key)
+        node, sums = first + row, splat(0)
         for entry in range(starts[row], stops[row]):
-            other = int(indices[entry])
+            other, root = int(indices[entry]), np.sqrt(values[entry])
             key = pair_key(np.uint64(min(node, other) << 32 | max(node, other)), stream_key)
-            root = np.sqrt(np.float32(weight) * weights[entry])
             sums = sums + splat(root if node < other else -root) * signs(key)
-        store(noise, row * SAMPLES, sums)
+        key = pair_key(np.uint64(node << 32 | node), stream_key)
+        own = sqrt(load(node_precision, row * LANES)) * signs(key)
+        store(noise, row * LANES, own + sqrt(load(weights, 0)) * sums)
 
 
 @kernel
@@ -76,27 +79,31 @@ def _edge_covariances(
     starts: Offsets,
     stops: Offsets,
     indices: Indices,
-    weights: Vector,
+    values: Vector,
     first: int,
-    weight: float,
+    weights: Vector,
+    shares: Vector,
     samples: Matrix,
     pulls: Matrix,
-    diagonal: Vector,
+    diagonal: Matrix,
     result: OutVector,
 ) -> None:
+    one = splat(1)
     for row in range(len(starts)):
         for entry in range(starts[row], stops[row]):
             fetch_ahead(samples, indices, entry, 0)
             fetch_ahead(pulls, indices, entry, 0)
-            i, j = min(first + row, indices[entry]), max(first + row, indices[entry])
-            tie = np.float32(weight) * weights[entry]
-            rest_i = load(pulls, i * SAMPLES) - splat(tie) * load(samples, j * SAMPLES)
-            rest_j = load(pulls, j * SAMPLES) - splat(tie) * load(samples, i * SAMPLES)
-            whole = np.float64(diagonal[i]) * diagonal[j]
-            inverse = 1 / max(whole - np.float64(tie) * tie, 1e-7 * whole)
-            mean_i = splat(diagonal[j] * inverse) * rest_i + splat(tie * inverse) * rest_j
-            mean_j = splat(diagonal[i] * inverse) * rest_j + splat(tie * inverse) * rest_i
-            result[entry] = tie * inverse + total(mean_i * mean_j) / SAMPLES
+            fetch_ahead(diagonal, indices, entry, 0)
+            i = LANES * min(first + row, indices[entry])
+            j = LANES * max(first + row, indices[entry])
+            tie = load(weights, 0) * splat(values[entry])
+            over_i, over_j = one / load(diagonal, i), one / load(diagonal, j)
+            rest_i = (load(pulls, i) - tie * load(samples, j)) * over_i
+            rest_j = (load(pulls, j) - tie * load(samples, i)) * over_j
+            lean_i, lean_j = tie * over_i, tie * over_j
+            echo = one / at_least(one - lean_i * lean_j, splat(1e-6))
+            means = (rest_i + lean_i * rest_j) * (rest_j + lean_j * rest_i) * echo
+            result[entry] = total(load(shares, 0) * echo * (lean_i * over_j + means))
 
 
 @kernel

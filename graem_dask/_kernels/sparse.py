@@ -16,7 +16,7 @@ from graem_dask._kernels.jit import (
     helper,
     kernel,
 )
-from graem_dask._kernels.simd import LANES, aligned_zeros, load, prefetch, splat, store, total
+from graem_dask._kernels.simd import LANES, load, prefetch, splat, store, total
 
 _AHEAD = 16  # entries between asking for a table row and using it
 
@@ -37,15 +37,6 @@ class Rows(NamedTuple):
         """Return the kept entries of rows that are adjacent."""
         indptr = np.append(0, np.cumsum(kept))[np.append(0, self.stops)]
         return Rows.of(indptr, self.indices[kept], self.values[kept])
-
-
-def make_table(pieces: Sequence[Matrix], width: int) -> Matrix:
-    """Stack row blocks into one aligned matrix, padded with zeros to `width` columns."""
-    table, first = aligned_zeros(sum(map(len, pieces)), width), 0
-    for piece in pieces:
-        table[first : first + len(piece), : piece.shape[1]] = piece
-        first += len(piece)
-    return table
 
 
 def multiply(rows: Rows, table: Matrix, scales: Vector) -> Matrix:
@@ -125,6 +116,8 @@ def squared_error(
     width, columns = table.shape[1], own.shape[1]
     factors, result = np.zeros(width, np.float32), 0.0
     for row in range(len(starts)):
+        if starts[row] == stops[row]:
+            continue
         for column in range(columns):
             factors[column] = own[row, column]
         bias = np.float32(0)
@@ -142,6 +135,20 @@ def squared_error(
                 prediction = highest
             result += (prediction - targets[np.uint64(entry)]) ** 2
     return result
+
+
+def combination(start: Matrix, coefficients: Sequence[float], terms: Sequence[Matrix]) -> Matrix:
+    """Return `start + sum(c * term)`."""
+    result = start.copy()
+    for coefficient, term in zip(coefficients, terms, strict=True):
+        _add_scaled(result.reshape(-1), coefficient, term.reshape(-1))
+    return result
+
+
+@kernel
+def _add_scaled(result: OutVector, scale: float, term: Vector) -> None:
+    for at in range(len(result)):
+        result[at] += np.float32(scale) * term[at]
 
 
 @kernel

@@ -1,8 +1,9 @@
-"""The posterior covariance on a graph's edges, one column at a time (the paper's section 3.3).
+"""The posterior covariance on a graph's edges, under the paper's column-wise independence.
 
 Up to the noise variance, column d has the precision `P_d = Q_d + diag(C_d)`. Solving `P_d x = b`,
 for noise b whose covariance is `P_d`, gives a sample x whose covariance is `P_d^-1`. Both samplers
-solve for the same b: one by a sparse Cholesky factor, the other by CG across blocks.
+solve for the same b: one by a sparse Cholesky factor, the other by CG across blocks. Samples are
+drawn in batches of LANES.
 """
 
 from dataclasses import dataclass
@@ -11,12 +12,14 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 
 from graem_dask._cluster import cg
-from graem_dask._cluster.blocks import Each, PerWorker, Piece, map_blocks, stack, tables
+from graem_dask._cluster.blocks import Each, PerWorker, Piece, map_blocks
+from graem_dask._cluster.exchange import Exchange
 from graem_dask._cluster.runner import Ref, Runner
 from graem_dask._events import Reporter
-from graem_dask._kernels.edges import SAMPLES, edge_covariances, precision_noise
-from graem_dask._kernels.jit import Matrix, Vector
+from graem_dask._kernels.edges import edge_covariances, precision_noise
+from graem_dask._kernels.jit import Matrix, Offsets, Vector
 from graem_dask._kernels.keys import stream
+from graem_dask._kernels.simd import LANES
 from graem_dask._kernels.sparse import Rows, degrees, inner, multiply
 from graem_dask._model import cholesky
 from graem_dask._model.problem import Graph
@@ -25,22 +28,24 @@ Sampler = Literal["cholesky", "cg"]
 
 # Under a second for each column. Beyond it, CG is quicker by far.
 _CHOLESKY_OPERATIONS = 4e9
-_CHOLESKY_SIZE = 1_000_000  # nodes and edges: each task holds the whole graph
+BIG_GRAPH = 1_000_000  # nodes and edges
+_SAMPLES_OF_BIG_GRAPH = 4  # for each column; a small graph gets LANES
 CG_STEPS = 6  # between restarts, which keep the s-step basis well conditioned
-CG_TOLERANCE = 2e-3  # a restart that adds less than this share of the samples' energy is the last
+CG_TOLERANCE = 2e-4  # a step that adds less than this share of the samples' energy is the last
 _MOST_RESTARTS = 40
 
 
-class Samples(NamedTuple):
-    """One column's samples x of all nodes."""
+class _Batch(NamedTuple):
+    """What each lane holds."""
 
-    values: Matrix
-    pulls: Matrix  # W x
-    diagonal: Vector  # of P
+    columns: Offsets
+    weights: Vector  # the columns' graph weights
+    shares: Vector  # one over the number of samples that the lane's column has in all
+    stream_key: np.uint64
 
 
 class _Diagonal(NamedTuple):
-    entries: Matrix  # (rows, 1)
+    entries: Matrix
 
     def apply_inverse(self, vectors: Matrix) -> Matrix:
         return vectors / self.entries
@@ -49,14 +54,8 @@ class _Diagonal(NamedTuple):
         return inner(vectors, vectors * self.entries)
 
 
-class _Column(NamedTuple):
-    number: int
-    weight: float
-    stream_key: np.uint64
-
-
-def choose_sampler(runner: Runner, graph: Graph, nodes: int, edges: int) -> Sampler:
-    if nodes + edges > _CHOLESKY_SIZE:
+def choose_sampler(runner: Runner, graph: Graph, size: int) -> Sampler:
+    if size > BIG_GRAPH:
         return "cg"
     operations = runner.fetch_one(runner.task(cholesky.envelope_operations, graph))
     return "cholesky" if operations <= _CHOLESKY_OPERATIONS else "cg"
@@ -64,9 +63,9 @@ def choose_sampler(runner: Runner, graph: Graph, nodes: int, edges: int) -> Samp
 
 @dataclass(frozen=True)
 class Posterior:
-    runner: Runner
-    bounds: list[int]
+    exchange: Exchange
     graph: Graph  # every edge to be scored; those that are not in the prior have weight 0
+    size: int  # its nodes and edges
     node_precision: list[Ref[Matrix]]  # ridge_d + C_d
     weight: Vector
     reporter: Reporter
@@ -75,104 +74,113 @@ class Posterior:
         self, sampler: Sampler, seed: int, *labels: str | int
     ) -> list[Ref[Vector]]:
         """Return the sum over columns of `P_d^-1[i, j]`, for each block's entries."""
+        runner, count = self.exchange.runner, len(self.weight)
+        few = sampler == "cg" and self.size > BIG_GRAPH
+        batches = -(-count * _SAMPLES_OF_BIG_GRAPH // LANES) if few else count
+        lanes = np.arange(batches * LANES) * count // (batches * LANES)
+        shares = (1 / np.bincount(lanes)).astype(np.float32)
         sums: list[Any] = [None] * len(self.graph)
-        for index, weight in enumerate(self.weight):
-            column = _Column(index, float(weight), stream(seed, "covariance", index, *labels))
+        for number, columns in enumerate(lanes.reshape(batches, LANES)):
+            key = stream(seed, "covariance", number, *labels)
+            batch = _Batch(columns, self.weight[columns], shares[columns], key)
             if sampler == "cholesky":
-                samples: Any = self.runner.task(
-                    _sample_by_cholesky, self.graph, self.node_precision, column
+                samples: Any = runner.task(
+                    _sample_by_cholesky, self.graph, self.node_precision, batch
                 )
             else:
-                self.reporter.progress("sampling by CG", index, len(self.weight))
-                samples = Each(self._sample_by_cg(column))
-            sums = self._map(_add_covariances, column, Each(self.bounds), samples, Each(sums))
-            if sampler == "cg":  # so that one column's samples are in memory at a time
-                self.runner.start(sums)
+                self.reporter.progress("sampling by CG", number, batches)
+                samples = Each(self._sample_by_cg(batch))
+            sums = self._map(
+                _add_covariances, batch, Each(self.exchange.bounds), samples, Each(sums)
+            )
+            if sampler == "cg":  # so that one batch's samples are in memory at a time
+                runner.start(sums)
         return sums
 
     def _map(self, function: Any, *args: Any) -> list[Ref[Any]]:
-        return map_blocks(self.runner, len(self.graph), function, Each(self.graph), *args)
+        return map_blocks(self.exchange.runner, len(self.graph), function, Each(self.graph), *args)
 
-    def _sample_by_cg(self, column: _Column) -> PerWorker:
-        runner = self.runner
-        sides = self._map(_right_sides, column, Each(self.bounds), Each(self.node_precision))
+    def _sample_by_cg(self, batch: _Batch) -> PerWorker:
+        exchange, runner = self.exchange, self.exchange.runner
+        sides = self._map(_right_sides, batch, Each(exchange.bounds), Each(self.node_precision))
         pieces: list[Ref[Piece]] = []
-        energy = 0.0
         for _ in range(_MOST_RESTARTS):
-            start = (Each(pieces), Each(tables(runner, pieces, SAMPLES))) if pieces else ()
-            systems = self._map(_set_up, column, Each(sides), *start)
-            pieces = cg.solve(runner, systems, self.graph, SAMPLES, CG_STEPS)
-            losses = runner.fetch(self._map(_loss, Each(pieces)), keep=[*pieces, *sides])
-            before, energy = energy, -sum(losses)
-            if not energy - before > CG_TOLERANCE * energy:
+            start = (Each(pieces), Each(exchange.tables(pieces, LANES))) if pieces else ()
+            systems = self._map(_set_up, batch, Each(sides), *start)
+            pieces = cg.solve(exchange, systems, self.graph, LANES, CG_STEPS)
+            progress = map_blocks(runner, len(pieces), _sums, Each(pieces))
+            loss, last_gain = np.sum(runner.fetch(progress, keep=[*pieces, *sides]), axis=0)
+            if not last_gain > CG_TOLERANCE * -loss:
                 break
         else:
             self.reporter.warn(
-                f"CG did not settle on column {column.number}, so its covariance is too small; "
-                "--covariance cholesky is exact"
+                "CG did not settle, so covariances are too small; --covariance cholesky is exact"
             )
-        values = tables(runner, pieces, SAMPLES)
-        rest = self._map(_pulls_and_diagonal, column, Each(sides), Each(values))
-        return PerWorker(runner, _gather_samples, (pieces, rest))
-
-
-def _scales(column: _Column) -> Vector:
-    return np.full(SAMPLES, column.weight, np.float32)
+        values = exchange.tables(pieces, LANES)
+        pulls = exchange.tables(self._map(_pulls, batch, Each(values)), LANES)
+        diagonals = exchange.tables(self._map(_diagonal, Each(sides)), LANES)
+        parts = values, pulls, diagonals
+        return PerWorker(
+            runner, lambda home: runner.task(tuple, [part[home] for part in parts], home=home)
+        )
 
 
 def _right_sides(
-    graph: Rows, column: _Column, first: int, node_precision: Matrix
-) -> tuple[Matrix, Vector]:
+    graph: Rows, batch: _Batch, first: int, node_precision: Matrix
+) -> tuple[Matrix, Matrix]:
     """Return the noise b, and the diagonal of P."""
-    own = np.ascontiguousarray(node_precision[:, column.number])
-    noise = precision_noise(graph, first, column.weight, own, column.stream_key)
-    return noise, own + np.float32(column.weight) * degrees(graph)
+    diagonal = node_precision.take(batch.columns, axis=1)
+    noise = precision_noise(graph, first, batch.weights, diagonal, batch.stream_key)
+    diagonal += degrees(graph)[:, None] * batch.weights
+    return noise, diagonal
 
 
-def _sample_by_cholesky(blocks: list[Rows], precisions: list[Matrix], column: _Column) -> Samples:
+def _sample_by_cholesky(
+    blocks: list[Rows], precisions: list[Matrix], batch: _Batch
+) -> tuple[Matrix, ...]:
     graph, node_precision = cholesky.join(blocks), np.concatenate(precisions)
-    noise, diagonal = _right_sides(graph, column, 0, node_precision)
-    values = cholesky.solve(graph, column.weight, node_precision[:, column.number], noise)
-    return Samples(values, multiply(graph, values, _scales(column)), diagonal)
+    noise, diagonal = _right_sides(graph, batch, 0, node_precision)
+    values = cholesky.solve(
+        graph, float(batch.weights[0]), node_precision[:, batch.columns[0]], noise
+    )
+    return values, multiply(graph, values, batch.weights), diagonal
 
 
 def _set_up(
     graph: Rows,
-    column: _Column,
-    sides: tuple[Matrix, Vector],
+    batch: _Batch,
+    sides: tuple[Matrix, Matrix],
     start: Piece | None = None,
     table: Matrix | None = None,
 ) -> cg.System:
-    noise, preconditioner = sides[0], _Diagonal(sides[1][:, None])
+    target, preconditioner = sides[0], _Diagonal(sides[1])
     if start is None or table is None:
-        values = pull = np.zeros_like(noise)
+        values = pull = np.zeros_like(target)
     else:
-        values, pull = start.rows, multiply(graph, table, _scales(column))
-    target = noise + pull
+        values, pull = start.rows, multiply(graph, table, batch.weights)
+        target = target + pull
     relaxed = preconditioner.apply_inverse(target)
-    minimum = -inner(relaxed, target)
-    return cg.System.at(values, pull, relaxed, minimum, preconditioner, _scales(column))
+    return cg.System.at(
+        values, pull, relaxed, -inner(relaxed, target), preconditioner, batch.weights
+    )
 
 
-def _loss(graph: Rows, piece: Piece) -> float:
-    return piece.sums[0]
+def _sums(piece: Piece) -> tuple[float, ...]:
+    return piece.sums
 
 
-def _pulls_and_diagonal(
-    graph: Rows, column: _Column, sides: tuple[Matrix, Vector], table: Matrix
-) -> tuple[Piece, Vector]:
-    return Piece(multiply(graph, table, _scales(column))), sides[1]
+def _pulls(graph: Rows, batch: _Batch, table: Matrix) -> Piece:
+    return Piece(multiply(graph, table, batch.weights))
 
 
-def _gather_samples(pieces: list[Piece], rest: list[tuple[Piece, Vector]]) -> Samples:
-    pulls, diagonals = zip(*rest, strict=True)
-    return Samples(stack(pieces, SAMPLES), stack(list(pulls), SAMPLES), np.concatenate(diagonals))
+def _diagonal(graph: Rows, sides: tuple[Matrix, Matrix]) -> Piece:
+    return Piece(sides[1])
 
 
 def _add_covariances(
-    graph: Rows, column: _Column, first: int, samples: Samples, sums: Vector | None
+    graph: Rows, batch: _Batch, first: int, samples: tuple[Matrix, ...], sums: Vector | None
 ) -> Vector:
-    covariances = edge_covariances(graph, first, column.weight, *samples)
+    covariances = edge_covariances(graph, first, batch.weights, batch.shares, *samples)
     if sums is not None:
         covariances += sums
     return covariances

@@ -42,7 +42,7 @@ def _write_factors(
     problem: Problem, outcome: Outcome, side: Side, root: Location
 ) -> list[Ref[Checksums]]:
     runner, blocks, biased = problem.runner, problem.sides[side], problem.scaling.biased
-    rows, rank = np.diff(blocks.bounds).tolist(), problem.columns - biased
+    rows, rank = np.diff(blocks.bounds).tolist(), problem.rank
     outputs = [Output(f"{side}/rating_counts", np.int64, rows)]
     for prefix in (side, f"{side}/before_final"):
         outputs.append(Output(f"{prefix}/factors", np.float32, rows, (rank,)))

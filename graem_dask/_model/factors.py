@@ -5,11 +5,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from graem_dask._cluster.blocks import Each, PerWorker, Piece, map_blocks, tables
+from graem_dask._cluster.blocks import Each, PerWorker, Piece, map_blocks
 from graem_dask._cluster.checkpoints import Checkpoints, Lease
 from graem_dask._cluster.runner import Ref
-from graem_dask._kernels.jit import Keys
+from graem_dask._kernels.jit import Keys, Matrix
 from graem_dask._kernels.keys import stream, uniform
+from graem_dask._model.balance import Square
 from graem_dask._model.problem import Problem
 from graem_dask._settings import SIDES, Side
 
@@ -33,7 +34,7 @@ class Factors:
         return factors.shaken("start", size=_START)
 
     def with_side(self, side: Side, pieces: list[Ref[Piece]]) -> "Factors":
-        table = tables(self.problem.runner, pieces, self.problem.width)
+        table = self.problem.sides[side].for_all.tables(pieces, self.problem.width)
         return replace(
             self,
             pieces=self.pieces | {side: pieces},
@@ -47,17 +48,27 @@ class Factors:
         Without it, a column that a strong prior has shrunk to zero would never come back.
         """
         items, pieces = self.problem.sides["item"], Each(self.pieces["item"])
-        rank = self.problem.columns - self.problem.scaling.biased
         spread = size * self.problem.spread**0.5
         args = (
             pieces,
             Each(items.keys),
             items.rows,
-            rank,
+            self.problem.rank,
             spread,
             stream(self.problem.seed, *labels),
         )
         return self.with_side("item", map_blocks(self.problem.runner, items.count, _shake, *args))
+
+    def balanced(self, transform: Square) -> "Factors":
+        """Multiply the users' factors by `transform`, and the items' by its inverse."""
+        factors = self
+        for side, square in zip(SIDES, (transform, np.linalg.inv(transform)), strict=True):
+            whole = np.eye(self.problem.columns, dtype=np.float32)
+            whole[: len(square), : len(square)] = square
+            pieces = self.pieces[side]
+            pieces = map_blocks(self.problem.runner, len(pieces), _transform, Each(pieces), whole)
+            factors = factors.with_side(side, pieces)
+        return replace(factors, half_steps=self.half_steps)
 
     def checkpointed(self, checkpoints: Checkpoints) -> "Factors":
         saved, lease = checkpoints.save([self.pieces[side] for side in SIDES])
@@ -75,6 +86,10 @@ class Factors:
 
 def _zeros(rows: range, columns: int) -> Piece:
     return Piece(np.zeros((len(rows), columns), np.float32))
+
+
+def _transform(piece: Piece, transform: Matrix) -> Piece:
+    return Piece(piece.rows @ transform)
 
 
 def _shake(

@@ -1,7 +1,7 @@
 """The half-step: with the other side fixed, solve `(blkdiag(G_i) + Q) X = B` for one side.
 
-It serves both sides and every method. The pieces' sums add up to the squared training error plus
-this side's prior energy.
+It serves both sides and every method. The pieces' first sums add up to the squared training error
+plus this side's prior energy.
 """
 
 from graem_dask._cluster import cg
@@ -32,7 +32,9 @@ def half_step(
     systems = map_blocks(
         runner, blocks.count, _set_up, *data, prior.weight, Each(prior.graph), *own
     )
-    return factors.with_side(side, cg.solve(runner, systems, prior.graph, problem.width, steps))
+    return factors.with_side(
+        side, cg.solve(blocks.for_graph, systems, prior.graph, problem.width, steps)
+    )
 
 
 def _solve_exactly(

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from graem_dask._cluster.blocks import Each, Piece, map_blocks, tables
+from graem_dask._cluster.blocks import Each, Piece, map_blocks
 from graem_dask._cluster.checkpoints import Checkpoints, Lease
 from graem_dask._cluster.runner import Ref
 from graem_dask._events import Reporter
@@ -56,14 +56,15 @@ class MStep:
         precision = map_blocks(runner, blocks.count, _node_precision, *data)
         runner.start([*current, *precision])
 
-        sampler = self.settings.covariance
+        sampler, size = (
+            self.settings.covariance,
+            blocks.bounds[-1] + problem.dataset.edges[side].count,
+        )
         if sampler == "auto":
-            sampler = choose_sampler(
-                runner, current, blocks.bounds[-1], problem.dataset.edges[side].count
-            )
+            sampler = choose_sampler(runner, current, size)
         self.reporter.progress(f"scoring {side} edges ({sampler})")
         posterior = Posterior(
-            runner, blocks.bounds, current, precision, prior.weight, self.reporter
+            blocks.for_graph, current, size, precision, prior.weight, self.reporter
         )
         covariance = posterior.summed_covariance(
             sampler, self.settings.seed, side, self.round_number
@@ -113,7 +114,7 @@ def _centred(factors: Factors, side: Side) -> Each:
     runner, blocks = factors.problem.runner, factors.problem.sides[side]
     own = Each(factors.pieces[side]), Each(blocks.ratings)
     pieces = map_blocks(runner, blocks.count, _centre, *own, mean_of_rated(factors, side))
-    return Each(tables(runner, pieces, factors.problem.width))
+    return Each(blocks.for_graph.tables(pieces, factors.problem.width))
 
 
 def _rated(ratings: RatingsBlock) -> NDArray[np.bool_]:

@@ -1,59 +1,94 @@
 """How good the factors are after a sweep: the objective, and the error on held-out ratings."""
 
 from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from graem_dask._cluster.blocks import Each, Piece, map_blocks
 from graem_dask._cluster.runner import Ref
 from graem_dask._kernels.jit import Matrix, Vector
-from graem_dask._kernels.sparse import Rows, degrees, inner, multiply, squared_error
+from graem_dask._kernels.sparse import Rows, degrees, multiply, squared_error
+from graem_dask._model.balance import Balance, Square, best_balance
 from graem_dask._model.factors import Factors
-from graem_dask._model.prior import Prior
-from graem_dask._model.problem import RatingsBlock
+from graem_dask._model.prior import Priors
+from graem_dask._model.problem import Problem, RatingsBlock
+from graem_dask._settings import Side
 from graem_dask._store.model import Scaling
+
+_ROWS_AT_ONCE = 2**13  # few enough for the cache, and for sums in float32
 
 
 @dataclass(frozen=True)
 class Measures:
     objective: float  # squared training error plus both priors' energy, in standardised units
     held_out_rmse: float | None  # in the ratings' units; None if the slice is empty
+    balance: Balance
 
 
-def measure(factors: Factors, user_prior: Prior) -> Ref[Measures]:
+class Share(NamedTuple):
+    """One block's part of the measures."""
+
+    energy: Square  # X^T Q X
+    loss: float  # for users, the squared held-out error; for items, their half-step's loss
+
+
+def describe_shares(factors: Factors, priors: Priors) -> list[Ref[Share]]:
     """Describe the measuring of factors whose last half-step was the items'."""
     problem = factors.problem
-    runner, users = problem.runner, problem.sides["user"]
-    graph = (Each(user_prior.graph), Each(factors.tables["user"])) if user_prior.graph else ()
-    own = Each(factors.pieces["user"]), Each(users.ratings), Each(factors.tables["item"])
-    prior = user_prior.ridge, user_prior.weight, *graph
-    parts = map_blocks(runner, users.count, _measure_users, *own, problem.scaling, *prior)
-    items = factors.pieces["item"]
-    return runner.task(_add_up, parts, items, problem.held_out, problem.scaling.scale, home=0)
+    users, items = problem.sides["user"], problem.sides["item"]
+
+    def prior(side: Side) -> tuple[Any, ...]:
+        ridge, weight, graph = priors[side].ridge, priors[side].weight, priors[side].graph
+        linked = (Each(graph), Each(factors.tables[side])) if graph else ()
+        return Each(factors.pieces[side]), ridge, weight, *linked
+
+    held_out = Each(users.ratings), Each(factors.tables["item"]), problem.scaling
+    shares = map_blocks(problem.runner, users.count, _measure_users, *held_out, *prior("user"))
+    return shares + map_blocks(problem.runner, items.count, _measure_items, *prior("item"))
+
+
+def add_up(problem: Problem, shares: list[Share]) -> Measures:
+    count, rank = problem.sides["user"].count, problem.rank
+    (user_energy, error), (item_energy, loss) = (
+        _total(side) for side in (shares[:count], shares[count:])
+    )
+    rmse = problem.scaling.scale * (error / problem.held_out) ** 0.5 if problem.held_out else None
+    balance = best_balance(user_energy[:rank, :rank], item_energy[:rank, :rank])
+    return Measures(float(np.trace(user_energy) + loss), rmse, balance)
+
+
+def _total(shares: list[Share]) -> Share:
+    energies, losses = zip(*shares, strict=True)
+    return Share(np.sum(energies, axis=0), sum(losses))
 
 
 def _measure_users(
+    ratings: RatingsBlock, items: Matrix, scaling: Scaling, piece: Piece, *prior: Any
+) -> Share:
+    lowest, highest = scaling.standardise(scaling.lowest), scaling.standardise(scaling.highest)
+    error = squared_error(*ratings.held_out(), piece.rows, items, scaling.biased, lowest, highest)
+    return Share(_energy(piece, *prior), error)
+
+
+def _measure_items(piece: Piece, *prior: Any) -> Share:
+    return Share(_energy(piece, *prior), piece.sums[0])
+
+
+def _energy(
     piece: Piece,
-    ratings: RatingsBlock,
-    items: Matrix,
-    scaling: Scaling,
     ridge: Vector,
     weight: Vector,
     graph: Rows | None = None,
-    users: Matrix | None = None,
-) -> tuple[float, float]:
-    """Return a block's prior energy, and its squared held-out error."""
-    force = piece.rows * ridge
-    if graph is not None and users is not None:
-        force += degrees(graph)[:, None] * weight * piece.rows - multiply(graph, users, weight)
-    lowest, highest = scaling.standardise(scaling.lowest), scaling.standardise(scaling.highest)
-    error = squared_error(*ratings.held_out(), piece.rows, items, scaling.biased, lowest, highest)
-    return inner(piece.rows, force), error
-
-
-def _add_up(
-    users: list[tuple[float, float]], items: list[Piece], held_out: int, scale: float
-) -> Measures:
-    energy, error = np.sum(users, axis=0)
-    objective = float(energy + sum(piece.sums[0] for piece in items))
-    return Measures(objective, scale * float(error / held_out) ** 0.5 if held_out else None)
+    table: Matrix | None = None,
+) -> Square:
+    energy = np.zeros((len(ridge), len(ridge)))
+    for first in range(0, len(piece.rows), _ROWS_AT_ONCE):
+        some = slice(first, first + _ROWS_AT_ONCE)
+        rows = piece.rows[some]
+        energy += (rows.T @ rows) * ridge
+        if graph is not None and table is not None:
+            edges = graph._replace(starts=graph.starts[some], stops=graph.stops[some])
+            energy += (rows.T @ (degrees(edges)[:, None] * rows)) * weight
+            energy -= rows.T @ multiply(edges, table, weight)
+    return energy

@@ -1,6 +1,7 @@
 """A data set as blocks on the workers: standardised, and with a slice of ratings held out."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +14,7 @@ from graem_dask._cluster.blocks import (
     map_blocks,
     ranges,
 )
+from graem_dask._cluster.exchange import Exchange, plan_exchange
 from graem_dask._cluster.runner import Ref, Runner
 from graem_dask._kernels.jit import Indices, Keys, Offsets, Vector
 from graem_dask._kernels.ordering import move_held_out_last
@@ -54,6 +56,8 @@ class SideBlocks:
     keys: PerWorker
     ratings: list[Ref[RatingsBlock]]
     graph: Graph | None
+    for_all: Exchange  # of this side's rows, to the other side's ratings and to its own graph
+    for_graph: Exchange
 
     @property
     def count(self) -> int:
@@ -81,6 +85,10 @@ class Problem:
         return Scaling.of(self.dataset.statistics, biased=True).scale / self.scaling.scale
 
     @property
+    def rank(self) -> int:
+        return self.columns - self.scaling.biased
+
+    @property
     def width(self) -> int:
         """The width of a table of factors: the kernels put the target beside the columns."""
         return padded(self.columns + 1)
@@ -96,41 +104,40 @@ class Problem:
 def load_problem(
     runner: Runner, dataset: Dataset, settings: ModelSettings, blocks: int | None
 ) -> Problem:
+    bounds = plan_blocks(runner, dataset, blocks)
     scaling = Scaling.of(dataset.statistics, biased=not settings.plain)
     share = held_out_share(dataset.statistics.count)
-    keys = {side: PerWorker(runner, StoredArray.read, (dataset.keys(side),)) for side in SIDES}
+    keys = {side: PerWorker.calling(runner, StoredArray.read, dataset.keys(side)) for side in SIDES}
+    ratings, graphs = {}, {}
+    for side in SIDES:
+        count, rows, stored = len(bounds[side]) - 1, Each(ranges(bounds[side])), dataset.graph(side)
+        source = dataset.ratings(side), rows, Each(keys[side]), Each(keys[other_side(side)])
+        ratings[side] = map_blocks(runner, count, _load_ratings, *source, side, scaling, share)
+        graphs[side] = map_blocks(runner, count, _load_graph, stored, rows) if stored else []
+    counts = map_blocks(runner, len(ratings["user"]), _count_held_out, Each(ratings["user"]))
+    keep = [ref for side in SIDES for ref in (*keys[side], *ratings[side], *graphs[side])]
+    held_out, columns = sum(runner.fetch(counts, keep)), settings.rank + scaling.biased
+
+    def side_blocks(side: Side) -> SideBlocks:
+        plan = partial(plan_exchange, runner, bounds[side], columns, graphs[side])
+        for_all = plan(ratings[other_side(side)])
+        for_graph = plan() if graphs[side] else for_all
+        return SideBlocks(
+            bounds[side], keys[side], ratings[side], graphs[side] or None, for_all, for_graph
+        )
+
+    sides = {side: side_blocks(side) for side in SIDES}
+    return Problem(runner, dataset, sides, scaling, columns, share, held_out, settings.seed)
+
+
+def plan_blocks(runner: Runner, dataset: Dataset, blocks: int | None) -> dict[Side, list[int]]:
     plans = [
         runner.task(
             _plan_bounds, dataset.ratings(side), dataset.graph(side), blocks, runner.threads
         )
         for side in SIDES
     ]
-    sides = {}
-    for side, bounds in zip(SIDES, runner.fetch(plans), strict=True):
-        count, rows, stored_graph = len(bounds) - 1, Each(ranges(bounds)), dataset.graph(side)
-        both_keys = Each(keys[side]), Each(keys[other_side(side)])
-        ratings = map_blocks(
-            runner,
-            count,
-            _load_ratings,
-            dataset.ratings(side),
-            rows,
-            *both_keys,
-            side,
-            scaling,
-            share,
-        )
-        graph = map_blocks(runner, count, _load_graph, stored_graph, rows) if stored_graph else None
-        sides[side] = SideBlocks(bounds, keys[side], ratings, graph)
-
-    users = sides["user"]
-    counts = map_blocks(runner, users.count, _count_held_out, Each(users.ratings))
-    keep = [
-        ref for side in sides.values() for ref in (*side.keys, *side.ratings, *(side.graph or ()))
-    ]
-    held_out = sum(runner.fetch(counts, keep))
-    columns = settings.rank + scaling.biased
-    return Problem(runner, dataset, sides, scaling, columns, share, held_out, settings.seed)
+    return dict(zip(SIDES, runner.fetch(plans), strict=True))
 
 
 def held_out_share(ratings: int) -> float:

@@ -13,7 +13,7 @@ from graem_dask._model.factors import Factors
 from graem_dask._model.measures import Measures
 from graem_dask._model.prior import Strength
 from graem_dask._model.problem import Graphs, Problem
-from graem_dask._model.training import Fitted, Trainer
+from graem_dask._model.training import Fitted, Trainer, converged
 from graem_dask._settings import ModelSettings
 
 Move = tuple[float, float]  # doublings of the ridge and of the graph weight
@@ -30,11 +30,23 @@ _PROBES_WITHOUT_GRAPH = (12, 3, 0.75)
 _GRAPH_ALONE = Strength(ridge=0.375, graph_weight=0.25)
 
 _LEAST_HELD_OUT = 10
-_LEAST_GAIN = 2e-4  # as a share of the held-out error
 _PATIENCE = 4  # sweeps that a trial may need, at its present pace, to win
-_LEAST_PROBE_SWEEPS, _LEAST_STEP_SWEEPS, _MOST_TRIAL_SWEEPS = 5, 2, 12
-_MOST_TRIALS = 40
+_MOST_TRIALS, _MOST_COLD_SWEEPS = 40, 30
 _REACH = 2**8  # how many times larger or smaller than usual a setting may become
+
+
+@dataclass(frozen=True)
+class _Effort:
+    step_sizes: tuple[float, ...]  # in doublings
+    least_gain: float  # as a share of the held-out error
+    least_probe_sweeps: int
+    most_sweeps: int
+
+
+_THOROUGH = _Effort((1, 0.5), 2e-4, 5, 12)
+# With many ratings, sweeps are dear and the last fraction of a setting matters little.
+_QUICK = _Effort((1,), 1e-3, 3, 8)
+_QUICK_FROM_RATINGS = 2_000_000
 
 
 @dataclass(frozen=True)
@@ -51,7 +63,7 @@ class Search:
         else:
             # With no graph to share the work, the ridge must do more of it.
             probes = [Strength(self.settings.ridge * (2 if graphs_follow else 1))]
-        return self._run(factors, probes, {})
+        return self._run(factors, probes, {}, cold=True)
 
     def with_graphs(self, pmf: Fitted, graphs: Graphs) -> Fitted:
         if not graphs:
@@ -72,14 +84,20 @@ class Search:
         per_weight = count / total if count else 1
         return Strength(strength.ridge * spread, strength.graph_weight * spread * per_weight)
 
-    def _run(self, factors: Factors, probes: list[Strength], graphs: Graphs) -> Fitted:
+    def _run(
+        self, factors: Factors, probes: list[Strength], graphs: Graphs, cold: bool = False
+    ) -> Fitted:
         moves = [_WEIGHT] if graphs and self.settings.graph_weight is None else []
         if self.settings.ridge is None:
             moves = [_TRADE, _WEIGHT, _RIDGE] if moves else [_RIDGE]
         if not moves or self.problem.held_out < _LEAST_HELD_OUT:
             return Fitted(factors, probes[0], None)
+        effort = (
+            _QUICK if self.problem.dataset.statistics.count >= _QUICK_FROM_RATINGS else _THOROUGH
+        )
         with self.trainer.reporter.phase("search"):
-            return _Walk(self.trainer, graphs, self._in_units(_USUAL)).run(factors, probes, moves)
+            walk = _Walk(self.trainer, graphs, self._in_units(_USUAL), effort)
+            return walk.run(factors, probes, moves, cold)
 
 
 @dataclass
@@ -87,15 +105,25 @@ class _Walk:
     trainer: Trainer
     graphs: Graphs
     usual: Strength
+    effort: _Effort
     tried: list[Strength] = field(default_factory=list)
 
-    def run(self, factors: Factors, probes: Sequence[Strength], moves: list[Move]) -> Fitted:
-        best = self._trial(factors, probes[0], math.inf, _LEAST_STEP_SWEEPS)
+    def run(
+        self, factors: Factors, probes: Sequence[Strength], moves: list[Move], cold: bool
+    ) -> Fitted:
+        if cold:
+            # From random factors, the held-out error can stall for many sweeps before it falls.
+            self.tried.append(probes[0])
+            best = self.trainer.descend(factors, probes[0], self.graphs, "search", _has_formed)
+        else:
+            best = self._trial(factors, probes[0], math.inf)
         for probe in probes[1:]:
             if not self._has_tried(probe):
-                trial = self._trial(best.factors, probe, _error(best), _LEAST_PROBE_SWEEPS)
+                trial = self._trial(
+                    best.factors, probe, _error(best), self.effort.least_probe_sweeps
+                )
                 best = min(best, trial, key=_error)
-        for size in (1, 0.5):
+        for size in self.effort.step_sizes:
             before = None
             while best is not before:
                 before = best
@@ -107,8 +135,8 @@ class _Walk:
         """Step along `move`, or else against it, for as long as the held-out error falls."""
         for sign in (1, -1):
             while there := self._step(best.strength, (sign * move[0], sign * move[1])):
-                goal = _error(best) * (1 - _LEAST_GAIN)
-                trial = self._trial(best.factors, there, goal, _LEAST_STEP_SWEEPS)
+                goal = _error(best) * (1 - self.effort.least_gain)
+                trial = self._trial(best.factors, there, goal)
                 if _error(trial) >= goal:
                     break
                 best = trial
@@ -125,20 +153,27 @@ class _Walk:
     def _has_tried(self, strength: Strength) -> bool:
         return any(all(map(math.isclose, astuple(strength), astuple(old))) for old in self.tried)
 
-    def _trial(self, factors: Factors, strength: Strength, goal: float, least: int) -> Fitted:
+    def _trial(self, factors: Factors, strength: Strength, goal: float, least: int = 2) -> Fitted:
         self.tried.append(strength)
-        shaken, stop = factors.shaken("trial", len(self.tried)), partial(_decided, goal, least)
+        shaken, stop = (
+            factors.shaken("trial", len(self.tried)),
+            partial(_decided, self.effort, goal, least),
+        )
         return self.trainer.descend(shaken, strength, self.graphs, "search", stop)
 
 
-def _decided(goal: float, least_sweeps: int, measures: list[Measures]) -> bool:
+def _has_formed(measures: list[Measures]) -> bool:
+    return converged(measures, tolerance=1e-3) or len(measures) >= _MOST_COLD_SWEEPS
+
+
+def _decided(effort: _Effort, goal: float, least_sweeps: int, measures: list[Measures]) -> bool:
     """The error has settled, or at its present pace will not reach the goal."""
     if len(measures) < least_sweeps:
         return False
     before, now = map(_error, measures[-2:])
-    settled = abs(before - now) <= _LEAST_GAIN * now
+    settled = abs(before - now) <= effort.least_gain * now
     hopeless = now - goal > _PATIENCE * max(before - now, 0)
-    return settled or hopeless or len(measures) >= _MOST_TRIAL_SWEEPS
+    return settled or hopeless or len(measures) >= effort.most_sweeps
 
 
 def _error(result: Fitted | Measures) -> float:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 from graem_dask._cluster.checkpoints import Checkpoints
@@ -10,15 +10,16 @@ from graem_dask._errors import GraemError
 from graem_dask._events import Reporter
 from graem_dask._model.factors import Factors
 from graem_dask._model.half_step import half_step
-from graem_dask._model.measures import Measures, measure
+from graem_dask._model.measures import Measures, add_up, describe_shares
 from graem_dask._model.prior import Strength, make_priors
 from graem_dask._model.problem import Graphs
 from graem_dask._settings import SIDES
 
 Stop = Callable[[list[Measures]], bool]  # decides from a phase's sweeps so far
 
-TOLERANCE = 1e-4
-MOST_SWEEPS = 100
+_TOLERANCE = 1e-4
+_MOST_SWEEPS = 100
+_LEAST_BALANCE_GAIN = 1e-5  # of the objective
 _CHECKPOINT_EVERY = 24  # half-steps
 
 
@@ -26,12 +27,12 @@ def after(sweeps: int) -> Stop:
     return lambda measures: len(measures) >= sweeps
 
 
-def converged(measures: list[Measures]) -> bool:
-    """The last sweep lowered the objective by less than TOLERANCE of it."""
+def converged(measures: list[Measures], tolerance: float = _TOLERANCE) -> bool:
+    """The last sweep lowered the objective by less than `tolerance` of it."""
     if len(measures) < 2:
         return False
     before, now = measures[-2].objective, measures[-1].objective
-    return before - now <= TOLERANCE * abs(now) or len(measures) >= MOST_SWEEPS
+    return before - now <= tolerance * abs(now) or len(measures) >= _MOST_SWEEPS
 
 
 @dataclass(frozen=True)
@@ -57,16 +58,21 @@ class Trainer:
         everything: bool = False,
     ) -> Fitted:
         """Sweep until `stop`. With `everything`, the held-out ratings are trained on too."""
-        priors = make_priors(factors.problem, strength, graphs)
+        problem = factors.problem
+        priors = make_priors(problem, strength, graphs)
         measures: list[Measures] = []
         while not (measures and stop(measures)):
             if factors.half_steps >= _CHECKPOINT_EVERY:
                 factors = factors.checkpointed(self.checkpoints)
+            if measures and measures[-1].balance.gain > _LEAST_BALANCE_GAIN * abs(
+                measures[-1].objective
+            ):
+                factors = factors.balanced(measures[-1].balance.transform)
             for side in SIDES:
                 factors = half_step(factors, side, priors[side], everything)
             keep = [*factors.refs(), *(factors.tables["user"] if priors["user"].graph else ())]
-            latest = factors.problem.runner.fetch_one(measure(factors, priors["user"]), keep)
-            measures.append(Measures(latest.objective, None) if everything else latest)
+            latest = add_up(problem, problem.runner.fetch(describe_shares(factors, priors), keep))
+            measures.append(replace(latest, held_out_rmse=None) if everything else latest)
             self._record(phase, len(measures), strength, measures[-1])
         return Fitted(factors, strength, measures[-1].held_out_rmse)
 
@@ -79,6 +85,8 @@ class Trainer:
                 "or edge weights, raise --ridge, or leave out --plain"
             )
         when = {"phase": phase, "sweep": sweep, "seconds": round(self.reporter.elapsed, 3)}
-        self.history.append(when | asdict(strength) | asdict(measures))
+        self.history.append(
+            when | asdict(strength) | {"objective": measures.objective, "held_out_rmse": error}
+        )
         held_out = "" if error is None else f", held-out RMSE {error:.4f}"
         self.reporter.progress(f"sweep {sweep} at {setting}{held_out}")

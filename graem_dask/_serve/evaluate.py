@@ -32,7 +32,7 @@ class _Tally:
 def evaluate(
     runner: Runner, model: StoredModel, table: Table, reporter: Reporter
 ) -> dict[str, Any]:
-    predictors = Each(PerWorker(runner, Predictor.load, (model,)))
+    predictors = Each(PerWorker.calling(runner, Predictor.load, model))
 
     def tally(parts: list[Part]) -> list[_Tally]:
         tasks = map_blocks(runner, len(parts), _tally_part, Each(parts), predictors)

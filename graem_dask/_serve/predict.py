@@ -28,7 +28,7 @@ class _TextIdsError(Exception):
 def predict(
     runner: Runner, model: StoredModel, table: Table, output: TableOutput, reporter: Reporter
 ) -> dict[str, Any]:
-    predictors = PerWorker(runner, Predictor.load, (model,))
+    predictors = PerWorker.calling(runner, Predictor.load, model)
     id_types = dict(
         zip(
             SIDES,
