@@ -12,6 +12,8 @@ from graem_dask._events import Reporter
 from graem_dask._ingest.pipeline import Ingest, Inputs
 from graem_dask._model.algorithm import Algorithm, Outcome
 from graem_dask._model.export import export
+from graem_dask._model.layout import plan_blocks
+from graem_dask._model.memory import check_memory
 from graem_dask._model.problem import Problem, load_problem
 from graem_dask._model.training import Trainer
 from graem_dask._settings import SIDES, GraphSettings, LayoutSettings, ModelSettings, Side
@@ -67,7 +69,9 @@ def fit(
                 )
                 data = job.run(data)
         with reporter.phase("load"):
-            problem = load_problem(runner, data, settings, layout.blocks)
+            cuts = plan_blocks(runner, data, layout.blocks)
+            memory = check_memory(runner, cuts, settings, reporter)
+            problem = load_problem(runner, data, settings, cuts)
         trainer = Trainer(Checkpoints(runner, scratch), reporter)
         outcome = Algorithm(problem, settings, trainer).run()
         _warn_if_pruning_hurt(outcome, reporter)
@@ -76,6 +80,7 @@ def fit(
             root = store.location(version)
             checksums = export(problem, outcome, settings.method != "pmf", root)
             summary = {"version": version} | _summary(problem, settings, outcome, trainer)
+            summary["memory"] = memory
             attributes = {
                 "scaling": asdict(problem.scaling),
                 "settings": settings.model_dump(),

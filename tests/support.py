@@ -15,6 +15,7 @@ from graem_dask._events import Reporter
 from graem_dask._ingest.columns import RATINGS
 from graem_dask._ingest.pipeline import Inputs
 from graem_dask._ingest.reader import open_table
+from graem_dask._model.layout import plan_blocks
 from graem_dask._model.problem import load_problem
 from graem_dask._model.training import Trainer
 from graem_dask._serve.evaluate import evaluate
@@ -137,7 +138,9 @@ def load(data, folder, blocks=None, **settings):
     """Return a problem, and a trainer for it."""
     files, runner = data.write(folder / "input"), InlineRunner()
     dataset = ingest(files.train, folder / "dataset", **files.graphs)
-    problem = load_problem(runner, dataset, ModelSettings(**settings), blocks)
+    problem = load_problem(
+        runner, dataset, ModelSettings(**settings), plan_blocks(runner, dataset, blocks)
+    )
     return problem, Trainer(Checkpoints(runner, Location.of(folder / "scratch")), Reporter())
 
 

@@ -59,7 +59,7 @@ def connect(
         client.register_plugin(_SingleThreadedBlas())
         runner = ClusterRunner(client)
         reporter.note(
-            f"Cluster: {len(client.nthreads())} worker(s), {runner.threads} thread(s). "
+            f"Cluster: {len(runner.workers)} worker(s), {runner.threads} thread(s). "
             f"Dashboard: {client.dashboard_link}"
         )
         try:

@@ -54,24 +54,34 @@ class _Graph:
     started: dict[Key, Any] = field(default_factory=dict)  # the results that the tasks build on
 
 
+@dataclass(frozen=True)
+class Worker:
+    threads: int
+    memory_limit: int | None = None
+
+
 class Runner(ABC):
     """Tasks must be pure: Dask reruns them when a worker dies, and they share their inputs.
 
     A big result is an array or a (named) tuple of arrays, which Dask knows how to weigh.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, workers: dict[str, Worker]) -> None:
+        self.workers = workers
+        # One slot for each thread, taking the workers in turn, so that few blocks spread out.
+        slots = [(turn, name) for name, worker in workers.items() for turn in range(worker.threads)]
+        self._slots = [name for _, name in sorted(slots)]
         self._token = uuid.uuid4().hex[:8]
         self._numbers = itertools.count()
 
     @property
-    @abstractmethod
     def threads(self) -> int:
         """How many tasks can run at once."""
+        return len(self._slots)
 
-    @abstractmethod
     def worker_of(self, home: int) -> str:
         """The worker that tasks with this home prefer."""
+        return self._slots[home % len(self._slots)]
 
     def task(self, function: Callable[..., T], *args: Any, home: int | None = None) -> Ref[T]:
         """Describe a call. An argument that is a Ref, or a list of them, stands for its results.
@@ -158,21 +168,13 @@ class InlineRunner(Runner):
     """Runs tasks in this process, with no scheduler. It also works inside another task."""
 
     def __init__(self, threads: int = 1) -> None:
-        super().__init__()
-        self._threads = threads
-
-    @property
-    def threads(self) -> int:
-        return self._threads
-
-    def worker_of(self, home: int) -> str:
-        return "inline"
+        super().__init__({"inline": Worker(threads)})
 
     def _submit(self, graph: _Graph, keys: list[Key]) -> Sequence[Any]:
         nodes = graph.tasks | {key: DataNode(key, value) for key, value in graph.started.items()}
-        if self._threads == 1:
+        if self.threads == 1:
             return dask.get(nodes, keys)
-        return dask.threaded.get(nodes, keys, num_workers=self._threads)
+        return dask.threaded.get(nodes, keys, num_workers=self.threads)
 
     def _gather(self, results: list[Any]) -> list[Any]:
         return results
@@ -185,21 +187,13 @@ class ClusterRunner(Runner):
     """Runs tasks on a Dask cluster."""
 
     def __init__(self, client: Client) -> None:
-        super().__init__()
-        self.client = client
-        threads = sorted(client.nthreads().items())
-        if not threads:
+        workers = client.scheduler_info(n_workers=-1)["workers"].items()
+        if not workers:
             raise GraemError("the cluster has no workers; start some, and run again")
-        # One slot for each thread, taking the workers in turn, so that few blocks spread out.
-        slots = sorted((turn, worker) for worker, count in threads for turn in range(count))
-        self._slots = [worker for _, worker in slots]
-
-    @property
-    def threads(self) -> int:
-        return len(self._slots)
-
-    def worker_of(self, home: int) -> str:
-        return self._slots[home % len(self._slots)]
+        super().__init__(
+            {name: Worker(w["nthreads"], w["memory_limit"] or None) for name, w in workers}
+        )
+        self.client = client
 
     def _submit(self, graph: _Graph, keys: list[Key]) -> Sequence[Any]:
         homes = graph.homes.items()

@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 
 from graem_dask._cluster.blocks import block_count, ranges
 from graem_dask._cluster.runner import Ref, Runner
+from graem_dask._cluster.workers import PROCESS_BYTES, check_fits
 from graem_dask._cluster.writing import merged
 from graem_dask._errors import InputError
 from graem_dask._events import Reporter
@@ -25,6 +26,7 @@ from graem_dask._store.location import Location
 T = TypeVar("T")
 
 _MOST_BLOCK_ENTRIES = 2**22
+_TASK_BYTES = 64 * _MOST_BLOCK_ENTRIES
 _AXES: dict[Side, int] = {"user": ROW, "item": COLUMN}
 
 
@@ -78,6 +80,7 @@ class Ingest:
     reporter: Reporter
 
     def run(self, inputs: Inputs) -> dataset.Dataset:
+        self._check_memory(inputs)
         ratings = self._stage(inputs.ratings, "ratings")
         if not ratings.usable:
             raise InputError(
@@ -102,6 +105,16 @@ class Ingest:
         for account in accounts.values():
             warn_of_left_out(account["source"], account["left_out"], self.reporter)
         return dataset.Dataset.finish(self.root, counts, edges, statistics, accounts, checksums)
+
+    def _check_memory(self, inputs: Inputs) -> None:
+        parts = max(len(table.parts) for table in (inputs.ratings, *inputs.graphs.values()))
+        needs = {
+            name: PROCESS_BYTES + _TASK_BYTES * min(worker.threads, parts - 1)
+            for name, worker in self.runner.workers.items()
+        }
+        check_fits(
+            self.runner, needs, "ingest", "raise --memory-limit, or lower --threads", self.reporter
+        )
 
     def _stage(self, table: Table, name: str) -> _StagedTable:
         def stage(parts: list[Part]) -> list[StagedPart]:

@@ -77,6 +77,13 @@ class Factors:
             factors = factors.with_side(side, pieces)
         return replace(factors, half_steps=0, lease=lease)
 
+    def without_tables(self) -> "Factors":
+        """For factors that are put aside: tables are big, and quick to make again."""
+        factors = self
+        for side in SIDES:
+            factors = factors.with_side(side, self.pieces[side])
+        return replace(factors, half_steps=self.half_steps)
+
     def refs(self) -> Iterator[Ref[Piece]]:
         """What must stay in memory for the next sweep."""
         for side in SIDES:

@@ -9,8 +9,6 @@ import numpy as np
 from graem_dask._cluster.blocks import (
     Each,
     PerWorker,
-    balanced_bounds,
-    block_count,
     map_blocks,
     ranges,
 )
@@ -20,6 +18,7 @@ from graem_dask._kernels.jit import Indices, Keys, Offsets, Vector
 from graem_dask._kernels.ordering import move_held_out_last
 from graem_dask._kernels.simd import padded
 from graem_dask._kernels.sparse import Rows
+from graem_dask._model.layout import Cut
 from graem_dask._settings import SIDES, ModelSettings, Side, other_side
 from graem_dask._store.arrays import StoredArray
 from graem_dask._store.dataset import Dataset, StoredCsr
@@ -28,9 +27,6 @@ from graem_dask._store.model import Scaling
 Graph = list[Ref[Rows]]  # an adjacency, in its side's blocks
 Graphs = dict[Side, Graph]
 
-_MOST_BLOCK_COST = 2**24
-# What a row and an edge's entry cost in a half-step, in ratings.
-_ROW_COST, _EDGE_COST = 30, 3
 _HELD_OUT_SHARE, _ENOUGH_HELD_OUT = 0.1, 250_000
 
 
@@ -102,9 +98,9 @@ class Problem:
 
 
 def load_problem(
-    runner: Runner, dataset: Dataset, settings: ModelSettings, blocks: int | None
+    runner: Runner, dataset: Dataset, settings: ModelSettings, cuts: dict[Side, Cut]
 ) -> Problem:
-    bounds = plan_blocks(runner, dataset, blocks)
+    bounds = {side: cut.bounds for side, cut in cuts.items()}
     scaling = Scaling.of(dataset.statistics, biased=not settings.plain)
     share = held_out_share(dataset.statistics.count)
     keys = {side: PerWorker.calling(runner, StoredArray.read, dataset.keys(side)) for side in SIDES}
@@ -130,16 +126,6 @@ def load_problem(
     return Problem(runner, dataset, sides, scaling, columns, share, held_out, settings.seed)
 
 
-def plan_blocks(runner: Runner, dataset: Dataset, blocks: int | None) -> dict[Side, list[int]]:
-    plans = [
-        runner.task(
-            _plan_bounds, dataset.ratings(side), dataset.graph(side), blocks, runner.threads
-        )
-        for side in SIDES
-    ]
-    return dict(zip(SIDES, runner.fetch(plans), strict=True))
-
-
 def held_out_share(ratings: int) -> float:
     """A tenth, halved while that leaves enough. It moves in steps, so that growing data seldom
     moves it, and each slice lies inside the larger ones."""
@@ -147,16 +133,6 @@ def held_out_share(ratings: int) -> float:
     while ratings * share / 2 >= _ENOUGH_HELD_OUT:
         share /= 2
     return share
-
-
-def _plan_bounds(
-    ratings: StoredCsr, graph: StoredCsr | None, blocks: int | None, threads: int
-) -> list[int]:
-    cost = ratings.indptr.read()
-    cost += _ROW_COST * np.arange(len(cost))
-    if graph:
-        cost += _EDGE_COST * graph.indptr.read()
-    return balanced_bounds(cost, blocks or block_count(int(cost[-1]), _MOST_BLOCK_COST, threads))
 
 
 def _load_ratings(

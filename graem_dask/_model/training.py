@@ -74,7 +74,7 @@ class Trainer:
             latest = add_up(problem, problem.runner.fetch(describe_shares(factors, priors), keep))
             measures.append(replace(latest, held_out_rmse=None) if everything else latest)
             self._record(phase, len(measures), strength, measures[-1])
-        return Fitted(factors, strength, measures[-1].held_out_rmse)
+        return Fitted(factors.without_tables(), strength, measures[-1].held_out_rmse)
 
     def _record(self, phase: str, sweep: int, strength: Strength, measures: Measures) -> None:
         error = measures.held_out_rmse

@@ -1,0 +1,32 @@
+"""Holds work to the workers' memory limits."""
+
+from typing import Any
+
+from graem_dask._cluster.runner import Runner
+from graem_dask._errors import InputError
+from graem_dask._events import Reporter
+
+PROCESS_BYTES = 370_000_000  # Python, the libraries, the compiler and the allocator's slack
+
+# By default Dask spills to disk at 70% of a worker's limit, and kills the worker at 95%.
+_SLOW_SHARE, _FATAL_SHARE = 0.7, 0.95
+
+
+def check_fits(
+    runner: Runner, needs: dict[str, int], work: str, remedy: str, reporter: Reporter
+) -> dict[str, Any]:
+    """Refuse `work` if a worker's need is beyond its limit. Returns both, for the tightest."""
+
+    def share(name: str) -> tuple[float, int]:
+        limit = runner.workers[name].memory_limit
+        return needs[name] / limit if limit else 0, needs[name]
+
+    tightest = max(needs, key=share)
+    need, limit = needs[tightest], runner.workers[tightest].memory_limit
+    if limit:
+        finding = f"{work} needs about {need / 1e9:.2f} GB of a worker's {limit / 1e9:.2f} GB"
+        if need > _FATAL_SHARE * limit:
+            raise InputError(f"{finding}; {remedy}")
+        if need > _SLOW_SHARE * limit:
+            reporter.warn(f"{finding}, so it may spill to disk and slow down")
+    return {"estimate": need, "limit": limit}

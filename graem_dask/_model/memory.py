@@ -1,0 +1,66 @@
+"""Estimates the peak memory of each worker before a fit, and refuses one that cannot fit."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from graem_dask._cluster.runner import Runner
+from graem_dask._cluster.workers import PROCESS_BYTES, check_fits
+from graem_dask._events import Reporter
+from graem_dask._kernels.simd import LANES, padded
+from graem_dask._model.layout import Cut
+from graem_dask._settings import ModelSettings, Side
+
+_LIVE_FACTORS = 4  # PMF's, the best so far, and a sweep's before and after
+_VECTOR = 4 * LANES
+
+
+@dataclass(frozen=True)
+class _Share:
+    """What one worker has of one side."""
+
+    nodes: int  # of the whole side: tables and copies of factors have them all
+    rows: int
+    ratings: int
+    edge_entries: int
+    busy: float  # the part of its blocks that can be in tasks at once
+
+
+def check_memory(
+    runner: Runner, cuts: dict[Side, Cut], settings: ModelSettings, reporter: Reporter
+) -> dict[str, Any]:
+    """Return the estimate and the limit of the worker that is shortest of memory."""
+    needs = {}
+    for name, worker in runner.workers.items():
+        shares = [_share(runner, cut, name, worker.threads) for cut in cuts.values()]
+        needs[name] = PROCESS_BYTES + _data_bytes(shares, settings)
+    remedy = "raise --memory-limit, use more workers or machines, or lower --rank"
+    return check_fits(runner, needs, "this fit", remedy, reporter)
+
+
+def _share(runner: Runner, cut: Cut, worker: str, threads: int) -> _Share:
+    own = np.array([runner.worker_of(block) == worker for block in range(len(cut.ratings))])
+    rows, ratings, entries = (int(sizes[own].sum()) for sizes in (np.diff(cut.bounds), *cut[1:]))
+    return _Share(cut.bounds[-1], rows, ratings, entries, min(1, threads / max(1, own.sum())))
+
+
+def _data_bytes(shares: list[_Share], settings: ModelSettings) -> int:
+    columns = settings.rank + (not settings.plain)
+    row, table_row = 4 * columns, 4 * padded(columns + 1)
+    triangle = 2 * (columns + 1) * (columns + 2)
+    prunes = settings.method == "graem"
+    resident, passing = 0.0, [0.0]
+    for side in shares:
+        resident += 8 * side.ratings + 24 * side.rows + (20 if prunes else 8) * side.edge_entries
+        resident += side.rows * _LIVE_FACTORS * row + side.nodes * (8 + table_row)
+        resident += (side.nodes - side.rows) * row  # copies of other workers' blocks
+        passing.append(side.nodes * table_row)
+        if side.edge_entries and settings.method != "pmf":
+            solving = side.rows * (triangle + 3 * row * side.busy) + side.nodes * (
+                3 * row + 2 * table_row
+            )
+            sampling = _VECTOR * (6 * side.rows + 6 * side.nodes) + 8 * side.edge_entries
+            passing += [solving, sampling * prunes]
+        passing.append(24 * side.edge_entries * side.busy)  # pruning or writing a block's edges
+    return int(resident + max(passing))
