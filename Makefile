@@ -6,7 +6,7 @@ INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 SUITESPARSE := $(patsubst %/cholmod.h,%,$(firstword $(wildcard $(addsuffix /cholmod.h, \
 	/usr/include/suitesparse /usr/local/include/suitesparse /opt/homebrew/include/suitesparse))))
 
-.PHONY: demo test lint install
+.PHONY: demo test lint benchmark install
 
 demo: install
 	$(BIN)/graem demo
@@ -19,6 +19,10 @@ lint: install $(VENV)/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+benchmark: install
+	$(INSTALL) --editable '.[benchmarks]'
+	$(BIN)/python -m benchmarks $(ARGS)
 
 install: $(VENV)/.installed $(if $(SUITESPARSE),$(VENV)/.cholmod)
 

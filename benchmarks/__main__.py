@@ -1,0 +1,38 @@
+"""Runs benchmarks one after another, and prints each as a Markdown table."""
+
+import tempfile
+from pathlib import Path
+
+import click
+
+from benchmarks import scale, speed
+from benchmarks.harness import Bench, graph_flags
+
+BENCHMARKS = {
+    benchmark.__name__: benchmark
+    for benchmark in (
+        *(speed.sweep, speed.whole, speed.phases, speed.startup),
+        *(scale.tenfold, scale.skew, scale.traffic, scale.scheduler),
+    )
+}
+
+
+@click.command()
+@click.argument("names", nargs=-1, type=click.Choice(list(BENCHMARKS)))
+@click.option("--work", type=Path, help="Keep the workloads here. They take about 15 GB.")
+@click.option("--data", type=Path, help="The public data sets, for benchmarks that use them.")
+@click.option("--scale", "size", default=1.0, help="Shrink the workloads, for a trial.")
+@click.option("--repeats", default=3, help="Short measurements give the median of this many.")
+def main(names: list[str], work: Path | None, data: Path | None, size: float, repeats: int) -> None:
+    """Run the named benchmarks, or all of them. Run nothing else meanwhile."""
+    with tempfile.TemporaryDirectory() as temporary:
+        bench = Bench((work or Path(temporary)).absolute(), data, size, repeats)
+        warm_up = bench.workload("planted")  # compiles the kernels
+        bench.fit(warm_up / "train", *graph_flags(warm_up), "--ridge=1", "--graph-weight=1")
+        for name in names or BENCHMARKS:
+            benchmark = BENCHMARKS[name]
+            click.echo(f"## {name}\n\n{benchmark.__doc__}\n\n{benchmark(bench)}\n")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,124 @@
+"""Runs commands as users do, in processes of their own, and measures them from outside."""
+
+import json
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import psutil
+
+FIXED = ("--ridge=6", "--graph-weight=0.5")
+
+
+@dataclass(frozen=True)
+class Run:
+    seconds: float
+    result: dict[str, Any]
+    peak: int  # resident bytes of the command's own process
+    peak_of_children: int  # of the largest process that it started
+
+
+def run(*arguments: Any, watch: Callable[[], None] | None = None) -> Run:
+    """Run Python with `arguments`. A JSON object on its last line of output is the result."""
+    peaks: dict[int, int] = {}
+    with tempfile.TemporaryFile("w+") as out, tempfile.TemporaryFile("w+") as err:
+        started = time.perf_counter()
+        child = psutil.Popen([sys.executable, *map(str, arguments)], stdout=out, stderr=err)
+        while child.poll() is None:
+            with suppress(psutil.Error):
+                for process in (child, *child.children()):
+                    peaks[process.pid] = max(peaks.get(process.pid, 0), process.memory_info().rss)
+            if watch:
+                watch()
+            with suppress(psutil.TimeoutExpired):
+                child.wait(0.2)
+        seconds = time.perf_counter() - started
+        out.seek(0)
+        err.seek(0)
+        if child.returncode:
+            raise subprocess.SubprocessError(f"{arguments} failed:\n{err.read()[-2000:]}")
+        last = (out.read().splitlines() or [""])[-1]
+        result = json.loads(last) if last.startswith("{") else {}
+    return Run(seconds, result, peaks.pop(child.pid, 0), max(peaks.values(), default=0))
+
+
+def graem(*arguments: Any, watch: Callable[[], None] | None = None) -> Run:
+    return run("-m", "graem_dask", *arguments, "--json", watch=watch)
+
+
+def graph_flags(folder: Path) -> list[str]:
+    files = sorted(folder.glob("*_graph.*"))
+    return [f"--{file.stem.replace('_', '-')}={file}" for file in files]
+
+
+@dataclass(frozen=True)
+class Bench:
+    work: Path  # workloads are kept here between runs
+    data: Path | None = None
+    scale: float = 1.0
+    repeats: int = 3
+
+    def once(self) -> "Bench":
+        """For measurements that are long enough to need no repeats."""
+        return replace(self, repeats=1)
+
+    def workload(self, shape: str, times: float = 1) -> Path:
+        folder = self.work / f"{shape}-{self.scale * times:g}"
+        if not folder.exists():
+            graem("synth", shape, folder, f"--scale={self.scale * times}")
+        return folder
+
+    def dataset(self, workload: Path) -> Path:
+        if not (workload / "dataset/zarr.json").exists():
+            graem(
+                "ingest", workload / "train", "--out", workload / "dataset", *graph_flags(workload)
+            )
+        return workload / "dataset"
+
+    def fit(self, data: Path, *flags: Any, test: Path | None = None, **options: Any) -> Run:
+        """With `test`, the result also has the `rmse` on it."""
+        with tempfile.TemporaryDirectory(dir=self.work) as model:
+            fitted = graem("fit", data, "--out", model, *flags, **options)
+            if test:
+                fitted.result["rmse"] = graem("evaluate", model, test).result["rmse"]
+        return fitted
+
+    def sweep_seconds(
+        self, workload: Path, *variants: Sequence[Any], extra: int = 48
+    ) -> list[float]:
+        """For each list of flags, the time that one more sweep adds to the whole command.
+
+        The variants take turns, so that a noisy spell falls on all of them.
+        """
+        dataset, extra = self.dataset(workload), max(2, round(extra * min(1, 10 * self.scale)))
+
+        def difference(flags: Sequence[Any]) -> float:
+            few, many = (
+                self.fit(dataset, "--method=grals", *FIXED, f"--sweeps={count}", *flags).seconds
+                for count in (2, 2 + extra)
+            )
+            return (many - few) / extra
+
+        rounds = [[difference(flags) for flags in variants] for _ in range(self.repeats)]
+        return [statistics.median(times) for times in zip(*rounds, strict=True)]
+
+
+def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
+    """Format as Markdown."""
+
+    def cell(value: Any) -> str:
+        return f"{value:.3g}" if isinstance(value, float) else str(value)
+
+    lines = [header, ["---"] * len(header), *rows]
+    return "\n".join(f"| {' | '.join(map(cell, line))} |" for line in lines)
+
+
+def gigabytes(size: float) -> str:
+    return f"{size / 1e9:.2f} GB"

@@ -1,0 +1,90 @@
+"""Fits one peer in this process, and prints its times and test RMSE as JSON.
+
+python -m benchmarks.peers PEER WORKLOAD RANK ITERATIONS [REGULARISATION]
+"""
+
+import json
+import os
+import sys
+import time
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import scipy.sparse as sp
+from threadpoolctl import threadpool_limits
+
+THREADS = len(os.sched_getaffinity(0))
+
+
+def _matrix(workload: Path) -> sp.coo_matrix:
+    train = pd.read_parquet(workload / "train")
+    return sp.coo_matrix((train.rating, (train.user, train.item)), dtype=np.float32)
+
+
+def _rmse(workload: Path, predict: Any) -> float:
+    test = pd.read_parquet(workload / "test")
+    return float(
+        np.sqrt(np.nanmean((predict(test.user.values, test.item.values) - test.rating) ** 2))
+    )
+
+
+def cmfrec(workload: Path, rank: int, iterations: int, *regularisation: float) -> dict[str, float]:
+    """From ratings in memory."""
+    from cmfrec import CMF
+
+    matrix = _matrix(workload)
+    model = CMF(
+        rank,
+        *regularisation,
+        niter=iterations,
+        use_cg=True,
+        finalize_chol=False,
+        use_float=True,
+        precompute_for_predictions=False,
+        nthreads=THREADS,
+        verbose=False,
+    )
+    started = time.perf_counter()
+    model.fit(matrix)
+    return {"seconds": time.perf_counter() - started, "rmse": _rmse(workload, model.predict)}
+
+
+def implicit(workload: Path, rank: int, iterations: int) -> dict[str, float]:
+    """It fits another loss, so only its time compares."""
+    from implicit.cpu.als import AlternatingLeastSquares
+
+    matrix = abs(_matrix(workload)).tocsr()
+    with threadpool_limits(1, "blas"):
+        model = AlternatingLeastSquares(rank, iterations=iterations, num_threads=THREADS)
+        started = time.perf_counter()
+        model.fit(matrix, show_progress=False)
+    return {"seconds": time.perf_counter() - started}
+
+
+def spark(workload: Path, rank: int, iterations: int) -> dict[str, float]:
+    """From Parquet to factors in memory, the session's start included."""
+    from pyspark.ml.evaluation import RegressionEvaluator
+    from pyspark.ml.recommendation import ALS
+    from pyspark.sql import SparkSession
+
+    os.environ["SPARK_LOCAL_IP"] = "127.0.0.1"
+    started = time.perf_counter()
+    options = {
+        "spark.driver.memory": "8g",
+        "spark.ui.enabled": False,
+        "spark.driver.host": "127.0.0.1",
+    }
+    session = SparkSession.builder.master(f"local[{THREADS}]").config(map=options).getOrCreate()
+    als = ALS(rank=rank, maxIter=iterations, coldStartStrategy="drop")
+    model = als.fit(session.read.parquet(str(workload / "train")))
+    seconds = time.perf_counter() - started
+    predicted = model.transform(session.read.parquet(str(workload / "test")))
+    return {"seconds": seconds, "rmse": RegressionEvaluator(labelCol="rating").evaluate(predicted)}
+
+
+if __name__ == "__main__":
+    name, folder, rank, iterations, *rest = sys.argv[1:]
+    peer = {"cmfrec": cmfrec, "implicit": implicit, "spark": spark}[name]
+    print(json.dumps(peer(Path(folder), int(rank), int(iterations), *map(float, rest))))
