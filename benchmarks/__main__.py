@@ -5,14 +5,15 @@ from pathlib import Path
 
 import click
 
-from benchmarks import scale, speed
+from benchmarks import accuracy, scale, speed
 from benchmarks.harness import Bench, graph_flags
 
 BENCHMARKS = {
     benchmark.__name__: benchmark
     for benchmark in (
-        *(speed.sweep, speed.whole, speed.phases, speed.startup),
+        *(speed.sweep, speed.whole, speed.phases, speed.sampler, speed.startup),
         *(scale.tenfold, scale.skew, scale.traffic, scale.scheduler),
+        *(accuracy.accuracy, accuracy.pruning),
     )
 }
 
@@ -20,7 +21,7 @@ BENCHMARKS = {
 @click.command()
 @click.argument("names", nargs=-1, type=click.Choice(list(BENCHMARKS)))
 @click.option("--work", type=Path, help="Keep the workloads here. They take about 15 GB.")
-@click.option("--data", type=Path, help="The public data sets, for benchmarks that use them.")
+@click.option("--data", type=Path, help="The public data sets, as docs/accuracy.md lays them out.")
 @click.option("--scale", "size", default=1.0, help="Shrink the workloads, for a trial.")
 @click.option("--repeats", default=3, help="Short measurements give the median of this many.")
 def main(names: list[str], work: Path | None, data: Path | None, size: float, repeats: int) -> None:

@@ -12,7 +12,10 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+import click
 import psutil
+
+from benchmarks.datasets import prepare
 
 FIXED = ("--ridge=6", "--graph-weight=0.5")
 
@@ -69,11 +72,18 @@ class Bench:
         """For measurements that are long enough to need no repeats."""
         return replace(self, repeats=1)
 
-    def workload(self, shape: str, times: float = 1) -> Path:
-        folder = self.work / f"{shape}-{self.scale * times:g}"
+    def workload(self, shape: str, times: float = 1, *flags: str) -> Path:
+        folder = self.work / f"{shape}-{self.scale * times:g}{''.join(flags)}"
         if not folder.exists():
-            graem("synth", shape, folder, f"--scale={self.scale * times}")
+            graem("synth", shape, folder, f"--scale={self.scale * times}", *flags)
         return folder
+
+    def public(self, name: str) -> Path:
+        if self.data is None:
+            raise click.UsageError(
+                "this benchmark needs --data; docs/accuracy.md says what it holds"
+            )
+        return prepare(name, self.data, self.work)
 
     def dataset(self, workload: Path) -> Path:
         if not (workload / "dataset/zarr.json").exists():

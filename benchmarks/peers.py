@@ -84,7 +84,23 @@ def spark(workload: Path, rank: int, iterations: int) -> dict[str, float]:
     return {"seconds": seconds, "rmse": RegressionEvaluator(labelCol="rating").evaluate(predicted)}
 
 
+def myfm(folder: Path, rank: int, iterations: int) -> dict[str, float]:
+    """Bayesian factorisation machines on one-hot users and items, with no graph."""
+    from myfm import MyFMRegressor
+    from sklearn.preprocessing import OneHotEncoder
+
+    train, test = (pd.read_csv(folder / f"{stem}.csv") for stem in ("train", "test"))
+    encoder = OneHotEncoder(handle_unknown="ignore").fit(train[["user", "item"]])
+    known, asked = (encoder.transform(table[["user", "item"]]) for table in (train, test))
+    groups = [len(ids) for ids in encoder.categories_]
+    model = MyFMRegressor(rank=rank).fit(
+        known, train.rating, n_iter=iterations, group_shapes=groups
+    )
+    predicted = model.predict(asked).clip(train.rating.min(), train.rating.max())
+    return {"rmse": float(np.sqrt(np.mean((predicted - test.rating) ** 2)))}
+
+
 if __name__ == "__main__":
     name, folder, rank, iterations, *rest = sys.argv[1:]
-    peer = {"cmfrec": cmfrec, "implicit": implicit, "spark": spark}[name]
+    peer = {"cmfrec": cmfrec, "implicit": implicit, "spark": spark, "myfm": myfm}[name]
     print(json.dumps(peer(Path(folder), int(rank), int(iterations), *map(float, rest))))

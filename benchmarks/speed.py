@@ -69,6 +69,21 @@ def phases(bench: Bench) -> str:
     return table(["Workload", *names, "Whole command", "Peak memory", "Test RMSE"], rows)
 
 
+def sampler(bench: Bench) -> str:
+    """`graem-bayes` on ml20m: a sweep against one of `grals`, and a whole default fit."""
+    workload, bayes = bench.workload("ml20m"), "--method=graem-bayes"
+    variants = [], [bayes, "--no-rated-term"], [bayes]
+    seconds = bench.once().sweep_seconds(workload, *variants, extra=40)
+    labels = "`grals`", "`graem-bayes --no-rated-term`", "`graem-bayes`"
+    rows: list[list[Any]] = [
+        [label, time, time / seconds[0], "", ""]
+        for label, time in zip(labels, seconds, strict=True)
+    ]
+    fitted = bench.fit(workload / "train", *graph_flags(workload), bayes, test=workload / "test")
+    rows[-1][-2:] = fitted.seconds, f"{fitted.result['rmse']:.4f}"
+    return table(["Method", "Sweep (s)", "Over `grals`", "Whole fit (s)", "Test RMSE"], rows)
+
+
 def startup(bench: Bench) -> str:
     """Fixed costs, once the kernels are cached."""
 
@@ -77,7 +92,7 @@ def startup(bench: Bench) -> str:
         f'`python -c "{_IMPORTS}"`': lambda: run("-c", _IMPORTS),
     }
     if bench.data:
-        folder = bench.data / "ml-100k"
+        folder = bench.public("ml-100k")
         commands["A whole fit of MovieLens 100k"] = lambda: bench.fit(
             folder / "train.csv", *graph_flags(folder)
         )

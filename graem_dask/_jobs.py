@@ -1,5 +1,6 @@
 """Whole jobs, from users' paths to a stored result."""
 
+from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import asdict
@@ -10,11 +11,14 @@ from graem_dask._cluster.runner import Runner
 from graem_dask._errors import InputError
 from graem_dask._events import Reporter
 from graem_dask._ingest.pipeline import Ingest, Inputs
-from graem_dask._model.algorithm import Algorithm, Outcome
+from graem_dask._model.algorithm import Algorithm
+from graem_dask._model.bayes.sampler import Sampler
 from graem_dask._model.export import export
 from graem_dask._model.layout import plan_blocks
 from graem_dask._model.memory import check_memory
+from graem_dask._model.outcome import Outcome
 from graem_dask._model.problem import Problem, load_problem
+from graem_dask._model.pruning.verdict import Verdict
 from graem_dask._model.training import Trainer
 from graem_dask._settings import SIDES, GraphSettings, LayoutSettings, ModelSettings, Side
 from graem_dask._store import versions
@@ -23,7 +27,18 @@ from graem_dask._store.location import Location, StorageError
 from graem_dask._store.manifest import write_group
 from graem_dask._store.scratch import scratch_folder
 
-PHASES = ("ingest", "load", "search", "init", "m_step", "e_step", "final", "write")
+PHASES = (
+    "ingest",
+    "load",
+    "search",
+    "init",
+    "m_step",
+    "e_step",
+    "final",
+    "burn_in",
+    "sampling",
+    "write",
+)
 
 
 def open_training_data(source: Location, graphs: GraphSettings) -> Dataset | Inputs:
@@ -73,7 +88,8 @@ def fit(
             memory = check_memory(runner, cuts, settings, reporter)
             problem = load_problem(runner, data, settings, cuts)
         trainer = Trainer(Checkpoints(runner, scratch), reporter)
-        outcome = Algorithm(problem, settings, trainer).run()
+        method = Sampler if settings.method == "graem-bayes" else Algorithm
+        outcome = method(problem, settings, trainer).run()
         _warn_if_pruning_hurt(outcome, reporter)
 
         with reporter.phase("write"), _new_version(store) as version:
@@ -125,13 +141,13 @@ def _summary(
         **problem.dataset.summary(),
         "graphs": graphs,
         "rank": settings.rank,
-        **asdict(outcome.final.strength),
+        **asdict(outcome.strength),
         "held_out": {
             "share": problem.held_out_share,
             "ratings": problem.held_out,
             "rmse": outcome.held_out_rmse,
         },
-        "sweeps": {phase: phases.count(phase) for phase in ("search", "init", "e_step", "final")},
+        "sweeps": dict.fromkeys(("search", "init", "e_step", "final"), 0) | Counter(phases),
         "blocks": {side: problem.sides[side].count for side in SIDES},
     }
 
@@ -140,9 +156,14 @@ def _graph_summary(
     problem: Problem, settings: ModelSettings, outcome: Outcome, side: Side
 ) -> dict[str, Any]:
     edges = problem.dataset.edges[side].count
-    if pruning := outcome.prunings.get(side):
-        return {"edges": edges, "kept": pruning.kept, "covariance": pruning.sampler}
-    return {"edges": edges, "kept": 0 if settings.method == "pmf" else edges, "covariance": None}
+    pruning, verdict = outcome.prunings.get(side), outcome.verdicts.get(side, Verdict("unknown"))
+    return {
+        "edges": edges,
+        "kept": pruning.kept if pruning else edges * (settings.method != "pmf"),
+        "covariance": pruning and pruning.rule.sampler,
+        "verdict": verdict.word,
+        "auc": verdict.auc,
+    }
 
 
 def _timing(reporter: Reporter) -> dict[str, Any]:

@@ -35,8 +35,10 @@ class GraphSettings(Settings):
 class ModelSettings(Settings):
     """What to fit."""
 
-    method: Literal["graem", "grals", "pmf"] = Field(
-        default="graem", description="graem prunes the graphs, grals trusts them, pmf ignores them."
+    method: Literal["graem", "graem-bayes", "grals", "pmf"] = Field(
+        default="graem",
+        description="graem prunes the graphs, and graem-bayes also samples the posterior; "
+        "grals trusts the graphs, and pmf ignores them.",
     )
     rank: int = Field(default=10, ge=1, le=1000, description="Factors for each user and item.")
     ridge: float | None = Field(
@@ -51,16 +53,24 @@ class ModelSettings(Settings):
     sweeps: int | None = Field(
         default=None,
         ge=1,
-        description="Exact sweeps in each main phase. Default: until convergence.",
+        description="Exact sweeps in each main phase. Default: until convergence, or by size.",
     )
-    prune: Literal["sign", "none"] | None = Field(
+    prune: Literal["sign", "mixture", "none"] | None = Field(
         default=None,
-        description="Drop edges that score below tau, or only score them. Default: sign.",
+        description="Drop edges that score below tau, or a low group if there is one, or none. "
+        "Default: sign; mixture for graem-bayes.",
     )
     tau: float = Field(default=0.0, description="The lowest score of an edge that is kept.")
-    em_rounds: int = Field(default=1, ge=1, description="Rounds of pruning and refitting.")
+    em_rounds: int | None = Field(
+        default=None,
+        ge=1,
+        description="Rounds of pruning and refitting. Default: 1, or until a mixture settles.",
+    )
     covariance: Literal["auto", "cholesky", "cg"] = Field(
         default="auto", description="How the M-step draws its samples."
+    )
+    rated_term: bool = Field(
+        default=True, description="Under graem-bayes, also learn from what each user rated."
     )
     plain: bool = Field(
         default=False, description="The paper's own model: no biases, no standardising."
@@ -69,7 +79,7 @@ class ModelSettings(Settings):
 
     @model_validator(mode="after")
     def _only_graem_prunes(self) -> Self:
-        if self.method != "graem" and self.prune not in (None, "none"):
+        if not self.method.startswith("graem") and self.prune not in (None, "none"):
             raise ValueError(f"--method {self.method} does not prune; use --method graem")
         return self
 

@@ -126,11 +126,13 @@ class Fit:
         return table.assign(source=ids[table.source], target=ids[table.target])
 
 
-def fit(data, folder, blocks=None, runner=None, **settings):
+def fit(data, folder, blocks=None, runner=None, reporter=None, **settings):
     files, store = data.write(folder / "input"), Location.of(folder / "model")
     inputs = Inputs.open(Location.of(files.train), GraphSettings(**files.graphs))
     chosen = ModelSettings(**settings), LayoutSettings(blocks=blocks)
-    summary = _jobs.fit(runner or InlineRunner(), inputs, ModelStore(store), *chosen, Reporter())
+    summary = _jobs.fit(
+        runner or InlineRunner(), inputs, ModelStore(store), *chosen, reporter or Reporter()
+    )
     return Fit(summary, store, files)
 
 

@@ -158,7 +158,7 @@ DEGENERATE = {
     "all zero": ([(u, i, 0) for u in range(20) for i in range(15)], CHAIN, {}),
     "an empty graph": (GRID, edges_of([]), {}),
     "only self-loops": (GRID, edges_of([(1, 1)]), {}),
-    "every edge lost": (GRID, CHAIN, {"tau": 1e9, "em_rounds": 2}),
+    "every edge lost": (GRID, CHAIN, {"prune": "sign", "tau": 1e9, "em_rounds": 2}),
     "more blocks than rows": (GRID, CHAIN, {"blocks": 64, "covariance": "cg"}),
     "no graph weight": (GRID, CHAIN, {"graph_weight": 0}),
     "almost no ridge": (GRID, CHAIN, {"ridge": 1e-4, "graph_weight": 1e-4}),
@@ -167,11 +167,11 @@ DEGENERATE = {
 
 
 @pytest.mark.parametrize("case", DEGENERATE)
-@pytest.mark.parametrize("plain", [False, True])
-def test_degenerate_input_gives_a_finite_model(tmp_path, case, plain):
+@pytest.mark.parametrize("model", [{}, {"plain": True}, {"method": "graem-bayes", "sweeps": 12}])
+def test_degenerate_input_gives_a_finite_model(tmp_path, case, model):
     rows, edges, settings = DEGENERATE[case]
     data = Data(ratings_of(rows), {"user": edges})
-    result = fit(data, tmp_path, plain=plain, **settings)
+    result = fit(data, tmp_path, **model, **settings)
     arrays = [node for _, node in result.zarr.members(max_depth=None) if hasattr(node, "shape")]
     assert all(np.isfinite(array[:]).all() for array in arrays)
     assert result.rmse() <= np.ptp(data.train.rating) + 1e-6

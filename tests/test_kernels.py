@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import scipy.stats
 
 from graem_dask._kernels import edges, keys, ordering, rows, sparse
 from graem_dask._kernels.simd import LANES, padded
@@ -66,7 +67,12 @@ def test_solve_rows(rng, ratings, columns, biased, pulled):
     diagonal = 1 + abs(normal(rng, ROWS if pulled else 1, columns))
     pull = normal(rng, ROWS, columns) if pulled else None
     solved = rows.solve_rows(
-        ratings, make_table([other], padded(columns + 1)), biased, diagonal, pull
+        ratings,
+        make_table([other], padded(columns + 1)),
+        biased,
+        diagonal,
+        pull,
+        keep_factors=pulled,
     )
 
     gram, right, squares = normal_equations(ratings, other, biased)
@@ -80,6 +86,41 @@ def test_solve_rows(rng, ratings, columns, biased, pulled):
         np.testing.assert_allclose(solved.cholesky.apply_inverse(pull), inverse, atol=1e-4)
         energy = np.einsum("ia,iab,ib", pull, blocks, pull)
         assert solved.cholesky.energy(pull) == pytest.approx(energy, rel=1e-5)
+
+
+@pytest.mark.parametrize("columns", [2, 11, 17])
+def test_solve_rows_with_a_perturbation(rng, ratings, columns):
+    other, roots = normal(rng, OTHERS, columns), 0.5 + abs(normal(rng, OTHERS))
+    start, normals, pull = normal(rng, 3, ROWS, columns)
+    ridge, gammas = 1 + abs(normal(rng, columns)), 3 + abs(normal(rng, ROWS))
+    table = make_table([np.c_[other, roots]], padded(columns + 1))
+    perturbation = rows.Perturbation(start, normals, ridge, 1.5, gammas, 3, 0.1)
+    solved = rows.solve_rows(ratings, table, True, 2 * ridge[None], pull, perturbation)
+
+    own, index, values = triples([ratings])
+    z = np.c_[other[index, :-1], np.ones(len(own))] * roots[index, None]
+    targets = (values - other[index, -1]) * roots[index]
+    for row in range(ROWS):
+        design, target = z[own == row], targets[own == row]
+        error = ((target - design @ start[row]) ** 2).sum()
+        level = gammas[row] / (3 + 0.1 * error)
+        gram = 1.5 * level * design.T @ design
+        noise = np.linalg.cholesky(gram + np.diag(ridge)) @ normals[row]
+        right = 1.5 * level * design.T @ target + noise + pull[row]
+        np.testing.assert_allclose(solved.levels[row], [level, error], rtol=1e-3, atol=1e-4)
+        np.testing.assert_allclose(
+            solved.solution[row], np.linalg.solve(gram + np.diag(2 * ridge), right), atol=1e-3
+        )
+
+
+def test_normal_and_gamma_numbers_have_their_distributions():
+    nodes = keys.mix(np.arange(20_000, dtype=np.uint64))
+    normals = keys.normal(nodes, 3, keys.stream(0))
+    np.testing.assert_allclose(np.cov(normals.T), np.eye(3), atol=0.03)
+    assert scipy.stats.kstest(normals.ravel(), "norm").statistic < 0.008
+    gammas = keys.gamma(nodes, np.full(len(nodes), 3.0), keys.stream(1))
+    assert gammas.min() > 0
+    assert scipy.stats.kstest(gammas, "gamma", (3,)).statistic < 0.015
 
 
 def test_a_singular_row_stays_finite(rng, ratings):
@@ -99,6 +140,12 @@ def test_sparse_products(rng, ratings, columns):
     np.testing.assert_allclose(product, dense @ other * scales, atol=1e-4)
     squares = sparse.sum_squares(ratings, table, columns)
     np.testing.assert_allclose(squares, (dense != 0) @ other**2, rtol=1e-5)
+    np.testing.assert_allclose(
+        sparse.sum_rows(ratings, table, columns), (dense != 0) @ other, atol=1e-4
+    )
+    np.testing.assert_allclose(
+        sparse.column_products(other, other), (other**2).sum(axis=0), rtol=1e-5
+    )
     np.testing.assert_allclose(sparse.degrees(ratings), dense.sum(axis=1), atol=1e-5)
 
 
@@ -214,5 +261,10 @@ def test_combination(rng):
 @pytest.mark.parametrize("columns", COLUMNS)
 def test_edge_products(rng, adjacency, columns):
     factors = normal(rng, ROWS, columns)
-    result = edges.edge_products(as_rows(adjacency[5:]), 5, make_table([factors], padded(columns)))
+    result = edges.edge_products(
+        as_rows(adjacency[5:]),
+        5,
+        make_table([np.c_[factors, factors[:, 0]]], padded(columns + 1)),
+        columns,
+    )
     np.testing.assert_allclose(result, (factors @ factors.T)[5:][adjacency[5:] != 0], atol=1e-4)

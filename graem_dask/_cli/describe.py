@@ -21,6 +21,7 @@ def fit(result: Result) -> str:
         rows.append(
             (f"{side} edges", f"kept {graph['kept']:,} of {graph['edges']:,}{share}{sampler}")
         )
+        rows.append((f"{side} verdict", _verdict(graph)))
     errors = result["held_out"]["rmse"].items()
     known = [f"{name.replace('_', ' ')} {error:.4f}" for name, error in errors if error is not None]
     rows.append(("held-out RMSE", ", ".join(known) or "none: too few ratings to hold any out"))
@@ -70,6 +71,12 @@ def demo(result: Result) -> str:
             f"and lost {result['true_lost']:.0%} of the true ones.",
         ]
     )
+
+
+def _verdict(graph: Result) -> str:
+    if graph["auc"] is None:
+        return "unknown: too few edges join well-rated nodes, or no fit without the graph was run"
+    return "{verdict}: an edge outscores a random pair {auc:.0%} of the time".format(**graph)
 
 
 def _inputs(result: Result) -> list[tuple[str, str]]:

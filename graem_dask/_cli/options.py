@@ -41,8 +41,9 @@ def _option(field: str, info: FieldInfo) -> Decorator:
         kind = click.Choice(get_args(kind))
     details: dict[str, Any] = {"is_flag": True} if kind is bool else {"type": kind}
     shown = info.default is not None and kind is not bool
+    flag = flag_name(field) + (f"/{flag_name('no_' + field)}" if info.default is True else "")
     return click.option(
-        flag_name(field), default=info.default, show_default=shown, help=info.description, **details
+        flag, default=info.default, show_default=shown, help=info.description, **details
     )
 
 

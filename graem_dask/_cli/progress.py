@@ -25,6 +25,7 @@ def show_progress() -> Iterator[Callable[[Event], None]]:
     )
     columns = phase, BarColumn(20), TimeElapsedColumn(), detail
     with Progress(*columns, console=console, transient=True, redirect_stdout=False) as bars:
+        ended: set[str] = set()
 
         def listen(event: Event) -> None:
             if isinstance(event, PhaseStarted):
@@ -36,7 +37,8 @@ def show_progress() -> Iterator[Callable[[Event], None]]:
             else:
                 if isinstance(event, PhaseEnded):
                     bars.remove_task(bars.task_ids[-1])
-                console.print(_line(event))
+                if not _is_brief_repeat(event, ended):
+                    console.print(_line(event))
 
         yield listen
 
@@ -44,12 +46,14 @@ def show_progress() -> Iterator[Callable[[Event], None]]:
 class _LogLines:
     def __init__(self) -> None:
         self._phase, self._last = "", time.monotonic()
+        self._ended: set[str] = set()
 
     def __call__(self, event: Event) -> None:
         if isinstance(event, PhaseStarted):
             self._phase = event.phase
         elif not isinstance(event, Progressed):
-            self._write(_line(event))
+            if not _is_brief_repeat(event, self._ended):
+                self._write(_line(event))
         elif time.monotonic() - self._last >= _SECONDS_BETWEEN_LINES:
             count = f" ({event.done}/{event.total})" if event.total else ""
             self._write(f"{self._phase}: {event.detail}{count}")
@@ -57,6 +61,15 @@ class _LogLines:
     def _write(self, line: str) -> None:
         self._last = time.monotonic()
         print(time.strftime("%H:%M:%S"), line, file=sys.stderr, flush=True)
+
+
+def _is_brief_repeat(event: PhaseEnded | Notice, ended: set[str]) -> bool:
+    """The sampler goes back and forth between two phases, which is not worth a line each time."""
+    if isinstance(event, Notice):
+        return False
+    repeat = event.phase in ended and event.seconds < _SECONDS_BETWEEN_LINES
+    ended.add(event.phase)
+    return repeat
 
 
 def _line(event: PhaseEnded | Notice) -> str:

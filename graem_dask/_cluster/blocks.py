@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from graem_dask._cluster.runner import Ref, Runner
-from graem_dask._kernels.jit import Matrix, Offsets
+from graem_dask._kernels.jit import Matrix, Offsets, Vector
 
 T = TypeVar("T")
 
@@ -65,6 +65,7 @@ class PerWorker:
 
     runner: Runner
     describe: Callable[[int], Ref[Any]]  # makes the task, given its home
+    shared: bool = True  # if not, each asker gets a task of its own, which is fused into it
     _refs: dict[str, Ref[Any]] = field(default_factory=dict)
 
     @staticmethod
@@ -72,6 +73,8 @@ class PerWorker:
         return PerWorker(runner, lambda home: runner.task(function, *args, home=home))
 
     def __getitem__(self, block: int) -> Ref[Any]:
+        if not self.shared:
+            return self.describe(block)
         worker = self.runner.worker_of(block)
         if worker not in self._refs:
             self._refs[worker] = self.describe(block)
@@ -85,4 +88,5 @@ class Piece(NamedTuple):
     """One block's rows of a matrix, with a few sums that travel along at no cost."""
 
     rows: Matrix
-    sums: tuple[float, ...] = ()
+    sums: tuple[Any, ...] = ()
+    extra: Vector | None = None  # one more number for each row; tables have it after the rows

@@ -37,13 +37,13 @@ class System(NamedTuple):
 
     preconditioner: Preconditioner  # D
     scales: Vector  # W is the graph times these, column by column
-    start: Matrix  # X_0
+    start: Piece  # X_0; its sums and its extra pass on to the solution
     residual: Piece  # u_0, with the moment m_0
     loss: float  # this block's share of the quadratic loss at X_0
 
     @staticmethod
     def at(
-        start: Matrix,
+        start: Piece,
         pull: Matrix,
         relaxed: Matrix,
         minimum: float,
@@ -54,9 +54,9 @@ class System(NamedTuple):
 
         `minimum` is the loss there: its constant, less `relaxed^T D relaxed`.
         """
-        residual = relaxed - start
+        residual = relaxed - start.rows
         moment = preconditioner.energy(residual)
-        loss = minimum + moment + inner(start, pull)
+        loss = minimum + moment + inner(start.rows, pull)
         return System(preconditioner, scales, start, Piece(residual, (moment,)), loss)
 
 
@@ -65,7 +65,7 @@ def solve(
 ) -> list[Ref[Piece]]:
     """Describe `steps` iterations of CG.
 
-    The pieces' two sums add up to the loss that remains, and to what the last iteration gained.
+    The pieces' first two sums add up to the loss that remains, and to the last step's gain.
     """
     runner = exchange.runner
     blocks, system, rows = len(systems), Each(systems), Each(graph)
@@ -85,7 +85,7 @@ def solve(
 
 def _solve_alone(system: System, graph: Rows, width: int, steps: int) -> Piece:
     """The same iterations inside one task, for a side that has a single block."""
-    basis, bounds = [system.residual], [0, len(system.start)]
+    basis, bounds = [system.residual], [0, len(system.start.rows)]
     for _ in range(steps - 1):
         basis.append(_next_direction(system, graph, basis[-1], stack(basis[-1:], bounds, width)))
     return _combine(
@@ -110,10 +110,12 @@ def _all_moments(system: System, graph: Rows, last: Piece, table: Matrix) -> tup
 def _combine(system: System, basis: list[Piece], moments: list[tuple[float, ...]]) -> Piece:
     total, own = np.sum(moments, axis=0), np.array(basis[-1].sums)
     coefficients, shorter = _coefficients(total), _coefficients(total[:-2])
-    solution = combination(system.start, coefficients.tolist(), [term.rows for term in basis])
+    solution = combination(system.start.rows, coefficients.tolist(), [term.rows for term in basis])
     # CG's gain is c . m; the blocks' shares of it add up because the moments do.
     gain, earlier_gain = (float(c @ own[: len(c)]) for c in (coefficients, shorter))
-    return Piece(solution, (system.loss - gain, gain - earlier_gain))
+    return Piece(
+        solution, (system.loss - gain, gain - earlier_gain, *system.start.sums), system.start.extra
+    )
 
 
 def _coefficients(moments: NDArray[np.float64]) -> NDArray[np.float64]:

@@ -7,7 +7,7 @@ import weakref
 from graem_dask._cluster.blocks import Each, Piece, map_blocks
 from graem_dask._cluster.runner import Ref, Runner
 from graem_dask._store.location import Location
-from graem_dask._store.scratch import load_array, save_array
+from graem_dask._store.scratch import load_arrays, save_arrays
 
 
 class Lease:
@@ -19,6 +19,7 @@ class Checkpoints:
         self._runner, self._scratch = runner, scratch
         self._numbers = itertools.count()
         self._written: dict[Location, weakref.ref[Lease]] = {}
+        self._held: list[Lease] = []
 
     def save(self, matrices: list[list[Ref[Piece]]]) -> tuple[list[list[Ref[Piece]]], Lease]:
         """Write the matrices, and return tasks that read them back."""
@@ -37,10 +38,17 @@ class Checkpoints:
         self._written[folder] = weakref.ref(lease)
         return reads, lease
 
+    def save_for_good(self, pieces: list[Ref[Piece]]) -> list[Ref[Piece]]:
+        """For what later results may descend from without holding a lease."""
+        (reads,), lease = self.save([pieces])
+        self._held.append(lease)
+        return reads
+
 
 def _save_piece(file: Location, piece: Piece) -> None:
-    save_array(file, piece.rows)
+    save_arrays(file, [piece.rows] if piece.extra is None else [piece.rows, piece.extra])
 
 
 def _load_piece(file: Location) -> Piece:
-    return Piece(load_array(file))
+    rows, *extra = load_arrays(file)
+    return Piece(rows, (), *extra)

@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
 import dask
@@ -57,6 +57,8 @@ def connect(
         client = stack.enter_context(_client(target))
         _wait_for_a_worker(client, reporter)
         client.register_plugin(_SingleThreadedBlas())
+        if not address:
+            _send_messages_at_once(client)
         runner = ClusterRunner(client)
         reporter.note(
             f"Cluster: {len(runner.workers)} worker(s), {runner.threads} thread(s). "
@@ -90,6 +92,23 @@ def _local_cluster(settings: ClusterSettings) -> Iterator[LocalCluster]:
         )
         with cluster:
             yield cluster
+
+
+def _send_messages_at_once(client: Any) -> None:
+    """Dask gathers messages for 2 to 10 ms before it sends them, and has no setting for that.
+
+    A sweep waits on a dozen steps in turn, so on one machine the delay costs more than it saves.
+    """
+
+    def on_worker(dask_worker: Any) -> None:
+        dask_worker.batched_stream.interval = 0
+
+    with suppress(AttributeError):  # another Dask may keep them elsewhere
+        scheduler = client.cluster.scheduler
+        streams = *scheduler.stream_comms.values(), *scheduler.client_comms.values()
+        for stream in (*streams, client.scheduler_comm):
+            stream.interval = 0
+        client.run(on_worker)
 
 
 def _memory_limit(settings: ClusterSettings) -> dict[str, int]:

@@ -13,16 +13,19 @@ from numpy.typing import NDArray
 
 from graem_dask._cluster.blocks import PerWorker, Piece
 from graem_dask._cluster.runner import Ref, Runner
-from graem_dask._kernels.jit import Indices, Matrix
+from graem_dask._kernels.jit import Indices, Matrix, Vector
 from graem_dask._kernels.simd import aligned_zeros
 
 _LEAST_SAVING = 2**20  # bytes: sending them takes about as long as a task
 _MOST_SHARE = 0.5  # of a block's rows; beyond it, picking them out costs more than it saves
+# Below these, stacking a table in every task is quicker than waiting for a shared one.
+_CHEAP_TABLES, _FEW_BLOCKS = 2**24, 8
 
 
 class _Halo(NamedTuple):
     positions: Indices
     rows: Matrix
+    extra: Vector | None
 
 
 @dataclass(frozen=True)
@@ -42,7 +45,11 @@ class Exchange:
                     parts[block] = self.runner.task(_pick, piece, needed, home=block)
             return self.runner.task(stack, parts, self.bounds, width, home=home)
 
-        return PerWorker(self.runner, describe)
+        is_cheap = (
+            len(pieces) * 4 * width * self.bounds[-1] <= _CHEAP_TABLES
+            and len(pieces) <= _FEW_BLOCKS
+        )
+        return PerWorker(self.runner, describe, shared=bool(self.halos) or not is_cheap)
 
 
 def plan_exchange(
@@ -87,11 +94,14 @@ def stack(parts: Sequence[Piece | _Halo], bounds: Sequence[int], width: int) -> 
             else slice(first, first + len(part.rows))
         )
         table[places, : part.rows.shape[1]] = part.rows
+        if part.extra is not None:
+            table[places, part.rows.shape[1]] = part.extra
     return table
 
 
 def _pick(piece: Piece, positions: Indices) -> _Halo:
-    return _Halo(positions, piece.rows.take(positions, axis=0))
+    extra = None if piece.extra is None else piece.extra[positions]
+    return _Halo(positions, piece.rows.take(positions, axis=0), extra)
 
 
 def _rows_read(blocks: list[Any], rows: int) -> NDArray[np.bool_]:

@@ -5,6 +5,7 @@ arguments need as one graph, since a round trip to the scheduler costs more than
 """
 
 import itertools
+import operator
 import uuid
 from abc import ABC, abstractmethod
 from collections import Counter
@@ -161,7 +162,22 @@ def _link(keys: dict[Ref[Any], Key], wanted: set[Ref[Any]]) -> _Graph:
             graph.started[key] = ref.result
         elif ref not in fused:
             graph.tasks[key], graph.homes[key] = as_task(ref, 0), ref.home
+    homes = set(graph.homes.values())
+    if len(homes) == 1 and None not in homes and len(graph.tasks) > len(wanted) + 1:
+        return _as_one_task(graph, [keys[ref] for ref in wanted])
     return graph
+
+
+def _as_one_task(graph: _Graph, wanted: list[Key]) -> _Graph:
+    """Work with a single home, as on small data, need not pass the scheduler step by step."""
+    name, number = wanted[0]
+    whole = f"steps-{name.rsplit('-', 1)[1]}", number
+    results = Task(whole, tuple, List(*map(TaskRef, wanted)))
+    tasks: dict[Key, Any] = {
+        key: Task(key, operator.getitem, TaskRef(whole), n) for n, key in enumerate(wanted)
+    }
+    tasks[whole] = Task.fuse(*graph.tasks.values(), results, key=whole)
+    return _Graph(tasks, dict.fromkeys(tasks, graph.homes[wanted[0]]), graph.started)
 
 
 class InlineRunner(Runner):

@@ -7,7 +7,7 @@ the block's first row. Both directions of an edge get the same bits, so pruning 
 import numpy as np
 
 from graem_dask._kernels.jit import Indices, Matrix, Offsets, OutMatrix, OutVector, Vector, kernel
-from graem_dask._kernels.keys import pair_key
+from graem_dask._kernels.keys import pair_key, substream
 from graem_dask._kernels.simd import LANES, at_least, load, signs, splat, sqrt, store, total
 from graem_dask._kernels.sparse import Rows, fetch_ahead
 
@@ -23,6 +23,18 @@ def precision_noise(
     noise = np.empty_like(node_precision)
     _precision_noise(*graph, first, weights, node_precision, stream_key, noise)
     return noise
+
+
+def edge_noise(graph: Rows, first: int, weights: Vector, stream_key: np.uint64) -> Matrix:
+    """Return noise with any number of columns, whose covariances are `weights[d] * L`."""
+    strips, nothing = [], np.zeros((len(graph.starts), LANES), np.float32)
+    for left in range(0, len(weights), LANES):
+        some = weights[left : left + LANES]
+        key = substream(stream_key, str(left))
+        strips.append(
+            precision_noise(graph, first, np.resize(some, LANES), nothing, key)[:, : len(some)]
+        )
+    return np.hstack(strips)
 
 
 def edge_covariances(
@@ -44,10 +56,11 @@ def edge_covariances(
     return result
 
 
-def edge_products(graph: Rows, first: int, table: Matrix) -> Vector:
-    """Return `table[i] . table[j]` for each entry."""
+def edge_products(graph: Rows, first: int, table: Matrix, columns: int) -> Vector:
+    """Return `table[i, :columns] . table[j, :columns]` for each entry."""
+    mask = (np.arange(table.shape[1]) < columns).astype(np.float32)
     result = np.empty(len(graph.indices), np.float32)
-    _edge_products(graph.starts, graph.stops, graph.indices, first, table, result)
+    _edge_products(graph.starts, graph.stops, graph.indices, first, table, mask, result)
     return result
 
 
@@ -108,7 +121,13 @@ def _edge_covariances(
 
 @kernel
 def _edge_products(
-    starts: Offsets, stops: Offsets, indices: Indices, first: int, table: Matrix, result: OutVector
+    starts: Offsets,
+    stops: Offsets,
+    indices: Indices,
+    first: int,
+    table: Matrix,
+    mask: Vector,
+    result: OutVector,
 ) -> None:
     width = table.shape[1]
     for row in range(len(starts)):
@@ -116,5 +135,7 @@ def _edge_products(
             own, other, products = (first + row) * width, indices[entry] * width, splat(0)
             for left in range(0, width, LANES):
                 fetch_ahead(table, indices, entry, left)
-                products = products + load(table, own + left) * load(table, other + left)
+                products = products + load(mask, left) * (
+                    load(table, own + left) * load(table, other + left)
+                )
             result[entry] = total(products)

@@ -17,6 +17,7 @@ from graem_dask._kernels.simd import (
     load,
     padded,
     prefetch,
+    splat,
     store,
     store_tile,
 )
@@ -50,6 +51,7 @@ def _gather(
     table: Matrix,
     columns: int,
     biased: bool,
+    weighted: bool,
     buffer: OutMatrix,
 ) -> None:
     width, last = table.shape[1], len(indices) - 1
@@ -57,14 +59,17 @@ def _gather(
         entry = np.uint64(first + n)
         source = indices[entry] * width
         coming = indices[np.uint64(min(first + n + _AHEAD, last))] * width
+        other = np.uint64(indices[entry])
+        root = table[other, np.uint64(columns)] if weighted else np.float32(1)
         for left in range(0, width, LANES):
             prefetch(table, coming + left)
-            store(buffer, n * width + left, load(table, source + left))
+            factors = load(table, source + left)
+            store(buffer, n * width + left, factors * splat(root) if weighted else factors)
         target = targets[entry]
         if biased:
-            target -= table[np.uint64(indices[entry]), np.uint64(columns - 1)]
-            buffer[n, np.uint64(columns - 1)] = 1
-        buffer[n, np.uint64(columns)] = target
+            target -= table[other, np.uint64(columns - 1)]
+            buffer[n, np.uint64(columns - 1)] = root
+        buffer[n, np.uint64(columns)] = target * root
 
 
 @helper
@@ -93,13 +98,17 @@ def accumulate_row(
     table: Matrix,
     columns: int,
     biased: bool,
+    weighted: bool,
     buffer: OutMatrix,
     tiles: OutMatrix,
 ) -> None:
-    """Fill `tiles` from the ratings in [start, stop)."""
+    """Fill `tiles` from the ratings in [start, stop).
+
+    If `weighted`, the table has the square root of each row's weight after its columns.
+    """
     for first in range(start, max(stop, start + 1), CHUNK):
         count = min(CHUNK, stop - first)
-        _gather(indices, targets, first, count, table, columns, biased, buffer)
+        _gather(indices, targets, first, count, table, columns, biased, weighted, buffer)
         _multiply(buffer, count, columns + 1, tiles, first > start)
 
 

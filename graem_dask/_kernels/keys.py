@@ -3,12 +3,24 @@
 A node's key is a hash of its id's text. Keys only seed random choices: they never stand for ids.
 """
 
+import functools
 import zlib
+from statistics import NormalDist
 from typing import Any
 
 import numpy as np
 
-from graem_dask._kernels.jit import Bytes, Keys, Matrix, Offsets, OutKeys, helper, kernel
+from graem_dask._kernels.jit import (
+    Bytes,
+    Keys,
+    Matrix,
+    Offsets,
+    OutKeys,
+    OutMatrix,
+    Vector,
+    helper,
+    kernel,
+)
 
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 
@@ -37,6 +49,37 @@ def uniform(keys: Keys, columns: int, stream_key: np.uint64) -> Matrix:
     column_keys = mix(np.arange(columns, dtype=np.uint64) + stream_key)
     bits = pair_key(keys[:, None], column_keys) >> np.uint64(40)
     return (bits.astype(np.float32) * np.float32(2**-23) - 1) * np.float32(3**0.5)
+
+
+def substream(stream_key: np.uint64, label: str) -> np.uint64:
+    return pair_key(np.array([stream_key]), np.uint64(zlib.crc32(label.encode())))[0]
+
+
+def normal(keys: Keys, columns: int, stream_key: np.uint64) -> Matrix:
+    """Return (len(keys), columns) standard normal numbers, each one of 4096 quantiles."""
+    result = np.empty((len(keys), columns), np.float32)
+    _look_up(keys, stream_key, _normal_quantiles(), result)
+    return result
+
+
+def gamma(keys: Keys, shapes: Any, stream_key: np.uint64) -> Vector:
+    """Return Gamma numbers of rate 1, by Wilson and Hilferty's cube. It needs shapes from 3 up."""
+    root = 1 - 1 / (9 * shapes) + normal(keys, 1, stream_key)[:, 0] / (3 * np.sqrt(shapes))
+    return (shapes * root**3).astype(np.float32)
+
+
+@functools.cache
+def _normal_quantiles() -> Vector:
+    quantiles = np.array([NormalDist().inv_cdf((k + 0.5) / 4096) for k in range(4096)])
+    return (quantiles / quantiles.std()).astype(np.float32)
+
+
+@kernel
+def _look_up(keys: Keys, stream_key: np.uint64, quantiles: Vector, result: OutMatrix) -> None:
+    for row in range(len(keys)):
+        key = pair_key(keys[row], stream_key)
+        for column in range(result.shape[1]):
+            result[row, column] = quantiles[pair_key(np.uint64(column), key) >> np.uint64(52)]
 
 
 def hash_texts(offsets: Offsets, text: Bytes) -> Keys:

@@ -4,7 +4,7 @@ LANES rows are factorised at once, one to a lane. A group's Cholesky factor is a
 triangle of vectors, with reciprocals on its diagonal.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -46,36 +46,55 @@ class Solved(NamedTuple):
     solution: Matrix  # (rows, columns): D_i^-1 c_i, with c_i = B_i + pull_i
     minimum: float  # the sum over rows of (sum t^2 - c_i^T D_i^-1 c_i)
     cholesky: BlockCholesky | None
+    levels: Matrix | None  # (rows, 2): each noise level, and the squared error behind it
+
+
+class Perturbation(NamedTuple):
+    """Turns the solve into a draw, with ratings weighted by the table's levels and by their row's.
+
+    A row's level is `gamma_i / (rate + rate_per_error * its squared error at start)`. Its G and B
+    are scaled by `overall * level`, and B gets noise whose covariance is `G_i + ridge`.
+    """
+
+    start: Matrix
+    normals: Matrix
+    ridge: Vector
+    overall: float
+    gammas: Vector
+    rate: float
+    rate_per_error: float
+
+
+_NO_MATRIX, _NO_VECTOR = np.zeros((0, 0), np.float32), np.zeros(0, np.float32)
+_UNPERTURBED = Perturbation(_NO_MATRIX, _NO_MATRIX, _NO_VECTOR, 0, _NO_VECTOR, 0, 0)
 
 
 def solve_rows(
-    ratings: Rows, table: Matrix, biased: bool, diagonal: Matrix, pull: Matrix | None = None
+    ratings: Rows,
+    table: Matrix,
+    biased: bool,
+    diagonal: Matrix,
+    pull: Matrix | None = None,
+    perturbation: Perturbation | None = None,
+    keep_factors: bool = False,
 ) -> Solved:
     """Solve every row's own block, given the other side's factors in `table`.
 
     `diagonal` is diag(Q), as (rows, columns) or as one row for all. `pull` (rows, columns) is added
-    to B; only with it are the Cholesky factors kept, since without a graph nothing needs them.
+    to B.
     """
     rows, columns = len(ratings.starts), diagonal.shape[1]
     buffer, tiles, places = workspace(columns)
     if table.shape[1] != buffer.shape[1]:
         raise ValueError(f"a table for {columns} columns must be {buffer.shape[1]} wide")
-    groups = 1 if pull is None else max(1, -(-rows // LANES))
-    cholesky = aligned_zeros(groups, len(places) * LANES)
+    cholesky = aligned_zeros(max(1, keep_factors * -(-rows // LANES)), len(places) * LANES)
     solution = np.empty((rows, columns), np.float32) if pull is None else pull.copy()
-    minimum = _solve_rows(
-        *ratings,
-        table,
-        biased,
-        diagonal,
-        pull is not None,
-        buffer,
-        tiles.reshape(-1),
-        places,
-        cholesky,
-        solution,
-    )
-    return Solved(solution, minimum, None if pull is None else BlockCholesky(cholesky))
+    levels = np.empty((rows if perturbation else 0, 2), np.float32)
+    scratch = buffer, tiles.reshape(-1), places
+    given = *ratings, table, biased, diagonal, pull is not None, *(perturbation or _UNPERTURBED)
+    minimum = _solve_rows(*given, *scratch, cholesky, solution, levels)
+    factors = BlockCholesky(cholesky) if keep_factors else None
+    return Solved(solution, minimum, factors, levels if perturbation else None)
 
 
 @helper
@@ -137,6 +156,42 @@ def _substitute_back(triangle: Vector, columns: int, lanes: OutVector) -> None:
             store(lanes, k, load(lanes, k) - load(triangle, left + k) * entry)
 
 
+@helper
+def _squared_errors(triangle: Vector, columns: int, lanes: Vector) -> Any:
+    """`sum t^2 - 2 x . B + x^T G x`, for the x in `lanes`."""
+    errors = load(triangle, _at(columns, columns))
+    for row in range(columns):
+        own, cross = load(lanes, row * LANES), splat(0) - load(triangle, _at(columns, row))
+        for column in range(row):
+            cross = cross + load(triangle, _at(row, column)) * load(lanes, column * LANES)
+        errors = errors + own * (cross + cross + own * load(triangle, _at(row, row)))
+    return at_least(errors, splat(0))
+
+
+@helper
+def _add_noise(
+    triangle: OutVector,
+    ridge: Vector,
+    normals: Matrix,
+    first: int,
+    spare: OutVector,
+    lanes: OutVector,
+) -> None:
+    """Add to B the Cholesky factor of `G + ridge` times normal numbers. G alone may be singular."""
+    columns = len(ridge)
+    for k in range(0, len(triangle), LANES):
+        store(spare, k, load(triangle, k))
+    for column in range(columns):
+        store(lanes, column * LANES, splat(ridge[column]))
+    _factorise(spare, columns, lanes)
+    _to_lanes(normals, first, lanes)
+    for row in range(columns):
+        noise = load(lanes, row * LANES) / load(spare, _at(row, row))
+        for column in range(row):
+            noise = noise + load(spare, _at(row, column)) * load(lanes, column * LANES)
+        store(triangle, _at(columns, row), load(triangle, _at(columns, row)) + noise)
+
+
 @kernel
 def _solve_rows(
     starts: Offsets,
@@ -147,23 +202,43 @@ def _solve_rows(
     biased: bool,
     diagonal: Matrix,
     pulled: bool,
+    start: Matrix,
+    normals: Matrix,
+    ridge: Vector,
+    overall: float,
+    gammas: Vector,
+    rate: float,
+    rate_per_error: float,
     buffer: OutMatrix,
     tiles: OutVector,
     places: Offsets,
     cholesky: OutMatrix,
     solution: OutMatrix,
+    levels: OutMatrix,
 ) -> float:
     rows, columns = solution.shape
     lanes, bottom, minimum = np.empty(columns * LANES, np.float32), _at(columns, 0), 0.0
+    drawing, spare = len(levels) > 0, np.empty(cholesky.shape[1], np.float32)
     for first in range(0, rows, LANES):
-        triangle = cholesky[first // LANES if pulled else 0]
+        triangle = cholesky[min(first // LANES, len(cholesky) - 1)]
         for lane in range(LANES):
             row = min(first + lane, rows - 1)
             stop = stops[row] if first + lane < rows else starts[row]
             accumulate_row(
-                indices, targets, starts[row], stop, table, columns, biased, buffer, tiles
+                indices, targets, starts[row], stop, table, columns, biased, drawing, buffer, tiles
             )
             copy_to_lane(tiles, places, triangle, lane)
+        if drawing:
+            _to_lanes(start, first, lanes)
+            store(lanes, 0, _squared_errors(triangle, columns, lanes))
+            for lane in range(min(LANES, rows - first)):
+                level = gammas[first + lane] / (rate + rate_per_error * lanes[lane])
+                levels[first + lane, 0], levels[first + lane, 1] = level, lanes[lane]
+                lanes[lane] = overall * level
+            scale = load(lanes, 0)
+            for k in range(0, len(triangle), LANES):
+                store(triangle, k, load(triangle, k) * scale)
+            _add_noise(triangle, ridge, normals, first, spare, lanes)
         if pulled:
             _to_lanes(solution, first, lanes)
             for k in range(0, columns * LANES, LANES):

@@ -18,6 +18,7 @@ from graem_dask._kernels.jit import (
 )
 from graem_dask._kernels.simd import LANES, load, prefetch, splat, store, total
 
+_WEIGHTED, _SQUARED, _PLAIN = range(3)
 _AHEAD = 16  # entries between asking for a table row and using it
 
 
@@ -42,14 +43,39 @@ class Rows(NamedTuple):
 def multiply(rows: Rows, table: Matrix, scales: Vector) -> Matrix:
     """Return `(rows @ table)[:, :len(scales)] * scales`."""
     result = np.empty((len(rows.starts), len(scales)), np.float32)
-    _multiply(*rows, table, scales, False, result)
+    _multiply(*rows, table, scales, _WEIGHTED, result)
     return result
+
+
+def laplacian_product(graph: Rows, own: Matrix, table: Matrix, scales: Vector) -> Matrix:
+    """Return the block's rows of `L X * scales`, given its own rows of X and all of them."""
+    result = own * scales
+    result *= degrees(graph)[:, None]
+    result -= multiply(graph, table, scales)
+    return result
+
+
+def sum_rows(rows: Rows, table: Matrix, columns: int) -> Matrix:
+    """Return, for each row, the sum of `table[j, :columns]` over its entries j."""
+    result = np.empty((len(rows.starts), columns), np.float32)
+    _multiply(*rows, table, np.ones(columns, np.float32), _PLAIN, result)
+    return result
+
+
+@kernel
+def column_products(left: Matrix, right: Matrix) -> NDArray[np.float64]:
+    """Return the sums of `left * right` down each column, accumulated in float64."""
+    sums = np.zeros(left.shape[1])
+    for row in range(len(left)):
+        for column in range(len(sums)):
+            sums[column] += left[row, column] * right[row, column]
+    return sums
 
 
 def sum_squares(rows: Rows, table: Matrix, columns: int) -> Matrix:
     """Return, for each row and column d, the sum of `table[j, d]^2` over the row's entries j."""
     result = np.empty((len(rows.starts), columns), np.float32)
-    _multiply(*rows, table, np.ones(columns, np.float32), True, result)
+    _multiply(*rows, table, np.ones(columns, np.float32), _SQUARED, result)
     return result
 
 
@@ -74,7 +100,7 @@ def _multiply(
     values: Vector,
     table: Matrix,
     scales: Vector,
-    squared: bool,
+    kind: int,
     result: OutMatrix,
 ) -> None:
     width, columns, lanes = table.shape[1], len(scales), np.empty(LANES, np.float32)
@@ -84,7 +110,10 @@ def _multiply(
             for entry in range(starts[row], stops[row]):
                 fetch_ahead(table, indices, entry, left)
                 other = load(table, indices[np.uint64(entry)] * width + left)
-                sums = sums + other * (other if squared else splat(values[np.uint64(entry)]))
+                if kind == _WEIGHTED:
+                    sums = sums + other * splat(values[np.uint64(entry)])
+                else:
+                    sums = sums + (other * other if kind == _SQUARED else other)
             store(lanes, 0, sums)
             for lane in range(min(LANES, columns - left)):
                 column = np.uint64(left + lane)

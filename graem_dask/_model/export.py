@@ -17,9 +17,10 @@ from graem_dask._cluster.writing import (
 )
 from graem_dask._errors import GraemError
 from graem_dask._kernels.sparse import Rows
-from graem_dask._model.algorithm import Outcome
-from graem_dask._model.m_step import Pruning, is_kept, mean_of_rated
+from graem_dask._model.outcome import Outcome
 from graem_dask._model.problem import Problem, RatingsBlock
+from graem_dask._model.pruning.kept import KEEP_ALL, Pruning, Rule, is_kept
+from graem_dask._model.pruning.mixture import contested_probability
 from graem_dask._settings import SIDES, Side
 from graem_dask._store.arrays import Array, Checksums, write_array
 from graem_dask._store.location import Location
@@ -30,6 +31,7 @@ def export(problem: Problem, outcome: Outcome, uses_graphs: bool, root: Location
     rated = dataset.ratings("user")
     writes = copy_array(runner, rated.indptr, root, "user/rated/indptr")
     writes += copy_array(runner, rated.indices, root, "user/rated/indices")
+    writes.append(runner.task(_write_constants, outcome.constants, root))
     for side in SIDES:
         writes += copy_array(runner, dataset.ids(side), root, f"{side}/ids")
         writes += _write_factors(problem, outcome, side, root)
@@ -41,22 +43,34 @@ def export(problem: Problem, outcome: Outcome, uses_graphs: bool, root: Location
 def _write_factors(
     problem: Problem, outcome: Outcome, side: Side, root: Location
 ) -> list[Ref[Checksums]]:
-    runner, blocks, biased = problem.runner, problem.sides[side], problem.scaling.biased
-    rows, rank = np.diff(blocks.bounds).tolist(), problem.rank
+    runner, blocks, rank = problem.runner, problem.sides[side], problem.rank
+    rows = np.diff(blocks.bounds).tolist()
+    matrices = {side: outcome.final, f"{side}/before_final": outcome.honest}
+    matrices |= {f"{side}/{name}": factors for name, factors in outcome.matrices.items()}
     outputs = [Output(f"{side}/rating_counts", np.int64, rows)]
-    for prefix in (side, f"{side}/before_final"):
+    for prefix in matrices:
         outputs.append(Output(f"{prefix}/factors", np.float32, rows, (rank,)))
         outputs.append(Output(f"{prefix}/bias", np.float32, rows))
-    final, honest = outcome.final.factors, outcome.honest.factors
-    both = Each(final.pieces[side]), Each(honest.pieces[side])
-    writes = write_blocks(runner, root, outputs, _factor_arrays, Each(blocks.ratings), *both, rank)
-    # Without biases, zero factors would predict 0 for a stranger, and not the usual rating.
-    unknown = np.zeros(problem.columns, np.float32) if biased else mean_of_rated(final, side)
-    return [*writes, runner.task(_write_unknown, unknown, rank, root, side)]
+    noise = outcome.matrices.get("variance")
+    if noise:
+        outputs.append(Output(f"{side}/variance/noise", np.float32, rows))
+    pieces = [Each(factors.pieces[side]) for factors in matrices.values()]
+    args = Each(blocks.ratings), rank, noise and Each(noise.pieces[side]), *pieces
+    writes = write_blocks(runner, root, outputs, _factor_arrays, *args)
+    return [*writes, runner.task(_write_unknown, outcome.unknown[side], rank, root, side)]
 
 
-def _factor_arrays(ratings: RatingsBlock, final: Piece, honest: Piece, rank: int) -> list[Array]:
-    return [np.diff(ratings.indptr), *_split(final.rows, rank), *_split(honest.rows, rank)]
+def _factor_arrays(
+    ratings: RatingsBlock, rank: int, noise: Piece | None, *pieces: Piece
+) -> list[Array]:
+    arrays = [ratings.counts(everything=True)]
+    arrays += [part for piece in pieces for part in _split(piece.rows, rank)]
+    return arrays if noise is None or noise.extra is None else [*arrays, _finite(noise.extra)]
+
+
+def _write_constants(constants: dict[str, Array], root: Location) -> Checksums:
+    single = {name: _finite(values.astype(np.float32)) for name, values in constants.items()}
+    return merged([write_array(root, name, values) for name, values in single.items()])
 
 
 def _write_unknown(row: Array, rank: int, root: Location, side: Side) -> Checksums:
@@ -74,7 +88,7 @@ def _write_graph(
     problem: Problem, pruning: Pruning | None, used: bool, side: Side, root: Location
 ) -> list[Ref[Checksums]]:
     runner, blocks = problem.runner, problem.sides[side]
-    verdict = (Each(pruning.scores), pruning.threshold) if pruning else (None, 0.0)
+    verdict = (Each(pruning.scores), pruning.rule) if pruning else (None, Rule(KEEP_ALL))
     args = Each(blocks.graph), Each(blocks.bounds), used, *verdict
     edges, entries = zip(
         *runner.fetch(map_blocks(runner, blocks.count, _count, *args)), strict=True
@@ -87,6 +101,8 @@ def _write_graph(
     }
     if pruning:
         types["score"] = np.float32
+    if pruning and pruning.rule.slope:
+        types["contested"] = np.float32
     outputs = csr_outputs(f"{side}/graph", blocks.bounds, entries)
     outputs += [Output(f"{side}/edges/{name}", dtype, edges) for name, dtype in types.items()]
     first_entries = Each(list(accumulate(entries, initial=0)))
@@ -94,11 +110,11 @@ def _write_graph(
 
 
 def _verdicts(
-    graph: Rows, first: int, used: bool, scores: Piece | None, threshold: float
+    graph: Rows, first: int, used: bool, scores: Piece | None, rule: Rule
 ) -> tuple[Array, Array]:
     """Return each entry's row, and whether it is kept."""
     rows = np.arange(first, first + len(graph.starts), dtype=np.int32)
-    kept = np.full(len(graph.indices), used) if scores is None else is_kept(scores, threshold)
+    kept = np.full(len(graph.indices), used) if scores is None else is_kept(scores, rule.threshold)
     return np.repeat(rows, graph.stops - graph.starts), kept
 
 
@@ -108,14 +124,16 @@ def _count(graph: Rows, *verdict: Any) -> tuple[int, int]:
 
 
 def _graph_arrays(
-    first_entry: int, graph: Rows, first: int, used: bool, scores: Piece | None, threshold: float
+    first_entry: int, graph: Rows, first: int, used: bool, scores: Piece | None, rule: Rule
 ) -> list[Array]:
-    sources, kept = _verdicts(graph, first, used, scores, threshold)
+    sources, kept = _verdicts(graph, first, used, scores, rule)
     pruned, once = graph.where(kept), sources < graph.indices
     indptr = global_offsets(np.append(0, pruned.stops), first, first_entry)
     columns = [sources, graph.indices, graph.values, kept]
     if scores is not None:
         columns.append(_finite(scores.rows))
+        if rule.slope:
+            columns.append(contested_probability(scores.rows, rule))
     return [indptr, pruned.indices, pruned.values, *(column[once] for column in columns)]
 
 

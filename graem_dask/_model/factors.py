@@ -26,12 +26,23 @@ class Factors:
     lease: Lease | None = None
 
     @staticmethod
-    def initial(problem: Problem) -> "Factors":
+    def of(problem: Problem, pieces: dict[Side, list[Ref[Piece]]]) -> "Factors":
         factors = Factors(problem, {}, {})
-        for side, blocks in problem.sides.items():
-            pieces = map_blocks(problem.runner, blocks.count, _zeros, blocks.rows, problem.columns)
-            factors = factors.with_side(side, pieces)
-        return factors.shaken("start", size=_START)
+        for side in SIDES:
+            factors = factors.with_side(side, pieces[side])
+        return replace(factors, half_steps=0)
+
+    @staticmethod
+    def zeros(problem: Problem) -> "Factors":
+        pieces = {
+            side: map_blocks(problem.runner, blocks.count, _zeros, blocks.rows, problem.columns)
+            for side, blocks in problem.sides.items()
+        }
+        return Factors.of(problem, pieces)
+
+    @staticmethod
+    def initial(problem: Problem) -> "Factors":
+        return Factors.zeros(problem).shaken("start", size=_START)
 
     def with_side(self, side: Side, pieces: list[Ref[Piece]]) -> "Factors":
         table = self.problem.sides[side].for_all.tables(pieces, self.problem.width)
@@ -72,17 +83,18 @@ class Factors:
 
     def checkpointed(self, checkpoints: Checkpoints) -> "Factors":
         saved, lease = checkpoints.save([self.pieces[side] for side in SIDES])
-        factors = self
-        for side, pieces in zip(SIDES, saved, strict=True):
-            factors = factors.with_side(side, pieces)
-        return replace(factors, half_steps=0, lease=lease)
+        return replace(Factors.of(self.problem, dict(zip(SIDES, saved, strict=True))), lease=lease)
+
+    def with_unit_levels(self) -> "Factors":
+        """For the sampler, whose tables carry the rows' noise levels."""
+        pieces = self.pieces["item"]
+        return self.with_side(
+            "item", map_blocks(self.problem.runner, len(pieces), _unit_levels, Each(pieces))
+        )
 
     def without_tables(self) -> "Factors":
         """For factors that are put aside: tables are big, and quick to make again."""
-        factors = self
-        for side in SIDES:
-            factors = factors.with_side(side, self.pieces[side])
-        return replace(factors, half_steps=self.half_steps)
+        return replace(self, tables=Factors.of(self.problem, self.pieces).tables)
 
     def refs(self) -> Iterator[Ref[Piece]]:
         """What must stay in memory for the next sweep."""
@@ -93,6 +105,10 @@ class Factors:
 
 def _zeros(rows: range, columns: int) -> Piece:
     return Piece(np.zeros((len(rows), columns), np.float32))
+
+
+def _unit_levels(piece: Piece) -> Piece:
+    return Piece(piece.rows, extra=np.ones(len(piece.rows), np.float32))
 
 
 def _transform(piece: Piece, transform: Matrix) -> Piece:

@@ -12,7 +12,7 @@ from graem_dask._store.dataset import Dataset, StoredCsr
 
 _MOST_BLOCK_COST = 2**25
 # What a row and an edge's entry cost in a half-step, in ratings.
-_ROW_COST, _EDGE_COST = 30, 3
+ROW_COST, _EDGE_COST = 30, 3
 
 
 class Cut(NamedTuple):
@@ -32,6 +32,6 @@ def plan_blocks(runner: Runner, dataset: Dataset, blocks: int | None) -> dict[Si
 def _cut(ratings: StoredCsr, graph: StoredCsr | None, blocks: int | None, threads: int) -> Cut:
     rated = ratings.indptr.read()
     linked = graph.indptr.read() if graph else np.zeros_like(rated)
-    cost = rated + _EDGE_COST * linked + _ROW_COST * np.arange(len(rated))
+    cost = rated + _EDGE_COST * linked + ROW_COST * np.arange(len(rated))
     bounds = balanced_bounds(cost, blocks or block_count(int(cost[-1]), _MOST_BLOCK_COST, threads))
     return Cut(bounds, np.diff(rated[bounds]), np.diff(linked[bounds]))

@@ -8,7 +8,7 @@ import numpy as np
 from graem_dask._cluster.blocks import Each, Piece, map_blocks
 from graem_dask._cluster.runner import Ref
 from graem_dask._kernels.jit import Matrix, Vector
-from graem_dask._kernels.sparse import Rows, degrees, multiply, squared_error
+from graem_dask._kernels.sparse import Rows, laplacian_product, squared_error
 from graem_dask._model.balance import Balance, Square, best_balance
 from graem_dask._model.factors import Factors
 from graem_dask._model.prior import Priors
@@ -53,9 +53,26 @@ def add_up(problem: Problem, shares: list[Share]) -> Measures:
     (user_energy, error), (item_energy, loss) = (
         _total(side) for side in (shares[:count], shares[count:])
     )
-    rmse = problem.scaling.scale * (error / problem.held_out) ** 0.5 if problem.held_out else None
     balance = best_balance(user_energy[:rank, :rank], item_energy[:rank, :rank])
-    return Measures(float(np.trace(user_energy) + loss), rmse, balance)
+    return Measures(float(np.trace(user_energy) + loss), _rmse(problem, error), balance)
+
+
+def held_out_error(factors: Factors) -> float | None:
+    problem, users = factors.problem, factors.problem.sides["user"]
+    args = (
+        Each(users.ratings),
+        Each(factors.tables["item"]),
+        problem.scaling,
+        Each(factors.pieces["user"]),
+    )
+    return _rmse(
+        problem,
+        sum(problem.runner.fetch(map_blocks(problem.runner, users.count, _squared_error, *args))),
+    )
+
+
+def _rmse(problem: Problem, squares: float) -> float | None:
+    return problem.scaling.scale * (squares / problem.held_out) ** 0.5 if problem.held_out else None
 
 
 def _total(shares: list[Share]) -> Share:
@@ -63,12 +80,15 @@ def _total(shares: list[Share]) -> Share:
     return Share(np.sum(energies, axis=0), sum(losses))
 
 
+def _squared_error(ratings: RatingsBlock, items: Matrix, scaling: Scaling, piece: Piece) -> float:
+    lowest, highest = scaling.standardise(scaling.lowest), scaling.standardise(scaling.highest)
+    return squared_error(*ratings.held_out(), piece.rows, items, scaling.biased, lowest, highest)
+
+
 def _measure_users(
     ratings: RatingsBlock, items: Matrix, scaling: Scaling, piece: Piece, *prior: Any
 ) -> Share:
-    lowest, highest = scaling.standardise(scaling.lowest), scaling.standardise(scaling.highest)
-    error = squared_error(*ratings.held_out(), piece.rows, items, scaling.biased, lowest, highest)
-    return Share(_energy(piece, *prior), error)
+    return Share(_energy(piece, *prior), _squared_error(ratings, items, scaling, piece))
 
 
 def _measure_items(piece: Piece, *prior: Any) -> Share:
@@ -89,6 +109,5 @@ def _energy(
         energy += (rows.T @ rows) * ridge
         if graph is not None and table is not None:
             edges = graph._replace(starts=graph.starts[some], stops=graph.stops[some])
-            energy += (rows.T @ (degrees(edges)[:, None] * rows)) * weight
-            energy -= rows.T @ multiply(edges, table, weight)
+            energy += rows.T @ laplacian_product(edges, rows, table, weight)
     return energy

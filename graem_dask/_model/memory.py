@@ -13,6 +13,7 @@ from graem_dask._model.layout import Cut
 from graem_dask._settings import ModelSettings, Side
 
 _LIVE_FACTORS = 4  # PMF's, the best so far, and a sweep's before and after
+_SAMPLER_MATRICES = 10  # averages, the rated-items term and its solver, and a longer CG basis
 _VECTOR = 4 * LANES
 
 
@@ -49,11 +50,12 @@ def _data_bytes(shares: list[_Share], settings: ModelSettings) -> int:
     columns = settings.rank + (not settings.plain)
     row, table_row = 4 * columns, 4 * padded(columns + 1)
     triangle = 2 * (columns + 1) * (columns + 2)
-    prunes = settings.method == "graem"
+    prunes, samples = settings.method.startswith("graem"), settings.method == "graem-bayes"
+    live = _LIVE_FACTORS + samples * _SAMPLER_MATRICES
     resident, passing = 0.0, [0.0]
     for side in shares:
         resident += 8 * side.ratings + 24 * side.rows + (20 if prunes else 8) * side.edge_entries
-        resident += side.rows * _LIVE_FACTORS * row + side.nodes * (8 + table_row)
+        resident += side.rows * live * row + side.nodes * (8 + (1 + samples) * table_row)
         resident += (side.nodes - side.rows) * row  # copies of other workers' blocks
         passing.append(side.nodes * table_row)
         if side.edge_entries and settings.method != "pmf":

@@ -42,6 +42,9 @@ class RatingsBlock(NamedTuple):
         stops = self.indptr[1:] if everything else self.splits
         return Rows(self.indptr[:-1], stops, self.indices, self.targets)
 
+    def counts(self, everything: bool = False) -> Offsets:
+        return (self.indptr[1:] if everything else self.splits) - self.indptr[:-1]
+
     def held_out(self) -> Rows:
         return Rows(self.splits, self.indptr[1:], self.indices, self.targets)
 

@@ -18,7 +18,7 @@ from graem_dask._settings import ModelSettings
 
 Move = tuple[float, float]  # doublings of the ridge and of the graph weight
 
-_RIDGE: Move = (-1, 0)
+_RIDGE: Move = (1, 0)
 _WEIGHT: Move = (0, 1)
 # Both shrink the factors, so the best settings lie in a valley where one gives way to the other.
 _TRADE: Move = (-1, 1)
@@ -46,7 +46,7 @@ class _Effort:
 _THOROUGH = _Effort((1, 0.5), 2e-4, 5, 12)
 # With many ratings, sweeps are dear and the last fraction of a setting matters little.
 _QUICK = _Effort((1,), 1e-3, 3, 8)
-_QUICK_FROM_RATINGS = 2_000_000
+BIG_DATA = 2_000_000  # ratings
 
 
 @dataclass(frozen=True)
@@ -75,7 +75,13 @@ class Search:
 
     def again(self, best: Fitted, pruned: Graphs) -> Fitted:
         """A node that lost its edges leans on the ridge alone, and cleaner edges bear more."""
-        return self._run(best.factors, [best.strength], pruned)
+        signs = (1,) if self._effort is _QUICK else (1, -1)  # so a quick search only raises them
+        return self._run(best.factors, [best.strength], pruned, signs=signs)
+
+    @property
+    def _effort(self) -> _Effort:
+        is_big = self.problem.dataset.statistics.count >= BIG_DATA
+        return _QUICK if is_big else _THOROUGH
 
     def _in_units(self, strength: Strength) -> Strength:
         """Convert to the units of these ratings and these edges' weights."""
@@ -85,18 +91,20 @@ class Search:
         return Strength(strength.ridge * spread, strength.graph_weight * spread * per_weight)
 
     def _run(
-        self, factors: Factors, probes: list[Strength], graphs: Graphs, cold: bool = False
+        self,
+        factors: Factors,
+        probes: list[Strength],
+        graphs: Graphs,
+        cold: bool = False,
+        signs: Sequence[int] = (1, -1),
     ) -> Fitted:
         moves = [_WEIGHT] if graphs and self.settings.graph_weight is None else []
         if self.settings.ridge is None:
             moves = [_TRADE, _WEIGHT, _RIDGE] if moves else [_RIDGE]
         if not moves or self.problem.held_out < _LEAST_HELD_OUT:
             return Fitted(factors, probes[0], None)
-        effort = (
-            _QUICK if self.problem.dataset.statistics.count >= _QUICK_FROM_RATINGS else _THOROUGH
-        )
         with self.trainer.reporter.phase("search"):
-            walk = _Walk(self.trainer, graphs, self._in_units(_USUAL), effort)
+            walk = _Walk(self.trainer, graphs, self._in_units(_USUAL), self._effort, signs)
             return walk.run(factors, probes, moves, cold)
 
 
@@ -106,6 +114,7 @@ class _Walk:
     graphs: Graphs
     usual: Strength
     effort: _Effort
+    signs: Sequence[int]
     tried: list[Strength] = field(default_factory=list)
 
     def run(
@@ -114,7 +123,7 @@ class _Walk:
         if cold:
             # From random factors, the held-out error can stall for many sweeps before it falls.
             self.tried.append(probes[0])
-            best = self.trainer.descend(factors, probes[0], self.graphs, "search", _has_formed)
+            best = self.trainer.descend(factors, probes[0], self.graphs, "search", has_formed)
         else:
             best = self._trial(factors, probes[0], math.inf)
         for probe in probes[1:]:
@@ -133,7 +142,7 @@ class _Walk:
 
     def _follow(self, best: Fitted, move: Move) -> Fitted:
         """Step along `move`, or else against it, for as long as the held-out error falls."""
-        for sign in (1, -1):
+        for sign in self.signs:
             while there := self._step(best.strength, (sign * move[0], sign * move[1])):
                 goal = _error(best) * (1 - self.effort.least_gain)
                 trial = self._trial(best.factors, there, goal)
@@ -162,7 +171,7 @@ class _Walk:
         return self.trainer.descend(shaken, strength, self.graphs, "search", stop)
 
 
-def _has_formed(measures: list[Measures]) -> bool:
+def has_formed(measures: list[Measures]) -> bool:
     return converged(measures, tolerance=1e-3) or len(measures) >= _MOST_COLD_SWEEPS
 
 

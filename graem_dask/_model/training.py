@@ -19,7 +19,7 @@ Stop = Callable[[list[Measures]], bool]  # decides from a phase's sweeps so far
 
 _TOLERANCE = 1e-4
 _MOST_SWEEPS = 100
-_LEAST_BALANCE_GAIN = 1e-5  # of the objective
+_LEAST_BALANCE_GAIN = 3e-5  # of the objective
 _CHECKPOINT_EVERY = 24  # half-steps
 
 
@@ -73,20 +73,28 @@ class Trainer:
             keep = [*factors.refs(), *(factors.tables["user"] if priors["user"].graph else ())]
             latest = add_up(problem, problem.runner.fetch(describe_shares(factors, priors), keep))
             measures.append(replace(latest, held_out_rmse=None) if everything else latest)
-            self._record(phase, len(measures), strength, measures[-1])
+            self.record(
+                phase, len(measures), strength, latest.objective, measures[-1].held_out_rmse
+            )
         return Fitted(factors.without_tables(), strength, measures[-1].held_out_rmse)
 
-    def _record(self, phase: str, sweep: int, strength: Strength, measures: Measures) -> None:
-        error = measures.held_out_rmse
+    def record(
+        self,
+        phase: str,
+        sweep: int,
+        strength: Strength,
+        objective: float | None,
+        error: float | None,
+    ) -> None:
         setting = f"ridge {strength.ridge:.3g}, graph weight {strength.graph_weight:.3g}"
-        if not math.isfinite(measures.objective + (error or 0)):
+        if not math.isfinite((objective or 0) + (error or 0)):
             raise GraemError(
                 f"the fit overflowed at {setting}, so nothing was published; rescale huge ratings "
                 "or edge weights, raise --ridge, or leave out --plain"
             )
         when = {"phase": phase, "sweep": sweep, "seconds": round(self.reporter.elapsed, 3)}
         self.history.append(
-            when | asdict(strength) | {"objective": measures.objective, "held_out_rmse": error}
+            when | asdict(strength) | {"objective": objective, "held_out_rmse": error}
         )
         held_out = "" if error is None else f", held-out RMSE {error:.4f}"
         self.reporter.progress(f"sweep {sweep} at {setting}{held_out}")

@@ -20,6 +20,8 @@ def write_edges(model: StoredModel, side: Side, output: TableOutput) -> dict[str
         raise InputError(f"this model has no {side} graph; fit one with --{side}-graph")
     ids = from_stored(model.array(side, "ids").read())
     numbers = [("weight", pa.float32()), ("score", pa.float32()), ("kept", pa.bool_())]
+    if model.has(side, "edges/contested"):
+        numbers.append(("contested", pa.float32()))
     schema = pa.schema([("source", ids.type), ("target", ids.type), *numbers])
 
     def batches() -> Iterator[pa.Table]:

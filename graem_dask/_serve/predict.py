@@ -28,7 +28,8 @@ class _TextIdsError(Exception):
 def predict(
     runner: Runner, model: StoredModel, table: Table, output: TableOutput, reporter: Reporter
 ) -> dict[str, Any]:
-    predictors = PerWorker.calling(runner, Predictor.load, model)
+    with_std = model.has("user", "variance/factors")
+    predictors = PerWorker.calling(runner, Predictor.load, model, with_std)
     id_types = dict(
         zip(
             SIDES,
@@ -56,6 +57,8 @@ def predict(
 
     def write(parts: list[Part]) -> None:
         columns = [*id_types.items(), ("prediction", pa.float64()), ("cold", pa.bool_())]
+        if with_std:
+            columns.append(("std", pa.float64()))
         try:
             output.write(pa.schema(columns), batches(parts))
         except _TextIdsError as error:
@@ -88,5 +91,7 @@ def _predict_part(
         users, items = predictor.users.rows_of(batch.first), predictor.items.rows_of(batch.second)
         columns["prediction"] = predictor.predict(users, items)
         columns["cold"] = np.minimum(users, items) == UNKNOWN
+        if predictor.noise:
+            columns["std"] = predictor.std(users, items)
         tables.append((pa.table(columns), batch.warnings))
     return tables

@@ -1,6 +1,6 @@
 """A stored model in memory, on each worker that predicts."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from graem_dask._ingest.ids import UNKNOWN, IdColumn, find, from_stored
 from graem_dask._kernels.jit import Indices, Matrix, Vector
-from graem_dask._settings import Side
+from graem_dask._settings import SIDES, Side
 from graem_dask._store.model import Scaling, StoredModel
 
 _VALUES_AT_ONCE = 2**20
@@ -20,16 +20,19 @@ class Nodes(NamedTuple):
     ids: pa.Array
     factors: Matrix
     bias: Vector
+    variances: tuple[Matrix, Vector, Vector] | None  # of the factors, of the bias, and noise level
 
     @staticmethod
-    def load(model: StoredModel, side: Side) -> "Nodes":
-        factors, bias = (
-            np.concatenate(
-                [model.array(side, name).read(), model.array(side, f"unknown/{name}").read()]
+    def load(model: StoredModel, side: Side, with_variances: bool) -> "Nodes":
+        def read(name: str) -> Any:
+            return np.concatenate(
+                [model.array(side, path).read() for path in (name, f"unknown/{name}")]
             )
-            for name in ("factors", "bias")
-        )
-        return Nodes(from_stored(model.array(side, "ids").read()), factors, bias)
+
+        ids, variances = from_stored(model.array(side, "ids").read()), None
+        if with_variances:
+            variances = read("variance/factors"), read("variance/bias"), read("variance/noise")
+        return Nodes(ids, read("factors"), read("bias"), variances)
 
     def rows_of(self, column: IdColumn) -> Indices:
         return np.append(find(column.ids, self.ids), np.int32(UNKNOWN))[column.codes]
@@ -39,17 +42,43 @@ class Predictor(NamedTuple):
     users: Nodes
     items: Nodes
     scaling: Scaling
+    noise: float | None  # the overall variance of the noise, if `std` can be asked for
 
     @staticmethod
-    def load(model: StoredModel) -> "Predictor":
-        return Predictor(Nodes.load(model, "user"), Nodes.load(model, "item"), model.scaling)
+    def load(model: StoredModel, with_std: bool = False) -> "Predictor":
+        users, items = (Nodes.load(model, side, with_std) for side in SIDES)
+        noise = float(model.group.array("noise").read()[0]) if with_std else None
+        return Predictor(users, items, model.scaling, noise)
 
     def predict(self, users: Indices, items: Indices) -> NDArray[np.float64]:
-        scores = self.users.bias[users].astype(np.float64) + self.items.bias[items]
-        step = max(1, _VALUES_AT_ONCE // self.users.factors.shape[1])
-        for first in range(0, len(scores), step):
-            some = slice(first, first + step)
-            left, right = self.users.factors[users[some]], self.items.factors[items[some]]
-            scores[some] += np.einsum("ij,ij->i", left, right, dtype=np.float64)
+        scores = _products(self.users.factors, users, self.items.factors, items)
+        scores += self.users.bias[users] + self.items.bias[items]
         scaling = self.scaling
         return (scaling.mean + scaling.scale * scores).clip(scaling.lowest, scaling.highest)
+
+    def std(self, users: Indices, items: Indices) -> NDArray[np.float64]:
+        """The predictive standard deviation, noise included, taking all entries as independent."""
+        if not (self.users.variances and self.items.variances and self.noise):
+            raise ValueError("this predictor was loaded without variances")
+        (u, user_bias, user_noise), (v, item_bias, item_noise) = (
+            self.users.variances,
+            self.items.variances,
+        )
+        variance = _products(u, users, v + self.items.factors**2, items)
+        variance += _products(self.users.factors**2, users, v, items)
+        variance += (
+            user_bias[users] + item_bias[items] + self.noise * user_noise[users] * item_noise[items]
+        )
+        return self.scaling.scale * np.sqrt(variance)
+
+
+def _products(
+    left: Matrix, rows: Indices, right: Matrix, other_rows: Indices
+) -> NDArray[np.float64]:
+    products, step = np.empty(len(rows)), max(1, _VALUES_AT_ONCE // left.shape[1])
+    for first in range(0, len(rows), step):
+        some = slice(first, first + step)
+        products[some] = np.einsum(
+            "ij,ij->i", left[rows[some]], right[other_rows[some]], dtype=float
+        )
+    return products

@@ -26,11 +26,15 @@ def scratch_folder(out: Location, chosen: str | None) -> Iterator[Location]:
             empty.remove_if_empty()
 
 
-def save_array(file: Location, values: Array) -> None:
+def save_arrays(file: Location, arrays: list[Array]) -> None:
     buffer = io.BytesIO()
-    np.save(buffer, values, allow_pickle=False)
+    for values in arrays:
+        np.save(buffer, values, allow_pickle=False)
     file.write(buffer.getbuffer(), durable=False)
 
 
-def load_array(file: Location) -> Array:
-    return np.load(io.BytesIO(file.read()), allow_pickle=False)
+def load_arrays(file: Location) -> list[Array]:
+    buffer, arrays = io.BytesIO(data := file.read()), []
+    while buffer.tell() < len(data):
+        arrays.append(np.load(buffer, allow_pickle=False))
+    return arrays

@@ -21,8 +21,8 @@ from graem_dask._kernels.jit import Matrix, Offsets, Vector
 from graem_dask._kernels.keys import stream
 from graem_dask._kernels.simd import LANES
 from graem_dask._kernels.sparse import Rows, degrees, inner, multiply
-from graem_dask._model import cholesky
 from graem_dask._model.problem import Graph
+from graem_dask._model.pruning import cholesky
 
 Sampler = Literal["cholesky", "cg"]
 
@@ -121,7 +121,9 @@ class Posterior:
         diagonals = exchange.tables(self._map(_diagonal, Each(sides)), LANES)
         parts = values, pulls, diagonals
         return PerWorker(
-            runner, lambda home: runner.task(tuple, [part[home] for part in parts], home=home)
+            runner,
+            lambda home: runner.task(tuple, [part[home] for part in parts], home=home),
+            values.shared,
         )
 
 
@@ -161,7 +163,7 @@ def _set_up(
         target = target + pull
     relaxed = preconditioner.apply_inverse(target)
     return cg.System.at(
-        values, pull, relaxed, -inner(relaxed, target), preconditioner, batch.weights
+        Piece(values), pull, relaxed, -inner(relaxed, target), preconditioner, batch.weights
     )
 
 

@@ -1,0 +1,1 @@
+"""`graem-bayes`: Gibbs sampling of the same model, on the same half-step."""

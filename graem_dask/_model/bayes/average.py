@@ -1,0 +1,138 @@
+"""The posterior, summarised as the chain runs, so that memory does not grow with the samples.
+
+Factors can turn together without changing a prediction, and an average over turning samples
+shrinks. So each sample is first turned to face the average so far.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from graem_dask._cluster.blocks import Each, Piece, map_blocks
+from graem_dask._cluster.runner import Ref
+from graem_dask._kernels.jit import Matrix
+from graem_dask._model.balance import Square
+from graem_dask._model.bayes.chain import LEVEL_SHAPES, Chain
+from graem_dask._model.bayes.rated_term import Pieces
+from graem_dask._model.factors import Factors
+from graem_dask._model.problem import Problem
+from graem_dask._settings import SIDES, Side, other_side
+from graem_dask._store.arrays import Array
+
+
+@dataclass(frozen=True)
+class Average:
+    count: int = 0
+    # By kind (mean, variance or term) and side. A variance's extra is the mean of 1 / noise level.
+    matrices: dict[tuple[str, Side], Pieces] = field(default_factory=dict)
+    constants: dict[str, Array] = field(default_factory=dict)
+
+    def refs(self) -> Iterator[Ref[Any]]:
+        for pieces in self.matrices.values():
+            yield from pieces
+
+    def factors(self, problem: Problem, kind: str = "mean") -> Factors:
+        return Factors.of(problem, {side: self.matrices[kind, side] for side in SIDES})
+
+    def for_storage(
+        self, problem: Problem
+    ) -> tuple[dict[Side, Any], dict[str, Factors], dict[str, Array]]:
+        """Return the rows for unknown ids, the matrices beside the means, and the constants."""
+        matrices, constants = {"variance": self.factors(problem, "variance")}, dict(self.constants)
+        if ("term", "user") in self.matrices:  # a side's term has a row for each node of the other
+            terms = {other_side(side): self.matrices["term", side] for side in SIDES}
+            matrices["rated_term"] = Factors.of(problem, terms)
+        for side in SIDES:
+            constants |= self._stranger(problem, side)
+        unknown = {side: constants.pop(f"{side}/prior/mean").astype(np.float32) for side in SIDES}
+        return unknown, matrices, constants
+
+    def _stranger(self, problem: Problem, side: Side) -> dict[str, Array]:
+        """An unknown id could be any node: it varies as they all do, and has the prior's noise."""
+        both = (Each(self.matrices[kind, side]) for kind in ("mean", "variance"))
+        sums = problem.runner.fetch(
+            map_blocks(problem.runner, problem.sides[side].count, _moments, *both)
+        )
+        first, second = np.sum(sums, axis=0) / problem.dataset.nodes(side)
+        variance, shape = (second - first**2).clip(0), LEVEL_SHAPES[side]
+        return {
+            f"{side}/unknown/variance/factors": variance[None, : problem.rank],
+            f"{side}/unknown/variance/bias": variance[problem.rank :].sum(keepdims=True),
+            f"{side}/unknown/variance/noise": np.array([shape / (shape - 1)]),
+        }
+
+    def describe_facing(self, chain: Chain) -> list[Ref[Square]]:
+        """The blocks' shares of `sample^T average`, for `with_sample`."""
+        return [
+            share
+            for side in SIDES
+            if (means := self.matrices.get(("mean", side)))
+            for share in map_blocks(
+                chain.problem.runner,
+                len(means),
+                _cross,
+                Each(chain.factors.pieces[side]),
+                Each(means),
+            )
+        ]
+
+    def with_sample(self, chain: Chain, facing: list[Square]) -> "Average":
+        problem, share = chain.problem, 1 / (self.count + 1)
+        turn = np.eye(problem.columns, dtype=np.float32)
+        if facing:
+            left, _, right = np.linalg.svd(np.sum(facing, axis=0)[: problem.rank, : problem.rank])
+            turn[: problem.rank, : problem.rank] = left @ right
+
+        def update(function: Any, sample: Pieces, side: Side, *kinds: str) -> Pieces:
+            before = (Each(self.matrices[kind, side]) for kind in kinds if self.count)
+            return map_blocks(
+                problem.runner, len(sample), function, Each(sample), turn, share, *before
+            )
+
+        matrices, now = {}, {"noise": np.array([1 / chain.precision])}
+        for side, hyper in chain.hypers.items():
+            pieces = chain.factors.pieces[side]
+            matrices["mean", side] = update(_mean, pieces, side, "mean")
+            matrices["variance", side] = update(_variance, pieces, side, "mean", "variance")
+            if side in chain.terms:
+                matrices["term", side] = update(_mean, chain.terms[side].values, side, "term")
+            now[f"{side}/prior/mean"] = hyper.mean @ turn
+            now[f"{side}/prior/ridge"] = turn.T * hyper.ridge @ turn
+            now[f"{side}/prior/graph_weight"] = turn.T * hyper.weight @ turn
+        constants = {
+            name: share * new + (1 - share) * self.constants.get(name, 0)
+            for name, new in now.items()
+        }
+        return replace(self, count=self.count + 1, matrices=matrices, constants=constants)
+
+
+def _moments(mean: Piece, variance: Piece) -> Array:
+    parts = mean.rows, mean.rows**2 + variance.rows
+    return np.array([part.sum(axis=0, dtype=np.float64) for part in parts])
+
+
+def _cross(sample: Piece, mean: Piece) -> Square:
+    return (sample.rows.T @ mean.rows).astype(np.float64)
+
+
+def _mean(sample: Piece, turn: Matrix, share: float, mean: Piece | None = None) -> Piece:
+    turned: Any = sample.rows @ turn
+    return Piece(turned if mean is None else mean.rows + np.float32(share) * (turned - mean.rows))
+
+
+def _variance(
+    sample: Piece,
+    turn: Matrix,
+    share: float,
+    mean: Piece | None = None,
+    variance: Piece | None = None,
+) -> Piece:
+    assert sample.extra is not None
+    noise = sample.extra**-2
+    if mean is None or variance is None or variance.extra is None:
+        return Piece(np.zeros_like(sample.rows), extra=noise)
+    weight = np.float32(share)
+    rows = (1 - weight) * (variance.rows + weight * (sample.rows @ turn - mean.rows) ** 2)
+    return Piece(rows, extra=variance.extra + weight * (noise - variance.extra))

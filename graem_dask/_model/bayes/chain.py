@@ -1,0 +1,175 @@
+"""The state of the Gibbs sampler, and one sweep of it."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from graem_dask._cluster.blocks import Each, PerWorker, Piece, map_blocks
+from graem_dask._cluster.runner import Ref
+from graem_dask._kernels.jit import Matrix
+from graem_dask._kernels.keys import stream
+from graem_dask._kernels.sparse import Rows, column_products, laplacian_product
+from graem_dask._model.bayes.graph import PriorGraph
+from graem_dask._model.bayes.hyper import Hyper, Sums
+from graem_dask._model.bayes.rated_term import Pieces, RatedTerm
+from graem_dask._model.factors import Factors
+from graem_dask._model.half_step import Draw, Noise, half_step
+from graem_dask._model.prior import Prior, Strength
+from graem_dask._model.problem import Problem
+from graem_dask._settings import SIDES, Side, other_side
+
+# A sample, unlike an optimum, is not near the last one, so it takes more iterations.
+_DRAW_STEPS = 6
+# Users differ more in how erratic they are than items do.
+LEVEL_SHAPES: dict[Side, float] = {"user": 3, "item": 9}
+
+
+@dataclass(frozen=True)
+class Term:
+    """One side's rated-items term."""
+
+    values: Pieces  # Y
+    offsets: Pieces  # P Y
+    weights: Pieces  # the diagonal of P^T P
+
+    @staticmethod
+    def of(rated: RatedTerm, values: Pieces) -> "Term":
+        return Term(values, rated.offsets(values), rated.column_weights())
+
+
+@dataclass(frozen=True)
+class Chain:
+    factors: Factors
+    hypers: dict[Side, Hyper]
+    precision: float  # of the noise, overall
+    terms: dict[Side, Term] = field(default_factory=dict)
+    graphs: dict[Side, PriorGraph] = field(default_factory=dict)
+    everything: bool = False
+    sweeps: int = 0
+
+    @property
+    def problem(self) -> Problem:
+        return self.factors.problem
+
+    def with_terms(self, values: dict[Side, Pieces], everything: bool) -> "Chain":
+        terms = {
+            side: Term.of(RatedTerm(self.problem, side, everything), values[side])
+            for side in values
+        }
+        return replace(self, terms=terms, everything=everything)
+
+    def refs(self) -> Iterator[Ref[Any]]:
+        yield from self.factors.refs()
+        for term in self.terms.values():
+            yield from (*term.values, *term.offsets, *term.weights)
+
+    def swept(self, levels: bool, term_steps: int) -> tuple["Chain", dict[Side, list[Ref[Sums]]]]:
+        """Describe draws of both sides. `redrawn` ends the sweep, once their sums are here."""
+        chain, sums = replace(self, sweeps=self.sweeps + 1), {}
+        for side in SIDES:
+            chain = chain._with_drawn_factors(side, levels)
+            if side in chain.terms:
+                chain = chain._with_drawn_term(side, term_steps)
+            sums[side] = chain._describe_sums(side)
+        return chain, sums
+
+    def redrawn(self, sums: dict[Side, Sums]) -> "Chain":
+        problem, rng = self.problem, np.random.default_rng([self.problem.seed, self.sweeps])
+        hypers = {}
+        for side, hyper in self.hypers.items():
+            rows, term_rows = (problem.dataset.nodes(name) for name in (side, other_side(side)))
+            hypers[side] = hyper.redrawn(
+                sums[side], rows, term_rows, self.graphs.get(side), problem.spread, rng
+            )
+        ratings = problem.dataset.statistics.count - (0 if self.everything else problem.held_out)
+        rate = sums["item"].squared_error / 2 + problem.spread**2
+        return replace(self, hypers=hypers, precision=rng.standard_gamma(ratings / 2 + 1) / rate)
+
+    def prior(self, side: Side) -> Prior:
+        hyper, graph = self.hypers[side], self.graphs.get(side)
+        return Prior(_single(hyper.ridge), _single(hyper.weight), graph.edges if graph else None)
+
+    def typical_strength(self) -> Strength:
+        """The median column's settings, over the noise precision as in the other methods."""
+        weights = [self.hypers[side].weight for side in self.graphs] or [np.zeros(1)]
+        ridge = np.median([hyper.ridge for hyper in self.hypers.values()])
+        return Strength(float(ridge / self.precision), float(np.median(weights) / self.precision))
+
+    def _key(self, *labels: str) -> np.uint64:
+        return stream(self.problem.seed, "gibbs", self.sweeps, *labels)
+
+    def _rest(self, side: Side) -> tuple[Pieces, PerWorker]:
+        """The factors less their rated-items term."""
+        problem, pieces = self.problem, self.factors.pieces[side]
+        if side not in self.terms:
+            return pieces, self.factors.tables[side]
+        rest = map_blocks(
+            problem.runner, len(pieces), _less, Each(pieces), Each(self.terms[side].offsets)
+        )
+        return rest, problem.sides[side].for_graph.tables(rest, problem.width)
+
+    def _with_drawn_factors(self, side: Side, levels: bool) -> "Chain":
+        noise = Noise(self.precision, LEVEL_SHAPES[side] if levels else None, self._key(side))
+        offsets = self.terms[side].offsets if side in self.terms else None
+        draw = Draw(noise, _single(self.hypers[side].mean), offsets, self._rest(side)[1])
+        factors = half_step(
+            self.factors, side, self.prior(side), self.everything, _DRAW_STEPS, draw
+        )
+        return replace(self, factors=factors)
+
+    def _with_drawn_term(self, side: Side, steps: int) -> "Chain":
+        hyper, term, graph = self.hypers[side], self.terms[side], self.graphs.get(side)
+        typical = hyper.ridge + hyper.weight * (graph.mean_degree if graph else 0)
+        rated = RatedTerm(self.problem, side, self.everything)
+        mean, term_ridge, typical = map(_single, (hyper.mean, hyper.term_ridge, typical))
+        values = rated.redrawn(
+            term.values,
+            term.weights,
+            self._rest(side),
+            self.prior(side),
+            mean,
+            term_ridge,
+            typical,
+            self._key(side, "term"),
+            steps,
+        )
+        return replace(
+            self, terms=self.terms | {side: Term(values, rated.offsets(values), term.weights)}
+        )
+
+    def _describe_sums(self, side: Side) -> list[Ref[Sums]]:
+        runner, (rest, tables), graph = self.problem.runner, self._rest(side), self.graphs.get(side)
+        linked = (Each(graph.edges), Each(tables)) if graph else ()
+        sums = map_blocks(
+            runner, len(rest), _sums, Each(self.factors.pieces[side]), Each(rest), *linked
+        )
+        values = self.terms[side].values if side in self.terms else []
+        return sums + map_blocks(runner, len(values), _term_sums, Each(values))
+
+
+def _single(values: np.ndarray) -> Any:
+    return values.astype(np.float32)
+
+
+def _less(piece: Piece, offsets: Piece) -> Piece:
+    return Piece(piece.rows - offsets.rows)
+
+
+def _sums(
+    drawn: Piece, rest: Piece, graph: Rows | None = None, table: Matrix | None = None
+) -> Sums:
+    rows = rest.rows
+    roughness = zeros = np.zeros(rows.shape[1])
+    if graph is not None and table is not None:
+        roughness = column_products(
+            rows, laplacian_product(graph, rows, table, np.ones_like(rows[0]))
+        )
+    total = column_products(rows, np.ones_like(rows))
+    return Sums(total, column_products(rows, rows), roughness, zeros, drawn.sums[-1])
+
+
+def _term_sums(term: Piece) -> Sums:
+    zeros = np.zeros(term.rows.shape[1])
+    return Sums(zeros, zeros, zeros, column_products(term.rows, term.rows), 0)

@@ -1,0 +1,125 @@
+"""A graph as the sampler's prior uses it: degree-normalised, with its log-determinants."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.linalg import eigh_tridiagonal
+
+from graem_dask._cluster.blocks import Each, Piece, map_blocks
+from graem_dask._cluster.runner import Ref
+from graem_dask._kernels.jit import Keys, Matrix
+from graem_dask._kernels.keys import stream, uniform
+from graem_dask._kernels.simd import LANES
+from graem_dask._kernels.sparse import Rows, column_products, degrees, laplacian_product
+from graem_dask._model.problem import Graph, Problem
+from graem_dask._settings import Side
+
+RATIOS = np.append(0, np.logspace(-2, 4, 61))  # the graph weights to choose from, over the ridge
+_LANCZOS_STEPS = 30
+
+
+@dataclass(frozen=True)
+class PriorGraph:
+    edges: Graph
+    log_determinants: NDArray[np.float64]  # of I + ratio * L, for each of RATIOS
+    mean_degree: float
+
+
+def prior_graph(problem: Problem, side: Side, kept: Graph) -> PriorGraph:
+    """Divide each weight by the root of its ends' degrees, so that hubs are not held tighter."""
+    runner, blocks = problem.runner, problem.sides[side]
+    roots = map_blocks(runner, blocks.count, _root_degrees, Each(kept))
+    tables = Each(blocks.for_graph.tables(roots, 1))
+    edges = map_blocks(runner, blocks.count, _normalise, Each(kept), Each(roots), tables)
+    total = sum(runner.fetch(map_blocks(runner, blocks.count, _total_weight, Each(edges)), edges))
+    return PriorGraph(edges, _log_determinants(problem, side, edges), total / blocks.bounds[-1])
+
+
+def _root_degrees(graph: Rows) -> Piece:
+    return Piece(np.sqrt(degrees(graph))[:, None])
+
+
+def _normalise(graph: Rows, own: Piece, table: Matrix) -> Rows:
+    sources = np.repeat(own.rows[:, 0], graph.stops - graph.starts)
+    return graph._replace(values=graph.values / (sources * table[graph.indices, 0]))
+
+
+def _total_weight(graph: Rows) -> float:
+    return float(graph.values.sum(dtype=np.float64))
+
+
+class _Step(NamedTuple):
+    """A block's rows of one Lanczos step, for LANES probes at once."""
+
+    vector: Matrix  # of unit length over all blocks
+    image: Matrix  # L vector, less its part along the vector before
+    length: NDArray[np.float64]  # that the vector had
+
+
+def _log_determinants(problem: Problem, side: Side, graph: Graph) -> NDArray[np.float64]:
+    """Estimate the trace of log(I + ratio L) by stochastic Lanczos quadrature."""
+    runner, blocks = problem.runner, problem.sides[side]
+    key = stream(problem.seed, "probes", side)
+    pieces = map_blocks(
+        runner, blocks.count, _probes, Each(graph), Each(blocks.keys), blocks.rows, key
+    )
+    steps: list[Ref[_Step]] = []
+    coefficients = []
+    for _ in range(_LANCZOS_STEPS):
+        squares = map_blocks(runner, blocks.count, _squares, Each(pieces))
+        args = Each(graph), Each(pieces), Each(blocks.for_graph.tables(pieces, LANES)), squares
+        steps = map_blocks(runner, blocks.count, _advance, *args, Each(steps) if steps else None)
+        products = map_blocks(runner, blocks.count, _products, Each(steps))
+        pieces = map_blocks(runner, blocks.count, _orthogonalise, Each(steps), products)
+        coefficients.append(runner.task(_coefficients, squares, products, home=0))
+    lengths, diagonals = np.array(runner.fetch(coefficients)).transpose(1, 2, 0)
+    return np.mean([_quadrature(*probe) for probe in zip(lengths, diagonals, strict=True)], axis=0)
+
+
+def _probes(graph: Rows, keys: Keys, rows: range, key: np.uint64) -> Piece:
+    # A node with no edge adds nothing to the trace, and would only add noise.
+    return Piece(
+        np.sign(uniform(keys[rows.start : rows.stop], LANES, key)) * (degrees(graph) > 0)[:, None]
+    )
+
+
+def _squares(piece: Piece) -> NDArray[np.float64]:
+    return column_products(piece.rows, piece.rows)
+
+
+def _advance(
+    graph: Rows,
+    piece: Piece,
+    table: Matrix,
+    squares: list[NDArray[np.float64]],
+    before: _Step | None,
+) -> _Step:
+    length = np.sqrt(np.sum(squares, axis=0))
+    scale = (1 / np.maximum(length, 1e-10)).astype(np.float32)
+    image = laplacian_product(graph, piece.rows, table, scale)
+    if before is not None:
+        image -= length.astype(np.float32) * before.vector
+    return _Step(piece.rows * scale, image, length)
+
+
+def _products(step: _Step) -> NDArray[np.float64]:
+    return column_products(step.vector, step.image)
+
+
+def _orthogonalise(step: _Step, products: list[NDArray[np.float64]]) -> Piece:
+    return Piece(step.image - np.sum(products, axis=0).astype(np.float32) * step.vector)
+
+
+def _coefficients(
+    squares: list[NDArray[np.float64]], products: list[NDArray[np.float64]]
+) -> NDArray[np.float64]:
+    return np.array([np.sqrt(np.sum(squares, axis=0)), np.sum(products, axis=0)])
+
+
+def _quadrature(lengths: NDArray[np.float64], diagonal: NDArray[np.float64]) -> NDArray[np.float64]:
+    # A small graph runs out of directions, and what follows is rounding error.
+    steps = 1 + int(np.cumprod(lengths[1:] > 1e-4).sum())
+    nodes, vectors = eigh_tridiagonal(diagonal[:steps], lengths[1:steps])
+    return lengths[0] ** 2 * np.log1p(np.outer(RATIOS, nodes.clip(0))) @ vectors[0] ** 2

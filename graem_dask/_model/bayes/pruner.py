@@ -1,0 +1,79 @@
+"""Prunes between stretches of burn-in, and takes the pruning back if held-out ratings object.
+
+When most edges are contested, the chain learns too little from the graph for two groups to show
+clearly. So once it stalls, a faint split is tried, and stands only if it plainly helps.
+"""
+
+import math
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from graem_dask._model.bayes.chain import Chain
+from graem_dask._model.bayes.graph import prior_graph
+from graem_dask._model.factors import Factors
+from graem_dask._model.prior import Prior
+from graem_dask._model.pruning import mixture
+from graem_dask._model.pruning.kept import Pruning
+from graem_dask._model.pruning.m_step import MStep
+from graem_dask._model.training import Trainer
+from graem_dask._settings import ModelSettings, Side
+
+_TRIAL_STRETCHES = 2
+_STALLED = 0.01  # a stretch that lowers the held-out error by less than this share
+_GAIN_OF_FAINT_SPLIT = 0.02
+
+
+@dataclass
+class Pruner:
+    settings: ModelSettings
+    trainer: Trainer
+    prunings: dict[Side, Pruning] = field(default_factory=dict)
+    _errors: list[float] = field(default_factory=list)
+    _trial: tuple[int, float] | None = None  # when the first split is judged, and the error to beat
+    _refused: bool = False
+
+    def pruned(
+        self, chain: Chain, means: Factors, error: float | None, stretches_left: int
+    ) -> Chain:
+        """`means` and `error` are those of the stretch that has just ended."""
+        self._errors.append(math.nan if error is None else error)
+        graphs = dict(chain.graphs)
+        with self.trainer.reporter.phase("m_step"):
+            if self.settings.prune == "sign":
+                self.prunings = {side: self._by_sign(chain, means, side) for side in graphs}
+            else:
+                self._by_mixture(means, list(graphs), stretches_left)
+            for side, pruning in self.prunings.items():
+                if pruning.changed:
+                    graphs[side] = prior_graph(chain.problem, side, pruning.graph)
+        return replace(chain, graphs=graphs)
+
+    def _by_mixture(self, means: Factors, sides: list[Side], stretches_left: int) -> None:
+        now, error = len(self._errors), self._errors[-1]
+        if self._trial and now == self._trial[0]:
+            self._refused = error > self._trial[1]
+        stalled = now > 1 and error > (1 - _STALLED) * self._errors[-2]
+        on_trial = self._trial is not None and now < self._trial[0]
+        faint = on_trial or (self._trial is None and stalled and stretches_left >= _TRIAL_STRETCHES)
+        find = mixture.find_faint_split if faint else mixture.find_split
+        if self._refused or self.settings.prune == "none":
+            find = mixture.find_nothing
+        checkpoints, before = self.trainer.checkpoints, self.prunings
+        self.prunings = {
+            side: mixture.split(means, side, before.get(side), checkpoints, find) for side in sides
+        }
+        if self._trial is None and any(pruning.changed for pruning in self.prunings.values()):
+            is_faint = any(pruning.rule.faint for pruning in self.prunings.values())
+            self._trial = now + _TRIAL_STRETCHES, error * (1 - is_faint * _GAIN_OF_FAINT_SPLIT)
+
+    def _by_sign(self, chain: Chain, means: Factors, side: Side) -> Pruning:
+        # The M-step works in units of the noise, and on the weights as they were given.
+        problem, prior = chain.problem, chain.prior(side)
+        normalised = chain.graphs[side].mean_degree * problem.dataset.nodes(side) / 2
+        noise, per_weight = 1 / chain.precision, normalised / problem.dataset.edges[side].weight
+        converted = Prior(
+            prior.ridge * np.float32(noise), prior.weight * np.float32(noise * per_weight), None
+        )
+        step = MStep(self.settings, self.trainer.checkpoints, self.trainer.reporter, chain.sweeps)
+        return step.run(means, side, converted, noise**0.5, self.prunings.get(side))

@@ -1,0 +1,250 @@
+"""The rated-items term: a prior mean from *what* a row rated, as in SVD++.
+
+Row i's offset is `sum of y_j over its ratings / sqrt(their number)`, or `P Y`. Y has a row for each
+node of the other side, and lies in that side's blocks. Its draw solves, column by column,
+
+    (P^T Q P + term_ridge) y = P^T (Q (x - mean) + prior noise) + noise
+
+by a few warm-started steps of CG. One eigenvalue, that of sheer popularity, dwarfs the others, so
+this takes textbook CG and not the s-step form.
+"""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from graem_dask._cluster.blocks import Each, PerWorker, Piece, map_blocks
+from graem_dask._cluster.runner import Ref
+from graem_dask._kernels.edges import edge_noise
+from graem_dask._kernels.jit import Keys, Matrix, Vector
+from graem_dask._kernels.keys import normal, substream
+from graem_dask._kernels.sparse import Rows, column_products, laplacian_product, sum_rows
+from graem_dask._model.bayes.hyper import Columns
+from graem_dask._model.prior import Prior
+from graem_dask._model.problem import Problem, RatingsBlock
+from graem_dask._settings import Side, other_side
+
+Pieces = list[Ref[Piece]]
+
+
+class _Solve(NamedTuple):
+    """A block's rows of CG's state."""
+
+    solution: Matrix
+    residual: Matrix
+    diagonal: Matrix
+    size: Columns  # this block's share of r^T D^-1 r
+
+
+@dataclass(frozen=True)
+class RatedTerm:
+    problem: Problem
+    side: Side
+    everything: bool
+
+    def offsets(self, term: Pieces) -> Pieces:
+        """`P Y`, in this side's blocks."""
+        tables = self.problem.sides[other_side(self.side)].for_all.tables(term, self.problem.width)
+        return self._own(
+            _gather, Each(self._ratings), self.everything, Each(tables), self.problem.columns
+        )
+
+    def column_weights(self) -> Pieces:
+        """The diagonal of `P^T P`."""
+        shares = self._own(_inverse_counts, Each(self._ratings), self.everything)
+        return self._other(_column_weights, *self._transposed(shares))
+
+    def redrawn(
+        self,
+        term: Pieces,
+        weights: Pieces,
+        rest: tuple[Pieces, PerWorker],
+        prior: Prior,
+        mean: Vector,
+        term_ridge: Vector,
+        typical: Vector,
+        key: np.uint64,
+        steps: int,
+    ) -> Pieces:
+        """`rest` is `X - P Y` with its tables, and `typical` a usual diagonal entry of Q."""
+        own, other = (self.problem.sides[side] for side in (self.side, other_side(self.side)))
+        rows = Each(self._ratings), self.everything, prior.ridge, prior.weight
+
+        def linked(tables: PerWorker) -> tuple[Any, ...]:
+            return (Each(prior.graph), Each(tables)) if prior.graph else ()
+
+        forces = self._own(
+            _force, *rows, Each(rest[0]), mean, Each(own.keys), own.rows, key, *linked(rest[1])
+        )
+        start = Each(term), Each(weights), term_ridge, typical, Each(other.keys), other.rows, key
+        solves = self._other(_begin, *self._transposed(forces), *start)
+        directions = None
+        for step in range(steps):
+            sizes = self._other(_size, Each(solves))
+            directions = self._other(
+                _direct, Each(solves), sizes, term_ridge, directions and Each(directions)
+            )
+            moved = self.offsets(directions)
+            images = self._own(
+                _image, *rows, Each(moved), *linked(own.for_graph.tables(moved, self.problem.width))
+            )
+            curvatures = self._own(_last_sum, Each(images)) + self._other(
+                _last_sum, Each(directions)
+            )
+            advance = Each(solves), Each(directions), curvatures
+            if step < steps - 1:
+                solves = self._other(_advance, *advance, term_ridge, *self._transposed(images))
+        return self._other(_finish, *advance)
+
+    @property
+    def _ratings(self) -> list[Ref[RatingsBlock]]:
+        return self.problem.sides[self.side].ratings
+
+    def _transposed(self, pieces: Pieces) -> tuple[Any, ...]:
+        """The arguments with which the other side's blocks sum `pieces` over their raters."""
+        tables = self.problem.sides[self.side].for_all.tables(pieces, self.problem.width)
+        return (
+            Each(self.problem.sides[other_side(self.side)].ratings),
+            self.everything,
+            Each(tables),
+        )
+
+    def _own(self, function: Any, *args: Any) -> list[Ref[Any]]:
+        return map_blocks(self.problem.runner, len(self._ratings), function, *args)
+
+    def _other(self, function: Any, *args: Any) -> list[Ref[Any]]:
+        count = self.problem.sides[other_side(self.side)].count
+        return map_blocks(self.problem.runner, count, function, *args)
+
+
+def _row_scales(ratings: RatingsBlock, everything: bool) -> Matrix:
+    return np.maximum(ratings.counts(everything), 1).astype(np.float32)[:, None] ** -0.5
+
+
+def _gather(ratings: RatingsBlock, everything: bool, table: Matrix, columns: int) -> Piece:
+    sums = sum_rows(ratings.training(everything), table, columns)
+    sums *= _row_scales(ratings, everything)
+    return Piece(sums)
+
+
+def _inverse_counts(ratings: RatingsBlock, everything: bool) -> Piece:
+    return Piece(_row_scales(ratings, everything) ** 2)
+
+
+def _column_weights(ratings: RatingsBlock, everything: bool, table: Matrix) -> Piece:
+    return Piece(sum_rows(ratings.training(everything), table, 1))
+
+
+def _times_prior(
+    rows: Matrix,
+    ridge: Vector,
+    weight: Vector,
+    graph: Rows | None = None,
+    table: Matrix | None = None,
+) -> Matrix:
+    product = rows * ridge
+    if graph is not None and table is not None:
+        product += laplacian_product(graph, rows, table, weight)
+    return product
+
+
+def _force(
+    ratings: RatingsBlock,
+    everything: bool,
+    ridge: Vector,
+    weight: Vector,
+    rest: Piece,
+    mean: Vector,
+    keys: Keys,
+    rows: range,
+    key: np.uint64,
+    *linked: Any,
+) -> Piece:
+    force = _times_prior(rest.rows, ridge, weight, *linked) - ridge * mean
+    force += np.sqrt(ridge) * normal(
+        keys[rows.start : rows.stop], len(ridge), substream(key, "rows")
+    )
+    if linked:
+        force += edge_noise(linked[0], rows.start, weight, substream(key, "edges"))
+    return Piece(force * _row_scales(ratings, everything))
+
+
+def _begin(
+    ratings: RatingsBlock,
+    everything: bool,
+    forces: Matrix,
+    term: Piece,
+    weights: Piece,
+    term_ridge: Vector,
+    typical: Vector,
+    keys: Keys,
+    rows: range,
+    key: np.uint64,
+) -> _Solve:
+    residual = sum_rows(ratings.training(everything), forces, len(typical)) - term_ridge * term.rows
+    residual += np.sqrt(term_ridge) * normal(
+        keys[rows.start : rows.stop], len(typical), substream(key, "term")
+    )
+    diagonal: Any = weights.rows * typical + term_ridge
+    return _Solve(term.rows, residual, diagonal, column_products(residual, residual / diagonal))
+
+
+def _size(solve: _Solve) -> Columns:
+    return solve.size
+
+
+def _last_sum(piece: Piece) -> Columns:
+    return piece.sums[-1]
+
+
+def _ratio(above: Columns, below: Columns) -> Vector:
+    """Zero where a tiny problem is solved already."""
+    return np.divide(above, below, out=np.zeros_like(above), where=below > 1e-25).astype(np.float32)
+
+
+def _direct(solve: _Solve, sizes: list[Columns], term_ridge: Vector, before: Piece | None) -> Piece:
+    size, direction = np.sum(sizes, axis=0), solve.residual / solve.diagonal
+    if before is not None:
+        direction += _ratio(size, before.sums[0]) * before.rows
+    return Piece(direction, (size, term_ridge * column_products(direction, direction)))
+
+
+def _image(
+    ratings: RatingsBlock,
+    everything: bool,
+    ridge: Vector,
+    weight: Vector,
+    moved: Piece,
+    *linked: Any,
+) -> Piece:
+    image = _times_prior(moved.rows, ridge, weight, *linked)
+    curvature = column_products(moved.rows, image)
+    image *= _row_scales(ratings, everything)
+    return Piece(image, (curvature,))
+
+
+def _step_length(direction: Piece, curvatures: list[Columns]) -> Vector:
+    return _ratio(direction.sums[0], np.sum(curvatures, axis=0))
+
+
+def _finish(solve: _Solve, direction: Piece, curvatures: list[Columns]) -> Piece:
+    return Piece(solve.solution + _step_length(direction, curvatures) * direction.rows)
+
+
+def _advance(
+    solve: _Solve,
+    direction: Piece,
+    curvatures: list[Columns],
+    term_ridge: Vector,
+    ratings: RatingsBlock,
+    everything: bool,
+    images: Matrix,
+) -> _Solve:
+    image = (
+        sum_rows(ratings.training(everything), images, len(term_ridge))
+        + term_ridge * direction.rows
+    )
+    residual = solve.residual - _step_length(direction, curvatures) * image
+    size = column_products(residual, residual / solve.diagonal)
+    return _Solve(_finish(solve, direction, curvatures).rows, residual, solve.diagonal, size)

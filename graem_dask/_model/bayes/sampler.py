@@ -1,0 +1,149 @@
+"""A `graem-bayes` fit: burn in and prune with a slice held out, then sample on everything."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from graem_dask._cluster.checkpoints import Lease
+from graem_dask._cluster.runner import Ref
+from graem_dask._errors import GraemError
+from graem_dask._model.bayes.average import Average
+from graem_dask._model.bayes.chain import Chain
+from graem_dask._model.bayes.graph import prior_graph
+from graem_dask._model.bayes.hyper import Hyper, Sums
+from graem_dask._model.bayes.pruner import Pruner
+from graem_dask._model.factors import Factors
+from graem_dask._model.layout import ROW_COST
+from graem_dask._model.measures import held_out_error
+from graem_dask._model.outcome import Outcome, no_errors
+from graem_dask._model.prior import Strength
+from graem_dask._model.problem import Problem
+from graem_dask._model.pruning.verdict import judge_graphs
+from graem_dask._model.search import BIG_DATA, has_formed
+from graem_dask._model.training import Trainer
+from graem_dask._settings import SIDES, ModelSettings, other_side
+
+_LEAST_SWEEPS, _MOST_SWEEPS = 100, 400
+_BUDGET = 1.8e9  # sweeps times the cost of one, in ratings
+_TERM_STEPS, _TERM_STEPS_OF_BIG_DATA = 6, 3
+_STRETCH = 10  # sweeps between prunings, and between checkpoints
+_LEVELS_FROM = 5  # sweeps: before the factors have formed, every row would look erratic
+
+
+@dataclass
+class Sampler:
+    problem: Problem
+    settings: ModelSettings
+    trainer: Trainer
+    _lease: Lease | None = None
+
+    def run(self) -> Outcome:
+        problem, reporter = self.problem, self.trainer.reporter
+        sweeps = self.settings.sweeps or self._default_sweeps()
+        if self.settings.ridge or self.settings.graph_weight is not None:
+            reporter.warn("graem-bayes learns its own ridge and graph weight, whatever is given")
+        with reporter.phase("init"):
+            ridge = Strength(6 * problem.spread)
+            pmf = self.trainer.descend(
+                Factors.initial(problem), ridge, {}, "init", has_formed
+            ).factors
+            verdicts, chain = judge_graphs(pmf), self._begin(pmf)
+
+        pruner, burn_in = (
+            Pruner(self.settings, self.trainer),
+            min(sweeps // 2, max(50, sweeps // 3)),
+        )
+        pruning_until = burn_in - burn_in // 5 if problem.graphs() else burn_in // 2
+        while (left := pruning_until - chain.sweeps) > 0:
+            chain, average = self._sweep(chain, min(_STRETCH, left), "burn_in")
+            if problem.graphs() and (chain.sweeps > _STRETCH or left <= _STRETCH):
+                means = average.factors(problem)
+                chain = pruner.pruned(chain, means, held_out_error(means), (left - 1) // _STRETCH)
+        chain, average = self._sweep(chain, burn_in - chain.sweeps, "burn_in")
+        honest = average.factors(problem) if average.count else chain.factors
+        honest, errors = honest.checkpointed(self.trainer.checkpoints), no_errors()
+        errors["pruned_graph" if problem.graphs() else "no_graph"] = held_out_error(honest)
+
+        chain = chain.with_terms(
+            {side: term.values for side, term in chain.terms.items()}, everything=True
+        )
+        chain, _ = self._sweep(chain, min(3, sweeps // 8), "sampling")
+        chain, average = self._sweep(chain, sweeps - chain.sweeps, "sampling")
+        unknown, matrices, constants = average.for_storage(problem)
+        means, strength = average.factors(problem), chain.typical_strength()
+        return Outcome(
+            means, honest, unknown, strength, pruner.prunings, verdicts, errors, matrices, constants
+        )
+
+    def _default_sweeps(self) -> int:
+        dataset = self.problem.dataset
+        cost = dataset.statistics.count + ROW_COST * sum(map(dataset.nodes, SIDES))
+        return int(np.clip(round(_BUDGET / cost, -1), _LEAST_SWEEPS, _MOST_SWEEPS))
+
+    def _begin(self, pmf: Factors) -> Chain:
+        problem = self.problem
+        shares = {
+            side: problem.dataset.statistics.count / problem.dataset.nodes(other_side(side))
+            for side in SIDES
+        }
+        hypers = {
+            side: Hyper.initial(problem.columns, problem.spread, shares[side]) for side in SIDES
+        }
+        graphs = {
+            side: prior_graph(problem, side, graph) for side, graph in problem.graphs().items()
+        }
+        chain = Chain(pmf.with_unit_levels(), hypers, 2 / problem.spread**2, graphs=graphs)
+        zeros, sides = Factors.zeros(problem).pieces, SIDES if self.settings.rated_term else ()
+        return chain.with_terms({side: zeros[other_side(side)] for side in sides}, everything=False)
+
+    def _sweep(self, chain: Chain, count: int, phase: str) -> tuple[Chain, Average]:
+        """Run `count` sweeps, and average their samples."""
+        runner, average = self.problem.runner, Average()
+        is_big = self.problem.dataset.statistics.count >= BIG_DATA
+        term_steps = _TERM_STEPS_OF_BIG_DATA if is_big else _TERM_STEPS
+        if not count:
+            return chain, average
+        with self.trainer.reporter.phase(phase):
+            for _ in range(count):
+                chain, pending = chain.swept(chain.sweeps >= _LEVELS_FROM, term_steps)
+                asked: list[Ref[Any]] = [
+                    *pending["user"],
+                    *pending["item"],
+                    *average.describe_facing(chain),
+                ]
+                results = iter(runner.fetch(asked, [*chain.refs(), *average.refs()]))
+                chain = chain.redrawn(
+                    {side: _total([next(results) for _ in pending[side]]) for side in SIDES}
+                )
+                average = average.with_sample(chain, list(results))
+                self.trainer.record(phase, chain.sweeps, chain.typical_strength(), None, None)
+                if chain.sweeps % _STRETCH == 0:
+                    chain, average = self._checkpointed(chain, average)
+            runner.start(average.refs())
+        return chain, average
+
+    def _checkpointed(self, chain: Chain, average: Average) -> tuple[Chain, Average]:
+        values = [term.values for term in chain.terms.values()]
+        matrices = [
+            *(chain.factors.pieces[side] for side in SIDES),
+            *values,
+            *average.matrices.values(),
+        ]
+        saved, self._lease = self.trainer.checkpoints.save(matrices)
+        read = iter(saved)
+        chain = replace(
+            chain, factors=Factors.of(self.problem, dict(zip(SIDES, read, strict=False)))
+        )
+        chain = chain.with_terms(dict(zip(chain.terms, read, strict=False)), chain.everything)
+        return chain, replace(average, matrices=dict(zip(average.matrices, read, strict=True)))
+
+
+def _total(shares: list[Sums]) -> Sums:
+    total = Sums._make(np.sum(parts, axis=0) for parts in zip(*shares, strict=True))
+    if not all(np.isfinite(part).all() for part in total):
+        raise GraemError(
+            "the sampler overflowed, so nothing was published; rescale huge ratings, or leave out "
+            "--plain"
+        )
+    return total

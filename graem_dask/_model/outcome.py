@@ -1,0 +1,32 @@
+"""What a method hands over to be stored and summarised."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+from graem_dask._cluster.runner import Ref
+from graem_dask._model.factors import Factors
+from graem_dask._model.prior import Strength
+from graem_dask._model.pruning.kept import Pruning
+from graem_dask._model.pruning.verdict import Verdict
+from graem_dask._settings import Side
+from graem_dask._store.arrays import Array
+
+HeldOutErrors = dict[str, float | None]
+
+
+def no_errors() -> HeldOutErrors:
+    return dict.fromkeys(("no_graph", "given_graph", "pruned_graph"))
+
+
+@dataclass(frozen=True)
+class Outcome:
+    final: Factors  # trained on every rating
+    honest: Factors  # before the held-out ratings joined
+    unknown: Mapping[Side, Array | Ref[Array]]  # the row that stands for an unknown id
+    strength: Strength
+    prunings: dict[Side, Pruning]
+    verdicts: dict[Side, Verdict]
+    held_out_rmse: HeldOutErrors
+    # What else the method stores: matrices shaped like the factors, and small arrays by path.
+    matrices: dict[str, Factors] = field(default_factory=dict)
+    constants: dict[str, Array] = field(default_factory=dict)

@@ -1,0 +1,1 @@
+"""Scoring edges, and deciding which to keep."""

@@ -1,0 +1,79 @@
+"""Scores edges by atanh of the cosine of their ends' centred factors, beside random pairs."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from graem_dask._cluster.blocks import Each, Piece, map_blocks
+from graem_dask._cluster.exchange import Exchange
+from graem_dask._cluster.runner import Ref
+from graem_dask._kernels.edges import edge_products
+from graem_dask._kernels.jit import Matrix, Offsets, Vector
+from graem_dask._kernels.keys import pair_key
+from graem_dask._kernels.sparse import Rows
+from graem_dask._model.factors import Factors
+from graem_dask._model.problem import RatingsBlock
+from graem_dask._model.pruning.centring import mean_of_rated
+from graem_dask._settings import Side
+
+BIN_EDGES = np.linspace(-5, 5, 201)
+_LARGEST_COSINE = 0.9999
+# Rows with fewer ratings copy their neighbours, and their cosines near 1 would pass for a group.
+_LEAST_RATINGS = 3
+
+
+class Histograms(NamedTuple):
+    """Counts in BIN_EDGES, of pairs whose ends both have enough ratings."""
+
+    edges: Offsets
+    random: Offsets
+
+
+class Cosines(NamedTuple):
+    scores: list[Ref[Piece]]  # one for each entry of the input graph
+    histograms: Histograms
+
+
+def score_by_cosine(factors: Factors, side: Side) -> Cosines:
+    problem = factors.problem
+    runner, blocks = problem.runner, problem.sides[side]
+    own = Each(factors.pieces[side]), Each(blocks.ratings), mean_of_rated(factors, side)
+    directions = map_blocks(runner, blocks.count, _direction, *own)
+    # Random pairs can meet any row.
+    tables = Each(Exchange(runner, blocks.bounds).tables(directions, problem.width))
+    graph = Each(blocks.graph), Each(blocks.bounds), tables, problem.columns
+    scores = map_blocks(runner, blocks.count, _scores, *graph)
+    counts = runner.fetch(map_blocks(runner, blocks.count, _count, *graph, Each(scores)), scores)
+    return Cosines(scores, Histograms(*np.sum(counts, axis=0)))
+
+
+def _direction(piece: Piece, ratings: RatingsBlock, mean: Vector) -> Piece:
+    centred = piece.rows - mean
+    centred /= np.maximum(np.linalg.norm(centred, axis=1, keepdims=True), 1e-30)
+    return Piece(centred, extra=(ratings.counts() >= _LEAST_RATINGS).astype(np.float32))
+
+
+def _scores(graph: Rows, first: int, table: Matrix, columns: int) -> Piece:
+    cosines = edge_products(graph, first, table, columns)
+    return Piece(np.arctanh(cosines.clip(-_LARGEST_COSINE, _LARGEST_COSINE)))
+
+
+def _count(graph: Rows, first: int, table: Matrix, columns: int, scores: Piece) -> Histograms:
+    """Each edge's source also meets a random node, so that both kinds of pair have like sources."""
+    well_rated = table[:, columns] > 0
+    rows = np.arange(first, first + len(graph.starts), dtype=np.int32)
+    sources, candidates = np.repeat(rows, graph.stops - graph.starts), np.flatnonzero(well_rated)
+    counted = well_rated[sources] & well_rated[graph.indices]
+    if not counted.any():
+        return Histograms(*np.zeros((2, len(BIN_EDGES) - 1), np.int64))
+    picks = pair_key(sources.astype(np.uint64), graph.indices.astype(np.uint64))
+    strangers = candidates[picks % np.uint64(len(candidates))].astype(np.int32)
+    random = _scores(graph._replace(indices=strangers), first, table, columns).rows
+    return Histograms(
+        _histogram(scores.rows[counted & (sources < graph.indices)]),
+        _histogram(random[counted & (sources != strangers)]),
+    )
+
+
+def _histogram(scores: Vector) -> Offsets:
+    return np.histogram(scores, len(BIN_EDGES) - 1, (BIN_EDGES[0], BIN_EDGES[-1]))[0]

@@ -1,0 +1,64 @@
+"""The outcome of pruning one side's graph, whatever rule scored its edges."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from graem_dask._cluster.blocks import Each, Piece, map_blocks
+from graem_dask._cluster.checkpoints import Checkpoints
+from graem_dask._cluster.runner import Ref
+from graem_dask._kernels.sparse import Rows
+from graem_dask._model.problem import Graph, Problem
+from graem_dask._settings import Side
+
+KEEP_ALL = -np.inf
+
+
+@dataclass(frozen=True)
+class Rule:
+    threshold: float  # the lowest score that is kept
+    # Under a mixture, how fast the log-odds of being contested fall as the score rises.
+    slope: float | None = None
+    faint: bool = False  # the mixture's groups were not clearly apart
+    sampler: str | None = None  # of the covariance, under the paper's M-step
+
+
+@dataclass(frozen=True)
+class Pruning:
+    scores: list[Ref[Piece]]  # one for each entry of the input graph
+    rule: Rule
+    graph: Graph  # the kept edges
+    kept: int
+    changed: int  # edges dropped or restored since the pruning before
+
+
+def prune(
+    problem: Problem,
+    side: Side,
+    scores: list[Ref[Piece]],
+    rule: Rule,
+    previous: Pruning | None,
+    checkpoints: Checkpoints,
+) -> Pruning:
+    runner, given = problem.runner, problem.graphs()[side]
+    scores = checkpoints.save_for_good(scores)
+    now = Each(scores), rule.threshold
+    before = (Each(previous.scores), previous.rule.threshold) if previous else (now[0], KEEP_ALL)
+    graph = map_blocks(runner, len(given), _keep_edges, Each(given), *now)
+    counts = runner.fetch(map_blocks(runner, len(given), _count, *now, *before), graph + scores)
+    kept, changed = (sum(entries) // 2 for entries in zip(*counts, strict=True))
+    return Pruning(scores, rule, graph, kept, changed)
+
+
+def is_kept(scores: Piece, threshold: float) -> NDArray[np.bool_]:
+    return scores.rows >= np.float64(threshold)
+
+
+def _keep_edges(graph: Rows, scores: Piece, threshold: float) -> Rows:
+    return graph.where(is_kept(scores, threshold))
+
+
+def _count(scores: Piece, threshold: float, old: Piece, old_threshold: float) -> tuple[int, int]:
+    kept = is_kept(scores, threshold)
+    return int(kept.sum()), int((kept != is_kept(old, old_threshold)).sum())

@@ -1,0 +1,150 @@
+"""What must hold as data and clusters grow. Speed is for the benchmarks."""
+
+import os
+import re
+import shutil
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import graem_dask
+from benchmarks import scale
+from benchmarks.harness import Bench
+from graem_dask._cluster import exchange
+from graem_dask._cluster.runner import ClusterRunner
+from graem_dask._events import Progressed, Reporter
+from tests.servers import dask_cluster, process
+from tests.support import Data, fit, ingest
+
+FIXED = {"ridge": 1, "graph_weight": 0.5}
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="reads the peak from /proc")
+@pytest.mark.parametrize(
+    ("users", "ratings", "rank", "method"),
+    [
+        (40_000, 200_000, 100, "graem"),
+        (400_000, 8_000_000, 10, "graem"),
+        (200_000, 1_000_000, 30, "graem-bayes"),
+    ],
+)
+def test_the_memory_estimate_is_above_the_peak_and_near_it(
+    graem, tmp_path, users, ratings, rank, method
+):
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame(
+        rng.integers([users, 3000, 5], size=(ratings, 3)), columns=["user", "item", "rating"]
+    )
+    table.to_parquet(tmp_path / "r.parquet")
+    edges = pd.DataFrame(rng.integers(users, size=(4 * users, 2)), columns=["source", "target"])
+    edges.to_parquet(tmp_path / "g.parquet")
+    ingest(tmp_path / "r.parquet", tmp_path / "dataset", user_graph=tmp_path / "g.parquet")
+    flags = (
+        f"--rank={rank}",
+        f"--method={method}",
+        "--ridge=6",
+        "--graph-weight=0.5",
+        "--sweeps=4",
+        "--json",
+    )
+    with dask_cluster(tmp_path, workers=1) as cluster:
+        where = "--scheduler", cluster.address
+        summary = graem("fit", tmp_path / "dataset", "--out", tmp_path / "m", *flags, *where).json
+        status = Path(f"/proc/{cluster.workers[0].pid}/status").read_text()
+    peak = 1024 * int(re.search(r"VmHWM:\s+(\d+)", status)[1])
+    assert peak < summary["memory"]["estimate"] < 1.6 * peak
+
+
+@pytest.mark.parametrize(
+    ("flags", "remedy"),
+    [
+        (["--rank=1000", "--memory-limit=700MB"], "lower --rank"),
+        (["--memory-limit=300MB"], "--memory-limit"),
+    ],
+)
+def test_a_fit_that_cannot_fit_is_refused_before_it_starts(graem, files, tmp_path, flags, remedy):
+    finished = graem(
+        "fit", files.train, "--out", tmp_path / "m", *files.graph_flags, "--workers=1", *flags
+    )
+    assert remedy in finished.refusal
+    assert "search" not in finished.err
+
+
+@pytest.mark.parametrize("method", ["grals", "graem-bayes"])
+def test_the_schedulers_tasks_do_not_grow_with_the_sweeps(cluster, data, tmp_path, method):
+    counts = []
+
+    def count_tasks(event):
+        if isinstance(event, Progressed) and event.detail.startswith("sweep"):
+            counts.append(
+                cluster.client.run_on_scheduler(lambda dask_scheduler: len(dask_scheduler.tasks))
+            )
+
+    runner, settings = ClusterRunner(cluster.client), FIXED if method == "grals" else {}
+    fit(
+        Data(data.train),
+        tmp_path,
+        1,
+        runner,
+        Reporter(count_tasks),
+        method=method,
+        sweeps=72,
+        **settings,
+    )
+    assert max(counts[-24:]) <= 1.25 * max(counts[:-24])
+
+
+def test_workers_are_sent_only_the_rows_that_they_read(cluster, tmp_path, monkeypatch):
+    """Users rate items near their own number, and befriend the next user."""
+    rng, nodes = np.random.default_rng(0), np.arange(20_000)
+    user = np.repeat(nodes, 4)
+    train = pd.DataFrame({"user": user, "item": (user + rng.integers(30, size=len(user))) // 2})
+    graph = pd.DataFrame({"source": nodes[:-1], "target": nodes[1:]})
+    data = Data(train.assign(rating=rng.integers(5, size=len(user))), {"user": graph})
+
+    def run(least_saving):
+        def sent():
+            return sum(
+                cluster.client.run(
+                    lambda dask_worker: dask_worker.transfer_outgoing_bytes_total
+                ).values()
+            )
+
+        monkeypatch.setattr(exchange, "_LEAST_SAVING", least_saving)
+        before = sent()
+        result = fit(
+            data, tmp_path, 2, ClusterRunner(cluster.client), sweeps=5, covariance="cg", **FIXED
+        )
+        return result.zarr, sent() - before
+
+    (whole, all_bytes), (picked, few_bytes) = run(10**9), run(1000)
+    assert few_bytes < all_bytes / 3
+    for name in ("user/factors", "user/edges/score"):
+        np.testing.assert_array_equal(picked[name][:], whole[name][:])
+
+
+def test_it_runs_with_nowhere_to_cache_kernels(files, tmp_path):
+    """A file in each cache folder's place stops even root from writing there."""
+    package = Path(graem_dask.__file__).parent
+    copy = shutil.copytree(
+        package, tmp_path / "graem_dask", ignore=shutil.ignore_patterns("__pycache__")
+    )
+    for blocked in (copy / "_kernels/__pycache__", tmp_path / "home"):
+        blocked.touch()
+    env = os.environ | dict.fromkeys(
+        ("HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"), str(tmp_path / "home")
+    )
+    arguments = "fit", files.train, "--out=model", "--method=pmf", "--ridge=1", "--workers=1"
+    with process("graem_dask", *arguments, cwd=tmp_path, env=env) as child:
+        assert child.wait(120) == 0
+    assert (tmp_path / "model/current.json").exists()
+    assert not list(tmp_path.rglob("*.nbi"))
+
+
+def test_a_benchmark_runs_when_tiny(tmp_path):
+    header, _, *rows = scale.tenfold(Bench(tmp_path, scale=0.002, repeats=1)).splitlines()
+    assert len(rows) == 3
+    assert all(row.count("|") == header.count("|") for row in rows)
