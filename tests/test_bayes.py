@@ -168,10 +168,13 @@ def test_the_rated_term_learns_from_what_was_rated(tmp_path):
     assert "rated_term" not in off.zarr["item"]
 
 
-@pytest.mark.parametrize("settings", [{}, {"prune": "sign"}, {"plain": True}, {"sweeps": 1}])
-def test_blocks_do_not_change_the_chain(tmp_path, data, settings):
+@pytest.mark.parametrize(
+    ("settings", "count"),
+    [({}, 9), ({"prune": "sign"}, 3), ({"plain": True}, 3), ({"sweeps": 1}, 3)],
+)
+def test_blocks_do_not_change_the_chain(tmp_path, data, settings, count):
     settings = {"method": "graem-bayes", "sweeps": 12} | settings
-    one, many = (fit(data, tmp_path, blocks, **settings) for blocks in (1, 3))
+    one, many = (fit(data, tmp_path, blocks, **settings) for blocks in (1, count))
     sweeps = one.summary["sweeps"]
     assert sweeps.get("burn_in", 0) + sweeps["sampling"] == settings["sweeps"]
     assert many.rmse() == pytest.approx(one.rmse(), rel=0.005)

@@ -13,6 +13,7 @@ T = TypeVar("T")
 
 # Below this many entries, a block's tasks cost more than its arithmetic.
 _LEAST_BLOCK_ENTRIES = 2**19
+_FEW_PARTS = 8
 
 
 def block_count(entries: int, most_entries: int, threads: int) -> int:
@@ -57,6 +58,12 @@ def map_blocks(runner: Runner, blocks: int, function: Callable[..., T], *args: A
         )
         for block in range(blocks)
     ]
+
+
+def to_be_summed(runner: Runner, parts: list[Ref[Any]]) -> list[Ref[Any]]:
+    """Small arrays that every block adds up. Many are added once first, or the scheduler would
+    track a dependency for every pair of blocks."""
+    return parts if len(parts) <= _FEW_PARTS else [runner.task(np.sum, parts, 0)]
 
 
 @dataclass

@@ -16,7 +16,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
-from graem_dask._cluster.blocks import Each, Piece, map_blocks
+from graem_dask._cluster.blocks import Each, Piece, map_blocks, to_be_summed
 from graem_dask._cluster.exchange import Exchange, stack
 from graem_dask._cluster.runner import Ref
 from graem_dask._kernels.jit import Matrix, Vector
@@ -80,7 +80,7 @@ def solve(
     table = Each(exchange.tables(basis[-1], width))
     moments = map_blocks(runner, blocks, _all_moments, system, rows, Each(basis[-1]), table)
     own_basis = Each([list(own) for own in zip(*basis, strict=True)])
-    return map_blocks(runner, blocks, _combine, system, own_basis, moments)
+    return map_blocks(runner, blocks, _combine, system, own_basis, to_be_summed(runner, moments))
 
 
 def _solve_alone(system: System, graph: Rows, width: int, steps: int) -> Piece:

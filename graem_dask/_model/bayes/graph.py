@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import eigh_tridiagonal
 
-from graem_dask._cluster.blocks import Each, Piece, map_blocks
+from graem_dask._cluster.blocks import Each, Piece, map_blocks, to_be_summed
 from graem_dask._cluster.runner import Ref
 from graem_dask._kernels.jit import Keys, Matrix
 from graem_dask._kernels.keys import stream, uniform
@@ -68,10 +68,10 @@ def _log_determinants(problem: Problem, side: Side, graph: Graph) -> NDArray[np.
     steps: list[Ref[_Step]] = []
     coefficients = []
     for _ in range(_LANCZOS_STEPS):
-        squares = map_blocks(runner, blocks.count, _squares, Each(pieces))
+        squares = to_be_summed(runner, map_blocks(runner, blocks.count, _squares, Each(pieces)))
         args = Each(graph), Each(pieces), Each(blocks.for_graph.tables(pieces, LANES)), squares
         steps = map_blocks(runner, blocks.count, _advance, *args, Each(steps) if steps else None)
-        products = map_blocks(runner, blocks.count, _products, Each(steps))
+        products = to_be_summed(runner, map_blocks(runner, blocks.count, _products, Each(steps)))
         pieces = map_blocks(runner, blocks.count, _orthogonalise, Each(steps), products)
         coefficients.append(runner.task(_coefficients, squares, products, home=0))
     lengths, diagonals = np.array(runner.fetch(coefficients)).transpose(1, 2, 0)

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from graem_dask._cluster.blocks import Each, PerWorker, Piece, map_blocks
+from graem_dask._cluster.blocks import Each, PerWorker, Piece, map_blocks, to_be_summed
 from graem_dask._cluster.runner import Ref
 from graem_dask._kernels.edges import edge_noise
 from graem_dask._kernels.jit import Keys, Matrix, Vector
@@ -81,7 +81,7 @@ class RatedTerm:
         solves = self._other(_begin, *self._transposed(forces), *start)
         directions = None
         for step in range(steps):
-            sizes = self._other(_size, Each(solves))
+            sizes = to_be_summed(self.problem.runner, self._other(_size, Each(solves)))
             directions = self._other(
                 _direct, Each(solves), sizes, term_ridge, directions and Each(directions)
             )
@@ -92,7 +92,7 @@ class RatedTerm:
             curvatures = self._own(_last_sum, Each(images)) + self._other(
                 _last_sum, Each(directions)
             )
-            advance = Each(solves), Each(directions), curvatures
+            advance = Each(solves), Each(directions), to_be_summed(self.problem.runner, curvatures)
             if step < steps - 1:
                 solves = self._other(_advance, *advance, term_ridge, *self._transposed(images))
         return self._other(_finish, *advance)
