@@ -65,6 +65,9 @@ def _share(share: float | None) -> str:
 def accuracy(bench: Bench) -> str:
     """Test RMSE on six public data sets. Seed 0, but for the bold row's mean."""
     folders = [bench.public(name) for name in NAMES]
+    peer = _side_by_side(
+        run, (("-m", "benchmarks.peers", "myfm", folder, 10, 300) for folder in folders)
+    )
     methods = {
         "`pmf`": ["--method=pmf"],
         "`grals`": ["--method=grals"],
@@ -83,9 +86,6 @@ def accuracy(bench: Bench) -> str:
     )
     errors = np.reshape([fit["rmse"] for fit in fits], (-1, len(NAMES)))
     graems, bayes = (fits[row * len(NAMES) :][: len(NAMES)] for row in (2, len(methods) - 1))
-    peer = _side_by_side(
-        run, (("-m", "benchmarks.peers", "myfm", folder, 10, 300) for folder in folders)
-    )
 
     def by_graph(
         results: list[dict[str, Any]], describe: Callable[[dict[str, Any]], str]

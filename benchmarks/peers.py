@@ -94,7 +94,7 @@ def myfm(folder: Path, rank: int, iterations: int) -> dict[str, float]:
     known, asked = (encoder.transform(table[["user", "item"]]) for table in (train, test))
     groups = [len(ids) for ids in encoder.categories_]
     model = MyFMRegressor(rank=rank).fit(
-        known, train.rating, n_iter=iterations, group_shapes=groups
+        known, train.rating.to_numpy(float), n_iter=iterations, group_shapes=groups
     )
     predicted = model.predict(asked).clip(train.rating.min(), train.rating.max())
     return {"rmse": float(np.sqrt(np.mean((predicted - test.rating) ** 2)))}
