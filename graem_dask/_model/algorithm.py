@@ -51,8 +51,10 @@ class Algorithm:
         self._errors["given_graph" if graphs else "no_graph"] = fitted.held_out_rmse
 
         if method == "graem":
-            rounds = self._mixture_rounds if self.settings.prune == "mixture" else self._em_rounds
-            fitted, prunings = rounds(pmf, fitted)
+            if self.settings.prune == "mixture":
+                fitted, prunings = self._mixture_rounds(fitted)
+            else:
+                fitted, prunings = self._em_rounds(pmf, fitted)
             graphs = _kept(prunings)
             self._errors["pruned_graph" if graphs else "no_graph"] = fitted.held_out_rmse
 
@@ -69,13 +71,13 @@ class Algorithm:
             start = scored = self._e_step(start, prunings)
         return scored, prunings
 
-    def _mixture_rounds(self, pmf: Fitted, given: Fitted) -> tuple[Fitted, Prunings]:
-        fitted, prunings, edges = given, Prunings(), self.problem.dataset.edges
+    def _mixture_rounds(self, given: Fitted) -> tuple[Fitted, Prunings]:
+        fitted, prunings = given, Prunings()
         for _ in range(self.settings.em_rounds or _MOST_MIXTURE_ROUNDS):
             prunings = self._split(fitted, prunings)
             if any(pruning.changed for pruning in prunings.values()):
                 fitted = self._e_step(fitted, prunings)
-            if all(mixture.has_settled(prunings[side], edges[side].count) for side in prunings):
+            if self._have_settled(prunings):
                 break
         if (fitted.held_out_rmse or 0) > (given.held_out_rmse or 0):
             return given, self._split(given, {}, mixture.find_nothing)
@@ -109,10 +111,13 @@ class Algorithm:
             }
 
     def _e_step(self, start: Fitted, prunings: Prunings) -> Fitted:
-        edges = self.problem.dataset.edges
-        if not all(mixture.has_settled(prunings[side], edges[side].count) for side in prunings):
+        if not self._have_settled(prunings):
             start = self._search.again(start, _kept(prunings))
         return self._converge(start, _kept(prunings), "e_step")
+
+    def _have_settled(self, prunings: Prunings) -> bool:
+        edges = self.problem.dataset.edges
+        return all(mixture.has_settled(prunings[side], edges[side].count) for side in prunings)
 
     @property
     def _search(self) -> Search:

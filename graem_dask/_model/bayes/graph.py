@@ -55,7 +55,6 @@ class _Step(NamedTuple):
 
     vector: Matrix  # of unit length over all blocks
     image: Matrix  # L vector, less its part along the vector before
-    length: NDArray[np.float64]  # that the vector had
 
 
 def _log_determinants(problem: Problem, side: Side, graph: Graph) -> NDArray[np.float64]:
@@ -101,7 +100,7 @@ def _advance(
     image = laplacian_product(graph, piece.rows, table, scale)
     if before is not None:
         image -= length.astype(np.float32) * before.vector
-    return _Step(piece.rows * scale, image, length)
+    return _Step(piece.rows * scale, image)
 
 
 def _products(step: _Step) -> NDArray[np.float64]:
