@@ -5,7 +5,7 @@ from pathlib import Path
 
 import click
 
-from benchmarks import accuracy, scale, speed
+from benchmarks import accuracy, nights, scale, speed
 from benchmarks.harness import Bench, graph_flags
 
 BENCHMARKS = {
@@ -13,7 +13,7 @@ BENCHMARKS = {
     for benchmark in (
         *(speed.sweep, speed.whole, speed.phases, speed.sampler, speed.startup),
         *(scale.tenfold, scale.skew, scale.traffic, scale.scheduler),
-        *(accuracy.accuracy, accuracy.pruning),
+        *(accuracy.accuracy, accuracy.pruning, nights.nights),
     )
 }
 

@@ -3,4 +3,4 @@
 The `graem` command is the public interface. Modules whose names start with `_` are private.
 """
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"

@@ -5,12 +5,13 @@ from typing import Any
 
 import pyarrow.parquet as pq
 
-from graem_dask import _jobs
 from graem_dask._cluster.runner import Runner
 from graem_dask._events import Reporter
 from graem_dask._ingest.columns import RATINGS
 from graem_dask._ingest.pipeline import Inputs
 from graem_dask._ingest.reader import open_table
+from graem_dask._jobs.data import ingest
+from graem_dask._jobs.fitting import Fitting
 from graem_dask._serve.edges import write_edges
 from graem_dask._serve.evaluate import evaluate
 from graem_dask._serve.output import TableOutput
@@ -28,11 +29,13 @@ def run_demo(runner: Runner, folder: Location, seed: int, reporter: Reporter) ->
         **{f"{side}_graph": (folder / f"{side}_graph.parquet").url for side in SIDES}
     )
     inputs, layout = Inputs.open(folder / "train", graphs), LayoutSettings()
-    dataset = _jobs.ingest(runner, inputs, folder / "dataset", layout, reporter)
+    dataset = ingest(runner, inputs, folder / "dataset", layout, reporter)
     store, test, rmse = ModelStore(folder / "model"), open_table(folder / "test", RATINGS), {}
     for method in ("pmf", "grals", "graem"):
         reporter.note(f"Fitting {method}.")
-        _jobs.fit(runner, dataset, store, ModelSettings(method=method, seed=seed), layout, reporter)
+        Fitting(runner, store, ModelSettings(method=method, seed=seed), layout, reporter).fit(
+            dataset
+        )
         rmse[method] = evaluate(runner, StoredModel.open(store.root), test, reporter)["rmse"]
     return {"workload": workload, "rmse": rmse} | _score_pruning(
         StoredModel.open(store.root), folder

@@ -1,8 +1,10 @@
 """Failures that are the user's to act on. The CLI prints them without a traceback."""
 
+HELD_BACK = 3  # the exit status of a refit that its quality gate did not publish
+
 
 class GraemError(Exception):
-    """Something outside the program went wrong: storage, the cluster, or a fit that diverged."""
+    """Something outside the program went wrong, such as storage or the cluster."""
 
     exit_status = 1
 
@@ -11,6 +13,10 @@ class InputError(GraemError, ValueError):
     """Bad input or usage. The message names the file, the place, the cause and the remedy."""
 
     exit_status = 2
+
+
+class DivergedError(GraemError):
+    """A fit overflowed. Running it again would not help."""
 
 
 class DamagedStoreError(InputError):

@@ -31,7 +31,13 @@ class Notice:
     warning: bool = False
 
 
-Event = PhaseStarted | Progressed | PhaseEnded | Notice
+@dataclass(frozen=True)
+class Finished:
+    outcome: str
+    version: str | None
+
+
+Event = PhaseStarted | Progressed | PhaseEnded | Notice | Finished
 
 
 class Reporter:

@@ -110,6 +110,17 @@ class ClusterSettings(Settings):
         description="HOST:PORT of the local dashboard. Default: a free port on 127.0.0.1.",
     )
 
+    min_workers: int = Field(
+        default=1, ge=1, description="Wait for this many workers of an existing cluster."
+    )
+    wait: float | None = Field(
+        default=None,
+        gt=0,
+        le=1e6,
+        description="Seconds to wait for a scheduler or for workers. Default: Dask's connect "
+        "timeout, 30.",
+    )
+
     @model_validator(mode="after")
     def _one_cluster(self) -> Self:
         if self.scheduler and self.asks_for_local:
@@ -118,6 +129,13 @@ class ClusterSettings(Settings):
                 "cluster; leave them out, or leave out --scheduler"
             )
         return self
+
+    def over(self, base: "ClusterSettings") -> "ClusterSettings":
+        """These settings where they are given, and else `base`, unless it is of the other kind."""
+        kept = base.model_dump(include=set(ClusterSettings.model_fields))
+        if self.scheduler or (self.asks_for_local and base.scheduler):
+            kept = {"min_workers": base.min_workers, "wait": base.wait}
+        return ClusterSettings(**kept | self.model_dump(exclude_defaults=True))
 
     @property
     def asks_for_local(self) -> bool:

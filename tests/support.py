@@ -8,13 +8,14 @@ import pandas as pd
 import scipy.sparse as sp
 import zarr
 
-from graem_dask import _jobs
 from graem_dask._cluster.checkpoints import Checkpoints
 from graem_dask._cluster.runner import InlineRunner
 from graem_dask._events import Reporter
 from graem_dask._ingest.columns import RATINGS
 from graem_dask._ingest.pipeline import Inputs
 from graem_dask._ingest.reader import open_table
+from graem_dask._jobs import data as jobs
+from graem_dask._jobs.fitting import Fitting
 from graem_dask._model.layout import plan_blocks
 from graem_dask._model.problem import load_problem
 from graem_dask._model.training import Trainer
@@ -79,7 +80,7 @@ def ingest(ratings, folder, blocks=None, reporter=None, **graphs):
     settings = GraphSettings(**{name: str(path) for name, path in graphs.items()})
     inputs, out = Inputs.open(Location.of(ratings), settings), Location.of(folder)
     layout = LayoutSettings(blocks=blocks)
-    return _jobs.ingest(InlineRunner(), inputs, out, layout, reporter or Reporter())
+    return jobs.ingest(InlineRunner(), inputs, out, layout, reporter or Reporter())
 
 
 def stored_entries(dataset, name, rows, columns):
@@ -130,9 +131,9 @@ def fit(data, folder, blocks=None, runner=None, reporter=None, **settings):
     files, store = data.write(folder / "input"), Location.of(folder / "model")
     inputs = Inputs.open(Location.of(files.train), GraphSettings(**files.graphs))
     chosen = ModelSettings(**settings), LayoutSettings(blocks=blocks)
-    summary = _jobs.fit(
-        runner or InlineRunner(), inputs, ModelStore(store), *chosen, reporter or Reporter()
-    )
+    summary = Fitting(
+        runner or InlineRunner(), ModelStore(store), *chosen, reporter or Reporter()
+    ).fit(inputs)
     return Fit(summary, store, files)
 
 

@@ -10,7 +10,7 @@ import pytest
 import zarr
 
 from graem_dask._cluster.blocks import balanced_bounds
-from graem_dask._cluster.runner import ClusterRunner
+from graem_dask._cluster.remote import ClusterRunner
 from graem_dask._store.location import Location
 from tests.servers import dask_cluster, free_port, new_bucket, process
 from tests.support import fit

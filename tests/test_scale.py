@@ -14,7 +14,7 @@ import graem_dask
 from benchmarks import scale
 from benchmarks.harness import Bench
 from graem_dask._cluster import exchange
-from graem_dask._cluster.runner import ClusterRunner
+from graem_dask._cluster.remote import ClusterRunner
 from graem_dask._events import Progressed, Reporter
 from tests.servers import dask_cluster, process
 from tests.support import Data, fit, ingest

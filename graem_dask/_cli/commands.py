@@ -2,12 +2,14 @@
 
 import tempfile
 from contextlib import ExitStack
+from datetime import datetime
 
 import click
 
 from graem_dask import __version__
 from graem_dask._cli import describe
 from graem_dask._cli.options import Result, reporting, with_settings
+from graem_dask._errors import HELD_BACK
 from graem_dask._events import Reporter
 from graem_dask._settings import (
     SIDES,
@@ -83,16 +85,16 @@ def ingest(
     reporter: Reporter,
 ) -> Result:
     """Partition ratings and graphs into Zarr/CSR blocks, for many fits."""
-    from graem_dask import _jobs
     from graem_dask._cluster.connect import connect
     from graem_dask._ingest.pipeline import Inputs
+    from graem_dask._jobs.data import ingest
     from graem_dask._store.dataset import check_replaceable
     from graem_dask._store.location import Location
 
     inputs, root = Inputs.open(Location.of(ratings), graphs), Location.of(out)
     check_replaceable(root)
     with connect(cluster, reporter) as runner:
-        return _jobs.ingest(runner, inputs, root, layout, reporter).summary() | {"out": str(root)}
+        return ingest(runner, inputs, root, layout, reporter).summary() | {"out": str(root)}
 
 
 @graem.command()
@@ -113,20 +115,76 @@ def fit(
     reporter: Reporter,
 ) -> Result:
     """Fit factors, prune the graphs, and publish a new version of MODEL."""
-    from graem_dask import _jobs
     from graem_dask._cluster.connect import connect
+    from graem_dask._jobs.data import open_training_data
+    from graem_dask._jobs.fitting import Fitting
     from graem_dask._store.location import Location
     from graem_dask._store.versions import ModelStore
 
-    source, store = (
-        _jobs.open_training_data(Location.of(data), graphs),
-        ModelStore(Location.of(out)),
-    )
-    store.check_writable()
+    source = open_training_data(Location.of(data), graphs)
+    (store := ModelStore(Location.of(out))).check_writable()
     with connect(cluster, reporter) as runner:
-        return _jobs.fit(runner, source, store, settings, layout, reporter) | {
-            "out": str(store.root)
-        }
+        summary = Fitting(runner, store, settings, layout, reporter).fit(source)
+    return summary | {"out": str(store.root)}
+
+
+@graem.command()
+@click.argument("job_file", metavar="JOB.toml")
+@click.option("--dry-run", is_flag=True, help="Check the file, inputs, write access and cluster.")
+@click.option("--force", is_flag=True, help="Publish even if nothing changed, or the gate objects.")
+@click.option(
+    "--date",
+    type=click.DateTime(["%Y-%m-%d"]),
+    metavar="YYYY-MM-DD",
+    help="What {date} stands for. Default: today, by the local clock.",
+)
+@_cluster
+@reporting(describe.refit)
+def run(
+    job_file: str,
+    dry_run: bool,
+    force: bool,
+    date: datetime | None,
+    cluster: ClusterSettings,
+    reporter: Reporter,
+) -> Result:
+    """Refit from a job file, and publish the new version if it passes the quality gate."""
+    from graem_dask._cluster.connect import connect
+    from graem_dask._refit.job_file import read_job
+    from graem_dask._refit.run import Refit
+    from graem_dask._store.location import Location
+
+    job = read_job(Location.of(job_file), date or datetime.now())
+    refit = Refit.open(job, reporter)
+    with connect(cluster.over(job.cluster), reporter) as runner:
+        result = refit.rehearse(runner) if dry_run else refit.run(runner, force)
+    return result | {"exit_status": HELD_BACK if result["outcome"] == "held_back" else 0}
+
+
+@graem.command()
+@click.argument("model")
+@click.option("--verify", is_flag=True, help="Read every object, and name those that are damaged.")
+@reporting(describe.versions)
+def versions(model: str, verify: bool, reporter: Reporter) -> Result:
+    """List the versions of MODEL, oldest first."""
+    from graem_dask._refit.listing import list_versions
+    from graem_dask._store.location import Location
+    from graem_dask._store.versions import ModelStore
+
+    return list_versions(ModelStore(Location.of(model)), verify, reporter)
+
+
+@graem.command()
+@click.argument("model")
+@click.option("--version", help="Any version. Default: the one that was current before.")
+@reporting(describe.rollback)
+def rollback(model: str, version: str | None, reporter: Reporter) -> Result:
+    """Verify an earlier version of MODEL, and make it current."""
+    from graem_dask._store.location import Location
+    from graem_dask._store.versions import ModelStore
+
+    before, now = ModelStore(Location.of(model)).roll_back(version)
+    return {"version": now, "current": now, "replaced": before}
 
 
 @graem.command()

@@ -3,6 +3,12 @@
 from graem_dask._cli.options import Result
 
 _LEFT_OUT = {"self_loops": "self-loops", "weightless": "with weight 0"}
+_OUTCOMES = {
+    "published": "Published version {version} in {out}",
+    "unchanged": "Published nothing: the inputs and settings are unchanged since version {version}",
+    "held_back": "Held back version {version} in {out}; {current} stays current",
+    "superseded": "Set aside version {version} in {out}: a later run has published {current}",
+}
 
 
 def dataset(result: Result) -> str:
@@ -10,14 +16,49 @@ def dataset(result: Result) -> str:
 
 
 def fit(result: Result) -> str:
+    return "\n".join([f"Published version {result['version']} in {result['out']}", *_fit(result)])
+
+
+def refit(result: Result) -> str:
+    outcome = result["outcome"]
+    if outcome == "dry_run":
+        inputs = [(name.replace("_", " "), t["source"]) for name, t in result["inputs"].items()]
+        rows = [*inputs, ("store", result["out"]), ("current", result["current"] or "none yet")]
+        return "\n".join([f"The job can run, on {result['workers']} worker(s)", *_rows(rows)])
+    lines = [_OUTCOMES[outcome].format(**result)]
+    if outcome != "unchanged":
+        lines += _rows([("gate", reason) for reason in result["gate"]["reasons"]]) + _fit(result)
+    return "\n".join(lines + _rows([("removed", name) for name in result["removed"]]))
+
+
+def versions(result: Result) -> str:
+    lines = [f"{'Version':28}{'Status':11}{'Method':13}{'Ratings':>13}  Held-out RMSE"]
+    for row in result["versions"]:
+        line = f"{row['version']:28}{row['status'].replace('_', ' '):11}"
+        if "method" in row:
+            error = "none" if row["held_out_rmse"] is None else f"{row['held_out_rmse']:.4f}"
+            line += f"{row['method']:13}{row['ratings']:13,}  {error}"
+        lines.append(line)
+    return "\n".join(lines + ["Every object matches its checksum."] * result["verified"])
+
+
+def rollback(result: Result) -> str:
+    return f"Version {result['version']} is current, in place of {result['replaced'] or 'none'}"
+
+
+def _fit(result: Result) -> list[str]:
     rows = _inputs(result)
     setting = f"{result['method']}, rank {result['rank']}, ridge {result['ridge']:.4g}"
     if result["graph_weight"]:
         setting += f", graph weight {result['graph_weight']:.4g}"
     rows.append(("model", setting))
+    if result["warm_start"]:
+        rows.append(("warm start", f"from version {result['warm_start']}"))
     for side, graph in result["graphs"].items():
         share = f" ({graph['kept'] / graph['edges']:.0%})" if graph["edges"] else ""
         sampler = f", covariance by {graph['covariance']}" if graph["covariance"] else ""
+        if graph.get("restored") is not None:
+            share += ", {newly_dropped:,} newly dropped, {restored:,} restored".format(**graph)
         rows.append(
             (f"{side} edges", f"kept {graph['kept']:,} of {graph['edges']:,}{share}{sampler}")
         )
@@ -28,7 +69,7 @@ def fit(result: Result) -> str:
     rows.append(
         ("seconds", ", ".join(f"{name} {s:.1f}" for name, s in result["seconds"].items() if s))
     )
-    return "\n".join([f"Published version {result['version']} in {result['out']}", *_rows(rows)])
+    return _rows(rows)
 
 
 def evaluation(result: Result) -> str:

@@ -8,6 +8,7 @@ from typing import NoReturn
 
 import click
 
+from graem_dask._cli import json_log
 from graem_dask._cli.commands import graem
 from graem_dask._errors import GraemError
 
@@ -23,18 +24,19 @@ def main() -> NoReturn:
 def run(arguments: list[str]) -> int:
     """Run one command, and return its exit status."""
     try:
-        graem.main(arguments, "graem", standalone_mode=False)
+        return graem.main(arguments, "graem", standalone_mode=False)
     except click.ClickException as error:
-        error.show()
+        if not json_log.is_wanted(arguments):
+            error.show()
         return _failed(arguments, error.format_message(), error.exit_code)
     except (GraemError, OSError, MemoryError, click.Abort) as error:
         message = _explain(error)
-        click.echo(f"Error: {message}", err=True)
+        if not json_log.is_wanted(arguments):
+            click.echo(f"Error: {message}", err=True)
         return _failed(arguments, message, getattr(error, "exit_status", 1))
     except Exception as error:  # a bug: its traceback is wanted, and so is the one JSON object
         _failed(arguments, repr(error), 1)
         raise
-    return 0
 
 
 def _explain(error: Exception) -> str:
@@ -46,6 +48,8 @@ def _explain(error: Exception) -> str:
 
 
 def _failed(arguments: list[str], message: str, status: int) -> int:
+    if json_log.is_wanted(arguments):
+        json_log.write("error", "failed", message=message, exit_status=status)
     if "--json" in arguments:
         click.echo(json.dumps({"error": message, "exit_status": status}))
     return status

@@ -9,8 +9,9 @@ from typing import Any, Literal, Union, get_args, get_origin
 import click
 from pydantic.fields import FieldInfo
 
+from graem_dask._cli.json_log import LOG_FORMAT_VARIABLE
 from graem_dask._cli.progress import show_progress
-from graem_dask._events import Reporter
+from graem_dask._events import Finished, Reporter
 from graem_dask._settings import Settings, flag_name, validated
 
 Result = dict[str, Any]
@@ -50,15 +51,25 @@ def _option(field: str, info: FieldInfo) -> Decorator:
 def reporting(describe: Callable[[Result], str]) -> Decorator:
     """Pass the command a `reporter`, and print its result in words or as JSON."""
 
-    def decorate(command: Callable[..., Result]) -> Callable[..., None]:
+    def decorate(command: Callable[..., Result]) -> Callable[..., int]:
         @functools.wraps(command)
-        def call(as_json: bool, **flags: Any) -> None:
-            with show_progress() as listener:
+        def call(as_json: bool, log_format: str, **flags: Any) -> int:
+            with show_progress(as_json=log_format == "json") as listener:
                 reporter = Reporter(listener)
                 result = command(reporter=reporter, **flags)
+                listener(Finished(result.get("outcome", "done"), result.get("version")))
             result["warnings"] = reporter.warnings
             click.echo(json.dumps(result, allow_nan=False) if as_json else describe(result))
+            return result.get("exit_status", 0)
 
+        click.option(
+            "--log-format",
+            type=click.Choice(["text", "json"]),
+            default="text",
+            envvar=LOG_FORMAT_VARIABLE,
+            show_envvar=True,
+            help="How progress, warnings and errors are written to standard error.",
+        )(call)
         return click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")(call)
 
     return decorate

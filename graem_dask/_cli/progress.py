@@ -5,13 +5,18 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-from graem_dask._events import Event, Notice, PhaseEnded, PhaseStarted, Progressed
+from graem_dask._cli.json_log import json_log
+from graem_dask._events import Event, Finished, Notice, PhaseEnded, PhaseStarted, Progressed
 
 _SECONDS_BETWEEN_LINES = 2
 
 
 @contextmanager
-def show_progress() -> Iterator[Callable[[Event], None]]:
+def show_progress(as_json: bool) -> Iterator[Callable[[Event], None]]:
+    if as_json:
+        with json_log() as listener:
+            yield listener
+        return
     if not sys.stderr.isatty():
         yield _LogLines()
         return
@@ -34,7 +39,7 @@ def show_progress() -> Iterator[Callable[[Event], None]]:
                 for task in bars.tasks[-1:]:
                     task.total, task.finished_time = event.total, None
                     bars.update(task.id, completed=event.done or 0, detail=event.detail)
-            else:
+            elif not isinstance(event, Finished):
                 if isinstance(event, PhaseEnded):
                     bars.remove_task(bars.task_ids[-1])
                 if not _is_brief_repeat(event, ended):
@@ -51,10 +56,13 @@ class _LogLines:
     def __call__(self, event: Event) -> None:
         if isinstance(event, PhaseStarted):
             self._phase = event.phase
-        elif not isinstance(event, Progressed):
+        elif isinstance(event, PhaseEnded | Notice):
             if not _is_brief_repeat(event, self._ended):
                 self._write(_line(event))
-        elif time.monotonic() - self._last >= _SECONDS_BETWEEN_LINES:
+        elif (
+            isinstance(event, Progressed)
+            and time.monotonic() - self._last >= _SECONDS_BETWEEN_LINES
+        ):
             count = f" ({event.done}/{event.total})" if event.total else ""
             self._write(f"{self._phase}: {event.detail}{count}")
 

@@ -1,17 +1,16 @@
-"""Cuts lineage. The scheduler remembers every task that led to a live result, so results are now
-and then written to scratch, and the work goes on from tasks that read them."""
+"""Writes results to scratch now and then, and goes on from tasks that read them.
+
+That cuts lineage, for the scheduler remembers every task that led to a live result. It also bounds
+the work that a dead worker or a dead client costs.
+"""
 
 import itertools
 import weakref
 
 from graem_dask._cluster.blocks import Each, Piece, map_blocks
-from graem_dask._cluster.runner import Ref, Runner
+from graem_dask._cluster.runner import Lease, Ref, Runner
 from graem_dask._store.location import Location
 from graem_dask._store.scratch import load_arrays, save_arrays
-
-
-class Lease:
-    """A checkpoint's files last as long as this does, so whatever descends from them holds it."""
 
 
 class Checkpoints:
@@ -19,30 +18,35 @@ class Checkpoints:
         self._runner, self._scratch = runner, scratch
         self._numbers = itertools.count()
         self._written: dict[Location, weakref.ref[Lease]] = {}
-        self._held: list[Lease] = []
 
-    def save(self, matrices: list[list[Ref[Piece]]]) -> tuple[list[list[Ref[Piece]]], Lease]:
+    @property
+    def is_replaying(self) -> bool:
+        return self._runner.is_replaying
+
+    def save(self, *matrices: list[Ref[Piece]]) -> list[list[Ref[Piece]]]:
         """Write the matrices, and return tasks that read them back."""
-        folder = self._scratch / f"checkpoint-{next(self._numbers)}"
+        runner, folder = self._runner, self._scratch / f"checkpoint-{next(self._numbers)}"
         writes: list[Ref[None]] = []
-        reads = []
+        reads, lease = [], Lease()
         for number, pieces in enumerate(matrices):
             files = Each([folder / f"{number}-{block}.npy" for block in range(len(pieces))])
-            writes += map_blocks(self._runner, len(pieces), _save_piece, files, Each(pieces))
-            reads.append(map_blocks(self._runner, len(pieces), _load_piece, files))
-        self._runner.fetch(writes)
-        for stale in [old for old, lease in self._written.items() if lease() is None]:
-            stale.remove()
-            del self._written[stale]
-        lease = Lease()
+            writes += map_blocks(runner, len(pieces), _save_piece, files, Each(pieces))
+            reads.append(map_blocks(runner, len(pieces), _load_piece, files))
+        for read in itertools.chain(*reads):
+            read.leases = frozenset([lease])
+        was_written = self.is_replaying
+        runner.fetch(writes)
         self._written[folder] = weakref.ref(lease)
-        return reads, lease
-
-    def save_for_good(self, pieces: list[Ref[Piece]]) -> list[Ref[Piece]]:
-        """For what later results may descend from without holding a lease."""
-        (reads,), lease = self.save([pieces])
-        self._held.append(lease)
+        if not was_written:
+            if runner.journal:
+                runner.journal.commit()  # first, since its last page needed the older files
+            self._remove_unneeded()
         return reads
+
+    def _remove_unneeded(self) -> None:
+        for folder in [old for old, lease in self._written.items() if lease() is None]:
+            folder.remove()
+            del self._written[folder]
 
 
 def _save_piece(file: Location, piece: Piece) -> None:

@@ -1,17 +1,22 @@
 """Reaching a cluster: the user's scheduler, or a LocalCluster made for one command."""
 
 import logging
+import ssl
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
 import dask
 from dask.system import CPU_COUNT
-from dask.utils import parse_bytes
-from distributed import Client, KilledWorker, LocalCluster, WorkerPlugin
+from dask.utils import parse_bytes, parse_timedelta
+from distributed import Client, KilledWorker, LocalCluster, Security, WorkerPlugin
+from distributed.client import FutureCancelledError
+from distributed.comm import CommClosedError
 from threadpoolctl import threadpool_limits
 
-from graem_dask._cluster.runner import ClusterRunner, InlineRunner, Runner
+from graem_dask._cluster import admission
+from graem_dask._cluster.remote import ClusterRunner
+from graem_dask._cluster.runner import InlineRunner, Runner
 from graem_dask._errors import GraemError, InputError
 from graem_dask._events import Reporter
 from graem_dask._settings import ClusterSettings
@@ -48,48 +53,76 @@ def connect(
         if optional and not address:
             yield InlineRunner(CPU_COUNT)
             return
+    patience = settings.wait or parse_timedelta(
+        dask.config.get("distributed.comm.timeouts.connect")
+    )
     with ExitStack() as stack:
-        try:
-            target = address or stack.enter_context(_local_cluster(settings))
-        except RuntimeError as error:
-            cause = getattr(error.__cause__, "__cause__", None) or error
-            raise GraemError(f"the local cluster did not start: {cause}") from None
-        client = stack.enter_context(_client(target))
-        _wait_for_a_worker(client, reporter)
-        client.register_plugin(_SingleThreadedBlas())
-        if not address:
+        if address:
+            client = stack.enter_context(_client(address, patience))
+            admission.check_scheduler(client)
+            _wait_for_workers(client, settings.min_workers, patience, reporter)
+            admission.check_releases(client, list(client.nthreads()))
+        else:
+            client = stack.enter_context(
+                _client(stack.enter_context(_local_cluster(settings)), patience)
+            )
             _send_messages_at_once(client)
+        with suppress(OSError):  # a worker died just now; the others have the plugin
+            client.register_plugin(_SingleThreadedBlas())
         runner = ClusterRunner(client)
         reporter.note(
             f"Cluster: {len(runner.workers)} worker(s), {runner.threads} thread(s). "
             f"Dashboard: {client.dashboard_link}"
         )
-        try:
+        if address or settings.workers:  # a worker inside this process cannot die alone
+            stack.enter_context(runner.watched(patience))
+        with _failures_in_words(runner):
             yield runner
-        except KilledWorker as error:
+
+
+@contextmanager
+def _failures_in_words(runner: ClusterRunner) -> Iterator[None]:
+    try:
+        yield
+    except KilledWorker as error:
+        raise GraemError(
+            f"workers died again and again while running {error.task}, most often for lack of "
+            "memory; raise --memory-limit or --blocks, or add workers"
+        ) from None
+    except Exception as error:
+        if runner.failure:
+            raise runner.failure from None
+        is_cut_off = runner.client.status != "running" or isinstance(error, CommClosedError)
+        if isinstance(error, FutureCancelledError) or (
+            is_cut_off and not isinstance(error, GraemError)
+        ):
             raise GraemError(
-                f"workers died again and again while running {error.task}, most often for lack "
-                "of memory; raise --memory-limit or --blocks, or add workers"
+                "the connection to the scheduler was lost; once it is back, run the command again"
             ) from None
+        raise
 
 
 @contextmanager
 def _local_cluster(settings: ClusterSettings) -> Iterator[LocalCluster]:
     workers = settings.workers or 1
     with dask.config.set(_LOCAL_CONFIG):
-        cluster = LocalCluster(
-            n_workers=workers,
-            threads_per_worker=settings.threads or max(1, CPU_COUNT // workers),
-            # Threads share blocks and factors with no copying, since the kernels release the GIL.
-            processes=settings.workers is not None,
-            # With inproc://, the worker's HTTP server would not listen on loopback alone.
-            protocol="tcp://",
-            host="127.0.0.1",
-            dashboard_address=settings.dashboard_address or "127.0.0.1:0",
-            # A task's error reaches the client, which reports it without a traceback.
-            silence_logs=logging.CRITICAL,
-            **_memory_limit(settings),
-        )
+        try:
+            cluster = LocalCluster(
+                n_workers=workers,
+                threads_per_worker=settings.threads or max(1, CPU_COUNT // workers),
+                # Threads share blocks and factors with no copying, since kernels release the GIL.
+                processes=settings.workers is not None,
+                # With inproc://, the worker's HTTP server would not listen on loopback alone.
+                protocol="tls://" if Security().require_encryption else "tcp://",
+                host="127.0.0.1",
+                dashboard_address=settings.dashboard_address or "127.0.0.1:0",
+                # A task's error reaches the client, which reports it without a traceback.
+                silence_logs=logging.CRITICAL,
+                **_memory_limit(settings),
+            )
+        except RuntimeError as error:
+            cause = getattr(error.__cause__, "__cause__", None) or error
+            raise GraemError(f"the local cluster did not start: {cause}") from None
         with cluster:
             yield cluster
 
@@ -122,26 +155,29 @@ def _memory_limit(settings: ClusterSettings) -> dict[str, int]:
         ) from None
 
 
-def _client(target: str | LocalCluster) -> Client:
+def _client(target: str | LocalCluster, patience: float) -> Client:
+    tls = "set Dask's distributed.comm.tls keys: ca-file, and the client's cert and key"
     try:
-        return Client(target, set_as_default=False)
+        return Client(target, set_as_default=False, timeout=patience)
+    except (FileNotFoundError, ssl.SSLError, TypeError, RuntimeError) as error:
+        raise GraemError(f"cannot connect to {target} ({error}); for tls://, {tls}") from None
     except OSError as error:
         raise GraemError(
-            f"no Dask scheduler answers at {target} ({error}); check the address, or start one "
-            "with `dask scheduler`"
+            f"no Dask scheduler answers at {target} ({error}); check the address and any TLS "
+            "certificates, start one with `dask scheduler`, or raise --wait"
         ) from None
     except ValueError as error:
         raise InputError(f"--scheduler {target}: {error}; write it like tcp://host:8786") from None
 
 
-def _wait_for_a_worker(client: Client, reporter: Reporter) -> None:
-    if client.nthreads():
+def _wait_for_workers(client: Client, least: int, patience: float, reporter: Reporter) -> None:
+    if len(client.nthreads()) >= least:
         return
-    limit = dask.config.get("distributed.comm.timeouts.connect")
-    reporter.note(f"Waiting up to {limit} for a worker to join the scheduler.")
+    reporter.note(f"Waiting up to {patience:g} s for {least} worker(s) to join the scheduler.")
     try:
-        client.wait_for_workers(1, timeout=limit)
+        client.wait_for_workers(least, timeout=patience)
     except TimeoutError:
         raise GraemError(
-            f"the scheduler has had no workers for {limit}; start some with `dask worker`"
+            f"after {patience:g} s the scheduler has {len(client.nthreads()) or 'no'} workers, and "
+            f"needs {least}; start some with `dask worker`, or raise --wait"
         ) from None

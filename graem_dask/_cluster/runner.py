@@ -1,4 +1,4 @@
-"""Builds Dask task graphs, and runs them on a cluster or in this process.
+"""Builds Dask task graphs, and runs them in this process; `remote.py` runs them on a cluster.
 
 `task` only describes work. Nothing runs until `start` or `fetch`, which send all that their
 arguments need as one graph, since a round trip to the scheduler costs more than many tasks.
@@ -10,15 +10,16 @@ import uuid
 from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any, Generic, TypeVar
 
 import dask
 import dask.threaded
 from dask.task_spec import DataNode, List, Task, TaskRef
-from distributed import Client, Future, as_completed
 
-from graem_dask._errors import GraemError
+from graem_dask._cluster.journal import Journal
+from graem_dask._store.location import Location
 
 T = TypeVar("T")
 Key = tuple[str, int]
@@ -26,15 +27,22 @@ Key = tuple[str, int]
 _DEEPEST_FUSION = 8
 
 
+class Lease:
+    """A checkpoint's files last as long as this does. Every Ref that descends from them holds it,
+    since Dask reads them again if a worker dies."""
+
+
 class Ref(Generic[T]):
     """The result of a task. Once started, it stays in memory for as long as this object lives."""
 
-    __slots__ = ("args", "function", "home", "key", "result")
+    __slots__ = ("args", "function", "home", "is_kept", "key", "leases", "result")
 
     def __init__(self, function: Callable[..., T], args: tuple[Any, ...], home: int | None) -> None:
         self.function, self.args, self.home = function, args, home
         self.key: Key | None = None  # set once it has been started
         self.result: Any = None
+        self.is_kept = False  # it was started during a replay, so it stays once it is computed
+        self.leases: frozenset[Lease] = frozenset().union(*(ref.leases for ref in self.inputs()))
 
     def inputs(self) -> Iterator["Ref[Any]"]:
         for argument in self.args:
@@ -49,7 +57,7 @@ def _is_list_of_refs(argument: Any) -> bool:
 
 
 @dataclass
-class _Graph:
+class TaskGraph:
     tasks: dict[Key, Task] = field(default_factory=dict)
     homes: dict[Key, int | None] = field(default_factory=dict)
     started: dict[Key, Any] = field(default_factory=dict)  # the results that the tasks build on
@@ -61,6 +69,12 @@ class Worker:
     memory_limit: int | None = None
 
 
+def thread_slots(workers: dict[str, Worker]) -> list[str]:
+    """A worker for each thread, taking them in turn, so that few blocks spread out."""
+    slots = [(turn, name) for name, worker in workers.items() for turn in range(worker.threads)]
+    return [name for _, name in sorted(slots)]
+
+
 class Runner(ABC):
     """Tasks must be pure: Dask reruns them when a worker dies, and they share their inputs.
 
@@ -69,9 +83,8 @@ class Runner(ABC):
 
     def __init__(self, workers: dict[str, Worker]) -> None:
         self.workers = workers
-        # One slot for each thread, taking the workers in turn, so that few blocks spread out.
-        slots = [(turn, name) for name, worker in workers.items() for turn in range(worker.threads)]
-        self._slots = [name for _, name in sorted(slots)]
+        self.journal: Journal | None = None
+        self._slots = thread_slots(workers)
         self._token = uuid.uuid4().hex[:8]
         self._numbers = itertools.count()
 
@@ -81,8 +94,24 @@ class Runner(ABC):
         return len(self._slots)
 
     def worker_of(self, home: int) -> str:
-        """The worker that tasks with this home prefer."""
+        """The worker, of those at the start, that tasks with this home are planned for."""
         return self._slots[home % len(self._slots)]
+
+    @property
+    def is_replaying(self) -> bool:
+        return self.journal is not None and self.journal.is_replaying
+
+    @contextmanager
+    def journalled(self, folder: Location) -> Iterator[None]:
+        """Replay the journal in `folder`, if there is one, and add to it."""
+        self.journal = Journal(folder)
+        try:
+            yield
+        finally:
+            self.journal = None
+
+    def check_visible(self, *locations: Location) -> None:  # noqa: B027
+        """Refuse files that a worker, present or future, cannot see."""
 
     def task(self, function: Callable[..., T], *args: Any, home: int | None = None) -> Ref[T]:
         """Describe a call. An argument that is a Ref, or a list of them, stands for its results.
@@ -94,9 +123,12 @@ class Runner(ABC):
     def start(self, refs: Iterable[Ref[Any]]) -> None:
         """Compute `refs` and keep them. Other tasks that they need are forgotten once used."""
         wanted = [ref for ref in dict.fromkeys(refs) if ref.key is None]
-        if not wanted:
+        if not wanted or self.is_replaying:
+            for ref in wanted:
+                ref.is_kept = True
             return
         keys = self._name_all(wanted)
+        wanted = list(dict.fromkeys([*wanted, *(r for r in keys if r.is_kept and r.key is None)]))
         results = self._submit(_link(keys, set(wanted)), [keys[ref] for ref in wanted])
         for ref, result in zip(wanted, results, strict=True):
             ref.key, ref.result, ref.args = keys[ref], result, ()
@@ -115,20 +147,26 @@ class Runner(ABC):
     def fetch(self, refs: Sequence[Ref[T]], keep: Iterable[Ref[Any]] = ()) -> list[T]:
         """Compute `refs` and bring their results here. `keep` is started in the same graph."""
         self.start([*refs, *keep])
-        return self._gather([ref.result for ref in refs])
+        tasks = [ref.function.__name__ for ref in refs]
+        if self.journal and self.journal.is_replaying:
+            return self.journal.replay(tasks)
+        results = self._gather([ref.result for ref in refs])
+        if self.journal:
+            self.journal.record(tasks, results)
+        return results
 
     def fetch_one(self, ref: Ref[T], keep: Iterable[Ref[Any]] = ()) -> T:
         return self.fetch([ref], keep)[0]
 
     def fetch_counting(self, refs: Sequence[Ref[T]], tell: Callable[[int, int], None]) -> list[T]:
-        """Like `fetch`, and call `tell(done, total)` as the results come in."""
+        """Like `fetch`, and call `tell(done, total)` as the results come in. It has no replay."""
         self.start(refs)
         for done, _ in enumerate(self._completed([ref.result for ref in refs]), start=1):
             tell(done, len(refs))
         return self.fetch(refs)
 
     @abstractmethod
-    def _submit(self, graph: _Graph, keys: list[Key]) -> Sequence[Any]: ...
+    def _submit(self, graph: TaskGraph, keys: list[Key]) -> Sequence[Any]: ...
 
     @abstractmethod
     def _gather(self, results: list[Any]) -> list[Any]: ...
@@ -137,10 +175,10 @@ class Runner(ABC):
     def _completed(self, results: list[Any]) -> Iterator[Any]: ...
 
 
-def _link(keys: dict[Ref[Any], Key], wanted: set[Ref[Any]]) -> _Graph:
+def _link(keys: dict[Ref[Any], Key], wanted: set[Ref[Any]]) -> TaskGraph:
     """Make Dask's tasks. One that only a single task with the same home needs runs inside it."""
     readers = Counter(source for ref in keys for source in ref.inputs())
-    graph = _Graph()
+    graph = TaskGraph()
 
     def as_task(ref: Ref[Any], depth: int) -> Task:
         def linked(argument: Any) -> Any:
@@ -168,7 +206,7 @@ def _link(keys: dict[Ref[Any], Key], wanted: set[Ref[Any]]) -> _Graph:
     return graph
 
 
-def _as_one_task(graph: _Graph, wanted: list[Key]) -> _Graph:
+def _as_one_task(graph: TaskGraph, wanted: list[Key]) -> TaskGraph:
     """Work with a single home, as on small data, need not pass the scheduler step by step."""
     name, number = wanted[0]
     whole = f"steps-{name.rsplit('-', 1)[1]}", number
@@ -177,7 +215,7 @@ def _as_one_task(graph: _Graph, wanted: list[Key]) -> _Graph:
         key: Task(key, operator.getitem, TaskRef(whole), n) for n, key in enumerate(wanted)
     }
     tasks[whole] = Task.fuse(*graph.tasks.values(), results, key=whole)
-    return _Graph(tasks, dict.fromkeys(tasks, graph.homes[wanted[0]]), graph.started)
+    return TaskGraph(tasks, dict.fromkeys(tasks, graph.homes[wanted[0]]), graph.started)
 
 
 class InlineRunner(Runner):
@@ -186,7 +224,7 @@ class InlineRunner(Runner):
     def __init__(self, threads: int = 1) -> None:
         super().__init__({"inline": Worker(threads)})
 
-    def _submit(self, graph: _Graph, keys: list[Key]) -> Sequence[Any]:
+    def _submit(self, graph: TaskGraph, keys: list[Key]) -> Sequence[Any]:
         nodes = graph.tasks | {key: DataNode(key, value) for key, value in graph.started.items()}
         if self.threads == 1:
             return dask.get(nodes, keys)
@@ -197,29 +235,3 @@ class InlineRunner(Runner):
 
     def _completed(self, results: list[Any]) -> Iterator[Any]:
         return iter(results)
-
-
-class ClusterRunner(Runner):
-    """Runs tasks on a Dask cluster."""
-
-    def __init__(self, client: Client) -> None:
-        workers = client.scheduler_info(n_workers=-1)["workers"].items()
-        if not workers:
-            raise GraemError("the cluster has no workers; start some, and run again")
-        super().__init__(
-            {name: Worker(w["nthreads"], w["memory_limit"] or None) for name, w in workers}
-        )
-        self.client = client
-
-    def _submit(self, graph: _Graph, keys: list[Key]) -> Sequence[Any]:
-        homes = graph.homes.items()
-        places = {key: [] if home is None else [self.worker_of(home)] for key, home in homes}
-        with dask.annotate(workers=places.get, allow_other_workers=True):
-            return self.client.get(graph.tasks, keys, sync=False)
-
-    def _gather(self, results: list[Future[Any]]) -> list[Any]:
-        return self.client.gather(results)
-
-    def _completed(self, results: list[Future[Any]]) -> Iterator[Any]:
-        for future in as_completed(results, loop=self.client.loop):
-            yield future.result() if future.status == "error" else future

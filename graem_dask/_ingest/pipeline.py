@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
@@ -41,9 +42,23 @@ class Inputs:
         graphs = {side: open_table(Location.of(path), EDGES) for side, path in sources.items()}
         return Inputs(open_table(ratings, RATINGS), graphs)
 
+    @property
+    def tables(self) -> dict[str, Table]:
+        return {"ratings": self.ratings} | {f"{side}_graph": t for side, t in self.graphs.items()}
+
     def check_apart_from(self, out: Location) -> None:
-        for table in (self.ratings, *self.graphs.values()):
+        for table in self.tables.values():
             table.check_apart_from(out)
+
+    def sample_files(self) -> list[Location]:
+        return [table.files[-1] for table in self.tables.values()]
+
+    def stamps(self) -> dict[str, list[str]]:
+        """Changes when any file does."""
+        with ThreadPoolExecutor(16) as pool:
+            return {
+                name: list(pool.map(Location.stamp, t.files)) for name, t in self.tables.items()
+            }
 
 
 @dataclass
@@ -104,7 +119,9 @@ class Ingest:
         accounts = {staged.name: staged.account() for staged in (ratings, *graphs.values())}
         for account in accounts.values():
             warn_of_left_out(account["source"], account["left_out"], self.reporter)
-        return dataset.Dataset.finish(self.root, counts, edges, statistics, accounts, checksums)
+        return dataset.Dataset.finish(
+            self.root, counts, edges, statistics, accounts, self.reporter.warnings, checksums
+        )
 
     def _check_memory(self, inputs: Inputs) -> None:
         parts = max(len(table.parts) for table in (inputs.ratings, *inputs.graphs.values()))

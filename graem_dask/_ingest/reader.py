@@ -26,6 +26,7 @@ T = TypeVar("T")
 @dataclass(frozen=True)
 class Table:
     source: Location
+    files: list[Location]
     kind: TableKind
     parts: list[Part]
     columns: dict[str, str]
@@ -67,7 +68,9 @@ def open_table(source: Location, kind: TableKind, split: bool = True) -> Table:
         [part for plan in plans for part in plan.parts],
         next(iter(matchings.values()), None),
     )
-    return Table(source, kind, parts, first.names if first else {}, first.doubts if first else ())
+    return Table(
+        source, files, kind, parts, first.names if first else {}, first.doubts if first else ()
+    )
 
 
 def _check_alike(matchings: dict[Location, Matching]) -> None:

@@ -6,8 +6,10 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from graem_dask._cluster.runner import Ref
+from graem_dask._model.carry_over import lighten_new
 from graem_dask._model.factors import Factors
-from graem_dask._model.outcome import HeldOutErrors, Outcome, no_errors
+from graem_dask._model.measures import held_out_error
+from graem_dask._model.outcome import Found, HeldOutErrors, Outcome, no_errors
 from graem_dask._model.prior import Strength, make_priors
 from graem_dask._model.problem import Graphs, Problem
 from graem_dask._model.pruning import mixture
@@ -15,13 +17,14 @@ from graem_dask._model.pruning.centring import mean_of_rated
 from graem_dask._model.pruning.cosines import Histograms
 from graem_dask._model.pruning.kept import Pruning, Rule
 from graem_dask._model.pruning.m_step import MStep
-from graem_dask._model.pruning.verdict import judge_graphs
+from graem_dask._model.pruning.verdict import Verdict, judge_graphs
 from graem_dask._model.search import Search
-from graem_dask._model.training import Fitted, Trainer, after, converged
+from graem_dask._model.training import Fitted, Stop, Trainer, after, converged, settled_from
+from graem_dask._model.warm import Warm
 from graem_dask._settings import SIDES, ModelSettings, Side
 from graem_dask._store.arrays import Array
 
-_FINAL_SWEEPS = 3
+_FINAL_SWEEPS, _WARM_FINAL_SWEEPS = 3, 2
 _MOST_MIXTURE_ROUNDS = 8
 
 Prunings = dict[Side, Pruning]
@@ -32,56 +35,112 @@ class Algorithm:
     problem: Problem
     settings: ModelSettings
     trainer: Trainer
+    warm: Warm | None = None
     _errors: HeldOutErrors = field(default_factory=no_errors)
 
     def run(self) -> Outcome:
         method = self.settings.method
         graphs = {} if method == "pmf" else self.problem.graphs()
+        by_sign = method == "graem" and self.settings.prune != "mixture"
         prunings: Prunings = {}
 
-        pmf = self._search.without_graph(Factors.initial(self.problem), graphs_follow=bool(graphs))
-        if method != "grals":
-            pmf = self._converge(pmf, {}, "init")
-        self._errors["no_graph"] = pmf.held_out_rmse
-        verdicts = judge_graphs(pmf.factors) if self.trainer.history else {}
+        if self.warm:
+            pmf, fitted, verdicts = self._start_warm(self.warm, graphs, by_sign)
+        else:
+            pmf, fitted, verdicts = self._start_cold(graphs)
+        given = fitted.strength
 
-        fitted = self._search.with_graphs(pmf, graphs)
-        if method == "grals" or self.settings.prune == "mixture":
-            fitted = self._converge(fitted, graphs, "e_step")
-        self._errors["given_graph" if graphs else "no_graph"] = fitted.held_out_rmse
-
+        if by_sign:
+            fitted, prunings = self._em_rounds(pmf, fitted)
+        elif method == "graem":
+            fitted, prunings = self._mixture_rounds(fitted)
+        elif method == "grals":
+            fitted = self._on_given(fitted, graphs)
         if method == "graem":
-            if self.settings.prune == "mixture":
-                fitted, prunings = self._mixture_rounds(fitted)
-            else:
-                fitted, prunings = self._em_rounds(pmf, fitted)
             graphs = _kept(prunings)
             self._errors["pruned_graph" if graphs else "no_graph"] = fitted.held_out_rmse
 
         final = self._finish(fitted, graphs).factors
         unknown = {side: self._unknown(final, side) for side in SIDES}
+        found = Found(self.problem.dataset.statistics.count, pmf.strength, given, fitted.strength)
         return Outcome(
-            final, fitted.factors, unknown, fitted.strength, prunings, verdicts, self._errors
+            final,
+            fitted.factors,
+            unknown,
+            self.warm.found if self.warm else found,
+            prunings,
+            verdicts,
+            self._errors,
+            {"no_graph": pmf.factors} if by_sign and graphs else {},
         )
+
+    def _start_cold(self, graphs: Graphs) -> tuple[Fitted, Fitted, dict[Side, Verdict]]:
+        """Return the fit with no graph, a start for the fit with graphs, and their verdicts."""
+        pmf = self._search.without_graph(Factors.initial(self.problem), graphs_follow=bool(graphs))
+        if self.settings.method != "grals":
+            pmf = self._converge(pmf, {}, "init")
+        self._errors["no_graph"] = pmf.held_out_rmse
+        verdicts = judge_graphs(pmf.factors) if self.trainer.history else {}
+        start = self._search.with_graphs(pmf, graphs)
+        self._errors["given_graph" if graphs else "no_graph"] = start.held_out_rmse
+        return pmf, start, verdicts
+
+    def _start_warm(
+        self, warm: Warm, graphs: Graphs, by_sign: bool
+    ) -> tuple[Fitted, Fitted, dict[Side, Verdict]]:
+        """The fit with no graph is carried on only where edges are scored from it, or it is all."""
+        pmf = Fitted(warm.no_graph or warm.honest, warm.found.no_graph, None)
+        start, verdicts = Fitted(warm.honest, warm.found.final, None), warm.verdicts
+        if self.settings.method == "pmf" or (by_sign and graphs):
+            # Factors that were fitted with the graph must first forget it.
+            is_own = not graphs or warm.no_graph is not None
+            pmf = self._converge(pmf, {}, "init", in_full=not is_own)
+            self._errors["no_graph"], verdicts = pmf.held_out_rmse, judge_graphs(pmf.factors)
+        return pmf, pmf if self.settings.method == "pmf" else start, verdicts
+
+    def _on_given(self, start: Fitted, graphs: Graphs) -> Fitted:
+        fitted = self._converge(start, graphs, "e_step")
+        self._errors["given_graph" if graphs else "no_graph"] = fitted.held_out_rmse
+        return fitted
 
     def _em_rounds(self, pmf: Fitted, start: Fitted) -> tuple[Fitted, Prunings]:
         scored, prunings = pmf, Prunings()
+        strength = self.warm.found.given_graph if self.warm else start.strength
         for round_number in range(self.settings.em_rounds or 1):
-            prunings = self._m_step(scored, start.strength, prunings, round_number)
+            prunings = self._m_step(scored, strength, prunings, round_number)
             start = scored = self._e_step(start, prunings)
+            strength = start.strength
         return scored, prunings
 
-    def _mixture_rounds(self, given: Fitted) -> tuple[Fitted, Prunings]:
-        fitted, prunings = given, Prunings()
+    def _mixture_rounds(self, start: Fitted) -> tuple[Fitted, Prunings]:
+        prunings = self.warm.prunings(self.trainer.checkpoints) if self.warm else {}
+        if is_pruned := any(pruning.changed for pruning in prunings.values()):
+            fitted, prunings = self._admit_new_edges(start, prunings)
+        else:
+            fitted = self._on_given(start, self.problem.graphs())
+        given = fitted
         for _ in range(self.settings.em_rounds or _MOST_MIXTURE_ROUNDS):
             prunings = self._split(fitted, prunings)
             if any(pruning.changed for pruning in prunings.values()):
                 fitted = self._e_step(fitted, prunings)
             if self._have_settled(prunings):
                 break
-        if (fitted.held_out_rmse or 0) > (given.held_out_rmse or 0):
+        if not is_pruned and (fitted.held_out_rmse or 0) > (given.held_out_rmse or 0):
             return given, self._split(given, {}, mixture.find_nothing)
         return fitted, prunings
+
+    def _admit_new_edges(self, start: Fitted, carried: Prunings) -> tuple[Fitted, Prunings]:
+        """Edges that survived bear a heavy weight, at which a wrong one would drag its ends
+        together and so vouch for itself. New edges are first tried at the unpruned graph's."""
+        assert self.warm
+        light, heavy = self.warm.found.given_graph.graph_weight, start.strength.graph_weight
+        share = min(1.0, light / heavy) if heavy else 1.0
+        on_trial = {
+            side: lighten_new(self.problem, side, carried[side].scores, share) for side in carried
+        }
+        tried = self._converge(start, on_trial, "e_step")
+        prunings = self._split(tried, carried, mixture.find_lenient_split)
+        return self._e_step(tried, prunings), prunings
 
     def _m_step(
         self, fitted: Fitted, strength: Strength, previous: Prunings, number: int
@@ -111,7 +170,7 @@ class Algorithm:
             }
 
     def _e_step(self, start: Fitted, prunings: Prunings) -> Fitted:
-        if not self._have_settled(prunings):
+        if not (self.warm or self._have_settled(prunings)):
             start = self._search.again(start, _kept(prunings))
         return self._converge(start, _kept(prunings), "e_step")
 
@@ -123,17 +182,21 @@ class Algorithm:
     def _search(self) -> Search:
         return Search(self.problem, self.settings, self.trainer)
 
-    def _converge(self, start: Fitted, graphs: Graphs, phase: str) -> Fitted:
-        stop = after(self.settings.sweeps) if self.settings.sweeps else converged
+    def _converge(self, start: Fitted, graphs: Graphs, phase: str, in_full: bool = False) -> Fitted:
+        stop: Stop = converged
+        if self.settings.sweeps:
+            stop = after(self.settings.sweeps)
+        elif self.warm and not in_full:
+            stop = settled_from(held_out_error(start.factors))
         with self.trainer.reporter.phase(phase):
-            factors = start.factors.shaken(phase)
+            factors = start.factors if self.warm else start.factors.shaken(phase)
             return self.trainer.descend(factors, start.strength, graphs, phase, stop)
 
     def _finish(self, fitted: Fitted, graphs: Graphs) -> Fitted:
         if not self.problem.held_out:
             return fitted
         with self.trainer.reporter.phase("final"):
-            stop = after(_FINAL_SWEEPS)
+            stop = after(_WARM_FINAL_SWEEPS if self.warm else _FINAL_SWEEPS)
             return self.trainer.descend(
                 fitted.factors, fitted.strength, graphs, "final", stop, everything=True
             )

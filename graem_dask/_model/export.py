@@ -15,7 +15,7 @@ from graem_dask._cluster.writing import (
     merged,
     write_blocks,
 )
-from graem_dask._errors import GraemError
+from graem_dask._errors import DivergedError
 from graem_dask._kernels.sparse import Rows
 from graem_dask._model.outcome import Outcome
 from graem_dask._model.problem import Problem, RatingsBlock
@@ -139,7 +139,7 @@ def _graph_arrays(
 
 def _finite(values: Array) -> Array:
     if not np.isfinite(values).all():
-        raise GraemError(
+        raise DivergedError(
             "the model is not finite, so nothing was published; rescale huge ratings or edge "
             "weights, raise --ridge, or leave out --plain"
         )

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from graem_dask._cluster.blocks import Each, PerWorker, Piece, map_blocks
-from graem_dask._cluster.checkpoints import Checkpoints, Lease
+from graem_dask._cluster.checkpoints import Checkpoints
 from graem_dask._cluster.runner import Ref
 from graem_dask._kernels.jit import Keys, Matrix
 from graem_dask._kernels.keys import stream, uniform
@@ -23,7 +23,6 @@ class Factors:
     pieces: dict[Side, list[Ref[Piece]]]
     tables: dict[Side, PerWorker]
     half_steps: int = 0  # since the last checkpoint
-    lease: Lease | None = None
 
     @staticmethod
     def of(problem: Problem, pieces: dict[Side, list[Ref[Piece]]]) -> "Factors":
@@ -82,8 +81,8 @@ class Factors:
         return replace(factors, half_steps=self.half_steps)
 
     def checkpointed(self, checkpoints: Checkpoints) -> "Factors":
-        saved, lease = checkpoints.save([self.pieces[side] for side in SIDES])
-        return replace(Factors.of(self.problem, dict(zip(SIDES, saved, strict=True))), lease=lease)
+        saved = checkpoints.save(*(self.pieces[side] for side in SIDES))
+        return Factors.of(self.problem, dict(zip(SIDES, saved, strict=True)))
 
     def with_unit_levels(self) -> "Factors":
         """For the sampler, whose tables carry the rows' noise levels."""

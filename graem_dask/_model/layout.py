@@ -9,6 +9,8 @@ from graem_dask._cluster.runner import Runner
 from graem_dask._kernels.jit import Offsets
 from graem_dask._settings import SIDES, Side
 from graem_dask._store.dataset import Dataset, StoredCsr
+from graem_dask._store.location import Location
+from graem_dask._store.scratch import load_arrays, save_arrays
 
 _MOST_BLOCK_COST = 2**25
 # What a row and an edge's entry cost in a half-step, in ratings.
@@ -27,6 +29,17 @@ def plan_blocks(runner: Runner, dataset: Dataset, blocks: int | None) -> dict[Si
         for side in SIDES
     ]
     return dict(zip(SIDES, runner.fetch(cuts), strict=True))
+
+
+def save_cuts(file: Location, cuts: dict[Side, Cut]) -> None:
+    save_arrays(file, [np.asarray(field) for side in SIDES for field in cuts[side]])
+
+
+def load_cuts(file: Location) -> dict[Side, Cut] | None:
+    if not file.exists():
+        return None
+    fields = iter(load_arrays(file))
+    return {side: Cut(next(fields).tolist(), next(fields), next(fields)) for side in SIDES}
 
 
 def _cut(ratings: StoredCsr, graph: StoredCsr | None, blocks: int | None, threads: int) -> Cut:

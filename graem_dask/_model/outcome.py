@@ -19,11 +19,21 @@ def no_errors() -> HeldOutErrors:
 
 
 @dataclass(frozen=True)
+class Found:
+    """The settings of each phase, for a warm start to use again."""
+
+    ratings: int  # how many there were when these were found
+    no_graph: Strength
+    given_graph: Strength
+    final: Strength
+
+
+@dataclass(frozen=True)
 class Outcome:
     final: Factors  # trained on every rating
     honest: Factors  # before the held-out ratings joined
     unknown: Mapping[Side, Array | Ref[Array]]  # the row that stands for an unknown id
-    strength: Strength
+    found: Found
     prunings: dict[Side, Pruning]
     verdicts: dict[Side, Verdict]
     held_out_rmse: HeldOutErrors

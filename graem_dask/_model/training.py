@@ -6,7 +6,7 @@ from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 from graem_dask._cluster.checkpoints import Checkpoints
-from graem_dask._errors import GraemError
+from graem_dask._errors import DivergedError
 from graem_dask._events import Reporter
 from graem_dask._model.factors import Factors
 from graem_dask._model.half_step import half_step
@@ -18,6 +18,7 @@ from graem_dask._settings import SIDES
 Stop = Callable[[list[Measures]], bool]  # decides from a phase's sweeps so far
 
 _TOLERANCE = 1e-4
+_WARM_CHANGE = 0.01
 _MOST_SWEEPS = 100
 _LEAST_BALANCE_GAIN = 3e-5  # of the objective
 _CHECKPOINT_EVERY = 24  # half-steps
@@ -35,6 +36,16 @@ def converged(measures: list[Measures], tolerance: float = _TOLERANCE) -> bool:
     return before - now <= tolerance * abs(now) or len(measures) >= _MOST_SWEEPS
 
 
+def settled_from(error: float | None) -> Stop:
+    """For a warm start, which one sweep can settle. `error` is the held-out one at the start."""
+
+    def stop(measures: list[Measures]) -> bool:
+        before, now = [error, *(sweep.held_out_rmse for sweep in measures)][-2:]
+        return converged(measures) or bool(before and now and abs(now / before - 1) < _WARM_CHANGE)
+
+    return stop
+
+
 @dataclass(frozen=True)
 class Fitted:
     factors: Factors
@@ -47,6 +58,7 @@ class Trainer:
     checkpoints: Checkpoints
     reporter: Reporter
     history: list[dict[str, Any]] = field(default_factory=list)
+    replayed: int = 0  # sweeps that a dead run had made
 
     def descend(
         self,
@@ -88,7 +100,7 @@ class Trainer:
     ) -> None:
         setting = f"ridge {strength.ridge:.3g}, graph weight {strength.graph_weight:.3g}"
         if not math.isfinite((objective or 0) + (error or 0)):
-            raise GraemError(
+            raise DivergedError(
                 f"the fit overflowed at {setting}, so nothing was published; rescale huge ratings "
                 "or edge weights, raise --ridge, or leave out --plain"
             )
@@ -96,5 +108,10 @@ class Trainer:
         self.history.append(
             when | asdict(strength) | {"objective": objective, "held_out_rmse": error}
         )
+        if self.checkpoints.is_replaying:
+            self.replayed += 1
+            return
+        if self.replayed and len(self.history) == self.replayed + 1:
+            self.reporter.note(f"Went on from a checkpoint, after {self.replayed} sweeps.")
         held_out = "" if error is None else f", held-out RMSE {error:.4f}"
         self.reporter.progress(f"sweep {sweep} at {setting}{held_out}")

@@ -32,6 +32,7 @@ class _Tally:
 def evaluate(
     runner: Runner, model: StoredModel, table: Table, reporter: Reporter
 ) -> dict[str, Any]:
+    runner.check_visible(model.group.root, table.files[-1])
     predictors = Each(PerWorker.calling(runner, Predictor.load, model))
 
     def tally(parts: list[Part]) -> list[_Tally]:

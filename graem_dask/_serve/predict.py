@@ -28,6 +28,7 @@ class _TextIdsError(Exception):
 def predict(
     runner: Runner, model: StoredModel, table: Table, output: TableOutput, reporter: Reporter
 ) -> dict[str, Any]:
+    runner.check_visible(model.group.root, table.files[-1])
     with_std = model.has("user", "variance/factors")
     predictors = PerWorker.calling(runner, Predictor.load, model, with_std)
     id_types = dict(

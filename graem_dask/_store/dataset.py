@@ -56,6 +56,7 @@ class Dataset:
         edges: dict[Side, EdgeStatistics],
         statistics: RatingStatistics,
         inputs: dict[str, Any],
+        warnings: list[str],
         checksums: Checksums,
     ) -> "Dataset":
         attributes = {
@@ -63,6 +64,7 @@ class Dataset:
             "ratings": asdict(statistics),
             "edges": {side: asdict(graph) for side, graph in edges.items()},
             "inputs": inputs,
+            "warnings": warnings,
         }
         return Dataset(write_group(root, FORMAT, attributes, checksums))
 
@@ -75,6 +77,11 @@ class Dataset:
         """For each side that was given a graph."""
         graphs = self.group.attributes["edges"].items()
         return {side: EdgeStatistics(**graph) for side, graph in graphs}
+
+    @property
+    def warnings(self) -> list[str]:
+        """Those of its ingest."""
+        return self.group.attributes.get("warnings", [])
 
     def nodes(self, side: Side) -> int:
         return self.group.attributes["nodes"][side]

@@ -1,5 +1,6 @@
 """The one way to reach storage: a local path or an fsspec URL."""
 
+import errno
 import os
 import re
 import shutil
@@ -13,6 +14,11 @@ from typing import IO, Any
 import fsspec
 
 from graem_dask._errors import GraemError, InputError
+
+_S3 = ("s3://", "s3a://")
+_LISTED = (*_S3, "gs://", "gcs://", "abfs://", "az://")
+# What fsspec's file systems call the things that change with a file's content.
+_CHANGE_MARKS = {"etag", "generation", "lastmodified", "last_modified", "mtime", "created", "ino"}
 
 
 class StorageError(GraemError):
@@ -47,25 +53,30 @@ class Location:
         return Location(f"{self.url.rstrip('/')}/{name}")
 
     def __str__(self) -> str:
-        return re.sub(r"://[^/@]*:[^/@]*@", "://***@", self.url)
+        return without_secrets(self.url)
 
     @property
     def name(self) -> str:
-        return self.url.rsplit("/", 1)[-1]
+        return str(self).rsplit("/", 1)[-1]
 
     @property
     def is_local(self) -> bool:
         return "://" not in self.url
 
+    @property
+    def is_s3(self) -> bool:
+        return self.url.startswith(_S3)
+
     def _open_filesystem(self) -> tuple[Any, str]:
         if self.is_local:
             return fsspec.filesystem("file"), self.url
         # A cached listing never expires, and would hide what other workers wrote.
-        listed = self.url.startswith(("s3://", "s3a://", "gs://", "gcs://", "abfs://", "az://"))
-        return fsspec.url_to_fs(self.url, **({"use_listings_cache": False} if listed else {}))
+        options = {"use_listings_cache": False} if self.url.startswith(_LISTED) else {}
+        return fsspec.url_to_fs(self.url, **options)
 
     @contextmanager
-    def _access(self, verb: str) -> Iterator[tuple[Any, str]]:
+    def access(self, verb: str) -> Iterator[tuple[Any, str]]:
+        """Give the file system and the path in it, and put its failures into words."""
         try:
             yield self._open_filesystem()
         except GraemError:
@@ -78,20 +89,27 @@ class Location:
                 f"cannot {verb} {self}: {error.filename} is a file, not a folder"
             ) from None
         except Exception as error:  # every file system has exceptions of its own
-            cause = getattr(error, "strerror", None) or str(error) or type(error).__name__
-            raise StorageError(f"cannot {verb} {self}: {cause}") from None
+            raise self._failure(verb, error) from None
+
+    def _failure(self, verb: str, error: Exception) -> StorageError:
+        cause = getattr(error, "strerror", None) or str(error) or type(error).__name__
+        if getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT):
+            cause = f"the disk is full ({cause}); free some space, and run the command again"
+        return StorageError(f"cannot {verb} {self}: {without_secrets(cause)}")
 
     def read(self, start: int | None = None, stop: int | None = None) -> bytes:
-        with self._access("read") as (filesystem, path):
-            return filesystem.cat_file(path, start=start, end=stop)
+        # s3fs would first ask for the size, and would not retry the parts of a big object.
+        options = {"max_concurrency": 1} if self.is_s3 else {}
+        with self.access("read") as (filesystem, path):
+            return filesystem.cat_file(path, start=start, end=stop, **options)
 
     def open(self) -> IO[bytes]:
-        with self._access("read") as (filesystem, path):
+        with self.access("read") as (filesystem, path):
             return filesystem.open(path, "rb")
 
     def write(self, data: bytes | memoryview, durable: bool = True) -> None:
         """Replace the object at once: a reader sees the old bytes or the new."""
-        with self._access("write") as (filesystem, path):
+        with self.access("write") as (filesystem, path):
             if self.is_local:
                 with _replacing(Path(path), durable) as file:
                     file.write(data)
@@ -103,12 +121,15 @@ class Location:
     def writing(self) -> Iterator[IO[bytes]]:
         """Stream into the object. It is replaced only if the block ends without an error."""
         if self.is_local:
-            with self._access("write"):
+            with self.access("write"):
                 os.makedirs(os.path.dirname(self.url), exist_ok=True)
-            with _replacing(Path(self.url), durable=False) as file:
-                yield file
+            try:
+                with _replacing(Path(self.url), durable=False) as file:
+                    yield file
+            except OSError as error:
+                raise self._failure("write", error) from None
             return
-        with self._access("write") as (filesystem, path):
+        with self.access("write") as (filesystem, path):
             _make_parent(filesystem, path)
             remote = filesystem.open(path, "wb", autocommit=False)
         try:
@@ -117,7 +138,7 @@ class Location:
             remote.close()
             remote.discard()
             raise
-        with self._access("write"):
+        with self.access("write"):
             remote.close()
             remote.commit()
 
@@ -135,17 +156,24 @@ class Location:
         # fsspec's own isfile and exists take a refusal or an outage for absence.
         if self.is_local and os.path.exists(self.url):
             return "directory" if os.path.isdir(self.url) else "file"
-        with suppress(MissingError), self._access("reach") as (filesystem, path):
+        with suppress(MissingError), self.access("reach") as (filesystem, path):
             return filesystem.info(path)["type"]
         return None
 
     def size(self) -> int:
-        with self._access("read") as (filesystem, path):
+        with self.access("read") as (filesystem, path):
             return filesystem.size(path)
+
+    def stamp(self) -> str:
+        """Text that changes when this file does. Where storage cannot tell, it always changes."""
+        with self.access("read") as (filesystem, path):
+            info = filesystem.info(os.path.realpath(path) if self.is_local else path)
+        marks = [info[key] for key in sorted(info) if key.lower() in _CHANGE_MARKS]
+        return f"{self} {info['size']} {marks or uuid.uuid4()}"
 
     def children(self) -> list[str]:
         """The names in this folder, sorted. A folder that does not exist has none."""
-        with suppress(MissingError), self._access("list") as (filesystem, path):
+        with suppress(MissingError), self.access("list") as (filesystem, path):
             names = (entry.rstrip("/") for entry in filesystem.ls(path, detail=False))
             return sorted(name.rsplit("/", 1)[-1] for name in names if name != path.rstrip("/"))
         return []
@@ -155,18 +183,18 @@ class Location:
         if self.is_local:  # fsspec would take a link to a folder for a file
             walk = os.walk(self.url, followlinks=True)
             return [Location(folder) / name for folder, _, names in walk for name in names]
-        with self._access("list") as (filesystem, path):
+        with self.access("list") as (filesystem, path):
             return [self / name[len(path) :].lstrip("/") for name in filesystem.find(path)]
 
     def glob(self) -> list["Location"]:
         """The files and folders that match, taking this as a pattern."""
-        with self._access("list") as (filesystem, path):
+        with self.access("list") as (filesystem, path):
             prefix = self.url.removesuffix(path.lstrip("/"))
             return [Location(prefix + name.lstrip("/")) for name in filesystem.glob(path)]
 
     def remove(self) -> None:
         """Remove this file or folder, if it exists."""
-        with suppress(MissingError), self._access("remove") as (filesystem, path):
+        with suppress(MissingError), self.access("remove") as (filesystem, path):
             if self.is_local:
                 shutil.rmtree(path) if os.path.isdir(path) else os.remove(path)
             else:
@@ -176,6 +204,12 @@ class Location:
         if self.is_local:
             with suppress(OSError):
                 os.rmdir(self.url)
+
+
+def without_secrets(text: str) -> str:
+    """Mask the password and the signed query of every URL in `text`."""
+    text = re.sub(r"://[^/@\s:]*:(?![0-9]+/)[^@\s]*@", "://***@", text)
+    return re.sub(r"(https?://[^\s?]*)\?[^\s'\"]+", r"\1?***", text)
 
 
 def _make_parent(filesystem: Any, path: str) -> None:

@@ -3,14 +3,23 @@
 The root is written last, so a group that opens is whole.
 """
 
+import hashlib
 import json
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from pathlib import PurePosixPath
 from typing import Any
 
 from graem_dask import __version__
 from graem_dask._errors import DamagedStoreError, InputError
-from graem_dask._store.arrays import METADATA, Checksums, StoredArray, checksum, write_object
+from graem_dask._store.arrays import (
+    METADATA,
+    Checksums,
+    StoredArray,
+    checksum,
+    read_object,
+    write_object,
+)
 from graem_dask._store.location import Location, MissingError
 
 
@@ -35,6 +44,29 @@ class Group:
         listed = self.attributes["checksums"].items()
         own = {key: value for key, value in listed if key.startswith(f"{name}/")}
         return StoredArray(self.root, name, own)
+
+    def digest(self) -> str:
+        """Equal for groups with equal arrays, wherever and whenever they were written."""
+        return digest(self.attributes["checksums"])
+
+    def verify(self) -> None:
+        """Read every object, and name those that are missing or damaged."""
+        checksums = self.attributes["checksums"]
+
+        def fault(key: str) -> str | None:
+            try:
+                read_object(self.root, key, checksums)
+            except DamagedStoreError as error:
+                return str(error)
+            return None
+
+        with ThreadPoolExecutor(8) as pool:
+            if faults := list(filter(None, pool.map(fault, checksums))):
+                raise DamagedStoreError("\n".join(faults))
+
+
+def digest(document: Any) -> str:
+    return hashlib.sha256(json.dumps(document, sort_keys=True).encode()).hexdigest()[:32]
 
 
 def write_group(

@@ -7,8 +7,8 @@ from graem_dask._settings import Side
 from graem_dask._store.arrays import StoredArray
 from graem_dask._store.dataset import RatingStatistics
 from graem_dask._store.location import Location
-from graem_dask._store.manifest import Group
-from graem_dask._store.versions import ModelStore
+from graem_dask._store.manifest import Group, open_group
+from graem_dask._store.versions import FORMAT, ModelStore
 
 
 @dataclass(frozen=True)
@@ -40,6 +40,11 @@ class StoredModel:
     def open(root: Location, version: str | None = None) -> "StoredModel":
         return StoredModel(ModelStore(root).open(version))
 
+    @staticmethod
+    def at(folder: Location) -> "StoredModel":
+        """The version whose own folder this is."""
+        return StoredModel(open_group(folder, FORMAT))
+
     @property
     def version(self) -> str:
         return self.summary["version"]
@@ -51,6 +56,15 @@ class StoredModel:
     @property
     def summary(self) -> dict[str, Any]:
         return self.group.attributes["summary"]
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        return self.group.attributes["settings"]
+
+    @property
+    def data_digest(self) -> str | None:
+        """Of the ratings and graphs that it was fitted to. Release 0.1 kept none."""
+        return self.group.attributes.get("data_digest")
 
     def has(self, side: Side, name: str) -> bool:
         return f"{side}/{name}" in self.group

@@ -1,14 +1,19 @@
-"""A run's temporary files, in storage that all its workers see."""
+"""Temporary files, in storage that all workers see."""
 
 import io
+import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
 import numpy as np
 
+from graem_dask._errors import DamagedStoreError
 from graem_dask._store.arrays import Array
 from graem_dask._store.location import Location, StorageError
-from graem_dask._store.versions import new_name
+from graem_dask._store.names import new_name
+from graem_dask._store.swap import read_if_there
+
+_CRC_BYTES = 4
 
 
 @contextmanager
@@ -27,14 +32,19 @@ def scratch_folder(out: Location, chosen: str | None) -> Iterator[Location]:
 
 
 def save_arrays(file: Location, arrays: list[Array]) -> None:
+    """It is not flushed to disk, but has a checksum that shows what a power cut did to it."""
     buffer = io.BytesIO()
     for values in arrays:
         np.save(buffer, values, allow_pickle=False)
+    buffer.write(zlib.crc32(buffer.getbuffer()).to_bytes(_CRC_BYTES))
     file.write(buffer.getbuffer(), durable=False)
 
 
 def load_arrays(file: Location) -> list[Array]:
-    buffer, arrays = io.BytesIO(data := file.read()), []
-    while buffer.tell() < len(data):
+    data = read_if_there(file) or b""
+    if zlib.crc32(memoryview(data)[:-_CRC_BYTES]).to_bytes(_CRC_BYTES) != data[-_CRC_BYTES:]:
+        raise DamagedStoreError(f"the checkpoint {file} is missing or damaged; run the job again")
+    buffer, arrays = io.BytesIO(data), []
+    while buffer.tell() < len(data) - _CRC_BYTES:
         arrays.append(np.load(buffer, allow_pickle=False))
     return arrays

@@ -1,24 +1,36 @@
-"""A model store: immutable versions, and one pointer to the current one."""
+"""A model store: immutable versions, and one pointer to the current one.
 
-import re
+Publishing, rolling back and retiring each change the pointer by compare-and-swap, so that whichever
+comes second sees what the first did.
+"""
+
 import secrets
+from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass
-from datetime import UTC, datetime
+from dataclasses import dataclass, field, replace
 
 from graem_dask._errors import DamagedStoreError, InputError
 from graem_dask._store.arrays import METADATA
-from graem_dask._store.location import Location, MissingError
+from graem_dask._store.location import Location, StorageError
 from graem_dask._store.manifest import Format, Group, open_group, sealed, unsealed
+from graem_dask._store.names import is_name
+from graem_dask._store.swap import read_if_there, swap
 
 FORMAT = Format("graem-dask model", 1)
-_POINTER = "current.json"
-_NAME = re.compile(r"\d{8}T\d{9}Z-[0-9a-f]{6}")
+POINTER = "current.json"
+_MOST_SWAPS = 100
 
 
-def new_name() -> str:
-    """A unique name that sorts by time, to the millisecond."""
-    return f"{datetime.now(UTC).strftime('%Y%m%dT%H%M%S%f')[:-3]}Z-{secrets.token_hex(3)}"
+@dataclass(frozen=True)
+class Pointer:
+    # The versions that became current and were not rolled back. The last is the current one.
+    published: list[str] = field(default_factory=list)
+    retired: list[str] = field(default_factory=list)  # being removed, so never to become current
+    is_guess: bool = False  # made from the versions, since the file is missing or damaged
+
+    @property
+    def current(self) -> str | None:
+        return self.published[-1] if self.published else None
 
 
 @dataclass(frozen=True)
@@ -28,10 +40,11 @@ class ModelStore:
     def check_writable(self) -> None:
         """Refuse a destination that is something else, or a store in a newer format."""
         if self.root.is_file():
-            raise InputError(f"{self.root} is a file; give --out a folder for the model store")
+            raise InputError(f"{self.root} is a file; give the model store a folder")
         if (self.root / METADATA).exists():
             raise InputError(
-                f"{self.root} is a data set or another Zarr store; give --out a folder of its own"
+                f"{self.root} is a data set or another Zarr store; give the model store a folder "
+                "of its own"
             )
         with suppress(DamagedStoreError):  # publishing writes a new pointer
             self.current()
@@ -39,32 +52,108 @@ class ModelStore:
     def location(self, version: str) -> Location:
         return self.root / "versions" / version
 
+    def begun(self) -> list[str]:
+        """The versions, whole or not, oldest first."""
+        return list(filter(is_name, (self.root / "versions").children()))
+
+    def is_whole(self, version: str) -> bool:
+        return (self.location(version) / METADATA).exists()
+
     def names(self) -> list[str]:
         """The whole versions, oldest first."""
-        begun = filter(_NAME.fullmatch, (self.root / "versions").children())
-        return [name for name in begun if (self.location(name) / METADATA).exists()]
+        return list(filter(self.is_whole, self.begun()))
 
     def current(self) -> str | None:
-        try:
-            data = (self.root / _POINTER).read()
-        except MissingError:
-            return None
-        return unsealed(self.root / _POINTER, data, FORMAT)["version"]
+        data = read_if_there(self.root / POINTER)
+        return None if data is None else unsealed(self.root / POINTER, data, FORMAT)["version"]
 
-    def point_to(self, version: str) -> None:
-        (self.root / _POINTER).write(sealed(FORMAT.stamp() | {"version": version}))
+    def pointer(self) -> Pointer:
+        """The pointer; in place of a lost one, the best that the versions themselves tell."""
+        return self._decode(read_if_there(self.root / POINTER))
 
     def open(self, version: str | None = None) -> Group:
         """Open a version, by default the current one."""
         if version is None and (self.root / METADATA).exists():
             return open_group(self.root, FORMAT)  # a version's own folder, or a copy of one
         if version is None:
-            version = self.current() or self._refuse(f"{self.root / _POINTER} is missing")
-        elif not (_NAME.fullmatch(version) and self.location(version).exists()):
+            version = self.current() or self._refuse(f"{self.root / POINTER} is missing")
+        elif not (is_name(version) and self.location(version).exists()):
             self._refuse(f"{self.root} has no version {version!r}")
         return open_group(self.location(version), FORMAT)
+
+    def publish(self, version: str, may_follow: Callable[[Pointer], bool]) -> bool:
+        """Make a whole version current, if `may_follow` accepts what it would replace."""
+
+        def change(pointer: Pointer) -> Pointer:
+            if pointer.is_guess:
+                pointer = replace(pointer, published=[v for v in pointer.published if v != version])
+            if version in pointer.published or not may_follow(pointer):
+                return pointer
+            self._check_not_retired(version, pointer)
+            return Pointer([*pointer.published, version], pointer.retired)
+
+        return version in self.update(change).published
+
+    def roll_back(self, version: str | None) -> tuple[str | None, str]:
+        """Make `version` current, or else the one before. Returns the old and the new name."""
+        before = self.pointer()
+        if version is None and len(before.published) < 2:
+            self._refuse(f"{self.root} has no earlier published version")
+        target = version or before.published[-2]
+        self.open(target).verify()
+
+        def change(pointer: Pointer) -> Pointer:
+            if version is None and pointer.current not in (before.current, target):
+                raise StorageError(
+                    f"{pointer.current} was published in {self.root} just now; look at `graem "
+                    "versions`, and roll back again"
+                )
+            self._check_not_retired(target, pointer)
+            stack = [*pointer.published, target]
+            return Pointer(stack[: stack.index(target) + 1], pointer.retired)
+
+        self.update(change)
+        return before.current, target
+
+    def update(self, change: Callable[[Pointer], Pointer]) -> Pointer:
+        """Apply `change` to the latest pointer, again if another writer came first."""
+        for _ in range(_MOST_SWAPS):
+            data = read_if_there(self.root / POINTER)
+            new = change(old := self._decode(data))
+            if new == old or new.is_guess or swap(self.root / POINTER, data, _encode(new)):
+                return new
+        raise StorageError(f"{self.root / POINTER} keeps changing; run fewer jobs on it at once")
+
+    def _decode(self, data: bytes | None) -> Pointer:
+        try:
+            document = unsealed(self.root / POINTER, data or b"", FORMAT)
+        except DamagedStoreError:
+            return Pointer(list(filter(self._passed_its_gate, self.names())), is_guess=True)
+        if "published" in document:
+            return Pointer(document["published"], document["retired"])
+        # Release 0.1 wrote no list, and published every version.
+        current = document["version"]
+        return Pointer([*(name for name in self.names() if name < current), current])
+
+    def _passed_its_gate(self, version: str) -> bool:
+        try:
+            return self.open(version).attributes["summary"].get("gate", {}).get("passed", True)
+        except DamagedStoreError:
+            return False
+
+    def _check_not_retired(self, version: str, pointer: Pointer) -> None:
+        if version in pointer.retired or not self.is_whole(version):
+            raise StorageError(f"{self.location(version)} was removed by another run's retention")
 
     def _refuse(self, cause: str) -> str:
         if names := self.names():
             raise InputError(f"{cause}; give --version one of: {', '.join(names[-10:])}")
         raise InputError(f"{cause}: there is no model here; `graem fit --out` makes one")
+
+
+def _encode(pointer: Pointer) -> bytes:
+    # The token makes each write unlike every other, as `swap` needs.
+    own = {"version": pointer.current, "token": secrets.token_hex(8)}
+    return sealed(
+        FORMAT.stamp() | own | {"published": pointer.published, "retired": pointer.retired}
+    )

@@ -33,6 +33,12 @@ class Pruner:
     _trial: tuple[int, float] | None = None  # when the first split is judged, and the error to beat
     _refused: bool = False
 
+    def carry_over(self, prunings: dict[Side, Pruning]) -> None:
+        """Go on from an earlier fit's edges. If it dropped some, its split has stood its trial."""
+        self.prunings = prunings
+        if any(pruning.changed for pruning in prunings.values()):
+            self._trial = 0, math.inf
+
     def pruned(
         self, chain: Chain, means: Factors, error: float | None, stretches_left: int
     ) -> Chain:

@@ -5,9 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from graem_dask._cluster.checkpoints import Lease
 from graem_dask._cluster.runner import Ref
-from graem_dask._errors import GraemError
+from graem_dask._errors import DivergedError
 from graem_dask._model.bayes.average import Average
 from graem_dask._model.bayes.chain import Chain
 from graem_dask._model.bayes.graph import prior_graph
@@ -16,12 +15,13 @@ from graem_dask._model.bayes.pruner import Pruner
 from graem_dask._model.factors import Factors
 from graem_dask._model.layout import ROW_COST
 from graem_dask._model.measures import held_out_error
-from graem_dask._model.outcome import Outcome, no_errors
+from graem_dask._model.outcome import Found, Outcome, no_errors
 from graem_dask._model.prior import Strength
-from graem_dask._model.problem import Problem
+from graem_dask._model.problem import Graphs, Problem
 from graem_dask._model.pruning.verdict import judge_graphs
 from graem_dask._model.search import BIG_DATA, has_formed
 from graem_dask._model.training import Trainer
+from graem_dask._model.warm import Warm
 from graem_dask._settings import SIDES, ModelSettings, other_side
 
 _LEAST_SWEEPS, _MOST_SWEEPS = 100, 400
@@ -36,25 +36,24 @@ class Sampler:
     problem: Problem
     settings: ModelSettings
     trainer: Trainer
-    _lease: Lease | None = None
+    warm: Warm | None = None
 
     def run(self) -> Outcome:
         problem, reporter = self.problem, self.trainer.reporter
-        sweeps = self.settings.sweeps or self._default_sweeps()
+        pruning_until, burn_in, sweeps = self._schedule()
         if self.settings.ridge or self.settings.graph_weight is not None:
             reporter.warn("graem-bayes learns its own ridge and graph weight, whatever is given")
+        pruner, ridge = Pruner(self.settings, self.trainer), Strength(6 * problem.spread)
         with reporter.phase("init"):
-            ridge = Strength(6 * problem.spread)
-            pmf = self.trainer.descend(
-                Factors.initial(problem), ridge, {}, "init", has_formed
-            ).factors
-            verdicts, chain = judge_graphs(pmf), self._begin(pmf)
+            if self.warm:
+                pruner.carry_over(self.warm.prunings(self.trainer.checkpoints))
+                kept = {side: pruning.graph for side, pruning in pruner.prunings.items()}
+                verdicts, chain = self.warm.verdicts, self._begin(self.warm.honest, kept)
+            else:
+                pmf = self.trainer.descend(Factors.initial(problem), ridge, {}, "init", has_formed)
+                verdicts = judge_graphs(pmf.factors)
+                chain = self._begin(pmf.factors, problem.graphs())
 
-        pruner, burn_in = (
-            Pruner(self.settings, self.trainer),
-            min(sweeps // 2, max(50, sweeps // 3)),
-        )
-        pruning_until = burn_in - burn_in // 5 if problem.graphs() else burn_in // 2
         while (left := pruning_until - chain.sweeps) > 0:
             chain, average = self._sweep(chain, min(_STRETCH, left), "burn_in")
             if problem.graphs() and (chain.sweeps > _STRETCH or left <= _STRETCH):
@@ -72,16 +71,29 @@ class Sampler:
         chain, average = self._sweep(chain, sweeps - chain.sweeps, "sampling")
         unknown, matrices, constants = average.for_storage(problem)
         means, strength = average.factors(problem), chain.typical_strength()
+        ratings = self.warm.found.ratings if self.warm else problem.dataset.statistics.count
+        found = Found(ratings, ridge, strength, strength)
         return Outcome(
-            means, honest, unknown, strength, pruner.prunings, verdicts, errors, matrices, constants
+            means, honest, unknown, found, pruner.prunings, verdicts, errors, matrices, constants
         )
+
+    def _schedule(self) -> tuple[int, int, int]:
+        """The sweeps at which pruning, burn-in and sampling end."""
+        sweeps = self.settings.sweeps or self._default_sweeps()
+        burn_in = min(sweeps // 2, max(50, sweeps // 3))
+        pruning = burn_in - burn_in // 5 if self.problem.graphs() else burn_in // 2
+        if not self.warm:
+            return pruning, burn_in, sweeps
+        # The held-out error falls with the samples behind it, so it gets as many as in a cold fit.
+        shorter = min(pruning, max(_STRETCH, pruning // 2 // _STRETCH * _STRETCH))
+        return shorter, burn_in - pruning + shorter, self.settings.sweeps or sweeps // 2
 
     def _default_sweeps(self) -> int:
         dataset = self.problem.dataset
         cost = dataset.statistics.count + ROW_COST * sum(map(dataset.nodes, SIDES))
         return int(np.clip(round(_BUDGET / cost, -1), _LEAST_SWEEPS, _MOST_SWEEPS))
 
-    def _begin(self, pmf: Factors) -> Chain:
+    def _begin(self, start: Factors, kept: Graphs) -> Chain:
         problem = self.problem
         shares = {
             side: problem.dataset.statistics.count / problem.dataset.nodes(other_side(side))
@@ -90,10 +102,8 @@ class Sampler:
         hypers = {
             side: Hyper.initial(problem.columns, problem.spread, shares[side]) for side in SIDES
         }
-        graphs = {
-            side: prior_graph(problem, side, graph) for side, graph in problem.graphs().items()
-        }
-        chain = Chain(pmf.with_unit_levels(), hypers, 2 / problem.spread**2, graphs=graphs)
+        graphs = {side: prior_graph(problem, side, graph) for side, graph in kept.items()}
+        chain = Chain(start.with_unit_levels(), hypers, 2 / problem.spread**2, graphs=graphs)
         zeros, sides = Factors.zeros(problem).pieces, SIDES if self.settings.rated_term else ()
         return chain.with_terms({side: zeros[other_side(side)] for side in sides}, everything=False)
 
@@ -130,8 +140,7 @@ class Sampler:
             *values,
             *average.matrices.values(),
         ]
-        saved, self._lease = self.trainer.checkpoints.save(matrices)
-        read = iter(saved)
+        read = iter(self.trainer.checkpoints.save(*matrices))
         chain = replace(
             chain, factors=Factors.of(self.problem, dict(zip(SIDES, read, strict=False)))
         )
@@ -142,7 +151,7 @@ class Sampler:
 def _total(shares: list[Sums]) -> Sums:
     total = Sums._make(np.sum(parts, axis=0) for parts in zip(*shares, strict=True))
     if not all(np.isfinite(part).all() for part in total):
-        raise GraemError(
+        raise DivergedError(
             "the sampler overflowed, so nothing was published; rescale huge ratings, or leave out "
             "--plain"
         )

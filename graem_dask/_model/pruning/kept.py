@@ -42,7 +42,7 @@ def prune(
     checkpoints: Checkpoints,
 ) -> Pruning:
     runner, given = problem.runner, problem.graphs()[side]
-    scores = checkpoints.save_for_good(scores)
+    (scores,) = checkpoints.save(scores)
     now = Each(scores), rule.threshold
     before = (Each(previous.scores), previous.rule.threshold) if previous else (now[0], KEEP_ALL)
     graph = map_blocks(runner, len(given), _keep_edges, Each(given), *now)

@@ -25,6 +25,7 @@ _LEAST_SHARE = 0.01  # of either group
 # Contested edges score like random pairs, but for the pull that they had on their ends. This is
 # how far toward the sound group's mean that may have brought them.
 _MOST_PULL = 0.6
+_BEYOND_CHANCE = 0.98
 _SETTLED_SHARE = 0.002
 
 
@@ -62,6 +63,13 @@ def find_faint_split(histograms: Histograms) -> Rule:
     if groups is None or groups.separation < _FAINT:
         return NO_SPLIT
     return replace(groups.rule(), faint=groups.separation < _CLEAR)
+
+
+def find_lenient_split(histograms: Histograms) -> Rule:
+    """Keep whatever nearly no random pair reaches: a new node is not yet close to its kind."""
+    rule = find_split(histograms)
+    beaten = np.cumsum(histograms.random) >= _BEYOND_CHANCE * histograms.random.sum()
+    return replace(rule, threshold=min(rule.threshold, float(BIN_EDGES[1:][beaten.argmax()])))
 
 
 def find_nothing(histograms: Histograms) -> Rule:

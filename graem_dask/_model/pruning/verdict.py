@@ -4,6 +4,7 @@ The factors must come from a fit without the graph, or the graph would vouch for
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -21,6 +22,11 @@ class Verdict:
     word: str  # useful, weak, useless or unknown
     auc: float | None = None  # the chance that an edge outscores a random pair
     histograms: Histograms | None = None
+
+    @staticmethod
+    def stored(summary: dict[str, Any], counts: list[list[int]] | None) -> "Verdict":
+        histograms = Histograms(*np.array(counts)) if counts else None
+        return Verdict(summary["verdict"], summary["auc"], histograms)
 
 
 def judge_graphs(factors: Factors) -> dict[Side, Verdict]:

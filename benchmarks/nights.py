@@ -1,0 +1,131 @@
+"""A week of nightly refits, each beside a cold fit of the same night's data."""
+
+import tempfile
+from collections.abc import Iterator
+from dataclasses import dataclass
+from datetime import date
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from benchmarks.harness import Bench, table
+from graem_dask._cluster.runner import InlineRunner
+from graem_dask._events import Reporter
+from graem_dask._ingest.columns import RATINGS
+from graem_dask._ingest.reader import open_table
+from graem_dask._jobs.summary import held_out_rmse
+from graem_dask._refit.job_file import read_job
+from graem_dask._refit.run import Refit
+from graem_dask._serve.evaluate import evaluate
+from graem_dask._store.location import Location
+from graem_dask._store.model import StoredModel
+
+NIGHTS, GROWTH = 7, 1.02
+Tables = dict[str, pd.DataFrame]  # by a job's keys: ratings, user_graph and item_graph
+
+
+def week(whole: Tables, seed: int = 0) -> Iterator[Tables]:
+    """Night 0, and seven more. Each brings 2% more users with all that is theirs, and 2% more
+    ratings and edges of the others. The last has everything."""
+    rng = np.random.default_rng(seed)
+    users = whole["ratings"]["user"].unique()
+    joined = pd.Series(rng.random(len(users)), users)
+    arrivals = {}
+    for name, rows in whole.items():
+        ends = {"ratings": ["user"], "user_graph": ["source", "target"]}.get(name, [])
+        times = [rows[end].map(joined).fillna(0) for end in ends]
+        arrivals[name] = np.max([rng.random(len(rows)), *times], axis=0)
+    for night in range(NIGHTS + 1):
+        now = GROWTH ** (night - NIGHTS)
+        yield {name: rows[arrivals[name] <= now] for name, rows in whole.items()}
+
+
+def refit(tables: Tables, store: Path, model: str = "", more: str = "") -> dict[str, Any]:
+    """Write the night's files and a job, and run it. `model` and `more` are lines of the job."""
+    store.parent.mkdir(parents=True, exist_ok=True)
+    for name, rows in tables.items():
+        rows.to_parquet(store.parent / f"{name}.parquet", index=False)
+    data = "\n".join(f'{name} = "{name}.parquet"' for name in tables)
+    job = store.with_suffix(".toml")
+    job.write_text(f'[data]\n{data}\n[model]\n{model}\n[output]\nstore = "{store.name}"\n{more}')
+    opened = Refit.open(read_job(Location.of(job), date.today()), Reporter())
+    return opened.run(InlineRunner(), force=False)
+
+
+@dataclass(frozen=True)
+class Night:
+    outcome: str
+    sweeps: int
+    cold_sweeps: int  # not counting its search
+    rmse_change: float  # against the cold fit's, as a share
+    held_out_change: float
+
+
+def compare(whole: Tables, test: Path, folder: Path, model: str = "") -> list[Night]:
+    def rmse(store: Path) -> float:
+        stored, pairs = StoredModel.open(Location.of(store)), open_table(Location.of(test), RATINGS)
+        return evaluate(InlineRunner(), stored, pairs, Reporter())["rmse"]
+
+    first, *later = week(whole)
+    refit(first, folder / "warm", model)
+    results = []
+    for number, tables in enumerate(later):
+        stores = folder / "warm", folder / f"cold-{number}"
+        warm, cold = (refit(tables, store, model) for store in stores)
+        results.append(
+            Night(
+                warm["outcome"],
+                sum(warm["sweeps"].values()),
+                sum(cold["sweeps"].values()) - cold["sweeps"]["search"],
+                rmse(stores[0]) / rmse(stores[1]) - 1,
+                held_out_rmse(warm) / held_out_rmse(cold) - 1,
+            )
+        )
+    return results
+
+
+def row(name: str, folder: Path, model: str) -> list[str]:
+    def read(stem: str) -> pd.DataFrame:
+        (path,) = folder.glob(f"{stem}*")
+        return pd.read_csv(path) if path.suffix == ".csv" else pd.read_parquet(path)
+
+    graphs = {file.stem: read(file.stem) for file in folder.glob("*_graph.*")}
+    with tempfile.TemporaryDirectory() as work:
+        found = compare(
+            {"ratings": read("train")} | graphs, next(folder.glob("test*")), Path(work), model
+        )
+
+    def span(field: str, form: str) -> str:
+        values = [getattr(night, field) for night in found]
+        return " to ".join(dict.fromkeys(format(end, form) for end in (min(values), max(values))))
+
+    return [
+        name,
+        str(sum(night.outcome == "published" for night in found)),
+        span("sweeps", "d"),
+        span("cold_sweeps", "d"),
+        f"{max(night.sweeps / night.cold_sweeps for night in found):.2f}",
+        span("rmse_change", "+.2%"),
+        span("held_out_change", "+.2%"),
+    ]
+
+
+def nights(bench: Bench) -> str:
+    """Seven warm refits, each against a cold fit of the same data; ranges over the nights."""
+    names = "ml-100k", "flixster", "douban", "filmtrust"
+    folders = {name: bench.public(name) for name in names} | {"planted": bench.workload("planted")}
+    rows = [row(name, folder, "") for name, folder in folders.items()]
+    rows.append(row("planted, `--prune mixture`", folders["planted"], 'prune = "mixture"'))
+    rows.append(row("ml-100k, `graem-bayes`", folders["ml-100k"], 'method = "graem-bayes"'))
+    header = (
+        "Data",
+        "Published",
+        "Sweeps",
+        "Cold sweeps",
+        "Worst ratio",
+        "Test RMSE",
+        "Held-out RMSE",
+    )
+    return table(header, rows)

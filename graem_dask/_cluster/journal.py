@@ -1,0 +1,79 @@
+"""Lets a fit go on after a crash, with no code of its own in any method.
+
+The client's decisions depend only on the small results that it fetches, and those are written down
+at each checkpoint. A new client is handed them in order, so it makes the same decisions and
+describes the same tasks, of which none runs. Where the journal ends, its tasks descend from the
+checkpoints, and the work goes on.
+"""
+
+import json
+import sys
+from collections import deque
+from typing import Any
+
+import numpy as np
+
+from graem_dask._errors import DamagedStoreError
+from graem_dask._store.arrays import Array
+from graem_dask._store.location import Location
+from graem_dask._store.scratch import load_arrays, save_arrays
+
+_Entry = tuple[list[str], list[Any]]  # one fetch: the names of its tasks, and their results
+
+
+class Journal:
+    def __init__(self, folder: Location) -> None:
+        self._folder = folder
+        self._pages, self._pages_read = sum(map(str.isdigit, folder.children())), 0
+        self._to_replay: deque[_Entry] = deque()
+        self._unwritten: list[_Entry] = []
+
+    @property
+    def is_replaying(self) -> bool:
+        return bool(self._to_replay) or self._pages_read < self._pages
+
+    def replay(self, tasks: list[str]) -> list[Any]:
+        if not self._to_replay:
+            text, *arrays = load_arrays(self._folder / str(self._pages_read))
+            self._to_replay += _decode(json.loads(text.tobytes()), arrays)
+            self._pages_read += 1
+        recorded, results = self._to_replay.popleft()
+        if recorded != tasks:
+            raise DamagedStoreError(f"the journal in {self._folder} is of other work")
+        return results
+
+    def record(self, tasks: list[str], results: list[Any]) -> None:
+        self._unwritten.append((tasks, results))
+
+    def commit(self) -> None:
+        if self._unwritten:
+            arrays: list[Array] = []
+            text = json.dumps(_encode(self._unwritten, arrays)).encode()
+            save_arrays(self._folder / str(self._pages), [np.frombuffer(text, np.uint8), *arrays])
+            self._pages = self._pages_read = self._pages + 1
+            self._unwritten = []
+
+
+def _encode(value: Any, arrays: list[Array]) -> Any:
+    """JSON and arrays, not pickle: whoever can write to scratch must not be able to run code."""
+    if isinstance(value, np.ndarray | np.generic):
+        arrays.append(np.asarray(value))
+        return {"array": len(arrays) - 1}
+    if isinstance(value, tuple):
+        kind = type(value)
+        return {"tuple": [kind.__module__, kind.__name__], "of": _encode(list(value), arrays)}
+    return [_encode(part, arrays) for part in value] if isinstance(value, list) else value
+
+
+def _decode(value: Any, arrays: list[Array]) -> Any:
+    if isinstance(value, list):
+        return [_decode(part, arrays) for part in value]
+    if not isinstance(value, dict):
+        return value
+    if "array" in value:
+        return arrays[value["array"]][()]
+    module, name = value["tuple"]
+    kind = getattr(sys.modules.get(module), name, None)
+    if not (isinstance(kind, type) and issubclass(kind, tuple)):
+        raise DamagedStoreError(f"a journal holds a {name}, which this release does not know")
+    return tuple.__new__(kind, _decode(value["of"], arrays))

@@ -1,0 +1,1 @@
+"""Whole jobs, from users' paths to a stored result."""

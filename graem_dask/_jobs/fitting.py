@@ -1,0 +1,157 @@
+"""The steps of a fit, each of which goes on from what a dead run of the same work left."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+from graem_dask import __version__
+from graem_dask._cluster.checkpoints import Checkpoints
+from graem_dask._cluster.runner import Runner
+from graem_dask._errors import DamagedStoreError, GraemError
+from graem_dask._events import Reporter
+from graem_dask._ingest.pipeline import Ingest, Inputs
+from graem_dask._jobs.data import TrainingData, check_shared
+from graem_dask._jobs.summary import Summary, Trained, timing
+from graem_dask._model.algorithm import Algorithm
+from graem_dask._model.bayes.sampler import Sampler
+from graem_dask._model.export import export
+from graem_dask._model.layout import load_cuts, plan_blocks, save_cuts
+from graem_dask._model.memory import check_memory
+from graem_dask._model.outcome import Outcome
+from graem_dask._model.problem import Problem, load_problem
+from graem_dask._model.training import Trainer
+from graem_dask._model.warm import Warm, why_cold
+from graem_dask._settings import LayoutSettings, ModelSettings
+from graem_dask._store import versions
+from graem_dask._store.arrays import METADATA, Checksums
+from graem_dask._store.dataset import Dataset
+from graem_dask._store.location import Location
+from graem_dask._store.manifest import digest, write_group
+from graem_dask._store.model import StoredModel
+from graem_dask._store.runs import Run, held_run
+
+
+@dataclass(frozen=True)
+class Fitting:
+    runner: Runner
+    store: versions.ModelStore
+    settings: ModelSettings
+    layout: LayoutSettings
+    reporter: Reporter
+
+    def fit(self, data: TrainingData, start: StoredModel | None = None) -> Summary:
+        """Ingest if needed, fit, and publish a new version whatever its quality."""
+        with self.held(data, start) as run:
+            trained, summary = self.train(run, self.ingested(run, data), start)
+            summary = self.write(run, trained, summary)
+            self.store.publish(summary["version"], may_follow=lambda pointer: True)
+        return summary
+
+    @contextmanager
+    def held(self, data: TrainingData, start: StoredModel | None) -> Iterator[Run]:
+        if isinstance(data, Inputs):
+            data.check_apart_from(self.store.root)
+        inputs = data.stamps() if isinstance(data, Inputs) else data.group.digest()
+        choices = self.settings.model_dump(), self.layout.blocks, start and start.version
+        work = digest([__version__, inputs, *choices])
+        with held_run(self.store, self.layout.scratch, work, self.reporter) as run:
+            check_shared(self.runner, data, run.scratch, run.file)
+            yield run
+
+    def ingested(self, run: Run, data: TrainingData) -> Dataset:
+        if isinstance(data, Dataset):
+            return data
+        root, shuffle = run.scratch / "dataset", run.scratch / "shuffle"
+        if run.resumed and (root / METADATA).exists():
+            try:
+                dataset = Dataset.open(root)
+                dataset.group.verify()
+            except DamagedStoreError as error:
+                self.reporter.warn(f"ingesting again, since {error}")
+            else:
+                self.reporter.note(f"Going on from the data that {run.scratch.name} ingested.")
+                self.reporter.warn(*dataset.warnings)
+                return dataset
+        with self.reporter.phase("ingest"):
+            return Ingest(self.runner, root, shuffle, self.layout.blocks, self.reporter).run(data)
+
+    def train(
+        self, run: Run, dataset: Dataset, start: StoredModel | None
+    ) -> tuple[Trained, Summary]:
+        # Files that changed while they were read again must not meet the old checkpoints.
+        folder = run.scratch / f"fit-{dataset.group.digest()}"
+        run.is_worth_resuming = True
+        try:
+            return self._train(folder, dataset, start)
+        except DamagedStoreError as error:
+            if not run.resumed:
+                raise
+            self.reporter.warn(f"starting afresh, since {error}")
+            folder.remove()
+            return self._train(folder, dataset, start)
+
+    def write(self, run: Run, trained: Trained, summary: Summary) -> Summary:
+        """Write a whole version, and return its summary. It is not current yet."""
+        with self.reporter.phase("write"):
+            version = run.begin_version()
+            root, summary = self.store.location(version), {"version": version} | summary
+            uses_graphs = self.settings.method != "pmf"
+            checksums = export(trained.problem, trained.outcome, uses_graphs, root)
+            attributes = trained.attributes(summary | timing(self.reporter))
+            _check_arrived(root, checksums)
+            write_group(root, versions.FORMAT, attributes, checksums)
+            run.confirm()  # no other run has cleared any of it, and none will now that it is whole
+        return summary | timing(self.reporter)
+
+    def _train(
+        self, folder: Location, dataset: Dataset, start: StoredModel | None
+    ) -> tuple[Trained, Summary]:
+        runner, settings, reporter = self.runner, self.settings, self.reporter
+        with reporter.phase("load"):
+            # Checkpoints are in blocks, so the blocks outlast a change of cluster.
+            if (cuts := load_cuts(folder / "blocks")) is None:
+                save_cuts(
+                    folder / "blocks", cuts := plan_blocks(runner, dataset, self.layout.blocks)
+                )
+            memory = check_memory(runner, cuts, settings, reporter)
+            problem = load_problem(runner, dataset, settings, cuts)
+            warm = self._warm(problem, start) if start else None
+        trainer = Trainer(Checkpoints(runner, folder), reporter)
+        method = Sampler if settings.method == "graem-bayes" else Algorithm
+        with runner.journalled(folder / "journal"):
+            outcome = method(problem, settings, trainer, warm).run()
+        _warn_if_pruning_hurt(outcome, reporter)
+        trained = Trained(problem, settings, outcome, trainer.history)
+        return trained, trained.summary() | {
+            "memory": memory,
+            "warm_start": warm and warm.model.version,
+            "resumed_sweeps": trainer.replayed,
+        }
+
+    def _warm(self, problem: Problem, start: StoredModel) -> Warm | None:
+        if cause := why_cold(problem, self.settings, start):
+            self.reporter.note(f"Not starting from version {start.version}: {cause}.")
+            return None
+        try:
+            return Warm.load(problem, start)
+        except DamagedStoreError as error:
+            self.reporter.warn(f"not starting from version {start.version}, since {error}")
+            return None
+
+
+def _check_arrived(root: Location, checksums: Checksums) -> None:
+    there = {file.url for file in root.files()}
+    if lost := [key for key in checksums if (root / key).url not in there]:
+        raise GraemError(
+            f"{root / lost[0]} was written but is not there, so nothing was published; check that "
+            "all workers share this storage"
+        )
+
+
+def _warn_if_pruning_hurt(outcome: Outcome, reporter: Reporter) -> None:
+    given, pruned = (outcome.held_out_rmse[name] for name in ("given_graph", "pruned_graph"))
+    if given and pruned and pruned > 1.01 * given:
+        reporter.warn(
+            f"pruning raised the held-out RMSE from {given:.4f} to {pruned:.4f}; try "
+            "--em-rounds 2, a lower --tau, or --prune none"
+        )

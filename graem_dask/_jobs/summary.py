@@ -1,0 +1,80 @@
+"""What a fit says of itself: its summary, and the attributes of its version."""
+
+from collections import Counter
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+
+from graem_dask._events import Reporter
+from graem_dask._model.outcome import Outcome
+from graem_dask._model.problem import Problem
+from graem_dask._model.pruning.verdict import Verdict
+from graem_dask._settings import SIDES, ModelSettings, Side
+
+Summary = dict[str, Any]
+
+_PHASES = "ingest load search init m_step e_step final burn_in sampling write"
+
+
+@dataclass(frozen=True)
+class Trained:
+    problem: Problem
+    settings: ModelSettings
+    outcome: Outcome
+    history: list[dict[str, Any]]
+
+    def summary(self) -> Summary:
+        problem, phases = self.problem, Counter(sweep["phase"] for sweep in self.history)
+        return {
+            "method": self.settings.method,
+            **problem.dataset.summary(),
+            "graphs": {side: self._graph(side) for side in problem.dataset.edges},
+            "rank": self.settings.rank,
+            **asdict(self.outcome.found.final),
+            "held_out": {
+                "share": problem.held_out_share,
+                "ratings": problem.held_out,
+                "rmse": self.outcome.held_out_rmse,
+            },
+            "sweeps": dict.fromkeys(("search", "init", "e_step", "final"), 0) | phases,
+            "blocks": {side: problem.sides[side].count for side in SIDES},
+        }
+
+    def attributes(self, summary: Summary) -> dict[str, Any]:
+        verdicts = self.outcome.verdicts.items()
+        return {
+            "scaling": asdict(self.problem.scaling),
+            "settings": self.settings.model_dump(),
+            "data_digest": self.problem.dataset.group.digest(),
+            "found": asdict(self.outcome.found),
+            "summary": summary,
+            "history": self.history,
+            "cosines": {
+                side: np.array(verdict.histograms).tolist()
+                for side, verdict in verdicts
+                if verdict.histograms
+            },
+        }
+
+    def _graph(self, side: Side) -> Summary:
+        edges, pruning = self.problem.dataset.edges[side].count, self.outcome.prunings.get(side)
+        verdict = self.outcome.verdicts.get(side, Verdict("unknown"))
+        return {
+            "edges": edges,
+            "kept": pruning.kept if pruning else edges * (self.settings.method != "pmf"),
+            "covariance": pruning and pruning.rule.sampler,
+            "verdict": verdict.word,
+            "auc": verdict.auc,
+        }
+
+
+def timing(reporter: Reporter) -> Summary:
+    return {"seconds": {phase: round(reporter.seconds[phase], 3) for phase in _PHASES.split()}}
+
+
+def held_out_rmse(summary: Summary) -> float | None:
+    """The error of the model as it was kept: that of the last kind of fit that was run."""
+    errors = summary["held_out"]["rmse"]
+    known = (errors[name] for name in ("pruned_graph", "given_graph", "no_graph"))
+    return next((error for error in known if error is not None), None)

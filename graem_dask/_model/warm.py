@@ -1,0 +1,88 @@
+"""A warm start: what an earlier version found, and when it may be used."""
+
+from dataclasses import dataclass
+
+from graem_dask._cluster.blocks import Each, map_blocks
+from graem_dask._cluster.checkpoints import Checkpoints
+from graem_dask._model.carry_over import NEW, carried_factors, carried_verdicts
+from graem_dask._model.factors import Factors
+from graem_dask._model.outcome import Found
+from graem_dask._model.prior import Strength
+from graem_dask._model.problem import Problem
+from graem_dask._model.pruning.kept import Pruning, Rule, prune
+from graem_dask._model.pruning.verdict import Verdict
+from graem_dask._settings import SIDES, ModelSettings, Side
+from graem_dask._store.model import StoredModel
+
+_MOST_GROWTH = 2  # of the ratings since the settings were found, up or down
+
+
+@dataclass(frozen=True)
+class Warm:
+    model: StoredModel
+    # From before the held-out ratings were trained on, which would else leak into their error.
+    honest: Factors
+    no_graph: Factors | None  # from which the sign rule scores edges
+    found: Found
+
+    @staticmethod
+    def load(problem: Problem, model: StoredModel) -> "Warm":
+        honest, no_graph = carried_factors(problem, model, "before_final"), None
+        if model.has("user", "no_graph/factors"):
+            no_graph = carried_factors(problem, model, "no_graph")
+        starts = filter(None, (honest, no_graph))
+        pieces = [piece for start in starts for side in SIDES for piece in start.pieces[side]]
+        # Now, so that damage shows while a cold start is still open.
+        runner = problem.runner
+        runner.fetch(map_blocks(runner, len(pieces), len, Each(pieces)), keep=pieces)
+        return Warm(model, honest, no_graph, _found(model))
+
+    def prunings(self, checkpoints: Checkpoints) -> dict[Side, Pruning]:
+        """Today's graphs, less the edges that the earlier version dropped."""
+        problem = self.honest.problem
+        return {
+            side: prune(
+                problem,
+                side,
+                carried_verdicts(problem, self.model, side),
+                Rule(NEW),
+                None,
+                checkpoints,
+            )
+            for side in problem.graphs()
+        }
+
+    @property
+    def verdicts(self) -> dict[Side, Verdict]:
+        graphs = self.model.summary["graphs"].items()
+        histograms = self.model.group.attributes.get("cosines", {})
+        return {side: Verdict.stored(graph, histograms.get(side)) for side, graph in graphs}
+
+
+def why_cold(problem: Problem, settings: ModelSettings, model: StoredModel) -> str | None:
+    """Why this fit cannot start from `model`, or None if it can."""
+    summary, before = model.summary, ModelSettings(**model.settings)
+    changed = [name for name, value in settings if value != getattr(before, name)]
+    if set(changed) - {"sweeps"}:
+        return f"these settings have changed: {', '.join(changed)}"
+    if {side for side, graph in summary["graphs"].items() if graph["edges"]} != set(
+        problem.graphs()
+    ):
+        return "a graph was added or removed"
+    if problem.held_out_share > summary["held_out"]["share"]:
+        return "it was trained on ratings that are now held out"
+    growth = problem.dataset.statistics.count / _found(model).ratings
+    if not 1 / _MOST_GROWTH <= growth <= _MOST_GROWTH:
+        return f"there are {growth:.2g} times as many ratings as its settings were found on"
+    return None
+
+
+def _found(model: StoredModel) -> Found:
+    attributes, summary = model.group.attributes, model.summary
+    if found := attributes.get("found"):
+        strengths = (Strength(**found[name]) for name in ("no_graph", "given_graph", "final"))
+        return Found(found["ratings"], *strengths)
+    # Release 0.1 recorded only its sweeps.
+    final = Strength(summary["ridge"], summary["graph_weight"])
+    ridges = [sweep["ridge"] for sweep in attributes["history"] if sweep["phase"] == "init"]
+    return Found(summary["ratings"], Strength(ridges[-1] if ridges else final.ridge), final, final)

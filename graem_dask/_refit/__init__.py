@@ -1,0 +1,1 @@
+"""Scheduled refits: the job file, the quality gate, and the run."""

@@ -1,0 +1,158 @@
+"""Reads a job file. Messages name keys and never quote values, in case one is a secret."""
+
+import difflib
+import os
+import re
+import tomllib
+from dataclasses import dataclass
+from datetime import date
+from typing import Any
+
+from pydantic import Field, ValidationError
+
+from graem_dask._errors import InputError
+from graem_dask._settings import (
+    ClusterSettings,
+    GraphSettings,
+    LayoutSettings,
+    ModelSettings,
+    Settings,
+)
+from graem_dask._store.location import Location, StorageError, without_secrets
+
+
+class DataSettings(GraphSettings):
+    ratings: str
+
+
+class OutputSettings(Settings):
+    store: str
+    # At least two, so that a reader of the version that was current a moment ago can finish.
+    keep: int | None = Field(default=None, ge=2)
+    scratch: str | None = None
+
+
+class RefitSettings(Settings):
+    warm_start: bool = True
+
+
+class GateSettings(Settings):
+    tolerance: float = Field(default=0.03, ge=0)
+    max_shrink: float = Field(default=0.1, ge=0, le=1)
+
+
+class JobClusterSettings(ClusterSettings):
+    blocks: int | None = LayoutSettings.model_fields["blocks"]  # type: ignore[assignment]
+
+
+@dataclass(frozen=True)
+class Job:
+    data: DataSettings
+    model: ModelSettings
+    output: OutputSettings
+    refit: RefitSettings
+    gate: GateSettings
+    cluster: JobClusterSettings
+
+    @property
+    def layout(self) -> LayoutSettings:
+        return LayoutSettings(blocks=self.cluster.blocks, scratch=self.output.scratch)
+
+
+_SECTIONS: dict[str, type[Settings]] = dict(Job.__annotations__)
+_SECTION_OF = {key: name for name, kind in _SECTIONS.items() for key in kind.model_fields}
+_PATHS = r"ratings|store|scratch|(user|item)_(graph|features)"
+_SECRETS = r"secret|password|token|credential|access_?key"
+_FROM_THE_ENVIRONMENT = "credentials come from the environment, such as AWS_ACCESS_KEY_ID"
+
+
+def read_job(file: Location, day: date) -> Job:
+    sections = _sections(file, _parse(file))
+    settings: dict[str, Any] = {}
+    for name, kind in _SECTIONS.items():
+        values = {
+            key: _path(file, key, value, day) if re.fullmatch(_PATHS, key) else value
+            for key, value in sections[name].items()
+        }
+        try:
+            settings[name] = kind.model_validate(values, strict=True)
+        except ValidationError as error:
+            faults = "; ".join(_explain(name, fault) for fault in error.errors())
+            raise InputError(f"{file}: {faults}") from None
+    return Job(**settings)
+
+
+def _parse(file: Location) -> dict[str, Any]:
+    try:
+        return tomllib.loads(file.read().decode("utf-8-sig"))
+    except StorageError as error:
+        raise InputError(f"{error}; check the job file's path") from None
+    except UnicodeDecodeError:
+        raise InputError(f"{file} is not UTF-8 text; a job file is TOML") from None
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(f"{file} is not valid TOML: {error}; mend that line") from None
+
+
+def _sections(file: Location, document: dict[str, Any]) -> dict[str, dict[str, Any]]:
+    sections: dict[str, dict[str, Any]] = {name: {} for name in _SECTIONS}
+    for name, table in document.items():
+        if name in _SECTION_OF:
+            raise InputError(f"{file}: {name} belongs under [{_SECTION_OF[name]}]")
+        if name not in _SECTIONS:
+            raise InputError(f"{file}: there is no section [{name}]; {_nearest(name, _SECTIONS)}")
+        if not isinstance(table, dict):
+            raise InputError(f"{file}: {name} must be a section; write [{name}] above its keys")
+        for key, value in table.items():
+            home = _SECTION_OF.get(key)
+            if home is None or name not in (home, "model"):  # [model] takes any flag's name
+                raise InputError(f"{file}: [{name}] has no key {key!r}; {_remedy(name, key)}")
+            if key in sections[home]:
+                raise InputError(f"{file}: {key} is under both [model] and [{home}]; remove one")
+            sections[home][key] = value
+    return sections
+
+
+def _remedy(section: str, key: str) -> str:
+    if key in _SECTION_OF:
+        return f"it belongs under [{_SECTION_OF[key]}]"
+    if re.search(_SECRETS, key, re.IGNORECASE):
+        return _FROM_THE_ENVIRONMENT
+    return _nearest(key, _SECTIONS[section].model_fields)
+
+
+def _nearest(name: str, valid: Any) -> str:
+    (nearest,) = difflib.get_close_matches(name.lower(), valid, n=1, cutoff=0)
+    return f"the nearest is {nearest!r} (of {', '.join(valid)})"
+
+
+def _explain(section: str, fault: Any) -> str:
+    if not fault["loc"]:
+        flags = fault["msg"].removeprefix("Value error, ")
+        return f"[{section}] " + re.sub(
+            r"--([\w-]+)", lambda flag: flag[1].replace("-", "_"), flags
+        )
+    key = fault["loc"][0]
+    if fault["type"] == "missing":
+        return f"[{section}] needs the key {key}"
+    cause = f"[{section}] {key}: {fault['msg'].lower()}"
+    if fault["type"] == "literal_error":
+        choices = re.findall("'(.*?)'", fault["ctx"]["expected"])
+        return f"[{section}] {key} has no such choice; {_nearest(str(fault['input']), choices)}"
+    is_quoted = fault["type"].endswith("_type") and isinstance(fault["input"], str)
+    return f"{cause}; write it without quotes" if is_quoted else cause
+
+
+def _path(file: Location, key: str, value: Any, day: date) -> Any:
+    """Fill in `{date}` or `{date:FORMAT}`. A relative path starts at the job file's folder."""
+    if not isinstance(value, str):
+        return value
+    if not value:
+        raise InputError(f"{file}: {key} is empty; give it a path, or remove it")
+    if without_secrets(value) != value:
+        raise InputError(f"{file}: {key} holds a password or a signature; {_FROM_THE_ENVIRONMENT}")
+    path = re.sub(
+        r"\{date(?::([^{}]+))?\}", lambda field: day.strftime(field[1] or "%Y-%m-%d"), value
+    )
+    if "://" in path or os.path.isabs(os.path.expanduser(path)):
+        return path
+    return f"{os.path.dirname(file.url)}/{path}"

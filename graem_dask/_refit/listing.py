@@ -1,0 +1,45 @@
+"""The versions of a store, each with its standing."""
+
+from graem_dask._errors import DamagedStoreError, InputError
+from graem_dask._events import Reporter
+from graem_dask._jobs.summary import Summary, held_out_rmse
+from graem_dask._store.model import StoredModel
+from graem_dask._store.names import time_of
+from graem_dask._store.versions import POINTER, ModelStore, Pointer
+
+
+def list_versions(store: ModelStore, verify: bool, reporter: Reporter) -> Summary:
+    """With `verify`, read every object of every version, and fail on any damage."""
+    pointer, faults = store.pointer(), []
+    names = sorted({*store.names(), *pointer.published} - {*pointer.retired})
+    if not names:
+        raise InputError(f"{store.root} is not a model store; `graem fit --out` makes one")
+    try:
+        if (current := store.current()) is None:
+            faults.append(f"{store.root / POINTER} is missing; `graem rollback --version` sets it")
+    except DamagedStoreError as error:
+        current, faults = None, [str(error)]
+    rows = []
+    for name in names:
+        row = {"version": name, "written": time_of(name).isoformat(timespec="seconds")}
+        try:
+            model = StoredModel.at(store.location(name))
+            if verify:
+                model.group.verify()
+            rows.append(row | _facts(model.summary, name == current, pointer))
+        except DamagedStoreError as error:
+            rows.append(row | {"status": "damaged"})
+            faults.append(str(error))
+    if verify and faults:
+        raise DamagedStoreError("\n".join(faults))
+    reporter.warn(*faults)
+    return {"current": current, "versions": rows, "verified": verify}
+
+
+def _facts(summary: Summary, is_current: bool, pointer: Pointer) -> Summary:
+    if summary["version"] in pointer.published:
+        status = "current" if is_current else "earlier"
+    else:
+        status = "set_aside" if summary.get("gate", {}).get("passed", True) else "held_back"
+    facts = {name: summary[name] for name in ("method", "users", "items", "ratings", "graphs")}
+    return {"status": status, **facts, "held_out_rmse": held_out_rmse(summary)}

@@ -1,0 +1,143 @@
+"""One night's refit: start from the current version, and replace it if the gate agrees."""
+
+from dataclasses import dataclass
+
+from graem_dask._cluster.runner import Runner
+from graem_dask._errors import DamagedStoreError, InputError
+from graem_dask._events import Reporter
+from graem_dask._ingest.pipeline import Inputs
+from graem_dask._jobs.data import TrainingData, check_shared, open_training_data
+from graem_dask._jobs.fitting import Fitting
+from graem_dask._jobs.summary import Summary, Trained, timing
+from graem_dask._model.carry_over import count_changes
+from graem_dask._refit.gate import judge
+from graem_dask._refit.job_file import Job
+from graem_dask._settings import ModelSettings
+from graem_dask._store.dataset import Dataset
+from graem_dask._store.location import Location
+from graem_dask._store.model import StoredModel
+from graem_dask._store.names import time_of
+from graem_dask._store.retention import clear_dead_runs, keep_last
+from graem_dask._store.scratch import scratch_folder
+from graem_dask._store.versions import ModelStore, Pointer
+
+
+@dataclass(frozen=True)
+class Refit:
+    job: Job
+    data: TrainingData
+    store: ModelStore
+    reporter: Reporter
+
+    @staticmethod
+    def open(job: Job, reporter: Reporter) -> "Refit":
+        """Check what can be checked before a cluster is started."""
+        data = open_training_data(Location.of(job.data.ratings), job.data)
+        store = ModelStore(Location.of(job.output.store))
+        store.check_writable()
+        if isinstance(data, Inputs):
+            data.check_apart_from(store.root)
+        return Refit(job, data, store, reporter)
+
+    def rehearse(self, runner: Runner) -> Summary:
+        """Check write access, here and on the workers, and leave nothing behind."""
+        for scratch in dict.fromkeys((None, self.job.output.scratch)):
+            with scratch_folder(self.store.root, scratch) as folder:
+                check_shared(runner, self.data, folder)
+                writes = [
+                    runner.task(Location.write, folder / str(home), b"written", home=home)
+                    for home in range(len(runner.workers))
+                ]
+                runner.fetch(writes)
+        tables = self.data.tables if isinstance(self.data, Inputs) else {}
+        self.reporter.warn(*(doubt for table in tables.values() for doubt in table.doubts))
+        return {
+            "outcome": "dry_run",
+            "method": self.job.model.method,
+            "inputs": {
+                name: {"source": str(table.source), "columns": table.columns}
+                for name, table in tables.items()
+            },
+            "workers": len(runner.workers),
+            **self._where(),
+        }
+
+    def run(self, runner: Runner, force: bool) -> Summary:
+        """With `force`, fit and publish even if nothing changed, or the gate objects."""
+        job, before = self.job, self._current(self.store.pointer())
+        start = before if job.refit.warm_start else None
+        fitting = Fitting(runner, self.store, job.model, job.layout, self.reporter)
+        with fitting.held(self.data, start) as run:
+            dataset = fitting.ingested(run, self.data)
+            if before and not force and self._is_unchanged(before, dataset):
+                summary, outcome = before.summary | timing(self.reporter), "unchanged"
+            else:
+                trained, summary = fitting.train(run, dataset, start)
+                self._count_changed_edges(trained, summary, before)
+                summary["gate"] = judge(summary, before, job.gate)
+                summary["began"] = time_of(run.scratch.name).isoformat()
+                summary = fitting.write(run, trained, summary)
+                outcome = self._publish(summary, before, force)
+        clear_dead_runs(self.store, self.reporter)
+        removed = keep_last(self.store, job.output.keep, self.reporter) if job.output.keep else []
+        ending = {"outcome": outcome, "published": outcome == "published", "removed": removed}
+        return summary | ending | self._where()
+
+    def _where(self) -> Summary:
+        return {"out": str(self.store.root), "current": self.store.pointer().current}
+
+    def _current(self, pointer: Pointer) -> StoredModel | None:
+        """If that is damaged, the one before it: damage must not open the gate."""
+        for version in reversed(pointer.published):
+            try:
+                return StoredModel.at(self.store.location(version))
+            except DamagedStoreError as error:
+                self.reporter.warn(f"passing over version {version}, since {error}")
+        return None
+
+    def _is_unchanged(self, before: StoredModel, dataset: Dataset) -> bool:
+        then = before.data_digest, ModelSettings(**before.settings)
+        if then != (dataset.group.digest(), self.job.model):
+            return False
+        try:  # a night with nothing to do is no reason to go on serving a damaged model
+            self.store.open().verify()
+        except InputError as error:
+            self.reporter.warn(f"fitting unchanged inputs again, since {error}")
+            return False
+        return True
+
+    def _count_changed_edges(
+        self, trained: Trained, summary: Summary, before: StoredModel | None
+    ) -> None:
+        for side, graph in summary["graphs"].items():
+            graph |= {"newly_dropped": None, "restored": None}
+            if (
+                before
+                and side in before.summary["graphs"]
+                and "pmf" not in (summary["method"], before.summary["method"])
+            ):
+                try:
+                    pruning = trained.outcome.prunings.get(side)
+                    graph |= count_changes(trained.problem, before, side, pruning)
+                except DamagedStoreError as error:
+                    self.reporter.warn(f"changed edges are not counted, since {error}")
+
+    def _publish(self, summary: Summary, before: StoredModel | None, force: bool) -> str:
+        """The gate judges again if the current version changed while this run worked."""
+        outcome = "published"
+
+        def may_follow(pointer: Pointer) -> bool:
+            nonlocal outcome
+            current = self._current(pointer)
+            summary["gate"] = judge(summary, current, self.job.gate)
+            is_rival = current is not None and current.version != (before and before.version)
+            if is_rival and current and current.summary.get("began", "") > summary["began"]:
+                outcome = "superseded"  # it read later inputs
+            else:
+                outcome = "published" if summary["gate"]["passed"] or force else "held_back"
+            return outcome == "published"
+
+        self.store.publish(summary["version"], may_follow)
+        if summary["gate"]["against"] and summary["gate"]["rmse"] is None:
+            self.reporter.warn("too few ratings to hold any out, so the gate judged only by size")
+        return outcome

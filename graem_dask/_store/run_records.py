@@ -1,0 +1,102 @@
+"""What a store knows of the runs that write to it: one small record each, with a heartbeat."""
+
+import os
+import socket
+import time
+from contextlib import suppress
+from dataclasses import asdict, dataclass, field, replace
+
+import psutil
+
+from graem_dask._errors import InputError
+from graem_dask._store.location import Location
+from graem_dask._store.manifest import Format, sealed, unsealed
+from graem_dask._store.names import is_name
+from graem_dask._store.swap import read_if_there, swap
+from graem_dask._store.versions import ModelStore
+
+_FORMAT = Format("graem-dask run", 1)
+_ENDING = ".json"
+
+
+def _this_machine() -> str:
+    """Containers can share a host name and not their process ids."""
+    with suppress(OSError):
+        return f"{socket.gethostname()} {os.readlink('/proc/self/ns/pid')}"
+    return socket.gethostname()
+
+
+@dataclass(frozen=True)
+class Record:
+    name: str
+    work: str | None  # a digest of the inputs and the settings; None while its files are cleared
+    scratch: str  # the folder that holds the run's own
+    versions: list[str] = field(default_factory=list)  # those that it began to write
+    stopped: bool = False
+    machine: str = field(default_factory=_this_machine)
+    process: int = field(default_factory=os.getpid)
+    heartbeat: float = field(default_factory=time.time)
+
+    @property
+    def silence(self) -> float:
+        return time.time() - self.heartbeat
+
+    @property
+    def has_ended(self) -> bool:
+        """Certainly. A run on another machine can only be judged by its silence."""
+        if self.stopped or self.machine != _this_machine():
+            return self.stopped
+        try:
+            return psutil.Process(self.process).status() == psutil.STATUS_ZOMBIE
+        except psutil.Error as error:
+            return isinstance(error, psutil.NoSuchProcess)
+
+    def renewed(self, **changes: object) -> "Record":
+        """As this process would write it now."""
+        return replace(Record(self.name, self.work, self.scratch, self.versions), **changes)  # type: ignore[arg-type]
+
+    def encode(self) -> bytes:
+        return sealed(_FORMAT.stamp() | {"run": asdict(self)})
+
+
+@dataclass(frozen=True)
+class Records:
+    store: ModelStore
+
+    @property
+    def folder(self) -> Location:
+        return self.store.root / "scratch"
+
+    def file(self, name: str) -> Location:
+        return self.folder / f"{name}{_ENDING}"
+
+    def read(self, name: str) -> Record | None:
+        """None if it is gone, or is not one that this release can read."""
+        if data := read_if_there(self.file(name)):
+            with suppress(InputError, TypeError, KeyError):
+                record = Record(**unsealed(self.file(name), data, _FORMAT)["run"])
+                if record.name == name and all(map(is_name, record.versions)):
+                    return record
+        return None
+
+    def all(self) -> list[Record]:
+        """The newest first."""
+        files = [name for name in reversed(self.folder.children()) if name.endswith(_ENDING)]
+        names = filter(is_name, (file.removesuffix(_ENDING) for file in files))
+        return list(filter(None, map(self.read, names)))
+
+    def replace(self, old: Record | None, new: Record) -> bool:
+        """Whoever succeeds at this owns the run's files."""
+        return swap(self.file(new.name), old.encode() if old else None, new.encode())
+
+    def remove_unfinished_versions(self, record: Record) -> None:
+        for version in record.versions:
+            # A published version with no manifest is damaged, and may yet be restored.
+            if not self.store.is_whole(version) and version not in self.store.pointer().published:
+                self.store.location(version).remove()
+
+    def remove(self, record: Record) -> None:
+        """The record goes last, so that the next run finishes a removal that was cut short."""
+        self.remove_unfinished_versions(record)
+        (Location.of(record.scratch) / record.name).remove()
+        self.file(record.name).remove()

@@ -1,0 +1,122 @@
+"""A run's hold on its temporary files. They outlive a crash, for the same command to go on from."""
+
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+
+from graem_dask._errors import DivergedError, GraemError, InputError
+from graem_dask._events import Reporter
+from graem_dask._store.location import Location, StorageError
+from graem_dask._store.names import new_name
+from graem_dask._store.retention import clear_dead_runs
+from graem_dask._store.run_records import Record, Records
+from graem_dask._store.versions import ModelStore
+
+_HEARTBEAT_SECONDS = 5
+_SILENCE_OF_THE_DEAD = 30
+
+
+class Run:
+    def __init__(self, records: Records, record: Record, parent: Location, resumed: bool) -> None:
+        self.scratch, self.resumed = parent / record.name, resumed
+        self.file = records.file(record.name)
+        self.is_worth_resuming = resumed
+        self._records, self._record = records, record
+        self._unsure: Record | None = None  # a write that failed, and yet may have landed
+        self._lock, self._ended = threading.Lock(), threading.Event()
+        self._heart = threading.Thread(target=self._beat, name="graem-heartbeat", daemon=True)
+        self._heart.start()
+
+    def begin_version(self) -> str:
+        """Name a version, and tell other runs that it is not debris."""
+        version = new_name()
+        self.confirm(versions=[*self._record.versions, version])
+        return version
+
+    def confirm(self, **changes: object) -> None:
+        """Fail if another run has taken this one for dead, and so may have removed its files."""
+        if not self._renew(**changes):
+            raise GraemError(
+                f"this run was silent for so long that another took over or cleared its files in "
+                f"{self.scratch}; it has published nothing"
+            )
+
+    def end(self, to_be_resumed: bool) -> None:
+        self._ended.set()
+        self._heart.join(_HEARTBEAT_SECONDS)
+        with suppress(StorageError):  # a failure here must not hide the run's own
+            self._records.remove_unfinished_versions(self._record)
+            if to_be_resumed:
+                self._renew(stopped=True)
+            elif self._is_still_mine():
+                self.scratch.remove()
+                self.file.remove()
+
+    def _is_still_mine(self) -> bool:
+        """By reading alone, which works on a full disk."""
+        return self._records.read(self._record.name) in (self._record, self._unsure or self._record)
+
+    def _renew(self, **changes: object) -> bool:
+        with self._lock:
+            if self._unsure and self._records.read(self._record.name) == self._unsure:
+                self._record = self._unsure
+            self._unsure = new = self._record.renewed(**changes)
+            if is_mine := self._records.replace(self._record, new):
+                self._record = new
+            self._unsure = None
+            return is_mine
+
+    def _beat(self) -> None:
+        while not self._ended.wait(_HEARTBEAT_SECONDS):
+            with suppress(StorageError):
+                self._renew()
+
+
+@contextmanager
+def held_run(
+    store: ModelStore, scratch: str | None, work: str, reporter: Reporter
+) -> Iterator[Run]:
+    """Take over a dead run of the same `work`, or else begin one. Other dead runs are cleared."""
+    records = Records(store)
+    parent = Location.of(scratch) if scratch else records.folder
+    folders = parent, records.folder, store.root
+    made = [folder for folder in folders if folder.is_local and not folder.exists()]
+    try:
+        record = _take_over(records, work, str(parent), reporter)
+        resumed = record is not None
+        if record is None:
+            clear_dead_runs(store, reporter)
+            records.replace(None, record := Record(new_name(), work, str(parent)))
+        run = Run(records, record, parent, resumed)
+        try:
+            yield run
+        except BaseException as error:
+            would_recur = isinstance(error, InputError | DivergedError)
+            run.end(to_be_resumed=run.is_worth_resuming and not would_recur)
+            raise
+        run.end(to_be_resumed=False)
+    finally:
+        for empty in (records.folder, store.root / "versions", *made):
+            empty.remove_if_empty()
+
+
+def _take_over(records: Records, work: str, scratch: str, reporter: Reporter) -> Record | None:
+    for old in records.all():
+        is_free = (old.work, old.scratch) == (work, scratch) and _is_dead(records, old, reporter)
+        if is_free and records.replace(old, new := old.renewed()):
+            records.remove_unfinished_versions(new)
+            return new
+    return None
+
+
+def _is_dead(records: Records, record: Record, reporter: Reporter) -> bool:
+    if record.has_ended or record.silence > _SILENCE_OF_THE_DEAD:
+        return True
+    reporter.note(f"The run {record.name} has the same work; waiting to see if it is alive.")
+    deadline = time.monotonic() + _SILENCE_OF_THE_DEAD - max(0, record.silence)
+    while time.monotonic() < deadline:
+        time.sleep(0.5)
+        if records.read(record.name) != record:
+            return False
+    return True
