@@ -12,7 +12,7 @@ demo: install
 	$(BIN)/graem demo
 
 test: install $(VENV)/.dev
-	$(BIN)/pytest
+	$(BIN)/pytest --numprocesses 2 --dist loadfile
 
 lint: install $(VENV)/.dev
 	$(BIN)/ruff check .

@@ -52,7 +52,7 @@ class Data:
         return SimpleNamespace(**paths, graphs=graphs, graph_flags=flags)
 
 
-def planted(users=150, items=110, ratings=3500, seed=0):
+def planted(users=150, items=110, ratings=3500, seed=0, noise=0.2):
     """Communities of ten share their factors. A quarter of the weighted edges join two of them."""
     rng = np.random.default_rng(seed)
     factors, graphs = {}, {}
@@ -71,7 +71,7 @@ def planted(users=150, items=110, ratings=3500, seed=0):
         graphs[side] = edges.assign(weight=rng.choice([0.5, 1, 2], len(edges)))
     user, item = np.divmod(rng.choice(users * items, ratings, replace=False), items)
     truth = 3 + (factors["user"][user] * factors["item"][item]).sum(axis=1)
-    noisy = (truth + 0.2 * rng.standard_normal(ratings)).round(2)
+    noisy = (truth + noise * rng.standard_normal(ratings)).round(2)
     table = pd.DataFrame({"user": user, "item": item, "rating": noisy})
     return Data(table[ratings // 7 :], graphs, table[: ratings // 7])
 
@@ -127,8 +127,12 @@ class Fit:
         return table.assign(source=ids[table.source], target=ids[table.target])
 
 
-def fit(data, folder, blocks=None, runner=None, reporter=None, **settings):
-    files, store = data.write(folder / "input"), Location.of(folder / "model")
+def fit(data, folder, *options, **settings):
+    return fit_files(data.write(folder / "input"), folder / "model", *options, **settings)
+
+
+def fit_files(files, store, blocks=None, runner=None, reporter=None, **settings):
+    store = Location.of(store)
     inputs = Inputs.open(Location.of(files.train), GraphSettings(**files.graphs))
     chosen = ModelSettings(**settings), LayoutSettings(blocks=blocks)
     summary = Fitting(

@@ -1,5 +1,6 @@
 """Real schedulers, worker processes and S3."""
 
+import os
 import signal
 import subprocess
 
@@ -87,20 +88,26 @@ def test_a_missing_scheduler_or_worker_is_a_clear_error(graem, files, tmp_path):
             assert (finished.status, cause in finished.err) == (1, True)
 
 
-@pytest.mark.parametrize("flags", [[], ["--workers=2"]])
-def test_a_local_cluster_listens_on_loopback_and_stops_on_sigterm(files, tmp_path, flags):
+@pytest.mark.parametrize(
+    ("flags", "stop"),
+    [([], signal.SIGTERM), (["--workers=2"], signal.SIGTERM), (["--workers=2"], signal.SIGINT)],
+)
+def test_a_local_cluster_listens_on_loopback_and_stops_when_told(files, tmp_path, flags, stop):
     arguments = "fit", files.train, "--out", tmp_path / "m", "--ridge=1", "--sweeps=1000000", *flags
-    with process("graem_dask", *arguments, stderr=subprocess.PIPE, text=True) as child:
+    with process(
+        "graem_dask", *arguments, stderr=subprocess.PIPE, text=True, process_group=0
+    ) as child:
         assert any("init: sweep" in line for line in child.stderr)
         family = [psutil.Process(child.pid), *psutil.Process(child.pid).children(recursive=True)]
         sockets = [connection for member in family for connection in member.net_connections()]
         assert {s.laddr.ip for s in sockets if s.status == psutil.CONN_LISTEN} == {"127.0.0.1"}
-        child.send_signal(signal.SIGTERM)
+        # Ctrl-C reaches every process of the group.
+        (os.killpg if stop == signal.SIGINT else os.kill)(child.pid, stop)
         assert child.wait(30) == 1
         assert "Traceback" not in child.stderr.read()
     _, alive = psutil.wait_procs(family, timeout=10)
     assert all(member.status() == psutil.STATUS_ZOMBIE for member in alive)
-    assert not (tmp_path / "m").exists()
+    assert Location.of(tmp_path / "m").children() == ["scratch"]  # to go on from
 
 
 def test_one_huge_row_gets_a_block_to_itself():

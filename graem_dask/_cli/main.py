@@ -2,6 +2,7 @@
 
 import io
 import json
+import logging
 import signal
 import sys
 from typing import NoReturn
@@ -14,11 +15,16 @@ from graem_dask._errors import GraemError
 
 
 def main() -> NoReturn:
-    # A scheduler's SIGTERM gets the same tidy exit as Ctrl-C.
-    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    signal.signal(signal.SIGINT, _stop)
+    signal.signal(signal.SIGTERM, _stop)
     if isinstance(sys.stdout, io.TextIOWrapper):  # an ASCII locale must not fail a finished fit
         sys.stdout.reconfigure(errors="backslashreplace")
     sys.exit(run(sys.argv[1:]))
+
+
+def _stop(*_: object) -> NoReturn:
+    logging.disable()  # Dask logs a traceback for each thing that it is interrupted in
+    raise KeyboardInterrupt
 
 
 def run(arguments: list[str]) -> int:

@@ -90,9 +90,11 @@ def _failures_in_words(runner: ClusterRunner) -> Iterator[None]:
             "memory; raise --memory-limit or --blocks, or add workers"
         ) from None
     except Exception as error:
+        is_cut_off = runner.client.status != "running" or isinstance(error, CommClosedError)
+        if is_cut_off:  # or it logs a traceback for each attempt to reconnect
+            logging.getLogger("distributed.client").setLevel(logging.CRITICAL)
         if runner.failure:
             raise runner.failure from None
-        is_cut_off = runner.client.status != "running" or isinstance(error, CommClosedError)
         if isinstance(error, FutureCancelledError) or (
             is_cut_off and not isinstance(error, GraemError)
         ):

@@ -200,6 +200,11 @@ class Location:
             else:
                 filesystem.rm(path, recursive=True)
 
+    def missing_folders(self) -> list["Location"]:
+        """This and the folders above it that a write would make, the deepest first."""
+        paths = [Path(self.url), *Path(self.url).parents] if self.is_local else []
+        return [Location(str(path)) for path in paths if not os.path.exists(path)]
+
     def remove_if_empty(self) -> None:
         if self.is_local:
             with suppress(OSError):

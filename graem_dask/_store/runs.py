@@ -80,8 +80,7 @@ def held_run(
     """Take over a dead run of the same `work`, or else begin one. Other dead runs are cleared."""
     records = Records(store)
     parent = Location.of(scratch) if scratch else records.folder
-    folders = parent, records.folder, store.root
-    made = [folder for folder in folders if folder.is_local and not folder.exists()]
+    made = parent.missing_folders() + store.root.missing_folders()
     try:
         record = _take_over(records, work, str(parent), reporter)
         resumed = record is not None

@@ -20,7 +20,7 @@ _CRC_BYTES = 4
 def scratch_folder(out: Location, chosen: str | None) -> Iterator[Location]:
     """Give a new folder inside `chosen`, or else inside `out`, and leave nothing of it behind."""
     parent = Location.of(chosen) if chosen else out / "scratch"
-    made = [folder for folder in (parent, out) if folder.is_local and not folder.exists()]
+    made = parent.missing_folders()
     folder = parent / new_name()
     try:
         yield folder

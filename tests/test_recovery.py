@@ -1,0 +1,155 @@
+"""Workers, clients and schedulers that die, and runs that go on."""
+
+import itertools
+import json
+import subprocess
+import threading
+from contextlib import ExitStack
+
+import numpy as np
+import pytest
+
+from graem_dask._cluster.connect import connect
+from graem_dask._events import PhaseStarted, Progressed, Reporter
+from graem_dask._settings import ClusterSettings
+from graem_dask._store import runs
+from graem_dask._store.location import Location
+from graem_dask._store.run_records import Records
+from graem_dask._store.versions import ModelStore
+from tests.servers import dask_cluster, dask_worker, new_bucket, process, wait_until
+from tests.support import fit, fit_files
+
+LONG = {"ridge": 1, "graph_weight": 0.5, "sweeps": 30, "blocks": 2}
+FLAGS = [f"--{name.replace('_', '-')}={value}" for name, value in LONG.items()]
+
+
+@pytest.fixture(scope="module")
+def undisturbed(data, tmp_path_factory):
+    return fit(data, tmp_path_factory.mktemp("undisturbed"), **LONG).rmse()
+
+
+def stop_at(count):
+    events = itertools.count(1)
+
+    def listen(event):
+        is_step = isinstance(event, Progressed) and event.detail.startswith(("sweep", "scoring"))
+        if (is_step and next(events) == count) or event == PhaseStarted("write"):
+            raise KeyboardInterrupt
+
+    return Reporter(listen)
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {},
+        {"prune": "mixture"},
+        {"covariance": "cg", **LONG},
+        {"method": "graem-bayes", "sweeps": 60},
+    ],
+    ids=["search", "mixture", "cg", "bayes"],
+)
+def test_a_fit_that_is_stopped_again_and_again_ends_bit_for_bit_the_same(files, tmp_path, settings):
+    whole = fit_files(files, tmp_path / "whole", **settings)
+    for count in (17, 14, 25, None):
+        with pytest.raises(KeyboardInterrupt):
+            fit_files(files, tmp_path / "m", reporter=stop_at(count), **settings)
+    resumed = fit_files(files, tmp_path / "m", **settings)
+    assert resumed.summary["resumed_sweeps"] > sum(whole.summary["sweeps"].values()) / 2
+    assert resumed.summary["seconds"]["ingest"] == 0
+    assert resumed.summary["sweeps"] == whole.summary["sweeps"]
+    assert resumed.model.group.digest() == whole.model.group.digest()
+    assert resumed.store.children() == ["current.json", "versions"]
+
+
+@pytest.mark.parametrize("harmed", ["journal/0", "checkpoint-*/1-0.npy", "dataset/user/keys/c/0"])
+def test_a_damaged_checkpoint_costs_only_time(files, undisturbed, tmp_path, harmed):
+    with pytest.raises(KeyboardInterrupt):
+        fit_files(files, tmp_path, reporter=stop_at(20), **LONG)
+    for file in tmp_path.rglob(harmed):
+        file.write_bytes(file.read_bytes()[:-9])
+    assert (
+        fit_files(files, tmp_path, reporter=(reporter := Reporter()), **LONG).rmse() == undisturbed
+    )
+    assert "damaged" in reporter.warnings[0]
+
+
+@pytest.mark.parametrize("change", ["input", "setting"])
+def test_other_work_does_not_resume_and_clears_the_dead_run(data, tmp_path, change):
+    files = data.write(tmp_path / "input")
+    with pytest.raises(KeyboardInterrupt):
+        fit_files(files, tmp_path / "m", reporter=stop_at(20), **LONG)
+    if change == "input":
+        files.train.write_text(files.train.read_text().replace(",3.", ",4."))
+    result = fit_files(files, tmp_path / "m", seed=int(change == "setting"), **LONG)
+    assert result.summary["resumed_sweeps"] == 0
+    assert result.store.children() == ["current.json", "versions"]
+
+
+def test_a_silent_run_on_another_machine_is_taken_over(files, undisturbed, tmp_path, monkeypatch):
+    monkeypatch.setattr(runs, "_SILENCE_OF_THE_DEAD", 1)
+    with pytest.raises(KeyboardInterrupt):
+        fit_files(files, tmp_path, reporter=stop_at(20), **LONG)
+    (record,) = (records := Records(ModelStore(Location.of(tmp_path)))).all()
+    records.replace(record, record.renewed(machine="another"))
+    result = fit_files(files, tmp_path, **LONG)
+    assert (result.summary["resumed_sweeps"], result.rmse()) == (11, undisturbed)
+
+
+def test_workers_killed_in_each_phase_are_replaced_by_late_ones(files, undisturbed, tmp_path):
+    bayes = {"method": "graem-bayes", "sweeps": 24, "blocks": 2}
+    moments, phase, timers = ["ingest", "init", "m_step", "write", "sampling"], None, []
+
+    def kill_the_oldest(event):
+        nonlocal phase
+        phase = event.phase if isinstance(event, PhaseStarted) else phase
+        is_ripe = phase not in ("init", "sampling") or "sweep 15" in getattr(event, "detail", "")
+        if moments[:1] == [phase] and is_ripe:
+            moments.pop(0)
+            for timer in timers:
+                timer.join()
+            workers.append(stack.enter_context(dask_worker(cluster.address, tmp_path)))
+            oldest = workers.pop(0)
+            wait_until(lambda: len(cluster.client.nthreads()) == 3)
+            timers.append(threading.Timer(0.03, oldest.kill))  # once its tasks are under way
+            timers[-1].start()
+
+    with ExitStack() as stack:
+        cluster = stack.enter_context(dask_cluster(tmp_path, workers=2))
+        workers = list(cluster.workers)
+        runner = stack.enter_context(
+            connect(ClusterSettings(scheduler=cluster.address), Reporter())
+        )
+        options = {"runner": runner, "reporter": Reporter(kill_the_oldest)}
+        assert fit_files(files, tmp_path / "m", **options, **LONG).rmse() == pytest.approx(
+            undisturbed, abs=1e-5
+        )
+        sampled = fit_files(files, tmp_path / "m", **options, **bayes)
+        assert not moments
+        assert not set(runner.workers) & set(cluster.client.nthreads())
+    sampled.model.group.verify()
+    assert sampled.rmse() == pytest.approx(
+        fit_files(files, tmp_path / "m", **bayes).rmse(), abs=1e-5
+    )
+
+
+@pytest.mark.parametrize("victim", ["client", "scheduler", "workers"])
+def test_the_same_command_goes_on_after_a_kill(graem, files, undisturbed, tmp_path, victim):
+    store = f"{new_bucket()}/m" if victim == "client" else tmp_path / "m"
+    command = "fit", files.train, "--out", store, *files.graph_flags, *FLAGS
+    with dask_cluster(tmp_path, workers=1) as cluster:
+        where = "--scheduler", cluster.address, "--wait=2", "--log-format=json"
+        with process("graem_dask", *command, *where, stderr=subprocess.PIPE, text=True) as child:
+            assert any("sweep 20 " in json.loads(line).get("detail", "") for line in child.stderr)
+            {"client": child, "scheduler": cluster.scheduler, "workers": cluster.workers[0]}[
+                victim
+            ].kill()
+            status, log = child.wait(40), list(map(json.loads, child.stderr))
+    if victim != "client":
+        assert (status, log[-1]["event"]) == (1, "failed")
+        assert victim in log[-1]["message"]
+    assert "no model here" in graem("evaluate", store, files.test).refusal
+    assert graem(*command, "--json").json["resumed_sweeps"] >= 11
+    rmse = graem("evaluate", store, files.test, "--json").json["rmse"]
+    np.testing.assert_allclose(rmse, undisturbed, atol=1e-5)
+    assert Location.of(store).children() == ["current.json", "versions"]

@@ -1,0 +1,40 @@
+"""What each release stored must open, whole, in every later one. Never remake these archives.
+
+Each holds generated inputs, and what the release made of them: a data set, a store with a
+`graem-bayes` and then a `graem` version, and each version's predictions and user edges.
+"""
+
+import shutil
+from pathlib import Path
+
+import pandas as pd
+import pytest
+
+ARCHIVES = sorted((Path(__file__).parent / "released").glob("*.tar.gz"))
+
+
+@pytest.fixture(params=ARCHIVES, ids=lambda archive: archive.name)
+def stored(request, tmp_path):
+    shutil.unpack_archive(request.param, tmp_path)
+    return tmp_path
+
+
+def test_every_version_gives_what_it_gave(graem, stored):
+    rows = graem("versions", stored / "model", "--verify", "--json").json["versions"]
+    assert [row["status"] for row in rows] == ["earlier", "current"]
+    for row in rows:
+        for command, argument in (("predict", stored / "test.csv"), ("edges", "--side=user")):
+            out = stored / "now.csv"
+            graem(command, stored / "model", argument, "--out", out, "--version", row["version"])
+            then = pd.read_csv(stored / f"{row['method']}-{command}.csv")
+            pd.testing.assert_frame_equal(pd.read_csv(out), then, rtol=1e-6)
+
+
+def test_a_job_goes_on_from_the_store_and_the_data_set(graem, stored):
+    current = graem("versions", stored / "model", "--json").json["current"]
+    (stored / "job.toml").write_text(
+        '[data]\nratings = "dataset"\n[model]\nrank = 3\n[output]\nstore = "model"'
+    )
+    summary = graem("run", stored / "job.toml", "--force", "--json").json
+    assert (summary["warm_start"], summary["gate"]["passed"]) == (current, True)
+    assert graem("rollback", stored / "model", "--json").json["version"] == current
