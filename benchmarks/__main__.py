@@ -5,13 +5,14 @@ from pathlib import Path
 
 import click
 
-from benchmarks import accuracy, nights, scale, speed
+from benchmarks import accuracy, inputs, nights, scale, speed
 from benchmarks.harness import Bench, graph_flags
 
 BENCHMARKS = {
     benchmark.__name__: benchmark
     for benchmark in (
         *(speed.sweep, speed.whole, speed.phases, speed.sampler, speed.startup),
+        *(inputs.text, inputs.neighbours),
         *(scale.tenfold, scale.skew, scale.traffic, scale.scheduler),
         *(accuracy.accuracy, accuracy.pruning, nights.nights),
     )

@@ -13,7 +13,7 @@ import pandas as pd
 from benchmarks.harness import Bench, table
 from graem_dask._cluster.runner import InlineRunner
 from graem_dask._events import Reporter
-from graem_dask._ingest.columns import RATINGS
+from graem_dask._ingest.kinds import RATINGS, Reading
 from graem_dask._ingest.reader import open_table
 from graem_dask._jobs.summary import held_out_rmse
 from graem_dask._refit.job_file import read_job
@@ -65,7 +65,10 @@ class Night:
 
 def compare(whole: Tables, test: Path, folder: Path, model: str = "") -> list[Night]:
     def rmse(store: Path) -> float:
-        stored, pairs = StoredModel.open(Location.of(store)), open_table(Location.of(test), RATINGS)
+        stored, pairs = (
+            StoredModel.open(Location.of(store)),
+            open_table(Location.of(test), Reading(RATINGS)),
+        )
         return evaluate(InlineRunner(), stored, pairs, Reporter())["rmse"]
 
     first, *later = week(whole)

@@ -7,15 +7,15 @@ import pyarrow.parquet as pq
 
 from graem_dask._cluster.runner import Runner
 from graem_dask._events import Reporter
-from graem_dask._ingest.columns import RATINGS
-from graem_dask._ingest.pipeline import Inputs
+from graem_dask._ingest.inputs import Inputs
+from graem_dask._ingest.kinds import RATINGS, Reading
 from graem_dask._ingest.reader import open_table
 from graem_dask._jobs.data import ingest
 from graem_dask._jobs.fitting import Fitting
 from graem_dask._serve.edges import write_edges
 from graem_dask._serve.evaluate import evaluate
 from graem_dask._serve.output import TableOutput
-from graem_dask._settings import SIDES, GraphSettings, LayoutSettings, ModelSettings, SynthSettings
+from graem_dask._settings import SIDES, DataSettings, LayoutSettings, ModelSettings, SynthSettings
 from graem_dask._store.location import Location
 from graem_dask._store.model import StoredModel
 from graem_dask._store.versions import ModelStore
@@ -25,12 +25,15 @@ from graem_dask._synth.workload import write_workload
 
 def run_demo(runner: Runner, folder: Location, seed: int, reporter: Reporter) -> dict[str, Any]:
     workload = write_workload(SHAPES["planted"], folder, SynthSettings(seed=seed), Reporter())
-    graphs = GraphSettings(
-        **{f"{side}_graph": (folder / f"{side}_graph.parquet").url for side in SIDES}
-    )
+    paths = {f"{side}_graph": (folder / f"{side}_graph.parquet").url for side in SIDES}
+    graphs = DataSettings.model_validate(paths)
     inputs, layout = Inputs.open(folder / "train", graphs), LayoutSettings()
     dataset = ingest(runner, inputs, folder / "dataset", layout, reporter)
-    store, test, rmse = ModelStore(folder / "model"), open_table(folder / "test", RATINGS), {}
+    store, test, rmse = (
+        ModelStore(folder / "model"),
+        open_table(folder / "test", Reading(RATINGS)),
+        {},
+    )
     for method in ("pmf", "grals", "graem"):
         reporter.note(f"Fitting {method}.")
         Fitting(runner, store, ModelSettings(method=method, seed=seed), layout, reporter).fit(

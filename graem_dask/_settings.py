@@ -1,8 +1,9 @@
 """What a user may set, with its limits. Flags are made from these fields."""
 
+import re
 from typing import Any, Literal, Self, TypeVar
 
-from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
+from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator, model_validator
 
 from graem_dask._errors import InputError
 
@@ -18,18 +19,94 @@ class Settings(BaseModel):
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, defer_build=True)
 
 
-class GraphSettings(Settings):
-    """Side information."""
+USUAL_NEIGHBOURS = 10
+_DELIMITER_WORDS = {
+    "tab": "\t",
+    "\\t": "\t",
+    "space": " ",
+    "comma": ",",
+    "semicolon": ";",
+    "pipe": "|",
+}
 
-    user_graph: str | None = Field(
-        default=None, description="Edges between users: source,target[,weight]."
+
+def _optional(description: str, **limits: Any) -> Any:
+    return Field(default=None, description=description, **limits)
+
+
+class ReadSettings(Settings):
+    """What settles a table that can be read in two ways."""
+
+    user_column: str | None = _optional("The users' column, by name or by number from 1.")
+    item_column: str | None = _optional("The items' column.")
+    rating_column: str | None = _optional("The ratings' column.")
+    time_column: str | None = _optional("The timestamps' column, or none.")
+    time_format: str | None = _optional("How times are written, such as %d/%m/%Y.")
+    layout: Literal["long", "matrix"] | None = _optional(
+        "One rating to a row, or a row for each user and a column for each item."
     )
-    item_graph: str | None = Field(
-        default=None, description="Edges between items: source,target[,weight]."
+    header: Literal["yes", "no"] | None = _optional("Whether the first row holds names.")
+    delimiter: str | None = _optional("A character, ::, tab or space.")
+    # Those above are for the ratings or pairs alone, and those below for every table.
+    encoding: str | None = _optional("Of text that is not Unicode. Default: Windows-1252.")
+    decimal: Literal["point", "comma"] | None = _optional("The decimal mark.")
+    sheet: str | None = _optional("The sheet, in a workbook that has several.")
+    first_index: int | None = _optional(
+        "The id of a numbered matrix's first row. Default: 1 in Matrix Market, else 0.", ge=0, le=1
+    )
+    on_bad_rows: Literal["error", "skip"] = Field(
+        default="error", description="What to do with a row that cannot be read."
     )
 
-    def graph(self, side: Side) -> str | None:
-        return self.user_graph if side == "user" else self.item_graph
+    @field_validator("delimiter")
+    @classmethod
+    def _one_character(cls, given: str | None) -> str | None:
+        found = _DELIMITER_WORDS.get(given or "", given)
+        if found not in (None, "::") and not re.fullmatch(r"[\t !#-~]", found or ""):
+            raise ValueError("it must be one ASCII character, ::, tab or space")
+        return found
+
+    @field_validator("encoding")
+    @classmethod
+    def _known_encoding(cls, name: str | None) -> str | None:
+        try:
+            b"text".decode(name or "ascii", "replace")
+        except LookupError:
+            raise ValueError(
+                "there is no such encoding; try one like cp1251 or shift_jis"
+            ) from None
+        return name
+
+    @property
+    def skips(self) -> bool:
+        return self.on_bad_rows == "skip"
+
+    def for_side_tables(self) -> "ReadSettings":
+        shared = {"encoding", "decimal", "sheet", "first_index", "on_bad_rows"}
+        return ReadSettings(**self.model_dump(include=shared))
+
+
+class DataSettings(ReadSettings):
+    """What a fit reads beside its ratings, and how."""
+
+    duplicates: Literal["latest", "mean", "error"] = Field(
+        default="latest", description="What becomes of a pair that is rated more than once."
+    )
+    user_graph: str | None = _optional("Edges between users: source,target[,weight].")
+    item_graph: str | None = _optional("Edges between items.")
+    user_features: str | None = _optional("Attributes of users, for a nearest-neighbour graph.")
+    item_features: str | None = _optional("Attributes of items.")
+    neighbours: int | None = _optional(
+        f"For each node of features or of a similarity matrix. Default: {USUAL_NEIGHBOURS}.",
+        ge=1,
+        le=1000,
+    )
+    user_graph_columns: str | None = _optional("SOURCE,TARGET[,WEIGHT] of the user graph.")
+    item_graph_columns: str | None = _optional("The same for the item graph.")
+    user_feature_columns: str | None = _optional(
+        "The users' features to use, each as NAME or NAME:id|number|category|multi."
+    )
+    item_feature_columns: str | None = _optional("The same for the items' features.")
 
 
 class ModelSettings(Settings):
@@ -110,8 +187,8 @@ class ClusterSettings(Settings):
         description="HOST:PORT of the local dashboard. Default: a free port on 127.0.0.1.",
     )
 
-    min_workers: int = Field(
-        default=1, ge=1, description="Wait for this many workers of an existing cluster."
+    min_workers: int | None = _optional(
+        "Wait for this many workers of an existing cluster. Default: 1.", ge=1
     )
     wait: float | None = Field(
         default=None,
@@ -157,6 +234,15 @@ class LayoutSettings(Settings):
     )
 
 
+class OutputSettings(Settings):
+    """Where a table of results goes."""
+
+    out: str = Field(description="A .csv, .tsv or .parquet file.")
+    spreadsheet_safe: bool = Field(
+        default=False, description="Put ' before ids that a spreadsheet would take for formulas."
+    )
+
+
 class SynthSettings(Settings):
     """How a synthetic workload departs from its shape."""
 
@@ -172,15 +258,20 @@ def flag_name(field: str) -> str:
     return "--" + field.replace("_", "-")
 
 
+def explained(message: str) -> str:
+    """One of pydantic's messages, to go in mid-sentence."""
+    message = message.removeprefix("Value error, ")
+    return message[0].lower() + message[1:]
+
+
 def validated(kind: type[_S], values: dict[str, Any]) -> _S:
     """Build settings from `values`, or say what is wrong."""
     try:
         return kind(**values)
     except ValidationError as error:
         faults = [
-            f"{flag_name(str(fault['loc'][0]))} {fault['input']}: {fault['msg'].lower()}"
-            if fault["loc"]
-            else fault["msg"].removeprefix("Value error, ")
+            (f"{flag_name(str(fault['loc'][0]))} {fault['input']}: " if fault["loc"] else "")
+            + explained(fault["msg"])
             for fault in error.errors()
         ]
         raise InputError("; ".join(faults)) from None

@@ -11,8 +11,8 @@ import zarr
 from graem_dask._cluster.checkpoints import Checkpoints
 from graem_dask._cluster.runner import InlineRunner
 from graem_dask._events import Reporter
-from graem_dask._ingest.columns import RATINGS
-from graem_dask._ingest.pipeline import Inputs
+from graem_dask._ingest.inputs import Inputs
+from graem_dask._ingest.kinds import RATINGS, Reading
 from graem_dask._ingest.reader import open_table
 from graem_dask._jobs import data as jobs
 from graem_dask._jobs.fitting import Fitting
@@ -20,7 +20,7 @@ from graem_dask._model.layout import plan_blocks
 from graem_dask._model.problem import load_problem
 from graem_dask._model.training import Trainer
 from graem_dask._serve.evaluate import evaluate
-from graem_dask._settings import GraphSettings, LayoutSettings, ModelSettings
+from graem_dask._settings import DataSettings, LayoutSettings, ModelSettings
 from graem_dask._store.location import Location
 from graem_dask._store.model import StoredModel
 from graem_dask._store.versions import ModelStore
@@ -76,9 +76,9 @@ def planted(users=150, items=110, ratings=3500, seed=0, noise=0.2):
     return Data(table[ratings // 7 :], graphs, table[: ratings // 7])
 
 
-def ingest(ratings, folder, blocks=None, reporter=None, **graphs):
-    settings = GraphSettings(**{name: str(path) for name, path in graphs.items()})
-    inputs, out = Inputs.open(Location.of(ratings), settings), Location.of(folder)
+def ingest(ratings, folder, blocks=None, reporter=None, seed=0, **flags):
+    settings = DataSettings(**{name: str(value) for name, value in flags.items()})
+    inputs, out = Inputs.open(Location.of(ratings), settings, seed), Location.of(folder)
     layout = LayoutSettings(blocks=blocks)
     return jobs.ingest(InlineRunner(), inputs, out, layout, reporter or Reporter())
 
@@ -117,7 +117,7 @@ class Fit:
         return zarr.open(self.model.group.root.url, mode="r")
 
     def rmse(self):
-        table = open_table(Location.of(self.files.test), RATINGS)
+        table = open_table(Location.of(self.files.test), Reading(RATINGS))
         return evaluate(InlineRunner(), self.model, table, Reporter())["rmse"]
 
     def edges(self, side):
@@ -133,7 +133,7 @@ def fit(data, folder, *options, **settings):
 
 def fit_files(files, store, blocks=None, runner=None, reporter=None, **settings):
     store = Location.of(store)
-    inputs = Inputs.open(Location.of(files.train), GraphSettings(**files.graphs))
+    inputs = Inputs.open(Location.of(files.train), DataSettings(**files.graphs))
     chosen = ModelSettings(**settings), LayoutSettings(blocks=blocks)
     summary = Fitting(
         runner or InlineRunner(), ModelStore(store), *chosen, reporter or Reporter()

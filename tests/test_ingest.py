@@ -2,8 +2,6 @@
 
 import bz2
 import gzip
-import io
-import zipfile
 
 import numpy as np
 import pandas as pd
@@ -15,23 +13,12 @@ from hypothesis import strategies as st
 
 from graem_dask._errors import InputError
 from graem_dask._events import Reporter
-from graem_dask._ingest import delimited, parquet
+from graem_dask._ingest import lines, parquet
 from graem_dask._store import arrays
+from tests.forms import written, zipped
 from tests.support import ingest, ratings_of, stored_entries, stored_ratings
 
 CLEAN = "user,item,rating\n1,2,3.5\n4,5,1\n"
-
-
-def written(file, text):
-    file.parent.mkdir(parents=True, exist_ok=True)
-    file.write_bytes(text.encode() if isinstance(text, str) else text)
-    return file
-
-
-def zipped(text):
-    with zipfile.ZipFile(buffer := io.BytesIO(), "w") as archive:
-        archive.writestr(zipfile.ZipInfo("data/ratings.csv"), text)
-    return buffer.getvalue()
 
 
 def ratings_in(tmp_path, text, **options):
@@ -62,7 +49,7 @@ def test_any_parts_and_blocks_give_the_last_rating_of_each_pair(
         )
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(arrays, "_CHUNK_VALUES", 7)
-        patch.setattr(delimited, "PART_BYTES", 24)
+        patch.setattr(lines, "PART_BYTES", 24)
         patch.setattr(parquet, "PART_ROWS", 5)
         dataset = ingest(folder, tmp_path_factory.mktemp("out"), blocks)
     expected = {(user, item): rating for user, item, rating in rows}
@@ -115,9 +102,9 @@ def test_a_whole_number_is_the_same_id_in_any_type(tmp_path, column):
 @pytest.mark.parametrize("blocks", [1, 3])
 def test_graphs_become_symmetric_without_loops_or_repeats(tmp_path, blocks):
     ratings = written(tmp_path / "r.csv", "user,item,rating\na,1,3\nb,1,4\n")
-    lines = ["a,b,2", "b,a,0.5", "a,b,1", "z,z,1", "c,b,4", "a,d,-1", "a,e,0", "a,,1"]
+    rows = ["a,b,2", "b,a,0.5", "a,b,1", "z,z,1", "c,b,4", "a,d,-1", "a,e,0", "a,,1"]
     graph, reporter = (
-        written(tmp_path / "g.csv", "\n".join(["source,target,weight", *lines])),
+        written(tmp_path / "g.csv", "\n".join(["source,target,weight", *rows])),
         Reporter(),
     )
     dataset = ingest(ratings, tmp_path / "out", blocks, reporter, user_graph=graph)
@@ -178,7 +165,7 @@ def test_a_folder_or_a_glob_skips_markers_and_empty_parts(tmp_path):
 )
 @pytest.mark.parametrize("part_bytes", [7, 2**20])
 def test_ordinary_dialects(tmp_path, monkeypatch, text, part_bytes):
-    monkeypatch.setattr(delimited, "PART_BYTES", part_bytes)
+    monkeypatch.setattr(lines, "PART_BYTES", part_bytes)
     assert ratings_in(tmp_path, text) == {(1, 2): 3.5, (4, 5): 1}
 
 
@@ -217,7 +204,7 @@ def test_a_doubtful_reading_comes_with_a_warning(tmp_path, text, warning):
     ],
 )
 def test_a_bad_row_is_refused_by_file_and_line(tmp_path, monkeypatch, part_bytes, line, cause):
-    monkeypatch.setattr(delimited, "PART_BYTES", part_bytes)
+    monkeypatch.setattr(lines, "PART_BYTES", part_bytes)
     text = "user,item,rating\n" + "1,2,3\n\n" * 10 + f"{line}\n4,5,1\n"
     with pytest.raises(InputError, match=rf"r\.csv, line 22: {cause}"):
         ratings_in(tmp_path, text)
@@ -233,7 +220,6 @@ def test_a_bad_row_is_refused_by_file_and_line(tmp_path, monkeypatch, part_bytes
         ("r.csv", "user,item,rating,rating\n1,2,3,4\n", "two columns for the rating"),
         ("r.csv", "1,2\n3,4\n", "has 2 column"),
         ("r.csv", ",0,1,2\n0,7,8,3\n1,7,9,4\n", "no column for the user"),
-        ("r.csv", "user,101,102,103\n1,5,3,4\n2,1,1,2\n", "no column for the item"),
         ("r.csv", "user,timestamp,rating\n1,2,3\n", "no column for the item"),
         ("r.csv", "ann,Heat, the film,4\nbob,Up,3\ncy,Up,2\n", "line 2: it has 3 field"),
         ("r.csv", '1,1,4,"great\n2,2,3,ok\n3,3,5,"bad\n4,4,1,x\n5,4,1,x', "line 1: a quote opens"),

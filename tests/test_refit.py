@@ -18,6 +18,7 @@ from graem_dask._model.carry_over import carried_factors
 from graem_dask._refit.job_file import read_job
 from graem_dask._refit.run import Refit
 from graem_dask._store.location import Location
+from tests.faults import faulty_s3
 from tests.servers import new_bucket
 from tests.support import Data, Fit, fit, load, planted, whole
 
@@ -239,6 +240,32 @@ def test_changed_settings_or_a_damaged_version_start_cold(tables, tmp_path):
     third = nights.refit(tables, tmp_path / "m", QUICK + "rank = 12")
     assert (third["outcome"], third["warm_start"]) == ("published", None)
     assert third["gate"]["against"] == second["version"]
+
+
+@pytest.mark.parametrize("harm", ["pointer", "manifests"])
+def test_damage_does_not_open_the_gate(graem, tables, tmp_path, harm):
+    store, half = tmp_path / "m", BAD_NIGHTS["ratings fell"](tables)
+    nights.refit(tables, store, QUICK)
+    nights.refit(half, store, QUICK, "[gate]\nmax_shrink = 1\ntolerance = 9")
+    graem("rollback", store)
+    for file in store.glob("current.json" if harm == "pointer" else "versions/*/zarr.json"):
+        file.write_text("{")
+    assert nights.refit(half, store, QUICK, "keep = 2")["outcome"] == "held_back"
+
+
+def test_an_outage_is_no_bad_input_but_a_refusal_is(graem, tmp_path, monkeypatch):
+    """Schedulers try again after exit status 1, and not after 2."""
+    monkeypatch.setenv("AWS_MAX_ATTEMPTS", "1")
+    ratings = f"{new_bucket()}/r.csv"
+    for harm, status in ((500, 1), (403, 2)):
+        with faulty_s3(lambda request, harm=harm: harm):
+            assert graem("fit", ratings, "--out", tmp_path).status == status
+
+
+def test_scratch_inside_the_input_is_refused(graem, files, tmp_path):
+    (folder := tmp_path / "in").mkdir()
+    shutil.copy(files.train, folder)
+    assert "lies in" in graem("fit", folder, "--out", tmp_path / "m", "--scratch", folder).refusal
 
 
 def test_a_slow_run_does_not_replace_a_later_one(tables, tmp_path):

@@ -4,7 +4,6 @@ import os
 import signal
 import subprocess
 import sys
-import tempfile
 
 import click
 from dask_jobqueue import SLURMCluster
@@ -26,12 +25,11 @@ def main(job_file: str, workers: int, host: str | None, wait: int, **resources: 
     security = Security.temporary()
     scheduler = {"dashboard_address": "127.0.0.1:0"} | ({"host": host} if host else {})
     with (
-        tempfile.TemporaryDirectory(prefix=".graem-keys-", dir=".") as keys,
         SLURMCluster(
             n_workers=workers,
             processes=1,  # threads share the factors, and processes would each hold a copy
             security=security,
-            shared_temp_directory=os.path.abspath(keys),
+            shared_temp_directory=os.getcwd(),  # for the workers' keys
             scheduler_options=scheduler,
             worker_extra_args=["--dashboard-address", "127.0.0.1:0"],
             **resources,

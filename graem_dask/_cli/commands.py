@@ -14,18 +14,24 @@ from graem_dask._events import Reporter
 from graem_dask._settings import (
     SIDES,
     ClusterSettings,
-    GraphSettings,
+    DataSettings,
     LayoutSettings,
     ModelSettings,
+    OutputSettings,
+    ReadSettings,
     Side,
     SynthSettings,
 )
 from graem_dask._synth.shapes import SHAPES
 
 _version = click.option("--version", help="A version of MODEL. Default: the current one.")
-_out_file = click.option("--out", required=True, metavar="FILE", help="A .csv or .parquet file.")
+_out_file = with_settings("out", OutputSettings)
 _cluster = with_settings("cluster", ClusterSettings)
-_graphs = with_settings("graphs", GraphSettings)
+_data = with_settings("data", DataSettings)
+_read = with_settings("read", ReadSettings)
+_seed = click.option(
+    "--seed", type=click.IntRange(0, 2**63 - 1), default=0, help="Seed of every random choice."
+)
 _layout = with_settings("layout", LayoutSettings)
 
 
@@ -40,7 +46,7 @@ def graem() -> None:
 
 @graem.command()
 @click.option("--out", metavar="DIR", help="Keep the data and the models in this new folder.")
-@click.option("--seed", type=click.IntRange(0, 2**63 - 1), default=0, help="Seed of data and fits.")
+@_seed
 @_cluster
 @reporting(describe.demo)
 def demo(out: str | None, seed: int, cluster: ClusterSettings, reporter: Reporter) -> Result:
@@ -72,43 +78,46 @@ def synth(shape: str, folder: str, settings: SynthSettings, reporter: Reporter) 
 @graem.command()
 @click.argument("ratings")
 @click.option("--out", required=True, metavar="DATASET", help="The folder to write, or to replace.")
-@_graphs
+@_data
+@_seed
 @_cluster
 @_layout
 @reporting(describe.dataset)
 def ingest(
     ratings: str,
+    seed: int,
     out: str,
-    graphs: GraphSettings,
+    data: DataSettings,
     cluster: ClusterSettings,
     layout: LayoutSettings,
     reporter: Reporter,
 ) -> Result:
     """Partition ratings and graphs into Zarr/CSR blocks, for many fits."""
     from graem_dask._cluster.connect import connect
-    from graem_dask._ingest.pipeline import Inputs
+    from graem_dask._ingest.inputs import Inputs
     from graem_dask._jobs.data import ingest
     from graem_dask._store.dataset import check_replaceable
     from graem_dask._store.location import Location
 
-    inputs, root = Inputs.open(Location.of(ratings), graphs), Location.of(out)
+    inputs, root = Inputs.open(Location.of(ratings), data, seed), Location.of(out)
     check_replaceable(root)
     with connect(cluster, reporter) as runner:
-        return ingest(runner, inputs, root, layout, reporter).summary() | {"out": str(root)}
+        summary = ingest(runner, inputs, root, layout, reporter).summary()
+    return summary | {"out": str(root), "seconds": {"ingest": round(reporter.seconds["ingest"], 3)}}
 
 
 @graem.command()
-@click.argument("data", metavar="RATINGS_OR_DATASET")
+@click.argument("ratings", metavar="RATINGS_OR_DATASET")
 @click.option("--out", required=True, metavar="MODEL", help="The store to add a version to.")
-@_graphs
+@_data
 @with_settings("settings", ModelSettings)
 @_cluster
 @_layout
 @reporting(describe.fit)
 def fit(
-    data: str,
+    ratings: str,
     out: str,
-    graphs: GraphSettings,
+    data: DataSettings,
     settings: ModelSettings,
     cluster: ClusterSettings,
     layout: LayoutSettings,
@@ -121,7 +130,7 @@ def fit(
     from graem_dask._store.location import Location
     from graem_dask._store.versions import ModelStore
 
-    source = open_training_data(Location.of(data), graphs)
+    source = open_training_data(Location.of(ratings), data, settings.seed)
     (store := ModelStore(Location.of(out))).check_writable()
     with connect(cluster, reporter) as runner:
         summary = Fitting(runner, store, settings, layout, reporter).fit(source)
@@ -191,21 +200,27 @@ def rollback(model: str, version: str | None, reporter: Reporter) -> Result:
 @click.argument("model")
 @click.argument("ratings")
 @_version
+@_read
 @_cluster
 @reporting(describe.evaluation)
 def evaluate(
-    model: str, ratings: str, version: str | None, cluster: ClusterSettings, reporter: Reporter
+    model: str,
+    ratings: str,
+    read: ReadSettings,
+    version: str | None,
+    cluster: ClusterSettings,
+    reporter: Reporter,
 ) -> Result:
     """Measure a model's error on a table of ratings."""
     from graem_dask._cluster.connect import connect
-    from graem_dask._ingest.columns import RATINGS
+    from graem_dask._ingest.kinds import RATINGS, Reading
     from graem_dask._ingest.reader import open_table
     from graem_dask._serve.evaluate import evaluate
     from graem_dask._store.location import Location
     from graem_dask._store.model import StoredModel
 
     stored = StoredModel.open(Location.of(model), version)
-    table = open_table(Location.of(ratings), RATINGS)
+    table = open_table(Location.of(ratings), Reading.main(RATINGS, read))
     with connect(cluster, reporter, optional=True) as runner:
         return evaluate(runner, stored, table, reporter) | {"version": stored.version}
 
@@ -215,19 +230,21 @@ def evaluate(
 @click.argument("pairs")
 @_out_file
 @_version
+@_read
 @_cluster
 @reporting(describe.predictions)
 def predict(
     model: str,
     pairs: str,
-    out: str,
+    out: OutputSettings,
+    read: ReadSettings,
     version: str | None,
     cluster: ClusterSettings,
     reporter: Reporter,
 ) -> Result:
     """Predict a rating for each row of a table of users and items."""
     from graem_dask._cluster.connect import connect
-    from graem_dask._ingest.columns import PAIRS
+    from graem_dask._ingest.kinds import PAIRS, Reading
     from graem_dask._ingest.reader import open_table
     from graem_dask._serve.output import TableOutput
     from graem_dask._serve.predict import predict
@@ -235,7 +252,10 @@ def predict(
     from graem_dask._store.model import StoredModel
 
     stored = StoredModel.open(Location.of(model), version)
-    table, output = open_table(Location.of(pairs), PAIRS), TableOutput(Location.of(out))
+    table, output = (
+        open_table(Location.of(pairs), Reading.main(PAIRS, read)),
+        TableOutput.of(out, reporter),
+    )
     table.check_apart_from(output.file)
     with connect(cluster, reporter, optional=True) as runner:
         result = predict(runner, stored, table, output, reporter)
@@ -248,14 +268,16 @@ def predict(
 @_out_file
 @_version
 @reporting(describe.edges)
-def edges(model: str, side: Side, out: str, version: str | None, reporter: Reporter) -> Result:
+def edges(
+    model: str, side: Side, out: OutputSettings, version: str | None, reporter: Reporter
+) -> Result:
     """Write every input edge, with its score and whether it was kept."""
     from graem_dask._serve.edges import write_edges
     from graem_dask._serve.output import TableOutput
     from graem_dask._store.location import Location
     from graem_dask._store.model import StoredModel
 
-    stored, output = StoredModel.open(Location.of(model), version), TableOutput(Location.of(out))
+    stored, output = StoredModel.open(Location.of(model), version), TableOutput.of(out, reporter)
     with reporter.phase("edges"):
         result = write_edges(stored, side, output)
     return result | {"version": stored.version, "out": str(output.file)}

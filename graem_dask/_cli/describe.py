@@ -2,7 +2,12 @@
 
 from graem_dask._cli.options import Result
 
-_LEFT_OUT = {"self_loops": "self-loops", "weightless": "with weight 0"}
+_LEFT_OUT = {
+    "self_loops": "self-loops",
+    "weightless": "with weight 0",
+    "not_kept": "marked as not kept",
+    "not_nearest": "not among the nearest",
+}
 _OUTCOMES = {
     "published": "Published version {version} in {out}",
     "unchanged": "Published nothing: the inputs and settings are unchanged since version {version}",
@@ -131,6 +136,12 @@ def _inputs(result: Result) -> list[tuple[str, str]]:
             f"{role} is {column!r}" for role, column in account["columns"].items() if role != column
         ]
         rows.append((name.replace("_", " "), text + (f" ({', '.join(taken)})" if taken else "")))
+        kinds: dict[str, list[str]] = {}
+        for column, kind in account.get("features", {}).items():
+            kinds.setdefault(kind, []).append(repr(column))
+        for kind, columns in kinds.items():
+            more = f" and {len(columns) - 6} more" * (len(columns) > 6)
+            rows.append(("", f"{kind}: {', '.join(columns[:6])}{more}"))
     return rows
 
 

@@ -29,7 +29,8 @@ def check_releases(client: Any, workers: list[str]) -> None:
 def check_visible(client: Any, workers: list[str], locations: Sequence[Location]) -> None:
     for worker, fault in _ask(client, workers, _first_unseen, locations).items():
         if fault:
-            raise InputError(f"the worker {worker} {fault}")
+            kind, cause = fault
+            raise kind(f"the worker {worker} {cause}")
 
 
 def _ask(client: Any, workers: list[str], *call: Any) -> dict[str, Any]:
@@ -47,7 +48,7 @@ def _check_release(who: str, found: object) -> None:
         )
 
 
-async def _first_unseen(locations: Sequence[Location]) -> str | None:
+async def _first_unseen(locations: Sequence[Location]) -> tuple[type[GraemError], str] | None:
     for location in locations:
         try:
             if not await asyncio.to_thread(location.exists):  # the worker's loop must stay free
@@ -56,7 +57,7 @@ async def _first_unseen(locations: Sequence[Location]) -> str | None:
                     if location.is_local
                     else "give the workers the same endpoint and credentials"
                 )
-                return f"cannot see {location}; {remedy}"
+                return InputError, f"cannot see {location}; {remedy}"
         except StorageError as error:
-            return f"{error}; give the workers access to it too"
+            return GraemError, f"{error}; check the workers' access to it"
     return None

@@ -6,6 +6,7 @@ the work that a dead worker or a dead client costs.
 
 import itertools
 import weakref
+from collections.abc import Callable
 
 from graem_dask._cluster.blocks import Each, Piece, map_blocks
 from graem_dask._cluster.runner import Lease, Ref, Runner
@@ -14,8 +15,11 @@ from graem_dask._store.scratch import load_arrays, save_arrays
 
 
 class Checkpoints:
-    def __init__(self, runner: Runner, scratch: Location) -> None:
-        self._runner, self._scratch = runner, scratch
+    def __init__(
+        self, runner: Runner, scratch: Location, guard: Callable[[], None] = lambda: None
+    ) -> None:
+        """`guard` is called before each write, and raises if scratch is no longer this run's."""
+        self._runner, self._scratch, self._guard = runner, scratch, guard
         self._numbers = itertools.count()
         self._written: dict[Location, weakref.ref[Lease]] = {}
 
@@ -35,6 +39,7 @@ class Checkpoints:
         for read in itertools.chain(*reads):
             read.leases = frozenset([lease])
         was_written = self.is_replaying
+        self._guard()
         runner.fetch(writes)
         self._written[folder] = weakref.ref(lease)
         if not was_written:

@@ -58,9 +58,10 @@ def connect(
     )
     with ExitStack() as stack:
         if address:
+            _check_address(address)
             client = stack.enter_context(_client(address, patience))
             admission.check_scheduler(client)
-            _wait_for_workers(client, settings.min_workers, patience, reporter)
+            _wait_for_workers(client, settings.min_workers or 1, patience, reporter)
             admission.check_releases(client, list(client.nthreads()))
         else:
             client = stack.enter_context(
@@ -157,12 +158,26 @@ def _memory_limit(settings: ClusterSettings) -> dict[str, int]:
         ) from None
 
 
+def _check_address(address: str) -> None:
+    """A Client that fails on these prints a traceback as it is collected."""
+    if "@" in address:
+        raise InputError("a scheduler's address takes no user or password; Dask uses TLS for that")
+    scheme, security = address.split("://")[0] if "://" in address else "tcp", Security()
+    if scheme not in ("tcp", "tls", "ws", "wss", "ucx", "ucxx", "inproc"):
+        raise InputError(f"--scheduler {address}: write it like tcp://host:8786")
+    if scheme == "tls" and not all(
+        map(security.get_tls_config_for_role("client").get, ("ca_file", "cert"))
+    ):
+        raise GraemError(f"{address} needs Dask's distributed.comm.tls keys: ca-file and client")
+    if scheme == "tcp" and security.require_encryption:
+        raise InputError(f"Dask is set to require encryption, so write {address} with tls://")
+
+
 def _client(target: str | LocalCluster, patience: float) -> Client:
-    tls = "set Dask's distributed.comm.tls keys: ca-file, and the client's cert and key"
     try:
         return Client(target, set_as_default=False, timeout=patience)
-    except (FileNotFoundError, ssl.SSLError, TypeError, RuntimeError) as error:
-        raise GraemError(f"cannot connect to {target} ({error}); for tls://, {tls}") from None
+    except (FileNotFoundError, ssl.SSLError) as error:
+        raise GraemError(f"Dask's TLS certificates cannot be used: {error}") from None
     except OSError as error:
         raise GraemError(
             f"no Dask scheduler answers at {target} ({error}); check the address and any TLS "

@@ -7,11 +7,12 @@ import pyarrow as pa
 from graem_dask._errors import InputError
 from graem_dask._events import Reporter
 from graem_dask._ingest.nodes import Survey
-from graem_dask._settings import Side
-from graem_dask._store.location import Location
+from graem_dask._settings import Side, other_side
 
 _WORTH_A_WARNING = {
     "incomplete": "with an empty field",
+    "bad": "that could not be read",
+    "featureless": "with no value in any feature",
     "negative": "with a negative weight",
 }
 FEW_SHARED = 0.1
@@ -23,11 +24,16 @@ def warn_of_left_out(source: str, left_out: Mapping[str, int], reporter: Reporte
             reporter.warn(f"{source}: left out {left_out[why]:,} row(s) {description}")
 
 
-def check_ids(graph: Location | None, side: Side, survey: Survey, reporter: Reporter) -> None:
+def check_ids(graph: str, side: Side, survey: Survey, reporter: Reporter) -> None:
     if len(survey.look_alikes):
         pair = " and ".join(map(ascii, survey.look_alikes.to_pylist()))
         reporter.warn(f"the {side}s {pair} look alike but are kept apart, since ids are exact")
-    if graph is None:
+    if len(survey.rounded):
+        reporter.warn(
+            f"the {side} {listed(survey.rounded)} looks like a long number that a spreadsheet has "
+            "rounded, which can merge ids; export them as text"
+        )
+    if not graph:
         return
     if not survey.linked:
         reporter.warn(f"{graph} has no edges")
@@ -40,6 +46,12 @@ def check_ids(graph: Location | None, side: Side, survey: Survey, reporter: Repo
         if not survey.shared:
             raise InputError(finding)
         reporter.warn(finding)
+    elif survey.shared_with_other > max(0.9 * survey.linked, survey.shared + 0.2 * survey.linked):
+        reporter.warn(
+            f"{graph}: {survey.shared:,} of its {survey.linked:,} ids are {side}s with ratings, "
+            f"but {survey.shared_with_other:,} are {other_side(side)}s, such as "
+            f"{listed(survey.only_linked)}; check that the sides are not swapped"
+        )
 
 
 def listed(ids: pa.Array) -> str:

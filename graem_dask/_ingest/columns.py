@@ -1,67 +1,16 @@
-"""The kinds of table that are read, and how a file's columns are matched to what each needs."""
+"""Matches a file's columns to what its kind of table needs: by flag, by name, or by place."""
 
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 from graem_dask._errors import InputError
-from graem_dask._store.location import Location
-
-
-@dataclass(frozen=True)
-class Role:
-    name: str
-    usual_names: tuple[str, ...]  # simplified, best first
-    required: bool = True
-
-
-def _id_names(*stems: str) -> tuple[str, ...]:
-    return tuple(f"{stem}id" for stem in stems) + stems
-
-
-def _ends(number: str) -> tuple[str, ...]:
-    return tuple(f"{stem}{number}" for stem in (*_id_names("user", "item", "node"), "id"))
-
+from graem_dask._ingest.kinds import EDGES, RATINGS, Reading, simplified
+from graem_dask._ingest.parts import Opened, Positions
+from graem_dask._ingest.times import looks_like_time
 
 _NOT_DATA = r"^(|index|unnamed0|[0-9]+|ts|(created|updated)(at)?|.*(time|timestamp|date))$"
-_USER = Role("user", (*_id_names("user", "customer", "member", "reviewer"), "uid", "username"))
-_ITEM = Role("item", (*_id_names("item", "movie", "product", "film", "book", "track"), "iid"))
-_RATING = Role("rating", ("rating", "ratings", "score", "stars", "value"))
-_SOURCE = Role(
-    "source", (*_id_names("source", "src", "from", "truster", "trustor", "follower"), *_ends("1"))
-)
-_TARGET = Role(
-    "target", (*_id_names("target", "dst", "to", "trustee", "followee", "friend"), *_ends("2"))
-)
-_WEIGHT = Role(
-    "weight", ("weight", "weights", "strength", "similarity", "trust", "value"), required=False
-)
-
-
-@dataclass(frozen=True)
-class TableKind:
-    """The first two roles are ids, and a third is a number."""
-
-    name: str
-    roles: tuple[Role, ...]
-
-    @property
-    def required(self) -> list[Role]:
-        return [role for role in self.roles if role.required]
-
-    @property
-    def header(self) -> str:
-        return ",".join(role.name for role in self.required)
-
-    def knows(self, name: str) -> bool:
-        return any(_simplified(name) in role.usual_names for role in self.roles)
-
-
-RATINGS = TableKind("ratings", (_USER, _ITEM, _RATING))
-PAIRS = TableKind("pairs", (_USER, _ITEM))
-EDGES = TableKind("edges", (_SOURCE, _TARGET, _WEIGHT))
-
-Positions = dict[str, int]  # a role's name -> its column in the file
+FEATURE = "feature "  # begins the role of a feature's column
 
 
 @dataclass(frozen=True)
@@ -72,52 +21,126 @@ class Matching:
     doubts: tuple[str, ...] = ()
 
 
-def by_position(kind: TableKind, count: int, file: Location) -> Matching:
-    """Match the columns of a file that has no header."""
-    if count < len(kind.required):
+def match(opened: Opened, reading: Reading, extra: Sequence[str] = ()) -> Matching:
+    """`extra` names columns that follow the file's own: the keys of a partitioned folder."""
+    header = [*opened.header, *extra] if opened.header else None
+    names = header or [f"column {at + 1}" for at in range(opened.width)]
+    positions = {
+        role: _find(column, names, opened, reading)
+        for role, column in reading.chosen.items()
+        if column != "none"
+    }
+    if reading.is_features:
+        positions, doubts = _features(positions, names, opened, reading), []
+    elif header:
+        doubts = _by_name(positions, header, opened, reading)
+    else:
+        doubts = _by_position(positions, opened, reading)
+    if len(set(positions.values())) < len(positions):
+        raise InputError(f"{opened.file}: one column is given two roles; check {reading.flag}")
+    return Matching(
+        positions, {r: names[at] for r, at in positions.items()}, bool(header), (*doubts,)
+    )
+
+
+def _find(column: str, names: list[str], opened: Opened, reading: Reading) -> int:
+    simple = list(map(simplified, names))
+    if column in names:
+        return names.index(column)
+    if simple.count(simplified(column)) == 1:
+        return simple.index(simplified(column))
+    if column.isdecimal() and 1 <= int(column) <= opened.width:
+        return int(column) - 1
+    raise InputError(
+        f"{opened.file} has no column {column!r}: its columns are {_listed(names)}; give "
+        f"{reading.flag} names, or numbers from 1"
+    )
+
+
+def _by_position(positions: Positions, opened: Opened, reading: Reading) -> list[str]:
+    kind, free = reading.kind, [at for at in range(opened.width) if at not in positions.values()]
+    if opened.width < len(kind.required):
         raise InputError(
-            f"{file} has {count} column(s), but {kind.name} need {len(kind.required)}: "
-            f"{kind.header}; separate them with commas, tabs or semicolons"
+            f"{opened.file} has {opened.width} column(s), but {kind.name} need "
+            f"{len(kind.required)}: {','.join(role.name for role in kind.required)}; separate them "
+            "with commas, tabs or semicolons, or give --delimiter"
         )
-    positions = {role.name: position for position, role in enumerate(kind.roles[:count])}
-    return Matching(positions, {role: f"column {at + 1}" for role, at in positions.items()}, False)
+
+    def holds_times(at: int) -> bool:
+        return looks_like_time(opened.column(at))
+
+    open_roles = [role.name for role in kind.roles[:3] if role.name not in reading.chosen]
+    positions |= dict(zip(open_roles, free, strict=False))
+    left = free[len(open_roles) :]
+    if kind == RATINGS and "time" not in reading.chosen and left and holds_times(left[0]):
+        positions["time"] = left[0]
+    return [
+        f"{opened.file}: column {at + 1} is taken for the {role}, but looks like a time; choose "
+        f"columns with {reading.flag}"
+        for role, at in positions.items()
+        if role in ("rating", "weight") and role in open_roles and holds_times(at)
+    ]
 
 
-def by_name(kind: TableKind, names: Sequence[str], file: Location) -> Matching:
+def _by_name(positions: Positions, names: list[str], opened: Opened, reading: Reading) -> list[str]:
     """Match columns by their usual names. Where none is spare, the rest go in order."""
-    simple = [_simplified(name) for name in names]
-    positions = {}
-    for role in kind.roles:
-        if name := next((name for name in role.usual_names if name in simple), None):
-            if simple.count(name) > 1:
+    kind, file = reading.kind, opened.file
+    simple = ["" if at in positions.values() else simplified(n) for at, n in enumerate(names)]
+    for role in (role for role in kind.roles if role.name not in reading.chosen):
+        usable = simple if role.required else simple[: opened.width]
+        if name := next((name for name in role.usual_names if name in usable), None):
+            if usable[: opened.width].count(name) > 1 and role.name != "time":
                 raise InputError(
-                    f"{file} has two columns for the {role.name}; remove or rename one"
+                    f"{file} has two columns for the {role.name}; choose one by its number with "
+                    f"{reading.flag}"
                 )
             positions[role.name] = simple.index(name)
     missing = [role.name for role in kind.required if role.name not in positions]
     spare = [
-        position
-        for position, name in enumerate(simple)
-        if position not in positions.values() and not re.search(_NOT_DATA, name)
+        at
+        for at, name in enumerate(simple[: opened.width])
+        if at not in positions.values() and not re.search(_NOT_DATA, name)
     ]
-    guessed = positions | dict(zip(missing, spare, strict=False))
-    in_order = [guessed.get(role.name) for role in kind.required] == [*range(len(kind.required))]
+    positions |= dict(zip(missing, spare, strict=False))
+    in_order = [positions.get(role.name) for role in kind.required] == [*range(len(kind.required))]
     if missing and (len(missing) != len(spare) or not in_order or "rating" in missing[:1]):
+        matrix = ", or give --layout matrix" if kind == RATINGS else ""
         raise InputError(
             f"{file} has no column for the {' or the '.join(missing)}: its columns are "
-            f"{', '.join(map(repr, names[:12]))}; name them {kind.header}"
+            f"{_listed(names)}; name them with {reading.flag}{matrix}"
         )
     doubts = [
-        f"{file}: the column {names[guessed[role]]!r} is taken for the {role}, by its place"
+        f"{file}: the column {names[positions[role]]!r} is taken for the {role}, by its place; "
+        f"confirm it with {reading.flag}"
         for role in missing
     ]
-    if kind == EDGES and "weight" not in guessed and (unused := spare[len(missing) :]):
+    is_unweighted = kind == EDGES and "weight" not in positions | reading.chosen
+    if is_unweighted and (unused := spare[len(missing) :]):
         doubts.append(
-            f"{file}: every edge gets weight 1; if {names[unused[0]]!r} holds weights, name "
-            "it weight"
+            f"{file}: every edge gets weight 1; if {names[unused[0]]!r} holds weights, say so with "
+            f"{reading.flag}"
         )
-    return Matching(guessed, {role: names[at] for role, at in guessed.items()}, True, tuple(doubts))
+    return doubts
 
 
-def _simplified(name: str) -> str:
-    return re.sub(r"[\W_]", "", name).lower()
+def _features(
+    positions: Positions, names: list[str], opened: Opened, reading: Reading
+) -> Positions:
+    """The id by a usual name, or else the first column; and the chosen columns, or else all."""
+    simple, (role,) = list(map(simplified, names)), reading.kind.roles
+    usual = (simple.index(name) for name in role.usual_names if name in simple)
+    id_at = positions.get("id", next(usual, 0))
+    chosen = {name: _find(name, names, opened, reading) for name in reading.features}
+    others = [at for at, name in enumerate(simple) if name not in ("", "index", "unnamed0")]
+    every = {
+        names[at] if names.count(names[at]) == 1 else f"column {at + 1}": at
+        for at in others
+        if at != id_at
+    }
+    if not (chosen or every):
+        raise InputError(f"{opened.file} has no column beside the id; check its delimiter")
+    return {"id": id_at} | {FEATURE + name: at for name, at in (chosen or every).items()}
+
+
+def _listed(names: list[str]) -> str:
+    return ", ".join(repr(name[:40]) for name in names[:12]) + ", ..." * (len(names) > 12)

@@ -3,7 +3,7 @@
 So 7 in Parquet and "7" in a CSV are one id, and "007" is another.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,11 +11,13 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from graem_dask._errors import InputError
+from graem_dask._ingest.faults import Faults
 from graem_dask._kernels.jit import Indices, Keys
 from graem_dask._kernels.keys import hash_texts
 from graem_dask._store.arrays import TEXT, Array
 
 UNKNOWN = -1
+LONGEST_ID = 2**12  # bytes
 _INTEGER = r"^(0|-?[1-9][0-9]{0,18})$"
 
 
@@ -28,16 +30,16 @@ class IdColumn:
         return self.ids.take(pa.array(self.codes, mask=self.codes == UNKNOWN))
 
 
-def encode_ids(column: pa.Array, role: str, place: Callable[[int], str]) -> IdColumn:
+def encode_ids(column: pa.Array, role: str, faults: Faults) -> IdColumn:
     if pa.types.is_dictionary(column.type):
         column = column.dictionary_decode()
     if pa.types.is_floating(column.type) or pa.types.is_decimal(column.type):
-        column = _whole_numbers(column, role, place)
+        column = _whole_numbers(column, role, faults)
     try:
         encoded = pc.dictionary_encode(column if pa.types.is_integer(column.type) else text(column))
     except pa.ArrowException:
         raise InputError(
-            f"{place(0)}: the {role} is of type {column.type}; store ids as text or integers"
+            f"{faults.place(0)}: the {role} is of type {column.type}; store ids as text or integers"
         ) from None
     codes, ids = encoded.indices, encoded.dictionary
     if not pa.types.is_integer(ids.type):
@@ -46,23 +48,24 @@ def encode_ids(column: pa.Array, role: str, place: Callable[[int], str]) -> IdCo
         if not (trimmed.equals(ids) and present.false_count == 0):
             again = pc.dictionary_encode(pc.if_else(present, trimmed, None))
             codes, ids = again.indices.take(codes), again.dictionary
+        is_long = pc.greater(pc.binary_length(ids), LONGEST_ID)
+        if is_long.true_count:
+            faults.add(
+                is_long.take(codes).fill_null(False).to_numpy(zero_copy_only=False),
+                lambda row: f"the {role} is longer than {LONGEST_ID:,} bytes, which is the limit",
+            )
     return IdColumn(codes.fill_null(UNKNOWN).to_numpy(), canonical(ids))
 
 
-def _whole_numbers(column: pa.Array, role: str, place: Callable[[int], str]) -> pa.Array:
+def _whole_numbers(column: pa.Array, role: str, faults: Faults) -> pa.Array:
     if pa.types.is_decimal(column.type) and column.type.scale == 0:
         return text(column)
     exact_below = 2**24 if column.type == pa.float32() else 2**53
     numbers = column.cast(pa.float64()).to_numpy(zero_copy_only=False)
     empty = np.isnan(numbers)
     wrong = ~empty & ((numbers != np.floor(numbers)) | (abs(numbers) > exact_below))
-    if wrong.any():
-        row = int(wrong.argmax())
-        raise InputError(
-            f"{place(row)}: the {role} {numbers[row]} is not an exact whole number; store ids as "
-            "text or integers"
-        )
-    return pa.array(np.where(empty, 0, numbers).astype(np.int64), mask=empty)
+    faults.add(wrong, lambda row: f"the {role} {numbers[row]} is not an exact whole number")
+    return pa.array(np.where(empty | wrong, 0, numbers).astype(np.int64), mask=empty | wrong)
 
 
 def text(ids: pa.Array) -> pa.Array:
@@ -104,6 +107,13 @@ def look_alikes(ids: pa.Array) -> pa.Array:
     codes = pc.dictionary_encode(folded).indices.to_numpy()
     counts = np.bincount(codes)
     return ids.take(np.flatnonzero(codes == counts.argmax())[:2]) if counts.max() > 1 else ids[:0]
+
+
+def rounded(ids: pa.Array) -> pa.Array:
+    """Return an id such as 1.23457E+15, which a spreadsheet makes of a long number; or none."""
+    if pa.types.is_integer(ids.type):
+        return ids[:0]
+    return ids.filter(pc.match_substring_regex(ids, r"^[1-9]([.,][0-9]+)?[eE]\+[0-9]{2}$"))[:1]
 
 
 def node_keys(ids: pa.Array) -> Keys:

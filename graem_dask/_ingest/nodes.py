@@ -9,7 +9,16 @@ import pyarrow.compute as pc
 from graem_dask._cluster.blocks import balanced_bounds
 from graem_dask._cluster.runner import Ref, Runner
 from graem_dask._errors import InputError
-from graem_dask._ingest.ids import canonical, look_alikes, node_keys, same_type, to_stored
+from graem_dask._ingest.ids import (
+    UNKNOWN,
+    canonical,
+    find,
+    look_alikes,
+    node_keys,
+    rounded,
+    same_type,
+    to_stored,
+)
 from graem_dask._ingest.staging import ROW, Staged
 from graem_dask._kernels.jit import Offsets
 from graem_dask._settings import Side
@@ -36,6 +45,8 @@ class Survey:
     only_linked: pa.Array  # examples
     rated: pa.Array
     look_alikes: pa.Array
+    rounded: pa.Array
+    shared_with_other: int  # the linked ids that have ratings on the other side
 
 
 def collect_nodes(
@@ -92,7 +103,11 @@ def shuffle_bounds(nodes: Nodes, of_graph: bool, blocks: int) -> list[int]:
     return balanced_bounds(np.concatenate([[0], np.cumsum(entries + 1)]), blocks)
 
 
-def survey(nodes: Nodes) -> Survey:
+def id_of(nodes: Nodes, position: int) -> str:
+    return str(nodes.ids[position])
+
+
+def survey(nodes: Nodes, other: Nodes) -> Survey:
     def examples(chosen: np.ndarray) -> pa.Array:
         return nodes.ids.take(np.flatnonzero(chosen)[:3])
 
@@ -104,4 +119,6 @@ def survey(nodes: Nodes) -> Survey:
         examples(linked & ~rated),
         examples(rated),
         look_alikes(nodes.ids),
+        rounded(nodes.ids),
+        int((find(nodes.ids.filter(linked), other.ids.filter(other.ratings > 0)) != UNKNOWN).sum()),
     )

@@ -1,59 +1,81 @@
-"""Ratings and weights, from whatever type a file has them in."""
+"""Ratings, weights and numeric features, from whatever type a file has them in."""
 
 import re
-from collections.abc import Callable
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
+from numpy.typing import NDArray
 
 from graem_dask._errors import InputError
+from graem_dask._ingest.faults import Faults
 from graem_dask._kernels.jit import Vector
 
 EMPTY_WORDS = ("", "na", "n/a", "nan", "null", "none", "\\n", "#n/a", "<na>")
-_NUMBER = r"^[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?$"
+_NUMBER = r"^[+-]?(([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?|(?i:inf|infinity))$"
 _THOUSANDS = r"^[+-]?[1-9][0-9]{0,2},[0-9]{3}$"
 
 
-def parse_numbers(column: pa.Array, role: str, place: Callable[[int], str]) -> Vector:
-    """Return float32 values, with NaN for those that are empty."""
+def parse_numbers(column: pa.Array, role: str, faults: Faults, decimal: str | None) -> Vector:
+    """Return float32 values, with NaN for those that are empty or bad."""
     try:
-        parsed = column.cast(pa.float64(), safe=False)
+        exact, is_text = as_floats(column, decimal)
     except pa.ArrowException:
-        parsed = _parse_untidy(column, role, place)
-    with np.errstate(over="ignore"):
-        numbers = parsed.to_numpy(zero_copy_only=False).astype(np.float32)
-    if np.isinf(numbers).any():
-        row = int(np.isinf(numbers).argmax())
         raise InputError(
-            f"{place(row)}: the {role} {column[row].as_py()} is infinite or beyond 3e38; mend or "
-            "remove the row"
-        )
+            f"{faults.place(0)}: the {role} is of type {column.type}; store it as a number"
+        ) from None
+
+    def shown(row: int) -> str:
+        return str(column[row].as_py()).strip()[:40]
+
+    if is_text.any():
+        texts = column.filter(is_text).cast(pa.string())
+        doubtful = pc.index(pc.match_substring_regex(texts, _THOUSANDS), True).as_py()
+        if doubtful >= 0:
+            row = int(np.flatnonzero(is_text)[doubtful])
+            raise InputError(
+                f"{faults.place(row)}: in the {role} {shown(row)}, the comma may mark decimals or "
+                "thousands; give --decimal comma or --decimal point"
+            )
+    faults.add(is_text, lambda row: f"the {role} {shown(row)!r} is not a number")
+    with np.errstate(over="ignore"):
+        numbers = exact.astype(np.float32)
+    faults.add(np.isinf(numbers), lambda row: f"the {role} {shown(row)} is infinite or beyond 3e38")
     return numbers
 
 
-def _parse_untidy(column: pa.Array, role: str, place: Callable[[int], str]) -> pa.Array:
-    try:
-        trimmed = pc.utf8_trim_whitespace(column.cast(pa.string()))
-    except pa.ArrowException:
-        raise InputError(
-            f"{place(0)}: the {role} is of type {column.type}; store it as a number"
-        ) from None
-    present = pc.if_else(pc.is_in(pc.utf8_lower(trimmed), pa.array(EMPTY_WORDS)), None, trimmed)
-    if _has_decimal_commas(present):
-        present = pc.replace_substring(present, ",", ".")
-    row = pc.index(pc.match_substring_regex(present, _NUMBER), False).as_py()
-    if row >= 0 and re.match(_THOUSANDS, present[row].as_py()):
-        raise InputError(
-            f"{place(row)}: in the {role} {present[row].as_py()}, the comma may mark decimals or "
-            "thousands; write numbers like 1234.5"
-        )
-    if row >= 0:
-        raise InputError(
-            f"{place(row)}: the {role} {present[row].as_py()[:40]!r} is not a number; write it "
-            "like 3.5, or remove the row"
-        )
-    return present.cast(pa.float64())
+def as_floats(
+    column: pa.Array, decimal: str | None
+) -> tuple[NDArray[np.float64], NDArray[np.bool_]]:
+    """Return the values, NaN where empty; and where there is text that is no number."""
+    is_text = pa.types.is_string(column.type) or pa.types.is_large_string(column.type)
+    if not (is_text and decimal == "comma"):
+        try:
+            parsed = column.cast(pa.float64(), safe=False)
+            return parsed.to_numpy(zero_copy_only=False), np.zeros(len(column), bool)
+        except pa.ArrowException:
+            pass
+    texts = _with_decimal_points(present(column), decimal)
+    bad = pc.invert(pc.match_substring_regex(texts, _NUMBER)).fill_null(False)
+    parsed = pc.if_else(bad, None, texts).cast(pa.float64())
+    return parsed.to_numpy(zero_copy_only=False), bad.to_numpy(zero_copy_only=False)
+
+
+def present(column: pa.Array) -> pa.Array:
+    """Trimmed text, with null for each way of writing nothing."""
+    trimmed = pc.utf8_trim_whitespace(column.cast(pa.string()))
+    return pc.if_else(pc.is_in(pc.utf8_lower(trimmed), pa.array(EMPTY_WORDS)), None, trimmed)
+
+
+def _with_decimal_points(texts: pa.Array, decimal: str | None) -> pa.Array:
+    if decimal:
+        thousands, mark = (",", ".") if decimal == "point" else (".", ",")
+        grouped = rf"^[+-]?[1-9][0-9]{{0,2}}([{thousands}][0-9]{{3}})+([{mark}][0-9]*)?$"
+        bare = pc.replace_substring(texts, thousands, "")
+        texts = pc.if_else(pc.match_substring_regex(texts, grouped), bare, texts)
+    if decimal == "comma" or (not decimal and _has_decimal_commas(texts)):
+        return pc.replace_substring(texts, ",", ".")
+    return texts
 
 
 def _has_decimal_commas(texts: pa.Array) -> bool:
@@ -61,3 +83,15 @@ def _has_decimal_commas(texts: pa.Array) -> bool:
     commas = pc.match_substring(texts, ",").true_count
     doubtful = pc.match_substring_regex(texts, _THOUSANDS).true_count
     return commas > doubtful and not pc.match_substring(texts, ".").true_count
+
+
+def is_number(text: str) -> bool:
+    return bool(re.fullmatch(r"\s*[+-]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)([eE][+-]?[0-9]+)?\s*", text))
+
+
+def is_empty(text: str) -> bool:
+    return text.strip().lower() in EMPTY_WORDS
+
+
+def is_number_or_empty(text: str) -> bool:
+    return is_number(text) or is_empty(text)

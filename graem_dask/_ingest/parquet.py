@@ -9,11 +9,12 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from graem_dask._errors import InputError
-from graem_dask._ingest.columns import TableKind, by_name
-from graem_dask._ingest.parts import FilePlan, Part, RawBatch
+from graem_dask._ingest.parts import Opened, Part, Positions, RawBatch
 from graem_dask._store.location import Location
 
-PART_ROWS = 2**21
+PART_ROWS = 2**21  # of up to four columns
+_SAMPLE_ROWS = 200
+_PANDAS_INDEX, _DASK_INDEX = "__index_level_0__", "__null_dask_index__"
 
 
 @dataclass(frozen=True)
@@ -25,8 +26,9 @@ class ParquetPart:
 
     def batches(self) -> Iterator[RawBatch]:
         first, names = self.first_row, list(self.columns.values())
+        rows = max(1, 4 * PART_ROWS // max(4, len(names)))
         with _opened(self.file) as parquet:
-            for batch in parquet.iter_batches(PART_ROWS, self.row_groups, names, use_threads=False):
+            for batch in parquet.iter_batches(rows, self.row_groups, names, use_threads=False):
                 columns = {role: batch.column(name) for role, name in self.columns.items()}
                 yield RawBatch(columns, partial(self._place, first))
                 first += len(batch)
@@ -35,22 +37,43 @@ class ParquetPart:
         return f"{self.file}, row {first + row + 1}"
 
 
-def plan_parquet(file: Location, kind: TableKind) -> FilePlan:
+def open_parquet(file: Location, with_sample: bool) -> Opened | None:
+    """A sample costs a row group, so it is read only on request."""
     with _opened(file) as parquet:
-        names = [name for name in parquet.schema_arrow.names if name != "__index_level_0__"]
         sizes = [parquet.metadata.row_group(n).num_rows for n in range(parquet.num_row_groups)]
-    if not sum(sizes):
-        return FilePlan([])
-    matching = by_name(kind, names, file)
-    parts: list[Part] = []
-    groups, first, seen = [], 0, 0
-    for group, size in enumerate(sizes):
-        groups.append(group)
-        seen += size
-        if seen - first >= PART_ROWS or group == len(sizes) - 1:
-            parts.append(ParquetPart(file, matching.names, groups, first))
-            groups, first = [], seen
-    return FilePlan(parts, matching)
+        if not sum(sizes):
+            return None
+        names = _names(parquet.schema_arrow, index_first=with_sample)
+        sample = next(parquet.iter_batches(_SAMPLE_ROWS, columns=names)) if with_sample else None
+    rows = (
+        [["" if row[n] is None else str(row[n]) for n in names] for row in sample.to_pylist()]
+        if sample
+        else []
+    )
+
+    def cut(positions: Positions, has_header: bool, split: bool) -> list[Part]:
+        columns = {role: names[at] for role, at in positions.items()}
+        parts: list[Part] = []
+        groups, first, seen = [], 0, 0
+        for group, size in enumerate(sizes):
+            groups.append(group)
+            seen += size
+            if (split and seen - first >= PART_ROWS) or group == len(sizes) - 1:
+                parts.append(ParquetPart(file, columns, groups, first))
+                groups, first = [], seen
+        return parts
+
+    header = ["" if name == _PANDAS_INDEX else name for name in names]
+    return Opened(file, [header, *rows], True, cut, is_typed=True)
+
+
+def _names(schema: pa.Schema, index_first: bool) -> list[str]:
+    """pandas stores its index last. In a matrix or in features, it holds the ids."""
+    names = [name for name in schema.names if name != _DASK_INDEX]
+    if not index_first:
+        return [name for name in names if name != _PANDAS_INDEX]
+    index = (schema.pandas_metadata or {}).get("index_columns", [])
+    return sorted(names, key=lambda name: name not in index)
 
 
 @contextmanager

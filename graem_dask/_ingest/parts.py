@@ -1,29 +1,52 @@
-"""What each file format gives the reader: parts that tasks can read, in batches of raw columns."""
+"""What each file format gives the reader: a look at its start, and parts that tasks can read."""
 
+from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Protocol
 
 import pyarrow as pa
 
-from graem_dask._ingest.columns import Matching
+from graem_dask._store.location import Location
+
+Positions = dict[str, int]  # a role's name -> its column in the file
+Place = Callable[[int], str]  # names a row's file and line; it may be slow
 
 
 @dataclass(frozen=True)
 class RawBatch:
     columns: dict[str, pa.Array]  # by role, as the file has them
-    place: Callable[[int], str]  # names a row's file and line; it may be slow
+    place: Place
     warnings: Sequence[str] = ()
+    left_out: Counter[str] = field(default_factory=Counter)  # rows that it lacks, by cause
 
 
 class Part(Protocol):
     def batches(self) -> Iterator[RawBatch]: ...
 
 
+class Cutter(Protocol):
+    def __call__(self, positions: Positions, has_header: bool, split: bool) -> list[Part]: ...
+
+
 @dataclass(frozen=True)
-class FilePlan:
-    parts: list[Part]
-    matching: Matching | None = None  # None for a file that is empty
+class Opened:
+    file: Location
+    rows: list[list[str]]  # the first few as text, the header among them
+    has_header: bool  # for text, a guess that `cut` can overrule
+    cut: Cutter
+    is_typed: bool = False
+
+    @property
+    def width(self) -> int:
+        return len(self.rows[0])
+
+    @property
+    def header(self) -> list[str] | None:
+        return self.rows[0] if self.has_header else None
+
+    def column(self, at: int) -> list[str]:
+        return [row[at] for row in self.rows[self.has_header :] if at < len(row)]
 
 
 class CannotSplitError(Exception):

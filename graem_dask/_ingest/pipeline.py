@@ -2,9 +2,8 @@
 
 from collections import Counter
 from collections.abc import Sequence
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import TypeVar
 
 from graem_dask._cluster.blocks import block_count, ranges
 from graem_dask._cluster.runner import Ref, Runner
@@ -14,12 +13,21 @@ from graem_dask._errors import InputError
 from graem_dask._events import Reporter
 from graem_dask._ingest import shuffle
 from graem_dask._ingest.accounts import check_ids, warn_of_left_out
-from graem_dask._ingest.columns import EDGES, RATINGS
-from graem_dask._ingest.nodes import Nodes, collect_nodes, shuffle_bounds, survey, write_nodes
+from graem_dask._ingest.features.graph import stage_neighbours
+from graem_dask._ingest.inputs import Inputs
+from graem_dask._ingest.nodes import (
+    Nodes,
+    collect_nodes,
+    id_of,
+    shuffle_bounds,
+    survey,
+    write_nodes,
+)
 from graem_dask._ingest.parts import Part
-from graem_dask._ingest.reader import Table, open_table, over_parts
-from graem_dask._ingest.staging import COLUMN, ROW, Staged, StagedPart, stage_part
-from graem_dask._settings import SIDES, GraphSettings, Side
+from graem_dask._ingest.reader import over_parts
+from graem_dask._ingest.repeats import Repeats, Rule
+from graem_dask._ingest.staging import COLUMN, ROW, Staged, StagedPart, StagedTable, stage_part
+from graem_dask._settings import SIDES, USUAL_NEIGHBOURS, Side, other_side
 from graem_dask._store import dataset
 from graem_dask._store.arrays import Checksums
 from graem_dask._store.location import Location
@@ -28,62 +36,8 @@ T = TypeVar("T")
 
 _MOST_BLOCK_ENTRIES = 2**22
 _TASK_BYTES = 64 * _MOST_BLOCK_ENTRIES
+_MOST_WARNINGS = 5  # of one table's rows
 _AXES: dict[Side, int] = {"user": ROW, "item": COLUMN}
-
-
-@dataclass(frozen=True)
-class Inputs:
-    ratings: Table
-    graphs: dict[Side, Table]
-
-    @staticmethod
-    def open(ratings: Location, settings: GraphSettings) -> "Inputs":
-        sources = {side: path for side in SIDES if (path := settings.graph(side)) is not None}
-        graphs = {side: open_table(Location.of(path), EDGES) for side, path in sources.items()}
-        return Inputs(open_table(ratings, RATINGS), graphs)
-
-    @property
-    def tables(self) -> dict[str, Table]:
-        return {"ratings": self.ratings} | {f"{side}_graph": t for side, t in self.graphs.items()}
-
-    def check_apart_from(self, out: Location) -> None:
-        for table in self.tables.values():
-            table.check_apart_from(out)
-
-    def sample_files(self) -> list[Location]:
-        return [table.files[-1] for table in self.tables.values()]
-
-    def stamps(self) -> dict[str, list[str]]:
-        """Changes when any file does."""
-        with ThreadPoolExecutor(16) as pool:
-            return {
-                name: list(pool.map(Location.stamp, t.files)) for name, t in self.tables.items()
-            }
-
-
-@dataclass
-class _StagedTable:
-    table: Table
-    name: str
-    batches: list[Staged]
-    rows: Counter[str]
-
-    @property
-    def usable(self) -> int:
-        return 2 * self.rows["read"] - self.rows.total()
-
-    def count_repeats(self, used: int) -> None:
-        self.rows["repeated"] = self.usable - used
-
-    def account(self) -> dict[str, Any]:
-        left_out = {why: count for why, count in self.rows.items() if count and why != "read"}
-        return {
-            "source": str(self.table.source),
-            "columns": self.table.columns,
-            "rows": self.rows["read"],
-            "used": self.usable,
-            "left_out": left_out,
-        }
 
 
 @dataclass(frozen=True)
@@ -96,35 +50,45 @@ class Ingest:
 
     def run(self, inputs: Inputs) -> dataset.Dataset:
         self._check_memory(inputs)
-        ratings = self._stage(inputs.ratings, "ratings")
+        ratings = self._stage(inputs, "ratings")
         if not ratings.usable:
             raise InputError(
-                f"{inputs.ratings.source} has no row with a user, an item and a rating; check that "
+                f"{ratings.table.source} has no row with a user, an item and a rating; check that "
                 "it is the right file"
             )
-        graphs = {
-            side: self._stage(table, f"{side}_graph") for side, table in inputs.graphs.items()
+        sides = {
+            side: {name: self._stage(inputs, name) for name in inputs.of_side(side)}
+            for side in SIDES
         }
-        nodes = {side: self._nodes(side, ratings, graphs.get(side)) for side in SIDES}
+        nodes = self._nodes(ratings, {side: [*sides[side].values()] for side in SIDES})
+        users, items = (self._bounds(nodes[side], False, ratings.usable) for side in SIDES)
+        rule = inputs.settings.duplicates
+        settled = self._settle(ratings.batches, "ratings", [*nodes.values()], users, items, rule)
+        self._check_repeats(ratings, [block.repeats for block in settled], nodes, rule)
 
-        dataset.clear(self.root)
+        dataset.clear(self.root)  # only now that the input can no longer be refused
         writes = [self.runner.task(write_nodes, nodes[side], self.root, side) for side in SIDES]
-        checksums = merged(self.runner.fetch(writes))
-        statistics, counts = self._write_ratings(ratings, nodes, checksums)
+        checksums = merged(self.runner.fetch(writes)) | self._write_ratings(settled, users, items)
+        statistics = shuffle.pooled([block.statistics for block in settled if block.statistics])
+        ratings.count_repeats(statistics.count)
         edges = {
-            side: self._write_graph(side, graphs[side], nodes[side], checksums) for side in graphs
+            side: self._write_graph(side, [*tables.values()], nodes[side], checksums)
+            for side, tables in sides.items()
+            if tables
         }
         self.scratch.remove()
 
-        accounts = {staged.name: staged.account() for staged in (ratings, *graphs.values())}
+        every = {"ratings": ratings} | sides["user"] | sides["item"]
+        accounts = {name: staged.account() for name, staged in every.items()}
         for account in accounts.values():
             warn_of_left_out(account["source"], account["left_out"], self.reporter)
+        counts: dict[Side, int] = {"user": users[-1], "item": items[-1]}
         return dataset.Dataset.finish(
             self.root, counts, edges, statistics, accounts, self.reporter.warnings, checksums
         )
 
     def _check_memory(self, inputs: Inputs) -> None:
-        parts = max(len(table.parts) for table in (inputs.ratings, *inputs.graphs.values()))
+        parts = max(len(table.parts) for table in inputs.tables.values())
         needs = {
             name: PROCESS_BYTES + _TASK_BYTES * min(worker.threads, parts - 1)
             for name, worker in self.runner.workers.items()
@@ -133,55 +97,94 @@ class Ingest:
             self.runner, needs, "ingest", "raise --memory-limit, or lower --threads", self.reporter
         )
 
-    def _stage(self, table: Table, name: str) -> _StagedTable:
+    def _stage(self, inputs: Inputs, name: str) -> StagedTable:
+        table = inputs.tables[name]
+        if table.reading.is_features:
+            k = inputs.settings.neighbours or USUAL_NEIGHBOURS
+            return stage_neighbours(
+                self.runner, table, k, inputs.seed, self.scratch / name, self.reporter
+            )
+
         def stage(parts: list[Part]) -> list[StagedPart]:
             folder = self.scratch / name / f"staged-{len(parts)}"
             tasks = [
-                self.runner.task(stage_part, part, table.kind, folder / str(number))
+                self.runner.task(stage_part, part, table.reading, folder / str(number))
                 for number, part in enumerate(parts)
             ]
             return self._await(f"reading {table.source.name}", tasks)
 
         parts = over_parts(table, stage, self.reporter)
-        self.reporter.warn(*(warning for part in parts for warning in part.warnings))
+        warnings = [warning for part in parts for warning in part.warnings]
+        self.reporter.warn(*[*dict.fromkeys(warnings)][:_MOST_WARNINGS])
         rows = sum((part.rows for part in parts), Counter[str]())
-        return _StagedTable(table, name, [batch for part in parts for batch in part.batches], rows)
+        return StagedTable(table, [batch for part in parts for batch in part.batches], rows)
 
-    def _nodes(self, side: Side, ratings: _StagedTable, graph: _StagedTable | None) -> Ref[Nodes]:
-        nodes = collect_nodes(
-            self.runner, ratings.batches, _AXES[side], graph.batches if graph else []
-        )
-        found = self.runner.fetch_one(self.runner.task(survey, nodes), keep=[nodes])
-        check_ids(graph.table.source if graph else None, side, found, self.reporter)
+    def _nodes(
+        self, ratings: StagedTable, graphs: dict[Side, list[StagedTable]]
+    ) -> dict[Side, Ref[Nodes]]:
+        def collect(side: Side, tables: list[StagedTable]) -> Ref[Nodes]:
+            return collect_nodes(self.runner, ratings.batches, _AXES[side], _batches(tables))
+
+        nodes = {side: collect(side, graphs[side]) for side in SIDES}
+        self.runner.start(nodes.values())
+        for side, tables in graphs.items():
+            for one in [[table] for table in tables] or [[]]:
+                own = nodes[side] if one == tables else collect(side, one)
+                found = self.runner.fetch_one(
+                    self.runner.task(survey, own, nodes[other_side(side)])
+                )
+                check_ids(str(one[0].table.source) if one else "", side, found, self.reporter)
         return nodes
 
+    def _check_repeats(
+        self, ratings: StagedTable, found: list[Repeats], nodes: dict[Side, Ref[Nodes]], rule: Rule
+    ) -> None:
+        source, example = ratings.table.source, next((r.example for r in found if r.example), None)
+        if rule == "error" and example:
+            pair = zip(nodes.values(), example, strict=True)
+            user, item = self.runner.fetch([self.runner.task(id_of, *node) for node in pair])
+            raise InputError(
+                f"{source}: user {user!r} rates item {item!r} more than once; remove the repeats, "
+                "or give --duplicates latest or mean"
+            )
+        if undecided := sum(repeats.undecided for repeats in found):
+            self.reporter.warn(
+                f"{source}: {undecided:,} repeated pair(s) keep their last rating in file order, "
+                f"since {ratings.table.columns['time']!r} cannot be read as a time; give "
+                "--time-format, such as %d/%m/%Y, or --time-column none"
+            )
+
     def _write_ratings(
-        self, staged: _StagedTable, nodes: dict[Side, Ref[Nodes]], checksums: Checksums
-    ) -> tuple[dataset.RatingStatistics, dict[Side, int]]:
-        users, items = (self._bounds(nodes[side], False, staged.usable) for side in SIDES)
-        settled = self._settle(staged, nodes["user"], nodes["item"], users, items)
+        self, settled: list[shuffle.Settled], users: list[int], items: list[int]
+    ) -> Checksums:
         spills = [block.spill for block in settled]
         by_user = [[spill.whole()] for spill in spills]
         by_item = shuffle.slices_by_block(spills, len(items) - 1)
         writes = shuffle.write_csr(self.runner, self.root, "user/ratings", by_user, ROW, users)
         writes += shuffle.write_csr(self.runner, self.root, "item/ratings", by_item, COLUMN, items)
-        checksums |= merged(self._await("writing ratings", writes))
-        statistics = shuffle.pooled([block.statistics for block in settled if block.statistics])
-        staged.count_repeats(statistics.count)
-        return statistics, {"user": users[-1], "item": items[-1]}
+        return merged(self._await("writing ratings", writes))
 
     def _write_graph(
-        self, side: Side, staged: _StagedTable, nodes: Ref[Nodes], checksums: Checksums
+        self, side: Side, tables: list[StagedTable], nodes: Ref[Nodes], checksums: Checksums
     ) -> dataset.EdgeStatistics:
-        bounds = self._bounds(nodes, True, 2 * staged.usable)
-        settled = self._settle(staged, nodes, nodes, bounds, bounds)
+        """The union of the tables' edges."""
+        bounds = self._bounds(nodes, True, sum(batch.entries for batch in _batches(tables)))
+
+        def settle(some: list[StagedTable]) -> list[shuffle.Settled]:
+            return self._settle(
+                _batches(some), f"{side} edges", [nodes] * 2, bounds, bounds, "largest"
+            )
+
+        settled = settle(tables)
         slices = [[block.spill.whole()] for block in settled]
         writes = shuffle.write_csr(self.runner, self.root, f"{side}/graph", slices, ROW, bounds)
         checksums |= merged(self._await(f"writing the {side} graph", writes))
-        parts = [block.statistics for block in settled if block.statistics]
-        entries, weight = sum(p.count for p in parts), sum(p.count * p.mean for p in parts)
-        staged.count_repeats(entries // 2)
-        return dataset.EdgeStatistics(entries // 2, weight / 2)
+        for staged in tables:
+            if not staged.table.reading.is_features:
+                staged.count_repeats(
+                    _edges(settled if len(tables) == 1 else settle([staged])).count
+                )
+        return _edges(settled)
 
     def _bounds(self, nodes: Ref[Nodes], of_graph: bool, entries: int) -> list[int]:
         blocks = max(
@@ -191,24 +194,25 @@ class Ingest:
 
     def _settle(
         self,
-        staged: _StagedTable,
-        rows: Ref[Nodes],
-        columns: Ref[Nodes],
+        batches: list[Staged],
+        name: str,
+        nodes: list[Ref[Nodes]],  # of the rows, and of the columns
         row_bounds: list[int],
         column_bounds: list[int],
+        rule: Rule,
     ) -> list[shuffle.Settled]:
-        folder, task = self.scratch / staged.name, self.runner.task
+        folder, task = self.scratch / name.replace(" ", "-"), self.runner.task
         routes = [
-            task(shuffle.route, batch, rows, columns, row_bounds, folder / f"routed/{number}")
-            for number, batch in enumerate(staged.batches)
+            task(shuffle.route, batch, *nodes, row_bounds, folder / f"routed/{number}")
+            for number, batch in enumerate(batches)
         ]
-        spills = self._await(f"partitioning {staged.table.source.name}", routes)
-        slices, is_graph = shuffle.slices_by_block(spills, len(row_bounds) - 1), rows is columns
+        spills = self._await(f"partitioning {name}", routes)
+        slices = shuffle.slices_by_block(spills, len(row_bounds) - 1)
         sorts = [
-            task(shuffle.settle, slices[n], span, column_bounds, is_graph, folder / f"settled/{n}")
+            task(shuffle.settle, slices[n], span, column_bounds, rule, folder / f"settled/{n}")
             for n, span in enumerate(ranges(row_bounds))
         ]
-        settled = self._await(f"sorting {staged.table.source.name}", sorts)
+        settled = self._await(f"sorting {name}", sorts)
         (folder / "routed").remove()
         return settled
 
@@ -216,3 +220,13 @@ class Ingest:
         return self.runner.fetch_counting(
             refs, lambda done, total: self.reporter.progress(detail, done, total)
         )
+
+
+def _batches(tables: list[StagedTable]) -> list[Staged]:
+    return [batch for table in tables for batch in table.batches]
+
+
+def _edges(settled: list[shuffle.Settled]) -> dataset.EdgeStatistics:
+    parts = [block.statistics for block in settled if block.statistics]
+    entries, weight = sum(p.count for p in parts), sum(p.count * p.mean for p in parts)
+    return dataset.EdgeStatistics(entries // 2, weight / 2)

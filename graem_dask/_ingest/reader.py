@@ -1,24 +1,18 @@
-"""The one reader of users' tables: ratings, pairs and edges, in any supported format."""
+"""The one reader of users' tables: ratings, pairs, edges and features, in any supported format."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import TypeVar
 
-import numpy as np
-from numpy.typing import NDArray
-
 from graem_dask._errors import InputError
 from graem_dask._events import Reporter
-from graem_dask._ingest.columns import Matching, TableKind
-from graem_dask._ingest.delimited import plan_delimited
-from graem_dask._ingest.ids import UNKNOWN, IdColumn, encode_ids
-from graem_dask._ingest.numbers import parse_numbers
-from graem_dask._ingest.parquet import plan_parquet
-from graem_dask._ingest.parts import CannotSplitError, FilePlan, Part
+from graem_dask._ingest.columns import Matching
+from graem_dask._ingest.formats import plan_file
+from graem_dask._ingest.kinds import Reading
+from graem_dask._ingest.parts import CannotSplitError, Part
 from graem_dask._ingest.sources import covers, list_files
-from graem_dask._kernels.jit import Vector
-from graem_dask._store.location import Location, StorageError
+from graem_dask._store.location import Location, reading_input
 
 T = TypeVar("T")
 
@@ -27,61 +21,35 @@ T = TypeVar("T")
 class Table:
     source: Location
     files: list[Location]
-    kind: TableKind
+    reading: Reading
     parts: list[Part]
     columns: dict[str, str]
     doubts: Sequence[str]
+    first_index: int | None  # where the ids are row and column numbers
 
     def check_apart_from(self, out: Location) -> None:
         """Refuse an output that would replace this table, or be read as a part of it next time."""
         if covers(self.source, out):
             raise InputError(
-                f"{out} is, or lies in, the input {self.source}; give --out another place"
+                f"{out} is, or lies in, the input {self.source}; give the output another place"
             )
 
 
-@dataclass(frozen=True)
-class Batch:
-    first: IdColumn  # the user, or an edge's source
-    second: IdColumn
-    numbers: Vector | None  # NaN where empty
-    warnings: Sequence[str]
-
-    def is_complete(self) -> NDArray[np.bool_]:
-        complete = (self.first.codes != UNKNOWN) & (self.second.codes != UNKNOWN)
-        return complete if self.numbers is None else complete & ~np.isnan(self.numbers)
-
-
-def open_table(source: Location, kind: TableKind, split: bool = True) -> Table:
-    """Find the table's files and columns, and cut it into parts, without reading its rows."""
-    try:
+def open_table(source: Location, reading: Reading, split: bool = True) -> Table:
+    """Find the table's files and columns, and cut it into parts, reading only its first rows."""
+    with reading_input():
         files = list_files(source)
         with ThreadPoolExecutor(16) as pool:  # each file costs a round trip on object storage
-            plans = list(pool.map(lambda file: _plan(file, kind, split), files))
-    except StorageError as error:
-        raise InputError(f"{error}; check the path and your access to it") from None
-    matchings = {
-        file: plan.matching for file, plan in zip(files, plans, strict=True) if plan.matching
-    }
+            plans = list(pool.map(lambda file: plan_file(file, reading, split), files))
+        is_delta = files != [source] and (source / "_delta_log").exists()
+    matchings = {f: plan.matching for f, plan in zip(files, plans, strict=True) if plan.matching}
     _check_alike(matchings)
-    parts, first = (
-        [part for plan in plans for part in plan.parts],
-        next(iter(matchings.values()), None),
-    )
-    return Table(
-        source, files, kind, parts, first.names if first else {}, first.doubts if first else ()
-    )
-
-
-def _check_alike(matchings: dict[Location, Matching]) -> None:
-    """A part with no header is read by position, which must not contradict the other parts."""
-    for file, bare in [item for item in matchings.items() if not item[1].has_header][:1]:
-        for other, matching in matchings.items():
-            if matching.has_header and matching.positions != bare.positions:
-                raise InputError(
-                    f"{file} has no header, and {other} has its columns in another order; give "
-                    "every part a header"
-                )
+    columns = {role: name for m in reversed(matchings.values()) for role, name in m.names.items()}
+    doubts = [*next((m.doubts for m in matchings.values() if m.doubts), ())]
+    if is_delta:
+        doubts.append(f"{source} is a Delta table, and is read with the files that it has deleted")
+    parts = [part for plan in plans for part in plan.parts]
+    return Table(source, files, reading, parts, columns, doubts, plans[0].first_index)
 
 
 def over_parts(table: Table, work: Callable[[list[Part]], T], reporter: Reporter) -> T:
@@ -90,22 +58,16 @@ def over_parts(table: Table, work: Callable[[list[Part]], T], reporter: Reporter
     try:
         return work(table.parts)
     except CannotSplitError:
-        return work(open_table(table.source, table.kind, split=False).parts)
+        return work(open_table(table.source, table.reading, split=False).parts)
 
 
-def read_part(part: Part, kind: TableKind) -> Iterator[Batch]:
-    first, second, *numeric = (role.name for role in kind.roles)
-    for raw in part.batches():
-        numbers = None
-        if numeric and numeric[0] in raw.columns:
-            numbers = parse_numbers(raw.columns[numeric[0]], numeric[0], raw.place)
-        ids = [encode_ids(raw.columns[role], role, raw.place) for role in (first, second)]
-        yield Batch(ids[0], ids[1], numbers, raw.warnings)
-
-
-def _plan(file: Location, kind: TableKind, split: bool) -> FilePlan:
-    if not file.size():
-        return FilePlan([])
-    if file.name.lower().endswith((".parquet", ".parq", ".pq")) or file.read(0, 4) == b"PAR1":
-        return plan_parquet(file, kind)
-    return plan_delimited(file, kind, split)
+def _check_alike(matchings: dict[Location, Matching]) -> None:
+    """A part with no header is read by position, which must not contradict the other parts."""
+    for file, bare in [item for item in matchings.items() if not item[1].has_header][:1]:
+        for other, matching in matchings.items():
+            named, placed = ({**m.positions, "time": 0} for m in (matching, bare))
+            if matching.has_header and named != placed:
+                raise InputError(
+                    f"{file} has no header, and {other} has its columns in another order; give "
+                    "every part a header"
+                )

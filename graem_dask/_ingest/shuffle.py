@@ -2,7 +2,7 @@
 
     batch --route--> by row block --settle--> by column block, no repeats --> CSR by row, by column
 
-Every sort is stable, so a repeated pair's ratings stay in file order and the last one wins.
+Every sort is stable, so a repeated pair's ratings stay in file order.
 """
 
 from dataclasses import dataclass
@@ -15,11 +15,11 @@ from graem_dask._cluster.runner import Ref, Runner
 from graem_dask._cluster.writing import csr_outputs, global_offsets, write_blocks
 from graem_dask._ingest.ids import find
 from graem_dask._ingest.nodes import Nodes
+from graem_dask._ingest.repeats import Repeats, Rule, without_repeats
 from graem_dask._ingest.staging import (
     COLUMN,
     FIELDS,
     ROW,
-    VALUE,
     Staged,
     parse_records,
     save_records,
@@ -39,6 +39,7 @@ class Slice:
     file: Location
     start: int
     stop: int
+    fields: int
 
     def __len__(self) -> int:
         return self.stop - self.start
@@ -50,18 +51,20 @@ class Spill:
 
     file: Location
     offsets: Offsets
+    fields: int = FIELDS
 
     def block(self, block: int) -> Slice:
-        return Slice(self.file, int(self.offsets[block]), int(self.offsets[block + 1]))
+        return Slice(self.file, int(self.offsets[block]), int(self.offsets[block + 1]), self.fields)
 
     def whole(self) -> Slice:
-        return Slice(self.file, 0, int(self.offsets[-1]))
+        return Slice(self.file, 0, int(self.offsets[-1]), self.fields)
 
 
 @dataclass(frozen=True)
 class Settled:
     spill: Spill
     statistics: RatingStatistics | None  # None for an empty block
+    repeats: Repeats
 
 
 def slices_by_block(spills: list[Spill], blocks: int) -> list[list[Slice]]:
@@ -78,27 +81,19 @@ def route(batch: Staged, rows: Nodes, columns: Nodes, bounds: list[int], file: L
     records[:, ROW] = row_of[records[:, ROW]]
     records[:, COLUMN] = column_of[records[:, COLUMN]]
     save_records(file, records)
-    return Spill(file, offsets)
+    return Spill(file, offsets, batch.fields)
 
 
 def settle(
-    slices: list[Slice], rows: range, column_bounds: list[int], keep_largest: bool, file: Location
+    slices: list[Slice], rows: range, column_bounds: list[int], rule: Rule, file: Location
 ) -> Settled:
     """Sort a row block by column and then row, and keep one record of each pair."""
     records, _ = _sorted_by(_read(slices), ROW, rows)
     records, _ = _sorted_by(records, COLUMN, range(column_bounds[-1]))
-    repeats = (records[1:, ROW] == records[:-1, ROW]) & (
-        records[1:, COLUMN] == records[:-1, COLUMN]
-    )
-    if repeats.any():
-        firsts = np.flatnonzero(np.append(True, ~repeats))
-        largest = np.maximum.reduceat(values_of(records), firsts)
-        records = records[np.append(~repeats, True)]
-        if keep_largest:
-            records[:, VALUE] = largest.view(np.int32)
+    records, repeats = without_repeats(records, rule)
     save_records(file, records)
     offsets = np.searchsorted(records[:, COLUMN], np.array(column_bounds, np.int32))
-    return Settled(Spill(file, offsets), _statistics(values_of(records)))
+    return Settled(Spill(file, offsets), _statistics(values_of(records)), repeats)
 
 
 def write_csr(
@@ -133,10 +128,12 @@ def _as_csr(slices: list[Slice], axis: int, rows: range, first_entry: int) -> li
 
 
 def _read(slices: list[Slice]) -> Records:
-    records, first, size = np.empty((sum(map(len, slices)), FIELDS), np.int32), 0, 4 * FIELDS
-    for piece in slices:
-        data = piece.file.read(piece.start * size, piece.stop * size) if len(piece) else b""
-        records[first : first + len(piece)] = parse_records(data)
+    fields = max((piece.fields for piece in slices), default=FIELDS)
+    records, first = np.empty((sum(map(len, slices)), fields), np.int32), 0
+    for piece in filter(len, slices):
+        data = piece.file.read(4 * piece.fields * piece.start, 4 * piece.fields * piece.stop)
+        records[first : first + len(piece), : piece.fields] = parse_records(data, piece.fields)
+        records[first : first + len(piece), piece.fields :] = -1  # NaN: a part with no times
         first += len(piece)
     return records
 

@@ -4,21 +4,25 @@ Files are parsed only here, so every fault in them shows before anything is writ
 """
 
 from collections import Counter
+from collections.abc import Iterable
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from graem_dask._ingest.columns import EDGES, TableKind
+from graem_dask._ingest.batches import Batch, read_part
 from graem_dask._ingest.ids import same_type
+from graem_dask._ingest.kinds import EDGES, Reading
 from graem_dask._ingest.parts import Part
-from graem_dask._ingest.reader import Batch, read_part
+from graem_dask._ingest.reader import Table
+from graem_dask._ingest.times import Seconds
 from graem_dask._kernels.jit import Records, Vector
 from graem_dask._store.location import Location
 
 ROW, COLUMN, VALUE = range(3)  # the fields of a record; VALUE holds a float32's bits
-FIELDS = 3
+FIELDS, TIMED_FIELDS = 3, 5  # until repeats are settled, two more may hold a float64 time
 
 
 @dataclass(frozen=True)
@@ -27,9 +31,11 @@ class Staged:
 
     folder: Location
     square: bool  # a graph's rows and columns share one dictionary
+    fields: int
+    entries: int
 
     def records(self) -> Records:
-        return parse_records((self.folder / "records").read())
+        return parse_records((self.folder / "records").read(), self.fields)
 
     def dictionary(self, axis: int) -> pa.Table:
         """The columns `id` and `count`, for the codes in the field ROW or COLUMN."""
@@ -44,14 +50,46 @@ class StagedPart:
     warnings: list[str] = field(default_factory=list)
 
 
-def stage_part(part: Part, kind: TableKind, folder: Location) -> StagedPart:
+@dataclass(frozen=True)
+class StagedTable:
+    table: Table
+    batches: list[Staged]
+    rows: Counter[str]
+    facts: dict[str, Any] = field(default_factory=dict)  # what else its account says
+
+    @property
+    def usable(self) -> int:
+        return 2 * self.rows["read"] - self.rows.total()
+
+    def count_repeats(self, used: int) -> None:
+        self.rows["repeated"] = self.usable - used
+
+    def account(self) -> dict[str, Any]:
+        columns = self.table.columns
+        return {
+            "source": str(self.table.source),
+            "columns": {"id": columns["id"]} if self.table.reading.is_features else columns,
+            "rows": self.rows["read"],
+            "used": self.usable,
+            "left_out": {why: n for why, n in self.rows.items() if n and why != "read"},
+        } | self.facts
+
+
+def stage_part(part: Part, reading: Reading, folder: Location) -> StagedPart:
+    return stage_batches(read_part(part, reading), reading.kind == EDGES, folder)
+
+
+def stage_batches(batches: Iterable[Batch], square: bool, folder: Location) -> StagedPart:
     result = StagedPart()
-    for number, batch in enumerate(read_part(part, kind)):
-        staged = Staged(folder / str(number), square=kind == EDGES)
+    for number, batch in enumerate(batches):
+        batch = batch.without(~batch.is_complete(), "incomplete")
         result.warnings += batch.warnings
-        result.rows["read"] += len(batch.first.codes)
-        records, dictionaries = (_edges if staged.square else _ratings)(batch, result.rows)
+        result.rows.update(batch.left_out, read=len(batch.first.codes) + batch.left_out.total())
+        records, dictionaries = _records(batch), [batch.first.ids, batch.second.ids]
+        if square:
+            records, dictionaries = _edges(records, batch, result.rows)
         if len(records):
+            staged = Staged(folder / str(number), square, records.shape[1], len(records))
             save_records(staged.folder / "records", records)
             for axis, ids in enumerate(dictionaries):
                 counts = np.bincount(records[:, axis], minlength=len(ids))
@@ -60,13 +98,8 @@ def stage_part(part: Part, kind: TableKind, folder: Location) -> StagedPart:
     return result
 
 
-def _ratings(batch: Batch, rows: Counter[str]) -> tuple[Records, list[pa.Array]]:
-    return _complete(batch, rows), [batch.first.ids, batch.second.ids]
-
-
-def _edges(batch: Batch, rows: Counter[str]) -> tuple[Records, list[pa.Array]]:
+def _edges(records: Records, batch: Batch, rows: Counter[str]) -> tuple[Records, list[pa.Array]]:
     """Return each usable edge in both directions."""
-    records = _complete(batch, rows)
     shared = pc.dictionary_encode(pa.concat_arrays(same_type([batch.first.ids, batch.second.ids])))
     codes = shared.indices.to_numpy()
     records[:, ROW] = codes[records[:, ROW]]
@@ -78,10 +111,10 @@ def _edges(batch: Batch, rows: Counter[str]) -> tuple[Records, list[pa.Array]]:
     return np.ascontiguousarray(both), [shared.dictionary]
 
 
-def _complete(batch: Batch, rows: Counter[str]) -> Records:
+def _records(batch: Batch) -> Records:
     values = np.ones(len(batch.first.codes), np.float32) if batch.numbers is None else batch.numbers
-    records = np.stack([batch.first.codes, batch.second.codes, values.view(np.int32)], axis=1)
-    return _without(records, ~batch.is_complete(), "incomplete", rows)
+    times = () if batch.times is None else batch.times.view(np.int32).reshape(-1, 2).T
+    return np.stack([batch.first.codes, batch.second.codes, values.view(np.int32), *times], axis=1)
 
 
 def _without(records: Records, unwanted: np.ndarray, why: str, rows: Counter[str]) -> Records:
@@ -95,12 +128,16 @@ def values_of(records: Records) -> Vector:
     return records.view(np.float32)[:, VALUE]
 
 
+def times_of(records: Records) -> Seconds:
+    return np.ascontiguousarray(records[:, FIELDS:]).view(np.float64)[:, 0]
+
+
 def save_records(file: Location, records: Records) -> None:
     file.write(records.reshape(-1).view(np.uint8).data, durable=False)
 
 
-def parse_records(data: bytes) -> Records:
-    return np.frombuffer(data, np.int32).reshape(-1, FIELDS)
+def parse_records(data: bytes, fields: int) -> Records:
+    return np.frombuffer(data, np.int32).reshape(-1, fields)
 
 
 def _save_table(file: Location, table: pa.Table) -> None:

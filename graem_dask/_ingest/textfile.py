@@ -4,20 +4,22 @@ import codecs
 import io
 import re
 import zipfile
-import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from typing import IO, Any
+from typing import IO, Any, NamedTuple
 
 import pyarrow as pa
 
-from graem_dask._errors import InputError
+from graem_dask._errors import GraemError, InputError
+from graem_dask._ingest import workbook
 from graem_dask._store.location import Location
 
-SAMPLE_BYTES = 2**16
+LONGEST_LINE = 2**24
+_SAMPLE_BYTES, _SAMPLE_LINES = 2**16, 10
 _READ_BYTES = 2**20
 _MOST_EXPANSION, _ALWAYS_FINE_BYTES = 500, 2**26
+_OLD_EXCEL = b"\xd0\xcf\x11\xe0"
 _COMPRESSIONS = {
     rb"\x1f\x8b": "gzip",
     rb"BZh[1-9](1AY&SY|\x17rE8P)": "bz2",
@@ -26,16 +28,22 @@ _COMPRESSIONS = {
 }
 
 
+class Head(NamedTuple):
+    data: bytes  # whole lines
+    is_all: bool
+
+
 @dataclass(frozen=True)
 class TextFile:
     file: Location
     size: int  # as stored
-    compression: str | None = None
+    container: str | None = None  # a compression, xlsx or npz
     transcode_from: str | None = None
+    sheet: str | None = None
 
     @property
     def is_seekable(self) -> bool:
-        return not (self.compression or self.transcode_from)
+        return not (self.container or self.transcode_from)
 
     @contextmanager
     def open(self, offset: int = 0) -> Iterator[IO[bytes]]:
@@ -49,9 +57,38 @@ class TextFile:
                 stream.read(offset)
                 yield stream
 
-    def head(self) -> bytes:
+    def head(self) -> Head:
         with self.open() as stream:
-            return stream.read(SAMPLE_BYTES)
+            data = stream.read(_SAMPLE_BYTES)
+            if b"\0" in data:
+                line = self.name_line(data.count(b"\n", 0, data.index(b"\0")) + 1)
+                raise InputError(
+                    f"{line}: it has a NUL byte, so this is not a text file; save it as CSV or "
+                    "Parquet"
+                )
+            # The lines of a wide matrix are long.
+            while data[-1:] != b"\n" or (
+                data.count(b"\n") < _SAMPLE_LINES and len(data) < _READ_BYTES
+            ):
+                if not (line_end := stream.readline(LONGEST_LINE)):
+                    break
+                data += line_end
+                if len(data) - data.rfind(b"\n", 0, -1) > LONGEST_LINE:
+                    raise self.too_long(data.count(b"\n", 0, -1) + 1)
+            return Head(data, is_all=not stream.read(1))
+
+    def sheet_names(self) -> list[str]:
+        with self.file.open() as stored, self._failures_in_words():
+            return workbook.sheet_names(stored)
+
+    def name_line(self, number: int) -> str:
+        return f"{self.file}, {f'sheet {self.sheet!r}, row' if self.sheet else 'line'} {number}"
+
+    def too_long(self, number: int) -> InputError:
+        return InputError(
+            f"{self.name_line(number)}: it is longer than {LONGEST_LINE:,} bytes, which is the "
+            "limit; check the file's line breaks"
+        )
 
     def line_at(self, offset: int) -> int:
         with self.open() as stream:
@@ -59,40 +96,71 @@ class TextFile:
             return 1 + sum(stream.read(size).count(b"\n") for size in sizes)
 
     def _chunks(self, stored: IO[bytes]) -> Iterator[bytes]:
-        try:
+        with self._failures_in_words():
+            if self.sheet:
+                yield from workbook.sheet_as_csv(stored, self.sheet)
+                return
             stream, total = self._decompressed(stored), 0
             if self.transcode_from:
                 stream = io.TextIOWrapper(stream, self.transcode_from, self._on_errors)
             while chunk := stream.read(_READ_BYTES):
-                total += len(chunk)
-                if total > max(_MOST_EXPANSION * self.size, _ALWAYS_FINE_BYTES):
-                    raise InputError(
-                        f"{self.file} expands more than {_MOST_EXPANSION} times, which is the "
-                        "limit; if it is sound, decompress it first"
-                    )
+                self._check_expansion(total := total + len(chunk))
                 yield chunk.encode(errors=self._on_errors) if self.transcode_from else chunk
-        except (
-            OSError,
-            EOFError,
-            UnicodeError,
-            RuntimeError,
-            zlib.error,
-            zipfile.BadZipFile,
-        ) as error:
-            form = self.compression or self.transcode_from
+
+    def _check_expansion(self, size: int) -> None:
+        if size > max(_MOST_EXPANSION * self.size, _ALWAYS_FINE_BYTES):
+            raise InputError(
+                f"{self.file} expands more than {_MOST_EXPANSION} times, which is the limit; if it "
+                "is sound, save it uncompressed"
+            )
+
+    @contextmanager
+    def _failures_in_words(self) -> Iterator[None]:
+        try:
+            yield
+        except (GraemError, MemoryError):
+            raise
+        except Exception as error:  # each library has exceptions of its own
+            form = self.container or self.transcode_from
             raise InputError(
                 f"{self.file} cannot be read as {form} ({error}); check that it is whole"
             ) from None
+
+    def _start(self) -> bytes:
+        with self.open() as stream:
+            return stream.read(_SAMPLE_BYTES)
+
+    def _kind_of_zip(self) -> str:
+        with self.file.open() as stored, self._failures_in_words():
+            archive = zipfile.ZipFile(stored)
+        self._check_expansion(sum(member.file_size for member in archive.infolist()))
+        if workbook.is_workbook(archive):
+            return "xlsx"
+        return "npz" if any(name.endswith(".npy") for name in archive.namelist()) else "zip"
+
+    def probed(self) -> "TextFile":
+        """With its container and its encoding, as its first bytes show them."""
+        text, start = self, self._start()
+        if start.startswith(_OLD_EXCEL):
+            raise InputError(f"{self.file} is an old or an encrypted workbook; save it as .xlsx")
+        for magic, compression in _COMPRESSIONS.items():
+            if re.match(magic, start):
+                text = replace(text, container=compression)
+        if text.container == "zip":
+            text = replace(text, container=text._kind_of_zip())
+        if text.container in ("xlsx", "npz"):
+            return text
+        return replace(
+            text, transcode_from=_needs_transcoding(text._start() if text.container else start)
+        )
 
     @property
     def _on_errors(self) -> str:
         return "surrogateescape" if self.transcode_from == "utf-8" else "strict"
 
     def _decompressed(self, stored: IO[bytes]) -> Any:
-        if self.compression != "zip":
-            return (
-                pa.CompressedInputStream(stored, self.compression) if self.compression else stored
-            )
+        if self.container != "zip":
+            return pa.CompressedInputStream(stored, self.container) if self.container else stored
         archive = zipfile.ZipFile(stored)
         names = [name for name in archive.namelist() if not re.search(r"/$|(^|/)(\.|__)", name)]
         if len(names) != 1:
@@ -101,26 +169,6 @@ class TextFile:
                 "extract the table, or save it as CSV"
             )
         return archive.open(names[0])
-
-
-def probe(file: Location) -> tuple[TextFile, bytes]:
-    """Find how a file is stored, from its first bytes. Also returns the first of its text."""
-    text = TextFile(file, file.size())
-    head = text.head()
-    for magic, compression in _COMPRESSIONS.items():
-        if re.match(magic, head):
-            text = replace(text, compression=compression)
-            head = text.head()
-    if encoding := _needs_transcoding(head):
-        text = replace(text, transcode_from=encoding)
-        head = text.head()
-    if b"\0" in head:
-        line = head.count(b"\n", 0, head.index(b"\0")) + 1
-        raise InputError(
-            f"{file}, line {line}: it has a NUL byte, so this is not a text file; save it as CSV "
-            "or Parquet"
-        )
-    return text, head
 
 
 def _needs_transcoding(head: bytes) -> str | None:

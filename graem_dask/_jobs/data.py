@@ -3,30 +3,39 @@
 from graem_dask._cluster.runner import Runner
 from graem_dask._errors import InputError
 from graem_dask._events import Reporter
-from graem_dask._ingest.pipeline import Ingest, Inputs
-from graem_dask._settings import SIDES, GraphSettings, LayoutSettings
+from graem_dask._ingest.inputs import Inputs
+from graem_dask._ingest.pipeline import Ingest
+from graem_dask._settings import DataSettings, LayoutSettings, flag_name
 from graem_dask._store.arrays import METADATA
 from graem_dask._store.dataset import Dataset, is_dataset
-from graem_dask._store.location import Location, StorageError
+from graem_dask._store.location import Location, reading_input
 from graem_dask._store.scratch import scratch_folder
 
 TrainingData = Dataset | Inputs
 
 
-def open_training_data(source: Location, graphs: GraphSettings) -> TrainingData:
+def open_training_data(source: Location, settings: DataSettings, seed: int) -> TrainingData:
     """Check what can be checked before a cluster is started."""
-    try:
+    with reading_input():
         ingested = is_dataset(source)
-    except StorageError as error:
-        raise InputError(f"{error}; check the path and your access to it") from None
     if not ingested:
-        return Inputs.open(source, graphs)
-    if any(graphs.graph(side) for side in SIDES):
+        return Inputs.open(source, settings, seed)
+    if given := [
+        *settings.model_dump(include=set(DataSettings.model_fields), exclude_defaults=True)
+    ]:
         raise InputError(
-            f"{source} is an ingested data set, which holds its own graphs; give the graphs to "
-            "`graem ingest`, or fit from the ratings"
+            f"{source} is an ingested data set, which holds its own graphs; give "
+            f"{flag_name(given[0])} to `graem ingest`, or fit from the ratings"
         )
     return Dataset.open(source)
+
+
+def check_apart(data: TrainingData, out: Location, layout: LayoutSettings) -> None:
+    """Refuse to write where the next run would take the files for input."""
+    if isinstance(data, Inputs):
+        data.check_apart_from(out)
+        if layout.scratch:
+            data.check_apart_from(Location.of(layout.scratch) / "run")
 
 
 def check_shared(runner: Runner, data: TrainingData, scratch: Location, *others: Location) -> None:
@@ -39,7 +48,7 @@ def check_shared(runner: Runner, data: TrainingData, scratch: Location, *others:
 def ingest(
     runner: Runner, inputs: Inputs, out: Location, layout: LayoutSettings, reporter: Reporter
 ) -> Dataset:
-    inputs.check_apart_from(out)
+    check_apart(inputs, out, layout)
     with scratch_folder(out, layout.scratch) as scratch, reporter.phase("ingest"):
         check_shared(runner, inputs, scratch)
         return Ingest(runner, out, scratch / "shuffle", layout.blocks, reporter).run(inputs)

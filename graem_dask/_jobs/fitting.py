@@ -9,8 +9,9 @@ from graem_dask._cluster.checkpoints import Checkpoints
 from graem_dask._cluster.runner import Runner
 from graem_dask._errors import DamagedStoreError, GraemError
 from graem_dask._events import Reporter
-from graem_dask._ingest.pipeline import Ingest, Inputs
-from graem_dask._jobs.data import TrainingData, check_shared
+from graem_dask._ingest.inputs import Inputs
+from graem_dask._ingest.pipeline import Ingest
+from graem_dask._jobs.data import TrainingData, check_apart, check_shared
 from graem_dask._jobs.summary import Summary, Trained, timing
 from graem_dask._model.algorithm import Algorithm
 from graem_dask._model.bayes.sampler import Sampler
@@ -49,8 +50,7 @@ class Fitting:
 
     @contextmanager
     def held(self, data: TrainingData, start: StoredModel | None) -> Iterator[Run]:
-        if isinstance(data, Inputs):
-            data.check_apart_from(self.store.root)
+        check_apart(data, self.store.root, self.layout)
         inputs = data.stamps() if isinstance(data, Inputs) else data.group.digest()
         choices = self.settings.model_dump(), self.layout.blocks, start and start.version
         work = digest([__version__, inputs, *choices])
@@ -82,13 +82,13 @@ class Fitting:
         folder = run.scratch / f"fit-{dataset.group.digest()}"
         run.is_worth_resuming = True
         try:
-            return self._train(folder, dataset, start)
+            return self._train(run, folder, dataset, start)
         except DamagedStoreError as error:
             if not run.resumed:
                 raise
             self.reporter.warn(f"starting afresh, since {error}")
             folder.remove()
-            return self._train(folder, dataset, start)
+            return self._train(run, folder, dataset, start)
 
     def write(self, run: Run, trained: Trained, summary: Summary) -> Summary:
         """Write a whole version, and return its summary. It is not current yet."""
@@ -104,7 +104,7 @@ class Fitting:
         return summary | timing(self.reporter)
 
     def _train(
-        self, folder: Location, dataset: Dataset, start: StoredModel | None
+        self, run: Run, folder: Location, dataset: Dataset, start: StoredModel | None
     ) -> tuple[Trained, Summary]:
         runner, settings, reporter = self.runner, self.settings, self.reporter
         with reporter.phase("load"):
@@ -116,7 +116,7 @@ class Fitting:
             memory = check_memory(runner, cuts, settings, reporter)
             problem = load_problem(runner, dataset, settings, cuts)
             warm = self._warm(problem, start) if start else None
-        trainer = Trainer(Checkpoints(runner, folder), reporter)
+        trainer = Trainer(Checkpoints(runner, folder, run.check_still_held), reporter)
         method = Sampler if settings.method == "graem-bayes" else Algorithm
         with runner.journalled(folder / "journal"):
             outcome = method(problem, settings, trainer, warm).run()

@@ -1,17 +1,40 @@
 """The quality gate: may a new version take the current one's place?"""
 
-from typing import Any
+import itertools
+from collections.abc import Iterator
+from contextlib import suppress
 
+from graem_dask._errors import DamagedStoreError
 from graem_dask._jobs.summary import Summary, held_out_rmse
 from graem_dask._refit.job_file import GateSettings
 from graem_dask._store.model import StoredModel
+from graem_dask._store.versions import ModelStore, Pointer
 
 # No night's data halves the error. An export whose ratings are all alike does.
 _TOO_GOOD = 0.5
+_GUESSES = 5
 
 
-def judge(new: Summary, current: StoredModel | None, settings: GateSettings) -> dict[str, Any]:
-    old = current.summary if current else None
+def judge(new: Summary, store: ModelStore, pointer: Pointer, settings: GateSettings) -> Summary:
+    """Against the current version. Where that is not known, against each that it may have been."""
+    rivals = [*itertools.islice(readable(store, pointer), _GUESSES if pointer.is_guess else 1)]
+    verdicts = [_verdict(new, rival.summary, settings) for rival in rivals]
+    if verdicts:
+        return min(verdicts, key=lambda verdict: verdict["passed"])
+    reasons = ["every published version is damaged, so there is none to compare with"]
+    return _verdict(new, None, settings) | (
+        {"passed": False, "reasons": reasons} if pointer.published else {}
+    )
+
+
+def readable(store: ModelStore, pointer: Pointer) -> Iterator[StoredModel]:
+    """The published versions whose manifests are whole, the current one first."""
+    for version in reversed(pointer.published):
+        with suppress(DamagedStoreError):
+            yield StoredModel.at(store.location(version))
+
+
+def _verdict(new: Summary, old: Summary | None, settings: GateSettings) -> Summary:
     reasons = [*_shrinkage(new, old, settings), *_error(new, old, settings)] if old else []
     return {
         "passed": not reasons,

@@ -13,19 +13,20 @@ from pydantic import Field, ValidationError
 from graem_dask._errors import InputError
 from graem_dask._settings import (
     ClusterSettings,
-    GraphSettings,
+    DataSettings,
     LayoutSettings,
     ModelSettings,
     Settings,
+    explained,
 )
-from graem_dask._store.location import Location, StorageError, without_secrets
+from graem_dask._store.location import Location, reading_input, without_secrets
 
 
-class DataSettings(GraphSettings):
+class JobDataSettings(DataSettings):
     ratings: str
 
 
-class OutputSettings(Settings):
+class StoreSettings(Settings):
     store: str
     # At least two, so that a reader of the version that was current a moment ago can finish.
     keep: int | None = Field(default=None, ge=2)
@@ -47,9 +48,9 @@ class JobClusterSettings(ClusterSettings):
 
 @dataclass(frozen=True)
 class Job:
-    data: DataSettings
+    data: JobDataSettings
     model: ModelSettings
-    output: OutputSettings
+    output: StoreSettings
     refit: RefitSettings
     gate: GateSettings
     cluster: JobClusterSettings
@@ -70,10 +71,7 @@ def read_job(file: Location, day: date) -> Job:
     sections = _sections(file, _parse(file))
     settings: dict[str, Any] = {}
     for name, kind in _SECTIONS.items():
-        values = {
-            key: _path(file, key, value, day) if re.fullmatch(_PATHS, key) else value
-            for key, value in sections[name].items()
-        }
+        values = {key: _value(file, key, value, day) for key, value in sections[name].items()}
         try:
             settings[name] = kind.model_validate(values, strict=True)
         except ValidationError as error:
@@ -84,9 +82,8 @@ def read_job(file: Location, day: date) -> Job:
 
 def _parse(file: Location) -> dict[str, Any]:
     try:
-        return tomllib.loads(file.read().decode("utf-8-sig"))
-    except StorageError as error:
-        raise InputError(f"{error}; check the job file's path") from None
+        with reading_input():
+            return tomllib.loads(file.read().decode("utf-8-sig"))
     except UnicodeDecodeError:
         raise InputError(f"{file} is not UTF-8 text; a job file is TOML") from None
     except tomllib.TOMLDecodeError as error:
@@ -127,19 +124,28 @@ def _nearest(name: str, valid: Any) -> str:
 
 def _explain(section: str, fault: Any) -> str:
     if not fault["loc"]:
-        flags = fault["msg"].removeprefix("Value error, ")
+        flags = explained(fault["msg"])
         return f"[{section}] " + re.sub(
             r"--([\w-]+)", lambda flag: flag[1].replace("-", "_"), flags
         )
     key = fault["loc"][0]
     if fault["type"] == "missing":
         return f"[{section}] needs the key {key}"
-    cause = f"[{section}] {key}: {fault['msg'].lower()}"
+    cause = f"[{section}] {key}: {explained(fault['msg'])}"
     if fault["type"] == "literal_error":
         choices = re.findall("'(.*?)'", fault["ctx"]["expected"])
         return f"[{section}] {key} has no such choice; {_nearest(str(fault['input']), choices)}"
     is_quoted = fault["type"].endswith("_type") and isinstance(fault["input"], str)
     return f"{cause}; write it without quotes" if is_quoted else cause
+
+
+def _value(file: Location, key: str, value: Any, day: date) -> Any:
+    """TOML has lists, numbers and booleans where a flag has only text."""
+    if key.endswith(("_column", "_columns")) and isinstance(value, int | list):
+        return ",".join(map(str, value)) if isinstance(value, list) else str(value)
+    if key == "header" and isinstance(value, bool):
+        return "yes" if value else "no"
+    return _path(file, key, value, day) if re.fullmatch(_PATHS, key) else value
 
 
 def _path(file: Location, key: str, value: Any, day: date) -> Any:

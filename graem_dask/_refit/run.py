@@ -5,12 +5,12 @@ from dataclasses import dataclass
 from graem_dask._cluster.runner import Runner
 from graem_dask._errors import DamagedStoreError, InputError
 from graem_dask._events import Reporter
-from graem_dask._ingest.pipeline import Inputs
-from graem_dask._jobs.data import TrainingData, check_shared, open_training_data
+from graem_dask._ingest.inputs import Inputs
+from graem_dask._jobs.data import TrainingData, check_apart, check_shared, open_training_data
 from graem_dask._jobs.fitting import Fitting
 from graem_dask._jobs.summary import Summary, Trained, timing
 from graem_dask._model.carry_over import count_changes
-from graem_dask._refit.gate import judge
+from graem_dask._refit.gate import judge, readable
 from graem_dask._refit.job_file import Job
 from graem_dask._settings import ModelSettings
 from graem_dask._store.dataset import Dataset
@@ -32,11 +32,10 @@ class Refit:
     @staticmethod
     def open(job: Job, reporter: Reporter) -> "Refit":
         """Check what can be checked before a cluster is started."""
-        data = open_training_data(Location.of(job.data.ratings), job.data)
+        data = open_training_data(Location.of(job.data.ratings), job.data, job.model.seed)
         store = ModelStore(Location.of(job.output.store))
         store.check_writable()
-        if isinstance(data, Inputs):
-            data.check_apart_from(store.root)
+        check_apart(data, store.root, job.layout)
         return Refit(job, data, store, reporter)
 
     def rehearse(self, runner: Runner) -> Summary:
@@ -64,7 +63,15 @@ class Refit:
 
     def run(self, runner: Runner, force: bool) -> Summary:
         """With `force`, fit and publish even if nothing changed, or the gate objects."""
-        job, before = self.job, self._current(self.store.pointer())
+        job, pointer = self.job, self.store.pointer()
+        before = next(readable(self.store, pointer), None)
+        if pointer.published and (
+            pointer.is_guess or pointer.current != (before and before.version)
+        ):
+            self.reporter.warn(
+                f"the current version of {self.store.root} cannot be read; `graem versions "
+                "--verify` names the damage"
+            )
         start = before if job.refit.warm_start else None
         fitting = Fitting(runner, self.store, job.model, job.layout, self.reporter)
         with fitting.held(self.data, start) as run:
@@ -74,26 +81,18 @@ class Refit:
             else:
                 trained, summary = fitting.train(run, dataset, start)
                 self._count_changed_edges(trained, summary, before)
-                summary["gate"] = judge(summary, before, job.gate)
+                summary["gate"] = judge(summary, self.store, pointer, job.gate)
                 summary["began"] = time_of(run.scratch.name).isoformat()
                 summary = fitting.write(run, trained, summary)
                 outcome = self._publish(summary, before, force)
         clear_dead_runs(self.store, self.reporter)
-        removed = keep_last(self.store, job.output.keep, self.reporter) if job.output.keep else []
+        keep = None if pointer.is_guess else job.output.keep
+        removed = keep_last(self.store, keep, self.reporter) if keep else []
         ending = {"outcome": outcome, "published": outcome == "published", "removed": removed}
         return summary | ending | self._where()
 
     def _where(self) -> Summary:
         return {"out": str(self.store.root), "current": self.store.pointer().current}
-
-    def _current(self, pointer: Pointer) -> StoredModel | None:
-        """If that is damaged, the one before it: damage must not open the gate."""
-        for version in reversed(pointer.published):
-            try:
-                return StoredModel.at(self.store.location(version))
-            except DamagedStoreError as error:
-                self.reporter.warn(f"passing over version {version}, since {error}")
-        return None
 
     def _is_unchanged(self, before: StoredModel, dataset: Dataset) -> bool:
         then = before.data_digest, ModelSettings(**before.settings)
@@ -128,8 +127,8 @@ class Refit:
 
         def may_follow(pointer: Pointer) -> bool:
             nonlocal outcome
-            current = self._current(pointer)
-            summary["gate"] = judge(summary, current, self.job.gate)
+            current = next(readable(self.store, pointer), None)
+            summary["gate"] = judge(summary, self.store, pointer, self.job.gate)
             is_rival = current is not None and current.version != (before and before.version)
             if is_rival and current and current.summary.get("began", "") > summary["began"]:
                 outcome = "superseded"  # it read later inputs

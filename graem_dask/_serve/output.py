@@ -3,22 +3,33 @@
 import gzip
 from collections.abc import Iterable
 from contextlib import nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import IO, Any
 
 import pyarrow as pa
+import pyarrow.compute as pc
 import pyarrow.csv
 import pyarrow.parquet as pq
 
 from graem_dask._errors import InputError
+from graem_dask._events import Reporter
+from graem_dask._settings import OutputSettings
 from graem_dask._store.location import Location
 
 _ENDINGS = (".csv", ".tsv", ".csv.gz", ".tsv.gz", ".parquet")
+_FORMULA = r"^[=+\-@\t\r]"
+_NUMBER = r"^-[0-9]+(\.[0-9]+)?$"
 
 
 @dataclass(frozen=True)
 class TableOutput:
     file: Location
+    spreadsheet_safe: bool = False
+    reporter: Reporter = field(default_factory=Reporter)
+
+    @staticmethod
+    def of(settings: OutputSettings, reporter: Reporter) -> "TableOutput":
+        return TableOutput(Location.of(settings.out), settings.spreadsheet_safe, reporter)
 
     def __post_init__(self) -> None:
         if not self.file.name.lower().endswith(_ENDINGS):
@@ -35,8 +46,30 @@ class TableOutput:
             gzip.GzipFile("", "wb", 4, file) if zipped else nullcontext(file) as stream,
             self._writer(stream, schema) as writer,
         ):
-            for batch in batches:
-                writer.write_table(batch.cast(schema))
+            examples: list[str] = []
+            for batch in (batch.cast(schema) for batch in batches):
+                is_text = not isinstance(writer, pq.ParquetWriter)
+                writer.write_table(self._guarded(batch, examples) if is_text else batch)
+        if examples and not self.spreadsheet_safe:
+            self.reporter.warn(
+                f"{self.file} holds ids such as {examples[0][:40]!r}, which a spreadsheet would "
+                "run as formulas; --spreadsheet-safe writes them as text"
+            )
+
+    def _guarded(self, batch: pa.Table, examples: list[str]) -> pa.Table:
+        for at, column in enumerate(batch.columns):
+            if column.type == pa.large_string():
+                distinct = pc.unique(column)
+                risky = (
+                    pc.match_substring_regex(distinct, pattern) for pattern in (_FORMULA, _NUMBER)
+                )
+                formulas = distinct.filter(pc.and_not(*risky))
+                examples += formulas[: 0 if examples else 1].to_pylist()
+                if len(formulas) and self.spreadsheet_safe:
+                    quoted = pc.utf8_replace_slice(column, 0, 0, "'")
+                    safe = pc.if_else(pc.is_in(column, formulas), quoted, column)
+                    batch = batch.set_column(at, batch.field(at), safe)
+        return batch
 
     def _writer(self, stream: IO[bytes] | gzip.GzipFile, schema: pa.Schema) -> Any:
         name = self.file.name.lower().removesuffix(".gz")

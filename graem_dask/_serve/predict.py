@@ -1,7 +1,6 @@
 """Predictions for a table of pairs, one for each of its rows and in their order."""
 
-from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -10,12 +9,13 @@ import pyarrow as pa
 from graem_dask._cluster.blocks import Each, PerWorker, map_blocks
 from graem_dask._cluster.runner import Runner
 from graem_dask._events import Reporter
-from graem_dask._ingest.accounts import FEW_SHARED
-from graem_dask._ingest.columns import PAIRS
+from graem_dask._ingest.batches import read_part
 from graem_dask._ingest.ids import UNKNOWN
+from graem_dask._ingest.kinds import Reading
 from graem_dask._ingest.parts import Part
-from graem_dask._ingest.reader import Table, over_parts, read_part
+from graem_dask._ingest.reader import Table, over_parts
 from graem_dask._serve.output import TableOutput
+from graem_dask._serve.overlap import Overlap
 from graem_dask._serve.predictor import Predictor
 from graem_dask._settings import SIDES
 from graem_dask._store.model import StoredModel
@@ -38,22 +38,25 @@ def predict(
             strict=True,
         )
     )
-    counts: Counter[str] = Counter()
+    overlaps: list[Overlap] = []
 
     def batches(parts: list[Part]) -> Iterator[pa.Table]:
-        counts.clear()
+        overlaps.clear()
         # A few parts at a time, so that predictions do not pile up while they wait to be written.
         for first in range(0, len(parts), runner.threads):
             some = parts[first : first + runner.threads]
             tasks = map_blocks(
-                runner, len(some), _predict_part, Each(some), Each(predictors), id_types
+                runner,
+                len(some),
+                _predict_part,
+                Each(some),
+                table.reading,
+                Each(predictors),
+                id_types,
             )
-            for batch, warnings in (
-                batch for part in runner.fetch(tasks, predictors) for batch in part
-            ):
-                counts.update(pairs=len(batch), cold=batch["cold"].combine_chunks().true_count)
-                reporter.warn(*warnings)
-                yield batch
+            for tables, found in runner.fetch(tasks, predictors):
+                overlaps.append(found)
+                yield from tables
             reporter.progress("predicting", first + len(some), len(parts))
 
     def write(parts: list[Part]) -> None:
@@ -68,12 +71,9 @@ def predict(
 
     with reporter.phase("predict"):
         over_parts(table, write, reporter)
-    if counts["cold"] > (1 - FEW_SHARED) * counts["pairs"]:
-        reporter.warn(
-            f"{table.source}: {counts['cold']:,} of its {counts['pairs']:,} pairs have an unknown "
-            "user or item; check the columns, and that ids are spelt as in the ratings"
-        )
-    return {"pairs": counts["pairs"], "cold": counts["cold"]}
+    overlap = Overlap.total(overlaps)
+    overlap.report(table.source, reporter)
+    return {"pairs": overlap.counts["pairs"], "cold": overlap.counts["cold"]}
 
 
 def _id_types(predictor: Predictor) -> list[pa.DataType]:
@@ -81,18 +81,18 @@ def _id_types(predictor: Predictor) -> list[pa.DataType]:
 
 
 def _predict_part(
-    part: Part, predictor: Predictor, id_types: dict[str, pa.DataType]
-) -> list[tuple[pa.Table, Sequence[str]]]:
-    tables = []
-    for batch in read_part(part, PAIRS):
+    part: Part, reading: Reading, predictor: Predictor, id_types: dict[str, pa.DataType]
+) -> tuple[list[pa.Table], Overlap]:
+    tables, overlap = [], Overlap()
+    for batch in read_part(part, reading):
         columns = {"user": batch.first.values(), "item": batch.second.values()}
         for side, ids in columns.items():
             if ids.type != id_types[side] == pa.int64():
                 raise _TextIdsError(side)
-        users, items = predictor.users.rows_of(batch.first), predictor.items.rows_of(batch.second)
+        users, items = overlap.look_up(batch, predictor)
         columns["prediction"] = predictor.predict(users, items)
         columns["cold"] = np.minimum(users, items) == UNKNOWN
         if predictor.noise:
             columns["std"] = predictor.std(users, items)
-        tables.append((pa.table(columns), batch.warnings))
-    return tables
+        tables.append(pa.table(columns))
+    return tables, overlap

@@ -29,6 +29,19 @@ class MissingError(StorageError):
     """There is no such object."""
 
 
+class RefusedError(StorageError):
+    """The request itself is at fault, or the credentials. Trying again would not help."""
+
+
+@contextmanager
+def reading_input() -> Iterator[None]:
+    """A wrong path is bad input. An outage is not, and a scheduler should try again."""
+    try:
+        yield
+    except (MissingError, RefusedError) as error:
+        raise InputError(f"{error}; check the path and your access to it") from None
+
+
 @dataclass(frozen=True)
 class Location:
     """A file, an object or a folder. It is absolute, so it means the same on every worker."""
@@ -95,7 +108,12 @@ class Location:
         cause = getattr(error, "strerror", None) or str(error) or type(error).__name__
         if getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT):
             cause = f"the disk is full ({cause}); free some space, and run the command again"
-        return StorageError(f"cannot {verb} {self}: {without_secrets(cause)}")
+        is_refusal = isinstance(error, PermissionError | IsADirectoryError) or re.search(
+            "Credential|Validation", type(error).__name__
+        )
+        return (RefusedError if is_refusal else StorageError)(
+            f"cannot {verb} {self}: {without_secrets(cause)}"
+        )
 
     def read(self, start: int | None = None, stop: int | None = None) -> bytes:
         # s3fs would first ask for the size, and would not retry the parts of a big object.

@@ -5,7 +5,7 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
-from graem_dask._errors import DivergedError, GraemError, InputError
+from graem_dask._errors import DamagedStoreError, DivergedError, GraemError
 from graem_dask._events import Reporter
 from graem_dask._store.location import Location, StorageError
 from graem_dask._store.names import new_name
@@ -24,6 +24,7 @@ class Run:
         self.is_worth_resuming = resumed
         self._records, self._record = records, record
         self._unsure: Record | None = None  # a write that failed, and yet may have landed
+        self._is_lost = False
         self._lock, self._ended = threading.Lock(), threading.Event()
         self._heart = threading.Thread(target=self._beat, name="graem-heartbeat", daemon=True)
         self._heart.start()
@@ -35,8 +36,12 @@ class Run:
         return version
 
     def confirm(self, **changes: object) -> None:
+        self._renew(**changes)
+        self.check_still_held()
+
+    def check_still_held(self) -> None:
         """Fail if another run has taken this one for dead, and so may have removed its files."""
-        if not self._renew(**changes):
+        if self._is_lost:
             raise GraemError(
                 f"this run was silent for so long that another took over or cleared its files in "
                 f"{self.scratch}; it has published nothing"
@@ -57,15 +62,13 @@ class Run:
         """By reading alone, which works on a full disk."""
         return self._records.read(self._record.name) in (self._record, self._unsure or self._record)
 
-    def _renew(self, **changes: object) -> bool:
+    def _renew(self, **changes: object) -> None:
         with self._lock:
             if self._unsure and self._records.read(self._record.name) == self._unsure:
                 self._record = self._unsure
             self._unsure = new = self._record.renewed(**changes)
-            if is_mine := self._records.replace(self._record, new):
-                self._record = new
-            self._unsure = None
-            return is_mine
+            self._is_lost = not self._records.replace(self._record, new)
+            self._record, self._unsure = self._record if self._is_lost else new, None
 
     def _beat(self) -> None:
         while not self._ended.wait(_HEARTBEAT_SECONDS):
@@ -91,7 +94,7 @@ def held_run(
         try:
             yield run
         except BaseException as error:
-            would_recur = isinstance(error, InputError | DivergedError)
+            would_recur = isinstance(error, DivergedError | DamagedStoreError)
             run.end(to_be_resumed=run.is_worth_resuming and not would_recur)
             raise
         run.end(to_be_resumed=False)

@@ -1,0 +1,32 @@
+"""Bad rows: refused by file and line, or under `--on-bad-rows skip` marked and counted."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+from numpy.typing import NDArray
+
+from graem_dask._errors import InputError
+from graem_dask._ingest.parts import Place
+
+
+def refuse_or_warn(finding: str, skip: bool, warnings: list[str]) -> None:
+    if not skip:
+        raise InputError(f"{finding}; mend the row, or give --on-bad-rows skip")
+    if not warnings:
+        warnings.append(f"skipping bad rows, such as {finding}")
+
+
+@dataclass
+class Faults:
+    place: Place
+    skip: bool = False
+    rows: NDArray[np.bool_] | None = None
+    warnings: list[str] = field(default_factory=list)
+
+    def add(self, bad: NDArray[np.bool_], cause: Callable[[int], str]) -> None:
+        if bad.any():
+            if self.rows is None:
+                row = int(bad.argmax())
+                refuse_or_warn(f"{self.place(row)}: {cause(row)}", self.skip, self.warnings)
+            self.rows = bad if self.rows is None else self.rows | bad

@@ -1,0 +1,1 @@
+"""From a table of attributes to a nearest-neighbour graph."""

@@ -1,0 +1,77 @@
+"""Builds the nearest-neighbour graph on the workers, and stages its edges like a file's."""
+
+import numpy as np
+
+from graem_dask._cluster.blocks import Each, map_blocks, ranges
+from graem_dask._cluster.runner import Ref, Runner
+from graem_dask._events import Reporter
+from graem_dask._ingest.batches import Batch
+from graem_dask._ingest.features import search
+from graem_dask._ingest.features.points import Account, Points, make_points, read_features
+from graem_dask._ingest.ids import IdColumn
+from graem_dask._ingest.parts import Part
+from graem_dask._ingest.reader import Table, over_parts
+from graem_dask._ingest.staging import StagedPart, StagedTable, stage_batches
+from graem_dask._kernels.keys import stream
+from graem_dask._kernels.neighbours import pick_members
+from graem_dask._store.location import Location
+
+_MOST_EDGES_OF_A_TASK, _LEAST_GROUPS_OF_A_TASK = 2**19, 2048
+
+
+def stage_neighbours(
+    runner: Runner, table: Table, k: int, seed: int, folder: Location, reporter: Reporter
+) -> StagedTable:
+    def read(parts: list[Part]) -> tuple[Ref[Points], tuple[Account, int, int]]:
+        reads = [runner.task(read_features, part, table.reading) for part in parts]
+        made = runner.task(make_points, reads, table.source, table.reading, home=0)
+        return made, runner.fetch_one(runner.task(_describe, made, home=0), keep=[made])
+
+    reporter.progress(f"reading {table.source.name}")
+    points, (account, count, dimensions) = over_parts(table, read, reporter)
+    reporter.warn(*account.warnings)
+    key, index, recall = stream(seed, "neighbours"), None, 1.0
+    if not search.is_exact_affordable(count, dimensions):
+        reporter.progress(f"indexing {table.source.name}")
+        index = runner.task(_index, points, k, key, home=0)
+        recall = runner.fetch_one(runner.task(getattr, index, "recall", home=0), keep=[index])
+    if recall < search.WANTED_RECALL:
+        reporter.warn(f"{table.source}: the search finds about {recall:.0%} of the nearest nodes")
+
+    # Not from the cluster's size, so that every cluster rounds alike.
+    step = max(1, min(_MOST_EDGES_OF_A_TASK // k, max(_LEAST_GROUPS_OF_A_TASK, count // 16)))
+    spans = ranges([*range(0, count, step), count])
+    folders = Each([folder / str(span.start) for span in spans])
+    tasks = map_blocks(runner, len(spans), _stage, points, Each(spans), k, key, index, folders)
+    parts = runner.fetch_counting(
+        tasks, lambda *done: reporter.progress("finding neighbours", *done)
+    )
+    facts = {"features": account.kinds, "neighbours": k, "exact": not index, "recall": recall}
+    return StagedTable(table, [b for part in parts for b in part.batches], account.rows, facts)
+
+
+def _describe(points: Points) -> tuple[Account, int, int]:
+    return points.account, len(points.points), points.points.shape[1]
+
+
+def _index(points: Points, k: int, key: np.uint64) -> search.Index:
+    return search.build_index(points.points, k, key)
+
+
+def _stage(
+    points: Points,
+    groups: range,
+    k: int,
+    key: np.uint64,
+    index: search.Index | None,
+    folder: Location,
+) -> StagedPart:
+    near = search.nearest(points.points, np.arange(groups.start, groups.stop), k, key, index)
+    picked = pick_members(groups.start, near, points.groups, points.starts, points.keys, key)
+    sources = np.nonzero(picked >= 0)[0] + points.starts[groups.start]
+
+    def ends(nodes: np.ndarray) -> IdColumn:
+        distinct, codes = np.unique(nodes, return_inverse=True)
+        return IdColumn(codes.astype(np.int32), points.ids.take(distinct))
+
+    return stage_batches([Batch(ends(sources), ends(picked[picked >= 0]))], True, folder)

@@ -1,0 +1,149 @@
+"""Reads a table of features, and groups its nodes by the point that they encode to."""
+
+from collections import Counter
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from graem_dask._errors import InputError
+from graem_dask._ingest.columns import FEATURE
+from graem_dask._ingest.faults import Faults
+from graem_dask._ingest.features.encoding import encode
+from graem_dask._ingest.ids import canonical, encode_ids, node_keys, same_type
+from graem_dask._ingest.kinds import Reading
+from graem_dask._ingest.parts import Part
+from graem_dask._kernels.jit import Indices, Keys, Matrix, Offsets
+from graem_dask._store.location import Location
+
+_MOST_VALUES = 2**30
+
+
+@dataclass
+class Account:
+    rows: Counter[str] = field(default_factory=Counter)  # how many were read, and left out why
+    warnings: list[str] = field(default_factory=list)
+    kinds: dict[str, str] = field(default_factory=dict)  # by column
+
+
+class Points(NamedTuple):
+    """Nodes in the order of their groups. Equal rows form one group, and are searched as one."""
+
+    ids: pa.Array
+    keys: Keys
+    groups: Indices  # each node's
+    starts: Offsets  # each group's first node
+    points: Matrix  # each group's
+    account: Account
+
+
+def read_features(part: Part, reading: Reading) -> tuple[list[dict[str, pa.Array]], Account]:
+    batches, account = [], Account()
+    for raw in part.batches():
+        faults = Faults(raw.place, reading.settings.skips)
+        ids = encode_ids(raw.columns["id"], "id", faults).values()
+        bad = np.zeros(len(ids), bool) if faults.rows is None else faults.rows
+        usable = ids.is_valid().to_numpy(zero_copy_only=False) & ~bad
+        account.rows.update(raw.left_out, read=len(ids) + raw.left_out.total())
+        account.rows.update(bad=int(bad.sum()), incomplete=int((~usable & ~bad).sum()))
+        account.warnings += [*raw.warnings, *faults.warnings]
+        columns = {role: _plain(column) for role, column in raw.columns.items()} | {"id": ids}
+        batches.append({role: column.filter(usable) for role, column in columns.items()})
+    return batches, account
+
+
+def make_points(
+    parts: list[tuple[list[dict[str, pa.Array]], Account]], source: Location, reading: Reading
+) -> Points:
+    account = Account(sum((own.rows for _, own in parts), Counter()))
+    account.warnings = [warning for _, own in parts for warning in own.warnings]
+    columns = _last_of_each_id([batch for batches, _ in parts for batch in batches], account)
+    ids = columns.pop("id", pa.array([]))
+    blocks, has_value = [], np.zeros(len(ids), bool)
+    for role, column in columns.items():
+        name = role.removeprefix(FEATURE)
+        for part in _spread(column):
+            encoded = encode(name, part, reading.features.get(name, ""), reading.settings.decimal)
+            if encoded.points is not None or name not in account.kinds:
+                account.kinds[name] = encoded.kind
+            if encoded.doubt:
+                remedy = f"if they are labels, give {reading.flag} ...,{name}:category"
+                account.warnings.append(f"{source}: in {name!r}, {encoded.doubt}; {remedy}")
+            if encoded.points is not None and encoded.has_value is not None:
+                blocks.append(encoded.points)
+                has_value |= encoded.has_value
+        if sum(block.size for block in blocks) > _MOST_VALUES:
+            raise InputError(
+                f"{source} encodes to more than {_MOST_VALUES:,} numbers, which is the limit; "
+                f"choose fewer columns with {reading.flag}"
+            )
+    if not blocks:
+        found = "; ".join(f"{name!r} is {kind}" for name, kind in [*account.kinds.items()][:12])
+        raise InputError(
+            f"{source} has no column that tells nodes apart ({found or 'it has no rows'}); name "
+            f"columns and their kinds with {reading.flag}"
+        )
+    account.rows["featureless"] = int((~has_value).sum())
+    return _grouped(ids.filter(has_value), np.hstack(blocks)[has_value], account)
+
+
+def _plain(column: pa.Array) -> pa.Array:
+    """As floats, equally long lists of floats, or text."""
+    kind = column.type
+    if pa.types.is_dictionary(kind):
+        return _plain(column.dictionary_decode())
+    if pa.types.is_boolean(kind):
+        return column.cast(pa.int8()).cast(pa.string())
+    if pa.types.is_floating(kind):
+        return column.cast(pa.float64())
+    try:
+        if not pa.types.is_nested(kind):
+            return column.cast(pa.string())
+        is_vector = pa.types.is_floating(getattr(kind, "value_type", pa.null()))
+        if is_vector and pc.count_distinct(pc.list_value_length(column)).as_py() == 1:
+            return column.cast(pa.list_(pa.float64()))
+        return pc.binary_join(column.cast(pa.list_(pa.string())), "|")
+    except pa.ArrowException:  # a struct, or bytes
+        return pa.nulls(len(column), pa.string())
+
+
+def _spread(column: pa.Array) -> list[pa.Array]:
+    """An embedding is a column for each of its numbers."""
+    if not pa.types.is_list(column.type):
+        return [column]
+    shortest = pc.min(pc.list_value_length(column)).as_py() or 0
+    return [pc.list_element(column, at) for at in range(shortest)]
+
+
+def _last_of_each_id(batches: list[dict[str, pa.Array]], account: Account) -> dict[str, pa.Array]:
+    """Sorted by id, so that the graph does not depend on the order of the rows."""
+    if not batches:
+        return {}
+    ids = canonical(pa.concat_arrays(same_type([batch["id"] for batch in batches])))
+    rows = pa.table({"id": ids, "row": np.arange(len(ids))})
+    last = rows.group_by("id", use_threads=False).aggregate([("row", "max")]).sort_by("id")
+    account.rows["repeated"] = len(ids) - len(last)
+    columns: dict[str, Any] = {}
+    for role in dict.fromkeys(role for batch in batches for role in batch):
+        parts = [batch.get(role, pa.nulls(len(batch["id"]), pa.string())) for batch in batches]
+        if len({part.type for part in parts}) > 1:
+            parts = [_as_text(part) for part in parts]
+        columns[role] = ids if role == "id" else pa.concat_arrays(parts)
+    return {role: column.take(last["row_max"].combine_chunks()) for role, column in columns.items()}
+
+
+def _as_text(column: pa.Array) -> pa.Array:
+    if pa.types.is_list(column.type):
+        return pc.binary_join(column.cast(pa.list_(pa.string())), "|")
+    return column.cast(pa.string())
+
+
+def _grouped(ids: pa.Array, points: Matrix, account: Account) -> Points:
+    rows = (points + np.float32(0)).view(f"V{4 * points.shape[1]}")[:, 0]  # -0.0 becomes 0.0
+    _, firsts, groups = np.unique(rows, return_index=True, return_inverse=True)
+    order = np.argsort(groups, kind="stable")
+    starts, ids = np.append(0, np.cumsum(np.bincount(groups))), ids.take(order)
+    centred = points[firsts] - points[firsts].mean(axis=0)
+    return Points(ids, node_keys(ids), groups[order].astype(np.int32), starts, centred, account)

@@ -1,0 +1,126 @@
+"""Finds a file's format from its bytes, and plans the reading of it."""
+
+import codecs
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from urllib.parse import unquote
+
+import pyarrow as pa
+
+from graem_dask._errors import InputError
+from graem_dask._ingest.columns import Matching, match
+from graem_dask._ingest.delimited import open_delimited
+from graem_dask._ingest.dense import is_labelled_square, plan_dense
+from graem_dask._ingest.json_lines import is_json, open_json
+from graem_dask._ingest.kinds import PAIRS, RATINGS, Reading
+from graem_dask._ingest.parquet import open_parquet
+from graem_dask._ingest.parts import Opened, Part, RawBatch
+from graem_dask._ingest.sparse_files import MATRIX_MARKET, NPZ, SparsePart
+from graem_dask._ingest.textfile import TextFile
+from graem_dask._store.location import Location
+
+_NULL_PARTITION = "__HIVE_DEFAULT_PARTITION__"
+
+
+@dataclass(frozen=True)
+class FilePlan:
+    parts: list[Part]
+    matching: Matching | None = None  # None for a file that is empty
+    first_index: int | None = None  # where the ids are row and column numbers
+
+
+class SimilarityMatrixError(Exception):
+    """What was given as features has a row and a column for each node."""
+
+
+@dataclass(frozen=True)
+class _Partition:
+    """A part whose folder, such as `item=7`, holds one of its columns."""
+
+    part: Part
+    values: dict[str, str]  # by role
+
+    def batches(self) -> Iterator[RawBatch]:
+        for raw in self.part.batches():
+            rows = len(next(iter(raw.columns.values())))
+            constant = {role: pa.repeat(value, rows) for role, value in self.values.items()}
+            yield replace(raw, columns=raw.columns | constant)
+
+
+def plan_file(file: Location, reading: Reading, split: bool) -> FilePlan:
+    if not (size := file.size()):
+        return FilePlan([])
+    if file.name.lower().endswith((".parquet", ".parq", ".pq")) or file.read(0, 4) == b"PAR1":
+        return _plan_parquet(file, reading, split)
+    text = TextFile(file, size).probed()
+    if text.container == "npz":
+        return _plan_sparse(text, NPZ, reading)
+    if text.container == "xlsx":
+        return _plan(_open_sheet(text, reading), reading, split)
+    head = text.head()
+    if head.data.removeprefix(codecs.BOM_UTF8).startswith(b"%%MatrixMarket"):
+        return _plan_sparse(text, MATRIX_MARKET, reading)
+    if is_json(head):
+        return _plan(open_json(text, head, reading.settings), reading, split)
+    return _plan(open_delimited(text, head, reading), reading, split)
+
+
+def _plan_parquet(file: Location, reading: Reading, split: bool) -> FilePlan:
+    if not reading.is_features and reading.settings.layout != "matrix":
+        with suppress(InputError):  # nearly always, the columns' names are enough
+            return _plan(open_parquet(file, with_sample=False), reading, split)
+    return _plan(open_parquet(file, with_sample=True), reading, split)
+
+
+def _plan(opened: Opened | None, reading: Reading, split: bool) -> FilePlan:
+    if opened is None:
+        return FilePlan([])
+    if reading.is_features and not reading.features and is_labelled_square(opened):
+        raise SimilarityMatrixError
+    if dense := plan_dense(opened, reading):
+        return FilePlan(*dense)
+    keys = {} if reading.is_features else _partition_keys(opened.file)
+    matching, values = match(opened, reading, list(keys)), list(keys.values())
+    own = {role: at for role, at in matching.positions.items() if at < opened.width}
+    parts = opened.cut(own, opened.has_header, split)
+    outer = {r: values[at - opened.width] for r, at in matching.positions.items() if r not in own}
+    return FilePlan([_Partition(part, outer) for part in parts] if outer else parts, matching)
+
+
+def _partition_keys(file: Location) -> dict[str, str]:
+    pairs = (folder.split("=", 1) for folder in file.url.split("/")[:-1] if "=" in folder)
+    return {key: "" if value == _NULL_PARTITION else unquote(value) for key, value in pairs}
+
+
+def _plan_sparse(text: TextFile, form: str, reading: Reading) -> FilePlan:
+    if reading.is_features:
+        raise InputError(f"{text.file} is in {form}, but features need a table with an id column")
+    part = SparsePart(text, form, reading)
+    sources = *(f"{axis}, from {part.first_index}" for axis in ("rows", "columns")), "entries"
+    names = dict(zip((role.name for role in reading.kind.roles), sources, strict=False))
+    return FilePlan([part], Matching({}, names, True), part.first_index)
+
+
+def _open_sheet(book: TextFile, reading: Reading) -> Opened | None:
+    """The sheet that --sheet names, the only one, or the only one with the usual column names."""
+    names = book.sheet_names()
+    if reading.settings.sheet in names:
+        names = [reading.settings.sheet]
+    elif reading.settings.sheet and reading.kind in (RATINGS, PAIRS):
+        raise InputError(f"{book.file} has no such sheet; give --sheet one of: {', '.join(names)}")
+    texts = {name: replace(book, sheet=name) for name in names}
+    opened = {name: open_delimited(text, text.head(), reading) for name, text in texts.items()}
+    filled = {name: sheet for name, sheet in opened.items() if sheet}
+    fitting = [
+        sheet
+        for sheet in filled.values()
+        if len(filled) == 1
+        or sum(map(reading.knows, sheet.header or ())) >= len(reading.kind.required)
+    ]
+    if filled and len(fitting) != 1:
+        raise InputError(
+            f"{book.file} has several sheets that may hold the {reading.kind.name}; give --sheet "
+            f"one of: {', '.join(filled)}"
+        )
+    return fitting[0] if fitting else None

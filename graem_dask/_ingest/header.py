@@ -1,0 +1,142 @@
+"""Finds how a text file is laid out: its delimiter, its header, and where the rows begin."""
+
+import itertools
+import re
+from collections import Counter
+from dataclasses import dataclass, replace
+
+from graem_dask._ingest.dialect import DELIMITERS, SPACES, Dialect, Record
+from graem_dask._ingest.kinds import Reading
+from graem_dask._ingest.numbers import is_number, is_number_or_empty
+
+_SAMPLE_RECORDS, _MOST_TITLE_RECORDS = 200, 30
+
+
+@dataclass(frozen=True)
+class Layout:
+    dialect: Dialect
+    records: list[Record]  # from the header on, which is made as wide as the rows
+    has_header: bool
+
+
+def find_layout(head: bytes, reading: Reading, delimiter: str | None) -> Layout | None:
+    """Return None for a file that is blank."""
+    choices = map(Dialect, [delimiter] if delimiter else DELIMITERS)
+    dialect = max(choices, key=lambda dialect: _fit(dialect, head, reading))
+    records = _sample(dialect, head)
+    leading = [fields[0] for _, fields in records[1:] if fields and fields[0][:1] not in "#%"]
+    if leading and all(map(is_number, leading[len(leading) // 2 :])):
+        dialect = replace(dialect, comment=r"[#%][^\n]*")
+        records = _sample(dialect, head)
+    if not records:
+        return None
+    told = reading.settings.header
+    header = None if told == "no" else _named_header(dialect, head, reading)
+    if header is None:
+        records = _without_titles(records)
+        if told == "no" or not (told or _reads_as_header(records, reading)):
+            return Layout(dialect, records, has_header=False)
+        header = records[0]
+    rows = [record for record in records if record.lines_before > header.lines_before]
+    names = _as_wide_as(rows, header.fields, any(map(reading.knows, header.fields)))
+    return Layout(dialect, [header._replace(fields=names), *rows], has_header=True)
+
+
+def _as_wide_as(rows: list[Record], names: list[str], are_known: bool) -> list[str]:
+    widths = {len(row.fields) for row in rows}
+    if widths == {len(names) + 1}:
+        # Either the rows begin with R's row names, or they end in a delimiter.
+        filled = (all if are_known else any)(row.fields[-1].strip() for row in rows)
+        return ["", *names] if filled else [*names, ""]
+    return names[:-1] if widths == {len(names) - 1} and not names[-1].strip() else names
+
+
+def _sample(dialect: Dialect, head: bytes) -> list[Record]:
+    return list(itertools.islice(dialect.records(dialect.tidied(head)), _SAMPLE_RECORDS))
+
+
+def _usual_width(records: list[Record]) -> tuple[int, int]:
+    """The most frequent number of fields, and how many records have it."""
+    widths = Counter(len(record.fields) for record in records)
+    return max(widths.items(), key=lambda item: item[::-1], default=(0, 0))
+
+
+def _fit(dialect: Dialect, head: bytes, reading: Reading) -> tuple[bool, int, int]:
+    width, count = _usual_width(_sample(dialect, head))
+    named = _named_header(dialect, head, reading) is not None
+    # In features, a pipe also joins a field's values, and can do so evenly by chance.
+    is_inner = dialect.delimiter == SPACES or (reading.is_features and dialect.delimiter == "|")
+    return named, count * (width > 1), width * (not is_inner)
+
+
+def _named_header(dialect: Dialect, head: bytes, reading: Reading) -> Record | None:
+    """The first record with enough of the usual column names, though it be written as a comment."""
+    width, _ = _usual_width(_sample(dialect, head))
+    plain, uncommented = head, re.sub(rb"(?m)^[#%]+ *", b"", head)
+    for text in (plain, uncommented):
+        for record in _sample(dialect, text)[:_MOST_TITLE_RECORDS]:
+            known, fields = sum(map(reading.knows, record.fields[:1000])), len(record.fields)
+            # Prose can hold such words, so it must also be as wide as the rows.
+            may_be_prose = text is not plain or dialect.delimiter == SPACES
+            if known >= 2 and (fields in (width, known) or not may_be_prose):
+                return record
+            if (
+                reading.is_features
+                and known
+                and width > 1
+                and abs(fields - width) <= 1 - may_be_prose
+            ):
+                return record
+            if sum(map(is_number, record.fields)) >= 2 - reading.is_features:
+                break
+    return None
+
+
+def _without_titles(records: list[Record]) -> list[Record]:
+    width, _ = _usual_width(records)
+
+    def is_title(record: Record) -> bool:
+        filled = [field for field in record.fields if field.strip()]
+        is_odd = len(filled) < 2 or len(record.fields) != width
+        return is_odd and not any(map(is_number, filled))
+
+    rows = list(itertools.dropwhile(is_title, records)) or records
+    above = records[: len(records) - len(rows)][-1:]
+    return above + rows if above and _heads_a_matrix(above[0], rows) else rows
+
+
+def _heads_a_matrix(record: Record, rows: list[Record]) -> bool:
+    """R writes no name above the row names."""
+    labels = {row.fields[0] for row in rows if len(row.fields) == len(record.fields) + 1}
+    return (
+        len(record.fields) >= 3
+        and all(record.fields)
+        and len(labels) == len(rows)
+        and not all(is_number(field) for row in rows for field in row.fields)
+        and all(is_number_or_empty(field) for row in rows for field in row.fields[1:])
+    )
+
+
+def _reads_as_header(records: list[Record], reading: Reading) -> bool:
+    first, *rest = (record.fields[: None if reading.is_features else 3] for record in records)
+    if len(records[0].fields) != len(records[-1].fields) and _heads_a_matrix(
+        records[0], records[1:]
+    ):
+        return True
+    if reading.kind.name == "pairs":
+        first = first[:2]
+    columns = list(zip(*rest, strict=False))[: len(first)]
+    numeric = [all(map(is_number_or_empty, column)) for column in columns]
+    if any(map(is_number, first)):
+        # A matrix's header, or the one that pandas gives an array: then the names are refused.
+        corner = first[0].strip()
+        is_pandas = [corner, *first[1:2]] == ["", "0"]
+        if reading.is_features:
+            return not corner or (any(numeric[:1]) and not is_number(corner))
+        return any(numeric[:1]) and (reading.knows(corner) or is_pandas)
+    named = (
+        holds_numbers and not is_number_or_empty(name)
+        for name, holds_numbers in zip(first, numeric, strict=False)
+    )
+    recurs = any(name in column for name, column in zip(first, columns, strict=False))
+    return any(map(reading.knows, first)) or any(named) or (reading.is_features and not recurs)

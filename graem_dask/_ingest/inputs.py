@@ -1,0 +1,56 @@
+"""The tables that a fit reads, opened and checked before a cluster is started."""
+
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, replace
+from typing import Any
+
+from graem_dask._errors import InputError
+from graem_dask._ingest.formats import SimilarityMatrixError
+from graem_dask._ingest.kinds import RATINGS, Reading
+from graem_dask._ingest.reader import Table, open_table
+from graem_dask._settings import SIDES, DataSettings, Side
+from graem_dask._store.location import Location
+
+
+@dataclass(frozen=True)
+class Inputs:
+    tables: dict[str, Table]  # by their settings' names: ratings, user_graph, item_features, ...
+    settings: DataSettings
+    seed: int  # breaks ties between neighbours
+
+    @staticmethod
+    def open(ratings: Location, settings: DataSettings, seed: int = 0) -> "Inputs":
+        tables = {"ratings": open_table(ratings, Reading.main(RATINGS, settings))}
+        for side in SIDES:
+            edges = Reading.of_graph(side, settings, seed)
+            if (path := getattr(settings, name := f"{side}_graph")) is not None:
+                tables[name] = open_table(Location.of(path), edges)
+            if (path := getattr(settings, name := f"{side}_features")) is not None:
+                try:
+                    tables[name] = open_table(
+                        Location.of(path), Reading.of_features(side, settings)
+                    )
+                except SimilarityMatrixError:
+                    tables[name] = open_table(Location.of(path), replace(edges, chosen={}))
+        if len({table.first_index for table in tables.values()} - {None}) > 1:
+            raise InputError(
+                "Matrix Market counts rows from 1, and .npz from 0; give --first-index, so that "
+                "both have the same ids"
+            )
+        return Inputs(tables, settings, seed)
+
+    def of_side(self, side: Side) -> dict[str, Table]:
+        return {name: table for name, table in self.tables.items() if name.startswith(side)}
+
+    def check_apart_from(self, out: Location) -> None:
+        for table in self.tables.values():
+            table.check_apart_from(out)
+
+    def sample_files(self) -> list[Location]:
+        return [table.files[-1] for table in self.tables.values()]
+
+    def stamps(self) -> list[Any]:
+        """Changes when any file does, or the way in which they are read."""
+        with ThreadPoolExecutor(16) as pool:
+            files = {name: [*pool.map(Location.stamp, t.files)] for name, t in self.tables.items()}
+        return [files, self.settings.model_dump(), self.seed]

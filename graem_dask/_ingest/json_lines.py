@@ -1,0 +1,135 @@
+"""JSON Lines: one object to a line. Arrow reads evenly typed blocks, and Python the others."""
+
+import codecs
+import itertools
+import json
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass
+from decimal import Decimal
+from functools import partial
+from typing import Any
+
+import pyarrow as pa
+import pyarrow.json
+
+from graem_dask._errors import InputError
+from graem_dask._ingest.faults import refuse_or_warn
+from graem_dask._ingest.lines import Lines, cut_lines
+from graem_dask._ingest.parts import Opened, Part, Positions, RawBatch
+from graem_dask._ingest.textfile import Head, TextFile
+from graem_dask._settings import ReadSettings
+
+_SAMPLE_LINES = 1000
+_LONGEST_NUMBER = 40  # digits
+
+
+@dataclass(frozen=True)
+class JsonPart:
+    lines: Lines
+    keys: dict[str, str]  # by role
+    schema: pa.Schema | None  # of the first lines, if Arrow would read such values exactly
+    settings: ReadSettings
+
+    def batches(self) -> Iterator[RawBatch]:
+        for offset, block in self.lines.blocks():
+            warnings: list[str] = []
+            if not block.isspace():
+                block = self.lines.as_utf8(block, offset, self.settings.encoding, warnings)
+                columns, bad = self._by_arrow(block) or self._by_python(block, offset, warnings)
+                yield RawBatch(
+                    columns, partial(self._place, block, offset), warnings, Counter(bad=bad)
+                )
+
+    def _by_arrow(self, block: bytes) -> tuple[dict[str, pa.Array], int] | None:
+        # Arrow is not safe on a block that begins with anything but an object.
+        if self.schema is not None and block.startswith(b"{"):
+            with suppress(pa.ArrowInvalid):
+                table = pyarrow.json.read_json(
+                    pa.BufferReader(block),
+                    pyarrow.json.ReadOptions(use_threads=False, block_size=len(block) + 1),
+                    pyarrow.json.ParseOptions(self.schema, unexpected_field_behavior="ignore"),
+                )
+                return {role: table[key].combine_chunks() for role, key in self.keys.items()}, 0
+        return None
+
+    def _by_python(
+        self, block: bytes, offset: int, warnings: list[str]
+    ) -> tuple[dict[str, pa.Array], int]:
+        texts: dict[str, list[str | None]] = {role: [] for role in self.keys}
+        bad, examples = 0, list[str]()
+        for number, row in _objects(block):
+            if row is not None:
+                for role, key in self.keys.items():
+                    texts[role].append(_text(row.get(key)))
+                continue
+            bad += 1
+            if bad == 1:
+                finding = f"{self.lines.name(offset, number)}: it is not one JSON object"
+                refuse_or_warn(finding, self.settings.skips, examples)
+        warnings += examples
+        try:
+            return {role: pa.array(values, pa.string()) for role, values in texts.items()}, bad
+        except UnicodeError as error:
+            raise InputError(f"{self.lines.text.file} holds broken Unicode: {error}") from None
+
+    def _place(self, block: bytes, offset: int, row: int) -> str:
+        numbers = (number for number, found in _objects(block) if found is not None)
+        return self.lines.name(offset, next(itertools.islice(numbers, row, None), row))
+
+
+def is_json(head: Head) -> bool:
+    """An id such as {1b4e28ba-...} also begins with a brace."""
+    start = head.data.removeprefix(codecs.BOM_UTF8).lstrip()[:200].translate(None, b" \t\r\n")
+    return start.startswith((b'{"', b'[{"'))
+
+
+def open_json(text: TextFile, head: Head, settings: ReadSettings) -> Opened:
+    sample = head.data.removeprefix(codecs.BOM_UTF8)
+    first = itertools.islice(_objects(sample.decode(errors="replace").encode()), _SAMPLE_LINES)
+    rows = [row for _, row in first if row is not None]
+    if not rows or sample.lstrip().startswith(b"["):
+        raise InputError(
+            f"{text.file} is one JSON document; save it as JSON Lines, with one object to a line"
+        )
+    keys = list(dict.fromkeys(key for row in rows for key in row))
+
+    def cut(positions: Positions, has_header: bool, split: bool) -> list[Part]:
+        wanted = {role: keys[at] for role, at in positions.items()}
+        types = {key: _type(role, [row.get(key) for row in rows]) for role, key in wanted.items()}
+        schema = None if None in types.values() else pa.schema(types)
+        ranges = cut_lines(text, len(head.data) - len(sample), split)
+        return [JsonPart(lines, wanted, schema, settings) for lines in ranges]
+
+    texts = [[_text(row.get(key)) or "" for key in keys] for row in rows]
+    return Opened(text.file, [keys, *texts], True, cut, is_typed=True)
+
+
+def _objects(block: bytes) -> Iterator[tuple[int, dict[str, Any] | None]]:
+    """Each line that is not blank, by its number; None if it is no object."""
+    decoder = json.JSONDecoder(parse_float=Decimal)
+    for number, line in enumerate(block.split(b"\n")):
+        if line.strip():
+            try:
+                row = decoder.decode(line.decode())
+            except (ValueError, ArithmeticError, RecursionError):
+                row = None
+            yield number, row if isinstance(row, dict) else None
+
+
+def _type(role: str, values: list[Any]) -> pa.DataType | None:
+    kinds = set(map(type, values)) - {type(None)}
+    if kinds <= {int, Decimal} and role in ("rating", "weight", "time"):
+        return pa.float64()
+    return pa.string() if kinds == {str} else pa.int64() if kinds == {int} else None
+
+
+def _text(value: Any) -> str | None:
+    if isinstance(value, Decimal) and value.adjusted() < _LONGEST_NUMBER and value == int(value):
+        return str(int(value))  # so 5.0 is the id 5
+    if isinstance(value, list):
+        return "|".join(filter(None, map(_text, value)))
+    if isinstance(value, bool):
+        return str(int(value))
+    return None if value is None or value != value else str(value)

@@ -1,0 +1,128 @@
+"""The kinds of table that are read, the usual names of their columns, and the user's own word."""
+
+import re
+from dataclasses import dataclass, field
+
+from graem_dask._errors import InputError
+from graem_dask._settings import DataSettings, ReadSettings, Side, flag_name
+
+
+@dataclass(frozen=True)
+class Role:
+    name: str
+    usual_names: tuple[str, ...]  # simplified, best first
+    required: bool = True
+
+
+def _id_names(*stems: str) -> tuple[str, ...]:
+    return tuple(f"{stem}id" for stem in stems) + stems
+
+
+def _ends(number: str, letter: str) -> tuple[str, ...]:
+    stems = (*_id_names("user", "item", "node"), "id", *_id_names("movie", "product"))
+    return tuple(f"{stem}{mark}" for mark in (number, letter) for stem in stems)
+
+
+USER = Role("user", (*_id_names("user", "customer", "member", "reviewer"), "uid", "username"))
+ITEM = Role(
+    "item",
+    (*_id_names("item", "movie", "product", "film", "book", "track"), "iid", "asin", "isbn", "sku"),
+)
+_RATING = Role("rating", ("rating", "ratings", "score", "stars", "value"))
+_TIME = Role(
+    "time",
+    (
+        *("timestamp", "ts", "updatedat", "ratedat", "createdat", "datetime", "unixreviewtime"),
+        *("date", "time"),
+    ),
+    required=False,
+)
+_SOURCE = Role(
+    "source",
+    (*_id_names("source", "src", "from", "truster", "trustor", "follower"), *_ends("1", "a")),
+)
+_TARGET = Role(
+    "target", (*_id_names("target", "dst", "to", "trustee", "followee", "friend"), *_ends("2", "b"))
+)
+_WEIGHT = Role(
+    "weight", ("weight", "weights", "strength", "similarity", "trust", "value"), required=False
+)
+_KEPT = Role("kept", ("kept",), required=False)
+
+
+@dataclass(frozen=True)
+class TableKind:
+    """But for features, the first two roles are ids, and a third is a number."""
+
+    name: str
+    roles: tuple[Role, ...]
+
+    @property
+    def required(self) -> list[Role]:
+        return [role for role in self.roles if role.required]
+
+
+RATINGS = TableKind("ratings", (USER, ITEM, _RATING, _TIME))
+PAIRS = TableKind("pairs", (USER, ITEM))
+EDGES = TableKind("edges", (_SOURCE, _TARGET, _WEIGHT, _KEPT))
+_FEATURES = {
+    role.name: TableKind("features", (Role("id", (*role.usual_names, "id", "nodeid", "node")),))
+    for role in (USER, ITEM)
+}
+_FEATURE_KINDS = ("id", "number", "category", "multi")
+
+
+@dataclass(frozen=True)
+class Reading:
+    """How to read one table."""
+
+    kind: TableKind
+    settings: ReadSettings = field(default_factory=ReadSettings)
+    chosen: dict[str, str] = field(default_factory=dict)  # a role -> a column's name or number
+    flag: str = "--user-column, --item-column and --rating-column"  # what chooses its columns
+    features: dict[str, str] = field(default_factory=dict)  # a column -> its kind, or ""
+    neighbours: int | None = None  # to keep of each row of a similarity matrix
+    seed: int = 0
+
+    @staticmethod
+    def main(kind: TableKind, settings: ReadSettings) -> "Reading":
+        named = {role.name: getattr(settings, f"{role.name}_column") for role in kind.roles}
+        return Reading(kind, settings, {role: name for role, name in named.items() if name})
+
+    @staticmethod
+    def of_graph(side: Side, settings: DataSettings, seed: int) -> "Reading":
+        flag = flag_name(key := f"{side}_graph_columns")
+        names = _listed(getattr(settings, key))
+        if names and len(names) not in (2, 3):
+            raise InputError(f"{flag} takes two or three columns: SOURCE,TARGET[,WEIGHT]")
+        chosen = dict(zip(("source", "target", "weight"), [*names, "none"], strict=False))
+        own = settings.for_side_tables(), chosen if names else {}, flag
+        return Reading(EDGES, *own, neighbours=settings.neighbours, seed=seed)
+
+    @staticmethod
+    def of_features(side: Side, settings: DataSettings) -> "Reading":
+        flag, features = flag_name(key := f"{side}_feature_columns"), dict[str, str]()
+        for entry in _listed(getattr(settings, key)):
+            name, _, kind = entry.rpartition(":")
+            features |= {name: kind} if kind in _FEATURE_KINDS else {entry: ""}
+        chosen = {kind: name for name, kind in features.items() if kind == "id"}
+        features = {name: kind for name, kind in features.items() if kind != "id"}
+        return Reading(_FEATURES[side], settings.for_side_tables(), chosen, flag, features)
+
+    @property
+    def is_features(self) -> bool:
+        return self.kind.name == "features"
+
+    def knows(self, name: str) -> bool:
+        """Whether a header might hold this word."""
+        given = [word for word in (*self.chosen.values(), *self.features) if not word.isdigit()]
+        usual = (word for role in self.kind.roles[:3] for word in role.usual_names)
+        return simplified(name) in (*usual, *map(simplified, given))
+
+
+def simplified(name: str) -> str:
+    return re.sub(r"[\W_]", "", name).lower()
+
+
+def _listed(text: str | None) -> list[str]:
+    return [name.strip() for name in (text or "").split(",") if name.strip()]

@@ -1,0 +1,108 @@
+"""Cuts a text file into ranges of whole lines, which tasks read in blocks."""
+
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import IO
+
+from graem_dask._errors import InputError
+from graem_dask._ingest.parts import CannotSplitError
+from graem_dask._ingest.textfile import LONGEST_LINE, TextFile
+
+PART_BYTES = 2**25
+
+
+@dataclass(frozen=True)
+class Lines:
+    """The lines that begin in bytes [start, stop) of a file."""
+
+    text: TextFile
+    start: int
+    stop: int | None = None  # None: the range is alone, and runs to the end
+    starts_mid_line: bool = False
+
+    def blocks(self, quotes: bool = False) -> Iterator[tuple[int, bytes]]:
+        """Yield offsets and bytes. With `quotes`, no block ends inside a quoted field."""
+        offset = self.start - self.starts_mid_line
+        with self.text.open(offset) as stream:
+            if self.starts_mid_line:
+                offset += len(stream.readline(LONGEST_LINE))
+            while block := stream.read(
+                PART_BYTES if self.stop is None else max(self.stop - offset, 0)
+            ):
+                if not block.endswith(b"\n"):
+                    block += stream.readline(LONGEST_LINE)
+                self._check_lengths(block, offset)
+                if quotes and has_open_quote(block):
+                    if self.stop is not None:
+                        raise CannotSplitError
+                    block += _rest_of_quoted_field(stream)
+                yield offset, block
+                offset += len(block)
+
+    def name(self, offset: int, lines_after: int = 0) -> str:
+        return self.text.name_line(self.text.line_at(offset) + lines_after)
+
+    def as_utf8(
+        self, block: bytes, offset: int, encoding: str | None, warnings: list[str]
+    ) -> bytes:
+        """`encoding` is for text that is not UTF-8."""
+        try:
+            block.decode()
+        except UnicodeDecodeError as error:
+            if (recoded := recode(block, encoding)) is None:
+                place = self.name(offset, block.count(b"\n", 0, error.start))
+                remedy = (
+                    f"nor is it {encoding}" if encoding else "name its encoding with --encoding"
+                )
+                raise InputError(
+                    f"{place}: the byte {block[error.start]:#x} is not UTF-8; {remedy}"
+                ) from None
+            if not encoding:
+                warnings.append(
+                    f"{self.text.file} is not UTF-8, so it is read as Windows-1252; --encoding "
+                    "names another"
+                )
+            return recoded
+        return block
+
+    def _check_lengths(self, block: bytes, offset: int) -> None:
+        start = 0
+        while len(block) - start >= LONGEST_LINE:
+            if (end := block.rfind(b"\n", start, start + LONGEST_LINE)) < 0:
+                raise self.text.too_long(self.text.line_at(offset + start))
+            start = end + 1
+
+
+def cut_lines(text: TextFile, start: int, split: bool) -> list[Lines]:
+    if not (split and text.is_seekable and text.size > PART_BYTES):
+        return [Lines(text, start)]
+    cuts = range(start, text.size, PART_BYTES)
+    return [Lines(text, cut, cut + PART_BYTES, starts_mid_line=cut > start) for cut in cuts]
+
+
+def recode(block: bytes, encoding: str | None) -> bytes | None:
+    """Turn a legacy encoding into UTF-8. Returns None for UTF-8 with a few broken bytes."""
+    sound = block.decode(errors="ignore")
+    if not (broken := len(block) - len(sound.encode())):
+        return block
+    accented = len(sound) - len(sound.encode("ascii", "ignore"))
+    if not encoding and (accented >= broken or re.search(rb"[\x81\x8d\x8f\x90\x9d]", block)):
+        return None
+    try:
+        return block.decode(encoding or "cp1252").encode()
+    except UnicodeError:
+        return None
+
+
+def has_open_quote(block: bytes) -> bool:
+    return b'"' in block and block.count(b'"') % 2 == 1
+
+
+def _rest_of_quoted_field(stream: IO[bytes]) -> bytes:
+    rest = bytearray()
+    while len(rest) < LONGEST_LINE and (line := stream.readline(LONGEST_LINE)):
+        rest += line
+        if line.count(b'"') % 2:
+            break
+    return bytes(rest)

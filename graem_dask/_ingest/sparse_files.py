@@ -1,0 +1,90 @@
+"""Matrix Market and SciPy's `.npz`, whose ids are row and column numbers. One task reads a file."""
+
+import io
+import zipfile
+import zlib
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import scipy.io
+import scipy.sparse
+
+from graem_dask._errors import InputError
+from graem_dask._ingest.dense import filled_cells
+from graem_dask._ingest.kinds import Reading
+from graem_dask._ingest.parts import RawBatch
+from graem_dask._ingest.textfile import TextFile
+
+MATRIX_MARKET, NPZ = "Matrix Market", "SciPy's .npz"
+_BATCH_ENTRIES = 2**21
+
+
+@dataclass(frozen=True)
+class SparsePart:
+    text: TextFile
+    form: str
+    reading: Reading
+
+    @property
+    def first_index(self) -> int:
+        given = self.reading.settings.first_index
+        return int(self.form == MATRIX_MARKET) if given is None else given
+
+    def batches(self) -> Iterator[RawBatch]:
+        matrix, first = self._load(), self.first_index
+        if isinstance(matrix, np.ndarray):
+            rows, columns = (pa.array(np.arange(size) + first) for size in matrix.shape)
+            cells = filled_cells(matrix.astype(np.float32), rows, columns, self.reading)
+            yield replace(cells, place=lambda row: str(self.text.file))
+            return
+        roles = [role.name for role in self.reading.kind.roles[:3]]
+        for start in range(0, len(matrix.data), _BATCH_ENTRIES):
+            some = slice(start, start + _BATCH_ENTRIES)
+            ends = (pa.array(axis[some].astype(np.int64) + first) for axis in matrix.coords)
+            values = [*ends, pa.array(matrix.data[some].astype(np.float64))]
+
+            def place(row: int, ids: list[pa.Array] = values) -> str:
+                return f"{self.text.file}, row {ids[0][row]} and column {ids[1][row]}"
+
+            yield RawBatch(dict(zip(roles, values, strict=False)), place)
+
+    def _load(self) -> Any:
+        """Repeated entries and zeros stay as they are stored."""
+        try:
+            matrix = self._load_npz() if self.form == NPZ else self._load_matrix_market()
+            if matrix.ndim != 2 or matrix.dtype.kind not in "biuf":
+                raise ValueError(
+                    f"it has {matrix.ndim} dimension(s), and is of type {matrix.dtype}"
+                )
+            return matrix if isinstance(matrix, np.ndarray) else matrix.tocoo()
+        except InputError:
+            raise
+        except (
+            ValueError,
+            KeyError,
+            OverflowError,
+            EOFError,
+            zlib.error,
+            zipfile.BadZipFile,
+        ) as error:
+            raise InputError(
+                f"{self.text.file} cannot be read as {self.form} ({error}); check that it is a "
+                "whole matrix of real numbers"
+            ) from None
+
+    def _load_npz(self) -> Any:
+        with self.text.file.open() as stored:
+            matrix = scipy.sparse.load_npz(stored)
+        if hasattr(matrix, "check_format"):
+            matrix.check_format(full_check=True)  # SciPy trusts the offsets when it converts
+        return matrix
+
+    def _load_matrix_market(self) -> Any:
+        with self.text.open() as stream:
+            data = stream.read().removeprefix(b"\xef\xbb\xbf") + b"\n"
+        if scipy.io.mminfo(io.BytesIO(data))[2] > len(data):
+            raise ValueError("it declares more entries than it has bytes")
+        return scipy.io.mmread(io.BytesIO(data))

@@ -1,0 +1,53 @@
+"""From the nearest groups of equal nodes to the nearest nodes."""
+
+import numpy as np
+
+from graem_dask._kernels.jit import Indices, Keys, Offsets, OutRecords, Records, kernel
+from graem_dask._kernels.keys import pair_key
+
+
+def pick_members(
+    first_group: int, near: Records, groups: Indices, starts: Offsets, keys: Keys, key: np.uint64
+) -> Records:
+    """Give each node of the groups from `first_group` on as many neighbours as `near` is wide.
+
+    It takes them from its own group and then from those that are `near`, and draws at random
+    from a group that has more than it needs. The rest of its row is -1.
+    """
+    first, stop = starts[first_group], starts[first_group + len(near)]
+    picked = np.full((stop - first, near.shape[1]), -1, np.int32)
+    _pick(first_group, near, groups, starts, keys, key, picked)
+    return picked
+
+
+@kernel
+def _pick(
+    first_group: int,
+    near: Records,
+    groups: Indices,
+    starts: Offsets,
+    keys: Keys,
+    key: np.uint64,
+    picked: OutRecords,
+) -> None:
+    wanted = picked.shape[1]
+    for row in range(len(picked)):
+        node, count = starts[first_group] + row, 0
+        draw = pair_key(keys[node], key)
+        for turn in range(wanted + 1):
+            group = near[groups[node] - first_group, turn - 1] if turn else groups[node]
+            if group < 0 or count == wanted:
+                break
+            size, before = starts[group + 1] - starts[group] - (turn == 0), count
+            # Floyd's sampling: distinct members, with one draw for each.
+            for limit in range(size - min(size, wanted - count), size):
+                draw = pair_key(draw, key)
+                member = np.int64(draw % np.uint64(limit + 1))
+                for earlier in range(before, count):
+                    if picked[row, earlier] == member:
+                        member = np.int64(limit)
+                picked[row, count] = member
+                count += 1
+            for place in range(before, count):
+                member = starts[group] + picked[row, place]
+                picked[row, place] = member + (turn == 0 and member >= node)

@@ -1,0 +1,72 @@
+"""How far a table's ids are the model's, with examples where they are not."""
+
+from collections import Counter
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from graem_dask._errors import InputError
+from graem_dask._events import Reporter
+from graem_dask._ingest.accounts import FEW_SHARED, listed, warn_of_left_out
+from graem_dask._ingest.batches import Batch
+from graem_dask._ingest.ids import UNKNOWN
+from graem_dask._kernels.jit import Indices
+from graem_dask._serve.predictor import Predictor
+from graem_dask._settings import SIDES
+from graem_dask._store.location import Location
+
+_ENOUGH_PAIRS = 20  # to suspect swapped columns
+
+
+@dataclass
+class Overlap:
+    counts: Counter[str] = field(default_factory=Counter)
+    strangers: dict[str, str] = field(default_factory=dict)  # unknown ids beside known ones
+    warnings: list[str] = field(default_factory=list)
+
+    @staticmethod
+    def total(parts: list["Overlap"]) -> "Overlap":
+        return Overlap(
+            sum((part.counts for part in parts), Counter()),
+            {side: ids for part in parts for side, ids in part.strangers.items()},
+            [warning for part in parts for warning in part.warnings],
+        )
+
+    def look_up(self, batch: Batch, predictor: Predictor) -> tuple[Indices, Indices]:
+        """Return the model's rows for the batch's users and items, and count the unknown."""
+        sides, columns = (predictor.users, predictor.items), (batch.first, batch.second)
+        users, items = (nodes.rows_of(column) for nodes, column in zip(sides, columns, strict=True))
+        for side, nodes, column, rows in zip(SIDES, sides, columns, (users, items), strict=True):
+            self.counts[side] += int((rows != UNKNOWN).sum())
+            if len(unknown := column.codes[(rows == UNKNOWN) & (column.codes != UNKNOWN)]):
+                examples = listed(column.ids.take(np.unique(unknown[:100])[:3]))
+                self.strangers[side] = (
+                    f" It has ids like {examples}, and the model has {listed(nodes.ids[:3])}."
+                )
+        cold = swapped = int((np.minimum(users, items) == UNKNOWN).sum())
+        if cold:
+            turned = predictor.users.rows_of(batch.second), predictor.items.rows_of(batch.first)
+            swapped = int((np.minimum(*turned) == UNKNOWN).sum())
+        self.counts.update(batch.left_out, pairs=len(users), cold=cold, cold_if_swapped=swapped)
+        self.warnings += batch.warnings
+        return users, items
+
+    def report(self, source: Location, reporter: Reporter, refuse_strangers: bool = False) -> None:
+        counts, pairs = self.counts, self.counts["pairs"]
+        findings = [
+            f"{source}: the model knows the {side} of {counts[side]:,} of its {pairs:,} rows."
+            f"{self.strangers.get(side, '')} Check the columns, and that ids are spelt alike"
+            for side in SIDES
+            if counts[side] < FEW_SHARED * pairs
+        ]
+        gain = counts["cold"] - counts["cold_if_swapped"]
+        if gain > FEW_SHARED * pairs and (findings or pairs >= _ENOUGH_PAIRS):
+            findings.append(
+                f"{source}: {gain:,} more of its {pairs:,} pairs would be known with users and "
+                f"items swapped.{''.join(self.strangers.values())} --user-column and --item-column "
+                "say which is which"
+            )
+        if refuse_strangers and not any(counts[side] for side in SIDES):
+            raise InputError("\n".join(findings))
+        warn_of_left_out(str(source), counts, reporter)
+        reporter.warn(*findings, *self.warnings)
