@@ -11,10 +11,10 @@ from benchmarks.harness import Bench, graph_flags
 BENCHMARKS = {
     benchmark.__name__: benchmark
     for benchmark in (
-        *(speed.sweep, speed.whole, speed.phases, speed.sampler, speed.startup),
+        *(speed.sweep, speed.whole, speed.phases, speed.sampler, speed.recommend, speed.startup),
         *(inputs.text, inputs.neighbours),
         *(scale.tenfold, scale.skew, scale.traffic, scale.scheduler),
-        *(accuracy.accuracy, accuracy.pruning, nights.nights),
+        *(accuracy.accuracy, accuracy.pruning, accuracy.tuning, nights.nights),
     )
 }
 

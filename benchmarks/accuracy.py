@@ -177,3 +177,22 @@ def _with_random_edges(folder: Path) -> Path:
         edges.to_parquet(graphs / f"truth/{file.stem}.parquet", index=False)
         edges[["source", "target"]].to_parquet(graphs / f"{file.stem}.parquet", index=False)
     return graphs
+
+
+def tuning(bench: Bench) -> str:
+    """`graem tune` on each training file, and then a fit with its result."""
+    rows = []
+    for name, paper in {"ml-100k": 0.9174, "douban": 0.7323, "flixster": 0.8857}.items():
+        folder = bench.public(name)
+        tuned = graem("tune", folder / "train.csv", *graph_flags(folder))
+        flags = [
+            f"--{key.replace('_', '-')}={value}" for key, value in tuned.result["best"].items()
+        ]
+        fitted = bench.fit(
+            folder / "train.csv", *graph_flags(folder), *flags, test=folder / "test.csv"
+        )
+        chosen, trials = f"`{' '.join(flags)}`", len(tuned.result["trials"])
+        rows.append(
+            [name, trials, tuned.seconds, chosen, f"{fitted.result['rmse']:.4f}", str(paper)]
+        )
+    return table(["Data", "Trials", "Seconds", "Chosen", "Test RMSE", "The paper's best"], rows)

@@ -63,6 +63,32 @@ def implicit(workload: Path, rank: int, iterations: int) -> dict[str, float]:
     return {"seconds": time.perf_counter() - started}
 
 
+def implicit_recommend(version: Path, rank: int, k: int) -> dict[str, float]:
+    """The top k of every user, from a version's own factors, with all of it in memory."""
+    import zarr
+    from implicit.cpu.als import AlternatingLeastSquares
+
+    stored = zarr.open_group(version, mode="r")
+    users, items, bias = (stored[name][:] for name in ("user/factors", "item/factors", "item/bias"))
+    indices, indptr = stored["user/rated/indices"][:], stored["user/rated/indptr"][:]
+    rated = sp.csr_matrix((np.ones(len(indices), "f4"), indices, indptr), (len(users), len(items)))
+    with threadpool_limits(1, "blas"):
+        model = AlternatingLeastSquares(rank + 1, num_threads=THREADS)
+    model.user_factors = np.column_stack([users, np.ones(len(users), "f4")])
+    model.item_factors = np.column_stack([items, bias])
+    seconds = []
+    for blas in (1, THREADS):  # the quicker of the two counts
+        with threadpool_limits(blas, "blas"):
+            started = time.perf_counter()
+            found, _ = model.recommend(np.arange(len(users)), rated, N=k)
+            seconds.append(time.perf_counter() - started)
+    ours = pd.read_parquet(version.parents[1] / "top.parquet").item.to_numpy().reshape(-1, k)
+    return {
+        "seconds": min(seconds),
+        "agreement": float((stored["item/ids"][:][found] == ours).mean()),
+    }
+
+
 def spark(workload: Path, rank: int, iterations: int) -> dict[str, float]:
     """From Parquet to factors in memory, the session's start included."""
     from pyspark.ml.evaluation import RegressionEvaluator
@@ -102,5 +128,5 @@ def myfm(folder: Path, rank: int, iterations: int) -> dict[str, float]:
 
 if __name__ == "__main__":
     name, folder, rank, iterations, *rest = sys.argv[1:]
-    peer = {"cmfrec": cmfrec, "implicit": implicit, "spark": spark, "myfm": myfm}[name]
+    peer = {f.__name__: f for f in (cmfrec, implicit, implicit_recommend, spark, myfm)}[name]
     print(json.dumps(peer(Path(folder), int(rank), int(iterations), *map(float, rest))))

@@ -1,10 +1,11 @@
 """Time: against peers, by phase, and at start-up."""
 
 import statistics
+import tempfile
 from pathlib import Path
 from typing import Any
 
-from benchmarks.harness import Bench, gigabytes, graph_flags, run, table
+from benchmarks.harness import FIXED, Bench, gigabytes, graem, graph_flags, run, table
 
 _IMPORTS = "import distributed, zarr, numba, pandas"
 ONE_WORKER, TWO_WORKERS = (("--workers", count, "--threads=1") for count in (1, 2))
@@ -82,6 +83,34 @@ def sampler(bench: Bench) -> str:
     fitted = bench.fit(workload / "train", *graph_flags(workload), bayes, test=workload / "test")
     rows[-1][-2:] = fitted.seconds, f"{fitted.result['rmse']:.4f}"
     return table(["Method", "Sweep (s)", "Over `grals`", "Whole fit (s)", "Test RMSE"], rows)
+
+
+def recommend(bench: Bench) -> str:
+    """The top 10 of every user of ml20m: the whole command, against implicit's call alone."""
+    with tempfile.TemporaryDirectory(dir=bench.work) as folder:
+        dataset, store = bench.dataset(bench.workload("ml20m")), Path(folder)
+        version = graem(
+            "fit", dataset, "--out", store, "--method=grals", *FIXED, "--sweeps=8"
+        ).result["version"]
+        runs = [
+            graem("recommend", store, "-k", 10, "--out", store / "top.parquet")
+            for _ in range(bench.repeats)
+        ]
+        peer = run(
+            "-m", "benchmarks.peers", "implicit_recommend", store / "versions" / version, 10, 10
+        ).result
+    ours = statistics.median(each.seconds for each in runs)
+    row = (
+        ours,
+        gigabytes(runs[0].peak),
+        peer["seconds"],
+        peer["seconds"] / ours,
+        f"{peer['agreement']:.3%}",
+    )
+    return table(
+        ["`graem recommend` (s)", "Its peak memory", "implicit (s)", "Ratio", "Same item and rank"],
+        [row],
+    )
 
 
 def startup(bench: Bench) -> str:

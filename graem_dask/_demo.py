@@ -12,18 +12,21 @@ from graem_dask._ingest.kinds import RATINGS, Reading
 from graem_dask._ingest.reader import open_table
 from graem_dask._jobs.data import ingest
 from graem_dask._jobs.fitting import Fitting
+from graem_dask._report.page import write_report
 from graem_dask._serve.edges import write_edges
 from graem_dask._serve.evaluate import evaluate
 from graem_dask._serve.output import TableOutput
 from graem_dask._settings import SIDES, DataSettings, LayoutSettings, ModelSettings, SynthSettings
-from graem_dask._store.location import Location
+from graem_dask._store.location import Location, StorageError
 from graem_dask._store.model import StoredModel
 from graem_dask._store.versions import ModelStore
 from graem_dask._synth.shapes import SHAPES
 from graem_dask._synth.workload import write_workload
 
 
-def run_demo(runner: Runner, folder: Location, seed: int, reporter: Reporter) -> dict[str, Any]:
+def run_demo(
+    runner: Runner, folder: Location, seed: int, report: Location, reporter: Reporter
+) -> dict[str, Any]:
     workload = write_workload(SHAPES["planted"], folder, SynthSettings(seed=seed), Reporter())
     paths = {f"{side}_graph": (folder / f"{side}_graph.parquet").url for side in SIDES}
     graphs = DataSettings.model_validate(paths)
@@ -40,9 +43,12 @@ def run_demo(runner: Runner, folder: Location, seed: int, reporter: Reporter) ->
             dataset
         )
         rmse[method] = evaluate(runner, StoredModel.open(store.root), test, reporter)["rmse"]
-    return {"workload": workload, "rmse": rmse} | _score_pruning(
-        StoredModel.open(store.root), folder
-    )
+    result = {"workload": workload, "rmse": rmse, "report": None}
+    try:
+        result["report"] = write_report(store.root, None, report, reporter)["out"]
+    except StorageError as error:
+        reporter.warn(f"{error}; --report names another place")
+    return result | _score_pruning(StoredModel.open(store.root), folder)
 
 
 def _score_pruning(model: StoredModel, folder: Location) -> dict[str, float]:

@@ -1,6 +1,7 @@
 """What a user may set, with its limits. Flags are made from these fields."""
 
 import re
+from collections.abc import Callable
 from typing import Any, Literal, Self, TypeVar
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator, model_validator
@@ -112,10 +113,10 @@ class DataSettings(ReadSettings):
 class ModelSettings(Settings):
     """What to fit."""
 
-    method: Literal["graem", "graem-bayes", "grals", "pmf"] = Field(
+    method: Literal["graem", "graem-bayes", "grals", "pmf", "kpmf"] = Field(
         default="graem",
         description="graem prunes the graphs, and graem-bayes also samples the posterior; "
-        "grals trusts the graphs, and pmf ignores them.",
+        "grals and kpmf trust the graphs, and pmf ignores them.",
     )
     rank: int = Field(default=10, ge=1, le=1000, description="Factors for each user and item.")
     ridge: float | None = Field(
@@ -126,6 +127,15 @@ class ModelSettings(Settings):
     )
     graph_weight: float | None = Field(
         default=None, ge=0, le=1e12, description="Pull between neighbours. Default: found likewise."
+    )
+    item_ridge_ratio: float = Field(
+        default=1.0, ge=1e-6, le=1e6, description="The items' ridge over the users'."
+    )
+    item_weight_ratio: float = Field(
+        default=1.0, ge=1e-6, le=1e6, description="The items' graph weight over the users'."
+    )
+    gamma: float | None = _optional(
+        "Under kpmf, the kernel's gamma: graph weight over ridge.", ge=0, le=1e9
     )
     sweeps: int | None = Field(
         default=None,
@@ -158,6 +168,8 @@ class ModelSettings(Settings):
     def _only_graem_prunes(self) -> Self:
         if not self.method.startswith("graem") and self.prune not in (None, "none"):
             raise ValueError(f"--method {self.method} does not prune; use --method graem")
+        if self.gamma is not None and (self.method != "kpmf" or self.graph_weight is not None):
+            raise ValueError("--gamma is for --method kpmf, in place of --graph-weight")
         return self
 
 
@@ -264,13 +276,15 @@ def explained(message: str) -> str:
     return message[0].lower() + message[1:]
 
 
-def validated(kind: type[_S], values: dict[str, Any]) -> _S:
+def validated(
+    kind: type[_S], values: dict[str, Any], spell: Callable[[str], str] = flag_name
+) -> _S:
     """Build settings from `values`, or say what is wrong."""
     try:
         return kind(**values)
     except ValidationError as error:
         faults = [
-            (f"{flag_name(str(fault['loc'][0]))} {fault['input']}: " if fault["loc"] else "")
+            (f"{spell(str(fault['loc'][0]))} {fault['input']}: " if fault["loc"] else "")
             + explained(fault["msg"])
             for fault in error.errors()
         ]

@@ -182,11 +182,13 @@ def test_synth_plants_the_asked_share_of_corrupted_edges(graem, tmp_path):
     assert len(ratings.drop_duplicates(["user", "item"])) == result["train"] + result["test"] > 5800
 
 
-def test_in_the_demo_pruning_wins(graem):
+def test_in_the_demo_pruning_wins(graem, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     lines = graem("demo").out.splitlines()
     rmse = {line.split()[0]: float(line.split()[-1]) for line in lines[3:6]}
     assert rmse["GRAEM"] < rmse["GRALS"] < rmse["PMF"]
-    assert "% of the corrupted edges" in lines[-1]
+    assert "% of the corrupted edges" in lines[-2]
+    assert "Most contested edges" in (tmp_path / "graem-demo.html").read_text()
 
 
 def test_help_loads_no_heavy_library():

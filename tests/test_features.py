@@ -148,7 +148,7 @@ def test_every_row_of_features_is_accounted_for(tmp_path):
     graph, account = build(tmp_path, content, neighbours=1, reporter=reporter)
     assert set(graph) == {(0, 4), (4, 0), (1, 3), (3, 1)}
     assert account["left_out"] == {"repeated": 1, "incomplete": 1, "featureless": 1}
-    assert (account["rows"], account["used"], len(reporter.warnings)) == (7, 4, 2)
+    assert (account["rows"], account["used"], len(reporter.warnings)) == (7, 4, 3)
 
 
 @pytest.mark.parametrize(
@@ -165,6 +165,32 @@ def test_useless_features_are_refused(tmp_path, content, message):
         build(tmp_path, content)
 
 
+def test_the_id_is_not_taken_from_row_numbers_or_from_a_feature(tmp_path):
+    table = pd.DataFrame({"anime_id": [3, 2, 1, 0], "track": [1, 1, 9, 8]})
+    renamed = table.rename(columns={"anime_id": "id"})[["track", "id"]]
+    indexed = table[["track"]].set_axis(pd.RangeIndex(3, -1, -1, name="anime_id"))
+    for content in (table.to_csv(), table.to_parquet(), indexed.to_parquet(), renamed.to_csv()):
+        assert set(build(tmp_path, content, neighbours=1)[0]) == {(0, 1), (1, 0), (2, 3), (3, 2)}
+
+
+@pytest.mark.parametrize("form", ["jsonl", "csv", "parquet"])
+def test_an_embedding_is_numbers_in_any_form(tmp_path, form):
+    points = RNG.standard_normal((30, 4))
+    rows = [("id", "vector"), *enumerate(points.tolist()), (30, [])]
+    assert set(build(tmp_path, FORMS[form](rows), neighbours=3)[0]) == brute_force(
+        standard(points), 3
+    )
+
+
+def test_amounts_that_are_not_read_as_numbers_are_pointed_out(tmp_path):
+    content, reporter = (
+        "id;price;x\n" + "".join(f"{n};${n}.50;{n}\n" for n in range(30)),
+        Reporter(),
+    )
+    build(tmp_path, content, reporter=reporter)
+    assert "'$0.50' are not read as numbers" in reporter.warnings[0]
+
+
 def test_features_and_a_graph_are_joined(tmp_path):
     edges = written(tmp_path / "g.csv", "source,target,weight\n0,3,2\n3,0,2\n")
     graph, _ = build(tmp_path, "id,x\n0,1\n1,2\n2,8\n3,9\n", neighbours=1, item_graph=edges)
@@ -179,7 +205,11 @@ def test_features_and_a_graph_are_joined(tmp_path):
 def test_a_similarity_matrix_keeps_each_rows_largest(tmp_path, name):
     points = RNG.standard_normal((30, 3))
     matrix = pd.DataFrame(np.exp(-cdist(points, points)))
-    bare = [matrix.to_csv(header=False, index=False)] if name == "item_graph" else []
+    bare = (
+        [matrix.to_csv(header=h, index=False) for h in (False, True)]
+        if name == "item_graph"
+        else []
+    )
     for content in (
         matrix.to_csv(),
         matrix[::-1].rename(columns=str).to_parquet(index=True),

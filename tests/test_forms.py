@@ -114,6 +114,9 @@ def test_each_form_serves_ratings_and_edges(tmp_path, form):
             "0,1,2\n1,2,3.5\n4,5,1\n",
             {"header": "yes", "user_column": "0", "item_column": "1", "rating_column": "2"},
         ),
+        ('"User-ID";"ISBN";"Book-Rating"\n"1";"2";"3.5"\n"4";"5";"1"\n', {}),
+        ("reviewerID,asin,grade\n1,2,3.5\n4,5,1\n", {}),
+        ("user,item,rating,timestamp_ms\n1,2,3.5,9\n4,5,1,9\n1,2,7,8\n", {}),
         ("1~2~3.5\n4~5~1\n", {"delimiter": "~"}),
         ("1;2;3,500\n4;5;1,000\n", {"decimal": "comma"}),
         ("1,2,3.5\n1,9,good\n1,8,inf\n1,7\n4,5,1\n", {"on_bad_rows": "skip"}),
@@ -181,8 +184,12 @@ NUMBERED = pd.DataFrame(MATRIX, [11, 12, 13], [101, 102, 103, 104])
         (NUMBERED.to_csv(index_label="user"), NUMBERED),
         (pd.DataFrame(MATRIX).to_csv(), pd.DataFrame(MATRIX)),
         (pd.DataFrame(MATRIX).to_csv(header=False, index=False), pd.DataFrame(MATRIX)),
+        (NUMBERED.rename_axis("COSMIC_ID").reset_index().to_csv(), NUMBERED),
+        (LABELLED.rename_axis("line").reset_index().to_parquet(), LABELLED),
+        (LABELLED.to_csv(index=False), LABELLED.reset_index(drop=True)),
+        (LABELLED.to_csv(index_label="item").replace("\n", "\nuser,,,,\n", 1), LABELLED),
     ],
-    ids=range(11),
+    ids=range(15),
 )
 def test_a_dense_matrix_is_found_and_its_blanks_are_missing(tmp_path, content, labels):
     assert read(tmp_path, content) == cells(labels.index, labels.columns)
@@ -205,6 +212,7 @@ def test_a_matrix_wider_than_the_first_look_is_read(tmp_path):
         ),
         ('1,2,"1,234"\n', "--decimal"),
         ("1,2,good\n", "line 1: .*--on-bad-rows skip"),
+        ('"who" "joke" "grade"\n"1" 1 10 4\n"2" 2 11 3\n"3" 2 10 3\n', "--rating-column"),
         ("a,b,c,d\n1,2,x,4\n", "--rating-column"),
         (
             '{"user":1,"item":2,"rating":3}\n\n{"user":1,"item":3,"rating":"x"}',
@@ -223,7 +231,7 @@ def test_a_matrix_wider_than_the_first_look_is_read(tmp_path):
         ("x" * (2**24 + 9), "line 1: it is longer"),
         (gzip.compress(b"1,2,3\n" + b"\n" * 2**27, 6), "expands more than 500"),
     ],
-    ids=range(19),
+    ids=range(20),
 )
 def test_what_is_ambiguous_or_beyond_a_limit_is_refused_by_name(tmp_path, content, message):
     with pytest.raises(InputError, match=message):

@@ -30,6 +30,14 @@ def test_every_version_gives_what_it_gave(graem, stored):
             pd.testing.assert_frame_equal(pd.read_csv(out), then, rtol=1e-6)
 
 
+def test_the_newer_commands_take_every_version(graem, stored):
+    for row in graem("versions", stored / "model", "--json").json["versions"]:
+        model = stored / "model", "--version", row["version"], "--json"
+        assert graem("report", *model, "--out", stored / "r.html").json["version"] == row["version"]
+        history = "--history", stored / "test.csv", "--out", stored / "r.csv"
+        assert graem("recommend", *model, *history).json["rows"] > 0
+
+
 def test_a_job_goes_on_from_the_store_and_the_data_set(graem, stored):
     current = graem("versions", stored / "model", "--json").json["current"]
     (stored / "job.toml").write_text(

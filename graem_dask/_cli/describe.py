@@ -1,5 +1,7 @@
 """Each command's result in words, for when `--json` is not given."""
 
+import math
+
 from graem_dask._cli.options import Result
 
 _LEFT_OUT = {
@@ -78,10 +80,45 @@ def _fit(result: Result) -> list[str]:
 
 
 def evaluation(result: Result) -> str:
-    return (
-        f"RMSE {result['rmse']:.4f}, MAE {result['mae']:.4f} on {result['pairs']:,} pairs "
-        f"({result['cold']:,} cold)"
+    first = "RMSE {rmse:.4f}, MAE {mae:.4f} on {pairs:,} pairs ({cold:,} cold)".format(**result)
+    groups = result["by_user"].items()
+    rows = [
+        (f"{name} users", "RMSE {rmse:.4f} on {pairs:,} pairs".format(**group))
+        for name, group in groups
+        if group["pairs"]
+    ]
+    if ranking := result.get("ranking"):
+        measures = "precision {precision:.4f}, recall {recall:.4f}, NDCG {ndcg:.4f}"
+        rows += [
+            ("relevant", "ratings from {relevant_from:.3g}, of {users:,} users".format(**ranking)),
+            (f"top {ranking['k']}", measures.format(**ranking)),
+            ("popularity", measures.format(**ranking["popularity"])),
+        ]
+    return "\n".join([first, *_rows(rows)])
+
+
+def recommendations(result: Result) -> str:
+    return "Wrote {rows:,} recommendations for {users:,} users ({cold:,} cold) to {out}".format(
+        **result
     )
+
+
+def neighbours(result: Result) -> str:
+    return "Wrote {rows:,} neighbours of {nodes:,} {side}s to {out}".format(**result)
+
+
+def report(result: Result) -> str:
+    return "Wrote the report on version {version} to {out}".format(**result)
+
+
+def tuning(result: Result) -> str:
+    lines = [f"  {'RMSE':>8}{'Seconds':>9}  Settings"]
+    for trial in sorted(result["trials"], key=lambda trial: trial["rmse"] or math.inf):
+        mark = "*" if trial["settings"] == result["best"] else " "
+        error = "failed" if trial["rmse"] is None else f"{trial['rmse']:.4f}"
+        settings = " ".join(f"{name}={value}" for name, value in trial["settings"].items())
+        lines.append(f"{mark} {error:>8}{trial['seconds']:9.1f}  {settings}")
+    return "\n".join([*lines, "", result["model"].rstrip()])
 
 
 def predictions(result: Result) -> str:
@@ -115,6 +152,7 @@ def demo(result: Result) -> str:
             "",
             f"GRAEM removed {result['corrupted_removed']:.0%} of the corrupted edges, "
             f"and lost {result['true_lost']:.0%} of the true ones.",
+            *([f"The report is in {result['report']}"] if result["report"] else []),
         ]
     )
 

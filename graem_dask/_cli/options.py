@@ -7,6 +7,7 @@ from types import UnionType
 from typing import Any, Literal, Union, get_args, get_origin
 
 import click
+from click.core import ParameterSource
 from pydantic.fields import FieldInfo
 
 from graem_dask._cli.json_log import LOG_FORMAT_VARIABLE
@@ -24,7 +25,9 @@ def with_settings(name: str, kind: type[Settings]) -> Decorator:
     def decorate(command: Callable[..., Any]) -> Callable[..., Any]:
         @functools.wraps(command)
         def call(**flags: Any) -> Any:
-            own = {field: flags.pop(field) for field in kind.model_fields}
+            source = click.get_current_context().get_parameter_source
+            every = {field: flags.pop(field) for field in kind.model_fields}
+            own = {f: value for f, value in every.items() if source(f) != ParameterSource.DEFAULT}
             return command(**flags, **{name: validated(kind, own)})
 
         for field, info in reversed(kind.model_fields.items()):

@@ -3,13 +3,21 @@
 import logging
 import ssl
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager, nullcontext, suppress
 from typing import Any
 
 import dask
 from dask.system import CPU_COUNT
 from dask.utils import parse_bytes, parse_timedelta
-from distributed import Client, KilledWorker, LocalCluster, Security, WorkerPlugin
+from distributed import (
+    Client,
+    KilledWorker,
+    LocalCluster,
+    Security,
+    WorkerPlugin,
+    default_client,
+    get_worker,
+)
 from distributed.client import FutureCancelledError
 from distributed.comm import CommClosedError
 from threadpoolctl import threadpool_limits
@@ -51,22 +59,71 @@ def connect(
     if not settings.asks_for_local:
         address = address or dask.config.get("scheduler-address", None)
         if optional and not address:
-            yield InlineRunner(CPU_COUNT)
+            with inline_runner() as runner:
+                yield runner
             return
-    patience = settings.wait or parse_timedelta(
-        dask.config.get("distributed.comm.timeouts.connect")
-    )
     with ExitStack() as stack:
         if address:
             _check_address(address)
-            client = stack.enter_context(_client(address, patience))
+        target = address or stack.enter_context(_local_cluster(settings))
+        yield stack.enter_context(_runner_on(target, settings, reporter))
+
+
+def in_processes(settings: ClusterSettings) -> ClusterSettings:
+    """For many small jobs side by side, which would hold each other up in one interpreter."""
+    if settings.scheduler or settings.asks_for_local or dask.config.get("scheduler-address", None):
+        return settings
+    return settings.model_copy(update={"workers": CPU_COUNT})
+
+
+@contextmanager
+def active_runner(reporter: Reporter) -> Iterator[Runner]:
+    """Give a runner on the cluster of the program's own Client, if it has one."""
+    active: Any = None
+    if not _is_in_a_task():
+        with suppress(ValueError):
+            active = default_client()
+    if active is None:
+        with inline_runner() as runner:
+            yield runner
+    else:  # through a client of its own, which may be closed if the cluster fails
+        with _runner_on(
+            active.scheduler.address, ClusterSettings(), reporter, active.security
+        ) as runner:
+            yield runner
+
+
+@contextmanager
+def inline_runner() -> Iterator[Runner]:
+    if _is_in_a_task():  # waiting there for other tasks could deadlock, and it has one thread
+        yield InlineRunner()
+    else:
+        with threadpool_limits(1, "blas"):
+            yield InlineRunner(CPU_COUNT)
+
+
+def _is_in_a_task() -> bool:
+    with suppress(ValueError):
+        return get_worker() is not None
+    return False
+
+
+@contextmanager
+def _runner_on(
+    target: str | LocalCluster,
+    settings: ClusterSettings,
+    reporter: Reporter,
+    security: Security | None = None,
+) -> Iterator[Runner]:
+    patience = settings.wait or parse_timedelta(
+        dask.config.get("distributed.comm.timeouts.connect")
+    )
+    with _client(target, patience, security) as client:
+        if is_remote := isinstance(target, str):
             admission.check_scheduler(client)
             _wait_for_workers(client, settings.min_workers or 1, patience, reporter)
             admission.check_releases(client, list(client.nthreads()))
         else:
-            client = stack.enter_context(
-                _client(stack.enter_context(_local_cluster(settings)), patience)
-            )
             _send_messages_at_once(client)
         with suppress(OSError):  # a worker died just now; the others have the plugin
             client.register_plugin(_SingleThreadedBlas())
@@ -75,9 +132,11 @@ def connect(
             f"Cluster: {len(runner.workers)} worker(s), {runner.threads} thread(s). "
             f"Dashboard: {client.dashboard_link}"
         )
-        if address or settings.workers:  # a worker inside this process cannot die alone
-            stack.enter_context(runner.watched(patience))
-        with _failures_in_words(runner):
+        can_die_alone = is_remote or settings.workers
+        with (
+            runner.watched(patience) if can_die_alone else nullcontext(),
+            _failures_in_words(runner),
+        ):
             yield runner
 
 
@@ -173,9 +232,9 @@ def _check_address(address: str) -> None:
         raise InputError(f"Dask is set to require encryption, so write {address} with tls://")
 
 
-def _client(target: str | LocalCluster, patience: float) -> Client:
+def _client(target: str | LocalCluster, patience: float, security: Security | None) -> Client:
     try:
-        return Client(target, set_as_default=False, timeout=patience)
+        return Client(target, set_as_default=False, timeout=patience, security=security)
     except (FileNotFoundError, ssl.SSLError) as error:
         raise GraemError(f"Dask's TLS certificates cannot be used: {error}") from None
     except OSError as error:

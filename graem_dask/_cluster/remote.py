@@ -37,6 +37,11 @@ class ClusterRunner(Runner):
             admission.check_visible(self.client, list(self.client.nthreads()), locations)
 
     @contextmanager
+    def lent(self) -> Iterator[Any]:
+        with self.client.as_current():
+            yield self.client
+
+    @contextmanager
     def watched(self, patience: float) -> Iterator[None]:
         """Follow the workers. Dask would wait for ever on a cluster that has lost them all."""
         ended = threading.Event()

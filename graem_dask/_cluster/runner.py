@@ -110,6 +110,11 @@ class Runner(ABC):
         finally:
             self.journal = None
 
+    @contextmanager
+    def lent(self) -> Iterator[Any]:
+        """Give what Dask's other libraries take as their `scheduler`."""
+        yield "sync"
+
     def check_visible(self, *locations: Location) -> None:  # noqa: B027
         """Refuse files that a worker, present or future, cannot see."""
 

@@ -9,7 +9,7 @@ from graem_dask._events import Reporter
 PROCESS_BYTES = 370_000_000  # Python, the libraries, the compiler and the allocator's slack
 
 # By default Dask spills to disk at 70% of a worker's limit, and kills the worker at 95%.
-_SLOW_SHARE, _FATAL_SHARE = 0.7, 0.95
+SLOW_SHARE, _FATAL_SHARE = 0.7, 0.95
 
 
 def check_fits(
@@ -27,6 +27,6 @@ def check_fits(
         finding = f"{work} needs about {need / 1e9:.2f} GB of a worker's {limit / 1e9:.2f} GB"
         if need > _FATAL_SHARE * limit:
             raise InputError(f"{finding}; {remedy}")
-        if need > _SLOW_SHARE * limit:
+        if need > SLOW_SHARE * limit:
             reporter.warn(f"{finding}, so it may spill to disk and slow down")
     return {"estimate": need, "limit": limit}

@@ -5,11 +5,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from graem_dask._errors import InputError
-from graem_dask._ingest.kinds import EDGES, RATINGS, Reading, simplified
+from graem_dask._ingest.kinds import EDGES, RATINGS, Reading, is_id_name, simplified
+from graem_dask._ingest.numbers import is_empty, is_fraction
 from graem_dask._ingest.parts import Opened, Positions
 from graem_dask._ingest.times import looks_like_time
 
 _NOT_DATA = r"^(|index|unnamed0|[0-9]+|ts|(created|updated)(at)?|.*(time|timestamp|date))$"
+_TIME_NAME = r"timestamp|(rating|review|event)(date|time)"
 FEATURE = "feature "  # begins the role of a feature's column
 
 
@@ -30,8 +32,11 @@ def match(opened: Opened, reading: Reading, extra: Sequence[str] = ()) -> Matchi
         for role, column in reading.chosen.items()
         if column != "none"
     }
-    if reading.is_features:
-        positions, doubts = _features(positions, names, opened, reading), []
+    if reading.is_list:
+        positions, doubts = {"id": _id_column(names, opened, reading)[0]}, list[str]()
+    elif reading.is_features:
+        id_at, doubts = (positions["id"], []) if positions else _id_column(names, opened, reading)
+        positions = _features(id_at, names, opened, reading)
     elif header:
         doubts = _by_name(positions, header, opened, reading)
     else:
@@ -71,10 +76,15 @@ def _by_position(positions: Positions, opened: Opened, reading: Reading) -> list
 
     open_roles = [role.name for role in kind.roles[:3] if role.name not in reading.chosen]
     positions |= dict(zip(open_roles, free, strict=False))
+    if "weight" in open_roles[: len(free)] and set(opened.column(positions["weight"])) == {"{}"}:
+        del positions["weight"]  # NetworkX's edge with no attributes
     left = free[len(open_roles) :]
     if kind == RATINGS and "time" not in reading.chosen and left and holds_times(left[0]):
         positions["time"] = left[0]
-    return [
+    numbered = (
+        f"{opened.file}: its first line, 0,1,2, is read as a row; if it is a header, remove it"
+    )
+    return [numbered] * (opened.rows[0][:3] == ["0", "1", "2"] and kind == RATINGS) + [
         f"{opened.file}: column {at + 1} is taken for the {role}, but looks like a time; choose "
         f"columns with {reading.flag}"
         for role, at in positions.items()
@@ -95,6 +105,13 @@ def _by_name(positions: Positions, names: list[str], opened: Opened, reading: Re
                     f"{reading.flag}"
                 )
             positions[role.name] = simple.index(name)
+    if kind == RATINGS and "time" not in positions | reading.chosen:
+        dated = (
+            at for at, name in enumerate(simple[: opened.width]) if re.search(_TIME_NAME, name)
+        )
+        positions |= dict(
+            zip(["time"], (at for at in dated if at not in positions.values()), strict=False)
+        )
     missing = [role.name for role in kind.required if role.name not in positions]
     spare = [
         at
@@ -103,7 +120,7 @@ def _by_name(positions: Positions, names: list[str], opened: Opened, reading: Re
     ]
     positions |= dict(zip(missing, spare, strict=False))
     in_order = [positions.get(role.name) for role in kind.required] == [*range(len(kind.required))]
-    if missing and (len(missing) != len(spare) or not in_order or "rating" in missing[:1]):
+    if missing and (len(missing) != len(spare) or not in_order):
         matrix = ", or give --layout matrix" if kind == RATINGS else ""
         raise InputError(
             f"{file} has no column for the {' or the '.join(missing)}: its columns are "
@@ -123,13 +140,30 @@ def _by_name(positions: Positions, names: list[str], opened: Opened, reading: Re
     return doubts
 
 
-def _features(
-    positions: Positions, names: list[str], opened: Opened, reading: Reading
-) -> Positions:
-    """The id by a usual name, or else the first column; and the chosen columns, or else all."""
+def _id_column(names: list[str], opened: Opened, reading: Reading) -> tuple[int, list[str]]:
+    """By a usual name, or else the first that is not the row's number. Also returns doubts."""
+
+    def could_be(at: int) -> bool:
+        ids = [text for text in opened.column(at) if not is_empty(text)]
+        return len(set(ids)) > 0.9 * len(ids) and not any(map(is_fraction, ids))
+
     simple, (role,) = list(map(simplified, names)), reading.kind.roles
-    usual = (simple.index(name) for name in role.usual_names if name in simple)
-    id_at = positions.get("id", next(usual, 0))
+    usual = [simple.index(name) for name in role.usual_names if name in simple]
+    if likely := [*filter(could_be, usual), *(at for at in usual if simple[at].endswith("id"))]:
+        return likely[0], []
+    if not (opened.has_header and opened.counts_rows()):
+        return next(iter(usual), 0), []
+    if named := [at for at, name in enumerate(names) if is_id_name(name) and could_be(at)]:
+        return named[0], []
+    taken = repr(names[1]) if could_be(1) else "the first column, which has no name,"
+    return int(could_be(1)), [
+        f"{opened.file}: {taken} is taken for the id; NAME:id in {reading.flag} names another"
+    ]
+
+
+def _features(id_at: int, names: list[str], opened: Opened, reading: Reading) -> Positions:
+    """The id, and the chosen columns or else all."""
+    simple = list(map(simplified, names))
     chosen = {name: _find(name, names, opened, reading) for name in reading.features}
     others = [at for at, name in enumerate(simple) if name not in ("", "index", "unnamed0")]
     every = {

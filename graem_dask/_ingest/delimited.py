@@ -24,7 +24,9 @@ from graem_dask._ingest.textfile import Head, TextFile
 from graem_dask._settings import ReadSettings
 
 _UNCLOSED = "a quote opens here and does not close; mend or remove the line"
-_TOTALS = re.compile(rb'\n"?(grand |sub)?(totals?|sum)"?[\t ,;|][^\n]*\s*\Z', re.IGNORECASE)
+_TOTALS = re.compile(
+    rb'\n"?(grand |sub)?(totals?|sum|(?-i:All))"?[\t ,;|][^\n]*\s*\Z', re.IGNORECASE
+)
 
 
 @dataclass(frozen=True)

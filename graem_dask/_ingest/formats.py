@@ -11,7 +11,7 @@ import pyarrow as pa
 from graem_dask._errors import InputError
 from graem_dask._ingest.columns import Matching, match
 from graem_dask._ingest.delimited import open_delimited
-from graem_dask._ingest.dense import is_labelled_square, plan_dense
+from graem_dask._ingest.dense_layout import is_labelled_square, plan_dense
 from graem_dask._ingest.json_lines import is_json, open_json
 from graem_dask._ingest.kinds import PAIRS, RATINGS, Reading
 from graem_dask._ingest.parquet import open_parquet
@@ -94,8 +94,8 @@ def _partition_keys(file: Location) -> dict[str, str]:
 
 
 def _plan_sparse(text: TextFile, form: str, reading: Reading) -> FilePlan:
-    if reading.is_features:
-        raise InputError(f"{text.file} is in {form}, but features need a table with an id column")
+    if reading.is_features or reading.is_list:
+        raise InputError(f"{text.file} is in {form}, but a table with an id column is needed")
     part = SparsePart(text, form, reading)
     sources = *(f"{axis}, from {part.first_index}" for axis in ("rows", "columns")), "entries"
     names = dict(zip((role.name for role in reading.kind.roles), sources, strict=False))

@@ -10,6 +10,7 @@ from graem_dask._ingest.kinds import Reading
 from graem_dask._ingest.numbers import is_number, is_number_or_empty
 
 _SAMPLE_RECORDS, _MOST_TITLE_RECORDS = 200, 30
+_NO_DELIMITER = "\x1e"
 
 
 @dataclass(frozen=True)
@@ -21,6 +22,8 @@ class Layout:
 
 def find_layout(head: bytes, reading: Reading, delimiter: str | None) -> Layout | None:
     """Return None for a file that is blank."""
+    if reading.is_list:
+        return _list_layout(head, reading)
     choices = map(Dialect, [delimiter] if delimiter else DELIMITERS)
     dialect = max(choices, key=lambda dialect: _fit(dialect, head, reading))
     records = _sample(dialect, head)
@@ -40,6 +43,16 @@ def find_layout(head: bytes, reading: Reading, delimiter: str | None) -> Layout 
     rows = [record for record in records if record.lines_before > header.lines_before]
     names = _as_wide_as(rows, header.fields, any(map(reading.knows, header.fields)))
     return Layout(dialect, [header._replace(fields=names), *rows], has_header=True)
+
+
+def _list_layout(head: bytes, reading: Reading) -> Layout | None:
+    """An id may hold spaces, and even a delimiter unless every line has it alike."""
+    for delimiter in (*(d for d in DELIMITERS if d != SPACES), _NO_DELIMITER):
+        records = _sample(dialect := Dialect(delimiter), head)
+        widths = {len(record.fields) for record in records}
+        if records and (delimiter == _NO_DELIMITER or (len(widths) == 1 and min(widths) > 1)):
+            return Layout(dialect, records, any(map(reading.knows, records[0].fields)))
+    return None
 
 
 def _as_wide_as(rows: list[Record], names: list[str], are_known: bool) -> list[str]:
@@ -102,24 +115,27 @@ def _without_titles(records: list[Record]) -> list[Record]:
 
     rows = list(itertools.dropwhile(is_title, records)) or records
     above = records[: len(records) - len(rows)][-1:]
-    return above + rows if above and _heads_a_matrix(above[0], rows) else rows
+    return above + rows if above and _lacks_the_corner(above[0], rows) else rows
 
 
-def _heads_a_matrix(record: Record, rows: list[Record]) -> bool:
+def _lacks_the_corner(record: Record, rows: list[Record]) -> bool:
     """R writes no name above the row names."""
     labels = {row.fields[0] for row in rows if len(row.fields) == len(record.fields) + 1}
+    is_numbered = labels == {str(number + 1) for number in range(len(rows))} and len(rows) > 2
+    is_matrix = all(
+        is_number_or_empty(field) for row in rows for field in row.fields[1:]
+    ) and not all(is_number(field) for row in rows for field in row.fields)
     return (
         len(record.fields) >= 3
         and all(record.fields)
         and len(labels) == len(rows)
-        and not all(is_number(field) for row in rows for field in row.fields)
-        and all(is_number_or_empty(field) for row in rows for field in row.fields[1:])
+        and (is_numbered or is_matrix)
     )
 
 
 def _reads_as_header(records: list[Record], reading: Reading) -> bool:
     first, *rest = (record.fields[: None if reading.is_features else 3] for record in records)
-    if len(records[0].fields) != len(records[-1].fields) and _heads_a_matrix(
+    if len(records[0].fields) != len(records[-1].fields) and _lacks_the_corner(
         records[0], records[1:]
     ):
         return True

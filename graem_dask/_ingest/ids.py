@@ -87,6 +87,10 @@ def same_type(arrays: Sequence[pa.Array]) -> list[pa.Array]:
     return [text(array) if mixed else array for array in arrays]
 
 
+def joined(arrays: Sequence[pa.Array]) -> pa.Array:
+    return canonical(pa.concat_arrays(same_type(arrays))) if arrays else pa.array([], pa.int64())
+
+
 def find(ids: pa.Array, known: pa.Array) -> Indices:
     """Return each id's position in a side's sorted dictionary, or UNKNOWN."""
     if ids.type == known.type == pa.int64():

@@ -8,6 +8,7 @@ from graem_dask._errors import InputError
 from graem_dask._ingest.formats import SimilarityMatrixError
 from graem_dask._ingest.kinds import RATINGS, Reading
 from graem_dask._ingest.reader import Table, open_table
+from graem_dask._ingest.sources import check_apart
 from graem_dask._settings import SIDES, DataSettings, Side
 from graem_dask._store.location import Location
 
@@ -44,7 +45,7 @@ class Inputs:
 
     def check_apart_from(self, out: Location) -> None:
         for table in self.tables.values():
-            table.check_apart_from(out)
+            check_apart(table.source, out)
 
     def sample_files(self) -> list[Location]:
         return [table.files[-1] for table in self.tables.values()]

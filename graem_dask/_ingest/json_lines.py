@@ -132,4 +132,4 @@ def _text(value: Any) -> str | None:
         return "|".join(filter(None, map(_text, value)))
     if isinstance(value, bool):
         return str(int(value))
-    return None if value is None or value != value else str(value)
+    return None if value is None or isinstance(value, dict) or value != value else str(value)

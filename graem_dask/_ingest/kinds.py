@@ -28,8 +28,8 @@ ITEM = Role(
     "item",
     (*_id_names("item", "movie", "product", "film", "book", "track"), "iid", "asin", "isbn", "sku"),
 )
-_RATING = Role("rating", ("rating", "ratings", "score", "stars", "value"))
-_TIME = Role(
+_RATING = Role("rating", ("rating", "ratings", "score", "stars", "value", "overall", "bookrating"))
+TIME = Role(
     "time",
     (
         *("timestamp", "ts", "updatedat", "ratedat", "createdat", "datetime", "unixreviewtime"),
@@ -52,7 +52,7 @@ _KEPT = Role("kept", ("kept",), required=False)
 
 @dataclass(frozen=True)
 class TableKind:
-    """But for features, the first two roles are ids, and a third is a number."""
+    """But for features and lists, the first two roles are ids, and a third is a number."""
 
     name: str
     roles: tuple[Role, ...]
@@ -62,11 +62,19 @@ class TableKind:
         return [role for role in self.roles if role.required]
 
 
-RATINGS = TableKind("ratings", (USER, ITEM, _RATING, _TIME))
+RATINGS = TableKind("ratings", (USER, ITEM, _RATING, TIME))
 PAIRS = TableKind("pairs", (USER, ITEM))
 EDGES = TableKind("edges", (_SOURCE, _TARGET, _WEIGHT, _KEPT))
-_FEATURES = {
-    role.name: TableKind("features", (Role("id", (*role.usual_names, "id", "nodeid", "node")),))
+_IDS = {
+    role.name: Role(
+        "id",
+        (
+            *sorted(
+                (*role.usual_names, "nodeid", "id", "node"),
+                key=lambda name: not name.endswith("id"),
+            ),
+        ),
+    )
     for role in (USER, ITEM)
 }
 _FEATURE_KINDS = ("id", "number", "category", "multi")
@@ -107,7 +115,17 @@ class Reading:
             features |= {name: kind} if kind in _FEATURE_KINDS else {entry: ""}
         chosen = {kind: name for name, kind in features.items() if kind == "id"}
         features = {name: kind for name, kind in features.items() if kind != "id"}
-        return Reading(_FEATURES[side], settings.for_side_tables(), chosen, flag, features)
+        return Reading(
+            TableKind("features", (_IDS[side],)), settings.for_side_tables(), chosen, flag, features
+        )
+
+    @staticmethod
+    def of_list(side: Side, settings: ReadSettings) -> "Reading":
+        return Reading(TableKind("list", (_IDS[side],)), settings.for_side_tables())
+
+    @property
+    def is_list(self) -> bool:
+        return self.kind.name == "list"
 
     @property
     def is_features(self) -> bool:
@@ -118,6 +136,10 @@ class Reading:
         given = [word for word in (*self.chosen.values(), *self.features) if not word.isdigit()]
         usual = (word for role in self.kind.roles[:3] for word in role.usual_names)
         return simplified(name) in (*usual, *map(simplified, given))
+
+
+def is_id_name(name: str) -> bool:
+    return bool(re.search(r"(?i:(^|[\W_])id)$|[a-z](Id|ID)$", name))
 
 
 def simplified(name: str) -> str:

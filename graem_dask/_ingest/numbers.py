@@ -89,6 +89,10 @@ def is_number(text: str) -> bool:
     return bool(re.fullmatch(r"\s*[+-]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)([eE][+-]?[0-9]+)?\s*", text))
 
 
+def is_fraction(text: str) -> bool:
+    return is_number(text) and float(text.replace(",", ".")) % 1 > 0
+
+
 def is_empty(text: str) -> bool:
     return text.strip().lower() in EMPTY_WORDS
 

@@ -4,7 +4,9 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
@@ -17,18 +19,35 @@ _SAMPLE_ROWS = 200
 _PANDAS_INDEX, _DASK_INDEX = "__index_level_0__", "__null_dask_index__"
 
 
+class _RangeIndex(NamedTuple):
+    """pandas stores evenly spaced ids only as a note."""
+
+    name: str
+    start: int
+    step: int
+
+    def added_to(self, batch: pa.RecordBatch, first: int) -> pa.RecordBatch:
+        ids = self.start + self.step * np.arange(first, first + len(batch))
+        return batch.add_column(0, self.name, pa.array(ids))
+
+
 @dataclass(frozen=True)
 class ParquetPart:
     file: Location
     columns: dict[str, str]
     row_groups: list[int]
     first_row: int
+    index: _RangeIndex | None
 
     def batches(self) -> Iterator[RawBatch]:
-        first, names = self.first_row, list(self.columns.values())
+        first, names = (
+            self.first_row,
+            [n for n in self.columns.values() if n != (self.index and self.index.name)],
+        )
         rows = max(1, 4 * PART_ROWS // max(4, len(names)))
         with _opened(self.file) as parquet:
             for batch in parquet.iter_batches(rows, self.row_groups, names, use_threads=False):
+                batch = self.index.added_to(batch, first) if self.index else batch
                 columns = {role: batch.column(name) for role, name in self.columns.items()}
                 yield RawBatch(columns, partial(self._place, first))
                 first += len(batch)
@@ -45,11 +64,11 @@ def open_parquet(file: Location, with_sample: bool) -> Opened | None:
             return None
         names = _names(parquet.schema_arrow, index_first=with_sample)
         sample = next(parquet.iter_batches(_SAMPLE_ROWS, columns=names)) if with_sample else None
-    rows = (
-        [["" if row[n] is None else str(row[n]) for n in names] for row in sample.to_pylist()]
-        if sample
-        else []
-    )
+        index = _range_index(parquet.schema_arrow, sum(sizes)) if sample else None
+    if sample and index:
+        sample, names = index.added_to(sample, 0), [index.name, *names]
+    values = sample.to_pylist() if sample else []
+    rows = [["" if row[name] is None else str(row[name]) for name in names] for row in values]
 
     def cut(positions: Positions, has_header: bool, split: bool) -> list[Part]:
         columns = {role: names[at] for role, at in positions.items()}
@@ -59,7 +78,7 @@ def open_parquet(file: Location, with_sample: bool) -> Opened | None:
             groups.append(group)
             seen += size
             if (split and seen - first >= PART_ROWS) or group == len(sizes) - 1:
-                parts.append(ParquetPart(file, columns, groups, first))
+                parts.append(ParquetPart(file, columns, groups, first, index))
                 groups, first = [], seen
         return parts
 
@@ -74,6 +93,18 @@ def _names(schema: pa.Schema, index_first: bool) -> list[str]:
         return [name for name in names if name != _PANDAS_INDEX]
     index = (schema.pandas_metadata or {}).get("index_columns", [])
     return sorted(names, key=lambda name: name not in index)
+
+
+def _range_index(schema: pa.Schema, rows: int) -> _RangeIndex | None:
+    for note in (schema.pandas_metadata or {}).get("index_columns", []):
+        name = isinstance(note, dict) and (note["name"] or _PANDAS_INDEX)
+        if (
+            name
+            and name not in schema.names
+            and len(range(note["start"], note["stop"], note["step"])) == rows
+        ):
+            return _RangeIndex(name, note["start"], note["step"])
+    return None
 
 
 @contextmanager

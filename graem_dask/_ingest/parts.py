@@ -1,5 +1,6 @@
 """What each file format gives the reader: a look at its start, and parts that tasks can read."""
 
+import re
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
@@ -44,6 +45,15 @@ class Opened:
     @property
     def header(self) -> list[str] | None:
         return self.rows[0] if self.has_header else None
+
+    def counts_rows(self) -> bool:
+        """The first column is the row number that pandas or R writes, or else ids just like it."""
+        has_no_name = re.fullmatch(r"|index|unnamed: 0", self.rows[0][0].lower())
+        return (
+            bool(has_no_name)
+            and self.width > 2
+            and all(row[0].isdecimal() for row in self.rows[1:] if row)
+        )
 
     def column(self, at: int) -> list[str]:
         return [row[at] for row in self.rows[self.has_header :] if at < len(row)]

@@ -11,7 +11,7 @@ from graem_dask._ingest.columns import Matching
 from graem_dask._ingest.formats import plan_file
 from graem_dask._ingest.kinds import Reading
 from graem_dask._ingest.parts import CannotSplitError, Part
-from graem_dask._ingest.sources import covers, list_files
+from graem_dask._ingest.sources import list_files
 from graem_dask._store.location import Location, reading_input
 
 T = TypeVar("T")
@@ -26,13 +26,6 @@ class Table:
     columns: dict[str, str]
     doubts: Sequence[str]
     first_index: int | None  # where the ids are row and column numbers
-
-    def check_apart_from(self, out: Location) -> None:
-        """Refuse an output that would replace this table, or be read as a part of it next time."""
-        if covers(self.source, out):
-            raise InputError(
-                f"{out} is, or lies in, the input {self.source}; give the output another place"
-            )
 
 
 def open_table(source: Location, reading: Reading, split: bool = True) -> Table:

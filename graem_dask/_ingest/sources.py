@@ -31,7 +31,13 @@ def list_files(source: Location) -> list[Location]:
     return sorted(set(files), key=_natural_order)
 
 
-def covers(source: Location, other: Location) -> bool:
+def check_apart(source: Location, out: Location) -> None:
+    """Refuse an output that would replace a table, or be read as a part of it next time."""
+    if _covers(source, out):
+        raise InputError(f"{out} is, or lies in, the input {source}; give the output another place")
+
+
+def _covers(source: Location, other: Location) -> bool:
     """Whether `other` is one of the table's files, or would be once it is written."""
     if other.url.startswith(f"{source.url}/"):
         return not any(map(_hidden, other.url[len(source.url) + 1 :].split("/")))

@@ -77,6 +77,9 @@ class SparsePart:
 
     def _load_npz(self) -> Any:
         with self.text.file.open() as stored:
+            if "format.npy" not in zipfile.ZipFile(stored).namelist():
+                raise ValueError("scipy.sparse.save_npz did not write it")
+            stored.seek(0)
             matrix = scipy.sparse.load_npz(stored)
         if hasattr(matrix, "check_format"):
             matrix.check_format(full_check=True)  # SciPy trusts the offsets when it converts

@@ -24,7 +24,7 @@ _HOPELESS = 1000  # distinct values that all fail
 
 
 def looks_like_time(texts: list[str]) -> bool:
-    pattern = r"\s*([1-9][0-9]{8,18}(\.[0-9]*)?\s*$|[0-9]{4}-[0-9]{2}-[0-9]{2})"
+    pattern = r"\s*([1-9][0-9]{8,18}(\.[0-9]*)?\s*$|[0-9]{4}-[0-9]{2}-|[0-9]{2}\.[0-9]{2}\.)"
     filled = [text for text in texts if text.strip()]
     return bool(filled) and all(re.match(pattern, text) for text in filled)
 

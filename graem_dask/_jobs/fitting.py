@@ -13,11 +13,10 @@ from graem_dask._ingest.inputs import Inputs
 from graem_dask._ingest.pipeline import Ingest
 from graem_dask._jobs.data import TrainingData, check_apart, check_shared
 from graem_dask._jobs.summary import Summary, Trained, timing
-from graem_dask._model.algorithm import Algorithm
-from graem_dask._model.bayes.sampler import Sampler
 from graem_dask._model.export import export
 from graem_dask._model.layout import load_cuts, plan_blocks, save_cuts
 from graem_dask._model.memory import check_memory
+from graem_dask._model.methods import train
 from graem_dask._model.outcome import Outcome
 from graem_dask._model.problem import Problem, load_problem
 from graem_dask._model.training import Trainer
@@ -117,9 +116,8 @@ class Fitting:
             problem = load_problem(runner, dataset, settings, cuts)
             warm = self._warm(problem, start) if start else None
         trainer = Trainer(Checkpoints(runner, folder, run.check_still_held), reporter)
-        method = Sampler if settings.method == "graem-bayes" else Algorithm
         with runner.journalled(folder / "journal"):
-            outcome = method(problem, settings, trainer, warm).run()
+            outcome = train(problem, settings, trainer, warm)
         _warn_if_pruning_hurt(outcome, reporter)
         trained = Trained(problem, settings, outcome, trainer.history)
         return trained, trained.summary() | {

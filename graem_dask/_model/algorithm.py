@@ -1,6 +1,7 @@
 """Algorithm 1 of the paper, and its baselines: PMF, then rounds of an M-step and an E-step."""
 
 from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -54,7 +55,7 @@ class Algorithm:
             fitted, prunings = self._em_rounds(pmf, fitted)
         elif method == "graem":
             fitted, prunings = self._mixture_rounds(fitted)
-        elif method == "grals":
+        elif method != "pmf":
             fitted = self._on_given(fitted, graphs)
         if method == "graem":
             graphs = _kept(prunings)
@@ -77,7 +78,7 @@ class Algorithm:
     def _start_cold(self, graphs: Graphs) -> tuple[Fitted, Fitted, dict[Side, Verdict]]:
         """Return the fit with no graph, a start for the fit with graphs, and their verdicts."""
         pmf = self._search.without_graph(Factors.initial(self.problem), graphs_follow=bool(graphs))
-        if self.settings.method != "grals":
+        if self.settings.method in ("graem", "pmf"):
             pmf = self._converge(pmf, {}, "init")
         self._errors["no_graph"] = pmf.held_out_rmse
         verdicts = judge_graphs(pmf.factors) if self.trainer.history else {}
@@ -149,7 +150,7 @@ class Algorithm:
         sigma = 1.0 if error is None else error / self.problem.scaling.scale
         priors = make_priors(self.problem, strength, graphs)
         step = MStep(self.settings, self.trainer.checkpoints, self.trainer.reporter, number)
-        with self.trainer.reporter.phase("m_step"):
+        with self.trainer.m_step() if graphs else nullcontext():
             return {
                 side: step.run(fitted.factors, side, priors[side], sigma, previous.get(side))
                 for side in graphs
@@ -161,7 +162,7 @@ class Algorithm:
         previous: Prunings,
         find: Callable[[Histograms], Rule] = mixture.find_split,
     ) -> Prunings:
-        with self.trainer.reporter.phase("m_step"):
+        with self.trainer.m_step():
             return {
                 side: mixture.split(
                     fitted.factors, side, previous.get(side), self.trainer.checkpoints, find

@@ -8,10 +8,10 @@ import numpy as np
 from graem_dask._cluster.blocks import Each, Piece, map_blocks
 from graem_dask._cluster.runner import Ref
 from graem_dask._kernels.jit import Matrix, Vector
-from graem_dask._kernels.sparse import Rows, laplacian_product, squared_error
+from graem_dask._kernels.sparse import Rows, squared_error
 from graem_dask._model.balance import Balance, Square, best_balance
 from graem_dask._model.factors import Factors
-from graem_dask._model.prior import Priors
+from graem_dask._model.prior import Priors, linked, times_prior
 from graem_dask._model.problem import Problem, RatingsBlock
 from graem_dask._settings import Side
 from graem_dask._store.model import Scaling
@@ -40,8 +40,7 @@ def describe_shares(factors: Factors, priors: Priors) -> list[Ref[Share]]:
 
     def prior(side: Side) -> tuple[Any, ...]:
         ridge, weight, graph = priors[side].ridge, priors[side].weight, priors[side].graph
-        linked = (Each(graph), Each(factors.tables[side])) if graph else ()
-        return Each(factors.pieces[side]), ridge, weight, *linked
+        return Each(factors.pieces[side]), ridge, weight, *linked(graph, factors.tables[side])
 
     held_out = Each(users.ratings), Each(factors.tables["item"]), problem.scaling
     shares = map_blocks(problem.runner, users.count, _measure_users, *held_out, *prior("user"))
@@ -105,9 +104,6 @@ def _energy(
     energy = np.zeros((len(ridge), len(ridge)))
     for first in range(0, len(piece.rows), _ROWS_AT_ONCE):
         some = slice(first, first + _ROWS_AT_ONCE)
-        rows = piece.rows[some]
-        energy += (rows.T @ rows) * ridge
-        if graph is not None and table is not None:
-            edges = graph._replace(starts=graph.starts[some], stops=graph.stops[some])
-            energy += rows.T @ laplacian_product(edges, rows, table, weight)
+        edges = graph and graph._replace(starts=graph.starts[some], stops=graph.stops[some])
+        energy += piece.rows[some].T @ times_prior(piece.rows[some], ridge, weight, edges, table)
     return energy

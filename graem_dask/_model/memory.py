@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 
 from graem_dask._cluster.runner import Runner
-from graem_dask._cluster.workers import PROCESS_BYTES, check_fits
+from graem_dask._cluster.workers import PROCESS_BYTES, SLOW_SHARE, check_fits
 from graem_dask._events import Reporter
 from graem_dask._kernels.simd import LANES, padded
 from graem_dask._model.layout import Cut
-from graem_dask._settings import ModelSettings, Side
+from graem_dask._settings import SIDES, ModelSettings, Side
+from graem_dask._store.dataset import Dataset
 
 _LIVE_FACTORS = 4  # PMF's, the best so far, and a sweep's before and after
 _SAMPLER_MATRICES = 10  # averages, the rated-items term and its solver, and a longer CG basis
@@ -38,6 +39,26 @@ def check_memory(
         needs[name] = PROCESS_BYTES + _data_bytes(shares, settings)
     remedy = "raise --memory-limit, use more workers or machines, or lower --rank"
     return check_fits(runner, needs, "this fit", remedy, reporter)
+
+
+def fits_each_thread(runner: Runner, dataset: Dataset, settings: ModelSettings) -> bool:
+    """Whether every thread of every worker has room for a whole fit of its own."""
+    entries = {side: 2 * edges.count for side, edges in dataset.edges.items()}
+    shares = [
+        _Share(
+            dataset.nodes(side),
+            dataset.nodes(side),
+            dataset.statistics.count,
+            entries.get(side, 0),
+            1,
+        )
+        for side in SIDES
+    ]
+    need = _data_bytes(shares, settings)
+    return all(
+        PROCESS_BYTES + worker.threads * need <= SLOW_SHARE * (worker.memory_limit or np.inf)
+        for worker in runner.workers.values()
+    )
 
 
 def _share(runner: Runner, cut: Cut, worker: str, threads: int) -> _Share:

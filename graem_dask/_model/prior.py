@@ -4,7 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from graem_dask._kernels.jit import Vector
+from graem_dask._cluster.blocks import Each, PerWorker
+from graem_dask._kernels.jit import Matrix, Vector
+from graem_dask._kernels.sparse import Rows, laplacian_product
 from graem_dask._model.problem import Graph, Graphs, Problem
 from graem_dask._settings import SIDES, Side
 
@@ -28,11 +30,42 @@ class Prior:
 Priors = dict[Side, Prior]
 
 
-def make_priors(problem: Problem, strength: Strength, graphs: Graphs) -> Priors:
-    ridge = np.full(problem.columns, strength.ridge, np.float32)
-    weight = np.full(problem.columns, strength.graph_weight, np.float32)
-    if problem.scaling.biased:
+def by_column(strength: Strength, columns: int, biased: bool) -> tuple[Vector, Vector]:
+    ridge = np.full(columns, strength.ridge, np.float32)
+    weight = np.full(columns, strength.graph_weight, np.float32)
+    if biased:
         ridge[-1] *= _BIAS_RIDGE
         weight[-1] *= _BIAS_WEIGHT
-    used = graphs if strength.graph_weight else {}
-    return {side: Prior(ridge, weight, used.get(side)) for side in SIDES}
+    return ridge, weight
+
+
+def make_priors(problem: Problem, strength: Strength, graphs: Graphs) -> Priors:
+    """`strength` is the users'."""
+    settings, used = problem.settings, graphs if strength.graph_weight else {}
+    items = Strength(
+        strength.ridge * settings.item_ridge_ratio,
+        strength.graph_weight * settings.item_weight_ratio,
+    )
+    return {
+        side: Prior(*by_column(own, problem.columns, problem.scaling.biased), used.get(side))
+        for side, own in zip(SIDES, (strength, items), strict=True)
+    }
+
+
+def times_prior(
+    rows: Matrix,
+    ridge: Vector,
+    weight: Vector,
+    graph: Rows | None = None,
+    table: Matrix | None = None,
+) -> Matrix:
+    """Some rows of `Q X`. `graph` has those rows' edges, and `table` the whole of X."""
+    product = rows * ridge
+    if graph is not None and table is not None:
+        product += laplacian_product(graph, rows, table, weight)
+    return product
+
+
+def linked(graph: Graph | None, tables: PerWorker) -> tuple[Each, ...]:
+    """The last two arguments of `times_prior`, for `map_blocks`."""
+    return (Each(graph), Each(tables)) if graph else ()

@@ -76,7 +76,12 @@ class Problem:
     columns: int  # the rank, and one more for the bias
     held_out_share: float
     held_out: int
-    seed: int
+    ratings: int  # the held-out ones among them
+    settings: ModelSettings
+
+    @property
+    def seed(self) -> int:
+        return self.settings.seed
 
     @property
     def spread(self) -> float:
@@ -126,7 +131,17 @@ def load_problem(
         )
 
     sides = {side: side_blocks(side) for side in SIDES}
-    return Problem(runner, dataset, sides, scaling, columns, share, held_out, settings.seed)
+    return Problem(
+        runner,
+        dataset,
+        sides,
+        scaling,
+        columns,
+        share,
+        held_out,
+        dataset.statistics.count,
+        settings,
+    )
 
 
 def held_out_share(ratings: int) -> float:

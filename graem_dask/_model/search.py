@@ -20,6 +20,7 @@ Move = tuple[float, float]  # doublings of the ridge and of the graph weight
 
 _RIDGE: Move = (1, 0)
 _WEIGHT: Move = (0, 1)
+_BOTH: Move = (1, 1)
 # Both shrink the factors, so the best settings lie in a valley where one gives way to the other.
 _TRADE: Move = (-1, 1)
 
@@ -71,6 +72,8 @@ class Search:
         shared = replace(self._in_units(_USUAL), ridge=pmf.strength.ridge / 2)
         given = self.settings.model_dump(include={"ridge", "graph_weight"}, exclude_none=True)
         probes = [replace(probe, **given) for probe in (shared, self._in_units(_GRAPH_ALONE))]
+        if (gamma := self.settings.gamma) is not None:
+            probes = [Strength(probe.ridge, gamma * probe.ridge) for probe in probes]
         return self._run(pmf.factors, probes, graphs)
 
     def again(self, best: Fitted, pruned: Graphs) -> Fitted:
@@ -101,6 +104,8 @@ class Search:
         moves = [_WEIGHT] if graphs and self.settings.graph_weight is None else []
         if self.settings.ridge is None:
             moves = [_TRADE, _WEIGHT, _RIDGE] if moves else [_RIDGE]
+        if graphs and self.settings.gamma is not None:
+            moves = [_BOTH] if self.settings.ridge is None else []
         if not moves or self.problem.held_out < _LEAST_HELD_OUT:
             return Fitted(factors, probes[0], None)
         with self.trainer.reporter.phase("search"):
@@ -155,7 +160,9 @@ class _Walk:
         """Return where `move` leads, unless that is tried or out of reach."""
         there = Strength(here.ridge * 2 ** move[0], here.graph_weight * 2 ** move[1])
         settings = zip(astuple(there), astuple(self.usual), move, strict=True)
-        within = all(1 / _REACH <= new / usual <= _REACH for new, usual, step in settings if step)
+        within = all(
+            1 / _REACH <= new / usual <= _REACH for new, usual, step in settings if step and new
+        )
         is_open = within and not self._has_tried(there) and len(self.tried) < _MOST_TRIALS
         return there if is_open else None
 

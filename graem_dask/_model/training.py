@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
@@ -89,6 +90,12 @@ class Trainer:
                 phase, len(measures), strength, latest.objective, measures[-1].held_out_rmse
             )
         return Fitted(factors.without_tables(), strength, measures[-1].held_out_rmse)
+
+    def m_step(self) -> AbstractContextManager[None]:
+        """Time it, and mark its place in the history."""
+        for sweep in self.history[-1:]:
+            sweep["then_m_step"] = True
+        return self.reporter.phase("m_step")
 
     def record(
         self,

@@ -7,14 +7,14 @@ import pyarrow as pa
 
 from graem_dask._errors import InputError
 from graem_dask._ingest.ids import from_stored
-from graem_dask._serve.output import TableOutput
+from graem_dask._serve.output import Sink
 from graem_dask._settings import Side
 from graem_dask._store.model import StoredModel
 
 _EDGES_AT_ONCE = 2**20
 
 
-def write_edges(model: StoredModel, side: Side, output: TableOutput) -> dict[str, Any]:
+def write_edges(model: StoredModel, side: Side, output: Sink) -> dict[str, Any]:
     graph = model.summary["graphs"].get(side)
     if graph is None:
         raise InputError(f"this model has no {side} graph; fit one with --{side}-graph")

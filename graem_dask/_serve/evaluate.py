@@ -3,6 +3,9 @@
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
+from numpy.typing import NDArray
+
 from graem_dask._cluster.blocks import Each, PerWorker, map_blocks
 from graem_dask._cluster.runner import Runner
 from graem_dask._errors import InputError
@@ -15,22 +18,27 @@ from graem_dask._serve.overlap import Overlap
 from graem_dask._serve.predictor import Predictor
 from graem_dask._store.model import StoredModel
 
+_GROUPS = {"cold": 0, "light": 1, "other": 11}  # users, by their least number of training ratings
+
 
 @dataclass
 class _Tally:
     overlap: Overlap = field(default_factory=Overlap)
     squared: float = 0.0
     absolute: float = 0.0
+    # Pairs and their squared error, for each of _GROUPS.
+    groups: NDArray[np.float64] = field(default_factory=lambda: np.zeros((2, len(_GROUPS))))
 
 
 def evaluate(
     runner: Runner, model: StoredModel, table: Table, reporter: Reporter
 ) -> dict[str, Any]:
     runner.check_visible(model.group.root, table.files[-1])
-    predictors = Each(PerWorker.calling(runner, Predictor.load, model))
+    loaded = (Each(PerWorker.calling(runner, load, model)) for load in (Predictor.load, _groups))
+    shared = table.reading, *loaded
 
     def tally(parts: list[Part]) -> list[_Tally]:
-        tasks = map_blocks(runner, len(parts), _tally_part, Each(parts), table.reading, predictors)
+        tasks = map_blocks(runner, len(parts), _tally_part, Each(parts), *shared)
         return runner.fetch_counting(tasks, lambda *done: reporter.progress("scoring", *done))
 
     with reporter.phase("evaluate"):
@@ -44,15 +52,33 @@ def evaluate(
         "mae": sum(part.absolute for part in tallies) / pairs,
         "pairs": pairs,
         "cold": overlap.counts["cold"],
+        "by_user": {
+            name: {"pairs": int(count), "rmse": float(squared / count) ** 0.5 if count else None}
+            for name, count, squared in zip(
+                _GROUPS, *np.sum([part.groups for part in tallies], axis=0), strict=True
+            )
+        },
     }
 
 
-def _tally_part(part: Part, reading: Reading, predictor: Predictor) -> _Tally:
+def _groups(model: StoredModel) -> NDArray[np.intp]:
+    """Each user's group, and last that of an unknown one."""
+    return (
+        np.digitize(np.append(model.array("user", "rating_counts").read(), 0), [*_GROUPS.values()])
+        - 1
+    )
+
+
+def _tally_part(
+    part: Part, reading: Reading, predictor: Predictor, groups: NDArray[np.intp]
+) -> _Tally:
     tally = _Tally()
     for batch in read_part(part, reading):
         batch = batch.without(~batch.is_complete(), "incomplete")
         assert batch.numbers is not None
-        errors = predictor.predict(*tally.overlap.look_up(batch, predictor)) - batch.numbers
+        users, items = tally.overlap.look_up(batch, predictor)
+        errors = predictor.predict(users, items) - batch.numbers
+        tally.groups += [np.bincount(groups[users], by, len(_GROUPS)) for by in (None, errors**2)]
         tally.squared += float(errors @ errors)
         tally.absolute += float(abs(errors).sum())
     return tally

@@ -4,7 +4,7 @@ import gzip
 from collections.abc import Iterable
 from contextlib import nullcontext
 from dataclasses import dataclass, field
-from typing import IO, Any
+from typing import IO, Any, Protocol
 
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -13,12 +13,28 @@ import pyarrow.parquet as pq
 
 from graem_dask._errors import InputError
 from graem_dask._events import Reporter
+from graem_dask._ingest.sources import check_apart
 from graem_dask._settings import OutputSettings
 from graem_dask._store.location import Location
 
 _ENDINGS = (".csv", ".tsv", ".csv.gz", ".tsv.gz", ".parquet")
 _FORMULA = r"^[=+\-@\t\r]"
 _NUMBER = r"^-[0-9]+(\.[0-9]+)?$"
+
+
+class Sink(Protocol):
+    def write(self, schema: pa.Schema, batches: Iterable[pa.Table]) -> None: ...
+
+
+class Collected:
+    """A result table in memory."""
+
+    table: pa.Table
+
+    def write(self, schema: pa.Schema, batches: Iterable[pa.Table]) -> None:
+        self.table = pa.concat_tables(
+            [schema.empty_table(), *(batch.cast(schema) for batch in batches)]
+        )
 
 
 @dataclass(frozen=True)
@@ -38,6 +54,10 @@ class TableOutput:
             )
         if self.file.exists() and not self.file.is_file():
             raise InputError(f"{self.file} is a folder; give --out a file")
+
+    def check_apart_from(self, *inputs: str | None) -> None:
+        for source in filter(None, inputs):
+            check_apart(Location.of(source), self.file)
 
     def write(self, schema: pa.Schema, batches: Iterable[pa.Table]) -> None:
         zipped = self.file.name.lower().endswith(".gz")

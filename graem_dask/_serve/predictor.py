@@ -34,6 +34,10 @@ class Nodes(NamedTuple):
             variances = read("variance/factors"), read("variance/bias"), read("variance/noise")
         return Nodes(ids, read("factors"), read("bias"), variances)
 
+    def vectors(self) -> Matrix:
+        """The factors, with the bias as the last column."""
+        return np.column_stack([self.factors, self.bias])
+
     def rows_of(self, column: IdColumn) -> Indices:
         return np.append(find(column.ids, self.ids), np.int32(UNKNOWN))[column.codes]
 

@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from typing import Any
 
+import scipy.sparse as sp
+
 from graem_dask._settings import Side
 from graem_dask._store.arrays import StoredArray
 from graem_dask._store.dataset import RatingStatistics
@@ -28,7 +30,7 @@ class Scaling:
         mean, scale = (ratings.mean, spread) if biased else (0.0, 1.0)
         return Scaling(mean, scale, ratings.lowest, ratings.highest, biased)
 
-    def standardise(self, rating: float) -> float:
+    def standardise(self, rating: Any) -> Any:
         return (rating - self.mean) / self.scale
 
 
@@ -65,6 +67,13 @@ class StoredModel:
     def data_digest(self) -> str | None:
         """Of the ratings and graphs that it was fitted to. Release 0.1 kept none."""
         return self.group.attributes.get("data_digest")
+
+    def adjacency(self, side: Side) -> sp.csr_array:
+        """The kept edges."""
+        parts = (
+            self.array(side, f"graph/{part}").read() for part in ("values", "indices", "indptr")
+        )
+        return sp.csr_array(tuple(parts), (self.summary[f"{side}s"],) * 2)
 
     def has(self, side: Side, name: str) -> bool:
         return f"{side}/{name}" in self.group

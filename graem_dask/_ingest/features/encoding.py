@@ -4,7 +4,7 @@ Each column counts about alike: two unrelated values are a squared distance of 2
 """
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pyarrow as pa
@@ -22,6 +22,8 @@ _MOST_LEVELS, _PROJECTED = 256, 64  # more levels than that are projected to the
 _MOSTLY = 0.9
 _FEW_ROWS = 20  # too few to tell a category from free text
 _FARTHEST = 5  # standard deviations
+_UNKNOWN_MARKS = pa.array(["?", "-", "."])
+_AMOUNT = r"^[^\pL0-9]{0,2}[0-9][0-9., ]*[^\pL0-9]{0,2}$"
 _CODE_NAMES = r"(?i:zip|postal|postcode|(^|[\W_])(id|code)$)|[a-z](Id|ID|Code)$"
 
 
@@ -44,7 +46,9 @@ def encode(name: str, column: pa.Array, kind: str, decimal: str | None) -> Encod
         re.search(_CODE_NAMES, name) or pc.match_substring_regex(texts, "^0[0-9]+$").true_count
     )
     if kind == "number" or not (kind or is_code):
-        numbers, is_text = as_floats(texts, decimal)
+        numbers, is_text = as_floats(
+            pc.if_else(pc.is_in(texts, _UNKNOWN_MARKS), None, texts), decimal
+        )
         if kind or is_text.sum() <= (1 - _MOSTLY) * filled:
             doubt = None
             if is_text.any():
@@ -52,18 +56,30 @@ def encode(name: str, column: pa.Array, kind: str, decimal: str | None) -> Encod
                 doubt = f"{is_text.sum():,} text(s) such as {example!r} count as missing numbers"
             return _numbers(numbers, "number", doubt)
         if pc.match_substring_regex(texts, "[0-9]{4}").true_count >= _MOSTLY * filled:
-            seconds = parse_times(texts)
-            if np.isfinite(seconds).sum() >= _MOSTLY * filled:
-                return _numbers(seconds, "date")
+            readings = [parse_times(texts, form) for form in (None, "%m/%d/%Y", "%d/%m/%Y")]
+            _, month_first, day_first = counts = [np.isfinite(times).sum() for times in readings]
+            if max(counts) >= _MOSTLY * filled:
+                doubt = "01/02 is taken for 2 January" if month_first == day_first > 0 else None
+                return _numbers(readings[int(np.argmax(counts))], "date", doubt)
     separator = None if kind == "category" else _separator(texts, must=kind == "multi")
-    return _levels(texts, separator, is_asked=bool(kind))
+    encoded = _levels(texts, separator, is_asked=bool(kind))
+    if (
+        not (kind or is_code or separator == "|")
+        and pc.match_substring_regex(texts, _AMOUNT).true_count >= _MOSTLY * filled
+    ):
+        example = texts.drop_null()[0].as_py()
+        doubt = (
+            f"values such as {example!r} are not read as numbers; remove units, or give --decimal"
+        )
+        return replace(encoded, doubt=doubt)
+    return encoded
 
 
 def _numbers(values: NDArray[np.float64], kind: str, doubt: str | None = None) -> Encoded:
     """A missing value stands at the mean. Flags stay 0 or 1, or a rare one would outweigh all."""
     known = np.isfinite(values)
     if not known.any():
-        return Encoded("unused: empty")
+        return Encoded("unused: empty", doubt=doubt)
     if values[known].min() == values[known].max():
         return Encoded("unused: constant")
     is_flag = np.isin(values[known], (0, 1)).all()

@@ -1,6 +1,8 @@
 """Reads a table of features, and groups its nodes by the point that they encode to."""
 
+import re
 from collections import Counter
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -12,13 +14,15 @@ from graem_dask._errors import InputError
 from graem_dask._ingest.columns import FEATURE
 from graem_dask._ingest.faults import Faults
 from graem_dask._ingest.features.encoding import encode
-from graem_dask._ingest.ids import canonical, encode_ids, node_keys, same_type
+from graem_dask._ingest.ids import encode_ids, joined, node_keys
 from graem_dask._ingest.kinds import Reading
+from graem_dask._ingest.numbers import present
 from graem_dask._ingest.parts import Part
 from graem_dask._kernels.jit import Indices, Keys, Matrix, Offsets
 from graem_dask._store.location import Location
 
 _MOST_VALUES = 2**30
+_BETWEEN_NUMBERS, _GROUPED = r"[|,;\s]+", r"[1-9][0-9]{0,2}([, ][0-9]{3})+(\.[0-9]+)?$"
 
 
 @dataclass
@@ -60,6 +64,11 @@ def make_points(
     account = Account(sum((own.rows for _, own in parts), Counter()))
     account.warnings = [warning for _, own in parts for warning in own.warnings]
     columns = _last_of_each_id([batch for batches, _ in parts for batch in batches], account)
+    if repeated := account.rows["repeated"]:
+        account.warnings.append(
+            f"{source}: {repeated:,} row(s) repeat an id, which keeps only its last; join a node's "
+            "values in one row, like Action|Comedy"
+        )
     ids = columns.pop("id", pa.array([]))
     blocks, has_value = [], np.zeros(len(ids), bool)
     for role, column in columns.items():
@@ -90,7 +99,7 @@ def make_points(
 
 
 def _plain(column: pa.Array) -> pa.Array:
-    """As floats, equally long lists of floats, or text."""
+    """As floats, lists of floats, or text."""
     kind = column.type
     if pa.types.is_dictionary(kind):
         return _plain(column.dictionary_decode())
@@ -101,8 +110,7 @@ def _plain(column: pa.Array) -> pa.Array:
     try:
         if not pa.types.is_nested(kind):
             return column.cast(pa.string())
-        is_vector = pa.types.is_floating(getattr(kind, "value_type", pa.null()))
-        if is_vector and pc.count_distinct(pc.list_value_length(column)).as_py() == 1:
+        if pa.types.is_floating(getattr(kind, "value_type", pa.null())):
             return column.cast(pa.list_(pa.float64()))
         return pc.binary_join(column.cast(pa.list_(pa.string())), "|")
     except pa.ArrowException:  # a struct, or bytes
@@ -111,17 +119,38 @@ def _plain(column: pa.Array) -> pa.Array:
 
 def _spread(column: pa.Array) -> list[pa.Array]:
     """An embedding is a column for each of its numbers."""
-    if not pa.types.is_list(column.type):
+    lists = _number_lists(column) if column.type == pa.string() else column
+    if lists is None or not pa.types.is_list(lists.type):
         return [column]
-    shortest = pc.min(pc.list_value_length(column)).as_py() or 0
-    return [pc.list_element(column, at) for at in range(shortest)]
+    lengths = pc.list_value_length(lists).fill_null(0).to_numpy()
+    if len(set(lengths) - {0}) != 1:
+        return [_as_text(column)]
+    values = np.full((len(lists), lengths.max()), np.nan)
+    values[lengths > 0] = lists.flatten().to_numpy(zero_copy_only=False).reshape(-1, lengths.max())
+    return [pa.array(part) for part in values.T]
+
+
+def _number_lists(texts: pa.Array) -> pa.Array | None:
+    """Three numbers or more in each, which could not be a set of labels."""
+    bare = pc.utf8_trim(present(texts), "[]() \n")
+    bare = pc.if_else(pc.equal(bare, ""), None, bare)
+    for example in bare.drop_null()[:1].to_pylist():
+        parts = re.split(_BETWEEN_NUMBERS, example)
+        if (
+            len(parts) > 2
+            and ("." in example or len(set(parts)) < len(parts))
+            and not re.match(_GROUPED, example)
+        ):
+            with suppress(pa.ArrowInvalid):
+                return pc.split_pattern_regex(bare, _BETWEEN_NUMBERS).cast(pa.list_(pa.float64()))
+    return None
 
 
 def _last_of_each_id(batches: list[dict[str, pa.Array]], account: Account) -> dict[str, pa.Array]:
     """Sorted by id, so that the graph does not depend on the order of the rows."""
     if not batches:
         return {}
-    ids = canonical(pa.concat_arrays(same_type([batch["id"] for batch in batches])))
+    ids = joined([batch["id"] for batch in batches])
     rows = pa.table({"id": ids, "row": np.arange(len(ids))})
     last = rows.group_by("id", use_threads=False).aggregate([("row", "max")]).sort_by("id")
     account.rows["repeated"] = len(ids) - len(last)

@@ -16,7 +16,7 @@ from graem_dask._model.bayes.hyper import Hyper, Sums
 from graem_dask._model.bayes.rated_term import Pieces, RatedTerm
 from graem_dask._model.factors import Factors
 from graem_dask._model.half_step import Draw, Noise, half_step
-from graem_dask._model.prior import Prior, Strength
+from graem_dask._model.prior import Prior, Strength, linked
 from graem_dask._model.problem import Problem
 from graem_dask._settings import SIDES, Side, other_side
 
@@ -83,7 +83,7 @@ class Chain:
             hypers[side] = hyper.redrawn(
                 sums[side], rows, term_rows, self.graphs.get(side), problem.spread, rng
             )
-        ratings = problem.dataset.statistics.count - (0 if self.everything else problem.held_out)
+        ratings = problem.ratings - (0 if self.everything else problem.held_out)
         rate = sums["item"].squared_error / 2 + problem.spread**2
         return replace(self, hypers=hypers, precision=rng.standard_gamma(ratings / 2 + 1) / rate)
 
@@ -141,9 +141,9 @@ class Chain:
 
     def _describe_sums(self, side: Side) -> list[Ref[Sums]]:
         runner, (rest, tables), graph = self.problem.runner, self._rest(side), self.graphs.get(side)
-        linked = (Each(graph.edges), Each(tables)) if graph else ()
+        edges = linked(graph.edges if graph else None, tables)
         sums = map_blocks(
-            runner, len(rest), _sums, Each(self.factors.pieces[side]), Each(rest), *linked
+            runner, len(rest), _sums, Each(self.factors.pieces[side]), Each(rest), *edges
         )
         values = self.terms[side].values if side in self.terms else []
         return sums + map_blocks(runner, len(values), _term_sums, Each(values))

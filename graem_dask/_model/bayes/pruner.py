@@ -45,7 +45,7 @@ class Pruner:
         """`means` and `error` are those of the stretch that has just ended."""
         self._errors.append(math.nan if error is None else error)
         graphs = dict(chain.graphs)
-        with self.trainer.reporter.phase("m_step"):
+        with self.trainer.m_step():
             if self.settings.prune == "sign":
                 self.prunings = {side: self._by_sign(chain, means, side) for side in graphs}
             else:

@@ -19,9 +19,9 @@ from graem_dask._cluster.runner import Ref
 from graem_dask._kernels.edges import edge_noise
 from graem_dask._kernels.jit import Keys, Matrix, Vector
 from graem_dask._kernels.keys import normal, substream
-from graem_dask._kernels.sparse import Rows, column_products, laplacian_product, sum_rows
+from graem_dask._kernels.sparse import column_products, sum_rows
 from graem_dask._model.bayes.hyper import Columns
-from graem_dask._model.prior import Prior
+from graem_dask._model.prior import Prior, linked, times_prior
 from graem_dask._model.problem import Problem, RatingsBlock
 from graem_dask._settings import Side, other_side
 
@@ -71,11 +71,15 @@ class RatedTerm:
         own, other = (self.problem.sides[side] for side in (self.side, other_side(self.side)))
         rows = Each(self._ratings), self.everything, prior.ridge, prior.weight
 
-        def linked(tables: PerWorker) -> tuple[Any, ...]:
-            return (Each(prior.graph), Each(tables)) if prior.graph else ()
-
         forces = self._own(
-            _force, *rows, Each(rest[0]), mean, Each(own.keys), own.rows, key, *linked(rest[1])
+            _force,
+            *rows,
+            Each(rest[0]),
+            mean,
+            Each(own.keys),
+            own.rows,
+            key,
+            *linked(prior.graph, rest[1]),
         )
         start = Each(term), Each(weights), term_ridge, typical, Each(other.keys), other.rows, key
         solves = self._other(_begin, *self._transposed(forces), *start)
@@ -87,7 +91,10 @@ class RatedTerm:
             )
             moved = self.offsets(directions)
             images = self._own(
-                _image, *rows, Each(moved), *linked(own.for_graph.tables(moved, self.problem.width))
+                _image,
+                *rows,
+                Each(moved),
+                *linked(prior.graph, own.for_graph.tables(moved, self.problem.width)),
             )
             curvatures = self._own(_last_sum, Each(images)) + self._other(
                 _last_sum, Each(directions)
@@ -136,19 +143,6 @@ def _column_weights(ratings: RatingsBlock, everything: bool, table: Matrix) -> P
     return Piece(sum_rows(ratings.training(everything), table, 1))
 
 
-def _times_prior(
-    rows: Matrix,
-    ridge: Vector,
-    weight: Vector,
-    graph: Rows | None = None,
-    table: Matrix | None = None,
-) -> Matrix:
-    product = rows * ridge
-    if graph is not None and table is not None:
-        product += laplacian_product(graph, rows, table, weight)
-    return product
-
-
 def _force(
     ratings: RatingsBlock,
     everything: bool,
@@ -159,14 +153,14 @@ def _force(
     keys: Keys,
     rows: range,
     key: np.uint64,
-    *linked: Any,
+    *edges: Any,
 ) -> Piece:
-    force = _times_prior(rest.rows, ridge, weight, *linked) - ridge * mean
+    force = times_prior(rest.rows, ridge, weight, *edges) - ridge * mean
     force += np.sqrt(ridge) * normal(
         keys[rows.start : rows.stop], len(ridge), substream(key, "rows")
     )
-    if linked:
-        force += edge_noise(linked[0], rows.start, weight, substream(key, "edges"))
+    if edges:
+        force += edge_noise(edges[0], rows.start, weight, substream(key, "edges"))
     return Piece(force * _row_scales(ratings, everything))
 
 
@@ -216,9 +210,9 @@ def _image(
     ridge: Vector,
     weight: Vector,
     moved: Piece,
-    *linked: Any,
+    *edges: Any,
 ) -> Piece:
-    image = _times_prior(moved.rows, ridge, weight, *linked)
+    image = times_prior(moved.rows, ridge, weight, *edges)
     curvature = column_products(moved.rows, image)
     image *= _row_scales(ratings, everything)
     return Piece(image, (curvature,))

@@ -58,11 +58,12 @@ class Sampler:
             chain, average = self._sweep(chain, min(_STRETCH, left), "burn_in")
             if problem.graphs() and (chain.sweeps > _STRETCH or left <= _STRETCH):
                 means = average.factors(problem)
-                chain = pruner.pruned(chain, means, held_out_error(means), (left - 1) // _STRETCH)
+                error = self._measured(means)
+                chain = pruner.pruned(chain, means, error, (left - 1) // _STRETCH)
         chain, average = self._sweep(chain, burn_in - chain.sweeps, "burn_in")
         honest = average.factors(problem) if average.count else chain.factors
         honest, errors = honest.checkpointed(self.trainer.checkpoints), no_errors()
-        errors["pruned_graph" if problem.graphs() else "no_graph"] = held_out_error(honest)
+        errors["pruned_graph" if problem.graphs() else "no_graph"] = self._measured(honest)
 
         chain = chain.with_terms(
             {side: term.values for side, term in chain.terms.items()}, everything=True
@@ -76,6 +77,12 @@ class Sampler:
         return Outcome(
             means, honest, unknown, found, pruner.prunings, verdicts, errors, matrices, constants
         )
+
+    def _measured(self, means: Factors) -> float | None:
+        error = held_out_error(means)
+        for sweep in self.trainer.history[-1:]:
+            sweep["held_out_rmse"] = error
+        return error
 
     def _schedule(self) -> tuple[int, int, int]:
         """The sweeps at which pruning, burn-in and sampling end."""

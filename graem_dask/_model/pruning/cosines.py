@@ -47,6 +47,10 @@ def score_by_cosine(factors: Factors, side: Side) -> Cosines:
     return Cosines(scores, Histograms(*np.sum(counts, axis=0)))
 
 
+def as_score(cosines: Vector) -> Vector:
+    return np.arctanh(cosines.clip(-_LARGEST_COSINE, _LARGEST_COSINE))
+
+
 def _direction(piece: Piece, ratings: RatingsBlock, mean: Vector) -> Piece:
     centred = piece.rows - mean
     centred /= np.maximum(np.linalg.norm(centred, axis=1, keepdims=True), 1e-30)
@@ -54,8 +58,7 @@ def _direction(piece: Piece, ratings: RatingsBlock, mean: Vector) -> Piece:
 
 
 def _scores(graph: Rows, first: int, table: Matrix, columns: int) -> Piece:
-    cosines = edge_products(graph, first, table, columns)
-    return Piece(np.arctanh(cosines.clip(-_LARGEST_COSINE, _LARGEST_COSINE)))
+    return Piece(as_score(edge_products(graph, first, table, columns)))
 
 
 def _count(graph: Rows, first: int, table: Matrix, columns: int, scores: Piece) -> Histograms:

@@ -1,0 +1,85 @@
+"""Commands that look after a model store."""
+
+from datetime import datetime
+
+import click
+
+from graem_dask._cli import describe, flags
+from graem_dask._cli.options import Result, reporting
+from graem_dask._errors import HELD_BACK
+from graem_dask._events import Reporter
+from graem_dask._settings import (
+    ClusterSettings,
+)
+
+
+@click.command()
+@click.argument("job_file", metavar="JOB.toml")
+@click.option("--dry-run", is_flag=True, help="Check the file, inputs, write access and cluster.")
+@click.option("--force", is_flag=True, help="Publish even if nothing changed, or the gate objects.")
+@click.option(
+    "--date",
+    type=click.DateTime(["%Y-%m-%d"]),
+    metavar="YYYY-MM-DD",
+    help="What {date} stands for. Default: today, by the local clock.",
+)
+@flags.cluster
+@reporting(describe.refit)
+def run(
+    job_file: str,
+    dry_run: bool,
+    force: bool,
+    date: datetime | None,
+    cluster: ClusterSettings,
+    reporter: Reporter,
+) -> Result:
+    """Refit from a job file, and publish the new version if it passes the quality gate."""
+    from graem_dask._cluster.connect import connect
+    from graem_dask._refit.job_file import read_job
+    from graem_dask._refit.run import Refit
+    from graem_dask._store.location import Location
+
+    job = read_job(Location.of(job_file), date or datetime.now())
+    refit = Refit.open(job, reporter)
+    with connect(cluster.over(job.cluster), reporter) as runner:
+        result = refit.rehearse(runner) if dry_run else refit.run(runner, force)
+    return result | {"exit_status": HELD_BACK if result["outcome"] == "held_back" else 0}
+
+
+@click.command()
+@click.argument("model")
+@click.option("--verify", is_flag=True, help="Read every object, and name those that are damaged.")
+@reporting(describe.versions)
+def versions(model: str, verify: bool, reporter: Reporter) -> Result:
+    """List the versions of MODEL, oldest first."""
+    from graem_dask._refit.listing import list_versions
+    from graem_dask._store.location import Location
+    from graem_dask._store.versions import ModelStore
+
+    return list_versions(ModelStore(Location.of(model)), verify, reporter)
+
+
+@click.command()
+@click.argument("model")
+@click.option("--version", help="Any version. Default: the one that was current before.")
+@reporting(describe.rollback)
+def rollback(model: str, version: str | None, reporter: Reporter) -> Result:
+    """Verify an earlier version of MODEL, and make it current."""
+    from graem_dask._store.location import Location
+    from graem_dask._store.versions import ModelStore
+
+    before, now = ModelStore(Location.of(model)).roll_back(version)
+    return {"version": now, "current": now, "replaced": before}
+
+
+@click.command()
+@click.argument("model")
+@click.option("--out", required=True, metavar="FILE.html", help="The page to write.")
+@flags.version
+@reporting(describe.report)
+def report(model: str, out: str, version: str | None, reporter: Reporter) -> Result:
+    """Write one page on a model's fit, graphs and versions, which needs no network."""
+    from graem_dask._report.page import write_report
+    from graem_dask._store.location import Location
+
+    return write_report(Location.of(model), version, Location.of(out), reporter)

@@ -1,0 +1,117 @@
+"""Commands that read ratings and fit."""
+
+import tempfile
+
+import click
+
+from graem_dask._cli import describe, flags
+from graem_dask._cli.options import Result, reporting
+from graem_dask._events import Reporter
+from graem_dask._settings import (
+    ClusterSettings,
+    DataSettings,
+    LayoutSettings,
+    ModelSettings,
+)
+
+
+@click.command()
+@click.argument("ratings")
+@click.option("--out", required=True, metavar="DATASET", help="The folder to write, or to replace.")
+@flags.data
+@flags.seed
+@flags.cluster
+@flags.layout
+@reporting(describe.dataset)
+def ingest(
+    ratings: str,
+    seed: int,
+    out: str,
+    data: DataSettings,
+    cluster: ClusterSettings,
+    layout: LayoutSettings,
+    reporter: Reporter,
+) -> Result:
+    """Partition ratings and graphs into Zarr/CSR blocks, for many fits."""
+    from graem_dask._cluster.connect import connect
+    from graem_dask._ingest.inputs import Inputs
+    from graem_dask._jobs.data import ingest
+    from graem_dask._store.dataset import check_replaceable
+    from graem_dask._store.location import Location
+
+    inputs, root = Inputs.open(Location.of(ratings), data, seed), Location.of(out)
+    check_replaceable(root)
+    with connect(cluster, reporter) as runner:
+        summary = ingest(runner, inputs, root, layout, reporter).summary()
+    return summary | {"out": str(root), "seconds": {"ingest": round(reporter.seconds["ingest"], 3)}}
+
+
+@click.command()
+@click.argument("ratings", metavar="RATINGS_OR_DATASET")
+@click.option("--out", required=True, metavar="MODEL", help="The store to add a version to.")
+@flags.data
+@flags.model
+@flags.cluster
+@flags.layout
+@reporting(describe.fit)
+def fit(
+    ratings: str,
+    out: str,
+    data: DataSettings,
+    settings: ModelSettings,
+    cluster: ClusterSettings,
+    layout: LayoutSettings,
+    reporter: Reporter,
+) -> Result:
+    """Fit factors, prune the graphs, and publish a new version of MODEL."""
+    from graem_dask._cluster.connect import connect
+    from graem_dask._jobs.data import open_training_data
+    from graem_dask._jobs.fitting import Fitting
+    from graem_dask._store.location import Location
+    from graem_dask._store.versions import ModelStore
+
+    source = open_training_data(Location.of(ratings), data, settings.seed)
+    (store := ModelStore(Location.of(out))).check_writable()
+    with connect(cluster, reporter) as runner:
+        summary = Fitting(runner, store, settings, layout, reporter).fit(source)
+    return summary | {"out": str(store.root)}
+
+
+@click.command()
+@click.argument("ratings", metavar="RATINGS_OR_DATASET")
+@click.option("--out", metavar="FILE.toml", help="Write the best [model] section to this file.")
+@click.option(
+    "--folds",
+    type=click.IntRange(1, 10),
+    help="Tenths to judge on in turn. Default: 1 to 3, by size.",
+)
+@flags.data
+@flags.model
+@flags.cluster
+@flags.layout
+@reporting(describe.tuning)
+def tune(
+    ratings: str,
+    out: str | None,
+    folds: int | None,
+    data: DataSettings,
+    settings: ModelSettings,
+    cluster: ClusterSettings,
+    layout: LayoutSettings,
+    reporter: Reporter,
+) -> Result:
+    """Search methods and settings on training data alone. Model flags that are given stay."""
+    from graem_dask._cluster.connect import connect, in_processes
+    from graem_dask._jobs.data import open_training_data
+    from graem_dask._store.location import Location
+    from graem_dask._tune.result import check_replaceable
+    from graem_dask._tune.search import tune
+
+    source = open_training_data(Location.of(ratings), data, settings.seed)
+    if file := Location.of(out) if out else None:
+        check_replaceable(file)
+    with tempfile.TemporaryDirectory() as own, connect(in_processes(cluster), reporter) as runner:
+        result = tune(runner, source, settings, layout, folds, Location.of(own), reporter)
+    if file:
+        file.write(result["model"].encode())
+    return result | {"out": file and str(file)}

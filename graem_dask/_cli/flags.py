@@ -1,0 +1,35 @@
+"""Flags that several commands share."""
+
+import click
+
+from graem_dask._cli.options import with_settings
+from graem_dask._settings import (
+    SIDES,
+    ClusterSettings,
+    DataSettings,
+    LayoutSettings,
+    ModelSettings,
+    OutputSettings,
+    ReadSettings,
+)
+
+cluster = with_settings("cluster", ClusterSettings)
+data = with_settings("data", DataSettings)
+layout = with_settings("layout", LayoutSettings)
+model = with_settings("settings", ModelSettings)
+out_file = with_settings("out", OutputSettings)
+read = with_settings("read", ReadSettings)
+seed = click.option(
+    "--seed", type=click.IntRange(0, 2**63 - 1), default=0, help="Seed of every random choice."
+)
+side = click.option("--side", type=click.Choice(SIDES), required=True, help="Users or items.")
+top = click.option(
+    "-k",
+    "--top",
+    "k",
+    type=click.IntRange(1),
+    default=10,
+    show_default=True,
+    help="How many for each.",
+)
+version = click.option("--version", help="A version of MODEL. Default: the current one.")

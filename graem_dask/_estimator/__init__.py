@@ -1,0 +1,1 @@
+"""`graem_dask.GRAEM`, the scikit-learn estimator."""

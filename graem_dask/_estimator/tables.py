@@ -1,0 +1,152 @@
+"""Turns Python's tables, matrices and graphs into files, so that the one reader takes them too."""
+
+import os
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
+import scipy.sparse as sp
+
+from graem_dask._errors import InputError
+from graem_dask._ingest.kinds import EDGES, PAIRS, RATINGS, TIME, Reading, TableKind, simplified
+from graem_dask._settings import DataSettings, Side
+from graem_dask._store.location import Location
+
+_ROW_GROUP = 2**21
+
+
+def ratings_file(X: Any, y: Any, file: Location) -> str:
+    if _is_path(X):
+        if y is not None:
+            raise InputError("X is a path, whose table has the ratings; leave y out")
+        return os.fspath(X)
+    if hasattr(X, "npartitions") and hasattr(X, "columns"):
+        return _dask_ratings(X, y, file)
+    return _written(ratings_frame(X, y), file)
+
+
+def ratings_frame(X: Any, y: Any) -> pd.DataFrame:
+    """With the columns user, item and rating, and perhaps time."""
+    if y is not None:
+        if sp.issparse(X):
+            raise InputError("a sparse X is the matrix of ratings itself; leave y out")
+        frame, ratings = _frame(X, "X"), np.asarray(y)
+        if ratings.shape not in ((len(frame),), (len(frame), 1)):
+            raise InputError(f"X has {len(frame):,} rows, but y has the shape {ratings.shape}")
+        return _named(frame, PAIRS, "X").assign(rating=ratings.ravel())
+    if isinstance(X, np.ndarray) and X.ndim == 2 and X.shape[1] > 3:
+        X = sp.coo_array((X[(cells := np.nonzero(~np.isnan(X)))], cells), X.shape)
+    return _named(_frame(X, "X"), RATINGS, "X")
+
+
+def pairs_of(X: Any) -> tuple[pa.Array, pa.Array]:
+    frame = _frame(X, "X")
+    frame = _named(frame.iloc[:, :2] if sp.issparse(X) else frame, PAIRS, "X")
+    return ids_of(frame["user"]), ids_of(frame["item"])
+
+
+def edges_file(graph: Any, file: Location) -> str:
+    if _is_path(graph):
+        return os.fspath(graph)
+    if hasattr(graph, "adjacency"):  # NetworkX
+        graph = pd.DataFrame(
+            list(graph.edges(data="weight", default=1)), columns=range(3), dtype=object
+        )
+    elif isinstance(graph, np.ndarray) and graph.ndim == 2 and len(graph) == graph.shape[1] > 3:
+        graph = pd.DataFrame(graph)
+    frame = _frame(graph, file.name)
+    if len(frame) > 3 and frame.index.equals(frame.columns):  # similarities
+        return _written(frame.rename_axis("").reset_index(), file)
+    return _written(_named(frame, EDGES, file.name), file)
+
+
+def features_file(features: Any, side: Side, file: Location) -> str:
+    """The ids are in a column with a usual name; else in the index, if it looks meant for that."""
+    if _is_path(features):
+        return os.fspath(features)
+    frame = _frame(features.toarray() if sp.issparse(features) else features, file.name)
+    if not any(map(Reading.of_features(side, DataSettings()).knows, map(str, frame.columns))):
+        first = frame.iloc[:, 0] if isinstance(frame.columns[0], str) else None
+        is_plain = frame.index.name is None and frame.index.dtype.kind == "i"
+        if not (is_plain and first is not None and first.is_unique and first.dtype.kind != "f"):
+            frame = frame.rename_axis("id").reset_index()
+    return _written(frame, file)
+
+
+def ids_of(values: Iterable[Any]) -> pa.Array:
+    try:
+        return _combined(pa.array(values, from_pandas=True))
+    except (pa.ArrowException, OverflowError):  # mixed types, or integers beyond 64 bits
+        return pa.array(map(_as_text, values), pa.string())
+
+
+def _combined(array: Any) -> pa.Array:
+    return array.combine_chunks() if isinstance(array, pa.ChunkedArray) else array
+
+
+def _as_text(value: Any) -> str | None:
+    if pd.isna(value) is True:
+        return None
+    return str(int(value) if isinstance(value, float) and value.is_integer() else value)
+
+
+def _is_path(value: Any) -> bool:
+    return isinstance(value, str | os.PathLike)
+
+
+def _frame(table: Any, name: str) -> pd.DataFrame:
+    if sp.issparse(table):
+        entries = table.tocoo()
+        return pd.DataFrame(dict(enumerate((entries.row, entries.col, entries.data))))
+    for method in ("compute", "to_pandas"):  # Dask; Arrow and Polars
+        table = getattr(table, method)() if hasattr(type(table), method) else table
+    try:
+        # As objects, so that a big integer beside a float does not lose digits.
+        return pd.DataFrame(table, dtype=object if isinstance(table, list | tuple) else None)
+    except (ValueError, TypeError) as error:
+        raise InputError(f"{name} is a {type(table).__name__} that is no table: {error}") from None
+
+
+def _roles(columns: Sequence[Any], kind: TableKind, name: str) -> dict[Any, str]:
+    """By the usual names if it has them, and else by position."""
+    simple = {simplified(str(column)): column for column in reversed(columns)}
+    roles = {}
+    for role in (*kind.roles, TIME) if kind == PAIRS else kind.roles:
+        if found := next((usual for usual in role.usual_names if usual in simple), None):
+            roles[simple[found]] = role.name
+    needed = [role.name for role in kind.required]
+    missing = [role for role in needed if role not in roles.values()]
+    spare = [column for column in columns if column not in roles]
+    if kind == EDGES and len(missing) == 2 == len(spare) - 1 and "weight" not in roles.values():
+        missing.append("weight")
+    if missing and len(missing) != len(spare):
+        remedy = ", or pass the ratings as y" if kind == RATINGS else ""
+        raise InputError(
+            f"{name} has the columns {[*columns][:12]}, but needs {', '.join(needed)}; name them "
+            f"so, or give only those{remedy}"
+        )
+    return roles | dict(zip(spare, missing, strict=False))
+
+
+def _named(frame: Any, kind: TableKind, name: str) -> Any:
+    roles = _roles([*frame.columns], kind, name)
+    return frame[[*roles]].rename(columns=roles)
+
+
+def _dask_ratings(X: Any, y: Any, folder: Location) -> str:
+    """The workers write it, so it never comes to the client."""
+    if y is not None and not hasattr(y, "npartitions"):
+        return _written(ratings_frame(X, y), folder)
+    frame = _named(X, RATINGS, "X") if y is None else _named(X, PAIRS, "X").assign(rating=y)
+    frame.to_parquet(folder.url, write_index=False)
+    return folder.url
+
+
+def _written(frame: pd.DataFrame, file: Location) -> str:
+    columns = [ids_of(frame.iloc[:, at]) for at in range(frame.shape[1])]
+    with file.writing() as stream:
+        pq.write_table(pa.table(columns, [*map(str, frame.columns)]), stream, _ROW_GROUP)
+    return file.url

@@ -1,0 +1,146 @@
+"""Tells a dense matrix from a table with one rating or edge to a row, and finds its labels."""
+
+from dataclasses import replace
+
+from graem_dask._errors import InputError
+from graem_dask._ingest.columns import Matching
+from graem_dask._ingest.dense import LABELS, DensePart
+from graem_dask._ingest.kinds import EDGES, ITEM, USER, Reading, is_id_name, simplified
+from graem_dask._ingest.numbers import is_empty, is_fraction, is_number, is_number_or_empty
+from graem_dask._ingest.parts import Opened, Part, Positions
+from graem_dask._ingest.times import looks_like_time
+
+_WIDE = 13  # columns: no table of one rating to a row has so many that are all numbers
+
+
+def plan_dense(opened: Opened, reading: Reading) -> tuple[list[Part], Matching] | None:
+    """Return None for a table with one rating or edge to a row."""
+    told = reading.settings.layout
+    if told == "long" or reading.is_features or reading.is_list or (reading.chosen and not told):
+        return None
+    has_header = opened.is_typed or _has_header(opened.rows, reading.settings.header)
+    if has_header and _has_ids_after_row_numbers(opened, reading):
+        return plan_dense(_without_first_column(opened), reading)
+    has_labels = _has_labels(opened.rows, has_header, reading)
+    if not (told or _is_matrix(opened, has_header, has_labels, reading)):
+        return None
+    if opened.width <= has_labels:
+        raise InputError(f"{opened.file} has one column, so it is no matrix; check --delimiter")
+    names = opened.rows[0][has_labels:] if has_header else None
+    positions = {str(at): at for at in range(has_labels, opened.width)}
+    positions |= {LABELS: 0} if has_labels else {}
+    is_transposed = reading.kind != EDGES and has_header and _names_items_in_rows(opened.rows)
+    axes = ("columns", "rows") if is_transposed else ("rows", "columns")
+    roles = dict(
+        zip((role.name for role in reading.kind.roles[:3]), (*axes, "cells"), strict=False)
+    )
+    first, doubts = reading.settings.first_index, []
+    if first is None and not (has_header and (has_labels or reading.kind == EDGES)):
+        doubts.append(
+            f"{opened.file} is read as a matrix with no ids for its rows, so they count from 0; "
+            "--first-index confirms that, and --header says whether the first row holds ids"
+        )
+    elif not told and opened.width < _WIDE and reading.kind != EDGES:
+        doubts.append(f"{opened.file} is read as a matrix; --layout confirms or changes that")
+    parts: list[Part] = [
+        DensePart(part, names, reading, is_transposed)
+        for part in opened.cut(positions, has_header, split=has_labels)
+    ]
+    return parts, Matching({}, roles, has_header, (*doubts,))
+
+
+def is_labelled_square(opened: Opened) -> bool:
+    """The header names the same nodes as the first column, over numbers."""
+    names, rows = opened.rows[0][1:], opened.rows[1:]
+    labels = {row[0] for row in rows if row}
+    are_numbers = all(is_number_or_empty(cell) for row in rows for cell in row[1:])
+    are_distinct = len(set(names)) == len(names) >= 3 and len(labels) == len(rows) >= 3
+    return are_distinct and are_numbers and labels <= set(names)
+
+
+def _has_ids_after_row_numbers(opened: Opened, reading: Reading) -> bool:
+    if not opened.counts_rows():
+        return False
+    name, ids = opened.rows[0][1], [row[1] for row in opened.rows[1:] if len(row) > 1]
+    return (
+        is_id_name(name) or reading.knows(name) or sum(map(is_number_or_empty, ids)) < len(ids) / 2
+    )
+
+
+def _without_first_column(opened: Opened) -> Opened:
+    def cut(positions: Positions, has_header: bool, split: bool) -> list[Part]:
+        return opened.cut({role: at + 1 for role, at in positions.items()}, has_header, split)
+
+    return replace(opened, rows=[row[1:] for row in opened.rows], cut=cut)
+
+
+def _has_labels(rows: list[list[str]], has_header: bool, reading: Reading) -> bool:
+    """Ids are text, or whole numbers that do not repeat."""
+    first, corner = [row[0] for row in rows[has_header:] if row], rows[0][0]
+    if not all(map(is_number_or_empty, first)):
+        return True
+    if has_header and (not corner or reading.knows(corner) or is_id_name(corner)):
+        return True
+    are_ids = len(set(first)) == len(first) and all(map(str.isdecimal, first))
+    return has_header and are_ids and not is_number(corner)
+
+
+def _names_items_in_rows(rows: list[list[str]]) -> bool:
+    """A pivot table may name its columns in the corner, and its rows on a line of their own."""
+    own_lines = [row[0] for row in rows[1:2] if row and not any(row[1:])]
+    names = [simplified(name) for name in (*own_lines, rows[0][0])]
+    return next(
+        (name in ITEM.usual_names for name in names if name in ITEM.usual_names + USER.usual_names),
+        False,
+    )
+
+
+def _has_header(rows: list[list[str]], told: str | None) -> bool:
+    """Ids that are numbers are whole and distinct, and meet at a corner that is no number."""
+    corner, *names = rows[0] or [""]
+    if told or not all(map(is_number_or_empty, names)):
+        return told != "no"
+    if len(names) > 2 and rows[0] == [*map(str, range(len(rows[0])))]:  # as pandas numbers them
+        return True
+    if is_id_name(corner):
+        return True
+    lines = names, [row[0] for row in rows[1:] if row]
+    are_ids = all(len(set(line)) == len(line) and not any(map(is_empty, line)) for line in lines)
+    return are_ids and all(map(str.isdecimal, names)) and not is_number(corner)
+
+
+def _is_matrix(opened: Opened, has_header: bool, has_labels: bool, reading: Reading) -> bool:
+    rows, width = opened.rows[has_header:], opened.width
+    cells = [row[has_labels:] for row in rows if len(row) == width]
+    if width < 4 or not cells or (has_header and sum(map(reading.knows, opened.rows[0][1:])) > 0):
+        return False
+    odd = sum(not is_number_or_empty(cell) for row in cells for cell in row)
+    if odd > len(cells) / 10 or (has_labels and len({row[0] for row in rows if row}) < len(rows)):
+        return False
+    columns = list(zip(*cells, strict=True))
+    # An id is neither missing nor a fraction, so such a column is not of a long table's ids.
+    unlike_ids = [
+        sum(is_empty(cell) or is_fraction(cell) for cell in column) > len(column) / 10
+        for column in columns
+    ]
+    if reading.kind == EDGES and has_header and has_labels:
+        return is_labelled_square(opened)
+    if width < _WIDE and any(looks_like_time([*column]) for column in columns):
+        return False
+    if all(unlike_ids[: 2 - has_labels]) and sum(unlike_ids) >= 0.8 * len(columns):
+        return True
+    if has_header:
+        corner, *names = opened.rows[0]
+        are_numbered = all(map(str.isdecimal, names)) and names != [*map(str, range(len(names)))]
+        gaps = sum(any(map(is_empty, column)) for column in columns)
+        is_labelled = are_numbered and (not corner or reading.knows(corner))
+        return width >= _WIDE or is_labelled or gaps > len(columns) / 2
+    if reading.kind == EDGES:
+        is_symmetric = [[*column] for column in columns] == cells
+        return is_symmetric or width >= _WIDE
+    if width >= _WIDE:
+        raise InputError(
+            f"{opened.file} has {width} columns of numbers and no header; give --layout matrix if "
+            "it has a row for each user and a column for each item, and else --layout long"
+        )
+    return False

@@ -1,0 +1,40 @@
+"""A list of ids: one to a line, or the id column of any table."""
+
+from collections.abc import Sequence
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from graem_dask._events import Reporter
+from graem_dask._ingest.faults import Faults
+from graem_dask._ingest.ids import encode_ids, joined
+from graem_dask._ingest.kinds import Reading
+from graem_dask._ingest.parts import Part
+from graem_dask._ingest.reader import open_table, over_parts
+from graem_dask._settings import ReadSettings, Side
+from graem_dask._store.location import Location
+
+
+def read_ids(
+    file: str | None, named: Sequence[str], side: Side, settings: ReadSettings, reporter: Reporter
+) -> pa.Array | None:
+    """The distinct ids of `named` and `file`, in their order; None if neither is given."""
+    if file is None and not named:
+        return None
+
+    def read(parts: list[Part]) -> list[pa.Array]:
+        lists = []
+        for raw in (raw for part in parts for raw in part.batches()):
+            faults = Faults(raw.place, settings.skips)
+            lists.append(encode_ids(raw.columns["id"], side, faults).values())
+            reporter.warn(*raw.warnings, *faults.warnings)
+        return lists
+
+    lists = (
+        [encode_ids(pa.array(named), side, Faults(lambda _: f"--{side}")).values()] if named else []
+    )
+    if file is not None:
+        lists += over_parts(
+            open_table(Location.of(file), Reading.of_list(side, settings)), read, reporter
+        )
+    return pc.unique(joined(lists).drop_null())

@@ -1,0 +1,119 @@
+"""The report's charts, as inline SVG. No text of the user's goes into them."""
+
+import io
+import itertools
+import re
+from typing import Any
+
+import matplotlib
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator, PercentFormatter
+
+from graem_dask._report.graph_facts import GraphFacts, Scores
+
+_BLUE, _ORANGE, _GREEN, _GREY, _INK = "#1f66b3", "#d9730d", "#2e8b57", "#a3acb8", "#1d2530"
+_PHASES = {
+    "search": (_GREY, "search"),
+    "init": (_GREEN, "no graph"),
+    "e_step": (_BLUE, "with graph"),
+    "burn_in": (_BLUE, "burn-in"),
+}
+_STYLE: Any = {"svg.fonttype": "none", "svg.hashsalt": "graem"}
+
+
+def convergence(history: list[dict[str, Any]]) -> str | None:
+    measured = [(n, row) for n, row in enumerate(history, 1) if row["held_out_rmse"] is not None]
+    if not measured:
+        return None
+    axes = _axes("Sweep", "Held-out RMSE")
+    for phase, run in itertools.groupby(measured, lambda point: point[1]["phase"]):
+        sweeps, errors = zip(*((n, row["held_out_rmse"]) for n, row in run), strict=True)
+        colour, label = _PHASES.get(phase, (_INK, phase))
+        axes.plot(sweeps, errors, ".-", color=colour, label=label, linewidth=1.2, markersize=4)
+    marked = [n for n, row in enumerate(history, 1) if row.get("then_m_step")]
+    for sweep in marked:
+        axes.axvline(sweep + 0.5, color=_ORANGE, linestyle="--", linewidth=1, label="M-step")
+    errors_ = np.array([row["held_out_rmse"] for _, row in measured])
+    # The first sweeps from random factors would flatten all the rest.
+    lowest, usual = errors_.min(), np.quantile(errors_, 0.9)
+    if len(errors_) > 20 and errors_.max() > usual + (usual - lowest) > lowest:
+        axes.set_ylim(lowest - 0.08 * (usual - lowest), usual + (usual - lowest))
+    axes.xaxis.set_major_locator(MaxNLocator(6, integer=True))
+    return _svg(axes)
+
+
+def phases(seconds: dict[str, float]) -> str:
+    spent = {name.replace("_", " "): time for name, time in seconds.items() if time}
+    axes = _axes("Seconds", "")
+    axes.bar_label(axes.barh(list(spent), list(spent.values()), color=_BLUE), fmt="%.1f", padding=3)
+    axes.invert_yaxis()
+    axes.margins(x=0.12)
+    return _svg(axes)
+
+
+def scores(found: Scores) -> str:
+    axes = _axes(found.name, "Share")
+    axes.stairs(found.random, found.bins, fill=True, color=_GREY, alpha=0.7, label="random pairs")
+    axes.stairs(found.edges, found.bins, color=_BLUE, linewidth=1.8, label="edges")
+    if found.threshold is not None:
+        axes.axvline(found.threshold, color=_ORANGE, linestyle="--", label="threshold")
+    axes.xaxis.set_major_locator(MaxNLocator(6))
+    axes.yaxis.set_major_formatter(PercentFormatter(1, 0))
+    return _svg(axes)
+
+
+def degrees(facts: GraphFacts) -> str:
+    top = int(np.quantile(facts.degrees_before, 0.99)) + 1
+    is_cut = facts.degrees_before.max() > top
+    axes = _axes("Edges of a node" + " (the last bar has all above)" * bool(is_cut), "Nodes")
+    bins = np.arange(0, top + 1 + (step := 1 + top // 40), step) - 0.5
+    before, after = (
+        np.histogram(d.clip(max=top), bins)[0] for d in (facts.degrees_before, facts.degrees_after)
+    )
+    axes.stairs(before, bins, fill=True, color=_GREY, alpha=0.7, label="before pruning")
+    axes.stairs(after, bins, color=_BLUE, linewidth=1.8, label="after")
+    axes.xaxis.set_major_locator(MaxNLocator(6, integer=True))
+    return _svg(axes)
+
+
+def trend(versions: list[dict[str, Any]]) -> str | None:
+    points = [(n, row) for n, row in enumerate(versions, 1) if row.get("held_out_rmse") is not None]
+    if len(points) < 2:
+        return None
+    axes = _axes("Version, as numbered in the table", "Held-out RMSE")
+    for statuses, style, colour, label in (
+        (("current", "earlier"), "o-", _BLUE, "published"),
+        (("held_back", "set_aside"), "x", _ORANGE, "held back or set aside"),
+    ):
+        if own := [(n, row["held_out_rmse"]) for n, row in points if row["status"] in statuses]:
+            axes.plot(*zip(*own, strict=True), style, color=colour, label=label, markersize=5)
+    axes.xaxis.set_major_locator(MaxNLocator(8, integer=True))
+    return _svg(axes)
+
+
+def _axes(across: str, up: str) -> Axes:
+    axes = Figure((4.6, 2.9), layout="constrained").subplots()
+    axes.set(xlabel=across, ylabel=up)
+    axes.spines[["top", "right"]].set_visible(False)
+    return axes
+
+
+def _svg(axes: Axes) -> str:
+    handles, labels = axes.get_legend_handles_labels()
+    if entries := dict(zip(labels, handles, strict=True)):
+        axes.figure.legend(
+            entries.values(), entries, loc="outside upper center", ncols=4, frameon=False,
+            columnspacing=1, handlelength=1.4, fontsize=9,
+        )  # fmt: skip
+    with matplotlib.rc_context(_STYLE):
+        figure: Any = axes.figure
+        figure.savefig(
+            out := io.StringIO(),
+            format="svg",
+            metadata=dict.fromkeys(("Date", "Creator", "Format", "Type")),
+        )
+    svg = out.getvalue()[out.getvalue().index("<svg") :]
+    # Within HTML it needs no namespaces, and its groups' ids would clash with the next chart's.
+    return re.sub(r' xmlns(:\w+)?="[^"]*"|(?<=<g) id="[^"]*"', "", svg)

@@ -1,0 +1,88 @@
+"""What pruning did to one side's graph, worked out from a stored version."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from graem_dask._model.pruning.cosines import BIN_EDGES, as_score
+from graem_dask._settings import Side
+from graem_dask._store.arrays import Array
+from graem_dask._store.model import StoredModel
+
+_RANDOM_PAIRS, _BINS, _CONTESTED = 100_000, 60, 12
+
+
+class Scores(NamedTuple):
+    name: str
+    bins: Array
+    edges: Array  # the share in each bin
+    random: Array
+    threshold: float | None
+
+
+@dataclass(frozen=True)
+class GraphFacts:
+    scores: Scores | None
+    degrees_before: Array  # of the nodes that had an edge
+    degrees_after: Array
+    contested: list[dict[str, Any]]
+
+    @staticmethod
+    def of(model: StoredModel, side: Side) -> "GraphFacts":
+        source, target, kept = (
+            model.array(side, f"edges/{n}").read() for n in ("source", "target", "kept")
+        )
+        ends = np.concatenate([source, target])
+        before, after = np.bincount(ends), np.bincount(ends, np.tile(kept, 2)).astype(int)
+        degrees = before[before > 0], after[before > 0]
+        if not model.has(side, "edges/score"):
+            return GraphFacts(_verdict_scores(model, side), *degrees, [])
+        scores, ids = model.array(side, "edges/score").read(), model.array(side, "ids").read()
+        contested = [
+            {
+                "source": str(ids[source[at]]),
+                "target": str(ids[target[at]]),
+                "score": scores[at],
+                "kept": kept[at],
+            }
+            for at in np.argsort(scores, kind="stable")[:_CONTESTED]
+        ]
+        return GraphFacts(_rule_scores(model, side, ends, scores, kept), *degrees, contested)
+
+
+def _rule_scores(model: StoredModel, side: Side, ends: Array, scores: Array, kept: Array) -> Scores:
+    """Random pairs are scored as the edges were, less a covariance that is near 0 between them."""
+    by_sign = model.summary["graphs"][side]["covariance"] is not None
+    is_first_round = model.has(side, "no_graph/factors") and (model.settings["em_rounds"] or 1) == 1
+    scored = "no_graph" if is_first_round else "before_final"
+    parts = ("factors", "bias") if model.scaling.biased else ("factors",)
+    rows = np.column_stack([model.array(side, f"{scored}/{part}").read() for part in parts])
+    rated = model.array(side, "rating_counts").read() > 0
+    rows -= rows[rated].mean(axis=0)
+    if by_sign:
+        rows *= rated[:, None]
+    else:
+        rows /= np.maximum(np.linalg.norm(rows, axis=1, keepdims=True), 1e-30)
+    first, second = np.random.default_rng(0).choice(ends, (2, _RANDOM_PAIRS))
+    products = np.einsum("ij,ij->i", rows[first], rows[second])[first != second]
+    random = products / rows.shape[1] if by_sign else as_score(products)
+
+    threshold = None if kept.all() else float(scores[~kept].max())
+    if by_sign and model.settings["prune"] != "none":
+        threshold = model.settings["tau"]
+    limits = [*np.quantile(scores, (0.005, 0.995)), *np.quantile(random, (0.005, 0.995))]
+    bins = np.histogram_bin_edges(limits, _BINS)
+    shares = (np.histogram(values, bins)[0] / len(values) for values in (scores, random))
+    name = "Expected product of the ends' factors" if by_sign else "atanh of the ends' cosine"
+    return Scores(name, bins, next(shares), next(shares), threshold)
+
+
+def _verdict_scores(model: StoredModel, side: Side) -> Scores | None:
+    counts = np.array(model.group.attributes.get("cosines", {}).get(side, [[0], [0]]))
+    if not counts.any(axis=1).all():
+        return None
+    first, last = np.flatnonzero(counts.sum(axis=0))[[0, -1]]
+    edges, random = counts[:, first : last + 1] / counts.sum(axis=1, keepdims=True)
+    name = "atanh of the ends' cosine, in a fit with no graph"
+    return Scores(name, BIN_EDGES[first : last + 2], edges, random, None)

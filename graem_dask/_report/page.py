@@ -1,0 +1,63 @@
+"""Fills the page's template, which escapes everything but the charts."""
+
+from contextlib import suppress
+from importlib import resources
+from typing import Any
+
+import jinja2
+
+from graem_dask._errors import InputError
+from graem_dask._events import Reporter
+from graem_dask._jobs.summary import held_out_rmse
+from graem_dask._refit.listing import list_versions
+from graem_dask._report import charts
+from graem_dask._report.graph_facts import GraphFacts
+from graem_dask._store.location import Location
+from graem_dask._store.model import StoredModel
+from graem_dask._store.versions import ModelStore
+
+_MOST_VERSIONS = 30
+
+
+def write_report(
+    root: Location, version: str | None, out: Location, reporter: Reporter
+) -> dict[str, Any]:
+    if not out.name.lower().endswith((".html", ".htm")):
+        raise InputError(f"{out}: the report is a web page; end its name in .html")
+    model, versions = StoredModel.open(root, version), []
+    with suppress(InputError):  # a version's own folder has no others beside it
+        versions = list_versions(ModelStore(root), False, reporter)["versions"][-_MOST_VERSIONS:]
+    summary, graphs = model.summary, {}
+    with reporter.phase("report"):
+        for side, graph in summary["graphs"].items():
+            if graph["edges"]:
+                facts = GraphFacts.of(model, side)
+                scores = facts.scores and charts.scores(facts.scores)
+                graphs[side] = graph | {
+                    "scores": scores,
+                    "degrees": charts.degrees(facts),
+                    "contested": facts.contested,
+                }
+        text = resources.files("graem_dask._report").joinpath("page.html").read_text("utf-8")
+        options: dict[str, Any] = {"autoescape": True, "undefined": jinja2.StrictUndefined}
+        page = jinja2.Template(text, trim_blocks=True, lstrip_blocks=True, **options).render(
+            summary=summary,
+            rmse=held_out_rmse(summary),
+            graphs=graphs,
+            versions=versions,
+            convergence=charts.convergence(_with_m_steps(model)),
+            phases=charts.phases(summary["seconds"]),
+            trend=charts.trend(versions),
+        )
+        out.write(page.encode())
+    return {"version": model.version, "out": str(out)}
+
+
+def _with_m_steps(model: StoredModel) -> list[dict[str, Any]]:
+    """Release 0.1 marked none, but under `graem` one came just before the first E-step."""
+    history = [dict(row) for row in model.group.attributes["history"]]
+    if model.data_digest is None and model.summary["method"] == "graem" and model.summary["graphs"]:
+        phases = [row["phase"] for row in history]
+        if "e_step" in phases[1:]:
+            history[phases.index("e_step", 1) - 1]["then_m_step"] = True
+    return history

@@ -1,0 +1,241 @@
+"""Factors for users from their own ratings and edges, with everything else held as it is.
+
+This is the users' half-step for those rows alone, under the prior that the model was fitted with.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+import scipy.sparse as sp
+from numpy.typing import NDArray
+
+from graem_dask._errors import InputError
+from graem_dask._events import Reporter
+from graem_dask._ingest.accounts import listed
+from graem_dask._ingest.ids import UNKNOWN, find, joined, text
+from graem_dask._ingest.reader import Table
+from graem_dask._ingest.repeats import without_repeats
+from graem_dask._ingest.staging import COLUMN, ROW, values_of
+from graem_dask._kernels.jit import Indices
+from graem_dask._model.bayes.chain import LEVEL_SHAPES
+from graem_dask._model.prior import Strength, by_column
+from graem_dask._serve.history import read_whole
+from graem_dask._serve.predictor import Predictor
+from graem_dask._serve.queries import Queries, rated_items
+from graem_dask._store.model import StoredModel
+
+Floats = NDArray[np.float64]
+
+_MOST_ROUNDS, _SETTLED = 200, 1e-5
+_LEVEL_ROUNDS = 4
+
+
+class _Prior(NamedTuple):
+    """Over the columns, with the bias last."""
+
+    ridge: Floats  # a precision matrix
+    weight: Floats
+    mean: Floats
+    item_precisions: Floats  # of each item's ratings
+    term: Floats | None = None  # the sampler's rated-items term
+
+
+def fold_in(
+    model: StoredModel,
+    predictor: Predictor,
+    history: Table,
+    edges: Table | None,
+    asked: pa.Array | None,
+) -> Queries:
+    """The users of `history`, or else those that are `asked` for, of whom some may be in it."""
+    reporter = Reporter()
+    ids, ratings = _ratings(history, predictor, reporter)
+    rows = find(ids, predictor.users.ids)
+    graph = _graph(model, predictor, ids, rows, edges, reporter)
+    vectors = _solve(model, predictor, ratings, graph).astype(np.float32)
+    rated = sp.csr_array(
+        (np.ones(ratings.nnz, bool), ratings.indices, ratings.indptr), ratings.shape
+    )
+    if asked is None:
+        return Queries(ids, vectors, rows, rated, reporter.warnings)
+    known, at = Queries.of(predictor, asked), find(text(asked), text(ids))
+    vectors = np.where((at == UNKNOWN)[:, None], known.vectors, vectors[at])
+    rated = sp.vstack([rated, sp.csr_array((1, rated.shape[1]), dtype=bool)], format="csr")[at]
+    return Queries(asked, vectors, known.rows, rated, reporter.warnings)
+
+
+def _ratings(
+    history: Table, predictor: Predictor, reporter: Reporter
+) -> tuple[pa.Array, sp.csr_array]:
+    read = read_whole(history, reporter)
+    if not len(read.first):
+        raise InputError(f"{history.source} has no row with a user, an item and a rating")
+    users, items = pc.dictionary_encode(read.first), find(read.second, predictor.items.ids)
+    if len(unknown := read.second.filter(items == UNKNOWN)):
+        finding = (
+            f"{history.source}: {len(unknown):,} of its {len(items):,} ratings are of items that "
+            f"the model does not know, such as {listed(pc.unique(unknown)[:3])}; it has "
+            f"{listed(predictor.items.ids[:3])}"
+        )
+        if len(unknown) == len(items):
+            raise InputError(finding)
+        reporter.warn(finding)
+    times = read.times.view(np.int32).reshape(-1, 2).T
+    records = np.stack(
+        [users.indices.to_numpy(), items, read.numbers.view(np.int32), *times], axis=1
+    )
+    shape = len(users.dictionary), len(predictor.items.ids)
+    return users.dictionary, _as_matrix(records[items != UNKNOWN], "latest", shape)
+
+
+def _as_matrix(records: Any, rule: Any, shape: tuple[int, int]) -> sp.csr_array:
+    records, _ = without_repeats(records[np.lexsort((records[:, COLUMN], records[:, ROW]))], rule)
+    indptr = np.searchsorted(records[:, ROW], np.arange(shape[0] + 1))
+    return sp.csr_array((values_of(records).astype(float), records[:, COLUMN], indptr), shape)
+
+
+def _graph(
+    model: StoredModel,
+    predictor: Predictor,
+    ids: pa.Array,
+    rows: Indices,
+    edges: Table | None,
+    reporter: Reporter,
+) -> sp.csr_array:
+    """The folded users' edges. Its columns are the model's users, and then the folded ones.
+
+    A known user keeps the edges that the model kept, and cannot bring back one that it dropped.
+    """
+    count, known = len(predictor.users.ids), np.flatnonzero(rows != UNKNOWN)
+    shape = len(ids), count + len(ids)
+    if not (model.has("user", "graph/indptr") and model.summary["graph_weight"]):
+        if edges:
+            reporter.warn(f"{edges.source} is not used, since the model has no user graph")
+        return sp.csr_array(shape)
+    node_of = np.arange(count)
+    node_of[rows[known]] = count + known
+    source, target, weight, kept = (
+        model.array("user", f"edges/{name}").read()
+        for name in ("source", "target", "weight", "kept")
+    )
+    own = np.maximum(node_of[source], node_of[target]) >= count
+    # A dropped edge outweighs every repeat of it, and is then taken out.
+    ends, weights = (
+        [node_of[source[own]], node_of[target[own]]],
+        np.where(kept, weight, np.inf)[own],
+    )
+    if edges:
+        given, every = read_whole(edges, reporter), text(joined([predictor.users.ids, ids]))
+        found = [find(text(end), every) for end in (given.first, given.second)]
+        nodes = [np.append(node_of, range(count, shape[1]))[at] for at in found]
+        usable = (np.minimum(*found) != UNKNOWN) & (np.maximum(*nodes) >= count)
+        usable &= (nodes[0] != nodes[1]) & (given.numbers > 0)
+        if not usable.any():
+            reporter.warn(f"{edges.source} has no edge between a user of the history and another")
+        ends = [np.append(old, new[usable]) for old, new in zip(ends, nodes, strict=True)]
+        weights = np.append(weights, given.numbers[usable])
+    bits = np.tile(weights.astype(np.float32), 2).view(np.int32)
+    records = np.stack([np.concatenate(ends) - count, np.concatenate(ends[::-1]), bits], axis=1)
+    graph = _as_matrix(records[records[:, ROW] >= 0].astype(np.int32), "largest", shape)
+    graph.data[np.isinf(graph.data)] = 0
+    graph.eliminate_zeros()
+    return graph
+
+
+def _prior(model: StoredModel, predictor: Predictor, columns: int) -> _Prior:
+    mean, items = (
+        predictor.users.vectors()[UNKNOWN, :columns].astype(float),
+        len(predictor.items.ids),
+    )
+    if not model.has("user", "prior/ridge"):
+        strength = Strength(model.summary["ridge"], model.summary["graph_weight"])
+        ridge, weight = (
+            np.diag(part.astype(float))
+            for part in by_column(strength, columns, model.scaling.biased)
+        )
+        return _Prior(ridge, weight, np.zeros(columns), np.ones(items))
+    ridge, weight = (
+        model.array("user", f"prior/{n}").read().astype(float) for n in ("ridge", "graph_weight")
+    )
+    noise = model.group.array("noise").read()[0] * model.array("item", "variance/noise").read()
+    term = None
+    if model.has("item", "rated_term/factors"):
+        parts = (model.array("item", f"rated_term/{name}").read() for name in ("factors", "bias"))
+        term = np.column_stack(list(parts))[:, :columns]
+    return _Prior(ridge, weight, mean, 1 / noise.astype(float), term)
+
+
+def _solve(
+    model: StoredModel, predictor: Predictor, ratings: sp.csr_array, graph: sp.csr_array
+) -> Floats:
+    """Solve for each user's factors less their rated-items term, which is what the prior is on."""
+    scaling, is_sampled = model.scaling, model.has("user", "prior/ridge")
+    items, users = predictor.items.vectors()[:-1].astype(float), predictor.users.vectors()[:-1]
+    columns, count = items.shape[1] - (not scaling.biased), len(users)
+    prior = _prior(model, predictor, columns)
+    offsets = _offsets(ratings, prior.term, columns)
+    grams, sums, squares = _normal_equations(ratings, items, offsets, prior, scaling)
+
+    neighbours = np.unique(graph.indices[graph.indices < count]).astype(np.int32)
+    rest = users[neighbours, :columns] - _offsets(
+        rated_items(model, neighbours), prior.term, columns
+    )
+    if is_sampled and graph.nnz:
+        graph = _normalised(graph, model)
+    pull = graph[:, neighbours] @ rest @ prior.weight + prior.mean @ prior.ridge
+    stiffness = prior.ridge + graph.sum(axis=1)[:, None, None] * prior.weight
+    among, counts = graph[:, count:], np.diff(ratings.indptr)
+    solution, levels = np.zeros_like(sums), np.ones(len(sums))
+    for _ in range(_LEVEL_ROUNDS if is_sampled else 1):
+        inverses = np.linalg.inv(levels[:, None, None] * grams + stiffness)
+        for _ in range(_MOST_ROUNDS):  # folded users who are friends pull on each other
+            right = levels[:, None] * sums + pull + among @ solution @ prior.weight
+            before, solution = solution, np.einsum("nij,nj->ni", inverses, right)
+            if not among.nnz or abs(solution - before).max() < _SETTLED:
+                break
+        errors = squares - 2 * (sums * solution).sum(axis=1)
+        errors += np.einsum("ni,nij,nj->n", solution, grams, solution) + (grams * inverses).sum(
+            (1, 2)
+        )
+        levels = (LEVEL_SHAPES["user"] + counts / 2) / (LEVEL_SHAPES["user"] + errors / 2)
+    vectors = np.pad(solution + offsets, ((0, 0), (0, items.shape[1] - columns)))
+    is_blank = (counts == 0) & (np.diff(graph.indptr) == 0)
+    return np.where(is_blank[:, None], predictor.users.vectors()[UNKNOWN], vectors)
+
+
+def _normal_equations(
+    ratings: sp.csr_array, items: Floats, offsets: Floats, prior: _Prior, scaling: Any
+) -> tuple[Floats, Floats, Floats]:
+    """Each user's `G_i`, `B_i` and weighted sum of squared targets."""
+    count, columns = offsets.shape
+    design = np.column_stack([items[:, :-1], np.ones(len(items))])[:, :columns]
+    targets = scaling.standardise(ratings.data) - items[ratings.indices, -1]
+    grams, sums, squares = (
+        np.empty((count, columns, columns)),
+        np.empty((count, columns)),
+        np.empty(count),
+    )
+    for user, own in enumerate(map(slice, ratings.indptr[:-1], ratings.indptr[1:])):
+        rows, weights = design[ratings.indices[own]], prior.item_precisions[ratings.indices[own]]
+        left = targets[own] - rows @ offsets[user]
+        grams[user], sums[user] = rows.T * weights @ rows, weights * left @ rows
+        squares[user] = weights @ left**2
+    return grams, sums, squares
+
+
+def _offsets(rated: sp.csr_array, term: Floats | None, columns: int) -> Floats:
+    if term is None:
+        return np.zeros((rated.shape[0], columns))
+    pattern = sp.csr_array((np.ones(rated.nnz), rated.indices, rated.indptr), rated.shape)
+    return pattern @ term / np.sqrt(np.maximum(np.diff(rated.indptr), 1))[:, None]
+
+
+def _normalised(graph: sp.csr_array, model: StoredModel) -> sp.csr_array:
+    """As the sampler has it: each weight over the root of its ends' degrees."""
+    own, old = graph.sum(axis=1), model.adjacency("user").sum(axis=1)
+    degrees = np.append(np.maximum(old, graph.max(axis=0).toarray().ravel()[: len(old)]), own)
+    rows = np.repeat(np.arange(len(own)), np.diff(graph.indptr))
+    scaled = graph.data / np.sqrt(own[rows] * degrees[graph.indices])
+    return sp.csr_array((scaled, graph.indices, graph.indptr), graph.shape)

@@ -1,0 +1,50 @@
+"""The users that a ranking is asked for, and the items that each of them has rated."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+import scipy.sparse as sp
+
+from graem_dask._ingest.ids import UNKNOWN, find
+from graem_dask._kernels.jit import Indices, Matrix
+from graem_dask._serve.predictor import Predictor
+from graem_dask._store.model import StoredModel
+
+_ENTRIES_AT_ONCE = 2**22
+
+
+class Queries(NamedTuple):
+    ids: pa.Array
+    vectors: Matrix  # the factors, and the bias last
+    rows: Indices  # in the model, or UNKNOWN
+    history: sp.csr_array | None = None  # what they have rated beside what the model knows
+    warnings: Sequence[str] = ()
+
+    @staticmethod
+    def of(predictor: Predictor, ids: pa.Array | None) -> "Queries":
+        """By default every user. An unknown one has the vector of the average user."""
+        users = predictor.users
+        rows = np.arange(len(users.ids), dtype=np.int32) if ids is None else find(ids, users.ids)
+        return Queries(users.ids if ids is None else ids, users.vectors()[rows], rows)
+
+    def rated(self, model: StoredModel, span: range) -> sp.csr_array:
+        rated = rated_items(model, self.rows[span.start : span.stop])
+        return rated if self.history is None else rated + self.history[span.start : span.stop]
+
+
+def rated_items(model: StoredModel, rows: Indices) -> sp.csr_array:
+    """What these users rated in training, as a boolean matrix. It reads only what it needs."""
+    items, known = model.summary["items"], np.unique(rows[rows != UNKNOWN])
+    parts = []
+    if len(known):
+        indptr = model.array("user", "rated/indptr").read(int(known[0]), int(known[-1]) + 2)
+        cuts = np.flatnonzero(np.diff(indptr[known - known[0]] // _ENTRIES_AT_ONCE)) + 1
+        for some in np.split(known - known[0], cuts):
+            offsets = indptr[some[0] : some[-1] + 2]
+            indices = model.array("user", "rated/indices").read(int(offsets[0]), int(offsets[-1]))
+            arrays = np.ones(len(indices), bool), indices, offsets - offsets[0]
+            parts.append(sp.csr_array(arrays, (len(offsets) - 1, items))[some - some[0]])
+    stacked = sp.vstack([*parts, sp.csr_array((1, items), dtype=bool)], format="csr")
+    return stacked[np.where(rows == UNKNOWN, len(known), np.searchsorted(known, rows))]

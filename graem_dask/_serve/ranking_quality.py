@@ -1,0 +1,92 @@
+"""Precision, recall and NDCG at k on a table of ratings, beside those of sheer popularity."""
+
+from typing import Any
+
+import numpy as np
+import pyarrow.compute as pc
+import scipy.sparse as sp
+
+from graem_dask._cluster.runner import Runner
+from graem_dask._errors import InputError
+from graem_dask._events import Reporter
+from graem_dask._ingest.ids import UNKNOWN, find
+from graem_dask._ingest.reader import Table
+from graem_dask._kernels.jit import Offsets, Records
+from graem_dask._serve.history import read_whole
+from graem_dask._serve.predictor import Predictor
+from graem_dask._serve.queries import Queries
+from graem_dask._serve.ranking import over_blocks
+from graem_dask._serve.recommend import Catalogue, best_items
+from graem_dask._store.model import StoredModel
+
+_MEASURES = "precision", "recall", "ndcg"
+# The users, the known items that each likes, how many each likes in all, and the least rating.
+_Likes = tuple[Queries, sp.csr_array, Offsets, float]
+
+
+def ranking_quality(
+    runner: Runner,
+    model: StoredModel,
+    table: Table,
+    k: int,
+    least: float | None,
+    reporter: Reporter,
+) -> dict[str, Any]:
+    """An item is relevant if its rating is at least `least`, by default the table's mean."""
+    with reporter.phase("ranking"):
+        predictor = runner.task(Predictor.load, model, home=0)
+        likes = runner.task(_likes, table, predictor, least, home=0)
+        items = runner.task(_catalogues, model, predictor, home=0)
+        users, least = runner.fetch_one(runner.task(_survey, likes, home=0), [likes, items])
+        blocks = over_blocks(runner, users, k, reporter, _measure, model, likes, items, k)
+        ours, popular = (
+            dict(zip(_MEASURES, sums.tolist(), strict=True))
+            for sums in np.sum(list(blocks), axis=0) / users
+        )
+    return {"k": k, "relevant_from": least, "users": users, **ours, "popularity": popular}
+
+
+def _likes(table: Table, predictor: Predictor, least: float | None) -> _Likes:
+    read = read_whole(table, Reporter())  # `evaluate` has given its warnings
+    least = float(read.numbers.mean(dtype=float)) if least is None else least
+    if not (liked := read.numbers >= np.float32(least)).any():
+        raise InputError(f"{table.source} has no rating of {least:g} or more; lower --relevant")
+    users, items = (pc.dictionary_encode(ids.filter(liked)) for ids in (read.first, read.second))
+    pairs = sp.csr_array(
+        (np.ones(liked.sum(), bool), (users.indices.to_numpy(), items.indices.to_numpy()))
+    ).tocoo()
+    rows = find(items.dictionary, predictor.items.ids)[pairs.col]
+    known, shape = rows != UNKNOWN, (pairs.shape[0], len(predictor.items.ids))
+    matrix = sp.csr_array((pairs.data[known], (pairs.row[known], rows[known])), shape)
+    return Queries.of(predictor, users.dictionary), matrix, np.bincount(pairs.row), least
+
+
+def _catalogues(model: StoredModel, predictor: Predictor) -> tuple[Catalogue, Catalogue]:
+    items = Catalogue.of(predictor, None, None)
+    counts = model.array("item", "rating_counts").read().astype(np.float32)
+    return items, items._replace(vectors=np.column_stack([np.zeros_like(counts), counts]))
+
+
+def _survey(likes: _Likes) -> tuple[int, float]:
+    return len(likes[2]), likes[3]
+
+
+def _measure(
+    span: range, model: StoredModel, likes: _Likes, items: tuple[Catalogue, Catalogue], k: int
+) -> list[list[float]]:
+    users, some = likes[0], slice(span.start, span.stop)
+    rated, nobody = users.rated(model, span), np.zeros((len(span), 2), np.float32)
+    lists = (
+        best_items(users.vectors[some], items[0], rated, k),
+        best_items(nobody, items[1], rated, k),
+    )
+    return [_sums(columns, likes[1][some], likes[2][some], k) for _, columns in lists]
+
+
+def _sums(columns: Records, liked: sp.csr_array, counts: Offsets, k: int) -> list[float]:
+    rows = np.repeat(np.arange(len(columns)), columns.shape[1])
+    hits = liked[rows, columns.clip(0).ravel()].reshape(columns.shape) & (columns >= 0)
+    gains = 1 / np.log2(np.arange(max(columns.shape[1], min(k, counts.max()))) + 2)
+    ideal = np.cumsum(gains)[np.minimum(counts, k) - 1]
+    found = hits.sum(axis=1)
+    return [found.sum() / k, (found / counts).sum(), (hits @ gains[: hits.shape[1]] / ideal).sum()]

@@ -1,0 +1,132 @@
+"""Each user's best items, by unclipped score, less those that they have rated."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from graem_dask._cluster.runner import Runner
+from graem_dask._errors import InputError
+from graem_dask._events import Reporter
+from graem_dask._ingest.accounts import listed
+from graem_dask._ingest.ids import UNKNOWN, find
+from graem_dask._ingest.reader import Table
+from graem_dask._kernels.jit import Matrix, Offsets, Records
+from graem_dask._serve.fold_in import fold_in
+from graem_dask._serve.output import Sink
+from graem_dask._serve.predictor import Predictor
+from graem_dask._serve.queries import Queries
+from graem_dask._serve.ranking import best_columns, over_blocks
+from graem_dask._store.model import StoredModel
+
+
+@dataclass(frozen=True)
+class Request:
+    k: int
+    users: pa.Array | None = None  # by default those of `history`, or else all
+    allow: pa.Array | None = None
+    exclude: pa.Array | None = None
+    history: Table | None = None
+    edges: Table | None = None  # of the users in `history`
+
+
+class Catalogue(NamedTuple):
+    ids: pa.Array  # of every item, allowed or not
+    vectors: Matrix  # the factors, and the bias last
+    rows: Offsets  # of `vectors`, in the model
+    warnings: Sequence[str] = ()
+
+    @staticmethod
+    def of(predictor: Predictor, allow: pa.Array | None, exclude: pa.Array | None) -> "Catalogue":
+        ids, warnings = predictor.items.ids, []
+        allowed = np.full(len(ids) + 1, allow is None)  # the last place takes unknown ids
+        for name, given, is_allowed in (("allow", allow, True), ("exclude", exclude, False)):
+            if given is not None:
+                allowed[found := find(given, ids)] = is_allowed
+                if len(unknown := given.filter(found == UNKNOWN)):
+                    warnings.append(
+                        f"the model does not know {len(unknown):,} of the {len(given):,} items to "
+                        f"{name}, such as {listed(unknown[:3])}; it has {listed(ids[:3])}"
+                    )
+        if not allowed[:-1].any():
+            raise InputError("; ".join(["no item is left to recommend", *warnings]))
+        rows = np.flatnonzero(allowed[:-1])
+        return Catalogue(ids, predictor.items.vectors()[rows], rows, warnings)
+
+
+def recommend(
+    runner: Runner, model: StoredModel, request: Request, sink: Sink, reporter: Reporter
+) -> dict[str, Any]:
+    tables = filter(None, (request.history, request.edges))
+    runner.check_visible(model.group.root, *(table.files[-1] for table in tables))
+    with reporter.phase("recommend"):
+        predictor = runner.task(Predictor.load, model, home=0)
+        items = runner.task(Catalogue.of, predictor, request.allow, request.exclude, home=0)
+        if request.history:
+            given = request.history, request.edges, request.users
+            users = runner.task(fold_in, model, predictor, *given, home=0)
+        else:
+            users = runner.task(Queries.of, predictor, request.users, home=0)
+        types, counts, warnings = runner.fetch_one(
+            runner.task(_survey, users, items, home=0), [users, items]
+        )
+        reporter.warn(*warnings)
+        k = min(request.k, model.summary["items"])
+
+        def batches() -> Iterator[pa.Table]:
+            for table in over_blocks(
+                runner, counts["users"], k, reporter, _rank, model, users, items, k
+            ):
+                counts["rows"] += len(table)
+                yield table
+
+        sink.write(ranked_schema(("user", "item"), types), batches())
+    return counts | {"k": request.k}
+
+
+def best_items(users: Matrix, items: Catalogue, rated: Any, k: int) -> tuple[Matrix, Records]:
+    """Scores less the user's bias, and the items' rows in the model; -1 where none is left."""
+    left = np.column_stack([users[:, :-1], np.ones(len(users), np.float32)])
+    banned = rated if len(items.rows) == len(items.ids) else rated[:, items.rows]
+    scores, columns = best_columns(left, items.vectors, banned, k)
+    return scores, np.where(columns < 0, -1, items.rows[columns]).astype(np.int32)
+
+
+def ranked_schema(names: Sequence[str], types: Sequence[pa.DataType]) -> pa.Schema:
+    return pa.schema(
+        [*zip(names, types, strict=True), ("rank", pa.int32()), ("score", pa.float64())]
+    )
+
+
+def ranked_table(
+    names: Sequence[str], own: pa.Array, others: pa.Array, scores: Any, columns: Records
+) -> pa.Table:
+    rows, places = np.nonzero(found := columns >= 0)
+    arrays = own.take(rows), others.take(columns[found]), places + 1, scores[found]
+    return pa.table(list(arrays), [*names, "rank", "score"])
+
+
+def _survey(
+    users: Queries, items: Catalogue
+) -> tuple[list[pa.DataType], dict[str, int], list[str]]:
+    is_cold, warnings = users.rows == UNKNOWN, [*users.warnings, *items.warnings]
+    if users.history is not None:
+        is_cold &= np.diff(users.history.indptr) == 0
+    if is_cold.any():
+        warnings.append(
+            f"{is_cold.sum():,} of the {len(is_cold):,} users, such as "
+            f"{listed(users.ids.filter(is_cold)[:3])}, are unknown, and get the best items overall"
+        )
+    counts = {"users": len(is_cold), "cold": int(is_cold.sum()), "rows": 0}
+    return [users.ids.type, items.ids.type], counts, warnings
+
+
+def _rank(span: range, model: StoredModel, users: Queries, items: Catalogue, k: int) -> pa.Table:
+    vectors, scaling = users.vectors[span.start : span.stop], model.scaling
+    scores, rows = best_items(vectors, items, users.rated(model, span), k)
+    ratings = scaling.mean + scaling.scale * (scores.astype(np.float64) + vectors[:, -1:])
+    return ranked_table(
+        ("user", "item"), users.ids[span.start : span.stop], items.ids, ratings, rows
+    )

@@ -1,0 +1,128 @@
+"""Runs the rounds of trials: side by side if one fits in a worker, and else in turn."""
+
+import math
+import warnings
+from collections.abc import Callable
+from contextlib import nullcontext
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from dask_ml.model_selection import GridSearchCV
+from sklearn.model_selection import PredefinedSplit
+
+from graem_dask._cluster.runner import Runner
+from graem_dask._errors import GraemError, InputError
+from graem_dask._events import Reporter
+from graem_dask._ingest.inputs import Inputs
+from graem_dask._ingest.pipeline import Ingest
+from graem_dask._jobs.data import TrainingData, check_apart, check_shared
+from graem_dask._model.memory import fits_each_thread
+from graem_dask._model.validation import BUCKETS
+from graem_dask._settings import LayoutSettings, ModelSettings
+from graem_dask._store.dataset import Dataset
+from graem_dask._store.location import Location
+from graem_dask._store.scratch import scratch_folder
+from graem_dask._tune.result import as_toml
+from graem_dask._tune.space import Choice, rounds
+from graem_dask._tune.trial import Bench, Trial
+
+_LEAST_RATINGS = 200
+_JUDGED_RATINGS, _MOST_FOLDS = 6000, 3  # small data gets more folds, until this many are judged
+_MOST_RATINGS_IN_A_TASK = 5_000_000
+_SAMPLER_SWEEPS = 120  # enough to tell settings apart
+_LEAST_GAIN = 5e-4  # below it, the choice that came first, and so is plainer, stands
+_LARGEST = {"method": "graem-bayes", "rank": 40}
+
+
+def tune(
+    runner: Runner,
+    data: TrainingData,
+    settings: ModelSettings,
+    layout: LayoutSettings,
+    folds: int | None,
+    temporary: Location,
+    reporter: Reporter,
+) -> dict[str, Any]:
+    check_apart(data, temporary, layout)
+    with scratch_folder(temporary, layout.scratch) as scratch:
+        check_shared(runner, data, scratch)
+        if isinstance(data, Inputs):
+            with reporter.phase("ingest"):
+                data = Ingest(
+                    runner, scratch / "dataset", scratch / "shuffle", layout.blocks, reporter
+                ).run(data)
+        if (count := data.statistics.count) < _LEAST_RATINGS:
+            raise InputError(f"{count} ratings are too few to tune on; `graem fit` needs no tuning")
+        fixed = settings.model_dump(include=settings.model_fields_set)
+        folds = folds or min(_MOST_FOLDS, math.ceil(_JUDGED_RATINGS * BUCKETS / count))
+        largest = ModelSettings().model_copy(update=_LARGEST | fixed)
+        in_tasks = count <= _MOST_RATINGS_IN_A_TASK and fits_each_thread(runner, data, largest)
+        bench = Bench(data, scratch) if in_tasks else Bench(data, scratch, runner, layout.blocks)
+        search = _Search(runner, bench, folds, reporter)
+        with reporter.phase("tune"):
+            for choices in rounds(fixed, _graphs(data), search.best):
+                search.run(choices)
+    if (best := search.best(lambda choice: True)) is None:
+        raise GraemError("every trial failed; `graem fit` with the same flags says why")
+    return {
+        "trials": search.trials,
+        "best": best,
+        "rmse": next(trial["rmse"] for trial in search.trials if trial["settings"] == best),
+        "model": as_toml(best),
+        "folds": folds,
+        "side_by_side": in_tasks,
+    }
+
+
+def _graphs(dataset: Dataset) -> set[Any]:
+    return {side for side, edges in dataset.edges.items() if edges.count}
+
+
+@dataclass
+class _Search:
+    runner: Runner
+    bench: Bench
+    folds: int
+    reporter: Reporter
+    trials: list[dict[str, Any]] = field(default_factory=list)
+
+    def best(self, among: Callable[[Choice], bool]) -> Choice | None:
+        best, goal = None, math.inf
+        for trial in self.trials:
+            if trial["rmse"] is not None and trial["rmse"] < goal and among(trial["settings"]):
+                best, goal = trial["settings"], trial["rmse"] * (1 - _LEAST_GAIN)
+        return best
+
+    def run(self, choices: list[Choice]) -> None:
+        for some in [choices] if self.bench.runner is None else [[choice] for choice in choices]:
+            if some:
+                self.reporter.progress(f"trying {len(some)} more after {len(self.trials)} trials")
+                self._run_together(some)
+
+    def _run_together(self, choices: list[Choice]) -> None:
+        buckets = np.arange(BUCKETS)
+        shortened = [
+            ({"sweeps": _SAMPLER_SWEEPS} if choice["method"] == "graem-bayes" else {}) | choice
+            for choice in choices
+        ]
+        search = GridSearchCV(
+            Trial(self.bench),
+            {"settings": shortened},
+            cv=PredefinedSplit(np.where(buckets < self.folds, buckets, -1)),
+            error_score=math.nan,  # on a cluster, dask-ml would retry a failed trial for ever
+            iid=False,
+            refit=False,
+        )
+        # A distributed trial is driven from here. Warnings would be of failures, named below.
+        lent = nullcontext("sync") if self.bench.runner else self.runner.lent()
+        with lent as scheduler, warnings.catch_warnings(action="ignore"):
+            results = search.set_params(scheduler=scheduler).fit(buckets[:, None]).cv_results_
+        scores, times = results["mean_test_score"], results["mean_fit_time"]
+        for choice, score, seconds in zip(choices, scores, times, strict=True):
+            rmse = -float(score) if math.isfinite(score) else None
+            self.trials.append(
+                {"settings": choice, "rmse": rmse, "seconds": round(float(seconds), 2)}
+            )
+            if rmse is None:
+                self.reporter.warn(f"the trial of {choice} failed; `graem fit` with it says why")

@@ -1,0 +1,69 @@
+"""One trial, as an estimator that dask-ml can search over.
+
+Its samples are not ratings but the ten buckets that they hash into. So a split is a few numbers,
+and every trial reads the one ingested data set.
+"""
+
+import math
+import uuid
+from dataclasses import dataclass, field
+from typing import Any, Self
+
+from sklearn.base import BaseEstimator
+
+from graem_dask._cluster.checkpoints import Checkpoints
+from graem_dask._cluster.runner import InlineRunner, Runner
+from graem_dask._errors import DivergedError
+from graem_dask._events import Reporter
+from graem_dask._model.layout import plan_blocks
+from graem_dask._model.memory import check_memory
+from graem_dask._model.methods import train
+from graem_dask._model.problem import load_problem
+from graem_dask._model.training import Trainer
+from graem_dask._model.validation import Validation
+from graem_dask._settings import ModelSettings
+from graem_dask._store.dataset import Dataset
+from graem_dask._store.location import Location
+
+
+@dataclass(frozen=True)
+class Bench:
+    """What all trials share. dask-ml copies and hashes an estimator's arguments, but not this."""
+
+    dataset: Dataset
+    scratch: Location
+    runner: Runner | None = None  # None: each trial runs inside a task of its own
+    blocks: int | None = None
+    token: str = field(default_factory=lambda: uuid.uuid4().hex)
+
+    def __deepcopy__(self, memo: Any) -> Self:
+        return self
+
+    def __dask_tokenize__(self) -> str:
+        return self.token
+
+
+class Trial(BaseEstimator):  # type: ignore[misc]
+    def __init__(self, bench: Bench, settings: dict[str, Any] | None = None) -> None:
+        self.bench, self.settings = bench, settings
+
+    def fit(self, buckets: Any, y: None = None) -> Self:
+        bench, settings = self.bench, ModelSettings(**self.settings or {})
+        runner, folder = bench.runner or InlineRunner(), bench.scratch / uuid.uuid4().hex
+        cuts = plan_blocks(runner, bench.dataset, bench.blocks)
+        check_memory(runner, cuts, settings, Reporter())
+        problem = load_problem(runner, bench.dataset, settings, cuts)
+        validation = Validation.of(problem, buckets.ravel().tolist())
+        try:
+            outcome = train(
+                validation.training, settings, Trainer(Checkpoints(runner, folder), Reporter())
+            )
+            self.rmse_ = validation.rmse(outcome.final)
+        except DivergedError:
+            self.rmse_ = None
+        folder.remove()
+        return self
+
+    def score(self, buckets: Any, y: None = None) -> float:
+        """Minus the RMSE on the buckets that `fit` was not given, which these are."""
+        return math.nan if self.rmse_ is None else -self.rmse_
