@@ -6,7 +6,7 @@ INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 SUITESPARSE := $(patsubst %/cholmod.h,%,$(firstword $(wildcard $(addsuffix /cholmod.h, \
 	/usr/include/suitesparse /usr/local/include/suitesparse /opt/homebrew/include/suitesparse))))
 
-.PHONY: demo test lint lint-deploy benchmark install
+.PHONY: demo test lint lint-deploy docs benchmark paper install
 
 demo: install
 	$(BIN)/graem demo
@@ -29,6 +29,15 @@ lint-deploy: install $(VENV)/.deploy
 benchmark: install
 	$(INSTALL) --editable '.[benchmarks]'
 	$(BIN)/python -m benchmarks $(ARGS)
+
+# Without DATA, only the experiments that need no public data.
+paper: install
+	$(if $(DATA),$(INSTALL) h5py)
+	$(BIN)/python -m benchmarks --work build/paper paper_synthetic \
+		$(if $(DATA),--data $(DATA) paper_table paper_neighbours paper_time)
+
+docs: install
+	$(BIN)/python -m tests.cli_reference > docs/cli.md
 
 install: $(VENV)/.installed $(if $(SUITESPARSE),$(VENV)/.cholmod)
 

@@ -1,5 +1,6 @@
 """Runs benchmarks one after another, and prints each as a Markdown table."""
 
+import inspect
 import tempfile
 from pathlib import Path
 
@@ -7,6 +8,7 @@ import click
 
 from benchmarks import accuracy, inputs, nights, scale, speed
 from benchmarks.harness import Bench, graph_flags
+from benchmarks.paper import real, synthetic, timing
 
 BENCHMARKS = {
     benchmark.__name__: benchmark
@@ -15,13 +17,14 @@ BENCHMARKS = {
         *(inputs.text, inputs.neighbours),
         *(scale.tenfold, scale.skew, scale.traffic, scale.scheduler),
         *(accuracy.accuracy, accuracy.pruning, accuracy.tuning, nights.nights),
+        *(synthetic.paper_synthetic, real.paper_table, real.paper_neighbours, timing.paper_time),
     )
 }
 
 
 @click.command()
 @click.argument("names", nargs=-1, type=click.Choice(list(BENCHMARKS)))
-@click.option("--work", type=Path, help="Keep the workloads here. They take about 15 GB.")
+@click.option("--work", type=Path, help="Keep the plots and the workloads here; up to 15 GB.")
 @click.option("--data", type=Path, help="The public data sets, as docs/accuracy.md lays them out.")
 @click.option("--scale", "size", default=1.0, help="Shrink the workloads, for a trial.")
 @click.option("--repeats", default=3, help="Short measurements give the median of this many.")
@@ -29,11 +32,12 @@ def main(names: list[str], work: Path | None, data: Path | None, size: float, re
     """Run the named benchmarks, or all of them. Run nothing else meanwhile."""
     with tempfile.TemporaryDirectory() as temporary:
         bench = Bench((work or Path(temporary)).absolute(), data, size, repeats)
+        bench.work.mkdir(parents=True, exist_ok=True)
         warm_up = bench.workload("planted")  # compiles the kernels
         bench.fit(warm_up / "train", *graph_flags(warm_up), "--ridge=1", "--graph-weight=1")
         for name in names or BENCHMARKS:
             benchmark = BENCHMARKS[name]
-            click.echo(f"## {name}\n\n{benchmark.__doc__}\n\n{benchmark(bench)}\n")
+            click.echo(f"## {name}\n\n{inspect.getdoc(benchmark)}\n\n{benchmark(bench)}\n")
 
 
 if __name__ == "__main__":

@@ -20,14 +20,13 @@ from graem_dask._settings import SIDES, DataSettings, LayoutSettings, ModelSetti
 from graem_dask._store.location import Location, StorageError
 from graem_dask._store.model import StoredModel
 from graem_dask._store.versions import ModelStore
-from graem_dask._synth.shapes import SHAPES
 from graem_dask._synth.workload import write_workload
 
 
 def run_demo(
     runner: Runner, folder: Location, seed: int, report: Location, reporter: Reporter
 ) -> dict[str, Any]:
-    workload = write_workload(SHAPES["planted"], folder, SynthSettings(seed=seed), Reporter())
+    workload = write_workload("planted", folder, SynthSettings(seed=seed), Reporter())
     paths = {f"{side}_graph": (folder / f"{side}_graph.parquet").url for side in SIDES}
     graphs = DataSettings.model_validate(paths)
     inputs, layout = Inputs.open(folder / "train", graphs), LayoutSettings()

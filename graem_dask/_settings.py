@@ -260,6 +260,10 @@ class SynthSettings(Settings):
 
     scale: float = Field(default=1.0, gt=0, le=1000, description="Multiplies every count.")
     corrupted: float = Field(default=0.3, ge=0, le=1, description="The share of corrupted edges.")
+    noise_variance: float | None = _optional("Of the ratings. Default: the shape's.", ge=0, le=1e6)
+    observed: float | None = _optional(
+        "For paper, the share of cells to train on. Default: 0.07.", gt=0, le=0.9
+    )
     seed: int = Field(default=0, ge=0, lt=2**63, description="Seed of the data.")
 
 

@@ -38,10 +38,10 @@ def test_the_page_shows_each_part_and_needs_nothing_else(graem, data, tmp_path):
     page = Page(tmp_path / "r.html")
     assert (page.tags.count("svg"), "script" in page.tags) == (5, False)
     assert all(link.startswith("#") for link in page.links)
-    assert {"M-step", "m step", "threshold", "random pairs", "before pruning", "published"} <= set(
+    assert {"M-step", "E-step", "threshold", "random pairs", "before pruning", "published"} <= set(
         page.texts
     )
-    worst = result.edges("user").nsmallest(12, "score")
+    worst = result.edges("user").nsmallest(10, "score")
     assert [text for text in page.texts if HOSTILE in text] == worst[
         ["source", "target"]
     ].to_numpy().ravel().tolist()

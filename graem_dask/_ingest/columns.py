@@ -152,7 +152,7 @@ def _id_column(names: list[str], opened: Opened, reading: Reading) -> tuple[int,
     if likely := [*filter(could_be, usual), *(at for at in usual if simple[at].endswith("id"))]:
         return likely[0], []
     if not (opened.has_header and opened.counts_rows()):
-        return next(iter(usual), 0), []
+        return 0 if could_be(0) else next(iter(usual), 0), []
     if named := [at for at, name in enumerate(names) if is_id_name(name) and could_be(at)]:
         return named[0], []
     taken = repr(names[1]) if could_be(1) else "the first column, which has no name,"

@@ -20,6 +20,7 @@ _PHASES = {
     "e_step": (_BLUE, "with graph"),
     "burn_in": (_BLUE, "burn-in"),
 }
+_PHASE_NAMES = {"m_step": "M-step", "e_step": "E-step", "burn_in": "burn-in"}
 _STYLE: Any = {"svg.fonttype": "none", "svg.hashsalt": "graem"}
 
 
@@ -45,7 +46,7 @@ def convergence(history: list[dict[str, Any]]) -> str | None:
 
 
 def phases(seconds: dict[str, float]) -> str:
-    spent = {name.replace("_", " "): time for name, time in seconds.items() if time}
+    spent = {_PHASE_NAMES.get(name, name): time for name, time in seconds.items() if time}
     axes = _axes("Seconds", "")
     axes.bar_label(axes.barh(list(spent), list(spent.values()), color=_BLUE), fmt="%.1f", padding=3)
     axes.invert_yaxis()
@@ -65,7 +66,7 @@ def scores(found: Scores) -> str:
 
 
 def degrees(facts: GraphFacts) -> str:
-    top = int(np.quantile(facts.degrees_before, 0.99)) + 1
+    top = int(np.quantile(facts.degrees_before, 0.95)) + 1
     is_cut = facts.degrees_before.max() > top
     axes = _axes("Edges of a node" + " (the last bar has all above)" * bool(is_cut), "Nodes")
     bins = np.arange(0, top + 1 + (step := 1 + top // 40), step) - 0.5

@@ -10,7 +10,7 @@ from graem_dask._settings import Side
 from graem_dask._store.arrays import Array
 from graem_dask._store.model import StoredModel
 
-_RANDOM_PAIRS, _BINS, _CONTESTED = 100_000, 60, 12
+_RANDOM_PAIRS, _BINS, _CONTESTED = 100_000, 60, 10
 
 
 class Scores(NamedTuple):

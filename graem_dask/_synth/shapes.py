@@ -24,4 +24,6 @@ SHAPES = {
     "yahoo": Shape(250_000, 300_000, 6_000_000, 0, 1_500_000, community=20),
     # A social network: a sparse Cholesky factor of this graph fills in almost completely.
     "social": Shape(1_000_000, 200_000, 30_000_000, 10_000_000, 0, community=100),
+    # The paper's Figure 2. Its generator takes the jitter as it is, and its edges from the blocks.
+    "paper": Shape(400, 400, 11_200, 0, 0, community=10, rank=40, jitter=0.01, noise=0.1),
 }

@@ -1,131 +1,52 @@
-"""Users and items fall into small communities that share a factor vector, up to jitter.
+"""Sizes a workload, and calls its generator."""
 
-A true edge joins two members of a community, a corrupted one two nodes of different communities.
-Activity is heavy-tailed. Memory does not grow with the number of ratings.
-"""
-
-from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pyarrow as pa
-import pyarrow.parquet as pq
-from numpy.random import Generator
 
 from graem_dask._errors import InputError
 from graem_dask._events import Reporter
 from graem_dask._settings import SynthSettings
-from graem_dask._store.arrays import Array
 from graem_dask._store.location import Location
-from graem_dask._synth.shapes import Shape
+from graem_dask._synth.communities import write_community_workload
+from graem_dask._synth.paper import write_paper_workload
+from graem_dask._synth.shapes import SHAPES, Shape
 
-_RATINGS_PER_PART = 4_000_000
-_TEST_SHARE = 0.1
+_MOST_PAPER_SCALE = 10  # its generator holds every cell
 
 
 def write_workload(
-    shape: Shape, out: Location, settings: SynthSettings, reporter: Reporter
+    name: str, out: Location, settings: SynthSettings, reporter: Reporter
 ) -> dict[str, Any]:
     """Write train/, test/, each side's graph, and truth/ with the column `corrupted`."""
-    scale, rng = settings.scale, np.random.default_rng(settings.seed)
-    if round(min(shape.users, shape.items) * scale) < 2:
-        raise InputError(f"--scale {scale:g} leaves fewer than two users or items; raise it")
+    if name == "paper" and settings.scale > _MOST_PAPER_SCALE:
+        raise InputError(f"the shape paper takes a --scale of up to {_MOST_PAPER_SCALE}")
+    if name != "paper" and settings.observed:
+        raise InputError("--observed is for the shape paper; the others take --scale")
+    shape, rng = _sized(SHAPES[name], settings), np.random.default_rng(settings.seed)
+    if min(shape.users, shape.items) < 2:
+        raise InputError(
+            f"--scale {settings.scale:g} leaves fewer than two users or items; raise it"
+        )
     if out.is_file() or out.children():
         raise InputError(f"{out} is not empty; name a new or an empty folder")
-    user_community, users = _plant_nodes(rng, round(shape.users * scale), shape)
-    item_community, items = _plant_nodes(rng, round(shape.items * scale), shape)
-
-    total, train, test = round(shape.ratings * scale), 0, 0
-    for number, table in enumerate(_rating_parts(rng, users, items, total, shape.noise)):
-        cut = round(len(table) * _TEST_SHARE)
-        _write(table[:cut], out / f"test/part-{number:04}.parquet")
-        _write(table[cut:], out / f"train/part-{number:04}.parquet")
-        train, test = train + len(table) - cut, test + cut
-        reporter.progress("ratings", train + test, total)
-
-    graphs = {}
-    sides = (("user", user_community, shape.user_edges), ("item", item_community, shape.item_edges))
-    for side, community, edges in sides:
-        if edges:
-            table = _plant_edges(
-                rng, community, round(edges * scale), settings.corrupted, shape.community
-            )
-            _write(table, out / f"truth/{side}_graph.parquet")
-            _write(table.select(["source", "target"]), out / f"{side}_graph.parquet")
-            graphs[side] = {
-                "edges": len(table),
-                "corrupted": int(table["corrupted"].to_numpy().sum()),
-            }
-    sizes = {"users": len(users), "items": len(items), "train": train, "test": test}
-    return sizes | {"graphs": graphs, "noise": shape.noise}
+    if name == "paper":
+        observed = (
+            settings.observed or SHAPES[name].ratings / SHAPES[name].users / SHAPES[name].items
+        )
+        shape = replace(shape, ratings=max(1, round(observed * shape.users * shape.items)))
+        written = write_paper_workload(shape, out, settings.corrupted, rng)
+    else:
+        written = write_community_workload(shape, out, settings.corrupted, rng, reporter)
+    return {"users": shape.users, "items": shape.items, **written, "noise": shape.noise}
 
 
-def _write(table: pa.Table, file: Location) -> None:
-    with file.writing() as stream:
-        pq.write_table(table, stream)
-
-
-def _plant_nodes(rng: Generator, count: int, shape: Shape) -> tuple[Array, Array]:
-    """Return each node's community, and its factors with the bias in the last column."""
-    community = rng.permutation(count) // shape.community
-    centres = rng.standard_normal((community.max() + 1, shape.rank + 1))
-    values = centres[community] + shape.jitter * rng.standard_normal((count, shape.rank + 1))
-    scale = np.r_[np.full(shape.rank, (0.5 / shape.rank) ** 0.25), 0.35]
-    return community, (values * scale / np.hypot(1, shape.jitter)).astype(np.float32)
-
-
-def _distinct(keys: Array) -> Array:
-    """np.unique by sorting, which is several times faster than its hash table at this size."""
-    keys = np.sort(keys)
-    return keys[np.diff(keys, prepend=-1) != 0]
-
-
-def _unique_pairs(
-    rng: Generator, source: Array, target: Array, count: int, keep: int
-) -> tuple[Array, Array]:
-    low, high = np.minimum(source, target), np.maximum(source, target)
-    keys = rng.permutation(_distinct((low * count + high)[low != high]))[:keep]
-    return keys // count, keys % count
-
-
-def _plant_edges(
-    rng: Generator, community: Array, edges: int, corrupted_share: float, size: int
-) -> pa.Table:
-    count = len(community)
-    corrupted = round(edges * corrupted_share)
-    true = edges - corrupted
-
-    members = np.argsort(community, kind="stable")
-    source = rng.integers(count, size=2 * true)
-    mate = np.minimum(community[source] * size + rng.integers(size, size=len(source)), count - 1)
-    good = _unique_pairs(rng, source, members[mate], count, true)
-
-    source, target = rng.integers(count, size=(2, 2 * corrupted))
-    apart = community[source] != community[target]
-    bad = _unique_pairs(rng, source[apart], target[apart], count, corrupted)
-
-    columns = {
-        "source": np.r_[good[0], bad[0]],
-        "target": np.r_[good[1], bad[1]],
-        "corrupted": np.r_[np.zeros(len(good[0]), bool), np.ones(len(bad[0]), bool)],
-    }
-    return pa.table(columns).take(rng.permutation(len(columns["source"])))
-
-
-def _rating_parts(
-    rng: Generator, users: Array, items: Array, total: int, noise: float
-) -> Iterator[pa.Table]:
-    """Yield tables of distinct (user, item) pairs, a range of users at a time."""
-    activity = rng.lognormal(sigma=1.0, size=len(users))
-    popularity = np.cumsum(rng.lognormal(sigma=1.5, size=len(items)))
-    for part in np.array_split(np.arange(len(users)), -(-total // _RATINGS_PER_PART)):
-        wanted = round(total * activity[part].sum() / activity.sum())
-        draws = rng.multinomial(wanted * 3 // 2, activity[part] / activity[part].sum())
-        user = np.repeat(part, draws)
-        item = np.searchsorted(popularity, rng.random(len(user)) * popularity[-1])
-        keys = rng.permutation(_distinct(user * len(items) + item))[:wanted]
-        user, item = keys // len(items), keys % len(items)
-        u, v = users[user], items[item]
-        rating = 3.5 + u[:, -1] + v[:, -1] + np.einsum("ij,ij->i", u[:, :-1], v[:, :-1])
-        rating += noise * rng.standard_normal(len(rating), dtype=np.float32)
-        yield pa.table({"user": user, "item": item, "rating": rating})
+def _sized(shape: Shape, settings: SynthSettings) -> Shape:
+    counts = "users", "items", "ratings", "user_edges", "item_edges"
+    noise = shape.noise if settings.noise_variance is None else settings.noise_variance**0.5
+    return replace(
+        shape,
+        **{name: round(getattr(shape, name) * settings.scale) for name in counts},
+        noise=noise,
+    )

@@ -55,4 +55,4 @@ def synth(shape: str, folder: str, settings: SynthSettings, reporter: Reporter) 
 
     out = Location.of(folder)
     with reporter.phase("synth"):
-        return write_workload(SHAPES[shape], out, settings, reporter) | {"out": str(out)}
+        return write_workload(shape, out, settings, reporter) | {"out": str(out)}

@@ -1,0 +1,1 @@
+"""The paper's experiments, with its own model (`--plain`) unless a row says otherwise."""

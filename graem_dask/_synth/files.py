@@ -1,0 +1,18 @@
+"""The files of a workload."""
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from graem_dask._store.location import Location
+
+
+def write_table(table: pa.Table, file: Location) -> None:
+    with file.writing() as stream:
+        pq.write_table(table, stream)
+
+
+def write_graph(edges: pa.Table, out: Location, side: str) -> dict[str, int]:
+    """The column `corrupted` goes only into truth/. Returns the counts."""
+    write_table(edges, out / f"truth/{side}_graph.parquet")
+    write_table(edges.select(["source", "target"]), out / f"{side}_graph.parquet")
+    return {"edges": len(edges), "corrupted": int(edges["corrupted"].to_numpy().sum())}

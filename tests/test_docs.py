@@ -1,0 +1,48 @@
+"""The manual's examples run, its links lead somewhere, and its reference is that of `--help`."""
+
+import re
+import shutil
+from pathlib import Path
+
+import pytest
+
+from graem_dask._cli.commands import graem as commands
+from tests.cli_reference import reference
+
+ROOT = Path(__file__).parents[1]
+PAGES = sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")])
+EXAMPLES = {
+    page: re.findall(r"^```python\n(.*?)^```", page.read_text(), re.S | re.M) for page in PAGES
+}
+
+
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if EXAMPLES[page]], ids=lambda page: page.name
+)
+def test_a_pages_python_examples_run_in_order(graem, page, tmp_path, monkeypatch, capfd):
+    shutil.copytree(ROOT / "jobs", tmp_path / "jobs")
+    monkeypatch.chdir(tmp_path)
+    if page.name == "storage.md":
+        assert graem("fit", "jobs/sample/ratings.csv", "--out=model", "--ridge=1").status == 0
+    names = {"__name__": "__main__"}
+    for example in EXAMPLES[page]:
+        exec(compile(example, str(page), "exec"), names)
+    assert capfd.readouterr().out
+
+
+def test_the_reference_is_in_step_with_help(graem):
+    written = (ROOT / "docs/cli.md").read_text()
+    assert written == reference(), "run `make docs`"
+    for name in commands.commands:
+        flags = set(re.findall(r"^  (?:-\w, )?(--[a-z-]+)", graem(name, "--help").out, re.M))
+        assert {flag for flag in flags if flag not in written} <= {"--help"} < flags
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
+        target = page.parent / path if path else page
+        assert target.exists(), path
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text(), re.M)
+            assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
