@@ -13,7 +13,7 @@ from tests.support import fit
 def test_the_generator_has_the_papers_settings(graem, tmp_path):
     graem("synth", "paper", tmp_path)
     train, test = (pd.read_parquet(tmp_path / name) for name in ("train", "test"))
-    assert (len(train), len(train.merge(test, on=["user", "item"]))) == (0.07 * 400**2, 0)
+    assert (len(train), len(train.merge(test, on=["user", "item"]))) == (11_200, 0)
     assert train.user.value_counts().std() > 2 * 28**0.5  # even sampling would give Poisson's
     # Within a pair of blocks: the noise, and 2 * 40 * 40^-0.5 * 0.0001 from the factors' own.
     within = train.rating - train.groupby([train.user // 10, train.item // 10]).rating.transform(

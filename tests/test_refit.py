@@ -116,7 +116,7 @@ def test_a_week_of_warm_refits_matches_cold_fits_in_half_the_sweeps(tmp_path):
     data = planted(users=900, items=500, ratings=50_000, noise=0.7)  # as noisy as real stars
     tables = {"ratings": data.train, "user_graph": data.graphs["user"]}
     data.test.to_parquet(tmp_path / "test.parquet")
-    for night in nights.compare(tables, tmp_path / "test.parquet", tmp_path, QUICK):
+    for night in nights.compare(tables, tmp_path / "test.parquet", tmp_path):
         assert night.outcome == "published"
         assert night.sweeps <= night.cold_sweeps / 2
         assert abs(night.rmse_change) <= 0.005

@@ -1,5 +1,6 @@
 """What must hold as data and clusters grow. Speed is for the benchmarks."""
 
+import gc
 import os
 import re
 import shutil
@@ -74,7 +75,9 @@ def test_a_fit_that_cannot_fit_is_refused_before_it_starts(graem, files, tmp_pat
 
 
 @pytest.mark.parametrize("method", ["grals", "graem-bayes"])
-def test_the_schedulers_tasks_do_not_grow_with_the_sweeps(cluster, data, tmp_path, method):
+def test_the_schedulers_tasks_do_not_grow_with_the_sweeps(cluster, data, tmp_path, method, request):
+    gc.disable()  # results must not wait for the collector
+    request.addfinalizer(gc.enable)
     counts = []
 
     def count_tasks(event):

@@ -1,6 +1,7 @@
 """Reaching a cluster: the user's scheduler, or a LocalCluster made for one command."""
 
 import logging
+import signal
 import ssl
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, nullcontext, suppress
@@ -125,6 +126,8 @@ def _runner_on(
             admission.check_releases(client, list(client.nthreads()))
         else:
             _send_messages_at_once(client)
+            if settings.workers:  # Ctrl-C reaches them too, but this process closes them in order
+                client.run(_ignore_ctrl_c)
         with suppress(OSError):  # a worker died just now; the others have the plugin
             client.register_plugin(_SingleThreadedBlas())
         runner = ClusterRunner(client)
@@ -187,6 +190,11 @@ def _local_cluster(settings: ClusterSettings) -> Iterator[LocalCluster]:
             raise GraemError(f"the local cluster did not start: {cause}") from None
         with cluster:
             yield cluster
+
+
+def _ignore_ctrl_c() -> None:
+    with suppress(ValueError):  # where a worker's loop is not its main thread
+        signal.signal(signal.SIGINT, signal.SIG_IGN)
 
 
 def _send_messages_at_once(client: Any) -> None:

@@ -180,31 +180,41 @@ class Runner(ABC):
     def _completed(self, results: list[Any]) -> Iterator[Any]: ...
 
 
+@dataclass
+class _Linker:
+    """Makes Dask's tasks. One that only a single task with the same home needs runs inside it.
+
+    Recursive closures would form a cycle, and keep every result until the collector next ran.
+    """
+
+    keys: dict[Ref[Any], Key]
+    private: set[Ref[Any]]
+    fused: set[Ref[Any]] = field(default_factory=set)
+
+    def task(self, ref: Ref[Any], depth: int = 0) -> Task:
+        return Task(self.keys[ref], ref.function, *(self._linked(a, ref, depth) for a in ref.args))
+
+    def _linked(self, argument: Any, reader: Ref[Any], depth: int) -> Any:
+        if _is_list_of_refs(argument):
+            return List(*(self._linked(ref, reader, depth) for ref in argument))
+        if not isinstance(argument, Ref):
+            return argument
+        is_at_home = argument.home == reader.home is not None
+        if argument in self.private and is_at_home and depth < _DEEPEST_FUSION:
+            self.fused.add(argument)
+            return self.task(argument, depth + 1)
+        return TaskRef(self.keys[argument])
+
+
 def _link(keys: dict[Ref[Any], Key], wanted: set[Ref[Any]]) -> TaskGraph:
-    """Make Dask's tasks. One that only a single task with the same home needs runs inside it."""
     readers = Counter(source for ref in keys for source in ref.inputs())
-    graph = TaskGraph()
-
-    def as_task(ref: Ref[Any], depth: int) -> Task:
-        def linked(argument: Any) -> Any:
-            if _is_list_of_refs(argument):
-                return List(*map(linked, argument))
-            if not isinstance(argument, Ref):
-                return argument
-            private = argument.key is None and readers[argument] == 1 and argument not in wanted
-            if private and argument.home == ref.home is not None and depth < _DEEPEST_FUSION:
-                fused.add(argument)
-                return as_task(argument, depth + 1)
-            return TaskRef(keys[argument])
-
-        return Task(keys[ref], ref.function, *map(linked, ref.args))
-
-    fused: set[Ref[Any]] = set()
+    private = {ref for ref, count in readers.items() if count == 1 and ref.key is None} - wanted
+    graph, linker = TaskGraph(), _Linker(keys, private)
     for ref, key in keys.items():  # a task's only reader always comes before it
         if ref.key is not None:
             graph.started[key] = ref.result
-        elif ref not in fused:
-            graph.tasks[key], graph.homes[key] = as_task(ref, 0), ref.home
+        elif ref not in linker.fused:
+            graph.tasks[key], graph.homes[key] = linker.task(ref), ref.home
     homes = set(graph.homes.values())
     if len(homes) == 1 and None not in homes and len(graph.tasks) > len(wanted) + 1:
         return _as_one_task(graph, [keys[ref] for ref in wanted])

@@ -22,7 +22,7 @@ from graem_dask._kernels.jit import Records, Vector
 from graem_dask._store.location import Location
 
 ROW, COLUMN, VALUE = range(3)  # the fields of a record; VALUE holds a float32's bits
-FIELDS, TIMED_FIELDS = 3, 5  # until repeats are settled, two more may hold a float64 time
+FIELDS = 3  # until repeats are settled, two more may hold a float64 time
 
 
 @dataclass(frozen=True)

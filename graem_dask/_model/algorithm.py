@@ -27,6 +27,7 @@ from graem_dask._store.arrays import Array
 
 _FINAL_SWEEPS, _WARM_FINAL_SWEEPS = 3, 2
 _MOST_MIXTURE_ROUNDS = 8
+_WARM_CHANGE, _WARM_CHANGE_FOR_SCORES = 0.01, 0.03
 
 Prunings = dict[Side, Pruning]
 
@@ -188,7 +189,9 @@ class Algorithm:
         if self.settings.sweeps:
             stop = after(self.settings.sweeps)
         elif self.warm and not in_full:
-            stop = settled_from(held_out_error(start.factors))
+            only_scores_edges = phase == "init" and self.settings.method != "pmf"
+            change = _WARM_CHANGE_FOR_SCORES if only_scores_edges else _WARM_CHANGE
+            stop = settled_from(held_out_error(start.factors), change)
         with self.trainer.reporter.phase(phase):
             factors = start.factors if self.warm else start.factors.shaken(phase)
             return self.trainer.descend(factors, start.strength, graphs, phase, stop)

@@ -19,7 +19,6 @@ from graem_dask._settings import SIDES
 Stop = Callable[[list[Measures]], bool]  # decides from a phase's sweeps so far
 
 _TOLERANCE = 1e-4
-_WARM_CHANGE = 0.01
 _MOST_SWEEPS = 100
 _LEAST_BALANCE_GAIN = 3e-5  # of the objective
 _CHECKPOINT_EVERY = 24  # half-steps
@@ -37,12 +36,13 @@ def converged(measures: list[Measures], tolerance: float = _TOLERANCE) -> bool:
     return before - now <= tolerance * abs(now) or len(measures) >= _MOST_SWEEPS
 
 
-def settled_from(error: float | None) -> Stop:
-    """For a warm start, which one sweep can settle. `error` is the held-out one at the start."""
+def settled_from(error: float | None, change: float) -> Stop:
+    """For a warm start, which one sweep can settle. `error` is the held-out one at the start,
+    and `change` the share by which the last sweep may move it."""
 
     def stop(measures: list[Measures]) -> bool:
         before, now = [error, *(sweep.held_out_rmse for sweep in measures)][-2:]
-        return converged(measures) or bool(before and now and abs(now / before - 1) < _WARM_CHANGE)
+        return converged(measures) or bool(before and now and abs(now / before - 1) < change)
 
     return stop
 
