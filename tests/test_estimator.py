@@ -78,6 +78,8 @@ RATINGS = {
     "int32": lambda t: (sparse(t.user, t.item, t.rating, "i4"),),
     "int64": lambda t: (sp.csc_matrix(sparse(t.user, t.item, t.rating, "i8")),),
     "dense": lambda t: (t.pivot(index="user", columns="item", values="rating").to_numpy(),),
+    "pivot": lambda t: (t.pivot_table(index="user", columns="item", values="rating"),),
+    "blocks": lambda t: (sparse(t.user, t.item, t.rating, "i4").tobsr((2, 2)),),
     "dask": lambda t: ((frame := dd.from_pandas(t, npartitions=3))[IDS], frame.rating),
 }
 
@@ -103,9 +105,9 @@ def test_graphs_in_any_form_give_the_same_model(model, expected, data, form):
 
 
 def test_features_come_as_frames_or_arrays(data):
-    points = np.random.default_rng(0).standard_normal((110, 3))
+    points = np.random.default_rng(0).permutation(330).reshape(110, 3)
     frame = pd.DataFrame(points).add_prefix("x")
-    tables = points, frame.rename_axis("film")[::-1], frame.assign(item_id=range(110))[::-1]
+    tables = points, frame, frame.rename_axis("film")[::-1], frame.assign(item_id=range(110))[::-1]
     first, *others = (
         GRAEM(item_features=t, neighbours=3, **QUICK).fit(data.train).edges("item") for t in tables
     )
@@ -152,6 +154,11 @@ def test_a_second_fit_starts_afresh_unless_it_is_warm(model, expected, data):
 
 def test_recommend_takes_lists_and_a_history(model, data):
     assert set(model.recommend(3, allow=range(50), exclude=range(10)).item) <= set(range(10, 50))
+    first = model.recommend([3], k=2)
+    assert not set(model.recommend(first[["user"]], exclude=first).item) & set(first.item)
+    assert len(model.predict([])) == 0
+    with pytest.raises(ValueError, match="taken for user 0"):
+        model.recommend(history=sp.csr_array([[0, 4.0]]))
     own = data.train[data.train.user == 3].assign(user="new")
     folded = model.recommend(history=own, k=3, user_graph=[("new", 4), ("new", 5)])
     assert set(folded.item) <= set(model.recommend([3], k=20).item)
@@ -171,6 +178,8 @@ def test_the_sampler_gives_standard_deviations(graem, data, tmp_path):
     [
         ({"rank": 0}, ([(1, 2)], [3]), "^rank 0: input should be"),
         ({}, ([(1, 2)], [3, 4]), "X has 1 rows"),
+        ({}, (np.ones((5, 4)),), "4 columns and no NaN"),
+        ({"user_graph": [(1, 2, {})]}, ([(1, 2)], [3]), "neither numbers nor text"),
         ({}, ([(1, 2)],), "pass the ratings as y"),
         ({}, ([(1, 2), (1, 3)], [3, np.inf]), "^X, row 2: the rating inf"),
         ({"user_graph": [("a", "b")]}, ([(1, 2)], [3]), "^user_graph: 0 of its 2 ids"),

@@ -7,7 +7,7 @@ import pytest
 from benchmarks.harness import Bench
 from benchmarks.paper import synthetic
 from graem_dask._model import problem
-from tests.support import fit
+from tests.support import Data, fit
 
 
 def test_the_generator_has_the_papers_settings(graem, tmp_path):
@@ -47,6 +47,20 @@ def test_kpmf_is_the_map_under_the_regularised_laplacian_kernel(data, tmp_path, 
     inverse_kernel = np.eye(150) + 3 * (np.diag(adjacency.sum(axis=1)) - adjacency)
     pull = errors @ items
     assert abs(pull - 0.5 * inverse_kernel @ users).max() < 0.01 * abs(pull).max()
+
+
+def test_under_the_plain_model_a_node_with_nothing_known_is_like_a_stranger(data, tmp_path):
+    result = fit(
+        Data(data.train[data.train.user > 0], data.graphs),
+        tmp_path,
+        method="pmf",
+        plain=True,
+        ridge=1,
+    )
+    np.testing.assert_array_equal(
+        result.zarr["user/factors"][0], result.zarr["user/unknown/factors"][0]
+    )
+    assert result.zarr["user/factors"][0].any()
 
 
 def test_kpmf_searches_the_ridge_at_a_given_gamma(data, tmp_path):

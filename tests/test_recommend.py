@@ -226,4 +226,5 @@ def test_evaluate_gives_errors_by_user_and_ranking_quality(graem, data, tmp_path
         assert measures["precision"] == pytest.approx(hits.mean() / 5)
         assert measures["recall"] == pytest.approx((hits / truth.sum(axis=1)).mean())
         assert measures["ndcg"] == pytest.approx(ndcg_score(truth, by, k=5))
+    assert "not seen" in graem("evaluate", result.store, result.files.train, "-k", 5).refusal
     assert "popularity" in graem("evaluate", result.store, result.files.test, "-k", 5).out

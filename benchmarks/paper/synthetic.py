@@ -60,9 +60,10 @@ def paper_synthetic(bench: Bench) -> str:
     figure = Figure((10, 6.4), layout="constrained")
     for axes, (name, (label, xs)) in zip(figure.subplots(2, 2).flat, _SWEEPS.items(), strict=True):
         for method in _METHODS:
+            style = {"color": "black", "linestyle": ":"} if "true" in method else {"marker": "."}
             keys = [(*point, method) for point in lines[name]]
             axes.errorbar(
-                xs, means.rmse[keys], spreads.rmse[keys], label=method, marker=".", capsize=3
+                xs, means.rmse[keys], spreads.rmse[keys], label=method, capsize=3, **style
             )
         axes.set(xlabel=label, ylabel="Test RMSE", ylim=0)
     figure.legend(*axes.get_legend_handles_labels(), loc="outside upper center", ncols=5)

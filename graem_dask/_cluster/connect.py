@@ -1,7 +1,6 @@
-"""Reaching a cluster: the user's scheduler, or a LocalCluster made for one command."""
+"""Reaching a cluster: the user's scheduler or Client, a local one, or none at all."""
 
 import logging
-import signal
 import ssl
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, nullcontext, suppress
@@ -9,7 +8,7 @@ from typing import Any
 
 import dask
 from dask.system import CPU_COUNT
-from dask.utils import parse_bytes, parse_timedelta
+from dask.utils import parse_timedelta
 from distributed import (
     Client,
     KilledWorker,
@@ -24,18 +23,12 @@ from distributed.comm import CommClosedError
 from threadpoolctl import threadpool_limits
 
 from graem_dask._cluster import admission
+from graem_dask._cluster.local import local_cluster, tune_local
 from graem_dask._cluster.remote import ClusterRunner
 from graem_dask._cluster.runner import InlineRunner, Runner
 from graem_dask._errors import GraemError, InputError
 from graem_dask._events import Reporter
 from graem_dask._settings import ClusterSettings
-
-_LOCAL_CONFIG = {
-    # Blocks are balanced and placed; stealing would only copy them to a second worker.
-    "distributed.scheduler.work-stealing": False,
-    # The sampling profiler takes the GIL a hundred times a second.
-    "distributed.worker.profile.enabled": False,
-}
 
 
 class _SingleThreadedBlas(WorkerPlugin):
@@ -66,7 +59,7 @@ def connect(
     with ExitStack() as stack:
         if address:
             _check_address(address)
-        target = address or stack.enter_context(_local_cluster(settings))
+        target = address or stack.enter_context(local_cluster(settings))
         yield stack.enter_context(_runner_on(target, settings, reporter))
 
 
@@ -125,9 +118,7 @@ def _runner_on(
             _wait_for_workers(client, settings.min_workers or 1, patience, reporter)
             admission.check_releases(client, list(client.nthreads()))
         else:
-            _send_messages_at_once(client)
-            if settings.workers:  # Ctrl-C reaches them too, but this process closes them in order
-                client.run(_ignore_ctrl_c)
+            tune_local(client, settings)
         with suppress(OSError):  # a worker died just now; the others have the plugin
             client.register_plugin(_SingleThreadedBlas())
         runner = ClusterRunner(client)
@@ -165,64 +156,6 @@ def _failures_in_words(runner: ClusterRunner) -> Iterator[None]:
                 "the connection to the scheduler was lost; once it is back, run the command again"
             ) from None
         raise
-
-
-@contextmanager
-def _local_cluster(settings: ClusterSettings) -> Iterator[LocalCluster]:
-    workers = settings.workers or 1
-    with dask.config.set(_LOCAL_CONFIG):
-        try:
-            cluster = LocalCluster(
-                n_workers=workers,
-                threads_per_worker=settings.threads or max(1, CPU_COUNT // workers),
-                # Threads share blocks and factors with no copying, since kernels release the GIL.
-                processes=settings.workers is not None,
-                # With inproc://, the worker's HTTP server would not listen on loopback alone.
-                protocol="tls://" if Security().require_encryption else "tcp://",
-                host="127.0.0.1",
-                dashboard_address=settings.dashboard_address or "127.0.0.1:0",
-                # A task's error reaches the client, which reports it without a traceback.
-                silence_logs=logging.CRITICAL,
-                **_memory_limit(settings),
-            )
-        except RuntimeError as error:
-            cause = getattr(error.__cause__, "__cause__", None) or error
-            raise GraemError(f"the local cluster did not start: {cause}") from None
-        with cluster:
-            yield cluster
-
-
-def _ignore_ctrl_c() -> None:
-    with suppress(ValueError):  # where a worker's loop is not its main thread
-        signal.signal(signal.SIGINT, signal.SIG_IGN)
-
-
-def _send_messages_at_once(client: Any) -> None:
-    """Dask gathers messages for 2 to 10 ms before it sends them, and has no setting for that.
-
-    A sweep waits on a dozen steps in turn, so on one machine the delay costs more than it saves.
-    """
-
-    def on_worker(dask_worker: Any) -> None:
-        dask_worker.batched_stream.interval = 0
-
-    with suppress(AttributeError):  # another Dask may keep them elsewhere
-        scheduler = client.cluster.scheduler
-        streams = *scheduler.stream_comms.values(), *scheduler.client_comms.values()
-        for stream in (*streams, client.scheduler_comm):
-            stream.interval = 0
-        client.run(on_worker)
-
-
-def _memory_limit(settings: ClusterSettings) -> dict[str, int]:
-    if settings.memory_limit is None:
-        return {}
-    try:
-        return {"memory_limit": parse_bytes(settings.memory_limit)}
-    except ValueError:
-        raise InputError(
-            f"--memory-limit {settings.memory_limit}: this is not a size; write it like 4GB"
-        ) from None
 
 
 def _check_address(address: str) -> None:

@@ -36,6 +36,7 @@ from graem_dask._settings import (
     DataSettings,
     LayoutSettings,
     ModelSettings,
+    Side,
     validated,
 )
 from graem_dask._store import snapshot
@@ -48,7 +49,7 @@ from graem_dask._store.versions import ModelStore
 class GRAEM(RegressorMixin, BaseEstimator):  # type: ignore[misc]
     """Matrix factorisation with side graphs, whose contested edges it drops.
 
-    The arguments are the flags of `graem fit`, with underscores. A graph is an edge table, a
+    Each argument is the flag of `graem fit` of that name. A graph is an edge table, a
     sparse matrix, a NetworkX graph or a path; features are a table or a path. `scratch` is storage
     that the workers share, if they are on other machines. With `warm_start`, a second `fit` goes
     on from the first.
@@ -171,6 +172,9 @@ class GRAEM(RegressorMixin, BaseEstimator):  # type: ignore[misc]
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
         """R squared, as for any regressor. `X` and `y` are as for `fit`, but in memory."""
         frame = tables.ratings_frame(X, y)
+        is_rated = frame["rating"].notna().to_numpy()
+        frame = frame[is_rated]
+        sample_weight = None if sample_weight is None else np.asarray(sample_weight)[is_rated]
         return float(
             r2_score(
                 frame["rating"], self.predict(frame[["user", "item"]]), sample_weight=sample_weight
@@ -198,12 +202,16 @@ class GRAEM(RegressorMixin, BaseEstimator):  # type: ignore[misc]
             ratings: Table | None = None
             edges: Table | None = None
             if history is not None:
-                path = tables.ratings_file(history, None, folder / "history")
+                path = tables.history_file(history, len(self.user_ids_), folder / "history")
                 ratings = open_table(Location.of(path), Reading(RATINGS))
             if user_graph is not None:
                 path = tables.edges_file(user_graph, folder / "user_graph")
                 edges = open_table(Location.of(path), Reading(EDGES))
-            lists = _listed(users, "users"), _listed(allow, "allow"), _listed(exclude, "exclude")
+            lists = (
+                _listed(users, "user", "users"),
+                _listed(allow, "item", "allow"),
+                _listed(exclude, "item", "exclude"),
+            )
             request = Request(int(k), *lists, ratings, edges)
             recommend(runner, self._model, request, result := Collected(), reporter)
         return result.table.to_pandas()
@@ -292,8 +300,7 @@ def _encoded(ids: pa.Array, role: str, name: str) -> IdColumn:
     return encode_ids(ids, role, Faults(lambda row: f"{name}, row {row + 1}"))
 
 
-def _listed(ids: Any, name: str) -> pa.Array | None:
+def _listed(ids: Any, side: Side, name: str) -> pa.Array | None:
     if ids is None:
         return None
-    values = [ids] if np.isscalar(ids) else list(ids)
-    return pc.unique(_encoded(tables.ids_of(values), "id", name).values().drop_null())
+    return pc.unique(_encoded(tables.list_of(ids, side, name), side, name).values().drop_null())

@@ -1,6 +1,7 @@
 """Turns Python's tables, matrices and graphs into files, so that the one reader takes them too."""
 
 import os
+import warnings
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -11,7 +12,16 @@ import pyarrow.parquet as pq
 import scipy.sparse as sp
 
 from graem_dask._errors import InputError
-from graem_dask._ingest.kinds import EDGES, PAIRS, RATINGS, TIME, Reading, TableKind, simplified
+from graem_dask._ingest.kinds import (
+    EDGES,
+    PAIRS,
+    RATINGS,
+    TIME,
+    Reading,
+    TableKind,
+    is_id_name,
+    simplified,
+)
 from graem_dask._settings import DataSettings, Side
 from graem_dask._store.location import Location
 
@@ -25,21 +35,57 @@ def ratings_file(X: Any, y: Any, file: Location) -> str:
         return os.fspath(X)
     if hasattr(X, "npartitions") and hasattr(X, "columns"):
         return _dask_ratings(X, y, file)
-    return _written(ratings_frame(X, y), file)
+    return _written(ratings_frame(X, y, file.name), file)
 
 
-def ratings_frame(X: Any, y: Any) -> pd.DataFrame:
+def ratings_frame(X: Any, y: Any, name: str = "X") -> pd.DataFrame:
     """With the columns user, item and rating, and perhaps time."""
     if y is not None:
         if sp.issparse(X):
             raise InputError("a sparse X is the matrix of ratings itself; leave y out")
-        frame, ratings = _frame(X, "X"), np.asarray(y)
+        frame, ratings = _frame(X, name), np.asarray(y)
         if ratings.shape not in ((len(frame),), (len(frame), 1)):
             raise InputError(f"X has {len(frame):,} rows, but y has the shape {ratings.shape}")
-        return _named(frame, PAIRS, "X").assign(rating=ratings.ravel())
-    if isinstance(X, np.ndarray) and X.ndim == 2 and X.shape[1] > 3:
-        X = sp.coo_array((X[(cells := np.nonzero(~np.isnan(X)))], cells), X.shape)
-    return _named(_frame(X, "X"), RATINGS, "X")
+        return _named(frame, PAIRS, name).assign(rating=ratings.ravel())
+    if isinstance(X, pd.DataFrame) and X.columns.name and X.index.name:  # a pivot table
+        X = X.stack().dropna().reset_index(name="rating")
+    elif isinstance(X, np.ndarray) and X.ndim == 2 and X.shape[1] > 3:
+        X = _filled_cells(np.asarray(X), name)
+    return _named(_frame(X, name), RATINGS, name)
+
+
+def history_file(history: Any, users: int, file: Location) -> str:
+    shape: Any = getattr(history, "shape", ())
+    is_matrix = sp.issparse(history) or (isinstance(history, np.ndarray) and shape[-1] > 3)
+    if is_matrix and shape[0] < users:
+        raise InputError(
+            "history is a matrix, whose row 0 would be taken for user 0; give a table of user, "
+            "item and rating"
+        )
+    return ratings_file(history, None, file)
+
+
+def list_of(ids: Any, side: Side, name: str) -> pa.Array:
+    """One id, several, or a table's id column."""
+    if getattr(ids, "ndim", 1) == 2:
+        frame, reading = _frame(ids, name), Reading.of_list(side, DataSettings())
+        columns = [c for c in frame.columns if frame.shape[1] == 1 or reading.knows(str(c))]
+        if len(columns) != 1:
+            raise InputError(
+                f"{name} has the columns {[*frame.columns][:12]}; pass the {side}s alone"
+            )
+        ids = frame[columns[0]]
+    return ids_of([ids] if np.isscalar(ids) else list(ids))
+
+
+def _filled_cells(matrix: Any, name: str) -> sp.coo_array:
+    if matrix.dtype.kind != "f" or not np.isnan(matrix).any():
+        raise InputError(
+            f"{name} has {matrix.shape[1]} columns and no NaN; pass X[:, :2] and y for one rating "
+            "to a row, or scipy.sparse.coo_array(X) for a matrix with 0 for missing"
+        )
+    cells = np.nonzero(~np.isnan(matrix))
+    return sp.coo_array((matrix[cells], cells), matrix.shape)
 
 
 def pairs_of(X: Any) -> tuple[pa.Array, pa.Array]:
@@ -59,20 +105,24 @@ def edges_file(graph: Any, file: Location) -> str:
         graph = pd.DataFrame(graph)
     frame = _frame(graph, file.name)
     if len(frame) > 3 and frame.index.equals(frame.columns):  # similarities
-        return _written(frame.rename_axis("").reset_index(), file)
+        return _written(frame.astype(float).rename_axis("").reset_index(), file)
     return _written(_named(frame, EDGES, file.name), file)
 
 
 def features_file(features: Any, side: Side, file: Location) -> str:
-    """The ids are in a column with a usual name; else in the index, if it looks meant for that."""
+    """The ids are in a column that is named like one, and else in the index."""
     if _is_path(features):
         return os.fspath(features)
     frame = _frame(features.toarray() if sp.issparse(features) else features, file.name)
-    if not any(map(Reading.of_features(side, DataSettings()).knows, map(str, frame.columns))):
-        first = frame.iloc[:, 0] if isinstance(frame.columns[0], str) else None
-        is_plain = frame.index.name is None and frame.index.dtype.kind == "i"
-        if not (is_plain and first is not None and first.is_unique and first.dtype.kind != "f"):
-            frame = frame.rename_axis("id").reset_index()
+    names, reading = [*map(str, frame.columns)], Reading.of_features(side, DataSettings())
+    if frame.empty:
+        raise InputError(f"{file.name} is empty")
+    is_keyed = frame.index.name is not None or frame.index.dtype.kind != "i"
+    has_first = is_id_name(names[0]) or (
+        frame.iloc[:, 0].dtype.kind in "OU" and frame.iloc[:, 0].is_unique
+    )
+    if not (any(map(reading.knows, names)) or (has_first and not is_keyed)):
+        frame = frame.rename_axis("id").reset_index()
     return _written(frame, file)
 
 
@@ -99,7 +149,9 @@ def _is_path(value: Any) -> bool:
 
 def _frame(table: Any, name: str) -> pd.DataFrame:
     if sp.issparse(table):
-        entries = table.tocoo()
+        entries = table.tocoo(copy=True)
+        if table.format in ("bsr", "dia"):  # their zeros are padding
+            entries.eliminate_zeros()
         return pd.DataFrame(dict(enumerate((entries.row, entries.col, entries.data))))
     for method in ("compute", "to_pandas"):  # Dask; Arrow and Polars
         table = getattr(table, method)() if hasattr(type(table), method) else table
@@ -120,10 +172,14 @@ def _roles(columns: Sequence[Any], kind: TableKind, name: str) -> dict[Any, str]
     needed = [role.name for role in kind.required]
     missing = [role for role in needed if role not in roles.values()]
     spare = [column for column in columns if column not in roles]
-    if kind == EDGES and len(missing) == 2 == len(spare) - 1 and "weight" not in roles.values():
-        missing.append("weight")
+    if kind == EDGES and "weight" not in roles.values() and len(spare) == len(missing) + 1:
+        if not isinstance(spare[-1], str):
+            missing.append("weight")
+        else:
+            doubt = f"{name}: every edge gets weight 1; if {spare.pop()!r} holds weights, rename it"
+            warnings.warn(f"{doubt} weight", stacklevel=6)
     if missing and len(missing) != len(spare):
-        remedy = ", or pass the ratings as y" if kind == RATINGS else ""
+        remedy = ", or pass the ratings as y" if kind == RATINGS and name == "X" else ""
         raise InputError(
             f"{name} has the columns {[*columns][:12]}, but needs {', '.join(needed)}; name them "
             f"so, or give only those{remedy}"
@@ -132,6 +188,8 @@ def _roles(columns: Sequence[Any], kind: TableKind, name: str) -> dict[Any, str]
 
 
 def _named(frame: Any, kind: TableKind, name: str) -> Any:
+    if not len(frame.columns):
+        return pd.DataFrame({role.name: np.empty(0, int) for role in kind.required})
     roles = _roles([*frame.columns], kind, name)
     return frame[[*roles]].rename(columns=roles)
 
@@ -140,13 +198,20 @@ def _dask_ratings(X: Any, y: Any, folder: Location) -> str:
     """The workers write it, so it never comes to the client."""
     if y is not None and not hasattr(y, "npartitions"):
         return _written(ratings_frame(X, y), folder)
-    frame = _named(X, RATINGS, "X") if y is None else _named(X, PAIRS, "X").assign(rating=y)
+    frame = (
+        _named(X, RATINGS, "X") if y is None else _named(X, PAIRS, "X").assign(rating=y.squeeze())
+    )
     frame.to_parquet(folder.url, write_index=False)
     return folder.url
 
 
 def _written(frame: pd.DataFrame, file: Location) -> str:
     columns = [ids_of(frame.iloc[:, at]) for at in range(frame.shape[1])]
-    with file.writing() as stream:
-        pq.write_table(pa.table(columns, [*map(str, frame.columns)]), stream, _ROW_GROUP)
+    try:
+        with file.writing() as stream:
+            pq.write_table(pa.table(columns, [*map(str, frame.columns)]), stream, _ROW_GROUP)
+    except pa.ArrowException as error:
+        raise InputError(
+            f"{file.name} has a column that is neither numbers nor text: {error}"
+        ) from None
     return file.url

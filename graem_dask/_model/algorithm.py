@@ -4,9 +4,6 @@ from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import dataclass, field
 
-import numpy as np
-
-from graem_dask._cluster.runner import Ref
 from graem_dask._model.carry_over import lighten_new
 from graem_dask._model.factors import Factors
 from graem_dask._model.measures import held_out_error
@@ -14,16 +11,15 @@ from graem_dask._model.outcome import Found, HeldOutErrors, Outcome, no_errors
 from graem_dask._model.prior import Strength, make_priors
 from graem_dask._model.problem import Graphs, Problem
 from graem_dask._model.pruning import mixture
-from graem_dask._model.pruning.centring import mean_of_rated
 from graem_dask._model.pruning.cosines import Histograms
 from graem_dask._model.pruning.kept import Pruning, Rule
 from graem_dask._model.pruning.m_step import MStep
 from graem_dask._model.pruning.verdict import Verdict, judge_graphs
 from graem_dask._model.search import Search
+from graem_dask._model.strangers import with_strangers
 from graem_dask._model.training import Fitted, Stop, Trainer, after, converged, settled_from
 from graem_dask._model.warm import Warm
-from graem_dask._settings import SIDES, ModelSettings, Side
-from graem_dask._store.arrays import Array
+from graem_dask._settings import ModelSettings, Side
 
 _FINAL_SWEEPS, _WARM_FINAL_SWEEPS = 3, 2
 _MOST_MIXTURE_ROUNDS = 8
@@ -62,8 +58,7 @@ class Algorithm:
             graphs = _kept(prunings)
             self._errors["pruned_graph" if graphs else "no_graph"] = fitted.held_out_rmse
 
-        final = self._finish(fitted, graphs).factors
-        unknown = {side: self._unknown(final, side) for side in SIDES}
+        final, unknown = with_strangers(self._finish(fitted, graphs).factors, graphs)
         found = Found(self.problem.dataset.statistics.count, pmf.strength, given, fitted.strength)
         return Outcome(
             final,
@@ -204,11 +199,6 @@ class Algorithm:
             return self.trainer.descend(
                 fitted.factors, fitted.strength, graphs, "final", stop, everything=True
             )
-
-    def _unknown(self, final: Factors, side: Side) -> Array | Ref[Array]:
-        # Without biases, zero factors would predict 0 for a stranger, and not the usual rating.
-        zeros = np.zeros(self.problem.columns, np.float32)
-        return zeros if self.problem.scaling.biased else mean_of_rated(final, side)
 
 
 def _kept(prunings: Prunings) -> Graphs:

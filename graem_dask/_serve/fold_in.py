@@ -7,21 +7,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
-from graem_dask._errors import InputError
 from graem_dask._events import Reporter
-from graem_dask._ingest.accounts import listed
-from graem_dask._ingest.ids import UNKNOWN, find, joined, text
+from graem_dask._ingest.ids import UNKNOWN, find, text
 from graem_dask._ingest.reader import Table
-from graem_dask._ingest.repeats import without_repeats
-from graem_dask._ingest.staging import COLUMN, ROW, values_of
-from graem_dask._kernels.jit import Indices
 from graem_dask._model.bayes.chain import LEVEL_SHAPES
 from graem_dask._model.prior import Strength, by_column
-from graem_dask._serve.history import read_whole
+from graem_dask._serve.history import history_graph, history_ratings
 from graem_dask._serve.predictor import Predictor
 from graem_dask._serve.queries import Queries, rated_items
 from graem_dask._store.model import StoredModel
@@ -51,9 +45,9 @@ def fold_in(
 ) -> Queries:
     """The users of `history`, or else those that are `asked` for, of whom some may be in it."""
     reporter = Reporter()
-    ids, ratings = _ratings(history, predictor, reporter)
+    ids, ratings = history_ratings(history, predictor, reporter)
     rows = find(ids, predictor.users.ids)
-    graph = _graph(model, predictor, ids, rows, edges, reporter)
+    graph = history_graph(model, predictor, ids, rows, edges, reporter)
     vectors = _solve(model, predictor, ratings, graph).astype(np.float32)
     rated = sp.csr_array(
         (np.ones(ratings.nnz, bool), ratings.indices, ratings.indptr), ratings.shape
@@ -64,84 +58,6 @@ def fold_in(
     vectors = np.where((at == UNKNOWN)[:, None], known.vectors, vectors[at])
     rated = sp.vstack([rated, sp.csr_array((1, rated.shape[1]), dtype=bool)], format="csr")[at]
     return Queries(asked, vectors, known.rows, rated, reporter.warnings)
-
-
-def _ratings(
-    history: Table, predictor: Predictor, reporter: Reporter
-) -> tuple[pa.Array, sp.csr_array]:
-    read = read_whole(history, reporter)
-    if not len(read.first):
-        raise InputError(f"{history.source} has no row with a user, an item and a rating")
-    users, items = pc.dictionary_encode(read.first), find(read.second, predictor.items.ids)
-    if len(unknown := read.second.filter(items == UNKNOWN)):
-        finding = (
-            f"{history.source}: {len(unknown):,} of its {len(items):,} ratings are of items that "
-            f"the model does not know, such as {listed(pc.unique(unknown)[:3])}; it has "
-            f"{listed(predictor.items.ids[:3])}"
-        )
-        if len(unknown) == len(items):
-            raise InputError(finding)
-        reporter.warn(finding)
-    times = read.times.view(np.int32).reshape(-1, 2).T
-    records = np.stack(
-        [users.indices.to_numpy(), items, read.numbers.view(np.int32), *times], axis=1
-    )
-    shape = len(users.dictionary), len(predictor.items.ids)
-    return users.dictionary, _as_matrix(records[items != UNKNOWN], "latest", shape)
-
-
-def _as_matrix(records: Any, rule: Any, shape: tuple[int, int]) -> sp.csr_array:
-    records, _ = without_repeats(records[np.lexsort((records[:, COLUMN], records[:, ROW]))], rule)
-    indptr = np.searchsorted(records[:, ROW], np.arange(shape[0] + 1))
-    return sp.csr_array((values_of(records).astype(float), records[:, COLUMN], indptr), shape)
-
-
-def _graph(
-    model: StoredModel,
-    predictor: Predictor,
-    ids: pa.Array,
-    rows: Indices,
-    edges: Table | None,
-    reporter: Reporter,
-) -> sp.csr_array:
-    """The folded users' edges. Its columns are the model's users, and then the folded ones.
-
-    A known user keeps the edges that the model kept, and cannot bring back one that it dropped.
-    """
-    count, known = len(predictor.users.ids), np.flatnonzero(rows != UNKNOWN)
-    shape = len(ids), count + len(ids)
-    if not (model.has("user", "graph/indptr") and model.summary["graph_weight"]):
-        if edges:
-            reporter.warn(f"{edges.source} is not used, since the model has no user graph")
-        return sp.csr_array(shape)
-    node_of = np.arange(count)
-    node_of[rows[known]] = count + known
-    source, target, weight, kept = (
-        model.array("user", f"edges/{name}").read()
-        for name in ("source", "target", "weight", "kept")
-    )
-    own = np.maximum(node_of[source], node_of[target]) >= count
-    # A dropped edge outweighs every repeat of it, and is then taken out.
-    ends, weights = (
-        [node_of[source[own]], node_of[target[own]]],
-        np.where(kept, weight, np.inf)[own],
-    )
-    if edges:
-        given, every = read_whole(edges, reporter), text(joined([predictor.users.ids, ids]))
-        found = [find(text(end), every) for end in (given.first, given.second)]
-        nodes = [np.append(node_of, range(count, shape[1]))[at] for at in found]
-        usable = (np.minimum(*found) != UNKNOWN) & (np.maximum(*nodes) >= count)
-        usable &= (nodes[0] != nodes[1]) & (given.numbers > 0)
-        if not usable.any():
-            reporter.warn(f"{edges.source} has no edge between a user of the history and another")
-        ends = [np.append(old, new[usable]) for old, new in zip(ends, nodes, strict=True)]
-        weights = np.append(weights, given.numbers[usable])
-    bits = np.tile(weights.astype(np.float32), 2).view(np.int32)
-    records = np.stack([np.concatenate(ends) - count, np.concatenate(ends[::-1]), bits], axis=1)
-    graph = _as_matrix(records[records[:, ROW] >= 0].astype(np.int32), "largest", shape)
-    graph.data[np.isinf(graph.data)] = 0
-    graph.eliminate_zeros()
-    return graph
 
 
 def _prior(model: StoredModel, predictor: Predictor, columns: int) -> _Prior:

@@ -1,46 +1,98 @@
-"""Reads the ratings and the edges of users to fold in, by the rules of ingest but in one task."""
+"""The ratings and the edges of users to fold in, as matrices over the model's nodes."""
 
-from collections import Counter
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
+import scipy.sparse as sp
 
+from graem_dask._errors import InputError
 from graem_dask._events import Reporter
-from graem_dask._ingest.accounts import warn_of_left_out
-from graem_dask._ingest.batches import Batch, read_part
-from graem_dask._ingest.ids import joined
-from graem_dask._ingest.parts import Part
-from graem_dask._ingest.reader import Table, over_parts
-from graem_dask._ingest.times import Seconds
-from graem_dask._kernels.jit import Vector
+from graem_dask._ingest.accounts import listed
+from graem_dask._ingest.ids import UNKNOWN, find, joined, text
+from graem_dask._ingest.reader import Table
+from graem_dask._ingest.repeats import without_repeats
+from graem_dask._ingest.staging import COLUMN, ROW, values_of
+from graem_dask._ingest.whole import read_whole
+from graem_dask._kernels.jit import Indices
+from graem_dask._serve.predictor import Predictor
+from graem_dask._store.model import StoredModel
 
 
-class Rows(NamedTuple):
-    first: pa.Array
-    second: pa.Array
-    numbers: Vector
-    times: Seconds
-
-
-def read_whole(table: Table, reporter: Reporter) -> Rows:
-    """The complete rows, in file order."""
-
-    def read(parts: list[Part]) -> list[Batch]:
-        batches = (batch for part in parts for batch in read_part(part, table.reading))
-        return [batch.without(~batch.is_complete(), "incomplete") for batch in batches]
-
-    batches = over_parts(table, read, reporter)
-    reporter.warn(*(warning for batch in batches for warning in batch.warnings))
-    warn_of_left_out(str(table.source), sum((b.left_out for b in batches), Counter()), reporter)
-
-    def numbers(field: str) -> np.ndarray:
-        given = ((getattr(batch, field), len(batch.first.codes)) for batch in batches)
-        return np.concatenate(
-            [[], *(np.ones(n) if values is None else values for values, n in given)]
+def history_ratings(
+    history: Table, predictor: Predictor, reporter: Reporter
+) -> tuple[pa.Array, sp.csr_array]:
+    read = read_whole(history, reporter)
+    if not len(read.first):
+        raise InputError(f"{history.source} has no row with a user, an item and a rating")
+    users, items = pc.dictionary_encode(read.first), find(read.second, predictor.items.ids)
+    if len(unknown := read.second.filter(items == UNKNOWN)):
+        finding = (
+            f"{history.source}: {len(unknown):,} of its {len(items):,} ratings are of items that "
+            f"the model does not know, such as {listed(pc.unique(unknown)[:3])}; it has "
+            f"{listed(predictor.items.ids[:3])}"
         )
-
-    first, second = (
-        joined([getattr(batch, end).values() for batch in batches]) for end in ("first", "second")
+        if len(unknown) == len(items):
+            raise InputError(finding)
+        reporter.warn(finding)
+    times = read.times.view(np.int32).reshape(-1, 2).T
+    records = np.stack(
+        [users.indices.to_numpy(), items, read.numbers.view(np.int32), *times], axis=1
     )
-    return Rows(first, second, numbers("numbers").astype(np.float32), numbers("times"))
+    shape = len(users.dictionary), len(predictor.items.ids)
+    return users.dictionary, _as_matrix(records[items != UNKNOWN], "latest", shape)
+
+
+def _as_matrix(records: Any, rule: Any, shape: tuple[int, int]) -> sp.csr_array:
+    records, _ = without_repeats(records[np.lexsort((records[:, COLUMN], records[:, ROW]))], rule)
+    indptr = np.searchsorted(records[:, ROW], np.arange(shape[0] + 1))
+    return sp.csr_array((values_of(records).astype(float), records[:, COLUMN], indptr), shape)
+
+
+def history_graph(
+    model: StoredModel,
+    predictor: Predictor,
+    ids: pa.Array,
+    rows: Indices,
+    edges: Table | None,
+    reporter: Reporter,
+) -> sp.csr_array:
+    """The folded users' edges. Its columns are the model's users, and then the folded ones.
+
+    A known user keeps the edges that the model kept, and cannot bring back one that it dropped.
+    """
+    count, known = len(predictor.users.ids), np.flatnonzero(rows != UNKNOWN)
+    shape = len(ids), count + len(ids)
+    if not (model.has("user", "graph/indptr") and model.summary["graph_weight"]):
+        if edges:
+            reporter.warn(f"{edges.source} is not used, since the model has no user graph")
+        return sp.csr_array(shape)
+    node_of = np.arange(count)
+    node_of[rows[known]] = count + known
+    source, target, weight, kept = (
+        model.array("user", f"edges/{name}").read()
+        for name in ("source", "target", "weight", "kept")
+    )
+    own = np.maximum(node_of[source], node_of[target]) >= count
+    # A dropped edge outweighs every repeat of it, and is then taken out.
+    ends, weights = (
+        [node_of[source[own]], node_of[target[own]]],
+        np.where(kept, weight, np.inf)[own],
+    )
+    if edges:
+        given, every = read_whole(edges, reporter), text(joined([predictor.users.ids, ids]))
+        found = [find(text(end), every) for end in (given.first, given.second)]
+        nodes = [np.append(node_of, range(count, shape[1]))[at] for at in found]
+        usable = (np.minimum(*found) != UNKNOWN) & (np.maximum(*nodes) >= count)
+        usable &= (nodes[0] != nodes[1]) & (given.numbers > 0)
+        if not usable.any():
+            reporter.warn(f"{edges.source} has no edge between a user of the history and another")
+        ends = [np.append(old, new[usable]) for old, new in zip(ends, nodes, strict=True)]
+        weights = np.append(weights, given.numbers[usable])
+    bits = np.tile(weights.astype(np.float32), 2).view(np.int32)
+    records = np.stack([np.concatenate(ends) - count, np.concatenate(ends[::-1]), bits], axis=1)
+    graph = _as_matrix(records[records[:, ROW] >= 0].astype(np.int32), "largest", shape)
+    graph.data[np.isinf(graph.data)] = 0
+    graph.eliminate_zeros()
+    return graph

@@ -11,10 +11,10 @@ from graem_dask._errors import InputError
 from graem_dask._events import Reporter
 from graem_dask._ingest.ids import UNKNOWN, find
 from graem_dask._ingest.reader import Table
+from graem_dask._ingest.whole import read_whole
 from graem_dask._kernels.jit import Offsets, Records
-from graem_dask._serve.history import read_whole
 from graem_dask._serve.predictor import Predictor
-from graem_dask._serve.queries import Queries
+from graem_dask._serve.queries import Queries, rated_items
 from graem_dask._serve.ranking import over_blocks
 from graem_dask._serve.recommend import Catalogue, best_items
 from graem_dask._store.model import StoredModel
@@ -35,7 +35,7 @@ def ranking_quality(
     """An item is relevant if its rating is at least `least`, by default the table's mean."""
     with reporter.phase("ranking"):
         predictor = runner.task(Predictor.load, model, home=0)
-        likes = runner.task(_likes, table, predictor, least, home=0)
+        likes = runner.task(_likes, model, table, predictor, least, home=0)
         items = runner.task(_catalogues, model, predictor, home=0)
         users, least = runner.fetch_one(runner.task(_survey, likes, home=0), [likes, items])
         blocks = over_blocks(runner, users, k, reporter, _measure, model, likes, items, k)
@@ -46,11 +46,19 @@ def ranking_quality(
     return {"k": k, "relevant_from": least, "users": users, **ours, "popularity": popular}
 
 
-def _likes(table: Table, predictor: Predictor, least: float | None) -> _Likes:
+def _likes(model: StoredModel, table: Table, predictor: Predictor, least: float | None) -> _Likes:
     read = read_whole(table, Reporter())  # `evaluate` has given its warnings
     least = float(read.numbers.mean(dtype=float)) if least is None else least
     if not (liked := read.numbers >= np.float32(least)).any():
         raise InputError(f"{table.source} has no rating of {least:g} or more; lower --relevant")
+    rows, columns = find(read.first, predictor.users.ids), find(read.second, predictor.items.ids)
+    distinct, places = np.unique(rows, return_inverse=True)
+    liked &= ~(rated_items(model, distinct)[places, columns.clip(0)] & (columns != UNKNOWN))
+    if not liked.any():
+        raise InputError(
+            f"the model was trained on every relevant pair of {table.source}, and so never "
+            "recommends one; -k needs ratings that it has not seen"
+        )
     users, items = (pc.dictionary_encode(ids.filter(liked)) for ids in (read.first, read.second))
     pairs = sp.csr_array(
         (np.ones(liked.sum(), bool), (users.indices.to_numpy(), items.indices.to_numpy()))

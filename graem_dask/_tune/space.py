@@ -33,13 +33,16 @@ def rounds(fixed: Choice, graphs: set[Side], best: Best) -> Iterator[list[Choice
     yield _methods(fixed, graphs)
     families = best(lambda choice: not _samples(choice)), best(_samples)
     yield [choice for start in families for choice in varied(start, "rank", _RANKS)]
-    if graphs:
-        with_graphs = best(lambda choice: choice["method"] != "pmf" and not _samples(choice))
-        by_sign = with_graphs and with_graphs | {"method": "graem", "prune": "sign"}
+
+    def optimised(choice: Choice) -> bool:
+        return not _samples(choice) and (choice["method"] != "pmf" or "method" in fixed)
+
+    if uses_graphs := bool(graphs) and fixed.get("method") != "pmf":
+        by_sign = (start := best(optimised)) and start | {"method": "graem", "prune": "sign"}
         yield varied(by_sign if by_sign and _agrees(by_sign, fixed) else None, "tau", _TAUS)
-        for name in ("item_ridge_ratio", "item_weight_ratio")[: len(graphs)]:
-            with_graphs = best(lambda choice: choice["method"] != "pmf" and not _samples(choice))
-            yield varied(with_graphs, name, _RATIOS)
+    yield varied(best(optimised), "item_ridge_ratio", _RATIOS)
+    if uses_graphs and len(graphs) == 2:
+        yield varied(best(optimised), "item_weight_ratio", _RATIOS)
 
 
 def _methods(fixed: Choice, graphs: set[Side]) -> list[Choice]:

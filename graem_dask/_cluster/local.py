@@ -1,0 +1,90 @@
+"""A LocalCluster made for one command, on loopback alone."""
+
+import logging
+import signal
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from typing import Any
+
+import dask
+from dask.system import CPU_COUNT
+from dask.utils import parse_bytes
+from distributed import (
+    Client,
+    LocalCluster,
+    Security,
+)
+
+from graem_dask._errors import GraemError, InputError
+from graem_dask._settings import ClusterSettings
+
+_LOCAL_CONFIG = {
+    # Blocks are balanced and placed; stealing would only copy them to a second worker.
+    "distributed.scheduler.work-stealing": False,
+    # The sampling profiler takes the GIL a hundred times a second.
+    "distributed.worker.profile.enabled": False,
+}
+
+
+@contextmanager
+def local_cluster(settings: ClusterSettings) -> Iterator[LocalCluster]:
+    workers = settings.workers or 1
+    with dask.config.set(_LOCAL_CONFIG):
+        try:
+            cluster = LocalCluster(
+                n_workers=workers,
+                threads_per_worker=settings.threads or max(1, CPU_COUNT // workers),
+                # Threads share blocks and factors with no copying, since kernels release the GIL.
+                processes=settings.workers is not None,
+                # With inproc://, the worker's HTTP server would not listen on loopback alone.
+                protocol="tls://" if Security().require_encryption else "tcp://",
+                host="127.0.0.1",
+                dashboard_address=settings.dashboard_address or "127.0.0.1:0",
+                # A task's error reaches the client, which reports it without a traceback.
+                silence_logs=logging.CRITICAL,
+                **_memory_limit(settings),
+            )
+        except RuntimeError as error:
+            cause = getattr(error.__cause__, "__cause__", None) or error
+            raise GraemError(f"the local cluster did not start: {cause}") from None
+        with cluster:
+            yield cluster
+
+
+def tune_local(client: Client, settings: ClusterSettings) -> None:
+    _send_messages_at_once(client)
+    if settings.workers:  # Ctrl-C reaches them too, but this process closes them in order
+        client.run(_ignore_ctrl_c)
+
+
+def _ignore_ctrl_c() -> None:
+    with suppress(ValueError):  # where a worker's loop is not its main thread
+        signal.signal(signal.SIGINT, signal.SIG_IGN)
+
+
+def _send_messages_at_once(client: Any) -> None:
+    """Dask gathers messages for 2 to 10 ms before it sends them, and has no setting for that.
+
+    A sweep waits on a dozen steps in turn, so on one machine the delay costs more than it saves.
+    """
+
+    def on_worker(dask_worker: Any) -> None:
+        dask_worker.batched_stream.interval = 0
+
+    with suppress(AttributeError):  # another Dask may keep them elsewhere
+        scheduler = client.cluster.scheduler
+        streams = *scheduler.stream_comms.values(), *scheduler.client_comms.values()
+        for stream in (*streams, client.scheduler_comm):
+            stream.interval = 0
+        client.run(on_worker)
+
+
+def _memory_limit(settings: ClusterSettings) -> dict[str, int]:
+    if settings.memory_limit is None:
+        return {}
+    try:
+        return {"memory_limit": parse_bytes(settings.memory_limit)}
+    except ValueError:
+        raise InputError(
+            f"--memory-limit {settings.memory_limit}: this is not a size; write it like 4GB"
+        ) from None

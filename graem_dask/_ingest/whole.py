@@ -1,0 +1,46 @@
+"""Reads a table whole, in one task, for those that are too small to need a shuffle."""
+
+from collections import Counter
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from graem_dask._events import Reporter
+from graem_dask._ingest.accounts import warn_of_left_out
+from graem_dask._ingest.batches import Batch, read_part
+from graem_dask._ingest.ids import joined
+from graem_dask._ingest.parts import Part
+from graem_dask._ingest.reader import Table, over_parts
+from graem_dask._ingest.times import Seconds
+from graem_dask._kernels.jit import Vector
+
+
+class Rows(NamedTuple):
+    first: pa.Array
+    second: pa.Array
+    numbers: Vector
+    times: Seconds
+
+
+def read_whole(table: Table, reporter: Reporter) -> Rows:
+    """The complete rows, in file order."""
+
+    def read(parts: list[Part]) -> list[Batch]:
+        batches = (batch for part in parts for batch in read_part(part, table.reading))
+        return [batch.without(~batch.is_complete(), "incomplete") for batch in batches]
+
+    batches = over_parts(table, read, reporter)
+    reporter.warn(*(warning for batch in batches for warning in batch.warnings))
+    warn_of_left_out(str(table.source), sum((b.left_out for b in batches), Counter()), reporter)
+
+    def numbers(field: str) -> np.ndarray:
+        given = ((getattr(batch, field), len(batch.first.codes)) for batch in batches)
+        return np.concatenate(
+            [[], *(np.ones(n) if values is None else values for values, n in given)]
+        )
+
+    first, second = (
+        joined([getattr(batch, end).values() for batch in batches]) for end in ("first", "second")
+    )
+    return Rows(first, second, numbers("numbers").astype(np.float32), numbers("times"))

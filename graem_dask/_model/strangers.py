@@ -1,0 +1,41 @@
+"""What stands for a node that nothing is known of."""
+
+import numpy as np
+
+from graem_dask._cluster.blocks import Each, Piece, map_blocks
+from graem_dask._cluster.runner import Ref
+from graem_dask._kernels.jit import Vector
+from graem_dask._kernels.sparse import Rows
+from graem_dask._model.factors import Factors
+from graem_dask._model.problem import Graphs, RatingsBlock
+from graem_dask._model.pruning.centring import mean_of_rated
+from graem_dask._settings import SIDES, Side
+
+
+def with_strangers(
+    factors: Factors, graphs: Graphs
+) -> tuple[Factors, dict[Side, Vector | Ref[Vector]]]:
+    """Also return each side's row for an unknown id.
+
+    Without biases, zero factors would predict 0 and not the usual rating. So there it is the mean
+    row, which nodes with neither ratings nor edges get too.
+    """
+    problem = factors.problem
+    if problem.scaling.biased:
+        return factors, dict.fromkeys(SIDES, np.zeros(problem.columns, np.float32))
+    means: dict[Side, Vector | Ref[Vector]] = {side: mean_of_rated(factors, side) for side in SIDES}
+    for side, blocks in problem.sides.items():
+        own = (
+            Each(factors.pieces[side]),
+            Each(blocks.ratings),
+            Each(graphs[side]) if side in graphs else None,
+        )
+        factors = factors.with_side(
+            side, map_blocks(problem.runner, blocks.count, _fill, *own, means[side])
+        )
+    return factors, means
+
+
+def _fill(piece: Piece, ratings: RatingsBlock, graph: Rows | None, mean: Vector) -> Piece:
+    known = ratings.counts(everything=True) + (0 if graph is None else graph.stops - graph.starts)
+    return Piece(np.where(known[:, None] > 0, piece.rows, mean))
