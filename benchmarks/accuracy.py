@@ -192,7 +192,5 @@ def tuning(bench: Bench) -> str:
             folder / "train.csv", *graph_flags(folder), *flags, test=folder / "test.csv"
         )
         chosen, trials = f"`{' '.join(flags)}`", len(tuned.result["trials"])
-        rows.append(
-            [name, trials, tuned.seconds, chosen, f"{fitted.result['rmse']:.4f}", str(paper)]
-        )
-    return table(["Data", "Trials", "Seconds", "Chosen", "Test RMSE", "The paper's best"], rows)
+        rows.append([name, trials, chosen, f"{fitted.result['rmse']:.4f}", str(paper)])
+    return table(["Data", "Trials", "Chosen", "Test RMSE", "The paper's best"], rows)

@@ -95,7 +95,9 @@ def held_run(
             yield run
         except BaseException as error:
             would_recur = isinstance(error, DivergedError | DamagedStoreError)
-            run.end(to_be_resumed=run.is_worth_resuming and not would_recur)
+            # Interrupted tasks write for a moment more, so their record must outlast them.
+            is_interrupted = isinstance(error, KeyboardInterrupt)
+            run.end(to_be_resumed=is_interrupted or (run.is_worth_resuming and not would_recur))
             raise
         run.end(to_be_resumed=False)
     finally:
