@@ -46,8 +46,10 @@ def stop_at(count):
         {"prune": "mixture"},
         {"covariance": "cg", **LONG},
         {"method": "graem-bayes", "sweeps": 60},
+        {"method": "grals", **LONG, "sweeps": 70},
+        {"method": "pmf", "ridge": 1, "sweeps": 70},
     ],
-    ids=["search", "mixture", "cg", "bayes"],
+    ids=["search", "mixture", "cg", "bayes", "grals", "pmf"],
 )
 def test_a_fit_that_is_stopped_again_and_again_ends_bit_for_bit_the_same(files, tmp_path, settings):
     whole = fit_files(files, tmp_path / "whole", **settings)

@@ -25,7 +25,7 @@ from graem_dask._ingest.faults import Faults
 from graem_dask._ingest.ids import IdColumn, encode_ids
 from graem_dask._ingest.kinds import EDGES, RATINGS, Reading
 from graem_dask._ingest.reader import Table, open_table
-from graem_dask._jobs.data import open_training_data
+from graem_dask._jobs.data import check_shared_folder, open_training_data
 from graem_dask._jobs.fitting import Fitting
 from graem_dask._serve.edges import write_edges
 from graem_dask._serve.output import Collected
@@ -134,19 +134,8 @@ class GRAEM(RegressorMixin, BaseEstimator):  # type: ignore[misc]
             self._settings(LayoutSettings, scratch=None),
         )
         with _workspace(self.scratch) as (folder, reporter), active_runner(reporter) as runner:
-            (probe := folder / "probe").write(b"seen")
-            runner.check_visible(probe)  # before workers write a Dask frame there
-            paths: dict[str, str | None] = {}
-            for side in SIDES:
-                graph, features = getattr(self, f"{side}_graph"), getattr(self, f"{side}_features")
-                name = f"{side}_graph"
-                paths[name] = None if graph is None else tables.edges_file(graph, folder / name)
-                name = f"{side}_features"
-                paths[name] = (
-                    None
-                    if features is None
-                    else tables.features_file(features, side, folder / name)
-                )
+            check_shared_folder(runner, folder)  # before workers write a Dask frame there
+            paths = self._side_files(folder)
             source = Location.of(tables.ratings_file(X, y, folder / "X"))
             data = open_training_data(source, self._settings(DataSettings, **paths), settings.seed)
             store, start = ModelStore(folder / "model"), None
@@ -236,6 +225,18 @@ class GRAEM(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         for side in stored.summary["graphs"]:
             setattr(loaded, f"{side}_graph", loaded.edges(side)[["source", "target", "weight"]])
         return loaded
+
+    def _side_files(self, folder: Location) -> dict[str, str | None]:
+        """The path of each graph and table of features, which is written first if in memory."""
+        paths: dict[str, str | None] = {}
+        for side in SIDES:
+            graph, features = f"{side}_graph", f"{side}_features"
+            paths[graph] = paths[features] = None
+            if (given := getattr(self, graph)) is not None:
+                paths[graph] = tables.edges_file(given, folder / graph)
+            if (given := getattr(self, features)) is not None:
+                paths[features] = tables.features_file(given, side, folder / features)
+        return paths
 
     def _settings(self, kind: type[Any], **overrides: Any) -> Any:
         given = {

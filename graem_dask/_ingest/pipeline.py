@@ -44,11 +44,19 @@ _AXES: dict[Side, int] = {"user": ROW, "item": COLUMN}
 class Ingest:
     runner: Runner
     root: Location
-    scratch: Location
+    run_scratch: Location
     blocks: int | None
     reporter: Reporter
 
+    @property
+    def scratch(self) -> Location:
+        return self.run_scratch / "shuffle"
+
     def run(self, inputs: Inputs) -> dataset.Dataset:
+        with self.reporter.phase("ingest"):
+            return self._run(inputs)
+
+    def _run(self, inputs: Inputs) -> dataset.Dataset:
         self._check_memory(inputs)
         ratings = self._stage(inputs, "ratings")
         if not ratings.usable:

@@ -40,15 +40,20 @@ def check_apart(data: TrainingData, out: Location, layout: LayoutSettings) -> No
 
 def check_shared(runner: Runner, data: TrainingData, scratch: Location, *others: Location) -> None:
     """Refuse workers that cannot see the data, or that have a scratch folder of their own."""
-    (probe := scratch / "probe").write(b"seen", durable=False)
     files = [data.group.root / METADATA] if isinstance(data, Dataset) else data.sample_files()
-    runner.check_visible(*files, *others, probe)
+    check_shared_folder(runner, scratch, *files, *others)
+
+
+def check_shared_folder(runner: Runner, folder: Location, *others: Location) -> None:
+    (probe := folder / "probe").write(b"seen", durable=False)
+    runner.check_visible(*others, probe)
 
 
 def ingest(
     runner: Runner, inputs: Inputs, out: Location, layout: LayoutSettings, reporter: Reporter
 ) -> Dataset:
+    """The job of `graem ingest`."""
     check_apart(inputs, out, layout)
-    with scratch_folder(out, layout.scratch) as scratch, reporter.phase("ingest"):
+    with scratch_folder(out, layout.scratch) as scratch:
         check_shared(runner, inputs, scratch)
-        return Ingest(runner, out, scratch / "shuffle", layout.blocks, reporter).run(inputs)
+        return Ingest(runner, out, scratch, layout.blocks, reporter).run(inputs)

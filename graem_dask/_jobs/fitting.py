@@ -60,7 +60,7 @@ class Fitting:
     def ingested(self, run: Run, data: TrainingData) -> Dataset:
         if isinstance(data, Dataset):
             return data
-        root, shuffle = run.scratch / "dataset", run.scratch / "shuffle"
+        root = run.scratch / "dataset"
         if run.resumed and (root / METADATA).exists():
             try:
                 dataset = Dataset.open(root)
@@ -71,8 +71,7 @@ class Fitting:
                 self.reporter.note(f"Going on from the data that {run.scratch.name} ingested.")
                 self.reporter.warn(*dataset.warnings)
                 return dataset
-        with self.reporter.phase("ingest"):
-            return Ingest(self.runner, root, shuffle, self.layout.blocks, self.reporter).run(data)
+        return Ingest(self.runner, root, run.scratch, self.layout.blocks, self.reporter).run(data)
 
     def train(
         self, run: Run, dataset: Dataset, start: StoredModel | None
@@ -119,7 +118,7 @@ class Fitting:
         with runner.journalled(folder / "journal"):
             outcome = train(problem, settings, trainer, warm)
         _warn_if_pruning_hurt(outcome, reporter)
-        trained = Trained(problem, settings, outcome, trainer.history)
+        trained = Trained(problem, outcome, trainer.history)
         return trained, trained.summary() | {
             "memory": memory,
             "warm_start": warm and warm.model.version,

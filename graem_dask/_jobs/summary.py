@@ -10,7 +10,7 @@ from graem_dask._events import Reporter
 from graem_dask._model.outcome import Outcome
 from graem_dask._model.problem import Problem
 from graem_dask._model.pruning.verdict import Verdict
-from graem_dask._settings import SIDES, ModelSettings, Side
+from graem_dask._settings import SIDES, Side
 
 Summary = dict[str, Any]
 
@@ -20,17 +20,16 @@ _PHASES = "ingest load search init m_step e_step final burn_in sampling write"
 @dataclass(frozen=True)
 class Trained:
     problem: Problem
-    settings: ModelSettings
     outcome: Outcome
     history: list[dict[str, Any]]
 
     def summary(self) -> Summary:
         problem, phases = self.problem, Counter(sweep["phase"] for sweep in self.history)
         return {
-            "method": self.settings.method,
+            "method": self.problem.settings.method,
             **problem.dataset.summary(),
             "graphs": {side: self._graph(side) for side in problem.dataset.edges},
-            "rank": self.settings.rank,
+            "rank": self.problem.settings.rank,
             **asdict(self.outcome.found.final),
             "held_out": {
                 "share": problem.held_out_share,
@@ -45,7 +44,7 @@ class Trained:
         verdicts = self.outcome.verdicts.items()
         return {
             "scaling": asdict(self.problem.scaling),
-            "settings": self.settings.model_dump(),
+            "settings": self.problem.settings.model_dump(),
             "data_digest": self.problem.dataset.group.digest(),
             "found": asdict(self.outcome.found),
             "summary": summary,
@@ -62,7 +61,7 @@ class Trained:
         verdict = self.outcome.verdicts.get(side, Verdict("unknown"))
         return {
             "edges": edges,
-            "kept": pruning.kept if pruning else edges * (self.settings.method != "pmf"),
+            "kept": pruning.kept if pruning else edges * (self.problem.settings.method != "pmf"),
             "covariance": pruning and pruning.rule.sampler,
             "verdict": verdict.word,
             "auc": verdict.auc,

@@ -3,7 +3,7 @@
 This is the users' half-step for those rows alone, under the prior that the model was fitted with.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -18,7 +18,7 @@ from graem_dask._model.prior import Strength, by_column
 from graem_dask._serve.history import history_graph, history_ratings
 from graem_dask._serve.predictor import Predictor
 from graem_dask._serve.queries import Queries, rated_items
-from graem_dask._store.model import StoredModel
+from graem_dask._store.model import Scaling, StoredModel
 
 Floats = NDArray[np.float64]
 
@@ -60,11 +60,8 @@ def fold_in(
     return Queries(asked, vectors, known.rows, rated, reporter.warnings)
 
 
-def _prior(model: StoredModel, predictor: Predictor, columns: int) -> _Prior:
-    mean, items = (
-        predictor.users.vectors()[UNKNOWN, :columns].astype(float),
-        len(predictor.items.ids),
-    )
+def _prior(model: StoredModel, stranger: Floats, items: int) -> _Prior:
+    columns = len(stranger)
     if not model.has("user", "prior/ridge"):
         strength = Strength(model.summary["ridge"], model.summary["graph_weight"])
         ridge, weight = (
@@ -80,7 +77,7 @@ def _prior(model: StoredModel, predictor: Predictor, columns: int) -> _Prior:
     if model.has("item", "rated_term/factors"):
         parts = (model.array("item", f"rated_term/{name}").read() for name in ("factors", "bias"))
         term = np.column_stack(list(parts))[:, :columns]
-    return _Prior(ridge, weight, mean, 1 / noise.astype(float), term)
+    return _Prior(ridge, weight, stranger, 1 / noise.astype(float), term)
 
 
 def _solve(
@@ -88,16 +85,16 @@ def _solve(
 ) -> Floats:
     """Solve for each user's factors less their rated-items term, which is what the prior is on."""
     scaling, is_sampled = model.scaling, model.has("user", "prior/ridge")
-    items, users = predictor.items.vectors()[:-1].astype(float), predictor.users.vectors()[:-1]
-    columns, count = items.shape[1] - (not scaling.biased), len(users)
-    prior = _prior(model, predictor, columns)
+    items, count = predictor.items.vectors()[:-1].astype(float), len(predictor.users.ids)
+    stranger = predictor.users.vectors([UNKNOWN])[0].astype(float)
+    columns = items.shape[1] - (not scaling.biased)
+    prior = _prior(model, stranger[:columns], len(items))
     offsets = _offsets(ratings, prior.term, columns)
     grams, sums, squares = _normal_equations(ratings, items, offsets, prior, scaling)
 
     neighbours = np.unique(graph.indices[graph.indices < count]).astype(np.int32)
-    rest = users[neighbours, :columns] - _offsets(
-        rated_items(model, neighbours), prior.term, columns
-    )
+    their_offsets = _offsets(rated_items(model, neighbours), prior.term, columns)
+    rest = predictor.users.vectors(neighbours)[:, :columns] - their_offsets
     if is_sampled and graph.nnz:
         graph = _normalised(graph, model)
     pull = graph[:, neighbours] @ rest @ prior.weight + prior.mean @ prior.ridge
@@ -112,27 +109,26 @@ def _solve(
             if not among.nnz or abs(solution - before).max() < _SETTLED:
                 break
         errors = squares - 2 * (sums * solution).sum(axis=1)
-        errors += np.einsum("ni,nij,nj->n", solution, grams, solution) + (grams * inverses).sum(
-            (1, 2)
-        )
+        errors += np.einsum("ni,nij,nj->n", solution, grams, solution)
+        errors += np.einsum("nij,nij->n", grams, inverses)  # what the posterior's spread adds
         levels = (LEVEL_SHAPES["user"] + counts / 2) / (LEVEL_SHAPES["user"] + errors / 2)
     vectors = np.pad(solution + offsets, ((0, 0), (0, items.shape[1] - columns)))
     is_blank = (counts == 0) & (np.diff(graph.indptr) == 0)
-    return np.where(is_blank[:, None], predictor.users.vectors()[UNKNOWN], vectors)
+    return np.where(is_blank[:, None], stranger, vectors)
 
 
 def _normal_equations(
-    ratings: sp.csr_array, items: Floats, offsets: Floats, prior: _Prior, scaling: Any
+    ratings: sp.csr_array, items: Floats, offsets: Floats, prior: _Prior, scaling: Scaling
 ) -> tuple[Floats, Floats, Floats]:
-    """Each user's `G_i`, `B_i` and weighted sum of squared targets."""
+    """Each user's `G_i`, `B_i` and weighted sum of squared targets.
+
+    The fit's kernel solves them as it builds them, but here they are solved again and again.
+    """
     count, columns = offsets.shape
     design = np.column_stack([items[:, :-1], np.ones(len(items))])[:, :columns]
     targets = scaling.standardise(ratings.data) - items[ratings.indices, -1]
-    grams, sums, squares = (
-        np.empty((count, columns, columns)),
-        np.empty((count, columns)),
-        np.empty(count),
-    )
+    grams = np.empty((count, columns, columns))
+    sums, squares = np.empty((count, columns)), np.empty(count)
     for user, own in enumerate(map(slice, ratings.indptr[:-1], ratings.indptr[1:])):
         rows, weights = design[ratings.indices[own]], prior.item_precisions[ratings.indices[own]]
         left = targets[own] - rows @ offsets[user]

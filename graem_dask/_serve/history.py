@@ -1,7 +1,5 @@
 """The ratings and the edges of users to fold in, as matrices over the model's nodes."""
 
-from typing import Any
-
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -12,10 +10,10 @@ from graem_dask._events import Reporter
 from graem_dask._ingest.accounts import listed
 from graem_dask._ingest.ids import UNKNOWN, find, joined, text
 from graem_dask._ingest.reader import Table
-from graem_dask._ingest.repeats import without_repeats
+from graem_dask._ingest.repeats import Rule, without_repeats
 from graem_dask._ingest.staging import COLUMN, ROW, values_of
 from graem_dask._ingest.whole import read_whole
-from graem_dask._kernels.jit import Indices
+from graem_dask._kernels.jit import Indices, Records
 from graem_dask._serve.predictor import Predictor
 from graem_dask._store.model import StoredModel
 
@@ -44,7 +42,7 @@ def history_ratings(
     return users.dictionary, _as_matrix(records[items != UNKNOWN], "latest", shape)
 
 
-def _as_matrix(records: Any, rule: Any, shape: tuple[int, int]) -> sp.csr_array:
+def _as_matrix(records: Records, rule: Rule, shape: tuple[int, int]) -> sp.csr_array:
     records, _ = without_repeats(records[np.lexsort((records[:, COLUMN], records[:, ROW]))], rule)
     indptr = np.searchsorted(records[:, ROW], np.arange(shape[0] + 1))
     return sp.csr_array((values_of(records).astype(float), records[:, COLUMN], indptr), shape)

@@ -34,9 +34,9 @@ class Nodes(NamedTuple):
             variances = read("variance/factors"), read("variance/bias"), read("variance/noise")
         return Nodes(ids, read("factors"), read("bias"), variances)
 
-    def vectors(self) -> Matrix:
+    def vectors(self, rows: Any = slice(None)) -> Matrix:
         """The factors, with the bias as the last column."""
-        return np.column_stack([self.factors, self.bias])
+        return np.column_stack([self.factors[rows], self.bias[rows]])
 
     def rows_of(self, column: IdColumn) -> Indices:
         return np.append(find(column.ids, self.ids), np.int32(UNKNOWN))[column.codes]

@@ -27,7 +27,7 @@ class Queries(NamedTuple):
         """By default every user. An unknown one has the vector of the average user."""
         users = predictor.users
         rows = np.arange(len(users.ids), dtype=np.int32) if ids is None else find(ids, users.ids)
-        return Queries(users.ids if ids is None else ids, users.vectors()[rows], rows)
+        return Queries(users.ids if ids is None else ids, users.vectors(rows), rows)
 
     def rated(self, model: StoredModel, span: range) -> sp.csr_array:
         rated = rated_items(model, self.rows[span.start : span.stop])

@@ -1,6 +1,6 @@
 """Precision, recall and NDCG at k on a table of ratings, beside those of sheer popularity."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow.compute as pc
@@ -20,8 +20,13 @@ from graem_dask._serve.recommend import Catalogue, best_items
 from graem_dask._store.model import StoredModel
 
 _MEASURES = "precision", "recall", "ndcg"
-# The users, the known items that each likes, how many each likes in all, and the least rating.
-_Likes = tuple[Queries, sp.csr_array, Offsets, float]
+
+
+class _Likes(NamedTuple):
+    users: Queries
+    known: sp.csr_array  # the items of the model that each user likes
+    counts: Offsets  # with the items that it does not know
+    least: float
 
 
 def ranking_quality(
@@ -63,10 +68,13 @@ def _likes(model: StoredModel, table: Table, predictor: Predictor, least: float 
     pairs = sp.csr_array(
         (np.ones(liked.sum(), bool), (users.indices.to_numpy(), items.indices.to_numpy()))
     ).tocoo()
-    rows = find(items.dictionary, predictor.items.ids)[pairs.col]
-    known, shape = rows != UNKNOWN, (pairs.shape[0], len(predictor.items.ids))
-    matrix = sp.csr_array((pairs.data[known], (pairs.row[known], rows[known])), shape)
-    return Queries.of(predictor, users.dictionary), matrix, np.bincount(pairs.row), least
+    item_rows = np.empty(len(items.dictionary), np.int32)
+    item_rows[items.indices.to_numpy()] = columns[liked]
+    known, shape = item_rows[pairs.col] != UNKNOWN, (pairs.shape[0], len(predictor.items.ids))
+    matrix = sp.csr_array(
+        (pairs.data[known], (pairs.row[known], item_rows[pairs.col][known])), shape
+    )
+    return _Likes(Queries.of(predictor, users.dictionary), matrix, np.bincount(pairs.row), least)
 
 
 def _catalogues(model: StoredModel, predictor: Predictor) -> tuple[Catalogue, Catalogue]:
@@ -76,19 +84,19 @@ def _catalogues(model: StoredModel, predictor: Predictor) -> tuple[Catalogue, Ca
 
 
 def _survey(likes: _Likes) -> tuple[int, float]:
-    return len(likes[2]), likes[3]
+    return len(likes.counts), likes.least
 
 
 def _measure(
     span: range, model: StoredModel, likes: _Likes, items: tuple[Catalogue, Catalogue], k: int
 ) -> list[list[float]]:
-    users, some = likes[0], slice(span.start, span.stop)
+    users, some = likes.users, slice(span.start, span.stop)
     rated, nobody = users.rated(model, span), np.zeros((len(span), 2), np.float32)
     lists = (
         best_items(users.vectors[some], items[0], rated, k),
         best_items(nobody, items[1], rated, k),
     )
-    return [_sums(columns, likes[1][some], likes[2][some], k) for _, columns in lists]
+    return [_sums(columns, likes.known[some], likes.counts[some], k) for _, columns in lists]
 
 
 def _sums(columns: Records, liked: sp.csr_array, counts: Offsets, k: int) -> list[float]:

@@ -53,7 +53,7 @@ class Catalogue(NamedTuple):
         if not allowed[:-1].any():
             raise InputError("; ".join(["no item is left to recommend", *warnings]))
         rows = np.flatnonzero(allowed[:-1])
-        return Catalogue(ids, predictor.items.vectors()[rows], rows, warnings)
+        return Catalogue(ids, predictor.items.vectors(rows), rows, warnings)
 
 
 def recommend(

@@ -48,10 +48,7 @@ def tune(
     with scratch_folder(temporary, layout.scratch) as scratch:
         check_shared(runner, data, scratch)
         if isinstance(data, Inputs):
-            with reporter.phase("ingest"):
-                data = Ingest(
-                    runner, scratch / "dataset", scratch / "shuffle", layout.blocks, reporter
-                ).run(data)
+            data = Ingest(runner, scratch / "dataset", scratch, layout.blocks, reporter).run(data)
         if (count := data.statistics.count) < _LEAST_RATINGS:
             raise InputError(f"{count} ratings are too few to tune on; `graem fit` needs no tuning")
         fixed = settings.model_dump(include=settings.model_fields_set)

@@ -167,7 +167,8 @@ def _sums(
             rows, laplacian_product(graph, rows, table, np.ones_like(rows[0]))
         )
     total = column_products(rows, np.ones_like(rows))
-    return Sums(total, column_products(rows, rows), roughness, zeros, drawn.sums[-1])
+    *_, weighted_errors = drawn.sums  # a half-step puts its own sums before it
+    return Sums(total, column_products(rows, rows), roughness, zeros, weighted_errors)
 
 
 def _term_sums(term: Piece) -> Sums:
