@@ -3,6 +3,7 @@
 import os
 import signal
 import subprocess
+import sys
 
 import dask
 import pandas as pd
@@ -108,6 +109,32 @@ def test_a_local_cluster_listens_on_loopback_and_stops_when_told(files, tmp_path
     _, alive = psutil.wait_procs(family, timeout=10)
     assert all(member.status() == psutil.STATUS_ZOMBIE for member in alive)
     assert Location.of(tmp_path / "m").children() == ["scratch"]  # to go on from
+
+
+STOPPED_IN_A_FINALISER = """
+import signal
+from graem_dask._cli.main import main
+from graem_dask._events import Reporter
+
+class Future:
+    def __del__(self):
+        signal.raise_signal(signal.SIGTERM)
+
+def progress(*_):
+    Reporter.progress = lambda *_: None
+    Future()
+
+Reporter.progress = progress
+main()
+"""
+
+
+def test_a_signal_that_lands_in_a_finaliser_still_stops_the_command(files, tmp_path):
+    arguments = "fit", files.train, "--out", tmp_path / "m", "--ridge=1", "--sweeps=1000000"
+    command = sys.executable, "-c", STOPPED_IN_A_FINALISER, *arguments
+    finished = subprocess.run(command, capture_output=True, text=True, timeout=60, check=False)
+    assert (finished.returncode, "stopped before the end" in finished.stderr) == (1, True)
+    assert "Traceback" not in finished.stderr
 
 
 def test_one_huge_row_gets_a_block_to_itself():

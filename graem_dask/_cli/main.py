@@ -2,8 +2,6 @@
 
 import io
 import json
-import logging
-import signal
 import sys
 from typing import NoReturn
 
@@ -11,20 +9,15 @@ import click
 
 from graem_dask._cli import json_log
 from graem_dask._cli.commands import graem
+from graem_dask._cli.stopping import stop_on_signals
 from graem_dask._errors import GraemError
 
 
 def main() -> NoReturn:
-    signal.signal(signal.SIGINT, _stop)
-    signal.signal(signal.SIGTERM, _stop)
+    stop_on_signals()
     if isinstance(sys.stdout, io.TextIOWrapper):  # an ASCII locale must not fail a finished fit
         sys.stdout.reconfigure(errors="backslashreplace")
     sys.exit(run(sys.argv[1:]))
-
-
-def _stop(*_: object) -> NoReturn:
-    logging.disable()  # Dask logs a traceback for each thing that it is interrupted in
-    raise KeyboardInterrupt
 
 
 def run(arguments: list[str]) -> int:
