@@ -147,11 +147,12 @@ class ModelSettings(Settings):
         description="Drop edges that score below tau, or a low group if there is one, or none. "
         "Default: sign; mixture for graem-bayes.",
     )
-    tau: float = Field(default=0.0, description="The lowest score of an edge that is kept.")
+    tau: float = Field(default=0.0, description="The lowest score that the sign rule keeps.")
     em_rounds: int | None = Field(
         default=None,
         ge=1,
-        description="Rounds of pruning and refitting. Default: 1, or until a mixture settles.",
+        description="Under graem, rounds of pruning and refitting. Default: 1, or until a mixture "
+        "settles.",
     )
     covariance: Literal["auto", "cholesky", "cg"] = Field(
         default="auto", description="How the M-step draws its samples."
@@ -242,7 +243,8 @@ class LayoutSettings(Settings):
     )
     scratch: str | None = Field(
         default=None,
-        description="Storage for temporary files, seen by all workers. Default: inside --out.",
+        description="Storage for temporary files, seen by all workers. Default: inside --out; for "
+        "tune, a folder on this machine.",
     )
 
 

@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 from graem_dask._errors import GraemError
+from graem_dask._events import Reporter
 from graem_dask._model.problem import held_out_share
 from graem_dask._store.location import Location
 from graem_dask._store.versions import ModelStore
@@ -181,6 +182,27 @@ def test_degenerate_input_gives_a_finite_model(tmp_path, case, model):
             == len(result.zarr["user/graph/indices"][:])
             == 0
         )
+
+
+@pytest.mark.parametrize(
+    ("model", "setting", "has_effect"),
+    [
+        ({}, {"tau": 0.05}, True),
+        ({"method": "graem-bayes", "prune": "sign"}, {"tau": 0.05}, True),
+        ({"prune": "none"}, {"covariance": "cg"}, True),
+        ({"prune": "mixture"}, {"tau": 0.05}, False),
+        ({"method": "graem-bayes"}, {"em_rounds": 2}, False),
+        ({"method": "grals"}, {"covariance": "cg"}, False),
+    ],
+)
+def test_a_setting_is_named_if_it_changes_nothing(tmp_path, data, model, setting, has_effect):
+    model, reporter = model | {"ridge": 1, "graph_weight": 0.5, "sweeps": 4}, Reporter()
+    without = fit(data, tmp_path / "without", **model).model.group.digest()
+    given = fit(
+        data, tmp_path / "given", reporter=reporter, **model, **setting
+    ).model.group.digest()
+    assert (given != without) == has_effect
+    assert any("has no effect" in warning for warning in reporter.warnings) != has_effect
 
 
 def test_a_fit_that_overflows_is_not_published(tmp_path, data):
