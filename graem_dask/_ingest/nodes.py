@@ -26,7 +26,7 @@ from graem_dask._store.arrays import Checksums, write_array
 from graem_dask._store.location import Location
 
 _FAN_IN = 8
-_MOST_NODES = 2**31 - 1
+_MOST_NODES = 2**31 - 2
 
 
 @dataclass(frozen=True)
@@ -79,7 +79,7 @@ def _merge_staged(batches: list[tuple[Staged, int]]) -> Nodes:
 
 def _merge(parts: list[Nodes]) -> Nodes:
     encoded = pc.dictionary_encode(pa.concat_arrays(same_type([part.ids for part in parts])))
-    if len(encoded.dictionary) >= _MOST_NODES:
+    if len(encoded.dictionary) > _MOST_NODES:
         raise InputError(f"a side has more than {_MOST_NODES:,} ids, which is the limit")
     codes, order = encoded.indices.to_numpy(), pc.sort_indices(encoded.dictionary).to_numpy()
 
