@@ -143,13 +143,13 @@ def test_a_server_with_no_conditional_writes_still_takes_a_model(dataset):
 
 def test_a_full_disk_is_a_clear_error_and_keeps_the_model(files, tmp_path):
     private = ["unshare", "--user", "--map-root-user", "--mount", "sh", "-c"]
-    mount = f"mount -t tmpfs -o size=1m tmpfs {tmp_path}"
+    mount = f"mount -t tmpfs -o size=600k tmpfs {tmp_path}"
     if not shutil.which("unshare") or subprocess.call([*private, mount]):
         pytest.skip("needs a mount namespace, for a small disk")
     graem = f"{sys.executable} -m graem_dask"
     fit = f"{graem} fit {files.train} --out {tmp_path}/m --ridge=1 --sweeps=1 --json"
     verify = f"{graem} versions {tmp_path}/m --verify --json"
-    script = f"{mount} && {fit} && ! {fit} --rank=500 && {verify}"
+    script = f"{mount} && {fit} && ! {fit} --rank=200 && {verify}"
     finished = subprocess.run([*private, script], capture_output=True, text=True, check=True)
     first, second, listing = map(json.loads, finished.stdout.splitlines())
     assert (second["exit_status"], "the disk is full" in second["error"]) == (1, True)

@@ -12,7 +12,7 @@ import pandas as pd
 import pytest
 
 import graem_dask
-from benchmarks import scale
+from benchmarks import inputs
 from benchmarks.harness import Bench
 from graem_dask._cluster import exchange
 from graem_dask._cluster.remote import ClusterRunner
@@ -148,6 +148,7 @@ def test_it_runs_with_nowhere_to_cache_kernels(files, tmp_path):
 
 
 def test_a_benchmark_runs_when_tiny(tmp_path):
-    header, _, *rows = scale.tenfold(Bench(tmp_path, scale=0.002, repeats=1)).splitlines()
-    assert len(rows) == 3
-    assert all(row.count("|") == header.count("|") for row in rows)
+    header, _, row = inputs.text(Bench(tmp_path, scale=0.002, repeats=1)).splitlines()
+    parquet, csv, ratio = map(float, row.strip("|").split("|"))
+    assert header == "| Parquet | CSV | Ratio |"
+    assert ratio == pytest.approx(csv / parquet, rel=0.02)
