@@ -15,9 +15,14 @@ def _peer(name: str, workload: Path, *settings: Any) -> dict[str, float]:
     return run("-m", "benchmarks.peers", name, workload, *settings).result
 
 
-def _iteration_seconds(name: str, workload: Path, rank: int) -> float:
-    few, many = (_peer(name, workload, rank, count)["seconds"] for count in (1, 3))
-    return (many - few) / 2
+def _iteration_seconds(bench: Bench, name: str, workload: Path, rank: int) -> float:
+    extra = 8  # with fewer, the noise in a peer's set-up swamps the difference
+
+    def difference() -> float:
+        few, many = (_peer(name, workload, rank, count)["seconds"] for count in (1, 1 + extra))
+        return (many - few) / extra
+
+    return statistics.median(difference() for _ in range(bench.repeats))
 
 
 def sweep(bench: Bench) -> str:
@@ -27,7 +32,7 @@ def sweep(bench: Bench) -> str:
         variants = ([f"--rank={rank}", *flags] for flags in ((), TWO_WORKERS, ONE_WORKER))
         local, two, one = timing.sweep_seconds(workload, *variants, extra=extra)
         cmfrec, implicit = (
-            _iteration_seconds(name, workload, rank) for name in ("cmfrec", "implicit")
+            _iteration_seconds(timing, name, workload, rank) for name in ("cmfrec", "implicit")
         )
         columns.append([local, two, one, cmfrec, implicit, cmfrec / local, cmfrec / two, one / two])
     labels = [
