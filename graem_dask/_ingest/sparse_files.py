@@ -17,6 +17,8 @@ from graem_dask._ingest.dense import filled_cells
 from graem_dask._ingest.kinds import Reading
 from graem_dask._ingest.parts import RawBatch
 from graem_dask._ingest.textfile import TextFile
+from graem_dask._store.arrays import Array
+from graem_dask._store.npy import parse_npy
 
 MATRIX_MARKET, NPZ = "Matrix Market", "SciPy's .npz"
 _BATCH_ENTRIES = 2**21
@@ -65,6 +67,7 @@ class SparsePart:
         except (
             ValueError,
             KeyError,
+            TypeError,
             OverflowError,
             EOFError,
             zlib.error,
@@ -76,14 +79,17 @@ class SparsePart:
             ) from None
 
     def _load_npz(self) -> Any:
-        with self.text.file.open() as stored:
-            if "format.npy" not in zipfile.ZipFile(stored).namelist():
+        """SciPy's own reader calls `np.load`, which is not safe in a worker's threads."""
+        with self.text.file.open() as stored, zipfile.ZipFile(stored) as archive:
+            if "format.npy" not in archive.namelist():
                 raise ValueError("scipy.sparse.save_npz did not write it")
-            stored.seek(0)
-            matrix = scipy.sparse.load_npz(stored)
-        if hasattr(matrix, "check_format"):
-            matrix.check_format(full_check=True)  # SciPy trusts the offsets when it converts
-        return matrix
+            return _sparse_matrix(
+                {
+                    name.removesuffix(".npy"): parse_npy(archive.read(name))[0]
+                    for name in archive.namelist()
+                    if name.endswith(".npy")
+                }
+            )
 
     def _load_matrix_market(self) -> Any:
         with self.text.open() as stream:
@@ -91,3 +97,19 @@ class SparsePart:
         if scipy.io.mminfo(io.BytesIO(data))[2] > len(data):
             raise ValueError("it declares more entries than it has bytes")
         return scipy.io.mmread(io.BytesIO(data))
+
+
+def _sparse_matrix(arrays: dict[str, Array]) -> Any:
+    """From the members of a file that `scipy.sparse.save_npz` wrote."""
+    form, values, shape = str(arrays["format"].astype(str)), arrays["data"], tuple(arrays["shape"])
+    if form == "coo":
+        coords = arrays["coords"] if "coords" in arrays else (arrays["row"], arrays["col"])
+        return scipy.sparse.coo_array((values, coords), shape)
+    if form == "dia":
+        return scipy.sparse.dia_array((values, arrays["offsets"]), shape)
+    if form not in ("csr", "csc", "bsr"):
+        raise ValueError(f"its format is {form[:20]!r}")
+    build = getattr(scipy.sparse, f"{form}_array")
+    matrix = build((values, arrays["indices"], arrays["indptr"]), shape)
+    matrix.check_format(full_check=True)  # SciPy trusts the offsets when it converts
+    return matrix

@@ -11,6 +11,7 @@ from graem_dask._errors import DamagedStoreError
 from graem_dask._store.arrays import Array
 from graem_dask._store.location import Location, StorageError
 from graem_dask._store.names import new_name
+from graem_dask._store.npy import parse_npy
 from graem_dask._store.swap import read_if_there
 
 _CRC_BYTES = 4
@@ -44,7 +45,8 @@ def load_arrays(file: Location) -> list[Array]:
     data = read_if_there(file) or b""
     if zlib.crc32(memoryview(data)[:-_CRC_BYTES]).to_bytes(_CRC_BYTES) != data[-_CRC_BYTES:]:
         raise DamagedStoreError(f"the checkpoint {file} is missing or damaged; run the job again")
-    buffer, arrays = io.BytesIO(data), []
-    while buffer.tell() < len(data) - _CRC_BYTES:
-        arrays.append(np.load(buffer, allow_pickle=False))
+    arrays, offset = [], 0
+    while offset < len(data) - _CRC_BYTES:
+        values, offset = parse_npy(data, offset)
+        arrays.append(values)
     return arrays
