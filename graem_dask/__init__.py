@@ -6,10 +6,11 @@
 import importlib as _importlib
 import typing as _typing
 
+from graem_dask._version import __version__
+
 if _typing.TYPE_CHECKING:
     from graem_dask._estimator.estimator import GRAEM
 
-__version__ = "0.2.0"
 __all__ = ["GRAEM", "__version__"]
 
 

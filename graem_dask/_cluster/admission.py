@@ -5,9 +5,9 @@ import pkgutil
 from collections.abc import Sequence
 from typing import Any
 
-from graem_dask import __version__
 from graem_dask._errors import GraemError, InputError
 from graem_dask._store.location import Location, StorageError
+from graem_dask._version import __version__
 
 # A function of the standard library asks, since one of this package may not exist over there.
 _ASK_RELEASE = pkgutil.resolve_name, "graem_dask:__version__"

@@ -4,7 +4,6 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 
-from graem_dask import __version__
 from graem_dask._cluster.checkpoints import Checkpoints
 from graem_dask._cluster.runner import Runner
 from graem_dask._errors import DamagedStoreError, GraemError
@@ -29,6 +28,7 @@ from graem_dask._store.location import Location
 from graem_dask._store.manifest import digest, write_group
 from graem_dask._store.model import StoredModel
 from graem_dask._store.runs import Run, held_run
+from graem_dask._version import __version__
 
 
 @dataclass(frozen=True)

@@ -8,8 +8,8 @@ import jinja2
 
 from graem_dask._errors import InputError
 from graem_dask._events import Reporter
+from graem_dask._jobs.listing import list_versions
 from graem_dask._jobs.summary import held_out_rmse
-from graem_dask._refit.listing import list_versions
 from graem_dask._report import charts
 from graem_dask._report.graph_facts import GraphFacts
 from graem_dask._store.location import Location

@@ -10,7 +10,6 @@ from dataclasses import dataclass
 from pathlib import PurePosixPath
 from typing import Any
 
-from graem_dask import __version__
 from graem_dask._errors import DamagedStoreError, InputError
 from graem_dask._store.arrays import (
     METADATA,
@@ -21,6 +20,7 @@ from graem_dask._store.arrays import (
     write_object,
 )
 from graem_dask._store.location import Location, MissingError
+from graem_dask._version import __version__
 
 
 @dataclass(frozen=True)

@@ -2,8 +2,8 @@
 
 import click
 
-from graem_dask import __version__
 from graem_dask._cli.commands import operating, samples, serving, training
+from graem_dask._version import __version__
 
 _COMMANDS = [
     *(samples.demo, samples.synth),

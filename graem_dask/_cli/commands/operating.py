@@ -52,7 +52,7 @@ def run(
 @reporting(describe.versions)
 def versions(model: str, verify: bool, reporter: Reporter) -> Result:
     """List the versions of MODEL, oldest first."""
-    from graem_dask._refit.listing import list_versions
+    from graem_dask._jobs.listing import list_versions
     from graem_dask._store.location import Location
     from graem_dask._store.versions import ModelStore
 
