@@ -13,14 +13,14 @@ import pandas as pd
 from benchmarks.harness import Bench, table
 from graem_dask._cluster.runner import InlineRunner
 from graem_dask._events import Reporter
-from graem_dask._ingest.kinds import RATINGS, Reading
-from graem_dask._ingest.reader import open_table
 from graem_dask._jobs.summary import held_out_rmse
 from graem_dask._refit.job_file import read_job
 from graem_dask._refit.run import Refit
 from graem_dask._serve.evaluate import evaluate
 from graem_dask._store.location import Location
 from graem_dask._store.model import StoredModel
+from graem_dask._tables.kinds import RATINGS, Reading
+from graem_dask._tables.reader import open_table
 
 NIGHTS, GROWTH = 7, 1.02
 Tables = dict[str, pd.DataFrame]  # by a job's keys: ratings, user_graph and item_graph

@@ -8,8 +8,6 @@ import pyarrow.parquet as pq
 from graem_dask._cluster.runner import Runner
 from graem_dask._events import Reporter
 from graem_dask._ingest.inputs import Inputs
-from graem_dask._ingest.kinds import RATINGS, Reading
-from graem_dask._ingest.reader import open_table
 from graem_dask._jobs.data import ingest
 from graem_dask._jobs.fitting import Fitting
 from graem_dask._report.page import write_report
@@ -21,6 +19,8 @@ from graem_dask._store.location import Location, StorageError
 from graem_dask._store.model import StoredModel
 from graem_dask._store.versions import ModelStore
 from graem_dask._synth.workload import write_workload
+from graem_dask._tables.kinds import RATINGS, Reading
+from graem_dask._tables.reader import open_table
 
 
 def run_demo(

@@ -12,8 +12,6 @@ from graem_dask._cluster.checkpoints import Checkpoints
 from graem_dask._cluster.runner import InlineRunner
 from graem_dask._events import Reporter
 from graem_dask._ingest.inputs import Inputs
-from graem_dask._ingest.kinds import RATINGS, Reading
-from graem_dask._ingest.reader import open_table
 from graem_dask._jobs import data as jobs
 from graem_dask._jobs.fitting import Fitting
 from graem_dask._model.layout import plan_blocks
@@ -24,6 +22,8 @@ from graem_dask._settings import DataSettings, LayoutSettings, ModelSettings
 from graem_dask._store.location import Location
 from graem_dask._store.model import StoredModel
 from graem_dask._store.versions import ModelStore
+from graem_dask._tables.kinds import RATINGS, Reading
+from graem_dask._tables.reader import open_table
 
 
 def ratings_of(rows):

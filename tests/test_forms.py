@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 
 from graem_dask._errors import InputError
 from graem_dask._events import Reporter
-from graem_dask._ingest import lines, parquet
+from graem_dask._tables.formats import lines, parquet
 from tests import forms
 from tests.forms import FORMS, written
 from tests.support import Data, fit, ingest, ratings_of, stored_entries, stored_ratings

@@ -13,8 +13,8 @@ from hypothesis import strategies as st
 
 from graem_dask._errors import InputError
 from graem_dask._events import Reporter
-from graem_dask._ingest import lines, parquet
 from graem_dask._store import arrays
+from graem_dask._tables.formats import lines, parquet
 from tests.forms import written, zipped
 from tests.support import ingest, ratings_of, stored_entries, stored_ratings
 

@@ -21,10 +21,6 @@ from graem_dask._cluster.connect import active_runner, inline_runner
 from graem_dask._errors import InputError
 from graem_dask._estimator import tables
 from graem_dask._events import Reporter
-from graem_dask._ingest.faults import Faults
-from graem_dask._ingest.ids import IdColumn, encode_ids
-from graem_dask._ingest.kinds import EDGES, RATINGS, Reading
-from graem_dask._ingest.reader import Table, open_table
 from graem_dask._jobs.data import check_shared_folder, open_training_data
 from graem_dask._jobs.fitting import Fitting
 from graem_dask._serve.edges import write_edges
@@ -44,6 +40,10 @@ from graem_dask._store.location import Location
 from graem_dask._store.model import StoredModel
 from graem_dask._store.scratch import scratch_folder
 from graem_dask._store.versions import ModelStore
+from graem_dask._tables.faults import Faults
+from graem_dask._tables.ids import IdColumn, encode_ids
+from graem_dask._tables.kinds import EDGES, RATINGS, Reading
+from graem_dask._tables.reader import Table, open_table
 
 
 class GRAEM(RegressorMixin, BaseEstimator):  # type: ignore[misc]

@@ -12,7 +12,9 @@ import pyarrow.parquet as pq
 import scipy.sparse as sp
 
 from graem_dask._errors import InputError
-from graem_dask._ingest.kinds import (
+from graem_dask._settings import DataSettings, Side
+from graem_dask._store.location import Location
+from graem_dask._tables.kinds import (
     EDGES,
     PAIRS,
     RATINGS,
@@ -22,8 +24,6 @@ from graem_dask._ingest.kinds import (
     is_id_name,
     simplified,
 )
-from graem_dask._settings import DataSettings, Side
-from graem_dask._store.location import Location
 
 _ROW_GROUP = 2**21
 

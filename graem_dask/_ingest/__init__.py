@@ -1,1 +1,1 @@
-"""From users' files to ids, graphs and Zarr/CSR blocks."""
+"""Builds a data set from tables: ids into nodes, features into graphs, rows into CSR."""

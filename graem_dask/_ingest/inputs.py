@@ -5,12 +5,12 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from graem_dask._errors import InputError
-from graem_dask._ingest.formats import SimilarityMatrixError
-from graem_dask._ingest.kinds import RATINGS, Reading
-from graem_dask._ingest.reader import Table, open_table
-from graem_dask._ingest.sources import check_apart
 from graem_dask._settings import SIDES, DataSettings, Side
 from graem_dask._store.location import Location
+from graem_dask._tables.formats.detect import SimilarityMatrixError
+from graem_dask._tables.kinds import RATINGS, Reading
+from graem_dask._tables.reader import Table, open_table
+from graem_dask._tables.sources import check_apart
 
 
 @dataclass(frozen=True)

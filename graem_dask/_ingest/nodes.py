@@ -9,7 +9,12 @@ import pyarrow.compute as pc
 from graem_dask._cluster.blocks import balanced_bounds
 from graem_dask._cluster.runner import Ref, Runner
 from graem_dask._errors import InputError
-from graem_dask._ingest.ids import (
+from graem_dask._ingest.staging import ROW, Staged
+from graem_dask._kernels.jit import Offsets
+from graem_dask._settings import Side
+from graem_dask._store.arrays import Checksums, write_array
+from graem_dask._store.location import Location
+from graem_dask._tables.ids import (
     UNKNOWN,
     canonical,
     find,
@@ -19,11 +24,6 @@ from graem_dask._ingest.ids import (
     same_type,
     to_stored,
 )
-from graem_dask._ingest.staging import ROW, Staged
-from graem_dask._kernels.jit import Offsets
-from graem_dask._settings import Side
-from graem_dask._store.arrays import Checksums, write_array
-from graem_dask._store.location import Location
 
 _FAN_IN = 8
 _MOST_NODES = 2**31 - 2

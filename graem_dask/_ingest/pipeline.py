@@ -12,8 +12,8 @@ from graem_dask._cluster.writing import merged
 from graem_dask._errors import InputError
 from graem_dask._events import Reporter
 from graem_dask._ingest import shuffle
-from graem_dask._ingest.accounts import check_ids, warn_of_left_out
 from graem_dask._ingest.features.graph import stage_neighbours
+from graem_dask._ingest.id_checks import check_ids
 from graem_dask._ingest.inputs import Inputs
 from graem_dask._ingest.nodes import (
     Nodes,
@@ -23,14 +23,15 @@ from graem_dask._ingest.nodes import (
     survey,
     write_nodes,
 )
-from graem_dask._ingest.parts import Part
-from graem_dask._ingest.reader import over_parts
 from graem_dask._ingest.repeats import Repeats, Rule
 from graem_dask._ingest.staging import COLUMN, ROW, Staged, StagedPart, StagedTable, stage_part
 from graem_dask._settings import SIDES, USUAL_NEIGHBOURS, Side, other_side
 from graem_dask._store import dataset
 from graem_dask._store.arrays import Checksums
 from graem_dask._store.location import Location
+from graem_dask._tables.messages import warn_of_left_out
+from graem_dask._tables.parts import Part
+from graem_dask._tables.reader import over_parts
 
 T = TypeVar("T")
 

@@ -13,7 +13,6 @@ import numpy as np
 from graem_dask._cluster.blocks import Each, ranges
 from graem_dask._cluster.runner import Ref, Runner
 from graem_dask._cluster.writing import csr_outputs, global_offsets, write_blocks
-from graem_dask._ingest.ids import find
 from graem_dask._ingest.nodes import Nodes
 from graem_dask._ingest.repeats import Repeats, Rule, without_repeats
 from graem_dask._ingest.staging import (
@@ -30,6 +29,7 @@ from graem_dask._kernels.ordering import counting_sort
 from graem_dask._store.arrays import Array, Checksums
 from graem_dask._store.dataset import RatingStatistics
 from graem_dask._store.location import Location
+from graem_dask._tables.ids import find
 
 
 @dataclass(frozen=True)

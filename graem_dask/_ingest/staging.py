@@ -12,14 +12,14 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from graem_dask._ingest.batches import Batch, read_part
-from graem_dask._ingest.ids import same_type
-from graem_dask._ingest.kinds import EDGES, Reading
-from graem_dask._ingest.parts import Part
-from graem_dask._ingest.reader import Table
-from graem_dask._ingest.times import Seconds
 from graem_dask._kernels.jit import Records, Vector
 from graem_dask._store.location import Location
+from graem_dask._tables.batches import Batch, read_part
+from graem_dask._tables.ids import same_type
+from graem_dask._tables.kinds import EDGES, Reading
+from graem_dask._tables.parts import Part
+from graem_dask._tables.reader import Table
+from graem_dask._tables.times import Seconds
 
 ROW, COLUMN, VALUE = range(3)  # the fields of a record; VALUE holds a float32's bits
 FIELDS = 3  # until repeats are settled, two more may hold a float64 time

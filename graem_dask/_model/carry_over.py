@@ -7,7 +7,6 @@ from numpy.typing import NDArray
 
 from graem_dask._cluster.blocks import Each, PerWorker, Piece, map_blocks
 from graem_dask._cluster.runner import Ref
-from graem_dask._ingest.ids import UNKNOWN, find, from_stored
 from graem_dask._kernels.jit import Indices, Offsets
 from graem_dask._kernels.sparse import Rows
 from graem_dask._model.factors import Factors
@@ -16,6 +15,7 @@ from graem_dask._model.pruning.kept import KEEP_ALL, Pruning, is_kept
 from graem_dask._settings import SIDES, Side
 from graem_dask._store.arrays import StoredArray
 from graem_dask._store.model import StoredModel
+from graem_dask._tables.ids import UNKNOWN, find, from_stored
 
 DROPPED, NEW, KEPT = -1, 0, 1  # what became of an edge in the earlier version
 

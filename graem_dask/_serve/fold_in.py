@@ -11,14 +11,14 @@ import scipy.sparse as sp
 from numpy.typing import NDArray
 
 from graem_dask._events import Reporter
-from graem_dask._ingest.ids import UNKNOWN, find, text
-from graem_dask._ingest.reader import Table
 from graem_dask._model.bayes.chain import LEVEL_SHAPES
 from graem_dask._model.prior import Strength, by_column
 from graem_dask._serve.history import history_graph, history_ratings
 from graem_dask._serve.predictor import Predictor
 from graem_dask._serve.queries import Queries, rated_items
 from graem_dask._store.model import Scaling, StoredModel
+from graem_dask._tables.ids import UNKNOWN, find, text
+from graem_dask._tables.reader import Table
 
 Floats = NDArray[np.float64]
 

@@ -7,15 +7,15 @@ import scipy.sparse as sp
 
 from graem_dask._errors import InputError
 from graem_dask._events import Reporter
-from graem_dask._ingest.accounts import listed
-from graem_dask._ingest.ids import UNKNOWN, find, joined, text
-from graem_dask._ingest.reader import Table
 from graem_dask._ingest.repeats import Rule, without_repeats
 from graem_dask._ingest.staging import COLUMN, ROW, values_of
-from graem_dask._ingest.whole import read_whole
 from graem_dask._kernels.jit import Indices, Records
 from graem_dask._serve.predictor import Predictor
 from graem_dask._store.model import StoredModel
+from graem_dask._tables.ids import UNKNOWN, find, joined, text
+from graem_dask._tables.messages import listed
+from graem_dask._tables.reader import Table
+from graem_dask._tables.whole import read_whole
 
 
 def history_ratings(

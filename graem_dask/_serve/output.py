@@ -13,9 +13,9 @@ import pyarrow.parquet as pq
 
 from graem_dask._errors import InputError
 from graem_dask._events import Reporter
-from graem_dask._ingest.sources import check_apart
 from graem_dask._settings import OutputSettings
 from graem_dask._store.location import Location
+from graem_dask._tables.sources import check_apart
 
 _ENDINGS = (".csv", ".tsv", ".csv.gz", ".tsv.gz", ".parquet")
 _FORMULA = r"^[=+\-@\t\r]"

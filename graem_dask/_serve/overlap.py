@@ -7,13 +7,13 @@ import numpy as np
 
 from graem_dask._errors import InputError
 from graem_dask._events import Reporter
-from graem_dask._ingest.accounts import FEW_SHARED, listed, warn_of_left_out
-from graem_dask._ingest.batches import Batch
-from graem_dask._ingest.ids import UNKNOWN
 from graem_dask._kernels.jit import Indices
 from graem_dask._serve.predictor import Predictor
 from graem_dask._settings import SIDES
 from graem_dask._store.location import Location
+from graem_dask._tables.batches import Batch
+from graem_dask._tables.ids import UNKNOWN
+from graem_dask._tables.messages import FEW_SHARED, listed, warn_of_left_out
 
 _ENOUGH_PAIRS = 20  # to suspect swapped columns
 

@@ -9,16 +9,16 @@ import pyarrow as pa
 from graem_dask._cluster.blocks import Each, PerWorker, map_blocks
 from graem_dask._cluster.runner import Runner
 from graem_dask._events import Reporter
-from graem_dask._ingest.batches import read_part
-from graem_dask._ingest.ids import UNKNOWN
-from graem_dask._ingest.kinds import Reading
-from graem_dask._ingest.parts import Part
-from graem_dask._ingest.reader import Table, over_parts
 from graem_dask._serve.output import TableOutput
 from graem_dask._serve.overlap import Overlap
 from graem_dask._serve.predictor import Predictor
 from graem_dask._settings import SIDES
 from graem_dask._store.model import StoredModel
+from graem_dask._tables.batches import read_part
+from graem_dask._tables.ids import UNKNOWN
+from graem_dask._tables.kinds import Reading
+from graem_dask._tables.parts import Part
+from graem_dask._tables.reader import Table, over_parts
 
 
 class _TextIdsError(Exception):

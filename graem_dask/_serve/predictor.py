@@ -6,10 +6,10 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from graem_dask._ingest.ids import UNKNOWN, IdColumn, find, from_stored
 from graem_dask._kernels.jit import Indices, Matrix, Vector
 from graem_dask._settings import SIDES, Side
 from graem_dask._store.model import Scaling, StoredModel
+from graem_dask._tables.ids import UNKNOWN, IdColumn, find, from_stored
 
 _VALUES_AT_ONCE = 2**20
 

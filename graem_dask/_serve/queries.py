@@ -7,10 +7,10 @@ import numpy as np
 import pyarrow as pa
 import scipy.sparse as sp
 
-from graem_dask._ingest.ids import UNKNOWN, find
 from graem_dask._kernels.jit import Indices, Matrix
 from graem_dask._serve.predictor import Predictor
 from graem_dask._store.model import StoredModel
+from graem_dask._tables.ids import UNKNOWN, find
 
 _ENTRIES_AT_ONCE = 2**22
 

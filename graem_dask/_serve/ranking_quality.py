@@ -9,15 +9,15 @@ import scipy.sparse as sp
 from graem_dask._cluster.runner import Runner
 from graem_dask._errors import InputError
 from graem_dask._events import Reporter
-from graem_dask._ingest.ids import UNKNOWN, find
-from graem_dask._ingest.reader import Table
-from graem_dask._ingest.whole import read_whole
 from graem_dask._kernels.jit import Offsets, Records
 from graem_dask._serve.predictor import Predictor
 from graem_dask._serve.queries import Queries, rated_items
 from graem_dask._serve.ranking import over_blocks
 from graem_dask._serve.recommend import Catalogue, best_items
 from graem_dask._store.model import StoredModel
+from graem_dask._tables.ids import UNKNOWN, find
+from graem_dask._tables.reader import Table
+from graem_dask._tables.whole import read_whole
 
 _MEASURES = "precision", "recall", "ndcg"
 

@@ -10,9 +10,6 @@ import pyarrow as pa
 from graem_dask._cluster.runner import Runner
 from graem_dask._errors import InputError
 from graem_dask._events import Reporter
-from graem_dask._ingest.accounts import listed
-from graem_dask._ingest.ids import UNKNOWN, find
-from graem_dask._ingest.reader import Table
 from graem_dask._kernels.jit import Matrix, Offsets, Records
 from graem_dask._serve.fold_in import fold_in
 from graem_dask._serve.output import Sink
@@ -20,6 +17,9 @@ from graem_dask._serve.predictor import Predictor
 from graem_dask._serve.queries import Queries
 from graem_dask._serve.ranking import best_columns, over_blocks
 from graem_dask._store.model import StoredModel
+from graem_dask._tables.ids import UNKNOWN, find
+from graem_dask._tables.messages import listed
+from graem_dask._tables.reader import Table
 
 
 @dataclass(frozen=True)

@@ -9,14 +9,14 @@ import scipy.sparse as sp
 from graem_dask._cluster.runner import Runner
 from graem_dask._errors import InputError
 from graem_dask._events import Reporter
-from graem_dask._ingest.accounts import listed
-from graem_dask._ingest.ids import UNKNOWN, find, from_stored
 from graem_dask._kernels.jit import Indices, Matrix
 from graem_dask._serve.output import Sink
 from graem_dask._serve.ranking import best_columns, over_blocks
 from graem_dask._serve.recommend import ranked_schema, ranked_table
 from graem_dask._settings import Side
 from graem_dask._store.model import StoredModel
+from graem_dask._tables.ids import UNKNOWN, find, from_stored
+from graem_dask._tables.messages import listed
 
 _NAMES = "source", "target"
 _Space = tuple[pa.Array, Matrix, Indices]  # ids, directions, and the rows that are asked for

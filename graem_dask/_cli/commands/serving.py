@@ -38,12 +38,12 @@ def evaluate(
 ) -> Result:
     """Measure a model's error on a table of ratings."""
     from graem_dask._cluster.connect import connect
-    from graem_dask._ingest.kinds import RATINGS, Reading
-    from graem_dask._ingest.reader import open_table
     from graem_dask._serve.evaluate import evaluate
     from graem_dask._serve.ranking_quality import ranking_quality
     from graem_dask._store.location import Location
     from graem_dask._store.model import StoredModel
+    from graem_dask._tables.kinds import RATINGS, Reading
+    from graem_dask._tables.reader import open_table
 
     stored = StoredModel.open(Location.of(model), version)
     table = open_table(Location.of(ratings), Reading.main(RATINGS, read))
@@ -73,12 +73,12 @@ def predict(
 ) -> Result:
     """Predict a rating for each row of a table of users and items."""
     from graem_dask._cluster.connect import connect
-    from graem_dask._ingest.kinds import PAIRS, Reading
-    from graem_dask._ingest.reader import open_table
     from graem_dask._serve.output import TableOutput
     from graem_dask._serve.predict import predict
     from graem_dask._store.location import Location
     from graem_dask._store.model import StoredModel
+    from graem_dask._tables.kinds import PAIRS, Reading
+    from graem_dask._tables.reader import open_table
 
     stored = StoredModel.open(Location.of(model), version)
     table, output = (
@@ -124,13 +124,13 @@ def recommend(
 ) -> Result:
     """Write each user's best items, less those that they have rated."""
     from graem_dask._cluster.connect import connect
-    from graem_dask._ingest.id_lists import read_ids
-    from graem_dask._ingest.kinds import EDGES, RATINGS, Reading
-    from graem_dask._ingest.reader import open_table
     from graem_dask._serve.output import TableOutput
     from graem_dask._serve.recommend import Request, recommend
     from graem_dask._store.location import Location
     from graem_dask._store.model import StoredModel
+    from graem_dask._tables.id_lists import read_ids
+    from graem_dask._tables.kinds import EDGES, RATINGS, Reading
+    from graem_dask._tables.reader import open_table
 
     if user_graph and not history:
         raise click.UsageError(
@@ -176,11 +176,11 @@ def similar(
 ) -> Result:
     """Write each node's nearest others in factor space."""
     from graem_dask._cluster.connect import connect
-    from graem_dask._ingest.id_lists import read_ids
     from graem_dask._serve.output import TableOutput
     from graem_dask._serve.similar import similar
     from graem_dask._store.location import Location
     from graem_dask._store.model import StoredModel
+    from graem_dask._tables.id_lists import read_ids
 
     stored, output = StoredModel.open(Location.of(model), version), TableOutput.of(out, reporter)
     output.check_apart_from(ids)

@@ -12,11 +12,11 @@ import pyarrow.compute as pc
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
-from graem_dask._ingest.ids import node_keys
-from graem_dask._ingest.numbers import as_floats, present
-from graem_dask._ingest.times import parse_times
 from graem_dask._kernels.jit import Matrix
 from graem_dask._kernels.keys import stream, uniform
+from graem_dask._tables.ids import node_keys
+from graem_dask._tables.numbers import as_floats, present
+from graem_dask._tables.times import parse_times
 
 _MOST_LEVELS, _PROJECTED = 256, 64  # more levels than that are projected to these few dimensions
 _MOSTLY = 0.9

@@ -5,16 +5,16 @@ import numpy as np
 from graem_dask._cluster.blocks import Each, map_blocks, ranges
 from graem_dask._cluster.runner import Ref, Runner
 from graem_dask._events import Reporter
-from graem_dask._ingest.batches import Batch
 from graem_dask._ingest.features import search
 from graem_dask._ingest.features.points import Account, Points, make_points, read_features
-from graem_dask._ingest.ids import IdColumn
-from graem_dask._ingest.parts import Part
-from graem_dask._ingest.reader import Table, over_parts
 from graem_dask._ingest.staging import StagedPart, StagedTable, stage_batches
 from graem_dask._kernels.keys import stream
 from graem_dask._kernels.neighbours import pick_members
 from graem_dask._store.location import Location
+from graem_dask._tables.batches import Batch
+from graem_dask._tables.ids import IdColumn
+from graem_dask._tables.parts import Part
+from graem_dask._tables.reader import Table, over_parts
 
 _MOST_EDGES_OF_A_TASK, _LEAST_GROUPS_OF_A_TASK = 2**19, 2048
 

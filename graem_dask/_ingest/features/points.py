@@ -11,15 +11,15 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from graem_dask._errors import InputError
-from graem_dask._ingest.columns import FEATURE
-from graem_dask._ingest.faults import Faults
 from graem_dask._ingest.features.encoding import encode
-from graem_dask._ingest.ids import encode_ids, joined, node_keys
-from graem_dask._ingest.kinds import Reading
-from graem_dask._ingest.numbers import present
-from graem_dask._ingest.parts import Part
 from graem_dask._kernels.jit import Indices, Keys, Matrix, Offsets
 from graem_dask._store.location import Location
+from graem_dask._tables.columns import FEATURE
+from graem_dask._tables.faults import Faults
+from graem_dask._tables.ids import encode_ids, joined, node_keys
+from graem_dask._tables.kinds import Reading
+from graem_dask._tables.numbers import present
+from graem_dask._tables.parts import Part
 
 _MOST_VALUES = 2**30
 _BETWEEN_NUMBERS, _GROUPED = r"[|,;\s]+", r"[1-9][0-9]{0,2}([, ][0-9]{3})+(\.[0-9]+)?$"

@@ -5,10 +5,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from graem_dask._errors import InputError
-from graem_dask._ingest.kinds import EDGES, RATINGS, Reading, is_id_name, simplified
-from graem_dask._ingest.numbers import is_empty, is_fraction
-from graem_dask._ingest.parts import Opened, Positions
-from graem_dask._ingest.times import looks_like_time
+from graem_dask._tables.kinds import EDGES, RATINGS, Reading, is_id_name, simplified
+from graem_dask._tables.numbers import is_empty, is_fraction
+from graem_dask._tables.parts import Opened, Positions
+from graem_dask._tables.times import looks_like_time
 
 _NOT_DATA = r"^(|index|unnamed0|[0-9]+|ts|(created|updated)(at)?|.*(time|timestamp|date))$"
 _TIME_NAME = r"timestamp|(rating|review|event)(date|time)"

@@ -14,14 +14,14 @@ import pyarrow.compute as pc
 import pyarrow.csv
 
 from graem_dask._errors import InputError
-from graem_dask._ingest.dialect import Dialect
-from graem_dask._ingest.faults import refuse_or_warn
-from graem_dask._ingest.header import find_layout
-from graem_dask._ingest.kinds import Reading
-from graem_dask._ingest.lines import Lines, cut_lines, has_open_quote, recode
-from graem_dask._ingest.parts import Opened, Part, Positions, RawBatch
-from graem_dask._ingest.textfile import Head, TextFile
 from graem_dask._settings import ReadSettings
+from graem_dask._tables.faults import refuse_or_warn
+from graem_dask._tables.formats.dialect import Dialect
+from graem_dask._tables.formats.header import find_layout
+from graem_dask._tables.formats.lines import Lines, cut_lines, has_open_quote, recode
+from graem_dask._tables.formats.textfile import Head, TextFile
+from graem_dask._tables.kinds import Reading
+from graem_dask._tables.parts import Opened, Part, Positions, RawBatch
 
 _UNCLOSED = "a quote opens here and does not close; mend or remove the line"
 _TOTALS = re.compile(

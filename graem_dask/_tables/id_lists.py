@@ -6,13 +6,13 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from graem_dask._events import Reporter
-from graem_dask._ingest.faults import Faults
-from graem_dask._ingest.ids import encode_ids, joined
-from graem_dask._ingest.kinds import Reading
-from graem_dask._ingest.parts import Part
-from graem_dask._ingest.reader import open_table, over_parts
 from graem_dask._settings import ReadSettings, Side
 from graem_dask._store.location import Location
+from graem_dask._tables.faults import Faults
+from graem_dask._tables.ids import encode_ids, joined
+from graem_dask._tables.kinds import Reading
+from graem_dask._tables.parts import Part
+from graem_dask._tables.reader import open_table, over_parts
 
 
 def read_ids(

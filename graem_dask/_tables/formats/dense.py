@@ -9,15 +9,15 @@ import numpy as np
 import pyarrow as pa
 
 from graem_dask._errors import InputError
-from graem_dask._ingest.faults import Faults
-from graem_dask._ingest.ids import encode_ids, find, node_keys, text
-from graem_dask._ingest.kinds import EDGES, Reading
-from graem_dask._ingest.numbers import parse_numbers
-from graem_dask._ingest.parts import Part, RawBatch
 from graem_dask._kernels.jit import Matrix
 from graem_dask._kernels.keys import stream
 from graem_dask._kernels.top_k import TopK
 from graem_dask._settings import USUAL_NEIGHBOURS
+from graem_dask._tables.faults import Faults
+from graem_dask._tables.ids import encode_ids, find, node_keys, text
+from graem_dask._tables.kinds import EDGES, Reading
+from graem_dask._tables.numbers import parse_numbers
+from graem_dask._tables.parts import Part, RawBatch
 
 LABELS = "labels"
 

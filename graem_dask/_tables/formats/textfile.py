@@ -12,8 +12,8 @@ from typing import IO, Any, NamedTuple
 import pyarrow as pa
 
 from graem_dask._errors import GraemError, InputError
-from graem_dask._ingest import workbook
 from graem_dask._store.location import Location
+from graem_dask._tables.formats import workbook
 
 LONGEST_LINE = 2**24
 _SAMPLE_BYTES, _SAMPLE_LINES = 2**16, 10

@@ -7,12 +7,12 @@ from typing import TypeVar
 
 from graem_dask._errors import InputError
 from graem_dask._events import Reporter
-from graem_dask._ingest.columns import Matching
-from graem_dask._ingest.formats import plan_file
-from graem_dask._ingest.kinds import Reading
-from graem_dask._ingest.parts import CannotSplitError, Part
-from graem_dask._ingest.sources import list_files
 from graem_dask._store.location import Location, reading_input
+from graem_dask._tables.columns import Matching
+from graem_dask._tables.formats.detect import plan_file
+from graem_dask._tables.kinds import Reading
+from graem_dask._tables.parts import CannotSplitError, Part
+from graem_dask._tables.sources import list_files
 
 T = TypeVar("T")
 

@@ -15,11 +15,11 @@ import pyarrow as pa
 import pyarrow.json
 
 from graem_dask._errors import InputError
-from graem_dask._ingest.faults import refuse_or_warn
-from graem_dask._ingest.lines import Lines, cut_lines
-from graem_dask._ingest.parts import Opened, Part, Positions, RawBatch
-from graem_dask._ingest.textfile import Head, TextFile
 from graem_dask._settings import ReadSettings
+from graem_dask._tables.faults import refuse_or_warn
+from graem_dask._tables.formats.lines import Lines, cut_lines
+from graem_dask._tables.formats.textfile import Head, TextFile
+from graem_dask._tables.parts import Opened, Part, Positions, RawBatch
 
 _SAMPLE_LINES = 1000
 _LONGEST_NUMBER = 40  # digits

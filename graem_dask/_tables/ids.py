@@ -11,10 +11,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from graem_dask._errors import InputError
-from graem_dask._ingest.faults import Faults
 from graem_dask._kernels.jit import Indices, Keys
 from graem_dask._kernels.keys import hash_texts
 from graem_dask._store.arrays import TEXT, Array
+from graem_dask._tables.faults import Faults
 
 UNKNOWN = -1
 LONGEST_ID = 2**12  # bytes

@@ -9,13 +9,13 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from graem_dask._ingest.faults import Faults
-from graem_dask._ingest.ids import UNKNOWN, IdColumn, encode_ids
-from graem_dask._ingest.kinds import Reading
-from graem_dask._ingest.numbers import parse_numbers, present
-from graem_dask._ingest.parts import Part, RawBatch
-from graem_dask._ingest.times import Seconds, parse_times
 from graem_dask._kernels.jit import Vector
+from graem_dask._tables.faults import Faults
+from graem_dask._tables.ids import UNKNOWN, IdColumn, encode_ids
+from graem_dask._tables.kinds import Reading
+from graem_dask._tables.numbers import parse_numbers, present
+from graem_dask._tables.parts import Part, RawBatch
+from graem_dask._tables.times import Seconds, parse_times
 
 _FALSE = pa.array(["false", "f", "0", "0.0", "no"])
 

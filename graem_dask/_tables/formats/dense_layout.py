@@ -3,12 +3,12 @@
 from dataclasses import replace
 
 from graem_dask._errors import InputError
-from graem_dask._ingest.columns import Matching
-from graem_dask._ingest.dense import LABELS, DensePart
-from graem_dask._ingest.kinds import EDGES, ITEM, USER, Reading, is_id_name, simplified
-from graem_dask._ingest.numbers import is_empty, is_fraction, is_number, is_number_or_empty
-from graem_dask._ingest.parts import Opened, Part, Positions
-from graem_dask._ingest.times import looks_like_time
+from graem_dask._tables.columns import Matching
+from graem_dask._tables.formats.dense import LABELS, DensePart
+from graem_dask._tables.kinds import EDGES, ITEM, USER, Reading, is_id_name, simplified
+from graem_dask._tables.numbers import is_empty, is_fraction, is_number, is_number_or_empty
+from graem_dask._tables.parts import Opened, Part, Positions
+from graem_dask._tables.times import looks_like_time
 
 _WIDE = 13  # columns: no table of one rating to a row has so many that are all numbers
 

@@ -8,8 +8,8 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from graem_dask._errors import InputError
-from graem_dask._ingest.faults import Faults
 from graem_dask._kernels.jit import Vector
+from graem_dask._tables.faults import Faults
 
 EMPTY_WORDS = ("", "na", "n/a", "nan", "null", "none", "\\n", "#n/a", "<na>")
 _NUMBER = r"^[+-]?(([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?|(?i:inf|infinity))$"

@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from graem_dask._ingest.numbers import present
+from graem_dask._tables.numbers import present
 
 Seconds = NDArray[np.float64]
 

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from graem_dask._errors import InputError
-from graem_dask._ingest.parts import Place
+from graem_dask._tables.parts import Place
 
 
 def refuse_or_warn(finding: str, skip: bool, warnings: list[str]) -> None:

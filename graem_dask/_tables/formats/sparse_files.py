@@ -13,12 +13,12 @@ import scipy.io
 import scipy.sparse
 
 from graem_dask._errors import InputError
-from graem_dask._ingest.dense import filled_cells
-from graem_dask._ingest.kinds import Reading
-from graem_dask._ingest.parts import RawBatch
-from graem_dask._ingest.textfile import TextFile
 from graem_dask._store.arrays import Array
 from graem_dask._store.npy import parse_npy
+from graem_dask._tables.formats.dense import filled_cells
+from graem_dask._tables.formats.textfile import TextFile
+from graem_dask._tables.kinds import Reading
+from graem_dask._tables.parts import RawBatch
 
 MATRIX_MARKET, NPZ = "Matrix Market", "SciPy's .npz"
 _BATCH_ENTRIES = 2**21

@@ -9,16 +9,16 @@ from urllib.parse import unquote
 import pyarrow as pa
 
 from graem_dask._errors import InputError
-from graem_dask._ingest.columns import Matching, match
-from graem_dask._ingest.delimited import open_delimited
-from graem_dask._ingest.dense_layout import is_labelled_square, plan_dense
-from graem_dask._ingest.json_lines import is_json, open_json
-from graem_dask._ingest.kinds import PAIRS, RATINGS, Reading
-from graem_dask._ingest.parquet import open_parquet
-from graem_dask._ingest.parts import Opened, Part, RawBatch
-from graem_dask._ingest.sparse_files import MATRIX_MARKET, NPZ, SparsePart
-from graem_dask._ingest.textfile import TextFile
 from graem_dask._store.location import Location
+from graem_dask._tables.columns import Matching, match
+from graem_dask._tables.formats.delimited import open_delimited
+from graem_dask._tables.formats.dense_layout import is_labelled_square, plan_dense
+from graem_dask._tables.formats.json_lines import is_json, open_json
+from graem_dask._tables.formats.parquet import open_parquet
+from graem_dask._tables.formats.sparse_files import MATRIX_MARKET, NPZ, SparsePart
+from graem_dask._tables.formats.textfile import TextFile
+from graem_dask._tables.kinds import PAIRS, RATINGS, Reading
+from graem_dask._tables.parts import Opened, Part, RawBatch
 
 _NULL_PARTITION = "__HIVE_DEFAULT_PARTITION__"
 

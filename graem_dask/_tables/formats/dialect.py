@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from graem_dask._ingest.textfile import LONGEST_LINE
+from graem_dask._tables.formats.textfile import LONGEST_LINE
 
 SPACES = " "
 DELIMITERS = ("\t", "::", ";", "|", ",", SPACES)  # of two that fit alike, the first is taken

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from typing import IO
 
 from graem_dask._errors import InputError
-from graem_dask._ingest.parts import CannotSplitError
-from graem_dask._ingest.textfile import LONGEST_LINE, TextFile
+from graem_dask._tables.formats.textfile import LONGEST_LINE, TextFile
+from graem_dask._tables.parts import CannotSplitError
 
 PART_BYTES = 2**25
 

@@ -5,9 +5,9 @@ import re
 from collections import Counter
 from dataclasses import dataclass, replace
 
-from graem_dask._ingest.dialect import DELIMITERS, SPACES, Dialect, Record
-from graem_dask._ingest.kinds import Reading
-from graem_dask._ingest.numbers import is_number, is_number_or_empty
+from graem_dask._tables.formats.dialect import DELIMITERS, SPACES, Dialect, Record
+from graem_dask._tables.kinds import Reading
+from graem_dask._tables.numbers import is_number, is_number_or_empty
 
 _SAMPLE_RECORDS, _MOST_TITLE_RECORDS = 200, 30
 _NO_DELIMITER = "\x1e"

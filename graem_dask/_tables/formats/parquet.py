@@ -11,8 +11,8 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from graem_dask._errors import InputError
-from graem_dask._ingest.parts import Opened, Part, Positions, RawBatch
 from graem_dask._store.location import Location
+from graem_dask._tables.parts import Opened, Part, Positions, RawBatch
 
 PART_ROWS = 2**21  # of up to four columns
 _SAMPLE_ROWS = 200

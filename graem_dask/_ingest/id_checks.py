@@ -1,27 +1,10 @@
-"""Tells the user which rows were left out, and when a graph's ids do not meet the ratings'."""
-
-from collections.abc import Mapping
-
-import pyarrow as pa
+"""Warns of ids that are spelt in two ways, and of a graph's that do not meet the ratings'."""
 
 from graem_dask._errors import InputError
 from graem_dask._events import Reporter
 from graem_dask._ingest.nodes import Survey
 from graem_dask._settings import Side, other_side
-
-_WORTH_A_WARNING = {
-    "incomplete": "with an empty field",
-    "bad": "that could not be read",
-    "featureless": "with no value in any feature",
-    "negative": "with a negative weight",
-}
-FEW_SHARED = 0.1
-
-
-def warn_of_left_out(source: str, left_out: Mapping[str, int], reporter: Reporter) -> None:
-    for why, description in _WORTH_A_WARNING.items():
-        if left_out.get(why):
-            reporter.warn(f"{source}: left out {left_out[why]:,} row(s) {description}")
+from graem_dask._tables.messages import FEW_SHARED, listed
 
 
 def check_ids(graph: str, side: Side, survey: Survey, reporter: Reporter) -> None:
@@ -52,7 +35,3 @@ def check_ids(graph: str, side: Side, survey: Survey, reporter: Reporter) -> Non
             f"but {survey.shared_with_other:,} are {other_side(side)}s, such as "
             f"{listed(survey.only_linked)}; check that the sides are not swapped"
         )
-
-
-def listed(ids: pa.Array) -> str:
-    return ", ".join(repr(str(id_)) for id_ in ids.to_pylist())

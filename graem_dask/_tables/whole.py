@@ -7,13 +7,13 @@ import numpy as np
 import pyarrow as pa
 
 from graem_dask._events import Reporter
-from graem_dask._ingest.accounts import warn_of_left_out
-from graem_dask._ingest.batches import Batch, read_part
-from graem_dask._ingest.ids import joined
-from graem_dask._ingest.parts import Part
-from graem_dask._ingest.reader import Table, over_parts
-from graem_dask._ingest.times import Seconds
 from graem_dask._kernels.jit import Vector
+from graem_dask._tables.batches import Batch, read_part
+from graem_dask._tables.ids import joined
+from graem_dask._tables.messages import warn_of_left_out
+from graem_dask._tables.parts import Part
+from graem_dask._tables.reader import Table, over_parts
+from graem_dask._tables.times import Seconds
 
 
 class Rows(NamedTuple):

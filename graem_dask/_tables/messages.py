@@ -1,0 +1,25 @@
+"""What is said of a table's rows and ids, wherever it is read."""
+
+from collections.abc import Mapping
+
+import pyarrow as pa
+
+from graem_dask._events import Reporter
+
+_WORTH_A_WARNING = {
+    "incomplete": "with an empty field",
+    "bad": "that could not be read",
+    "featureless": "with no value in any feature",
+    "negative": "with a negative weight",
+}
+FEW_SHARED = 0.1  # of a table's ids; if fewer are known, it may be the wrong table
+
+
+def warn_of_left_out(source: str, left_out: Mapping[str, int], reporter: Reporter) -> None:
+    for why, description in _WORTH_A_WARNING.items():
+        if left_out.get(why):
+            reporter.warn(f"{source}: left out {left_out[why]:,} row(s) {description}")
+
+
+def listed(ids: pa.Array) -> str:
+    return ", ".join(repr(str(id_)) for id_ in ids.to_pylist())
