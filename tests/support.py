@@ -14,9 +14,9 @@ from graem_dask._events import Reporter
 from graem_dask._ingest.inputs import Inputs
 from graem_dask._jobs import data as jobs
 from graem_dask._jobs.fitting import Fitting
-from graem_dask._model.layout import plan_blocks
-from graem_dask._model.problem import load_problem
-from graem_dask._model.training import Trainer
+from graem_dask._model.data.layout import plan_blocks
+from graem_dask._model.data.problem import load_problem
+from graem_dask._model.descent.training import Trainer
 from graem_dask._serve.evaluate import evaluate
 from graem_dask._settings import DataSettings, LayoutSettings, ModelSettings
 from graem_dask._store.location import Location

@@ -8,9 +8,9 @@ from graem_dask._cluster.blocks import Piece, ranges
 from graem_dask._kernels.keys import stream
 from graem_dask._model.bayes.graph import RATIOS, prior_graph
 from graem_dask._model.bayes.rated_term import RatedTerm
-from graem_dask._model.factors import Factors
-from graem_dask._model.half_step import Draw, Noise, half_step
-from graem_dask._model.prior import Prior
+from graem_dask._model.data.factors import Factors
+from graem_dask._model.system.half_step import Draw, Noise, half_step
+from graem_dask._model.system.prior import Prior
 from tests.support import Data, edges_of, fit, laplacian, load, planted, training_triples, whole
 
 USERS, ITEMS, COLUMNS, DRAWS = 5, 4, 3, 1500

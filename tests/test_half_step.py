@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 import scipy.sparse.linalg
 
-from graem_dask._model.factors import Factors
-from graem_dask._model.half_step import half_step
-from graem_dask._model.prior import Strength, make_priors
-from graem_dask._model.training import after
+from graem_dask._model.data.factors import Factors
+from graem_dask._model.descent.training import after
+from graem_dask._model.system.half_step import half_step
+from graem_dask._model.system.prior import Strength, make_priors
 from graem_dask._settings import SIDES, other_side
 from tests.support import laplacian, load, planted, training_triples, triples, whole
 

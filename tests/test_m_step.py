@@ -7,12 +7,12 @@ import scipy.sparse as sp
 from graem_dask._cluster.runner import InlineRunner
 from graem_dask._events import Reporter
 from graem_dask._kernels.sparse import Rows
-from graem_dask._model.factors import Factors
-from graem_dask._model.prior import Strength, make_priors
+from graem_dask._model.data.factors import Factors
+from graem_dask._model.descent.training import after
 from graem_dask._model.pruning import cholesky, covariance
 from graem_dask._model.pruning.covariance import choose_sampler
 from graem_dask._model.pruning.m_step import MStep
-from graem_dask._model.training import after
+from graem_dask._model.system.prior import Strength, make_priors
 from graem_dask._settings import ModelSettings
 from tests.dense_scores import dense_terms
 from tests.support import Data, edges_of, fit, load, planted, ratings_of

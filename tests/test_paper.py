@@ -6,7 +6,7 @@ import pytest
 
 from benchmarks.harness import Bench
 from benchmarks.paper import synthetic
-from graem_dask._model import problem
+from graem_dask._model.data import problem
 from tests.support import Data, fit
 
 

@@ -14,7 +14,7 @@ from graem_dask._cluster.runner import InlineRunner
 from graem_dask._errors import InputError
 from graem_dask._events import PhaseStarted, Reporter
 from graem_dask._jobs.summary import held_out_rmse
-from graem_dask._model.carry_over import carried_factors
+from graem_dask._model.warm.carry_over import carried_factors
 from graem_dask._refit.job_file import read_job
 from graem_dask._refit.run import Refit
 from graem_dask._store.location import Location

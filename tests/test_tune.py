@@ -5,7 +5,7 @@ import tomllib
 import numpy as np
 import pytest
 
-from graem_dask._model.validation import Validation
+from graem_dask._model.data.validation import Validation
 from graem_dask._tune import search
 from graem_dask._tune.space import rounds
 from tests.support import Data, fit_files, load, planted, training_triples, triples

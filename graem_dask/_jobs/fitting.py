@@ -12,14 +12,14 @@ from graem_dask._ingest.inputs import Inputs
 from graem_dask._ingest.pipeline import Ingest
 from graem_dask._jobs.data import TrainingData, check_apart, check_shared
 from graem_dask._jobs.summary import Summary, Trained, timing
-from graem_dask._model.export import export
-from graem_dask._model.layout import load_cuts, plan_blocks, save_cuts
-from graem_dask._model.memory import check_memory
+from graem_dask._model.data.layout import load_cuts, plan_blocks, save_cuts
+from graem_dask._model.data.memory import check_memory
+from graem_dask._model.data.problem import Problem, load_problem
+from graem_dask._model.descent.training import Trainer
 from graem_dask._model.methods import train
-from graem_dask._model.outcome import Outcome
-from graem_dask._model.problem import Problem, load_problem
-from graem_dask._model.training import Trainer
-from graem_dask._model.warm import Warm, why_cold
+from graem_dask._model.output.export import export
+from graem_dask._model.output.outcome import Outcome
+from graem_dask._model.warm.start import Warm, why_cold
 from graem_dask._settings import LayoutSettings, ModelSettings
 from graem_dask._store import versions
 from graem_dask._store.arrays import METADATA, Checksums

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from graem_dask._events import Reporter
-from graem_dask._model.outcome import Outcome
-from graem_dask._model.problem import Problem
+from graem_dask._model.data.problem import Problem
+from graem_dask._model.output.outcome import Outcome
 from graem_dask._model.pruning.verdict import Verdict
 from graem_dask._settings import SIDES, Side
 

@@ -4,21 +4,21 @@ from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import dataclass, field
 
-from graem_dask._model.carry_over import lighten_new
-from graem_dask._model.factors import Factors
-from graem_dask._model.measures import held_out_error
-from graem_dask._model.outcome import Found, HeldOutErrors, Outcome, no_errors
-from graem_dask._model.prior import Strength, make_priors
-from graem_dask._model.problem import Graphs, Problem
+from graem_dask._model.data.factors import Factors
+from graem_dask._model.data.problem import Graphs, Problem
+from graem_dask._model.descent.measures import held_out_error
+from graem_dask._model.descent.search import Search
+from graem_dask._model.descent.training import Fitted, Stop, Trainer, after, converged, settled_from
+from graem_dask._model.output.outcome import Found, HeldOutErrors, Outcome, no_errors
+from graem_dask._model.output.unknown import with_strangers
 from graem_dask._model.pruning import mixture
 from graem_dask._model.pruning.cosines import Histograms
 from graem_dask._model.pruning.kept import Pruning, Rule
 from graem_dask._model.pruning.m_step import MStep
 from graem_dask._model.pruning.verdict import Verdict, judge_graphs
-from graem_dask._model.search import Search
-from graem_dask._model.strangers import with_strangers
-from graem_dask._model.training import Fitted, Stop, Trainer, after, converged, settled_from
-from graem_dask._model.warm import Warm
+from graem_dask._model.system.prior import Strength, make_priors
+from graem_dask._model.warm.carry_over import lighten_new
+from graem_dask._model.warm.start import Warm
 from graem_dask._settings import ModelSettings, Side
 
 _FINAL_SWEEPS, _WARM_FINAL_SWEEPS = 3, 2

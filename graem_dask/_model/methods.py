@@ -2,10 +2,10 @@
 
 from graem_dask._model.algorithm import Algorithm
 from graem_dask._model.bayes.sampler import Sampler
-from graem_dask._model.outcome import Outcome
-from graem_dask._model.problem import Problem
-from graem_dask._model.training import Trainer
-from graem_dask._model.warm import Warm
+from graem_dask._model.data.problem import Problem
+from graem_dask._model.descent.training import Trainer
+from graem_dask._model.output.outcome import Outcome
+from graem_dask._model.warm.start import Warm
 from graem_dask._settings import ModelSettings, flag_name
 
 

@@ -9,7 +9,7 @@ from graem_dask._ingest.inputs import Inputs
 from graem_dask._jobs.data import TrainingData, check_apart, check_shared, open_training_data
 from graem_dask._jobs.fitting import Fitting
 from graem_dask._jobs.summary import Summary, Trained, timing
-from graem_dask._model.carry_over import count_changes
+from graem_dask._model.warm.carry_over import count_changes
 from graem_dask._refit.gate import judge, readable
 from graem_dask._refit.job_file import Job
 from graem_dask._settings import ModelSettings

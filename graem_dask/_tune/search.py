@@ -17,8 +17,8 @@ from graem_dask._events import Reporter
 from graem_dask._ingest.inputs import Inputs
 from graem_dask._ingest.pipeline import Ingest
 from graem_dask._jobs.data import TrainingData, check_apart, check_shared
-from graem_dask._model.memory import fits_each_thread
-from graem_dask._model.validation import BUCKETS
+from graem_dask._model.data.memory import fits_each_thread
+from graem_dask._model.data.validation import BUCKETS
 from graem_dask._settings import LayoutSettings, ModelSettings
 from graem_dask._store.dataset import Dataset
 from graem_dask._store.location import Location

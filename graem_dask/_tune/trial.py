@@ -15,12 +15,12 @@ from graem_dask._cluster.checkpoints import Checkpoints
 from graem_dask._cluster.runner import InlineRunner, Runner
 from graem_dask._errors import DivergedError
 from graem_dask._events import Reporter
-from graem_dask._model.layout import plan_blocks
-from graem_dask._model.memory import check_memory
+from graem_dask._model.data.layout import plan_blocks
+from graem_dask._model.data.memory import check_memory
+from graem_dask._model.data.problem import load_problem
+from graem_dask._model.data.validation import Validation
+from graem_dask._model.descent.training import Trainer
 from graem_dask._model.methods import train
-from graem_dask._model.problem import load_problem
-from graem_dask._model.training import Trainer
-from graem_dask._model.validation import Validation
 from graem_dask._settings import ModelSettings
 from graem_dask._store.dataset import Dataset
 from graem_dask._store.location import Location

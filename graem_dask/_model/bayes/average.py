@@ -13,11 +13,11 @@ import numpy as np
 from graem_dask._cluster.blocks import Each, Piece, map_blocks
 from graem_dask._cluster.runner import Ref
 from graem_dask._kernels.jit import Matrix
-from graem_dask._model.balance import Square
 from graem_dask._model.bayes.chain import LEVEL_SHAPES, Chain
 from graem_dask._model.bayes.rated_term import Pieces
-from graem_dask._model.factors import Factors
-from graem_dask._model.problem import Problem
+from graem_dask._model.data.factors import Factors
+from graem_dask._model.data.problem import Problem
+from graem_dask._model.descent.balance import Square
 from graem_dask._settings import SIDES, Side, other_side
 from graem_dask._store.arrays import Array
 

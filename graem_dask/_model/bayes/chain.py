@@ -14,10 +14,10 @@ from graem_dask._kernels.sparse import Rows, column_products, laplacian_product
 from graem_dask._model.bayes.graph import PriorGraph
 from graem_dask._model.bayes.hyper import Hyper, Sums
 from graem_dask._model.bayes.rated_term import Pieces, RatedTerm
-from graem_dask._model.factors import Factors
-from graem_dask._model.half_step import Draw, Noise, half_step
-from graem_dask._model.prior import Prior, Strength, linked
-from graem_dask._model.problem import Problem
+from graem_dask._model.data.factors import Factors
+from graem_dask._model.data.problem import Problem
+from graem_dask._model.system.half_step import Draw, Noise, half_step
+from graem_dask._model.system.prior import Prior, Strength, linked
 from graem_dask._settings import SIDES, Side, other_side
 
 # A sample, unlike an optimum, is not near the last one, so it takes more iterations.

@@ -13,7 +13,7 @@ from graem_dask._kernels.jit import Keys, Matrix
 from graem_dask._kernels.keys import stream, uniform
 from graem_dask._kernels.simd import LANES
 from graem_dask._kernels.sparse import Rows, column_products, degrees, laplacian_product
-from graem_dask._model.problem import Graph, Problem
+from graem_dask._model.data.problem import Graph, Problem
 from graem_dask._settings import Side
 
 RATIOS = np.append(0, np.logspace(-2, 4, 61))  # the graph weights to choose from, over the ridge

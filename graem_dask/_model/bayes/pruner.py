@@ -11,12 +11,12 @@ import numpy as np
 
 from graem_dask._model.bayes.chain import Chain
 from graem_dask._model.bayes.graph import prior_graph
-from graem_dask._model.factors import Factors
-from graem_dask._model.prior import Prior
+from graem_dask._model.data.factors import Factors
+from graem_dask._model.descent.training import Trainer
 from graem_dask._model.pruning import mixture
 from graem_dask._model.pruning.kept import Pruning
 from graem_dask._model.pruning.m_step import MStep
-from graem_dask._model.training import Trainer
+from graem_dask._model.system.prior import Prior
 from graem_dask._settings import ModelSettings, Side
 
 _TRIAL_STRETCHES = 2

@@ -21,8 +21,8 @@ from graem_dask._kernels.jit import Keys, Matrix, Vector
 from graem_dask._kernels.keys import normal, substream
 from graem_dask._kernels.sparse import column_products, sum_rows
 from graem_dask._model.bayes.hyper import Columns
-from graem_dask._model.prior import Prior, linked, times_prior
-from graem_dask._model.problem import Problem, RatingsBlock
+from graem_dask._model.data.problem import Problem, RatingsBlock
+from graem_dask._model.system.prior import Prior, linked, times_prior
 from graem_dask._settings import Side, other_side
 
 Pieces = list[Ref[Piece]]

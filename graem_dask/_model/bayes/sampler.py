@@ -12,16 +12,16 @@ from graem_dask._model.bayes.chain import Chain
 from graem_dask._model.bayes.graph import prior_graph
 from graem_dask._model.bayes.hyper import Hyper, Sums
 from graem_dask._model.bayes.pruner import Pruner
-from graem_dask._model.factors import Factors
-from graem_dask._model.layout import ROW_COST
-from graem_dask._model.measures import held_out_error
-from graem_dask._model.outcome import Found, Outcome, no_errors
-from graem_dask._model.prior import Strength
-from graem_dask._model.problem import Graphs, Problem
+from graem_dask._model.data.factors import Factors
+from graem_dask._model.data.layout import ROW_COST
+from graem_dask._model.data.problem import Graphs, Problem
+from graem_dask._model.descent.measures import held_out_error
+from graem_dask._model.descent.search import BIG_DATA, has_formed
+from graem_dask._model.descent.training import Trainer
+from graem_dask._model.output.outcome import Found, Outcome, no_errors
 from graem_dask._model.pruning.verdict import judge_graphs
-from graem_dask._model.search import BIG_DATA, has_formed
-from graem_dask._model.training import Trainer
-from graem_dask._model.warm import Warm
+from graem_dask._model.system.prior import Strength
+from graem_dask._model.warm.start import Warm
 from graem_dask._settings import SIDES, ModelSettings, other_side
 
 _LEAST_SWEEPS, _MOST_SWEEPS = 100, 400

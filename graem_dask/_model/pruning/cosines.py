@@ -11,8 +11,8 @@ from graem_dask._kernels.edges import edge_products
 from graem_dask._kernels.jit import Matrix, Offsets, Vector
 from graem_dask._kernels.keys import pair_key
 from graem_dask._kernels.sparse import Rows
-from graem_dask._model.factors import Factors
-from graem_dask._model.problem import RatingsBlock
+from graem_dask._model.data.factors import Factors
+from graem_dask._model.data.problem import RatingsBlock
 from graem_dask._model.pruning.centring import mean_of_rated
 from graem_dask._settings import Side
 

@@ -21,7 +21,7 @@ from graem_dask._kernels.jit import Matrix, Offsets, Vector
 from graem_dask._kernels.keys import stream
 from graem_dask._kernels.simd import LANES
 from graem_dask._kernels.sparse import Rows, degrees, inner, multiply
-from graem_dask._model.problem import Graph
+from graem_dask._model.data.problem import Graph
 from graem_dask._model.pruning import cholesky
 
 Sampler = Literal["cholesky", "cg"]

@@ -9,7 +9,7 @@ from graem_dask._cluster.blocks import Each, Piece, map_blocks
 from graem_dask._cluster.checkpoints import Checkpoints
 from graem_dask._cluster.runner import Ref
 from graem_dask._kernels.sparse import Rows
-from graem_dask._model.problem import Graph, Problem
+from graem_dask._model.data.problem import Graph, Problem
 from graem_dask._settings import Side
 
 KEEP_ALL = -np.inf

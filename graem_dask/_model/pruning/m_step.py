@@ -13,12 +13,12 @@ from graem_dask._events import Reporter
 from graem_dask._kernels.edges import edge_products
 from graem_dask._kernels.jit import Matrix, Vector
 from graem_dask._kernels.sparse import Rows, sum_squares
-from graem_dask._model.factors import Factors
-from graem_dask._model.prior import Prior
-from graem_dask._model.problem import RatingsBlock
+from graem_dask._model.data.factors import Factors
+from graem_dask._model.data.problem import RatingsBlock
 from graem_dask._model.pruning.centring import mean_of_rated
 from graem_dask._model.pruning.covariance import Posterior, choose_sampler
 from graem_dask._model.pruning.kept import KEEP_ALL, Pruning, Rule, is_kept, prune
+from graem_dask._model.system.prior import Prior
 from graem_dask._settings import ModelSettings, Side, other_side
 
 

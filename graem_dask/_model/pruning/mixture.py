@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from scipy.special import expit
 
 from graem_dask._cluster.checkpoints import Checkpoints
-from graem_dask._model.factors import Factors
+from graem_dask._model.data.factors import Factors
 from graem_dask._model.pruning.cosines import BIN_EDGES, Histograms, score_by_cosine
 from graem_dask._model.pruning.kept import KEEP_ALL, Pruning, Rule, prune
 from graem_dask._settings import Side

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from graem_dask._model.factors import Factors
+from graem_dask._model.data.factors import Factors
 from graem_dask._model.pruning.cosines import Histograms, score_by_cosine
 from graem_dask._settings import Side
 

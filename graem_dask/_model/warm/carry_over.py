@@ -9,8 +9,8 @@ from graem_dask._cluster.blocks import Each, PerWorker, Piece, map_blocks
 from graem_dask._cluster.runner import Ref
 from graem_dask._kernels.jit import Indices, Offsets
 from graem_dask._kernels.sparse import Rows
-from graem_dask._model.factors import Factors
-from graem_dask._model.problem import Graph, Problem
+from graem_dask._model.data.factors import Factors
+from graem_dask._model.data.problem import Graph, Problem
 from graem_dask._model.pruning.kept import KEEP_ALL, Pruning, is_kept
 from graem_dask._settings import SIDES, Side
 from graem_dask._store.arrays import StoredArray

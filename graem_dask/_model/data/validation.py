@@ -9,9 +9,9 @@ from graem_dask._cluster.blocks import Each, map_blocks
 from graem_dask._cluster.runner import Ref
 from graem_dask._kernels.jit import Keys
 from graem_dask._kernels.keys import pair_key
-from graem_dask._model.factors import Factors
-from graem_dask._model.measures import held_out_error
-from graem_dask._model.problem import Problem, RatingsBlock
+from graem_dask._model.data.factors import Factors
+from graem_dask._model.data.problem import Problem, RatingsBlock
+from graem_dask._model.descent.measures import held_out_error
 from graem_dask._settings import SIDES, Side, other_side
 
 BUCKETS = 10  # a hash of its two ids puts each rating in one

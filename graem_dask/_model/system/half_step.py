@@ -18,9 +18,9 @@ from graem_dask._kernels.jit import Keys, Matrix, Vector
 from graem_dask._kernels.keys import gamma, normal, substream
 from graem_dask._kernels.rows import Perturbation, Solved, solve_rows
 from graem_dask._kernels.sparse import Rows, degrees, multiply
-from graem_dask._model.factors import Factors
-from graem_dask._model.prior import Prior
-from graem_dask._model.problem import RatingsBlock
+from graem_dask._model.data.factors import Factors
+from graem_dask._model.data.problem import RatingsBlock
+from graem_dask._model.system.prior import Prior
 from graem_dask._settings import Side, other_side
 
 # Each half-step starts from the last one's answer, so a few iterations keep up with it.

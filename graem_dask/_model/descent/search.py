@@ -9,11 +9,11 @@ from collections.abc import Sequence
 from dataclasses import astuple, dataclass, field, replace
 from functools import partial
 
-from graem_dask._model.factors import Factors
-from graem_dask._model.measures import Measures
-from graem_dask._model.prior import Strength
-from graem_dask._model.problem import Graphs, Problem
-from graem_dask._model.training import Fitted, Trainer, converged
+from graem_dask._model.data.factors import Factors
+from graem_dask._model.data.problem import Graphs, Problem
+from graem_dask._model.descent.measures import Measures
+from graem_dask._model.descent.training import Fitted, Trainer, converged
+from graem_dask._model.system.prior import Strength
 from graem_dask._settings import ModelSettings
 
 Move = tuple[float, float]  # doublings of the ridge and of the graph weight

@@ -9,10 +9,10 @@ from graem_dask._cluster.blocks import Each, Piece, map_blocks
 from graem_dask._cluster.runner import Ref
 from graem_dask._kernels.jit import Matrix, Vector
 from graem_dask._kernels.sparse import Rows, squared_error
-from graem_dask._model.balance import Balance, Square, best_balance
-from graem_dask._model.factors import Factors
-from graem_dask._model.prior import Priors, linked, times_prior
-from graem_dask._model.problem import Problem, RatingsBlock
+from graem_dask._model.data.factors import Factors
+from graem_dask._model.data.problem import Problem, RatingsBlock
+from graem_dask._model.descent.balance import Balance, Square, best_balance
+from graem_dask._model.system.prior import Priors, linked, times_prior
 from graem_dask._settings import Side
 from graem_dask._store.model import Scaling
 

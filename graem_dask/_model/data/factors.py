@@ -10,8 +10,8 @@ from graem_dask._cluster.checkpoints import Checkpoints
 from graem_dask._cluster.runner import Ref
 from graem_dask._kernels.jit import Keys, Matrix
 from graem_dask._kernels.keys import stream, uniform
-from graem_dask._model.balance import Square
-from graem_dask._model.problem import Problem
+from graem_dask._model.data.problem import Problem
+from graem_dask._model.descent.balance import Square
 from graem_dask._settings import SIDES, Side
 
 _START, _NUDGE = 0.1, 0.03  # standard deviations of the noise in `shaken`

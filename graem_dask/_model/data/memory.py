@@ -9,7 +9,7 @@ from graem_dask._cluster.runner import Runner
 from graem_dask._cluster.workers import PROCESS_BYTES, SLOW_SHARE, check_fits
 from graem_dask._events import Reporter
 from graem_dask._kernels.simd import LANES, padded
-from graem_dask._model.layout import Cut
+from graem_dask._model.data.layout import Cut
 from graem_dask._settings import SIDES, ModelSettings, Side
 from graem_dask._store.dataset import Dataset
 

@@ -17,8 +17,8 @@ from graem_dask._cluster.writing import (
 )
 from graem_dask._errors import DivergedError
 from graem_dask._kernels.sparse import Rows
-from graem_dask._model.outcome import Outcome
-from graem_dask._model.problem import Problem, RatingsBlock
+from graem_dask._model.data.problem import Problem, RatingsBlock
+from graem_dask._model.output.outcome import Outcome
 from graem_dask._model.pruning.kept import KEEP_ALL, Pruning, Rule, is_kept
 from graem_dask._model.pruning.mixture import contested_probability
 from graem_dask._settings import SIDES, Side

@@ -7,7 +7,7 @@ import numpy as np
 from graem_dask._cluster.blocks import Each, PerWorker
 from graem_dask._kernels.jit import Matrix, Vector
 from graem_dask._kernels.sparse import Rows, laplacian_product
-from graem_dask._model.problem import Graph, Graphs, Problem
+from graem_dask._model.data.problem import Graph, Graphs, Problem
 from graem_dask._settings import SIDES, Side
 
 # Biases are well determined by few ratings, so they are held less tightly than factors.

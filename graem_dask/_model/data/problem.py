@@ -18,7 +18,7 @@ from graem_dask._kernels.jit import Indices, Keys, Offsets, Vector
 from graem_dask._kernels.ordering import move_held_out_last
 from graem_dask._kernels.simd import padded
 from graem_dask._kernels.sparse import Rows
-from graem_dask._model.layout import Cut
+from graem_dask._model.data.layout import Cut
 from graem_dask._settings import SIDES, ModelSettings, Side, other_side
 from graem_dask._store.arrays import StoredArray
 from graem_dask._store.dataset import Dataset, StoredCsr

@@ -9,11 +9,11 @@ from typing import Any
 from graem_dask._cluster.checkpoints import Checkpoints
 from graem_dask._errors import DivergedError
 from graem_dask._events import Reporter
-from graem_dask._model.factors import Factors
-from graem_dask._model.half_step import half_step
-from graem_dask._model.measures import Measures, add_up, describe_shares
-from graem_dask._model.prior import Strength, make_priors
-from graem_dask._model.problem import Graphs
+from graem_dask._model.data.factors import Factors
+from graem_dask._model.data.problem import Graphs
+from graem_dask._model.descent.measures import Measures, add_up, describe_shares
+from graem_dask._model.system.half_step import half_step
+from graem_dask._model.system.prior import Strength, make_priors
 from graem_dask._settings import SIDES
 
 Stop = Callable[[list[Measures]], bool]  # decides from a phase's sweeps so far

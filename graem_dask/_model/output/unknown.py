@@ -6,8 +6,8 @@ from graem_dask._cluster.blocks import Each, Piece, map_blocks
 from graem_dask._cluster.runner import Ref
 from graem_dask._kernels.jit import Vector
 from graem_dask._kernels.sparse import Rows
-from graem_dask._model.factors import Factors
-from graem_dask._model.problem import Graphs, RatingsBlock
+from graem_dask._model.data.factors import Factors
+from graem_dask._model.data.problem import Graphs, RatingsBlock
 from graem_dask._model.pruning.centring import mean_of_rated
 from graem_dask._settings import SIDES, Side
 

@@ -4,13 +4,13 @@ from dataclasses import dataclass
 
 from graem_dask._cluster.blocks import Each, map_blocks
 from graem_dask._cluster.checkpoints import Checkpoints
-from graem_dask._model.carry_over import NEW, carried_factors, carried_verdicts
-from graem_dask._model.factors import Factors
-from graem_dask._model.outcome import Found
-from graem_dask._model.prior import Strength
-from graem_dask._model.problem import Problem
+from graem_dask._model.data.factors import Factors
+from graem_dask._model.data.problem import Problem
+from graem_dask._model.output.outcome import Found
 from graem_dask._model.pruning.kept import Pruning, Rule, prune
 from graem_dask._model.pruning.verdict import Verdict
+from graem_dask._model.system.prior import Strength
+from graem_dask._model.warm.carry_over import NEW, carried_factors, carried_verdicts
 from graem_dask._settings import SIDES, ModelSettings, Side
 from graem_dask._store.model import StoredModel
 

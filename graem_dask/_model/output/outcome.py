@@ -4,10 +4,10 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 from graem_dask._cluster.runner import Ref
-from graem_dask._model.factors import Factors
-from graem_dask._model.prior import Strength
+from graem_dask._model.data.factors import Factors
 from graem_dask._model.pruning.kept import Pruning
 from graem_dask._model.pruning.verdict import Verdict
+from graem_dask._model.system.prior import Strength
 from graem_dask._settings import Side
 from graem_dask._store.arrays import Array
 

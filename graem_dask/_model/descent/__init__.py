@@ -1,0 +1,1 @@
+"""Sweeps toward the optimum: the loop, its measures, and the search for settings."""

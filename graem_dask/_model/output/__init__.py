@@ -1,0 +1,1 @@
+"""What a fit hands over, and how it is written."""
