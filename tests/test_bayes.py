@@ -79,7 +79,7 @@ def test_the_rated_term_is_drawn_from_its_exact_conditional(tmp_path):
     pattern = np.zeros((USERS, ITEMS))
     pattern[user, item] = np.bincount(user)[user] ** -0.5
     users, term, term_ridge = tiny.normal(USERS), tiny.normal(ITEMS), np.float32([2, 1, 4])
-    rated, runner = RatedTerm(tiny.problem, "user", everything=False), tiny.problem.runner
+    rated, runner = RatedTerm(tiny.problem, "user", with_held_out=False), tiny.problem.runner
     rest = tiny.with_tables((users - pattern @ term).astype(np.float32))
     given = tiny.pieces("item", term), rated.column_weights(), rest, tiny.prior, MEAN, term_ridge
     draws = [

@@ -7,11 +7,11 @@ import scipy.sparse.linalg
 from graem_dask._model.data.factors import Factors
 from graem_dask._model.descent.training import after
 from graem_dask._model.system.half_step import half_step
-from graem_dask._model.system.prior import Strength, make_priors
+from graem_dask._model.system.prior import Hyperparameters, make_priors
 from graem_dask._settings import SIDES, other_side
 from tests.support import laplacian, load, planted, training_triples, triples, whole
 
-STRENGTH = Strength(ridge=0.8, graph_weight=1.5)
+HYPER = Hyperparameters(ridge=0.8, graph_weight=1.5)
 SMALL = planted(users=43, items=29, ratings=400)
 
 
@@ -42,7 +42,7 @@ def kronecker_system(factors, side, prior):
 def started(tmp_path, blocks, **settings):
     problem, trainer = load(SMALL, tmp_path, blocks, rank=3, **settings)
     start = Factors.initial(problem)
-    return problem, trainer.descend(start, Strength(0.5), {}, "init", after(3)).factors
+    return problem, trainer.descend(start, Hyperparameters(0.5), {}, "init", after(3)).factors
 
 
 @pytest.mark.parametrize("side", SIDES)
@@ -50,7 +50,7 @@ def started(tmp_path, blocks, **settings):
 @pytest.mark.parametrize("graph", [True, False])
 def test_it_reaches_the_dense_solution(tmp_path, side, blocks, plain, graph):
     problem, factors = started(tmp_path, blocks, plain=plain)
-    prior = make_priors(problem, STRENGTH, problem.graphs() if graph else {})[side]
+    prior = make_priors(problem, HYPER, problem.graphs() if graph else {})[side]
     expected = np.linalg.solve(*kronecker_system(factors, side, prior))
     for _ in range(8 if graph else 1):
         factors = half_step(factors, side, prior, steps=5)
@@ -61,7 +61,7 @@ def test_it_reaches_the_dense_solution(tmp_path, side, blocks, plain, graph):
 @pytest.mark.parametrize("blocks", [1, 4])
 def test_its_steps_are_those_of_textbook_preconditioned_cg(tmp_path, steps, blocks):
     problem, factors = started(tmp_path, blocks)
-    prior = make_priors(problem, STRENGTH, problem.graphs())["user"]
+    prior = make_priors(problem, HYPER, problem.graphs())["user"]
     matrix, right = kronecker_system(factors, "user", prior)
     own_blocks = np.kron(np.eye(43), np.ones((problem.columns, problem.columns)))
     start, preconditioner = whole(factors, "user").ravel(), np.linalg.inv(matrix * own_blocks)
@@ -83,13 +83,13 @@ def dense_objective(factors, priors):
 
 
 @pytest.mark.parametrize("blocks", [1, 3])
-@pytest.mark.parametrize("strength", [STRENGTH, Strength(2), Strength(0.01, 100)])
-def test_the_objective_never_rises_and_is_recorded_truly(tmp_path, blocks, strength):
+@pytest.mark.parametrize("hyper", [HYPER, Hyperparameters(2), Hyperparameters(0.01, 100)])
+def test_the_objective_never_rises_and_is_recorded_truly(tmp_path, blocks, hyper):
     problem, trainer = load(SMALL, tmp_path, blocks, rank=3)
     factors, graphs, objectives = Factors.initial(problem), problem.graphs(), []
     for _ in range(15):
-        factors = trainer.descend(factors, strength, graphs, "e_step", after(1)).factors
-        objectives.append(dense_objective(factors, make_priors(problem, strength, graphs)))
+        factors = trainer.descend(factors, hyper, graphs, "e_step", after(1)).factors
+        objectives.append(dense_objective(factors, make_priors(problem, hyper, graphs)))
     assert (np.diff(objectives) <= 1e-6 * objectives[0]).all()
     assert objectives[-1] < objectives[0]
     assert [sweep["objective"] for sweep in trainer.history] == pytest.approx(objectives, rel=1e-4)
@@ -97,7 +97,7 @@ def test_the_objective_never_rises_and_is_recorded_truly(tmp_path, blocks, stren
 
 def test_the_held_out_error_is_that_of_ratings_left_out_on_both_sides(tmp_path):
     problem, trainer = load(SMALL, tmp_path, 3, rank=3)
-    fitted = trainer.descend(Factors.initial(problem), Strength(1), {}, "init", after(4))
+    fitted = trainer.descend(Factors.initial(problem), Hyperparameters(1), {}, "init", after(4))
     by_user, by_item = (training_triples(problem, side) for side in SIDES)
     trained = set(zip(by_user[0], by_user[1], strict=True))
     assert trained == set(zip(by_item[1], by_item[0], strict=True))

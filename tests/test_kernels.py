@@ -6,7 +6,7 @@ import scipy.stats
 
 from graem_dask._kernels import edges, keys, ordering, rows, sparse
 from graem_dask._kernels.simd import LANES, padded
-from graem_dask._kernels.sparse import Rows
+from graem_dask._kernels.sparse import SparseRows
 from tests.support import triples
 
 ROWS, OTHERS = 37, 300
@@ -34,7 +34,7 @@ def ratings(rng):
     indices = [rng.choice(OTHERS, length + 2, replace=False) for length in lengths]
     starts = np.cumsum(np.r_[0, lengths[:-1] + 2])
     flat = np.concatenate(indices).astype(np.int32)
-    return Rows(starts, starts + lengths, flat, normal(rng, len(flat)))
+    return SparseRows(starts, starts + lengths, flat, normal(rng, len(flat)))
 
 
 @pytest.fixture
@@ -46,7 +46,7 @@ def adjacency(rng):
 def as_rows(dense):
     own, other = np.nonzero(dense)
     indptr = np.searchsorted(own, np.arange(len(dense) + 1))
-    return Rows.of(indptr, other.astype(np.int32), dense[own, other])
+    return SparseRows.of(indptr, other.astype(np.int32), dense[own, other])
 
 
 def normal_equations(ratings, other, biased):

@@ -6,13 +6,13 @@ import scipy.sparse as sp
 
 from graem_dask._cluster.runner import InlineRunner
 from graem_dask._events import Reporter
-from graem_dask._kernels.sparse import Rows
+from graem_dask._kernels.sparse import SparseRows
 from graem_dask._model.data.factors import Factors
 from graem_dask._model.descent.training import after
 from graem_dask._model.pruning import cholesky, covariance
-from graem_dask._model.pruning.covariance import choose_sampler
+from graem_dask._model.pruning.covariance import choose_solver
 from graem_dask._model.pruning.m_step import MStep
-from graem_dask._model.system.prior import Strength, make_priors
+from graem_dask._model.system.prior import Hyperparameters, make_priors
 from graem_dask._settings import ModelSettings
 from tests.dense_scores import dense_terms
 from tests.support import Data, edges_of, fit, load, planted, ratings_of
@@ -25,8 +25,10 @@ class Scene:
     def __init__(self, folder, blocks, **settings):
         self.problem, self.trainer = load(SPARSE, folder, blocks, rank=4, **settings)
         start = Factors.initial(self.problem)
-        self.factors = self.trainer.descend(start, Strength(2), {}, "init", after(8)).factors
-        self.prior = make_priors(self.problem, Strength(0.3, 1), self.problem.graphs())["user"]
+        self.factors = self.trainer.descend(start, Hyperparameters(2), {}, "init", after(8)).factors
+        self.prior = make_priors(self.problem, Hyperparameters(0.3, 1), self.problem.graphs())[
+            "user"
+        ]
 
     def prune(self, previous=None, **settings):
         step = MStep(ModelSettings(**settings), self.trainer.checkpoints, Reporter(), 0)
@@ -48,18 +50,18 @@ class Scene:
         assert one < 0.25 * looseness * np.linalg.norm(spread)
 
 
-@pytest.mark.parametrize("sampler", ["cholesky", "cg"])
+@pytest.mark.parametrize("solver", ["cholesky", "cg"])
 @pytest.mark.parametrize(("blocks", "plain"), [(1, False), (3, False), (2, True)])
-def test_both_samplers_agree_with_a_dense_inverse(tmp_path, sampler, blocks, plain):
-    Scene(tmp_path, blocks, plain=plain).check(covariance=sampler)
+def test_both_samplers_agree_with_a_dense_inverse(tmp_path, solver, blocks, plain):
+    Scene(tmp_path, blocks, plain=plain).check(covariance=solver)
 
 
-@pytest.mark.parametrize("sampler", ["cholesky", "cg"])
-def test_a_later_round_scores_every_input_edge_under_the_kept_ones(tmp_path, sampler):
+@pytest.mark.parametrize("solver", ["cholesky", "cg"])
+def test_a_later_round_scores_every_input_edge_under_the_kept_ones(tmp_path, solver):
     scene = Scene(tmp_path, 2)
-    first = scene.prune(covariance=sampler, tau=0.02)
-    scene.check(first, covariance=sampler)
-    assert scene.prune(first, covariance=sampler).kept > first.kept
+    first = scene.prune(covariance=solver, tau=0.02)
+    scene.check(first, covariance=solver)
+    assert scene.prune(first, covariance=solver).kept > first.kept
 
 
 def test_a_big_graphs_fewer_samples_have_no_bias(tmp_path, monkeypatch):
@@ -82,7 +84,9 @@ def test_samples_do_not_depend_on_blocks_or_sampler(tmp_path):
 def symmetric_rows(source, target, nodes):
     half = sp.coo_array((np.ones(len(source), np.float32), (source, target)), (nodes, nodes))
     matrix = (half + half.T).tocsr()
-    return Rows.of(matrix.indptr.astype(np.int64), matrix.indices.astype(np.int32), matrix.data)
+    return SparseRows.of(
+        matrix.indptr.astype(np.int64), matrix.indices.astype(np.int32), matrix.data
+    )
 
 
 def test_auto_takes_cg_only_where_the_factor_would_fill_in():
@@ -91,8 +95,8 @@ def test_auto_takes_cg_only_where_the_factor_would_fill_in():
     chain = symmetric_rows(order[:-1], order[1:], nodes)
     tangle = symmetric_rows(*rng.integers(nodes, size=(2, 4 * nodes)), nodes)
     for graph, expected in ((chain, "cholesky"), (tangle, "cg")):
-        blocks = [runner.task(Rows, *graph)]
-        assert choose_sampler(runner, blocks, nodes + len(graph.indices) // 2) == expected
+        blocks = [runner.task(SparseRows, *graph)]
+        assert choose_solver(runner, blocks, nodes + len(graph.indices) // 2) == expected
 
 
 def test_the_envelope_of_a_clique_is_the_whole_triangle():

@@ -21,7 +21,7 @@ from graem_dask._settings import LayoutSettings, ModelSettings
 from graem_dask._store.location import Location, StorageError
 from graem_dask._store.model import StoredModel
 from graem_dask._store.retention import clear_dead_runs, keep_last
-from graem_dask._store.run_records import Record, Records
+from graem_dask._store.run_records import RunRecord, RunRecords
 from graem_dask._store.swap import read_if_there, swap
 from graem_dask._store.versions import ModelStore
 from tests.faults import DROP, DROP_THE_REPLY, failing_disk, faulty_s3
@@ -201,7 +201,7 @@ def test_a_live_run_of_the_same_work_is_left_alone(local, dataset):
 
 
 def test_a_run_that_was_taken_for_dead_publishes_nothing(local, dataset):
-    old, records = fitting(local).fit(dataset)["version"], Records(local)
+    old, records = fitting(local).fit(dataset)["version"], RunRecords(local)
 
     def take_over(path):
         if path.endswith("item/bias/c/0"):
@@ -254,7 +254,7 @@ def test_a_lost_pointer_is_named_and_mended(graem, local, dataset, harm):
 
 
 def test_only_dead_runs_files_are_cleared(local, dataset):
-    current, records = fitting(local).fit(dataset)["version"], Records(local)
+    current, records = fitting(local).fit(dataset)["version"], RunRecords(local)
     states = {
         "dead": {"heartbeat": 0.0},
         "stopped": {"stopped": True},
@@ -266,7 +266,7 @@ def test_only_dead_runs_files_are_cleared(local, dataset):
         (records.folder / name / "checkpoint").write(b"x")
         (local.location(name) / "part").write(b"x")
         if state is not None:
-            record = Record(name, "work", records.folder.url, [name], machine="another", **state)
+            record = RunRecord(name, "work", records.folder.url, [name], machine="another", **state)
             records.replace(None, record)
     (records.folder / "notes.txt").write(b"not ours")
     clear_dead_runs(local, Reporter())

@@ -14,7 +14,7 @@ from graem_dask._events import PhaseStarted, Progressed, Reporter
 from graem_dask._settings import ClusterSettings
 from graem_dask._store import runs
 from graem_dask._store.location import Location
-from graem_dask._store.run_records import Records
+from graem_dask._store.run_records import RunRecords
 from graem_dask._store.versions import ModelStore
 from tests.servers import dask_cluster, dask_worker, new_bucket, process, wait_until
 from tests.support import fit, fit_files
@@ -92,7 +92,7 @@ def test_a_silent_run_on_another_machine_is_taken_over(files, undisturbed, tmp_p
     monkeypatch.setattr(runs, "_SILENCE_OF_THE_DEAD", 1)
     with pytest.raises(KeyboardInterrupt):
         fit_files(files, tmp_path, reporter=stop_at(20), **LONG)
-    (record,) = (records := Records(ModelStore(Location.of(tmp_path)))).all()
+    (record,) = (records := RunRecords(ModelStore(Location.of(tmp_path)))).all()
     records.replace(record, record.renewed(machine="another"))
     result = fit_files(files, tmp_path, **LONG)
     assert (result.summary["resumed_sweeps"], result.rmse()) == (11, undisturbed)

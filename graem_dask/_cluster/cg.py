@@ -20,7 +20,7 @@ from graem_dask._cluster.blocks import Each, Piece, map_blocks, to_be_summed
 from graem_dask._cluster.exchange import Exchange, stack
 from graem_dask._cluster.runner import Ref
 from graem_dask._kernels.jit import Matrix, Vector
-from graem_dask._kernels.sparse import Rows, combination, inner, multiply
+from graem_dask._kernels.sparse import SparseRows, combination, inner, multiply
 
 # The moments carry float32 rounding, so directions that gain less than this are damped.
 _DAMPING = 2e-6
@@ -61,7 +61,11 @@ class System(NamedTuple):
 
 
 def solve(
-    exchange: Exchange, systems: list[Ref[System]], graph: list[Ref[Rows]], width: int, steps: int
+    exchange: Exchange,
+    systems: list[Ref[System]],
+    graph: list[Ref[SparseRows]],
+    width: int,
+    steps: int,
 ) -> list[Ref[Piece]]:
     """Describe `steps` iterations of CG.
 
@@ -83,7 +87,7 @@ def solve(
     return map_blocks(runner, blocks, _combine, system, own_basis, to_be_summed(runner, moments))
 
 
-def _solve_alone(system: System, graph: Rows, width: int, steps: int) -> Piece:
+def _solve_alone(system: System, graph: SparseRows, width: int, steps: int) -> Piece:
     """The same iterations inside one task, for a side that has a single block."""
     basis, bounds = [system.residual], [0, len(system.start.rows)]
     for _ in range(steps - 1):
@@ -97,13 +101,15 @@ def _residual(system: System) -> Piece:
     return system.residual
 
 
-def _next_direction(system: System, graph: Rows, last: Piece, table: Matrix) -> Piece:
+def _next_direction(system: System, graph: SparseRows, last: Piece, table: Matrix) -> Piece:
     pull = multiply(graph, table, system.scales)
     direction = system.preconditioner.apply_inverse(pull)
     return Piece(direction, (*last.sums, inner(last.rows, pull), inner(direction, pull)))
 
 
-def _all_moments(system: System, graph: Rows, last: Piece, table: Matrix) -> tuple[float, ...]:
+def _all_moments(
+    system: System, graph: SparseRows, last: Piece, table: Matrix
+) -> tuple[float, ...]:
     return (*last.sums, inner(last.rows, multiply(graph, table, system.scales)))
 
 

@@ -9,7 +9,7 @@ import weakref
 from collections.abc import Callable
 
 from graem_dask._cluster.blocks import Each, Piece, map_blocks
-from graem_dask._cluster.runner import Lease, Ref, Runner
+from graem_dask._cluster.runner import CheckpointLease, Ref, Runner
 from graem_dask._store.location import Location
 from graem_dask._store.scratch import load_arrays, save_arrays
 
@@ -21,7 +21,7 @@ class Checkpoints:
         """`guard` is called before each write, and raises if scratch is no longer this run's."""
         self._runner, self._scratch, self._guard = runner, scratch, guard
         self._numbers = itertools.count()
-        self._written: dict[Location, weakref.ref[Lease]] = {}
+        self._written: dict[Location, weakref.ref[CheckpointLease]] = {}
 
     @property
     def is_replaying(self) -> bool:
@@ -31,7 +31,7 @@ class Checkpoints:
         """Write the matrices, and return tasks that read them back."""
         runner, folder = self._runner, self._scratch / f"checkpoint-{next(self._numbers)}"
         writes: list[Ref[None]] = []
-        reads, lease = [], Lease()
+        reads, lease = [], CheckpointLease()
         for number, pieces in enumerate(matrices):
             files = Each([folder / f"{number}-{block}.npy" for block in range(len(pieces))])
             writes += map_blocks(runner, len(pieces), _save_piece, files, Each(pieces))

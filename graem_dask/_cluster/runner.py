@@ -27,7 +27,7 @@ Key = tuple[str, int]
 _DEEPEST_FUSION = 8
 
 
-class Lease:
+class CheckpointLease:
     """A checkpoint's files last as long as this does. Every Ref that descends from them holds it,
     since Dask reads them again if a worker dies."""
 
@@ -42,7 +42,9 @@ class Ref(Generic[T]):
         self.key: Key | None = None  # set once it has been started
         self.result: Any = None
         self.is_kept = False  # it was started during a replay, so it stays once it is computed
-        self.leases: frozenset[Lease] = frozenset().union(*(ref.leases for ref in self.inputs()))
+        self.leases: frozenset[CheckpointLease] = frozenset().union(
+            *(ref.leases for ref in self.inputs())
+        )
 
     def inputs(self) -> Iterator["Ref[Any]"]:
         for argument in self.args:

@@ -9,7 +9,8 @@ import pyarrow.compute as pc
 from graem_dask._cluster.blocks import balanced_bounds
 from graem_dask._cluster.runner import Ref, Runner
 from graem_dask._errors import InputError
-from graem_dask._ingest.staging import ROW, Staged
+from graem_dask._ingest.records import Axis
+from graem_dask._ingest.staging import Staged
 from graem_dask._kernels.jit import Offsets
 from graem_dask._settings import Side
 from graem_dask._store.arrays import Checksums, write_array
@@ -50,10 +51,10 @@ class Survey:
 
 
 def collect_nodes(
-    runner: Runner, ratings: list[Staged], axis: int, edges: list[Staged]
+    runner: Runner, ratings: list[Staged], axis: Axis, edges: list[Staged]
 ) -> Ref[Nodes]:
     """Describe the merging of the batches' dictionaries, as a tree."""
-    batches = [(batch, axis) for batch in ratings] + [(batch, ROW) for batch in edges]
+    batches = [(batch, axis) for batch in (*ratings, *edges)]
     level = [
         runner.task(_merge_staged, batches[at : at + _FAN_IN])
         for at in range(0, len(batches), _FAN_IN)
@@ -65,7 +66,7 @@ def collect_nodes(
     return level[0]
 
 
-def _merge_staged(batches: list[tuple[Staged, int]]) -> Nodes:
+def _merge_staged(batches: list[tuple[Staged, Axis]]) -> Nodes:
     parts = []
     for batch, axis in batches:
         dictionary = batch.dictionary(axis)

@@ -23,8 +23,9 @@ from graem_dask._ingest.nodes import (
     survey,
     write_nodes,
 )
-from graem_dask._ingest.repeats import Repeats, Rule
-from graem_dask._ingest.staging import COLUMN, ROW, Staged, StagedPart, StagedTable, stage_part
+from graem_dask._ingest.records import Axis
+from graem_dask._ingest.repeats import RepeatRule, Repeats
+from graem_dask._ingest.staging import Staged, StagedPart, StagedTable, stage_part
 from graem_dask._settings import SIDES, USUAL_NEIGHBOURS, Side, other_side
 from graem_dask._store import dataset
 from graem_dask._store.arrays import Checksums
@@ -38,7 +39,7 @@ T = TypeVar("T")
 _MOST_BLOCK_ENTRIES = 2**22
 _TASK_BYTES = 64 * _MOST_BLOCK_ENTRIES
 _MOST_WARNINGS = 5  # of one table's rows
-_AXES: dict[Side, int] = {"user": ROW, "item": COLUMN}
+_AXES: dict[Side, Axis] = {"user": "row", "item": "column"}
 
 
 @dataclass(frozen=True)
@@ -146,7 +147,11 @@ class Ingest:
         return nodes
 
     def _check_repeats(
-        self, ratings: StagedTable, found: list[Repeats], nodes: dict[Side, Ref[Nodes]], rule: Rule
+        self,
+        ratings: StagedTable,
+        found: list[Repeats],
+        nodes: dict[Side, Ref[Nodes]],
+        rule: RepeatRule,
     ) -> None:
         source, example = ratings.table.source, next((r.example for r in found if r.example), None)
         if rule == "error" and example:
@@ -169,8 +174,10 @@ class Ingest:
         spills = [block.spill for block in settled]
         by_user = [[spill.whole()] for spill in spills]
         by_item = shuffle.slices_by_block(spills, len(items) - 1)
-        writes = shuffle.write_csr(self.runner, self.root, "user/ratings", by_user, ROW, users)
-        writes += shuffle.write_csr(self.runner, self.root, "item/ratings", by_item, COLUMN, items)
+        writes = shuffle.write_csr(self.runner, self.root, "user/ratings", by_user, "row", users)
+        writes += shuffle.write_csr(
+            self.runner, self.root, "item/ratings", by_item, "column", items
+        )
         return merged(self._await("writing ratings", writes))
 
     def _write_graph(
@@ -186,7 +193,7 @@ class Ingest:
 
         settled = settle(tables)
         slices = [[block.spill.whole()] for block in settled]
-        writes = shuffle.write_csr(self.runner, self.root, f"{side}/graph", slices, ROW, bounds)
+        writes = shuffle.write_csr(self.runner, self.root, f"{side}/graph", slices, "row", bounds)
         checksums |= merged(self._await(f"writing the {side} graph", writes))
         for staged in tables:
             if not staged.table.reading.is_features:
@@ -208,7 +215,7 @@ class Ingest:
         nodes: list[Ref[Nodes]],  # of the rows, and of the columns
         row_bounds: list[int],
         column_bounds: list[int],
-        rule: Rule,
+        rule: RepeatRule,
     ) -> list[shuffle.Settled]:
         folder, task = self.scratch / name.replace(" ", "-"), self.runner.task
         routes = [

@@ -14,18 +14,18 @@ from graem_dask._cluster.blocks import Each, ranges
 from graem_dask._cluster.runner import Ref, Runner
 from graem_dask._cluster.writing import csr_outputs, global_offsets, write_blocks
 from graem_dask._ingest.nodes import Nodes
-from graem_dask._ingest.repeats import Repeats, Rule, without_repeats
-from graem_dask._ingest.staging import (
-    COLUMN,
-    FIELDS,
-    ROW,
-    Staged,
-    parse_records,
+from graem_dask._ingest.records import (
+    Axis,
+    Records,
+    RecordType,
+    common_type,
+    copy_into,
     save_records,
-    values_of,
+    sorted_by_bucket,
 )
-from graem_dask._kernels.jit import Offsets, Records
-from graem_dask._kernels.ordering import counting_sort
+from graem_dask._ingest.repeats import RepeatRule, Repeats, without_repeats
+from graem_dask._ingest.staging import Staged
+from graem_dask._kernels.jit import Offsets
 from graem_dask._store.arrays import Array, Checksums
 from graem_dask._store.dataset import RatingStatistics
 from graem_dask._store.location import Location
@@ -39,10 +39,14 @@ class Slice:
     file: Location
     start: int
     stop: int
-    fields: int
+    record_type: RecordType
 
     def __len__(self) -> int:
         return self.stop - self.start
+
+    def read(self) -> Records:
+        size = self.record_type.itemsize
+        return np.frombuffer(self.file.read(size * self.start, size * self.stop), self.record_type)
 
 
 @dataclass(frozen=True)
@@ -51,13 +55,15 @@ class Spill:
 
     file: Location
     offsets: Offsets
-    fields: int = FIELDS
+    record_type: RecordType
 
     def block(self, block: int) -> Slice:
-        return Slice(self.file, int(self.offsets[block]), int(self.offsets[block + 1]), self.fields)
+        return Slice(
+            self.file, int(self.offsets[block]), int(self.offsets[block + 1]), self.record_type
+        )
 
     def whole(self) -> Slice:
-        return Slice(self.file, 0, int(self.offsets[-1]), self.fields)
+        return Slice(self.file, 0, int(self.offsets[-1]), self.record_type)
 
 
 @dataclass(frozen=True)
@@ -73,27 +79,27 @@ def slices_by_block(spills: list[Spill], blocks: int) -> list[list[Slice]]:
 
 def route(batch: Staged, rows: Nodes, columns: Nodes, bounds: list[int], file: Location) -> Spill:
     """Give a batch's records their final row and column, and sort them by row block."""
-    row_of = find(batch.dictionary(ROW)["id"].combine_chunks(), rows.ids)
-    column_of = find(batch.dictionary(COLUMN)["id"].combine_chunks(), columns.ids)
+    row_of = find(batch.dictionary("row")["id"].combine_chunks(), rows.ids)
+    column_of = find(batch.dictionary("column")["id"].combine_chunks(), columns.ids)
     block_of = (np.searchsorted(bounds, row_of, side="right") - 1).astype(np.int32)
     records = batch.records()
-    records, offsets = counting_sort(records, block_of[records[:, ROW]], len(bounds) - 1)
-    records[:, ROW] = row_of[records[:, ROW]]
-    records[:, COLUMN] = column_of[records[:, COLUMN]]
+    records, offsets = sorted_by_bucket(records, block_of[records["row"]], len(bounds) - 1)
+    records["row"] = row_of[records["row"]]
+    records["column"] = column_of[records["column"]]
     save_records(file, records)
-    return Spill(file, offsets, batch.fields)
+    return Spill(file, offsets, batch.record_type)
 
 
 def settle(
-    slices: list[Slice], rows: range, column_bounds: list[int], rule: Rule, file: Location
+    slices: list[Slice], rows: range, column_bounds: list[int], rule: RepeatRule, file: Location
 ) -> Settled:
     """Sort a row block by column and then row, and keep one record of each pair."""
-    records, _ = _sorted_by(_read(slices), ROW, rows)
-    records, _ = _sorted_by(records, COLUMN, range(column_bounds[-1]))
+    records, _ = _sorted_by(_read(slices), "row", rows)
+    records, _ = _sorted_by(records, "column", range(column_bounds[-1]))
     records, repeats = without_repeats(records, rule)
     save_records(file, records)
-    offsets = np.searchsorted(records[:, COLUMN], np.array(column_bounds, np.int32))
-    return Settled(Spill(file, offsets), _statistics(values_of(records)), repeats)
+    offsets = np.searchsorted(records["column"], np.array(column_bounds, np.int32))
+    return Settled(Spill(file, offsets, records.dtype), _statistics(records["value"]), repeats)
 
 
 def write_csr(
@@ -101,7 +107,7 @@ def write_csr(
     root: Location,
     name: str,
     slices: list[list[Slice]],
-    axis: int,
+    axis: Axis,
     bounds: list[int],
 ) -> list[Ref[Checksums]]:
     """Describe the writing of settled records as CSR along `axis`, a block to a task."""
@@ -121,25 +127,23 @@ def pooled(parts: list[RatingStatistics]) -> RatingStatistics:
     return RatingStatistics(count, mean, variance**0.5, lowest, highest)
 
 
-def _as_csr(slices: list[Slice], axis: int, rows: range, first_entry: int) -> list[Array]:
+def _as_csr(slices: list[Slice], axis: Axis, rows: range, first_entry: int) -> list[Array]:
     records, indptr = _sorted_by(_read(slices), axis, rows)
-    indices = records[:, COLUMN if axis == ROW else ROW]
-    return [global_offsets(indptr, rows.start, first_entry), indices, values_of(records)]
+    indices = records["column" if axis == "row" else "row"]
+    return [global_offsets(indptr, rows.start, first_entry), indices, records["value"]]
 
 
 def _read(slices: list[Slice]) -> Records:
-    fields = max((piece.fields for piece in slices), default=FIELDS)
-    records, first = np.empty((sum(map(len, slices)), fields), np.int32), 0
+    records = np.empty(sum(map(len, slices)), common_type([piece.record_type for piece in slices]))
+    first = 0
     for piece in filter(len, slices):
-        data = piece.file.read(4 * piece.fields * piece.start, 4 * piece.fields * piece.stop)
-        records[first : first + len(piece), : piece.fields] = parse_records(data, piece.fields)
-        records[first : first + len(piece), piece.fields :] = -1  # NaN: a part with no times
+        copy_into(records[first : first + len(piece)], piece.read())
         first += len(piece)
     return records
 
 
-def _sorted_by(records: Records, axis: int, span: range) -> tuple[Records, Offsets]:
-    return counting_sort(records, records[:, axis] - np.int32(span.start), len(span))
+def _sorted_by(records: Records, axis: Axis, span: range) -> tuple[Records, Offsets]:
+    return sorted_by_bucket(records, records[axis] - np.int32(span.start), len(span))
 
 
 def _statistics(values: Array) -> RatingStatistics | None:

@@ -12,17 +12,13 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from graem_dask._kernels.jit import Records, Vector
+from graem_dask._ingest.records import Axis, Records, RecordType, make_records, save_records, take
 from graem_dask._store.location import Location
 from graem_dask._tables.batches import Batch, read_part
 from graem_dask._tables.ids import same_type
 from graem_dask._tables.kinds import EDGES, Reading
 from graem_dask._tables.parts import Part
 from graem_dask._tables.reader import Table
-from graem_dask._tables.times import Seconds
-
-ROW, COLUMN, VALUE = range(3)  # the fields of a record; VALUE holds a float32's bits
-FIELDS = 3  # until repeats are settled, two more may hold a float64 time
 
 
 @dataclass(frozen=True)
@@ -31,15 +27,15 @@ class Staged:
 
     folder: Location
     square: bool  # a graph's rows and columns share one dictionary
-    fields: int
+    record_type: RecordType
     entries: int
 
     def records(self) -> Records:
-        return parse_records((self.folder / "records").read(), self.fields)
+        return np.frombuffer((self.folder / "records").read(), self.record_type)
 
-    def dictionary(self, axis: int) -> pa.Table:
-        """The columns `id` and `count`, for the codes in the field ROW or COLUMN."""
-        data = (self.folder / f"ids-{ROW if self.square else axis}").read()
+    def dictionary(self, axis: Axis) -> pa.Table:
+        """The columns `id` and `count`, for the codes in that field of the records."""
+        data = (self.folder / f"{'row' if self.square else axis}-ids").read()
         return pa.ipc.open_stream(data).read_all()
 
 
@@ -85,59 +81,51 @@ def stage_batches(batches: Iterable[Batch], square: bool, folder: Location) -> S
         batch = batch.without(~batch.is_complete(), "incomplete")
         result.warnings += batch.warnings
         result.rows.update(batch.left_out, read=len(batch.first.codes) + batch.left_out.total())
-        records, dictionaries = _records(batch), [batch.first.ids, batch.second.ids]
+        records = _records(batch)
+        dictionaries: dict[Axis, pa.Array] = {"row": batch.first.ids, "column": batch.second.ids}
         if square:
-            records, dictionaries = _edges(records, batch, result.rows)
+            records, shared_ids = _edges(records, batch, result.rows)
+            dictionaries = {"row": shared_ids}
         if len(records):
-            staged = Staged(folder / str(number), square, records.shape[1], len(records))
+            staged = Staged(folder / str(number), square, records.dtype, len(records))
             save_records(staged.folder / "records", records)
-            for axis, ids in enumerate(dictionaries):
-                counts = np.bincount(records[:, axis], minlength=len(ids))
-                _save_table(staged.folder / f"ids-{axis}", pa.table({"id": ids, "count": counts}))
+            for axis, ids in dictionaries.items():
+                counts = np.bincount(records[axis], minlength=len(ids))
+                _save_table(staged.folder / f"{axis}-ids", pa.table({"id": ids, "count": counts}))
             result.batches.append(staged)
     return result
 
 
-def _edges(records: Records, batch: Batch, rows: Counter[str]) -> tuple[Records, list[pa.Array]]:
-    """Return each usable edge in both directions."""
+def _edges(records: Records, batch: Batch, rows: Counter[str]) -> tuple[Records, pa.Array]:
+    """Return each usable edge in both directions, and the one dictionary of both ends."""
     shared = pc.dictionary_encode(pa.concat_arrays(same_type([batch.first.ids, batch.second.ids])))
     codes = shared.indices.to_numpy()
-    records[:, ROW] = codes[records[:, ROW]]
-    records[:, COLUMN] = codes[records[:, COLUMN] + len(batch.first.ids)]
-    records = _without(records, records[:, ROW] == records[:, COLUMN], "self_loops", rows)
-    records = _without(records, values_of(records) < 0, "negative", rows)
-    records = _without(records, values_of(records) == 0, "weightless", rows)
-    both = np.concatenate([records, records[:, [COLUMN, ROW, VALUE]]])
-    return np.ascontiguousarray(both), [shared.dictionary]
+    records["row"] = codes[records["row"]]
+    records["column"] = codes[records["column"] + len(batch.first.ids)]
+    records = _without(records, records["row"] == records["column"], "self_loops", rows)
+    records = _without(records, records["value"] < 0, "negative", rows)
+    records = _without(records, records["value"] == 0, "weightless", rows)
+    ends = records["row"], records["column"]
+    both = make_records(
+        row=np.concatenate(ends),
+        column=np.concatenate(ends[::-1]),
+        value=np.tile(records["value"], 2),
+    )
+    return both, shared.dictionary
 
 
 def _records(batch: Batch) -> Records:
     values = np.ones(len(batch.first.codes), np.float32) if batch.numbers is None else batch.numbers
-    times = () if batch.times is None else batch.times.view(np.int32).reshape(-1, 2).T
-    return np.stack([batch.first.codes, batch.second.codes, values.view(np.int32), *times], axis=1)
+    return make_records(
+        row=batch.first.codes, column=batch.second.codes, value=values, time=batch.times
+    )
 
 
 def _without(records: Records, unwanted: np.ndarray, why: str, rows: Counter[str]) -> Records:
     if not unwanted.any():
         return records
     rows[why] += int(unwanted.sum())
-    return records[~unwanted]
-
-
-def values_of(records: Records) -> Vector:
-    return records.view(np.float32)[:, VALUE]
-
-
-def times_of(records: Records) -> Seconds:
-    return np.ascontiguousarray(records[:, FIELDS:]).view(np.float64)[:, 0]
-
-
-def save_records(file: Location, records: Records) -> None:
-    file.write(records.reshape(-1).view(np.uint8).data, durable=False)
-
-
-def parse_records(data: bytes, fields: int) -> Records:
-    return np.frombuffer(data, np.int32).reshape(-1, fields)
+    return take(records, ~unwanted)
 
 
 def _save_table(file: Location, table: pa.Table) -> None:

@@ -30,7 +30,7 @@ class Trained:
             **problem.dataset.summary(),
             "graphs": {side: self._graph(side) for side in problem.dataset.edges},
             "rank": self.problem.settings.rank,
-            **asdict(self.outcome.found.final),
+            **asdict(self.outcome.phase_settings.final),
             "held_out": {
                 "share": problem.held_out_share,
                 "ratings": problem.held_out,
@@ -46,7 +46,7 @@ class Trained:
             "scaling": asdict(self.problem.scaling),
             "settings": self.problem.settings.model_dump(),
             "data_digest": self.problem.dataset.group.digest(),
-            "found": asdict(self.outcome.found),
+            "found": asdict(self.outcome.phase_settings),
             "summary": summary,
             "history": self.history,
             "cosines": {
@@ -62,7 +62,7 @@ class Trained:
         return {
             "edges": edges,
             "kept": pruning.kept if pruning else edges * (self.problem.settings.method != "pmf"),
-            "covariance": pruning and pruning.rule.sampler,
+            "covariance": pruning and pruning.cutoff.covariance_solver,
             "verdict": verdict.word,
             "auc": verdict.auc,
         }

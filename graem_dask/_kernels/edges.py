@@ -9,11 +9,11 @@ import numpy as np
 from graem_dask._kernels.jit import Indices, Matrix, Offsets, OutMatrix, OutVector, Vector, kernel
 from graem_dask._kernels.keys import pair_key, substream
 from graem_dask._kernels.simd import LANES, at_least, load, signs, splat, sqrt, store, total
-from graem_dask._kernels.sparse import Rows, fetch_ahead
+from graem_dask._kernels.sparse import SparseRows, fetch_ahead
 
 
 def precision_noise(
-    graph: Rows, first: int, weights: Vector, node_precision: Matrix, stream_key: np.uint64
+    graph: SparseRows, first: int, weights: Vector, node_precision: Matrix, stream_key: np.uint64
 ) -> Matrix:
     """Return (rows, LANES) noise. A lane's covariance is `diag(node_precision) + weight * L`.
 
@@ -25,7 +25,7 @@ def precision_noise(
     return noise
 
 
-def edge_noise(graph: Rows, first: int, weights: Vector, stream_key: np.uint64) -> Matrix:
+def edge_noise(graph: SparseRows, first: int, weights: Vector, stream_key: np.uint64) -> Matrix:
     """Return noise with any number of columns, whose covariances are `weights[d] * L`."""
     strips, nothing = [], np.zeros((len(graph.starts), LANES), np.float32)
     for left in range(0, len(weights), LANES):
@@ -38,7 +38,7 @@ def edge_noise(graph: Rows, first: int, weights: Vector, stream_key: np.uint64) 
 
 
 def edge_covariances(
-    graph: Rows,
+    graph: SparseRows,
     first: int,
     weights: Vector,
     shares: Vector,
@@ -56,7 +56,7 @@ def edge_covariances(
     return result
 
 
-def edge_products(graph: Rows, first: int, table: Matrix, columns: int) -> Vector:
+def edge_products(graph: SparseRows, first: int, table: Matrix, columns: int) -> Vector:
     """Return `table[i, :columns] . table[j, :columns]` for each entry."""
     mask = (np.arange(table.shape[1]) < columns).astype(np.float32)
     result = np.empty(len(graph.indices), np.float32)

@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from graem_dask._kernels.jit import Indices, Keys, Offsets, OutRecords, Records, kernel
+from graem_dask._kernels.jit import Indices, IntMatrix, Keys, Offsets, OutIntMatrix, kernel
 from graem_dask._kernels.keys import pair_key
 
 
 def pick_members(
-    first_group: int, near: Records, groups: Indices, starts: Offsets, keys: Keys, key: np.uint64
-) -> Records:
+    first_group: int, near: IntMatrix, groups: Indices, starts: Offsets, keys: Keys, key: np.uint64
+) -> IntMatrix:
     """Give each node of the groups from `first_group` on as many neighbours as `near` is wide.
 
     It takes them from its own group and then from those that are `near`, and draws at random
@@ -23,12 +23,12 @@ def pick_members(
 @kernel
 def _pick(
     first_group: int,
-    near: Records,
+    near: IntMatrix,
     groups: Indices,
     starts: Offsets,
     keys: Keys,
     key: np.uint64,
-    picked: OutRecords,
+    picked: OutIntMatrix,
 ) -> None:
     wanted = picked.shape[1]
     for row in range(len(picked)):

@@ -4,19 +4,19 @@ import numpy as np
 
 from graem_dask._kernels.jit import (
     Indices,
+    IntMatrix,
     Keys,
     Offsets,
     OutIndices,
+    OutIntMatrix,
     OutOffsets,
-    OutRecords,
     OutVector,
-    Records,
     kernel,
 )
 from graem_dask._kernels.keys import pair_key
 
 
-def counting_sort(records: Records, buckets: Indices, count: int) -> tuple[Records, Offsets]:
+def counting_sort(records: IntMatrix, buckets: Indices, count: int) -> tuple[IntMatrix, Offsets]:
     """Sort the rows of `records` stably by bucket. Also returns where each bucket starts."""
     if len(buckets) != len(records) or (
         len(buckets) and not 0 <= buckets.min() <= buckets.max() < count
@@ -29,7 +29,7 @@ def counting_sort(records: Records, buckets: Indices, count: int) -> tuple[Recor
 
 @kernel
 def _counting_sort(
-    records: Records, buckets: Indices, result: OutRecords, offsets: OutOffsets
+    records: IntMatrix, buckets: Indices, result: OutIntMatrix, offsets: OutOffsets
 ) -> None:
     for entry in range(len(buckets)):
         offsets[np.uint64(buckets[entry] + 2)] += 1

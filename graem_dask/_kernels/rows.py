@@ -20,7 +20,7 @@ from graem_dask._kernels.jit import (
     kernel,
 )
 from graem_dask._kernels.simd import LANES, aligned_zeros, at_least, load, splat, sqrt, store
-from graem_dask._kernels.sparse import Rows
+from graem_dask._kernels.sparse import SparseRows
 
 # Below this share of its diagonal entry, a float32 pivot is rounding error.
 _SMALLEST_PIVOT = 1e-6
@@ -70,7 +70,7 @@ _UNPERTURBED = Perturbation(_NO_MATRIX, _NO_MATRIX, _NO_VECTOR, 0, _NO_VECTOR, 0
 
 
 def solve_rows(
-    ratings: Rows,
+    ratings: SparseRows,
     table: Matrix,
     biased: bool,
     diagonal: Matrix,

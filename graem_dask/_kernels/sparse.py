@@ -22,7 +22,7 @@ _WEIGHTED, _SQUARED, _PLAIN = range(3)
 _AHEAD = 16  # entries between asking for a table row and using it
 
 
-class Rows(NamedTuple):
+class SparseRows(NamedTuple):
     """CSR rows whose entries need not be adjacent: row i has those in [starts[i], stops[i])."""
 
     starts: Offsets
@@ -31,23 +31,23 @@ class Rows(NamedTuple):
     values: Vector
 
     @staticmethod
-    def of(indptr: Offsets, indices: Indices, values: Vector) -> "Rows":
-        return Rows(indptr[:-1], indptr[1:], indices, values)
+    def of(indptr: Offsets, indices: Indices, values: Vector) -> "SparseRows":
+        return SparseRows(indptr[:-1], indptr[1:], indices, values)
 
-    def where(self, kept: NDArray[np.bool_]) -> "Rows":
+    def where(self, kept: NDArray[np.bool_]) -> "SparseRows":
         """Return the kept entries of rows that are adjacent."""
         indptr = np.append(0, np.cumsum(kept))[np.append(0, self.stops)]
-        return Rows.of(indptr, self.indices[kept], self.values[kept])
+        return SparseRows.of(indptr, self.indices[kept], self.values[kept])
 
 
-def multiply(rows: Rows, table: Matrix, scales: Vector) -> Matrix:
+def multiply(rows: SparseRows, table: Matrix, scales: Vector) -> Matrix:
     """Return `(rows @ table)[:, :len(scales)] * scales`."""
     result = np.empty((len(rows.starts), len(scales)), np.float32)
     _multiply(*rows, table, scales, _WEIGHTED, result)
     return result
 
 
-def laplacian_product(graph: Rows, own: Matrix, table: Matrix, scales: Vector) -> Matrix:
+def laplacian_product(graph: SparseRows, own: Matrix, table: Matrix, scales: Vector) -> Matrix:
     """Return the block's rows of `L X * scales`, given its own rows of X and all of them."""
     result = own * scales
     result *= degrees(graph)[:, None]
@@ -55,7 +55,7 @@ def laplacian_product(graph: Rows, own: Matrix, table: Matrix, scales: Vector) -
     return result
 
 
-def sum_rows(rows: Rows, table: Matrix, columns: int) -> Matrix:
+def sum_rows(rows: SparseRows, table: Matrix, columns: int) -> Matrix:
     """Return, for each row, the sum of `table[j, :columns]` over its entries j."""
     result = np.empty((len(rows.starts), columns), np.float32)
     _multiply(*rows, table, np.ones(columns, np.float32), _PLAIN, result)
@@ -72,14 +72,14 @@ def column_products(left: Matrix, right: Matrix) -> NDArray[np.float64]:
     return sums
 
 
-def sum_squares(rows: Rows, table: Matrix, columns: int) -> Matrix:
+def sum_squares(rows: SparseRows, table: Matrix, columns: int) -> Matrix:
     """Return, for each row and column d, the sum of `table[j, d]^2` over the row's entries j."""
     result = np.empty((len(rows.starts), columns), np.float32)
     _multiply(*rows, table, np.ones(columns, np.float32), _SQUARED, result)
     return result
 
 
-def degrees(rows: Rows) -> Vector:
+def degrees(rows: SparseRows) -> Vector:
     """Return the sum of each row's values."""
     result = np.empty(len(rows.starts), np.float32)
     _row_totals(rows.starts, rows.stops, rows.values, result)

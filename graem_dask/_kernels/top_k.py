@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 
 from graem_dask._kernels.jit import (
+    IntMatrix,
     Keys,
     Matrix,
+    OutIntMatrix,
     OutMatrix,
-    OutRecords,
-    Records,
     helper,
     kernel,
 )
@@ -32,12 +32,12 @@ class TopK:
         self._orders = np.full((rows, k), -1, np.int32)
         self._rule = np.empty(0, np.uint64) if ties is None else ties, step
 
-    def offer(self, scores: Matrix, first: int = 0, columns: Records | None = None) -> None:
+    def offer(self, scores: Matrix, first: int = 0, columns: IntMatrix | None = None) -> None:
         """The scores are of the columns from `first` on, or else of each row's own `columns`."""
         named = np.empty((0, 0), np.int32) if columns is None else columns
         _offer(scores, first, named, *self._rule, self._scores, self._columns, self._orders)
 
-    def ranked(self) -> tuple[Matrix, Records]:
+    def ranked(self) -> tuple[Matrix, IntMatrix]:
         """The scores and their columns, best first. A place that nothing took has column -1."""
         order = np.lexsort((self._orders, -self._scores))
         return np.take_along_axis(self._scores, order, 1), np.take_along_axis(
@@ -71,12 +71,12 @@ def _replace_worst(
 def _offer(
     tile: Matrix,
     first: int,
-    named: Records,
+    named: IntMatrix,
     ties: Keys,
     step: float,
     scores: OutMatrix,
-    columns: OutRecords,
-    orders: OutRecords,
+    columns: OutIntMatrix,
+    orders: OutIntMatrix,
 ) -> None:
     width, slack = tile.shape[1], np.float32(step)
     for row in range(len(tile)):

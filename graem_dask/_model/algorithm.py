@@ -9,14 +9,14 @@ from graem_dask._model.data.problem import Graphs, Problem
 from graem_dask._model.descent.measures import held_out_error
 from graem_dask._model.descent.search import Search
 from graem_dask._model.descent.training import Fitted, Stop, Trainer, after, converged, settled_from
-from graem_dask._model.output.outcome import Found, HeldOutErrors, Outcome, no_errors
-from graem_dask._model.output.unknown import with_strangers
+from graem_dask._model.output.outcome import HeldOutErrors, Outcome, PhaseSettings, no_errors
+from graem_dask._model.output.unknown import with_unknown_rows
 from graem_dask._model.pruning import mixture
 from graem_dask._model.pruning.cosines import Histograms
-from graem_dask._model.pruning.kept import Pruning, Rule
+from graem_dask._model.pruning.kept import Cutoff, Pruning
 from graem_dask._model.pruning.m_step import MStep
 from graem_dask._model.pruning.verdict import Verdict, judge_graphs
-from graem_dask._model.system.prior import Strength, make_priors
+from graem_dask._model.system.prior import Hyperparameters, make_priors
 from graem_dask._model.warm.carry_over import lighten_new
 from graem_dask._model.warm.start import Warm
 from graem_dask._settings import ModelSettings, Side
@@ -46,7 +46,7 @@ class Algorithm:
             pmf, fitted, verdicts = self._start_warm(self.warm, graphs, by_sign)
         else:
             pmf, fitted, verdicts = self._start_cold(graphs)
-        given = fitted.strength
+        given = fitted.hyper
 
         if by_sign:
             fitted, prunings = self._em_rounds(pmf, fitted)
@@ -58,13 +58,13 @@ class Algorithm:
             graphs = _kept(prunings)
             self._errors["pruned_graph" if graphs else "no_graph"] = fitted.held_out_rmse
 
-        final, unknown = with_strangers(self._finish(fitted, graphs).factors, graphs)
-        found = Found(self.problem.dataset.statistics.count, pmf.strength, given, fitted.strength)
+        final, unknown = with_unknown_rows(self._finish(fitted, graphs).factors, graphs)
+        found = PhaseSettings(self.problem.dataset.statistics.count, pmf.hyper, given, fitted.hyper)
         return Outcome(
             final,
             fitted.factors,
             unknown,
-            self.warm.found if self.warm else found,
+            self.warm.phase_settings if self.warm else found,
             prunings,
             verdicts,
             self._errors,
@@ -86,8 +86,8 @@ class Algorithm:
         self, warm: Warm, graphs: Graphs, by_sign: bool
     ) -> tuple[Fitted, Fitted, dict[Side, Verdict]]:
         """The fit with no graph is carried on only where edges are scored from it, or it is all."""
-        pmf = Fitted(warm.no_graph or warm.honest, warm.found.no_graph, None)
-        start, verdicts = Fitted(warm.honest, warm.found.final, None), warm.verdicts
+        pmf = Fitted(warm.no_graph or warm.before_final, warm.phase_settings.no_graph, None)
+        start, verdicts = Fitted(warm.before_final, warm.phase_settings.final, None), warm.verdicts
         if self.settings.method == "pmf" or (by_sign and graphs):
             # Factors that were fitted with the graph must first forget it.
             is_own = not graphs or warm.no_graph is not None
@@ -102,11 +102,11 @@ class Algorithm:
 
     def _em_rounds(self, pmf: Fitted, start: Fitted) -> tuple[Fitted, Prunings]:
         scored, prunings = pmf, Prunings()
-        strength = self.warm.found.given_graph if self.warm else start.strength
+        hyper = self.warm.phase_settings.given_graph if self.warm else start.hyper
         for round_number in range(self.settings.em_rounds or 1):
-            prunings = self._m_step(scored, strength, prunings, round_number)
+            prunings = self._m_step(scored, hyper, prunings, round_number)
             start = scored = self._e_step(start, prunings)
-            strength = start.strength
+            hyper = start.hyper
         return scored, prunings
 
     def _mixture_rounds(self, start: Fitted) -> tuple[Fitted, Prunings]:
@@ -130,7 +130,7 @@ class Algorithm:
         """Edges that survived bear a heavy weight, at which a wrong one would drag its ends
         together and so vouch for itself. New edges are first tried at the unpruned graph's."""
         assert self.warm
-        light, heavy = self.warm.found.given_graph.graph_weight, start.strength.graph_weight
+        light, heavy = self.warm.phase_settings.given_graph.graph_weight, start.hyper.graph_weight
         share = min(1.0, light / heavy) if heavy else 1.0
         on_trial = {
             side: lighten_new(self.problem, side, carried[side].scores, share) for side in carried
@@ -140,11 +140,11 @@ class Algorithm:
         return self._e_step(tried, prunings), prunings
 
     def _m_step(
-        self, fitted: Fitted, strength: Strength, previous: Prunings, number: int
+        self, fitted: Fitted, hyper: Hyperparameters, previous: Prunings, number: int
     ) -> Prunings:
         error, graphs = fitted.held_out_rmse, self.problem.graphs()
         sigma = 1.0 if error is None else error / self.problem.scaling.scale
-        priors = make_priors(self.problem, strength, graphs)
+        priors = make_priors(self.problem, hyper, graphs)
         step = MStep(self.settings, self.trainer.checkpoints, self.trainer.reporter, number)
         with self.trainer.m_step() if graphs else nullcontext():
             return {
@@ -156,7 +156,7 @@ class Algorithm:
         self,
         fitted: Fitted,
         previous: Prunings,
-        find: Callable[[Histograms], Rule] = mixture.find_split,
+        find: Callable[[Histograms], Cutoff] = mixture.find_split,
     ) -> Prunings:
         with self.trainer.m_step():
             return {
@@ -188,8 +188,8 @@ class Algorithm:
             change = _WARM_CHANGE_FOR_SCORES if only_scores_edges else _WARM_CHANGE
             stop = settled_from(held_out_error(start.factors), change)
         with self.trainer.reporter.phase(phase):
-            factors = start.factors if self.warm else start.factors.shaken(phase)
-            return self.trainer.descend(factors, start.strength, graphs, phase, stop)
+            factors = start.factors if self.warm else start.factors.perturbed(phase)
+            return self.trainer.descend(factors, start.hyper, graphs, phase, stop)
 
     def _finish(self, fitted: Fitted, graphs: Graphs) -> Fitted:
         if not self.problem.held_out:
@@ -197,7 +197,7 @@ class Algorithm:
         with self.trainer.reporter.phase("final"):
             stop = after(_WARM_FINAL_SWEEPS if self.warm else _FINAL_SWEEPS)
             return self.trainer.descend(
-                fitted.factors, fitted.strength, graphs, "final", stop, everything=True
+                fitted.factors, fitted.hyper, graphs, "final", stop, with_held_out=True
             )
 
 

@@ -1,7 +1,7 @@
 """Runs the method that the settings name."""
 
 from graem_dask._model.algorithm import Algorithm
-from graem_dask._model.bayes.sampler import Sampler
+from graem_dask._model.bayes.sampler import GibbsSampler
 from graem_dask._model.data.problem import Problem
 from graem_dask._model.descent.training import Trainer
 from graem_dask._model.output.outcome import Outcome
@@ -14,7 +14,7 @@ def train(
 ) -> Outcome:
     for name in _unused(settings):
         trainer.reporter.warn(f"{flag_name(name)} has no effect with this method and pruning")
-    method = Sampler if settings.method == "graem-bayes" else Algorithm
+    method = GibbsSampler if settings.method == "graem-bayes" else Algorithm
     return method(problem, settings, trainer, warm).run()
 
 

@@ -46,7 +46,7 @@ def evaluate(
     overlap = Overlap.total([part.overlap for part in tallies])
     if not (pairs := overlap.counts["pairs"]):
         raise InputError(f"{table.source} has no row with a user, an item and a rating")
-    overlap.report(table.source, reporter, refuse_strangers=True)
+    overlap.report(table.source, reporter, refuse_if_none_known=True)
     return {
         "rmse": (sum(part.squared for part in tallies) / pairs) ** 0.5,
         "mae": sum(part.absolute for part in tallies) / pairs,

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from graem_dask._events import Reporter
 from graem_dask._model.bayes.chain import LEVEL_SHAPES
-from graem_dask._model.system.prior import Strength, by_column
+from graem_dask._model.system.prior import Hyperparameters, by_column
 from graem_dask._serve.history import history_graph, history_ratings
 from graem_dask._serve.predictor import Predictor
 from graem_dask._serve.queries import Queries, rated_items
@@ -63,10 +63,9 @@ def fold_in(
 def _prior(model: StoredModel, stranger: Floats, items: int) -> _Prior:
     columns = len(stranger)
     if not model.has("user", "prior/ridge"):
-        strength = Strength(model.summary["ridge"], model.summary["graph_weight"])
+        hyper = Hyperparameters(model.summary["ridge"], model.summary["graph_weight"])
         ridge, weight = (
-            np.diag(part.astype(float))
-            for part in by_column(strength, columns, model.scaling.biased)
+            np.diag(part.astype(float)) for part in by_column(hyper, columns, model.scaling.biased)
         )
         return _Prior(ridge, weight, np.zeros(columns), np.ones(items))
     ridge, weight = (

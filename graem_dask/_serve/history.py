@@ -7,9 +7,9 @@ import scipy.sparse as sp
 
 from graem_dask._errors import InputError
 from graem_dask._events import Reporter
-from graem_dask._ingest.repeats import Rule, without_repeats
-from graem_dask._ingest.staging import COLUMN, ROW, values_of
-from graem_dask._kernels.jit import Indices, Records
+from graem_dask._ingest.records import Records, make_records
+from graem_dask._ingest.repeats import RepeatRule, without_repeats
+from graem_dask._kernels.jit import Indices
 from graem_dask._serve.predictor import Predictor
 from graem_dask._store.model import StoredModel
 from graem_dask._tables.ids import UNKNOWN, find, joined, text
@@ -34,18 +34,17 @@ def history_ratings(
         if len(unknown) == len(items):
             raise InputError(finding)
         reporter.warn(finding)
-    times = read.times.view(np.int32).reshape(-1, 2).T
-    records = np.stack(
-        [users.indices.to_numpy(), items, read.numbers.view(np.int32), *times], axis=1
+    records = make_records(
+        row=users.indices.to_numpy(), column=items, value=read.numbers, time=read.times
     )
     shape = len(users.dictionary), len(predictor.items.ids)
     return users.dictionary, _as_matrix(records[items != UNKNOWN], "latest", shape)
 
 
-def _as_matrix(records: Records, rule: Rule, shape: tuple[int, int]) -> sp.csr_array:
-    records, _ = without_repeats(records[np.lexsort((records[:, COLUMN], records[:, ROW]))], rule)
-    indptr = np.searchsorted(records[:, ROW], np.arange(shape[0] + 1))
-    return sp.csr_array((values_of(records).astype(float), records[:, COLUMN], indptr), shape)
+def _as_matrix(records: Records, rule: RepeatRule, shape: tuple[int, int]) -> sp.csr_array:
+    records, _ = without_repeats(records[np.lexsort((records["column"], records["row"]))], rule)
+    indptr = np.searchsorted(records["row"], np.arange(shape[0] + 1))
+    return sp.csr_array((records["value"].astype(float), records["column"], indptr), shape)
 
 
 def history_graph(
@@ -88,9 +87,12 @@ def history_graph(
             reporter.warn(f"{edges.source} has no edge between a user of the history and another")
         ends = [np.append(old, new[usable]) for old, new in zip(ends, nodes, strict=True)]
         weights = np.append(weights, given.numbers[usable])
-    bits = np.tile(weights.astype(np.float32), 2).view(np.int32)
-    records = np.stack([np.concatenate(ends) - count, np.concatenate(ends[::-1]), bits], axis=1)
-    graph = _as_matrix(records[records[:, ROW] >= 0].astype(np.int32), "largest", shape)
+    records = make_records(
+        row=np.concatenate(ends) - count,
+        column=np.concatenate(ends[::-1]),
+        value=np.tile(weights, 2),
+    )
+    graph = _as_matrix(records[records["row"] >= 0], "largest", shape)
     graph.data[np.isinf(graph.data)] = 0
     graph.eliminate_zeros()
     return graph

@@ -21,14 +21,14 @@ _ENOUGH_PAIRS = 20  # to suspect swapped columns
 @dataclass
 class Overlap:
     counts: Counter[str] = field(default_factory=Counter)
-    strangers: dict[str, str] = field(default_factory=dict)  # unknown ids beside known ones
+    examples: dict[str, str] = field(default_factory=dict)  # unknown ids beside known ones
     warnings: list[str] = field(default_factory=list)
 
     @staticmethod
     def total(parts: list["Overlap"]) -> "Overlap":
         return Overlap(
             sum((part.counts for part in parts), Counter()),
-            {side: ids for part in parts for side, ids in part.strangers.items()},
+            {side: ids for part in parts for side, ids in part.examples.items()},
             [warning for part in parts for warning in part.warnings],
         )
 
@@ -40,7 +40,7 @@ class Overlap:
             self.counts[side] += int((rows != UNKNOWN).sum())
             if len(unknown := column.codes[(rows == UNKNOWN) & (column.codes != UNKNOWN)]):
                 examples = listed(column.ids.take(np.unique(unknown[:100])[:3]))
-                self.strangers[side] = (
+                self.examples[side] = (
                     f" It has ids like {examples}, and the model has {listed(nodes.ids[:3])}."
                 )
         cold = swapped = int((np.minimum(users, items) == UNKNOWN).sum())
@@ -51,11 +51,13 @@ class Overlap:
         self.warnings += batch.warnings
         return users, items
 
-    def report(self, source: Location, reporter: Reporter, refuse_strangers: bool = False) -> None:
+    def report(
+        self, source: Location, reporter: Reporter, refuse_if_none_known: bool = False
+    ) -> None:
         counts, pairs = self.counts, self.counts["pairs"]
         findings = [
             f"{source}: the model knows the {side} of {counts[side]:,} of its {pairs:,} rows."
-            f"{self.strangers.get(side, '')} Check the columns, and that ids are spelt alike"
+            f"{self.examples.get(side, '')} Check the columns, and that ids are spelt alike"
             for side in SIDES
             if counts[side] < FEW_SHARED * pairs
         ]
@@ -63,10 +65,10 @@ class Overlap:
         if gain > FEW_SHARED * pairs and (findings or pairs >= _ENOUGH_PAIRS):
             findings.append(
                 f"{source}: {gain:,} more of its {pairs:,} pairs would be known with users and "
-                f"items swapped.{''.join(self.strangers.values())} --user-column and --item-column "
+                f"items swapped.{''.join(self.examples.values())} --user-column and --item-column "
                 "say which is which"
             )
-        if refuse_strangers and not any(counts[side] for side in SIDES):
+        if refuse_if_none_known and not any(counts[side] for side in SIDES):
             raise InputError("\n".join(findings))
         warn_of_left_out(str(source), counts, reporter)
         reporter.warn(*findings, *self.warnings)

@@ -14,7 +14,7 @@ from graem_dask._tables.ids import UNKNOWN, IdColumn, find, from_stored
 _VALUES_AT_ONCE = 2**20
 
 
-class Nodes(NamedTuple):
+class SideFactors(NamedTuple):
     """One side. The last row, which UNKNOWN indexes, stands for an id that is not in the model."""
 
     ids: pa.Array
@@ -23,7 +23,7 @@ class Nodes(NamedTuple):
     variances: tuple[Matrix, Vector, Vector] | None  # of the factors, of the bias, and noise level
 
     @staticmethod
-    def load(model: StoredModel, side: Side, with_variances: bool) -> "Nodes":
+    def load(model: StoredModel, side: Side, with_variances: bool) -> "SideFactors":
         def read(name: str) -> Any:
             return np.concatenate(
                 [model.array(side, path).read() for path in (name, f"unknown/{name}")]
@@ -32,7 +32,7 @@ class Nodes(NamedTuple):
         ids, variances = from_stored(model.array(side, "ids").read()), None
         if with_variances:
             variances = read("variance/factors"), read("variance/bias"), read("variance/noise")
-        return Nodes(ids, read("factors"), read("bias"), variances)
+        return SideFactors(ids, read("factors"), read("bias"), variances)
 
     def vectors(self, rows: Any = slice(None)) -> Matrix:
         """The factors, with the bias as the last column."""
@@ -43,14 +43,14 @@ class Nodes(NamedTuple):
 
 
 class Predictor(NamedTuple):
-    users: Nodes
-    items: Nodes
+    users: SideFactors
+    items: SideFactors
     scaling: Scaling
     noise: float | None  # the overall variance of the noise, if `std` can be asked for
 
     @staticmethod
     def load(model: StoredModel, with_std: bool = False) -> "Predictor":
-        users, items = (Nodes.load(model, side, with_std) for side in SIDES)
+        users, items = (SideFactors.load(model, side, with_std) for side in SIDES)
         noise = float(model.group.array("noise").read()[0]) if with_std else None
         return Predictor(users, items, model.scaling, noise)
 

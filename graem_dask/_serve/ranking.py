@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from graem_dask._cluster.blocks import Each, map_blocks, ranges
 from graem_dask._cluster.runner import Runner
 from graem_dask._events import Reporter
-from graem_dask._kernels.jit import Matrix, Records
+from graem_dask._kernels.jit import IntMatrix, Matrix
 from graem_dask._kernels.top_k import TopK
 
 T = TypeVar("T")
@@ -21,7 +21,7 @@ _ROUNDS_AT_ONCE = 2
 
 def best_columns(
     left: Matrix, right: Matrix, banned: sp.csr_array, k: int
-) -> tuple[Matrix, Records]:
+) -> tuple[Matrix, IntMatrix]:
     """For each row of `left @ right.T`, its k best scores and their columns, or else -1."""
     k = min(k, len(right))
     scores, columns = np.empty((len(left), k), np.float32), np.empty((len(left), k), np.int32)

@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from graem_dask._cluster.runner import Runner
 from graem_dask._errors import InputError
 from graem_dask._events import Reporter
-from graem_dask._kernels.jit import Offsets, Records
+from graem_dask._kernels.jit import IntMatrix, Offsets
 from graem_dask._serve.predictor import Predictor
 from graem_dask._serve.queries import Queries, rated_items
 from graem_dask._serve.ranking import over_blocks
@@ -99,7 +99,7 @@ def _measure(
     return [_sums(columns, likes.known[some], likes.counts[some], k) for _, columns in lists]
 
 
-def _sums(columns: Records, liked: sp.csr_array, counts: Offsets, k: int) -> list[float]:
+def _sums(columns: IntMatrix, liked: sp.csr_array, counts: Offsets, k: int) -> list[float]:
     rows = np.repeat(np.arange(len(columns)), columns.shape[1])
     hits = liked[rows, columns.clip(0).ravel()].reshape(columns.shape) & (columns >= 0)
     gains = 1 / np.log2(np.arange(max(columns.shape[1], min(k, counts.max()))) + 2)

@@ -10,7 +10,7 @@ import pyarrow as pa
 from graem_dask._cluster.runner import Runner
 from graem_dask._errors import InputError
 from graem_dask._events import Reporter
-from graem_dask._kernels.jit import Matrix, Offsets, Records
+from graem_dask._kernels.jit import IntMatrix, Matrix, Offsets
 from graem_dask._serve.fold_in import fold_in
 from graem_dask._serve.output import Sink
 from graem_dask._serve.predictor import Predictor
@@ -86,7 +86,7 @@ def recommend(
     return counts | {"k": request.k}
 
 
-def best_items(users: Matrix, items: Catalogue, rated: Any, k: int) -> tuple[Matrix, Records]:
+def best_items(users: Matrix, items: Catalogue, rated: Any, k: int) -> tuple[Matrix, IntMatrix]:
     """Scores less the user's bias, and the items' rows in the model; -1 where none is left."""
     left = np.column_stack([users[:, :-1], np.ones(len(users), np.float32)])
     banned = rated if len(items.rows) == len(items.ids) else rated[:, items.rows]
@@ -101,7 +101,7 @@ def ranked_schema(names: Sequence[str], types: Sequence[pa.DataType]) -> pa.Sche
 
 
 def ranked_table(
-    names: Sequence[str], own: pa.Array, others: pa.Array, scores: Any, columns: Records
+    names: Sequence[str], own: pa.Array, others: pa.Array, scores: Any, columns: IntMatrix
 ) -> pa.Table:
     rows, places = np.nonzero(found := columns >= 0)
     arrays = own.take(rows), others.take(columns[found]), places + 1, scores[found]

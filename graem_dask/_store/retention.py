@@ -8,7 +8,7 @@ from graem_dask._errors import GraemError
 from graem_dask._events import Reporter
 from graem_dask._store.arrays import METADATA
 from graem_dask._store.names import is_name, time_of
-from graem_dask._store.run_records import Record, Records
+from graem_dask._store.run_records import RunRecord, RunRecords
 from graem_dask._store.versions import ModelStore, Pointer
 
 # Long, since a run that was only paused loses its work.
@@ -27,7 +27,7 @@ def keep_last(store: ModelStore, count: int, reporter: Reporter) -> list[str]:
         if pointer.is_guess:
             return pointer
         # Listed in this order, a version that is about to be published is always seen as in use.
-        begun, records = store.begun(), Records(store).all()
+        begun, records = store.begun(), RunRecords(store).all()
         in_use = {name for run in records if not _is_abandoned(run) for name in run.versions}
         spared = in_use | {*pointer.published, *pointer.retired}
         others = [name for name in begun if name not in spared and store.is_whole(name)]
@@ -46,7 +46,7 @@ def keep_last(store: ModelStore, count: int, reporter: Reporter) -> list[str]:
 
 
 def clear_dead_runs(store: ModelStore, reporter: Reporter) -> None:
-    records = Records(store)
+    records = RunRecords(store)
     with _only_warning("dead runs' files", reporter):
         begun, temporary, runs = store.begun(), records.folder.children(), records.all()
         for run in filter(_is_abandoned, runs):
@@ -63,7 +63,7 @@ def clear_dead_runs(store: ModelStore, reporter: Reporter) -> None:
                 store.location(version).remove()
 
 
-def _is_abandoned(run: Record) -> bool:
+def _is_abandoned(run: RunRecord) -> bool:
     return run.has_ended or run.silence > _ABANDONED.total_seconds()
 
 

@@ -27,7 +27,7 @@ def _this_machine() -> str:
 
 
 @dataclass(frozen=True)
-class Record:
+class RunRecord:
     name: str
     work: str | None  # a digest of the inputs and the settings; None while its files are cleared
     scratch: str  # the folder that holds the run's own
@@ -51,16 +51,16 @@ class Record:
         except psutil.Error as error:
             return isinstance(error, psutil.NoSuchProcess)
 
-    def renewed(self, **changes: object) -> "Record":
+    def renewed(self, **changes: object) -> "RunRecord":
         """As this process would write it now."""
-        return replace(Record(self.name, self.work, self.scratch, self.versions), **changes)  # type: ignore[arg-type]
+        return replace(RunRecord(self.name, self.work, self.scratch, self.versions), **changes)  # type: ignore[arg-type]
 
     def encode(self) -> bytes:
         return sealed(_FORMAT.stamp() | {"run": asdict(self)})
 
 
 @dataclass(frozen=True)
-class Records:
+class RunRecords:
     store: ModelStore
 
     @property
@@ -70,32 +70,32 @@ class Records:
     def file(self, name: str) -> Location:
         return self.folder / f"{name}{_ENDING}"
 
-    def read(self, name: str) -> Record | None:
+    def read(self, name: str) -> RunRecord | None:
         """None if it is gone, or is not one that this release can read."""
         if data := read_if_there(self.file(name)):
             with suppress(InputError, TypeError, KeyError):
-                record = Record(**unsealed(self.file(name), data, _FORMAT)["run"])
+                record = RunRecord(**unsealed(self.file(name), data, _FORMAT)["run"])
                 if record.name == name and all(map(is_name, record.versions)):
                     return record
         return None
 
-    def all(self) -> list[Record]:
+    def all(self) -> list[RunRecord]:
         """The newest first."""
         files = [name for name in reversed(self.folder.children()) if name.endswith(_ENDING)]
         names = filter(is_name, (file.removesuffix(_ENDING) for file in files))
         return list(filter(None, map(self.read, names)))
 
-    def replace(self, old: Record | None, new: Record) -> bool:
+    def replace(self, old: RunRecord | None, new: RunRecord) -> bool:
         """Whoever succeeds at this owns the run's files."""
         return swap(self.file(new.name), old.encode() if old else None, new.encode())
 
-    def remove_unfinished_versions(self, record: Record) -> None:
+    def remove_unfinished_versions(self, record: RunRecord) -> None:
         for version in record.versions:
             # A published version with no manifest is damaged, and may yet be restored.
             if not self.store.is_whole(version) and version not in self.store.pointer().published:
                 self.store.location(version).remove()
 
-    def remove(self, record: Record) -> None:
+    def remove(self, record: RunRecord) -> None:
         """The record goes last, so that the next run finishes a removal that was cut short."""
         self.remove_unfinished_versions(record)
         (Location.of(record.scratch) / record.name).remove()

@@ -10,7 +10,7 @@ from graem_dask._events import Reporter
 from graem_dask._store.location import Location, StorageError
 from graem_dask._store.names import new_name
 from graem_dask._store.retention import clear_dead_runs
-from graem_dask._store.run_records import Record, Records
+from graem_dask._store.run_records import RunRecord, RunRecords
 from graem_dask._store.versions import ModelStore
 
 _HEARTBEAT_SECONDS = 5
@@ -18,12 +18,14 @@ _SILENCE_OF_THE_DEAD = 30
 
 
 class Run:
-    def __init__(self, records: Records, record: Record, parent: Location, resumed: bool) -> None:
+    def __init__(
+        self, records: RunRecords, record: RunRecord, parent: Location, resumed: bool
+    ) -> None:
         self.scratch, self.resumed = parent / record.name, resumed
         self.file = records.file(record.name)
         self.is_worth_resuming = resumed
         self._records, self._record = records, record
-        self._unsure: Record | None = None  # a write that failed, and yet may have landed
+        self._unsure: RunRecord | None = None  # a write that failed, and yet may have landed
         self._is_lost = False
         self._lock, self._ended = threading.Lock(), threading.Event()
         self._heart = threading.Thread(target=self._beat, name="graem-heartbeat", daemon=True)
@@ -81,7 +83,7 @@ def held_run(
     store: ModelStore, scratch: str | None, work: str, reporter: Reporter
 ) -> Iterator[Run]:
     """Take over a dead run of the same `work`, or else begin one. Other dead runs are cleared."""
-    records = Records(store)
+    records = RunRecords(store)
     parent = Location.of(scratch) if scratch else records.folder
     made = parent.missing_folders() + store.root.missing_folders()
     try:
@@ -89,7 +91,7 @@ def held_run(
         resumed = record is not None
         if record is None:
             clear_dead_runs(store, reporter)
-            records.replace(None, record := Record(new_name(), work, str(parent)))
+            records.replace(None, record := RunRecord(new_name(), work, str(parent)))
         run = Run(records, record, parent, resumed)
         try:
             yield run
@@ -105,7 +107,9 @@ def held_run(
             empty.remove_if_empty()
 
 
-def _take_over(records: Records, work: str, scratch: str, reporter: Reporter) -> Record | None:
+def _take_over(
+    records: RunRecords, work: str, scratch: str, reporter: Reporter
+) -> RunRecord | None:
     for old in records.all():
         is_free = (old.work, old.scratch) == (work, scratch) and _is_dead(records, old, reporter)
         if is_free and records.replace(old, new := old.renewed()):
@@ -114,7 +118,7 @@ def _take_over(records: Records, work: str, scratch: str, reporter: Reporter) ->
     return None
 
 
-def _is_dead(records: Records, record: Record, reporter: Reporter) -> bool:
+def _is_dead(records: RunRecords, record: RunRecord, reporter: Reporter) -> bool:
     if record.has_ended or record.silence > _SILENCE_OF_THE_DEAD:
         return True
     reporter.note(f"The run {record.name} has the same work; waiting to see if it is alive.")

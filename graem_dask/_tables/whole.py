@@ -16,14 +16,14 @@ from graem_dask._tables.reader import Table, over_parts
 from graem_dask._tables.times import Seconds
 
 
-class Rows(NamedTuple):
+class WholeTable(NamedTuple):
     first: pa.Array
     second: pa.Array
     numbers: Vector
     times: Seconds
 
 
-def read_whole(table: Table, reporter: Reporter) -> Rows:
+def read_whole(table: Table, reporter: Reporter) -> WholeTable:
     """The complete rows, in file order."""
 
     def read(parts: list[Part]) -> list[Batch]:
@@ -43,4 +43,4 @@ def read_whole(table: Table, reporter: Reporter) -> Rows:
     first, second = (
         joined([getattr(batch, end).values() for batch in batches]) for end in ("first", "second")
     )
-    return Rows(first, second, numbers("numbers").astype(np.float32), numbers("times"))
+    return WholeTable(first, second, numbers("numbers").astype(np.float32), numbers("times"))

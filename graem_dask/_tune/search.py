@@ -56,7 +56,7 @@ def tune(
         largest = ModelSettings().model_copy(update=_LARGEST | fixed)
         in_tasks = count <= _MOST_RATINGS_IN_A_TASK and fits_each_thread(runner, data, largest)
         bench = Bench(data, scratch) if in_tasks else Bench(data, scratch, runner, layout.blocks)
-        search = _Search(runner, bench, folds, reporter)
+        search = _Trials(runner, bench, folds, reporter)
         with reporter.phase("tune"):
             for choices in rounds(fixed, _graphs(data), search.best):
                 search.run(choices)
@@ -77,7 +77,7 @@ def _graphs(dataset: Dataset) -> set[Any]:
 
 
 @dataclass
-class _Search:
+class _Trials:
     runner: Runner
     bench: Bench
     folds: int

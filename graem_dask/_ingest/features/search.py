@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from graem_dask._kernels.jit import Bytes, Matrix, Offsets, Records
+from graem_dask._kernels.jit import Bytes, IntMatrix, Matrix, Offsets
 from graem_dask._kernels.keys import pair_key
 from graem_dask._kernels.top_k import TopK
 
@@ -26,7 +26,9 @@ def is_exact_affordable(count: int, dimensions: int) -> bool:
     return count**2 * (dimensions + 20) <= _MOST_EXACT_WORK
 
 
-def nearest(points: Matrix, rows: Offsets, k: int, key: np.uint64, index: Index | None) -> Records:
+def nearest(
+    points: Matrix, rows: Offsets, k: int, key: np.uint64, index: Index | None
+) -> IntMatrix:
     """The `k` nearest other points of each of `rows`, nearest first; -1 where there are no more."""
     if index is None:
         return _exactly(points, rows, k, key)
@@ -87,7 +89,7 @@ def _top(points: Matrix, rows: Offsets, k: int, key: np.uint64) -> TopK:
     return TopK(len(rows), k, pair_key(rows.astype(np.uint64), key), _step(points))
 
 
-def _exactly(points: Matrix, rows: Offsets, k: int, key: np.uint64) -> Records:
+def _exactly(points: Matrix, rows: Offsets, k: int, key: np.uint64) -> IntMatrix:
     """The product of [2x, -1, -|x|^2] and [y, |y|^2, 1] is minus their squared distance."""
     squares = np.einsum("ij,ij->i", points, points)[:, None]
     right, found = np.hstack([points, squares, np.ones_like(squares)]), []
@@ -105,7 +107,7 @@ def _exactly(points: Matrix, rows: Offsets, k: int, key: np.uint64) -> Records:
 
 def _among_candidates(
     points: Matrix, rows: Offsets, k: int, key: np.uint64, index: Any, probes: int, candidates: int
-) -> Records:
+) -> IntMatrix:
     index.nprobe, found = probes, []
     at_once = max(1, 2**23 // (candidates * points.shape[1]))
     for some in np.split(rows, range(at_once, len(rows), at_once)):
@@ -117,7 +119,7 @@ def _among_candidates(
     return np.concatenate(found)
 
 
-def _distances(points: Matrix, rows: Offsets, others: Records) -> Matrix:
+def _distances(points: Matrix, rows: Offsets, others: IntMatrix) -> Matrix:
     gaps = points.take(others, axis=0)
     gaps -= points[rows, None]
     return np.where(others < 0, np.float32(np.inf), np.einsum("ijk,ijk->ij", gaps, gaps))

@@ -45,11 +45,11 @@ class Average:
             terms = {other_side(side): self.matrices["term", side] for side in SIDES}
             matrices["rated_term"] = Factors.of(problem, terms)
         for side in SIDES:
-            constants |= self._stranger(problem, side)
+            constants |= self._unknown_variances(problem, side)
         unknown = {side: constants.pop(f"{side}/prior/mean").astype(np.float32) for side in SIDES}
         return unknown, matrices, constants
 
-    def _stranger(self, problem: Problem, side: Side) -> dict[str, Array]:
+    def _unknown_variances(self, problem: Problem, side: Side) -> dict[str, Array]:
         """An unknown id could be any node: it varies as they all do, and has the prior's noise."""
         both = (Each(self.matrices[kind, side]) for kind in ("mean", "variance"))
         sums = problem.runner.fetch(
@@ -92,15 +92,15 @@ class Average:
             )
 
         matrices, now = {}, {"noise": np.array([1 / chain.precision])}
-        for side, hyper in chain.hypers.items():
+        for side, own in chain.learnt.items():
             pieces = chain.factors.pieces[side]
             matrices["mean", side] = update(_mean, pieces, side, "mean")
             matrices["variance", side] = update(_variance, pieces, side, "mean", "variance")
             if side in chain.terms:
                 matrices["term", side] = update(_mean, chain.terms[side].values, side, "term")
-            now[f"{side}/prior/mean"] = hyper.mean @ turn
-            now[f"{side}/prior/ridge"] = turn.T * hyper.ridge @ turn
-            now[f"{side}/prior/graph_weight"] = turn.T * hyper.weight @ turn
+            now[f"{side}/prior/mean"] = own.mean @ turn
+            now[f"{side}/prior/ridge"] = turn.T * own.ridge @ turn
+            now[f"{side}/prior/graph_weight"] = turn.T * own.weight @ turn
         constants = {
             name: share * new + (1 - share) * self.constants.get(name, 0)
             for name, new in now.items()

@@ -10,14 +10,14 @@ from graem_dask._cluster.blocks import Each, PerWorker, Piece, map_blocks
 from graem_dask._cluster.runner import Ref
 from graem_dask._kernels.jit import Matrix
 from graem_dask._kernels.keys import stream
-from graem_dask._kernels.sparse import Rows, column_products, laplacian_product
+from graem_dask._kernels.sparse import SparseRows, column_products, laplacian_product
 from graem_dask._model.bayes.graph import PriorGraph
-from graem_dask._model.bayes.hyper import Hyper, Sums
+from graem_dask._model.bayes.learnt_prior import LearntPrior, Sums
 from graem_dask._model.bayes.rated_term import Pieces, RatedTerm
 from graem_dask._model.data.factors import Factors
 from graem_dask._model.data.problem import Problem
 from graem_dask._model.system.half_step import Draw, Noise, half_step
-from graem_dask._model.system.prior import Prior, Strength, linked
+from graem_dask._model.system.prior import Hyperparameters, Prior, linked
 from graem_dask._settings import SIDES, Side, other_side
 
 # A sample, unlike an optimum, is not near the last one, so it takes more iterations.
@@ -42,23 +42,23 @@ class Term:
 @dataclass(frozen=True)
 class Chain:
     factors: Factors
-    hypers: dict[Side, Hyper]
+    learnt: dict[Side, LearntPrior]
     precision: float  # of the noise, overall
     terms: dict[Side, Term] = field(default_factory=dict)
     graphs: dict[Side, PriorGraph] = field(default_factory=dict)
-    everything: bool = False
+    with_held_out: bool = False
     sweeps: int = 0
 
     @property
     def problem(self) -> Problem:
         return self.factors.problem
 
-    def with_terms(self, values: dict[Side, Pieces], everything: bool) -> "Chain":
+    def with_terms(self, values: dict[Side, Pieces], with_held_out: bool) -> "Chain":
         terms = {
-            side: Term.of(RatedTerm(self.problem, side, everything), values[side])
+            side: Term.of(RatedTerm(self.problem, side, with_held_out), values[side])
             for side in values
         }
-        return replace(self, terms=terms, everything=everything)
+        return replace(self, terms=terms, with_held_out=with_held_out)
 
     def refs(self) -> Iterator[Ref[Any]]:
         yield from self.factors.refs()
@@ -77,25 +77,27 @@ class Chain:
 
     def redrawn(self, sums: dict[Side, Sums]) -> "Chain":
         problem, rng = self.problem, np.random.default_rng([self.problem.seed, self.sweeps])
-        hypers = {}
-        for side, hyper in self.hypers.items():
+        learnt = {}
+        for side, own in self.learnt.items():
             rows, term_rows = (problem.dataset.nodes(name) for name in (side, other_side(side)))
-            hypers[side] = hyper.redrawn(
+            learnt[side] = own.redrawn(
                 sums[side], rows, term_rows, self.graphs.get(side), problem.spread, rng
             )
-        ratings = problem.ratings - (0 if self.everything else problem.held_out)
+        ratings = problem.ratings - (0 if self.with_held_out else problem.held_out)
         rate = sums["item"].squared_error / 2 + problem.spread**2
-        return replace(self, hypers=hypers, precision=rng.standard_gamma(ratings / 2 + 1) / rate)
+        return replace(self, learnt=learnt, precision=rng.standard_gamma(ratings / 2 + 1) / rate)
 
     def prior(self, side: Side) -> Prior:
-        hyper, graph = self.hypers[side], self.graphs.get(side)
-        return Prior(_single(hyper.ridge), _single(hyper.weight), graph.edges if graph else None)
+        own, graph = self.learnt[side], self.graphs.get(side)
+        return Prior(_single(own.ridge), _single(own.weight), graph.edges if graph else None)
 
-    def typical_strength(self) -> Strength:
+    def typical_hyperparameters(self) -> Hyperparameters:
         """The median column's settings, over the noise precision as in the other methods."""
-        weights = [self.hypers[side].weight for side in self.graphs] or [np.zeros(1)]
-        ridge = np.median([hyper.ridge for hyper in self.hypers.values()])
-        return Strength(float(ridge / self.precision), float(np.median(weights) / self.precision))
+        weights = [self.learnt[side].weight for side in self.graphs] or [np.zeros(1)]
+        ridge = np.median([own.ridge for own in self.learnt.values()])
+        return Hyperparameters(
+            float(ridge / self.precision), float(np.median(weights) / self.precision)
+        )
 
     def _key(self, *labels: str) -> np.uint64:
         return stream(self.problem.seed, "gibbs", self.sweeps, *labels)
@@ -113,17 +115,17 @@ class Chain:
     def _with_drawn_factors(self, side: Side, levels: bool) -> "Chain":
         noise = Noise(self.precision, LEVEL_SHAPES[side] if levels else None, self._key(side))
         offsets = self.terms[side].offsets if side in self.terms else None
-        draw = Draw(noise, _single(self.hypers[side].mean), offsets, self._rest(side)[1])
+        draw = Draw(noise, _single(self.learnt[side].mean), offsets, self._rest(side)[1])
         factors = half_step(
-            self.factors, side, self.prior(side), self.everything, _DRAW_STEPS, draw
+            self.factors, side, self.prior(side), self.with_held_out, _DRAW_STEPS, draw
         )
         return replace(self, factors=factors)
 
     def _with_drawn_term(self, side: Side, steps: int) -> "Chain":
-        hyper, term, graph = self.hypers[side], self.terms[side], self.graphs.get(side)
-        typical = hyper.ridge + hyper.weight * (graph.mean_degree if graph else 0)
-        rated = RatedTerm(self.problem, side, self.everything)
-        mean, term_ridge, typical = map(_single, (hyper.mean, hyper.term_ridge, typical))
+        own, term, graph = self.learnt[side], self.terms[side], self.graphs.get(side)
+        typical = own.ridge + own.weight * (graph.mean_degree if graph else 0)
+        rated = RatedTerm(self.problem, side, self.with_held_out)
+        mean, term_ridge, typical = map(_single, (own.mean, own.term_ridge, typical))
         values = rated.redrawn(
             term.values,
             term.weights,
@@ -158,7 +160,7 @@ def _less(piece: Piece, offsets: Piece) -> Piece:
 
 
 def _sums(
-    drawn: Piece, rest: Piece, graph: Rows | None = None, table: Matrix | None = None
+    drawn: Piece, rest: Piece, graph: SparseRows | None = None, table: Matrix | None = None
 ) -> Sums:
     rows = rest.rows
     roughness = zeros = np.zeros(rows.shape[1])

@@ -12,7 +12,7 @@ from graem_dask._cluster.runner import Ref
 from graem_dask._kernels.jit import Keys, Matrix
 from graem_dask._kernels.keys import stream, uniform
 from graem_dask._kernels.simd import LANES
-from graem_dask._kernels.sparse import Rows, column_products, degrees, laplacian_product
+from graem_dask._kernels.sparse import SparseRows, column_products, degrees, laplacian_product
 from graem_dask._model.data.problem import Graph, Problem
 from graem_dask._settings import Side
 
@@ -37,16 +37,16 @@ def prior_graph(problem: Problem, side: Side, kept: Graph) -> PriorGraph:
     return PriorGraph(edges, _log_determinants(problem, side, edges), total / blocks.bounds[-1])
 
 
-def _root_degrees(graph: Rows) -> Piece:
+def _root_degrees(graph: SparseRows) -> Piece:
     return Piece(np.sqrt(degrees(graph))[:, None])
 
 
-def _normalise(graph: Rows, own: Piece, table: Matrix) -> Rows:
+def _normalise(graph: SparseRows, own: Piece, table: Matrix) -> SparseRows:
     sources = np.repeat(own.rows[:, 0], graph.stops - graph.starts)
     return graph._replace(values=graph.values / (sources * table[graph.indices, 0]))
 
 
-def _total_weight(graph: Rows) -> float:
+def _total_weight(graph: SparseRows) -> float:
     return float(graph.values.sum(dtype=np.float64))
 
 
@@ -77,7 +77,7 @@ def _log_determinants(problem: Problem, side: Side, graph: Graph) -> NDArray[np.
     return np.mean([_quadrature(*probe) for probe in zip(lengths, diagonals, strict=True)], axis=0)
 
 
-def _probes(graph: Rows, keys: Keys, rows: range, key: np.uint64) -> Piece:
+def _probes(graph: SparseRows, keys: Keys, rows: range, key: np.uint64) -> Piece:
     # A node with no edge adds nothing to the trace, and would only add noise.
     return Piece(
         np.sign(uniform(keys[rows.start : rows.stop], LANES, key)) * (degrees(graph) > 0)[:, None]
@@ -89,7 +89,7 @@ def _squares(piece: Piece) -> NDArray[np.float64]:
 
 
 def _advance(
-    graph: Rows,
+    graph: SparseRows,
     piece: Piece,
     table: Matrix,
     squares: list[NDArray[np.float64]],

@@ -70,7 +70,7 @@ class Pruner:
             side: mixture.split(means, side, before.get(side), checkpoints, find) for side in sides
         }
         if self._trial is None and any(pruning.changed for pruning in self.prunings.values()):
-            is_faint = any(pruning.rule.faint for pruning in self.prunings.values())
+            is_faint = any(pruning.cutoff.faint for pruning in self.prunings.values())
             self._trial = now + _TRIAL_STRETCHES, error * (1 - is_faint * _GAIN_OF_FAINT_SPLIT)
 
     def _by_sign(self, chain: Chain, means: Factors, side: Side) -> Pruning:

@@ -20,7 +20,7 @@ from graem_dask._kernels.edges import edge_noise
 from graem_dask._kernels.jit import Keys, Matrix, Vector
 from graem_dask._kernels.keys import normal, substream
 from graem_dask._kernels.sparse import column_products, sum_rows
-from graem_dask._model.bayes.hyper import Columns
+from graem_dask._model.bayes.learnt_prior import Columns
 from graem_dask._model.data.problem import Problem, RatingsBlock
 from graem_dask._model.system.prior import Prior, linked, times_prior
 from graem_dask._settings import Side, other_side
@@ -41,18 +41,18 @@ class _Solve(NamedTuple):
 class RatedTerm:
     problem: Problem
     side: Side
-    everything: bool
+    with_held_out: bool
 
     def offsets(self, term: Pieces) -> Pieces:
         """`P Y`, in this side's blocks."""
         tables = self.problem.sides[other_side(self.side)].for_all.tables(term, self.problem.width)
         return self._own(
-            _gather, Each(self._ratings), self.everything, Each(tables), self.problem.columns
+            _gather, Each(self._ratings), self.with_held_out, Each(tables), self.problem.columns
         )
 
     def column_weights(self) -> Pieces:
         """The diagonal of `P^T P`."""
-        shares = self._own(_inverse_counts, Each(self._ratings), self.everything)
+        shares = self._own(_inverse_counts, Each(self._ratings), self.with_held_out)
         return self._other(_column_weights, *self._transposed(shares))
 
     def redrawn(
@@ -69,7 +69,7 @@ class RatedTerm:
     ) -> Pieces:
         """`rest` is `X - P Y` with its tables, and `typical` a usual diagonal entry of Q."""
         own, other = (self.problem.sides[side] for side in (self.side, other_side(self.side)))
-        rows = Each(self._ratings), self.everything, prior.ridge, prior.weight
+        rows = Each(self._ratings), self.with_held_out, prior.ridge, prior.weight
 
         forces = self._own(
             _force,
@@ -113,7 +113,7 @@ class RatedTerm:
         tables = self.problem.sides[self.side].for_all.tables(pieces, self.problem.width)
         return (
             Each(self.problem.sides[other_side(self.side)].ratings),
-            self.everything,
+            self.with_held_out,
             Each(tables),
         )
 
@@ -125,27 +125,27 @@ class RatedTerm:
         return map_blocks(self.problem.runner, count, function, *args)
 
 
-def _row_scales(ratings: RatingsBlock, everything: bool) -> Matrix:
-    return np.maximum(ratings.counts(everything), 1).astype(np.float32)[:, None] ** -0.5
+def _row_scales(ratings: RatingsBlock, with_held_out: bool) -> Matrix:
+    return np.maximum(ratings.counts(with_held_out), 1).astype(np.float32)[:, None] ** -0.5
 
 
-def _gather(ratings: RatingsBlock, everything: bool, table: Matrix, columns: int) -> Piece:
-    sums = sum_rows(ratings.training(everything), table, columns)
-    sums *= _row_scales(ratings, everything)
+def _gather(ratings: RatingsBlock, with_held_out: bool, table: Matrix, columns: int) -> Piece:
+    sums = sum_rows(ratings.training(with_held_out), table, columns)
+    sums *= _row_scales(ratings, with_held_out)
     return Piece(sums)
 
 
-def _inverse_counts(ratings: RatingsBlock, everything: bool) -> Piece:
-    return Piece(_row_scales(ratings, everything) ** 2)
+def _inverse_counts(ratings: RatingsBlock, with_held_out: bool) -> Piece:
+    return Piece(_row_scales(ratings, with_held_out) ** 2)
 
 
-def _column_weights(ratings: RatingsBlock, everything: bool, table: Matrix) -> Piece:
-    return Piece(sum_rows(ratings.training(everything), table, 1))
+def _column_weights(ratings: RatingsBlock, with_held_out: bool, table: Matrix) -> Piece:
+    return Piece(sum_rows(ratings.training(with_held_out), table, 1))
 
 
 def _force(
     ratings: RatingsBlock,
-    everything: bool,
+    with_held_out: bool,
     ridge: Vector,
     weight: Vector,
     rest: Piece,
@@ -161,12 +161,12 @@ def _force(
     )
     if edges:
         force += edge_noise(edges[0], rows.start, weight, substream(key, "edges"))
-    return Piece(force * _row_scales(ratings, everything))
+    return Piece(force * _row_scales(ratings, with_held_out))
 
 
 def _begin(
     ratings: RatingsBlock,
-    everything: bool,
+    with_held_out: bool,
     forces: Matrix,
     term: Piece,
     weights: Piece,
@@ -176,7 +176,9 @@ def _begin(
     rows: range,
     key: np.uint64,
 ) -> _Solve:
-    residual = sum_rows(ratings.training(everything), forces, len(typical)) - term_ridge * term.rows
+    residual = (
+        sum_rows(ratings.training(with_held_out), forces, len(typical)) - term_ridge * term.rows
+    )
     residual += np.sqrt(term_ridge) * normal(
         keys[rows.start : rows.stop], len(typical), substream(key, "term")
     )
@@ -206,7 +208,7 @@ def _direct(solve: _Solve, sizes: list[Columns], term_ridge: Vector, before: Pie
 
 def _image(
     ratings: RatingsBlock,
-    everything: bool,
+    with_held_out: bool,
     ridge: Vector,
     weight: Vector,
     moved: Piece,
@@ -214,7 +216,7 @@ def _image(
 ) -> Piece:
     image = times_prior(moved.rows, ridge, weight, *edges)
     curvature = column_products(moved.rows, image)
-    image *= _row_scales(ratings, everything)
+    image *= _row_scales(ratings, with_held_out)
     return Piece(image, (curvature,))
 
 
@@ -232,11 +234,11 @@ def _advance(
     curvatures: list[Columns],
     term_ridge: Vector,
     ratings: RatingsBlock,
-    everything: bool,
+    with_held_out: bool,
     images: Matrix,
 ) -> _Solve:
     image = (
-        sum_rows(ratings.training(everything), images, len(term_ridge))
+        sum_rows(ratings.training(with_held_out), images, len(term_ridge))
         + term_ridge * direction.rows
     )
     residual = solve.residual - _step_length(direction, curvatures) * image

@@ -10,7 +10,7 @@ from graem_dask._errors import DivergedError
 from graem_dask._model.bayes.average import Average
 from graem_dask._model.bayes.chain import Chain
 from graem_dask._model.bayes.graph import prior_graph
-from graem_dask._model.bayes.hyper import Hyper, Sums
+from graem_dask._model.bayes.learnt_prior import LearntPrior, Sums
 from graem_dask._model.bayes.pruner import Pruner
 from graem_dask._model.data.factors import Factors
 from graem_dask._model.data.layout import ROW_COST
@@ -18,9 +18,9 @@ from graem_dask._model.data.problem import Graphs, Problem
 from graem_dask._model.descent.measures import held_out_error
 from graem_dask._model.descent.search import BIG_DATA, has_formed
 from graem_dask._model.descent.training import Trainer
-from graem_dask._model.output.outcome import Found, Outcome, no_errors
+from graem_dask._model.output.outcome import Outcome, PhaseSettings, no_errors
 from graem_dask._model.pruning.verdict import judge_graphs
-from graem_dask._model.system.prior import Strength
+from graem_dask._model.system.prior import Hyperparameters
 from graem_dask._model.warm.start import Warm
 from graem_dask._settings import SIDES, ModelSettings, other_side
 
@@ -32,7 +32,7 @@ _LEVELS_FROM = 5  # sweeps: before the factors have formed, every row would look
 
 
 @dataclass
-class Sampler:
+class GibbsSampler:
     problem: Problem
     settings: ModelSettings
     trainer: Trainer
@@ -43,12 +43,12 @@ class Sampler:
         pruning_until, burn_in, sweeps = self._schedule()
         if self.settings.ridge or self.settings.graph_weight is not None:
             reporter.warn("graem-bayes learns its own ridge and graph weight, whatever is given")
-        pruner, ridge = Pruner(self.settings, self.trainer), Strength(6 * problem.spread)
+        pruner, ridge = Pruner(self.settings, self.trainer), Hyperparameters(6 * problem.spread)
         with reporter.phase("init"):
             if self.warm:
                 pruner.carry_over(self.warm.prunings(self.trainer.checkpoints))
                 kept = {side: pruning.graph for side, pruning in pruner.prunings.items()}
-                verdicts, chain = self.warm.verdicts, self._begin(self.warm.honest, kept)
+                verdicts, chain = self.warm.verdicts, self._begin(self.warm.before_final, kept)
             else:
                 pmf = self.trainer.descend(Factors.initial(problem), ridge, {}, "init", has_formed)
                 verdicts = judge_graphs(pmf.factors)
@@ -61,21 +61,31 @@ class Sampler:
                 error = self._measured(means)
                 chain = pruner.pruned(chain, means, error, (left - 1) // _STRETCH)
         chain, average = self._sweep(chain, burn_in - chain.sweeps, "burn_in")
-        honest = average.factors(problem) if average.count else chain.factors
-        honest, errors = honest.checkpointed(self.trainer.checkpoints), no_errors()
-        errors["pruned_graph" if problem.graphs() else "no_graph"] = self._measured(honest)
+        before_final = average.factors(problem) if average.count else chain.factors
+        before_final, errors = before_final.checkpointed(self.trainer.checkpoints), no_errors()
+        errors["pruned_graph" if problem.graphs() else "no_graph"] = self._measured(before_final)
 
         chain = chain.with_terms(
-            {side: term.values for side, term in chain.terms.items()}, everything=True
+            {side: term.values for side, term in chain.terms.items()}, with_held_out=True
         )
         chain, _ = self._sweep(chain, min(3, sweeps // 8), "sampling")
         chain, average = self._sweep(chain, sweeps - chain.sweeps, "sampling")
         unknown, matrices, constants = average.for_storage(problem)
-        means, strength = average.factors(problem), chain.typical_strength()
-        ratings = self.warm.found.ratings if self.warm else problem.dataset.statistics.count
-        found = Found(ratings, ridge, strength, strength)
+        means, hyper = average.factors(problem), chain.typical_hyperparameters()
+        ratings = (
+            self.warm.phase_settings.ratings if self.warm else problem.dataset.statistics.count
+        )
+        found = PhaseSettings(ratings, ridge, hyper, hyper)
         return Outcome(
-            means, honest, unknown, found, pruner.prunings, verdicts, errors, matrices, constants
+            means,
+            before_final,
+            unknown,
+            found,
+            pruner.prunings,
+            verdicts,
+            errors,
+            matrices,
+            constants,
         )
 
     def _measured(self, means: Factors) -> float | None:
@@ -106,13 +116,16 @@ class Sampler:
             side: problem.dataset.statistics.count / problem.dataset.nodes(other_side(side))
             for side in SIDES
         }
-        hypers = {
-            side: Hyper.initial(problem.columns, problem.spread, shares[side]) for side in SIDES
+        learnt = {
+            side: LearntPrior.initial(problem.columns, problem.spread, shares[side])
+            for side in SIDES
         }
         graphs = {side: prior_graph(problem, side, graph) for side, graph in kept.items()}
-        chain = Chain(start.with_unit_levels(), hypers, 2 / problem.spread**2, graphs=graphs)
+        chain = Chain(start.with_unit_levels(), learnt, 2 / problem.spread**2, graphs=graphs)
         zeros, sides = Factors.zeros(problem).pieces, SIDES if self.settings.rated_term else ()
-        return chain.with_terms({side: zeros[other_side(side)] for side in sides}, everything=False)
+        return chain.with_terms(
+            {side: zeros[other_side(side)] for side in sides}, with_held_out=False
+        )
 
     def _sweep(self, chain: Chain, count: int, phase: str) -> tuple[Chain, Average]:
         """Run `count` sweeps, and average their samples."""
@@ -134,7 +147,9 @@ class Sampler:
                     {side: _total([next(results) for _ in pending[side]]) for side in SIDES}
                 )
                 average = average.with_sample(chain, list(results))
-                self.trainer.record(phase, chain.sweeps, chain.typical_strength(), None, None)
+                self.trainer.record(
+                    phase, chain.sweeps, chain.typical_hyperparameters(), None, None
+                )
                 if chain.sweeps % _STRETCH == 0:
                     chain, average = self._checkpointed(chain, average)
             runner.start(average.refs())
@@ -151,7 +166,7 @@ class Sampler:
         chain = replace(
             chain, factors=Factors.of(self.problem, dict(zip(SIDES, read, strict=False)))
         )
-        chain = chain.with_terms(dict(zip(chain.terms, read, strict=False)), chain.everything)
+        chain = chain.with_terms(dict(zip(chain.terms, read, strict=False)), chain.with_held_out)
         return chain, replace(average, matrices=dict(zip(average.matrices, read, strict=True)))
 
 

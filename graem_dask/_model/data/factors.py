@@ -14,7 +14,7 @@ from graem_dask._model.data.problem import Problem
 from graem_dask._model.descent.balance import Square
 from graem_dask._settings import SIDES, Side
 
-_START, _NUDGE = 0.1, 0.03  # standard deviations of the noise in `shaken`
+_START, _NUDGE = 0.1, 0.03  # standard deviations of the noise in `perturbed`
 
 
 @dataclass(frozen=True)
@@ -41,7 +41,7 @@ class Factors:
 
     @staticmethod
     def initial(problem: Problem) -> "Factors":
-        return Factors.zeros(problem).shaken("start", size=_START)
+        return Factors.zeros(problem).perturbed("start", size=_START)
 
     def with_side(self, side: Side, pieces: list[Ref[Piece]]) -> "Factors":
         table = self.problem.sides[side].for_all.tables(pieces, self.problem.width)
@@ -52,7 +52,7 @@ class Factors:
             half_steps=self.half_steps + 1,
         )
 
-    def shaken(self, *labels: str | int, size: float = _NUDGE) -> "Factors":
+    def perturbed(self, *labels: str | int, size: float = _NUDGE) -> "Factors":
         """Add noise to the items' factors, from which a sweep starts.
 
         Without it, a column that a strong prior has shrunk to zero would never come back.
@@ -67,7 +67,7 @@ class Factors:
             spread,
             stream(self.problem.seed, *labels),
         )
-        return self.with_side("item", map_blocks(self.problem.runner, items.count, _shake, *args))
+        return self.with_side("item", map_blocks(self.problem.runner, items.count, _perturb, *args))
 
     def balanced(self, transform: Square) -> "Factors":
         """Multiply the users' factors by `transform`, and the items' by its inverse."""
@@ -114,9 +114,11 @@ def _transform(piece: Piece, transform: Matrix) -> Piece:
     return Piece(piece.rows @ transform)
 
 
-def _shake(
+def _perturb(
     piece: Piece, keys: Keys, rows: range, rank: int, size: float, stream_key: np.uint64
 ) -> Piece:
-    shaken = piece.rows.copy()
-    shaken[:, :rank] += np.float32(size) * uniform(keys[rows.start : rows.stop], rank, stream_key)
-    return Piece(shaken)
+    perturbed = piece.rows.copy()
+    perturbed[:, :rank] += np.float32(size) * uniform(
+        keys[rows.start : rows.stop], rank, stream_key
+    )
+    return Piece(perturbed)

@@ -19,7 +19,7 @@ _VECTOR = 4 * LANES
 
 
 @dataclass(frozen=True)
-class _Share:
+class _Load:
     """What one worker has of one side."""
 
     nodes: int  # of the whole side: tables and copies of factors have them all
@@ -45,7 +45,7 @@ def fits_each_thread(runner: Runner, dataset: Dataset, settings: ModelSettings) 
     """Whether every thread of every worker has room for a whole fit of its own."""
     entries = {side: 2 * edges.count for side, edges in dataset.edges.items()}
     shares = [
-        _Share(
+        _Load(
             dataset.nodes(side),
             dataset.nodes(side),
             dataset.statistics.count,
@@ -61,13 +61,13 @@ def fits_each_thread(runner: Runner, dataset: Dataset, settings: ModelSettings) 
     )
 
 
-def _share(runner: Runner, cut: Cut, worker: str, threads: int) -> _Share:
+def _share(runner: Runner, cut: Cut, worker: str, threads: int) -> _Load:
     own = np.array([runner.worker_of(block) == worker for block in range(len(cut.ratings))])
     rows, ratings, entries = (int(sizes[own].sum()) for sizes in (np.diff(cut.bounds), *cut[1:]))
-    return _Share(cut.bounds[-1], rows, ratings, entries, min(1, threads / max(1, own.sum())))
+    return _Load(cut.bounds[-1], rows, ratings, entries, min(1, threads / max(1, own.sum())))
 
 
-def _data_bytes(shares: list[_Share], settings: ModelSettings) -> int:
+def _data_bytes(shares: list[_Load], settings: ModelSettings) -> int:
     columns = settings.rank + (not settings.plain)
     row, table_row = 4 * columns, 4 * padded(columns + 1)
     triangle = 2 * (columns + 1) * (columns + 2)

@@ -17,14 +17,14 @@ from graem_dask._cluster.runner import Ref, Runner
 from graem_dask._kernels.jit import Indices, Keys, Offsets, Vector
 from graem_dask._kernels.ordering import move_held_out_last
 from graem_dask._kernels.simd import padded
-from graem_dask._kernels.sparse import Rows
+from graem_dask._kernels.sparse import SparseRows
 from graem_dask._model.data.layout import Cut
 from graem_dask._settings import SIDES, ModelSettings, Side, other_side
 from graem_dask._store.arrays import StoredArray
 from graem_dask._store.dataset import Dataset, StoredCsr
 from graem_dask._store.model import Scaling
 
-Graph = list[Ref[Rows]]  # an adjacency, in its side's blocks
+Graph = list[Ref[SparseRows]]  # an adjacency, in its side's blocks
 Graphs = dict[Side, Graph]
 
 _HELD_OUT_SHARE, _ENOUGH_HELD_OUT = 0.1, 250_000
@@ -38,15 +38,15 @@ class RatingsBlock(NamedTuple):
     indices: Indices
     targets: Vector
 
-    def training(self, everything: bool = False) -> Rows:
-        stops = self.indptr[1:] if everything else self.splits
-        return Rows(self.indptr[:-1], stops, self.indices, self.targets)
+    def training(self, with_held_out: bool = False) -> SparseRows:
+        stops = self.indptr[1:] if with_held_out else self.splits
+        return SparseRows(self.indptr[:-1], stops, self.indices, self.targets)
 
-    def counts(self, everything: bool = False) -> Offsets:
-        return (self.indptr[1:] if everything else self.splits) - self.indptr[:-1]
+    def counts(self, with_held_out: bool = False) -> Offsets:
+        return (self.indptr[1:] if with_held_out else self.splits) - self.indptr[:-1]
 
-    def held_out(self) -> Rows:
-        return Rows(self.splits, self.indptr[1:], self.indices, self.targets)
+    def held_out(self) -> SparseRows:
+        return SparseRows(self.splits, self.indptr[1:], self.indices, self.targets)
 
 
 @dataclass(frozen=True)
@@ -173,8 +173,8 @@ def _load_ratings(
     return RatingsBlock(indptr, splits, indices, targets)
 
 
-def _load_graph(stored: StoredCsr, rows: range) -> Rows:
-    return Rows.of(*stored.read(rows.start, rows.stop))
+def _load_graph(stored: StoredCsr, rows: range) -> SparseRows:
+    return SparseRows.of(*stored.read(rows.start, rows.stop))
 
 
 def _count_held_out(ratings: RatingsBlock) -> int:

@@ -8,7 +8,7 @@ import numpy as np
 from graem_dask._cluster.blocks import Each, Piece, map_blocks
 from graem_dask._cluster.runner import Ref
 from graem_dask._kernels.jit import Matrix, Vector
-from graem_dask._kernels.sparse import Rows, squared_error
+from graem_dask._kernels.sparse import SparseRows, squared_error
 from graem_dask._model.data.factors import Factors
 from graem_dask._model.data.problem import Problem, RatingsBlock
 from graem_dask._model.descent.balance import Balance, Square, best_balance
@@ -98,7 +98,7 @@ def _energy(
     piece: Piece,
     ridge: Vector,
     weight: Vector,
-    graph: Rows | None = None,
+    graph: SparseRows | None = None,
     table: Matrix | None = None,
 ) -> Square:
     energy = np.zeros((len(ridge), len(ridge)))

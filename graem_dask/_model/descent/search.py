@@ -13,7 +13,7 @@ from graem_dask._model.data.factors import Factors
 from graem_dask._model.data.problem import Graphs, Problem
 from graem_dask._model.descent.measures import Measures
 from graem_dask._model.descent.training import Fitted, Trainer, converged
-from graem_dask._model.system.prior import Strength
+from graem_dask._model.system.prior import Hyperparameters
 from graem_dask._settings import ModelSettings
 
 Move = tuple[float, float]  # doublings of the ridge and of the graph weight
@@ -26,9 +26,9 @@ _TRADE: Move = (-1, 1)
 
 # For standardised ratings and edges of weight 1. The first of each suits MovieLens, but on sparse,
 # clean data it shrinks every factor to zero, where small steps find no slope.
-_USUAL = Strength(ridge=6, graph_weight=0.5)
+_USUAL = Hyperparameters(ridge=6, graph_weight=0.5)
 _PROBES_WITHOUT_GRAPH = (12, 3, 0.75)
-_GRAPH_ALONE = Strength(ridge=0.375, graph_weight=0.25)
+_GRAPH_ALONE = Hyperparameters(ridge=0.375, graph_weight=0.25)
 
 _LEAST_HELD_OUT = 10
 _PATIENCE = 4  # sweeps that a trial may need, at its present pace, to win
@@ -60,43 +60,43 @@ class Search:
 
     def without_graph(self, factors: Factors, graphs_follow: bool) -> Fitted:
         if self.settings.ridge is None:
-            probes = [self._in_units(Strength(ridge)) for ridge in _PROBES_WITHOUT_GRAPH]
+            probes = [self._in_units(Hyperparameters(ridge)) for ridge in _PROBES_WITHOUT_GRAPH]
         else:
             # With no graph to share the work, the ridge must do more of it.
-            probes = [Strength(self.settings.ridge * (2 if graphs_follow else 1))]
+            probes = [Hyperparameters(self.settings.ridge * (2 if graphs_follow else 1))]
         return self._run(factors, probes, {}, cold=True)
 
     def with_graphs(self, pmf: Fitted, graphs: Graphs) -> Fitted:
         if not graphs:
             return pmf
-        shared = replace(self._in_units(_USUAL), ridge=pmf.strength.ridge / 2)
+        shared = replace(self._in_units(_USUAL), ridge=pmf.hyper.ridge / 2)
         given = self.settings.model_dump(include={"ridge", "graph_weight"}, exclude_none=True)
         probes = [replace(probe, **given) for probe in (shared, self._in_units(_GRAPH_ALONE))]
         if (gamma := self.settings.gamma) is not None:
-            probes = [Strength(probe.ridge, gamma * probe.ridge) for probe in probes]
+            probes = [Hyperparameters(probe.ridge, gamma * probe.ridge) for probe in probes]
         return self._run(pmf.factors, probes, graphs)
 
     def again(self, best: Fitted, pruned: Graphs) -> Fitted:
         """A node that lost its edges leans on the ridge alone, and cleaner edges bear more."""
         signs = (1,) if self._effort is _QUICK else (1, -1)  # so a quick search only raises them
-        return self._run(best.factors, [best.strength], pruned, signs=signs)
+        return self._run(best.factors, [best.hyper], pruned, signs=signs)
 
     @property
     def _effort(self) -> _Effort:
         is_big = self.problem.dataset.statistics.count >= BIG_DATA
         return _QUICK if is_big else _THOROUGH
 
-    def _in_units(self, strength: Strength) -> Strength:
+    def _in_units(self, hyper: Hyperparameters) -> Hyperparameters:
         """Convert to the units of these ratings and these edges' weights."""
         edges, spread = self.problem.dataset.edges.values(), self.problem.spread
         count, total = sum(graph.count for graph in edges), sum(graph.weight for graph in edges)
         per_weight = count / total if count else 1
-        return Strength(strength.ridge * spread, strength.graph_weight * spread * per_weight)
+        return Hyperparameters(hyper.ridge * spread, hyper.graph_weight * spread * per_weight)
 
     def _run(
         self,
         factors: Factors,
-        probes: list[Strength],
+        probes: list[Hyperparameters],
         graphs: Graphs,
         cold: bool = False,
         signs: Sequence[int] = (1, -1),
@@ -117,13 +117,13 @@ class Search:
 class _Walk:
     trainer: Trainer
     graphs: Graphs
-    usual: Strength
+    usual: Hyperparameters
     effort: _Effort
     signs: Sequence[int]
-    tried: list[Strength] = field(default_factory=list)
+    tried: list[Hyperparameters] = field(default_factory=list)
 
     def run(
-        self, factors: Factors, probes: Sequence[Strength], moves: list[Move], cold: bool
+        self, factors: Factors, probes: Sequence[Hyperparameters], moves: list[Move], cold: bool
     ) -> Fitted:
         if cold:
             # From random factors, the held-out error can stall for many sweeps before it falls.
@@ -148,7 +148,7 @@ class _Walk:
     def _follow(self, best: Fitted, move: Move) -> Fitted:
         """Step along `move`, or else against it, for as long as the held-out error falls."""
         for sign in self.signs:
-            while there := self._step(best.strength, (sign * move[0], sign * move[1])):
+            while there := self._step(best.hyper, (sign * move[0], sign * move[1])):
                 goal = _error(best) * (1 - self.effort.least_gain)
                 trial = self._trial(best.factors, there, goal)
                 if _error(trial) >= goal:
@@ -156,9 +156,9 @@ class _Walk:
                 best = trial
         return best
 
-    def _step(self, here: Strength, move: Move) -> Strength | None:
+    def _step(self, here: Hyperparameters, move: Move) -> Hyperparameters | None:
         """Return where `move` leads, unless that is tried or out of reach."""
-        there = Strength(here.ridge * 2 ** move[0], here.graph_weight * 2 ** move[1])
+        there = Hyperparameters(here.ridge * 2 ** move[0], here.graph_weight * 2 ** move[1])
         settings = zip(astuple(there), astuple(self.usual), move, strict=True)
         within = all(
             1 / _REACH <= new / usual <= _REACH for new, usual, step in settings if step and new
@@ -166,16 +166,18 @@ class _Walk:
         is_open = within and not self._has_tried(there) and len(self.tried) < _MOST_TRIALS
         return there if is_open else None
 
-    def _has_tried(self, strength: Strength) -> bool:
-        return any(all(map(math.isclose, astuple(strength), astuple(old))) for old in self.tried)
+    def _has_tried(self, hyper: Hyperparameters) -> bool:
+        return any(all(map(math.isclose, astuple(hyper), astuple(old))) for old in self.tried)
 
-    def _trial(self, factors: Factors, strength: Strength, goal: float, least: int = 2) -> Fitted:
-        self.tried.append(strength)
-        shaken, stop = (
-            factors.shaken("trial", len(self.tried)),
+    def _trial(
+        self, factors: Factors, hyper: Hyperparameters, goal: float, least: int = 2
+    ) -> Fitted:
+        self.tried.append(hyper)
+        perturbed, stop = (
+            factors.perturbed("trial", len(self.tried)),
             partial(_decided, self.effort, goal, least),
         )
-        return self.trainer.descend(shaken, strength, self.graphs, "search", stop)
+        return self.trainer.descend(perturbed, hyper, self.graphs, "search", stop)
 
 
 def has_formed(measures: list[Measures]) -> bool:

@@ -13,7 +13,7 @@ from graem_dask._model.data.factors import Factors
 from graem_dask._model.data.problem import Graphs
 from graem_dask._model.descent.measures import Measures, add_up, describe_shares
 from graem_dask._model.system.half_step import half_step
-from graem_dask._model.system.prior import Strength, make_priors
+from graem_dask._model.system.prior import Hyperparameters, make_priors
 from graem_dask._settings import SIDES
 
 Stop = Callable[[list[Measures]], bool]  # decides from a phase's sweeps so far
@@ -50,7 +50,7 @@ def settled_from(error: float | None, change: float) -> Stop:
 @dataclass(frozen=True)
 class Fitted:
     factors: Factors
-    strength: Strength
+    hyper: Hyperparameters
     held_out_rmse: float | None
 
 
@@ -64,15 +64,15 @@ class Trainer:
     def descend(
         self,
         factors: Factors,
-        strength: Strength,
+        hyper: Hyperparameters,
         graphs: Graphs,
         phase: str,
         stop: Stop,
-        everything: bool = False,
+        with_held_out: bool = False,
     ) -> Fitted:
-        """Sweep until `stop`. With `everything`, the held-out ratings are trained on too."""
+        """Sweep until `stop`. With `with_held_out`, the held-out ratings are trained on too."""
         problem = factors.problem
-        priors = make_priors(problem, strength, graphs)
+        priors = make_priors(problem, hyper, graphs)
         measures: list[Measures] = []
         while not (measures and stop(measures)):
             if factors.half_steps >= _CHECKPOINT_EVERY:
@@ -82,14 +82,12 @@ class Trainer:
             ):
                 factors = factors.balanced(measures[-1].balance.transform)
             for side in SIDES:
-                factors = half_step(factors, side, priors[side], everything)
+                factors = half_step(factors, side, priors[side], with_held_out)
             keep = [*factors.refs(), *(factors.tables["user"] if priors["user"].graph else ())]
             latest = add_up(problem, problem.runner.fetch(describe_shares(factors, priors), keep))
-            measures.append(replace(latest, held_out_rmse=None) if everything else latest)
-            self.record(
-                phase, len(measures), strength, latest.objective, measures[-1].held_out_rmse
-            )
-        return Fitted(factors.without_tables(), strength, measures[-1].held_out_rmse)
+            measures.append(replace(latest, held_out_rmse=None) if with_held_out else latest)
+            self.record(phase, len(measures), hyper, latest.objective, measures[-1].held_out_rmse)
+        return Fitted(factors.without_tables(), hyper, measures[-1].held_out_rmse)
 
     def m_step(self) -> AbstractContextManager[None]:
         """Time it, and mark its place in the history."""
@@ -101,20 +99,18 @@ class Trainer:
         self,
         phase: str,
         sweep: int,
-        strength: Strength,
+        hyper: Hyperparameters,
         objective: float | None,
         error: float | None,
     ) -> None:
-        setting = f"ridge {strength.ridge:.3g}, graph weight {strength.graph_weight:.3g}"
+        setting = f"ridge {hyper.ridge:.3g}, graph weight {hyper.graph_weight:.3g}"
         if not math.isfinite((objective or 0) + (error or 0)):
             raise DivergedError(
                 f"the fit overflowed at {setting}, so nothing was published; rescale huge ratings "
                 "or edge weights, raise --ridge, or leave out --plain"
             )
         when = {"phase": phase, "sweep": sweep, "seconds": round(self.reporter.elapsed, 3)}
-        self.history.append(
-            when | asdict(strength) | {"objective": objective, "held_out_rmse": error}
-        )
+        self.history.append(when | asdict(hyper) | {"objective": objective, "held_out_rmse": error})
         if self.checkpoints.is_replaying:
             self.replayed += 1
             return

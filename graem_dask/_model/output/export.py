@@ -16,10 +16,10 @@ from graem_dask._cluster.writing import (
     write_blocks,
 )
 from graem_dask._errors import DivergedError
-from graem_dask._kernels.sparse import Rows
+from graem_dask._kernels.sparse import SparseRows
 from graem_dask._model.data.problem import Problem, RatingsBlock
 from graem_dask._model.output.outcome import Outcome
-from graem_dask._model.pruning.kept import KEEP_ALL, Pruning, Rule, is_kept
+from graem_dask._model.pruning.kept import KEEP_ALL, Cutoff, Pruning, is_kept
 from graem_dask._model.pruning.mixture import contested_probability
 from graem_dask._settings import SIDES, Side
 from graem_dask._store.arrays import Array, Checksums, write_array
@@ -45,7 +45,7 @@ def _write_factors(
 ) -> list[Ref[Checksums]]:
     runner, blocks, rank = problem.runner, problem.sides[side], problem.rank
     rows = np.diff(blocks.bounds).tolist()
-    matrices = {side: outcome.final, f"{side}/before_final": outcome.honest}
+    matrices = {side: outcome.final, f"{side}/before_final": outcome.before_final}
     matrices |= {f"{side}/{name}": factors for name, factors in outcome.matrices.items()}
     outputs = [Output(f"{side}/rating_counts", np.int64, rows)]
     for prefix in matrices:
@@ -63,7 +63,7 @@ def _write_factors(
 def _factor_arrays(
     ratings: RatingsBlock, rank: int, noise: Piece | None, *pieces: Piece
 ) -> list[Array]:
-    arrays = [ratings.counts(everything=True)]
+    arrays = [ratings.counts(with_held_out=True)]
     arrays += [part for piece in pieces for part in _split(piece.rows, rank)]
     return arrays if noise is None or noise.extra is None else [*arrays, _finite(noise.extra)]
 
@@ -88,7 +88,7 @@ def _write_graph(
     problem: Problem, pruning: Pruning | None, used: bool, side: Side, root: Location
 ) -> list[Ref[Checksums]]:
     runner, blocks = problem.runner, problem.sides[side]
-    verdict = (Each(pruning.scores), pruning.rule) if pruning else (None, Rule(KEEP_ALL))
+    verdict = (Each(pruning.scores), pruning.cutoff) if pruning else (None, Cutoff(KEEP_ALL))
     args = Each(blocks.graph), Each(blocks.bounds), used, *verdict
     edges, entries = zip(
         *runner.fetch(map_blocks(runner, blocks.count, _count, *args)), strict=True
@@ -101,7 +101,7 @@ def _write_graph(
     }
     if pruning:
         types["score"] = np.float32
-    if pruning and pruning.rule.slope:
+    if pruning and pruning.cutoff.slope:
         types["contested"] = np.float32
     outputs = csr_outputs(f"{side}/graph", blocks.bounds, entries)
     outputs += [Output(f"{side}/edges/{name}", dtype, edges) for name, dtype in types.items()]
@@ -110,30 +110,37 @@ def _write_graph(
 
 
 def _verdicts(
-    graph: Rows, first: int, used: bool, scores: Piece | None, rule: Rule
+    graph: SparseRows, first: int, used: bool, scores: Piece | None, cutoff: Cutoff
 ) -> tuple[Array, Array]:
     """Return each entry's row, and whether it is kept."""
     rows = np.arange(first, first + len(graph.starts), dtype=np.int32)
-    kept = np.full(len(graph.indices), used) if scores is None else is_kept(scores, rule.threshold)
+    kept = (
+        np.full(len(graph.indices), used) if scores is None else is_kept(scores, cutoff.threshold)
+    )
     return np.repeat(rows, graph.stops - graph.starts), kept
 
 
-def _count(graph: Rows, *verdict: Any) -> tuple[int, int]:
+def _count(graph: SparseRows, *verdict: Any) -> tuple[int, int]:
     sources, kept = _verdicts(graph, *verdict)
     return int((sources < graph.indices).sum()), int(kept.sum())
 
 
 def _graph_arrays(
-    first_entry: int, graph: Rows, first: int, used: bool, scores: Piece | None, rule: Rule
+    first_entry: int,
+    graph: SparseRows,
+    first: int,
+    used: bool,
+    scores: Piece | None,
+    cutoff: Cutoff,
 ) -> list[Array]:
-    sources, kept = _verdicts(graph, first, used, scores, rule)
+    sources, kept = _verdicts(graph, first, used, scores, cutoff)
     pruned, once = graph.where(kept), sources < graph.indices
     indptr = global_offsets(np.append(0, pruned.stops), first, first_entry)
     columns = [sources, graph.indices, graph.values, kept]
     if scores is not None:
         columns.append(_finite(scores.rows))
-        if rule.slope:
-            columns.append(contested_probability(scores.rows, rule))
+        if cutoff.slope:
+            columns.append(contested_probability(scores.rows, cutoff))
     return [indptr, pruned.indices, pruned.values, *(column[once] for column in columns)]
 
 

@@ -7,7 +7,7 @@ from graem_dask._cluster.runner import Ref
 from graem_dask._model.data.factors import Factors
 from graem_dask._model.pruning.kept import Pruning
 from graem_dask._model.pruning.verdict import Verdict
-from graem_dask._model.system.prior import Strength
+from graem_dask._model.system.prior import Hyperparameters
 from graem_dask._settings import Side
 from graem_dask._store.arrays import Array
 
@@ -19,21 +19,21 @@ def no_errors() -> HeldOutErrors:
 
 
 @dataclass(frozen=True)
-class Found:
+class PhaseSettings:
     """The settings of each phase, for a warm start to use again."""
 
     ratings: int  # how many there were when these were found
-    no_graph: Strength
-    given_graph: Strength
-    final: Strength
+    no_graph: Hyperparameters
+    given_graph: Hyperparameters
+    final: Hyperparameters
 
 
 @dataclass(frozen=True)
 class Outcome:
     final: Factors  # trained on every rating
-    honest: Factors  # before the held-out ratings joined
+    before_final: Factors  # before the held-out ratings joined
     unknown: Mapping[Side, Array | Ref[Array]]  # the row that stands for an unknown id
-    found: Found
+    phase_settings: PhaseSettings
     prunings: dict[Side, Pruning]
     verdicts: dict[Side, Verdict]
     held_out_rmse: HeldOutErrors

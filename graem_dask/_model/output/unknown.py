@@ -5,14 +5,14 @@ import numpy as np
 from graem_dask._cluster.blocks import Each, Piece, map_blocks
 from graem_dask._cluster.runner import Ref
 from graem_dask._kernels.jit import Vector
-from graem_dask._kernels.sparse import Rows
+from graem_dask._kernels.sparse import SparseRows
 from graem_dask._model.data.factors import Factors
 from graem_dask._model.data.problem import Graphs, RatingsBlock
 from graem_dask._model.pruning.centring import mean_of_rated
 from graem_dask._settings import SIDES, Side
 
 
-def with_strangers(
+def with_unknown_rows(
     factors: Factors, graphs: Graphs
 ) -> tuple[Factors, dict[Side, Vector | Ref[Vector]]]:
     """Also return each side's row for an unknown id.
@@ -36,6 +36,8 @@ def with_strangers(
     return factors, means
 
 
-def _fill(piece: Piece, ratings: RatingsBlock, graph: Rows | None, mean: Vector) -> Piece:
-    known = ratings.counts(everything=True) + (0 if graph is None else graph.stops - graph.starts)
+def _fill(piece: Piece, ratings: RatingsBlock, graph: SparseRows | None, mean: Vector) -> Piece:
+    known = ratings.counts(with_held_out=True) + (
+        0 if graph is None else graph.stops - graph.starts
+    )
     return Piece(np.where(known[:, None] > 0, piece.rows, mean))

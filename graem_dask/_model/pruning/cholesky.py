@@ -6,17 +6,19 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.sparse.linalg import splu
 
 from graem_dask._kernels.jit import Matrix, Vector
-from graem_dask._kernels.sparse import Rows
+from graem_dask._kernels.sparse import SparseRows
 
 
-def join(blocks: list[Rows]) -> Rows:
+def join(blocks: list[SparseRows]) -> SparseRows:
     """Put a graph's row blocks together."""
     lengths = np.concatenate([[0], *(block.stops - block.starts for block in blocks)])
     indices = np.concatenate([block.indices for block in blocks])
-    return Rows.of(np.cumsum(lengths), indices, np.concatenate([block.values for block in blocks]))
+    return SparseRows.of(
+        np.cumsum(lengths), indices, np.concatenate([block.values for block in blocks])
+    )
 
 
-def envelope_operations(blocks: list[Rows]) -> float:
+def envelope_operations(blocks: list[SparseRows]) -> float:
     """Bound a factorisation's work: no fill lies outside the reverse Cuthill-McKee envelope."""
     adjacency = _as_scipy(join(blocks))
     places = np.argsort(reverse_cuthill_mckee(adjacency, symmetric_mode=True))
@@ -28,7 +30,7 @@ def envelope_operations(blocks: list[Rows]) -> float:
     return float(np.square(heights, dtype=np.float64).sum())
 
 
-def solve(graph: Rows, weight: float, node_precision: Vector, right_sides: Matrix) -> Matrix:
+def solve(graph: SparseRows, weight: float, node_precision: Vector, right_sides: Matrix) -> Matrix:
     """Solve `(diag(node_precision) + weight * L) x = b`, with CHOLMOD if it is installed."""
     ties = _as_scipy(graph) * weight
     degree = ties.sum(axis=1)
@@ -48,7 +50,7 @@ def solve(graph: Rows, weight: float, node_precision: Vector, right_sides: Matri
     return np.ascontiguousarray(solver(right_sides.astype(np.float64)), np.float32)
 
 
-def _as_scipy(graph: Rows) -> sp.csr_array:
+def _as_scipy(graph: SparseRows) -> sp.csr_array:
     nodes, indptr = len(graph.starts), np.append(0, graph.stops)
     matrix = sp.csr_array(
         (graph.values, graph.indices, indptr), (nodes, nodes), np.float64, copy=True

@@ -10,7 +10,7 @@ from graem_dask._cluster.runner import Ref
 from graem_dask._kernels.edges import edge_products
 from graem_dask._kernels.jit import Matrix, Offsets, Vector
 from graem_dask._kernels.keys import pair_key
-from graem_dask._kernels.sparse import Rows
+from graem_dask._kernels.sparse import SparseRows
 from graem_dask._model.data.factors import Factors
 from graem_dask._model.data.problem import RatingsBlock
 from graem_dask._model.pruning.centring import mean_of_rated
@@ -57,11 +57,11 @@ def _direction(piece: Piece, ratings: RatingsBlock, mean: Vector) -> Piece:
     return Piece(centred, extra=(ratings.counts() >= _LEAST_RATINGS).astype(np.float32))
 
 
-def _scores(graph: Rows, first: int, table: Matrix, columns: int) -> Piece:
+def _scores(graph: SparseRows, first: int, table: Matrix, columns: int) -> Piece:
     return Piece(as_score(edge_products(graph, first, table, columns)))
 
 
-def _count(graph: Rows, first: int, table: Matrix, columns: int, scores: Piece) -> Histograms:
+def _count(graph: SparseRows, first: int, table: Matrix, columns: int, scores: Piece) -> Histograms:
     """Each edge's source also meets a random node, so that both kinds of pair have like sources."""
     well_rated = table[:, columns] > 0
     rows = np.arange(first, first + len(graph.starts), dtype=np.int32)
@@ -70,11 +70,11 @@ def _count(graph: Rows, first: int, table: Matrix, columns: int, scores: Piece) 
     if not counted.any():
         return Histograms(*np.zeros((2, len(BIN_EDGES) - 1), np.int64))
     picks = pair_key(sources.astype(np.uint64), graph.indices.astype(np.uint64))
-    strangers = candidates[picks % np.uint64(len(candidates))].astype(np.int32)
-    random = _scores(graph._replace(indices=strangers), first, table, columns).rows
+    partners = candidates[picks % np.uint64(len(candidates))].astype(np.int32)
+    random = _scores(graph._replace(indices=partners), first, table, columns).rows
     return Histograms(
         _histogram(scores.rows[counted & (sources < graph.indices)]),
-        _histogram(random[counted & (sources != strangers)]),
+        _histogram(random[counted & (sources != partners)]),
     )
 
 

@@ -1,7 +1,7 @@
 """The posterior covariance on a graph's edges, under the paper's column-wise independence.
 
 Up to the noise variance, column d has the precision `P_d = Q_d + diag(C_d)`. Solving `P_d x = b`,
-for noise b whose covariance is `P_d`, gives a sample x whose covariance is `P_d^-1`. Both samplers
+for noise b whose covariance is `P_d`, gives a sample x whose covariance is `P_d^-1`. Both solvers
 solve for the same b: one by a sparse Cholesky factor, the other by CG across blocks. Samples are
 drawn in batches of LANES.
 """
@@ -20,11 +20,11 @@ from graem_dask._kernels.edges import edge_covariances, precision_noise
 from graem_dask._kernels.jit import Matrix, Offsets, Vector
 from graem_dask._kernels.keys import stream
 from graem_dask._kernels.simd import LANES
-from graem_dask._kernels.sparse import Rows, degrees, inner, multiply
+from graem_dask._kernels.sparse import SparseRows, degrees, inner, multiply
 from graem_dask._model.data.problem import Graph
 from graem_dask._model.pruning import cholesky
 
-Sampler = Literal["cholesky", "cg"]
+CovarianceSolver = Literal["cholesky", "cg"]
 
 # Under a second for each column. Beyond it, CG is quicker by far.
 _CHOLESKY_OPERATIONS = 4e9
@@ -35,7 +35,7 @@ CG_TOLERANCE = 2e-4  # a step that adds less than this share of the samples' ene
 _MOST_RESTARTS = 40
 
 
-class _Batch(NamedTuple):
+class _SampleBatch(NamedTuple):
     """What each lane holds."""
 
     columns: Offsets
@@ -54,7 +54,7 @@ class _Diagonal(NamedTuple):
         return inner(vectors, vectors * self.entries)
 
 
-def choose_sampler(runner: Runner, graph: Graph, size: int) -> Sampler:
+def choose_solver(runner: Runner, graph: Graph, size: int) -> CovarianceSolver:
     if size > BIG_GRAPH:
         return "cg"
     operations = runner.fetch_one(runner.task(cholesky.envelope_operations, graph))
@@ -71,19 +71,19 @@ class Posterior:
     reporter: Reporter
 
     def summed_covariance(
-        self, sampler: Sampler, seed: int, *labels: str | int
+        self, solver: CovarianceSolver, seed: int, *labels: str | int
     ) -> list[Ref[Vector]]:
         """Return the sum over columns of `P_d^-1[i, j]`, for each block's entries."""
         runner, count = self.exchange.runner, len(self.weight)
-        few = sampler == "cg" and self.size > BIG_GRAPH
+        few = solver == "cg" and self.size > BIG_GRAPH
         batches = -(-count * _SAMPLES_OF_BIG_GRAPH // LANES) if few else count
         lanes = np.arange(batches * LANES) * count // (batches * LANES)
         shares = (1 / np.bincount(lanes)).astype(np.float32)
         sums: list[Any] = [None] * len(self.graph)
         for number, columns in enumerate(lanes.reshape(batches, LANES)):
             key = stream(seed, "covariance", number, *labels)
-            batch = _Batch(columns, self.weight[columns], shares[columns], key)
-            if sampler == "cholesky":
+            batch = _SampleBatch(columns, self.weight[columns], shares[columns], key)
+            if solver == "cholesky":
                 samples: Any = runner.task(
                     _sample_by_cholesky, self.graph, self.node_precision, batch
                 )
@@ -93,14 +93,14 @@ class Posterior:
             sums = self._map(
                 _add_covariances, batch, Each(self.exchange.bounds), samples, Each(sums)
             )
-            if sampler == "cg":  # so that one batch's samples are in memory at a time
+            if solver == "cg":  # so that one batch's samples are in memory at a time
                 runner.start(sums)
         return sums
 
     def _map(self, function: Any, *args: Any) -> list[Ref[Any]]:
         return map_blocks(self.exchange.runner, len(self.graph), function, Each(self.graph), *args)
 
-    def _sample_by_cg(self, batch: _Batch) -> PerWorker:
+    def _sample_by_cg(self, batch: _SampleBatch) -> PerWorker:
         exchange, runner = self.exchange, self.exchange.runner
         sides = self._map(_right_sides, batch, Each(exchange.bounds), Each(self.node_precision))
         pieces: list[Ref[Piece]] = []
@@ -128,7 +128,7 @@ class Posterior:
 
 
 def _right_sides(
-    graph: Rows, batch: _Batch, first: int, node_precision: Matrix
+    graph: SparseRows, batch: _SampleBatch, first: int, node_precision: Matrix
 ) -> tuple[Matrix, Matrix]:
     """Return the noise b, and the diagonal of P."""
     diagonal = node_precision.take(batch.columns, axis=1)
@@ -138,7 +138,7 @@ def _right_sides(
 
 
 def _sample_by_cholesky(
-    blocks: list[Rows], precisions: list[Matrix], batch: _Batch
+    blocks: list[SparseRows], precisions: list[Matrix], batch: _SampleBatch
 ) -> tuple[Matrix, ...]:
     graph, node_precision = cholesky.join(blocks), np.concatenate(precisions)
     noise, diagonal = _right_sides(graph, batch, 0, node_precision)
@@ -149,8 +149,8 @@ def _sample_by_cholesky(
 
 
 def _set_up(
-    graph: Rows,
-    batch: _Batch,
+    graph: SparseRows,
+    batch: _SampleBatch,
     sides: tuple[Matrix, Matrix],
     start: Piece | None = None,
     table: Matrix | None = None,
@@ -171,16 +171,20 @@ def _sums(piece: Piece) -> tuple[float, ...]:
     return piece.sums
 
 
-def _pulls(graph: Rows, batch: _Batch, table: Matrix) -> Piece:
+def _pulls(graph: SparseRows, batch: _SampleBatch, table: Matrix) -> Piece:
     return Piece(multiply(graph, table, batch.weights))
 
 
-def _diagonal(graph: Rows, sides: tuple[Matrix, Matrix]) -> Piece:
+def _diagonal(graph: SparseRows, sides: tuple[Matrix, Matrix]) -> Piece:
     return Piece(sides[1])
 
 
 def _add_covariances(
-    graph: Rows, batch: _Batch, first: int, samples: tuple[Matrix, ...], sums: Vector | None
+    graph: SparseRows,
+    batch: _SampleBatch,
+    first: int,
+    samples: tuple[Matrix, ...],
+    sums: Vector | None,
 ) -> Vector:
     covariances = edge_covariances(graph, first, batch.weights, batch.shares, *samples)
     if sums is not None:

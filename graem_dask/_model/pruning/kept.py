@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from graem_dask._cluster.blocks import Each, Piece, map_blocks
 from graem_dask._cluster.checkpoints import Checkpoints
 from graem_dask._cluster.runner import Ref
-from graem_dask._kernels.sparse import Rows
+from graem_dask._kernels.sparse import SparseRows
 from graem_dask._model.data.problem import Graph, Problem
 from graem_dask._settings import Side
 
@@ -16,18 +16,18 @@ KEEP_ALL = -np.inf
 
 
 @dataclass(frozen=True)
-class Rule:
+class Cutoff:
     threshold: float  # the lowest score that is kept
     # Under a mixture, how fast the log-odds of being contested fall as the score rises.
     slope: float | None = None
     faint: bool = False  # the mixture's groups were not clearly apart
-    sampler: str | None = None  # of the covariance, under the paper's M-step
+    covariance_solver: str | None = None  # under the paper's M-step
 
 
 @dataclass(frozen=True)
 class Pruning:
     scores: list[Ref[Piece]]  # one for each entry of the input graph
-    rule: Rule
+    cutoff: Cutoff
     graph: Graph  # the kept edges
     kept: int
     changed: int  # edges dropped or restored since the pruning before
@@ -37,25 +37,25 @@ def prune(
     problem: Problem,
     side: Side,
     scores: list[Ref[Piece]],
-    rule: Rule,
+    cutoff: Cutoff,
     previous: Pruning | None,
     checkpoints: Checkpoints,
 ) -> Pruning:
     runner, given = problem.runner, problem.graphs()[side]
     (scores,) = checkpoints.save(scores)
-    now = Each(scores), rule.threshold
-    before = (Each(previous.scores), previous.rule.threshold) if previous else (now[0], KEEP_ALL)
+    now = Each(scores), cutoff.threshold
+    before = (Each(previous.scores), previous.cutoff.threshold) if previous else (now[0], KEEP_ALL)
     graph = map_blocks(runner, len(given), _keep_edges, Each(given), *now)
     counts = runner.fetch(map_blocks(runner, len(given), _count, *now, *before), graph + scores)
     kept, changed = (sum(entries) // 2 for entries in zip(*counts, strict=True))
-    return Pruning(scores, rule, graph, kept, changed)
+    return Pruning(scores, cutoff, graph, kept, changed)
 
 
 def is_kept(scores: Piece, threshold: float) -> NDArray[np.bool_]:
     return scores.rows >= np.float64(threshold)
 
 
-def _keep_edges(graph: Rows, scores: Piece, threshold: float) -> Rows:
+def _keep_edges(graph: SparseRows, scores: Piece, threshold: float) -> SparseRows:
     return graph.where(is_kept(scores, threshold))
 
 

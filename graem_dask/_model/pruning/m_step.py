@@ -12,12 +12,12 @@ from graem_dask._cluster.checkpoints import Checkpoints
 from graem_dask._events import Reporter
 from graem_dask._kernels.edges import edge_products
 from graem_dask._kernels.jit import Matrix, Vector
-from graem_dask._kernels.sparse import Rows, sum_squares
+from graem_dask._kernels.sparse import SparseRows, sum_squares
 from graem_dask._model.data.factors import Factors
 from graem_dask._model.data.problem import RatingsBlock
 from graem_dask._model.pruning.centring import mean_of_rated
-from graem_dask._model.pruning.covariance import Posterior, choose_sampler
-from graem_dask._model.pruning.kept import KEEP_ALL, Pruning, Rule, is_kept, prune
+from graem_dask._model.pruning.covariance import Posterior, choose_solver
+from graem_dask._model.pruning.kept import KEEP_ALL, Cutoff, Pruning, is_kept, prune
 from graem_dask._model.system.prior import Prior
 from graem_dask._settings import ModelSettings, Side, other_side
 
@@ -37,36 +37,41 @@ class MStep:
         runner, blocks, given = problem.runner, problem.sides[side], problem.graphs()[side]
         current = given
         if previous:
-            old = Each(previous.scores), previous.rule.threshold
+            old = Each(previous.scores), previous.cutoff.threshold
             current = map_blocks(runner, blocks.count, _mute_dropped, Each(given), *old)
         other = Each(factors.tables[other_side(side)])
         data = Each(blocks.ratings), other, problem.scaling.biased, prior.ridge
         precision = map_blocks(runner, blocks.count, _node_precision, *data)
         runner.start([*current, *precision])
 
-        sampler, size = (
+        solver, size = (
             self.settings.covariance,
             blocks.bounds[-1] + problem.dataset.edges[side].count,
         )
-        if sampler == "auto":
-            sampler = choose_sampler(runner, current, size)
-        self.reporter.progress(f"scoring {side} edges ({sampler})")
+        if solver == "auto":
+            solver = choose_solver(runner, current, size)
+        self.reporter.progress(f"scoring {side} edges ({solver})")
         posterior = Posterior(
             blocks.for_graph, current, size, precision, prior.weight, self.reporter
         )
         covariance = posterior.summed_covariance(
-            sampler, self.settings.seed, side, self.round_number
+            solver, self.settings.seed, side, self.round_number
         )
 
         parts = Each(given), Each(blocks.bounds), _centred(factors, side), Each(covariance)
         scores = map_blocks(runner, blocks.count, _score, *parts, sigma, problem.columns)
         threshold = KEEP_ALL if self.settings.prune == "none" else self.settings.tau
         return prune(
-            problem, side, scores, Rule(threshold, sampler=sampler), previous, self.checkpoints
+            problem,
+            side,
+            scores,
+            Cutoff(threshold, covariance_solver=solver),
+            previous,
+            self.checkpoints,
         )
 
 
-def _mute_dropped(graph: Rows, scores: Piece, threshold: float) -> Rows:
+def _mute_dropped(graph: SparseRows, scores: Piece, threshold: float) -> SparseRows:
     return graph._replace(values=graph.values * is_kept(scores, threshold))
 
 
@@ -92,7 +97,7 @@ def _centre(piece: Piece, ratings: RatingsBlock, mean: Vector) -> Piece:
 
 
 def _score(
-    graph: Rows, first: int, centred: Matrix, covariance: Vector, sigma: float, columns: int
+    graph: SparseRows, first: int, centred: Matrix, covariance: Vector, sigma: float, columns: int
 ) -> Piece:
     scores = np.float32(sigma**2) * covariance + edge_products(graph, first, centred, columns)
     return Piece((scores / columns).astype(np.float32, copy=False))

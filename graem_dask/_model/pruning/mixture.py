@@ -11,10 +11,10 @@ from scipy.special import expit
 from graem_dask._cluster.checkpoints import Checkpoints
 from graem_dask._model.data.factors import Factors
 from graem_dask._model.pruning.cosines import BIN_EDGES, Histograms, score_by_cosine
-from graem_dask._model.pruning.kept import KEEP_ALL, Pruning, Rule, prune
+from graem_dask._model.pruning.kept import KEEP_ALL, Cutoff, Pruning, prune
 from graem_dask._settings import Side
 
-NO_SPLIT = Rule(KEEP_ALL, slope=1.0)
+NO_SPLIT = Cutoff(KEEP_ALL, slope=1.0)
 
 _SCORES = (BIN_EDGES[1:] + BIN_EDGES[:-1]) / 2
 _LEAST_EDGES = 100
@@ -41,10 +41,10 @@ class _Groups(NamedTuple):
     def separation(self) -> float:
         return (self.high - self.low) / self.variance**0.5
 
-    def rule(self) -> Rule:
+    def cutoff(self) -> Cutoff:
         slope = (self.high - self.low) / self.variance
         odds = np.log(self.low_share / (1 - self.low_share))
-        return Rule(float((self.low + self.high) / 2 + odds / slope), float(slope))
+        return Cutoff(float((self.low + self.high) / 2 + odds / slope), float(slope))
 
     def log_likelihood(self, shares: NDArray[np.float64]) -> float:
         low, high = (-((_SCORES - mean) ** 2) / (2 * self.variance) for mean in self[:2])
@@ -52,27 +52,27 @@ class _Groups(NamedTuple):
         return float(shares @ density - np.log(self.variance) / 2)
 
 
-def find_split(histograms: Histograms) -> Rule:
+def find_split(histograms: Histograms) -> Cutoff:
     groups = _find_groups(histograms)
-    return groups.rule() if groups and groups.separation >= _CLEAR else NO_SPLIT
+    return groups.cutoff() if groups and groups.separation >= _CLEAR else NO_SPLIT
 
 
-def find_faint_split(histograms: Histograms) -> Rule:
+def find_faint_split(histograms: Histograms) -> Cutoff:
     """Also split groups that overlap. The caller must check that this helps."""
     groups = _find_groups(histograms)
     if groups is None or groups.separation < _FAINT:
         return NO_SPLIT
-    return replace(groups.rule(), faint=groups.separation < _CLEAR)
+    return replace(groups.cutoff(), faint=groups.separation < _CLEAR)
 
 
-def find_lenient_split(histograms: Histograms) -> Rule:
+def find_lenient_split(histograms: Histograms) -> Cutoff:
     """Keep whatever nearly no random pair reaches: a new node is not yet close to its kind."""
-    rule = find_split(histograms)
+    cutoff = find_split(histograms)
     beaten = np.cumsum(histograms.random) >= _BEYOND_CHANCE * histograms.random.sum()
-    return replace(rule, threshold=min(rule.threshold, float(BIN_EDGES[1:][beaten.argmax()])))
+    return replace(cutoff, threshold=min(cutoff.threshold, float(BIN_EDGES[1:][beaten.argmax()])))
 
 
-def find_nothing(histograms: Histograms) -> Rule:
+def find_nothing(histograms: Histograms) -> Cutoff:
     return NO_SPLIT
 
 
@@ -81,7 +81,7 @@ def split(
     side: Side,
     previous: Pruning | None,
     checkpoints: Checkpoints,
-    find: Callable[[Histograms], Rule] = find_split,
+    find: Callable[[Histograms], Cutoff] = find_split,
 ) -> Pruning:
     """Score the input graph's edges, and prune them by the rule that `find` gives."""
     scores, histograms = score_by_cosine(factors, side)
@@ -92,9 +92,9 @@ def has_settled(pruning: Pruning, edges: int) -> bool:
     return pruning.changed <= _SETTLED_SHARE * edges
 
 
-def contested_probability(scores: NDArray[np.floating], rule: Rule) -> NDArray[np.float32]:
-    assert rule.slope is not None
-    return expit(rule.slope * (rule.threshold - scores.astype(np.float64))).astype(np.float32)
+def contested_probability(scores: NDArray[np.floating], cutoff: Cutoff) -> NDArray[np.float32]:
+    assert cutoff.slope is not None
+    return expit(cutoff.slope * (cutoff.threshold - scores.astype(np.float64))).astype(np.float32)
 
 
 def _find_groups(histograms: Histograms) -> _Groups | None:
@@ -123,5 +123,5 @@ def _fit(shares: NDArray[np.float64], low_share: float) -> _Groups | None:
         groups = _Groups(low, high, shares @ spread + np.diff(BIN_EDGES)[0] ** 2 / 12, low_share)
         if high - low < 1e-6:
             return None
-        is_low = contested_probability(_SCORES, groups.rule()).astype(np.float64)
+        is_low = contested_probability(_SCORES, groups.cutoff()).astype(np.float64)
     return groups

@@ -17,7 +17,7 @@ from graem_dask._kernels.edges import edge_noise
 from graem_dask._kernels.jit import Keys, Matrix, Vector
 from graem_dask._kernels.keys import gamma, normal, substream
 from graem_dask._kernels.rows import Perturbation, Solved, solve_rows
-from graem_dask._kernels.sparse import Rows, degrees, multiply
+from graem_dask._kernels.sparse import SparseRows, degrees, multiply
 from graem_dask._model.data.factors import Factors
 from graem_dask._model.data.problem import RatingsBlock
 from graem_dask._model.system.prior import Prior
@@ -53,16 +53,16 @@ def half_step(
     factors: Factors,
     side: Side,
     prior: Prior,
-    everything: bool = False,
+    with_held_out: bool = False,
     steps: int = CG_STEPS,
     draw: Draw | None = None,
 ) -> Factors:
-    """Describe the update of `side`. With `everything`, held-out ratings are trained on too."""
+    """Describe the update of `side`. With `with_held_out`, held-out ratings are trained on too."""
     problem = factors.problem
     runner, blocks, start = problem.runner, problem.sides[side], Each(factors.pieces[side])
     data = (
         Each(blocks.ratings),
-        everything,
+        with_held_out,
         Each(factors.tables[other_side(side)]),
         problem.scaling.biased,
     )
@@ -86,13 +86,13 @@ def half_step(
 
 def _solve_exactly(
     ratings: RatingsBlock,
-    everything: bool,
+    with_held_out: bool,
     other: Matrix,
     biased: bool,
     ridge: Vector,
     *drawing: Any,
 ) -> Piece:
-    rows, diagonal = ratings.training(everything), ridge[None]
+    rows, diagonal = ratings.training(with_held_out), ridge[None]
     pull, perturbation = _perturb(rows, ridge, diagonal, *drawing) if drawing else (None, None)
     solved = solve_rows(rows, other, biased, diagonal, pull, perturbation)
     piece = _as_piece(solved.solution, solved)
@@ -101,17 +101,17 @@ def _solve_exactly(
 
 def _set_up(
     ratings: RatingsBlock,
-    everything: bool,
+    with_held_out: bool,
     other: Matrix,
     biased: bool,
     ridge: Vector,
     weight: Vector,
-    graph: Rows,
+    graph: SparseRows,
     start: Piece,
     own: Matrix,
     *drawing: Any,
 ) -> cg.System:
-    rows, pull, perturbation = ratings.training(everything), multiply(graph, own, weight), None
+    rows, pull, perturbation = ratings.training(with_held_out), multiply(graph, own, weight), None
     diagonal = degrees(graph)[:, None] * weight
     diagonal += ridge
     if drawing:
@@ -125,7 +125,7 @@ def _set_up(
 
 
 def _perturb(
-    ratings: Rows,
+    ratings: SparseRows,
     ridge: Vector,
     diagonal: Matrix,
     start: Piece,

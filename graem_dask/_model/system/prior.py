@@ -6,7 +6,7 @@ import numpy as np
 
 from graem_dask._cluster.blocks import Each, PerWorker
 from graem_dask._kernels.jit import Matrix, Vector
-from graem_dask._kernels.sparse import Rows, laplacian_product
+from graem_dask._kernels.sparse import SparseRows, laplacian_product
 from graem_dask._model.data.problem import Graph, Graphs, Problem
 from graem_dask._settings import SIDES, Side
 
@@ -15,7 +15,7 @@ _BIAS_RIDGE, _BIAS_WEIGHT = 1 / 3, 1 / 2
 
 
 @dataclass(frozen=True)
-class Strength:
+class Hyperparameters:
     ridge: float
     graph_weight: float = 0.0
 
@@ -30,25 +30,25 @@ class Prior:
 Priors = dict[Side, Prior]
 
 
-def by_column(strength: Strength, columns: int, biased: bool) -> tuple[Vector, Vector]:
-    ridge = np.full(columns, strength.ridge, np.float32)
-    weight = np.full(columns, strength.graph_weight, np.float32)
+def by_column(hyper: Hyperparameters, columns: int, biased: bool) -> tuple[Vector, Vector]:
+    ridge = np.full(columns, hyper.ridge, np.float32)
+    weight = np.full(columns, hyper.graph_weight, np.float32)
     if biased:
         ridge[-1] *= _BIAS_RIDGE
         weight[-1] *= _BIAS_WEIGHT
     return ridge, weight
 
 
-def make_priors(problem: Problem, strength: Strength, graphs: Graphs) -> Priors:
-    """`strength` is the users'."""
-    settings, used = problem.settings, graphs if strength.graph_weight else {}
-    items = Strength(
-        strength.ridge * settings.item_ridge_ratio,
-        strength.graph_weight * settings.item_weight_ratio,
+def make_priors(problem: Problem, hyper: Hyperparameters, graphs: Graphs) -> Priors:
+    """`hyper` is the users'."""
+    settings, used = problem.settings, graphs if hyper.graph_weight else {}
+    items = Hyperparameters(
+        hyper.ridge * settings.item_ridge_ratio,
+        hyper.graph_weight * settings.item_weight_ratio,
     )
     return {
         side: Prior(*by_column(own, problem.columns, problem.scaling.biased), used.get(side))
-        for side, own in zip(SIDES, (strength, items), strict=True)
+        for side, own in zip(SIDES, (hyper, items), strict=True)
     }
 
 
@@ -56,7 +56,7 @@ def times_prior(
     rows: Matrix,
     ridge: Vector,
     weight: Vector,
-    graph: Rows | None = None,
+    graph: SparseRows | None = None,
     table: Matrix | None = None,
 ) -> Matrix:
     """Some rows of `Q X`. `graph` has those rows' edges, and `table` the whole of X."""

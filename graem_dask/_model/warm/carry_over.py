@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from graem_dask._cluster.blocks import Each, PerWorker, Piece, map_blocks
 from graem_dask._cluster.runner import Ref
 from graem_dask._kernels.jit import Indices, Offsets
-from graem_dask._kernels.sparse import Rows
+from graem_dask._kernels.sparse import SparseRows
 from graem_dask._model.data.factors import Factors
 from graem_dask._model.data.problem import Graph, Problem
 from graem_dask._model.pruning.kept import KEEP_ALL, Pruning, is_kept
@@ -62,7 +62,7 @@ def count_changes(
 ) -> dict[str, int]:
     """Of the edges in both graphs, how many are newly dropped, and how many restored."""
     before = carried_verdicts(problem, model, side)
-    now = (Each(pruning.scores), pruning.rule.threshold) if pruning else (None, KEEP_ALL)
+    now = (Each(pruning.scores), pruning.cutoff.threshold) if pruning else (None, KEEP_ALL)
     counts = map_blocks(problem.runner, len(before), _count_changes, Each(before), *now)
     dropped, restored = np.sum(problem.runner.fetch(counts), axis=0) // 2
     return {"newly_dropped": int(dropped), "restored": int(restored)}
@@ -106,7 +106,7 @@ def _old_edges(model: StoredModel, side: Side, ids: StoredArray) -> _OldEdges:
     return _OldEdges(pairs[order], np.append(kept, False)[order])
 
 
-def _look_up(graph: Rows, first: int, old: _OldEdges) -> Piece:
+def _look_up(graph: SparseRows, first: int, old: _OldEdges) -> Piece:
     rows = np.arange(first, first + len(graph.starts), dtype=np.int32)
     pairs = _pairs(np.repeat(rows, graph.stops - graph.starts), graph.indices)
     at = np.searchsorted(old.pairs, pairs)
@@ -114,7 +114,7 @@ def _look_up(graph: Rows, first: int, old: _OldEdges) -> Piece:
     return Piece(verdicts.astype(np.float32))
 
 
-def _lighten(graph: Rows, verdicts: Piece, share: float) -> Rows:
+def _lighten(graph: SparseRows, verdicts: Piece, share: float) -> SparseRows:
     weights = np.where(verdicts.rows == NEW, graph.values * np.float32(share), graph.values)
     return graph._replace(values=weights).where(verdicts.rows != DROPPED)
 

@@ -6,10 +6,10 @@ from graem_dask._cluster.blocks import Each, map_blocks
 from graem_dask._cluster.checkpoints import Checkpoints
 from graem_dask._model.data.factors import Factors
 from graem_dask._model.data.problem import Problem
-from graem_dask._model.output.outcome import Found
-from graem_dask._model.pruning.kept import Pruning, Rule, prune
+from graem_dask._model.output.outcome import PhaseSettings
+from graem_dask._model.pruning.kept import Cutoff, Pruning, prune
 from graem_dask._model.pruning.verdict import Verdict
-from graem_dask._model.system.prior import Strength
+from graem_dask._model.system.prior import Hyperparameters
 from graem_dask._model.warm.carry_over import NEW, carried_factors, carried_verdicts
 from graem_dask._settings import SIDES, ModelSettings, Side
 from graem_dask._store.model import StoredModel
@@ -21,31 +21,31 @@ _MOST_GROWTH = 2  # of the ratings since the settings were found, up or down
 class Warm:
     model: StoredModel
     # From before the held-out ratings were trained on, which would else leak into their error.
-    honest: Factors
+    before_final: Factors
     no_graph: Factors | None  # from which the sign rule scores edges
-    found: Found
+    phase_settings: PhaseSettings
 
     @staticmethod
     def load(problem: Problem, model: StoredModel) -> "Warm":
-        honest, no_graph = carried_factors(problem, model, "before_final"), None
+        before_final, no_graph = carried_factors(problem, model, "before_final"), None
         if model.has("user", "no_graph/factors"):
             no_graph = carried_factors(problem, model, "no_graph")
-        starts = filter(None, (honest, no_graph))
+        starts = filter(None, (before_final, no_graph))
         pieces = [piece for start in starts for side in SIDES for piece in start.pieces[side]]
         # Now, so that damage shows while a cold start is still open.
         runner = problem.runner
         runner.fetch(map_blocks(runner, len(pieces), len, Each(pieces)), keep=pieces)
-        return Warm(model, honest, no_graph, _found(model))
+        return Warm(model, before_final, no_graph, _stored_phase_settings(model))
 
     def prunings(self, checkpoints: Checkpoints) -> dict[Side, Pruning]:
         """Today's graphs, less the edges that the earlier version dropped."""
-        problem = self.honest.problem
+        problem = self.before_final.problem
         return {
             side: prune(
                 problem,
                 side,
                 carried_verdicts(problem, self.model, side),
-                Rule(NEW),
+                Cutoff(NEW),
                 None,
                 checkpoints,
             )
@@ -71,18 +71,20 @@ def why_cold(problem: Problem, settings: ModelSettings, model: StoredModel) -> s
         return "a graph was added or removed"
     if problem.held_out_share > summary["held_out"]["share"]:
         return "it was trained on ratings that are now held out"
-    growth = problem.dataset.statistics.count / _found(model).ratings
+    growth = problem.dataset.statistics.count / _stored_phase_settings(model).ratings
     if not 1 / _MOST_GROWTH <= growth <= _MOST_GROWTH:
         return f"there are {growth:.2g} times as many ratings as its settings were found on"
     return None
 
 
-def _found(model: StoredModel) -> Found:
+def _stored_phase_settings(model: StoredModel) -> PhaseSettings:
     attributes, summary = model.group.attributes, model.summary
     if found := attributes.get("found"):
-        strengths = (Strength(**found[name]) for name in ("no_graph", "given_graph", "final"))
-        return Found(found["ratings"], *strengths)
+        by_phase = (Hyperparameters(**found[name]) for name in ("no_graph", "given_graph", "final"))
+        return PhaseSettings(found["ratings"], *by_phase)
     # Release 0.1 recorded only its sweeps.
-    final = Strength(summary["ridge"], summary["graph_weight"])
+    final = Hyperparameters(summary["ridge"], summary["graph_weight"])
     ridges = [sweep["ridge"] for sweep in attributes["history"] if sweep["phase"] == "init"]
-    return Found(summary["ratings"], Strength(ridges[-1] if ridges else final.ridge), final, final)
+    return PhaseSettings(
+        summary["ratings"], Hyperparameters(ridges[-1] if ridges else final.ridge), final, final
+    )

@@ -15,7 +15,7 @@ _FOR_TWO_COLONS = "\x1f"
 _LOOSE_SPACING = (b"  ", b"\t", b"\n ", b" \n", b" \r")
 
 
-class Record(NamedTuple):
+class TextRecord(NamedTuple):
     lines_before: int
     fields: list[str]
 
@@ -46,7 +46,7 @@ class Dialect:
             return self._outside_quotes(r"[ \t]{2,}|\t", b" ", block)
         return block
 
-    def records(self, tidy: bytes) -> Iterator[Record]:
+    def records(self, tidy: bytes) -> Iterator[TextRecord]:
         """Yield the records that are not blank. One with an unclosed quote has no fields."""
         lines = io.StringIO(tidy.decode(errors="replace") + "\n\n", newline="")
         quoting: Any = csv.QUOTE_MINIMAL if self.quotes else csv.QUOTE_NONE
@@ -56,10 +56,10 @@ class Dialect:
         try:
             for fields in reader:
                 if len(fields) > 1 or "".join(fields).strip():
-                    yield Record(before, fields if lines.tell() < end else [])
+                    yield TextRecord(before, fields if lines.tell() < end else [])
                 before = reader.line_num
         except csv.Error:
-            yield Record(before, [])
+            yield TextRecord(before, [])
 
     def stray_quote(self, tidy: bytes) -> int | None:
         """The offset of a quote that takes in line breaks and then closes in mid-field."""

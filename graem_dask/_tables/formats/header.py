@@ -5,7 +5,7 @@ import re
 from collections import Counter
 from dataclasses import dataclass, replace
 
-from graem_dask._tables.formats.dialect import DELIMITERS, SPACES, Dialect, Record
+from graem_dask._tables.formats.dialect import DELIMITERS, SPACES, Dialect, TextRecord
 from graem_dask._tables.kinds import Reading
 from graem_dask._tables.numbers import is_number, is_number_or_empty
 
@@ -16,7 +16,7 @@ _NO_DELIMITER = "\x1e"
 @dataclass(frozen=True)
 class Layout:
     dialect: Dialect
-    records: list[Record]  # from the header on, which is made as wide as the rows
+    records: list[TextRecord]  # from the header on, which is made as wide as the rows
     has_header: bool
 
 
@@ -55,7 +55,7 @@ def _list_layout(head: bytes, reading: Reading) -> Layout | None:
     return None
 
 
-def _as_wide_as(rows: list[Record], names: list[str], are_known: bool) -> list[str]:
+def _as_wide_as(rows: list[TextRecord], names: list[str], are_known: bool) -> list[str]:
     widths = {len(row.fields) for row in rows}
     if widths == {len(names) + 1}:
         # Either the rows begin with R's row names, or they end in a delimiter.
@@ -64,11 +64,11 @@ def _as_wide_as(rows: list[Record], names: list[str], are_known: bool) -> list[s
     return names[:-1] if widths == {len(names) - 1} and not names[-1].strip() else names
 
 
-def _sample(dialect: Dialect, head: bytes) -> list[Record]:
+def _sample(dialect: Dialect, head: bytes) -> list[TextRecord]:
     return list(itertools.islice(dialect.records(dialect.tidied(head)), _SAMPLE_RECORDS))
 
 
-def _usual_width(records: list[Record]) -> tuple[int, int]:
+def _usual_width(records: list[TextRecord]) -> tuple[int, int]:
     """The most frequent number of fields, and how many records have it."""
     widths = Counter(len(record.fields) for record in records)
     return max(widths.items(), key=lambda item: item[::-1], default=(0, 0))
@@ -82,7 +82,7 @@ def _fit(dialect: Dialect, head: bytes, reading: Reading) -> tuple[bool, int, in
     return named, count * (width > 1), width * (not is_inner)
 
 
-def _named_header(dialect: Dialect, head: bytes, reading: Reading) -> Record | None:
+def _named_header(dialect: Dialect, head: bytes, reading: Reading) -> TextRecord | None:
     """The first record with enough of the usual column names, though it be written as a comment."""
     width, _ = _usual_width(_sample(dialect, head))
     plain, uncommented = head, re.sub(rb"(?m)^[#%]+ *", b"", head)
@@ -105,10 +105,10 @@ def _named_header(dialect: Dialect, head: bytes, reading: Reading) -> Record | N
     return None
 
 
-def _without_titles(records: list[Record]) -> list[Record]:
+def _without_titles(records: list[TextRecord]) -> list[TextRecord]:
     width, _ = _usual_width(records)
 
-    def is_title(record: Record) -> bool:
+    def is_title(record: TextRecord) -> bool:
         filled = [field for field in record.fields if field.strip()]
         is_odd = len(filled) < 2 or len(record.fields) != width
         return is_odd and not any(map(is_number, filled))
@@ -118,7 +118,7 @@ def _without_titles(records: list[Record]) -> list[Record]:
     return above + rows if above and _lacks_the_corner(above[0], rows) else rows
 
 
-def _lacks_the_corner(record: Record, rows: list[Record]) -> bool:
+def _lacks_the_corner(record: TextRecord, rows: list[TextRecord]) -> bool:
     """R writes no name above the row names."""
     labels = {row.fields[0] for row in rows if len(row.fields) == len(record.fields) + 1}
     is_numbered = labels == {str(number + 1) for number in range(len(rows))} and len(rows) > 2
@@ -133,7 +133,7 @@ def _lacks_the_corner(record: Record, rows: list[Record]) -> bool:
     )
 
 
-def _reads_as_header(records: list[Record], reading: Reading) -> bool:
+def _reads_as_header(records: list[TextRecord], reading: Reading) -> bool:
     first, *rest = (record.fields[: None if reading.is_features else 3] for record in records)
     if len(records[0].fields) != len(records[-1].fields) and _lacks_the_corner(
         records[0], records[1:]

@@ -28,7 +28,7 @@ class Sums(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Hyper:
+class LearntPrior:
     mean: Columns
     ridge: Columns
     weight: Columns
@@ -36,10 +36,10 @@ class Hyper:
     least_term_ridge: float
 
     @staticmethod
-    def initial(columns: int, spread: float, ratings_per_term_row: float) -> "Hyper":
+    def initial(columns: int, spread: float, ratings_per_term_row: float) -> "LearntPrior":
         floor = _TERM_FLOOR / ratings_per_term_row**2
         zeros, ones = np.zeros(columns), np.ones(columns) / spread
-        return Hyper(zeros, 10 * ones, zeros, max(50, floor) * ones, floor / spread)
+        return LearntPrior(zeros, 10 * ones, zeros, max(50, floor) * ones, floor / spread)
 
     def redrawn(
         self,
@@ -49,7 +49,7 @@ class Hyper:
         graph: PriorGraph | None,
         spread: float,
         rng: Generator,
-    ) -> "Hyper":
+    ) -> "LearntPrior":
         certainty = rows * self.ridge + 1 / spread
         mean = rng.normal(sums.total * self.ridge / certainty, certainty**-0.5)
         squares = np.maximum(sums.squares - 2 * mean * sums.total + rows * mean**2, 0)
@@ -67,4 +67,4 @@ class Hyper:
         term_rate = sums.term_squares / 2 + _TERM_RATE * spread
         term_ridge = rng.standard_gamma((term_rows + 1) / 2, len(picks)) / term_rate
         term_ridge = np.maximum(term_ridge, self.least_term_ridge)
-        return Hyper(mean, ridge, ridge * RATIOS[picks], term_ridge, self.least_term_ridge)
+        return LearntPrior(mean, ridge, ridge * RATIOS[picks], term_ridge, self.least_term_ridge)
