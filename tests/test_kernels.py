@@ -10,7 +10,7 @@ from graem_dask._kernels.sparse import SparseRows
 from tests.support import triples
 
 ROWS, OTHERS = 37, 300
-COLUMNS = [1, 2, 11, 12, 15, 16, 17, 51]
+COLUMNS = [1, 2, 11, 12, 15, 16, 17, 51, 64, 129, 256]
 
 
 @pytest.fixture
@@ -49,11 +49,14 @@ def as_rows(dense):
     return SparseRows.of(indptr, other.astype(np.int32), dense[own, other])
 
 
-def normal_equations(ratings, other, biased):
+def normal_equations(ratings, other, biased, weights=None):
     own, index, target = triples([ratings])
     z = other[index].astype(np.float64)
     if biased:
         target, z[:, -1] = target - z[:, -1], 1
+    if weights is not None:
+        roots = triples([ratings._replace(values=weights)])[2] ** 0.5
+        target, z = target * roots, z * roots[:, None]
     member = own == np.arange(ROWS)[:, None]
     gram = np.stack([z[chosen].T @ z[chosen] for chosen in member])
     return gram, member @ (z * target[:, None]), target @ target
@@ -61,9 +64,10 @@ def normal_equations(ratings, other, biased):
 
 @pytest.mark.parametrize("columns", COLUMNS)
 @pytest.mark.parametrize("biased", [True, False])
-@pytest.mark.parametrize("pulled", [True, False])
-def test_solve_rows(rng, ratings, columns, biased, pulled):
-    other = normal(rng, OTHERS, columns)
+@pytest.mark.parametrize(("pulled", "weighted"), [(True, False), (False, False), (True, True)])
+def test_solve_rows(rng, ratings, columns, biased, pulled, weighted):
+    other = normal(rng, OTHERS, columns) / max(1, columns / 16) ** 0.5
+    weights = abs(normal(rng, len(ratings.indices))) if weighted else None
     diagonal = 1 + abs(normal(rng, ROWS if pulled else 1, columns))
     pull = normal(rng, ROWS, columns) if pulled else None
     solved = rows.solve_rows(
@@ -73,9 +77,10 @@ def test_solve_rows(rng, ratings, columns, biased, pulled):
         diagonal,
         pull,
         keep_factors=pulled,
+        weights=weights,
     )
 
-    gram, right, squares = normal_equations(ratings, other, biased)
+    gram, right, squares = normal_equations(ratings, other, biased, weights)
     blocks = gram + diagonal[:, :, None] * np.eye(columns)
     right = right + pull if pulled else right
     expected = np.linalg.solve(blocks, right[..., None])[..., 0]
@@ -86,9 +91,13 @@ def test_solve_rows(rng, ratings, columns, biased, pulled):
         np.testing.assert_allclose(solved.cholesky.apply_inverse(pull), inverse, atol=1e-4)
         energy = np.einsum("ia,iab,ib", pull, blocks, pull)
         assert solved.cholesky.energy(pull) == pytest.approx(energy, rel=1e-5)
+        diagonals = np.linalg.inv(blocks).diagonal(axis1=1, axis2=2)
+        np.testing.assert_allclose(
+            solved.cholesky.inverse_diagonals(ROWS, columns), diagonals, atol=1e-4
+        )
 
 
-@pytest.mark.parametrize("columns", [2, 11, 17])
+@pytest.mark.parametrize("columns", [2, 11, 17, 129])
 def test_solve_rows_with_a_perturbation(rng, ratings, columns):
     other, roots = normal(rng, OTHERS, columns), 0.5 + abs(normal(rng, OTHERS))
     start, normals, pull = normal(rng, 3, ROWS, columns)
@@ -107,7 +116,9 @@ def test_solve_rows_with_a_perturbation(rng, ratings, columns):
         gram = 1.5 * level * design.T @ design
         noise = np.linalg.cholesky(gram + np.diag(ridge)) @ normals[row]
         right = 1.5 * level * design.T @ target + noise + pull[row]
-        np.testing.assert_allclose(solved.levels[row], [level, error], rtol=1e-3, atol=1e-4)
+        np.testing.assert_allclose(
+            [solved.levels[row], solved.squared_errors[row]], [level, error], rtol=1e-3, atol=1e-4
+        )
         np.testing.assert_allclose(
             solved.solution[row], np.linalg.solve(gram + np.diag(2 * ridge), right), atol=1e-3
         )
@@ -159,9 +170,7 @@ def test_squared_error(rng, ratings, columns, biased):
     if biased:
         products[:, -1] = own[i, -1] + other[j, -1]
     expected = ((products.sum(axis=1).clip(-1, 2) - target) ** 2).sum()
-    assert sparse.squared_error(*ratings, own, table, biased, -1, 2) == pytest.approx(
-        expected, 1e-5
-    )
+    assert sparse.squared_error(ratings, own, table, biased, -1, 2) == pytest.approx(expected, 1e-5)
 
 
 @pytest.mark.parametrize("count", [0, 3, 256, 1001])
@@ -240,7 +249,9 @@ def test_edge_covariances(rng, adjacency):
     weights, shares, samples = *abs(normal(rng, 2, LANES)), normal(rng, ROWS, LANES)
     diagonal, pulls = adjacency.sum(axis=1)[:, None] * weights + 0.5, adjacency @ samples * weights
     block = as_rows(adjacency[5:])
-    result = edges.edge_covariances(block, 5, weights, shares, samples, pulls, diagonal)
+    result = edges.edge_covariances(
+        block, 5, weights, shares, edges.Samples(samples, pulls, diagonal)
+    )
 
     def twin(pair, lane):
         precision, x = np.diag(diagonal[:, lane]) - weights[lane] * adjacency, samples[:, lane]

@@ -4,12 +4,22 @@ A lane's precision is `P = diag(diagonal) - weight * A`, with A the weighted adj
 the block's first row. Both directions of an edge get the same bits, so pruning stays symmetric.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
-from graem_dask._kernels.jit import Indices, Matrix, Offsets, OutMatrix, OutVector, Vector, kernel
+from graem_dask._kernels.jit import Matrix, OutMatrix, OutVector, Vector, kernel
 from graem_dask._kernels.keys import pair_key, substream
 from graem_dask._kernels.simd import LANES, at_least, load, signs, splat, sqrt, store, total
 from graem_dask._kernels.sparse import SparseRows, fetch_ahead
+
+
+class Samples(NamedTuple):
+    """Tables with a row for each node, and LANES columns."""
+
+    values: Matrix  # x, whose covariance is P^-1
+    pulls: Matrix  # weight A x
+    diagonal: Matrix  # of P
 
 
 def precision_noise(
@@ -21,7 +31,7 @@ def precision_noise(
     sign for every sample.
     """
     noise = np.empty_like(node_precision)
-    _precision_noise(*graph, first, weights, node_precision, stream_key, noise)
+    _precision_noise(graph, first, weights, node_precision, stream_key, noise)
     return noise
 
 
@@ -42,17 +52,15 @@ def edge_covariances(
     first: int,
     weights: Vector,
     shares: Vector,
-    samples: Matrix,
-    pulls: Matrix,
-    diagonal: Matrix,
+    drawn: Samples,
 ) -> Vector:
-    """Estimate `P^-1[i, j]` in each lane, and sum the lanes by `shares`. `pulls` is `weight A x`.
+    """Estimate `P^-1[i, j]` in each lane, and sum the lanes by `shares`.
 
     Given the other nodes, the pair (i, j) has covariance H, the inverse of P's 2 x 2 block, and
     mean m. So `H[0, 1] + m_i m_j` is unbiased, and far less noisy than `x_i x_j`.
     """
     result = np.empty(len(graph.indices), np.float32)
-    _edge_covariances(*graph, first, weights, shares, samples, pulls, diagonal, result)
+    _edge_covariances(graph, first, weights, shares, drawn, result)
     return result
 
 
@@ -60,22 +68,20 @@ def edge_products(graph: SparseRows, first: int, table: Matrix, columns: int) ->
     """Return `table[i, :columns] . table[j, :columns]` for each entry."""
     mask = (np.arange(table.shape[1]) < columns).astype(np.float32)
     result = np.empty(len(graph.indices), np.float32)
-    _edge_products(graph.starts, graph.stops, graph.indices, first, table, mask, result)
+    _edge_products(graph, first, table, mask, result)
     return result
 
 
 @kernel
 def _precision_noise(
-    starts: Offsets,
-    stops: Offsets,
-    indices: Indices,
-    values: Vector,
+    graph: SparseRows,
     first: int,
     weights: Vector,
     node_precision: Matrix,
     stream_key: np.uint64,
     noise: OutMatrix,
 ) -> None:
+    starts, stops, indices, values = graph
     for row in range(len(starts)):
         node, sums = first + row, splat(0)
         for entry in range(starts[row], stops[row]):
@@ -89,18 +95,15 @@ def _precision_noise(
 
 @kernel
 def _edge_covariances(
-    starts: Offsets,
-    stops: Offsets,
-    indices: Indices,
-    values: Vector,
+    graph: SparseRows,
     first: int,
     weights: Vector,
     shares: Vector,
-    samples: Matrix,
-    pulls: Matrix,
-    diagonal: Matrix,
+    drawn: Samples,
     result: OutVector,
 ) -> None:
+    starts, stops, indices, values = graph
+    samples, pulls, diagonal = drawn
     one = splat(1)
     for row in range(len(starts)):
         for entry in range(starts[row], stops[row]):
@@ -121,14 +124,13 @@ def _edge_covariances(
 
 @kernel
 def _edge_products(
-    starts: Offsets,
-    stops: Offsets,
-    indices: Indices,
+    graph: SparseRows,
     first: int,
     table: Matrix,
     mask: Vector,
     result: OutVector,
 ) -> None:
+    starts, stops, indices, _ = graph
     width = table.shape[1]
     for row in range(len(starts)):
         for entry in range(starts[row], stops[row]):

@@ -1,11 +1,12 @@
 """Each row's normal equations, built in one pass over its ratings.
 
-With `y_j = [z_j, t_ij]`, the sum of `y_j y_j^T` holds `G_i`, `B_i` and the sum of `t^2` at once.
-These helpers fill its lower triangle for one row; `rows` solves with it.
+With `y_j = [z_j, t_ij]`, the weighted sum of `y_j y_j^T` holds `G_i`, `B_i` and the sum of `t^2`
+at once. These helpers fill its lower triangle for one row; `rows` solves with it.
 """
 
+from typing import NamedTuple
+
 import numpy as np
-from numpy.typing import NDArray
 
 from graem_dask._kernels.jit import Indices, Matrix, Offsets, OutMatrix, OutVector, Vector, helper
 from graem_dask._kernels.simd import (
@@ -26,11 +27,13 @@ CHUNK = 64  # ratings gathered at a time: they must stay in the L1 cache
 _AHEAD = 24  # ratings between asking for a factor row and using it
 
 
-def workspace(columns: int) -> tuple[OutMatrix, OutMatrix, NDArray[np.int64]]:
-    """Return the gather buffer, room for the tiles, and where the triangle's entries lie in them.
+class Workspace(NamedTuple):
+    buffer: OutMatrix  # the gathered y_j of a chunk of ratings
+    tiles: OutVector  # they cover the lower triangle, one strip of LANES columns after another
+    places: Offsets  # where each entry of the triangle lies in the tiles
 
-    Tiles cover the lower triangle one strip of LANES columns after another.
-    """
+
+def workspace(columns: int) -> Workspace:
     size = columns + 1
     strip_heights = [-(-(size - left) // TILE) * TILE for left in range(0, size, LANES)]
     strip_tops = np.cumsum([0, *strip_heights])
@@ -39,28 +42,33 @@ def workspace(columns: int) -> tuple[OutMatrix, OutMatrix, NDArray[np.int64]]:
     places = (strip_tops[strip] + row - strip * LANES) * LANES + lane
     # A spare row, since the last tile of a strip reads past the end of the row before.
     buffer = aligned_zeros(CHUNK + 1, padded(size))
-    return buffer, aligned_zeros(strip_tops[-1], LANES), places.astype(np.int64)
+    tiles = aligned_zeros(strip_tops[-1], LANES).reshape(-1)
+    return Workspace(buffer, tiles, places.astype(np.int64))
 
 
 @helper
 def _gather(
     indices: Indices,
     targets: Vector,
+    weights: Vector,
     first: int,
     count: int,
     table: Matrix,
     columns: int,
     biased: bool,
-    weighted: bool,
+    has_levels: bool,
     buffer: OutMatrix,
 ) -> None:
     width, last = table.shape[1], len(indices) - 1
+    weighted = has_levels or len(weights) > 0
     for n in range(count):
         entry = np.uint64(first + n)
         source = indices[entry] * width
         coming = indices[np.uint64(min(first + n + _AHEAD, last))] * width
         other = np.uint64(indices[entry])
-        root = table[other, np.uint64(columns)] if weighted else np.float32(1)
+        root = table[other, np.uint64(columns)] if has_levels else np.float32(1)
+        if len(weights):
+            root *= np.sqrt(weights[entry])
         for left in range(0, width, LANES):
             prefetch(table, coming + left)
             factors = load(table, source + left)
@@ -73,7 +81,7 @@ def _gather(
 
 
 @helper
-def _multiply(buffer: Matrix, count: int, size: int, tiles: OutMatrix, adding: bool) -> None:
+def _multiply(buffer: Matrix, count: int, size: int, tiles: OutVector, adding: bool) -> None:
     width, place = buffer.shape[1], 0
     for left in range(0, size, LANES):
         for top in range(left, size, TILE):
@@ -93,22 +101,24 @@ def _multiply(buffer: Matrix, count: int, size: int, tiles: OutMatrix, adding: b
 def accumulate_row(
     indices: Indices,
     targets: Vector,
+    weights: Vector,
     start: int,
     stop: int,
     table: Matrix,
     columns: int,
     biased: bool,
-    weighted: bool,
+    has_levels: bool,
     buffer: OutMatrix,
-    tiles: OutMatrix,
+    tiles: OutVector,
 ) -> None:
     """Fill `tiles` from the ratings in [start, stop).
 
-    If `weighted`, the table has the square root of each row's weight after its columns.
+    A rating's weight is its own, if `weights` is not empty, times the noise level of the table's
+    row, if the table `has_levels`: their square roots, after its columns.
     """
     for first in range(start, max(stop, start + 1), CHUNK):
         count = min(CHUNK, stop - first)
-        _gather(indices, targets, first, count, table, columns, biased, weighted, buffer)
+        _gather(indices, targets, weights, first, count, table, columns, biased, has_levels, buffer)
         _multiply(buffer, count, columns + 1, tiles, first > start)
 
 

@@ -42,16 +42,22 @@ OutKeys = Annotated[NDArray[np.uint64], types.uint64[::1]]
 OutVector = Annotated[NDArray[np.float32], types.float32[::1]]
 OutMatrix = Annotated[NDArray[np.float32], types.float32[:, ::1]]
 
+# A kernel has one signature, so an array that is left out is an empty one.
+NO_VECTOR, NO_MATRIX = np.zeros(0, np.float32), np.zeros((0, 0), np.float32)
+
 
 def kernel(function: Callable[_P, _R]) -> Callable[_P, _R]:
-    """Compile `function` on first use, for its annotated types alone. It releases the GIL."""
+    """Compile `function` on first use, for its annotated types alone. It releases the GIL.
+
+    A parameter may be a NamedTuple whose fields have such types.
+    """
     compiled = functools.cache(lambda: _compile(function))
 
     @functools.wraps(function)
     def call(*args: _P.args, **kwargs: _P.kwargs) -> _R:
         with _COMPILING:
             dispatcher = compiled()
-        return dispatcher(*args, **kwargs)
+        return dispatcher(*map(_as_declared, args), **kwargs)
 
     return call
 
@@ -61,11 +67,32 @@ def helper(function: Callable[_P, _R]) -> Callable[_P, _R]:
     return cast(Callable[_P, _R], register_jitable(forceinline=True, **_OPTIONS)(function))
 
 
+def _numba_type(hint: Any) -> Any:
+    if hasattr(hint, "_fields"):
+        fields = [_numba_type(field) for field in hint.__annotations__.values()]
+        return types.BaseTuple.from_types(fields, hint)
+    return _SCALARS[hint] if hint in _SCALARS else hint.__metadata__[0]
+
+
+def _as_declared(argument: Any) -> Any:
+    """numba converts a bare argument to its declared type, but not the fields of a record."""
+    if not hasattr(argument, "_fields"):
+        return argument
+    fields = []
+    for value, hint in zip(argument, type(argument).__annotations__.values(), strict=True):
+        if not isinstance(value, np.ndarray):
+            fields.append(hint(value))
+        elif value.flags.writeable and not hint.__metadata__[0].mutable:
+            fields.append(read_only := value.view())
+            read_only.flags.writeable = False
+        else:
+            fields.append(value)
+    return argument._make(fields)
+
+
 def _compile(function: Callable[..., Any]) -> Any:
     hints = [parameter.annotation for parameter in inspect.signature(function).parameters.values()]
-    signature = tuple(
-        _SCALARS[hint] if hint in _SCALARS else hint.__metadata__[0] for hint in hints
-    )
+    signature = tuple(map(_numba_type, hints))
     # numba's cache watches a kernel's own file alone, not those of the helpers that it inlines.
     function.__qualname__ += f"_{_sources_checksum():08x}"
     try:

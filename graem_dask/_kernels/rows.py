@@ -8,11 +8,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from graem_dask._kernels.gram import accumulate_row, copy_to_lane, workspace
+from graem_dask._kernels.gram import Workspace, accumulate_row, copy_to_lane, workspace
 from graem_dask._kernels.jit import (
-    Indices,
+    NO_MATRIX,
+    NO_VECTOR,
     Matrix,
-    Offsets,
     OutMatrix,
     OutVector,
     Vector,
@@ -37,6 +37,11 @@ class BlockCholesky(NamedTuple):
         _apply_inverse(self.groups, vectors, result)
         return result
 
+    def inverse_diagonals(self, rows: int, columns: int) -> Matrix:
+        """Return the diagonal of each `D_i^-1`."""
+        units = (np.tile(unit, (rows, 1)) for unit in np.eye(columns, dtype=np.float32))
+        return np.column_stack([self.apply_inverse(unit)[:, d] for d, unit in enumerate(units)])
+
     def energy(self, vectors: Matrix) -> float:
         """Return the sum over rows of `v_i^T D_i v_i`."""
         return _energy(self.groups, vectors)
@@ -46,7 +51,8 @@ class Solved(NamedTuple):
     solution: Matrix  # (rows, columns): D_i^-1 c_i, with c_i = B_i + pull_i
     minimum: float  # the sum over rows of (sum t^2 - c_i^T D_i^-1 c_i)
     cholesky: BlockCholesky | None
-    levels: Matrix | None  # (rows, 2): each noise level, and the squared error behind it
+    levels: Vector  # under a Perturbation, each row's noise level; else empty
+    squared_errors: Vector  # at the start, from which each level was drawn
 
 
 class Perturbation(NamedTuple):
@@ -65,8 +71,14 @@ class Perturbation(NamedTuple):
     rate_per_error: float
 
 
-_NO_MATRIX, _NO_VECTOR = np.zeros((0, 0), np.float32), np.zeros(0, np.float32)
-_UNPERTURBED = Perturbation(_NO_MATRIX, _NO_MATRIX, _NO_VECTOR, 0, _NO_VECTOR, 0, 0)
+class _Result(NamedTuple):
+    solution: OutMatrix  # it holds the pull at first
+    cholesky: OutMatrix  # a row for each group of LANES rows, or one that they take in turn
+    levels: OutVector
+    squared_errors: OutVector
+
+
+_UNPERTURBED = Perturbation(NO_MATRIX, NO_MATRIX, NO_VECTOR, 0, NO_VECTOR, 0, 0)
 
 
 def solve_rows(
@@ -77,24 +89,36 @@ def solve_rows(
     pull: Matrix | None = None,
     perturbation: Perturbation | None = None,
     keep_factors: bool = False,
+    weights: Vector | None = None,
 ) -> Solved:
     """Solve every row's own block, given the other side's factors in `table`.
 
     `diagonal` is diag(Q), as (rows, columns) or as one row for all. `pull` (rows, columns) is added
-    to B.
+    to B. `weights` has one for each rating.
     """
     rows, columns = len(ratings.starts), diagonal.shape[1]
-    buffer, tiles, places = workspace(columns)
-    if table.shape[1] != buffer.shape[1]:
-        raise ValueError(f"a table for {columns} columns must be {buffer.shape[1]} wide")
-    cholesky = aligned_zeros(max(1, keep_factors * -(-rows // LANES)), len(places) * LANES)
-    solution = np.empty((rows, columns), np.float32) if pull is None else pull.copy()
-    levels = np.empty((rows if perturbation else 0, 2), np.float32)
-    scratch = buffer, tiles.reshape(-1), places
-    given = *ratings, table, biased, diagonal, pull is not None, *(perturbation or _UNPERTURBED)
-    minimum = _solve_rows(*given, *scratch, cholesky, solution, levels)
-    factors = BlockCholesky(cholesky) if keep_factors else None
-    return Solved(solution, minimum, factors, levels if perturbation else None)
+    room = workspace(columns)
+    if table.shape[1] != room.buffer.shape[1]:
+        raise ValueError(f"a table for {columns} columns must be {room.buffer.shape[1]} wide")
+    result = _Result(
+        solution=np.empty((rows, columns), np.float32) if pull is None else pull.copy(),
+        cholesky=aligned_zeros(max(1, keep_factors * -(-rows // LANES)), len(room.places) * LANES),
+        levels=np.empty(rows if perturbation else 0, np.float32),
+        squared_errors=np.empty(rows if perturbation else 0, np.float32),
+    )
+    minimum = _solve_rows(
+        ratings,
+        NO_VECTOR if weights is None else weights,
+        table,
+        biased,
+        diagonal,
+        pull is not None,
+        perturbation or _UNPERTURBED,
+        room,
+        result,
+    )
+    factors = BlockCholesky(result.cholesky) if keep_factors else None
+    return Solved(result.solution, minimum, factors, result.levels, result.squared_errors)
 
 
 @helper
@@ -194,28 +218,20 @@ def _add_noise(
 
 @kernel
 def _solve_rows(
-    starts: Offsets,
-    stops: Offsets,
-    indices: Indices,
-    targets: Vector,
+    ratings: SparseRows,
+    weights: Vector,
     table: Matrix,
     biased: bool,
     diagonal: Matrix,
     pulled: bool,
-    start: Matrix,
-    normals: Matrix,
-    ridge: Vector,
-    overall: float,
-    gammas: Vector,
-    rate: float,
-    rate_per_error: float,
-    buffer: OutMatrix,
-    tiles: OutVector,
-    places: Offsets,
-    cholesky: OutMatrix,
-    solution: OutMatrix,
-    levels: OutMatrix,
+    perturbation: Perturbation,
+    room: Workspace,
+    result: _Result,
 ) -> float:
+    starts, stops, indices, targets = ratings
+    start, normals, ridge, overall, gammas, rate, rate_per_error = perturbation
+    buffer, tiles, places = room
+    solution, cholesky, levels, squared_errors = result
     rows, columns = solution.shape
     lanes, bottom, minimum = np.empty(columns * LANES, np.float32), _at(columns, 0), 0.0
     drawing, spare = len(levels) > 0, np.empty(cholesky.shape[1], np.float32)
@@ -225,7 +241,17 @@ def _solve_rows(
             row = min(first + lane, rows - 1)
             stop = stops[row] if first + lane < rows else starts[row]
             accumulate_row(
-                indices, targets, starts[row], stop, table, columns, biased, drawing, buffer, tiles
+                indices,
+                targets,
+                weights,
+                starts[row],
+                stop,
+                table,
+                columns,
+                biased,
+                drawing,
+                buffer,
+                tiles,
             )
             copy_to_lane(tiles, places, triangle, lane)
         if drawing:
@@ -233,7 +259,7 @@ def _solve_rows(
             store(lanes, 0, _squared_errors(triangle, columns, lanes))
             for lane in range(min(LANES, rows - first)):
                 level = gammas[first + lane] / (rate + rate_per_error * lanes[lane])
-                levels[first + lane, 0], levels[first + lane, 1] = level, lanes[lane]
+                levels[first + lane], squared_errors[first + lane] = level, lanes[lane]
                 lanes[lane] = overall * level
             scale = load(lanes, 0)
             for k in range(0, len(triangle), LANES):

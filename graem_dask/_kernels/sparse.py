@@ -34,6 +34,17 @@ class SparseRows(NamedTuple):
     def of(indptr: Offsets, indices: Indices, values: Vector) -> "SparseRows":
         return SparseRows(indptr[:-1], indptr[1:], indices, values)
 
+    @property
+    def lengths(self) -> Offsets:
+        return self.stops - self.starts
+
+    def owners(self, first: int = 0) -> Indices:
+        """The row of each entry, counted from `first`, for rows that are adjacent."""
+        return np.repeat(np.arange(first, first + len(self.starts), dtype=np.int32), self.lengths)
+
+    def some(self, rows: slice) -> "SparseRows":
+        return self._replace(starts=self.starts[rows], stops=self.stops[rows])
+
     def where(self, kept: NDArray[np.bool_]) -> "SparseRows":
         """Return the kept entries of rows that are adjacent."""
         indptr = np.append(0, np.cumsum(kept))[np.append(0, self.stops)]
@@ -43,7 +54,7 @@ class SparseRows(NamedTuple):
 def multiply(rows: SparseRows, table: Matrix, scales: Vector) -> Matrix:
     """Return `(rows @ table)[:, :len(scales)] * scales`."""
     result = np.empty((len(rows.starts), len(scales)), np.float32)
-    _multiply(*rows, table, scales, _WEIGHTED, result)
+    _multiply(rows, table, scales, _WEIGHTED, result)
     return result
 
 
@@ -58,7 +69,7 @@ def laplacian_product(graph: SparseRows, own: Matrix, table: Matrix, scales: Vec
 def sum_rows(rows: SparseRows, table: Matrix, columns: int) -> Matrix:
     """Return, for each row, the sum of `table[j, :columns]` over its entries j."""
     result = np.empty((len(rows.starts), columns), np.float32)
-    _multiply(*rows, table, np.ones(columns, np.float32), _PLAIN, result)
+    _multiply(rows, table, np.ones(columns, np.float32), _PLAIN, result)
     return result
 
 
@@ -75,14 +86,14 @@ def column_products(left: Matrix, right: Matrix) -> NDArray[np.float64]:
 def sum_squares(rows: SparseRows, table: Matrix, columns: int) -> Matrix:
     """Return, for each row and column d, the sum of `table[j, d]^2` over the row's entries j."""
     result = np.empty((len(rows.starts), columns), np.float32)
-    _multiply(*rows, table, np.ones(columns, np.float32), _SQUARED, result)
+    _multiply(rows, table, np.ones(columns, np.float32), _SQUARED, result)
     return result
 
 
 def degrees(rows: SparseRows) -> Vector:
     """Return the sum of each row's values."""
     result = np.empty(len(rows.starts), np.float32)
-    _row_totals(rows.starts, rows.stops, rows.values, result)
+    _row_totals(rows, result)
     return result
 
 
@@ -94,15 +105,13 @@ def fetch_ahead(table: Matrix, indices: Indices, entry: int, left: int) -> None:
 
 @kernel
 def _multiply(
-    starts: Offsets,
-    stops: Offsets,
-    indices: Indices,
-    values: Vector,
+    rows: SparseRows,
     table: Matrix,
     scales: Vector,
     kind: int,
     result: OutMatrix,
 ) -> None:
+    starts, stops, indices, values = rows
     width, columns, lanes = table.shape[1], len(scales), np.empty(LANES, np.float32)
     for row in range(len(starts)):
         for left in range(0, columns, LANES):
@@ -121,7 +130,8 @@ def _multiply(
 
 
 @kernel
-def _row_totals(starts: Offsets, stops: Offsets, values: Vector, result: OutVector) -> None:
+def _row_totals(rows: SparseRows, result: OutVector) -> None:
+    starts, stops, _, values = rows
     for row in range(len(starts)):
         row_total = 0.0
         for entry in range(starts[row], stops[row]):
@@ -131,10 +141,7 @@ def _row_totals(starts: Offsets, stops: Offsets, values: Vector, result: OutVect
 
 @kernel
 def squared_error(
-    starts: Offsets,
-    stops: Offsets,
-    indices: Indices,
-    targets: Vector,
+    ratings: SparseRows,
     own: Matrix,
     table: Matrix,
     biased: bool,
@@ -142,6 +149,7 @@ def squared_error(
     highest: float,
 ) -> float:
     """Return the sum of squared errors of the predictions, clipped to [lowest, highest]."""
+    starts, stops, indices, targets = ratings
     width, columns = table.shape[1], own.shape[1]
     factors, result = np.zeros(width, np.float32), 0.0
     for row in range(len(starts)):

@@ -1,6 +1,6 @@
 """A running top k for each row, over tiles of scores that are never all in memory."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,6 +18,14 @@ from graem_dask._kernels.keys import pair_key
 _STRIDE = 64  # scores that one vectorised comparison rules out
 
 
+class _Heaps(NamedTuple):
+    """Each row is a heap, with its worst entry first."""
+
+    scores: OutMatrix
+    columns: OutIntMatrix
+    orders: OutIntMatrix  # of equal scores, the lower order wins
+
+
 class TopK:
     """Of equal scores, the lower column wins; with `ties`, a hash of it and the row's key does.
 
@@ -26,23 +34,23 @@ class TopK:
     """
 
     def __init__(self, rows: int, k: int, ties: Keys | None = None, step: float = 0.0) -> None:
-        # Each row is a heap, with its worst entry first.
-        self._scores = np.full((rows, k), -np.inf, np.float32)
-        self._columns = np.full((rows, k), -1, np.int32)
-        self._orders = np.full((rows, k), -1, np.int32)
-        self._rule = np.empty(0, np.uint64) if ties is None else ties, step
+        self._heaps = _Heaps(
+            np.full((rows, k), -np.inf, np.float32),
+            np.full((rows, k), -1, np.int32),
+            np.full((rows, k), -1, np.int32),
+        )
+        self._ties, self._step = np.empty(0, np.uint64) if ties is None else ties, step
 
     def offer(self, scores: Matrix, first: int = 0, columns: IntMatrix | None = None) -> None:
         """The scores are of the columns from `first` on, or else of each row's own `columns`."""
         named = np.empty((0, 0), np.int32) if columns is None else columns
-        _offer(scores, first, named, *self._rule, self._scores, self._columns, self._orders)
+        _offer(scores, first, named, self._ties, self._step, self._heaps)
 
     def ranked(self) -> tuple[Matrix, IntMatrix]:
         """The scores and their columns, best first. A place that nothing took has column -1."""
-        order = np.lexsort((self._orders, -self._scores))
-        return np.take_along_axis(self._scores, order, 1), np.take_along_axis(
-            self._columns, order, 1
-        )
+        scores, columns, orders = self._heaps
+        order = np.lexsort((orders, -scores))
+        return np.take_along_axis(scores, order, 1), np.take_along_axis(columns, order, 1)
 
 
 @helper
@@ -74,10 +82,9 @@ def _offer(
     named: IntMatrix,
     ties: Keys,
     step: float,
-    scores: OutMatrix,
-    columns: OutIntMatrix,
-    orders: OutIntMatrix,
+    heaps: _Heaps,
 ) -> None:
+    scores, columns, orders = heaps
     width, slack = tile.shape[1], np.float32(step)
     for row in range(len(tile)):
         bar = scores[row, 0] - slack

@@ -81,7 +81,7 @@ def _total(shares: list[Share]) -> Share:
 
 def _squared_error(ratings: RatingsBlock, items: Matrix, scaling: Scaling, piece: Piece) -> float:
     lowest, highest = scaling.standardise(scaling.lowest), scaling.standardise(scaling.highest)
-    return squared_error(*ratings.held_out(), piece.rows, items, scaling.biased, lowest, highest)
+    return squared_error(ratings.held_out(), piece.rows, items, scaling.biased, lowest, highest)
 
 
 def _measure_users(

@@ -16,7 +16,7 @@ from graem_dask._cluster.blocks import Each, PerWorker, Piece, map_blocks
 from graem_dask._cluster.exchange import Exchange
 from graem_dask._cluster.runner import Ref, Runner
 from graem_dask._events import Reporter
-from graem_dask._kernels.edges import edge_covariances, precision_noise
+from graem_dask._kernels.edges import Samples, edge_covariances, precision_noise
 from graem_dask._kernels.jit import Matrix, Offsets, Vector
 from graem_dask._kernels.keys import stream
 from graem_dask._kernels.simd import LANES
@@ -186,7 +186,7 @@ def _add_covariances(
     samples: tuple[Matrix, ...],
     sums: Vector | None,
 ) -> Vector:
-    covariances = edge_covariances(graph, first, batch.weights, batch.shares, *samples)
+    covariances = edge_covariances(graph, first, batch.weights, batch.shares, Samples(*samples))
     if sums is not None:
         covariances += sums
     return covariances

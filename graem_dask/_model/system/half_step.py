@@ -152,7 +152,7 @@ def _perturb(
 
 
 def _as_piece(rows: Matrix, solved: Solved) -> Piece:
-    if solved.levels is None:
+    if not len(solved.levels):
         return Piece(rows)
-    levels, errors = solved.levels.T
+    levels, errors = solved.levels, solved.squared_errors
     return Piece(rows, (float(levels.astype(np.float64) @ errors),), np.sqrt(levels))
