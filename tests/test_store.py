@@ -10,7 +10,7 @@ import zarr
 from hypothesis import given
 from hypothesis import strategies as st
 
-from graem_dask._cluster.blocks import Each
+from graem_dask._cluster.blocks import each
 from graem_dask._cluster.runner import InlineRunner
 from graem_dask._cluster.writing import Output, merged, write_blocks
 from graem_dask._errors import DamagedStoreError, InputError
@@ -150,7 +150,7 @@ def test_blocks_of_any_lengths_make_one_array(tmp_path_factory, lengths, chunk_v
     parts = [(part,) for part in np.split(values, np.cumsum(lengths)[:-1])]
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(arrays, "_CHUNK_VALUES", chunk_values)
-        writes = write_blocks(runner, root, [Output("x", int, lengths, (2,))], list, Each(parts))
+        writes = write_blocks(runner, root, [Output("x", int, lengths, (2,))], list, each(parts))
         checksums = merged(runner.fetch(writes))
     np.testing.assert_array_equal(zarr.open((root / "x").url, mode="r")[:], values)
     np.testing.assert_array_equal(StoredArray(root, "x", checksums).read(), values)

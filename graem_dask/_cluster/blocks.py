@@ -1,12 +1,12 @@
 """Row-blocked matrices as task results, and the tables that bring them whole to each worker."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar, overload
 
 import numpy as np
 
-from graem_dask._cluster.runner import Ref, Runner
+from graem_dask._cluster.runner import Ref, Runner, is_record
 from graem_dask._kernels.jit import Matrix, Offsets, Vector
 
 T = TypeVar("T")
@@ -44,20 +44,36 @@ def ranges(bounds: list[int]) -> list[range]:
 
 
 @dataclass(frozen=True)
-class Each:
-    """An argument of `map_blocks` that differs from block to block."""
-
+class _Each:
     of: Any  # anything that a block's number indexes
+
+
+@overload
+def each(values: "PerWorker[T] | Sequence[Ref[T]]") -> T: ...
+@overload
+def each(values: "PerWorker[T] | Sequence[Ref[T]] | None") -> T | None: ...
+@overload
+def each(values: Sequence[T]) -> T: ...
+def each(values: Any) -> Any:
+    """Mark an argument of `map_blocks` that differs from block to block. It may be a field of a
+    NamedTuple. Its type is that of what one block's task is handed."""
+    return None if values is None else _Each(values)
 
 
 def map_blocks(runner: Runner, blocks: int, function: Callable[..., T], *args: Any) -> list[Ref[T]]:
     """Describe one task for each block, on that block's worker."""
     return [
-        runner.task(
-            function, *(a.of[block] if isinstance(a, Each) else a for a in args), home=block
-        )
+        runner.task(function, *(_for_block(argument, block) for argument in args), home=block)
         for block in range(blocks)
     ]
+
+
+def _for_block(argument: Any, block: int) -> Any:
+    if isinstance(argument, _Each):
+        return argument.of[block]
+    if is_record(argument):
+        return argument._make(_for_block(part, block) for part in argument)
+    return argument
 
 
 def to_be_summed(runner: Runner, parts: list[Ref[Any]]) -> list[Ref[Any]]:
@@ -67,19 +83,15 @@ def to_be_summed(runner: Runner, parts: list[Ref[Any]]) -> list[Ref[Any]]:
 
 
 @dataclass
-class PerWorker:
+class PerWorker(Generic[T]):
     """One task for each worker that asks, which the blocks on that worker then share."""
 
     runner: Runner
-    describe: Callable[[int], Ref[Any]]  # makes the task, given its home
+    describe: Callable[[int], Ref[T]]  # makes the task, given its home
     shared: bool = True  # if not, each asker gets a task of its own, which is fused into it
-    _refs: dict[str, Ref[Any]] = field(default_factory=dict)
+    _refs: dict[str, Ref[T]] = field(default_factory=dict)
 
-    @staticmethod
-    def calling(runner: Runner, function: Callable[..., Any], *args: Any) -> "PerWorker":
-        return PerWorker(runner, lambda home: runner.task(function, *args, home=home))
-
-    def __getitem__(self, block: int) -> Ref[Any]:
+    def __getitem__(self, block: int) -> Ref[T]:
         if not self.shared:
             return self.describe(block)
         worker = self.runner.worker_of(block)
@@ -87,8 +99,12 @@ class PerWorker:
             self._refs[worker] = self.describe(block)
         return self._refs[worker]
 
-    def __iter__(self) -> Iterator[Ref[Any]]:
+    def __iter__(self) -> Iterator[Ref[T]]:
         return iter(self._refs.values())
+
+
+def on_each_worker(runner: Runner, function: Callable[..., T], *args: Any) -> PerWorker[T]:
+    return PerWorker(runner, lambda home: runner.task(function, *args, home=home))
 
 
 class Piece(NamedTuple):

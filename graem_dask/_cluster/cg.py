@@ -16,7 +16,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
-from graem_dask._cluster.blocks import Each, Piece, map_blocks, to_be_summed
+from graem_dask._cluster.blocks import Piece, each, map_blocks, to_be_summed
 from graem_dask._cluster.exchange import Exchange, stack
 from graem_dask._cluster.runner import Ref
 from graem_dask._kernels.jit import Matrix, Vector
@@ -72,18 +72,18 @@ def solve(
     The pieces' first two sums add up to the loss that remains, and to the last step's gain.
     """
     runner = exchange.runner
-    blocks, system, rows = len(systems), Each(systems), Each(graph)
+    blocks, system, rows = len(systems), each(systems), each(graph)
     if blocks == 1:
         return map_blocks(runner, blocks, _solve_alone, system, rows, width, steps)
     basis = [map_blocks(runner, blocks, _residual, system)]
     for _ in range(steps - 1):
-        table = Each(exchange.tables(basis[-1], width))
+        table = each(exchange.tables(basis[-1], width))
         basis.append(
-            map_blocks(runner, blocks, _next_direction, system, rows, Each(basis[-1]), table)
+            map_blocks(runner, blocks, _next_direction, system, rows, each(basis[-1]), table)
         )
-    table = Each(exchange.tables(basis[-1], width))
-    moments = map_blocks(runner, blocks, _all_moments, system, rows, Each(basis[-1]), table)
-    own_basis = Each([list(own) for own in zip(*basis, strict=True)])
+    table = each(exchange.tables(basis[-1], width))
+    moments = map_blocks(runner, blocks, _all_moments, system, rows, each(basis[-1]), table)
+    own_basis = each([list(own) for own in zip(*basis, strict=True)])
     return map_blocks(runner, blocks, _combine, system, own_basis, to_be_summed(runner, moments))
 
 

@@ -8,7 +8,7 @@ import itertools
 import weakref
 from collections.abc import Callable
 
-from graem_dask._cluster.blocks import Each, Piece, map_blocks
+from graem_dask._cluster.blocks import Piece, each, map_blocks
 from graem_dask._cluster.runner import CheckpointLease, Ref, Runner
 from graem_dask._store.location import Location
 from graem_dask._store.scratch import load_arrays, save_arrays
@@ -33,8 +33,8 @@ class Checkpoints:
         writes: list[Ref[None]] = []
         reads, lease = [], CheckpointLease()
         for number, pieces in enumerate(matrices):
-            files = Each([folder / f"{number}-{block}.npy" for block in range(len(pieces))])
-            writes += map_blocks(runner, len(pieces), _save_piece, files, Each(pieces))
+            files = each([folder / f"{number}-{block}.npy" for block in range(len(pieces))])
+            writes += map_blocks(runner, len(pieces), _save_piece, files, each(pieces))
             reads.append(map_blocks(runner, len(pieces), _load_piece, files))
         for read in itertools.chain(*reads):
             read.leases = frozenset([lease])

@@ -35,7 +35,7 @@ class Exchange:
     # By reading worker and source block: the rows that are needed, where those are few.
     halos: dict[tuple[str, int], Ref[Indices]] = field(default_factory=dict)
 
-    def tables(self, pieces: list[Ref[Piece]], width: int) -> PerWorker:
+    def tables(self, pieces: list[Ref[Piece]], width: int) -> PerWorker[Matrix]:
         """The matrix on each worker, padded to `width` columns for the kernels."""
 
         def describe(home: int) -> Ref[Matrix]:

@@ -12,7 +12,7 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, TypeVar, overload
 
 import dask
 import dask.threaded
@@ -48,14 +48,33 @@ class Ref(Generic[T]):
 
     def inputs(self) -> Iterator["Ref[Any]"]:
         for argument in self.args:
-            if isinstance(argument, Ref):
-                yield argument
-            elif _is_list_of_refs(argument):
-                yield from argument
+            yield from _refs_in(argument)
+
+
+@overload
+def result_of(refs: Ref[T]) -> T: ...
+@overload
+def result_of(refs: Sequence[Ref[T]]) -> list[T]: ...
+def result_of(refs: Any) -> Any:
+    """Mark a task's argument, so that mypy sees it as the task will. It changes nothing."""
+    return refs
+
+
+def is_record(value: Any) -> bool:
+    """Whether this is a NamedTuple, in whose fields a task's inputs are looked for too."""
+    return isinstance(value, tuple) and hasattr(value, "_fields")
 
 
 def _is_list_of_refs(argument: Any) -> bool:
     return isinstance(argument, list) and bool(argument) and isinstance(argument[0], Ref)
+
+
+def _refs_in(argument: Any) -> Iterator[Ref[Any]]:
+    if isinstance(argument, Ref):
+        yield argument
+    elif _is_list_of_refs(argument) or is_record(argument):
+        for part in argument:
+            yield from _refs_in(part)
 
 
 @dataclass
@@ -121,7 +140,7 @@ class Runner(ABC):
         """Refuse files that a worker, present or future, cannot see."""
 
     def task(self, function: Callable[..., T], *args: Any, home: int | None = None) -> Ref[T]:
-        """Describe a call. An argument that is a Ref, or a list of them, stands for its results.
+        """Describe a call. A Ref stands for its result: alone, in a list, or in a NamedTuple.
 
         Tasks with the same `home` run on the same worker while it lives, so big blocks stay put.
         """
@@ -199,6 +218,8 @@ class _Linker:
     def _linked(self, argument: Any, reader: Ref[Any], depth: int) -> Any:
         if _is_list_of_refs(argument):
             return List(*(self._linked(ref, reader, depth) for ref in argument))
+        if is_record(argument) and any(_refs_in(argument)):
+            return Task(None, type(argument), *(self._linked(f, reader, depth) for f in argument))
         if not isinstance(argument, Ref):
             return argument
         is_at_home = argument.home == reader.home is not None

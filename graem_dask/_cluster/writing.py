@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from graem_dask._cluster.blocks import Each, map_blocks
+from graem_dask._cluster.blocks import each, map_blocks
 from graem_dask._cluster.runner import Ref, Runner
 from graem_dask._store.arrays import Array, Checksums, NewArray, StoredArray
 from graem_dask._store.location import Location
@@ -73,10 +73,10 @@ def write_blocks(
         array = NewArray(root, output.name, shape, np.dtype(output.dtype))
         for block in range(blocks):
             spans[block].append(_Span(array, offsets[block], offsets[block + 1]))
-    written = map_blocks(runner, blocks, _write_inside, Each(spans), make, *args)
+    written = map_blocks(runner, blocks, _write_inside, each(spans), make, *args)
     helpers = [written[block : _last_helper(spans, block) + 1] for block in range(blocks)]
     leading = [block == 0 for block in range(blocks)]
-    return map_blocks(runner, blocks, _write_ends, Each(spans), Each(helpers), Each(leading))
+    return map_blocks(runner, blocks, _write_ends, each(spans), each(helpers), each(leading))
 
 
 def copy_array(

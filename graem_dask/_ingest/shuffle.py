@@ -10,7 +10,7 @@ from itertools import accumulate
 
 import numpy as np
 
-from graem_dask._cluster.blocks import Each, ranges
+from graem_dask._cluster.blocks import each, ranges
 from graem_dask._cluster.runner import Ref, Runner
 from graem_dask._cluster.writing import csr_outputs, global_offsets, write_blocks
 from graem_dask._ingest.nodes import Nodes
@@ -115,7 +115,7 @@ def write_csr(
     firsts = list(accumulate(entries, initial=0))
     outputs = csr_outputs(name, bounds, entries)
     return write_blocks(
-        runner, root, outputs, _as_csr, Each(slices), axis, Each(ranges(bounds)), Each(firsts)
+        runner, root, outputs, _as_csr, each(slices), axis, each(ranges(bounds)), each(firsts)
     )
 
 

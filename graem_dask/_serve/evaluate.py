@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from graem_dask._cluster.blocks import Each, PerWorker, map_blocks
+from graem_dask._cluster.blocks import each, map_blocks, on_each_worker
 from graem_dask._cluster.runner import Runner
 from graem_dask._errors import InputError
 from graem_dask._events import Reporter
@@ -34,11 +34,11 @@ def evaluate(
     runner: Runner, model: StoredModel, table: Table, reporter: Reporter
 ) -> dict[str, Any]:
     runner.check_visible(model.group.root, table.files[-1])
-    loaded = (Each(PerWorker.calling(runner, load, model)) for load in (Predictor.load, _groups))
+    loaded = (each(on_each_worker(runner, load, model)) for load in (Predictor.load, _groups))
     shared = table.reading, *loaded
 
     def tally(parts: list[Part]) -> list[_Tally]:
-        tasks = map_blocks(runner, len(parts), _tally_part, Each(parts), *shared)
+        tasks = map_blocks(runner, len(parts), _tally_part, each(parts), *shared)
         return runner.fetch_counting(tasks, lambda *done: reporter.progress("scoring", *done))
 
     with reporter.phase("evaluate"):

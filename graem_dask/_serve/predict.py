@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from graem_dask._cluster.blocks import Each, PerWorker, map_blocks
+from graem_dask._cluster.blocks import each, map_blocks, on_each_worker
 from graem_dask._cluster.runner import Runner
 from graem_dask._events import Reporter
 from graem_dask._serve.output import TableOutput
@@ -30,7 +30,7 @@ def predict(
 ) -> dict[str, Any]:
     runner.check_visible(model.group.root, table.files[-1])
     with_std = model.has("user", "variance/factors")
-    predictors = PerWorker.calling(runner, Predictor.load, model, with_std)
+    predictors = on_each_worker(runner, Predictor.load, model, with_std)
     id_types = dict(
         zip(
             SIDES,
@@ -49,9 +49,9 @@ def predict(
                 runner,
                 len(some),
                 _predict_part,
-                Each(some),
+                each(some),
                 table.reading,
-                Each(predictors),
+                each(predictors),
                 id_types,
             )
             for tables, found in runner.fetch(tasks, predictors):

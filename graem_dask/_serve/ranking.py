@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 import numpy as np
 import scipy.sparse as sp
 
-from graem_dask._cluster.blocks import Each, map_blocks, ranges
+from graem_dask._cluster.blocks import each, map_blocks, ranges
 from graem_dask._cluster.runner import Runner
 from graem_dask._events import Reporter
 from graem_dask._kernels.jit import IntMatrix, Matrix
@@ -51,5 +51,5 @@ def over_blocks(
     spans, wave = ranges([*range(0, rows, step), rows]), _ROUNDS_AT_ONCE * runner.threads
     for first in range(0, len(spans), wave):
         some = spans[first : first + wave]
-        yield from runner.fetch(map_blocks(runner, len(some), rank, Each(some), *args))
+        yield from runner.fetch(map_blocks(runner, len(some), rank, each(some), *args))
         reporter.progress("ranking", some[-1].stop, rows)

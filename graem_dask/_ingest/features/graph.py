@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from graem_dask._cluster.blocks import Each, map_blocks, ranges
+from graem_dask._cluster.blocks import each, map_blocks, ranges
 from graem_dask._cluster.runner import Ref, Runner
 from graem_dask._events import Reporter
 from graem_dask._ingest.features import search
@@ -41,8 +41,8 @@ def stage_neighbours(
     # Not from the cluster's size, so that every cluster rounds alike.
     step = max(1, min(_MOST_EDGES_OF_A_TASK // k, max(_LEAST_GROUPS_OF_A_TASK, count // 16)))
     spans = ranges([*range(0, count, step), count])
-    folders = Each([folder / str(span.start) for span in spans])
-    tasks = map_blocks(runner, len(spans), _stage, points, Each(spans), k, key, index, folders)
+    folders = each([folder / str(span.start) for span in spans])
+    tasks = map_blocks(runner, len(spans), _stage, points, each(spans), k, key, index, folders)
     parts = runner.fetch_counting(
         tasks, lambda *done: reporter.progress("finding neighbours", *done)
     )

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from graem_dask._cluster.blocks import Each, Piece, map_blocks
+from graem_dask._cluster.blocks import Piece, each, map_blocks
 from graem_dask._cluster.runner import Ref
 from graem_dask._kernels.jit import Matrix
 from graem_dask._model.bayes.chain import LEVEL_SHAPES, Chain
@@ -51,7 +51,7 @@ class Average:
 
     def _unknown_variances(self, problem: Problem, side: Side) -> dict[str, Array]:
         """An unknown id could be any node: it varies as they all do, and has the prior's noise."""
-        both = (Each(self.matrices[kind, side]) for kind in ("mean", "variance"))
+        both = (each(self.matrices[kind, side]) for kind in ("mean", "variance"))
         sums = problem.runner.fetch(
             map_blocks(problem.runner, problem.sides[side].count, _moments, *both)
         )
@@ -73,8 +73,8 @@ class Average:
                 chain.problem.runner,
                 len(means),
                 _cross,
-                Each(chain.factors.pieces[side]),
-                Each(means),
+                each(chain.factors.pieces[side]),
+                each(means),
             )
         ]
 
@@ -86,9 +86,9 @@ class Average:
             turn[: problem.rank, : problem.rank] = left @ right
 
         def update(function: Any, sample: Pieces, side: Side, *kinds: str) -> Pieces:
-            before = (Each(self.matrices[kind, side]) for kind in kinds if self.count)
+            before = (each(self.matrices[kind, side]) for kind in kinds if self.count)
             return map_blocks(
-                problem.runner, len(sample), function, Each(sample), turn, share, *before
+                problem.runner, len(sample), function, each(sample), turn, share, *before
             )
 
         matrices, now = {}, {"noise": np.array([1 / chain.precision])}

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from graem_dask._cluster.blocks import Each, PerWorker, Piece, map_blocks
+from graem_dask._cluster.blocks import PerWorker, Piece, each, map_blocks
 from graem_dask._cluster.runner import Ref
 from graem_dask._kernels.jit import Matrix
 from graem_dask._kernels.keys import stream
@@ -102,13 +102,13 @@ class Chain:
     def _key(self, *labels: str) -> np.uint64:
         return stream(self.problem.seed, "gibbs", self.sweeps, *labels)
 
-    def _rest(self, side: Side) -> tuple[Pieces, PerWorker]:
+    def _rest(self, side: Side) -> tuple[Pieces, PerWorker[Matrix]]:
         """The factors less their rated-items term."""
         problem, pieces = self.problem, self.factors.pieces[side]
         if side not in self.terms:
             return pieces, self.factors.tables[side]
         rest = map_blocks(
-            problem.runner, len(pieces), _less, Each(pieces), Each(self.terms[side].offsets)
+            problem.runner, len(pieces), _less, each(pieces), each(self.terms[side].offsets)
         )
         return rest, problem.sides[side].for_graph.tables(rest, problem.width)
 
@@ -145,10 +145,10 @@ class Chain:
         runner, (rest, tables), graph = self.problem.runner, self._rest(side), self.graphs.get(side)
         edges = linked(graph.edges if graph else None, tables)
         sums = map_blocks(
-            runner, len(rest), _sums, Each(self.factors.pieces[side]), Each(rest), *edges
+            runner, len(rest), _sums, each(self.factors.pieces[side]), each(rest), *edges
         )
         values = self.terms[side].values if side in self.terms else []
-        return sums + map_blocks(runner, len(values), _term_sums, Each(values))
+        return sums + map_blocks(runner, len(values), _term_sums, each(values))
 
 
 def _single(values: np.ndarray) -> Any:

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import eigh_tridiagonal
 
-from graem_dask._cluster.blocks import Each, Piece, map_blocks, to_be_summed
+from graem_dask._cluster.blocks import Piece, each, map_blocks, to_be_summed
 from graem_dask._cluster.runner import Ref
 from graem_dask._kernels.jit import Keys, Matrix
 from graem_dask._kernels.keys import stream, uniform
@@ -30,10 +30,10 @@ class PriorGraph:
 def prior_graph(problem: Problem, side: Side, kept: Graph) -> PriorGraph:
     """Divide each weight by the root of its ends' degrees, so that hubs are not held tighter."""
     runner, blocks = problem.runner, problem.sides[side]
-    roots = map_blocks(runner, blocks.count, _root_degrees, Each(kept))
-    tables = Each(blocks.for_graph.tables(roots, 1))
-    edges = map_blocks(runner, blocks.count, _normalise, Each(kept), Each(roots), tables)
-    total = sum(runner.fetch(map_blocks(runner, blocks.count, _total_weight, Each(edges)), edges))
+    roots = map_blocks(runner, blocks.count, _root_degrees, each(kept))
+    tables = each(blocks.for_graph.tables(roots, 1))
+    edges = map_blocks(runner, blocks.count, _normalise, each(kept), each(roots), tables)
+    total = sum(runner.fetch(map_blocks(runner, blocks.count, _total_weight, each(edges)), edges))
     return PriorGraph(edges, _log_determinants(problem, side, edges), total / blocks.bounds[-1])
 
 
@@ -62,16 +62,16 @@ def _log_determinants(problem: Problem, side: Side, graph: Graph) -> NDArray[np.
     runner, blocks = problem.runner, problem.sides[side]
     key = stream(problem.seed, "probes", side)
     pieces = map_blocks(
-        runner, blocks.count, _probes, Each(graph), Each(blocks.keys), blocks.rows, key
+        runner, blocks.count, _probes, each(graph), each(blocks.keys), blocks.rows, key
     )
     steps: list[Ref[_Step]] = []
     coefficients = []
     for _ in range(_LANCZOS_STEPS):
-        squares = to_be_summed(runner, map_blocks(runner, blocks.count, _squares, Each(pieces)))
-        args = Each(graph), Each(pieces), Each(blocks.for_graph.tables(pieces, LANES)), squares
-        steps = map_blocks(runner, blocks.count, _advance, *args, Each(steps) if steps else None)
-        products = to_be_summed(runner, map_blocks(runner, blocks.count, _products, Each(steps)))
-        pieces = map_blocks(runner, blocks.count, _orthogonalise, Each(steps), products)
+        squares = to_be_summed(runner, map_blocks(runner, blocks.count, _squares, each(pieces)))
+        args = each(graph), each(pieces), each(blocks.for_graph.tables(pieces, LANES)), squares
+        steps = map_blocks(runner, blocks.count, _advance, *args, each(steps) if steps else None)
+        products = to_be_summed(runner, map_blocks(runner, blocks.count, _products, each(steps)))
+        pieces = map_blocks(runner, blocks.count, _orthogonalise, each(steps), products)
         coefficients.append(runner.task(_coefficients, squares, products, home=0))
     lengths, diagonals = np.array(runner.fetch(coefficients)).transpose(1, 2, 0)
     return np.mean([_quadrature(*probe) for probe in zip(lengths, diagonals, strict=True)], axis=0)

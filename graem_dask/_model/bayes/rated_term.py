@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from graem_dask._cluster.blocks import Each, PerWorker, Piece, map_blocks, to_be_summed
+from graem_dask._cluster.blocks import PerWorker, Piece, each, map_blocks, to_be_summed
 from graem_dask._cluster.runner import Ref
 from graem_dask._kernels.edges import edge_noise
 from graem_dask._kernels.jit import Keys, Matrix, Vector
@@ -47,19 +47,19 @@ class RatedTerm:
         """`P Y`, in this side's blocks."""
         tables = self.problem.sides[other_side(self.side)].for_all.tables(term, self.problem.width)
         return self._own(
-            _gather, Each(self._ratings), self.with_held_out, Each(tables), self.problem.columns
+            _gather, each(self._ratings), self.with_held_out, each(tables), self.problem.columns
         )
 
     def column_weights(self) -> Pieces:
         """The diagonal of `P^T P`."""
-        shares = self._own(_inverse_counts, Each(self._ratings), self.with_held_out)
+        shares = self._own(_inverse_counts, each(self._ratings), self.with_held_out)
         return self._other(_column_weights, *self._transposed(shares))
 
     def redrawn(
         self,
         term: Pieces,
         weights: Pieces,
-        rest: tuple[Pieces, PerWorker],
+        rest: tuple[Pieces, PerWorker[Matrix]],
         prior: Prior,
         mean: Vector,
         term_ridge: Vector,
@@ -69,37 +69,37 @@ class RatedTerm:
     ) -> Pieces:
         """`rest` is `X - P Y` with its tables, and `typical` a usual diagonal entry of Q."""
         own, other = (self.problem.sides[side] for side in (self.side, other_side(self.side)))
-        rows = Each(self._ratings), self.with_held_out, prior.ridge, prior.weight
+        rows = each(self._ratings), self.with_held_out, prior.ridge, prior.weight
 
         forces = self._own(
             _force,
             *rows,
-            Each(rest[0]),
+            each(rest[0]),
             mean,
-            Each(own.keys),
+            each(own.keys),
             own.rows,
             key,
             *linked(prior.graph, rest[1]),
         )
-        start = Each(term), Each(weights), term_ridge, typical, Each(other.keys), other.rows, key
+        start = each(term), each(weights), term_ridge, typical, each(other.keys), other.rows, key
         solves = self._other(_begin, *self._transposed(forces), *start)
         directions = None
         for step in range(steps):
-            sizes = to_be_summed(self.problem.runner, self._other(_size, Each(solves)))
+            sizes = to_be_summed(self.problem.runner, self._other(_size, each(solves)))
             directions = self._other(
-                _direct, Each(solves), sizes, term_ridge, directions and Each(directions)
+                _direct, each(solves), sizes, term_ridge, directions and each(directions)
             )
             moved = self.offsets(directions)
             images = self._own(
                 _image,
                 *rows,
-                Each(moved),
+                each(moved),
                 *linked(prior.graph, own.for_graph.tables(moved, self.problem.width)),
             )
-            curvatures = self._own(_last_sum, Each(images)) + self._other(
-                _last_sum, Each(directions)
+            curvatures = self._own(_last_sum, each(images)) + self._other(
+                _last_sum, each(directions)
             )
-            advance = Each(solves), Each(directions), to_be_summed(self.problem.runner, curvatures)
+            advance = each(solves), each(directions), to_be_summed(self.problem.runner, curvatures)
             if step < steps - 1:
                 solves = self._other(_advance, *advance, term_ridge, *self._transposed(images))
         return self._other(_finish, *advance)
@@ -112,9 +112,9 @@ class RatedTerm:
         """The arguments with which the other side's blocks sum `pieces` over their raters."""
         tables = self.problem.sides[self.side].for_all.tables(pieces, self.problem.width)
         return (
-            Each(self.problem.sides[other_side(self.side)].ratings),
+            each(self.problem.sides[other_side(self.side)].ratings),
             self.with_held_out,
-            Each(tables),
+            each(tables),
         )
 
     def _own(self, function: Any, *args: Any) -> list[Ref[Any]]:

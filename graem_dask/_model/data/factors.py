@@ -2,10 +2,11 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
-from graem_dask._cluster.blocks import Each, PerWorker, Piece, map_blocks
+from graem_dask._cluster.blocks import PerWorker, Piece, each, map_blocks
 from graem_dask._cluster.checkpoints import Checkpoints
 from graem_dask._cluster.runner import Ref
 from graem_dask._kernels.jit import Keys, Matrix
@@ -21,7 +22,7 @@ _START, _NUDGE = 0.1, 0.03  # standard deviations of the noise in `perturbed`
 class Factors:
     problem: Problem
     pieces: dict[Side, list[Ref[Piece]]]
-    tables: dict[Side, PerWorker]
+    tables: dict[Side, PerWorker[Matrix]]
     half_steps: int = 0  # since the last checkpoint
 
     @staticmethod
@@ -57,11 +58,11 @@ class Factors:
 
         Without it, a column that a strong prior has shrunk to zero would never come back.
         """
-        items, pieces = self.problem.sides["item"], Each(self.pieces["item"])
+        items, pieces = self.problem.sides["item"], each(self.pieces["item"])
         spread = size * self.problem.spread**0.5
         args = (
             pieces,
-            Each(items.keys),
+            each(items.keys),
             items.rows,
             self.problem.rank,
             spread,
@@ -76,7 +77,7 @@ class Factors:
             whole = np.eye(self.problem.columns, dtype=np.float32)
             whole[: len(square), : len(square)] = square
             pieces = self.pieces[side]
-            pieces = map_blocks(self.problem.runner, len(pieces), _transform, Each(pieces), whole)
+            pieces = map_blocks(self.problem.runner, len(pieces), _transform, each(pieces), whole)
             factors = factors.with_side(side, pieces)
         return replace(factors, half_steps=self.half_steps)
 
@@ -88,14 +89,14 @@ class Factors:
         """For the sampler, whose tables carry the rows' noise levels."""
         pieces = self.pieces["item"]
         return self.with_side(
-            "item", map_blocks(self.problem.runner, len(pieces), _unit_levels, Each(pieces))
+            "item", map_blocks(self.problem.runner, len(pieces), _unit_levels, each(pieces))
         )
 
     def without_tables(self) -> "Factors":
         """For factors that are put aside: tables are big, and quick to make again."""
         return replace(self, tables=Factors.of(self.problem, self.pieces).tables)
 
-    def refs(self) -> Iterator[Ref[Piece]]:
+    def refs(self) -> Iterator[Ref[Any]]:
         """What must stay in memory for the next sweep."""
         for side in SIDES:
             yield from self.pieces[side]

@@ -7,9 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from graem_dask._cluster.blocks import (
-    Each,
     PerWorker,
+    each,
     map_blocks,
+    on_each_worker,
     ranges,
 )
 from graem_dask._cluster.exchange import Exchange, plan_exchange
@@ -52,7 +53,7 @@ class RatingsBlock(NamedTuple):
 @dataclass(frozen=True)
 class SideBlocks:
     bounds: list[int]
-    keys: PerWorker
+    keys: PerWorker[Keys]
     ratings: list[Ref[RatingsBlock]]
     graph: Graph | None
     for_all: Exchange  # of this side's rows, to the other side's ratings and to its own graph
@@ -63,8 +64,8 @@ class SideBlocks:
         return len(self.ratings)
 
     @property
-    def rows(self) -> Each:
-        return Each(ranges(self.bounds))
+    def rows(self) -> range:
+        return each(ranges(self.bounds))
 
 
 @dataclass(frozen=True)
@@ -111,14 +112,14 @@ def load_problem(
     bounds = {side: cut.bounds for side, cut in cuts.items()}
     scaling = Scaling.of(dataset.statistics, biased=not settings.plain)
     share = held_out_share(dataset.statistics.count)
-    keys = {side: PerWorker.calling(runner, StoredArray.read, dataset.keys(side)) for side in SIDES}
+    keys = {side: on_each_worker(runner, StoredArray.read, dataset.keys(side)) for side in SIDES}
     ratings, graphs = {}, {}
     for side in SIDES:
-        count, rows, stored = len(bounds[side]) - 1, Each(ranges(bounds[side])), dataset.graph(side)
-        source = dataset.ratings(side), rows, Each(keys[side]), Each(keys[other_side(side)])
+        count, rows, stored = len(bounds[side]) - 1, each(ranges(bounds[side])), dataset.graph(side)
+        source = dataset.ratings(side), rows, each(keys[side]), each(keys[other_side(side)])
         ratings[side] = map_blocks(runner, count, _load_ratings, *source, side, scaling, share)
         graphs[side] = map_blocks(runner, count, _load_graph, stored, rows) if stored else []
-    counts = map_blocks(runner, len(ratings["user"]), _count_held_out, Each(ratings["user"]))
+    counts = map_blocks(runner, len(ratings["user"]), _count_held_out, each(ratings["user"]))
     keep = [ref for side in SIDES for ref in (*keys[side], *ratings[side], *graphs[side])]
     held_out, columns = sum(runner.fetch(counts, keep)), settings.rank + scaling.biased
 

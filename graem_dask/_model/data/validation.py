@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
-from graem_dask._cluster.blocks import Each, map_blocks
+from graem_dask._cluster.blocks import each, map_blocks
 from graem_dask._cluster.runner import Ref
 from graem_dask._kernels.jit import Keys
 from graem_dask._kernels.keys import pair_key
@@ -29,13 +29,13 @@ class Validation:
 
         def chosen(side: Side, wanted: NDArray[np.bool_], judged: bool) -> list[Ref[RatingsBlock]]:
             blocks, other = problem.sides[side], problem.sides[other_side(side)]
-            keys = Each(blocks.keys), Each(other.keys), blocks.rows, side
+            keys = each(blocks.keys), each(other.keys), blocks.rows, side
             return map_blocks(
-                runner, blocks.count, _choose, Each(blocks.ratings), *keys, wanted, judged
+                runner, blocks.count, _choose, each(blocks.ratings), *keys, wanted, judged
             )
 
         def with_ratings(ratings: dict[Side, list[Ref[RatingsBlock]]]) -> Problem:
-            counts = map_blocks(runner, len(ratings["user"]), _count, Each(ratings["user"]))
+            counts = map_blocks(runner, len(ratings["user"]), _count, each(ratings["user"]))
             kept = [block for blocks in ratings.values() for block in blocks]
             total, held_out = np.sum(runner.fetch(counts, kept), axis=0).tolist()
             sides = {side: replace(problem.sides[side], ratings=ratings[side]) for side in ratings}

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from graem_dask._cluster.blocks import Each, Piece, map_blocks
+from graem_dask._cluster.blocks import Piece, each, map_blocks
 from graem_dask._cluster.runner import Ref
 from graem_dask._kernels.jit import Matrix, Vector
 from graem_dask._kernels.sparse import SparseRows, squared_error
@@ -40,9 +40,9 @@ def describe_shares(factors: Factors, priors: Priors) -> list[Ref[Share]]:
 
     def prior(side: Side) -> tuple[Any, ...]:
         ridge, weight, graph = priors[side].ridge, priors[side].weight, priors[side].graph
-        return Each(factors.pieces[side]), ridge, weight, *linked(graph, factors.tables[side])
+        return each(factors.pieces[side]), ridge, weight, *linked(graph, factors.tables[side])
 
-    held_out = Each(users.ratings), Each(factors.tables["item"]), problem.scaling
+    held_out = each(users.ratings), each(factors.tables["item"]), problem.scaling
     shares = map_blocks(problem.runner, users.count, _measure_users, *held_out, *prior("user"))
     return shares + map_blocks(problem.runner, items.count, _measure_items, *prior("item"))
 
@@ -59,10 +59,10 @@ def add_up(problem: Problem, shares: list[Share]) -> Measures:
 def held_out_error(factors: Factors) -> float | None:
     problem, users = factors.problem, factors.problem.sides["user"]
     args = (
-        Each(users.ratings),
-        Each(factors.tables["item"]),
+        each(users.ratings),
+        each(factors.tables["item"]),
         problem.scaling,
-        Each(factors.pieces["user"]),
+        each(factors.pieces["user"]),
     )
     return _rmse(
         problem,

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from graem_dask._cluster.blocks import Each, Piece, map_blocks
+from graem_dask._cluster.blocks import Piece, each, map_blocks
 from graem_dask._cluster.runner import Ref
 from graem_dask._cluster.writing import (
     Output,
@@ -54,8 +54,8 @@ def _write_factors(
     noise = outcome.matrices.get("variance")
     if noise:
         outputs.append(Output(f"{side}/variance/noise", np.float32, rows))
-    pieces = [Each(factors.pieces[side]) for factors in matrices.values()]
-    args = Each(blocks.ratings), rank, noise and Each(noise.pieces[side]), *pieces
+    pieces = [each(factors.pieces[side]) for factors in matrices.values()]
+    args = each(blocks.ratings), rank, noise and each(noise.pieces[side]), *pieces
     writes = write_blocks(runner, root, outputs, _factor_arrays, *args)
     return [*writes, runner.task(_write_unknown, outcome.unknown[side], rank, root, side)]
 
@@ -88,8 +88,8 @@ def _write_graph(
     problem: Problem, pruning: Pruning | None, used: bool, side: Side, root: Location
 ) -> list[Ref[Checksums]]:
     runner, blocks = problem.runner, problem.sides[side]
-    verdict = (Each(pruning.scores), pruning.cutoff) if pruning else (None, Cutoff(KEEP_ALL))
-    args = Each(blocks.graph), Each(blocks.bounds), used, *verdict
+    verdict = (each(pruning.scores), pruning.cutoff) if pruning else (None, Cutoff(KEEP_ALL))
+    args = each(blocks.graph), each(blocks.bounds), used, *verdict
     edges, entries = zip(
         *runner.fetch(map_blocks(runner, blocks.count, _count, *args)), strict=True
     )
@@ -105,7 +105,7 @@ def _write_graph(
         types["contested"] = np.float32
     outputs = csr_outputs(f"{side}/graph", blocks.bounds, entries)
     outputs += [Output(f"{side}/edges/{name}", dtype, edges) for name, dtype in types.items()]
-    first_entries = Each(list(accumulate(entries, initial=0)))
+    first_entries = each(list(accumulate(entries, initial=0)))
     return write_blocks(runner, root, outputs, _graph_arrays, first_entries, *args)
 
 

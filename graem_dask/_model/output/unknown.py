@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from graem_dask._cluster.blocks import Each, Piece, map_blocks
+from graem_dask._cluster.blocks import Piece, each, map_blocks
 from graem_dask._cluster.runner import Ref
 from graem_dask._kernels.jit import Vector
 from graem_dask._kernels.sparse import SparseRows
@@ -26,9 +26,9 @@ def with_unknown_rows(
     means: dict[Side, Vector | Ref[Vector]] = {side: mean_of_rated(factors, side) for side in SIDES}
     for side, blocks in problem.sides.items():
         own = (
-            Each(factors.pieces[side]),
-            Each(blocks.ratings),
-            Each(graphs[side]) if side in graphs else None,
+            each(factors.pieces[side]),
+            each(blocks.ratings),
+            each(graphs[side]) if side in graphs else None,
         )
         factors = factors.with_side(
             side, map_blocks(problem.runner, blocks.count, _fill, *own, means[side])

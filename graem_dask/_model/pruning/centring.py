@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from graem_dask._cluster.blocks import Each, Piece, map_blocks
+from graem_dask._cluster.blocks import Piece, each, map_blocks
 from graem_dask._cluster.runner import Ref
 from graem_dask._kernels.jit import Vector
 from graem_dask._model.data.factors import Factors
@@ -13,7 +13,7 @@ from graem_dask._settings import Side
 
 def mean_of_rated(factors: Factors, side: Side) -> Ref[Vector]:
     runner, blocks = factors.problem.runner, factors.problem.sides[side]
-    own = Each(factors.pieces[side]), Each(blocks.ratings)
+    own = each(factors.pieces[side]), each(blocks.ratings)
     return runner.task(_mean, map_blocks(runner, blocks.count, _rated_sums, *own), home=0)
 
 

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from graem_dask._cluster.blocks import Each, Piece, map_blocks
+from graem_dask._cluster.blocks import Piece, each, map_blocks
 from graem_dask._cluster.exchange import Exchange
 from graem_dask._cluster.runner import Ref
 from graem_dask._kernels.edges import edge_products
@@ -37,13 +37,13 @@ class Cosines(NamedTuple):
 def score_by_cosine(factors: Factors, side: Side) -> Cosines:
     problem = factors.problem
     runner, blocks = problem.runner, problem.sides[side]
-    own = Each(factors.pieces[side]), Each(blocks.ratings), mean_of_rated(factors, side)
+    own = each(factors.pieces[side]), each(blocks.ratings), mean_of_rated(factors, side)
     directions = map_blocks(runner, blocks.count, _direction, *own)
     # Random pairs can meet any row.
-    tables = Each(Exchange(runner, blocks.bounds).tables(directions, problem.width))
-    graph = Each(blocks.graph), Each(blocks.bounds), tables, problem.columns
+    tables = each(Exchange(runner, blocks.bounds).tables(directions, problem.width))
+    graph = each(blocks.graph), each(blocks.bounds), tables, problem.columns
     scores = map_blocks(runner, blocks.count, _scores, *graph)
-    counts = runner.fetch(map_blocks(runner, blocks.count, _count, *graph, Each(scores)), scores)
+    counts = runner.fetch(map_blocks(runner, blocks.count, _count, *graph, each(scores)), scores)
     return Cosines(scores, Histograms(*np.sum(counts, axis=0)))
 
 

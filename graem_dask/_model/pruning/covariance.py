@@ -12,7 +12,7 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 
 from graem_dask._cluster import cg
-from graem_dask._cluster.blocks import Each, PerWorker, Piece, map_blocks
+from graem_dask._cluster.blocks import PerWorker, Piece, each, map_blocks
 from graem_dask._cluster.exchange import Exchange
 from graem_dask._cluster.runner import Ref, Runner
 from graem_dask._events import Reporter
@@ -89,26 +89,26 @@ class Posterior:
                 )
             else:
                 self.reporter.progress("sampling by CG", number, batches)
-                samples = Each(self._sample_by_cg(batch))
+                samples = each(self._sample_by_cg(batch))
             sums = self._map(
-                _add_covariances, batch, Each(self.exchange.bounds), samples, Each(sums)
+                _add_covariances, batch, each(self.exchange.bounds), samples, each(sums)
             )
             if solver == "cg":  # so that one batch's samples are in memory at a time
                 runner.start(sums)
         return sums
 
     def _map(self, function: Any, *args: Any) -> list[Ref[Any]]:
-        return map_blocks(self.exchange.runner, len(self.graph), function, Each(self.graph), *args)
+        return map_blocks(self.exchange.runner, len(self.graph), function, each(self.graph), *args)
 
-    def _sample_by_cg(self, batch: _SampleBatch) -> PerWorker:
+    def _sample_by_cg(self, batch: _SampleBatch) -> PerWorker[Samples]:
         exchange, runner = self.exchange, self.exchange.runner
-        sides = self._map(_right_sides, batch, Each(exchange.bounds), Each(self.node_precision))
+        sides = self._map(_right_sides, batch, each(exchange.bounds), each(self.node_precision))
         pieces: list[Ref[Piece]] = []
         for _ in range(_MOST_RESTARTS):
-            start = (Each(pieces), Each(exchange.tables(pieces, LANES))) if pieces else ()
-            systems = self._map(_set_up, batch, Each(sides), *start)
+            start = (each(pieces), each(exchange.tables(pieces, LANES))) if pieces else ()
+            systems = self._map(_set_up, batch, each(sides), *start)
             pieces = cg.solve(exchange, systems, self.graph, LANES, CG_STEPS)
-            progress = map_blocks(runner, len(pieces), _sums, Each(pieces))
+            progress = map_blocks(runner, len(pieces), _sums, each(pieces))
             loss, last_gain = np.sum(runner.fetch(progress, keep=[*pieces, *sides]), axis=0)
             if not last_gain > CG_TOLERANCE * -loss:
                 break
@@ -117,12 +117,12 @@ class Posterior:
                 "CG did not settle, so covariances are too small; --covariance cholesky is exact"
             )
         values = exchange.tables(pieces, LANES)
-        pulls = exchange.tables(self._map(_pulls, batch, Each(values)), LANES)
-        diagonals = exchange.tables(self._map(_diagonal, Each(sides)), LANES)
+        pulls = exchange.tables(self._map(_pulls, batch, each(values)), LANES)
+        diagonals = exchange.tables(self._map(_diagonal, each(sides)), LANES)
         parts = values, pulls, diagonals
         return PerWorker(
             runner,
-            lambda home: runner.task(tuple, [part[home] for part in parts], home=home),
+            lambda home: runner.task(Samples, *(part[home] for part in parts), home=home),
             values.shared,
         )
 
@@ -139,13 +139,13 @@ def _right_sides(
 
 def _sample_by_cholesky(
     blocks: list[SparseRows], precisions: list[Matrix], batch: _SampleBatch
-) -> tuple[Matrix, ...]:
+) -> Samples:
     graph, node_precision = cholesky.join(blocks), np.concatenate(precisions)
     noise, diagonal = _right_sides(graph, batch, 0, node_precision)
     values = cholesky.solve(
         graph, float(batch.weights[0]), node_precision[:, batch.columns[0]], noise
     )
-    return values, multiply(graph, values, batch.weights), diagonal
+    return Samples(values, multiply(graph, values, batch.weights), diagonal)
 
 
 def _set_up(
@@ -183,10 +183,10 @@ def _add_covariances(
     graph: SparseRows,
     batch: _SampleBatch,
     first: int,
-    samples: tuple[Matrix, ...],
+    samples: Samples,
     sums: Vector | None,
 ) -> Vector:
-    covariances = edge_covariances(graph, first, batch.weights, batch.shares, Samples(*samples))
+    covariances = edge_covariances(graph, first, batch.weights, batch.shares, samples)
     if sums is not None:
         covariances += sums
     return covariances

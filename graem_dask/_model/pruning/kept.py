@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from graem_dask._cluster.blocks import Each, Piece, map_blocks
+from graem_dask._cluster.blocks import Piece, each, map_blocks
 from graem_dask._cluster.checkpoints import Checkpoints
 from graem_dask._cluster.runner import Ref
 from graem_dask._kernels.sparse import SparseRows
@@ -43,9 +43,9 @@ def prune(
 ) -> Pruning:
     runner, given = problem.runner, problem.graphs()[side]
     (scores,) = checkpoints.save(scores)
-    now = Each(scores), cutoff.threshold
-    before = (Each(previous.scores), previous.cutoff.threshold) if previous else (now[0], KEEP_ALL)
-    graph = map_blocks(runner, len(given), _keep_edges, Each(given), *now)
+    now = each(scores), cutoff.threshold
+    before = (each(previous.scores), previous.cutoff.threshold) if previous else (now[0], KEEP_ALL)
+    graph = map_blocks(runner, len(given), _keep_edges, each(given), *now)
     counts = runner.fetch(map_blocks(runner, len(given), _count, *now, *before), graph + scores)
     kept, changed = (sum(entries) // 2 for entries in zip(*counts, strict=True))
     return Pruning(scores, cutoff, graph, kept, changed)

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from graem_dask._cluster.blocks import Each, Piece, map_blocks
+from graem_dask._cluster.blocks import Piece, each, map_blocks
 from graem_dask._cluster.checkpoints import Checkpoints
 from graem_dask._events import Reporter
 from graem_dask._kernels.edges import edge_products
@@ -37,10 +37,10 @@ class MStep:
         runner, blocks, given = problem.runner, problem.sides[side], problem.graphs()[side]
         current = given
         if previous:
-            old = Each(previous.scores), previous.cutoff.threshold
-            current = map_blocks(runner, blocks.count, _mute_dropped, Each(given), *old)
-        other = Each(factors.tables[other_side(side)])
-        data = Each(blocks.ratings), other, problem.scaling.biased, prior.ridge
+            old = each(previous.scores), previous.cutoff.threshold
+            current = map_blocks(runner, blocks.count, _mute_dropped, each(given), *old)
+        other = each(factors.tables[other_side(side)])
+        data = each(blocks.ratings), other, problem.scaling.biased, prior.ridge
         precision = map_blocks(runner, blocks.count, _node_precision, *data)
         runner.start([*current, *precision])
 
@@ -58,7 +58,7 @@ class MStep:
             solver, self.settings.seed, side, self.round_number
         )
 
-        parts = Each(given), Each(blocks.bounds), _centred(factors, side), Each(covariance)
+        parts = each(given), each(blocks.bounds), _centred(factors, side), each(covariance)
         scores = map_blocks(runner, blocks.count, _score, *parts, sigma, problem.columns)
         threshold = KEEP_ALL if self.settings.prune == "none" else self.settings.tau
         return prune(
@@ -83,13 +83,13 @@ def _node_precision(ratings: RatingsBlock, other: Matrix, biased: bool, ridge: V
     return curvature + ridge
 
 
-def _centred(factors: Factors, side: Side) -> Each:
+def _centred(factors: Factors, side: Side) -> Matrix:
     """Tables of the factors less their mean. A node without ratings sits at the mean: it has
     nothing to contest an edge with."""
     runner, blocks = factors.problem.runner, factors.problem.sides[side]
-    own = Each(factors.pieces[side]), Each(blocks.ratings)
+    own = each(factors.pieces[side]), each(blocks.ratings)
     pieces = map_blocks(runner, blocks.count, _centre, *own, mean_of_rated(factors, side))
-    return Each(blocks.for_graph.tables(pieces, factors.problem.width))
+    return each(blocks.for_graph.tables(pieces, factors.problem.width))
 
 
 def _centre(piece: Piece, ratings: RatingsBlock, mean: Vector) -> Piece:

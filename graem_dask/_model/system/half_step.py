@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from graem_dask._cluster import cg
-from graem_dask._cluster.blocks import Each, PerWorker, Piece, map_blocks
+from graem_dask._cluster.blocks import PerWorker, Piece, each, map_blocks
 from graem_dask._cluster.runner import Ref
 from graem_dask._kernels.edges import edge_noise
 from graem_dask._kernels.jit import Keys, Matrix, Vector
@@ -46,7 +46,7 @@ class Draw:
     noise: Noise
     mean: Vector
     offsets: list[Ref[Piece]] | None
-    rest: PerWorker  # tables of X - offsets
+    rest: PerWorker[Matrix]  # tables of X - offsets
 
 
 def half_step(
@@ -59,25 +59,25 @@ def half_step(
 ) -> Factors:
     """Describe the update of `side`. With `with_held_out`, held-out ratings are trained on too."""
     problem = factors.problem
-    runner, blocks, start = problem.runner, problem.sides[side], Each(factors.pieces[side])
+    runner, blocks, start = problem.runner, problem.sides[side], each(factors.pieces[side])
     data = (
-        Each(blocks.ratings),
+        each(blocks.ratings),
         with_held_out,
-        Each(factors.tables[other_side(side)]),
+        each(factors.tables[other_side(side)]),
         problem.scaling.biased,
     )
     drawing: tuple[Any, ...] = ()
     if draw:
-        offsets = Each(draw.offsets) if draw.offsets else None
-        drawing = start, draw.noise, draw.mean, offsets, Each(blocks.keys), blocks.rows
+        offsets = each(draw.offsets) if draw.offsets else None
+        drawing = start, draw.noise, draw.mean, offsets, each(blocks.keys), blocks.rows
     if prior.graph is None:
         pieces = map_blocks(runner, blocks.count, _solve_exactly, *data, prior.ridge, *drawing)
     else:
         linked = (
             prior.weight,
-            Each(prior.graph),
+            each(prior.graph),
             start,
-            Each(draw.rest if draw else factors.tables[side]),
+            each(draw.rest if draw else factors.tables[side]),
         )
         systems = map_blocks(runner, blocks.count, _set_up, *data, prior.ridge, *linked, *drawing)
         pieces = cg.solve(blocks.for_graph, systems, prior.graph, problem.width, steps)

@@ -1,10 +1,11 @@
 """A side's prior: column d has the precision `Q_d = ridge_d I + weight_d L`."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from graem_dask._cluster.blocks import Each, PerWorker
+from graem_dask._cluster.blocks import PerWorker, each
 from graem_dask._kernels.jit import Matrix, Vector
 from graem_dask._kernels.sparse import SparseRows, laplacian_product
 from graem_dask._model.data.problem import Graph, Graphs, Problem
@@ -66,6 +67,6 @@ def times_prior(
     return product
 
 
-def linked(graph: Graph | None, tables: PerWorker) -> tuple[Each, ...]:
+def linked(graph: Graph | None, tables: PerWorker[Matrix]) -> tuple[Any, ...]:
     """The last two arguments of `times_prior`, for `map_blocks`."""
-    return (Each(graph), Each(tables)) if graph else ()
+    return (each(graph), each(tables)) if graph else ()

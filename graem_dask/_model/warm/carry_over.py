@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from graem_dask._cluster.blocks import Each, PerWorker, Piece, map_blocks
+from graem_dask._cluster.blocks import Piece, each, map_blocks, on_each_worker
 from graem_dask._cluster.runner import Ref
 from graem_dask._kernels.jit import Indices, Offsets
 from graem_dask._kernels.sparse import SparseRows
@@ -32,12 +32,12 @@ def carried_factors(problem: Problem, model: StoredModel, name: str) -> Factors:
     pieces = {}
     for side, blocks in problem.sides.items():
         factors, bias = (model.array(side, f"{name}/{part}") for part in ("factors", "bias"))
-        positions = PerWorker.calling(
+        positions = on_each_worker(
             problem.runner, _positions, problem.dataset.ids(side), model.array(side, "ids")
         )
         stored = factors, bias if new.biased else None, problem.columns, ratio, shift
         pieces[side] = map_blocks(
-            problem.runner, blocks.count, _carry_rows, Each(positions), blocks.rows, *stored
+            problem.runner, blocks.count, _carry_rows, each(positions), blocks.rows, *stored
         )
     return Factors.of(problem, pieces)
 
@@ -45,14 +45,14 @@ def carried_factors(problem: Problem, model: StoredModel, name: str) -> Factors:
 def carried_verdicts(problem: Problem, model: StoredModel, side: Side) -> list[Ref[Piece]]:
     """DROPPED, NEW or KEPT for each entry of today's graph."""
     runner, blocks = problem.runner, problem.sides[side]
-    old = Each(PerWorker.calling(runner, _old_edges, model, side, problem.dataset.ids(side)))
-    return map_blocks(runner, blocks.count, _look_up, Each(blocks.graph), Each(blocks.bounds), old)
+    old = each(on_each_worker(runner, _old_edges, model, side, problem.dataset.ids(side)))
+    return map_blocks(runner, blocks.count, _look_up, each(blocks.graph), each(blocks.bounds), old)
 
 
 def lighten_new(problem: Problem, side: Side, verdicts: list[Ref[Piece]], share: float) -> Graph:
     """The graph with no dropped edges, and with new ones at `share` of their weight."""
     given = problem.graphs()[side]
-    graph = map_blocks(problem.runner, len(given), _lighten, Each(given), Each(verdicts), share)
+    graph = map_blocks(problem.runner, len(given), _lighten, each(given), each(verdicts), share)
     problem.runner.start(graph)
     return graph
 
@@ -62,8 +62,8 @@ def count_changes(
 ) -> dict[str, int]:
     """Of the edges in both graphs, how many are newly dropped, and how many restored."""
     before = carried_verdicts(problem, model, side)
-    now = (Each(pruning.scores), pruning.cutoff.threshold) if pruning else (None, KEEP_ALL)
-    counts = map_blocks(problem.runner, len(before), _count_changes, Each(before), *now)
+    now = (each(pruning.scores), pruning.cutoff.threshold) if pruning else (None, KEEP_ALL)
+    counts = map_blocks(problem.runner, len(before), _count_changes, each(before), *now)
     dropped, restored = np.sum(problem.runner.fetch(counts), axis=0) // 2
     return {"newly_dropped": int(dropped), "restored": int(restored)}
 

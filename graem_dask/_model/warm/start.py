@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from graem_dask._cluster.blocks import Each, map_blocks
+from graem_dask._cluster.blocks import each, map_blocks
 from graem_dask._cluster.checkpoints import Checkpoints
 from graem_dask._model.data.factors import Factors
 from graem_dask._model.data.problem import Problem
@@ -34,7 +34,7 @@ class Warm:
         pieces = [piece for start in starts for side in SIDES for piece in start.pieces[side]]
         # Now, so that damage shows while a cold start is still open.
         runner = problem.runner
-        runner.fetch(map_blocks(runner, len(pieces), len, Each(pieces)), keep=pieces)
+        runner.fetch(map_blocks(runner, len(pieces), len, each(pieces)), keep=pieces)
         return Warm(model, before_final, no_graph, _stored_phase_settings(model))
 
     def prunings(self, checkpoints: Checkpoints) -> dict[Side, Pruning]:
