@@ -13,9 +13,9 @@ import pandas as pd
 from benchmarks.harness import Bench, table
 from graem_dask._cluster.runner import InlineRunner
 from graem_dask._events import Reporter
-from graem_dask._jobs.summary import held_out_rmse
 from graem_dask._refit.job_file import read_job
 from graem_dask._refit.run import Refit
+from graem_dask._scores import held_out_score
 from graem_dask._serve.evaluate import evaluate
 from graem_dask._store.location import Location
 from graem_dask._store.model import StoredModel
@@ -83,7 +83,7 @@ def compare(whole: Tables, test: Path, folder: Path, model: str = "") -> list[Ni
                 sum(warm["sweeps"].values()),
                 sum(cold["sweeps"].values()) - cold["sweeps"]["search"],
                 rmse(stores[0]) / rmse(stores[1]) - 1,
-                held_out_rmse(warm) / held_out_rmse(cold) - 1,
+                held_out_score(warm).value / held_out_score(cold).value - 1,
             )
         )
     return results

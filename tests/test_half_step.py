@@ -111,6 +111,4 @@ def test_the_held_out_error_is_that_of_ratings_left_out_on_both_sides(tmp_path):
     ratings = SMALL.train.rating
     score = (u[:, :-1] * v[:, :-1]).sum(axis=1) + u[:, -1] + v[:, -1]
     predicted = (ratings.mean() + ratings.std(ddof=0) * score).clip(ratings.min(), ratings.max())
-    assert fitted.held_out_rmse == pytest.approx(
-        ((predicted - rest.rating) ** 2).mean() ** 0.5, 1e-4
-    )
+    assert fitted.score.value == pytest.approx(((predicted - rest.rating) ** 2).mean() ** 0.5, 1e-4)

@@ -13,10 +13,10 @@ from benchmarks import nights
 from graem_dask._cluster.runner import InlineRunner
 from graem_dask._errors import InputError
 from graem_dask._events import PhaseStarted, Reporter
-from graem_dask._jobs.summary import held_out_rmse
 from graem_dask._model.warm.carry_over import carried_factors
 from graem_dask._refit.job_file import read_job
 from graem_dask._refit.run import Refit
+from graem_dask._scores import held_out_score
 from graem_dask._store.location import Location
 from tests.faults import faulty_s3
 from tests.servers import new_bucket
@@ -184,7 +184,7 @@ def test_warm_starts_do_not_leak_the_held_out_ratings(tables, tmp_path):
         summary = nights.refit(
             {"ratings": ratings[missing:]}, tmp_path / "m", "ridge = 0.5\nrank = 40"
         )
-        errors.append(held_out_rmse(summary))
+        errors.append(held_out_score(summary).value)
     assert summary["warm_start"]
     assert errors == pytest.approx([errors[0]] * 3, rel=0.01)
 

@@ -3,6 +3,7 @@
 import math
 
 from graem_dask._cli.options import Result
+from graem_dask._scores import held_out_scores, metric_of
 
 _LEFT_OUT = {
     "self_loops": "self-loops",
@@ -70,9 +71,10 @@ def _fit(result: Result) -> list[str]:
             (f"{side} edges", f"kept {graph['kept']:,} of {graph['edges']:,}{share}{sampler}")
         )
         rows.append((f"{side} verdict", _verdict(graph)))
-    errors = result["held_out"]["rmse"].items()
-    known = [f"{name.replace('_', ' ')} {error:.4f}" for name, error in errors if error is not None]
-    rows.append(("held-out RMSE", ", ".join(known) or "none: too few ratings to hold any out"))
+    scores = held_out_scores(result).items()
+    known = ", ".join(f"{name.replace('_', ' ')} {score.value:.4f}" for name, score in scores)
+    label = f"held-out {metric_of(result).label}"
+    rows.append((label, known or "none: too few ratings to hold any out"))
     rows.append(
         ("seconds", ", ".join(f"{name} {s:.1f}" for name, s in result["seconds"].items() if s))
     )

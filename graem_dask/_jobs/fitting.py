@@ -118,7 +118,7 @@ class Fitting:
         with runner.journalled(folder / "journal"):
             outcome = train(problem, settings, trainer, warm)
         _warn_if_pruning_hurt(outcome, reporter)
-        trained = Trained(problem, outcome, trainer.history)
+        trained = Trained(problem, outcome, trainer.history, trainer.metric)
         return trained, trained.summary() | {
             "memory": memory,
             "warm_start": warm and warm.model.version,
@@ -146,9 +146,9 @@ def _check_arrived(root: Location, checksums: Checksums) -> None:
 
 
 def _warn_if_pruning_hurt(outcome: Outcome, reporter: Reporter) -> None:
-    given, pruned = (outcome.held_out_rmse[name] for name in ("given_graph", "pruned_graph"))
-    if given and pruned and pruned > 1.01 * given:
+    given, pruned = (outcome.scores[name] for name in ("given_graph", "pruned_graph"))
+    if given and pruned and pruned.is_worse_than(given, by=0.01):
         reporter.warn(
-            f"pruning raised the held-out RMSE from {given:.4f} to {pruned:.4f}; try "
-            "--em-rounds 2, a lower --tau, or --prune none"
+            f"with pruning, {pruned.change_from(given)}; try --em-rounds 2, a lower --tau, or "
+            "--prune none"
         )

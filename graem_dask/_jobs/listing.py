@@ -2,7 +2,8 @@
 
 from graem_dask._errors import DamagedStoreError, InputError
 from graem_dask._events import Reporter
-from graem_dask._jobs.summary import Summary, held_out_rmse
+from graem_dask._jobs.summary import Summary
+from graem_dask._scores import held_out_score, metric_of, value_of
 from graem_dask._store.model import StoredModel
 from graem_dask._store.names import time_of
 from graem_dask._store.versions import POINTER, ModelStore, Pointer
@@ -42,4 +43,5 @@ def _facts(summary: Summary, is_current: bool, pointer: Pointer) -> Summary:
     else:
         status = "set_aside" if summary.get("gate", {}).get("passed", True) else "held_back"
     facts = {name: summary[name] for name in ("method", "users", "items", "ratings", "graphs")}
-    return {"status": status, **facts, "held_out_rmse": held_out_rmse(summary)}
+    score = {metric_of(summary).held_out_key: value_of(held_out_score(summary))}
+    return {"status": status, **facts, **score}

@@ -10,6 +10,7 @@ from graem_dask._events import Reporter
 from graem_dask._model.data.problem import Problem
 from graem_dask._model.output.outcome import Outcome
 from graem_dask._model.pruning.verdict import Verdict
+from graem_dask._scores import Metric, value_of
 from graem_dask._settings import SIDES, Side
 
 Summary = dict[str, Any]
@@ -22,6 +23,7 @@ class Trained:
     problem: Problem
     outcome: Outcome
     history: list[dict[str, Any]]
+    metric: Metric
 
     def summary(self) -> Summary:
         problem, phases = self.problem, Counter(sweep["phase"] for sweep in self.history)
@@ -34,7 +36,9 @@ class Trained:
             "held_out": {
                 "share": problem.held_out_share,
                 "ratings": problem.held_out,
-                "rmse": self.outcome.held_out_rmse,
+                self.metric.key: {
+                    fit: value_of(score) for fit, score in self.outcome.scores.items()
+                },
             },
             "sweeps": dict.fromkeys(("search", "init", "e_step", "final"), 0) | phases,
             "blocks": {side: problem.sides[side].count for side in SIDES},
@@ -70,10 +74,3 @@ class Trained:
 
 def timing(reporter: Reporter) -> Summary:
     return {"seconds": {phase: round(reporter.seconds[phase], 3) for phase in _PHASES.split()}}
-
-
-def held_out_rmse(summary: Summary) -> float | None:
-    """The error of the model as it was kept: that of the last kind of fit that was run."""
-    errors = summary["held_out"]["rmse"]
-    known = (errors[name] for name in ("pruned_graph", "given_graph", "no_graph"))
-    return next((error for error in known if error is not None), None)

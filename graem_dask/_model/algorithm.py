@@ -6,10 +6,10 @@ from dataclasses import dataclass, field
 
 from graem_dask._model.data.factors import Factors
 from graem_dask._model.data.problem import Graphs, Problem
-from graem_dask._model.descent.measures import held_out_error
+from graem_dask._model.descent.measures import held_out_score
 from graem_dask._model.descent.search import Search
 from graem_dask._model.descent.training import Fitted, Stop, Trainer, after, converged, settled_from
-from graem_dask._model.output.outcome import HeldOutErrors, Outcome, PhaseSettings, no_errors
+from graem_dask._model.output.outcome import Outcome, PhaseSettings, Scores, no_scores
 from graem_dask._model.output.unknown import with_unknown_rows
 from graem_dask._model.pruning import mixture
 from graem_dask._model.pruning.cosines import Histograms
@@ -19,6 +19,7 @@ from graem_dask._model.pruning.verdict import Verdict, judge_graphs
 from graem_dask._model.system.prior import Hyperparameters, make_priors
 from graem_dask._model.warm.carry_over import lighten_new
 from graem_dask._model.warm.start import Warm
+from graem_dask._scores import value_of
 from graem_dask._settings import ModelSettings, Side
 
 _FINAL_SWEEPS, _WARM_FINAL_SWEEPS = 3, 2
@@ -34,7 +35,7 @@ class Algorithm:
     settings: ModelSettings
     trainer: Trainer
     warm: Warm | None = None
-    _errors: HeldOutErrors = field(default_factory=no_errors)
+    _scores: Scores = field(default_factory=no_scores)
 
     def run(self) -> Outcome:
         method = self.settings.method
@@ -56,7 +57,7 @@ class Algorithm:
             fitted = self._on_given(fitted, graphs)
         if method == "graem":
             graphs = _kept(prunings)
-            self._errors["pruned_graph" if graphs else "no_graph"] = fitted.held_out_rmse
+            self._scores["pruned_graph" if graphs else "no_graph"] = fitted.score
 
         final, unknown = with_unknown_rows(self._finish(fitted, graphs).factors, graphs)
         found = PhaseSettings(self.problem.dataset.statistics.count, pmf.hyper, given, fitted.hyper)
@@ -67,7 +68,7 @@ class Algorithm:
             self.warm.phase_settings if self.warm else found,
             prunings,
             verdicts,
-            self._errors,
+            self._scores,
             {"no_graph": pmf.factors} if by_sign and graphs else {},
         )
 
@@ -76,10 +77,10 @@ class Algorithm:
         pmf = self._search.without_graph(Factors.initial(self.problem), graphs_follow=bool(graphs))
         if self.settings.method in ("graem", "pmf"):
             pmf = self._converge(pmf, {}, "init")
-        self._errors["no_graph"] = pmf.held_out_rmse
+        self._scores["no_graph"] = pmf.score
         verdicts = judge_graphs(pmf.factors) if self.trainer.history else {}
         start = self._search.with_graphs(pmf, graphs)
-        self._errors["given_graph" if graphs else "no_graph"] = start.held_out_rmse
+        self._scores["given_graph" if graphs else "no_graph"] = start.score
         return pmf, start, verdicts
 
     def _start_warm(
@@ -92,12 +93,12 @@ class Algorithm:
             # Factors that were fitted with the graph must first forget it.
             is_own = not graphs or warm.no_graph is not None
             pmf = self._converge(pmf, {}, "init", in_full=not is_own)
-            self._errors["no_graph"], verdicts = pmf.held_out_rmse, judge_graphs(pmf.factors)
+            self._scores["no_graph"], verdicts = pmf.score, judge_graphs(pmf.factors)
         return pmf, pmf if self.settings.method == "pmf" else start, verdicts
 
     def _on_given(self, start: Fitted, graphs: Graphs) -> Fitted:
         fitted = self._converge(start, graphs, "e_step")
-        self._errors["given_graph" if graphs else "no_graph"] = fitted.held_out_rmse
+        self._scores["given_graph" if graphs else "no_graph"] = fitted.score
         return fitted
 
     def _em_rounds(self, pmf: Fitted, start: Fitted) -> tuple[Fitted, Prunings]:
@@ -122,7 +123,7 @@ class Algorithm:
                 fitted = self._e_step(fitted, prunings)
             if self._have_settled(prunings):
                 break
-        if not is_pruned and (fitted.held_out_rmse or 0) > (given.held_out_rmse or 0):
+        if not is_pruned and given.score and fitted.score and given.score.beats(fitted.score):
             return given, self._split(given, {}, mixture.find_nothing)
         return fitted, prunings
 
@@ -142,7 +143,7 @@ class Algorithm:
     def _m_step(
         self, fitted: Fitted, hyper: Hyperparameters, previous: Prunings, number: int
     ) -> Prunings:
-        error, graphs = fitted.held_out_rmse, self.problem.graphs()
+        error, graphs = value_of(fitted.score), self.problem.graphs()
         sigma = 1.0 if error is None else error / self.problem.scaling.scale
         priors = make_priors(self.problem, hyper, graphs)
         step = MStep(self.settings, self.trainer.checkpoints, self.trainer.reporter, number)
@@ -186,7 +187,7 @@ class Algorithm:
         elif self.warm and not in_full:
             only_scores_edges = phase == "init" and self.settings.method != "pmf"
             change = _WARM_CHANGE_FOR_SCORES if only_scores_edges else _WARM_CHANGE
-            stop = settled_from(held_out_error(start.factors), change)
+            stop = settled_from(held_out_score(start.factors), change)
         with self.trainer.reporter.phase(phase):
             factors = start.factors if self.warm else start.factors.perturbed(phase)
             return self.trainer.descend(factors, start.hyper, graphs, phase, stop)

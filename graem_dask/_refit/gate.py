@@ -5,8 +5,9 @@ from collections.abc import Iterator
 from contextlib import suppress
 
 from graem_dask._errors import DamagedStoreError
-from graem_dask._jobs.summary import Summary, held_out_rmse
+from graem_dask._jobs.summary import Summary
 from graem_dask._refit.job_file import GateSettings
+from graem_dask._scores import held_out_score, metric_of, value_of
 from graem_dask._store.model import StoredModel
 from graem_dask._store.versions import ModelStore, Pointer
 
@@ -35,13 +36,14 @@ def readable(store: ModelStore, pointer: Pointer) -> Iterator[StoredModel]:
 
 
 def _verdict(new: Summary, old: Summary | None, settings: GateSettings) -> Summary:
-    reasons = [*_shrinkage(new, old, settings), *_error(new, old, settings)] if old else []
+    reasons = [*_shrinkage(new, old, settings), *_quality(new, old, settings)] if old else []
+    key = metric_of(new).key
     return {
         "passed": not reasons,
         "reasons": reasons,
         "against": old and old["version"],
-        "rmse": held_out_rmse(new),
-        "rmse_before": old and held_out_rmse(old),
+        key: value_of(held_out_score(new)),
+        f"{key}_before": old and value_of(held_out_score(old)),
     }
 
 
@@ -60,13 +62,12 @@ def _shrinkage(new: Summary, old: Summary, settings: GateSettings) -> list[str]:
     ]
 
 
-def _error(new: Summary, old: Summary, settings: GateSettings) -> list[str]:
-    now, before = held_out_rmse(new), held_out_rmse(old)
+def _quality(new: Summary, old: Summary, settings: GateSettings) -> list[str]:
+    now, before = held_out_score(new), held_out_score(old)
     if now is None or before is None:
         return []
-    change = f"from {before:.4f} to {now:.4f}"
-    if now > (1 + settings.tolerance) * before:
-        return [f"the held-out RMSE rose {change}, by more than {100 * settings.tolerance:g}%"]
-    if now < _TOO_GOOD * before:
-        return [f"the held-out RMSE fell {change}, as if the ratings had lost their spread"]
+    if now.is_worse_than(before, by=settings.tolerance):
+        return [f"{now.change_from(before)}, by more than {100 * settings.tolerance:g}%"]
+    if now.beats(before.improved_by(_TOO_GOOD)):
+        return [f"{now.change_from(before)}, as if the ratings had lost their spread"]
     return []

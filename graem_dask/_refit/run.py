@@ -12,6 +12,7 @@ from graem_dask._jobs.summary import Summary, Trained, timing
 from graem_dask._model.warm.carry_over import count_changes
 from graem_dask._refit.gate import judge, readable
 from graem_dask._refit.job_file import Job
+from graem_dask._scores import held_out_score
 from graem_dask._settings import ModelSettings
 from graem_dask._store.dataset import Dataset
 from graem_dask._store.location import Location
@@ -137,6 +138,6 @@ class Refit:
             return outcome == "published"
 
         self.store.publish(summary["version"], may_follow)
-        if summary["gate"]["against"] and summary["gate"]["rmse"] is None:
+        if summary["gate"]["against"] and held_out_score(summary) is None:
             self.reporter.warn("too few ratings to hold any out, so the gate judged only by size")
         return outcome

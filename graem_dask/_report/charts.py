@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from graem_dask._report.graph_facts import GraphFacts, Scores
+from graem_dask._scores import Metric, Score
 
 _BLUE, _ORANGE, _GREEN, _GREY, _INK = "#1f66b3", "#d9730d", "#2e8b57", "#a3acb8", "#1d2530"
 _PHASES = {
@@ -24,23 +25,24 @@ _PHASE_NAMES = {"m_step": "M-step", "e_step": "E-step", "burn_in": "burn-in"}
 _STYLE: Any = {"svg.fonttype": "none", "svg.hashsalt": "graem"}
 
 
-def convergence(history: list[dict[str, Any]]) -> str | None:
-    measured = [(n, row) for n, row in enumerate(history, 1) if row["held_out_rmse"] is not None]
+def convergence(history: list[dict[str, Any]], metric: Metric) -> str | None:
+    key = metric.held_out_key
+    measured = [(n, row) for n, row in enumerate(history, 1) if row[key] is not None]
     if not measured:
         return None
-    axes = _axes("Sweep", "Held-out RMSE")
+    axes = _axes("Sweep", f"Held-out {metric.label}")
     for phase, run in itertools.groupby(measured, lambda point: point[1]["phase"]):
-        sweeps, errors = zip(*((n, row["held_out_rmse"]) for n, row in run), strict=True)
+        sweeps, values = zip(*((n, row[key]) for n, row in run), strict=True)
         colour, label = _PHASES.get(phase, (_INK, phase))
-        axes.plot(sweeps, errors, ".-", color=colour, label=label, linewidth=1.2, markersize=4)
+        axes.plot(sweeps, values, ".-", color=colour, label=label, linewidth=1.2, markersize=4)
     marked = [n for n, row in enumerate(history, 1) if row.get("then_m_step")]
     for sweep in marked:
         axes.axvline(sweep + 0.5, color=_ORANGE, linestyle="--", linewidth=1, label="M-step")
-    errors_ = np.array([row["held_out_rmse"] for _, row in measured])
     # The first sweeps from random factors would flatten all the rest.
-    lowest, usual = errors_.min(), np.quantile(errors_, 0.9)
-    if len(errors_) > 20 and errors_.max() > usual + (usual - lowest) > lowest:
-        axes.set_ylim(lowest - 0.08 * (usual - lowest), usual + (usual - lowest))
+    costs = np.array([Score(metric, row[key]).cost for _, row in measured])
+    best, span = costs.min(), np.quantile(costs, 0.9) - costs.min()
+    if len(costs) > 20 and costs.max() > best + 2 * span > best:
+        axes.set_ylim(*sorted(abs(best + np.array([-0.08, 2]) * span)))
     axes.xaxis.set_major_locator(MaxNLocator(6, integer=True))
     return _svg(axes)
 
@@ -79,16 +81,17 @@ def degrees(facts: GraphFacts) -> str:
     return _svg(axes)
 
 
-def trend(versions: list[dict[str, Any]]) -> str | None:
-    points = [(n, row) for n, row in enumerate(versions, 1) if row.get("held_out_rmse") is not None]
+def trend(versions: list[dict[str, Any]], metric: Metric) -> str | None:
+    key = metric.held_out_key
+    points = [(n, row) for n, row in enumerate(versions, 1) if row.get(key) is not None]
     if len(points) < 2:
         return None
-    axes = _axes("Version, as numbered in the table", "Held-out RMSE")
+    axes = _axes("Version, as numbered in the table", f"Held-out {metric.label}")
     for statuses, style, colour, label in (
         (("current", "earlier"), "o-", _BLUE, "published"),
         (("held_back", "set_aside"), "x", _ORANGE, "held back or set aside"),
     ):
-        if own := [(n, row["held_out_rmse"]) for n, row in points if row["status"] in statuses]:
+        if own := [(n, row[key]) for n, row in points if row["status"] in statuses]:
             axes.plot(*zip(*own, strict=True), style, color=colour, label=label, markersize=5)
     axes.xaxis.set_major_locator(MaxNLocator(8, integer=True))
     return _svg(axes)

@@ -9,9 +9,9 @@ import jinja2
 from graem_dask._errors import InputError
 from graem_dask._events import Reporter
 from graem_dask._jobs.listing import list_versions
-from graem_dask._jobs.summary import held_out_rmse
 from graem_dask._report import charts
 from graem_dask._report.graph_facts import GraphFacts
+from graem_dask._scores import held_out_scores, metric_of
 from graem_dask._store.location import Location
 from graem_dask._store.model import StoredModel
 from graem_dask._store.versions import ModelStore
@@ -27,7 +27,7 @@ def write_report(
     model, versions = StoredModel.open(root, version), []
     with suppress(InputError):  # a version's own folder has no others beside it
         versions = list_versions(ModelStore(root), False, reporter)["versions"][-_MOST_VERSIONS:]
-    summary, graphs = model.summary, {}
+    summary, metric, graphs = model.summary, metric_of(model.summary), {}
     with reporter.phase("report"):
         for side, graph in summary["graphs"].items():
             if graph["edges"]:
@@ -42,12 +42,13 @@ def write_report(
         options: dict[str, Any] = {"autoescape": True, "undefined": jinja2.StrictUndefined}
         page = jinja2.Template(text, trim_blocks=True, lstrip_blocks=True, **options).render(
             summary=summary,
-            rmse=held_out_rmse(summary),
+            metric=metric,
+            scores=held_out_scores(summary),
             graphs=graphs,
             versions=versions,
-            convergence=charts.convergence(_with_m_steps(model)),
+            convergence=charts.convergence(_with_m_steps(model), metric),
             phases=charts.phases(summary["seconds"]),
-            trend=charts.trend(versions),
+            trend=charts.trend(versions, metric),
         )
         out.write(page.encode())
     return {"version": model.version, "out": str(out)}

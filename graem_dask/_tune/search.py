@@ -19,6 +19,7 @@ from graem_dask._ingest.pipeline import Ingest
 from graem_dask._jobs.data import TrainingData, check_apart, check_shared
 from graem_dask._model.data.memory import fits_each_thread
 from graem_dask._model.data.validation import BUCKETS
+from graem_dask._scores import RMSE, Metric, Score
 from graem_dask._settings import LayoutSettings, ModelSettings
 from graem_dask._store.dataset import Dataset
 from graem_dask._store.location import Location
@@ -56,16 +57,17 @@ def tune(
         largest = ModelSettings().model_copy(update=_LARGEST | fixed)
         in_tasks = count <= _MOST_RATINGS_IN_A_TASK and fits_each_thread(runner, data, largest)
         bench = Bench(data, scratch) if in_tasks else Bench(data, scratch, runner, layout.blocks)
-        search = _Trials(runner, bench, folds, reporter)
+        search = _Trials(runner, bench, folds, RMSE, reporter)
         with reporter.phase("tune"):
             for choices in rounds(fixed, _graphs(data), search.best):
                 search.run(choices)
     if (best := search.best(lambda choice: True)) is None:
         raise GraemError("every trial failed; `graem fit` with the same flags says why")
+    key = search.metric.key
     return {
         "trials": search.trials,
         "best": best,
-        "rmse": next(trial["rmse"] for trial in search.trials if trial["settings"] == best),
+        key: next(trial[key] for trial in search.trials if trial["settings"] == best),
         "model": as_toml(best),
         "folds": folds,
         "side_by_side": in_tasks,
@@ -81,14 +83,17 @@ class _Trials:
     runner: Runner
     bench: Bench
     folds: int
+    metric: Metric
     reporter: Reporter
     trials: list[dict[str, Any]] = field(default_factory=list)
 
     def best(self, among: Callable[[Choice], bool]) -> Choice | None:
-        best, goal = None, math.inf
+        best: Choice | None = None
+        goal: Score | None = None
         for trial in self.trials:
-            if trial["rmse"] is not None and trial["rmse"] < goal and among(trial["settings"]):
-                best, goal = trial["settings"], trial["rmse"] * (1 - _LEAST_GAIN)
+            score = self.metric.score(trial[self.metric.key])
+            if score and among(trial["settings"]) and (goal is None or score.beats(goal)):
+                best, goal = trial["settings"], score.improved_by(_LEAST_GAIN)
         return best
 
     def run(self, choices: list[Choice]) -> None:
@@ -117,9 +122,9 @@ class _Trials:
             results = search.set_params(scheduler=scheduler).fit(buckets[:, None]).cv_results_
         scores, times = results["mean_test_score"], results["mean_fit_time"]
         for choice, score, seconds in zip(choices, scores, times, strict=True):
-            rmse = -float(score) if math.isfinite(score) else None
+            value = abs(float(score)) if math.isfinite(score) else None
             self.trials.append(
-                {"settings": choice, "rmse": rmse, "seconds": round(float(seconds), 2)}
+                {"settings": choice, self.metric.key: value, "seconds": round(float(seconds), 2)}
             )
-            if rmse is None:
+            if value is None:
                 self.reporter.warn(f"the trial of {choice} failed; `graem fit` with it says why")

@@ -58,12 +58,12 @@ class Trial(BaseEstimator):  # type: ignore[misc]
             outcome = train(
                 validation.training, settings, Trainer(Checkpoints(runner, folder), Reporter())
             )
-            self.rmse_ = validation.rmse(outcome.final)
+            self.score_ = validation.score(outcome.final)
         except DivergedError:
-            self.rmse_ = None
+            self.score_ = None
         folder.remove()
         return self
 
     def score(self, buckets: Any, y: None = None) -> float:
-        """Minus the RMSE on the buckets that `fit` was not given, which these are."""
-        return math.nan if self.rmse_ is None else -self.rmse_
+        """The score, signed so that higher is better, on the buckets that `fit` left out."""
+        return math.nan if self.score_ is None else -self.score_.cost

@@ -4,8 +4,8 @@ When most edges are contested, the chain learns too little from the graph for tw
 clearly. So once it stalls, a faint split is tried, and stands only if it plainly helps.
 """
 
-import math
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,11 +17,19 @@ from graem_dask._model.pruning import mixture
 from graem_dask._model.pruning.kept import Pruning
 from graem_dask._model.pruning.m_step import MStep
 from graem_dask._model.system.prior import Prior
+from graem_dask._scores import Score
 from graem_dask._settings import ModelSettings, Side
 
 _TRIAL_STRETCHES = 2
-_STALLED = 0.01  # a stretch that lowers the held-out error by less than this share
+_STALLED = 0.01  # a stretch that improves the held-out score by less than this share
 _GAIN_OF_FAINT_SPLIT = 0.02
+
+
+class _Trial(NamedTuple):
+    """Of the first split."""
+
+    ends: int  # after this many stretches
+    goal: Score | None  # the split is taken back if the score is then worse
 
 
 @dataclass
@@ -29,21 +37,21 @@ class Pruner:
     settings: ModelSettings
     trainer: Trainer
     prunings: dict[Side, Pruning] = field(default_factory=dict)
-    _errors: list[float] = field(default_factory=list)
-    _trial: tuple[int, float] | None = None  # when the first split is judged, and the error to beat
+    _scores: list[Score | None] = field(default_factory=list)  # of each stretch
+    _trial: _Trial | None = None
     _refused: bool = False
 
     def carry_over(self, prunings: dict[Side, Pruning]) -> None:
         """Go on from an earlier fit's edges. If it dropped some, its split has stood its trial."""
         self.prunings = prunings
         if any(pruning.changed for pruning in prunings.values()):
-            self._trial = 0, math.inf
+            self._trial = _Trial(0, None)
 
     def pruned(
-        self, chain: Chain, means: Factors, error: float | None, stretches_left: int
+        self, chain: Chain, means: Factors, score: Score | None, stretches_left: int
     ) -> Chain:
-        """`means` and `error` are those of the stretch that has just ended."""
-        self._errors.append(math.nan if error is None else error)
+        """`means` and `score` are those of the stretch that has just ended."""
+        self._scores.append(score)
         graphs = dict(chain.graphs)
         with self.trainer.m_step():
             if self.settings.prune == "sign":
@@ -56,11 +64,11 @@ class Pruner:
         return replace(chain, graphs=graphs)
 
     def _by_mixture(self, means: Factors, sides: list[Side], stretches_left: int) -> None:
-        now, error = len(self._errors), self._errors[-1]
-        if self._trial and now == self._trial[0]:
-            self._refused = error > self._trial[1]
-        stalled = now > 1 and error > (1 - _STALLED) * self._errors[-2]
-        on_trial = self._trial is not None and now < self._trial[0]
+        now, (earlier, score) = len(self._scores), [None, *self._scores][-2:]
+        if self._trial and now == self._trial.ends:
+            self._refused = bool(score and self._trial.goal and self._trial.goal.beats(score))
+        stalled = bool(score and earlier and earlier.improved_by(_STALLED).beats(score))
+        on_trial = self._trial is not None and now < self._trial.ends
         faint = on_trial or (self._trial is None and stalled and stretches_left >= _TRIAL_STRETCHES)
         find = mixture.find_faint_split if faint else mixture.find_split
         if self._refused or self.settings.prune == "none":
@@ -71,7 +79,8 @@ class Pruner:
         }
         if self._trial is None and any(pruning.changed for pruning in self.prunings.values()):
             is_faint = any(pruning.cutoff.faint for pruning in self.prunings.values())
-            self._trial = now + _TRIAL_STRETCHES, error * (1 - is_faint * _GAIN_OF_FAINT_SPLIT)
+            goal = score and score.improved_by(is_faint * _GAIN_OF_FAINT_SPLIT)
+            self._trial = _Trial(now + _TRIAL_STRETCHES, goal)
 
     def _by_sign(self, chain: Chain, means: Factors, side: Side) -> Pruning:
         # The M-step works in units of the noise, and on the weights as they were given.

@@ -15,13 +15,14 @@ from graem_dask._model.bayes.pruner import Pruner
 from graem_dask._model.data.factors import Factors
 from graem_dask._model.data.layout import ROW_COST
 from graem_dask._model.data.problem import Graphs, Problem
-from graem_dask._model.descent.measures import held_out_error
+from graem_dask._model.descent.measures import held_out_score
 from graem_dask._model.descent.search import BIG_DATA, has_formed
 from graem_dask._model.descent.training import Trainer
-from graem_dask._model.output.outcome import Outcome, PhaseSettings, no_errors
+from graem_dask._model.output.outcome import Outcome, PhaseSettings, no_scores
 from graem_dask._model.pruning.verdict import judge_graphs
 from graem_dask._model.system.prior import Hyperparameters
 from graem_dask._model.warm.start import Warm
+from graem_dask._scores import Score
 from graem_dask._settings import SIDES, ModelSettings, other_side
 
 _LEAST_SWEEPS, _MOST_SWEEPS = 100, 400
@@ -58,12 +59,11 @@ class GibbsSampler:
             chain, average = self._sweep(chain, min(_STRETCH, left), "burn_in")
             if problem.graphs() and (chain.sweeps > _STRETCH or left <= _STRETCH):
                 means = average.factors(problem)
-                error = self._measured(means)
-                chain = pruner.pruned(chain, means, error, (left - 1) // _STRETCH)
+                chain = pruner.pruned(chain, means, self._measured(means), (left - 1) // _STRETCH)
         chain, average = self._sweep(chain, burn_in - chain.sweeps, "burn_in")
         before_final = average.factors(problem) if average.count else chain.factors
-        before_final, errors = before_final.checkpointed(self.trainer.checkpoints), no_errors()
-        errors["pruned_graph" if problem.graphs() else "no_graph"] = self._measured(before_final)
+        before_final, scores = before_final.checkpointed(self.trainer.checkpoints), no_scores()
+        scores["pruned_graph" if problem.graphs() else "no_graph"] = self._measured(before_final)
 
         chain = chain.with_terms(
             {side: term.values for side, term in chain.terms.items()}, with_held_out=True
@@ -83,16 +83,15 @@ class GibbsSampler:
             found,
             pruner.prunings,
             verdicts,
-            errors,
+            scores,
             matrices,
             constants,
         )
 
-    def _measured(self, means: Factors) -> float | None:
-        error = held_out_error(means)
-        for sweep in self.trainer.history[-1:]:
-            sweep["held_out_rmse"] = error
-        return error
+    def _measured(self, means: Factors) -> Score | None:
+        score = held_out_score(means)
+        self.trainer.record_score(score)
+        return score
 
     def _schedule(self) -> tuple[int, int, int]:
         """The sweeps at which pruning, burn-in and sampling end."""

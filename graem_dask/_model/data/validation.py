@@ -11,7 +11,8 @@ from graem_dask._kernels.jit import Keys
 from graem_dask._kernels.keys import pair_key
 from graem_dask._model.data.factors import Factors
 from graem_dask._model.data.problem import Problem, RatingsBlock
-from graem_dask._model.descent.measures import held_out_error
+from graem_dask._model.descent.measures import held_out_score
+from graem_dask._scores import Score
 from graem_dask._settings import SIDES, Side, other_side
 
 BUCKETS = 10  # a hash of its two ids puts each rating in one
@@ -44,8 +45,8 @@ class Validation:
         training = with_ratings({side: chosen(side, trained, False) for side in SIDES})
         return Validation(training, with_ratings({"user": chosen("user", ~trained, True)}))
 
-    def rmse(self, factors: Factors) -> float | None:
-        return held_out_error(Factors.of(self._judged, factors.pieces))
+    def score(self, factors: Factors) -> Score | None:
+        return held_out_score(Factors.of(self._judged, factors.pieces))
 
 
 def _choose(

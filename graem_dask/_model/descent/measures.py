@@ -13,6 +13,7 @@ from graem_dask._model.data.factors import Factors
 from graem_dask._model.data.problem import Problem, RatingsBlock
 from graem_dask._model.descent.balance import Balance, Square, best_balance
 from graem_dask._model.system.prior import Priors, linked, times_prior
+from graem_dask._scores import RMSE, Score
 from graem_dask._settings import Side
 from graem_dask._store.model import Scaling
 
@@ -22,7 +23,7 @@ _ROWS_AT_ONCE = 2**13  # few enough for the cache, and for sums in float32
 @dataclass(frozen=True)
 class Measures:
     objective: float  # squared training error plus both priors' energy, in standardised units
-    held_out_rmse: float | None  # in the ratings' units; None if the slice is empty
+    score: Score | None  # on the held-out ratings, if there are any
     balance: Balance
 
 
@@ -56,7 +57,7 @@ def add_up(problem: Problem, shares: list[Share]) -> Measures:
     return Measures(float(np.trace(user_energy) + loss), _rmse(problem, error), balance)
 
 
-def held_out_error(factors: Factors) -> float | None:
+def held_out_score(factors: Factors) -> Score | None:
     problem, users = factors.problem, factors.problem.sides["user"]
     args = (
         each(users.ratings),
@@ -70,8 +71,10 @@ def held_out_error(factors: Factors) -> float | None:
     )
 
 
-def _rmse(problem: Problem, squares: float) -> float | None:
-    return problem.scaling.scale * (squares / problem.held_out) ** 0.5 if problem.held_out else None
+def _rmse(problem: Problem, squares: float) -> Score | None:
+    if not problem.held_out:
+        return None
+    return Score(RMSE, problem.scaling.scale * (squares / problem.held_out) ** 0.5)
 
 
 def _total(shares: list[Share]) -> Share:

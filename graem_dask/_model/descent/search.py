@@ -14,6 +14,7 @@ from graem_dask._model.data.problem import Graphs, Problem
 from graem_dask._model.descent.measures import Measures
 from graem_dask._model.descent.training import Fitted, Trainer, converged
 from graem_dask._model.system.prior import Hyperparameters
+from graem_dask._scores import Score
 from graem_dask._settings import ModelSettings
 
 Move = tuple[float, float]  # doublings of the ridge and of the graph weight
@@ -39,7 +40,7 @@ _REACH = 2**8  # how many times larger or smaller than usual a setting may becom
 @dataclass(frozen=True)
 class _Effort:
     step_sizes: tuple[float, ...]  # in doublings
-    least_gain: float  # as a share of the held-out error
+    least_gain: float  # as a share of the held-out score
     least_probe_sweeps: int
     most_sweeps: int
 
@@ -52,7 +53,7 @@ BIG_DATA = 2_000_000  # ratings
 
 @dataclass(frozen=True)
 class Search:
-    """Each method returns a start for the next phase. It has an error only if it was searched."""
+    """Each method returns a start for the next phase. It has a score only if it was searched."""
 
     problem: Problem
     settings: ModelSettings
@@ -126,17 +127,17 @@ class _Walk:
         self, factors: Factors, probes: Sequence[Hyperparameters], moves: list[Move], cold: bool
     ) -> Fitted:
         if cold:
-            # From random factors, the held-out error can stall for many sweeps before it falls.
+            # From random factors, the held-out score can stall for many sweeps before it moves.
             self.tried.append(probes[0])
             best = self.trainer.descend(factors, probes[0], self.graphs, "search", has_formed)
         else:
-            best = self._trial(factors, probes[0], math.inf)
+            best = self._trial(factors, probes[0], None)
         for probe in probes[1:]:
             if not self._has_tried(probe):
                 trial = self._trial(
-                    best.factors, probe, _error(best), self.effort.least_probe_sweeps
+                    best.factors, probe, _score(best), self.effort.least_probe_sweeps
                 )
-                best = min(best, trial, key=_error)
+                best = trial if _score(trial).beats(_score(best)) else best
         for size in self.effort.step_sizes:
             before = None
             while best is not before:
@@ -146,12 +147,12 @@ class _Walk:
         return best
 
     def _follow(self, best: Fitted, move: Move) -> Fitted:
-        """Step along `move`, or else against it, for as long as the held-out error falls."""
+        """Step along `move`, or else against it, for as long as the held-out score improves."""
         for sign in self.signs:
             while there := self._step(best.hyper, (sign * move[0], sign * move[1])):
-                goal = _error(best) * (1 - self.effort.least_gain)
+                goal = _score(best).improved_by(self.effort.least_gain)
                 trial = self._trial(best.factors, there, goal)
-                if _error(trial) >= goal:
+                if not _score(trial).beats(goal):
                     break
                 best = trial
         return best
@@ -170,7 +171,7 @@ class _Walk:
         return any(all(map(math.isclose, astuple(hyper), astuple(old))) for old in self.tried)
 
     def _trial(
-        self, factors: Factors, hyper: Hyperparameters, goal: float, least: int = 2
+        self, factors: Factors, hyper: Hyperparameters, goal: Score | None, least: int = 2
     ) -> Fitted:
         self.tried.append(hyper)
         perturbed, stop = (
@@ -184,16 +185,19 @@ def has_formed(measures: list[Measures]) -> bool:
     return converged(measures, tolerance=1e-3) or len(measures) >= _MOST_COLD_SWEEPS
 
 
-def _decided(effort: _Effort, goal: float, least_sweeps: int, measures: list[Measures]) -> bool:
-    """The error has settled, or at its present pace will not reach the goal."""
+def _decided(
+    effort: _Effort, goal: Score | None, least_sweeps: int, measures: list[Measures]
+) -> bool:
+    """The score has settled, or at its present pace will not reach the goal."""
     if len(measures) < least_sweeps:
         return False
-    before, now = map(_error, measures[-2:])
-    settled = abs(before - now) <= effort.least_gain * now
-    hopeless = now - goal > _PATIENCE * max(before - now, 0)
+    before, now = map(_score, measures[-2:])
+    gain = before.cost - now.cost
+    settled = abs(gain) <= effort.least_gain * now.value
+    hopeless = goal is not None and now.cost - goal.cost > _PATIENCE * max(gain, 0)
     return settled or hopeless or len(measures) >= effort.most_sweeps
 
 
-def _error(result: Fitted | Measures) -> float:
-    assert result.held_out_rmse is not None
-    return result.held_out_rmse
+def _score(result: Fitted | Measures) -> Score:
+    assert result.score is not None
+    return result.score

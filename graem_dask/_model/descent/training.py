@@ -14,6 +14,7 @@ from graem_dask._model.data.problem import Graphs
 from graem_dask._model.descent.measures import Measures, add_up, describe_shares
 from graem_dask._model.system.half_step import half_step
 from graem_dask._model.system.prior import Hyperparameters, make_priors
+from graem_dask._scores import RMSE, Metric, Score, value_of
 from graem_dask._settings import SIDES
 
 Stop = Callable[[list[Measures]], bool]  # decides from a phase's sweeps so far
@@ -36,13 +37,13 @@ def converged(measures: list[Measures], tolerance: float = _TOLERANCE) -> bool:
     return before - now <= tolerance * abs(now) or len(measures) >= _MOST_SWEEPS
 
 
-def settled_from(error: float | None, change: float) -> Stop:
-    """For a warm start, which one sweep can settle. `error` is the held-out one at the start,
-    and `change` the share by which the last sweep may move it."""
+def settled_from(start: Score | None, change: float) -> Stop:
+    """For a warm start, which one sweep can settle: the last moved the held-out score by less
+    than the share `change`."""
 
     def stop(measures: list[Measures]) -> bool:
-        before, now = [error, *(sweep.held_out_rmse for sweep in measures)][-2:]
-        return converged(measures) or bool(before and now and abs(now / before - 1) < change)
+        before, now = [start, *(sweep.score for sweep in measures)][-2:]
+        return converged(measures) or bool(before and now and now.is_near(before, change))
 
     return stop
 
@@ -51,13 +52,14 @@ def settled_from(error: float | None, change: float) -> Stop:
 class Fitted:
     factors: Factors
     hyper: Hyperparameters
-    held_out_rmse: float | None
+    score: Score | None  # on held-out ratings
 
 
 @dataclass
 class Trainer:
     checkpoints: Checkpoints
     reporter: Reporter
+    metric: Metric = RMSE
     history: list[dict[str, Any]] = field(default_factory=list)
     replayed: int = 0  # sweeps that a dead run had made
 
@@ -85,9 +87,9 @@ class Trainer:
                 factors = half_step(factors, side, priors[side], with_held_out)
             keep = [*factors.refs(), *(factors.tables["user"] if priors["user"].graph else ())]
             latest = add_up(problem, problem.runner.fetch(describe_shares(factors, priors), keep))
-            measures.append(replace(latest, held_out_rmse=None) if with_held_out else latest)
-            self.record(phase, len(measures), hyper, latest.objective, measures[-1].held_out_rmse)
-        return Fitted(factors.without_tables(), hyper, measures[-1].held_out_rmse)
+            measures.append(replace(latest, score=None) if with_held_out else latest)
+            self.record(phase, len(measures), hyper, latest.objective, measures[-1].score)
+        return Fitted(factors.without_tables(), hyper, measures[-1].score)
 
     def m_step(self) -> AbstractContextManager[None]:
         """Time it, and mark its place in the history."""
@@ -101,20 +103,26 @@ class Trainer:
         sweep: int,
         hyper: Hyperparameters,
         objective: float | None,
-        error: float | None,
+        score: Score | None,
     ) -> None:
         setting = f"ridge {hyper.ridge:.3g}, graph weight {hyper.graph_weight:.3g}"
-        if not math.isfinite((objective or 0) + (error or 0)):
+        if not math.isfinite((objective or 0) + (value_of(score) or 0)):
             raise DivergedError(
                 f"the fit overflowed at {setting}, so nothing was published; rescale huge ratings "
                 "or edge weights, raise --ridge, or leave out --plain"
             )
         when = {"phase": phase, "sweep": sweep, "seconds": round(self.reporter.elapsed, 3)}
-        self.history.append(when | asdict(hyper) | {"objective": objective, "held_out_rmse": error})
+        self.history.append(when | asdict(hyper) | {"objective": objective})
+        self.record_score(score)
         if self.checkpoints.is_replaying:
             self.replayed += 1
             return
         if self.replayed and len(self.history) == self.replayed + 1:
             self.reporter.note(f"Went on from a checkpoint, after {self.replayed} sweeps.")
-        held_out = "" if error is None else f", held-out RMSE {error:.4f}"
+        held_out = f", held-out {score}" if score else ""
         self.reporter.progress(f"sweep {sweep} at {setting}{held_out}")
+
+    def record_score(self, score: Score | None) -> None:
+        """Give the last sweep its held-out score."""
+        for sweep in self.history[-1:]:
+            sweep[self.metric.held_out_key] = value_of(score)

@@ -8,14 +8,15 @@ from graem_dask._model.data.factors import Factors
 from graem_dask._model.pruning.kept import Pruning
 from graem_dask._model.pruning.verdict import Verdict
 from graem_dask._model.system.prior import Hyperparameters
+from graem_dask._scores import FITS, Score
 from graem_dask._settings import Side
 from graem_dask._store.arrays import Array
 
-HeldOutErrors = dict[str, float | None]
+Scores = dict[str, Score | None]  # on held-out ratings, by kind of fit
 
 
-def no_errors() -> HeldOutErrors:
-    return dict.fromkeys(("no_graph", "given_graph", "pruned_graph"))
+def no_scores() -> Scores:
+    return dict.fromkeys(FITS)
 
 
 @dataclass(frozen=True)
@@ -36,7 +37,7 @@ class Outcome:
     phase_settings: PhaseSettings
     prunings: dict[Side, Pruning]
     verdicts: dict[Side, Verdict]
-    held_out_rmse: HeldOutErrors
+    scores: Scores
     # What else the method stores: matrices shaped like the factors, and small arrays by path.
     matrices: dict[str, Factors] = field(default_factory=dict)
     constants: dict[str, Array] = field(default_factory=dict)
