@@ -31,11 +31,12 @@ class Tiny:
     def normal(self, rows):
         return self.rng.standard_normal((rows, COLUMNS), dtype=np.float32)
 
-    def pieces(self, side, rows, extra=None):
+    def pieces(self, side, rows, root_levels=None):
         spans = [slice(span.start, span.stop) for span in ranges(self.problem.sides[side].bounds)]
         task = self.problem.runner.task
         return [
-            task(Piece, rows[span], (), None if extra is None else extra[span]) for span in spans
+            task(Piece, rows[span], None if root_levels is None else root_levels[span])
+            for span in spans
         ]
 
     def with_tables(self, rows):

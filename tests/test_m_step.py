@@ -35,7 +35,7 @@ class Scene:
         return step.run(self.factors, "user", self.prior, SIGMA, previous)
 
     def scores(self, pruning):
-        return np.concatenate([piece.rows for piece in self.problem.runner.fetch(pruning.scores)])
+        return np.concatenate(self.problem.runner.fetch(pruning.scores))
 
     def check(self, previous=None, looseness=1, **settings):
         graph = previous.graph if previous else self.prior.graph

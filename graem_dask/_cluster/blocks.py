@@ -6,7 +6,7 @@ from typing import Any, Generic, NamedTuple, TypeVar, overload
 
 import numpy as np
 
-from graem_dask._cluster.runner import Ref, Runner, is_record
+from graem_dask._cluster.runner import Ref, Runner, is_record, result_of
 from graem_dask._kernels.jit import Matrix, Offsets, Vector
 
 T = TypeVar("T")
@@ -76,10 +76,14 @@ def _for_block(argument: Any, block: int) -> Any:
     return argument
 
 
-def to_be_summed(runner: Runner, parts: list[Ref[Any]]) -> list[Ref[Any]]:
-    """Small arrays that every block adds up. Many are added once first, or the scheduler would
-    track a dependency for every pair of blocks."""
-    return parts if len(parts) <= _FEW_PARTS else [runner.task(np.sum, parts, 0)]
+def to_be_summed(runner: Runner, parts: list[Ref[T]]) -> list[T]:
+    """A task's argument: small arrays that every block adds up. Many are added once first, or the
+    scheduler would track a dependency for every pair of blocks."""
+    return result_of(parts if len(parts) <= _FEW_PARTS else [runner.task(_sum, result_of(parts))])
+
+
+def _sum(parts: list[Any]) -> Any:
+    return np.sum(parts, axis=0)
 
 
 @dataclass
@@ -107,9 +111,21 @@ def on_each_worker(runner: Runner, function: Callable[..., T], *args: Any) -> Pe
     return PerWorker(runner, lambda home: runner.task(function, *args, home=home))
 
 
+class SolveSums(NamedTuple):
+    """A block's shares of what a solver found. They add up over blocks."""
+
+    objective: float = 0.0  # of the quadratic that was minimised, at the solution
+    last_gain: float = 0.0  # how far CG's last step lowered it
+    squared_error: float = 0.0  # of a draw, at its start, weighted by both sides' noise levels
+
+
 class Piece(NamedTuple):
-    """One block's rows of a matrix, with a few sums that travel along at no cost."""
+    """One block's rows of a matrix."""
 
     rows: Matrix
-    sums: tuple[Any, ...] = ()
-    extra: Vector | None = None  # one more number for each row; tables have it after the rows
+    # Of the rows' noise levels, which only the sampler has. A table holds them after its columns.
+    root_levels: Vector | None = None
+    sums: SolveSums = SolveSums()  # if a solver made the rows
+
+
+Pieces = list[Ref[Piece]]  # a whole matrix

@@ -16,9 +16,9 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
-from graem_dask._cluster.blocks import Piece, each, map_blocks, to_be_summed
+from graem_dask._cluster.blocks import Piece, Pieces, each, map_blocks, to_be_summed
 from graem_dask._cluster.exchange import Exchange, stack
-from graem_dask._cluster.runner import Ref
+from graem_dask._cluster.runner import Ref, result_of
 from graem_dask._kernels.jit import Matrix, Vector
 from graem_dask._kernels.sparse import SparseRows, combination, inner, multiply
 
@@ -32,96 +32,100 @@ class Preconditioner(Protocol):
     def energy(self, vectors: Matrix) -> float: ...
 
 
-class System(NamedTuple):
+class _Direction(NamedTuple):
+    """One block's rows of some u_j."""
+
+    rows: Matrix
+    moments: tuple[float, ...]  # its shares of m_0 to m_2j
+
+
+class Start(NamedTuple):
     """One block's rows of the system, at its starting point."""
 
     preconditioner: Preconditioner  # D
     scales: Vector  # W is the graph times these, column by column
-    start: Piece  # X_0; its sums and its extra pass on to the solution
-    residual: Piece  # u_0, with the moment m_0
-    loss: float  # this block's share of the quadratic loss at X_0
+    piece: Piece  # X_0, whose levels and sums pass on to the solution
+    residual: _Direction  # u_0
+    objective: float  # this block's share of the quadratic at X_0
 
     @staticmethod
     def at(
-        start: Piece,
+        piece: Piece,
         pull: Matrix,
         relaxed: Matrix,
         minimum: float,
         preconditioner: Preconditioner,
         scales: Vector,
-    ) -> "System":
+    ) -> "Start":
         """Set up from `pull = W X_0`, and `relaxed`, the solution while the pull is held fixed.
 
-        `minimum` is the loss there: its constant, less `relaxed^T D relaxed`.
+        `minimum` is the quadratic there: its constant, less `relaxed^T D relaxed`.
         """
-        residual = relaxed - start.rows
+        residual = relaxed - piece.rows
         moment = preconditioner.energy(residual)
-        loss = minimum + moment + inner(start.rows, pull)
-        return System(preconditioner, scales, start, Piece(residual, (moment,)), loss)
+        objective = minimum + moment + inner(piece.rows, pull)
+        return Start(preconditioner, scales, piece, _Direction(residual, (moment,)), objective)
 
 
 def solve(
     exchange: Exchange,
-    systems: list[Ref[System]],
+    starts: list[Ref[Start]],
     graph: list[Ref[SparseRows]],
     width: int,
     steps: int,
-) -> list[Ref[Piece]]:
-    """Describe `steps` iterations of CG.
-
-    The pieces' first two sums add up to the loss that remains, and to the last step's gain.
-    """
+) -> Pieces:
+    """Describe `steps` iterations of CG. Each sends the workers a table of `width` columns."""
     runner = exchange.runner
-    blocks, system, rows = len(systems), each(systems), each(graph)
+    blocks, start, rows = len(starts), each(starts), each(graph)
     if blocks == 1:
-        return map_blocks(runner, blocks, _solve_alone, system, rows, width, steps)
-    basis = [map_blocks(runner, blocks, _residual, system)]
+        return map_blocks(runner, blocks, _solve_alone, start, rows, width, steps)
+    basis = [map_blocks(runner, blocks, _residual, start)]
     for _ in range(steps - 1):
         table = each(exchange.tables(basis[-1], width))
         basis.append(
-            map_blocks(runner, blocks, _next_direction, system, rows, each(basis[-1]), table)
+            map_blocks(runner, blocks, _next_direction, start, rows, each(basis[-1]), table)
         )
     table = each(exchange.tables(basis[-1], width))
-    moments = map_blocks(runner, blocks, _all_moments, system, rows, each(basis[-1]), table)
-    own_basis = each([list(own) for own in zip(*basis, strict=True)])
-    return map_blocks(runner, blocks, _combine, system, own_basis, to_be_summed(runner, moments))
+    moments = map_blocks(runner, blocks, _all_moments, start, rows, each(basis[-1]), table)
+    own_basis = each([result_of(list(own)) for own in zip(*basis, strict=True)])
+    return map_blocks(runner, blocks, _combine, start, own_basis, to_be_summed(runner, moments))
 
 
-def _solve_alone(system: System, graph: SparseRows, width: int, steps: int) -> Piece:
+def _solve_alone(start: Start, graph: SparseRows, width: int, steps: int) -> Piece:
     """The same iterations inside one task, for a side that has a single block."""
-    basis, bounds = [system.residual], [0, len(system.start.rows)]
+    basis, bounds = [start.residual], [0, len(start.piece.rows)]
     for _ in range(steps - 1):
-        basis.append(_next_direction(system, graph, basis[-1], stack(basis[-1:], bounds, width)))
-    return _combine(
-        system, basis, [_all_moments(system, graph, basis[-1], stack(basis[-1:], bounds, width))]
-    )
+        basis.append(_next_direction(start, graph, basis[-1], stack(basis[-1:], bounds, width)))
+    moments = _all_moments(start, graph, basis[-1], stack(basis[-1:], bounds, width))
+    return _combine(start, basis, [moments])
 
 
-def _residual(system: System) -> Piece:
-    return system.residual
+def _residual(start: Start) -> _Direction:
+    return start.residual
 
 
-def _next_direction(system: System, graph: SparseRows, last: Piece, table: Matrix) -> Piece:
-    pull = multiply(graph, table, system.scales)
-    direction = system.preconditioner.apply_inverse(pull)
-    return Piece(direction, (*last.sums, inner(last.rows, pull), inner(direction, pull)))
+def _next_direction(start: Start, graph: SparseRows, last: _Direction, table: Matrix) -> _Direction:
+    pull = multiply(graph, table, start.scales)
+    rows = start.preconditioner.apply_inverse(pull)
+    return _Direction(rows, (*last.moments, inner(last.rows, pull), inner(rows, pull)))
 
 
 def _all_moments(
-    system: System, graph: SparseRows, last: Piece, table: Matrix
+    start: Start, graph: SparseRows, last: _Direction, table: Matrix
 ) -> tuple[float, ...]:
-    return (*last.sums, inner(last.rows, multiply(graph, table, system.scales)))
+    return (*last.moments, inner(last.rows, multiply(graph, table, start.scales)))
 
 
-def _combine(system: System, basis: list[Piece], moments: list[tuple[float, ...]]) -> Piece:
-    total, own = np.sum(moments, axis=0), np.array(basis[-1].sums)
+def _combine(start: Start, basis: list[_Direction], moments: list[tuple[float, ...]]) -> Piece:
+    total, own = np.sum(moments, axis=0), np.array(basis[-1].moments)
     coefficients, shorter = _coefficients(total), _coefficients(total[:-2])
-    solution = combination(system.start.rows, coefficients.tolist(), [term.rows for term in basis])
+    solution = combination(start.piece.rows, coefficients.tolist(), [term.rows for term in basis])
     # CG's gain is c . m; the blocks' shares of it add up because the moments do.
     gain, earlier_gain = (float(c @ own[: len(c)]) for c in (coefficients, shorter))
-    return Piece(
-        solution, (system.loss - gain, gain - earlier_gain, *system.start.sums), system.start.extra
+    sums = start.piece.sums._replace(
+        objective=start.objective - gain, last_gain=gain - earlier_gain
     )
+    return Piece(solution, start.piece.root_levels, sums)
 
 
 def _coefficients(moments: NDArray[np.float64]) -> NDArray[np.float64]:

@@ -6,12 +6,16 @@ the work that a dead worker or a dead client costs.
 
 import itertools
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from typing import TypeVar
 
-from graem_dask._cluster.blocks import Piece, each, map_blocks
+from graem_dask._cluster.blocks import Piece, Pieces, each, map_blocks
 from graem_dask._cluster.runner import CheckpointLease, Ref, Runner
+from graem_dask._kernels.jit import Vector
 from graem_dask._store.location import Location
 from graem_dask._store.scratch import load_arrays, save_arrays
+
+T = TypeVar("T")
 
 
 class Checkpoints:
@@ -27,15 +31,26 @@ class Checkpoints:
     def is_replaying(self) -> bool:
         return self._runner.is_replaying
 
-    def save(self, *matrices: list[Ref[Piece]]) -> list[list[Ref[Piece]]]:
+    def save(self, *matrices: Pieces) -> list[Pieces]:
         """Write the matrices, and return tasks that read them back."""
+        return self._save(matrices, _save_piece, _load_piece)
+
+    def save_vector(self, parts: list[Ref[Vector]]) -> list[Ref[Vector]]:
+        return self._save([parts], _save_vector, _load_vector)[0]
+
+    def _save(
+        self,
+        results: Sequence[list[Ref[T]]],
+        write: Callable[[Location, T], None],
+        load: Callable[[Location], T],
+    ) -> list[list[Ref[T]]]:
         runner, folder = self._runner, self._scratch / f"checkpoint-{next(self._numbers)}"
         writes: list[Ref[None]] = []
         reads, lease = [], CheckpointLease()
-        for number, pieces in enumerate(matrices):
-            files = each([folder / f"{number}-{block}.npy" for block in range(len(pieces))])
-            writes += map_blocks(runner, len(pieces), _save_piece, files, each(pieces))
-            reads.append(map_blocks(runner, len(pieces), _load_piece, files))
+        for number, parts in enumerate(results):
+            files = each([folder / f"{number}-{block}.npy" for block in range(len(parts))])
+            writes += map_blocks(runner, len(parts), write, files, each(parts))
+            reads.append(map_blocks(runner, len(parts), load, files))
         for read in itertools.chain(*reads):
             read.leases = frozenset([lease])
         was_written = self.is_replaying
@@ -55,9 +70,17 @@ class Checkpoints:
 
 
 def _save_piece(file: Location, piece: Piece) -> None:
-    save_arrays(file, [piece.rows] if piece.extra is None else [piece.rows, piece.extra])
+    save_arrays(file, [part for part in (piece.rows, piece.root_levels) if part is not None])
 
 
 def _load_piece(file: Location) -> Piece:
-    rows, *extra = load_arrays(file)
-    return Piece(rows, (), *extra)
+    rows, *root_levels = load_arrays(file)
+    return Piece(rows, root_levels[0] if root_levels else None)
+
+
+def _save_vector(file: Location, values: Vector) -> None:
+    save_arrays(file, [values])
+
+
+def _load_vector(file: Location) -> Vector:
+    return load_arrays(file)[0]

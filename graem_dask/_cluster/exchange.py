@@ -6,14 +6,14 @@ zero. That costs one more task, so it is done only where it saves enough bytes.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 
 from graem_dask._cluster.blocks import PerWorker, Piece
 from graem_dask._cluster.runner import Ref, Runner
-from graem_dask._kernels.jit import Indices, Matrix, Vector
+from graem_dask._kernels.jit import Indices, Matrix
 from graem_dask._kernels.simd import aligned_zeros
 
 _LEAST_SAVING = 2**20  # bytes: sending them takes about as long as a task
@@ -22,10 +22,18 @@ _MOST_SHARE = 0.5  # of a block's rows; beyond it, picking them out costs more t
 _CHEAP_TABLES, _FEW_BLOCKS = 2**24, 8
 
 
+class HasRows(Protocol):
+    """A Piece, or another record that holds one block's rows of a matrix."""
+
+    @property
+    def rows(self) -> Matrix: ...
+
+
 class _Halo(NamedTuple):
+    """The few rows of a block that another worker reads."""
+
     positions: Indices
-    rows: Matrix
-    extra: Vector | None
+    piece: Piece
 
 
 @dataclass(frozen=True)
@@ -35,7 +43,7 @@ class Exchange:
     # By reading worker and source block: the rows that are needed, where those are few.
     halos: dict[tuple[str, int], Ref[Indices]] = field(default_factory=dict)
 
-    def tables(self, pieces: list[Ref[Piece]], width: int) -> PerWorker[Matrix]:
+    def tables(self, pieces: Sequence[Ref[HasRows]], width: int) -> PerWorker[Matrix]:
         """The matrix on each worker, padded to `width` columns for the kernels."""
 
         def describe(home: int) -> Ref[Matrix]:
@@ -85,23 +93,25 @@ def plan_exchange(
     return Exchange(runner, bounds, halos)
 
 
-def stack(parts: Sequence[Piece | _Halo], bounds: Sequence[int], width: int) -> Matrix:
+def stack(parts: Sequence[HasRows | _Halo], bounds: Sequence[int], width: int) -> Matrix:
     table = aligned_zeros(bounds[-1], width)
-    for part, first in zip(parts, bounds, strict=False):
-        places = (
-            first + part.positions
-            if isinstance(part, _Halo)
-            else slice(first, first + len(part.rows))
-        )
-        table[places, : part.rows.shape[1]] = part.rows
-        if part.extra is not None:
-            table[places, part.rows.shape[1]] = part.extra
+    for part, first, stop in zip(parts, bounds, bounds[1:], strict=False):
+        places = first + part.positions if isinstance(part, _Halo) else slice(first, stop)
+        rows, root_levels, _ = part.piece if isinstance(part, _Halo) else _as_piece(part)
+        table[places, : rows.shape[1]] = rows
+        if root_levels is not None:
+            table[places, rows.shape[1]] = root_levels
     return table
 
 
-def _pick(piece: Piece, positions: Indices) -> _Halo:
-    extra = None if piece.extra is None else piece.extra[positions]
-    return _Halo(positions, piece.rows.take(positions, axis=0), extra)
+def _as_piece(part: HasRows) -> Piece:
+    return part if isinstance(part, Piece) else Piece(part.rows)
+
+
+def _pick(part: HasRows, positions: Indices) -> _Halo:
+    rows, root_levels, _ = _as_piece(part)
+    picked = None if root_levels is None else root_levels[positions]
+    return _Halo(positions, Piece(rows.take(positions, axis=0), picked))
 
 
 def _rows_read(blocks: list[Any], rows: int) -> NDArray[np.bool_]:

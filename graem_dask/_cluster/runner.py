@@ -22,6 +22,7 @@ from graem_dask._cluster.journal import Journal
 from graem_dask._store.location import Location
 
 T = TypeVar("T")
+T_co = TypeVar("T_co", covariant=True)
 Key = tuple[str, int]
 
 _DEEPEST_FUSION = 8
@@ -32,12 +33,14 @@ class CheckpointLease:
     since Dask reads them again if a worker dies."""
 
 
-class Ref(Generic[T]):
+class Ref(Generic[T_co]):
     """The result of a task. Once started, it stays in memory for as long as this object lives."""
 
     __slots__ = ("args", "function", "home", "is_kept", "key", "leases", "result")
 
-    def __init__(self, function: Callable[..., T], args: tuple[Any, ...], home: int | None) -> None:
+    def __init__(
+        self, function: Callable[..., T_co], args: tuple[Any, ...], home: int | None
+    ) -> None:
         self.function, self.args, self.home = function, args, home
         self.key: Key | None = None  # set once it has been started
         self.result: Any = None

@@ -9,7 +9,7 @@ from graem_dask._model.data.problem import Graphs, Problem
 from graem_dask._model.descent.measures import held_out_score
 from graem_dask._model.descent.search import Search
 from graem_dask._model.descent.training import Fitted, Stop, Trainer, after, converged, settled_from
-from graem_dask._model.output.outcome import Outcome, PhaseSettings, Scores, no_scores
+from graem_dask._model.output.outcome import Extras, Outcome, PhaseSettings, Scores, no_scores
 from graem_dask._model.output.unknown import with_unknown_rows
 from graem_dask._model.pruning import mixture
 from graem_dask._model.pruning.cosines import Histograms
@@ -69,7 +69,7 @@ class Algorithm:
             prunings,
             verdicts,
             self._scores,
-            {"no_graph": pmf.factors} if by_sign and graphs else {},
+            Extras({"no_graph": pmf.factors} if by_sign and graphs else {}),
         )
 
     def _start_cold(self, graphs: Graphs) -> tuple[Fitted, Fitted, dict[Side, Verdict]]:

@@ -10,14 +10,14 @@ from typing import Any
 
 import numpy as np
 
-from graem_dask._cluster.blocks import Piece, each, map_blocks
+from graem_dask._cluster.blocks import Piece, Pieces, each, map_blocks
 from graem_dask._cluster.runner import Ref
 from graem_dask._kernels.jit import Matrix
 from graem_dask._model.bayes.chain import LEVEL_SHAPES, Chain
-from graem_dask._model.bayes.rated_term import Pieces
 from graem_dask._model.data.factors import Factors
 from graem_dask._model.data.problem import Problem
 from graem_dask._model.descent.balance import Square
+from graem_dask._model.output.outcome import Extras
 from graem_dask._settings import SIDES, Side, other_side
 from graem_dask._store.arrays import Array
 
@@ -25,7 +25,7 @@ from graem_dask._store.arrays import Array
 @dataclass(frozen=True)
 class Average:
     count: int = 0
-    # By kind (mean, variance or term) and side. A variance's extra is the mean of 1 / noise level.
+    # By kind and side. The kinds: mean, variance, term, and noise, the mean of 1 / a row's level.
     matrices: dict[tuple[str, Side], Pieces] = field(default_factory=dict)
     constants: dict[str, Array] = field(default_factory=dict)
 
@@ -36,10 +36,8 @@ class Average:
     def factors(self, problem: Problem, kind: str = "mean") -> Factors:
         return Factors.of(problem, {side: self.matrices[kind, side] for side in SIDES})
 
-    def for_storage(
-        self, problem: Problem
-    ) -> tuple[dict[Side, Any], dict[str, Factors], dict[str, Array]]:
-        """Return the rows for unknown ids, the matrices beside the means, and the constants."""
+    def for_storage(self, problem: Problem) -> tuple[dict[Side, Array], Extras]:
+        """Return the rows for unknown ids, and what is stored beside the means."""
         matrices, constants = {"variance": self.factors(problem, "variance")}, dict(self.constants)
         if ("term", "user") in self.matrices:  # a side's term has a row for each node of the other
             terms = {other_side(side): self.matrices["term", side] for side in SIDES}
@@ -47,7 +45,8 @@ class Average:
         for side in SIDES:
             constants |= self._unknown_variances(problem, side)
         unknown = {side: constants.pop(f"{side}/prior/mean").astype(np.float32) for side in SIDES}
-        return unknown, matrices, constants
+        noise = {side: self.matrices["noise", side] for side in SIDES}
+        return unknown, Extras(matrices, {"variance/noise": noise}, constants)
 
     def _unknown_variances(self, problem: Problem, side: Side) -> dict[str, Array]:
         """An unknown id could be any node: it varies as they all do, and has the prior's noise."""
@@ -79,25 +78,33 @@ class Average:
         ]
 
     def with_sample(self, chain: Chain, facing: list[Square]) -> "Average":
-        problem, share = chain.problem, 1 / (self.count + 1)
+        problem, runner, share = chain.problem, chain.problem.runner, 1 / (self.count + 1)
         turn = np.eye(problem.columns, dtype=np.float32)
         if facing:
             left, _, right = np.linalg.svd(np.sum(facing, axis=0)[: problem.rank, : problem.rank])
             turn[: problem.rank, : problem.rank] = left @ right
 
-        def update(function: Any, sample: Pieces, side: Side, *kinds: str) -> Pieces:
-            before = (each(self.matrices[kind, side]) for kind in kinds if self.count)
+        def before(kind: str, side: Side) -> Piece | None:
+            return each(self.matrices.get((kind, side)))
+
+        def averaged(sample: Pieces, kind: str, side: Side) -> Pieces:
             return map_blocks(
-                problem.runner, len(sample), function, each(sample), turn, share, *before
+                runner, len(sample), _mean, each(sample), turn, share, before(kind, side)
             )
 
         matrices, now = {}, {"noise": np.array([1 / chain.precision])}
         for side, own in chain.learnt.items():
             pieces = chain.factors.pieces[side]
-            matrices["mean", side] = update(_mean, pieces, side, "mean")
-            matrices["variance", side] = update(_variance, pieces, side, "mean", "variance")
+            count, sample, means = len(pieces), each(pieces), before("mean", side)
+            matrices["mean", side] = averaged(pieces, "mean", side)
+            matrices["variance", side] = map_blocks(
+                runner, count, _variance, sample, turn, share, means, before("variance", side)
+            )
+            matrices["noise", side] = map_blocks(
+                runner, count, _noise, sample, share, before("noise", side)
+            )
             if side in chain.terms:
-                matrices["term", side] = update(_mean, chain.terms[side].values, side, "term")
+                matrices["term", side] = averaged(chain.terms[side].values, "term", side)
             now[f"{side}/prior/mean"] = own.mean @ turn
             now[f"{side}/prior/ridge"] = turn.T * own.ridge @ turn
             now[f"{side}/prior/graph_weight"] = turn.T * own.weight @ turn
@@ -117,22 +124,21 @@ def _cross(sample: Piece, mean: Piece) -> Square:
     return (sample.rows.T @ mean.rows).astype(np.float64)
 
 
-def _mean(sample: Piece, turn: Matrix, share: float, mean: Piece | None = None) -> Piece:
+def _mean(sample: Piece, turn: Matrix, share: float, mean: Piece | None) -> Piece:
     turned: Any = sample.rows @ turn
     return Piece(turned if mean is None else mean.rows + np.float32(share) * (turned - mean.rows))
 
 
 def _variance(
-    sample: Piece,
-    turn: Matrix,
-    share: float,
-    mean: Piece | None = None,
-    variance: Piece | None = None,
+    sample: Piece, turn: Matrix, share: float, mean: Piece | None, variance: Piece | None
 ) -> Piece:
-    assert sample.extra is not None
-    noise = sample.extra**-2
-    if mean is None or variance is None or variance.extra is None:
-        return Piece(np.zeros_like(sample.rows), extra=noise)
+    if mean is None or variance is None:
+        return Piece(np.zeros_like(sample.rows))
     weight = np.float32(share)
-    rows = (1 - weight) * (variance.rows + weight * (sample.rows @ turn - mean.rows) ** 2)
-    return Piece(rows, extra=variance.extra + weight * (noise - variance.extra))
+    return Piece((1 - weight) * (variance.rows + weight * (sample.rows @ turn - mean.rows) ** 2))
+
+
+def _noise(sample: Piece, share: float, mean: Piece | None) -> Piece:
+    assert sample.root_levels is not None
+    noise: Any = sample.root_levels[:, None] ** -2
+    return Piece(noise if mean is None else mean.rows + np.float32(share) * (noise - mean.rows))

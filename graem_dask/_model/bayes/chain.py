@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from graem_dask._cluster.blocks import PerWorker, Piece, each, map_blocks
+from graem_dask._cluster.blocks import PerWorker, Piece, Pieces, each, map_blocks
 from graem_dask._cluster.runner import Ref
 from graem_dask._kernels.jit import Matrix
 from graem_dask._kernels.keys import stream
 from graem_dask._kernels.sparse import SparseRows, column_products, laplacian_product
 from graem_dask._model.bayes.graph import PriorGraph
 from graem_dask._model.bayes.learnt_prior import LearntPrior, Sums
-from graem_dask._model.bayes.rated_term import Pieces, RatedTerm
+from graem_dask._model.bayes.rated_term import RatedTerm
 from graem_dask._model.data.factors import Factors
 from graem_dask._model.data.problem import Problem
 from graem_dask._model.system.half_step import Draw, Noise, half_step
@@ -169,8 +169,7 @@ def _sums(
             rows, laplacian_product(graph, rows, table, np.ones_like(rows[0]))
         )
     total = column_products(rows, np.ones_like(rows))
-    *_, weighted_errors = drawn.sums  # a half-step puts its own sums before it
-    return Sums(total, column_products(rows, rows), roughness, zeros, weighted_errors)
+    return Sums(total, column_products(rows, rows), roughness, zeros, drawn.sums.squared_error)
 
 
 def _term_sums(term: Piece) -> Sums:

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from graem_dask._cluster.blocks import PerWorker, Piece, each, map_blocks, to_be_summed
+from graem_dask._cluster.blocks import PerWorker, Piece, Pieces, each, map_blocks, to_be_summed
 from graem_dask._cluster.runner import Ref
 from graem_dask._kernels.edges import edge_noise
 from graem_dask._kernels.jit import Keys, Matrix, Vector
@@ -25,8 +25,6 @@ from graem_dask._model.data.problem import Problem, RatingsBlock
 from graem_dask._model.system.prior import Prior, linked, times_prior
 from graem_dask._settings import Side, other_side
 
-Pieces = list[Ref[Piece]]
-
 
 class _Solve(NamedTuple):
     """A block's rows of CG's state."""
@@ -35,6 +33,19 @@ class _Solve(NamedTuple):
     residual: Matrix
     diagonal: Matrix
     size: Columns  # this block's share of r^T D^-1 r
+
+
+class _Direction(NamedTuple):
+    rows: Matrix
+    size: Columns  # r^T D^-1 r over all blocks, of the residual that it was made from
+    curvature: Columns  # this block's share of its `d^T term_ridge d`
+
+
+class _Image(NamedTuple):
+    """`Q P d`, scaled so that summing it over a column's raters gives `P^T Q P d`."""
+
+    rows: Matrix
+    curvature: Columns  # this block's share of `d^T P^T Q P d`
 
 
 @dataclass(frozen=True)
@@ -96,8 +107,8 @@ class RatedTerm:
                 each(moved),
                 *linked(prior.graph, own.for_graph.tables(moved, self.problem.width)),
             )
-            curvatures = self._own(_last_sum, each(images)) + self._other(
-                _last_sum, each(directions)
+            curvatures = self._own(_curvature, each(images)) + self._other(
+                _curvature, each(directions)
             )
             advance = each(solves), each(directions), to_be_summed(self.problem.runner, curvatures)
             if step < steps - 1:
@@ -190,8 +201,8 @@ def _size(solve: _Solve) -> Columns:
     return solve.size
 
 
-def _last_sum(piece: Piece) -> Columns:
-    return piece.sums[-1]
+def _curvature(part: _Direction | _Image) -> Columns:
+    return part.curvature
 
 
 def _ratio(above: Columns, below: Columns) -> Vector:
@@ -199,11 +210,13 @@ def _ratio(above: Columns, below: Columns) -> Vector:
     return np.divide(above, below, out=np.zeros_like(above), where=below > 1e-25).astype(np.float32)
 
 
-def _direct(solve: _Solve, sizes: list[Columns], term_ridge: Vector, before: Piece | None) -> Piece:
+def _direct(
+    solve: _Solve, sizes: list[Columns], term_ridge: Vector, before: _Direction | None
+) -> _Direction:
     size, direction = np.sum(sizes, axis=0), solve.residual / solve.diagonal
     if before is not None:
-        direction += _ratio(size, before.sums[0]) * before.rows
-    return Piece(direction, (size, term_ridge * column_products(direction, direction)))
+        direction += _ratio(size, before.size) * before.rows
+    return _Direction(direction, size, term_ridge * column_products(direction, direction))
 
 
 def _image(
@@ -213,24 +226,24 @@ def _image(
     weight: Vector,
     moved: Piece,
     *edges: Any,
-) -> Piece:
+) -> _Image:
     image = times_prior(moved.rows, ridge, weight, *edges)
     curvature = column_products(moved.rows, image)
     image *= _row_scales(ratings, with_held_out)
-    return Piece(image, (curvature,))
+    return _Image(image, curvature)
 
 
-def _step_length(direction: Piece, curvatures: list[Columns]) -> Vector:
-    return _ratio(direction.sums[0], np.sum(curvatures, axis=0))
+def _step_length(direction: _Direction, curvatures: list[Columns]) -> Vector:
+    return _ratio(direction.size, np.sum(curvatures, axis=0))
 
 
-def _finish(solve: _Solve, direction: Piece, curvatures: list[Columns]) -> Piece:
+def _finish(solve: _Solve, direction: _Direction, curvatures: list[Columns]) -> Piece:
     return Piece(solve.solution + _step_length(direction, curvatures) * direction.rows)
 
 
 def _advance(
     solve: _Solve,
-    direction: Piece,
+    direction: _Direction,
     curvatures: list[Columns],
     term_ridge: Vector,
     ratings: RatingsBlock,

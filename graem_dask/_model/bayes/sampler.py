@@ -70,7 +70,7 @@ class GibbsSampler:
         )
         chain, _ = self._sweep(chain, min(3, sweeps // 8), "sampling")
         chain, average = self._sweep(chain, sweeps - chain.sweeps, "sampling")
-        unknown, matrices, constants = average.for_storage(problem)
+        unknown, extras = average.for_storage(problem)
         means, hyper = average.factors(problem), chain.typical_hyperparameters()
         ratings = (
             self.warm.phase_settings.ratings if self.warm else problem.dataset.statistics.count
@@ -84,8 +84,7 @@ class GibbsSampler:
             pruner.prunings,
             verdicts,
             scores,
-            matrices,
-            constants,
+            extras,
         )
 
     def _measured(self, means: Factors) -> Score | None:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from graem_dask._cluster.blocks import PerWorker, Piece, each, map_blocks
+from graem_dask._cluster.blocks import PerWorker, Piece, Pieces, each, map_blocks
 from graem_dask._cluster.checkpoints import Checkpoints
 from graem_dask._cluster.runner import Ref
 from graem_dask._kernels.jit import Keys, Matrix
@@ -21,12 +21,12 @@ _START, _NUDGE = 0.1, 0.03  # standard deviations of the noise in `perturbed`
 @dataclass(frozen=True)
 class Factors:
     problem: Problem
-    pieces: dict[Side, list[Ref[Piece]]]
+    pieces: dict[Side, Pieces]
     tables: dict[Side, PerWorker[Matrix]]
     half_steps: int = 0  # since the last checkpoint
 
     @staticmethod
-    def of(problem: Problem, pieces: dict[Side, list[Ref[Piece]]]) -> "Factors":
+    def of(problem: Problem, pieces: dict[Side, Pieces]) -> "Factors":
         factors = Factors(problem, {}, {})
         for side in SIDES:
             factors = factors.with_side(side, pieces[side])
@@ -44,7 +44,7 @@ class Factors:
     def initial(problem: Problem) -> "Factors":
         return Factors.zeros(problem).perturbed("start", size=_START)
 
-    def with_side(self, side: Side, pieces: list[Ref[Piece]]) -> "Factors":
+    def with_side(self, side: Side, pieces: Pieces) -> "Factors":
         table = self.problem.sides[side].for_all.tables(pieces, self.problem.width)
         return replace(
             self,
@@ -108,7 +108,7 @@ def _zeros(rows: range, columns: int) -> Piece:
 
 
 def _unit_levels(piece: Piece) -> Piece:
-    return Piece(piece.rows, extra=np.ones(len(piece.rows), np.float32))
+    return Piece(piece.rows, root_levels=np.ones(len(piece.rows), np.float32))
 
 
 def _transform(piece: Piece, transform: Matrix) -> Piece:

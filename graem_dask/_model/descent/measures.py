@@ -94,7 +94,7 @@ def _measure_users(
 
 
 def _measure_items(piece: Piece, *prior: Any) -> Share:
-    return Share(_energy(piece, *prior), piece.sums[0])
+    return Share(_energy(piece, *prior), piece.sums.objective)
 
 
 def _energy(

@@ -16,6 +16,7 @@ from graem_dask._cluster.writing import (
     write_blocks,
 )
 from graem_dask._errors import DivergedError
+from graem_dask._kernels.jit import Vector
 from graem_dask._kernels.sparse import SparseRows
 from graem_dask._model.data.problem import Problem, RatingsBlock
 from graem_dask._model.output.outcome import Outcome
@@ -31,7 +32,7 @@ def export(problem: Problem, outcome: Outcome, uses_graphs: bool, root: Location
     rated = dataset.ratings("user")
     writes = copy_array(runner, rated.indptr, root, "user/rated/indptr")
     writes += copy_array(runner, rated.indices, root, "user/rated/indices")
-    writes.append(runner.task(_write_constants, outcome.constants, root))
+    writes.append(runner.task(_write_constants, outcome.extras.constants, root))
     for side in SIDES:
         writes += copy_array(runner, dataset.ids(side), root, f"{side}/ids")
         writes += _write_factors(problem, outcome, side, root)
@@ -46,26 +47,23 @@ def _write_factors(
     runner, blocks, rank = problem.runner, problem.sides[side], problem.rank
     rows = np.diff(blocks.bounds).tolist()
     matrices = {side: outcome.final, f"{side}/before_final": outcome.before_final}
-    matrices |= {f"{side}/{name}": factors for name, factors in outcome.matrices.items()}
+    matrices |= {f"{side}/{name}": factors for name, factors in outcome.extras.matrices.items()}
     outputs = [Output(f"{side}/rating_counts", np.int64, rows)]
     for prefix in matrices:
         outputs.append(Output(f"{prefix}/factors", np.float32, rows, (rank,)))
         outputs.append(Output(f"{prefix}/bias", np.float32, rows))
-    noise = outcome.matrices.get("variance")
-    if noise:
-        outputs.append(Output(f"{side}/variance/noise", np.float32, rows))
+    columns = {name: each(by_side[side]) for name, by_side in outcome.extras.columns.items()}
+    outputs += [Output(f"{side}/{name}", np.float32, rows) for name in columns]
     pieces = [each(factors.pieces[side]) for factors in matrices.values()]
-    args = each(blocks.ratings), rank, noise and each(noise.pieces[side]), *pieces
+    args = each(blocks.ratings), rank, len(pieces), *pieces, *columns.values()
     writes = write_blocks(runner, root, outputs, _factor_arrays, *args)
     return [*writes, runner.task(_write_unknown, outcome.unknown[side], rank, root, side)]
 
 
-def _factor_arrays(
-    ratings: RatingsBlock, rank: int, noise: Piece | None, *pieces: Piece
-) -> list[Array]:
+def _factor_arrays(ratings: RatingsBlock, rank: int, matrices: int, *pieces: Piece) -> list[Array]:
     arrays = [ratings.counts(with_held_out=True)]
-    arrays += [part for piece in pieces for part in _split(piece.rows, rank)]
-    return arrays if noise is None or noise.extra is None else [*arrays, _finite(noise.extra)]
+    arrays += [part for piece in pieces[:matrices] for part in _split(piece.rows, rank)]
+    return arrays + [_finite(piece.rows[:, 0]) for piece in pieces[matrices:]]
 
 
 def _write_constants(constants: dict[str, Array], root: Location) -> Checksums:
@@ -110,7 +108,7 @@ def _write_graph(
 
 
 def _verdicts(
-    graph: SparseRows, first: int, used: bool, scores: Piece | None, cutoff: Cutoff
+    graph: SparseRows, first: int, used: bool, scores: Vector | None, cutoff: Cutoff
 ) -> tuple[Array, Array]:
     """Return each entry's row, and whether it is kept."""
     rows = np.arange(first, first + len(graph.starts), dtype=np.int32)
@@ -130,7 +128,7 @@ def _graph_arrays(
     graph: SparseRows,
     first: int,
     used: bool,
-    scores: Piece | None,
+    scores: Vector | None,
     cutoff: Cutoff,
 ) -> list[Array]:
     sources, kept = _verdicts(graph, first, used, scores, cutoff)
@@ -138,9 +136,9 @@ def _graph_arrays(
     indptr = global_offsets(np.append(0, pruned.stops), first, first_entry)
     columns = [sources, graph.indices, graph.values, kept]
     if scores is not None:
-        columns.append(_finite(scores.rows))
+        columns.append(_finite(scores))
         if cutoff.slope:
-            columns.append(contested_probability(scores.rows, cutoff))
+            columns.append(contested_probability(scores, cutoff))
     return [indptr, pruned.indices, pruned.values, *(column[once] for column in columns)]
 
 

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
+from graem_dask._cluster.blocks import Pieces
 from graem_dask._cluster.runner import Ref
 from graem_dask._model.data.factors import Factors
 from graem_dask._model.pruning.kept import Pruning
@@ -30,6 +31,15 @@ class PhaseSettings:
 
 
 @dataclass(frozen=True)
+class Extras:
+    """What a method stores beside its factors, by name."""
+
+    matrices: dict[str, Factors] = field(default_factory=dict)
+    columns: dict[str, dict[Side, Pieces]] = field(default_factory=dict)  # a number for each node
+    constants: dict[str, Array] = field(default_factory=dict)  # small; these names are whole paths
+
+
+@dataclass(frozen=True)
 class Outcome:
     final: Factors  # trained on every rating
     before_final: Factors  # before the held-out ratings joined
@@ -38,6 +48,4 @@ class Outcome:
     prunings: dict[Side, Pruning]
     verdicts: dict[Side, Verdict]
     scores: Scores
-    # What else the method stores: matrices shaped like the factors, and small arrays by path.
-    matrices: dict[str, Factors] = field(default_factory=dict)
-    constants: dict[str, Array] = field(default_factory=dict)
+    extras: Extras = field(default_factory=Extras)

@@ -30,7 +30,7 @@ class Histograms(NamedTuple):
 
 
 class Cosines(NamedTuple):
-    scores: list[Ref[Piece]]  # one for each entry of the input graph
+    scores: list[Ref[Vector]]  # one for each entry of the input graph
     histograms: Histograms
 
 
@@ -52,28 +52,30 @@ def as_score(cosines: Vector) -> Vector:
 
 
 def _direction(piece: Piece, ratings: RatingsBlock, mean: Vector) -> Piece:
+    """The unit vectors, and a last column that is 1 for the rows with enough ratings."""
     centred = piece.rows - mean
     centred /= np.maximum(np.linalg.norm(centred, axis=1, keepdims=True), 1e-30)
-    return Piece(centred, extra=(ratings.counts() >= _LEAST_RATINGS).astype(np.float32))
+    return Piece(np.column_stack([centred, ratings.counts() >= _LEAST_RATINGS]))
 
 
-def _scores(graph: SparseRows, first: int, table: Matrix, columns: int) -> Piece:
-    return Piece(as_score(edge_products(graph, first, table, columns)))
+def _scores(graph: SparseRows, first: int, table: Matrix, columns: int) -> Vector:
+    return as_score(edge_products(graph, first, table, columns))
 
 
-def _count(graph: SparseRows, first: int, table: Matrix, columns: int, scores: Piece) -> Histograms:
+def _count(
+    graph: SparseRows, first: int, table: Matrix, columns: int, scores: Vector
+) -> Histograms:
     """Each edge's source also meets a random node, so that both kinds of pair have like sources."""
     well_rated = table[:, columns] > 0
-    rows = np.arange(first, first + len(graph.starts), dtype=np.int32)
-    sources, candidates = np.repeat(rows, graph.stops - graph.starts), np.flatnonzero(well_rated)
+    sources, candidates = graph.owners(first), np.flatnonzero(well_rated)
     counted = well_rated[sources] & well_rated[graph.indices]
     if not counted.any():
         return Histograms(*np.zeros((2, len(BIN_EDGES) - 1), np.int64))
     picks = pair_key(sources.astype(np.uint64), graph.indices.astype(np.uint64))
     partners = candidates[picks % np.uint64(len(candidates))].astype(np.int32)
-    random = _scores(graph._replace(indices=partners), first, table, columns).rows
+    random = _scores(graph._replace(indices=partners), first, table, columns)
     return Histograms(
-        _histogram(scores.rows[counted & (sources < graph.indices)]),
+        _histogram(scores[counted & (sources < graph.indices)]),
         _histogram(random[counted & (sources != partners)]),
     )
 

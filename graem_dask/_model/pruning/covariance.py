@@ -12,7 +12,7 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 
 from graem_dask._cluster import cg
-from graem_dask._cluster.blocks import PerWorker, Piece, each, map_blocks
+from graem_dask._cluster.blocks import PerWorker, Piece, Pieces, SolveSums, each, map_blocks
 from graem_dask._cluster.exchange import Exchange
 from graem_dask._cluster.runner import Ref, Runner
 from graem_dask._events import Reporter
@@ -103,14 +103,14 @@ class Posterior:
     def _sample_by_cg(self, batch: _SampleBatch) -> PerWorker[Samples]:
         exchange, runner = self.exchange, self.exchange.runner
         sides = self._map(_right_sides, batch, each(exchange.bounds), each(self.node_precision))
-        pieces: list[Ref[Piece]] = []
+        pieces: Pieces = []
         for _ in range(_MOST_RESTARTS):
             start = (each(pieces), each(exchange.tables(pieces, LANES))) if pieces else ()
             systems = self._map(_set_up, batch, each(sides), *start)
             pieces = cg.solve(exchange, systems, self.graph, LANES, CG_STEPS)
             progress = map_blocks(runner, len(pieces), _sums, each(pieces))
-            loss, last_gain = np.sum(runner.fetch(progress, keep=[*pieces, *sides]), axis=0)
-            if not last_gain > CG_TOLERANCE * -loss:
+            sums = SolveSums(*np.sum(runner.fetch(progress, keep=[*pieces, *sides]), axis=0))
+            if not sums.last_gain > CG_TOLERANCE * -sums.objective:
                 break
         else:
             self.reporter.warn(
@@ -154,7 +154,7 @@ def _set_up(
     sides: tuple[Matrix, Matrix],
     start: Piece | None = None,
     table: Matrix | None = None,
-) -> cg.System:
+) -> cg.Start:
     target, preconditioner = sides[0], _Diagonal(sides[1])
     if start is None or table is None:
         values = pull = np.zeros_like(target)
@@ -162,12 +162,12 @@ def _set_up(
         values, pull = start.rows, multiply(graph, table, batch.weights)
         target = target + pull
     relaxed = preconditioner.apply_inverse(target)
-    return cg.System.at(
+    return cg.Start.at(
         Piece(values), pull, relaxed, -inner(relaxed, target), preconditioner, batch.weights
     )
 
 
-def _sums(piece: Piece) -> tuple[float, ...]:
+def _sums(piece: Piece) -> SolveSums:
     return piece.sums
 
 

@@ -5,9 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from graem_dask._cluster.blocks import Piece, each, map_blocks
+from graem_dask._cluster.blocks import each, map_blocks
 from graem_dask._cluster.checkpoints import Checkpoints
 from graem_dask._cluster.runner import Ref
+from graem_dask._kernels.jit import Vector
 from graem_dask._kernels.sparse import SparseRows
 from graem_dask._model.data.problem import Graph, Problem
 from graem_dask._settings import Side
@@ -26,7 +27,7 @@ class Cutoff:
 
 @dataclass(frozen=True)
 class Pruning:
-    scores: list[Ref[Piece]]  # one for each entry of the input graph
+    scores: list[Ref[Vector]]  # one for each entry of the input graph
     cutoff: Cutoff
     graph: Graph  # the kept edges
     kept: int
@@ -36,13 +37,13 @@ class Pruning:
 def prune(
     problem: Problem,
     side: Side,
-    scores: list[Ref[Piece]],
+    scores: list[Ref[Vector]],
     cutoff: Cutoff,
     previous: Pruning | None,
     checkpoints: Checkpoints,
 ) -> Pruning:
     runner, given = problem.runner, problem.graphs()[side]
-    (scores,) = checkpoints.save(scores)
+    scores = checkpoints.save_vector(scores)
     now = each(scores), cutoff.threshold
     before = (each(previous.scores), previous.cutoff.threshold) if previous else (now[0], KEEP_ALL)
     graph = map_blocks(runner, len(given), _keep_edges, each(given), *now)
@@ -51,14 +52,14 @@ def prune(
     return Pruning(scores, cutoff, graph, kept, changed)
 
 
-def is_kept(scores: Piece, threshold: float) -> NDArray[np.bool_]:
-    return scores.rows >= np.float64(threshold)
+def is_kept(scores: Vector, threshold: float) -> NDArray[np.bool_]:
+    return scores >= np.float64(threshold)
 
 
-def _keep_edges(graph: SparseRows, scores: Piece, threshold: float) -> SparseRows:
+def _keep_edges(graph: SparseRows, scores: Vector, threshold: float) -> SparseRows:
     return graph.where(is_kept(scores, threshold))
 
 
-def _count(scores: Piece, threshold: float, old: Piece, old_threshold: float) -> tuple[int, int]:
+def _count(scores: Vector, threshold: float, old: Vector, old_threshold: float) -> tuple[int, int]:
     kept = is_kept(scores, threshold)
     return int(kept.sum()), int((kept != is_kept(old, old_threshold)).sum())

@@ -71,7 +71,7 @@ class MStep:
         )
 
 
-def _mute_dropped(graph: SparseRows, scores: Piece, threshold: float) -> SparseRows:
+def _mute_dropped(graph: SparseRows, scores: Vector, threshold: float) -> SparseRows:
     return graph._replace(values=graph.values * is_kept(scores, threshold))
 
 
@@ -98,6 +98,6 @@ def _centre(piece: Piece, ratings: RatingsBlock, mean: Vector) -> Piece:
 
 def _score(
     graph: SparseRows, first: int, centred: Matrix, covariance: Vector, sigma: float, columns: int
-) -> Piece:
+) -> Vector:
     scores = np.float32(sigma**2) * covariance + edge_products(graph, first, centred, columns)
-    return Piece((scores / columns).astype(np.float32, copy=False))
+    return (scores / columns).astype(np.float32, copy=False)

@@ -11,8 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from graem_dask._cluster import cg
-from graem_dask._cluster.blocks import PerWorker, Piece, each, map_blocks
-from graem_dask._cluster.runner import Ref
+from graem_dask._cluster.blocks import PerWorker, Piece, Pieces, SolveSums, each, map_blocks
 from graem_dask._kernels.edges import edge_noise
 from graem_dask._kernels.jit import Keys, Matrix, Vector
 from graem_dask._kernels.keys import gamma, normal, substream
@@ -45,7 +44,7 @@ class Draw:
 
     noise: Noise
     mean: Vector
-    offsets: list[Ref[Piece]] | None
+    offsets: Pieces | None
     rest: PerWorker[Matrix]  # tables of X - offsets
 
 
@@ -96,7 +95,7 @@ def _solve_exactly(
     pull, perturbation = _perturb(rows, ridge, diagonal, *drawing) if drawing else (None, None)
     solved = solve_rows(rows, other, biased, diagonal, pull, perturbation)
     piece = _as_piece(solved.solution, solved)
-    return piece._replace(sums=(solved.minimum, *piece.sums))
+    return piece._replace(sums=piece.sums._replace(objective=solved.minimum))
 
 
 def _set_up(
@@ -110,7 +109,7 @@ def _set_up(
     start: Piece,
     own: Matrix,
     *drawing: Any,
-) -> cg.System:
+) -> cg.Start:
     rows, pull, perturbation = ratings.training(with_held_out), multiply(graph, own, weight), None
     diagonal = degrees(graph)[:, None] * weight
     diagonal += ridge
@@ -121,7 +120,7 @@ def _set_up(
     solved = solve_rows(rows, other, biased, diagonal, pull, perturbation, keep_factors=True)
     assert solved.cholesky is not None
     begun = _as_piece(start.rows, solved)
-    return cg.System.at(begun, pull, solved.solution, solved.minimum, solved.cholesky, weight)
+    return cg.Start.at(begun, pull, solved.solution, solved.minimum, solved.cholesky, weight)
 
 
 def _perturb(
@@ -155,4 +154,6 @@ def _as_piece(rows: Matrix, solved: Solved) -> Piece:
     if not len(solved.levels):
         return Piece(rows)
     levels, errors = solved.levels, solved.squared_errors
-    return Piece(rows, (float(levels.astype(np.float64) @ errors),), np.sqrt(levels))
+    return Piece(
+        rows, np.sqrt(levels), SolveSums(squared_error=float(levels.astype(float) @ errors))
+    )

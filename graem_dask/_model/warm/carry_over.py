@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from graem_dask._cluster.blocks import Piece, each, map_blocks, on_each_worker
 from graem_dask._cluster.runner import Ref
-from graem_dask._kernels.jit import Indices, Offsets
+from graem_dask._kernels.jit import Indices, Offsets, Vector
 from graem_dask._kernels.sparse import SparseRows
 from graem_dask._model.data.factors import Factors
 from graem_dask._model.data.problem import Graph, Problem
@@ -42,14 +42,14 @@ def carried_factors(problem: Problem, model: StoredModel, name: str) -> Factors:
     return Factors.of(problem, pieces)
 
 
-def carried_verdicts(problem: Problem, model: StoredModel, side: Side) -> list[Ref[Piece]]:
+def carried_verdicts(problem: Problem, model: StoredModel, side: Side) -> list[Ref[Vector]]:
     """DROPPED, NEW or KEPT for each entry of today's graph."""
     runner, blocks = problem.runner, problem.sides[side]
     old = each(on_each_worker(runner, _old_edges, model, side, problem.dataset.ids(side)))
     return map_blocks(runner, blocks.count, _look_up, each(blocks.graph), each(blocks.bounds), old)
 
 
-def lighten_new(problem: Problem, side: Side, verdicts: list[Ref[Piece]], share: float) -> Graph:
+def lighten_new(problem: Problem, side: Side, verdicts: list[Ref[Vector]], share: float) -> Graph:
     """The graph with no dropped edges, and with new ones at `share` of their weight."""
     given = problem.graphs()[side]
     graph = map_blocks(problem.runner, len(given), _lighten, each(given), each(verdicts), share)
@@ -106,19 +106,18 @@ def _old_edges(model: StoredModel, side: Side, ids: StoredArray) -> _OldEdges:
     return _OldEdges(pairs[order], np.append(kept, False)[order])
 
 
-def _look_up(graph: SparseRows, first: int, old: _OldEdges) -> Piece:
-    rows = np.arange(first, first + len(graph.starts), dtype=np.int32)
-    pairs = _pairs(np.repeat(rows, graph.stops - graph.starts), graph.indices)
+def _look_up(graph: SparseRows, first: int, old: _OldEdges) -> Vector:
+    pairs = _pairs(graph.owners(first), graph.indices)
     at = np.searchsorted(old.pairs, pairs)
     verdicts = np.where(old.pairs[at] == pairs, np.where(old.kept[at], KEPT, DROPPED), NEW)
-    return Piece(verdicts.astype(np.float32))
+    return verdicts.astype(np.float32)
 
 
-def _lighten(graph: SparseRows, verdicts: Piece, share: float) -> SparseRows:
-    weights = np.where(verdicts.rows == NEW, graph.values * np.float32(share), graph.values)
-    return graph._replace(values=weights).where(verdicts.rows != DROPPED)
+def _lighten(graph: SparseRows, verdicts: Vector, share: float) -> SparseRows:
+    weights = np.where(verdicts == NEW, graph.values * np.float32(share), graph.values)
+    return graph._replace(values=weights).where(verdicts != DROPPED)
 
 
-def _count_changes(before: Piece, scores: Piece | None, threshold: float) -> tuple[int, int]:
+def _count_changes(before: Vector, scores: Vector | None, threshold: float) -> tuple[int, int]:
     kept = is_kept(before if scores is None else scores, threshold)
-    return int((~kept & (before.rows == KEPT)).sum()), int((kept & (before.rows == DROPPED)).sum())
+    return int((~kept & (before == KEPT)).sum()), int((kept & (before == DROPPED)).sum())
