@@ -16,7 +16,8 @@ from graem_dask._jobs import data as jobs
 from graem_dask._jobs.fitting import Fitting
 from graem_dask._model.data.layout import plan_blocks
 from graem_dask._model.data.problem import load_problem
-from graem_dask._model.descent.training import Trainer
+from graem_dask._model.descent.training import Trainer, after
+from graem_dask._model.rating.objective import RatingObjective
 from graem_dask._serve.evaluate import evaluate
 from graem_dask._settings import DataSettings, LayoutSettings, ModelSettings
 from graem_dask._store.location import Location
@@ -179,3 +180,8 @@ def laplacian(problem, graph):
     nodes = sum(len(block.starts) for block in blocks)
     adjacency = sp.coo_array((values, (rows, columns)), (nodes, nodes)).toarray()
     return np.diag(adjacency.sum(axis=1)) - adjacency
+
+
+def descend(trainer, factors, hyper, sweeps, graphs=None):
+    system = RatingObjective(factors.problem).system(hyper, graphs or {})
+    return trainer.descend(factors, system, "init", after(sweeps))

@@ -1,5 +1,7 @@
 """The sampler's draws against exact Gaussian conditionals, and whole fits against planted truth."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,10 +9,12 @@ import pytest
 from graem_dask._cluster.blocks import Piece, ranges
 from graem_dask._kernels.keys import stream
 from graem_dask._model.bayes.graph import RATIOS, prior_graph
-from graem_dask._model.bayes.rated_term import RatedTerm
+from graem_dask._model.bayes.rated_term import RatedTerm, TermDraw
 from graem_dask._model.data.factors import Factors
-from graem_dask._model.system.half_step import Draw, Noise, half_step
-from graem_dask._model.system.prior import Prior
+from graem_dask._model.rating.loss import SquaredError
+from graem_dask._model.system.cholesky_solver import CholeskySolver, Noise
+from graem_dask._model.system.half_step import half_step
+from graem_dask._model.system.prior import Deviations, Prior
 from tests.support import Data, edges_of, fit, laplacian, load, planted, training_triples, whole
 
 USERS, ITEMS, COLUMNS, DRAWS = 5, 4, 3, 1500
@@ -24,7 +28,7 @@ class Tiny:
         self.problem, _ = load(data, folder, blocks, rank=COLUMNS - 1)
         self.rng = np.random.default_rng(0)
         edges = self.problem.graphs()["user"]
-        self.prior = Prior(RIDGE, WEIGHT, edges if with_graph else None)
+        self.prior = Prior(RIDGE, WEIGHT, edges if with_graph else None, MEAN)
         graph_term = np.kron(laplacian(self.problem, edges), np.diag(WEIGHT))
         self.precision = np.kron(np.eye(USERS), np.diag(RIDGE)) + with_graph * graph_term
 
@@ -41,7 +45,8 @@ class Tiny:
 
     def with_tables(self, rows):
         pieces = self.pieces("user", rows)
-        return pieces, self.problem.sides["user"].for_graph.tables(pieces, self.problem.width)
+        tables = self.problem.sides["user"].for_graph.tables(pieces, self.problem.width)
+        return Deviations(pieces, tables)
 
 
 def assert_drawn_from(draws, precision, right_side):
@@ -57,13 +62,11 @@ def test_factors_are_drawn_from_their_exact_conditional(tmp_path, blocks, with_g
     users, items, offsets = tiny.normal(USERS), tiny.normal(ITEMS), tiny.normal(USERS)
     levels = np.float32([0.3, 1, 2, 4])
     pieces = {"user": tiny.pieces("user", users), "item": tiny.pieces("item", items, levels**0.5)}
-    factors, rest = Factors.of(tiny.problem, pieces), tiny.with_tables(users - offsets)[1]
-    draws = []
+    factors, loss = Factors.of(tiny.problem, pieces), SquaredError(tiny.problem)
+    prior, draws = replace(tiny.prior, offsets=tiny.pieces("user", offsets)), []
     for number in range(DRAWS):
-        draw = Draw(Noise(overall, None, stream(number)), MEAN, tiny.pieces("user", offsets), rest)
-        draws.append(
-            whole(half_step(factors, "user", tiny.prior, steps=6, draw=draw), "user").ravel()
-        )
+        solver = CholeskySolver(6, Noise(overall, None, stream(number)))
+        draws.append(whole(half_step(factors, "user", loss, prior, solver), "user").ravel())
 
     user, item, rating = training_triples(tiny.problem, "user")
     design = np.zeros((len(user), USERS, COLUMNS))
@@ -82,13 +85,10 @@ def test_the_rated_term_is_drawn_from_its_exact_conditional(tmp_path):
     users, term, term_ridge = tiny.normal(USERS), tiny.normal(ITEMS), np.float32([2, 1, 4])
     rated, runner = RatedTerm(tiny.problem, "user", with_held_out=False), tiny.problem.runner
     rest = tiny.with_tables((users - pattern @ term).astype(np.float32))
-    given = tiny.pieces("item", term), rated.column_weights(), rest, tiny.prior, MEAN, term_ridge
-    draws = [
-        runner.fetch(rated.redrawn(*given, RIDGE + WEIGHT, stream(number), steps=ITEMS))[
-            0
-        ].rows.ravel()
-        for number in range(DRAWS)
-    ]
+    given, draws = (tiny.pieces("item", term), rated.column_weights(), rest, tiny.prior), []
+    for number in range(DRAWS):
+        draw = TermDraw(term_ridge, RIDGE + WEIGHT, stream(number))
+        draws.append(runner.fetch(rated.redrawn(*given, draw, steps=ITEMS))[0].rows.ravel())
     spread = np.kron(pattern, np.eye(COLUMNS))
     precision = spread.T @ tiny.precision @ spread + np.kron(np.eye(ITEMS), np.diag(term_ridge))
     assert_drawn_from(

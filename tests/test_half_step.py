@@ -5,11 +5,13 @@ import pytest
 import scipy.sparse.linalg
 
 from graem_dask._model.data.factors import Factors
-from graem_dask._model.descent.training import after
+from graem_dask._model.rating.loss import SquaredError
+from graem_dask._model.rating.prior import make_priors
+from graem_dask._model.system.cholesky_solver import CholeskySolver
 from graem_dask._model.system.half_step import half_step
-from graem_dask._model.system.prior import Hyperparameters, make_priors
+from graem_dask._model.system.prior import Hyperparameters
 from graem_dask._settings import SIDES, other_side
-from tests.support import laplacian, load, planted, training_triples, triples, whole
+from tests.support import descend, laplacian, load, planted, training_triples, triples, whole
 
 HYPER = Hyperparameters(ridge=0.8, graph_weight=1.5)
 SMALL = planted(users=43, items=29, ratings=400)
@@ -42,7 +44,7 @@ def kronecker_system(factors, side, prior):
 def started(tmp_path, blocks, **settings):
     problem, trainer = load(SMALL, tmp_path, blocks, rank=3, **settings)
     start = Factors.initial(problem)
-    return problem, trainer.descend(start, Hyperparameters(0.5), {}, "init", after(3)).factors
+    return problem, descend(trainer, start, Hyperparameters(0.5), 3).factors
 
 
 @pytest.mark.parametrize("side", SIDES)
@@ -53,7 +55,7 @@ def test_it_reaches_the_dense_solution(tmp_path, side, blocks, plain, graph):
     prior = make_priors(problem, HYPER, problem.graphs() if graph else {})[side]
     expected = np.linalg.solve(*kronecker_system(factors, side, prior))
     for _ in range(8 if graph else 1):
-        factors = half_step(factors, side, prior, steps=5)
+        factors = half_step(factors, side, SquaredError(problem), prior, CholeskySolver(5))
     np.testing.assert_allclose(whole(factors, side).ravel(), expected, atol=1e-3)
 
 
@@ -68,7 +70,8 @@ def test_its_steps_are_those_of_textbook_preconditioned_cg(tmp_path, steps, bloc
     expected, _ = scipy.sparse.linalg.cg(
         matrix, right, start, rtol=0, maxiter=steps, M=preconditioner
     )
-    result = whole(half_step(factors, "user", prior, steps=steps), "user").ravel()
+    stepped = half_step(factors, "user", SquaredError(problem), prior, CholeskySolver(steps))
+    result = whole(stepped, "user").ravel()
     assert abs(expected - np.linalg.solve(matrix, right)).max() > 5e-3
     np.testing.assert_allclose(result, expected, atol=5e-4)
 
@@ -88,7 +91,7 @@ def test_the_objective_never_rises_and_is_recorded_truly(tmp_path, blocks, hyper
     problem, trainer = load(SMALL, tmp_path, blocks, rank=3)
     factors, graphs, objectives = Factors.initial(problem), problem.graphs(), []
     for _ in range(15):
-        factors = trainer.descend(factors, hyper, graphs, "e_step", after(1)).factors
+        factors = descend(trainer, factors, hyper, 1, graphs).factors
         objectives.append(dense_objective(factors, make_priors(problem, hyper, graphs)))
     assert (np.diff(objectives) <= 1e-6 * objectives[0]).all()
     assert objectives[-1] < objectives[0]
@@ -97,7 +100,7 @@ def test_the_objective_never_rises_and_is_recorded_truly(tmp_path, blocks, hyper
 
 def test_the_held_out_error_is_that_of_ratings_left_out_on_both_sides(tmp_path):
     problem, trainer = load(SMALL, tmp_path, 3, rank=3)
-    fitted = trainer.descend(Factors.initial(problem), Hyperparameters(1), {}, "init", after(4))
+    fitted = descend(trainer, Factors.initial(problem), Hyperparameters(1), 4)
     by_user, by_item = (training_triples(problem, side) for side in SIDES)
     trained = set(zip(by_user[0], by_user[1], strict=True))
     assert trained == set(zip(by_item[1], by_item[0], strict=True))

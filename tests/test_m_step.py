@@ -8,14 +8,15 @@ from graem_dask._cluster.runner import InlineRunner
 from graem_dask._events import Reporter
 from graem_dask._kernels.sparse import SparseRows
 from graem_dask._model.data.factors import Factors
-from graem_dask._model.descent.training import after
 from graem_dask._model.pruning import cholesky, covariance
 from graem_dask._model.pruning.covariance import choose_solver
 from graem_dask._model.pruning.m_step import MStep
-from graem_dask._model.system.prior import Hyperparameters, make_priors
+from graem_dask._model.rating.loss import SquaredError
+from graem_dask._model.rating.prior import make_priors
+from graem_dask._model.system.prior import Hyperparameters
 from graem_dask._settings import ModelSettings
 from tests.dense_scores import dense_terms
-from tests.support import Data, edges_of, fit, load, planted, ratings_of
+from tests.support import Data, descend, edges_of, fit, load, planted, ratings_of
 
 SPARSE = planted(ratings=700)  # few ratings, so that the covariance decides many edges
 SIGMA = 0.9
@@ -25,14 +26,16 @@ class Scene:
     def __init__(self, folder, blocks, **settings):
         self.problem, self.trainer = load(SPARSE, folder, blocks, rank=4, **settings)
         start = Factors.initial(self.problem)
-        self.factors = self.trainer.descend(start, Hyperparameters(2), {}, "init", after(8)).factors
+        self.factors = descend(self.trainer, start, Hyperparameters(2), 8).factors
         self.prior = make_priors(self.problem, Hyperparameters(0.3, 1), self.problem.graphs())[
             "user"
         ]
 
     def prune(self, previous=None, **settings):
         step = MStep(ModelSettings(**settings), self.trainer.checkpoints, Reporter(), 0)
-        return step.run(self.factors, "user", self.prior, SIGMA, previous)
+        return step.run(
+            self.factors, "user", SquaredError(self.problem), self.prior, SIGMA, previous
+        )
 
     def scores(self, pruning):
         return np.concatenate(self.problem.runner.fetch(pruning.scores))

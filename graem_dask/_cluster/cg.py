@@ -70,23 +70,26 @@ class Start(NamedTuple):
 def solve(
     exchange: Exchange,
     starts: list[Ref[Start]],
-    graph: list[Ref[SparseRows]],
+    graph: SparseRows,
     width: int,
     steps: int,
 ) -> Pieces:
-    """Describe `steps` iterations of CG. Each sends the workers a table of `width` columns."""
+    """Describe `steps` iterations of CG. Each sends the workers a table of `width` columns.
+
+    `graph` is marked with `each`.
+    """
     runner = exchange.runner
-    blocks, start, rows = len(starts), each(starts), each(graph)
+    blocks, start = len(starts), each(starts)
     if blocks == 1:
-        return map_blocks(runner, blocks, _solve_alone, start, rows, width, steps)
+        return map_blocks(runner, blocks, _solve_alone, start, graph, width, steps)
     basis = [map_blocks(runner, blocks, _residual, start)]
     for _ in range(steps - 1):
         table = each(exchange.tables(basis[-1], width))
         basis.append(
-            map_blocks(runner, blocks, _next_direction, start, rows, each(basis[-1]), table)
+            map_blocks(runner, blocks, _next_direction, start, graph, each(basis[-1]), table)
         )
     table = each(exchange.tables(basis[-1], width))
-    moments = map_blocks(runner, blocks, _all_moments, start, rows, each(basis[-1]), table)
+    moments = map_blocks(runner, blocks, _all_moments, start, graph, each(basis[-1]), table)
     own_basis = each([result_of(list(own)) for own in zip(*basis, strict=True)])
     return map_blocks(runner, blocks, _combine, start, own_basis, to_be_summed(runner, moments))
 

@@ -187,6 +187,13 @@ class Runner(ABC):
     def fetch_one(self, ref: Ref[T], keep: Iterable[Ref[Any]] = ()) -> T:
         return self.fetch([ref], keep)[0]
 
+    def fetch_groups(
+        self, groups: Sequence[Sequence[Ref[Any]]], keep: Iterable[Ref[Any]] = ()
+    ) -> list[list[Any]]:
+        """Fetch several lists in one graph."""
+        results = iter(self.fetch([ref for group in groups for ref in group], keep))
+        return [list(itertools.islice(results, len(group))) for group in groups]
+
     def fetch_counting(self, refs: Sequence[Ref[T]], tell: Callable[[int, int], None]) -> list[T]:
         """Like `fetch`, and call `tell(done, total)` as the results come in. It has no replay."""
         self.start(refs)

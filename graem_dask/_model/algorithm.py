@@ -6,8 +6,7 @@ from dataclasses import dataclass, field
 
 from graem_dask._model.data.factors import Factors
 from graem_dask._model.data.problem import Graphs, Problem
-from graem_dask._model.descent.measures import held_out_score
-from graem_dask._model.descent.search import Search
+from graem_dask._model.descent.objective import Objective, Search
 from graem_dask._model.descent.training import Fitted, Stop, Trainer, after, converged, settled_from
 from graem_dask._model.output.outcome import Extras, Outcome, PhaseSettings, Scores, no_scores
 from graem_dask._model.output.unknown import with_unknown_rows
@@ -16,10 +15,10 @@ from graem_dask._model.pruning.cosines import Histograms
 from graem_dask._model.pruning.kept import Cutoff, Pruning
 from graem_dask._model.pruning.m_step import MStep
 from graem_dask._model.pruning.verdict import Verdict, judge_graphs
-from graem_dask._model.system.prior import Hyperparameters, make_priors
+from graem_dask._model.rating.objective import RatingObjective
+from graem_dask._model.system.prior import Hyperparameters
 from graem_dask._model.warm.carry_over import lighten_new
 from graem_dask._model.warm.start import Warm
-from graem_dask._scores import value_of
 from graem_dask._settings import ModelSettings, Side
 
 _FINAL_SWEEPS, _WARM_FINAL_SWEEPS = 3, 2
@@ -143,13 +142,13 @@ class Algorithm:
     def _m_step(
         self, fitted: Fitted, hyper: Hyperparameters, previous: Prunings, number: int
     ) -> Prunings:
-        error, graphs = value_of(fitted.score), self.problem.graphs()
-        sigma = 1.0 if error is None else error / self.problem.scaling.scale
-        priors = make_priors(self.problem, hyper, graphs)
+        graphs = self.problem.graphs()
+        system = self._objective.system(hyper, graphs)
+        loss, priors, sigma = system.loss, system.priors, system.loss.noise_level(fitted.score)
         step = MStep(self.settings, self.trainer.checkpoints, self.trainer.reporter, number)
         with self.trainer.m_step() if graphs else nullcontext():
             return {
-                side: step.run(fitted.factors, side, priors[side], sigma, previous.get(side))
+                side: step.run(fitted.factors, side, loss, priors[side], sigma, previous.get(side))
                 for side in graphs
             }
 
@@ -169,7 +168,7 @@ class Algorithm:
 
     def _e_step(self, start: Fitted, prunings: Prunings) -> Fitted:
         if not (self.warm or self._have_settled(prunings)):
-            start = self._search.again(start, _kept(prunings))
+            start = self._search.after_pruning(start, _kept(prunings))
         return self._converge(start, _kept(prunings), "e_step")
 
     def _have_settled(self, prunings: Prunings) -> bool:
@@ -178,7 +177,11 @@ class Algorithm:
 
     @property
     def _search(self) -> Search:
-        return Search(self.problem, self.settings, self.trainer)
+        return self._objective.search(self.trainer)
+
+    @property
+    def _objective(self) -> Objective:
+        return RatingObjective(self.problem)
 
     def _converge(self, start: Fitted, graphs: Graphs, phase: str, in_full: bool = False) -> Fitted:
         stop: Stop = converged
@@ -187,10 +190,14 @@ class Algorithm:
         elif self.warm and not in_full:
             only_scores_edges = phase == "init" and self.settings.method != "pmf"
             change = _WARM_CHANGE_FOR_SCORES if only_scores_edges else _WARM_CHANGE
-            stop = settled_from(held_out_score(start.factors), change)
+            stop = settled_from(
+                self._objective.loss(start.hyper).held_out_score(start.factors), change
+            )
         with self.trainer.reporter.phase(phase):
             factors = start.factors if self.warm else start.factors.perturbed(phase)
-            return self.trainer.descend(factors, start.hyper, graphs, phase, stop)
+            return self.trainer.descend(
+                factors, self._objective.system(start.hyper, graphs), phase, stop
+            )
 
     def _finish(self, fitted: Fitted, graphs: Graphs) -> Fitted:
         if not self.problem.held_out:
@@ -198,7 +205,7 @@ class Algorithm:
         with self.trainer.reporter.phase("final"):
             stop = after(_WARM_FINAL_SWEEPS if self.warm else _FINAL_SWEEPS)
             return self.trainer.descend(
-                fitted.factors, fitted.hyper, graphs, "final", stop, with_held_out=True
+                fitted.factors, self._objective.system(fitted.hyper, graphs, True), "final", stop
             )
 
 

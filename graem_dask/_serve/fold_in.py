@@ -12,7 +12,8 @@ from numpy.typing import NDArray
 
 from graem_dask._events import Reporter
 from graem_dask._model.bayes.chain import LEVEL_SHAPES
-from graem_dask._model.system.prior import Hyperparameters, by_column
+from graem_dask._model.rating.prior import by_column
+from graem_dask._model.system.prior import Hyperparameters
 from graem_dask._serve.history import history_graph, history_ratings
 from graem_dask._serve.predictor import Predictor
 from graem_dask._serve.queries import Queries, rated_items

@@ -6,18 +6,19 @@ from typing import Any
 
 import numpy as np
 
-from graem_dask._cluster.blocks import PerWorker, Piece, Pieces, each, map_blocks
+from graem_dask._cluster.blocks import Piece, Pieces, each
 from graem_dask._cluster.runner import Ref
-from graem_dask._kernels.jit import Matrix
 from graem_dask._kernels.keys import stream
-from graem_dask._kernels.sparse import SparseRows, column_products, laplacian_product
+from graem_dask._kernels.sparse import column_products, laplacian_product
 from graem_dask._model.bayes.graph import PriorGraph
 from graem_dask._model.bayes.learnt_prior import LearntPrior, Sums
-from graem_dask._model.bayes.rated_term import RatedTerm
+from graem_dask._model.bayes.rated_term import RatedTerm, TermDraw
 from graem_dask._model.data.factors import Factors
 from graem_dask._model.data.problem import Problem
-from graem_dask._model.system.half_step import Draw, Noise, half_step
-from graem_dask._model.system.prior import Hyperparameters, Prior, linked
+from graem_dask._model.rating.loss import SquaredError
+from graem_dask._model.system.cholesky_solver import CholeskySolver, Noise
+from graem_dask._model.system.half_step import half_step
+from graem_dask._model.system.prior import BlockPrior, Hyperparameters, Prior
 from graem_dask._settings import SIDES, Side, other_side
 
 # A sample, unlike an optimum, is not near the last one, so it takes more iterations.
@@ -88,8 +89,11 @@ class Chain:
         return replace(self, learnt=learnt, precision=rng.standard_gamma(ratings / 2 + 1) / rate)
 
     def prior(self, side: Side) -> Prior:
-        own, graph = self.learnt[side], self.graphs.get(side)
-        return Prior(_single(own.ridge), _single(own.weight), graph.edges if graph else None)
+        own, graph, term = self.learnt[side], self.graphs.get(side), self.terms.get(side)
+        ridge, weight, mean = map(_single, (own.ridge, own.weight, own.mean))
+        return Prior(
+            ridge, weight, graph.edges if graph else None, mean, term.offsets if term else None
+        )
 
     def typical_hyperparameters(self) -> Hyperparameters:
         """The median column's settings, over the noise precision as in the other methods."""
@@ -102,72 +106,44 @@ class Chain:
     def _key(self, *labels: str) -> np.uint64:
         return stream(self.problem.seed, "gibbs", self.sweeps, *labels)
 
-    def _rest(self, side: Side) -> tuple[Pieces, PerWorker[Matrix]]:
-        """The factors less their rated-items term."""
-        problem, pieces = self.problem, self.factors.pieces[side]
-        if side not in self.terms:
-            return pieces, self.factors.tables[side]
-        rest = map_blocks(
-            problem.runner, len(pieces), _less, each(pieces), each(self.terms[side].offsets)
-        )
-        return rest, problem.sides[side].for_graph.tables(rest, problem.width)
-
     def _with_drawn_factors(self, side: Side, levels: bool) -> "Chain":
         noise = Noise(self.precision, LEVEL_SHAPES[side] if levels else None, self._key(side))
-        offsets = self.terms[side].offsets if side in self.terms else None
-        draw = Draw(noise, _single(self.learnt[side].mean), offsets, self._rest(side)[1])
-        factors = half_step(
-            self.factors, side, self.prior(side), self.with_held_out, _DRAW_STEPS, draw
+        loss, solver = (
+            SquaredError(self.problem, self.with_held_out),
+            CholeskySolver(_DRAW_STEPS, noise),
         )
-        return replace(self, factors=factors)
+        return replace(self, factors=half_step(self.factors, side, loss, self.prior(side), solver))
 
     def _with_drawn_term(self, side: Side, steps: int) -> "Chain":
         own, term, graph = self.learnt[side], self.terms[side], self.graphs.get(side)
         typical = own.ridge + own.weight * (graph.mean_degree if graph else 0)
-        rated = RatedTerm(self.problem, side, self.with_held_out)
-        mean, term_ridge, typical = map(_single, (own.mean, own.term_ridge, typical))
-        values = rated.redrawn(
-            term.values,
-            term.weights,
-            self._rest(side),
-            self.prior(side),
-            mean,
-            term_ridge,
-            typical,
-            self._key(side, "term"),
-            steps,
-        )
-        return replace(
-            self, terms=self.terms | {side: Term(values, rated.offsets(values), term.weights)}
-        )
+        draw = TermDraw(_single(own.term_ridge), _single(typical), self._key(side, "term"))
+        rated, prior = RatedTerm(self.problem, side, self.with_held_out), self.prior(side)
+        deviations = prior.deviations(self.factors, side)
+        values = rated.redrawn(term.values, term.weights, deviations, prior, draw, steps)
+        term = Term(values, rated.offsets(values), term.weights)
+        return replace(self, terms=self.terms | {side: term})
 
     def _describe_sums(self, side: Side) -> list[Ref[Sums]]:
-        runner, (rest, tables), graph = self.problem.runner, self._rest(side), self.graphs.get(side)
-        edges = linked(graph.edges if graph else None, tables)
-        sums = map_blocks(
-            runner, len(rest), _sums, each(self.factors.pieces[side]), each(rest), *edges
-        )
-        values = self.terms[side].values if side in self.terms else []
-        return sums + map_blocks(runner, len(values), _term_sums, each(values))
+        sides, prior = self.problem.sides, self.prior(side)
+        deviations, tables = prior.deviations(self.factors, side)
+        drawn = each(self.factors.pieces[side])
+        sums = sides[side].map(_sums, drawn, each(deviations), prior.of_blocks(tables))
+        if side in self.terms:
+            sums += sides[other_side(side)].map(_term_sums, each(self.terms[side].values))
+        return sums
 
 
 def _single(values: np.ndarray) -> Any:
     return values.astype(np.float32)
 
 
-def _less(piece: Piece, offsets: Piece) -> Piece:
-    return Piece(piece.rows - offsets.rows)
-
-
-def _sums(
-    drawn: Piece, rest: Piece, graph: SparseRows | None = None, table: Matrix | None = None
-) -> Sums:
-    rows = rest.rows
+def _sums(drawn: Piece, deviations: Piece, prior: BlockPrior) -> Sums:
+    rows = deviations.rows
     roughness = zeros = np.zeros(rows.shape[1])
-    if graph is not None and table is not None:
-        roughness = column_products(
-            rows, laplacian_product(graph, rows, table, np.ones_like(rows[0]))
-        )
+    if prior.graph is not None and prior.table is not None:
+        image = laplacian_product(prior.graph, rows, prior.table, np.ones_like(rows[0]))
+        roughness = column_products(rows, image)
     total = column_products(rows, np.ones_like(rows))
     return Sums(total, column_products(rows, rows), roughness, zeros, drawn.sums.squared_error)
 

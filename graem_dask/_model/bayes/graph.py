@@ -9,11 +9,12 @@ from scipy.linalg import eigh_tridiagonal
 
 from graem_dask._cluster.blocks import Piece, each, map_blocks, to_be_summed
 from graem_dask._cluster.runner import Ref
-from graem_dask._kernels.jit import Keys, Matrix
+from graem_dask._kernels.jit import Matrix
 from graem_dask._kernels.keys import stream, uniform
 from graem_dask._kernels.simd import LANES
 from graem_dask._kernels.sparse import SparseRows, column_products, degrees, laplacian_product
-from graem_dask._model.data.problem import Graph, Problem
+from graem_dask._model.data.problem import BlockNodes, Graph, Problem
+from graem_dask._model.system.prior import normalised
 from graem_dask._settings import Side
 
 RATIOS = np.append(0, np.logspace(-2, 4, 61))  # the graph weights to choose from, over the ridge
@@ -28,22 +29,20 @@ class PriorGraph:
 
 
 def prior_graph(problem: Problem, side: Side, kept: Graph) -> PriorGraph:
-    """Divide each weight by the root of its ends' degrees, so that hubs are not held tighter."""
-    runner, blocks = problem.runner, problem.sides[side]
-    roots = map_blocks(runner, blocks.count, _root_degrees, each(kept))
-    tables = each(blocks.for_graph.tables(roots, 1))
-    edges = map_blocks(runner, blocks.count, _normalise, each(kept), each(roots), tables)
-    total = sum(runner.fetch(map_blocks(runner, blocks.count, _total_weight, each(edges)), edges))
+    blocks = problem.sides[side]
+    own = blocks.map(_degrees, each(kept))
+    edges = blocks.map(_normalise, each(kept), each(own), each(blocks.for_graph.tables(own, 1)))
+    total = sum(problem.runner.fetch(blocks.map(_total_weight, each(edges)), edges))
     return PriorGraph(edges, _log_determinants(problem, side, edges), total / blocks.bounds[-1])
 
 
-def _root_degrees(graph: SparseRows) -> Piece:
-    return Piece(np.sqrt(degrees(graph))[:, None])
+def _degrees(graph: SparseRows) -> Piece:
+    return Piece(degrees(graph)[:, None])
 
 
 def _normalise(graph: SparseRows, own: Piece, table: Matrix) -> SparseRows:
-    sources = np.repeat(own.rows[:, 0], graph.stops - graph.starts)
-    return graph._replace(values=graph.values / (sources * table[graph.indices, 0]))
+    ends = np.repeat(own.rows[:, 0], graph.lengths), table[graph.indices, 0]
+    return graph._replace(values=normalised(graph.values, *ends))
 
 
 def _total_weight(graph: SparseRows) -> float:
@@ -61,9 +60,7 @@ def _log_determinants(problem: Problem, side: Side, graph: Graph) -> NDArray[np.
     """Estimate the trace of log(I + ratio L) by stochastic Lanczos quadrature."""
     runner, blocks = problem.runner, problem.sides[side]
     key = stream(problem.seed, "probes", side)
-    pieces = map_blocks(
-        runner, blocks.count, _probes, each(graph), each(blocks.keys), blocks.rows, key
-    )
+    pieces = blocks.map(_probes, each(graph), blocks.nodes, key)
     steps: list[Ref[_Step]] = []
     coefficients = []
     for _ in range(_LANCZOS_STEPS):
@@ -77,11 +74,9 @@ def _log_determinants(problem: Problem, side: Side, graph: Graph) -> NDArray[np.
     return np.mean([_quadrature(*probe) for probe in zip(lengths, diagonals, strict=True)], axis=0)
 
 
-def _probes(graph: SparseRows, keys: Keys, rows: range, key: np.uint64) -> Piece:
+def _probes(graph: SparseRows, nodes: BlockNodes, key: np.uint64) -> Piece:
     # A node with no edge adds nothing to the trace, and would only add noise.
-    return Piece(
-        np.sign(uniform(keys[rows.start : rows.stop], LANES, key)) * (degrees(graph) > 0)[:, None]
-    )
+    return Piece(np.sign(uniform(nodes.keys, LANES, key)) * (degrees(graph) > 0)[:, None])
 
 
 def _squares(piece: Piece) -> NDArray[np.float64]:

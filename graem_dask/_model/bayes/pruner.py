@@ -16,6 +16,7 @@ from graem_dask._model.descent.training import Trainer
 from graem_dask._model.pruning import mixture
 from graem_dask._model.pruning.kept import Pruning
 from graem_dask._model.pruning.m_step import MStep
+from graem_dask._model.rating.loss import SquaredError
 from graem_dask._model.system.prior import Prior
 from graem_dask._scores import Score
 from graem_dask._settings import ModelSettings, Side
@@ -88,7 +89,9 @@ class Pruner:
         normalised = chain.graphs[side].mean_degree * problem.dataset.nodes(side) / 2
         noise, per_weight = 1 / chain.precision, normalised / problem.dataset.edges[side].weight
         converted = Prior(
-            prior.ridge * np.float32(noise), prior.weight * np.float32(noise * per_weight), None
+            prior.ridge * np.float32(noise), prior.weight * np.float32(noise * per_weight)
         )
         step = MStep(self.settings, self.trainer.checkpoints, self.trainer.reporter, chain.sweeps)
-        return step.run(means, side, converted, noise**0.5, self.prunings.get(side))
+        return step.run(
+            means, side, SquaredError(problem), converted, noise**0.5, self.prunings.get(side)
+        )

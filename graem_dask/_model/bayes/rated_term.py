@@ -9,20 +9,21 @@ by a few warm-started steps of CG. One eigenvalue, that of sheer popularity, dwa
 this takes textbook CG and not the s-step form.
 """
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from graem_dask._cluster.blocks import PerWorker, Piece, Pieces, each, map_blocks, to_be_summed
+from graem_dask._cluster.blocks import Piece, Pieces, each, to_be_summed
+from graem_dask._cluster.exchange import HasRows
 from graem_dask._cluster.runner import Ref
-from graem_dask._kernels.edges import edge_noise
-from graem_dask._kernels.jit import Keys, Matrix, Vector
+from graem_dask._kernels.jit import Matrix, Vector
 from graem_dask._kernels.keys import normal, substream
 from graem_dask._kernels.sparse import column_products, sum_rows
 from graem_dask._model.bayes.learnt_prior import Columns
-from graem_dask._model.data.problem import Problem, RatingsBlock
-from graem_dask._model.system.prior import Prior, linked, times_prior
+from graem_dask._model.data.problem import BlockNodes, Problem, RatingsBlock, SideBlocks
+from graem_dask._model.system.prior import BlockPrior, Deviations, Prior
 from graem_dask._settings import Side, other_side
 
 
@@ -48,152 +49,134 @@ class _Image(NamedTuple):
     curvature: Columns  # this block's share of `d^T P^T Q P d`
 
 
+class _Move(NamedTuple):
+    """One step along a direction."""
+
+    solve: _Solve
+    direction: _Direction
+    curvatures: list[Columns]  # every block's shares
+
+    def length(self) -> Vector:
+        return _ratio(self.direction.size, np.sum(self.curvatures, axis=0))
+
+
+class TermDraw(NamedTuple):
+    ridge: Vector  # Y's own precision
+    typical: Vector  # a usual diagonal entry of Q, for the preconditioner
+    stream_key: np.uint64
+
+
+class _Pattern(NamedTuple):
+    """Which ratings a block's rows have."""
+
+    ratings: RatingsBlock
+    with_held_out: bool
+
+    def sums(self, table: Matrix, columns: int) -> Matrix:
+        return sum_rows(self.ratings.training(self.with_held_out), table, columns)
+
+    def scales(self) -> Matrix:
+        counts = self.ratings.counts(self.with_held_out)
+        return np.maximum(counts, 1).astype(np.float32)[:, None] ** -0.5
+
+
 @dataclass(frozen=True)
 class RatedTerm:
     problem: Problem
     side: Side
     with_held_out: bool
 
-    def offsets(self, term: Pieces) -> Pieces:
+    def offsets(self, term: Sequence[Ref[HasRows]]) -> Pieces:
         """`P Y`, in this side's blocks."""
-        tables = self.problem.sides[other_side(self.side)].for_all.tables(term, self.problem.width)
-        return self._own(
-            _gather, each(self._ratings), self.with_held_out, each(tables), self.problem.columns
-        )
+        own, other = self._blocks
+        return own.map(_gather, self._pattern(own), self._table(other, term), self.problem.columns)
 
     def column_weights(self) -> Pieces:
         """The diagonal of `P^T P`."""
-        shares = self._own(_inverse_counts, each(self._ratings), self.with_held_out)
-        return self._other(_column_weights, *self._transposed(shares))
+        own, other = self._blocks
+        shares = own.map(_inverse_counts, self._pattern(own))
+        return other.map(_column_weights, self._pattern(other), self._table(own, shares))
 
     def redrawn(
         self,
         term: Pieces,
         weights: Pieces,
-        rest: tuple[Pieces, PerWorker[Matrix]],
+        deviations: Deviations,
         prior: Prior,
-        mean: Vector,
-        term_ridge: Vector,
-        typical: Vector,
-        key: np.uint64,
+        draw: TermDraw,
         steps: int,
     ) -> Pieces:
-        """`rest` is `X - P Y` with its tables, and `typical` a usual diagonal entry of Q."""
-        own, other = (self.problem.sides[side] for side in (self.side, other_side(self.side)))
-        rows = each(self._ratings), self.with_held_out, prior.ridge, prior.weight
-
-        forces = self._own(
-            _force,
-            *rows,
-            each(rest[0]),
-            mean,
-            each(own.keys),
-            own.rows,
-            key,
-            *linked(prior.graph, rest[1]),
+        """Draw Y, starting from `term`. `deviations` is `X - P Y`."""
+        runner, (own, other) = self.problem.runner, self._blocks
+        rows, raters = self._pattern(own), self._pattern(other)
+        block_prior = prior.of_blocks(deviations.tables)
+        forces = own.map(_force, rows, block_prior, each(deviations.pieces), own.nodes, draw)
+        solves = other.map(
+            _begin, raters, self._table(own, forces), each(term), each(weights), other.nodes, draw
         )
-        start = each(term), each(weights), term_ridge, typical, each(other.keys), other.rows, key
-        solves = self._other(_begin, *self._transposed(forces), *start)
         directions = None
         for step in range(steps):
-            sizes = to_be_summed(self.problem.runner, self._other(_size, each(solves)))
-            directions = self._other(
-                _direct, each(solves), sizes, term_ridge, directions and each(directions)
-            )
-            moved = self.offsets(directions)
-            images = self._own(
-                _image,
-                *rows,
-                each(moved),
-                *linked(prior.graph, own.for_graph.tables(moved, self.problem.width)),
-            )
-            curvatures = self._own(_curvature, each(images)) + self._other(
-                _curvature, each(directions)
-            )
-            advance = each(solves), each(directions), to_be_summed(self.problem.runner, curvatures)
+            sizes = to_be_summed(runner, other.map(_size, each(solves)))
+            directions = other.map(_direct, each(solves), sizes, draw.ridge, each(directions))
+            images = self._images(directions, replace(prior, offsets=None))
+            shares = own.map(_curvature, each(images)) + other.map(_curvature, each(directions))
+            move = _Move(each(solves), each(directions), to_be_summed(runner, shares))
             if step < steps - 1:
-                solves = self._other(_advance, *advance, term_ridge, *self._transposed(images))
-        return self._other(_finish, *advance)
+                solves = other.map(_advance, move, draw.ridge, raters, self._table(own, images))
+        return other.map(_finish, move)
+
+    def _images(self, directions: list[Ref[_Direction]], prior: Prior) -> list[Ref[_Image]]:
+        own, moved = self._blocks[0], self.offsets(directions)
+        block_prior = prior.of_blocks(own.for_graph.tables(moved, self.problem.width))
+        return own.map(_image, self._pattern(own), block_prior, each(moved))
 
     @property
-    def _ratings(self) -> list[Ref[RatingsBlock]]:
-        return self.problem.sides[self.side].ratings
+    def _blocks(self) -> tuple[SideBlocks, SideBlocks]:
+        """This side's, and the other's."""
+        return self.problem.sides[self.side], self.problem.sides[other_side(self.side)]
 
-    def _transposed(self, pieces: Pieces) -> tuple[Any, ...]:
-        """The arguments with which the other side's blocks sum `pieces` over their raters."""
-        tables = self.problem.sides[self.side].for_all.tables(pieces, self.problem.width)
-        return (
-            each(self.problem.sides[other_side(self.side)].ratings),
-            self.with_held_out,
-            each(tables),
-        )
+    def _pattern(self, blocks: SideBlocks) -> _Pattern:
+        return _Pattern(each(blocks.ratings), self.with_held_out)
 
-    def _own(self, function: Any, *args: Any) -> list[Ref[Any]]:
-        return map_blocks(self.problem.runner, len(self._ratings), function, *args)
-
-    def _other(self, function: Any, *args: Any) -> list[Ref[Any]]:
-        count = self.problem.sides[other_side(self.side)].count
-        return map_blocks(self.problem.runner, count, function, *args)
+    def _table(self, blocks: SideBlocks, pieces: Sequence[Ref[HasRows]]) -> Matrix:
+        return each(blocks.for_all.tables(pieces, self.problem.width))
 
 
-def _row_scales(ratings: RatingsBlock, with_held_out: bool) -> Matrix:
-    return np.maximum(ratings.counts(with_held_out), 1).astype(np.float32)[:, None] ** -0.5
-
-
-def _gather(ratings: RatingsBlock, with_held_out: bool, table: Matrix, columns: int) -> Piece:
-    sums = sum_rows(ratings.training(with_held_out), table, columns)
-    sums *= _row_scales(ratings, with_held_out)
+def _gather(rows: _Pattern, table: Matrix, columns: int) -> Piece:
+    sums = rows.sums(table, columns)
+    sums *= rows.scales()
     return Piece(sums)
 
 
-def _inverse_counts(ratings: RatingsBlock, with_held_out: bool) -> Piece:
-    return Piece(_row_scales(ratings, with_held_out) ** 2)
+def _inverse_counts(rows: _Pattern) -> Piece:
+    return Piece(rows.scales() ** 2)
 
 
-def _column_weights(ratings: RatingsBlock, with_held_out: bool, table: Matrix) -> Piece:
-    return Piece(sum_rows(ratings.training(with_held_out), table, 1))
+def _column_weights(raters: _Pattern, table: Matrix) -> Piece:
+    return Piece(raters.sums(table, 1))
 
 
 def _force(
-    ratings: RatingsBlock,
-    with_held_out: bool,
-    ridge: Vector,
-    weight: Vector,
-    rest: Piece,
-    mean: Vector,
-    keys: Keys,
-    rows: range,
-    key: np.uint64,
-    *edges: Any,
+    rows: _Pattern, prior: BlockPrior, deviations: Piece, nodes: BlockNodes, draw: TermDraw
 ) -> Piece:
-    force = times_prior(rest.rows, ridge, weight, *edges) - ridge * mean
-    force += np.sqrt(ridge) * normal(
-        keys[rows.start : rows.stop], len(ridge), substream(key, "rows")
-    )
-    if edges:
-        force += edge_noise(edges[0], rows.start, weight, substream(key, "edges"))
-    return Piece(force * _row_scales(ratings, with_held_out))
+    assert prior.mean is not None
+    force = prior.times(deviations.rows) - prior.ridge * prior.mean
+    normals = normal(nodes.keys, len(prior.ridge), substream(draw.stream_key, "rows"))
+    force += np.sqrt(prior.ridge) * normals
+    if (noise := prior.edge_noise(nodes.first, draw.stream_key)) is not None:
+        force += noise
+    return Piece(force * rows.scales())
 
 
 def _begin(
-    ratings: RatingsBlock,
-    with_held_out: bool,
-    forces: Matrix,
-    term: Piece,
-    weights: Piece,
-    term_ridge: Vector,
-    typical: Vector,
-    keys: Keys,
-    rows: range,
-    key: np.uint64,
+    raters: _Pattern, forces: Matrix, term: Piece, weights: Piece, nodes: BlockNodes, draw: TermDraw
 ) -> _Solve:
-    residual = (
-        sum_rows(ratings.training(with_held_out), forces, len(typical)) - term_ridge * term.rows
+    columns = len(draw.ridge)
+    residual = raters.sums(forces, columns) - draw.ridge * term.rows
+    residual += np.sqrt(draw.ridge) * normal(
+        nodes.keys, columns, substream(draw.stream_key, "term")
     )
-    residual += np.sqrt(term_ridge) * normal(
-        keys[rows.start : rows.stop], len(typical), substream(key, "term")
-    )
-    diagonal: Any = weights.rows * typical + term_ridge
+    diagonal: Any = weights.rows * draw.typical + draw.ridge
     return _Solve(term.rows, residual, diagonal, column_products(residual, residual / diagonal))
 
 
@@ -219,41 +202,19 @@ def _direct(
     return _Direction(direction, size, term_ridge * column_products(direction, direction))
 
 
-def _image(
-    ratings: RatingsBlock,
-    with_held_out: bool,
-    ridge: Vector,
-    weight: Vector,
-    moved: Piece,
-    *edges: Any,
-) -> _Image:
-    image = times_prior(moved.rows, ridge, weight, *edges)
+def _image(rows: _Pattern, prior: BlockPrior, moved: Piece) -> _Image:
+    image = prior.times(moved.rows)
     curvature = column_products(moved.rows, image)
-    image *= _row_scales(ratings, with_held_out)
+    image *= rows.scales()
     return _Image(image, curvature)
 
 
-def _step_length(direction: _Direction, curvatures: list[Columns]) -> Vector:
-    return _ratio(direction.size, np.sum(curvatures, axis=0))
+def _finish(move: _Move) -> Piece:
+    return Piece(move.solve.solution + move.length() * move.direction.rows)
 
 
-def _finish(solve: _Solve, direction: _Direction, curvatures: list[Columns]) -> Piece:
-    return Piece(solve.solution + _step_length(direction, curvatures) * direction.rows)
-
-
-def _advance(
-    solve: _Solve,
-    direction: _Direction,
-    curvatures: list[Columns],
-    term_ridge: Vector,
-    ratings: RatingsBlock,
-    with_held_out: bool,
-    images: Matrix,
-) -> _Solve:
-    image = (
-        sum_rows(ratings.training(with_held_out), images, len(term_ridge))
-        + term_ridge * direction.rows
-    )
-    residual = solve.residual - _step_length(direction, curvatures) * image
-    size = column_products(residual, residual / solve.diagonal)
-    return _Solve(_finish(solve, direction, curvatures).rows, residual, solve.diagonal, size)
+def _advance(move: _Move, term_ridge: Vector, raters: _Pattern, images: Matrix) -> _Solve:
+    image = raters.sums(images, len(term_ridge)) + term_ridge * move.direction.rows
+    residual, diagonal = move.solve.residual - move.length() * image, move.solve.diagonal
+    size = column_products(residual, residual / diagonal)
+    return _Solve(_finish(move).rows, residual, diagonal, size)

@@ -1,11 +1,9 @@
 """A `graem-bayes` fit: burn in and prune with a slice held out, then sample on everything."""
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
-from graem_dask._cluster.runner import Ref
 from graem_dask._errors import DivergedError
 from graem_dask._model.bayes.average import Average
 from graem_dask._model.bayes.chain import Chain
@@ -15,11 +13,12 @@ from graem_dask._model.bayes.pruner import Pruner
 from graem_dask._model.data.factors import Factors
 from graem_dask._model.data.layout import ROW_COST
 from graem_dask._model.data.problem import Graphs, Problem
-from graem_dask._model.descent.measures import held_out_score
-from graem_dask._model.descent.search import BIG_DATA, has_formed
 from graem_dask._model.descent.training import Trainer
 from graem_dask._model.output.outcome import Outcome, PhaseSettings, no_scores
 from graem_dask._model.pruning.verdict import judge_graphs
+from graem_dask._model.rating.loss import SquaredError
+from graem_dask._model.rating.objective import RatingObjective
+from graem_dask._model.rating.search import BIG_DATA, has_formed
 from graem_dask._model.system.prior import Hyperparameters
 from graem_dask._model.warm.start import Warm
 from graem_dask._scores import Score
@@ -51,7 +50,8 @@ class GibbsSampler:
                 kept = {side: pruning.graph for side, pruning in pruner.prunings.items()}
                 verdicts, chain = self.warm.verdicts, self._begin(self.warm.before_final, kept)
             else:
-                pmf = self.trainer.descend(Factors.initial(problem), ridge, {}, "init", has_formed)
+                system = RatingObjective(problem).system(ridge, {})
+                pmf = self.trainer.descend(Factors.initial(problem), system, "init", has_formed)
                 verdicts = judge_graphs(pmf.factors)
                 chain = self._begin(pmf.factors, problem.graphs())
 
@@ -88,7 +88,7 @@ class GibbsSampler:
         )
 
     def _measured(self, means: Factors) -> Score | None:
-        score = held_out_score(means)
+        score = SquaredError(self.problem).held_out_score(means)
         self.trainer.record_score(score)
         return score
 
@@ -135,16 +135,10 @@ class GibbsSampler:
         with self.trainer.reporter.phase(phase):
             for _ in range(count):
                 chain, pending = chain.swept(chain.sweeps >= _LEVELS_FROM, term_steps)
-                asked: list[Ref[Any]] = [
-                    *pending["user"],
-                    *pending["item"],
-                    *average.describe_facing(chain),
-                ]
-                results = iter(runner.fetch(asked, [*chain.refs(), *average.refs()]))
-                chain = chain.redrawn(
-                    {side: _total([next(results) for _ in pending[side]]) for side in SIDES}
-                )
-                average = average.with_sample(chain, list(results))
+                groups = pending["user"], pending["item"], average.describe_facing(chain)
+                users, items, facing = runner.fetch_groups(groups, [*chain.refs(), *average.refs()])
+                chain = chain.redrawn({"user": _total(users), "item": _total(items)})
+                average = average.with_sample(chain, facing)
                 self.trainer.record(
                     phase, chain.sweeps, chain.typical_hyperparameters(), None, None
                 )

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from graem_dask._cluster.blocks import PerWorker, Piece, Pieces, each, map_blocks
+from graem_dask._cluster.blocks import PerWorker, Piece, Pieces, each
 from graem_dask._cluster.checkpoints import Checkpoints
 from graem_dask._cluster.runner import Ref
-from graem_dask._kernels.jit import Keys, Matrix
+from graem_dask._kernels.jit import Matrix
 from graem_dask._kernels.keys import stream, uniform
-from graem_dask._model.data.problem import Problem
+from graem_dask._model.data.problem import BlockNodes, Problem
 from graem_dask._model.descent.balance import Square
 from graem_dask._settings import SIDES, Side
 
@@ -34,10 +34,8 @@ class Factors:
 
     @staticmethod
     def zeros(problem: Problem) -> "Factors":
-        pieces = {
-            side: map_blocks(problem.runner, blocks.count, _zeros, blocks.rows, problem.columns)
-            for side, blocks in problem.sides.items()
-        }
+        sides = problem.sides.items()
+        pieces = {side: blocks.map(_zeros, blocks.nodes, problem.columns) for side, blocks in sides}
         return Factors.of(problem, pieces)
 
     @staticmethod
@@ -59,16 +57,9 @@ class Factors:
         Without it, a column that a strong prior has shrunk to zero would never come back.
         """
         items, pieces = self.problem.sides["item"], each(self.pieces["item"])
-        spread = size * self.problem.spread**0.5
-        args = (
-            pieces,
-            each(items.keys),
-            items.rows,
-            self.problem.rank,
-            spread,
-            stream(self.problem.seed, *labels),
-        )
-        return self.with_side("item", map_blocks(self.problem.runner, items.count, _perturb, *args))
+        spread, key = size * self.problem.spread**0.5, stream(self.problem.seed, *labels)
+        perturbed = items.map(_perturb, pieces, items.nodes, self.problem.rank, spread, key)
+        return self.with_side("item", perturbed)
 
     def balanced(self, transform: Square) -> "Factors":
         """Multiply the users' factors by `transform`, and the items' by its inverse."""
@@ -76,8 +67,7 @@ class Factors:
         for side, square in zip(SIDES, (transform, np.linalg.inv(transform)), strict=True):
             whole = np.eye(self.problem.columns, dtype=np.float32)
             whole[: len(square), : len(square)] = square
-            pieces = self.pieces[side]
-            pieces = map_blocks(self.problem.runner, len(pieces), _transform, each(pieces), whole)
+            pieces = self.problem.sides[side].map(_transform, each(self.pieces[side]), whole)
             factors = factors.with_side(side, pieces)
         return replace(factors, half_steps=self.half_steps)
 
@@ -87,10 +77,8 @@ class Factors:
 
     def with_unit_levels(self) -> "Factors":
         """For the sampler, whose tables carry the rows' noise levels."""
-        pieces = self.pieces["item"]
-        return self.with_side(
-            "item", map_blocks(self.problem.runner, len(pieces), _unit_levels, each(pieces))
-        )
+        pieces = self.problem.sides["item"].map(_unit_levels, each(self.pieces["item"]))
+        return self.with_side("item", pieces)
 
     def without_tables(self) -> "Factors":
         """For factors that are put aside: tables are big, and quick to make again."""
@@ -103,8 +91,8 @@ class Factors:
         yield from self.tables["item"]
 
 
-def _zeros(rows: range, columns: int) -> Piece:
-    return Piece(np.zeros((len(rows), columns), np.float32))
+def _zeros(nodes: BlockNodes, columns: int) -> Piece:
+    return Piece(np.zeros((len(nodes.span), columns), np.float32))
 
 
 def _unit_levels(piece: Piece) -> Piece:
@@ -116,10 +104,8 @@ def _transform(piece: Piece, transform: Matrix) -> Piece:
 
 
 def _perturb(
-    piece: Piece, keys: Keys, rows: range, rank: int, size: float, stream_key: np.uint64
+    piece: Piece, nodes: BlockNodes, rank: int, size: float, stream_key: np.uint64
 ) -> Piece:
     perturbed = piece.rows.copy()
-    perturbed[:, :rank] += np.float32(size) * uniform(
-        keys[rows.start : rows.stop], rank, stream_key
-    )
+    perturbed[:, :rank] += np.float32(size) * uniform(nodes.keys, rank, stream_key)
     return Piece(perturbed)

@@ -1,8 +1,9 @@
 """A data set as blocks on the workers: standardised, and with a slice of ratings held out."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar, TypeVarTuple
 
 import numpy as np
 
@@ -25,6 +26,9 @@ from graem_dask._store.arrays import StoredArray
 from graem_dask._store.dataset import Dataset, StoredCsr
 from graem_dask._store.model import Scaling
 
+T = TypeVar("T")
+Ts = TypeVarTuple("Ts")
+
 Graph = list[Ref[SparseRows]]  # an adjacency, in its side's blocks
 Graphs = dict[Side, Graph]
 
@@ -38,6 +42,7 @@ class RatingsBlock(NamedTuple):
     splits: Offsets
     indices: Indices
     targets: Vector
+    weights: Vector | None = None  # None counts each rating once
 
     def training(self, with_held_out: bool = False) -> SparseRows:
         stops = self.indptr[1:] if with_held_out else self.splits
@@ -50,8 +55,24 @@ class RatingsBlock(NamedTuple):
         return SparseRows(self.splits, self.indptr[1:], self.indices, self.targets)
 
 
+class BlockNodes(NamedTuple):
+    """Which nodes a block holds."""
+
+    span: range
+    all_keys: Keys  # of the whole side
+
+    @property
+    def first(self) -> int:
+        return self.span.start
+
+    @property
+    def keys(self) -> Keys:
+        return self.all_keys[self.span.start : self.span.stop]
+
+
 @dataclass(frozen=True)
 class SideBlocks:
+    runner: Runner
     bounds: list[int]
     keys: PerWorker[Keys]
     ratings: list[Ref[RatingsBlock]]
@@ -64,8 +85,13 @@ class SideBlocks:
         return len(self.ratings)
 
     @property
-    def rows(self) -> range:
-        return each(ranges(self.bounds))
+    def nodes(self) -> BlockNodes:
+        """An argument for `map`."""
+        return BlockNodes(each(ranges(self.bounds)), each(self.keys))
+
+    def map(self, function: Callable[[*Ts], T], *args: *Ts) -> list[Ref[T]]:
+        """Describe one task for each block. `each` marks the arguments that differ among them."""
+        return map_blocks(self.runner, self.count, function, *args)
 
 
 @dataclass(frozen=True)
@@ -128,7 +154,13 @@ def load_problem(
         for_all = plan(ratings[other_side(side)])
         for_graph = plan() if graphs[side] else for_all
         return SideBlocks(
-            bounds[side], keys[side], ratings[side], graphs[side] or None, for_all, for_graph
+            runner,
+            bounds[side],
+            keys[side],
+            ratings[side],
+            graphs[side] or None,
+            for_all,
+            for_graph,
         )
 
     sides = {side: side_blocks(side) for side in SIDES}

@@ -10,8 +10,8 @@ from graem_dask._cluster.runner import Ref
 from graem_dask._kernels.jit import Keys
 from graem_dask._kernels.keys import pair_key
 from graem_dask._model.data.factors import Factors
-from graem_dask._model.data.problem import Problem, RatingsBlock
-from graem_dask._model.descent.measures import held_out_score
+from graem_dask._model.data.problem import BlockNodes, Problem, RatingsBlock
+from graem_dask._model.rating.loss import SquaredError
 from graem_dask._scores import Score
 from graem_dask._settings import SIDES, Side, other_side
 
@@ -30,10 +30,8 @@ class Validation:
 
         def chosen(side: Side, wanted: NDArray[np.bool_], judged: bool) -> list[Ref[RatingsBlock]]:
             blocks, other = problem.sides[side], problem.sides[other_side(side)]
-            keys = each(blocks.keys), each(other.keys), blocks.rows, side
-            return map_blocks(
-                runner, blocks.count, _choose, each(blocks.ratings), *keys, wanted, judged
-            )
+            ratings, keys = each(blocks.ratings), each(other.keys)
+            return blocks.map(_choose, ratings, blocks.nodes, keys, side, wanted, judged)
 
         def with_ratings(ratings: dict[Side, list[Ref[RatingsBlock]]]) -> Problem:
             counts = map_blocks(runner, len(ratings["user"]), _count, each(ratings["user"]))
@@ -46,22 +44,18 @@ class Validation:
         return Validation(training, with_ratings({"user": chosen("user", ~trained, True)}))
 
     def score(self, factors: Factors) -> Score | None:
-        return held_out_score(Factors.of(self._judged, factors.pieces))
+        return SquaredError(self._judged).held_out_score(Factors.of(self._judged, factors.pieces))
 
 
 def _choose(
     block: RatingsBlock,
-    own_keys: Keys,
+    nodes: BlockNodes,
     other_keys: Keys,
-    rows: range,
     side: Side,
     wanted: NDArray[np.bool_],
     judged: bool,
 ) -> RatingsBlock:
-    ends = (
-        np.repeat(own_keys[rows.start : rows.stop], np.diff(block.indptr)),
-        other_keys[block.indices],
-    )
+    ends = np.repeat(nodes.keys, np.diff(block.indptr)), other_keys[block.indices]
     kept = wanted[pair_key(*(ends if side == "user" else ends[::-1])) % np.uint64(BUCKETS)]
     before = np.append(0, np.cumsum(kept))
     indptr = before[block.indptr]

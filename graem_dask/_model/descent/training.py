@@ -3,17 +3,16 @@
 import math
 from collections.abc import Callable
 from contextlib import AbstractContextManager
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import asdict, dataclass, field
 from typing import Any
 
 from graem_dask._cluster.checkpoints import Checkpoints
 from graem_dask._errors import DivergedError
 from graem_dask._events import Reporter
 from graem_dask._model.data.factors import Factors
-from graem_dask._model.data.problem import Graphs
-from graem_dask._model.descent.measures import Measures, add_up, describe_shares
-from graem_dask._model.system.half_step import half_step
-from graem_dask._model.system.prior import Hyperparameters, make_priors
+from graem_dask._model.descent.measures import Measures, measure
+from graem_dask._model.system.half_step import System, half_step
+from graem_dask._model.system.prior import Hyperparameters
 from graem_dask._scores import RMSE, Metric, Score, value_of
 from graem_dask._settings import SIDES
 
@@ -48,6 +47,10 @@ def settled_from(start: Score | None, change: float) -> Stop:
     return stop
 
 
+def _is_worth_balancing(measures: Measures) -> bool:
+    return measures.balance.gain > _LEAST_BALANCE_GAIN * abs(measures.objective)
+
+
 @dataclass(frozen=True)
 class Fitted:
     factors: Factors
@@ -63,33 +66,20 @@ class Trainer:
     history: list[dict[str, Any]] = field(default_factory=list)
     replayed: int = 0  # sweeps that a dead run had made
 
-    def descend(
-        self,
-        factors: Factors,
-        hyper: Hyperparameters,
-        graphs: Graphs,
-        phase: str,
-        stop: Stop,
-        with_held_out: bool = False,
-    ) -> Fitted:
-        """Sweep until `stop`. With `with_held_out`, the held-out ratings are trained on too."""
-        problem = factors.problem
-        priors = make_priors(problem, hyper, graphs)
+    def descend(self, factors: Factors, system: System, phase: str, stop: Stop) -> Fitted:
+        """Sweep until `stop`."""
         measures: list[Measures] = []
         while not (measures and stop(measures)):
             if factors.half_steps >= _CHECKPOINT_EVERY:
                 factors = factors.checkpointed(self.checkpoints)
-            if measures and measures[-1].balance.gain > _LEAST_BALANCE_GAIN * abs(
-                measures[-1].objective
-            ):
+            if measures and _is_worth_balancing(measures[-1]):
                 factors = factors.balanced(measures[-1].balance.transform)
             for side in SIDES:
-                factors = half_step(factors, side, priors[side], with_held_out)
-            keep = [*factors.refs(), *(factors.tables["user"] if priors["user"].graph else ())]
-            latest = add_up(problem, problem.runner.fetch(describe_shares(factors, priors), keep))
-            measures.append(replace(latest, score=None) if with_held_out else latest)
-            self.record(phase, len(measures), hyper, latest.objective, measures[-1].score)
-        return Fitted(factors.without_tables(), hyper, measures[-1].score)
+                factors = half_step(factors, side, system.loss, system.priors[side], system.solver)
+            users_tables = factors.tables["user"] if system.priors["user"].graph else ()
+            measures.append(latest := measure(factors, system, [*factors.refs(), *users_tables]))
+            self.record(phase, len(measures), system.hyper, latest.objective, latest.score)
+        return Fitted(factors.without_tables(), system.hyper, measures[-1].score)
 
     def m_step(self) -> AbstractContextManager[None]:
         """Time it, and mark its place in the history."""

@@ -107,7 +107,7 @@ class Posterior:
         for _ in range(_MOST_RESTARTS):
             start = (each(pieces), each(exchange.tables(pieces, LANES))) if pieces else ()
             systems = self._map(_set_up, batch, each(sides), *start)
-            pieces = cg.solve(exchange, systems, self.graph, LANES, CG_STEPS)
+            pieces = cg.solve(exchange, systems, each(self.graph), LANES, CG_STEPS)
             progress = map_blocks(runner, len(pieces), _sums, each(pieces))
             sums = SolveSums(*np.sum(runner.fetch(progress, keep=[*pieces, *sides]), axis=0))
             if not sums.last_gain > CG_TOLERANCE * -sums.objective:

@@ -1,18 +1,24 @@
-"""A side's prior: column d has the precision `Q_d = ridge_d I + weight_d L`."""
+"""A side's prior: column d of X is Gaussian, with precision `Q_d = ridge_d I + weight_d L`.
+
+L is the Laplacian of a weighted graph. The mean is `M = mean + offsets`; a part left out is zero.
+"""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from graem_dask._cluster.blocks import PerWorker, each
+from graem_dask._cluster.blocks import PerWorker, Piece, Pieces, each
+from graem_dask._kernels.edges import edge_noise
 from graem_dask._kernels.jit import Matrix, Vector
-from graem_dask._kernels.sparse import SparseRows, laplacian_product
-from graem_dask._model.data.problem import Graph, Graphs, Problem
-from graem_dask._settings import SIDES, Side
+from graem_dask._kernels.keys import substream
+from graem_dask._kernels.sparse import SparseRows, degrees, laplacian_product, multiply
+from graem_dask._model.data.factors import Factors
+from graem_dask._model.data.problem import Graph
+from graem_dask._model.descent.balance import Square
+from graem_dask._settings import Side
 
-# Biases are well determined by few ratings, so they are held less tightly than factors.
-_BIAS_RIDGE, _BIAS_WEIGHT = 1 / 3, 1 / 2
+_ROWS_AT_ONCE = 2**13  # few enough for the cache, and for sums in float32
 
 
 @dataclass(frozen=True)
@@ -21,52 +27,96 @@ class Hyperparameters:
     graph_weight: float = 0.0
 
 
+class BlockPrior(NamedTuple):
+    """One block's rows of the prior."""
+
+    ridge: Vector  # (columns,)
+    weight: Vector
+    graph: SparseRows | None = None
+    table: Matrix | None = None  # with a graph: the neighbours' rows of `X - offsets`
+    mean: Vector | None = None
+    offsets: Piece | None = None
+
+    def diagonal(self) -> Matrix:
+        """Of Q, as (rows, columns); with no graph, as one row for all."""
+        if self.graph is None:
+            return self.ridge[None]
+        diagonal = degrees(self.graph)[:, None] * self.weight
+        diagonal += self.ridge
+        return diagonal
+
+    def neighbours_pull(self) -> Matrix | None:
+        """`weight * A (X - offsets)`, with A the graph's adjacency."""
+        if self.graph is None or self.table is None:
+            return None
+        return multiply(self.graph, self.table, self.weight)
+
+    def mean_pull(self, diagonal: Matrix, rows: int) -> Matrix | None:
+        """The part of `Q M` that needs no neighbour."""
+        if self.mean is None:
+            return None
+        shape = rows, len(self.ridge)
+        pull = np.zeros(shape, np.float32) if self.offsets is None else self.offsets.rows * diagonal
+        pull += self.ridge * self.mean
+        return pull
+
+    def times(self, rows: Matrix) -> Matrix:
+        """The block's rows of `Q Y`, given its own `rows` of the Y that is in `table`."""
+        product = rows * self.ridge
+        if self.graph is not None and self.table is not None:
+            product += laplacian_product(self.graph, rows, self.table, self.weight)
+        return product
+
+    def energy(self, rows: Matrix) -> Square:
+        """The block's share of `Y^T Q Y`."""
+        energy = np.zeros((len(self.ridge), len(self.ridge)))
+        for first in range(0, len(rows), _ROWS_AT_ONCE):
+            some = slice(first, first + _ROWS_AT_ONCE)
+            part = self._replace(graph=self.graph and self.graph.some(some))
+            energy += rows[some].T @ part.times(rows[some])
+        return energy
+
+    def edge_noise(self, first: int, stream_key: np.uint64) -> Matrix | None:
+        """Noise whose covariance is `weight_d L`. `first` is the block's first row."""
+        if self.graph is None:
+            return None
+        return edge_noise(self.graph, first, self.weight, substream(stream_key, "edges"))
+
+
+class Deviations(NamedTuple):
+    """`X - offsets`, in blocks and as tables."""
+
+    pieces: Pieces
+    tables: PerWorker[Matrix]
+
+
 @dataclass(frozen=True)
 class Prior:
     ridge: Vector  # (columns,)
     weight: Vector
-    graph: Graph | None
+    graph: Graph | None = None  # its values weight the edges
+    mean: Vector | None = None  # (columns,)
+    offsets: Pieces | None = None
+
+    def deviations(self, factors: Factors, side: Side) -> Deviations:
+        if self.offsets is None:
+            return Deviations(factors.pieces[side], factors.tables[side])
+        blocks = factors.problem.sides[side]
+        pieces = blocks.map(_less, each(factors.pieces[side]), each(self.offsets))
+        return Deviations(pieces, blocks.for_graph.tables(pieces, factors.problem.width))
+
+    def of_blocks(self, tables: PerWorker[Matrix]) -> BlockPrior:
+        """An argument for a task on each block. `tables` are read only where there is a graph."""
+        table = each(tables) if self.graph else None
+        return BlockPrior(
+            self.ridge, self.weight, each(self.graph), table, self.mean, each(self.offsets)
+        )
 
 
-Priors = dict[Side, Prior]
+def normalised(weights: Any, own_degrees: Any, other_degrees: Any) -> Any:
+    """Edges' weights over the root of their ends' degrees, so that hubs are not held tighter."""
+    return weights / (np.sqrt(own_degrees) * np.sqrt(other_degrees))
 
 
-def by_column(hyper: Hyperparameters, columns: int, biased: bool) -> tuple[Vector, Vector]:
-    ridge = np.full(columns, hyper.ridge, np.float32)
-    weight = np.full(columns, hyper.graph_weight, np.float32)
-    if biased:
-        ridge[-1] *= _BIAS_RIDGE
-        weight[-1] *= _BIAS_WEIGHT
-    return ridge, weight
-
-
-def make_priors(problem: Problem, hyper: Hyperparameters, graphs: Graphs) -> Priors:
-    """`hyper` is the users'."""
-    settings, used = problem.settings, graphs if hyper.graph_weight else {}
-    items = Hyperparameters(
-        hyper.ridge * settings.item_ridge_ratio,
-        hyper.graph_weight * settings.item_weight_ratio,
-    )
-    return {
-        side: Prior(*by_column(own, problem.columns, problem.scaling.biased), used.get(side))
-        for side, own in zip(SIDES, (hyper, items), strict=True)
-    }
-
-
-def times_prior(
-    rows: Matrix,
-    ridge: Vector,
-    weight: Vector,
-    graph: SparseRows | None = None,
-    table: Matrix | None = None,
-) -> Matrix:
-    """Some rows of `Q X`. `graph` has those rows' edges, and `table` the whole of X."""
-    product = rows * ridge
-    if graph is not None and table is not None:
-        product += laplacian_product(graph, rows, table, weight)
-    return product
-
-
-def linked(graph: Graph | None, tables: PerWorker[Matrix]) -> tuple[Any, ...]:
-    """The last two arguments of `times_prior`, for `map_blocks`."""
-    return (each(graph), each(tables)) if graph else ()
+def _less(piece: Piece, offsets: Piece) -> Piece:
+    return Piece(piece.rows - offsets.rows)

@@ -37,7 +37,7 @@ def carried_factors(problem: Problem, model: StoredModel, name: str) -> Factors:
         )
         stored = factors, bias if new.biased else None, problem.columns, ratio, shift
         pieces[side] = map_blocks(
-            problem.runner, blocks.count, _carry_rows, each(positions), blocks.rows, *stored
+            problem.runner, blocks.count, _carry_rows, each(positions), blocks.nodes.span, *stored
         )
     return Factors.of(problem, pieces)
 

@@ -12,7 +12,8 @@ from functools import partial
 from graem_dask._model.data.factors import Factors
 from graem_dask._model.data.problem import Graphs, Problem
 from graem_dask._model.descent.measures import Measures
-from graem_dask._model.descent.training import Fitted, Trainer, converged
+from graem_dask._model.descent.objective import Objective
+from graem_dask._model.descent.training import Fitted, Stop, Trainer, converged
 from graem_dask._model.system.prior import Hyperparameters
 from graem_dask._scores import Score
 from graem_dask._settings import ModelSettings
@@ -52,11 +53,8 @@ BIG_DATA = 2_000_000  # ratings
 
 
 @dataclass(frozen=True)
-class Search:
-    """Each method returns a start for the next phase. It has a score only if it was searched."""
-
-    problem: Problem
-    settings: ModelSettings
+class RatingSearch:
+    objective: Objective
     trainer: Trainer
 
     def without_graph(self, factors: Factors, graphs_follow: bool) -> Fitted:
@@ -77,10 +75,18 @@ class Search:
             probes = [Hyperparameters(probe.ridge, gamma * probe.ridge) for probe in probes]
         return self._run(pmf.factors, probes, graphs)
 
-    def again(self, best: Fitted, pruned: Graphs) -> Fitted:
+    def after_pruning(self, best: Fitted, pruned: Graphs) -> Fitted:
         """A node that lost its edges leans on the ridge alone, and cleaner edges bear more."""
         signs = (1,) if self._effort is _QUICK else (1, -1)  # so a quick search only raises them
         return self._run(best.factors, [best.hyper], pruned, signs=signs)
+
+    @property
+    def problem(self) -> Problem:
+        return self.objective.problem
+
+    @property
+    def settings(self) -> ModelSettings:
+        return self.problem.settings
 
     @property
     def _effort(self) -> _Effort:
@@ -110,12 +116,15 @@ class Search:
         if not moves or self.problem.held_out < _LEAST_HELD_OUT:
             return Fitted(factors, probes[0], None)
         with self.trainer.reporter.phase("search"):
-            walk = _Walk(self.trainer, graphs, self._in_units(_USUAL), self._effort, signs)
+            walk = _Walk(
+                self.objective, self.trainer, graphs, self._in_units(_USUAL), self._effort, signs
+            )
             return walk.run(factors, probes, moves, cold)
 
 
 @dataclass
 class _Walk:
+    objective: Objective
     trainer: Trainer
     graphs: Graphs
     usual: Hyperparameters
@@ -129,7 +138,7 @@ class _Walk:
         if cold:
             # From random factors, the held-out score can stall for many sweeps before it moves.
             self.tried.append(probes[0])
-            best = self.trainer.descend(factors, probes[0], self.graphs, "search", has_formed)
+            best = self._descend(factors, probes[0], has_formed)
         else:
             best = self._trial(factors, probes[0], None)
         for probe in probes[1:]:
@@ -174,11 +183,12 @@ class _Walk:
         self, factors: Factors, hyper: Hyperparameters, goal: Score | None, least: int = 2
     ) -> Fitted:
         self.tried.append(hyper)
-        perturbed, stop = (
-            factors.perturbed("trial", len(self.tried)),
-            partial(_decided, self.effort, goal, least),
-        )
-        return self.trainer.descend(perturbed, hyper, self.graphs, "search", stop)
+        perturbed = factors.perturbed("trial", len(self.tried))
+        return self._descend(perturbed, hyper, partial(_decided, self.effort, goal, least))
+
+    def _descend(self, factors: Factors, hyper: Hyperparameters, stop: Stop) -> Fitted:
+        system = self.objective.system(hyper, self.graphs)
+        return self.trainer.descend(factors, system, "search", stop)
 
 
 def has_formed(measures: list[Measures]) -> bool:

@@ -1,0 +1,1 @@
+"""The objective of predicting ratings: squared error on those that were given."""

@@ -1,0 +1,49 @@
+"""Squared error on the given ratings, scored by the RMSE on held-out ones."""
+
+from dataclasses import dataclass
+
+from graem_dask._cluster.blocks import Piece, each
+from graem_dask._cluster.runner import Ref
+from graem_dask._kernels.jit import Matrix
+from graem_dask._kernels.sparse import squared_error
+from graem_dask._model.data.factors import Factors
+from graem_dask._model.data.problem import Problem, RatingsBlock
+from graem_dask._model.system.loss import BlockLoss, Loss
+from graem_dask._scores import RMSE, Score
+from graem_dask._settings import Side, other_side
+from graem_dask._store.model import Scaling
+
+
+@dataclass(frozen=True)
+class SquaredError(Loss):
+    problem: Problem
+    with_held_out: bool = False  # the held-out ratings are trained on too
+
+    def of_blocks(self, factors: Factors, side: Side) -> BlockLoss:
+        ratings, other = self.problem.sides[side].ratings, factors.tables[other_side(side)]
+        return BlockLoss(
+            each(ratings), self.with_held_out, each(other), self.problem.scaling.biased
+        )
+
+    def describe_held_out(self, factors: Factors) -> list[Ref[float]]:
+        if self.with_held_out or not self.problem.held_out:
+            return []
+        users = self.problem.sides["user"]
+        own, items = each(factors.pieces["user"]), each(factors.tables["item"])
+        return users.map(_held_out_error, each(users.ratings), own, items, self.problem.scaling)
+
+    def score(self, shares: list[float]) -> Score | None:
+        if not shares:
+            return None
+        return Score(
+            RMSE, self.problem.scaling.scale * (sum(shares) / self.problem.held_out) ** 0.5
+        )
+
+    def noise_level(self, score: Score | None) -> float:
+        """What the factors leave unexplained is taken for noise."""
+        return score.value / self.problem.scaling.scale if score else 1.0
+
+
+def _held_out_error(ratings: RatingsBlock, users: Piece, items: Matrix, scaling: Scaling) -> float:
+    lowest, highest = scaling.standardise(scaling.lowest), scaling.standardise(scaling.highest)
+    return squared_error(ratings.held_out(), users.rows, items, scaling.biased, lowest, highest)

@@ -1,0 +1,23 @@
+"""Puts together the loss, the priors, the row solver and the search of a fit to ratings."""
+
+from graem_dask._model.data.problem import Graphs
+from graem_dask._model.descent.objective import Objective
+from graem_dask._model.descent.training import Trainer
+from graem_dask._model.rating.loss import SquaredError
+from graem_dask._model.rating.prior import make_priors
+from graem_dask._model.rating.search import RatingSearch
+from graem_dask._model.system.cholesky_solver import CholeskySolver
+from graem_dask._model.system.half_step import System
+from graem_dask._model.system.prior import Hyperparameters
+
+
+class RatingObjective(Objective):
+    def loss(self, hyper: Hyperparameters, with_held_out: bool = False) -> SquaredError:
+        return SquaredError(self.problem, with_held_out)
+
+    def system(self, hyper: Hyperparameters, graphs: Graphs, with_held_out: bool = False) -> System:
+        priors = make_priors(self.problem, hyper, graphs)
+        return System(self.loss(hyper, with_held_out), priors, CholeskySolver(), hyper)
+
+    def search(self, trainer: Trainer) -> RatingSearch:
+        return RatingSearch(self, trainer)

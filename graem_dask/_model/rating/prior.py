@@ -1,0 +1,34 @@
+"""The priors of a fit to ratings, from two hyperparameters."""
+
+import numpy as np
+
+from graem_dask._kernels.jit import Vector
+from graem_dask._model.data.problem import Graphs, Problem
+from graem_dask._model.system.prior import Hyperparameters, Prior
+from graem_dask._settings import SIDES, Side
+
+# Biases are well determined by few ratings, so they are held less tightly than factors.
+_BIAS_RIDGE, _BIAS_WEIGHT = 1 / 3, 1 / 2
+
+
+def by_column(hyper: Hyperparameters, columns: int, biased: bool) -> tuple[Vector, Vector]:
+    """Return each column's ridge, and its graph weight."""
+    ridge = np.full(columns, hyper.ridge, np.float32)
+    weight = np.full(columns, hyper.graph_weight, np.float32)
+    if biased:
+        ridge[-1] *= _BIAS_RIDGE
+        weight[-1] *= _BIAS_WEIGHT
+    return ridge, weight
+
+
+def make_priors(problem: Problem, hyper: Hyperparameters, graphs: Graphs) -> dict[Side, Prior]:
+    """`hyper` is the users'."""
+    settings, used = problem.settings, graphs if hyper.graph_weight else {}
+    items = Hyperparameters(
+        hyper.ridge * settings.item_ridge_ratio,
+        hyper.graph_weight * settings.item_weight_ratio,
+    )
+    return {
+        side: Prior(*by_column(own, problem.columns, problem.scaling.biased), used.get(side))
+        for side, own in zip(SIDES, (hyper, items), strict=True)
+    }

@@ -1,0 +1,61 @@
+"""The loss: how the factors answer to the ratings, and how a fit is scored on held-out ones.
+
+A new loss is a subclass of `Loss`, in a package beside `_model/rating`.
+"""
+
+from abc import ABC, abstractmethod
+from typing import NamedTuple
+
+from graem_dask._cluster.runner import Ref
+from graem_dask._kernels.jit import Matrix
+from graem_dask._kernels.sparse import SparseRows, sum_squares
+from graem_dask._model.data.factors import Factors
+from graem_dask._model.data.problem import RatingsBlock
+from graem_dask._scores import Score
+from graem_dask._settings import Side
+
+
+class BlockLoss(NamedTuple):
+    """One block's part of the loss, with the other side's factors z held fixed.
+
+    Row i adds `sum over its ratings j of weight_ij (target_ij - x_i . z_j)^2`. If `biased`, z's
+    last column is taken from the target, and 1 stands in its place.
+    """
+
+    ratings: RatingsBlock
+    with_held_out: bool
+    other: Matrix  # a table of z
+    biased: bool
+
+    @property
+    def rows(self) -> SparseRows:
+        """The ratings that are trained on, with their targets."""
+        return self.ratings.training(self.with_held_out)
+
+    def curvature(self, columns: int) -> Matrix:
+        """The diagonal of each row's `G_i = sum of z_j z_j^T`: the paper's C_d."""
+        curvature = sum_squares(self.rows, self.other, columns)
+        if self.biased:
+            curvature[:, -1] = self.rows.lengths
+        return curvature
+
+
+class Loss(ABC):
+    @abstractmethod
+    def of_blocks(self, factors: Factors, side: Side) -> BlockLoss:
+        """An argument for a task on each of this side's blocks."""
+
+    @abstractmethod
+    def describe_held_out(self, factors: Factors) -> list[Ref[float]]:
+        """The blocks' shares of the held-out score; an empty list if nothing is held out."""
+
+    @abstractmethod
+    def score(self, shares: list[float]) -> Score | None:
+        """Add up the results of `describe_held_out`."""
+
+    @abstractmethod
+    def noise_level(self, score: Score | None) -> float:
+        """The paper's sigma, in the targets' units, for factors with this held-out score."""
+
+    def held_out_score(self, factors: Factors) -> Score | None:
+        return self.score(factors.problem.runner.fetch(self.describe_held_out(factors)))
