@@ -55,7 +55,7 @@ class Predictor(NamedTuple):
         return Predictor(users, items, model.scaling, noise)
 
     def predict(self, users: Indices, items: Indices) -> NDArray[np.float64]:
-        scores = _products(self.users.factors, users, self.items.factors, items)
+        scores = row_products(self.users.factors, users, self.items.factors, items)
         scores += self.users.bias[users] + self.items.bias[items]
         scaling = self.scaling
         return (scaling.mean + scaling.scale * scores).clip(scaling.lowest, scaling.highest)
@@ -68,15 +68,15 @@ class Predictor(NamedTuple):
             self.users.variances,
             self.items.variances,
         )
-        variance = _products(u, users, v + self.items.factors**2, items)
-        variance += _products(self.users.factors**2, users, v, items)
+        variance = row_products(u, users, v + self.items.factors**2, items)
+        variance += row_products(self.users.factors**2, users, v, items)
         variance += (
             user_bias[users] + item_bias[items] + self.noise * user_noise[users] * item_noise[items]
         )
         return self.scaling.scale * np.sqrt(variance)
 
 
-def _products(
+def row_products(
     left: Matrix, rows: Indices, right: Matrix, other_rows: Indices
 ) -> NDArray[np.float64]:
     products, step = np.empty(len(rows)), max(1, _VALUES_AT_ONCE // left.shape[1])

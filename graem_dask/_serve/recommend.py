@@ -11,7 +11,7 @@ from graem_dask._cluster.runner import Runner
 from graem_dask._errors import InputError
 from graem_dask._events import Reporter
 from graem_dask._kernels.jit import IntMatrix, Matrix, Offsets
-from graem_dask._serve.fold_in import fold_in
+from graem_dask._serve.folding.fold_in import fold_in
 from graem_dask._serve.output import Sink
 from graem_dask._serve.predictor import Predictor
 from graem_dask._serve.queries import Queries

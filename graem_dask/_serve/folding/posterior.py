@@ -1,0 +1,98 @@
+"""Fold-in for a sampled model: each user's posterior mean, with a noise level of their own.
+
+The stored prior is an average over samples that were turned, so its ridge R and graph weight W are
+full matrices. The half-step takes diagonal ones, so it works in the basis where both are.
+"""
+
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse as sp
+
+from graem_dask._cluster.blocks import Piece
+from graem_dask._kernels.jit import Matrix
+from graem_dask._kernels.rows import Solved
+from graem_dask._model.bayes.chain import LEVEL_SHAPES
+from graem_dask._model.system.loss import BlockLoss
+from graem_dask._model.system.prior import BlockPrior, normalised
+from graem_dask._serve.folding.relaxation import Folding, as_rows, as_table, settle
+from graem_dask._serve.predictor import row_products
+from graem_dask._serve.queries import rated_items
+from graem_dask._store.arrays import Array
+from graem_dask._tables.ids import UNKNOWN
+
+_LEVEL_ROUNDS = 4
+
+
+def posterior_means(folding: Folding) -> Matrix:
+    model, ratings, items = folding.model, folding.ratings, folding.predictor.items
+    prior, basis = _diagonal_prior(folding)
+    design = np.column_stack([items.factors, np.ones_like(items.bias)])[:, : folding.columns]
+    table = as_table(design @ basis)
+    targets = model.scaling.standardise(ratings.data) - items.bias[ratings.indices]
+    noise = model.group.array("noise").read()[0] * model.array("item", "variance/noise").read()
+    counts, shape = np.diff(ratings.indptr), LEVEL_SHAPES["user"]
+    levels = np.ones(len(counts))
+    for _ in range(_LEVEL_ROUNDS):
+        weights = np.repeat(levels, counts) / noise[ratings.indices]
+        loss = BlockLoss(folding.block(targets, weights), True, table, biased=False)
+        solved = settle(loss, prior)
+        levels = (shape + counts / 2) / (shape + _expected_errors(loss, prior, solved) / levels / 2)
+    return solved.solution @ basis.T
+
+
+def _diagonal_prior(folding: Folding) -> tuple[BlockPrior, Array]:
+    """Return the prior on y, and the basis T with `x = T y`. It makes `T^T R T` the identity."""
+    model, users, columns = folding.model, folding.predictor.users, folding.columns
+    ridge, weight = (model.array("user", f"prior/{n}").read() for n in ("ridge", "graph_weight"))
+    weights, basis = scipy.linalg.eigh(weight.astype(float), ridge.astype(float))
+
+    def in_basis(rows: Array) -> Any:
+        return (rows[:, :columns] @ ridge @ basis).astype(np.float32)
+
+    their_offsets = _offsets(folding, rated_items(model, folding.neighbours))
+    prior = BlockPrior(
+        ridge=np.ones(columns, np.float32),
+        weight=weights.clip(0).astype(np.float32),
+        graph=as_rows(_normalised(folding)),
+        table=folding.users_table(in_basis(users.vectors(folding.neighbours) - their_offsets)),
+        mean=in_basis(users.vectors([UNKNOWN]))[0],
+        offsets=Piece(in_basis(_offsets(folding, folding.ratings))),
+    )
+    return prior, basis
+
+
+def _expected_errors(loss: BlockLoss, prior: BlockPrior, solved: Solved) -> Array:
+    """Each row's weighted squared error, and `trace(G D^-1)`, which the posterior's spread adds."""
+    assert solved.cholesky is not None
+    assert loss.ratings.weights is not None
+    rows, (count, columns) = loss.rows, solved.solution.shape
+    owners = rows.owners()
+    errors = rows.values - row_products(
+        solved.solution, owners, loss.other[:, :columns], rows.indices
+    )
+    spread = columns - (prior.diagonal() * solved.cholesky.inverse_diagonals(count, columns)).sum(1)
+    return np.bincount(owners, loss.ratings.weights * errors**2, count) + spread
+
+
+def _offsets(folding: Folding, rated: sp.csr_array) -> Array:
+    """The rated-items term of users who rated these items, with the bias last."""
+    model = folding.model
+    if not model.has("item", "rated_term/factors"):
+        return np.zeros((rated.shape[0], model.summary["rank"] + 1))
+    parts = [model.array("item", f"rated_term/{name}").read() for name in ("factors", "bias")]
+    pattern = sp.csr_array((np.ones(rated.nnz), rated.indices, rated.indptr), rated.shape)
+    return pattern @ np.column_stack(parts) / np.maximum(np.diff(rated.indptr), 1)[:, None] ** 0.5
+
+
+def _normalised(folding: Folding) -> sp.csr_array:
+    """The graph as the sampler has it. A neighbour's degree is at least that of its new edge."""
+    graph = folding.graph
+    if not graph.nnz:
+        return graph
+    own, heaviest = graph.sum(axis=1), graph.max(axis=0).toarray().ravel()[graph.shape[0] :]
+    theirs = folding.model.adjacency("user").sum(axis=1)[folding.neighbours]
+    degrees = np.append(own, np.maximum(theirs, heaviest))
+    values = normalised(graph.data, np.repeat(own, np.diff(graph.indptr)), degrees[graph.indices])
+    return sp.csr_array((values, graph.indices, graph.indptr), graph.shape)
