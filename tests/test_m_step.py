@@ -1,11 +1,11 @@
 import sys
+from dataclasses import replace
 
 import numpy as np
 import pytest
 import scipy.sparse as sp
 
 from graem_dask._cluster.runner import InlineRunner
-from graem_dask._events import Reporter
 from graem_dask._kernels.sparse import SparseRows
 from graem_dask._model.data.factors import Factors
 from graem_dask._model.pruning import cholesky, covariance
@@ -32,10 +32,9 @@ class Scene:
         ]
 
     def prune(self, previous=None, **settings):
-        step = MStep(ModelSettings(**settings), self.trainer.checkpoints, Reporter(), 0)
-        return step.run(
-            self.factors, "user", SquaredError(self.problem), self.prior, SIGMA, previous
-        )
+        problem = replace(self.problem, settings=ModelSettings(**settings))
+        step = MStep(self.trainer, SquaredError(problem), SIGMA, 0)
+        return step.run(replace(self.factors, problem=problem), "user", self.prior, previous)
 
     def scores(self, pruning):
         return np.concatenate(self.problem.runner.fetch(pruning.scores))

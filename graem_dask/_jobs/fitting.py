@@ -16,9 +16,9 @@ from graem_dask._model.data.layout import load_cuts, plan_blocks, save_cuts
 from graem_dask._model.data.memory import check_memory
 from graem_dask._model.data.problem import Problem, load_problem
 from graem_dask._model.descent.training import Trainer
-from graem_dask._model.methods import train
 from graem_dask._model.output.export import export
 from graem_dask._model.output.outcome import Outcome
+from graem_dask._model.plan import train
 from graem_dask._model.warm.start import Warm, why_cold
 from graem_dask._settings import LayoutSettings, ModelSettings
 from graem_dask._store import versions
@@ -93,8 +93,7 @@ class Fitting:
         with self.reporter.phase("write"):
             version = run.begin_version()
             root, summary = self.store.location(version), {"version": version} | summary
-            uses_graphs = self.settings.method != "pmf"
-            checksums = export(trained.problem, trained.outcome, uses_graphs, root)
+            checksums = export(trained.problem, trained.outcome, root)
             attributes = trained.attributes(summary | timing(self.reporter))
             _check_arrived(root, checksums)
             write_group(root, versions.FORMAT, attributes, checksums)
@@ -116,7 +115,7 @@ class Fitting:
             warm = self._warm(problem, start) if start else None
         trainer = Trainer(Checkpoints(runner, folder, run.check_still_held), reporter)
         with runner.journalled(folder / "journal"):
-            outcome = train(problem, settings, trainer, warm)
+            outcome = train(problem, trainer, warm)
         _warn_if_pruning_hurt(outcome, reporter)
         trained = Trained(problem, outcome, trainer.history, trainer.metric)
         return trained, trained.summary() | {

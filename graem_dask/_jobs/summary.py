@@ -65,7 +65,7 @@ class Trained:
         verdict = self.outcome.verdicts.get(side, Verdict("unknown"))
         return {
             "edges": edges,
-            "kept": pruning.kept if pruning else edges * (self.problem.settings.method != "pmf"),
+            "kept": pruning.kept if pruning else edges * self.problem.method.uses_graphs,
             "covariance": pruning and pruning.cutoff.covariance_solver,
             "verdict": verdict.word,
             "auc": verdict.auc,

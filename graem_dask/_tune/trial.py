@@ -20,7 +20,7 @@ from graem_dask._model.data.memory import check_memory
 from graem_dask._model.data.problem import load_problem
 from graem_dask._model.data.validation import Validation
 from graem_dask._model.descent.training import Trainer
-from graem_dask._model.methods import train
+from graem_dask._model.plan import train
 from graem_dask._settings import ModelSettings
 from graem_dask._store.dataset import Dataset
 from graem_dask._store.location import Location
@@ -55,9 +55,7 @@ class Trial(BaseEstimator):  # type: ignore[misc]
         problem = load_problem(runner, bench.dataset, settings, cuts)
         validation = Validation.of(problem, buckets.ravel().tolist())
         try:
-            outcome = train(
-                validation.training, settings, Trainer(Checkpoints(runner, folder), Reporter())
-            )
+            outcome = train(validation.training, Trainer(Checkpoints(runner, folder), Reporter()))
             self.score_ = validation.score(outcome.final)
         except DivergedError:
             self.score_ = None

@@ -13,13 +13,14 @@ from graem_dask._model.bayes.chain import Chain
 from graem_dask._model.bayes.graph import prior_graph
 from graem_dask._model.data.factors import Factors
 from graem_dask._model.descent.training import Trainer
+from graem_dask._model.method import Method
 from graem_dask._model.pruning import mixture
-from graem_dask._model.pruning.kept import Pruning
+from graem_dask._model.pruning.kept import Pruning, Prunings, any_changed
 from graem_dask._model.pruning.m_step import MStep
 from graem_dask._model.rating.loss import SquaredError
 from graem_dask._model.system.prior import Prior
 from graem_dask._scores import Score
-from graem_dask._settings import ModelSettings, Side
+from graem_dask._settings import Side
 
 _TRIAL_STRETCHES = 2
 _STALLED = 0.01  # a stretch that improves the held-out score by less than this share
@@ -35,17 +36,17 @@ class _Trial(NamedTuple):
 
 @dataclass
 class Pruner:
-    settings: ModelSettings
+    method: Method
     trainer: Trainer
-    prunings: dict[Side, Pruning] = field(default_factory=dict)
+    prunings: Prunings = field(default_factory=dict)
     _scores: list[Score | None] = field(default_factory=list)  # of each stretch
     _trial: _Trial | None = None
     _refused: bool = False
 
-    def carry_over(self, prunings: dict[Side, Pruning]) -> None:
+    def carry_over(self, prunings: Prunings) -> None:
         """Go on from an earlier fit's edges. If it dropped some, its split has stood its trial."""
         self.prunings = prunings
-        if any(pruning.changed for pruning in prunings.values()):
+        if any_changed(prunings):
             self._trial = _Trial(0, None)
 
     def pruned(
@@ -55,7 +56,7 @@ class Pruner:
         self._scores.append(score)
         graphs = dict(chain.graphs)
         with self.trainer.m_step():
-            if self.settings.prune == "sign":
+            if self.method.rule == "sign":
                 self.prunings = {side: self._by_sign(chain, means, side) for side in graphs}
             else:
                 self._by_mixture(means, list(graphs), stretches_left)
@@ -72,13 +73,13 @@ class Pruner:
         on_trial = self._trial is not None and now < self._trial.ends
         faint = on_trial or (self._trial is None and stalled and stretches_left >= _TRIAL_STRETCHES)
         find = mixture.find_faint_split if faint else mixture.find_split
-        if self._refused or self.settings.prune == "none":
+        if self._refused or not self.method.drops_edges:
             find = mixture.find_nothing
         checkpoints, before = self.trainer.checkpoints, self.prunings
         self.prunings = {
             side: mixture.split(means, side, before.get(side), checkpoints, find) for side in sides
         }
-        if self._trial is None and any(pruning.changed for pruning in self.prunings.values()):
+        if self._trial is None and any_changed(self.prunings):
             is_faint = any(pruning.cutoff.faint for pruning in self.prunings.values())
             goal = score and score.improved_by(is_faint * _GAIN_OF_FAINT_SPLIT)
             self._trial = _Trial(now + _TRIAL_STRETCHES, goal)
@@ -91,7 +92,5 @@ class Pruner:
         converted = Prior(
             prior.ridge * np.float32(noise), prior.weight * np.float32(noise * per_weight)
         )
-        step = MStep(self.settings, self.trainer.checkpoints, self.trainer.reporter, chain.sweeps)
-        return step.run(
-            means, side, SquaredError(problem), converted, noise**0.5, self.prunings.get(side)
-        )
+        step = MStep(self.trainer, SquaredError(problem), noise**0.5, chain.sweeps)
+        return step.run(means, side, converted, self.prunings.get(side))

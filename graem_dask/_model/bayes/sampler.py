@@ -1,6 +1,7 @@
 """A `graem-bayes` fit: burn in and prune with a slice held out, then sample on everything."""
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,14 +16,15 @@ from graem_dask._model.data.layout import ROW_COST
 from graem_dask._model.data.problem import Graphs, Problem
 from graem_dask._model.descent.training import Trainer
 from graem_dask._model.output.outcome import Outcome, PhaseSettings, no_scores
-from graem_dask._model.pruning.verdict import judge_graphs
+from graem_dask._model.pruning.kept import kept_graphs
+from graem_dask._model.pruning.verdict import Verdict, judge_graphs
 from graem_dask._model.rating.loss import SquaredError
 from graem_dask._model.rating.objective import RatingObjective
 from graem_dask._model.rating.search import BIG_DATA, has_formed
 from graem_dask._model.system.prior import Hyperparameters
 from graem_dask._model.warm.start import Warm
 from graem_dask._scores import Score
-from graem_dask._settings import SIDES, ModelSettings, other_side
+from graem_dask._settings import SIDES, Side, other_side
 
 _LEAST_SWEEPS, _MOST_SWEEPS = 100, 400
 _BUDGET = 1.8e9  # sweeps times the cost of one, in ratings
@@ -31,77 +33,92 @@ _STRETCH = 10  # sweeps between prunings, and between checkpoints
 _LEVELS_FROM = 5  # sweeps: before the factors have formed, every row would look erratic
 
 
+class _Schedule(NamedTuple):
+    """In sweeps from the start."""
+
+    pruning_ends: int
+    burn_in_ends: int
+    sampling_ends: int
+
+
 @dataclass
 class GibbsSampler:
     problem: Problem
-    settings: ModelSettings
     trainer: Trainer
     warm: Warm | None = None
 
     def run(self) -> Outcome:
-        problem, reporter = self.problem, self.trainer.reporter
-        pruning_until, burn_in, sweeps = self._schedule()
-        if self.settings.ridge or self.settings.graph_weight is not None:
+        problem, settings, reporter = self.problem, self.problem.settings, self.trainer.reporter
+        if settings.ridge or settings.graph_weight is not None:
             reporter.warn("graem-bayes learns its own ridge and graph weight, whatever is given")
-        pruner, ridge = Pruner(self.settings, self.trainer), Hyperparameters(6 * problem.spread)
+        schedule, pruner = self._schedule(), Pruner(problem.method, self.trainer)
+        pmf_settings = Hyperparameters(6 * problem.spread)
         with reporter.phase("init"):
-            if self.warm:
-                pruner.carry_over(self.warm.prunings(self.trainer.checkpoints))
-                kept = {side: pruning.graph for side, pruning in pruner.prunings.items()}
-                verdicts, chain = self.warm.verdicts, self._begin(self.warm.before_final, kept)
-            else:
-                system = RatingObjective(problem).system(ridge, {})
-                pmf = self.trainer.descend(Factors.initial(problem), system, "init", has_formed)
-                verdicts = judge_graphs(pmf.factors)
-                chain = self._begin(pmf.factors, problem.graphs())
+            chain, verdicts = self._start(pruner, pmf_settings)
+        chain, before_final = self._burn_in(chain, pruner, schedule)
+        scores = no_scores()
+        scores["pruned_graph" if problem.graphs() else "no_graph"] = self._measured(before_final)
+        chain, average = self._sample(chain, schedule.sampling_ends)
 
-        while (left := pruning_until - chain.sweeps) > 0:
+        unknown, extras = average.for_storage(problem)
+        ratings, typical = problem.dataset.statistics.count, chain.typical_hyperparameters()
+        if self.warm:
+            ratings = self.warm.phase_settings.ratings
+        return Outcome(
+            final=average.factors(problem),
+            before_final=before_final,
+            unknown=unknown,
+            phase_settings=PhaseSettings(ratings, pmf_settings, typical, typical),
+            prunings=pruner.prunings,
+            verdicts=verdicts,
+            scores=scores,
+            extras=extras,
+        )
+
+    def _start(self, pruner: Pruner, hyper: Hyperparameters) -> tuple[Chain, dict[Side, Verdict]]:
+        """From an earlier version, or else from PMF with these settings."""
+        if warm := self.warm:
+            pruner.carry_over(warm.prunings(self.trainer.checkpoints))
+            return self._begin(warm.before_final, kept_graphs(pruner.prunings)), warm.verdicts
+        system = RatingObjective(self.problem).system(hyper, {})
+        pmf = self.trainer.descend(Factors.initial(self.problem), system, "init", has_formed)
+        verdicts = judge_graphs(pmf.factors)
+        return self._begin(pmf.factors, self.problem.graphs()), verdicts
+
+    def _burn_in(self, chain: Chain, pruner: Pruner, schedule: _Schedule) -> tuple[Chain, Factors]:
+        """Also return the mean of the samples since the last pruning."""
+        problem = self.problem
+        while (left := schedule.pruning_ends - chain.sweeps) > 0:
             chain, average = self._sweep(chain, min(_STRETCH, left), "burn_in")
             if problem.graphs() and (chain.sweeps > _STRETCH or left <= _STRETCH):
                 means = average.factors(problem)
                 chain = pruner.pruned(chain, means, self._measured(means), (left - 1) // _STRETCH)
-        chain, average = self._sweep(chain, burn_in - chain.sweeps, "burn_in")
-        before_final = average.factors(problem) if average.count else chain.factors
-        before_final, scores = before_final.checkpointed(self.trainer.checkpoints), no_scores()
-        scores["pruned_graph" if problem.graphs() else "no_graph"] = self._measured(before_final)
+        chain, average = self._sweep(chain, schedule.burn_in_ends - chain.sweeps, "burn_in")
+        means = average.factors(problem) if average.count else chain.factors
+        return chain, means.checkpointed(self.trainer.checkpoints)
 
-        chain = chain.with_terms(
-            {side: term.values for side, term in chain.terms.items()}, with_held_out=True
-        )
+    def _sample(self, chain: Chain, sweeps: int) -> tuple[Chain, Average]:
+        """On every rating. The first few sweeps, as the held-out ones sink in, are not averaged."""
+        terms = {side: term.values for side, term in chain.terms.items()}
+        chain = chain.with_terms(terms, with_held_out=True)
         chain, _ = self._sweep(chain, min(3, sweeps // 8), "sampling")
-        chain, average = self._sweep(chain, sweeps - chain.sweeps, "sampling")
-        unknown, extras = average.for_storage(problem)
-        means, hyper = average.factors(problem), chain.typical_hyperparameters()
-        ratings = (
-            self.warm.phase_settings.ratings if self.warm else problem.dataset.statistics.count
-        )
-        found = PhaseSettings(ratings, ridge, hyper, hyper)
-        return Outcome(
-            means,
-            before_final,
-            unknown,
-            found,
-            pruner.prunings,
-            verdicts,
-            scores,
-            extras,
-        )
+        return self._sweep(chain, sweeps - chain.sweeps, "sampling")
 
     def _measured(self, means: Factors) -> Score | None:
         score = SquaredError(self.problem).held_out_score(means)
         self.trainer.record_score(score)
         return score
 
-    def _schedule(self) -> tuple[int, int, int]:
-        """The sweeps at which pruning, burn-in and sampling end."""
-        sweeps = self.settings.sweeps or self._default_sweeps()
+    def _schedule(self) -> _Schedule:
+        sweeps = self.problem.settings.sweeps or self._default_sweeps()
         burn_in = min(sweeps // 2, max(50, sweeps // 3))
         pruning = burn_in - burn_in // 5 if self.problem.graphs() else burn_in // 2
         if not self.warm:
-            return pruning, burn_in, sweeps
+            return _Schedule(pruning, burn_in, sweeps)
         # The held-out error falls with the samples behind it, so it gets as many as in a cold fit.
         shorter = min(pruning, max(_STRETCH, pruning // 2 // _STRETCH * _STRETCH))
-        return shorter, burn_in - pruning + shorter, self.settings.sweeps or sweeps // 2
+        sampling = self.problem.settings.sweeps or sweeps // 2
+        return _Schedule(shorter, burn_in - pruning + shorter, sampling)
 
     def _default_sweeps(self) -> int:
         dataset = self.problem.dataset
@@ -120,7 +137,10 @@ class GibbsSampler:
         }
         graphs = {side: prior_graph(problem, side, graph) for side, graph in kept.items()}
         chain = Chain(start.with_unit_levels(), learnt, 2 / problem.spread**2, graphs=graphs)
-        zeros, sides = Factors.zeros(problem).pieces, SIDES if self.settings.rated_term else ()
+        zeros, sides = (
+            Factors.zeros(problem).pieces,
+            SIDES if self.problem.settings.rated_term else (),
+        )
         return chain.with_terms(
             {side: zeros[other_side(side)] for side in sides}, with_held_out=False
         )

@@ -10,6 +10,7 @@ from graem_dask._cluster.workers import PROCESS_BYTES, SLOW_SHARE, check_fits
 from graem_dask._events import Reporter
 from graem_dask._kernels.simd import LANES, padded
 from graem_dask._model.data.layout import Cut
+from graem_dask._model.method import Method
 from graem_dask._settings import SIDES, ModelSettings, Side
 from graem_dask._store.dataset import Dataset
 
@@ -71,7 +72,8 @@ def _data_bytes(shares: list[_Load], settings: ModelSettings) -> int:
     columns = settings.rank + (not settings.plain)
     row, table_row = 4 * columns, 4 * padded(columns + 1)
     triangle = 2 * (columns + 1) * (columns + 2)
-    prunes, samples = settings.method.startswith("graem"), settings.method == "graem-bayes"
+    method = Method.of(settings)
+    prunes, samples = method.scores_edges, method.samples
     live = _LIVE_FACTORS + samples * _SAMPLER_MATRICES
     resident, passing = 0.0, [0.0]
     for side in shares:
@@ -79,7 +81,7 @@ def _data_bytes(shares: list[_Load], settings: ModelSettings) -> int:
         resident += side.rows * live * row + side.nodes * (8 + (1 + samples) * table_row)
         resident += (side.nodes - side.rows) * row  # copies of other workers' blocks
         passing.append(side.nodes * table_row)
-        if side.edge_entries and settings.method != "pmf":
+        if side.edge_entries and method.uses_graphs:
             solving = side.rows * (triangle + 3 * row * side.busy) + side.nodes * (
                 3 * row + 2 * table_row
             )

@@ -21,6 +21,7 @@ from graem_dask._kernels.ordering import move_held_out_last
 from graem_dask._kernels.simd import padded
 from graem_dask._kernels.sparse import SparseRows
 from graem_dask._model.data.layout import Cut
+from graem_dask._model.method import Method
 from graem_dask._settings import SIDES, ModelSettings, Side, other_side
 from graem_dask._store.arrays import StoredArray
 from graem_dask._store.dataset import Dataset, StoredCsr
@@ -105,6 +106,10 @@ class Problem:
     held_out: int
     ratings: int  # the held-out ones among them
     settings: ModelSettings
+
+    @property
+    def method(self) -> Method:
+        return Method.of(self.settings)
 
     @property
     def seed(self) -> int:

@@ -1,11 +1,11 @@
 """Writes a fit's arrays into a new version, from the workers."""
 
 from itertools import accumulate
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from graem_dask._cluster.blocks import Piece, each, map_blocks
+from graem_dask._cluster.blocks import Piece, each
 from graem_dask._cluster.runner import Ref
 from graem_dask._cluster.writing import (
     Output,
@@ -27,7 +27,7 @@ from graem_dask._store.arrays import Array, Checksums, write_array
 from graem_dask._store.location import Location
 
 
-def export(problem: Problem, outcome: Outcome, uses_graphs: bool, root: Location) -> Checksums:
+def export(problem: Problem, outcome: Outcome, root: Location) -> Checksums:
     runner, dataset = problem.runner, problem.dataset
     rated = dataset.ratings("user")
     writes = copy_array(runner, rated.indptr, root, "user/rated/indptr")
@@ -37,7 +37,7 @@ def export(problem: Problem, outcome: Outcome, uses_graphs: bool, root: Location
         writes += copy_array(runner, dataset.ids(side), root, f"{side}/ids")
         writes += _write_factors(problem, outcome, side, root)
         if side in dataset.edges:
-            writes += _write_graph(problem, outcome.prunings.get(side), uses_graphs, side, root)
+            writes += _write_graph(problem, outcome.prunings.get(side), side, root)
     return merged(runner.fetch(writes))
 
 
@@ -82,63 +82,57 @@ def _split(matrix: Array, rank: int) -> list[Array]:
     return [_finite(matrix)[:, :rank], matrix[:, rank:].sum(axis=1)]
 
 
+class _Edges(NamedTuple):
+    """A block's entries of the input graph, and what became of them."""
+
+    graph: SparseRows
+    first: int  # the block's first row
+    are_used: bool
+    scores: Vector | None
+    cutoff: Cutoff
+
+    def kept(self) -> Array:
+        if self.scores is None:
+            return np.full(len(self.graph.indices), self.are_used)
+        return is_kept(self.scores, self.cutoff.threshold)
+
+
 def _write_graph(
-    problem: Problem, pruning: Pruning | None, used: bool, side: Side, root: Location
+    problem: Problem, pruning: Pruning | None, side: Side, root: Location
 ) -> list[Ref[Checksums]]:
     runner, blocks = problem.runner, problem.sides[side]
-    verdict = (each(pruning.scores), pruning.cutoff) if pruning else (None, Cutoff(KEEP_ALL))
-    args = each(blocks.graph), each(blocks.bounds), used, *verdict
-    edges, entries = zip(
-        *runner.fetch(map_blocks(runner, blocks.count, _count, *args)), strict=True
+    assert blocks.graph is not None
+    scores, cutoff = (pruning.scores, pruning.cutoff) if pruning else (None, Cutoff(KEEP_ALL))
+    edges = _Edges(
+        each(blocks.graph), each(blocks.bounds), problem.method.uses_graphs, each(scores), cutoff
     )
-    types: dict[str, Any] = {
-        "source": np.int32,
-        "target": np.int32,
-        "weight": np.float32,
-        "kept": bool,
-    }
-    if pruning:
-        types["score"] = np.float32
-    if pruning and pruning.cutoff.slope:
+    counts, kept_entries = zip(*runner.fetch(blocks.map(_count, edges)), strict=True)
+    types: dict[str, Any] = {"source": np.int32, "target": np.int32, "weight": np.float32}
+    types |= {"kept": bool} | ({"score": np.float32} if pruning else {})
+    if cutoff.slope:
         types["contested"] = np.float32
-    outputs = csr_outputs(f"{side}/graph", blocks.bounds, entries)
-    outputs += [Output(f"{side}/edges/{name}", dtype, edges) for name, dtype in types.items()]
-    first_entries = each(list(accumulate(entries, initial=0)))
-    return write_blocks(runner, root, outputs, _graph_arrays, first_entries, *args)
+    outputs = csr_outputs(f"{side}/graph", blocks.bounds, kept_entries)
+    outputs += [Output(f"{side}/edges/{name}", dtype, counts) for name, dtype in types.items()]
+    first_entries = each(list(accumulate(kept_entries, initial=0)))
+    return write_blocks(runner, root, outputs, _graph_arrays, edges, first_entries)
 
 
-def _verdicts(
-    graph: SparseRows, first: int, used: bool, scores: Vector | None, cutoff: Cutoff
-) -> tuple[Array, Array]:
-    """Return each entry's row, and whether it is kept."""
-    rows = np.arange(first, first + len(graph.starts), dtype=np.int32)
-    kept = (
-        np.full(len(graph.indices), used) if scores is None else is_kept(scores, cutoff.threshold)
+def _count(edges: _Edges) -> tuple[int, int]:
+    """The edges whose lower end is in this block, and its kept entries."""
+    return int((edges.graph.owners(edges.first) < edges.graph.indices).sum()), int(
+        edges.kept().sum()
     )
-    return np.repeat(rows, graph.stops - graph.starts), kept
 
 
-def _count(graph: SparseRows, *verdict: Any) -> tuple[int, int]:
-    sources, kept = _verdicts(graph, *verdict)
-    return int((sources < graph.indices).sum()), int(kept.sum())
-
-
-def _graph_arrays(
-    first_entry: int,
-    graph: SparseRows,
-    first: int,
-    used: bool,
-    scores: Vector | None,
-    cutoff: Cutoff,
-) -> list[Array]:
-    sources, kept = _verdicts(graph, first, used, scores, cutoff)
+def _graph_arrays(edges: _Edges, first_entry: int) -> list[Array]:
+    graph, kept, sources = edges.graph, edges.kept(), edges.graph.owners(edges.first)
     pruned, once = graph.where(kept), sources < graph.indices
-    indptr = global_offsets(np.append(0, pruned.stops), first, first_entry)
+    indptr = global_offsets(np.append(0, pruned.stops), edges.first, first_entry)
     columns = [sources, graph.indices, graph.values, kept]
-    if scores is not None:
-        columns.append(_finite(scores))
-        if cutoff.slope:
-            columns.append(contested_probability(scores, cutoff))
+    if edges.scores is not None:
+        columns.append(_finite(edges.scores))
+        if edges.cutoff.slope:
+            columns.append(contested_probability(edges.scores, edges.cutoff))
     return [indptr, pruned.indices, pruned.values, *(column[once] for column in columns)]
 
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from graem_dask._cluster.blocks import Pieces
 from graem_dask._cluster.runner import Ref
 from graem_dask._model.data.factors import Factors
-from graem_dask._model.pruning.kept import Pruning
+from graem_dask._model.pruning.kept import Prunings
 from graem_dask._model.pruning.verdict import Verdict
 from graem_dask._model.system.prior import Hyperparameters
 from graem_dask._scores import FITS, Score
@@ -45,7 +45,7 @@ class Outcome:
     before_final: Factors  # before the held-out ratings joined
     unknown: Mapping[Side, Array | Ref[Array]]  # the row that stands for an unknown id
     phase_settings: PhaseSettings
-    prunings: dict[Side, Pruning]
+    prunings: Prunings
     verdicts: dict[Side, Verdict]
     scores: Scores
     extras: Extras = field(default_factory=Extras)

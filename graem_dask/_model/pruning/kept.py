@@ -10,10 +10,11 @@ from graem_dask._cluster.checkpoints import Checkpoints
 from graem_dask._cluster.runner import Ref
 from graem_dask._kernels.jit import Vector
 from graem_dask._kernels.sparse import SparseRows
-from graem_dask._model.data.problem import Graph, Problem
+from graem_dask._model.data.problem import Graph, Graphs, Problem
 from graem_dask._settings import Side
 
 KEEP_ALL = -np.inf
+_SETTLED_SHARE = 0.002
 
 
 @dataclass(frozen=True)
@@ -30,8 +31,24 @@ class Pruning:
     scores: list[Ref[Vector]]  # one for each entry of the input graph
     cutoff: Cutoff
     graph: Graph  # the kept edges
+    edges: int  # of the input graph
     kept: int
     changed: int  # edges dropped or restored since the pruning before
+
+
+Prunings = dict[Side, Pruning]
+
+
+def kept_graphs(prunings: Prunings) -> Graphs:
+    return {side: pruning.graph for side, pruning in prunings.items()}
+
+
+def any_changed(prunings: Prunings) -> bool:
+    return any(pruning.changed for pruning in prunings.values())
+
+
+def have_settled(prunings: Prunings) -> bool:
+    return all(pruning.changed <= _SETTLED_SHARE * pruning.edges for pruning in prunings.values())
 
 
 def prune(
@@ -49,7 +66,7 @@ def prune(
     graph = map_blocks(runner, len(given), _keep_edges, each(given), *now)
     counts = runner.fetch(map_blocks(runner, len(given), _count, *now, *before), graph + scores)
     kept, changed = (sum(entries) // 2 for entries in zip(*counts, strict=True))
-    return Pruning(scores, cutoff, graph, kept, changed)
+    return Pruning(scores, cutoff, graph, problem.dataset.edges[side].count, kept, changed)
 
 
 def is_kept(scores: Vector, threshold: float) -> NDArray[np.bool_]:

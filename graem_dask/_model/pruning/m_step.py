@@ -8,71 +8,64 @@ from dataclasses import dataclass
 import numpy as np
 
 from graem_dask._cluster.blocks import PerWorker, Piece, each
-from graem_dask._cluster.checkpoints import Checkpoints
 from graem_dask._cluster.runner import result_of
-from graem_dask._events import Reporter
 from graem_dask._kernels.edges import edge_products
 from graem_dask._kernels.jit import Matrix, Vector
 from graem_dask._kernels.sparse import SparseRows
 from graem_dask._model.data.factors import Factors
 from graem_dask._model.data.problem import RatingsBlock
+from graem_dask._model.descent.training import Trainer
 from graem_dask._model.pruning.centring import mean_of_rated
 from graem_dask._model.pruning.covariance import Posterior, choose_solver
 from graem_dask._model.pruning.kept import KEEP_ALL, Cutoff, Pruning, is_kept, prune
 from graem_dask._model.system.loss import BlockLoss, Loss
 from graem_dask._model.system.prior import Prior
-from graem_dask._settings import ModelSettings, Side
+from graem_dask._settings import Side
 
 
 @dataclass(frozen=True)
 class MStep:
-    settings: ModelSettings
-    checkpoints: Checkpoints
-    reporter: Reporter
+    trainer: Trainer
+    loss: Loss
+    sigma: float  # the noise level, in the units in which the prior is given
     round_number: int
 
-    def run(
-        self,
-        factors: Factors,
-        side: Side,
-        loss: Loss,
-        prior: Prior,
-        sigma: float,
-        previous: Pruning | None,
-    ) -> Pruning:
-        """Prune the input graph of `side`, under the posterior that `loss` and `prior` give.
+    def run(self, factors: Factors, side: Side, prior: Prior, previous: Pruning | None) -> Pruning:
+        """Prune the input graph of `side`, under the posterior that the loss and `prior` give.
 
         Whatever graph `prior` has, its edges here are those that `previous` kept, or else all.
         """
         problem, blocks = factors.problem, factors.problem.sides[side]
-        posterior = self._posterior(factors, side, loss, prior, previous)
-        solver = self.settings.covariance
+        posterior = self._posterior(factors, side, prior, previous)
+        settings, solver = problem.settings, problem.settings.covariance
         if solver == "auto":
             solver = choose_solver(problem.runner, posterior.graph, posterior.size)
-        self.reporter.progress(f"scoring {side} edges ({solver})")
+        self.trainer.reporter.progress(f"scoring {side} edges ({solver})")
         covariance = each(
-            posterior.summed_covariance(solver, self.settings.seed, side, self.round_number)
+            posterior.summed_covariance(solver, settings.seed, side, self.round_number)
         )
         given, centred = each(problem.graphs()[side]), each(_centred(factors, side))
         scores = blocks.map(
-            _score, given, each(blocks.bounds), centred, covariance, sigma, problem.columns
+            _score, given, each(blocks.bounds), centred, covariance, self.sigma, problem.columns
         )
-        threshold = KEEP_ALL if self.settings.prune == "none" else self.settings.tau
+        threshold = settings.tau if problem.method.drops_edges else KEEP_ALL
         cutoff = Cutoff(threshold, covariance_solver=solver)
-        return prune(problem, side, scores, cutoff, previous, self.checkpoints)
+        return prune(problem, side, scores, cutoff, previous, self.trainer.checkpoints)
 
     def _posterior(
-        self, factors: Factors, side: Side, loss: Loss, prior: Prior, previous: Pruning | None
+        self, factors: Factors, side: Side, prior: Prior, previous: Pruning | None
     ) -> Posterior:
         problem, blocks = factors.problem, factors.problem.sides[side]
         graph = problem.graphs()[side]
         if previous:
             threshold = previous.cutoff.threshold
             graph = blocks.map(_mute_dropped, each(graph), each(previous.scores), threshold)
-        precision = blocks.map(_node_precision, loss.of_blocks(factors, side), prior.ridge)
+        precision = blocks.map(_node_precision, self.loss.of_blocks(factors, side), prior.ridge)
         problem.runner.start([*graph, *precision])
         size = blocks.bounds[-1] + problem.dataset.edges[side].count
-        return Posterior(blocks.for_graph, graph, size, precision, prior.weight, self.reporter)
+        return Posterior(
+            blocks.for_graph, graph, size, precision, prior.weight, self.trainer.reporter
+        )
 
 
 def _mute_dropped(graph: SparseRows, scores: Vector, threshold: float) -> SparseRows:

@@ -26,7 +26,6 @@ _LEAST_SHARE = 0.01  # of either group
 # how far toward the sound group's mean that may have brought them.
 _MOST_PULL = 0.6
 _BEYOND_CHANCE = 0.98
-_SETTLED_SHARE = 0.002
 
 
 class _Groups(NamedTuple):
@@ -86,10 +85,6 @@ def split(
     """Score the input graph's edges, and prune them by the rule that `find` gives."""
     scores, histograms = score_by_cosine(factors, side)
     return prune(factors.problem, side, scores, find(histograms), previous, checkpoints)
-
-
-def has_settled(pruning: Pruning, edges: int) -> bool:
-    return pruning.changed <= _SETTLED_SHARE * edges
 
 
 def contested_probability(scores: NDArray[np.floating], cutoff: Cutoff) -> NDArray[np.float32]:

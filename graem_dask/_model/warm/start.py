@@ -7,7 +7,7 @@ from graem_dask._cluster.checkpoints import Checkpoints
 from graem_dask._model.data.factors import Factors
 from graem_dask._model.data.problem import Problem
 from graem_dask._model.output.outcome import PhaseSettings
-from graem_dask._model.pruning.kept import Cutoff, Pruning, prune
+from graem_dask._model.pruning.kept import Cutoff, Prunings, prune
 from graem_dask._model.pruning.verdict import Verdict
 from graem_dask._model.system.prior import Hyperparameters
 from graem_dask._model.warm.carry_over import NEW, carried_factors, carried_verdicts
@@ -37,7 +37,7 @@ class Warm:
         runner.fetch(map_blocks(runner, len(pieces), len, each(pieces)), keep=pieces)
         return Warm(model, before_final, no_graph, _stored_phase_settings(model))
 
-    def prunings(self, checkpoints: Checkpoints) -> dict[Side, Pruning]:
+    def prunings(self, checkpoints: Checkpoints) -> Prunings:
         """Today's graphs, less the edges that the earlier version dropped."""
         problem = self.before_final.problem
         return {

@@ -1,0 +1,138 @@
+"""The runs of sweeps that a fit is made of. A cold start searches for their settings and runs them
+to convergence; a warm one has both the settings and the factors of an earlier version."""
+
+from abc import ABC, abstractmethod
+from typing import NamedTuple
+
+from graem_dask._model.data.factors import Factors
+from graem_dask._model.data.problem import Graphs
+from graem_dask._model.descent.objective import Objective
+from graem_dask._model.descent.training import Fitted, Stop, Trainer, after, converged, settled_from
+from graem_dask._model.output.outcome import PhaseSettings, no_scores
+from graem_dask._model.pruning.kept import Prunings, have_settled, kept_graphs
+from graem_dask._model.pruning.verdict import Verdict, judge_graphs
+from graem_dask._model.system.prior import Hyperparameters
+from graem_dask._model.warm.start import Warm
+from graem_dask._settings import Side
+
+# The share by which a warm phase's last sweep may move the held-out score.
+_WARM_CHANGE, _WARM_CHANGE_FOR_SCORING_EDGES = 0.01, 0.03
+
+
+class Start(NamedTuple):
+    pmf: Fitted
+    with_graphs: Fitted  # where the fit with graphs begins; it has not converged
+    given_graph: Hyperparameters  # those that suit the graphs before any pruning
+    verdicts: dict[Side, Verdict]
+
+
+class Phases(ABC):
+    final_sweeps: int
+
+    def __init__(self, objective: Objective, trainer: Trainer) -> None:
+        self.objective, self.trainer, self.problem = objective, trainer, objective.problem
+        self.graphs = self.problem.graphs() if self.problem.method.uses_graphs else {}
+        self.scores = no_scores()
+
+    @abstractmethod
+    def start(self) -> Start: ...
+
+    @abstractmethod
+    def converge(self, start: Fitted, graphs: Graphs) -> Fitted:
+        """Fit with these graphs, at `start`'s hyperparameters."""
+
+    def e_step(self, start: Fitted, prunings: Prunings) -> Fitted:
+        return self.converge(start, kept_graphs(prunings))
+
+    def earlier_prunings(self) -> Prunings:
+        """Those that an earlier version left."""
+        return {}
+
+    @abstractmethod
+    def settings_found(self, start: Start, final: Fitted) -> PhaseSettings: ...
+
+    def finish(self, fitted: Fitted, graphs: Graphs) -> Factors:
+        """A few sweeps on every rating, the held-out ones too."""
+        if not self.problem.held_out:
+            return fitted.factors
+        system = self.objective.system(fitted.hyper, graphs, with_held_out=True)
+        with self.trainer.reporter.phase("final"):
+            stop = after(self.final_sweeps)
+            return self.trainer.descend(fitted.factors, system, "final", stop).factors
+
+    def note_score(self, fit: str, fitted: Fitted) -> None:
+        """Keep it for the summary. With no graph, every kind of fit is the one without."""
+        self.scores[fit if self.graphs else "no_graph"] = fitted.score
+
+    def _descend(
+        self, factors: Factors, hyper: Hyperparameters, graphs: Graphs, phase: str, stop: Stop
+    ) -> Fitted:
+        sweeps, system = self.problem.settings.sweeps, self.objective.system(hyper, graphs)
+        with self.trainer.reporter.phase(phase):
+            return self.trainer.descend(factors, system, phase, after(sweeps) if sweeps else stop)
+
+
+class ColdPhases(Phases):
+    final_sweeps = 3
+
+    def start(self) -> Start:
+        search = self.objective.search(self.trainer)
+        pmf = search.without_graph(Factors.initial(self.problem), graphs_follow=bool(self.graphs))
+        if self.problem.method.rule != "trust":  # which needs PMF only as a start
+            pmf = self._descend(pmf.factors.perturbed("init"), pmf.hyper, {}, "init", converged)
+        self.note_score("no_graph", pmf)
+        verdicts = judge_graphs(pmf.factors) if self.trainer.history else {}
+        with_graphs = search.with_graphs(pmf, self.graphs)
+        self.note_score("given_graph", with_graphs)
+        return Start(pmf, with_graphs, with_graphs.hyper, verdicts)
+
+    def converge(self, start: Fitted, graphs: Graphs) -> Fitted:
+        factors = start.factors.perturbed("e_step")
+        return self._descend(factors, start.hyper, graphs, "e_step", converged)
+
+    def e_step(self, start: Fitted, prunings: Prunings) -> Fitted:
+        if not have_settled(prunings):
+            start = self.objective.search(self.trainer).after_pruning(start, kept_graphs(prunings))
+        return super().e_step(start, prunings)
+
+    def settings_found(self, start: Start, final: Fitted) -> PhaseSettings:
+        ratings = self.problem.dataset.statistics.count
+        return PhaseSettings(ratings, start.pmf.hyper, start.given_graph, final.hyper)
+
+
+class WarmPhases(Phases):
+    final_sweeps = 2
+
+    def __init__(self, objective: Objective, trainer: Trainer, warm: Warm) -> None:
+        super().__init__(objective, trainer)
+        self._warm = warm
+
+    def start(self) -> Start:
+        """PMF is carried on only where it is the whole fit, or edges are scored from it."""
+        warm, found, rule = self._warm, self._warm.phase_settings, self.problem.method.rule
+        pmf = Fitted(warm.no_graph or warm.before_final, found.no_graph, None)
+        with_graphs, verdicts = Fitted(warm.before_final, found.final, None), warm.verdicts
+        if rule == "ignore" or (rule == "sign" and self.graphs):
+            if not self.graphs:
+                stop = self._settled(pmf, _WARM_CHANGE)
+            elif warm.no_graph:
+                stop = self._settled(pmf, _WARM_CHANGE_FOR_SCORING_EDGES)
+            else:  # factors that were fitted with the graph must first forget it
+                stop = converged
+            pmf = self._descend(pmf.factors, pmf.hyper, {}, "init", stop)
+            self.note_score("no_graph", pmf)
+            verdicts = judge_graphs(pmf.factors)
+        return Start(pmf, with_graphs, found.given_graph, verdicts)
+
+    def converge(self, start: Fitted, graphs: Graphs) -> Fitted:
+        stop = self._settled(start, _WARM_CHANGE)
+        return self._descend(start.factors, start.hyper, graphs, "e_step", stop)
+
+    def earlier_prunings(self) -> Prunings:
+        return self._warm.prunings(self.trainer.checkpoints)
+
+    def settings_found(self, start: Start, final: Fitted) -> PhaseSettings:
+        return self._warm.phase_settings
+
+    def _settled(self, start: Fitted, change: float) -> Stop:
+        return settled_from(self.objective.loss(start.hyper).held_out_score(start.factors), change)

@@ -1,0 +1,39 @@
+"""What `--method` and `--prune` come to. Nothing else in the model reads those two settings."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+from graem_dask._settings import ModelSettings
+
+
+@dataclass(frozen=True)
+class Method:
+    # What becomes of edges: they are not used, used as given, or scored by one of two rules.
+    rule: Literal["ignore", "trust", "sign", "mixture"]
+    drops_edges: bool = False  # under `--prune none` they are scored, but kept
+    samples: bool = False  # the posterior, and does not seek its mode
+
+    @staticmethod
+    def of(settings: ModelSettings) -> "Method":
+        if not settings.method.startswith("graem"):
+            return Method("ignore" if settings.method == "pmf" else "trust")
+        samples = settings.method == "graem-bayes"
+        if settings.prune is None or settings.prune == "none":
+            return Method("mixture" if samples else "sign", settings.prune is None, samples)
+        return Method(settings.prune, True, samples)
+
+    @property
+    def uses_graphs(self) -> bool:
+        return self.rule != "ignore"
+
+    @property
+    def scores_edges(self) -> bool:
+        return self.rule not in ("ignore", "trust")
+
+    def unread_settings(self) -> list[str]:
+        is_read = {
+            "tau": self.rule == "sign" and self.drops_edges,
+            "covariance": self.rule == "sign",
+            "em_rounds": self.scores_edges and not self.samples,
+        }
+        return [name for name, read in is_read.items() if not read]

@@ -1,0 +1,35 @@
+"""Resolves the settings, once, into the parts that a fit is made of, and runs them."""
+
+from graem_dask._model.algorithm import Plan, fit_by_em
+from graem_dask._model.bayes.sampler import GibbsSampler
+from graem_dask._model.data.problem import Problem
+from graem_dask._model.descent.objective import Objective
+from graem_dask._model.descent.phases import ColdPhases, WarmPhases
+from graem_dask._model.descent.training import Trainer
+from graem_dask._model.output.outcome import Outcome
+from graem_dask._model.pruning.rules import EdgeRule, MixtureRule, SignRule, TrustRule
+from graem_dask._model.rating.objective import RatingObjective
+from graem_dask._model.warm.start import Warm
+from graem_dask._settings import flag_name
+
+_RULES = {"ignore": EdgeRule, "trust": TrustRule, "sign": SignRule, "mixture": MixtureRule}
+
+
+def train(problem: Problem, trainer: Trainer, warm: Warm | None = None) -> Outcome:
+    given = problem.settings.model_dump(exclude_defaults=True)
+    for name in problem.method.unread_settings():
+        if name in given:
+            trainer.reporter.warn(f"{flag_name(name)} has no effect with this method and pruning")
+    if problem.method.samples:
+        return GibbsSampler(problem, trainer, warm).run()
+    return fit_by_em(make_plan(problem, trainer, warm))
+
+
+def make_plan(problem: Problem, trainer: Trainer, warm: Warm | None) -> Plan:
+    objective = objective_of(problem)
+    phases = WarmPhases(objective, trainer, warm) if warm else ColdPhases(objective, trainer)
+    return Plan(phases, _RULES[problem.method.rule](phases))
+
+
+def objective_of(problem: Problem) -> Objective:
+    return RatingObjective(problem)

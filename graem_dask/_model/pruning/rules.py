@@ -1,0 +1,146 @@
+"""What each method does about edges, as the steps that `_model/algorithm.py` asks for."""
+
+from collections.abc import Callable
+from contextlib import nullcontext
+from typing import NamedTuple
+
+from graem_dask._model.data.problem import Graphs
+from graem_dask._model.descent.phases import Phases, Start
+from graem_dask._model.descent.training import Fitted
+from graem_dask._model.output.outcome import Extras
+from graem_dask._model.pruning import mixture
+from graem_dask._model.pruning.cosines import Histograms
+from graem_dask._model.pruning.kept import Cutoff, Prunings, any_changed, have_settled, kept_graphs
+from graem_dask._model.pruning.m_step import MStep
+from graem_dask._model.warm.carry_over import lighten_new
+
+
+class Estimate(NamedTuple):
+    """The state of EM."""
+
+    fitted: Fitted
+    prunings: Prunings  # empty until edges have been scored
+
+
+class EdgeRule:
+    """As it stands, it is PMF's: no graph is used, and there is no round of EM."""
+
+    usual_rounds = 0  # of EM, unless `--em-rounds` says otherwise
+
+    def __init__(self, phases: Phases) -> None:
+        self.phases, self.problem, self.trainer = phases, phases.problem, phases.trainer
+        self.most_rounds = self.usual_rounds and (
+            self.problem.settings.em_rounds or self.usual_rounds
+        )
+
+    def begin(self, start: Start) -> Estimate:
+        return Estimate(start.pmf, {})
+
+    def m_step(self, estimate: Estimate, round_number: int) -> Prunings:
+        return estimate.prunings
+
+    def calls_for_refit(self, prunings: Prunings) -> bool:
+        return True
+
+    def has_converged(self, prunings: Prunings) -> bool:
+        return False
+
+    def end(self, estimate: Estimate) -> Estimate:
+        """The estimate to keep."""
+        if self.most_rounds:
+            self.phases.note_score("pruned_graph", estimate.fitted)
+        return estimate
+
+    def graphs(self, estimate: Estimate) -> Graphs:
+        """Those that the estimate's factors answer to."""
+        return self.phases.graphs | kept_graphs(estimate.prunings)
+
+    def extras(self) -> Extras:
+        """What a warm start of this rule needs beside the factors."""
+        return Extras()
+
+
+class TrustRule(EdgeRule):
+    """GRALS: every edge is used as it was given."""
+
+    def begin(self, start: Start) -> Estimate:
+        fitted = self.phases.converge(start.with_graphs, self.phases.graphs)
+        self.phases.note_score("given_graph", fitted)
+        return Estimate(fitted, {})
+
+
+class SignRule(EdgeRule):
+    """The paper's: drop an edge whose ends' expected product is below tau."""
+
+    usual_rounds = 1
+
+    def begin(self, start: Start) -> Estimate:
+        self._start = start
+        return Estimate(start.with_graphs, {})
+
+    def m_step(self, estimate: Estimate, round_number: int) -> Prunings:
+        """The first scores come from PMF, where no edge has yet pulled its ends together."""
+        scored, hyper = estimate.fitted, estimate.fitted.hyper
+        if round_number == 0:
+            scored, hyper = self._start.pmf, self._start.given_graph
+        graphs, before = self.phases.graphs, estimate.prunings
+        system = self.phases.objective.system(hyper, graphs)
+        step = MStep(self.trainer, system.loss, system.loss.noise_level(scored.score), round_number)
+        with self.trainer.m_step() if graphs else nullcontext():
+            return {
+                side: step.run(scored.factors, side, system.priors[side], before.get(side))
+                for side in graphs
+            }
+
+    def extras(self) -> Extras:
+        return Extras({"no_graph": self._start.pmf.factors} if self.phases.graphs else {})
+
+
+class MixtureRule(TrustRule):
+    """Drop the low group of edges' cosines, if there is one, until few edges change sides."""
+
+    usual_rounds = 8
+    _unpruned: Fitted | None = None
+
+    def begin(self, start: Start) -> Estimate:
+        if any_changed(earlier := self.phases.earlier_prunings()):
+            return self._admit_new_edges(start, earlier)
+        self._unpruned = super().begin(start).fitted
+        return Estimate(self._unpruned, earlier)
+
+    def m_step(self, estimate: Estimate, round_number: int) -> Prunings:
+        return self._split(estimate, mixture.find_split)
+
+    def calls_for_refit(self, prunings: Prunings) -> bool:
+        return any_changed(prunings)
+
+    def has_converged(self, prunings: Prunings) -> bool:
+        return have_settled(prunings)
+
+    def end(self, estimate: Estimate) -> Estimate:
+        """Take the pruning back if the held-out ratings did better without it."""
+        unpruned, score = self._unpruned, estimate.fitted.score
+        if unpruned and unpruned.score and score and unpruned.score.beats(score):
+            estimate = Estimate(unpruned, self._split(Estimate(unpruned, {}), mixture.find_nothing))
+        return super().end(estimate)
+
+    def _admit_new_edges(self, start: Start, earlier: Prunings) -> Estimate:
+        """Edges that survived bear a heavy weight, at which a wrong one would drag its ends
+        together and so vouch for itself. New edges are first tried at the unpruned graph's."""
+        light, heavy = start.given_graph.graph_weight, start.with_graphs.hyper.graph_weight
+        share = min(1.0, light / heavy) if heavy else 1.0
+        on_trial = {
+            side: lighten_new(self.problem, side, pruning.scores, share)
+            for side, pruning in earlier.items()
+        }
+        tried = self.phases.converge(start.with_graphs, on_trial)
+        prunings = self._split(Estimate(tried, earlier), mixture.find_lenient_split)
+        return Estimate(self.phases.e_step(tried, prunings), prunings)
+
+    def _split(self, estimate: Estimate, find: Callable[[Histograms], Cutoff]) -> Prunings:
+        factors, before = estimate.fitted.factors, estimate.prunings
+        with self.trainer.m_step():
+            return {
+                side: mixture.split(factors, side, before.get(side), self.trainer.checkpoints, find)
+                for side in self.phases.graphs
+            }
