@@ -2,8 +2,12 @@
 
 from typing import NamedTuple
 
+import numpy as np
+import pytest
+
 from graem_dask._cluster.blocks import each, map_blocks
 from graem_dask._cluster.runner import InlineRunner, result_of
+from graem_dask._store.location import Location
 
 
 class Inner(NamedTuple):
@@ -25,3 +29,36 @@ def test_a_record_carries_the_results_of_tasks_into_each_block():
     assert handed == [
         {"inner": Inner(own, [4, 9, 16]), "absent": None, "label": "x"} for own in (4, 9, 16)
     ]
+
+
+def local_record():
+    class Local(NamedTuple):
+        count: int
+
+    return Local(1)
+
+
+@pytest.mark.parametrize(
+    "make", [dict, set, lambda: [(1, {"a": 2})], lambda: np.array([None]), local_record]
+)
+def test_the_journal_refuses_at_once_what_it_could_not_replay(tmp_path, make):
+    runner = InlineRunner()
+    with runner.journalled(Location.of(tmp_path)), pytest.raises(TypeError, match="cannot replay"):
+        runner.fetch_one(runner.task(make))
+
+
+def test_the_journal_replays_records_without_running_their_tasks(tmp_path):
+    calls = []
+
+    def work():
+        calls.append(1)
+        return Outer(Inner(np.int64(3), [0.1, (True, "x")]), None, "é"), np.arange(3.0)
+
+    results = []
+    for _ in range(2):
+        runner = InlineRunner()
+        with runner.journalled(Location.of(tmp_path)):
+            results.append(runner.fetch_one(runner.task(work)))
+            runner.journal.commit()
+    assert len(calls) == 1
+    assert repr(results[0]) == repr(results[1])

@@ -18,7 +18,7 @@ from graem_dask._store.arrays import Array
 from graem_dask._store.location import Location
 from graem_dask._store.scratch import load_arrays, save_arrays
 
-_Entry = tuple[list[str], list[Any]]  # one fetch: the names of its tasks, and their results
+_Entry = list[list[Any]]  # one fetch: the names of its tasks, and their results
 
 
 class Journal:
@@ -26,7 +26,8 @@ class Journal:
         self._folder = folder
         self._pages, self._pages_read = sum(map(str.isdigit, folder.children())), 0
         self._to_replay: deque[_Entry] = deque()
-        self._unwritten: list[_Entry] = []
+        self._unwritten: list[Any] = []  # entries, encoded
+        self._unwritten_arrays: list[Array] = []
 
     @property
     def is_replaying(self) -> bool:
@@ -43,26 +44,33 @@ class Journal:
         return results
 
     def record(self, tasks: list[str], results: list[Any]) -> None:
-        self._unwritten.append((tasks, results))
+        """A result that could not be replayed is refused now, and not after a crash."""
+        self._unwritten.append(_encode([tasks, results], self._unwritten_arrays))
 
     def commit(self) -> None:
         if self._unwritten:
-            arrays: list[Array] = []
-            text = json.dumps(_encode(self._unwritten, arrays)).encode()
-            save_arrays(self._folder / str(self._pages), [np.frombuffer(text, np.uint8), *arrays])
+            text = np.frombuffer(json.dumps(self._unwritten).encode(), np.uint8)
+            save_arrays(self._folder / str(self._pages), [text, *self._unwritten_arrays])
             self._pages = self._pages_read = self._pages + 1
-            self._unwritten = []
+            self._unwritten, self._unwritten_arrays = [], []
 
 
 def _encode(value: Any, arrays: list[Array]) -> Any:
     """JSON and arrays, not pickle: whoever can write to scratch must not be able to run code."""
-    if isinstance(value, np.ndarray | np.generic):
+    if isinstance(value, np.ndarray | np.generic) and value.dtype.kind in "biuf":
         arrays.append(np.asarray(value))
         return {"array": len(arrays) - 1}
-    if isinstance(value, tuple):
-        kind = type(value)
+    kind = type(value)
+    if _tuple_type(kind.__module__, kind.__name__) is kind:
         return {"tuple": [kind.__module__, kind.__name__], "of": _encode(list(value), arrays)}
-    return [_encode(part, arrays) for part in value] if isinstance(value, list) else value
+    if isinstance(value, list):
+        return [_encode(part, arrays) for part in value]
+    if value is None or kind in (bool, int, float, str):
+        return value
+    raise TypeError(
+        f"a journal cannot replay a {kind.__name__}; a fit may fetch only numbers, text, "
+        "numeric arrays, and lists, tuples or module-level NamedTuples of them"
+    )
 
 
 def _decode(value: Any, arrays: list[Array]) -> Any:
@@ -73,7 +81,11 @@ def _decode(value: Any, arrays: list[Array]) -> Any:
     if "array" in value:
         return arrays[value["array"]][()]
     module, name = value["tuple"]
-    kind = getattr(sys.modules.get(module), name, None)
-    if not (isinstance(kind, type) and issubclass(kind, tuple)):
+    if (kind := _tuple_type(module, name)) is None:
         raise DamagedStoreError(f"a journal holds a {name}, which this release does not know")
     return tuple.__new__(kind, _decode(value["of"], arrays))
+
+
+def _tuple_type(module: str, name: str) -> type[tuple[Any, ...]] | None:
+    kind = getattr(sys.modules.get(module), name, None)
+    return kind if isinstance(kind, type) and issubclass(kind, tuple) else None
