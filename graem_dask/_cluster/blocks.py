@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import Any, Generic, NamedTuple, TypeVar, overload
+from typing import Any, Generic, NamedTuple, TypeVar, TypeVarTuple, overload
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from graem_dask._cluster.runner import Ref, Runner, is_record, result_of
 from graem_dask._kernels.jit import Matrix, Offsets, Vector
 
 T = TypeVar("T")
+Ts = TypeVarTuple("Ts")
 
 # Below this many entries, a block's tasks cost more than its arithmetic.
 _LEAST_BLOCK_ENTRIES = 2**19
@@ -60,10 +61,18 @@ def each(values: Any) -> Any:
     return None if values is None else _Each(values)
 
 
-def map_blocks(runner: Runner, blocks: int, function: Callable[..., T], *args: Any) -> list[Ref[T]]:
+def each_of(results: Sequence[Sequence[Ref[T]]]) -> list[T]:
+    """Like `each`, for a list: a block's task is handed its own part of every one."""
+    return each([result_of(list(own)) for own in zip(*results, strict=True)]) if results else []
+
+
+def map_blocks(
+    runner: Runner, blocks: int, function: Callable[[*Ts], T], *args: *Ts
+) -> list[Ref[T]]:
     """Describe one task for each block, on that block's worker."""
+    call: Callable[..., T] = function
     return [
-        runner.task(function, *(_for_block(argument, block) for argument in args), home=block)
+        runner.task(call, *(_for_block(argument, block) for argument in args), home=block)
         for block in range(blocks)
     ]
 
@@ -107,7 +116,7 @@ class PerWorker(Generic[T]):
         return iter(self._refs.values())
 
 
-def on_each_worker(runner: Runner, function: Callable[..., T], *args: Any) -> PerWorker[T]:
+def on_each_worker(runner: Runner, function: Callable[[*Ts], T], *args: *Ts) -> PerWorker[T]:
     return PerWorker(runner, lambda home: runner.task(function, *args, home=home))
 
 

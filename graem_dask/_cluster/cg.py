@@ -16,9 +16,9 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
-from graem_dask._cluster.blocks import Piece, Pieces, each, map_blocks, to_be_summed
+from graem_dask._cluster.blocks import Piece, Pieces, each, each_of, map_blocks, to_be_summed
 from graem_dask._cluster.exchange import Exchange, stack
-from graem_dask._cluster.runner import Ref, result_of
+from graem_dask._cluster.runner import Ref
 from graem_dask._kernels.jit import Matrix, Vector
 from graem_dask._kernels.sparse import SparseRows, combination, inner, multiply
 
@@ -90,8 +90,9 @@ def solve(
         )
     table = each(exchange.tables(basis[-1], width))
     moments = map_blocks(runner, blocks, _all_moments, start, graph, each(basis[-1]), table)
-    own_basis = each([result_of(list(own)) for own in zip(*basis, strict=True)])
-    return map_blocks(runner, blocks, _combine, start, own_basis, to_be_summed(runner, moments))
+    return map_blocks(
+        runner, blocks, _combine, start, each_of(basis), to_be_summed(runner, moments)
+    )
 
 
 def _solve_alone(start: Start, graph: SparseRows, width: int, steps: int) -> Piece:

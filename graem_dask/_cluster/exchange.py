@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from graem_dask._cluster.blocks import PerWorker, Piece
-from graem_dask._cluster.runner import Ref, Runner
+from graem_dask._cluster.runner import Ref, Runner, result_of
 from graem_dask._kernels.jit import Indices, Matrix
 from graem_dask._kernels.simd import aligned_zeros
 
@@ -50,8 +50,10 @@ class Exchange:
             parts: list[Ref[Any]] = list(pieces)
             for block, piece in enumerate(pieces):
                 if needed := self.halos.get((self.runner.worker_of(home), block)):
-                    parts[block] = self.runner.task(_pick, piece, needed, home=block)
-            return self.runner.task(stack, parts, self.bounds, width, home=home)
+                    parts[block] = self.runner.task(
+                        _pick, result_of(piece), result_of(needed), home=block
+                    )
+            return self.runner.task(stack, result_of(parts), self.bounds, width, home=home)
 
         is_cheap = (
             len(pieces) * 4 * width * self.bounds[-1] <= _CHEAP_TABLES
@@ -78,17 +80,21 @@ def plan_exchange(
         for worker in workers
     }
     reads = {
-        worker: runner.task(_rows_read, own[worker], bounds[-1], home=home)
+        worker: runner.task(_rows_read, result_of(own[worker]), bounds[-1], home=home)
         for worker, home in workers.items()
     }
-    tallies = [runner.task(_count_by_block, reads[w], bounds, home=workers[w]) for w in workers]
+    tallies = [
+        runner.task(_count_by_block, result_of(reads[w]), bounds, home=workers[w]) for w in workers
+    ]
     halos = {}
     for worker, counts in zip(workers, runner.fetch(tallies, reads.values()), strict=True):
         pays = (counts <= _MOST_SHARE * sizes) & (4 * columns * (sizes - counts) >= _LEAST_SAVING)
         for block in np.flatnonzero(pays).tolist():
             if runner.worker_of(block) != worker:
-                span = bounds[block : block + 2]
-                halos[worker, block] = runner.task(_needed, reads[worker], *span, home=block)
+                span = bounds[block], bounds[block + 1]
+                halos[worker, block] = runner.task(
+                    _needed, result_of(reads[worker]), *span, home=block
+                )
     runner.start(halos.values())
     return Exchange(runner, bounds, halos)
 

@@ -12,7 +12,7 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from typing import Any, Generic, TypeVar, overload
+from typing import Any, Generic, TypeVar, TypeVarTuple, overload
 
 import dask
 import dask.threaded
@@ -22,6 +22,7 @@ from graem_dask._cluster.journal import Journal
 from graem_dask._store.location import Location
 
 T = TypeVar("T")
+Ts = TypeVarTuple("Ts")
 T_co = TypeVar("T_co", covariant=True)
 Key = tuple[str, int]
 
@@ -142,8 +143,9 @@ class Runner(ABC):
     def check_visible(self, *locations: Location) -> None:  # noqa: B027
         """Refuse files that a worker, present or future, cannot see."""
 
-    def task(self, function: Callable[..., T], *args: Any, home: int | None = None) -> Ref[T]:
+    def task(self, function: Callable[[*Ts], T], *args: *Ts, home: int | None = None) -> Ref[T]:
         """Describe a call. A Ref stands for its result: alone, in a list, or in a NamedTuple.
+        `result_of` tells mypy so.
 
         Tasks with the same `home` run on the same worker while it lives, so big blocks stay put.
         """

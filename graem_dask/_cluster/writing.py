@@ -7,14 +7,16 @@ its ragged ends to the block in which their chunk begins.
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from itertools import accumulate
-from typing import Any
+from typing import Any, TypeVarTuple
 
 import numpy as np
 
 from graem_dask._cluster.blocks import each, map_blocks
-from graem_dask._cluster.runner import Ref, Runner
+from graem_dask._cluster.runner import Ref, Runner, result_of
 from graem_dask._store.arrays import Array, Checksums, NewArray, StoredArray
 from graem_dask._store.location import Location
+
+Ts = TypeVarTuple("Ts")
 
 _OBJECTS_PER_COPY = 16
 
@@ -61,8 +63,8 @@ def write_blocks(
     runner: Runner,
     root: Location,
     outputs: list[Output],
-    make: Callable[..., Sequence[Array]],
-    *args: Any,
+    make: Callable[[*Ts], Sequence[Array]],
+    *args: *Ts,
 ) -> list[Ref[Checksums]]:
     """Describe the writing of `outputs`. For each block, `make(*args)` gives one part of each."""
     blocks = len(outputs[0].lengths)
@@ -74,7 +76,9 @@ def write_blocks(
         for block in range(blocks):
             spans[block].append(_Span(array, offsets[block], offsets[block + 1]))
     written = map_blocks(runner, blocks, _write_inside, each(spans), make, *args)
-    helpers = [written[block : _last_helper(spans, block) + 1] for block in range(blocks)]
+    helpers = [
+        result_of(written[block : _last_helper(spans, block) + 1]) for block in range(blocks)
+    ]
     leading = [block == 0 for block in range(blocks)]
     return map_blocks(runner, blocks, _write_ends, each(spans), each(helpers), each(leading))
 
@@ -109,7 +113,9 @@ def _last_helper(spans: list[list[_Span]], block: int) -> int:
     return last
 
 
-def _write_inside(spans: list[_Span], make: Callable[..., Sequence[Array]], *args: Any) -> _Written:
+def _write_inside(
+    spans: list[_Span], make: Callable[[*Ts], Sequence[Array]], *args: *Ts
+) -> _Written:
     written = _Written({}, {})
     for span, values in zip(spans, make(*args), strict=True):
         if len(values) != span.stop - span.start:

@@ -7,7 +7,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from graem_dask._cluster.blocks import balanced_bounds
-from graem_dask._cluster.runner import Ref, Runner
+from graem_dask._cluster.runner import Ref, Runner, result_of
 from graem_dask._errors import InputError
 from graem_dask._ingest.records import Axis
 from graem_dask._ingest.staging import Staged
@@ -61,7 +61,8 @@ def collect_nodes(
     ]
     while len(level) > 1:
         level = [
-            runner.task(_merge, level[at : at + _FAN_IN]) for at in range(0, len(level), _FAN_IN)
+            runner.task(_merge, result_of(level[at : at + _FAN_IN]))
+            for at in range(0, len(level), _FAN_IN)
         ]
     return level[0]
 

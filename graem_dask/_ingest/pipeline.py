@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import TypeVar
 
 from graem_dask._cluster.blocks import block_count, ranges
-from graem_dask._cluster.runner import Ref, Runner
+from graem_dask._cluster.runner import Ref, Runner, result_of
 from graem_dask._cluster.workers import PROCESS_BYTES, check_fits
 from graem_dask._cluster.writing import merged
 from graem_dask._errors import InputError
@@ -77,7 +77,9 @@ class Ingest:
         self._check_repeats(ratings, [block.repeats for block in settled], nodes, rule)
 
         dataset.clear(self.root)  # only now that the input can no longer be refused
-        writes = [self.runner.task(write_nodes, nodes[side], self.root, side) for side in SIDES]
+        writes = [
+            self.runner.task(write_nodes, result_of(nodes[side]), self.root, side) for side in SIDES
+        ]
         checksums = merged(self.runner.fetch(writes)) | self._write_ratings(settled, users, items)
         statistics = shuffle.pooled([block.statistics for block in settled if block.statistics])
         ratings.count_repeats(statistics.count)
@@ -141,7 +143,7 @@ class Ingest:
             for one in [[table] for table in tables] or [[]]:
                 own = nodes[side] if one == tables else collect(side, one)
                 found = self.runner.fetch_one(
-                    self.runner.task(survey, own, nodes[other_side(side)])
+                    self.runner.task(survey, result_of(own), result_of(nodes[other_side(side)]))
                 )
                 check_ids(str(one[0].table.source) if one else "", side, found, self.reporter)
         return nodes
@@ -156,7 +158,9 @@ class Ingest:
         source, example = ratings.table.source, next((r.example for r in found if r.example), None)
         if rule == "error" and example:
             pair = zip(nodes.values(), example, strict=True)
-            user, item = self.runner.fetch([self.runner.task(id_of, *node) for node in pair])
+            user, item = self.runner.fetch(
+                [self.runner.task(id_of, result_of(of), at) for of, at in pair]
+            )
             raise InputError(
                 f"{source}: user {user!r} rates item {item!r} more than once; remove the repeats, "
                 "or give --duplicates latest or mean"
@@ -206,7 +210,9 @@ class Ingest:
         blocks = max(
             self.blocks or 1, block_count(entries, _MOST_BLOCK_ENTRIES, self.runner.threads)
         )
-        return self.runner.fetch_one(self.runner.task(shuffle_bounds, nodes, of_graph, blocks))
+        return self.runner.fetch_one(
+            self.runner.task(shuffle_bounds, result_of(nodes), of_graph, blocks)
+        )
 
     def _settle(
         self,
@@ -218,8 +224,9 @@ class Ingest:
         rule: RepeatRule,
     ) -> list[shuffle.Settled]:
         folder, task = self.scratch / name.replace(" ", "-"), self.runner.task
+        rows, columns = (result_of(ref) for ref in nodes)
         routes = [
-            task(shuffle.route, batch, *nodes, row_bounds, folder / f"routed/{number}")
+            task(shuffle.route, batch, rows, columns, row_bounds, folder / f"routed/{number}")
             for number, batch in enumerate(batches)
         ]
         spills = self._await(f"partitioning {name}", routes)

@@ -34,8 +34,8 @@ def evaluate(
     runner: Runner, model: StoredModel, table: Table, reporter: Reporter
 ) -> dict[str, Any]:
     runner.check_visible(model.group.root, table.files[-1])
-    loaded = (each(on_each_worker(runner, load, model)) for load in (Predictor.load, _groups))
-    shared = table.reading, *loaded
+    predictor = each(on_each_worker(runner, Predictor.load, model))
+    shared = table.reading, predictor, each(on_each_worker(runner, _groups, model))
 
     def tally(parts: list[Part]) -> list[_Tally]:
         tasks = map_blocks(runner, len(parts), _tally_part, each(parts), *shared)

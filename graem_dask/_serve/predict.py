@@ -7,12 +7,12 @@ import numpy as np
 import pyarrow as pa
 
 from graem_dask._cluster.blocks import each, map_blocks, on_each_worker
-from graem_dask._cluster.runner import Runner
+from graem_dask._cluster.runner import Runner, result_of
 from graem_dask._events import Reporter
 from graem_dask._serve.output import TableOutput
 from graem_dask._serve.overlap import Overlap
 from graem_dask._serve.predictor import Predictor
-from graem_dask._settings import SIDES
+from graem_dask._settings import SIDES, Side
 from graem_dask._store.model import StoredModel
 from graem_dask._tables.batches import read_part
 from graem_dask._tables.ids import UNKNOWN
@@ -34,7 +34,7 @@ def predict(
     id_types = dict(
         zip(
             SIDES,
-            runner.fetch_one(runner.task(_id_types, predictors[0], home=0), predictors),
+            runner.fetch_one(runner.task(_id_types, result_of(predictors[0]), home=0), predictors),
             strict=True,
         )
     )
@@ -81,13 +81,13 @@ def _id_types(predictor: Predictor) -> list[pa.DataType]:
 
 
 def _predict_part(
-    part: Part, reading: Reading, predictor: Predictor, id_types: dict[str, pa.DataType]
+    part: Part, reading: Reading, predictor: Predictor, id_types: dict[Side, pa.DataType]
 ) -> tuple[list[pa.Table], Overlap]:
     tables, overlap = [], Overlap()
     for batch in read_part(part, reading):
         columns = {"user": batch.first.values(), "item": batch.second.values()}
-        for side, ids in columns.items():
-            if ids.type != id_types[side] == pa.int64():
+        for side in SIDES:
+            if columns[side].type != id_types[side] == pa.int64():
                 raise _TextIdsError(side)
         users, items = overlap.look_up(batch, predictor)
         columns["prediction"] = predictor.predict(users, items)

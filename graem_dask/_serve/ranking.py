@@ -1,7 +1,7 @@
 """The best columns of a product of two thin matrices, tile by tile, and block by block."""
 
 from collections.abc import Callable, Iterator
-from typing import Any, TypeVar
+from typing import TypeVar, TypeVarTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -13,6 +13,7 @@ from graem_dask._kernels.jit import IntMatrix, Matrix
 from graem_dask._kernels.top_k import TopK
 
 T = TypeVar("T")
+Ts = TypeVarTuple("Ts")
 
 _TILE_ROWS, _TILE_COLUMNS = 64, 2048  # a tile stays in the cache between its making and its scan
 _MOST_BLOCK_ROWS, _MOST_BLOCK_RESULTS = 2**14, 2**20
@@ -44,7 +45,12 @@ def best_columns(
 
 
 def over_blocks(
-    runner: Runner, rows: int, k: int, reporter: Reporter, rank: Callable[..., T], *args: Any
+    runner: Runner,
+    rows: int,
+    k: int,
+    reporter: Reporter,
+    rank: Callable[[range, *Ts], T],
+    *args: *Ts,
 ) -> Iterator[T]:
     """Yield `rank(span, *args)` for each block, a few at a time, so that results do not pile up."""
     step = max(1, min(_MOST_BLOCK_ROWS, _MOST_BLOCK_RESULTS // k, -(-rows // runner.threads)))

@@ -6,7 +6,7 @@ import numpy as np
 import pyarrow.compute as pc
 import scipy.sparse as sp
 
-from graem_dask._cluster.runner import Runner
+from graem_dask._cluster.runner import Runner, result_of
 from graem_dask._errors import InputError
 from graem_dask._events import Reporter
 from graem_dask._kernels.jit import IntMatrix, Offsets
@@ -39,11 +39,15 @@ def ranking_quality(
 ) -> dict[str, Any]:
     """An item is relevant if its rating is at least `least`, by default the table's mean."""
     with reporter.phase("ranking"):
-        predictor = runner.task(Predictor.load, model, home=0)
+        predictor = result_of(runner.task(Predictor.load, model, home=0))
         likes = runner.task(_likes, model, table, predictor, least, home=0)
         items = runner.task(_catalogues, model, predictor, home=0)
-        users, least = runner.fetch_one(runner.task(_survey, likes, home=0), [likes, items])
-        blocks = over_blocks(runner, users, k, reporter, _measure, model, likes, items, k)
+        users, least = runner.fetch_one(
+            runner.task(_survey, result_of(likes), home=0), [likes, items]
+        )
+        blocks = over_blocks(
+            runner, users, k, reporter, _measure, model, result_of(likes), result_of(items), k
+        )
         ours, popular = (
             dict(zip(_MEASURES, sums.tolist(), strict=True))
             for sums in np.sum(list(blocks), axis=0) / users

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from graem_dask._cluster.runner import Runner
+from graem_dask._cluster.runner import Runner, result_of
 from graem_dask._errors import InputError
 from graem_dask._events import Reporter
 from graem_dask._kernels.jit import IntMatrix, Matrix, Offsets
@@ -62,7 +62,7 @@ def recommend(
     tables = filter(None, (request.history, request.edges))
     runner.check_visible(model.group.root, *(table.files[-1] for table in tables))
     with reporter.phase("recommend"):
-        predictor = runner.task(Predictor.load, model, home=0)
+        predictor = result_of(runner.task(Predictor.load, model, home=0))
         items = runner.task(Catalogue.of, predictor, request.allow, request.exclude, home=0)
         if request.history:
             given = request.history, request.edges, request.users
@@ -70,14 +70,22 @@ def recommend(
         else:
             users = runner.task(Queries.of, predictor, request.users, home=0)
         types, counts, warnings = runner.fetch_one(
-            runner.task(_survey, users, items, home=0), [users, items]
+            runner.task(_survey, result_of(users), result_of(items), home=0), [users, items]
         )
         reporter.warn(*warnings)
         k = min(request.k, model.summary["items"])
 
         def batches() -> Iterator[pa.Table]:
             for table in over_blocks(
-                runner, counts["users"], k, reporter, _rank, model, users, items, k
+                runner,
+                counts["users"],
+                k,
+                reporter,
+                _rank,
+                model,
+                result_of(users),
+                result_of(items),
+                k,
             ):
                 counts["rows"] += len(table)
                 yield table

@@ -6,7 +6,7 @@ import numpy as np
 import pyarrow as pa
 import scipy.sparse as sp
 
-from graem_dask._cluster.runner import Runner
+from graem_dask._cluster.runner import Runner, result_of
 from graem_dask._errors import InputError
 from graem_dask._events import Reporter
 from graem_dask._kernels.jit import Indices, Matrix
@@ -34,7 +34,9 @@ def similar(
     runner.check_visible(model.group.root)
     with reporter.phase("similar"):
         space = runner.task(_load, model, side, asked, home=0)
-        examples, count = runner.fetch_one(runner.task(_survey, space, home=0), keep=[space])
+        examples, count = runner.fetch_one(
+            runner.task(_survey, result_of(space), home=0), keep=[space]
+        )
         if asked is not None and count < len(asked):
             finding = (
                 f"the model knows {count:,} of the {len(asked):,} {side}s that were asked for, "
@@ -44,7 +46,11 @@ def similar(
                 raise InputError(finding)
             reporter.warn(finding)
         found = min(k, model.summary[f"{side}s"] - 1)
-        tables = over_blocks(runner, count, found, reporter, _rank, space, found) if found else ()
+        tables = (
+            over_blocks(runner, count, found, reporter, _rank, result_of(space), found)
+            if found
+            else ()
+        )
         sink.write(ranked_schema(_NAMES, [examples.type] * 2), tables)
     return {"side": side, "nodes": count, "k": k, "rows": count * found}
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from graem_dask._cluster.blocks import each, map_blocks, ranges
-from graem_dask._cluster.runner import Ref, Runner
+from graem_dask._cluster.runner import Ref, Runner, result_of
 from graem_dask._events import Reporter
 from graem_dask._ingest.features import search
 from graem_dask._ingest.features.points import Account, Points, make_points, read_features
@@ -24,8 +24,8 @@ def stage_neighbours(
 ) -> StagedTable:
     def read(parts: list[Part]) -> tuple[Ref[Points], tuple[Account, int, int]]:
         reads = [runner.task(read_features, part, table.reading) for part in parts]
-        made = runner.task(make_points, reads, table.source, table.reading, home=0)
-        return made, runner.fetch_one(runner.task(_describe, made, home=0), keep=[made])
+        made = runner.task(make_points, result_of(reads), table.source, table.reading, home=0)
+        return made, runner.fetch_one(runner.task(_describe, result_of(made), home=0), keep=[made])
 
     reporter.progress(f"reading {table.source.name}")
     points, (account, count, dimensions) = over_parts(table, read, reporter)
@@ -33,8 +33,10 @@ def stage_neighbours(
     key, index, recall = stream(seed, "neighbours"), None, 1.0
     if not search.is_exact_affordable(count, dimensions):
         reporter.progress(f"indexing {table.source.name}")
-        index = runner.task(_index, points, k, key, home=0)
-        recall = runner.fetch_one(runner.task(getattr, index, "recall", home=0), keep=[index])
+        index = runner.task(_index, result_of(points), k, key, home=0)
+        recall = runner.fetch_one(
+            runner.task(getattr, result_of(index), "recall", home=0), keep=[index]
+        )
     if recall < search.WANTED_RECALL:
         reporter.warn(f"{table.source}: the search finds about {recall:.0%} of the nearest nodes")
 
@@ -42,7 +44,8 @@ def stage_neighbours(
     step = max(1, min(_MOST_EDGES_OF_A_TASK // k, max(_LEAST_GROUPS_OF_A_TASK, count // 16)))
     spans = ranges([*range(0, count, step), count])
     folders = each([folder / str(span.start) for span in spans])
-    tasks = map_blocks(runner, len(spans), _stage, points, each(spans), k, key, index, folders)
+    search_in = result_of(points), result_of(index) if index else None
+    tasks = map_blocks(runner, len(spans), _stage, *search_in, each(spans), k, key, folders)
     parts = runner.fetch_counting(
         tasks, lambda *done: reporter.progress("finding neighbours", *done)
     )
@@ -60,10 +63,10 @@ def _index(points: Points, k: int, key: np.uint64) -> search.Index:
 
 def _stage(
     points: Points,
+    index: search.Index | None,
     groups: range,
     k: int,
     key: np.uint64,
-    index: search.Index | None,
     folder: Location,
 ) -> StagedPart:
     near = search.nearest(points.points, np.arange(groups.start, groups.stop), k, key, index)

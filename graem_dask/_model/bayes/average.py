@@ -50,15 +50,13 @@ class Average:
 
     def _unknown_variances(self, problem: Problem, side: Side) -> dict[str, Array]:
         """An unknown id could be any node: it varies as they all do, and has the prior's noise."""
-        both = (each(self.matrices[kind, side]) for kind in ("mean", "variance"))
-        sums = problem.runner.fetch(
-            map_blocks(problem.runner, problem.sides[side].count, _moments, *both)
-        )
+        mean, variance = (each(self.matrices[kind, side]) for kind in ("mean", "variance"))
+        sums = problem.runner.fetch(problem.sides[side].map(_moments, mean, variance))
         first, second = np.sum(sums, axis=0) / problem.dataset.nodes(side)
-        variance, shape = (second - first**2).clip(0), LEVEL_SHAPES[side]
+        spread, shape = (second - first**2).clip(0), LEVEL_SHAPES[side]
         return {
-            f"{side}/unknown/variance/factors": variance[None, : problem.rank],
-            f"{side}/unknown/variance/bias": variance[problem.rank :].sum(keepdims=True),
+            f"{side}/unknown/variance/factors": spread[None, : problem.rank],
+            f"{side}/unknown/variance/bias": spread[problem.rank :].sum(keepdims=True),
             f"{side}/unknown/variance/noise": np.array([shape / (shape - 1)]),
         }
 

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import eigh_tridiagonal
 
-from graem_dask._cluster.blocks import Piece, each, map_blocks, to_be_summed
+from graem_dask._cluster.blocks import Piece, each, to_be_summed
 from graem_dask._cluster.runner import Ref
 from graem_dask._kernels.jit import Matrix
 from graem_dask._kernels.keys import stream, uniform
@@ -64,11 +64,11 @@ def _log_determinants(problem: Problem, side: Side, graph: Graph) -> NDArray[np.
     steps: list[Ref[_Step]] = []
     coefficients = []
     for _ in range(_LANCZOS_STEPS):
-        squares = to_be_summed(runner, map_blocks(runner, blocks.count, _squares, each(pieces)))
+        squares = to_be_summed(runner, blocks.map(_squares, each(pieces)))
         args = each(graph), each(pieces), each(blocks.for_graph.tables(pieces, LANES)), squares
-        steps = map_blocks(runner, blocks.count, _advance, *args, each(steps) if steps else None)
-        products = to_be_summed(runner, map_blocks(runner, blocks.count, _products, each(steps)))
-        pieces = map_blocks(runner, blocks.count, _orthogonalise, each(steps), products)
+        steps = blocks.map(_advance, *args, each(steps) if steps else None)
+        products = to_be_summed(runner, blocks.map(_products, each(steps)))
+        pieces = blocks.map(_orthogonalise, each(steps), products)
         coefficients.append(runner.task(_coefficients, squares, products, home=0))
     lengths, diagonals = np.array(runner.fetch(coefficients)).transpose(1, 2, 0)
     return np.mean([_quadrature(*probe) for probe in zip(lengths, diagonals, strict=True)], axis=0)

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from graem_dask._cluster.blocks import Piece, each
+from graem_dask._cluster.blocks import Piece, each, each_of
 from graem_dask._cluster.runner import Ref
 from graem_dask._cluster.writing import (
     Output,
@@ -52,18 +52,20 @@ def _write_factors(
     for prefix in matrices:
         outputs.append(Output(f"{prefix}/factors", np.float32, rows, (rank,)))
         outputs.append(Output(f"{prefix}/bias", np.float32, rows))
-    columns = {name: each(by_side[side]) for name, by_side in outcome.extras.columns.items()}
+    columns = {name: by_side[side] for name, by_side in outcome.extras.columns.items()}
     outputs += [Output(f"{side}/{name}", np.float32, rows) for name in columns]
-    pieces = [each(factors.pieces[side]) for factors in matrices.values()]
-    args = each(blocks.ratings), rank, len(pieces), *pieces, *columns.values()
+    pieces = each_of([factors.pieces[side] for factors in matrices.values()])
+    args = each(blocks.ratings), rank, pieces, each_of([*columns.values()])
     writes = write_blocks(runner, root, outputs, _factor_arrays, *args)
     return [*writes, runner.task(_write_unknown, outcome.unknown[side], rank, root, side)]
 
 
-def _factor_arrays(ratings: RatingsBlock, rank: int, matrices: int, *pieces: Piece) -> list[Array]:
+def _factor_arrays(
+    ratings: RatingsBlock, rank: int, matrices: list[Piece], columns: list[Piece]
+) -> list[Array]:
     arrays = [ratings.counts(with_held_out=True)]
-    arrays += [part for piece in pieces[:matrices] for part in _split(piece.rows, rank)]
-    return arrays + [_finite(piece.rows[:, 0]) for piece in pieces[matrices:]]
+    arrays += [part for piece in matrices for part in _split(piece.rows, rank)]
+    return arrays + [_finite(piece.rows[:, 0]) for piece in columns]
 
 
 def _write_constants(constants: dict[str, Array], root: Location) -> Checksums:

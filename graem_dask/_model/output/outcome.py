@@ -4,7 +4,6 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 from graem_dask._cluster.blocks import Pieces
-from graem_dask._cluster.runner import Ref
 from graem_dask._model.data.factors import Factors
 from graem_dask._model.pruning.kept import Prunings
 from graem_dask._model.pruning.verdict import Verdict
@@ -43,7 +42,7 @@ class Extras:
 class Outcome:
     final: Factors  # trained on every rating
     before_final: Factors  # before the held-out ratings joined
-    unknown: Mapping[Side, Array | Ref[Array]]  # the row that stands for an unknown id
+    unknown: Mapping[Side, Array]  # the row that stands for an unknown id; it may be a task's
     phase_settings: PhaseSettings
     prunings: Prunings
     verdicts: dict[Side, Verdict]

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from graem_dask._cluster.blocks import Piece, each, map_blocks
-from graem_dask._cluster.runner import Ref
+from graem_dask._cluster.blocks import Piece, each
+from graem_dask._cluster.runner import result_of
 from graem_dask._kernels.jit import Vector
 from graem_dask._kernels.sparse import SparseRows
 from graem_dask._model.data.factors import Factors
@@ -12,10 +12,8 @@ from graem_dask._model.pruning.centring import mean_of_rated
 from graem_dask._settings import SIDES, Side
 
 
-def with_unknown_rows(
-    factors: Factors, graphs: Graphs
-) -> tuple[Factors, dict[Side, Vector | Ref[Vector]]]:
-    """Also return each side's row for an unknown id.
+def with_unknown_rows(factors: Factors, graphs: Graphs) -> tuple[Factors, dict[Side, Vector]]:
+    """Also return each side's row for an unknown id, as an argument for a task.
 
     Without biases, zero factors would predict 0 and not the usual rating. So there it is the mean
     row, which nodes with neither ratings nor edges get too.
@@ -23,21 +21,13 @@ def with_unknown_rows(
     problem = factors.problem
     if problem.scaling.biased:
         return factors, dict.fromkeys(SIDES, np.zeros(problem.columns, np.float32))
-    means: dict[Side, Vector | Ref[Vector]] = {side: mean_of_rated(factors, side) for side in SIDES}
+    means = {side: result_of(mean_of_rated(factors, side)) for side in SIDES}
     for side, blocks in problem.sides.items():
-        own = (
-            each(factors.pieces[side]),
-            each(blocks.ratings),
-            each(graphs[side]) if side in graphs else None,
-        )
-        factors = factors.with_side(
-            side, map_blocks(problem.runner, blocks.count, _fill, *own, means[side])
-        )
+        own = each(factors.pieces[side]), each(blocks.ratings), each(graphs.get(side))
+        factors = factors.with_side(side, blocks.map(_fill, *own, means[side]))
     return factors, means
 
 
 def _fill(piece: Piece, ratings: RatingsBlock, graph: SparseRows | None, mean: Vector) -> Piece:
-    known = ratings.counts(with_held_out=True) + (
-        0 if graph is None else graph.stops - graph.starts
-    )
+    known = ratings.counts(with_held_out=True) + (graph.lengths if graph else 0)
     return Piece(np.where(known[:, None] > 0, piece.rows, mean))

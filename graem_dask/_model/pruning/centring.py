@@ -3,8 +3,8 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from graem_dask._cluster.blocks import Piece, each, map_blocks
-from graem_dask._cluster.runner import Ref
+from graem_dask._cluster.blocks import Piece, each
+from graem_dask._cluster.runner import Ref, result_of
 from graem_dask._kernels.jit import Vector
 from graem_dask._model.data.factors import Factors
 from graem_dask._model.data.problem import RatingsBlock
@@ -14,7 +14,7 @@ from graem_dask._settings import Side
 def mean_of_rated(factors: Factors, side: Side) -> Ref[Vector]:
     runner, blocks = factors.problem.runner, factors.problem.sides[side]
     own = each(factors.pieces[side]), each(blocks.ratings)
-    return runner.task(_mean, map_blocks(runner, blocks.count, _rated_sums, *own), home=0)
+    return runner.task(_mean, result_of(blocks.map(_rated_sums, *own)), home=0)
 
 
 def _rated_sums(piece: Piece, ratings: RatingsBlock) -> tuple[NDArray[np.float64], int]:

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from graem_dask._cluster.blocks import Piece, each, map_blocks
+from graem_dask._cluster.blocks import Piece, each
 from graem_dask._cluster.exchange import Exchange
-from graem_dask._cluster.runner import Ref
+from graem_dask._cluster.runner import Ref, result_of
 from graem_dask._kernels.edges import edge_products
 from graem_dask._kernels.jit import Matrix, Offsets, Vector
 from graem_dask._kernels.keys import pair_key
@@ -37,13 +37,13 @@ class Cosines(NamedTuple):
 def score_by_cosine(factors: Factors, side: Side) -> Cosines:
     problem = factors.problem
     runner, blocks = problem.runner, problem.sides[side]
-    own = each(factors.pieces[side]), each(blocks.ratings), mean_of_rated(factors, side)
-    directions = map_blocks(runner, blocks.count, _direction, *own)
+    own = each(factors.pieces[side]), each(blocks.ratings), result_of(mean_of_rated(factors, side))
+    directions = blocks.map(_direction, *own)
     # Random pairs can meet any row.
     tables = each(Exchange(runner, blocks.bounds).tables(directions, problem.width))
-    graph = each(blocks.graph), each(blocks.bounds), tables, problem.columns
-    scores = map_blocks(runner, blocks.count, _scores, *graph)
-    counts = runner.fetch(map_blocks(runner, blocks.count, _count, *graph, each(scores)), scores)
+    graph = each(problem.graphs()[side]), each(blocks.bounds), tables, problem.columns
+    scores = blocks.map(_scores, *graph)
+    counts = runner.fetch(blocks.map(_count, *graph, each(scores)), scores)
     return Cosines(scores, Histograms(*np.sum(counts, axis=0)))
 
 

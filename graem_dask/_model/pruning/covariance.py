@@ -6,15 +6,16 @@ solve for the same b: one by a sparse Cholesky factor, the other by CG across bl
 drawn in batches of LANES.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, TypeVar, TypeVarTuple
 
 import numpy as np
 
 from graem_dask._cluster import cg
 from graem_dask._cluster.blocks import PerWorker, Piece, Pieces, SolveSums, each, map_blocks
 from graem_dask._cluster.exchange import Exchange
-from graem_dask._cluster.runner import Ref, Runner
+from graem_dask._cluster.runner import Ref, Runner, result_of
 from graem_dask._events import Reporter
 from graem_dask._kernels.edges import Samples, edge_covariances, precision_noise
 from graem_dask._kernels.jit import Matrix, Offsets, Vector
@@ -24,6 +25,8 @@ from graem_dask._kernels.sparse import SparseRows, degrees, inner, multiply
 from graem_dask._model.data.problem import Graph
 from graem_dask._model.pruning import cholesky
 
+T = TypeVar("T")
+Ts = TypeVarTuple("Ts")
 CovarianceSolver = Literal["cholesky", "cg"]
 
 # Under a second for each column. Beyond it, CG is quicker by far.
@@ -44,6 +47,13 @@ class _SampleBatch(NamedTuple):
     stream_key: np.uint64
 
 
+class _Equations(NamedTuple):
+    """A block's rows of `P x = b`, but for the graph."""
+
+    noise: Matrix  # b
+    diagonal: Matrix  # of P
+
+
 class _Diagonal(NamedTuple):
     entries: Matrix
 
@@ -57,7 +67,7 @@ class _Diagonal(NamedTuple):
 def choose_solver(runner: Runner, graph: Graph, size: int) -> CovarianceSolver:
     if size > BIG_GRAPH:
         return "cg"
-    operations = runner.fetch_one(runner.task(cholesky.envelope_operations, graph))
+    operations = runner.fetch_one(runner.task(cholesky.envelope_operations, result_of(graph)))
     return "cholesky" if operations <= _CHOLESKY_OPERATIONS else "cg"
 
 
@@ -85,7 +95,10 @@ class Posterior:
             batch = _SampleBatch(columns, self.weight[columns], shares[columns], key)
             if solver == "cholesky":
                 samples: Any = runner.task(
-                    _sample_by_cholesky, self.graph, self.node_precision, batch
+                    _sample_by_cholesky,
+                    result_of(self.graph),
+                    result_of(self.node_precision),
+                    batch,
                 )
             else:
                 self.reporter.progress("sampling by CG", number, batches)
@@ -97,19 +110,19 @@ class Posterior:
                 runner.start(sums)
         return sums
 
-    def _map(self, function: Any, *args: Any) -> list[Ref[Any]]:
+    def _map(self, function: Callable[[SparseRows, *Ts], T], *args: *Ts) -> list[Ref[T]]:
         return map_blocks(self.exchange.runner, len(self.graph), function, each(self.graph), *args)
 
     def _sample_by_cg(self, batch: _SampleBatch) -> PerWorker[Samples]:
         exchange, runner = self.exchange, self.exchange.runner
-        sides = self._map(_right_sides, batch, each(exchange.bounds), each(self.node_precision))
+        equations = self._map(_equations, batch, each(exchange.bounds), each(self.node_precision))
         pieces: Pieces = []
         for _ in range(_MOST_RESTARTS):
-            start = (each(pieces), each(exchange.tables(pieces, LANES))) if pieces else ()
-            systems = self._map(_set_up, batch, each(sides), *start)
-            pieces = cg.solve(exchange, systems, each(self.graph), LANES, CG_STEPS)
+            table = each(exchange.tables(pieces, LANES) if pieces else None)
+            starts = self._map(_start_cg, batch, each(equations), each(pieces or None), table)
+            pieces = cg.solve(exchange, starts, each(self.graph), LANES, CG_STEPS)
             progress = map_blocks(runner, len(pieces), _sums, each(pieces))
-            sums = SolveSums(*np.sum(runner.fetch(progress, keep=[*pieces, *sides]), axis=0))
+            sums = SolveSums(*np.sum(runner.fetch(progress, keep=[*pieces, *equations]), axis=0))
             if not sums.last_gain > CG_TOLERANCE * -sums.objective:
                 break
         else:
@@ -118,44 +131,43 @@ class Posterior:
             )
         values = exchange.tables(pieces, LANES)
         pulls = exchange.tables(self._map(_pulls, batch, each(values)), LANES)
-        diagonals = exchange.tables(self._map(_diagonal, each(sides)), LANES)
-        parts = values, pulls, diagonals
-        return PerWorker(
-            runner,
-            lambda home: runner.task(Samples, *(part[home] for part in parts), home=home),
-            values.shared,
-        )
+        diagonals = exchange.tables(self._map(_diagonal, each(equations)), LANES)
+
+        def describe(home: int) -> Ref[Samples]:
+            tables = result_of(values[home]), result_of(pulls[home]), result_of(diagonals[home])
+            return runner.task(Samples, *tables, home=home)
+
+        return PerWorker(runner, describe, values.shared)
 
 
-def _right_sides(
+def _equations(
     graph: SparseRows, batch: _SampleBatch, first: int, node_precision: Matrix
-) -> tuple[Matrix, Matrix]:
-    """Return the noise b, and the diagonal of P."""
+) -> _Equations:
     diagonal = node_precision.take(batch.columns, axis=1)
     noise = precision_noise(graph, first, batch.weights, diagonal, batch.stream_key)
     diagonal += degrees(graph)[:, None] * batch.weights
-    return noise, diagonal
+    return _Equations(noise, diagonal)
 
 
 def _sample_by_cholesky(
     blocks: list[SparseRows], precisions: list[Matrix], batch: _SampleBatch
 ) -> Samples:
     graph, node_precision = cholesky.join(blocks), np.concatenate(precisions)
-    noise, diagonal = _right_sides(graph, batch, 0, node_precision)
+    noise, diagonal = _equations(graph, batch, 0, node_precision)
     values = cholesky.solve(
         graph, float(batch.weights[0]), node_precision[:, batch.columns[0]], noise
     )
     return Samples(values, multiply(graph, values, batch.weights), diagonal)
 
 
-def _set_up(
+def _start_cg(
     graph: SparseRows,
     batch: _SampleBatch,
-    sides: tuple[Matrix, Matrix],
-    start: Piece | None = None,
-    table: Matrix | None = None,
+    equations: _Equations,
+    start: Piece | None,
+    table: Matrix | None,
 ) -> cg.Start:
-    target, preconditioner = sides[0], _Diagonal(sides[1])
+    target, preconditioner = equations.noise, _Diagonal(equations.diagonal)
     if start is None or table is None:
         values = pull = np.zeros_like(target)
     else:
@@ -175,8 +187,8 @@ def _pulls(graph: SparseRows, batch: _SampleBatch, table: Matrix) -> Piece:
     return Piece(multiply(graph, table, batch.weights))
 
 
-def _diagonal(graph: SparseRows, sides: tuple[Matrix, Matrix]) -> Piece:
-    return Piece(sides[1])
+def _diagonal(graph: SparseRows, equations: _Equations) -> Piece:
+    return Piece(equations.diagonal)
 
 
 def _add_covariances(

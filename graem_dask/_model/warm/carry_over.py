@@ -36,9 +36,7 @@ def carried_factors(problem: Problem, model: StoredModel, name: str) -> Factors:
             problem.runner, _positions, problem.dataset.ids(side), model.array(side, "ids")
         )
         stored = factors, bias if new.biased else None, problem.columns, ratio, shift
-        pieces[side] = map_blocks(
-            problem.runner, blocks.count, _carry_rows, each(positions), blocks.nodes.span, *stored
-        )
+        pieces[side] = blocks.map(_carry_rows, each(positions), blocks.nodes.span, *stored)
     return Factors.of(problem, pieces)
 
 
@@ -46,7 +44,7 @@ def carried_verdicts(problem: Problem, model: StoredModel, side: Side) -> list[R
     """DROPPED, NEW or KEPT for each entry of today's graph."""
     runner, blocks = problem.runner, problem.sides[side]
     old = each(on_each_worker(runner, _old_edges, model, side, problem.dataset.ids(side)))
-    return map_blocks(runner, blocks.count, _look_up, each(blocks.graph), each(blocks.bounds), old)
+    return blocks.map(_look_up, each(problem.graphs()[side]), each(blocks.bounds), old)
 
 
 def lighten_new(problem: Problem, side: Side, verdicts: list[Ref[Vector]], share: float) -> Graph:
