@@ -11,6 +11,7 @@ import pytest
 
 from graem_dask._cluster.connect import connect
 from graem_dask._events import PhaseStarted, Progressed, Reporter
+from graem_dask._jobs import fitting
 from graem_dask._settings import ClusterSettings
 from graem_dask._store import runs
 from graem_dask._store.location import Location
@@ -76,11 +77,13 @@ def test_a_damaged_checkpoint_costs_only_time(files, undisturbed, tmp_path, harm
     assert "damaged" in reporter.warnings[0]
 
 
-@pytest.mark.parametrize("change", ["input", "setting"])
-def test_other_work_does_not_resume_and_clears_the_dead_run(data, tmp_path, change):
+@pytest.mark.parametrize("change", ["input", "setting", "release"])
+def test_other_work_does_not_resume_and_clears_the_dead_run(data, tmp_path, change, monkeypatch):
     files = data.write(tmp_path / "input")
     with pytest.raises(KeyboardInterrupt):
         fit_files(files, tmp_path / "m", reporter=stop_at(20), **LONG)
+    if change == "release":
+        monkeypatch.setattr(fitting, "__version__", "99")
     if change == "input":
         files.train.write_text(files.train.read_text().replace(",3.", ",4."))
     result = fit_files(files, tmp_path / "m", seed=int(change == "setting"), **LONG)

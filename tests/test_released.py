@@ -1,16 +1,19 @@
 """What each release stored must open, whole, in every later one. Never remake these archives.
 
 Each holds generated inputs, and what the release made of them: a data set, a store with a
-`graem-bayes` and then a `graem` version, and each version's predictions and user edges.
+`graem-bayes` and then a `graem` version, and each version's predictions and user edges. The folder
+`0.2.0-programs` has a job file and a pickled estimator that go with that release's archive.
 """
 
+import pickle
 import shutil
 from pathlib import Path
 
 import pandas as pd
 import pytest
 
-ARCHIVES = sorted((Path(__file__).parent / "released").glob("*.tar.gz"))
+RELEASED = Path(__file__).parent / "released"
+ARCHIVES = sorted(RELEASED.glob("*.tar.gz"))
 
 
 @pytest.fixture(params=ARCHIVES, ids=lambda archive: archive.name)
@@ -46,3 +49,22 @@ def test_a_job_goes_on_from_the_store_and_the_data_set(graem, stored):
     summary = graem("run", stored / "job.toml", "--force", "--json").json
     assert (summary["warm_start"], summary["gate"]["passed"]) == (current, True)
     assert graem("rollback", stored / "model", "--json").json["version"] == current
+
+
+def test_a_pickled_estimator_predicts_what_it_did_and_fits_again(tmp_path):
+    shutil.unpack_archive(RELEASED / "0.2.0.tar.gz", tmp_path)
+    estimator = pickle.loads((RELEASED / "0.2.0-programs/estimator.pickle").read_bytes())
+    then = pd.read_csv(tmp_path / "graem-predict.csv")
+    assert estimator.predict(then[["user", "item"]]) == pytest.approx(then.prediction, rel=1e-6)
+    version = estimator.summary_["version"]
+    estimator.set_params(warm_start=True).fit(pd.read_csv(tmp_path / "train.csv"))
+    assert estimator.summary_["warm_start"] == version
+
+
+def test_a_released_job_file_runs(graem, tmp_path):
+    shutil.unpack_archive(RELEASED / "0.2.0.tar.gz", tmp_path)
+    summary = graem(
+        "run", shutil.copy(RELEASED / "0.2.0-programs/job.toml", tmp_path), "--json"
+    ).json
+    assert summary["outcome"] in ("unchanged", "published")
+    assert summary["current"] == summary["version"]
