@@ -19,6 +19,14 @@ def free_port():
         return probe.getsockname()[1]
 
 
+@contextmanager
+def refusing_port():
+    """A port that is ours for the while, and at which nothing listens."""
+    with socket.socket() as held:
+        held.bind(("127.0.0.1", 0))
+        yield held.getsockname()[1]
+
+
 def wait_until(condition, seconds=60):
     deadline = time.monotonic() + seconds
     while not (result := condition()):

@@ -14,7 +14,7 @@ import zarr
 from graem_dask._cluster.blocks import balanced_bounds
 from graem_dask._cluster.remote import ClusterRunner
 from graem_dask._store.location import Location
-from tests.servers import dask_cluster, free_port, new_bucket, process
+from tests.servers import dask_cluster, new_bucket, process, refusing_port
 from tests.support import fit
 
 QUICK = {"ridge": 1, "graph_weight": 0.5, "sweeps": 3}
@@ -78,10 +78,11 @@ def test_a_bad_row_on_a_worker_process_is_a_plain_message(graem, tmp_path):
 def test_a_missing_scheduler_or_worker_is_a_clear_error(graem, files, tmp_path):
     with (
         dask_cluster(tmp_path, workers=0) as idle,
+        refusing_port() as port,
         dask.config.set({"distributed.comm.timeouts.connect": "1s"}),
     ):
         cases = (
-            (f"tcp://127.0.0.1:{free_port()}", "no Dask scheduler"),
+            (f"tcp://127.0.0.1:{port}", "no Dask scheduler"),
             (idle.address, "no workers"),
         )
         for address, cause in cases:

@@ -73,13 +73,14 @@ def test_a_given_setting_stays_while_the_other_is_searched(tmp_path, data, given
     assert summary["sweeps"]["search"] > 4
 
 
-@pytest.mark.parametrize("blocks", [1, 3, 16, 500])
+@pytest.mark.parametrize("blocks", [2, 3, 16, 500])
 def test_planted_factors_are_recovered_under_any_blocking(tmp_path, blocks):
     data = planted(users=40, items=30, ratings=900)
     results = [
         fit(data, tmp_path, count, rank=3, sweeps=6, ridge=0.3, graph_weight=0.1)
         for count in (1, blocks)
     ]
+    assert results[0].summary["blocks"] == {"user": 1, "item": 1}
     assert results[1].summary["blocks"] == {"user": min(blocks, 40), "item": min(blocks, 30)}
     assert results[1].rmse() == pytest.approx(results[0].rmse(), abs=1e-4)
     assert results[1].rmse() < 0.25

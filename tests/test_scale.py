@@ -87,17 +87,11 @@ def test_the_schedulers_tasks_do_not_grow_with_the_sweeps(cluster, data, tmp_pat
             )
 
     runner, settings = ClusterRunner(cluster.client), FIXED if method == "grals" else {}
-    fit(
-        Data(data.train),
-        tmp_path,
-        1,
-        runner,
-        Reporter(count_tasks),
-        method=method,
-        sweeps=72,
-        **settings,
+    result = fit(
+        data, tmp_path, 2, runner, Reporter(count_tasks), method=method, sweeps=54, **settings
     )
-    assert max(counts[-24:]) <= 1.25 * max(counts[:-24])
+    assert result.summary["blocks"] == {"user": 2, "item": 2}
+    assert max(counts[-12:]) <= 1.1 * max(counts[-36:-12])
 
 
 def test_workers_are_sent_only_the_rows_that_they_read(cluster, tmp_path, monkeypatch):

@@ -19,7 +19,7 @@ def test_a_trial_is_judged_on_ratings_that_it_never_sees(data, tmp_path):
 
     def pairs(of, side):
         own, other, _ = triples(
-            [b.training(everything=True) for b in runner.fetch(of.sides[side].ratings)]
+            [b.training(with_held_out=True) for b in runner.fetch(of.sides[side].ratings)]
         )
         return set(zip(*((own, other) if side == "user" else (other, own)), strict=True))
 
