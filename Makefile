@@ -6,13 +6,16 @@ INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 SUITESPARSE := $(patsubst %/cholmod.h,%,$(firstword $(wildcard $(addsuffix /cholmod.h, \
 	/usr/include/suitesparse /usr/local/include/suitesparse /opt/homebrew/include/suitesparse))))
 
-.PHONY: demo test lint lint-deploy docs benchmark paper install
+.PHONY: demo test quick lint lint-deploy docs benchmark paper install
 
 demo: install
 	$(BIN)/graem demo
 
 test: install $(VENV)/.dev
 	$(BIN)/pytest --numprocesses 2 --dist loadfile
+
+quick: install $(VENV)/.dev
+	$(BIN)/pytest --numprocesses 2 --quick
 
 lint: install $(VENV)/.dev
 	$(BIN)/ruff check .

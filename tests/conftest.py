@@ -1,20 +1,41 @@
 import json
 import os
+import socket
+import subprocess
 from dataclasses import dataclass
 
 import pytest
 from hypothesis import settings
 
 from graem_dask._cli.main import run
-from tests.servers import dask_cluster, s3_server
+from tests.servers import dask_cluster, refusing_port, s3_server
 from tests.support import planted
 
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("quick")
 
 
+def pytest_addoption(parser):
+    parser.addoption("--quick", action="store_true", help="Leave out the slow tests and servers.")
+
+
+def pytest_collection_modifyitems(config, items):
+    if config.getoption("quick"):
+        config.hook.pytest_deselected(items=list(filter(_is_slow, items)))
+        items[:] = [item for item in items if not _is_slow(item)]
+
+
+def _is_slow(item):
+    """Most commands start a local cluster."""
+    return bool(item.get_closest_marker("slow") or {"cluster", "graem"} & set(item.fixturenames))
+
+
+def _refuse_servers(*arguments, **options):
+    pytest.fail("a quick test starts a server or a process; mark it as slow")
+
+
 @pytest.fixture(scope="session", autouse=True)
-def _nothing_from_the_machine():
+def _nothing_from_the_machine(pytestconfig):
     """No test may find the developer's own cluster, credentials or S3."""
     with pytest.MonkeyPatch.context() as patch:
         for name in list(os.environ):
@@ -26,8 +47,12 @@ def _nothing_from_the_machine():
         patch.setenv("AWS_EC2_METADATA_DISABLED", "true")
         patch.setenv("AWS_CONFIG_FILE", os.devnull)
         patch.setenv("AWS_SHARED_CREDENTIALS_FILE", os.devnull)
-        with s3_server() as endpoint:
-            patch.setenv("AWS_ENDPOINT_URL", endpoint)
+        is_quick = pytestconfig.getoption("quick")
+        with (refusing_port if is_quick else s3_server)() as port:
+            patch.setenv("AWS_ENDPOINT_URL", f"http://127.0.0.1:{port}")
+            if is_quick:
+                patch.setattr(socket.socket, "listen", _refuse_servers)
+                patch.setattr(subprocess.Popen, "__init__", _refuse_servers)
             yield
 
 

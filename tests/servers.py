@@ -58,7 +58,7 @@ def s3_server():
     port = free_port()
     with process("moto.server", "--host", "127.0.0.1", "--port", port):
         wait_until(lambda: is_listening(port))
-        yield f"http://127.0.0.1:{port}"
+        yield port
 
 
 def new_bucket():

@@ -57,6 +57,7 @@ def assert_drawn_from(draws, precision, right_side):
 
 
 @pytest.mark.parametrize(("blocks", "with_graph"), [(1, False), (1, True), (2, True)])
+@pytest.mark.slow
 def test_factors_are_drawn_from_their_exact_conditional(tmp_path, blocks, with_graph):
     tiny, overall = Tiny(tmp_path, blocks, with_graph), 1.7
     users, items, offsets = tiny.normal(USERS), tiny.normal(ITEMS), tiny.normal(USERS)
@@ -77,6 +78,7 @@ def test_factors_are_drawn_from_their_exact_conditional(tmp_path, blocks, with_g
     assert_drawn_from(np.array(draws), weighted @ design + tiny.precision, right_side)
 
 
+@pytest.mark.slow
 def test_the_rated_term_is_drawn_from_its_exact_conditional(tmp_path):
     tiny = Tiny(tmp_path, 1, with_graph=True)
     user, item, _ = training_triples(tiny.problem, "user")
@@ -119,6 +121,7 @@ def sampled(sparse, tmp_path_factory):
     return fit(sparse, tmp_path_factory.mktemp("bayes"), method="graem-bayes", sweeps=200)
 
 
+@pytest.mark.slow
 def test_it_removes_most_corrupted_edges_and_beats_graem(sampled, sparse, tmp_path):
     edges = pd.concat([sampled.edges("user"), sampled.edges("item")])
     corrupted = edges.source // 10 != edges.target // 10
@@ -140,6 +143,7 @@ def test_std_is_calibrated_and_larger_for_strangers(graem, sampled, sparse, tmp_
     assert (cold["std"].to_numpy() > known["std"][:50]).all()
 
 
+@pytest.mark.slow
 def test_an_erratic_user_gets_a_higher_noise_level(tmp_path, data):
     rng, train = np.random.default_rng(0), data.train.copy()
     erratic = train.user < 10
@@ -150,6 +154,7 @@ def test_an_erratic_user_gets_a_higher_noise_level(tmp_path, data):
     assert noise[:10].min() > 2 * np.median(noise)
 
 
+@pytest.mark.slow
 def test_the_rated_term_learns_from_what_was_rated(tmp_path):
     """Users pick items of their own camp, and the values do not give the camp away."""
     rng = np.random.default_rng(0)
@@ -173,6 +178,7 @@ def test_the_rated_term_learns_from_what_was_rated(tmp_path):
     ("settings", "count"),
     [({}, 9), ({"prune": "sign"}, 3), ({"plain": True}, 3), ({"sweeps": 1}, 3)],
 )
+@pytest.mark.slow
 def test_blocks_do_not_change_the_chain(tmp_path, data, settings, count):
     settings = {"method": "graem-bayes", "sweeps": 12} | settings
     one, many = (fit(data, tmp_path, blocks, **settings) for blocks in (1, count))

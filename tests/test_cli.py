@@ -191,6 +191,7 @@ def test_in_the_demo_pruning_wins(graem, tmp_path, monkeypatch):
     assert "Most contested edges" in (tmp_path / "graem-demo.html").read_text()
 
 
+@pytest.mark.slow
 def test_help_loads_no_heavy_library():
     code = (
         "import sys; from graem_dask._cli.main import run; run(['fit', '-h']); print(*sys.modules)"

@@ -17,6 +17,8 @@ from graem_dask._store.location import Location
 from tests.servers import dask_cluster, new_bucket, process, refusing_port
 from tests.support import fit
 
+pytestmark = pytest.mark.slow
+
 QUICK = {"ridge": 1, "graph_weight": 0.5, "sweeps": 3}
 FLAGS = [f"--{name.replace('_', '-')}={value}" for name, value in QUICK.items()]
 

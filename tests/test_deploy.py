@@ -18,6 +18,8 @@ import yaml
 import graem_dask
 from tests.servers import dask_cluster, dask_worker, free_port, is_listening, process, wait_until
 
+pytestmark = pytest.mark.slow
+
 ROOT = Path(__file__).parents[1]
 QUICK = "--ridge=1", "--sweeps=2"
 

@@ -9,6 +9,8 @@ import pytest
 from graem_dask._cli.commands import graem as commands
 from tests.cli_reference import reference
 
+pytestmark = pytest.mark.slow
+
 ROOT = Path(__file__).parents[1]
 PAGES = sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")])
 EXAMPLES = {

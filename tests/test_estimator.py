@@ -85,6 +85,7 @@ RATINGS = {
 
 
 @pytest.mark.parametrize("form", RATINGS)
+@pytest.mark.slow
 def test_ratings_in_any_form_give_the_same_model(model, expected, data, form):
     fitted = clone(model).fit(*RATINGS[form](data.train))
     np.testing.assert_allclose(fitted.predict(data.test[IDS].to_numpy()), expected, atol=1e-4)
@@ -99,11 +100,13 @@ GRAPHS = {
 
 
 @pytest.mark.parametrize("form", GRAPHS)
+@pytest.mark.slow
 def test_graphs_in_any_form_give_the_same_model(model, expected, data, form):
     fitted = clone(model).set_params(user_graph=GRAPHS[form](data.graphs["user"])).fit(data.train)
     np.testing.assert_array_equal(fitted.predict(data.test), expected)
 
 
+@pytest.mark.slow
 def test_features_come_as_frames_or_arrays(data):
     points = np.random.default_rng(0).permutation(330).reshape(110, 3)
     frame = pd.DataFrame(points).add_prefix("x")
@@ -143,6 +146,7 @@ def test_it_clones_and_pickles(model, expected, data):
     assert GRAEM().get_params().items() >= ModelSettings().model_dump().items()
 
 
+@pytest.mark.slow
 def test_a_second_fit_starts_afresh_unless_it_is_warm(model, expected, data):
     again = clone(model).fit(data.train[300:])
     np.testing.assert_array_equal(again.fit(data.train).predict(data.test), expected)
@@ -190,6 +194,7 @@ def test_bad_input_is_a_value_error_that_names_the_argument(params, arguments, m
         GRAEM(**params).fit(*arguments)
 
 
+@pytest.mark.slow
 def test_it_runs_in_model_selection_on_two_worker_processes(client, model, expected, data):
     X, y, folds = data.train[IDS], data.train.rating, KFold(2)
     search = GridSearchCV(clone(model), {"rank": [1, 10]}, cv=folds).fit(X, y)
@@ -206,6 +211,7 @@ def test_it_runs_in_model_selection_on_two_worker_processes(client, model, expec
     np.testing.assert_allclose(clone(model).fit(frame).predict(data.test), expected, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_script_needs_no_main_guard(files, tmp_path):
     fitted = f"GRAEM(ridge=1).fit({str(files.train)!r})"
     script = f"from graem_dask import GRAEM\nprint({fitted}.summary_['ratings'])"

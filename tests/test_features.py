@@ -87,6 +87,7 @@ def films(count=60):
 
 
 @pytest.mark.parametrize("form", FORMS)
+@pytest.mark.slow
 def test_mixed_columns_in_each_form_give_the_clean_files_graph(tmp_path, form):
     header, *rows = films()
     clean, _ = build(tmp_path, FORMS["csv"](films()), neighbours=5)
@@ -123,6 +124,7 @@ def test_columns_and_their_kinds_can_be_chosen(tmp_path):
 
 
 @pytest.mark.parametrize("levels", [2, 200, 1500])
+@pytest.mark.slow
 def test_equal_rows_and_equal_distances_make_no_hubs(tmp_path, levels):
     content = "item,colour\n" + "".join(f"{n},c{n % levels}\n" for n in range(3000))
     flags = {"neighbours": 20 if levels == 200 else 10}
@@ -225,6 +227,7 @@ def test_an_adjacency_matrix_keeps_every_edge(tmp_path):
     assert len(graph) == 15 * 14
 
 
+@pytest.mark.slow
 def test_worker_processes_build_the_same_graph(graem, cluster, tmp_path):
     clean, _ = build(tmp_path, FORMS["csv"](films()), seed=3)
     flags = "--item-features", tmp_path / "f", "--seed=3", "--scheduler", cluster.address

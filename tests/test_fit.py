@@ -60,6 +60,7 @@ def test_main_phases_converge_and_their_objective_never_rises(sparse_fits):
     ("settings", "init", "e_step"),
     [({}, 7, 7), ({"em_rounds": 2}, 7, 14), ({"method": "grals"}, 0, 7), ({"method": "pmf"}, 7, 0)],
 )
+@pytest.mark.slow
 def test_sweeps_are_exact(tmp_path, data, settings, init, e_step):
     summary = fit(data, tmp_path, sweeps=7, **FIXED, **settings).summary
     assert summary["sweeps"] == {"search": 0, "init": init, "e_step": e_step, "final": 3}
@@ -67,6 +68,7 @@ def test_sweeps_are_exact(tmp_path, data, settings, init, e_step):
 
 
 @pytest.mark.parametrize("given", [{"ridge": 0.7}, {"graph_weight": 0.3}, {"ridge": 1e5}])
+@pytest.mark.slow
 def test_a_given_setting_stays_while_the_other_is_searched(tmp_path, data, given):
     summary = fit(data, tmp_path, **given).summary
     assert summary.items() >= given.items()
@@ -74,6 +76,7 @@ def test_a_given_setting_stays_while_the_other_is_searched(tmp_path, data, given
 
 
 @pytest.mark.parametrize("blocks", [2, 3, 16, 500])
+@pytest.mark.slow
 def test_planted_factors_are_recovered_under_any_blocking(tmp_path, blocks):
     data = planted(users=40, items=30, ratings=900)
     results = [
@@ -86,6 +89,7 @@ def test_planted_factors_are_recovered_under_any_blocking(tmp_path, blocks):
     assert results[1].rmse() < 0.25
 
 
+@pytest.mark.slow
 def test_the_seed_alone_decides_the_result(tmp_path, data):
     shuffled = Data(data.train.sample(frac=1, random_state=0), data.graphs)
     runs = (data, 5), (shuffled, 5), (data, 6)
@@ -97,6 +101,7 @@ def test_the_seed_alone_decides_the_result(tmp_path, data):
         assert not np.allclose(first[name][:], other[name][:])
 
 
+@pytest.mark.slow
 def test_units_of_ratings_and_weights_do_not_matter(tmp_path, data):
     def rescaled(table):
         return table.assign(rating=1000 + 64 * table.rating)
@@ -170,6 +175,7 @@ DEGENERATE = {
 
 @pytest.mark.parametrize("case", DEGENERATE)
 @pytest.mark.parametrize("model", [{}, {"plain": True}, {"method": "graem-bayes", "sweeps": 12}])
+@pytest.mark.slow
 def test_degenerate_input_gives_a_finite_model(tmp_path, case, model):
     rows, edges, settings = DEGENERATE[case]
     data = Data(ratings_of(rows), {"user": edges})
@@ -196,6 +202,7 @@ def test_degenerate_input_gives_a_finite_model(tmp_path, case, model):
         ({"method": "grals"}, {"covariance": "cg"}, False),
     ],
 )
+@pytest.mark.slow
 def test_a_setting_is_named_if_it_changes_nothing(tmp_path, data, model, setting, has_effect):
     model, reporter = model | {"ridge": 1, "graph_weight": 0.5, "sweeps": 4}, Reporter()
     without = fit(data, tmp_path / "without", **model).model.group.digest()

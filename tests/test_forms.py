@@ -55,6 +55,7 @@ ROWS = st.tuples(IDS, IDS, st.sampled_from([0, 1, 2.5, -3, None]), st.integers(0
     st.integers(1, 3),
     st.sampled_from(["latest", "mean"]),
 )
+@pytest.mark.slow
 def test_any_table_in_any_forms_and_parts_gives_one_matrix(tmp_path_factory, parts, blocks, rule):
     folder, names = tmp_path_factory.mktemp("parts"), ("userId", "Movie_ID", "score", "timestamp")
     parts[0][2].append((7, 7, 1, 0))
@@ -251,6 +252,7 @@ def test_what_is_ambiguous_or_beyond_a_limit_is_refused_by_name(tmp_path, conten
     ],
 )
 @pytest.mark.parametrize("form", ["csv", "parquet", "xlsx"])
+@pytest.mark.slow
 def test_the_latest_rating_wins_by_its_time(tmp_path, form, late, early, flags):
     content = FORMS[form]([(*HEADER, "date"), (1, 2, 5, late), (1, 2, 3, early)])
     assert read(tmp_path, content, **flags) == {(1, 2): 5}

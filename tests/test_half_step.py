@@ -48,7 +48,10 @@ def started(tmp_path, blocks, **settings):
 
 
 @pytest.mark.parametrize("side", SIDES)
-@pytest.mark.parametrize(("blocks", "plain"), [(1, False), (3, False), (3, True), (50, False)])
+@pytest.mark.parametrize(
+    ("blocks", "plain"),
+    [(1, False), (3, False), (3, True), pytest.param(50, False, marks=pytest.mark.slow)],
+)
 @pytest.mark.parametrize("graph", [True, False])
 def test_it_reaches_the_dense_solution(tmp_path, side, blocks, plain, graph):
     problem, factors = started(tmp_path, blocks, plain=plain)

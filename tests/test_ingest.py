@@ -38,6 +38,7 @@ def ratings_in(tmp_path, text, **options):
     st.integers(1, 4),
     st.integers(1, 5),
 )
+@pytest.mark.slow
 def test_any_parts_and_blocks_give_the_last_rating_of_each_pair(
     tmp_path_factory, rows, parts, blocks
 ):
@@ -164,6 +165,7 @@ def test_a_folder_or_a_glob_skips_markers_and_empty_parts(tmp_path):
     ],
 )
 @pytest.mark.parametrize("part_bytes", [7, 2**20])
+@pytest.mark.slow
 def test_ordinary_dialects(tmp_path, monkeypatch, text, part_bytes):
     monkeypatch.setattr(lines, "PART_BYTES", part_bytes)
     assert ratings_in(tmp_path, text) == {(1, 2): 3.5, (4, 5): 1}

@@ -113,6 +113,7 @@ def two_camps():
 
 
 @pytest.mark.parametrize("settings", [{}, {"plain": True}, {"covariance": "cg"}, {"em_rounds": 3}])
+@pytest.mark.slow
 def test_opposite_tastes_are_cut_apart_and_like_ones_stay_joined(tmp_path, settings):
     edges = fit(two_camps(), tmp_path, **settings).edges("user").set_index(["source", "target"])
     expected = {(0, 1): False, (0, 2): True, (3, 5): True, (4, 7): False, (6, 99): True}

@@ -62,6 +62,7 @@ def test_a_fit_tells_a_random_graph_from_a_real_one(tmp_path):
     assert (graphs["user"]["verdict"], graphs["item"]["verdict"]) == ("useful", "useless")
 
 
+@pytest.mark.slow
 def test_under_graem_a_mixture_removes_more_than_the_sign_rule(graem, tmp_path):
     data = planted(users=400, items=300, ratings=8000)
     sign, mixture = (fit(data, tmp_path, prune=rule) for rule in ("sign", "mixture"))

@@ -79,6 +79,7 @@ def test_threads_load_scratch_files_at_different_depths(tmp_path):
         assert list(pool.map(total, [0, 17])) == [8000, 8000]
 
 
+@pytest.mark.slow
 def test_no_task_of_a_fit_uses_ast(files, data, tmp_path, monkeypatch):
     threads, parse = [], ast.parse
 

@@ -9,6 +9,8 @@ from benchmarks.paper import synthetic
 from graem_dask._model.data import problem
 from tests.support import Data, fit
 
+pytestmark = pytest.mark.slow
+
 
 def test_the_generator_has_the_papers_settings(graem, tmp_path):
     graem("synth", "paper", tmp_path)

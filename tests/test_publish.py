@@ -28,6 +28,8 @@ from tests.faults import DROP, DROP_THE_REPLY, failing_disk, faulty_s3
 from tests.servers import new_bucket
 from tests.support import ingest
 
+pytestmark = pytest.mark.slow
+
 LONG_AGO = "20200101T000000000Z-00000"
 
 

@@ -63,6 +63,7 @@ def test_tiles_equal_brute_force_with_ties(users, items, k, seed):
         assert found[found >= 0].tolist() == best(scores, k)
 
 
+@pytest.mark.slow
 def test_memory_does_not_grow_with_users_times_items():
     def peak(size):
         factors, nothing = (

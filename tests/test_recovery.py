@@ -20,6 +20,8 @@ from graem_dask._store.versions import ModelStore
 from tests.servers import dask_cluster, dask_worker, new_bucket, process, wait_until
 from tests.support import fit, fit_files
 
+pytestmark = pytest.mark.slow
+
 LONG = {"ridge": 1, "graph_weight": 0.5, "sweeps": 30, "blocks": 2}
 FLAGS = [f"--{name.replace('_', '-')}={value}" for name, value in LONG.items()]
 

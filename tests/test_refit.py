@@ -22,6 +22,8 @@ from tests.faults import faulty_s3
 from tests.servers import new_bucket
 from tests.support import Data, Fit, fit, load, planted, whole
 
+pytestmark = pytest.mark.slow
+
 QUICK = "ridge = 1\ngraph_weight = 0.5\n"
 JOB = '[data]\nratings = "r.csv"\n[output]\nstore = "m"\n'
 

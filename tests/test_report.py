@@ -50,6 +50,7 @@ def test_the_page_shows_each_part_and_needs_nothing_else(graem, data, tmp_path):
 @pytest.mark.parametrize(
     "settings", [{}, {"prune": "mixture"}, {"method": "graem-bayes", "sweeps": 60}]
 )
+@pytest.mark.slow
 def test_the_facts_agree_with_the_edges(data, tmp_path, settings):
     result = fit(data, tmp_path, **{"ridge": 0.3, "graph_weight": 1} | settings)
     facts, edges = GraphFacts.of(result.model, "user"), result.edges("user")

@@ -20,6 +20,8 @@ from graem_dask._events import Progressed, Reporter
 from tests.servers import dask_cluster, process
 from tests.support import Data, fit, ingest
 
+pytestmark = pytest.mark.slow
+
 FIXED = {"ridge": 1, "graph_weight": 0.5}
 
 

@@ -29,7 +29,7 @@ def fitted(data, tmp_path_factory):
     return fit(data, tmp_path_factory.mktemp("fit"), 3, **QUICK)
 
 
-@pytest.fixture(params=["disk", "s3"])
+@pytest.fixture(params=["disk", pytest.param("s3", marks=pytest.mark.slow)])
 def root(request, tmp_path):
     return Location.of(tmp_path / "[root]" if request.param == "disk" else f"{new_bucket()}/root")
 
@@ -74,6 +74,7 @@ def read_everything(store):
 
 
 @pytest.mark.parametrize("harm", ["flip", "delete"])
+@pytest.mark.slow
 def test_harm_to_any_object_that_is_read_is_named(fitted, tmp_path, harm):
     store = shutil.copytree(fitted.store.url, tmp_path / "model")
     read_everything(store)

@@ -59,6 +59,7 @@ def test_the_result_is_a_model_section_that_beats_the_start(graem, cluster, tmp_
     assert "more than a [model]" in graem(*command, "--out", files.train).refusal
 
 
+@pytest.mark.slow
 def test_big_data_is_tuned_one_distributed_fit_after_another(
     graem, cluster, data, tmp_path, monkeypatch
 ):
