@@ -76,7 +76,7 @@ def test_solve_rows(rng, ratings, columns, biased, pulled, weighted):
         biased,
         diagonal,
         pull,
-        keep_factors=pulled,
+        keep_cholesky=pulled,
         weights=weights,
     )
 
@@ -149,7 +149,9 @@ def test_sparse_products(rng, ratings, columns):
     dense[own, index] = values
     product = sparse.multiply(ratings, table, scales)
     np.testing.assert_allclose(product, dense @ other * scales, atol=1e-4)
-    squares = sparse.sum_squares(ratings, table, columns)
+    weighted = sparse.sum_squares(ratings, table, columns, ratings.values)
+    np.testing.assert_allclose(weighted, dense @ other**2, atol=2e-3)
+    squares = sparse.sum_squares(ratings, table, columns, None)
     np.testing.assert_allclose(squares, (dense != 0) @ other**2, rtol=1e-5)
     np.testing.assert_allclose(
         sparse.sum_rows(ratings, table, columns), (dense != 0) @ other, atol=1e-4

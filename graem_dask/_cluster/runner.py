@@ -30,8 +30,8 @@ _DEEPEST_FUSION = 8
 
 
 class CheckpointLease:
-    """A checkpoint's files last as long as this does. Every Ref that descends from them holds it,
-    since Dask reads them again if a worker dies."""
+    """A checkpoint's files last as long as this object does; no clock is involved. Every Ref that
+    descends from them holds it, since Dask reads them again if a worker dies."""
 
 
 class Ref(Generic[T_co]):
@@ -197,7 +197,8 @@ class Runner(ABC):
         return [list(itertools.islice(results, len(group))) for group in groups]
 
     def fetch_counting(self, refs: Sequence[Ref[T]], tell: Callable[[int, int], None]) -> list[T]:
-        """Like `fetch`, and call `tell(done, total)` as the results come in. It has no replay."""
+        """Like `fetch`, and call `tell(done, total)` as the results come in."""
+        assert self.journal is None, "a replay has no results to wait for"
         self.start(refs)
         for done, _ in enumerate(self._completed([ref.result for ref in refs]), start=1):
             tell(done, len(refs))

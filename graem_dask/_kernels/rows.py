@@ -88,7 +88,7 @@ def solve_rows(
     diagonal: Matrix,
     pull: Matrix | None = None,
     perturbation: Perturbation | None = None,
-    keep_factors: bool = False,
+    keep_cholesky: bool = False,
     weights: Vector | None = None,
 ) -> Solved:
     """Solve every row's own block, given the other side's factors in `table`.
@@ -102,7 +102,7 @@ def solve_rows(
         raise ValueError(f"a table for {columns} columns must be {room.buffer.shape[1]} wide")
     result = _Result(
         solution=np.empty((rows, columns), np.float32) if pull is None else pull.copy(),
-        cholesky=aligned_zeros(max(1, keep_factors * -(-rows // LANES)), len(room.places) * LANES),
+        cholesky=aligned_zeros(max(1, keep_cholesky * -(-rows // LANES)), len(room.places) * LANES),
         levels=np.empty(rows if perturbation else 0, np.float32),
         squared_errors=np.empty(rows if perturbation else 0, np.float32),
     )
@@ -117,7 +117,7 @@ def solve_rows(
         room,
         result,
     )
-    factors = BlockCholesky(result.cholesky) if keep_factors else None
+    factors = BlockCholesky(result.cholesky) if keep_cholesky else None
     return Solved(result.solution, minimum, factors, result.levels, result.squared_errors)
 
 

@@ -18,7 +18,7 @@ from graem_dask._kernels.jit import (
 )
 from graem_dask._kernels.simd import LANES, load, prefetch, splat, store, total
 
-_WEIGHTED, _SQUARED, _PLAIN = range(3)
+_PLAIN, _WEIGHTED, _SQUARED = range(3)  # the last two are bits, and may be combined
 _AHEAD = 16  # entries between asking for a table row and using it
 
 
@@ -83,10 +83,13 @@ def column_products(left: Matrix, right: Matrix) -> NDArray[np.float64]:
     return sums
 
 
-def sum_squares(rows: SparseRows, table: Matrix, columns: int) -> Matrix:
-    """Return, for each row and column d, the sum of `table[j, d]^2` over the row's entries j."""
-    result = np.empty((len(rows.starts), columns), np.float32)
-    _multiply(rows, table, np.ones(columns, np.float32), _SQUARED, result)
+def sum_squares(rows: SparseRows, table: Matrix, columns: int, weights: Vector | None) -> Matrix:
+    """Return, for each row and column d, the weighted sum of `table[j, d]^2` over its entries j."""
+    result, ones = np.empty((len(rows.starts), columns), np.float32), np.ones(columns, np.float32)
+    if weights is None:
+        _multiply(rows, table, ones, _SQUARED, result)
+    else:
+        _multiply(rows._replace(values=weights), table, ones, _SQUARED | _WEIGHTED, result)
     return result
 
 
@@ -119,10 +122,11 @@ def _multiply(
             for entry in range(starts[row], stops[row]):
                 fetch_ahead(table, indices, entry, left)
                 other = load(table, indices[np.uint64(entry)] * width + left)
-                if kind == _WEIGHTED:
-                    sums = sums + other * splat(values[np.uint64(entry)])
+                if kind & _WEIGHTED:
+                    weighted = other * other if kind & _SQUARED else other
+                    sums = sums + weighted * splat(values[np.uint64(entry)])
                 else:
-                    sums = sums + (other * other if kind == _SQUARED else other)
+                    sums = sums + (other * other if kind & _SQUARED else other)
             store(lanes, 0, sums)
             for lane in range(min(LANES, columns - left)):
                 column = np.uint64(left + lane)

@@ -11,7 +11,7 @@ class Method:
     # What becomes of edges: they are not used, used as given, or scored by one of two rules.
     rule: Literal["ignore", "trust", "sign", "mixture"]
     drops_edges: bool = False  # under `--prune none` they are scored, but kept
-    samples: bool = False  # the posterior, and does not seek its mode
+    samples: bool = False  # it samples the posterior, instead of seeking its mode
 
     @staticmethod
     def of(settings: ModelSettings) -> "Method":
@@ -34,6 +34,7 @@ class Method:
         is_read = {
             "tau": self.rule == "sign" and self.drops_edges,
             "covariance": self.rule == "sign",
+            "rated_term": self.samples,
             "em_rounds": self.scores_edges and not self.samples,
         }
         return [name for name, read in is_read.items() if not read]

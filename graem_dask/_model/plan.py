@@ -7,12 +7,17 @@ from graem_dask._model.descent.objective import Objective
 from graem_dask._model.descent.phases import ColdPhases, WarmPhases
 from graem_dask._model.descent.training import Trainer
 from graem_dask._model.output.outcome import Outcome
-from graem_dask._model.pruning.rules import EdgeRule, MixtureRule, SignRule, TrustRule
+from graem_dask._model.pruning.rules import EdgeRule, IgnoreRule, MixtureRule, SignRule, TrustRule
 from graem_dask._model.rating.objective import RatingObjective
 from graem_dask._model.warm.start import Warm
 from graem_dask._settings import flag_name
 
-_RULES = {"ignore": EdgeRule, "trust": TrustRule, "sign": SignRule, "mixture": MixtureRule}
+_RULES: dict[str, type[EdgeRule]] = {
+    "ignore": IgnoreRule,
+    "trust": TrustRule,
+    "sign": SignRule,
+    "mixture": MixtureRule,
+}
 
 
 def train(problem: Problem, trainer: Trainer, warm: Warm | None = None) -> Outcome:

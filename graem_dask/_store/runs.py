@@ -82,7 +82,7 @@ class Run:
 def held_run(
     store: ModelStore, scratch: str | None, work: str, reporter: Reporter
 ) -> Iterator[Run]:
-    """Take over a dead run of the same `work`, or else begin one. Other dead runs are cleared."""
+    """Take over a dead run of the same `work`, or else clear the dead ones and begin one."""
     records = RunRecords(store)
     parent = Location.of(scratch) if scratch else records.folder
     made = parent.missing_folders() + store.root.missing_folders()

@@ -1,4 +1,4 @@
-"""The state of a fit: both sides' matrices X, each with its bias as the last column."""
+"""The state of a fit: both sides' matrices X, with the bias, if any, as the last column."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -80,7 +80,7 @@ class Factors:
         pieces = self.problem.sides["item"].map(_unit_levels, each(self.pieces["item"]))
         return self.with_side("item", pieces)
 
-    def without_tables(self) -> "Factors":
+    def with_tables_released(self) -> "Factors":
         """For factors that are put aside: tables are big, and quick to make again."""
         return replace(self, tables=Factors.of(self.problem, self.pieces).tables)
 

@@ -19,7 +19,7 @@ from graem_dask._cluster.runner import Ref, Runner
 from graem_dask._kernels.jit import Indices, Keys, Offsets, Vector
 from graem_dask._kernels.ordering import move_held_out_last
 from graem_dask._kernels.simd import padded
-from graem_dask._kernels.sparse import SparseRows
+from graem_dask._kernels.sparse import SparseRows, degrees
 from graem_dask._model.data.layout import Cut
 from graem_dask._model.method import Method
 from graem_dask._settings import SIDES, ModelSettings, Side, other_side
@@ -51,6 +51,11 @@ class RatingsBlock(NamedTuple):
 
     def counts(self, with_held_out: bool = False) -> Offsets:
         return (self.indptr[1:] if with_held_out else self.splits) - self.indptr[:-1]
+
+    def total_weights(self, with_held_out: bool = False) -> Vector:
+        if self.weights is None:
+            return self.counts(with_held_out).astype(np.float32)
+        return degrees(self.training(with_held_out)._replace(values=self.weights))
 
     def held_out(self) -> SparseRows:
         return SparseRows(self.splits, self.indptr[1:], self.indices, self.targets)
@@ -101,7 +106,7 @@ class Problem:
     dataset: Dataset
     sides: dict[Side, SideBlocks]
     scaling: Scaling
-    columns: int  # the rank, and one more for the bias
+    columns: int  # the rank, and one more for the bias if the model has one
     held_out_share: float
     held_out: int
     ratings: int  # the held-out ones among them

@@ -60,7 +60,8 @@ def _choose(
     before = np.append(0, np.cumsum(kept))
     indptr = before[block.indptr]
     splits = indptr[:-1] if judged else before[block.splits]
-    return RatingsBlock(indptr, splits, block.indices[kept], block.targets[kept])
+    weights = None if block.weights is None else block.weights[kept]
+    return RatingsBlock(indptr, splits, block.indices[kept], block.targets[kept], weights)
 
 
 def _count(block: RatingsBlock) -> tuple[int, int]:

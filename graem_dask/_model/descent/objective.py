@@ -1,4 +1,4 @@
-"""What a fit minimises. `_model/plan.py` chooses among the subclasses."""
+"""What `--objective` names: it builds a fit's loss, its system and its search."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass

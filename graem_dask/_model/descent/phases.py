@@ -81,9 +81,10 @@ class ColdPhases(Phases):
         if self.problem.method.rule != "trust":  # which needs PMF only as a start
             pmf = self._descend(pmf.factors.perturbed("init"), pmf.hyper, {}, "init", converged)
         self.note_score("no_graph", pmf)
+        # With no sweep yet, the factors are still random.
         verdicts = judge_graphs(pmf.factors) if self.trainer.history else {}
         with_graphs = search.with_graphs(pmf, self.graphs)
-        self.note_score("given_graph", with_graphs)
+        self.note_score("given_graph", with_graphs)  # the best trial's, unless a rule fits it out
         return Start(pmf, with_graphs, with_graphs.hyper, verdicts)
 
     def converge(self, start: Fitted, graphs: Graphs) -> Fitted:

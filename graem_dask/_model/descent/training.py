@@ -29,7 +29,7 @@ def after(sweeps: int) -> Stop:
 
 
 def converged(measures: list[Measures], tolerance: float = _TOLERANCE) -> bool:
-    """The last sweep lowered the objective by less than `tolerance` of it."""
+    """The last sweep did not lower the objective by `tolerance` of it, or there were too many."""
     if len(measures) < 2:
         return False
     before, now = measures[-2].objective, measures[-1].objective
@@ -79,7 +79,7 @@ class Trainer:
             users_tables = factors.tables["user"] if system.priors["user"].graph else ()
             measures.append(latest := measure(factors, system, [*factors.refs(), *users_tables]))
             self.record(phase, len(measures), system.hyper, latest.objective, latest.score)
-        return Fitted(factors.without_tables(), system.hyper, measures[-1].score)
+        return Fitted(factors.with_tables_released(), system.hyper, measures[-1].score)
 
     def m_step(self) -> AbstractContextManager[None]:
         """Time it, and mark its place in the history."""

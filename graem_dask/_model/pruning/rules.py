@@ -1,5 +1,6 @@
 """What each method does about edges, as the steps that `_model/algorithm.py` asks for."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from contextlib import nullcontext
 from typing import NamedTuple
@@ -22,8 +23,8 @@ class Estimate(NamedTuple):
     prunings: Prunings  # empty until edges have been scored
 
 
-class EdgeRule:
-    """As it stands, it is PMF's: no graph is used, and there is no round of EM."""
+class EdgeRule(ABC):
+    """The steps that a rule does not override change nothing."""
 
     usual_rounds = 0  # of EM, unless `--em-rounds` says otherwise
 
@@ -33,8 +34,9 @@ class EdgeRule:
             self.problem.settings.em_rounds or self.usual_rounds
         )
 
+    @abstractmethod
     def begin(self, start: Start) -> Estimate:
-        return Estimate(start.pmf, {})
+        """The estimate before the first round."""
 
     def m_step(self, estimate: Estimate, round_number: int) -> Prunings:
         return estimate.prunings
@@ -58,6 +60,13 @@ class EdgeRule:
     def extras(self) -> Extras:
         """What a warm start of this rule needs beside the factors."""
         return Extras()
+
+
+class IgnoreRule(EdgeRule):
+    """PMF: no edge is used."""
+
+    def begin(self, start: Start) -> Estimate:
+        return Estimate(start.pmf, {})
 
 
 class TrustRule(EdgeRule):

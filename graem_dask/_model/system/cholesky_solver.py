@@ -58,8 +58,9 @@ class CholeskySolver:
 
 
 def relax(
-    loss: BlockLoss, prior: BlockPrior, draw: _Draw | None = None, keep_factors: bool = False
+    loss: BlockLoss, prior: BlockPrior, draw: _Draw | None = None, keep_cholesky: bool = False
 ) -> Relaxed:
+    """Solve each row's own block of the system, with the neighbours' terms moved to the right."""
     rows, diagonal = loss.rows, prior.diagonal()
     pull = prior.mean_pull(diagonal, len(rows.starts))
     if draw:
@@ -73,7 +74,7 @@ def relax(
         diagonal,
         pull,
         perturbation,
-        keep_factors,
+        keep_cholesky,
         loss.ratings.weights,
     )
     return Relaxed(solved, pull)
@@ -92,7 +93,7 @@ def _solve_exactly(loss: BlockLoss, prior: BlockPrior, draw: _Draw | None) -> Pi
 
 
 def _start_cg(loss: BlockLoss, prior: BlockPrior, draw: _Draw | None, start: Piece) -> cg.Start:
-    solved, pull = relax(loss, prior, draw, keep_factors=True)
+    solved, pull = relax(loss, prior, draw, keep_cholesky=True)
     assert solved.cholesky is not None
     assert pull is not None
     piece = _as_piece(start.rows, solved)

@@ -1,6 +1,7 @@
 """The loss: how the factors answer to the ratings, and how a fit is scored on held-out ones.
 
-A new loss is a subclass of `Loss`, in a package beside `_model/rating`.
+A new loss gets a package beside `_model/rating`, with a `Loss`, an `Objective` and a `Search`. Its
+`Metric` goes in `_scores.py`, and `plan.objective_of` chooses it.
 """
 
 from abc import ABC, abstractmethod
@@ -33,10 +34,11 @@ class BlockLoss(NamedTuple):
         return self.ratings.training(self.with_held_out)
 
     def curvature(self, columns: int) -> Matrix:
-        """The diagonal of each row's `G_i = sum of z_j z_j^T`: the paper's C_d."""
-        curvature = sum_squares(self.rows, self.other, columns)
+        """The diagonal of each row's `G_i = sum of weight_ij z_j z_j^T`: the paper's C_d."""
+        rows, weights = self.rows, self.ratings.weights
+        curvature = sum_squares(rows, self.other, columns, weights)
         if self.biased:
-            curvature[:, -1] = self.rows.lengths
+            curvature[:, -1] = self.ratings.total_weights(self.with_held_out)
         return curvature
 
 

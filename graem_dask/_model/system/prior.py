@@ -53,11 +53,12 @@ class BlockPrior(NamedTuple):
 
     def mean_pull(self, diagonal: Matrix, rows: int) -> Matrix | None:
         """The part of `Q M` that needs no neighbour."""
-        if self.mean is None:
+        if self.mean is None and self.offsets is None:
             return None
         shape = rows, len(self.ridge)
         pull = np.zeros(shape, np.float32) if self.offsets is None else self.offsets.rows * diagonal
-        pull += self.ridge * self.mean
+        if self.mean is not None:
+            pull += self.ridge * self.mean
         return pull
 
     def times(self, rows: Matrix) -> Matrix:

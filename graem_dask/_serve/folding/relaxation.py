@@ -81,7 +81,7 @@ def settle(loss: BlockLoss, prior: BlockPrior) -> Solved:
     own = prior.table[: len(prior.graph.starts), : len(prior.ridge)]
     are_linked = (prior.graph.indices < len(own)).any()
     for _ in range(_MOST_ROUNDS):
-        solved = relax(loss, prior, keep_factors=True).solved
+        solved = relax(loss, prior, keep_cholesky=True).solved
         deviations = solved.solution - (prior.offsets.rows if prior.offsets else 0)
         change, own[:] = abs(deviations - own).max(), deviations
         if not are_linked or change < _SETTLED:
