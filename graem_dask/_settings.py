@@ -10,6 +10,7 @@ from graem_dask._errors import InputError
 
 Side = Literal["user", "item"]
 SIDES: tuple[Side, Side] = ("user", "item")
+ObjectiveName = Literal["rating", "ranking"]
 
 
 def other_side(side: Side) -> Side:
@@ -40,11 +41,12 @@ class ReadSettings(Settings):
 
     user_column: str | None = _optional("The users' column, by name or by number from 1.")
     item_column: str | None = _optional("The items' column.")
-    rating_column: str | None = _optional("The ratings' column.")
+    rating_column: str | None = _optional("The ratings' or counts' column, or none.")
     time_column: str | None = _optional("The timestamps' column, or none.")
     time_format: str | None = _optional("How times are written, such as %d/%m/%Y.")
-    layout: Literal["long", "matrix"] | None = _optional(
-        "One rating to a row, or a row for each user and a column for each item."
+    layout: Literal["long", "matrix", "lists"] | None = _optional(
+        "One rating to a row; a row for each user and a column for each item; or a line for each "
+        "user, followed by their items."
     )
     header: Literal["yes", "no"] | None = _optional("Whether the first row holds names.")
     delimiter: str | None = _optional("A character, ::, tab or space.")
@@ -90,8 +92,12 @@ class ReadSettings(Settings):
 class DataSettings(ReadSettings):
     """What a fit reads beside its ratings, and how."""
 
-    duplicates: Literal["latest", "mean", "error"] = Field(
-        default="latest", description="What becomes of a pair that is rated more than once."
+    duplicates: Literal["latest", "mean", "error"] | None = _optional(
+        "What becomes of a repeated pair. Default: latest; under ranking, its rows add up."
+    )
+    weight_column: str | None = _optional("A column that says how much each row counts.")
+    half_life: float | None = _optional(
+        "Days in which a row's weight halves, counted back from the newest row.", ge=1e-3, le=1e9
     )
     user_graph: str | None = _optional("Edges between users: source,target[,weight].")
     item_graph: str | None = _optional("Edges between items.")

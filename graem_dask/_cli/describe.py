@@ -8,6 +8,7 @@ from graem_dask._scores import held_out_scores, metric_of
 _LEFT_OUT = {
     "self_loops": "self-loops",
     "weightless": "with weight 0",
+    "no_event": "with a number of 0 or less",
     "not_kept": "marked as not kept",
     "not_nearest": "not among the nearest",
 }

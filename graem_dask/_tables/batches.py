@@ -9,10 +9,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
+from graem_dask._errors import InputError
 from graem_dask._kernels.jit import Vector
 from graem_dask._tables.faults import Faults
 from graem_dask._tables.ids import UNKNOWN, IdColumn, encode_ids
-from graem_dask._tables.kinds import Reading
+from graem_dask._tables.kinds import EVENTS, Reading, TableKind
 from graem_dask._tables.numbers import parse_numbers, present
 from graem_dask._tables.parts import Part, RawBatch
 from graem_dask._tables.times import Seconds, parse_times
@@ -28,10 +29,18 @@ class Batch:
     times: Seconds | None = None
     warnings: Sequence[str] = ()
     left_out: Counter[str] = field(default_factory=Counter)  # rows that it lacks, by cause
+    weights: Vector | None = None
 
     def is_complete(self) -> NDArray[np.bool_]:
         complete = (self.first.codes != UNKNOWN) & (self.second.codes != UNKNOWN)
         return complete if self.numbers is None else complete & ~np.isnan(self.numbers)
+
+    def usable(self, kind: TableKind) -> "Batch":
+        """Less the rows that are incomplete, or that count for nothing."""
+        batch = self.without(~self.is_complete(), "incomplete")
+        if kind == EVENTS and batch.numbers is not None:
+            batch = batch.without(batch.numbers <= 0, "no_event")
+        return batch if batch.weights is None else batch.without(batch.weights == 0, "weightless")
 
     def without(self, unwanted: NDArray[np.bool_] | None, why: str) -> "Batch":
         if unwanted is None or not unwanted.any():
@@ -43,6 +52,7 @@ class Batch:
             second=IdColumn(self.second.codes[kept], self.second.ids),
             numbers=None if self.numbers is None else self.numbers[kept],
             times=None if self.times is None else self.times[kept],
+            weights=None if self.weights is None else self.weights[kept],
             left_out=self.left_out + Counter({why: int(unwanted.sum())}),
         )
 
@@ -60,11 +70,38 @@ def _typed(raw: RawBatch, reading: Reading) -> Batch:
         numbers = parse_numbers(columns[others[0]], others[0], faults, settings.decimal)
     if "time" in columns:
         times = parse_times(columns["time"], settings.time_format)
+    if reading.needs_times:
+        _check_times(columns.get("time"), times, faults)
+    weights = None
+    if "weight" in others[1:] and "weight" in columns:
+        weights = _row_weights(columns["weight"], faults, settings.decimal)
     ids = [encode_ids(columns[role], role, faults) for role in (first, second)]
-    batch = Batch(ids[0], ids[1], numbers, times, [*raw.warnings, *faults.warnings], +raw.left_out)
+    warnings = [*raw.warnings, *faults.warnings]
+    batch = Batch(ids[0], ids[1], numbers, times, warnings, +raw.left_out, weights)
     batch = batch.without(faults.rows, "bad")
     if "kept" not in columns:
         return batch
     is_dropped = pc.is_in(pc.utf8_lower(present(columns["kept"])), _FALSE)
     dropped = is_dropped.to_numpy(zero_copy_only=False)
     return batch.without(dropped if faults.rows is None else dropped[~faults.rows], "not_kept")
+
+
+def _row_weights(column: pa.Array, faults: Faults, decimal: str | None) -> Vector:
+    weights = parse_numbers(column, "weight", faults, decimal)
+    faults.add(weights < 0, lambda row: f"the weight {weights[row]:g} is negative")
+    faults.add(np.isnan(weights), lambda row: "the weight is missing, or is NaN")
+    return weights
+
+
+def _check_times(column: pa.Array | None, times: Seconds | None, faults: Faults) -> None:
+    if column is None or times is None:
+        raise InputError(
+            f"{faults.place(0)}: --half-life needs a time for each row; name its column with "
+            "--time-column"
+        )
+
+    def cause(row: int) -> str:
+        shown = str(column[row].cast(pa.string()).as_py() or "")[:40]
+        return f"--half-life needs a time, and cannot read {shown!r} (--time-format may help)"
+
+    faults.add(~np.isfinite(times), cause)

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from graem_dask._errors import InputError
-from graem_dask._tables.kinds import EDGES, RATINGS, Reading, is_id_name, simplified
-from graem_dask._tables.numbers import is_empty, is_fraction
+from graem_dask._tables.kinds import EDGES, EVENTS, TIME, Reading, is_id_name, simplified
+from graem_dask._tables.numbers import is_empty, is_fraction, is_number
 from graem_dask._tables.parts import Opened, Positions
 from graem_dask._tables.times import looks_like_time
 
@@ -21,6 +21,7 @@ class Matching:
     names: dict[str, str]  # a role's name -> what its column is called
     has_header: bool
     doubts: tuple[str, ...] = ()
+    has_spare_numbers: bool = False  # in a table of events, a column that might be its ratings
 
 
 def match(opened: Opened, reading: Reading, extra: Sequence[str] = ()) -> Matching:
@@ -43,9 +44,34 @@ def match(opened: Opened, reading: Reading, extra: Sequence[str] = ()) -> Matchi
         doubts = _by_position(positions, opened, reading)
     if len(set(positions.values())) < len(positions):
         raise InputError(f"{opened.file}: one column is given two roles; check {reading.flag}")
-    return Matching(
-        positions, {r: names[at] for r, at in positions.items()}, bool(header), (*doubts,)
-    )
+    unused = _spare_numbers(positions, opened, reading) if reading.kind == EVENTS else []
+    doubts += [
+        f"{opened.file}: every row counts as one event; if {names[at]!r} says how many, name it "
+        "with --rating-column, and else give --rating-column none"
+        for at in unused[:1]
+    ]
+    taken = {role: names[at] for role, at in positions.items()}
+    return Matching(positions, taken, bool(header), (*doubts,), bool(unused))
+
+
+def _spare_numbers(positions: Positions, opened: Opened, reading: Reading) -> list[int]:
+    if "rating" in positions | reading.chosen or not opened.header:
+        return []
+    return [
+        at
+        for at, name in enumerate(opened.header)
+        if at not in positions.values()
+        and not re.search(_NOT_DATA, simplified(name))
+        and _could_be_amounts(opened, at)
+    ]
+
+
+def _could_be_amounts(opened: Opened, at: int) -> bool:
+    """Some of its values are numbers, and they are neither times nor ids."""
+    values = opened.column(at)
+    is_numeric = not values or any(map(is_number, values)) or all(map(is_empty, values))
+    is_id = opened.header is not None and simplified(opened.header[at]).endswith("id")
+    return is_numeric and not is_id and not looks_like_time(values)
 
 
 def _find(column: str, names: list[str], opened: Opened, reading: Reading) -> int:
@@ -69,22 +95,28 @@ def _by_position(positions: Positions, opened: Opened, reading: Reading) -> list
             f"{opened.file} has {opened.width} column(s), but {kind.name} need "
             f"{len(kind.required)}: {','.join(role.name for role in kind.required)}; separate them "
             "with commas, tabs or semicolons, or give --delimiter"
+            + "; for bare pairs, give --objective ranking"
+            * (opened.width == 2)
         )
 
     def holds_times(at: int) -> bool:
         return looks_like_time(opened.column(at))
 
     open_roles = [role.name for role in kind.roles[:3] if role.name not in reading.chosen]
+    has_amounts = len(free) >= len(open_roles) and "rating" in open_roles
+    if kind == EVENTS and has_amounts and not _could_be_amounts(opened, free[len(open_roles) - 1]):
+        open_roles.remove("rating")
     positions |= dict(zip(open_roles, free, strict=False))
     if "weight" in open_roles[: len(free)] and set(opened.column(positions["weight"])) == {"{}"}:
         del positions["weight"]  # NetworkX's edge with no attributes
     left = free[len(open_roles) :]
-    if kind == RATINGS and "time" not in reading.chosen and left and holds_times(left[0]):
-        positions["time"] = left[0]
+    if TIME in kind.roles and "time" not in reading.chosen:
+        dated = filter(holds_times, left if kind == EVENTS else left[:1])
+        positions |= dict(zip(["time"], dated, strict=False))
     numbered = (
         f"{opened.file}: its first line, 0,1,2, is read as a row; if it is a header, remove it"
     )
-    return [numbered] * (opened.rows[0][:3] == ["0", "1", "2"] and kind == RATINGS) + [
+    return [numbered] * (opened.rows[0][:3] == ["0", "1", "2"] and TIME in kind.roles) + [
         f"{opened.file}: column {at + 1} is taken for the {role}, but looks like a time; choose "
         f"columns with {reading.flag}"
         for role, at in positions.items()
@@ -105,7 +137,7 @@ def _by_name(positions: Positions, names: list[str], opened: Opened, reading: Re
                     f"{reading.flag}"
                 )
             positions[role.name] = simple.index(name)
-    if kind == RATINGS and "time" not in positions | reading.chosen:
+    if TIME in kind.roles and "time" not in positions | reading.chosen:
         dated = (
             at for at, name in enumerate(simple[: opened.width]) if re.search(_TIME_NAME, name)
         )
@@ -118,10 +150,21 @@ def _by_name(positions: Positions, names: list[str], opened: Opened, reading: Re
         for at, name in enumerate(simple[: opened.width])
         if at not in positions.values() and not re.search(_NOT_DATA, name)
     ]
+    placed = [role.name for role in kind.required]
+    if (
+        kind == EVENTS
+        and "rating" not in positions | reading.chosen
+        and all(positions.get(role, at) == at for at, role in enumerate(placed))
+        and spare[len(missing) :] == [2]
+        and _could_be_amounts(opened, 2)
+    ):
+        missing, placed = [*missing, "rating"], [*placed, "rating"]
     positions |= dict(zip(missing, spare, strict=False))
-    in_order = [positions.get(role.name) for role in kind.required] == [*range(len(kind.required))]
+    in_order = [positions.get(role) for role in placed] == [*range(len(placed))]
     if missing and (len(missing) != len(spare) or not in_order):
-        matrix = ", or give --layout matrix" if kind == RATINGS else ""
+        matrix = ", or give --layout matrix" if TIME in kind.roles else ""
+        if missing == ["rating"]:
+            matrix += "; for clicks or other events, give --objective ranking"
         raise InputError(
             f"{file} has no column for the {' or the '.join(missing)}: its columns are "
             f"{_listed(names)}; name them with {reading.flag}{matrix}"

@@ -1,10 +1,10 @@
 """The kinds of table that are read, the usual names of their columns, and the user's own word."""
 
 import re
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from graem_dask._errors import InputError
-from graem_dask._settings import DataSettings, ReadSettings, Side, flag_name
+from graem_dask._settings import DataSettings, ObjectiveName, ReadSettings, Side, flag_name
 
 
 @dataclass(frozen=True)
@@ -61,9 +61,26 @@ class TableKind:
     def required(self) -> list[Role]:
         return [role for role in self.roles if role.required]
 
+    @property
+    def contents(self) -> str:
+        """What a usable row of ratings or events has."""
+        return "a user and an item" if len(self.required) == 2 else "a user, an item and a rating"
 
-RATINGS = TableKind("ratings", (USER, ITEM, _RATING, TIME))
-PAIRS = TableKind("pairs", (USER, ITEM))
+
+# Logs have more words for their ids. In a table of features, these would be taken for its own.
+_ACTOR = replace(USER, usual_names=(*USER.usual_names, "visitorid", "clientid", "accountid"))
+_CHOICE = replace(
+    ITEM,
+    usual_names=(*ITEM.usual_names, "songid", "artistid", "businessid", "videoid", "articleid"),
+)
+_COUNTS = "count counts plays playcount clicks views purchases quantity confidence weight"
+_AMOUNT = Role("rating", (*_RATING.usual_names, *_COUNTS.split()), required=False)
+_ROW_WEIGHT = Role("weight", (), required=False)  # only a flag names it
+
+RATINGS = TableKind("ratings", (USER, ITEM, _RATING, TIME, _ROW_WEIGHT))
+EVENTS = TableKind("events", (_ACTOR, _CHOICE, _AMOUNT, TIME, _ROW_WEIGHT))
+PAIRS = TableKind("pairs", (_ACTOR, _CHOICE))
+KIND_FOR: dict[ObjectiveName, TableKind] = {"rating": RATINGS, "ranking": EVENTS}
 EDGES = TableKind("edges", (_SOURCE, _TARGET, _WEIGHT, _KEPT))
 _IDS = {
     role.name: Role(
@@ -91,11 +108,13 @@ class Reading:
     features: dict[str, str] = field(default_factory=dict)  # a column -> its kind, or ""
     neighbours: int | None = None  # to keep of each row of a similarity matrix
     seed: int = 0
+    needs_times: bool = False  # a row without one is bad
 
     @staticmethod
     def main(kind: TableKind, settings: ReadSettings) -> "Reading":
-        named = {role.name: getattr(settings, f"{role.name}_column") for role in kind.roles}
-        return Reading(kind, settings, {role: name for role, name in named.items() if name})
+        named = {role.name: getattr(settings, f"{role.name}_column", None) for role in kind.roles}
+        chosen = {role: name for role, name in named.items() if name}
+        return Reading(kind, settings, chosen, needs_times=bool(getattr(settings, "half_life", 0)))
 
     @staticmethod
     def of_graph(side: Side, settings: DataSettings, seed: int) -> "Reading":

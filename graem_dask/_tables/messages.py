@@ -10,6 +10,7 @@ _WORTH_A_WARNING = {
     "incomplete": "with an empty field",
     "bad": "that could not be read",
     "featureless": "with no value in any feature",
+    "no_event": "whose number is 0 or less; --rating-column none counts every row as an event",
     "negative": "with a negative weight",
 }
 FEW_SHARED = 0.1  # of a table's ids; if fewer are known, it may be the wrong table

@@ -26,6 +26,7 @@ class Table:
     columns: dict[str, str]
     doubts: Sequence[str]
     first_index: int | None  # where the ids are row and column numbers
+    has_numbers: bool  # beside its ids and times, whether they are used or not
 
 
 def open_table(source: Location, reading: Reading, split: bool = True) -> Table:
@@ -42,7 +43,8 @@ def open_table(source: Location, reading: Reading, split: bool = True) -> Table:
     if is_delta:
         doubts.append(f"{source} is a Delta table, and is read with the files that it has deleted")
     parts = [part for plan in plans for part in plan.parts]
-    return Table(source, files, reading, parts, columns, doubts, plans[0].first_index)
+    has_numbers = "rating" in columns or any(m.has_spare_numbers for m in matchings.values())
+    return Table(source, files, reading, parts, columns, doubts, plans[0].first_index, has_numbers)
 
 
 def over_parts(table: Table, work: Callable[[list[Part]], T], reporter: Reporter) -> T:

@@ -24,11 +24,11 @@ class WholeTable(NamedTuple):
 
 
 def read_whole(table: Table, reporter: Reporter) -> WholeTable:
-    """The complete rows, in file order."""
+    """The usable rows, in file order."""
 
     def read(parts: list[Part]) -> list[Batch]:
         batches = (batch for part in parts for batch in read_part(part, table.reading))
-        return [batch.without(~batch.is_complete(), "incomplete") for batch in batches]
+        return [batch.usable(table.reading.kind) for batch in batches]
 
     batches = over_parts(table, read, reporter)
     reporter.warn(*(warning for batch in batches for warning in batch.warnings))

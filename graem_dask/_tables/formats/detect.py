@@ -14,10 +14,11 @@ from graem_dask._tables.columns import Matching, match
 from graem_dask._tables.formats.delimited import open_delimited
 from graem_dask._tables.formats.dense_layout import is_labelled_square, plan_dense
 from graem_dask._tables.formats.json_lines import is_json, open_json
+from graem_dask._tables.formats.lists import plan_lists
 from graem_dask._tables.formats.parquet import open_parquet
 from graem_dask._tables.formats.sparse_files import MATRIX_MARKET, NPZ, SparsePart
 from graem_dask._tables.formats.textfile import TextFile
-from graem_dask._tables.kinds import PAIRS, RATINGS, Reading
+from graem_dask._tables.kinds import EVENTS, PAIRS, RATINGS, Reading
 from graem_dask._tables.parts import Opened, Part, RawBatch
 
 _NULL_PARTITION = "__HIVE_DEFAULT_PARTITION__"
@@ -63,19 +64,25 @@ def plan_file(file: Location, reading: Reading, split: bool) -> FilePlan:
         return _plan_sparse(text, MATRIX_MARKET, reading)
     if is_json(head):
         return _plan(open_json(text, head, reading.settings), reading, split)
+    if lists := plan_lists(text, head, reading, split):
+        return FilePlan(lists, Matching({}, {"user": "first on a line", "item": "the rest"}, True))
     return _plan(open_delimited(text, head, reading), reading, split)
 
 
 def _plan_parquet(file: Location, reading: Reading, split: bool) -> FilePlan:
     if not reading.is_features and reading.settings.layout != "matrix":
         with suppress(InputError):  # nearly always, the columns' names are enough
-            return _plan(open_parquet(file, with_sample=False), reading, split)
+            plan = _plan(open_parquet(file, with_sample=False), reading, split)
+            if not (reading.kind == EVENTS and plan.matching and plan.matching.doubts):
+                return plan
     return _plan(open_parquet(file, with_sample=True), reading, split)
 
 
 def _plan(opened: Opened | None, reading: Reading, split: bool) -> FilePlan:
     if opened is None:
         return FilePlan([])
+    if reading.settings.layout == "lists":
+        raise InputError(f"{opened.file} has named columns; --layout lists is for plain text")
     if reading.is_features and not reading.features and is_labelled_square(opened):
         raise SimilarityMatrixError
     if dense := plan_dense(opened, reading):
@@ -107,7 +114,7 @@ def _open_sheet(book: TextFile, reading: Reading) -> Opened | None:
     names = book.sheet_names()
     if reading.settings.sheet in names:
         names = [reading.settings.sheet]
-    elif reading.settings.sheet and reading.kind in (RATINGS, PAIRS):
+    elif reading.settings.sheet and reading.kind in (RATINGS, EVENTS, PAIRS):
         raise InputError(f"{book.file} has no such sheet; give --sheet one of: {', '.join(names)}")
     texts = {name: replace(book, sheet=name) for name in names}
     opened = {name: open_delimited(text, text.head(), reading) for name, text in texts.items()}

@@ -1,0 +1,97 @@
+"""Text with a line for each user: `user item item ...`."""
+
+import codecs
+import itertools
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+import pyarrow as pa
+
+from graem_dask._errors import InputError
+from graem_dask._kernels.jit import Offsets
+from graem_dask._tables.formats.dialect import DELIMITERS, Dialect
+from graem_dask._tables.formats.lines import Lines, cut_lines
+from graem_dask._tables.formats.textfile import Head, TextFile
+from graem_dask._tables.kinds import EVENTS, PAIRS, Reading
+from graem_dask._tables.numbers import is_fraction
+from graem_dask._tables.parts import Part, RawBatch
+
+_SAMPLE_LINES = 200
+_MOST_OF_ONE_WIDTH = 0.9  # of the lines; with more, it is a table with some broken rows
+
+
+@dataclass(frozen=True)
+class ListsPart:
+    lines: Lines
+    dialect: Dialect
+    encoding: str | None
+
+    def batches(self) -> Iterator[RawBatch]:
+        for offset, block in self.lines.blocks(self.dialect.quotes):
+            warnings: list[str] = []
+            tidy = self.dialect.tidied(self.lines.as_utf8(block, offset, self.encoding, warnings))
+            users, lists, line_numbers = [], [], []
+            for lines_before, fields in self.dialect.records(tidy):
+                if not fields:
+                    place = self.lines.name(offset, lines_before)
+                    raise InputError(f"{place}: a quote opens here and does not close; mend it")
+                users.append(fields[0])
+                lists.append([item for item in fields[1:] if item.strip()] or [""])
+                line_numbers.append(lines_before)
+            if users:
+                owners = np.repeat(np.arange(len(users)), list(map(len, lists)))
+                items = pa.array(itertools.chain.from_iterable(lists), pa.string())
+                place_of = partial(self._place, offset, np.array(line_numbers)[owners])
+                columns = {"user": pa.array(users).take(owners), "item": items}
+                yield RawBatch(columns, place_of, warnings)
+
+    def _place(self, offset: int, line_numbers: Offsets, row: int) -> str:
+        return self.lines.name(offset, int(line_numbers[row]))
+
+
+def plan_lists(text: TextFile, head: Head, reading: Reading, split: bool) -> list[Part] | None:
+    """Return None for any other layout."""
+    settings, may_be_lists = reading.settings, reading.kind in (EVENTS, PAIRS)
+    is_told = settings.layout == "lists"
+    if is_told and not may_be_lists:
+        raise InputError(f"{text.file}: lists hold no ratings; give --objective ranking")
+    if not is_told and (settings.layout or reading.chosen or not may_be_lists):
+        return None
+    sample = head.data.removeprefix(codecs.BOM_UTF8)
+    dialects = map(Dialect, [settings.delimiter] if settings.delimiter else DELIMITERS)
+    readings = {dialect: _sample(dialect, sample) for dialect in dialects}
+    dialect = max(readings, key=lambda dialect: sum(map(len, readings[dialect])))
+    if not (is_told or _are_lists(readings[dialect], [*readings.values()], reading)):
+        return None
+    start = len(head.data) - len(sample)
+    if settings.header == "yes":
+        start += len(sample.splitlines(keepends=True)[0])
+    return [ListsPart(some, dialect, settings.encoding) for some in cut_lines(text, start, split)]
+
+
+def _sample(dialect: Dialect, head: bytes) -> list[list[str]]:
+    records = itertools.islice(dialect.records(dialect.tidied(head)), _SAMPLE_LINES)
+    return [record.fields for record in records if record.fields]
+
+
+def _are_lists(
+    rows: list[list[str]], by_delimiter: list[list[list[str]]], reading: Reading
+) -> bool:
+    """Lines of many lengths, which begin with different ids, and are no table by any delimiter."""
+    fields, widths = [field for row in rows for field in row], set(map(len, rows))
+    if len(widths) < 3 and max(widths, default=0) < 5:
+        return False
+    if len({row[0] for row in rows}) < len(rows) or any(map(is_fraction, fields)):
+        return False
+    if all(field.isdecimal() for field in fields):
+        return not _is_table(rows)
+    has_header = any(reading.knows(field) for row in rows[:5] for field in row[:3])
+    return not has_header and not any(map(_is_table, by_delimiter))
+
+
+def _is_table(rows: list[list[str]]) -> bool:
+    ((width, count),) = Counter(map(len, rows)).most_common(1) or [(0, 0)]
+    return width > 1 and count > _MOST_OF_ONE_WIDTH * len(rows)
