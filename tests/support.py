@@ -77,9 +77,9 @@ def planted(users=150, items=110, ratings=3500, seed=0, noise=0.2):
     return Data(table[ratings // 7 :], graphs, table[: ratings // 7])
 
 
-def ingest(ratings, folder, blocks=None, reporter=None, seed=0, **flags):
+def ingest(ratings, folder, blocks=None, reporter=None, seed=0, objective="rating", **flags):
     settings = DataSettings(**{name: str(value) for name, value in flags.items()})
-    inputs, out = Inputs.open(Location.of(ratings), settings, seed), Location.of(folder)
+    inputs, out = Inputs.open(Location.of(ratings), settings, seed, objective), Location.of(folder)
     layout = LayoutSettings(blocks=blocks)
     return jobs.ingest(InlineRunner(), inputs, out, layout, reporter or Reporter())
 

@@ -1,14 +1,16 @@
 """The tables that a fit reads, opened and checked before a cluster is started."""
 
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
 from graem_dask._errors import InputError
-from graem_dask._settings import SIDES, DataSettings, Side
+from graem_dask._ingest.repeats import RepeatRule
+from graem_dask._settings import SIDES, DataSettings, ObjectiveName, Side
 from graem_dask._store.location import Location
 from graem_dask._tables.formats.detect import SimilarityMatrixError
-from graem_dask._tables.kinds import RATINGS, Reading
+from graem_dask._tables.kinds import EVENTS, KIND_FOR, Reading
 from graem_dask._tables.reader import Table, open_table
 from graem_dask._tables.sources import check_apart
 
@@ -20,8 +22,14 @@ class Inputs:
     seed: int  # breaks ties between neighbours
 
     @staticmethod
-    def open(ratings: Location, settings: DataSettings, seed: int = 0) -> "Inputs":
-        tables = {"ratings": open_table(ratings, Reading.main(RATINGS, settings))}
+    def open(
+        ratings: Location,
+        settings: DataSettings,
+        seed: int = 0,
+        objective: ObjectiveName | None = None,
+    ) -> "Inputs":
+        """With no `objective`, the table's columns choose it."""
+        tables = {"ratings": _open_ratings(ratings, settings, objective)}
         for side in SIDES:
             edges = Reading.of_graph(side, settings, seed)
             if (path := getattr(settings, name := f"{side}_graph")) is not None:
@@ -40,6 +48,14 @@ class Inputs:
             )
         return Inputs(tables, settings, seed)
 
+    @property
+    def objective(self) -> ObjectiveName:
+        return "ranking" if self.tables["ratings"].reading.kind == EVENTS else "rating"
+
+    @property
+    def repeat_rule(self) -> RepeatRule:
+        return self.settings.duplicates or ("sum" if self.objective == "ranking" else "latest")
+
     def of_side(self, side: Side) -> dict[str, Table]:
         return {name: table for name, table in self.tables.items() if name.startswith(side)}
 
@@ -54,4 +70,25 @@ class Inputs:
         """Changes when any file does, or the way in which they are read."""
         with ThreadPoolExecutor(16) as pool:
             files = {name: [*pool.map(Location.stamp, t.files)] for name, t in self.tables.items()}
-        return [files, self.settings.model_dump(), self.seed]
+        return [files, self.settings.model_dump(), self.seed, self.objective]
+
+
+def _open_ratings(
+    source: Location, settings: DataSettings, objective: ObjectiveName | None
+) -> Table:
+    if settings.rating_column == "none":
+        if objective == "rating":
+            raise InputError("--rating-column none leaves no ratings; give --objective ranking")
+        objective = "ranking"
+    if objective is None:
+        with suppress(InputError):  # reading it as ratings says what is wrong
+            if not (events := open_table(source, Reading.main(EVENTS, settings))).has_numbers:
+                return events
+    table = open_table(source, Reading.main(KIND_FOR[objective or "rating"], settings))
+    if (
+        settings.weight_column not in (None, "none")
+        and table.parts
+        and "weight" not in table.columns
+    ):
+        raise InputError(f"{source} has no named columns; leave out --weight-column")
+    return table

@@ -12,6 +12,7 @@ from graem_dask._cluster.writing import merged
 from graem_dask._errors import InputError
 from graem_dask._events import Reporter
 from graem_dask._ingest import shuffle
+from graem_dask._ingest.ageing import find_ageing
 from graem_dask._ingest.features.graph import stage_neighbours
 from graem_dask._ingest.id_checks import check_ids
 from graem_dask._ingest.inputs import Inputs
@@ -63,8 +64,8 @@ class Ingest:
         ratings = self._stage(inputs, "ratings")
         if not ratings.usable:
             raise InputError(
-                f"{ratings.table.source} has no row with a user, an item and a rating; check that "
-                "it is the right file"
+                f"{ratings.table.source} has no row with {ratings.table.reading.kind.contents}; "
+                "check that it is the right file"
             )
         sides = {
             side: {name: self._stage(inputs, name) for name in inputs.of_side(side)}
@@ -72,8 +73,8 @@ class Ingest:
         }
         nodes = self._nodes(ratings, {side: [*sides[side].values()] for side in SIDES})
         users, items = (self._bounds(nodes[side], False, ratings.usable) for side in SIDES)
-        rule = inputs.settings.duplicates
-        settled = self._settle(ratings.batches, "ratings", [*nodes.values()], users, items, rule)
+        rule = inputs.repeat_rule
+        settled = self._settle([ratings], "ratings", [*nodes.values()], users, items, rule)
         self._check_repeats(ratings, [block.repeats for block in settled], nodes, rule)
 
         dataset.clear(self.root)  # only now that the input can no longer be refused
@@ -96,7 +97,14 @@ class Ingest:
             warn_of_left_out(account["source"], account["left_out"], self.reporter)
         counts: dict[Side, int] = {"user": users[-1], "item": items[-1]}
         return dataset.Dataset.finish(
-            self.root, counts, edges, statistics, accounts, self.reporter.warnings, checksums
+            self.root,
+            inputs.objective,
+            counts,
+            edges,
+            statistics,
+            accounts,
+            self.reporter.warnings,
+            checksums,
         )
 
     def _check_memory(self, inputs: Inputs) -> None:
@@ -117,10 +125,12 @@ class Ingest:
                 self.runner, table, k, inputs.seed, self.scratch / name, self.reporter
             )
 
+        half_life = inputs.settings.half_life if name == "ratings" else None
+
         def stage(parts: list[Part]) -> list[StagedPart]:
             folder = self.scratch / name / f"staged-{len(parts)}"
             tasks = [
-                self.runner.task(stage_part, part, table.reading, folder / str(number))
+                self.runner.task(stage_part, part, table.reading, folder / str(number), half_life)
                 for number, part in enumerate(parts)
             ]
             return self._await(f"reading {table.source.name}", tasks)
@@ -129,7 +139,11 @@ class Ingest:
         warnings = [warning for part in parts for warning in part.warnings]
         self.reporter.warn(*[*dict.fromkeys(warnings)][:_MOST_WARNINGS])
         rows = sum((part.rows for part in parts), Counter[str]())
-        return StagedTable(table, [batch for part in parts for batch in part.batches], rows)
+        batches = [batch for part in parts for batch in part.batches]
+        ageing, times = None, [counts for part in parts for counts in part.times]
+        if half_life and batches:
+            ageing = find_ageing(times, half_life, table.source, self.reporter)
+        return StagedTable(table, batches, rows, ageing=ageing)
 
     def _nodes(
         self, ratings: StagedTable, graphs: dict[Side, list[StagedTable]]
@@ -191,9 +205,7 @@ class Ingest:
         bounds = self._bounds(nodes, True, sum(batch.entries for batch in _batches(tables)))
 
         def settle(some: list[StagedTable]) -> list[shuffle.Settled]:
-            return self._settle(
-                _batches(some), f"{side} edges", [nodes] * 2, bounds, bounds, "largest"
-            )
+            return self._settle(some, f"{side} edges", [nodes] * 2, bounds, bounds, "largest")
 
         settled = settle(tables)
         slices = [[block.spill.whole()] for block in settled]
@@ -216,7 +228,7 @@ class Ingest:
 
     def _settle(
         self,
-        batches: list[Staged],
+        tables: list[StagedTable],
         name: str,
         nodes: list[Ref[Nodes]],  # of the rows, and of the columns
         row_bounds: list[int],
@@ -224,10 +236,12 @@ class Ingest:
         rule: RepeatRule,
     ) -> list[shuffle.Settled]:
         folder, task = self.scratch / name.replace(" ", "-"), self.runner.task
-        rows, columns = (result_of(ref) for ref in nodes)
+        (rows, columns), ageing = (result_of(ref) for ref in nodes), tables[0].ageing
         routes = [
-            task(shuffle.route, batch, rows, columns, row_bounds, folder / f"routed/{number}")
-            for number, batch in enumerate(batches)
+            task(
+                shuffle.route, batch, rows, columns, row_bounds, ageing, folder / f"routed/{number}"
+            )
+            for number, batch in enumerate(_batches(tables))
         ]
         spills = self._await(f"partitioning {name}", routes)
         slices = shuffle.slices_by_block(spills, len(row_bounds) - 1)

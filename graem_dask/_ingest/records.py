@@ -15,8 +15,15 @@ RecordType = np.dtype[np.void]
 Axis = Literal["row", "column"]
 
 # A time, in seconds, is there only if the table has one, and only until repeats are settled.
-_FIELD_TYPES = {"row": np.int32, "column": np.int32, "value": np.float32, "time": np.float64}
-_IF_ABSENT = {"time": np.nan}  # for a part that lacks a column which the others have
+# A weight is there only if a flag asks for one.
+_FIELD_TYPES = {
+    "row": np.int32,
+    "column": np.int32,
+    "value": np.float32,
+    "weight": np.float32,
+    "time": np.float64,
+}
+_IF_ABSENT = {"weight": 1.0, "time": np.nan}  # for a part that lacks a column which the others have
 
 
 def record_type(*fields: str) -> RecordType:

@@ -12,7 +12,8 @@ import numpy as np
 
 from graem_dask._cluster.blocks import each, ranges
 from graem_dask._cluster.runner import Ref, Runner
-from graem_dask._cluster.writing import csr_outputs, global_offsets, write_blocks
+from graem_dask._cluster.writing import Output, csr_outputs, global_offsets, write_blocks
+from graem_dask._ingest.ageing import Ageing
 from graem_dask._ingest.nodes import Nodes
 from graem_dask._ingest.records import (
     Axis,
@@ -20,6 +21,7 @@ from graem_dask._ingest.records import (
     RecordType,
     common_type,
     copy_into,
+    fields_of,
     save_records,
     sorted_by_bucket,
 )
@@ -77,7 +79,14 @@ def slices_by_block(spills: list[Spill], blocks: int) -> list[list[Slice]]:
     return [[piece for spill in spills if len(piece := spill.block(b))] for b in range(blocks)]
 
 
-def route(batch: Staged, rows: Nodes, columns: Nodes, bounds: list[int], file: Location) -> Spill:
+def route(
+    batch: Staged,
+    rows: Nodes,
+    columns: Nodes,
+    bounds: list[int],
+    ageing: Ageing | None,
+    file: Location,
+) -> Spill:
     """Give a batch's records their final row and column, and sort them by row block."""
     row_of = find(batch.dictionary("row")["id"].combine_chunks(), rows.ids)
     column_of = find(batch.dictionary("column")["id"].combine_chunks(), columns.ids)
@@ -86,6 +95,9 @@ def route(batch: Staged, rows: Nodes, columns: Nodes, bounds: list[int], file: L
     records, offsets = sorted_by_bucket(records, block_of[records["row"]], len(bounds) - 1)
     records["row"] = row_of[records["row"]]
     records["column"] = column_of[records["column"]]
+    if ageing:
+        aged = records["weight"] * ageing.factors(records["time"])
+        records["weight"] = np.maximum(aged, np.finfo(np.float32).tiny)
     save_records(file, records)
     return Spill(file, offsets, batch.record_type)
 
@@ -94,12 +106,13 @@ def settle(
     slices: list[Slice], rows: range, column_bounds: list[int], rule: RepeatRule, file: Location
 ) -> Settled:
     """Sort a row block by column and then row, and keep one record of each pair."""
-    records, _ = _sorted_by(_read(slices), "row", rows)
+    kind = common_type([piece.record_type for piece in slices])
+    records, _ = _sorted_by(_read(slices, kind), "row", rows)
     records, _ = _sorted_by(records, "column", range(column_bounds[-1]))
     records, repeats = without_repeats(records, rule)
     save_records(file, records)
     offsets = np.searchsorted(records["column"], np.array(column_bounds, np.int32))
-    return Settled(Spill(file, offsets, records.dtype), _statistics(records["value"]), repeats)
+    return Settled(Spill(file, offsets, records.dtype), _statistics(records), repeats)
 
 
 def write_csr(
@@ -114,27 +127,34 @@ def write_csr(
     entries = [sum(map(len, block)) for block in slices]
     firsts = list(accumulate(entries, initial=0))
     outputs = csr_outputs(name, bounds, entries)
+    kind = common_type([piece.record_type for block in slices for piece in block])
+    if "weight" in fields_of(kind):
+        outputs.append(Output(f"{name}/weights", np.float32, entries))
     return write_blocks(
-        runner, root, outputs, _as_csr, each(slices), axis, each(ranges(bounds)), each(firsts)
+        runner, root, outputs, _as_csr, each(slices), kind, axis, each(ranges(bounds)), each(firsts)
     )
 
 
 def pooled(parts: list[RatingStatistics]) -> RatingStatistics:
-    count = sum(part.count for part in parts)
-    mean = sum(part.count * part.mean for part in parts) / count
-    variance = sum(part.count * (part.std**2 + (part.mean - mean) ** 2) for part in parts) / count
+    count, total = sum(part.count for part in parts), sum(part.total_weight for part in parts)
+    mean = sum(part.total_weight * part.mean for part in parts) / total
+    squares = sum(part.total_weight * (part.std**2 + (part.mean - mean) ** 2) for part in parts)
     lowest, highest = min(part.lowest for part in parts), max(part.highest for part in parts)
-    return RatingStatistics(count, mean, variance**0.5, lowest, highest)
+    weight = None if parts[0].weight is None else total
+    return RatingStatistics(count, mean, (squares / total) ** 0.5, lowest, highest, weight)
 
 
-def _as_csr(slices: list[Slice], axis: Axis, rows: range, first_entry: int) -> list[Array]:
-    records, indptr = _sorted_by(_read(slices), axis, rows)
+def _as_csr(
+    slices: list[Slice], kind: RecordType, axis: Axis, rows: range, first_entry: int
+) -> list[Array]:
+    records, indptr = _sorted_by(_read(slices, kind), axis, rows)
     indices = records["column" if axis == "row" else "row"]
-    return [global_offsets(indptr, rows.start, first_entry), indices, records["value"]]
+    numbers = (records[name] for name in ("value", "weight") if name in fields_of(kind))
+    return [global_offsets(indptr, rows.start, first_entry), indices, *numbers]
 
 
-def _read(slices: list[Slice]) -> Records:
-    records = np.empty(sum(map(len, slices)), common_type([piece.record_type for piece in slices]))
+def _read(slices: list[Slice], kind: RecordType) -> Records:
+    records = np.empty(sum(map(len, slices)), kind)
     first = 0
     for piece in filter(len, slices):
         copy_into(records[first : first + len(piece)], piece.read())
@@ -146,9 +166,13 @@ def _sorted_by(records: Records, axis: Axis, span: range) -> tuple[Records, Offs
     return sorted_by_bucket(records, records[axis] - np.int32(span.start), len(span))
 
 
-def _statistics(values: Array) -> RatingStatistics | None:
-    if not len(values):
+def _statistics(records: Records) -> RatingStatistics | None:
+    if not len(records):
         return None
-    exact = values.astype(np.float64)
-    figures = (exact.mean(), exact.std(), exact.min(), exact.max())
-    return RatingStatistics(len(values), *map(float, figures))
+    values = records["value"].astype(np.float64)
+    weights = records["weight"].astype(np.float64) if "weight" in fields_of(records.dtype) else None
+    mean = np.average(values, weights=weights)
+    std = np.sqrt(np.average((values - mean) ** 2, weights=weights))
+    total = None if weights is None else float(weights.sum())
+    lowest, highest = float(values.min()), float(values.max())
+    return RatingStatistics(len(values), float(mean), float(std), lowest, highest, total)

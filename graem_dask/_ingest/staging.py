@@ -12,11 +12,12 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from graem_dask._ingest.ageing import Ageing, TimeCounts
 from graem_dask._ingest.records import Axis, Records, RecordType, make_records, save_records, take
 from graem_dask._store.location import Location
 from graem_dask._tables.batches import Batch, read_part
 from graem_dask._tables.ids import same_type
-from graem_dask._tables.kinds import EDGES, Reading
+from graem_dask._tables.kinds import EDGES, Reading, TableKind
 from graem_dask._tables.parts import Part
 from graem_dask._tables.reader import Table
 
@@ -44,6 +45,7 @@ class StagedPart:
     batches: list[Staged] = field(default_factory=list)
     rows: Counter[str] = field(default_factory=Counter)  # how many were read, and left out why
     warnings: list[str] = field(default_factory=list)
+    times: list[TimeCounts] = field(default_factory=list)  # under a half-life
 
 
 @dataclass(frozen=True)
@@ -52,6 +54,7 @@ class StagedTable:
     batches: list[Staged]
     rows: Counter[str]
     facts: dict[str, Any] = field(default_factory=dict)  # what else its account says
+    ageing: Ageing | None = None
 
     @property
     def usable(self) -> int:
@@ -71,17 +74,23 @@ class StagedTable:
         } | self.facts
 
 
-def stage_part(part: Part, reading: Reading, folder: Location) -> StagedPart:
-    return stage_batches(read_part(part, reading), reading.kind == EDGES, folder)
+def stage_part(
+    part: Part, reading: Reading, folder: Location, half_life: float | None
+) -> StagedPart:
+    return stage_batches(read_part(part, reading), reading.kind, folder, half_life)
 
 
-def stage_batches(batches: Iterable[Batch], square: bool, folder: Location) -> StagedPart:
-    result = StagedPart()
+def stage_batches(
+    batches: Iterable[Batch], kind: TableKind, folder: Location, half_life: float | None = None
+) -> StagedPart:
+    result, square = StagedPart(), kind == EDGES
     for number, batch in enumerate(batches):
-        batch = batch.without(~batch.is_complete(), "incomplete")
+        batch = batch.usable(kind)
         result.warnings += batch.warnings
         result.rows.update(batch.left_out, read=len(batch.first.codes) + batch.left_out.total())
-        records = _records(batch)
+        if half_life and batch.times is not None:
+            result.times.append(TimeCounts.of(batch.times, half_life))
+        records = _records(batch, is_aged=bool(half_life))
         dictionaries: dict[Axis, pa.Array] = {"row": batch.first.ids, "column": batch.second.ids}
         if square:
             records, shared_ids = _edges(records, batch, result.rows)
@@ -114,10 +123,14 @@ def _edges(records: Records, batch: Batch, rows: Counter[str]) -> tuple[Records,
     return both, shared.dictionary
 
 
-def _records(batch: Batch) -> Records:
-    values = np.ones(len(batch.first.codes), np.float32) if batch.numbers is None else batch.numbers
+def _records(batch: Batch, is_aged: bool) -> Records:
+    ones = np.ones(len(batch.first.codes), np.float32)
     return make_records(
-        row=batch.first.codes, column=batch.second.codes, value=values, time=batch.times
+        row=batch.first.codes,
+        column=batch.second.codes,
+        value=ones if batch.numbers is None else batch.numbers,
+        weight=ones if is_aged and batch.weights is None else batch.weights,
+        time=batch.times,
     )
 
 

@@ -1,15 +1,15 @@
 """The layout of an ingested data set. docs/storage.md describes it."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 from graem_dask._errors import InputError
-from graem_dask._settings import SIDES, Side
+from graem_dask._settings import SIDES, ObjectiveName, Side
 from graem_dask._store.arrays import METADATA, Array, Checksums, StoredArray
 from graem_dask._store.location import Location
 from graem_dask._store.manifest import Format, Group, open_group, write_group
 
-FORMAT = Format("graem-dask data set", 1)
+FORMAT = Format("graem-dask data set", 2)
 _CSR_PARTS = ("indptr", "indices", "values")
 
 
@@ -20,6 +20,13 @@ class RatingStatistics:
     std: float
     lowest: float
     highest: float
+    weight: float | None = (
+        None  # the total, if rows have weights; the mean and std are then by them
+    )
+
+    @property
+    def total_weight(self) -> float:
+        return self.count if self.weight is None else self.weight
 
 
 @dataclass(frozen=True)
@@ -52,6 +59,7 @@ class Dataset:
     @staticmethod
     def finish(
         root: Location,
+        objective: ObjectiveName,
         nodes: dict[Side, int],
         edges: dict[Side, EdgeStatistics],
         statistics: RatingStatistics,
@@ -61,12 +69,19 @@ class Dataset:
     ) -> "Dataset":
         attributes = {
             "nodes": nodes,
-            "ratings": asdict(statistics),
+            "ratings": {name: n for name, n in asdict(statistics).items() if n is not None},
             "edges": {side: asdict(graph) for side, graph in edges.items()},
             "inputs": inputs,
             "warnings": warnings,
         }
-        return Dataset(write_group(root, FORMAT, attributes, checksums))
+        if objective == "rating" and statistics.weight is None:
+            return Dataset(write_group(root, FORMAT.first(), attributes, checksums))
+        return Dataset(write_group(root, FORMAT, attributes | {"objective": objective}, checksums))
+
+    @property
+    def objective(self) -> ObjectiveName:
+        """What it was ingested for. Under `ranking`, its values are positive sums of events."""
+        return self.group.attributes.get("objective", "rating")
 
     @property
     def statistics(self) -> RatingStatistics:
@@ -94,6 +109,12 @@ class Dataset:
 
     def ratings(self, side: Side) -> StoredCsr:
         return self._csr(f"{side}/ratings")
+
+    def weights(self, side: Side) -> StoredCsr | None:
+        """The ratings' pattern, with their weights as its values."""
+        if self.statistics.weight is None:
+            return None
+        return replace(self.ratings(side), values=self.group.array(f"{side}/ratings/weights"))
 
     def graph(self, side: Side) -> StoredCsr | None:
         return self._csr(f"{side}/graph") if side in self.edges else None

@@ -28,6 +28,10 @@ class Format:
     name: str
     version: int
 
+    def first(self) -> "Format":
+        """For what holds nothing newer than version 1 had, so that older releases still read it."""
+        return Format(self.name, 1)
+
     def stamp(self) -> dict[str, Any]:
         return {"format": self.name, "format_version": self.version}
 

@@ -13,6 +13,7 @@ from graem_dask._kernels.neighbours import pick_members
 from graem_dask._store.location import Location
 from graem_dask._tables.batches import Batch
 from graem_dask._tables.ids import IdColumn
+from graem_dask._tables.kinds import EDGES
 from graem_dask._tables.parts import Part
 from graem_dask._tables.reader import Table, over_parts
 
@@ -77,4 +78,4 @@ def _stage(
         distinct, codes = np.unique(nodes, return_inverse=True)
         return IdColumn(codes.astype(np.int32), points.ids.take(distinct))
 
-    return stage_batches([Batch(ends(sources), ends(picked[picked >= 0]))], True, folder)
+    return stage_batches([Batch(ends(sources), ends(picked[picked >= 0]))], EDGES, folder)

@@ -1,0 +1,61 @@
+"""`--half-life`: weights that halve with age, counted back from the newest row."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from graem_dask._events import Reporter
+from graem_dask._kernels.jit import Offsets
+from graem_dask._store.location import Location
+from graem_dask._tables.times import Seconds
+
+_DAY = 86_400
+_BINS_TO_A_HALF_LIFE = 4
+# So few rows, this many half-lives after all the rest, are taken for wrong dates.
+_STRAY_SHARE, _STRAY_GAP = 0.01, 3
+_MOST_HALVINGS = 60  # so that no weight rounds to zero
+
+
+class TimeCounts(NamedTuple):
+    """A batch's times in bins: the latest in each, and how many it has."""
+
+    latest: Seconds
+    counts: Offsets
+
+    @staticmethod
+    def of(times: Seconds, half_life: float) -> "TimeCounts":
+        newest_first = np.sort(times)[::-1]
+        bins = np.floor(newest_first * _BINS_TO_A_HALF_LIFE / (half_life * _DAY))
+        _, firsts, counts = np.unique(bins, return_index=True, return_counts=True)
+        return TimeCounts(newest_first[firsts], counts)
+
+
+class Ageing(NamedTuple):
+    newest: float  # in seconds; a row after it counts as if it were then
+    half_life: float  # in days
+
+    def factors(self, times: Seconds) -> Seconds:
+        return 0.5 ** ((self.newest - times) / (self.half_life * _DAY)).clip(0, _MOST_HALVINGS)
+
+
+def find_ageing(
+    parts: list[TimeCounts], half_life: float, source: Location, reporter: Reporter
+) -> Ageing:
+    times, counts = (np.concatenate(field) for field in zip(*parts, strict=True))
+    order = np.argsort(times)
+    times, later = times[order], counts.sum() - np.cumsum(counts[order])
+    are_few = (later <= max(1, _STRAY_SHARE * counts.sum())) & (2 * later < counts.sum())
+    is_before_gap = np.diff(times, append=np.inf) > _STRAY_GAP * half_life * _DAY
+    last = int((are_few & is_before_gap).argmax())
+    if later[last]:
+        reporter.warn(
+            f"{source}: {later[last]:,} row(s) are dated up to "
+            f"{(times[-1] - times[last]) / _DAY:,.0f} days after all the rest, and count as if "
+            "they were no later; check their times"
+        )
+    elif len(np.unique(np.floor(times * _BINS_TO_A_HALF_LIFE / (half_life * _DAY)))) == 1:
+        reporter.warn(
+            f"{source}: its times are so close that --half-life {half_life:g} hardly matters; if "
+            "they are dates such as 20240131, give --time-format %Y%m%d"
+        )
+    return Ageing(float(times[last]), half_life)
