@@ -24,6 +24,9 @@ class Metric:
 
 
 RMSE = Metric("rmse", "RMSE", higher_is_better=False)
+NDCG = Metric("ndcg", "NDCG", higher_is_better=True)
+LIST_LENGTH = 20  # at which a fit's NDCG is taken
+METRICS = {"rating": RMSE, "ranking": NDCG}  # by objective
 
 
 @dataclass(frozen=True)
@@ -67,7 +70,7 @@ def value_of(score: Score | None) -> float | None:
 
 def metric_of(summary: Mapping[str, Any]) -> Metric:
     """What the fit with this summary was judged by."""
-    return RMSE
+    return METRICS[summary.get("objective", "rating")]
 
 
 def held_out_scores(summary: Mapping[str, Any]) -> dict[str, Score]:

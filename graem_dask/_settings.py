@@ -21,7 +21,8 @@ class Settings(BaseModel):
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, defer_build=True)
 
 
-USUAL_NEIGHBOURS = 10
+USUAL_NEIGHBOURS = USUAL_RANK = 10
+RANKING_SETTINGS = "unseen_weight", "popularity_exponent", "confidence_exponent", "neighbour_weight"
 _DELIMITER_WORDS = {
     "tab": "\t",
     "\\t": "\t",
@@ -119,12 +120,20 @@ class DataSettings(ReadSettings):
 class ModelSettings(Settings):
     """What to fit."""
 
+    objective: ObjectiveName | None = _optional(
+        "Predict ratings, or rank what users will choose. Default: the store's; in a new one, "
+        "ranking for a table with no number, and else rating."
+    )
     method: Literal["graem", "graem-bayes", "grals", "pmf", "kpmf"] = Field(
         default="graem",
         description="graem prunes the graphs, and graem-bayes also samples the posterior; "
         "grals and kpmf trust the graphs, and pmf ignores them.",
     )
-    rank: int = Field(default=10, ge=1, le=1000, description="Factors for each user and item.")
+    rank: int | None = _optional(
+        f"Factors for each user and item. Default: {USUAL_RANK}; under ranking, from the data.",
+        ge=1,
+        le=1000,
+    )
     ridge: float | None = Field(
         default=None,
         ge=1e-9,
@@ -133,6 +142,22 @@ class ModelSettings(Settings):
     )
     graph_weight: float | None = Field(
         default=None, ge=0, le=1e12, description="Pull between neighbours. Default: found likewise."
+    )
+    unseen_weight: float | None = _optional(
+        "Under ranking, how much a pair with no event counts. Default: found likewise.",
+        ge=1e-9,
+        le=1e6,
+    )
+    popularity_exponent: float | None = _optional(
+        "Under ranking, how far popular items are discounted. Default: found likewise.", ge=0, le=1
+    )
+    confidence_exponent: float | None = _optional(
+        "Under ranking, how much a row's number matters. Default: found likewise.", ge=0, le=8
+    )
+    neighbour_weight: float | None = _optional(
+        "Under ranking, what neighbours' events add to a score. Default: found likewise.",
+        ge=0,
+        le=1e6,
     )
     item_ridge_ratio: float = Field(
         default=1.0, ge=1e-6, le=1e6, description="The items' ridge over the users'."
@@ -178,6 +203,35 @@ class ModelSettings(Settings):
         if self.gamma is not None and (self.method != "kpmf" or self.graph_weight is not None):
             raise ValueError("--gamma is for --method kpmf, in place of --graph-weight")
         return self
+
+    @model_validator(mode="after")
+    def _suits_the_objective(self) -> Self:
+        if self.objective == "rating":
+            for name in RANKING_SETTINGS:
+                if getattr(self, name) is not None:
+                    raise ValueError(f"{flag_name(name)} is for --objective ranking")
+        if self.objective != "ranking":
+            return self
+        if self.method in ("graem-bayes", "kpmf"):
+            raise ValueError(
+                f"--method {self.method} is for ratings; under ranking, use graem, grals or pmf"
+            )
+        if self.prune not in (None, "none"):
+            raise ValueError(
+                f"--prune {self.prune} scores edges from ratings; under ranking, leave it out"
+            )
+        return self
+
+    def resolved(self, objective: ObjectiveName) -> "ModelSettings":
+        """With this objective, and its default rank if that does not depend on the data."""
+        rank = {"rank": self.rank or USUAL_RANK} if objective == "rating" else {}
+        given = self.model_dump(include=self.model_fields_set)
+        return validated(ModelSettings, given | rank | {"objective": objective})
+
+    def stored(self) -> dict[str, Any]:
+        """A rating model's lack the newer names, which older releases would refuse."""
+        newer = {"objective", *RANKING_SETTINGS} if self.objective == "rating" else None
+        return self.model_dump(exclude=newer)
 
 
 class ClusterSettings(Settings):

@@ -121,6 +121,7 @@ class Dataset:
 
     def summary(self) -> dict[str, Any]:
         return {
+            "objective": self.objective,
             "users": self.nodes("user"),
             "items": self.nodes("item"),
             "ratings": self.statistics.count,

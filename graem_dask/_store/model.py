@@ -3,9 +3,10 @@
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import scipy.sparse as sp
 
-from graem_dask._settings import Side
+from graem_dask._settings import ModelSettings, ObjectiveName, Side
 from graem_dask._store.arrays import StoredArray
 from graem_dask._store.dataset import RatingStatistics
 from graem_dask._store.location import Location
@@ -30,6 +31,12 @@ class Scaling:
         mean, scale = (ratings.mean, spread) if biased else (0.0, 1.0)
         return Scaling(mean, scale, ratings.lowest, ratings.highest, biased)
 
+    @staticmethod
+    def of_scores() -> "Scaling":
+        """For a ranking model, whose scores are `u . v` as it stands."""
+        largest = float(np.finfo(np.float32).max)
+        return Scaling(0.0, 1.0, -largest, largest, biased=False)
+
     def standardise(self, rating: Any) -> Any:
         return (rating - self.mean) / self.scale
 
@@ -52,6 +59,10 @@ class StoredModel:
         return self.summary["version"]
 
     @property
+    def objective(self) -> ObjectiveName:
+        return self.summary.get("objective", "rating")
+
+    @property
     def scaling(self) -> Scaling:
         return Scaling(**self.group.attributes["scaling"])
 
@@ -62,6 +73,10 @@ class StoredModel:
     @property
     def settings(self) -> dict[str, Any]:
         return self.group.attributes["settings"]
+
+    @property
+    def model_settings(self) -> ModelSettings:
+        return ModelSettings(**self.settings).resolved(self.objective)
 
     @property
     def data_digest(self) -> str | None:

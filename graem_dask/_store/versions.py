@@ -10,13 +10,14 @@ from contextlib import suppress
 from dataclasses import dataclass, field, replace
 
 from graem_dask._errors import DamagedStoreError, InputError
+from graem_dask._settings import ObjectiveName
 from graem_dask._store.arrays import METADATA
 from graem_dask._store.location import Location, StorageError
 from graem_dask._store.manifest import Format, Group, open_group, sealed, unsealed
 from graem_dask._store.names import is_name
 from graem_dask._store.swap import read_if_there, swap
 
-FORMAT = Format("graem-dask model", 1)
+FORMAT = Format("graem-dask model", 2)  # 2 is for ranking models alone
 POINTER = "current.json"
 _MOST_SWAPS = 100
 
@@ -70,6 +71,14 @@ class ModelStore:
     def pointer(self) -> Pointer:
         """The pointer; in place of a lost one, the best that the versions themselves tell."""
         return self._decode(read_if_there(self.root / POINTER))
+
+    def objective(self) -> ObjectiveName | None:
+        """That of the latest published version that can be read."""
+        for version in reversed(self.pointer().published):
+            with suppress(DamagedStoreError):
+                summary = open_group(self.location(version), FORMAT).attributes["summary"]
+                return summary.get("objective", "rating")
+        return None
 
     def open(self, version: str | None = None) -> Group:
         """Open a version, by default the current one."""
@@ -155,5 +164,5 @@ def _encode(pointer: Pointer) -> bytes:
     # The token makes each write unlike every other, as `swap` needs.
     own = {"version": pointer.current, "token": secrets.token_hex(8)}
     return sealed(
-        FORMAT.stamp() | own | {"published": pointer.published, "retired": pointer.retired}
+        FORMAT.first().stamp() | own | {"published": pointer.published, "retired": pointer.retired}
     )
