@@ -3,8 +3,10 @@
 import numpy as np
 import pytest
 import scipy.stats
+from scipy.sparse.linalg import cg
 
-from graem_dask._kernels import edges, keys, ordering, rows, sparse
+from graem_dask._kernels import edges, keys, ordering, row_cg, rows, sparse
+from graem_dask._kernels.jit import NO_VECTOR
 from graem_dask._kernels.simd import LANES, padded
 from graem_dask._kernels.sparse import SparseRows
 from tests.support import triples
@@ -171,8 +173,13 @@ def test_squared_error(rng, ratings, columns, biased):
     products = own[i] * other[j]
     if biased:
         products[:, -1] = own[i, -1] + other[j, -1]
-    expected = ((products.sum(axis=1).clip(-1, 2) - target) ** 2).sum()
-    assert sparse.squared_error(ratings, own, table, biased, -1, 2) == pytest.approx(expected, 1e-5)
+    errors = (products.sum(axis=1).clip(-1, 2) - target) ** 2
+    for weights, expected in (
+        (NO_VECTOR, errors.sum()),
+        (abs(ratings.values), errors @ abs(target)),
+    ):
+        found = sparse.squared_error(ratings, own, table, weights, biased, -1, 2)
+        assert found == pytest.approx(expected, 1e-5)
 
 
 @pytest.mark.parametrize("count", [0, 3, 256, 1001])
@@ -281,3 +288,32 @@ def test_edge_products(rng, adjacency, columns):
         columns,
     )
     np.testing.assert_allclose(result, (factors @ factors.T)[5:][adjacency[5:] != 0], atol=1e-4)
+
+
+@pytest.mark.parametrize("columns", [1, 16, 37, 256])
+@pytest.mark.parametrize(("steps", "pulled"), [(1, True), (3, False), (60, True)])
+def test_descend_rows(rng, ratings, columns, steps, pulled):
+    other = normal(rng, OTHERS, columns) / max(1, columns) ** 0.5
+    confidences = ratings._replace(values=abs(ratings.values))
+    own, share, relaxation = 1 + rng.random((3, ROWS), np.float32) * np.float32([[3], [2], [0.5]])
+    spectrum, (start, pull) = abs(normal(rng, columns)), normal(rng, 2, ROWS, columns)
+    pull *= pulled
+    diagonal, descent = row_cg.Diagonal(own, share, spectrum), row_cg.Descent(steps, relaxation)
+    table = make_table([other], padded(columns))
+    result = row_cg.descend_rows(
+        confidences, table, diagonal, pull if pulled else None, start, descent
+    )
+
+    loss = 0
+    for row, span in enumerate(map(slice, ratings.starts, ratings.stops)):
+        y, c = other[ratings.indices[span]].astype(float), confidences.values[span]
+        entries = own[row] + share[row] * spectrum.astype(float)
+        matrix, right = y.T * c @ y + np.diag(entries), c @ y + pull[row]
+        best, _ = cg(matrix, right, start[row], rtol=1e-12, maxiter=steps, M=np.diag(1 / entries))
+        x = start[row] + relaxation[row] * (best - start[row])
+        np.testing.assert_allclose(result.solution[row], x, atol=2e-3)
+        loss += c @ (1 - y @ x) ** 2 + share[row] * spectrum @ x**2
+    assert result.loss == pytest.approx(loss, rel=1e-3)
+    x = result.solution
+    energy = (own @ x**2).sum() + ((start - 2 * x) * pull).sum()
+    assert result.energy == pytest.approx(energy, rel=1e-3)

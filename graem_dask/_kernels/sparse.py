@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 from numpy.typing import NDArray
 
 from graem_dask._kernels.jit import (
@@ -42,8 +43,15 @@ class SparseRows(NamedTuple):
         """The row of each entry, counted from `first`, for rows that are adjacent."""
         return np.repeat(np.arange(first, first + len(self.starts), dtype=np.int32), self.lengths)
 
-    def some(self, rows: slice) -> "SparseRows":
+    def some(self, rows: slice | NDArray[np.intp]) -> "SparseRows":
         return self._replace(starts=self.starts[rows], stops=self.stops[rows])
+
+    def as_scipy(self, columns: int) -> sp.csr_array:
+        """A copy, with adjacent rows."""
+        indptr = np.append(0, np.cumsum(self.lengths))
+        entries = np.repeat(self.starts - indptr[:-1], self.lengths) + np.arange(indptr[-1])
+        arrays = self.values[entries], self.indices[entries], indptr
+        return sp.csr_array(arrays, (len(self.starts), columns))
 
     def where(self, kept: NDArray[np.bool_]) -> "SparseRows":
         """Return the kept entries of rows that are adjacent."""
@@ -148,11 +156,15 @@ def squared_error(
     ratings: SparseRows,
     own: Matrix,
     table: Matrix,
+    weights: Vector,
     biased: bool,
     lowest: float,
     highest: float,
 ) -> float:
-    """Return the sum of squared errors of the predictions, clipped to [lowest, highest]."""
+    """Return the sum of squared errors of the predictions, clipped to [lowest, highest].
+
+    Each is weighted, unless `weights` is empty.
+    """
     starts, stops, indices, targets = ratings
     width, columns = table.shape[1], own.shape[1]
     factors, result = np.zeros(width, np.float32), 0.0
@@ -174,7 +186,8 @@ def squared_error(
                 prediction = lowest
             elif prediction > highest:
                 prediction = highest
-            result += (prediction - targets[np.uint64(entry)]) ** 2
+            error = (prediction - targets[np.uint64(entry)]) ** 2
+            result += error * weights[np.uint64(entry)] if len(weights) else error
     return result
 
 

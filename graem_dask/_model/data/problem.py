@@ -20,7 +20,7 @@ from graem_dask._kernels.jit import Indices, Keys, Offsets, Vector
 from graem_dask._kernels.ordering import move_held_out_last
 from graem_dask._kernels.simd import padded
 from graem_dask._kernels.sparse import SparseRows, degrees
-from graem_dask._model.data.layout import Cut
+from graem_dask._model.data.layout import Layout
 from graem_dask._model.method import Method
 from graem_dask._settings import SIDES, ModelSettings, Side, other_side
 from graem_dask._store.arrays import StoredArray
@@ -34,6 +34,16 @@ Graph = list[Ref[SparseRows]]  # an adjacency, in its side's blocks
 Graphs = dict[Side, Graph]
 
 _HELD_OUT_SHARE, _ENOUGH_HELD_OUT = 0.1, 250_000
+
+
+class Tally(NamedTuple):
+    ratings: int
+    held_out: int
+    held_out_weight: float
+
+    @staticmethod
+    def total(parts: list["Tally"]) -> "Tally":
+        return Tally(*map(sum, zip(*parts, strict=True)))
 
 
 class RatingsBlock(NamedTuple):
@@ -56,6 +66,13 @@ class RatingsBlock(NamedTuple):
         if self.weights is None:
             return self.counts(with_held_out).astype(np.float32)
         return degrees(self.training(with_held_out)._replace(values=self.weights))
+
+    def tally(self) -> "Tally":
+        rows = self.held_out()
+        weights = (
+            rows.lengths if self.weights is None else degrees(rows._replace(values=self.weights))
+        )
+        return Tally(len(self.indices), int(rows.lengths.sum()), float(weights.sum(dtype=float)))
 
     def held_out(self) -> SparseRows:
         return SparseRows(self.splits, self.indptr[1:], self.indices, self.targets)
@@ -104,13 +121,14 @@ class SideBlocks:
 class Problem:
     runner: Runner
     dataset: Dataset
+    settings: ModelSettings
     sides: dict[Side, SideBlocks]
     scaling: Scaling
     columns: int  # the rank, and one more for the bias if the model has one
     held_out_share: float
-    held_out: int
     ratings: int  # the held-out ones among them
-    settings: ModelSettings
+    held_out: int
+    held_out_weight: float  # their total, where the mean weight of all ratings is 1
 
     @property
     def method(self) -> Method:
@@ -131,8 +149,8 @@ class Problem:
 
     @property
     def width(self) -> int:
-        """The width of a table of factors: the kernels put the target beside the columns."""
-        return padded(self.columns + 1)
+        """The width of a table of factors. For ratings, kernels put the target beside them."""
+        return padded(self.columns + (self.settings.objective != "ranking"))
 
     def graphs(self) -> Graphs:
         """The given graphs that have edges."""
@@ -143,21 +161,27 @@ class Problem:
 
 
 def load_problem(
-    runner: Runner, dataset: Dataset, settings: ModelSettings, cuts: dict[Side, Cut]
+    runner: Runner, dataset: Dataset, settings: ModelSettings, layout: Layout
 ) -> Problem:
-    bounds = {side: cut.bounds for side, cut in cuts.items()}
+    bounds = {side: cut.bounds for side, cut in layout.cuts.items()}
     scaling = Scaling.of(dataset.statistics, biased=not settings.plain)
+    if settings.objective == "ranking":
+        scaling = Scaling.of_scores()
     share = held_out_share(dataset.statistics.count)
     keys = {side: on_each_worker(runner, StoredArray.read, dataset.keys(side)) for side in SIDES}
     ratings, graphs = {}, {}
     for side in SIDES:
         count, rows, stored = len(bounds[side]) - 1, each(ranges(bounds[side])), dataset.graph(side)
-        source = dataset.ratings(side), rows, each(keys[side]), each(keys[other_side(side)])
-        ratings[side] = map_blocks(runner, count, _load_ratings, *source, side, scaling, share)
+        mean_weight = dataset.statistics.total_weight / dataset.statistics.count
+        source = _Source(side, dataset.ratings(side), dataset.weights(side), mean_weight)
+        nodes, other_keys = BlockNodes(rows, each(keys[side])), each(keys[other_side(side)])
+        ratings[side] = map_blocks(
+            runner, count, _load_ratings, source, nodes, other_keys, scaling, share
+        )
         graphs[side] = map_blocks(runner, count, _load_graph, stored, rows) if stored else []
-    counts = map_blocks(runner, len(ratings["user"]), _count_held_out, each(ratings["user"]))
+    tallies = map_blocks(runner, len(ratings["user"]), RatingsBlock.tally, each(ratings["user"]))
     keep = [ref for side in SIDES for ref in (*keys[side], *ratings[side], *graphs[side])]
-    held_out, columns = sum(runner.fetch(counts, keep)), settings.rank + scaling.biased
+    tally, columns = Tally.total(runner.fetch(tallies, keep)), layout.rank + scaling.biased
 
     def side_blocks(side: Side) -> SideBlocks:
         plan = partial(plan_exchange, runner, bounds[side], columns, graphs[side])
@@ -174,17 +198,7 @@ def load_problem(
         )
 
     sides = {side: side_blocks(side) for side in SIDES}
-    return Problem(
-        runner,
-        dataset,
-        sides,
-        scaling,
-        columns,
-        share,
-        held_out,
-        dataset.statistics.count,
-        settings,
-    )
+    return Problem(runner, dataset, settings, sides, scaling, columns, share, **tally._asdict())
 
 
 def held_out_share(ratings: int) -> float:
@@ -196,29 +210,32 @@ def held_out_share(ratings: int) -> float:
     return share
 
 
+class _Source(NamedTuple):
+    side: Side
+    ratings: StoredCsr
+    weights: StoredCsr | None
+    mean_weight: float
+
+
 def _load_ratings(
-    stored: StoredCsr,
-    rows: range,
-    own_keys: Keys,
-    other_keys: Keys,
-    side: Side,
-    scaling: Scaling,
-    share: float,
+    source: _Source, nodes: BlockNodes, other_keys: Keys, scaling: Scaling, share: float
 ) -> RatingsBlock:
-    indptr, indices, targets = stored.read(rows.start, rows.stop)
-    targets /= np.float32(scaling.scale)
-    targets -= np.float32(scaling.mean / scaling.scale)
-    splits, row_keys = np.empty(len(rows), np.int64), own_keys[rows.start : rows.stop]
-    threshold = np.uint64(share * 2**64)
-    move_held_out_last(
-        indptr, indices, targets, row_keys, other_keys, side == "user", threshold, splits
-    )
-    return RatingsBlock(indptr, splits, indices, targets)
+    def read(stored: StoredCsr) -> RatingsBlock:
+        indptr, indices, values = stored.read(nodes.span.start, nodes.span.stop)
+        splits, are_users = np.empty(len(nodes.span), np.int64), source.side == "user"
+        threshold = np.uint64(share * 2**64)
+        move_held_out_last(
+            indptr, indices, values, nodes.keys, other_keys, are_users, threshold, splits
+        )
+        return RatingsBlock(indptr, splits, indices, values)
+
+    block = read(source.ratings)
+    block.targets[:] /= np.float32(scaling.scale)
+    block.targets[:] -= np.float32(scaling.mean / scaling.scale)
+    if source.weights is None:
+        return block
+    return block._replace(weights=read(source.weights).targets / np.float32(source.mean_weight))
 
 
 def _load_graph(stored: StoredCsr, rows: range) -> SparseRows:
     return SparseRows.of(*stored.read(rows.start, rows.stop))
-
-
-def _count_held_out(ratings: RatingsBlock) -> int:
-    return int((ratings.indptr[1:] - ratings.splits).sum())

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from graem_dask._cluster.blocks import Piece, each
 from graem_dask._cluster.runner import Ref
-from graem_dask._kernels.jit import Matrix
+from graem_dask._kernels.jit import NO_VECTOR, Matrix
 from graem_dask._kernels.sparse import squared_error
 from graem_dask._model.data.factors import Factors
 from graem_dask._model.data.problem import Problem, RatingsBlock
@@ -19,9 +19,9 @@ class SquaredError(Loss):
     problem: Problem
     with_held_out: bool = False  # the held-out ratings are trained on too
 
-    def of_blocks(self, factors: Factors, side: Side) -> BlockLoss:
+    def of_blocks(self, factors: Factors, side: Side) -> tuple[Factors, BlockLoss]:
         ratings, other = self.problem.sides[side].ratings, factors.tables[other_side(side)]
-        return BlockLoss(
+        return factors, BlockLoss(
             each(ratings), self.with_held_out, each(other), self.problem.scaling.biased
         )
 
@@ -36,7 +36,7 @@ class SquaredError(Loss):
         if not shares:
             return None
         return Score(
-            RMSE, self.problem.scaling.scale * (sum(shares) / self.problem.held_out) ** 0.5
+            RMSE, self.problem.scaling.scale * (sum(shares) / self.problem.held_out_weight) ** 0.5
         )
 
     def noise_level(self, score: Score | None) -> float:
@@ -46,4 +46,5 @@ class SquaredError(Loss):
 
 def _held_out_error(ratings: RatingsBlock, users: Piece, items: Matrix, scaling: Scaling) -> float:
     lowest, highest = scaling.standardise(scaling.lowest), scaling.standardise(scaling.highest)
-    return squared_error(ratings.held_out(), users.rows, items, scaling.biased, lowest, highest)
+    rows, weights = ratings.held_out(), NO_VECTOR if ratings.weights is None else ratings.weights
+    return squared_error(rows, users.rows, items, weights, scaling.biased, lowest, highest)

@@ -1,5 +1,6 @@
 """Puts together the loss, the priors, the row solver and the search of a fit to ratings."""
 
+from graem_dask._model.data.factors import Factors
 from graem_dask._model.data.problem import Graphs
 from graem_dask._model.descent.objective import Objective
 from graem_dask._model.descent.training import Trainer
@@ -12,12 +13,15 @@ from graem_dask._model.system.prior import Hyperparameters
 
 
 class RatingObjective(Objective):
-    def loss(self, hyper: Hyperparameters, with_held_out: bool = False) -> SquaredError:
-        return SquaredError(self.problem, with_held_out)
-
     def system(self, hyper: Hyperparameters, graphs: Graphs, with_held_out: bool = False) -> System:
         priors = make_priors(self.problem, hyper, graphs)
-        return System(self.loss(hyper, with_held_out), priors, CholeskySolver(), hyper)
+        return System(SquaredError(self.problem, with_held_out), priors, CholeskySolver(), hyper)
 
     def search(self, trainer: Trainer) -> RatingSearch:
         return RatingSearch(self, trainer)
+
+    def initial(self) -> Factors:
+        return Factors.initial(self.problem)
+
+    def nudged(self, factors: Factors, phase: str) -> Factors:
+        return factors.perturbed(phase)

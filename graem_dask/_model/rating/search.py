@@ -13,7 +13,7 @@ from graem_dask._model.data.factors import Factors
 from graem_dask._model.data.problem import Graphs, Problem
 from graem_dask._model.descent.measures import Measures
 from graem_dask._model.descent.objective import Objective
-from graem_dask._model.descent.training import Fitted, Stop, Trainer, converged
+from graem_dask._model.descent.training import Fitted, Stop, Trainer, converged, score_of
 from graem_dask._model.system.prior import Hyperparameters
 from graem_dask._scores import Score
 from graem_dask._settings import ModelSettings
@@ -144,9 +144,9 @@ class _Walk:
         for probe in probes[1:]:
             if not self._has_tried(probe):
                 trial = self._trial(
-                    best.factors, probe, _score(best), self.effort.least_probe_sweeps
+                    best.factors, probe, score_of(best), self.effort.least_probe_sweeps
                 )
-                best = trial if _score(trial).beats(_score(best)) else best
+                best = trial if score_of(trial).beats(score_of(best)) else best
         for size in self.effort.step_sizes:
             before = None
             while best is not before:
@@ -159,9 +159,9 @@ class _Walk:
         """Step along `move`, or else against it, for as long as the held-out score improves."""
         for sign in self.signs:
             while there := self._step(best.hyper, (sign * move[0], sign * move[1])):
-                goal = _score(best).improved_by(self.effort.least_gain)
+                goal = score_of(best).improved_by(self.effort.least_gain)
                 trial = self._trial(best.factors, there, goal)
-                if not _score(trial).beats(goal):
+                if not score_of(trial).beats(goal):
                     break
                 best = trial
         return best
@@ -201,13 +201,8 @@ def _decided(
     """The score has settled, or at its present pace will not reach the goal."""
     if len(measures) < least_sweeps:
         return False
-    before, now = map(_score, measures[-2:])
+    before, now = map(score_of, measures[-2:])
     gain = before.cost - now.cost
     settled = abs(gain) <= effort.least_gain * now.value
     hopeless = goal is not None and now.cost - goal.cost > _PATIENCE * max(gain, 0)
     return settled or hopeless or len(measures) >= effort.most_sweeps
-
-
-def _score(result: Fitted | Measures) -> Score:
-    assert result.score is not None
-    return result.score
