@@ -126,6 +126,7 @@ class SolveSums(NamedTuple):
     objective: float = 0.0  # of the quadratic that was minimised, at the solution
     last_gain: float = 0.0  # how far CG's last step lowered it
     squared_error: float = 0.0  # of a draw, at its start, weighted by both sides' noise levels
+    energy: float = 0.0  # the prior's part of the objective, from the matrix-free solver
 
 
 class Piece(NamedTuple):

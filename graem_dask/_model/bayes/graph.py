@@ -14,7 +14,7 @@ from graem_dask._kernels.keys import stream, uniform
 from graem_dask._kernels.simd import LANES
 from graem_dask._kernels.sparse import SparseRows, column_products, degrees, laplacian_product
 from graem_dask._model.data.problem import BlockNodes, Graph, Problem
-from graem_dask._model.system.prior import normalised
+from graem_dask._model.system.prior import normalised_graph
 from graem_dask._settings import Side
 
 RATIOS = np.append(0, np.logspace(-2, 4, 61))  # the graph weights to choose from, over the ridge
@@ -30,19 +30,9 @@ class PriorGraph:
 
 def prior_graph(problem: Problem, side: Side, kept: Graph) -> PriorGraph:
     blocks = problem.sides[side]
-    own = blocks.map(_degrees, each(kept))
-    edges = blocks.map(_normalise, each(kept), each(own), each(blocks.for_graph.tables(own, 1)))
+    edges = normalised_graph(blocks, kept)
     total = sum(problem.runner.fetch(blocks.map(_total_weight, each(edges)), edges))
     return PriorGraph(edges, _log_determinants(problem, side, edges), total / blocks.bounds[-1])
-
-
-def _degrees(graph: SparseRows) -> Piece:
-    return Piece(degrees(graph)[:, None])
-
-
-def _normalise(graph: SparseRows, own: Piece, table: Matrix) -> SparseRows:
-    ends = np.repeat(own.rows[:, 0], graph.lengths), table[graph.indices, 0]
-    return graph._replace(values=normalised(graph.values, *ends))
 
 
 def _total_weight(graph: SparseRows) -> float:

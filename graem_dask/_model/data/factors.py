@@ -61,6 +61,15 @@ class Factors:
         perturbed = items.map(_perturb, pieces, items.nodes, self.problem.rank, spread, key)
         return self.with_side("item", perturbed)
 
+    def turned(self, basis: Matrix) -> "Factors":
+        """Both sides in an orthonormal basis, which is a task's argument. No score changes."""
+        factors = self
+        for side, blocks in self.problem.sides.items():
+            factors = factors.with_side(
+                side, blocks.map(_transform, each(self.pieces[side]), basis)
+            )
+        return replace(factors, half_steps=self.half_steps)
+
     def balanced(self, transform: Square) -> "Factors":
         """Multiply the users' factors by `transform`, and the items' by its inverse."""
         factors = self
@@ -100,7 +109,7 @@ def _unit_levels(piece: Piece) -> Piece:
 
 
 def _transform(piece: Piece, transform: Matrix) -> Piece:
-    return Piece(piece.rows @ transform)
+    return Piece(piece.rows @ transform, sums=piece.sums)
 
 
 def _perturb(

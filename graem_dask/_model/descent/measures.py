@@ -13,40 +13,45 @@ from graem_dask._model.descent.balance import Balance, Square, best_balance
 from graem_dask._model.system.half_step import System
 from graem_dask._model.system.prior import BlockPrior
 from graem_dask._scores import Score
-from graem_dask._settings import SIDES
+from graem_dask._settings import SIDES, Side
 
 
 @dataclass(frozen=True)
 class Measures:
     objective: float  # the loss plus both priors' energy
-    score: Score | None  # None if no ratings are held out
-    balance: Balance
+    score: Score | None  # on the held-out ratings, if it was taken
+    balance: Balance | None
 
 
 class Share(NamedTuple):
     """One block's part of the measures."""
 
-    energy: Square  # X^T Q X
+    energy: Square  # X^T Q X; where no balance is sought, only its trace
     objective: float  # of the half-step that made its rows
 
 
 def measure(factors: Factors, system: System, keep: Iterable[Ref[Any]]) -> Measures:
     """Run a sweep that ended with the items, and measure it. `keep` stays in memory."""
-    problem, rank = factors.problem, factors.problem.rank
-    described = [
-        problem.sides[side].map(
-            _share, each(factors.pieces[side]), system.priors[side].of_blocks(factors.tables[side])
-        )
-        for side in SIDES
-    ]
-    held_out = system.loss.describe_held_out(factors)
+    problem, loss, rank = factors.problem, system.loss, factors.problem.rank
+    described = [_describe_shares(factors, side, system) for side in SIDES]
+    held_out = loss.describe_held_out(factors) if loss.is_scored_each_sweep else []
     *shares, held_out_shares = problem.runner.fetch_groups([*described, held_out], keep)
     users, items = map(_total, shares)
-    return Measures(
-        objective=float(np.trace(users.energy) + items.objective),
-        score=system.loss.score(held_out_shares),
-        balance=best_balance(users.energy[:rank, :rank], items.energy[:rank, :rank]),
-    )
+    objective, balance = float(np.trace(users.energy) + items.objective), None
+    if system.is_balanced:
+        balance = best_balance(users.energy[:rank, :rank], items.energy[:rank, :rank])
+    return Measures(objective, loss.score(held_out_shares), balance)
+
+
+def _describe_shares(factors: Factors, side: Side, system: System) -> list[Ref[Share]]:
+    blocks, pieces = factors.problem.sides[side], each(factors.pieces[side])
+    if system.is_balanced:
+        return blocks.map(_share, pieces, system.priors[side].of_blocks(factors.tables[side]))
+    return blocks.map(_solvers_share, pieces)
+
+
+def _solvers_share(piece: Piece) -> Share:
+    return Share(np.array([[piece.sums.energy]]), piece.sums.objective)
 
 
 def _share(piece: Piece, prior: BlockPrior) -> Share:

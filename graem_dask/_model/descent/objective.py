@@ -6,9 +6,10 @@ from typing import Protocol
 
 from graem_dask._model.data.factors import Factors
 from graem_dask._model.data.problem import Graphs, Problem
-from graem_dask._model.descent.training import Fitted, Trainer
+from graem_dask._model.descent.measures import Measures
+from graem_dask._model.descent.training import Fitted, Trainer, converged
+from graem_dask._model.output.outcome import Extras, Scores
 from graem_dask._model.system.half_step import System
-from graem_dask._model.system.loss import Loss
 from graem_dask._model.system.prior import Hyperparameters
 
 
@@ -30,12 +31,27 @@ class Objective(ABC):
     problem: Problem
 
     @abstractmethod
-    def loss(self, hyper: Hyperparameters, with_held_out: bool = False) -> Loss:
-        """With `with_held_out`, it trains on the held-out ratings too."""
-
-    @abstractmethod
     def system(self, hyper: Hyperparameters, graphs: Graphs, with_held_out: bool = False) -> System:
-        """The loss, with the priors and the row solver that suit it."""
+        """With `with_held_out`, its loss trains on the held-out ratings too."""
 
     @abstractmethod
     def search(self, trainer: Trainer) -> Search: ...
+
+    @abstractmethod
+    def initial(self) -> Factors:
+        """Random factors for a cold start."""
+
+    def nudged(self, factors: Factors, phase: str) -> Factors:
+        """Where a cold phase begins, given where the last one ended."""
+        return factors
+
+    def converged(self, measures: list[Measures]) -> bool:
+        return converged(measures)
+
+    def baselines(self) -> Scores:
+        """Held-out scores that need no fit."""
+        return {}
+
+    def extras(self, hyper: Hyperparameters) -> Extras:
+        """What a fold-in needs, beside the factors that were fitted with these settings."""
+        return Extras()

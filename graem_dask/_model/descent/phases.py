@@ -7,7 +7,7 @@ from typing import NamedTuple
 from graem_dask._model.data.factors import Factors
 from graem_dask._model.data.problem import Graphs
 from graem_dask._model.descent.objective import Objective
-from graem_dask._model.descent.training import Fitted, Stop, Trainer, after, converged, settled_from
+from graem_dask._model.descent.training import Fitted, Stop, Trainer, after, settled_from
 from graem_dask._model.output.outcome import PhaseSettings, no_scores
 from graem_dask._model.pruning.kept import Prunings, have_settled, kept_graphs
 from graem_dask._model.pruning.verdict import Verdict, judge_graphs
@@ -32,7 +32,7 @@ class Phases(ABC):
     def __init__(self, objective: Objective, trainer: Trainer) -> None:
         self.objective, self.trainer, self.problem = objective, trainer, objective.problem
         self.graphs = self.problem.graphs() if self.problem.method.uses_graphs else {}
-        self.scores = no_scores()
+        self.scores = objective.baselines() | no_scores()
 
     @abstractmethod
     def start(self) -> Start: ...
@@ -77,9 +77,10 @@ class ColdPhases(Phases):
 
     def start(self) -> Start:
         search = self.objective.search(self.trainer)
-        pmf = search.without_graph(Factors.initial(self.problem), graphs_follow=bool(self.graphs))
-        if self.problem.method.rule != "trust":  # which needs PMF only as a start
-            pmf = self._descend(pmf.factors.perturbed("init"), pmf.hyper, {}, "init", converged)
+        pmf = search.without_graph(self.objective.initial(), graphs_follow=bool(self.graphs))
+        # Other methods need PMF only as a start, unless the search left it unfinished.
+        if self.problem.method.fits_pmf or (self.trainer.history and not pmf.score):
+            pmf = self._converge(pmf, {}, "init")
         self.note_score("no_graph", pmf)
         # With no sweep yet, the factors are still random.
         verdicts = judge_graphs(pmf.factors) if self.trainer.history else {}
@@ -88,8 +89,7 @@ class ColdPhases(Phases):
         return Start(pmf, with_graphs, with_graphs.hyper, verdicts)
 
     def converge(self, start: Fitted, graphs: Graphs) -> Fitted:
-        factors = start.factors.perturbed("e_step")
-        return self._descend(factors, start.hyper, graphs, "e_step", converged)
+        return self._converge(start, graphs, "e_step")
 
     def e_step(self, start: Fitted, prunings: Prunings) -> Fitted:
         if not have_settled(prunings):
@@ -99,6 +99,10 @@ class ColdPhases(Phases):
     def settings_found(self, start: Start, final: Fitted) -> PhaseSettings:
         ratings = self.problem.dataset.statistics.count
         return PhaseSettings(ratings, start.pmf.hyper, start.given_graph, final.hyper)
+
+    def _converge(self, start: Fitted, graphs: Graphs, phase: str) -> Fitted:
+        factors = self.objective.nudged(start.factors, phase)
+        return self._descend(factors, start.hyper, graphs, phase, self.objective.converged)
 
 
 class WarmPhases(Phases):
@@ -119,7 +123,7 @@ class WarmPhases(Phases):
             elif warm.no_graph:
                 stop = self._settled(pmf, _WARM_CHANGE_FOR_SCORING_EDGES)
             else:  # factors that were fitted with the graph must first forget it
-                stop = converged
+                stop = self.objective.converged
             pmf = self._descend(pmf.factors, pmf.hyper, {}, "init", stop)
             self.note_score("no_graph", pmf)
             verdicts = judge_graphs(pmf.factors)
@@ -136,4 +140,7 @@ class WarmPhases(Phases):
         return self._warm.phase_settings
 
     def _settled(self, start: Fitted, change: float) -> Stop:
-        return settled_from(self.objective.loss(start.hyper).held_out_score(start.factors), change)
+        loss = self.objective.system(start.hyper, {}).loss
+        if not loss.is_scored_each_sweep:
+            return self.objective.converged
+        return settled_from(loss.held_out_score(start.factors), change)

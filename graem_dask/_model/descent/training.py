@@ -10,10 +10,11 @@ from graem_dask._cluster.checkpoints import Checkpoints
 from graem_dask._errors import DivergedError
 from graem_dask._events import Reporter
 from graem_dask._model.data.factors import Factors
+from graem_dask._model.descent.balance import Balance
 from graem_dask._model.descent.measures import Measures, measure
 from graem_dask._model.system.half_step import System, half_step
 from graem_dask._model.system.prior import Hyperparameters
-from graem_dask._scores import RMSE, Metric, Score, value_of
+from graem_dask._scores import Metric, Score, value_of
 from graem_dask._settings import SIDES
 
 Stop = Callable[[list[Measures]], bool]  # decides from a phase's sweeps so far
@@ -47,8 +48,9 @@ def settled_from(start: Score | None, change: float) -> Stop:
     return stop
 
 
-def _is_worth_balancing(measures: Measures) -> bool:
-    return measures.balance.gain > _LEAST_BALANCE_GAIN * abs(measures.objective)
+def _worthwhile_balance(measures: Measures) -> Balance | None:
+    balance, least = measures.balance, _LEAST_BALANCE_GAIN * abs(measures.objective)
+    return balance if balance and balance.gain > least else None
 
 
 @dataclass(frozen=True)
@@ -58,11 +60,17 @@ class Fitted:
     score: Score | None  # on held-out ratings
 
 
+def score_of(result: Fitted | Measures) -> Score:
+    """In a search, which runs only if ratings are held out."""
+    assert result.score is not None
+    return result.score
+
+
 @dataclass
 class Trainer:
     checkpoints: Checkpoints
     reporter: Reporter
-    metric: Metric = RMSE
+    metric: Metric
     history: list[dict[str, Any]] = field(default_factory=list)
     replayed: int = 0  # sweeps that a dead run had made
 
@@ -72,14 +80,17 @@ class Trainer:
         while not (measures and stop(measures)):
             if factors.half_steps >= _CHECKPOINT_EVERY:
                 factors = factors.checkpointed(self.checkpoints)
-            if measures and _is_worth_balancing(measures[-1]):
-                factors = factors.balanced(measures[-1].balance.transform)
+            if measures and (balance := _worthwhile_balance(measures[-1])):
+                factors = factors.balanced(balance.transform)
             for side in SIDES:
                 factors = half_step(factors, side, system.loss, system.priors[side], system.solver)
             users_tables = factors.tables["user"] if system.priors["user"].graph else ()
             measures.append(latest := measure(factors, system, [*factors.refs(), *users_tables]))
             self.record(phase, len(measures), system.hyper, latest.objective, latest.score)
-        return Fitted(factors.with_tables_released(), system.hyper, measures[-1].score)
+        score = measures[-1].score
+        if not system.loss.is_scored_each_sweep:
+            self.record_score(score := system.loss.held_out_score(factors))
+        return Fitted(factors.with_tables_released(), system.hyper, score)
 
     def m_step(self) -> AbstractContextManager[None]:
         """Time it, and mark its place in the history."""

@@ -10,6 +10,7 @@ from graem_dask._cluster.runner import Ref, result_of
 from graem_dask._kernels.edges import edge_products
 from graem_dask._kernels.jit import Matrix, Offsets, Vector
 from graem_dask._kernels.keys import pair_key
+from graem_dask._kernels.simd import padded
 from graem_dask._kernels.sparse import SparseRows
 from graem_dask._model.data.factors import Factors
 from graem_dask._model.data.problem import RatingsBlock
@@ -40,7 +41,7 @@ def score_by_cosine(factors: Factors, side: Side) -> Cosines:
     own = each(factors.pieces[side]), each(blocks.ratings), result_of(mean_of_rated(factors, side))
     directions = blocks.map(_direction, *own)
     # Random pairs can meet any row.
-    tables = each(Exchange(runner, blocks.bounds).tables(directions, problem.width))
+    tables = each(Exchange(runner, blocks.bounds).tables(directions, padded(problem.columns + 1)))
     graph = each(problem.graphs()[side]), each(blocks.bounds), tables, problem.columns
     scores = blocks.map(_scores, *graph)
     counts = runner.fetch(blocks.map(_count, *graph, each(scores)), scores)

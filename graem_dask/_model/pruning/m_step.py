@@ -60,7 +60,8 @@ class MStep:
         if previous:
             threshold = previous.cutoff.threshold
             graph = blocks.map(_mute_dropped, each(graph), each(previous.scores), threshold)
-        precision = blocks.map(_node_precision, self.loss.of_blocks(factors, side), prior.ridge)
+        _, loss = self.loss.of_blocks(factors, side)
+        precision = blocks.map(_node_precision, loss, prior.ridge)
         problem.runner.start([*graph, *precision])
         size = blocks.bounds[-1] + problem.dataset.edges[side].count
         return Posterior(

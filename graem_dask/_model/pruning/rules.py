@@ -78,6 +78,18 @@ class TrustRule(EdgeRule):
         return Estimate(fitted, {})
 
 
+class KeepRule(TrustRule):
+    """GRAEM under ranking: pruning keeps every edge, since one that events contest still helps."""
+
+    def begin(self, start: Start) -> Estimate:
+        estimate = Estimate(start.pmf, {})
+        if start.pmf.score is None or start.with_graphs.hyper != start.pmf.hyper:
+            estimate = super().begin(start)
+        for fit in ("given_graph", "pruned_graph"):
+            self.phases.note_score(fit, estimate.fitted)
+        return estimate
+
+
 class SignRule(EdgeRule):
     """The paper's: drop an edge whose ends' expected product is below tau."""
 

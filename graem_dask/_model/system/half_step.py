@@ -33,10 +33,12 @@ class System:
     priors: Mapping[Side, Prior]
     solver: RowSolver
     hyper: Hyperparameters  # from which these were made
+    is_balanced: bool = True  # between sweeps, as `descent/balance.py` describes
 
 
 def half_step(factors: Factors, side: Side, loss: Loss, prior: Prior, solver: RowSolver) -> Factors:
     """Describe the update of `side`."""
+    factors, block_loss = loss.of_blocks(factors, side)
     block_prior = prior.of_blocks(prior.deviations(factors, side).tables)
-    pieces = solver.solve(factors, side, loss.of_blocks(factors, side), block_prior)
+    pieces = solver.solve(factors, side, block_loss, block_prior)
     return factors.with_side(side, pieces)

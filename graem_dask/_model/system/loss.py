@@ -8,12 +8,26 @@ from abc import ABC, abstractmethod
 from typing import NamedTuple
 
 from graem_dask._cluster.runner import Ref
-from graem_dask._kernels.jit import Matrix
+from graem_dask._kernels.jit import Matrix, Vector
 from graem_dask._kernels.sparse import SparseRows, sum_squares
 from graem_dask._model.data.factors import Factors
 from graem_dask._model.data.problem import RatingsBlock
 from graem_dask._scores import Score
 from graem_dask._settings import Side
+
+
+class EventWeights(NamedTuple):
+    confidences: Vector  # for each event, in place of its weight
+    shares: Vector  # for each row, its factor in the weight of every pair
+    totals: Vector  # for each row, all the weight in it
+
+
+class AllPairs(NamedTuple):
+    """Turns a block's ratings into events, whose target is 1, and adds a term for every pair:
+    `share_i * x_i^T diag(spectrum) x_i`. The basis must make the other side's Gramian diagonal."""
+
+    weights: EventWeights
+    spectrum: Vector  # of that Gramian
 
 
 class BlockLoss(NamedTuple):
@@ -27,6 +41,7 @@ class BlockLoss(NamedTuple):
     with_held_out: bool
     other: Matrix  # a table of z
     biased: bool
+    all_pairs: AllPairs | None = None
 
     @property
     def rows(self) -> SparseRows:
@@ -43,9 +58,11 @@ class BlockLoss(NamedTuple):
 
 
 class Loss(ABC):
+    is_scored_each_sweep = True  # if that costs too much, only a phase's last sweep is
+
     @abstractmethod
-    def of_blocks(self, factors: Factors, side: Side) -> BlockLoss:
-        """An argument for a task on each of this side's blocks."""
+    def of_blocks(self, factors: Factors, side: Side) -> tuple[Factors, BlockLoss]:
+        """An argument for a task on each of this side's blocks, and the factors in its basis."""
 
     @abstractmethod
     def describe_held_out(self, factors: Factors) -> list[Ref[float]]:
@@ -55,9 +72,9 @@ class Loss(ABC):
     def score(self, shares: list[float]) -> Score | None:
         """Add up the results of `describe_held_out`."""
 
-    @abstractmethod
     def noise_level(self, score: Score | None) -> float:
         """The paper's sigma, in the targets' units, for factors with this held-out score."""
+        return 1.0
 
     def held_out_score(self, factors: Factors) -> Score | None:
         return self.score(factors.problem.runner.fetch(self.describe_held_out(factors)))

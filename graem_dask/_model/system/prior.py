@@ -9,12 +9,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from graem_dask._cluster.blocks import PerWorker, Piece, Pieces, each
+from graem_dask._cluster.runner import Ref
 from graem_dask._kernels.edges import edge_noise
 from graem_dask._kernels.jit import Matrix, Vector
 from graem_dask._kernels.keys import substream
 from graem_dask._kernels.sparse import SparseRows, degrees, laplacian_product, multiply
 from graem_dask._model.data.factors import Factors
-from graem_dask._model.data.problem import Graph
+from graem_dask._model.data.problem import Graph, SideBlocks
 from graem_dask._model.descent.balance import Square
 from graem_dask._settings import Side
 
@@ -36,6 +37,7 @@ class BlockPrior(NamedTuple):
     table: Matrix | None = None  # with a graph: the neighbours' rows of `X - offsets`
     mean: Vector | None = None
     offsets: Piece | None = None
+    row_scales: Vector | None = None  # of the ridge; only the matrix-free solver takes them
 
     def diagonal(self) -> Matrix:
         """Of Q, as (rows, columns); with no graph, as one row for all."""
@@ -98,6 +100,7 @@ class Prior:
     graph: Graph | None = None  # its values weight the edges
     mean: Vector | None = None  # (columns,)
     offsets: Pieces | None = None
+    row_scales: list[Ref[Vector]] | None = None  # each row's multiple of the ridge
 
     def deviations(self, factors: Factors, side: Side) -> Deviations:
         if self.offsets is None:
@@ -110,13 +113,33 @@ class Prior:
         """An argument for a task on each block. `tables` are read only where there is a graph."""
         table = each(tables) if self.graph else None
         return BlockPrior(
-            self.ridge, self.weight, each(self.graph), table, self.mean, each(self.offsets)
+            self.ridge,
+            self.weight,
+            each(self.graph),
+            table,
+            self.mean,
+            each(self.offsets),
+            each(self.row_scales),
         )
 
 
 def normalised(weights: Any, own_degrees: Any, other_degrees: Any) -> Any:
     """Edges' weights over the root of their ends' degrees, so that hubs are not held tighter."""
     return weights / (np.sqrt(own_degrees) * np.sqrt(other_degrees))
+
+
+def normalised_graph(blocks: SideBlocks, graph: Graph) -> Graph:
+    own = blocks.map(_degrees, each(graph))
+    return blocks.map(_normalise, each(graph), each(own), each(blocks.for_graph.tables(own, 1)))
+
+
+def _degrees(graph: SparseRows) -> Piece:
+    return Piece(degrees(graph)[:, None])
+
+
+def _normalise(graph: SparseRows, own: Piece, table: Matrix) -> SparseRows:
+    ends = np.repeat(own.rows[:, 0], graph.lengths), table[graph.indices, 0]
+    return graph._replace(values=normalised(graph.values, *ends))
 
 
 def _less(piece: Piece, offsets: Piece) -> Piece:
