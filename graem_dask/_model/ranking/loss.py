@@ -1,0 +1,81 @@
+"""The loss over every pair, scored by the NDCG of lists on held-out events.
+
+    sum over events of c_ui (1 - s_ui)^2  +  sum over all pairs of p_u q_i s_ui^2
+
+For a user the second sum is `p_u x^T G x`, with G the Gramian of the items' factors weighted by q.
+Both sides are turned to G's eigenvectors before each half-step, and it is then only a diagonal.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg
+
+from graem_dask._cluster.blocks import Piece, each, to_be_summed
+from graem_dask._cluster.runner import Ref, result_of
+from graem_dask._kernels.jit import Matrix, Vector
+from graem_dask._model.data.factors import Factors
+from graem_dask._model.ranking.held_out import HeldOutLists
+from graem_dask._model.ranking.hyperparameters import RankingHyperparameters
+from graem_dask._model.ranking.weights import Weighting
+from graem_dask._model.system.loss import AllPairs, BlockLoss, EventWeights, Loss
+from graem_dask._scores import NDCG, Score
+from graem_dask._settings import Side, other_side
+
+_ROWS_AT_ONCE = 2**12
+
+
+class Eigen(NamedTuple):
+    spectrum: Vector
+    basis: Matrix
+
+
+@dataclass(frozen=True)
+class AllPairsLoss(Loss):
+    weighting: Weighting
+    hyper: RankingHyperparameters
+    lists: HeldOutLists | None  # None if the held-out events are trained on
+
+    is_scored_each_sweep = False
+
+    def of_blocks(self, factors: Factors, side: Side) -> tuple[Factors, BlockLoss]:
+        runner, sides, other = factors.problem.runner, factors.problem.sides, other_side(side)
+        weights = self.weighting.blocks
+        gramians = sides[other].map(_gramian, each(factors.pieces[other]), each(weights[other]))
+        eigen = result_of(runner.task(decomposed, to_be_summed(runner, gramians), home=0))
+        spectrum, basis = (result_of(runner.task(_part, eigen, at, home=0)) for at in range(2))
+        factors, all_pairs = factors.turned(basis), AllPairs(each(weights[side]), spectrum)
+        ratings, table = each(sides[side].ratings), each(factors.tables[other])
+        return factors, BlockLoss(ratings, self.lists is None, table, False, all_pairs)
+
+    def describe_held_out(self, factors: Factors) -> list[Ref[float]]:
+        return self.lists.describe_ndcg(factors, self.hyper) if self.lists else []
+
+    def score(self, shares: list[float]) -> Score | None:
+        return Score(NDCG, sum(shares)) if shares else None
+
+
+def gramian(rows: Matrix, shares: Vector) -> Matrix:
+    total = np.zeros((rows.shape[1],) * 2, np.float32)
+    for first in range(0, len(rows), _ROWS_AT_ONCE):
+        some = slice(first, first + _ROWS_AT_ONCE)
+        scaled = rows[some] * np.sqrt(shares[some])[:, None]
+        total += scaled.T @ scaled
+    return total
+
+
+def decomposed(gramians: list[Matrix]) -> Eigen:
+    total = np.sum(gramians, axis=0)
+    if not np.isfinite(total).all():  # the sweep's objective will say so
+        return Eigen(total[0] * np.nan, np.eye(len(total), dtype=np.float32))
+    spectrum, basis = scipy.linalg.eigh(total, driver="evd")
+    return Eigen(spectrum.clip(0), np.ascontiguousarray(basis))
+
+
+def _gramian(piece: Piece, weights: EventWeights) -> Matrix:
+    return gramian(piece.rows, weights.shares)
+
+
+def _part(eigen: Eigen, at: int) -> Matrix:
+    return eigen[at]
