@@ -14,16 +14,20 @@ from graem_dask._events import Reporter
 from graem_dask._ingest.inputs import Inputs
 from graem_dask._jobs import data as jobs
 from graem_dask._jobs.fitting import Fitting
-from graem_dask._model.data.layout import plan_blocks
 from graem_dask._model.data.problem import load_problem
+from graem_dask._model.data.sizing import plan_layout
 from graem_dask._model.descent.training import Trainer, after
 from graem_dask._model.rating.objective import RatingObjective
+from graem_dask._scores import METRICS
 from graem_dask._serve.evaluate import evaluate
+from graem_dask._serve.ranking_quality import ranking_quality
 from graem_dask._settings import DataSettings, LayoutSettings, ModelSettings
 from graem_dask._store.location import Location
 from graem_dask._store.model import StoredModel
 from graem_dask._store.versions import ModelStore
-from graem_dask._tables.kinds import RATINGS, Reading
+from graem_dask._synth.clicks import click_parts
+from graem_dask._synth.shapes import Shape
+from graem_dask._tables.kinds import EVENTS, RATINGS, Reading
 from graem_dask._tables.reader import open_table
 
 
@@ -77,6 +81,15 @@ def planted(users=150, items=110, ratings=3500, seed=0, noise=0.2):
     return Data(table[ratings // 7 :], graphs, table[: ratings // 7])
 
 
+def planted_clicks(users=160, items=90, clicks=2600, seed=0):
+    """Communities of ten users favour a few of ten items. Plays are whole numbers from 1."""
+    rng, graphs = np.random.default_rng(seed), planted(users, items, 7, seed).graphs
+    shape = Shape(users, items, clicks, 0, 0, community=10, noise=0.2, are_clicks=True)
+    (table,) = click_parts(rng, np.arange(users) // 10, np.arange(items) // 10, shape)
+    table = table.to_pandas().assign(plays=rng.geometric(0.3, len(table)))
+    return Data(table[clicks // 5 :], graphs, table[: clicks // 5])
+
+
 def ingest(ratings, folder, blocks=None, reporter=None, seed=0, objective="rating", **flags):
     settings = DataSettings(**{name: str(value) for name, value in flags.items()})
     inputs, out = Inputs.open(Location.of(ratings), settings, seed, objective), Location.of(folder)
@@ -121,6 +134,10 @@ class Fit:
         table = open_table(Location.of(self.files.test), Reading(RATINGS))
         return evaluate(InlineRunner(), self.model, table, Reporter())["rmse"]
 
+    def ndcg(self):
+        table = open_table(Location.of(self.files.test), Reading(EVENTS))
+        return ranking_quality(InlineRunner(), self.model, table, 20, None, Reporter())["ndcg"]
+
     def edges(self, side):
         group = self.zarr[side]
         table = pd.DataFrame({name: array[:] for name, array in group["edges"].arrays()})
@@ -134,22 +151,30 @@ def fit(data, folder, *options, **settings):
 
 def fit_files(files, store, blocks=None, runner=None, reporter=None, **settings):
     store = Location.of(store)
-    inputs = Inputs.open(Location.of(files.train), DataSettings(**files.graphs))
-    chosen = ModelSettings(**settings), LayoutSettings(blocks=blocks)
+    reading = {name: settings.pop(name) for name in DataSettings.model_fields if name in settings}
+    data = DataSettings(**files.graphs, **reading)
+    inputs, model = jobs.open_training_data(
+        Location.of(files.train), data, ModelSettings(**settings)
+    )
+    chosen = model, LayoutSettings(blocks=blocks)
     summary = Fitting(
         runner or InlineRunner(), ModelStore(store), *chosen, reporter or Reporter()
     ).fit(inputs)
     return Fit(summary, store, files)
 
 
-def load(data, folder, blocks=None, **settings):
+def load(data, folder, blocks=None, objective="rating", **settings):
     """Return a problem, and a trainer for it."""
     files, runner = data.write(folder / "input"), InlineRunner()
-    dataset = ingest(files.train, folder / "dataset", **files.graphs)
-    problem = load_problem(
-        runner, dataset, ModelSettings(**settings), plan_blocks(runner, dataset, blocks)
+    weights = {"weight_column": "w"} if "w" in data.train else {}
+    dataset = ingest(
+        files.train, folder / "dataset", objective=objective, **files.graphs, **weights
     )
-    return problem, Trainer(Checkpoints(runner, Location.of(folder / "scratch")), Reporter())
+    model = ModelSettings(**settings).resolved(objective)
+    layout = plan_layout(runner, dataset, model, blocks, Reporter())
+    checkpoints = Checkpoints(runner, Location.of(folder / "scratch"))
+    trainer = Trainer(checkpoints, Reporter(), METRICS[objective])
+    return load_problem(runner, dataset, model, layout), trainer
 
 
 def whole(factors, side):

@@ -5,9 +5,9 @@ import tomllib
 import numpy as np
 import pytest
 
-from graem_dask._model.data.validation import Validation
 from graem_dask._tune import search
 from graem_dask._tune.space import rounds
+from graem_dask._tune.validation import Validation
 from tests.support import Data, fit_files, load, planted, training_triples, triples
 
 FIXED = "--ridge=0.5", "--graph-weight=0.5", "--sweeps=4"

@@ -5,21 +5,31 @@ from graem_dask._errors import InputError
 from graem_dask._events import Reporter
 from graem_dask._ingest.inputs import Inputs
 from graem_dask._ingest.pipeline import Ingest
-from graem_dask._settings import DataSettings, LayoutSettings, flag_name
+from graem_dask._settings import DataSettings, LayoutSettings, ModelSettings, flag_name
 from graem_dask._store.arrays import METADATA
 from graem_dask._store.dataset import Dataset, is_dataset
 from graem_dask._store.location import Location, reading_input
 from graem_dask._store.scratch import scratch_folder
+from graem_dask._store.versions import ModelStore
 
 TrainingData = Dataset | Inputs
 
+_SKEWED = 0.2  # of their range: the mean of counts lies this near the lowest, and of stars never
 
-def open_training_data(source: Location, settings: DataSettings, seed: int) -> TrainingData:
-    """Check what can be checked before a cluster is started."""
+
+def open_training_data(
+    source: Location, settings: DataSettings, model: ModelSettings, store: ModelStore | None = None
+) -> tuple[TrainingData, ModelSettings]:
+    """Check what can be checked before a cluster is started, and settle the objective.
+
+    A store's objective changes only when it is named: an export that lost its ratings must fail.
+    """
+    objective = model.objective or (store.objective() if store else None)
     with reading_input():
         ingested = is_dataset(source)
     if not ingested:
-        return Inputs.open(source, settings, seed)
+        inputs = Inputs.open(source, settings, model.seed, objective)
+        return inputs, model.resolved(inputs.objective)
     if given := [
         *settings.model_dump(include=set(DataSettings.model_fields), exclude_defaults=True)
     ]:
@@ -27,7 +37,35 @@ def open_training_data(source: Location, settings: DataSettings, seed: int) -> T
             f"{source} is an ingested data set, which holds its own graphs; give "
             f"{flag_name(given[0])} to `graem ingest`, or fit from the ratings"
         )
-    return Dataset.open(source)
+    dataset = Dataset.open(source)
+    if (objective, dataset.objective) == ("rating", "ranking"):
+        raise InputError(
+            f"{source} was ingested for ranking, so it holds no ratings; give --objective "
+            "ranking, or ingest it again with --objective rating"
+        )
+    return dataset, model.resolved(objective or dataset.objective)
+
+
+def check_suits(dataset: Dataset, settings: ModelSettings, reporter: Reporter) -> None:
+    """Warn of numbers that the objective will make little of."""
+    numbers = dataset.statistics
+    span, remedy = numbers.highest - numbers.lowest, "to make lists, give --objective ranking"
+    are_whole = numbers.lowest.is_integer() and numbers.highest.is_integer()
+    if settings.objective == "ranking":
+        if dataset.objective == "rating" and span:
+            reporter.warn(
+                "this data set was ingested for ratings, so each pair counts once; to use its "
+                "numbers, ingest it with --objective ranking"
+            )
+    elif not span and numbers.count > 1:
+        reporter.warn(
+            f"every rating is {numbers.lowest:g}, which leaves nothing to predict; {remedy}"
+        )
+    elif are_whole and numbers.lowest >= 0 and numbers.mean - numbers.lowest < _SKEWED * span:
+        reporter.warn(
+            f"the ratings run from {numbers.lowest:g} to {numbers.highest:g} with a mean of "
+            f"{numbers.mean:.3g}, so they look like counts; {remedy}"
+        )
 
 
 def check_apart(data: TrainingData, out: Location, layout: LayoutSettings) -> None:

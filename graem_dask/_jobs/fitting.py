@@ -10,16 +10,18 @@ from graem_dask._errors import DamagedStoreError, GraemError
 from graem_dask._events import Reporter
 from graem_dask._ingest.inputs import Inputs
 from graem_dask._ingest.pipeline import Ingest
-from graem_dask._jobs.data import TrainingData, check_apart, check_shared
+from graem_dask._jobs.data import TrainingData, check_apart, check_shared, check_suits
 from graem_dask._jobs.summary import Summary, Trained, timing
-from graem_dask._model.data.layout import load_cuts, plan_blocks, save_cuts
+from graem_dask._model.data.layout import Layout
 from graem_dask._model.data.memory import check_memory
 from graem_dask._model.data.problem import Problem, load_problem
+from graem_dask._model.data.sizing import plan_layout
 from graem_dask._model.descent.training import Trainer
 from graem_dask._model.output.export import export
 from graem_dask._model.output.outcome import Outcome
 from graem_dask._model.plan import train
 from graem_dask._model.warm.start import Warm, why_cold
+from graem_dask._scores import FITS, METRICS
 from graem_dask._settings import LayoutSettings, ModelSettings
 from graem_dask._store import versions
 from graem_dask._store.arrays import METADATA, Checksums
@@ -35,7 +37,7 @@ from graem_dask._version import __version__
 class Fitting:
     runner: Runner
     store: versions.ModelStore
-    settings: ModelSettings
+    settings: ModelSettings  # resolved, as `open_training_data` returns them
     layout: LayoutSettings
     reporter: Reporter
 
@@ -78,6 +80,7 @@ class Fitting:
     ) -> tuple[Trained, Summary]:
         # Files that changed while they were read again must not meet the old checkpoints.
         folder = run.scratch / f"fit-{dataset.group.digest()}"
+        check_suits(dataset, self.settings, self.reporter)
         run.is_worth_resuming = True
         try:
             return self._train(run, folder, dataset, start)
@@ -96,7 +99,13 @@ class Fitting:
             checksums = export(trained.problem, trained.outcome, root)
             attributes = trained.attributes(summary | timing(self.reporter))
             _check_arrived(root, checksums)
-            write_group(root, versions.FORMAT, attributes, checksums)
+            is_ranking = self.settings.objective == "ranking"
+            write_group(
+                root,
+                versions.FORMAT if is_ranking else versions.FORMAT.first(),
+                attributes,
+                checksums,
+            )
             run.confirm()  # no other run has cleared any of it, and none will now that it is whole
         return summary | timing(self.reporter)
 
@@ -105,18 +114,16 @@ class Fitting:
     ) -> tuple[Trained, Summary]:
         runner, settings, reporter = self.runner, self.settings, self.reporter
         with reporter.phase("load"):
-            # Checkpoints are in blocks, so the blocks outlast a change of cluster.
-            if (cuts := load_cuts(folder / "blocks")) is None:
-                save_cuts(
-                    folder / "blocks", cuts := plan_blocks(runner, dataset, self.layout.blocks)
-                )
-            memory = check_memory(runner, cuts, settings, reporter)
-            problem = load_problem(runner, dataset, settings, cuts)
+            layout = self._layout(folder / "layout", dataset, start)
+            memory = check_memory(runner, layout, settings, reporter)
+            problem = load_problem(runner, dataset, settings, layout)
             warm = self._warm(problem, start) if start else None
-        trainer = Trainer(Checkpoints(runner, folder, run.check_still_held), reporter)
+        checkpoints = Checkpoints(runner, folder, run.check_still_held)
+        trainer = Trainer(checkpoints, reporter, METRICS[settings.objective or "rating"])
         with runner.journalled(folder / "journal"):
             outcome = train(problem, trainer, warm)
         _warn_if_pruning_hurt(outcome, reporter)
+        _warn_if_popularity_wins(outcome, reporter)
         trained = Trained(problem, outcome, trainer.history, trainer.metric)
         return trained, trained.summary() | {
             "memory": memory,
@@ -124,8 +131,20 @@ class Fitting:
             "resumed_sweeps": trainer.replayed,
         }
 
+    def _layout(self, file: Location, dataset: Dataset, start: StoredModel | None) -> Layout:
+        if file.exists():
+            return Layout.load(file)
+        rank = (
+            start.summary["rank"] if start and not why_cold(dataset, self.settings, start) else None
+        )
+        layout = plan_layout(
+            self.runner, dataset, self.settings, self.layout.blocks, self.reporter, rank
+        )
+        layout.save(file)
+        return layout
+
     def _warm(self, problem: Problem, start: StoredModel) -> Warm | None:
-        if cause := why_cold(problem, self.settings, start):
+        if cause := why_cold(problem.dataset, self.settings, start):
             self.reporter.note(f"Not starting from version {start.version}: {cause}.")
             return None
         try:
@@ -150,4 +169,14 @@ def _warn_if_pruning_hurt(outcome: Outcome, reporter: Reporter) -> None:
         reporter.warn(
             f"with pruning, {pruned.change_from(given)}; try --em-rounds 2, a lower --tau, or "
             "--prune none"
+        )
+
+
+def _warn_if_popularity_wins(outcome: Outcome, reporter: Reporter) -> None:
+    popularity, scores = outcome.scores.get("popularity"), (outcome.scores[fit] for fit in FITS)
+    kept = [score for score in scores if score][-1:]
+    if popularity and kept and kept[0].is_worse_than(popularity, by=0.05):
+        reporter.warn(
+            f"on held-out events the lists reach {kept[0]}, and the most popular items "
+            f"{popularity.value:.4f}; there may be too few events, or no pattern in them"
         )

@@ -3,7 +3,7 @@
 from graem_dask._errors import DamagedStoreError, InputError
 from graem_dask._events import Reporter
 from graem_dask._jobs.summary import Summary
-from graem_dask._scores import held_out_score, metric_of, value_of
+from graem_dask._scores import METRICS, held_out_score, metric_of, value_of
 from graem_dask._store.model import StoredModel
 from graem_dask._store.names import time_of
 from graem_dask._store.versions import POINTER, ModelStore, Pointer
@@ -43,5 +43,6 @@ def _facts(summary: Summary, is_current: bool, pointer: Pointer) -> Summary:
     else:
         status = "set_aside" if summary.get("gate", {}).get("passed", True) else "held_back"
     facts = {name: summary[name] for name in ("method", "users", "items", "ratings", "graphs")}
-    score = {metric_of(summary).held_out_key: value_of(held_out_score(summary))}
-    return {"status": status, **facts, **score}
+    scores = dict.fromkeys(metric.held_out_key for metric in METRICS.values())
+    scores[metric_of(summary).held_out_key] = value_of(held_out_score(summary))
+    return {"status": status, "objective": summary.get("objective", "rating"), **facts, **scores}

@@ -10,7 +10,7 @@ from graem_dask._events import Reporter
 from graem_dask._model.data.problem import Problem
 from graem_dask._model.output.outcome import Outcome
 from graem_dask._model.pruning.verdict import Verdict
-from graem_dask._scores import Metric, value_of
+from graem_dask._scores import FITS, NDCG, RMSE, Metric, value_of
 from graem_dask._settings import SIDES, Side
 
 Summary = dict[str, Any]
@@ -30,25 +30,30 @@ class Trained:
         return {
             "method": self.problem.settings.method,
             **problem.dataset.summary(),
+            "objective": problem.settings.objective,
             "graphs": {side: self._graph(side) for side in problem.dataset.edges},
-            "rank": self.problem.settings.rank,
+            "rank": problem.rank,
             **asdict(self.outcome.phase_settings.final),
             "held_out": {
                 "share": problem.held_out_share,
                 "ratings": problem.held_out,
-                self.metric.key: {
-                    fit: value_of(score) for fit, score in self.outcome.scores.items()
-                },
+                **self._scores(),
             },
             "sweeps": dict.fromkeys(("search", "init", "e_step", "final"), 0) | phases,
             "blocks": {side: problem.sides[side].count for side in SIDES},
         }
 
+    def _scores(self) -> Summary:
+        """Under every metric's key. What was not measured is null."""
+        scores = {RMSE.key: dict.fromkeys(FITS), NDCG.key: dict.fromkeys(("popularity", *FITS))}
+        scores[self.metric.key] |= {fit: value_of(s) for fit, s in self.outcome.scores.items()}
+        return scores
+
     def attributes(self, summary: Summary) -> dict[str, Any]:
         verdicts = self.outcome.verdicts.items()
         return {
             "scaling": asdict(self.problem.scaling),
-            "settings": self.problem.settings.model_dump(),
+            "settings": self.problem.settings.stored(),
             "data_digest": self.problem.dataset.group.digest(),
             "found": asdict(self.outcome.phase_settings),
             "summary": summary,

@@ -44,5 +44,5 @@ def fit_by_em(plan: Plan) -> Outcome:
         prunings=prunings,
         verdicts=start.verdicts,
         scores=phases.scores,
-        extras=rule.extras(),
+        extras=rule.extras() | phases.objective.extras(fitted.hyper),
     )

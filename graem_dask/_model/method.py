@@ -8,19 +8,26 @@ from graem_dask._settings import ModelSettings
 
 @dataclass(frozen=True)
 class Method:
-    # What becomes of edges: they are not used, used as given, or scored by one of two rules.
-    rule: Literal["ignore", "trust", "sign", "mixture"]
+    # What becomes of edges: `pruning/rules.py` has a class for each.
+    rule: Literal["ignore", "trust", "keep", "sign", "mixture"]
+    fits_pmf: bool = True  # to convergence, before any graph is used
     drops_edges: bool = False  # under `--prune none` they are scored, but kept
     samples: bool = False  # it samples the posterior, instead of seeking its mode
 
     @staticmethod
     def of(settings: ModelSettings) -> "Method":
         if not settings.method.startswith("graem"):
-            return Method("ignore" if settings.method == "pmf" else "trust")
+            return Method("ignore") if settings.method == "pmf" else Method("trust", fits_pmf=False)
+        if settings.objective == "ranking":  # both rules go by ratings
+            return Method("keep")
         samples = settings.method == "graem-bayes"
         if settings.prune is None or settings.prune == "none":
-            return Method("mixture" if samples else "sign", settings.prune is None, samples)
-        return Method(settings.prune, True, samples)
+            return Method(
+                "mixture" if samples else "sign",
+                drops_edges=settings.prune is None,
+                samples=samples,
+            )
+        return Method(settings.prune, drops_edges=True, samples=samples)
 
     @property
     def uses_graphs(self) -> bool:
@@ -28,7 +35,7 @@ class Method:
 
     @property
     def scores_edges(self) -> bool:
-        return self.rule not in ("ignore", "trust")
+        return self.rule in ("sign", "mixture")
 
     def unread_settings(self) -> list[str]:
         is_read = {

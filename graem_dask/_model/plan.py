@@ -7,7 +7,15 @@ from graem_dask._model.descent.objective import Objective
 from graem_dask._model.descent.phases import ColdPhases, WarmPhases
 from graem_dask._model.descent.training import Trainer
 from graem_dask._model.output.outcome import Outcome
-from graem_dask._model.pruning.rules import EdgeRule, IgnoreRule, MixtureRule, SignRule, TrustRule
+from graem_dask._model.pruning.rules import (
+    EdgeRule,
+    IgnoreRule,
+    KeepRule,
+    MixtureRule,
+    SignRule,
+    TrustRule,
+)
+from graem_dask._model.ranking.objective import RankingObjective
 from graem_dask._model.rating.objective import RatingObjective
 from graem_dask._model.warm.start import Warm
 from graem_dask._settings import flag_name
@@ -15,6 +23,7 @@ from graem_dask._settings import flag_name
 _RULES: dict[str, type[EdgeRule]] = {
     "ignore": IgnoreRule,
     "trust": TrustRule,
+    "keep": KeepRule,
     "sign": SignRule,
     "mixture": MixtureRule,
 }
@@ -37,4 +46,5 @@ def make_plan(problem: Problem, trainer: Trainer, warm: Warm | None) -> Plan:
 
 
 def objective_of(problem: Problem) -> Objective:
-    return RatingObjective(problem)
+    is_ranking = problem.settings.objective == "ranking"
+    return RankingObjective(problem) if is_ranking else RatingObjective(problem)

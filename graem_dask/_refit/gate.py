@@ -7,7 +7,7 @@ from contextlib import suppress
 from graem_dask._errors import DamagedStoreError
 from graem_dask._jobs.summary import Summary
 from graem_dask._refit.job_file import GateSettings
-from graem_dask._scores import held_out_score, metric_of, value_of
+from graem_dask._scores import METRICS, RMSE, held_out_score, metric_of, value_of
 from graem_dask._store.model import StoredModel
 from graem_dask._store.versions import ModelStore, Pointer
 
@@ -37,13 +37,16 @@ def readable(store: ModelStore, pointer: Pointer) -> Iterator[StoredModel]:
 
 def _verdict(new: Summary, old: Summary | None, settings: GateSettings) -> Summary:
     reasons = [*_shrinkage(new, old, settings), *_quality(new, old, settings)] if old else []
-    key = metric_of(new).key
+    scores: Summary = {}
+    for metric in METRICS.values():
+        for suffix, summary in (("", new), ("_before", old)):
+            score = held_out_score(summary) if summary and metric_of(summary) == metric else None
+            scores[metric.key + suffix] = value_of(score)
     return {
         "passed": not reasons,
         "reasons": reasons,
         "against": old and old["version"],
-        key: value_of(held_out_score(new)),
-        f"{key}_before": old and value_of(held_out_score(old)),
+        **scores,
     }
 
 
@@ -64,10 +67,10 @@ def _shrinkage(new: Summary, old: Summary, settings: GateSettings) -> list[str]:
 
 def _quality(new: Summary, old: Summary, settings: GateSettings) -> list[str]:
     now, before = held_out_score(new), held_out_score(old)
-    if now is None or before is None:
+    if now is None or before is None or now.metric != before.metric:
         return []
     if now.is_worse_than(before, by=settings.tolerance):
         return [f"{now.change_from(before)}, by more than {100 * settings.tolerance:g}%"]
-    if now.beats(before.improved_by(_TOO_GOOD)):
+    if now.metric == RMSE and now.beats(before.improved_by(_TOO_GOOD)):
         return [f"{now.change_from(before)}, as if the ratings had lost their spread"]
     return []

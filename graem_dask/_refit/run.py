@@ -1,6 +1,6 @@
 """One night's refit: start from the current version, and replace it if the gate agrees."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from graem_dask._cluster.runner import Runner
 from graem_dask._errors import DamagedStoreError, InputError
@@ -13,7 +13,6 @@ from graem_dask._model.warm.carry_over import count_changes
 from graem_dask._refit.gate import judge, readable
 from graem_dask._refit.job_file import Job
 from graem_dask._scores import held_out_score
-from graem_dask._settings import ModelSettings
 from graem_dask._store.dataset import Dataset
 from graem_dask._store.location import Location
 from graem_dask._store.model import StoredModel
@@ -33,11 +32,11 @@ class Refit:
     @staticmethod
     def open(job: Job, reporter: Reporter) -> "Refit":
         """Check what can be checked before a cluster is started."""
-        data = open_training_data(Location.of(job.data.ratings), job.data, job.model.seed)
         store = ModelStore(Location.of(job.output.store))
         store.check_writable()
+        data, model = open_training_data(Location.of(job.data.ratings), job.data, job.model, store)
         check_apart(data, store.root, job.layout)
-        return Refit(job, data, store, reporter)
+        return Refit(replace(job, model=model), data, store, reporter)
 
     def rehearse(self, runner: Runner) -> Summary:
         """Check write access, here and on the workers, and leave nothing behind."""
@@ -96,7 +95,7 @@ class Refit:
         return {"out": str(self.store.root), "current": self.store.pointer().current}
 
     def _is_unchanged(self, before: StoredModel, dataset: Dataset) -> bool:
-        then = before.data_digest, ModelSettings(**before.settings)
+        then = before.data_digest, before.model_settings
         if then != (dataset.group.digest(), self.job.model):
             return False
         try:  # a night with nothing to do is no reason to go on serving a damaged model

@@ -14,6 +14,7 @@ from numpy.random import Generator
 from graem_dask._events import Reporter
 from graem_dask._store.arrays import Array
 from graem_dask._store.location import Location
+from graem_dask._synth.clicks import click_parts
 from graem_dask._synth.files import write_graph, write_table
 from graem_dask._synth.shapes import Shape
 
@@ -28,7 +29,11 @@ def write_community_workload(
     item_community, items = _plant_nodes(rng, shape.items, shape)
 
     train = test = 0
-    for number, table in enumerate(_rating_parts(rng, users, items, shape.ratings, shape.noise)):
+    if shape.are_clicks:
+        parts = click_parts(rng, user_community, item_community, shape)
+    else:
+        parts = _rating_parts(rng, users, items, shape.ratings, shape.noise)
+    for number, table in enumerate(parts):
         cut = round(len(table) * _TEST_SHARE)
         write_table(table[:cut], out / f"test/part-{number:04}.parquet")
         write_table(table[cut:], out / f"train/part-{number:04}.parquet")

@@ -24,6 +24,8 @@ def write_workload(
         raise InputError(f"the shape paper takes a --scale of up to {_MOST_PAPER_SCALE}")
     if name != "paper" and settings.observed:
         raise InputError("--observed is for the shape paper; the others take --scale")
+    if SHAPES[name].are_clicks and settings.noise_variance is not None:
+        raise InputError("--noise-variance is of ratings, and the shape clicks has none")
     shape, rng = _sized(SHAPES[name], settings), np.random.default_rng(settings.seed)
     if min(shape.users, shape.items) < 2:
         raise InputError(
@@ -39,7 +41,8 @@ def write_workload(
         written = write_paper_workload(shape, out, settings.corrupted, rng)
     else:
         written = write_community_workload(shape, out, settings.corrupted, rng, reporter)
-    return {"users": shape.users, "items": shape.items, **written, "noise": shape.noise}
+    noise = None if shape.are_clicks else shape.noise
+    return {"users": shape.users, "items": shape.items, **written, "noise": noise}
 
 
 def _sized(shape: Shape, settings: SynthSettings) -> Shape:

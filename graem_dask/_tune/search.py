@@ -18,22 +18,22 @@ from graem_dask._ingest.inputs import Inputs
 from graem_dask._ingest.pipeline import Ingest
 from graem_dask._jobs.data import TrainingData, check_apart, check_shared
 from graem_dask._model.data.memory import fits_each_thread
-from graem_dask._model.data.validation import BUCKETS
-from graem_dask._scores import RMSE, Metric, Score
+from graem_dask._model.data.sizing import rank_for
+from graem_dask._scores import METRICS, Metric, Score
 from graem_dask._settings import LayoutSettings, ModelSettings
 from graem_dask._store.dataset import Dataset
 from graem_dask._store.location import Location
 from graem_dask._store.scratch import scratch_folder
 from graem_dask._tune.result import as_toml
-from graem_dask._tune.space import Choice, rounds
+from graem_dask._tune.space import Choice, ranks_to_try, rounds
 from graem_dask._tune.trial import Bench, Trial
+from graem_dask._tune.validation import BUCKETS
 
 _LEAST_RATINGS = 200
 _JUDGED_RATINGS, _MOST_FOLDS = 6000, 3  # small data gets more folds, until this many are judged
 _MOST_RATINGS_IN_A_TASK = 5_000_000
 _SAMPLER_SWEEPS = 120  # enough to tell settings apart
 _LEAST_GAIN = 5e-4  # below it, the choice that came first, and so is plainer, stands
-_LARGEST = {"method": "graem-bayes", "rank": 40}
 
 
 def tune(
@@ -54,17 +54,27 @@ def tune(
             raise InputError(f"{count} ratings are too few to tune on; `graem fit` needs no tuning")
         fixed = settings.model_dump(include=settings.model_fields_set)
         folds = folds or min(_MOST_FOLDS, math.ceil(_JUDGED_RATINGS * BUCKETS / count))
-        largest = ModelSettings().model_copy(update=_LARGEST | fixed)
-        in_tasks = count <= _MOST_RATINGS_IN_A_TASK and fits_each_thread(runner, data, largest)
-        bench = Bench(data, scratch) if in_tasks else Bench(data, scratch, runner, layout.blocks)
-        search = _Trials(runner, bench, folds, RMSE, reporter)
+        objective = settings.objective or "rating"
+        ranks = ranks_to_try(rank_for(data) if objective == "ranking" else None)
+        largest = ModelSettings(method="graem-bayes").model_copy(update=fixed)
+        has_room = fits_each_thread(runner, data, largest, settings.rank or max(ranks))
+        in_tasks = count <= _MOST_RATINGS_IN_A_TASK and has_room
+        bench = Bench(
+            data,
+            objective,
+            scratch,
+            None if in_tasks else runner,
+            None if in_tasks else layout.blocks,
+        )
+        search = _Trials(runner, bench, folds, METRICS[objective], reporter)
         with reporter.phase("tune"):
-            for choices in rounds(fixed, _graphs(data), search.best):
+            for choices in rounds(fixed, _graphs(data), search.best, ranks):
                 search.run(choices)
     if (best := search.best(lambda choice: True)) is None:
         raise GraemError("every trial failed; `graem fit` with the same flags says why")
     key = search.metric.key
     return {
+        "objective": objective,
         "trials": search.trials,
         "best": best,
         key: next(trial[key] for trial in search.trials if trial["settings"] == best),

@@ -19,12 +19,20 @@ _METHODS: list[Choice] = [
     {"method": "graem-bayes", "prune": "mixture"},
     {"method": "graem-bayes", "prune": "none"},
 ]
-_RANKS = 5, 20, 40
+_RANKS, _MOST_RANK = (5, 20, 40), 1000
 _TAUS = -0.01, 0.005
 _RATIOS = 0.25, 4.0
 
 
-def rounds(fixed: Choice, graphs: set[Side], best: Best) -> Iterator[list[Choice]]:
+def ranks_to_try(usual_for_ranking: int | None) -> tuple[int, ...]:
+    if usual_for_ranking is None:
+        return _RANKS
+    return usual_for_ranking // 2, min(2 * usual_for_ranking, _MOST_RANK)
+
+
+def rounds(
+    fixed: Choice, graphs: set[Side], best: Best, ranks: tuple[int, ...] = _RANKS
+) -> Iterator[list[Choice]]:
     """Yield lists of choices. What the user has `fixed` is never varied."""
 
     def varied(start: Choice | None, name: str, values: tuple[Any, ...]) -> list[Choice]:
@@ -32,12 +40,13 @@ def rounds(fixed: Choice, graphs: set[Side], best: Best) -> Iterator[list[Choice
 
     yield _methods(fixed, graphs)
     families = best(lambda choice: not _samples(choice)), best(_samples)
-    yield [choice for start in families for choice in varied(start, "rank", _RANKS)]
+    yield [choice for start in families for choice in varied(start, "rank", ranks)]
 
     def optimised(choice: Choice) -> bool:
         return not _samples(choice) and (choice["method"] != "pmf" or "method" in fixed)
 
-    if uses_graphs := bool(graphs) and fixed.get("method") != "pmf":
+    uses_graphs = bool(graphs) and fixed.get("method") != "pmf"
+    if uses_graphs and fixed.get("objective") != "ranking":
         by_sign = (start := best(optimised)) and start | {"method": "graem", "prune": "sign"}
         yield varied(by_sign if by_sign and _agrees(by_sign, fixed) else None, "tau", _TAUS)
     yield varied(best(optimised), "item_ridge_ratio", _RATIOS)
@@ -47,6 +56,8 @@ def rounds(fixed: Choice, graphs: set[Side], best: Best) -> Iterator[list[Choice
 
 def _methods(fixed: Choice, graphs: set[Side]) -> list[Choice]:
     methods = _METHODS if graphs else [{"method": "graem"}, {"method": "graem-bayes"}]
+    if fixed.get("objective") == "ranking":
+        methods = [{"method": "graem"}, *[{"method": "pmf"}] * bool(graphs)]
     if "gamma" in fixed:
         methods = []
     return [method | fixed for method in methods if _agrees(method, fixed)] or [

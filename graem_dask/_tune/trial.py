@@ -15,15 +15,16 @@ from graem_dask._cluster.checkpoints import Checkpoints
 from graem_dask._cluster.runner import InlineRunner, Runner
 from graem_dask._errors import DivergedError
 from graem_dask._events import Reporter
-from graem_dask._model.data.layout import plan_blocks
 from graem_dask._model.data.memory import check_memory
 from graem_dask._model.data.problem import load_problem
-from graem_dask._model.data.validation import Validation
+from graem_dask._model.data.sizing import plan_layout
 from graem_dask._model.descent.training import Trainer
 from graem_dask._model.plan import train
-from graem_dask._settings import ModelSettings
+from graem_dask._scores import METRICS
+from graem_dask._settings import ModelSettings, ObjectiveName
 from graem_dask._store.dataset import Dataset
 from graem_dask._store.location import Location
+from graem_dask._tune.validation import Validation
 
 
 @dataclass(frozen=True)
@@ -31,6 +32,7 @@ class Bench:
     """What all trials share. dask-ml copies and hashes an estimator's arguments, but not this."""
 
     dataset: Dataset
+    objective: ObjectiveName
     scratch: Location
     runner: Runner | None = None  # None: each trial runs inside a task of its own
     blocks: int | None = None
@@ -48,15 +50,16 @@ class Trial(BaseEstimator):  # type: ignore[misc]
         self.bench, self.settings = bench, settings
 
     def fit(self, buckets: Any, y: None = None) -> Self:
-        bench, settings = self.bench, ModelSettings(**self.settings or {})
+        bench, reporter, objective = self.bench, Reporter(), self.bench.objective
+        settings = ModelSettings(**self.settings or {}).resolved(objective)
         runner, folder = bench.runner or InlineRunner(), bench.scratch / uuid.uuid4().hex
-        cuts = plan_blocks(runner, bench.dataset, bench.blocks)
-        check_memory(runner, cuts, settings, Reporter())
-        problem = load_problem(runner, bench.dataset, settings, cuts)
+        layout = plan_layout(runner, bench.dataset, settings, bench.blocks, reporter)
+        check_memory(runner, layout, settings, reporter)
+        problem = load_problem(runner, bench.dataset, settings, layout)
+        trainer = Trainer(Checkpoints(runner, folder), reporter, METRICS[objective])
         validation = Validation.of(problem, buckets.ravel().tolist())
         try:
-            outcome = train(validation.training, Trainer(Checkpoints(runner, folder), Reporter()))
-            self.score_ = validation.score(outcome.final)
+            self.score_ = validation.score(train(validation.training, trainer))
         except DivergedError:
             self.score_ = None
         folder.remove()

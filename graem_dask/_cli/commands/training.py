@@ -1,6 +1,7 @@
 """Commands that read ratings and fit."""
 
 import tempfile
+from typing import get_args
 
 import click
 
@@ -12,12 +13,18 @@ from graem_dask._settings import (
     DataSettings,
     LayoutSettings,
     ModelSettings,
+    ObjectiveName,
 )
 
 
 @click.command()
 @click.argument("ratings")
 @click.option("--out", required=True, metavar="DATASET", help="The folder to write, or to replace.")
+@click.option(
+    "--objective",
+    type=click.Choice(get_args(ObjectiveName)),
+    help="What it will be fitted for. Default: ranking for a table with no number, else rating.",
+)
 @flags.data
 @flags.seed
 @flags.cluster
@@ -25,6 +32,7 @@ from graem_dask._settings import (
 @reporting(describe.dataset)
 def ingest(
     ratings: str,
+    objective: ObjectiveName | None,
     seed: int,
     out: str,
     data: DataSettings,
@@ -39,7 +47,7 @@ def ingest(
     from graem_dask._store.dataset import check_replaceable
     from graem_dask._store.location import Location
 
-    inputs, root = Inputs.open(Location.of(ratings), data, seed), Location.of(out)
+    inputs, root = Inputs.open(Location.of(ratings), data, seed, objective), Location.of(out)
     check_replaceable(root)
     with connect(cluster, reporter) as runner:
         summary = ingest(runner, inputs, root, layout, reporter).summary()
@@ -70,8 +78,8 @@ def fit(
     from graem_dask._store.location import Location
     from graem_dask._store.versions import ModelStore
 
-    source = open_training_data(Location.of(ratings), data, settings.seed)
     (store := ModelStore(Location.of(out))).check_writable()
+    source, settings = open_training_data(Location.of(ratings), data, settings, store)
     with connect(cluster, reporter) as runner:
         summary = Fitting(runner, store, settings, layout, reporter).fit(source)
     return summary | {"out": str(store.root)}
@@ -107,7 +115,9 @@ def tune(
     from graem_dask._tune.result import check_replaceable
     from graem_dask._tune.search import tune
 
-    source = open_training_data(Location.of(ratings), data, settings.seed)
+    source, resolved = open_training_data(Location.of(ratings), data, settings)
+    if resolved.objective == "ranking":
+        settings = resolved
     if file := Location.of(out) if out else None:
         check_replaceable(file)
     with tempfile.TemporaryDirectory() as own, connect(in_processes(cluster), reporter) as runner:

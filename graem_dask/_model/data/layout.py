@@ -23,28 +23,45 @@ class Cut(NamedTuple):
     edge_entries: Offsets
 
 
-def plan_blocks(runner: Runner, dataset: Dataset, blocks: int | None) -> dict[Side, Cut]:
+class Layout(NamedTuple):
+    """What a fit takes from its cluster. A resumed one keeps it, since checkpoints depend on it."""
+
+    cuts: dict[Side, Cut]
+    rank: int
+
+    def save(self, file: Location) -> None:
+        fields = [np.asarray(field) for side in SIDES for field in self.cuts[side]]
+        save_arrays(file, [*fields, np.array([self.rank])])
+
+    @staticmethod
+    def load(file: Location) -> "Layout":
+        fields = iter(load_arrays(file))
+        cuts = {side: Cut(next(fields).tolist(), next(fields), next(fields)) for side in SIDES}
+        return Layout(cuts, int(next(fields)[0]))
+
+
+def plan_blocks(
+    runner: Runner, dataset: Dataset, blocks: int | None, high_rank: int = 0
+) -> dict[Side, Cut]:
+    """`high_rank` is that of a fit by the matrix-free solver, whose costs grow with it."""
     cuts = [
-        runner.task(_cut, dataset.ratings(side), dataset.graph(side), blocks, runner.threads)
+        runner.task(
+            _cut, dataset.ratings(side), dataset.graph(side), blocks, runner.threads, high_rank
+        )
         for side in SIDES
     ]
     return dict(zip(SIDES, runner.fetch(cuts), strict=True))
 
 
-def save_cuts(file: Location, cuts: dict[Side, Cut]) -> None:
-    save_arrays(file, [np.asarray(field) for side in SIDES for field in cuts[side]])
-
-
-def load_cuts(file: Location) -> dict[Side, Cut] | None:
-    if not file.exists():
-        return None
-    fields = iter(load_arrays(file))
-    return {side: Cut(next(fields).tolist(), next(fields), next(fields)) for side in SIDES}
-
-
-def _cut(ratings: StoredCsr, graph: StoredCsr | None, blocks: int | None, threads: int) -> Cut:
+def _cut(
+    ratings: StoredCsr, graph: StoredCsr | None, blocks: int | None, threads: int, high_rank: int
+) -> Cut:
     rated = ratings.indptr.read()
-    linked = graph.indptr.read() if graph else np.zeros_like(rated)
-    cost = rated + _EDGE_COST * linked + ROW_COST * np.arange(len(rated))
-    bounds = balanced_bounds(cost, blocks or block_count(int(cost[-1]), _MOST_BLOCK_COST, threads))
+    linked, rows = graph.indptr.read() if graph else np.zeros_like(rated), np.arange(len(rated))
+    cost, most, scale = rated + _EDGE_COST * linked + ROW_COST * rows, _MOST_BLOCK_COST, 1
+    if high_rank:
+        cost, scale = rated + linked // 2 + (8 + high_rank // 8) * rows, max(1, high_rank // 64)
+    bounds = balanced_bounds(
+        cost, blocks or block_count(scale * int(cost[-1]), scale * most, threads)
+    )
     return Cut(bounds, np.diff(rated[bounds]), np.diff(linked[bounds]))

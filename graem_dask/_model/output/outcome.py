@@ -37,6 +37,13 @@ class Extras:
     columns: dict[str, dict[Side, Pieces]] = field(default_factory=dict)  # a number for each node
     constants: dict[str, Array] = field(default_factory=dict)  # small; these names are whole paths
 
+    def __or__(self, other: "Extras") -> "Extras":
+        return Extras(
+            self.matrices | other.matrices,
+            self.columns | other.columns,
+            self.constants | other.constants,
+        )
+
 
 @dataclass(frozen=True)
 class Outcome:

@@ -4,10 +4,10 @@ import numpy as np
 
 from graem_dask._cluster.blocks import Piece, each
 from graem_dask._cluster.runner import result_of
-from graem_dask._kernels.jit import Vector
-from graem_dask._kernels.sparse import SparseRows
+from graem_dask._kernels.jit import Matrix, Vector
+from graem_dask._kernels.sparse import SparseRows, degrees, multiply
 from graem_dask._model.data.factors import Factors
-from graem_dask._model.data.problem import Graphs, RatingsBlock
+from graem_dask._model.data.problem import Graph, Graphs, RatingsBlock
 from graem_dask._model.pruning.centring import mean_of_rated
 from graem_dask._settings import SIDES, Side
 
@@ -15,11 +15,14 @@ from graem_dask._settings import SIDES, Side
 def with_unknown_rows(factors: Factors, graphs: Graphs) -> tuple[Factors, dict[Side, Vector]]:
     """Also return each side's row for an unknown id, as an argument for a task.
 
-    Without biases, zero factors would predict 0 and not the usual rating. So there it is the mean
-    row, which nodes with neither ratings nor edges get too.
+    For ratings without biases, zero factors would predict 0 and not the usual rating. So there
+    it is the mean row, which nodes with neither ratings nor edges get too.
     """
     problem = factors.problem
-    if problem.scaling.biased:
+    if problem.settings.objective == "ranking":
+        for side, graph in graphs.items():
+            factors = _with_neighbours_tastes(factors, side, graph)
+    if problem.scaling.biased or problem.settings.objective == "ranking":
         return factors, dict.fromkeys(SIDES, np.zeros(problem.columns, np.float32))
     means = {side: result_of(mean_of_rated(factors, side)) for side in SIDES}
     for side, blocks in problem.sides.items():
@@ -31,3 +34,21 @@ def with_unknown_rows(factors: Factors, graphs: Graphs) -> tuple[Factors, dict[S
 def _fill(piece: Piece, ratings: RatingsBlock, graph: SparseRows | None, mean: Vector) -> Piece:
     known = ratings.counts(with_held_out=True) + (graph.lengths if graph else 0)
     return Piece(np.where(known[:, None] > 0, piece.rows, mean))
+
+
+def _with_neighbours_tastes(factors: Factors, side: Side, graph: Graph) -> Factors:
+    """A node with no event gets its neighbours' mean, even if the graph's weight came out as 0."""
+    blocks, table = factors.problem.sides[side], each(factors.tables[side])
+    own = each(factors.pieces[side]), each(blocks.ratings), each(graph)
+    return factors.with_side(side, blocks.map(_take_neighbours_mean, *own, table))
+
+
+def _take_neighbours_mean(
+    piece: Piece, ratings: RatingsBlock, graph: SparseRows, table: Matrix
+) -> Piece:
+    chosen = np.flatnonzero((ratings.counts(with_held_out=True) == 0) & (graph.lengths > 0))
+    if not len(chosen):
+        return piece
+    rows, edges = piece.rows.copy(), graph.some(chosen)
+    rows[chosen] = multiply(edges, table, np.ones_like(rows[0])) / degrees(edges)[:, None]
+    return Piece(rows)

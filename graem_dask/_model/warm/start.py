@@ -5,13 +5,15 @@ from dataclasses import dataclass
 from graem_dask._cluster.blocks import each, map_blocks
 from graem_dask._cluster.checkpoints import Checkpoints
 from graem_dask._model.data.factors import Factors
-from graem_dask._model.data.problem import Problem
+from graem_dask._model.data.problem import Problem, held_out_share
 from graem_dask._model.output.outcome import PhaseSettings
 from graem_dask._model.pruning.kept import Cutoff, Prunings, prune
 from graem_dask._model.pruning.verdict import Verdict
+from graem_dask._model.ranking.hyperparameters import RankingHyperparameters
 from graem_dask._model.system.prior import Hyperparameters
 from graem_dask._model.warm.carry_over import NEW, carried_factors, carried_verdicts
 from graem_dask._settings import SIDES, ModelSettings, Side
+from graem_dask._store.dataset import Dataset
 from graem_dask._store.model import StoredModel
 
 _MOST_GROWTH = 2  # of the ratings since the settings were found, up or down
@@ -59,19 +61,18 @@ class Warm:
         return {side: Verdict.stored(graph, histograms.get(side)) for side, graph in graphs}
 
 
-def why_cold(problem: Problem, settings: ModelSettings, model: StoredModel) -> str | None:
-    """Why this fit cannot start from `model`, or None if it can."""
-    summary, before = model.summary, ModelSettings(**model.settings)
+def why_cold(dataset: Dataset, settings: ModelSettings, model: StoredModel) -> str | None:
+    """Why a fit cannot start from `model`, or None if it can."""
+    summary, before = model.summary, model.model_settings
     changed = [name for name, value in settings if value != getattr(before, name)]
     if set(changed) - {"sweeps"}:
         return f"these settings have changed: {', '.join(changed)}"
-    if {side for side, graph in summary["graphs"].items() if graph["edges"]} != set(
-        problem.graphs()
-    ):
+    had_edges = {side for side, graph in summary["graphs"].items() if graph["edges"]}
+    if had_edges != {side for side, edges in dataset.edges.items() if edges.count}:
         return "a graph was added or removed"
-    if problem.held_out_share > summary["held_out"]["share"]:
+    if held_out_share(dataset.statistics.count) > summary["held_out"]["share"]:
         return "it was trained on ratings that are now held out"
-    growth = problem.dataset.statistics.count / _stored_phase_settings(model).ratings
+    growth = dataset.statistics.count / _stored_phase_settings(model).ratings
     if not 1 / _MOST_GROWTH <= growth <= _MOST_GROWTH:
         return f"there are {growth:.2g} times as many ratings as its settings were found on"
     return None
@@ -80,7 +81,8 @@ def why_cold(problem: Problem, settings: ModelSettings, model: StoredModel) -> s
 def _stored_phase_settings(model: StoredModel) -> PhaseSettings:
     attributes, summary = model.group.attributes, model.summary
     if found := attributes.get("found"):
-        by_phase = (Hyperparameters(**found[name]) for name in ("no_graph", "given_graph", "final"))
+        kind = RankingHyperparameters if model.objective == "ranking" else Hyperparameters
+        by_phase = (kind(**found[name]) for name in ("no_graph", "given_graph", "final"))
         return PhaseSettings(found["ratings"], *by_phase)
     # Release 0.1 recorded only its sweeps.
     final = Hyperparameters(summary["ridge"], summary["graph_weight"])

@@ -1,0 +1,109 @@
+"""Puts together the loss, the priors, the row solver and the search of a fit for ranking."""
+
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, field
+from typing import Any, TypeVar
+
+import numpy as np
+
+from graem_dask._cluster.blocks import each
+from graem_dask._kernels.jit import Vector
+from graem_dask._model.data.factors import Factors
+from graem_dask._model.data.problem import Graph, Graphs
+from graem_dask._model.descent.measures import Measures
+from graem_dask._model.descent.objective import Objective
+from graem_dask._model.descent.training import Trainer, converged
+from graem_dask._model.output.outcome import Extras, Scores
+from graem_dask._model.ranking.held_out import HeldOutLists
+from graem_dask._model.ranking.hyperparameters import RankingHyperparameters
+from graem_dask._model.ranking.loss import AllPairsLoss
+from graem_dask._model.ranking.search import RankingSearch
+from graem_dask._model.ranking.start import grown
+from graem_dask._model.ranking.weights import Weighting, least_number, weigh
+from graem_dask._model.system.half_step import System
+from graem_dask._model.system.loss import EventWeights
+from graem_dask._model.system.matrix_free_solver import MatrixFreeSolver
+from graem_dask._model.system.prior import Hyperparameters, Prior, normalised_graph
+from graem_dask._scores import NDCG
+from graem_dask._settings import SIDES, Side
+
+T = TypeVar("T")
+
+_TOLERANCE = 1e-3  # of the objective; by then the NDCG has stopped rising
+
+
+@dataclass(frozen=True)
+class RankingObjective(Objective):
+    # The latest of each kind of thing that trials can share, with what it was made from.
+    _latest: dict[str, tuple[Hashable, Any]] = field(default_factory=dict)
+
+    def system(self, hyper: Hyperparameters, graphs: Graphs, with_held_out: bool = False) -> System:
+        assert isinstance(hyper, RankingHyperparameters)
+        weighting = self._weighting(hyper, with_held_out)
+        loss = AllPairsLoss(weighting, hyper, None if with_held_out else self._lists(graphs))
+        priors = {side: self._prior(side, hyper, weighting, graphs.get(side)) for side in SIDES}
+        # The last sweeps only take in a few more events, and must end where a fold-in would.
+        solver = MatrixFreeSolver(cg_steps=2, overshoot=0) if with_held_out else MatrixFreeSolver()
+        return System(loss, priors, solver, hyper, is_balanced=False)
+
+    def search(self, trainer: Trainer) -> RankingSearch:
+        return RankingSearch(self, trainer)
+
+    def initial(self) -> Factors:
+        return grown(None, self.problem)
+
+    def converged(self, measures: list[Measures]) -> bool:
+        return converged(measures, _TOLERANCE)
+
+    def baselines(self) -> Scores:
+        shares = self.problem.runner.fetch(self._lists({}).describe_popularity())
+        return {"popularity": NDCG.score(sum(shares) if shares else None)}
+
+    def extras(self, hyper: Hyperparameters) -> Extras:
+        assert isinstance(hyper, RankingHyperparameters)
+        numbers = self._weighting(hyper, with_held_out=True).means._asdict()
+        if (least := least_number(self.problem.dataset)) is not None:
+            numbers["least_number"] = least
+        return Extras(constants={f"weighting/{name}": np.array([n]) for name, n in numbers.items()})
+
+    def _prior(
+        self, side: Side, hyper: RankingHyperparameters, weighting: Weighting, graph: Graph | None
+    ) -> Prior:
+        """A row's ridge goes by all the weight in it, and the graph's by the mean of those."""
+        settings, ones = self.problem.settings, np.ones(self.problem.columns, np.float32)
+        ridge, weight = hyper.ridge, hyper.graph_weight * hyper.ridge * weighting.mean_totals[side]
+        if side == "item":
+            ridge, weight = ridge * settings.item_ridge_ratio, weight * settings.item_weight_ratio
+        edges = self._normalised(side, graph) if graph and weight else None
+        totals = self.problem.sides[side].map(_totals, each(weighting.blocks[side]))
+        return Prior(np.float32(ridge) * ones, np.float32(weight) * ones, edges, row_scales=totals)
+
+    def _weighting(self, hyper: RankingHyperparameters, with_held_out: bool) -> Weighting:
+        key = (
+            hyper.unseen_weight,
+            hyper.popularity_exponent,
+            hyper.confidence_exponent,
+            with_held_out,
+        )
+        return self._shared("weights", key, lambda: weigh(self.problem, hyper, with_held_out))
+
+    def _lists(self, graphs: Graphs) -> HeldOutLists:
+        key = tuple(block for graph in graphs.values() for block in graph)
+        return self._shared("lists", key, lambda: HeldOutLists.of(self.problem, graphs))
+
+    def _normalised(self, side: Side, graph: Graph) -> Graph:
+        def make() -> Graph:
+            self.problem.runner.start(edges := normalised_graph(self.problem.sides[side], graph))
+            return edges
+
+        return self._shared(f"{side} graph", tuple(graph), make)
+
+    def _shared(self, kind: str, key: Hashable, make: Callable[[], T]) -> T:
+        if kind not in self._latest or self._latest[kind][0] != key:
+            self._latest.pop(kind, None)  # first, so that both are never in memory
+            self._latest[kind] = key, make()
+        return self._latest[kind][1]
+
+
+def _totals(weights: EventWeights) -> Vector:
+    return weights.totals

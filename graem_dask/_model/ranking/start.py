@@ -1,0 +1,33 @@
+"""Where the factors of a ranking model begin."""
+
+import numpy as np
+
+from graem_dask._cluster.blocks import Piece, each
+from graem_dask._kernels.keys import normal, stream
+from graem_dask._model.data.factors import Factors
+from graem_dask._model.data.problem import BlockNodes, Problem
+from graem_dask._settings import SIDES
+
+
+def grown(narrower: Factors | None, problem: Problem) -> Factors:
+    """Add columns, up to the problem's rank: zeros for the users, and noise for the items."""
+    pieces = {}
+    for side in SIDES:
+        blocks, old = problem.sides[side], each(narrower.pieces[side] if narrower else None)
+        key = stream(problem.seed, "start") if side == "item" else None
+        pieces[side] = blocks.map(_grow, old, blocks.nodes, problem.columns, key)
+    return Factors.of(problem, pieces)
+
+
+def _grow(old: Piece | None, nodes: BlockNodes, columns: int, key: np.uint64 | None) -> Piece:
+    if key is None:
+        rows = np.zeros((len(nodes.span), columns), np.float32)
+    else:
+        rows = normal(nodes.keys, columns, key)
+        rows *= np.float32(columns**-0.5)
+    if old is not None:
+        kept = old.rows.shape[1]
+        if key is not None:  # rare items have short vectors, and noise must not drown them
+            rows *= np.linalg.norm(old.rows, axis=1, keepdims=True)
+        rows[:, :kept] = old.rows
+    return Piece(rows)

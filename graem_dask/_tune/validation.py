@@ -1,0 +1,79 @@
+"""Takes a tenth of the ratings away from a whole fit, its search and last sweeps included."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from graem_dask._cluster.blocks import each
+from graem_dask._kernels.jit import Keys, Offsets
+from graem_dask._kernels.keys import pair_key
+from graem_dask._model.data.factors import Factors
+from graem_dask._model.data.problem import BlockNodes, Problem, RatingsBlock, Tally
+from graem_dask._model.output.outcome import Outcome
+from graem_dask._model.plan import objective_of
+from graem_dask._scores import Score
+from graem_dask._settings import Side, other_side
+from graem_dask._store.arrays import Array
+
+Mask = NDArray[np.bool_]
+
+BUCKETS = 10  # a hash of its two ids puts each rating in one
+
+
+@dataclass(frozen=True)
+class Validation:
+    training: Problem
+    _judged: Problem  # its held-out ratings are the buckets that were taken
+
+    @staticmethod
+    def of(problem: Problem, buckets: list[int]) -> "Validation":
+        """Train on `buckets`, and judge on the others."""
+        trained = np.isin(range(BUCKETS), buckets)
+
+        def rearranged(arrange: Callable[[RatingsBlock, Mask], RatingsBlock]) -> Problem:
+            sides = {}
+            for side, blocks in problem.sides.items():
+                ends = side, blocks.nodes, each(problem.sides[other_side(side)].keys)
+                masks = blocks.map(_is_trained, each(blocks.ratings), *ends, trained)
+                ratings = blocks.map(arrange, each(blocks.ratings), each(masks))
+                sides[side] = replace(blocks, ratings=ratings)
+            tallies = sides["user"].map(RatingsBlock.tally, each(sides["user"].ratings))
+            kept = [block for blocks in sides.values() for block in blocks.ratings]
+            tally = Tally.total(problem.runner.fetch(tallies, kept))
+            return replace(problem, sides=sides, **tally._asdict())
+
+        return Validation(rearranged(_without_judged), rearranged(_with_judged_held_out))
+
+    def score(self, outcome: Outcome) -> Score | None:
+        problem, hyper = self._judged, outcome.phase_settings.final
+        loss = (
+            objective_of(problem)
+            .system(hyper, problem.graphs() if problem.method.uses_graphs else {})
+            .loss
+        )
+        return loss.held_out_score(Factors.of(problem, outcome.final.pieces))
+
+
+def _is_trained(
+    block: RatingsBlock, side: Side, nodes: BlockNodes, other_keys: Keys, trained: Mask
+) -> Mask:
+    ends = np.repeat(nodes.keys, np.diff(block.indptr)), other_keys[block.indices]
+    return trained[pair_key(*(ends if side == "user" else ends[::-1])) % np.uint64(BUCKETS)]
+
+
+def _without_judged(block: RatingsBlock, is_trained: Mask) -> RatingsBlock:
+    before = np.append(0, np.cumsum(is_trained))
+    return _taken(block, before[block.indptr], before[block.splits], is_trained)
+
+
+def _with_judged_held_out(block: RatingsBlock, is_trained: Mask) -> RatingsBlock:
+    order = np.lexsort((~is_trained, block.training(with_held_out=True).owners()))
+    trained = np.diff(np.append(0, np.cumsum(is_trained))[block.indptr])
+    return _taken(block, block.indptr, block.indptr[:-1] + trained, order)
+
+
+def _taken(block: RatingsBlock, indptr: Offsets, splits: Offsets, chosen: Array) -> RatingsBlock:
+    weights = None if block.weights is None else block.weights[chosen]
+    return RatingsBlock(indptr, splits, block.indices[chosen], block.targets[chosen], weights)
