@@ -10,6 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from sklearn.metrics import ndcg_score
 
+from graem_dask._kernels import lists
 from graem_dask._serve import queries, ranking
 from tests.forms import written
 from tests.support import Data, fit, ratings_of
@@ -55,11 +56,14 @@ def test_tiles_equal_brute_force_with_ties(users, items, k, seed):
     rng = np.random.default_rng(seed)
     left, right = (rng.integers(-1, 2, (rows, 3)).astype("f4") for rows in (users, items))
     banned = rng.random((users, items)) < [[1], *[[0.3]] * (users - 1)]
+    links = [(rng.random(shape) < 0.2).astype("f4") for shape in ((users, 5), (5, items))]
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(ranking, "_TILE_ROWS", 4)
-        patch.setattr(ranking, "_TILE_COLUMNS", 7)
-        _, columns = ranking.best_columns(left, right, sp.csr_array(banned), k)
-    for found, scores in zip(columns, np.where(banned, np.nan, left @ right.T), strict=True):
+        patch.setattr(lists, "_TILE_ROWS", 4)
+        patch.setattr(lists, "_TILE_COLUMNS", 7)
+        bonus = lists.Bonus(*map(sp.csr_array, links))
+        _, columns = lists.best_columns(left, right, sp.csr_array(banned), k, bonus)
+    products = left @ right.T + links[0] @ links[1]
+    for found, scores in zip(columns, np.where(banned, np.nan, products), strict=True):
         assert found[found >= 0].tolist() == best(scores, k)
 
 
@@ -71,7 +75,7 @@ def test_memory_does_not_grow_with_users_times_items():
             sp.csr_array((size, size)),
         )
         tracemalloc.start()
-        ranking.best_columns(factors, factors, nothing, 10)
+        lists.best_columns(factors, factors, nothing, 10)
         _, most = tracemalloc.get_traced_memory()
         tracemalloc.stop()
         return most

@@ -12,6 +12,10 @@ _LEFT_OUT = {
     "not_kept": "marked as not kept",
     "not_nearest": "not among the nearest",
 }
+_OF_RANKING = (
+    *("unseen_weight", "popularity_exponent", "confidence_exponent"),
+    *("user_neighbour_weight", "item_neighbour_weight"),
+)
 _OUTCOMES = {
     "published": "Published version {version} in {out}",
     "unchanged": "Published nothing: the inputs and settings are unchanged since version {version}",
@@ -41,12 +45,13 @@ def refit(result: Result) -> str:
 
 
 def versions(result: Result) -> str:
-    lines = [f"{'Version':28}{'Status':11}{'Method':13}{'Ratings':>13}  Held-out RMSE"]
+    lines = [f"{'Version':28}{'Status':11}{'Method':13}{'Ratings':>13}  Held-out score"]
     for row in result["versions"]:
         line = f"{row['version']:28}{row['status'].replace('_', ' '):11}"
         if "method" in row:
-            error = "none" if row["held_out_rmse"] is None else f"{row['held_out_rmse']:.4f}"
-            line += f"{row['method']:13}{row['ratings']:13,}  {error}"
+            metric = metric_of(row)
+            score = metric.score(row[metric.held_out_key]) or "none"
+            line += f"{row['method']:13}{row['ratings']:13,}  {score}"
         lines.append(line)
     return "\n".join(lines + ["Every object matches its checksum."] * result["verified"])
 
@@ -61,6 +66,9 @@ def _fit(result: Result) -> list[str]:
     if result["graph_weight"]:
         setting += f", graph weight {result['graph_weight']:.4g}"
     rows.append(("model", setting))
+    if result["objective"] == "ranking":
+        found = (f"{n.replace('_', ' ')} {result[n]:.3g}" for n in _OF_RANKING if result[n])
+        rows.append(("ranking", ", ".join(found)))
     if result["warm_start"]:
         rows.append(("warm start", f"from version {result['warm_start']}"))
     for side, graph in result["graphs"].items():
@@ -83,7 +91,9 @@ def _fit(result: Result) -> list[str]:
 
 
 def evaluation(result: Result) -> str:
-    first = "RMSE {rmse:.4f}, MAE {mae:.4f} on {pairs:,} pairs ({cold:,} cold)".format(**result)
+    first = "{pairs:,} pairs ({cold:,} cold)".format(**result)
+    if result["rmse"] is not None:
+        first = "RMSE {rmse:.4f}, MAE {mae:.4f} on ".format(**result) + first
     groups = result["by_user"].items()
     rows = [
         (f"{name} users", "RMSE {rmse:.4f} on {pairs:,} pairs".format(**group))
@@ -92,8 +102,11 @@ def evaluation(result: Result) -> str:
     ]
     if ranking := result.get("ranking"):
         measures = "precision {precision:.4f}, recall {recall:.4f}, NDCG {ndcg:.4f}"
+        measures += ", coverage {coverage:.1%}"
+        least = ranking["relevant_from"]
+        relevant = "every row" if least is None else f"ratings from {least:.3g}"
         rows += [
-            ("relevant", "ratings from {relevant_from:.3g}, of {users:,} users".format(**ranking)),
+            ("relevant", f"{relevant}, of {ranking['users']:,} users"),
             (f"top {ranking['k']}", measures.format(**ranking)),
             ("popularity", measures.format(**ranking["popularity"])),
         ]
@@ -115,12 +128,14 @@ def report(result: Result) -> str:
 
 
 def tuning(result: Result) -> str:
-    lines = [f"  {'RMSE':>8}{'Seconds':>9}  Settings"]
-    for trial in sorted(result["trials"], key=lambda trial: trial["rmse"] or math.inf):
+    metric = metric_of(result)
+    lines = [f"  {metric.label:>8}{'Seconds':>9}  Settings"]
+    scored = [(metric.score(trial[metric.key]), trial) for trial in result["trials"]]
+    for score, trial in sorted(scored, key=lambda pair: pair[0].cost if pair[0] else math.inf):
         mark = "*" if trial["settings"] == result["best"] else " "
-        error = "failed" if trial["rmse"] is None else f"{trial['rmse']:.4f}"
+        figure = f"{score.value:.4f}" if score else "failed"
         settings = " ".join(f"{name}={value}" for name, value in trial["settings"].items())
-        lines.append(f"{mark} {error:>8}{trial['seconds']:9.1f}  {settings}")
+        lines.append(f"{mark} {figure:>8}{trial['seconds']:9.1f}  {settings}")
     return "\n".join([*lines, "", result["model"].rstrip()])
 
 
@@ -133,9 +148,12 @@ def edges(result: Result) -> str:
 
 
 def workload(result: Result) -> str:
+    written = "Wrote {train:,} training and {test:,} test {} to {out}."
+    if result["noise"] is None:
+        return written.format("clicks", **result)
     return (
-        f"Wrote {result['train']:,} training and {result['test']:,} test ratings to "
-        f"{result['out']}. No model can go below an RMSE of {result['noise']}."
+        written.format("ratings", **result)
+        + f" No model can go below an RMSE of {result['noise']}."
     )
 
 
@@ -155,6 +173,15 @@ def demo(result: Result) -> str:
             "",
             f"GRAEM removed {result['corrupted_removed']:.0%} of the corrupted edges, "
             f"and lost {result['true_lost']:.0%} of the true ones.",
+            "",
+            f"{result['clicks']['workload']['train']:,} clicks, with graphs as corrupted",
+            "",
+            "Lists from        Test NDCG@20",
+            *(
+                f"{name.replace('_', ' '):18}{ndcg:.4f}"
+                for name, ndcg in result["clicks"]["ndcg"].items()
+            ),
+            "",
             *([f"The report is in {result['report']}"] if result["report"] else []),
         ]
     )

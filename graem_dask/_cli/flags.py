@@ -33,3 +33,10 @@ top = click.option(
     help="How many for each.",
 )
 version = click.option("--version", help="A version of MODEL. Default: the current one.")
+min_ratings = click.option(
+    "--min-ratings",
+    type=click.IntRange(0),
+    default=0,
+    metavar="N",
+    help="List only nodes with at least this many ratings or events.",
+)

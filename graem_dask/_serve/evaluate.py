@@ -14,7 +14,7 @@ from graem_dask._serve.overlap import Overlap
 from graem_dask._serve.predictor import Predictor
 from graem_dask._store.model import StoredModel
 from graem_dask._tables.batches import read_part
-from graem_dask._tables.kinds import Reading
+from graem_dask._tables.kinds import RATINGS, Reading
 from graem_dask._tables.parts import Part
 from graem_dask._tables.reader import Table, over_parts
 
@@ -45,8 +45,16 @@ def evaluate(
         tallies = over_parts(table, tally, reporter)
     overlap = Overlap.total([part.overlap for part in tallies])
     if not (pairs := overlap.counts["pairs"]):
-        raise InputError(f"{table.source} has no row with a user, an item and a rating")
+        raise InputError(f"{table.source} has no row with {table.reading.kind.contents}")
     overlap.report(table.source, reporter, refuse_if_none_known=True)
+    if model.objective == "ranking":  # its scores are not ratings
+        return {
+            "rmse": None,
+            "mae": None,
+            "pairs": pairs,
+            "cold": overlap.counts["cold"],
+            "by_user": {},
+        }
     return {
         "rmse": (sum(part.squared for part in tallies) / pairs) ** 0.5,
         "mae": sum(part.absolute for part in tallies) / pairs,
@@ -74,9 +82,10 @@ def _tally_part(
 ) -> _Tally:
     tally = _Tally()
     for batch in read_part(part, reading):
-        batch = batch.without(~batch.is_complete(), "incomplete")
-        assert batch.numbers is not None
+        batch = batch.usable(reading.kind)
         users, items = tally.overlap.look_up(batch, predictor)
+        if batch.numbers is None or reading.kind != RATINGS:
+            continue
         errors = predictor.predict(users, items) - batch.numbers
         tally.groups += [np.bincount(groups[users], by, len(_GROUPS)) for by in (None, errors**2)]
         tally.squared += float(errors @ errors)

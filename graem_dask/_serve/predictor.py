@@ -7,6 +7,7 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from graem_dask._kernels.jit import Indices, Matrix, Vector
+from graem_dask._serve.neighbours import NeighbourTerms
 from graem_dask._settings import SIDES, Side
 from graem_dask._store.model import Scaling, StoredModel
 from graem_dask._tables.ids import UNKNOWN, IdColumn, find, from_stored
@@ -47,16 +48,30 @@ class Predictor(NamedTuple):
     items: SideFactors
     scaling: Scaling
     noise: float | None  # the overall variance of the noise, if `std` can be asked for
+    # For a ranking model: the share of users who have each item, which is all that can be said to
+    # a user with no factors; and its neighbours' term, if it has one.
+    popularity: Vector | None = None
+    neighbours: NeighbourTerms | None = None
 
     @staticmethod
     def load(model: StoredModel, with_std: bool = False) -> "Predictor":
         users, items = (SideFactors.load(model, side, with_std) for side in SIDES)
         noise = float(model.group.array("noise").read()[0]) if with_std else None
-        return Predictor(users, items, model.scaling, noise)
+        if model.objective == "rating":
+            return Predictor(users, items, model.scaling, noise)
+        counts = np.append(model.array("item", "rating_counts").read(), 0)
+        popularity = (counts / model.summary["users"]).astype(np.float32)
+        return Predictor(users, items, model.scaling, noise, popularity, NeighbourTerms.load(model))
 
     def predict(self, users: Indices, items: Indices) -> NDArray[np.float64]:
         scores = row_products(self.users.factors, users, self.items.factors, items)
         scores += self.users.bias[users] + self.items.bias[items]
+        if self.popularity is not None:
+            rows, places = np.unique(users, return_inverse=True)
+            is_blank = np.count_nonzero(self.users.factors[rows], axis=1) == 0
+            scores += self.popularity[items] * is_blank[places]
+        if self.neighbours:
+            scores += self.neighbours.of_pairs(users, items)
         scaling = self.scaling
         return (scaling.mean + scaling.scale * scores).clip(scaling.lowest, scaling.highest)
 

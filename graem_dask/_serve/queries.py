@@ -6,13 +6,23 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 import scipy.sparse as sp
+from numpy.typing import NDArray
 
 from graem_dask._kernels.jit import Indices, Matrix
+from graem_dask._kernels.lists import Bonus
+from graem_dask._serve.neighbours import NeighbourTerms
 from graem_dask._serve.predictor import Predictor
 from graem_dask._store.model import StoredModel
 from graem_dask._tables.ids import UNKNOWN, find
 
 _ENTRIES_AT_ONCE = 2**22
+
+
+class Folded(NamedTuple):
+    """Which of the queries were folded in, and their neighbours' term."""
+
+    mask: NDArray[np.bool_]
+    term: Bonus
 
 
 class Queries(NamedTuple):
@@ -21,6 +31,7 @@ class Queries(NamedTuple):
     rows: Indices  # in the model, or UNKNOWN
     history: sp.csr_array | None = None  # what they have rated beside what the model knows
     warnings: Sequence[str] = ()
+    folded: Folded | None = None
 
     @staticmethod
     def of(predictor: Predictor, ids: pa.Array | None) -> "Queries":
@@ -32,6 +43,14 @@ class Queries(NamedTuple):
     def rated(self, model: StoredModel, span: range) -> sp.csr_array:
         rated = rated_items(model, self.rows[span.start : span.stop])
         return rated if self.history is None else rated + self.history[span.start : span.stop]
+
+    def bonus(self, terms: NeighbourTerms | None, span: range, rated: sp.csr_array) -> Bonus | None:
+        some = slice(span.start, span.stop)
+        if terms is None or self.folded is None:
+            return terms.bonus(self.rows[some], rated) if terms else None
+        mask, (left, right) = self.folded
+        rows = np.where(mask[some], UNKNOWN, self.rows[some])
+        return terms.bonus(rows, rated, Bonus(left[some], right))
 
 
 def rated_items(model: StoredModel, rows: Indices) -> sp.csr_array:

@@ -1,5 +1,6 @@
-"""Precision, recall and NDCG at k on a table of ratings, beside those of sheer popularity."""
+"""Precision, recall, NDCG and coverage at k on a table, beside those of sheer popularity."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,23 +11,29 @@ from graem_dask._cluster.runner import Runner, result_of
 from graem_dask._errors import InputError
 from graem_dask._events import Reporter
 from graem_dask._kernels.jit import IntMatrix, Offsets
+from graem_dask._kernels.lists import ListQuality, list_quality
 from graem_dask._serve.predictor import Predictor
 from graem_dask._serve.queries import Queries, rated_items
 from graem_dask._serve.ranking import over_blocks
-from graem_dask._serve.recommend import Catalogue, best_items
+from graem_dask._serve.recommend import Catalogue, Request, best_items
 from graem_dask._store.model import StoredModel
 from graem_dask._tables.ids import UNKNOWN, find
 from graem_dask._tables.reader import Table
 from graem_dask._tables.whole import read_whole
-
-_MEASURES = "precision", "recall", "ndcg"
 
 
 class _Likes(NamedTuple):
     users: Queries
     known: sp.csr_array  # the items of the model that each user likes
     counts: Offsets  # with the items that it does not know
-    least: float
+    least: float | None
+
+
+class _Tally(NamedTuple):
+    """Of some users' lists."""
+
+    sums: list[float]  # of each field of ListQuality
+    listed: Offsets  # the distinct items
 
 
 def ranking_quality(
@@ -37,7 +44,8 @@ def ranking_quality(
     least: float | None,
     reporter: Reporter,
 ) -> dict[str, Any]:
-    """An item is relevant if its rating is at least `least`, by default the table's mean."""
+    """An item is relevant if its rating is at least `least`, by default the table's mean; for a
+    ranking model, by default every row is."""
     with reporter.phase("ranking"):
         predictor = result_of(runner.task(Predictor.load, model, home=0))
         likes = runner.task(_likes, model, table, predictor, least, home=0)
@@ -48,17 +56,24 @@ def ranking_quality(
         blocks = over_blocks(
             runner, users, k, reporter, _measure, model, result_of(likes), result_of(items), k
         )
-        ours, popular = (
-            dict(zip(_MEASURES, sums.tolist(), strict=True))
-            for sums in np.sum(list(blocks), axis=0) / users
-        )
+        tallies = zip(*blocks, strict=True)
+        ours, popular = (_totals(own, users, model.summary["items"]) for own in tallies)
     return {"k": k, "relevant_from": least, "users": users, **ours, "popularity": popular}
+
+
+def _totals(tallies: Sequence[_Tally], users: int, items: int) -> dict[str, float]:
+    means = np.sum([tally.sums for tally in tallies], axis=0) / users
+    listed = np.unique(np.concatenate([tally.listed for tally in tallies]))
+    return dict(zip(ListQuality._fields, means.tolist(), strict=True)) | {
+        "coverage": len(listed) / items
+    }
 
 
 def _likes(model: StoredModel, table: Table, predictor: Predictor, least: float | None) -> _Likes:
     read = read_whole(table, Reporter())  # `evaluate` has given its warnings
-    least = float(read.numbers.mean(dtype=float)) if least is None else least
-    if not (liked := read.numbers >= np.float32(least)).any():
+    if least is None and model.objective == "rating":
+        least = float(read.numbers.mean(dtype=float))
+    if not (liked := read.numbers >= np.float32(-np.inf if least is None else least)).any():
         raise InputError(f"{table.source} has no rating of {least:g} or more; lower --relevant")
     rows, columns = find(read.first, predictor.users.ids), find(read.second, predictor.items.ids)
     distinct, places = np.unique(rows, return_inverse=True)
@@ -82,31 +97,29 @@ def _likes(model: StoredModel, table: Table, predictor: Predictor, least: float 
 
 
 def _catalogues(model: StoredModel, predictor: Predictor) -> tuple[Catalogue, Catalogue]:
-    items = Catalogue.of(predictor, None, None)
+    items = Catalogue.of(model, predictor, Request(0))
     counts = model.array("item", "rating_counts").read().astype(np.float32)
     return items, items._replace(vectors=np.column_stack([np.zeros_like(counts), counts]))
 
 
-def _survey(likes: _Likes) -> tuple[int, float]:
+def _survey(likes: _Likes) -> tuple[int, float | None]:
     return len(likes.counts), likes.least
 
 
 def _measure(
     span: range, model: StoredModel, likes: _Likes, items: tuple[Catalogue, Catalogue], k: int
-) -> list[list[float]]:
+) -> list[_Tally]:
     users, some = likes.users, slice(span.start, span.stop)
     rated, nobody = users.rated(model, span), np.zeros((len(span), 2), np.float32)
     lists = (
-        best_items(users.vectors[some], items[0], rated, k),
+        best_items(
+            users.vectors[some], items[0], rated, k, users.bonus(items[0].neighbours, span, rated)
+        ),
         best_items(nobody, items[1], rated, k),
     )
-    return [_sums(columns, likes.known[some], likes.counts[some], k) for _, columns in lists]
+    return [_tally(columns, likes.known[some], likes.counts[some], k) for _, columns in lists]
 
 
-def _sums(columns: IntMatrix, liked: sp.csr_array, counts: Offsets, k: int) -> list[float]:
-    rows = np.repeat(np.arange(len(columns)), columns.shape[1])
-    hits = liked[rows, columns.clip(0).ravel()].reshape(columns.shape) & (columns >= 0)
-    gains = 1 / np.log2(np.arange(max(columns.shape[1], min(k, counts.max()))) + 2)
-    ideal = np.cumsum(gains)[np.minimum(counts, k) - 1]
-    found = hits.sum(axis=1)
-    return [found.sum() / k, (found / counts).sum(), (hits @ gains[: hits.shape[1]] / ideal).sum()]
+def _tally(columns: IntMatrix, liked: sp.csr_array, counts: Offsets, k: int) -> _Tally:
+    sums = [float(measure.sum()) for measure in list_quality(columns, liked, counts, k)]
+    return _Tally(sums, np.unique(columns[columns >= 0]))

@@ -1,6 +1,7 @@
-"""Each node's nearest others, by the cosine of their centred factors."""
+"""Each node's nearest others, by the cosine of their factors: for ratings, centred ones."""
 
-from typing import Any
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -9,9 +10,11 @@ import scipy.sparse as sp
 from graem_dask._cluster.runner import Runner, result_of
 from graem_dask._errors import InputError
 from graem_dask._events import Reporter
-from graem_dask._kernels.jit import Indices, Matrix
+from graem_dask._kernels.jit import Indices, Matrix, Offsets
+from graem_dask._kernels.lists import best_columns
+from graem_dask._serve.crowding import Crowding
 from graem_dask._serve.output import Sink
-from graem_dask._serve.ranking import best_columns, over_blocks
+from graem_dask._serve.ranking import over_blocks
 from graem_dask._serve.recommend import ranked_schema, ranked_table
 from graem_dask._settings import Side
 from graem_dask._store.model import StoredModel
@@ -19,7 +22,13 @@ from graem_dask._tables.ids import UNKNOWN, find, from_stored
 from graem_dask._tables.messages import listed
 
 _NAMES = "source", "target"
-_Space = tuple[pa.Array, Matrix, Indices]  # ids, directions, and the rows that are asked for
+
+
+class _Space(NamedTuple):
+    ids: pa.Array
+    directions: Matrix
+    asked: Indices  # rows
+    targets: Offsets  # the rows that a list may hold
 
 
 def similar(
@@ -30,11 +39,12 @@ def similar(
     asked: pa.Array | None,
     sink: Sink,
     reporter: Reporter,
+    min_ratings: int = 0,
 ) -> dict[str, Any]:
     runner.check_visible(model.group.root)
     with reporter.phase("similar"):
-        space = runner.task(_load, model, side, asked, home=0)
-        examples, count = runner.fetch_one(
+        space = runner.task(_load, model, side, asked, min_ratings, home=0)
+        examples, count, targets = runner.fetch_one(
             runner.task(_survey, result_of(space), home=0), keep=[space]
         )
         if asked is not None and count < len(asked):
@@ -45,32 +55,45 @@ def similar(
             if not count:
                 raise InputError(finding)
             reporter.warn(finding)
-        found = min(k, model.summary[f"{side}s"] - 1)
-        tables = (
-            over_blocks(runner, count, found, reporter, _rank, result_of(space), found)
-            if found
-            else ()
-        )
-        sink.write(ranked_schema(_NAMES, [examples.type] * 2), tables)
-    return {"side": side, "nodes": count, "k": k, "rows": count * found}
+        if not targets:
+            raise InputError(f"no {side} has {min_ratings:,} ratings; lower --min-ratings")
+        found, rows = min(k, targets, model.summary[f"{side}s"] - 1), 0
+        crowding = Crowding(model, side, k)
+
+        def batches() -> Iterator[pa.Table]:
+            nonlocal rows
+            for table in over_blocks(
+                runner, count, found, reporter, _rank, result_of(space), found
+            ):
+                rows += len(table)
+                yield crowding.count(table)
+
+        sink.write(ranked_schema(_NAMES, [examples.type] * 2), batches() if found else ())
+        crowding.report(reporter)
+    return {"side": side, "nodes": count, "k": k, "rows": rows}
 
 
-def _load(model: StoredModel, side: Side, asked: pa.Array | None) -> _Space:
+def _load(model: StoredModel, side: Side, asked: pa.Array | None, min_ratings: int) -> _Space:
     ids, factors = from_stored(model.array(side, "ids").read()), model.array(side, "factors").read()
-    factors -= factors[model.array(side, "rating_counts").read() > 0].mean(axis=0, dtype=np.float64)
+    counts = model.array(side, "rating_counts").read()
+    if model.objective == "rating":  # a ranking model's rare nodes lie near 0, and would all agree
+        factors -= factors[counts > 0].mean(axis=0, dtype=np.float64)
     factors /= np.maximum(np.linalg.norm(factors, axis=1, keepdims=True), 1e-30)
     rows = np.arange(len(ids), dtype=np.int32) if asked is None else find(asked, ids)
-    return ids, factors, rows[rows != UNKNOWN]
+    return _Space(ids, factors, rows[rows != UNKNOWN], np.flatnonzero(counts >= min_ratings))
 
 
-def _survey(space: _Space) -> tuple[pa.Array, int]:
-    return pa.concat_arrays([space[0][:3]]), len(space[2])
+def _survey(space: _Space) -> tuple[pa.Array, int, int]:
+    return pa.concat_arrays([space.ids[:3]]), len(space.asked), len(space.targets)
 
 
 def _rank(span: range, space: _Space, k: int) -> pa.Table:
-    ids, directions, rows = *space[:2], space[2][span.start : span.stop]
+    ids, rows, targets = space.ids, space.asked[span.start : span.stop], space.directions
     own = sp.csr_array(
         (np.ones(len(rows), bool), rows, np.arange(len(rows) + 1)), (len(rows), len(ids))
     )
-    scores, columns = best_columns(directions[rows], directions, own, k)
+    if len(space.targets) < len(ids):
+        own, targets = own[:, space.targets], targets[space.targets]
+    scores, columns = best_columns(space.directions[rows], targets, own, k)
+    columns = np.where(columns < 0, -1, space.targets[columns]).astype(np.int32)
     return ranked_table(_NAMES, ids.take(rows), ids, scores.clip(-1, 1), columns)

@@ -5,6 +5,7 @@ import click
 from graem_dask._cli import describe, flags
 from graem_dask._cli.options import Result, reporting
 from graem_dask._events import Reporter
+from graem_dask._scores import LIST_LENGTH
 from graem_dask._settings import (
     ClusterSettings,
     OutputSettings,
@@ -17,10 +18,17 @@ from graem_dask._settings import (
 @click.argument("model")
 @click.argument("ratings")
 @click.option(
-    "-k", "--top", "k", type=click.IntRange(1), help="Also give precision, recall and NDCG at k."
+    "-k",
+    "--top",
+    "k",
+    type=click.IntRange(1),
+    help="Also give precision, recall, NDCG and coverage at k. A ranking model: 20.",
 )
 @click.option(
-    "--relevant", type=float, help="The least rating of a relevant item. Default: the table's mean."
+    "--relevant",
+    type=float,
+    help="The least rating of a relevant item. Default: the table's mean; for a ranking "
+    "model, every row is relevant.",
 )
 @flags.version
 @flags.read
@@ -36,17 +44,19 @@ def evaluate(
     cluster: ClusterSettings,
     reporter: Reporter,
 ) -> Result:
-    """Measure a model's error on a table of ratings."""
+    """Measure a model's error, or its lists, on a table of ratings or events."""
     from graem_dask._cluster.connect import connect
     from graem_dask._serve.evaluate import evaluate
     from graem_dask._serve.ranking_quality import ranking_quality
     from graem_dask._store.location import Location
     from graem_dask._store.model import StoredModel
-    from graem_dask._tables.kinds import RATINGS, Reading
+    from graem_dask._tables.kinds import KIND_FOR, Reading
     from graem_dask._tables.reader import open_table
 
     stored = StoredModel.open(Location.of(model), version)
-    table = open_table(Location.of(ratings), Reading.main(RATINGS, read))
+    table = open_table(Location.of(ratings), Reading.main(KIND_FOR[stored.objective], read))
+    if stored.objective == "ranking":
+        k = k or LIST_LENGTH
     with connect(cluster, reporter, optional=True) as runner:
         result = evaluate(runner, stored, table, reporter) | {"version": stored.version}
         if k or relevant is not None:
@@ -71,7 +81,7 @@ def predict(
     cluster: ClusterSettings,
     reporter: Reporter,
 ) -> Result:
-    """Predict a rating for each row of a table of users and items."""
+    """Predict a rating, or a ranking model's score, for each row of a table of users and items."""
     from graem_dask._cluster.connect import connect
     from graem_dask._serve.output import TableOutput
     from graem_dask._serve.predict import predict
@@ -103,6 +113,8 @@ def predict(
 @click.option("--exclude", metavar="FILE", help="A list of items never to recommend.")
 @click.option("--history", metavar="FILE", help="Ratings of users to fold in, with no refit.")
 @click.option("--user-graph", metavar="FILE", help="Edges of the users in --history.")
+@click.option("--include-seen", is_flag=True, help="Leave a user's own items in the list.")
+@flags.min_ratings
 @flags.version
 @flags.read
 @flags.cluster
@@ -117,6 +129,8 @@ def recommend(
     exclude: str | None,
     history: str | None,
     user_graph: str | None,
+    include_seen: bool,
+    min_ratings: int,
     version: str | None,
     read: ReadSettings,
     cluster: ClusterSettings,
@@ -129,13 +143,9 @@ def recommend(
     from graem_dask._store.location import Location
     from graem_dask._store.model import StoredModel
     from graem_dask._tables.id_lists import read_ids
-    from graem_dask._tables.kinds import EDGES, RATINGS, Reading
+    from graem_dask._tables.kinds import EDGES, KIND_FOR, Reading
     from graem_dask._tables.reader import open_table
 
-    if user_graph and not history:
-        raise click.UsageError(
-            "--user-graph has the edges of users to fold in, so it needs --history"
-        )
     stored, output = StoredModel.open(Location.of(model), version), TableOutput.of(out, reporter)
     output.check_apart_from(users, allow, exclude, history, user_graph)
     request = Request(
@@ -143,10 +153,14 @@ def recommend(
         read_ids(users, named, "user", read, reporter),
         read_ids(allow, (), "item", read, reporter),
         read_ids(exclude, (), "item", read, reporter),
-        open_table(Location.of(history), Reading.main(RATINGS, read)) if history else None,
+        open_table(Location.of(history), Reading.main(KIND_FOR[stored.objective], read))
+        if history
+        else None,
         open_table(Location.of(user_graph), Reading(EDGES, read.for_side_tables(), flag="a header"))
         if user_graph
         else None,
+        min_ratings,
+        include_seen,
     )
     with connect(cluster, reporter, optional=True) as runner:
         result = recommend(runner, stored, request, output, reporter)
@@ -160,6 +174,7 @@ def recommend(
 @flags.out_file
 @click.option("--ids", metavar="FILE", help="A list of the nodes to ask about. Default: all.")
 @click.option("--id", "named", metavar="ID", multiple=True, help="One node; may be repeated.")
+@flags.min_ratings
 @flags.version
 @flags.cluster
 @reporting(describe.neighbours)
@@ -170,6 +185,7 @@ def similar(
     out: OutputSettings,
     ids: str | None,
     named: tuple[str, ...],
+    min_ratings: int,
     version: str | None,
     cluster: ClusterSettings,
     reporter: Reporter,
@@ -186,7 +202,7 @@ def similar(
     output.check_apart_from(ids)
     asked = read_ids(ids, named, side, ReadSettings(), reporter)
     with connect(cluster, reporter, optional=True) as runner:
-        result = similar(runner, stored, side, k, asked, output, reporter)
+        result = similar(runner, stored, side, k, asked, output, reporter, min_ratings)
     return result | {"version": stored.version, "out": str(output.file)}
 
 

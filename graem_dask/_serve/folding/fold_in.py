@@ -4,46 +4,78 @@ import numpy as np
 import pyarrow as pa
 import scipy.sparse as sp
 
+from graem_dask._errors import InputError
 from graem_dask._events import Reporter
 from graem_dask._kernels.jit import Matrix
-from graem_dask._serve.folding.history import history_graph, history_ratings
+from graem_dask._kernels.lists import Bonus
+from graem_dask._serve.folding.history import history_graph, history_ratings, newcomers
 from graem_dask._serve.folding.posterior import posterior_means
+from graem_dask._serve.folding.ranking import neighbours_term, ranking_optimum
 from graem_dask._serve.folding.relaxation import Folding, optimum
 from graem_dask._serve.predictor import Predictor
-from graem_dask._serve.queries import Queries
+from graem_dask._serve.queries import Folded, Queries
 from graem_dask._store.model import StoredModel
-from graem_dask._tables.ids import UNKNOWN, find, text
+from graem_dask._tables.ids import UNKNOWN, find, joined, text
 from graem_dask._tables.reader import Table
 
 
 def fold_in(
     model: StoredModel,
     predictor: Predictor,
-    history: Table,
+    history: Table | None,
     edges: Table | None,
     asked: pa.Array | None,
 ) -> Queries:
-    """The users of `history`, or else those that are `asked` for, of whom some may be in it."""
-    reporter = Reporter()
-    ids, ratings = history_ratings(history, predictor, reporter)
+    """The users who are folded in, or else those that are `asked` for, who may be among them.
+
+    Those of `history` are. For a ranking model, so are unknown users who have only `edges`.
+    """
+    reporter, ids = Reporter(), predictor.users.ids[:0]
+    ratings = sp.csr_array((0, len(predictor.items.ids)))
+    if history:
+        ids, ratings = history_ratings(history, predictor, reporter)
+    if edges and model.objective == "ranking":
+        ids = joined([ids, newcomers(edges, predictor, ids)])
+        ratings.resize(len(ids), ratings.shape[1])
+    if not len(ids):
+        raise InputError(
+            "the model knows every user of --user-graph; to fold one in, give --history"
+        )
     rows = find(ids, predictor.users.ids)
     graph = history_graph(model, predictor, ids, rows, edges, reporter)
-    vectors = _vectors(Folding.of(model, predictor, ratings, graph))
+    folding = Folding.of(model, predictor, ratings, graph)
     rated = sp.csr_array(
         (np.ones(ratings.nnz, bool), ratings.indices, ratings.indptr), ratings.shape
     )
-    if asked is None:
-        return Queries(ids, vectors, rows, rated, reporter.warnings)
-    known, at = Queries.of(predictor, asked), find(text(asked), text(ids))
-    vectors = np.where((at == UNKNOWN)[:, None], known.vectors, vectors[at])
-    rated = sp.vstack([rated, sp.csr_array((1, rated.shape[1]), dtype=bool)], format="csr")[at]
-    return Queries(asked, vectors, known.rows, rated, reporter.warnings)
+    folded = Folded(np.ones(len(ids), bool), neighbours_term(folding))
+    queries = Queries(ids, _vectors(folding), rows, rated, reporter.warnings, folded)
+    return queries if asked is None else _among(queries, folded, Queries.of(predictor, asked))
+
+
+def _among(own: Queries, folded: Folded, asked: Queries) -> Queries:
+    """The users that are asked for, as they were folded in if they were."""
+    at = find(text(asked.ids), text(own.ids))
+
+    def picked(matrix: sp.csr_array) -> sp.csr_array:
+        nothing = sp.csr_array((1, matrix.shape[1]), dtype=matrix.dtype)
+        return sp.vstack([matrix, nothing], format="csr")[at]
+
+    return asked._replace(
+        vectors=np.where((at == UNKNOWN)[:, None], asked.vectors, own.vectors[at]),
+        history=picked(own.history),
+        warnings=own.warnings,
+        folded=Folded(at != UNKNOWN, Bonus(picked(folded.term.left), folded.term.right)),
+    )
 
 
 def _vectors(folding: Folding) -> Matrix:
     """With the bias last. A user with neither ratings nor edges is an unknown one."""
-    is_sampled = folding.model.has("user", "prior/ridge")
-    solved = posterior_means(folding) if is_sampled else optimum(folding)
+    if folding.model.objective == "ranking":
+        solved = ranking_optimum(folding)
+    elif folding.model.has("user", "prior/ridge"):
+        solved = posterior_means(folding)
+    else:
+        solved = optimum(folding)
     unknown = folding.predictor.users.vectors([UNKNOWN])
     vectors = np.pad(solved, ((0, 0), (0, unknown.shape[1] - solved.shape[1])))
     is_blank = np.diff(folding.ratings.indptr) + np.diff(folding.graph.indptr) == 0

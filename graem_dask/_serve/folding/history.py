@@ -13,6 +13,7 @@ from graem_dask._kernels.jit import Indices
 from graem_dask._serve.predictor import Predictor
 from graem_dask._store.model import StoredModel
 from graem_dask._tables.ids import UNKNOWN, find, joined, text
+from graem_dask._tables.kinds import EVENTS
 from graem_dask._tables.messages import listed
 from graem_dask._tables.reader import Table
 from graem_dask._tables.whole import read_whole
@@ -23,7 +24,7 @@ def history_ratings(
 ) -> tuple[pa.Array, sp.csr_array]:
     read = read_whole(history, reporter)
     if not len(read.first):
-        raise InputError(f"{history.source} has no row with a user, an item and a rating")
+        raise InputError(f"{history.source} has no row with {history.reading.kind.contents}")
     users, items = pc.dictionary_encode(read.first), find(read.second, predictor.items.ids)
     if len(unknown := read.second.filter(items == UNKNOWN)):
         finding = (
@@ -38,7 +39,15 @@ def history_ratings(
         row=users.indices.to_numpy(), column=items, value=read.numbers, time=read.times
     )
     shape = len(users.dictionary), len(predictor.items.ids)
-    return users.dictionary, _as_matrix(records[items != UNKNOWN], "latest", shape)
+    rule: RepeatRule = "sum" if history.reading.kind == EVENTS else "latest"
+    return users.dictionary, _as_matrix(records[items != UNKNOWN], rule, shape)
+
+
+def newcomers(edges: Table, predictor: Predictor, others: pa.Array) -> pa.Array:
+    """The ends of `edges` that are neither the model's users nor among `others`."""
+    read = read_whole(edges, Reporter())  # `history_graph` gives its warnings
+    ends = pc.unique(joined([read.first, read.second]))
+    return ends.filter(find(text(ends), text(joined([predictor.users.ids, others]))) == UNKNOWN)
 
 
 def _as_matrix(records: Records, rule: RepeatRule, shape: tuple[int, int]) -> sp.csr_array:
@@ -61,7 +70,11 @@ def history_graph(
     """
     count, known = len(predictor.users.ids), np.flatnonzero(rows != UNKNOWN)
     shape = len(ids), count + len(ids)
-    if not (model.has("user", "graph/indptr") and model.summary["graph_weight"]):
+    # Even at a weight of 0, a ranking model's graph speaks for users with no events.
+    is_ranked_with = model.objective == "ranking" and model.summary["method"] != "pmf"
+    if not (
+        model.has("user", "graph/indptr") and (model.summary["graph_weight"] or is_ranked_with)
+    ):
         if edges:
             reporter.warn(f"{edges.source} is not used, since the model has no user graph")
         return sp.csr_array(shape)

@@ -15,8 +15,8 @@ from graem_dask._kernels.jit import Matrix
 from graem_dask._kernels.rows import Solved
 from graem_dask._model.bayes.chain import LEVEL_SHAPES
 from graem_dask._model.system.loss import BlockLoss
-from graem_dask._model.system.prior import BlockPrior, normalised
-from graem_dask._serve.folding.relaxation import Folding, as_rows, as_table, settle
+from graem_dask._model.system.prior import BlockPrior
+from graem_dask._serve.folding.relaxation import Folding, as_rows, as_table, settle_exactly
 from graem_dask._serve.predictor import row_products
 from graem_dask._serve.queries import rated_items
 from graem_dask._store.arrays import Array
@@ -37,7 +37,7 @@ def posterior_means(folding: Folding) -> Matrix:
     for _ in range(_LEVEL_ROUNDS):
         weights = np.repeat(levels, counts) / noise[ratings.indices]
         loss = BlockLoss(folding.block(targets, weights), True, table, biased=False)
-        solved = settle(loss, prior)
+        solved = settle_exactly(loss, prior)
         levels = (shape + counts / 2) / (shape + _expected_errors(loss, prior, solved) / levels / 2)
     return solved.solution @ basis.T
 
@@ -55,7 +55,7 @@ def _diagonal_prior(folding: Folding) -> tuple[BlockPrior, Array]:
     prior = BlockPrior(
         ridge=np.ones(columns, np.float32),
         weight=weights.clip(0).astype(np.float32),
-        graph=as_rows(_normalised(folding)),
+        graph=as_rows(folding.normalised_graph()),
         table=folding.users_table(in_basis(users.vectors(folding.neighbours) - their_offsets)),
         mean=in_basis(users.vectors([UNKNOWN]))[0],
         offsets=Piece(in_basis(_offsets(folding, folding.ratings))),
@@ -84,15 +84,3 @@ def _offsets(folding: Folding, rated: sp.csr_array) -> Array:
     parts = [model.array("item", f"rated_term/{name}").read() for name in ("factors", "bias")]
     pattern = sp.csr_array((np.ones(rated.nnz), rated.indices, rated.indptr), rated.shape)
     return pattern @ np.column_stack(parts) / np.maximum(np.diff(rated.indptr), 1)[:, None] ** 0.5
-
-
-def _normalised(folding: Folding) -> sp.csr_array:
-    """The graph as the sampler has it. A neighbour's degree is at least that of its new edge."""
-    graph = folding.graph
-    if not graph.nnz:
-        return graph
-    own, heaviest = graph.sum(axis=1), graph.max(axis=0).toarray().ravel()[graph.shape[0] :]
-    theirs = folding.model.adjacency("user").sum(axis=1)[folding.neighbours]
-    degrees = np.append(own, np.maximum(theirs, heaviest))
-    values = normalised(graph.data, np.repeat(own, np.diff(graph.indptr)), degrees[graph.indices])
-    return sp.csr_array((values, graph.indices, graph.indptr), graph.shape)

@@ -1,5 +1,6 @@
 """The users' half-step for the folded rows alone, under the model's own prior."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,7 +17,7 @@ from graem_dask._model.data.problem import RatingsBlock
 from graem_dask._model.rating.prior import by_column
 from graem_dask._model.system.cholesky_solver import relax
 from graem_dask._model.system.loss import BlockLoss
-from graem_dask._model.system.prior import BlockPrior, Hyperparameters
+from graem_dask._model.system.prior import BlockPrior, Hyperparameters, normalised
 from graem_dask._serve.predictor import Predictor
 from graem_dask._store.model import StoredModel
 
@@ -53,6 +54,19 @@ class Folding:
             np.append(0, stops), stops, indices, targets.astype(np.float32), weights
         )
 
+    def normalised_graph(self) -> sp.csr_array:
+        """As the sampler and ranking have it. A neighbour's degree is at least its new edge's."""
+        graph = self.graph
+        if not graph.nnz:
+            return graph
+        own, heaviest = graph.sum(axis=1), graph.max(axis=0).toarray().ravel()[graph.shape[0] :]
+        theirs = self.model.adjacency("user").sum(axis=1)[self.neighbours]
+        degrees = np.append(own, np.maximum(theirs, heaviest))
+        values = normalised(
+            graph.data, np.repeat(own, np.diff(graph.indptr)), degrees[graph.indices]
+        )
+        return sp.csr_array((values, graph.indices, graph.indptr), graph.shape)
+
     def users_table(self, neighbours: Matrix) -> Matrix:
         """A table for `graph`, in which the folded users start at zero."""
         return as_table(np.pad(neighbours, ((self.graph.shape[0], 0), (0, 0))))
@@ -68,25 +82,29 @@ def optimum(folding: Folding) -> Matrix:
         as_rows(folding.graph),
         folding.users_table(predictor.users.vectors(folding.neighbours)[:, :columns]),
     )
-    return settle(BlockLoss(ratings, True, items, model.scaling.biased), prior).solution
+    return settle_exactly(BlockLoss(ratings, True, items, model.scaling.biased), prior).solution
 
 
-def settle(loss: BlockLoss, prior: BlockPrior) -> Solved:
+def settle_exactly(loss: BlockLoss, prior: BlockPrior) -> Solved:
+    settle(prior, lambda _: relax(loss, prior).solved.solution)
+    return relax(loss, prior, keep_cholesky=True).solved
+
+
+def settle(prior: BlockPrior, solve: Callable[[Matrix], Matrix]) -> Matrix:
     """Solve each row, again and again while folded users who are neighbours move each other.
 
-    Their rows come first in the prior's table, and are updated there.
+    Their rows come first in the prior's table, and are updated there. `solve` is given them.
     """
     assert prior.graph is not None
     assert prior.table is not None
     own = prior.table[: len(prior.graph.starts), : len(prior.ridge)]
     are_linked = (prior.graph.indices < len(own)).any()
     for _ in range(_MOST_ROUNDS):
-        solved = relax(loss, prior, keep_cholesky=True).solved
-        deviations = solved.solution - (prior.offsets.rows if prior.offsets else 0)
+        deviations = solve(own.copy()) - (prior.offsets.rows if prior.offsets else 0)
         change, own[:] = abs(deviations - own).max(), deviations
         if not are_linked or change < _SETTLED:
             break
-    return solved
+    return own
 
 
 def as_rows(matrix: sp.csr_array) -> SparseRows:
