@@ -1,4 +1,4 @@
-"""Fits a planted workload with each method, and checks the pruning against the planted truth."""
+"""Fits a planted workload with each method, checks its pruning, and then ranks clicks."""
 
 from collections import Counter
 from typing import Any
@@ -11,43 +11,64 @@ from graem_dask._ingest.inputs import Inputs
 from graem_dask._jobs.data import ingest
 from graem_dask._jobs.fitting import Fitting
 from graem_dask._report.page import write_report
+from graem_dask._scores import LIST_LENGTH
 from graem_dask._serve.edges import write_edges
 from graem_dask._serve.evaluate import evaluate
 from graem_dask._serve.output import TableOutput
+from graem_dask._serve.ranking_quality import ranking_quality
 from graem_dask._settings import SIDES, DataSettings, LayoutSettings, ModelSettings, SynthSettings
+from graem_dask._store.dataset import Dataset
 from graem_dask._store.location import Location, StorageError
 from graem_dask._store.model import StoredModel
 from graem_dask._store.versions import ModelStore
 from graem_dask._synth.workload import write_workload
-from graem_dask._tables.kinds import RATINGS, Reading
+from graem_dask._tables.kinds import EVENTS, RATINGS, Reading
 from graem_dask._tables.reader import open_table
 
 
 def run_demo(
     runner: Runner, folder: Location, seed: int, report: Location, reporter: Reporter
 ) -> dict[str, Any]:
-    workload = write_workload("planted", folder, SynthSettings(seed=seed), Reporter())
-    paths = {f"{side}_graph": (folder / f"{side}_graph.parquet").url for side in SIDES}
-    graphs = DataSettings.model_validate(paths)
-    inputs, layout = Inputs.open(folder / "train", graphs), LayoutSettings()
-    dataset = ingest(runner, inputs, folder / "dataset", layout, reporter)
-    store, test, rmse = (
-        ModelStore(folder / "model"),
-        open_table(folder / "test", Reading(RATINGS)),
-        {},
-    )
+    workload, dataset = _ingested(runner, "planted", folder, seed, reporter)
+    store, layout, rmse = ModelStore(folder / "model"), LayoutSettings(), {}
+    test = open_table(folder / "test", Reading(RATINGS))
     for method in ("pmf", "grals", "graem"):
         reporter.note(f"Fitting {method}.")
-        Fitting(runner, store, ModelSettings(method=method, seed=seed), layout, reporter).fit(
-            dataset
-        )
+        Fitting(
+            runner,
+            store,
+            ModelSettings(method=method, seed=seed).resolved("rating"),
+            layout,
+            reporter,
+        ).fit(dataset)
         rmse[method] = evaluate(runner, StoredModel.open(store.root), test, reporter)["rmse"]
     result = {"workload": workload, "rmse": rmse, "report": None}
     try:
         result["report"] = write_report(store.root, None, report, reporter)["out"]
     except StorageError as error:
         reporter.warn(f"{error}; --report names another place")
+    result["clicks"] = _rank_clicks(runner, folder / "clicks", seed, reporter)
     return result | _score_pruning(StoredModel.open(store.root), folder)
+
+
+def _ingested(
+    runner: Runner, shape: str, folder: Location, seed: int, reporter: Reporter
+) -> tuple[dict[str, Any], Dataset]:
+    workload = write_workload(shape, folder, SynthSettings(seed=seed), Reporter())
+    paths = {f"{side}_graph": (folder / f"{side}_graph.parquet").url for side in SIDES}
+    inputs = Inputs.open(folder / "train", DataSettings.model_validate(paths))
+    return workload, ingest(runner, inputs, folder / "dataset", LayoutSettings(), reporter)
+
+
+def _rank_clicks(runner: Runner, folder: Location, seed: int, reporter: Reporter) -> dict[str, Any]:
+    reporter.note("Fitting clicks.")
+    workload, dataset = _ingested(runner, "clicks", folder, seed, reporter)
+    store, settings = ModelStore(folder / "model"), ModelSettings(objective="ranking", seed=seed)
+    Fitting(runner, store, settings, LayoutSettings(), reporter).fit(dataset)
+    model, test = StoredModel.open(store.root), open_table(folder / "test", Reading(EVENTS))
+    lists = ranking_quality(runner, model, test, LIST_LENGTH, None, reporter)
+    ndcg = {"popularity": lists["popularity"]["ndcg"], "the_model": lists["ndcg"]}
+    return {"workload": workload, "ndcg": ndcg}
 
 
 def _score_pruning(model: StoredModel, folder: Location) -> dict[str, float]:

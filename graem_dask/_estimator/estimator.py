@@ -23,12 +23,16 @@ from graem_dask._estimator import tables
 from graem_dask._events import Reporter
 from graem_dask._jobs.data import check_shared_folder, open_training_data
 from graem_dask._jobs.fitting import Fitting
+from graem_dask._scores import LIST_LENGTH
 from graem_dask._serve.edges import write_edges
+from graem_dask._serve.evaluate import evaluate
 from graem_dask._serve.output import Collected
 from graem_dask._serve.predictor import Predictor
+from graem_dask._serve.ranking_quality import ranking_quality
 from graem_dask._serve.recommend import Request, recommend
 from graem_dask._settings import (
     SIDES,
+    USUAL_RANK,
     DataSettings,
     LayoutSettings,
     ModelSettings,
@@ -42,8 +46,19 @@ from graem_dask._store.scratch import scratch_folder
 from graem_dask._store.versions import ModelStore
 from graem_dask._tables.faults import Faults
 from graem_dask._tables.ids import IdColumn, encode_ids
-from graem_dask._tables.kinds import EDGES, RATINGS, Reading
+from graem_dask._tables.kinds import EDGES, EVENTS, KIND_FOR, Reading
 from graem_dask._tables.reader import Table, open_table
+
+
+class _UsualRank(int):
+    """The default, which equals the number that it has always been, but can be told from it."""
+
+
+class _UsualRule(str):
+    """Likewise."""
+
+
+_RANK, _DUPLICATES = _UsualRank(USUAL_RANK), _UsualRule("latest")
 
 
 class GRAEM(RegressorMixin, BaseEstimator):  # type: ignore[misc]
@@ -73,8 +88,9 @@ class GRAEM(RegressorMixin, BaseEstimator):  # type: ignore[misc]
 
     def __init__(
         self,
-        rank: int = 10,
+        rank: int | None = _RANK,
         *,
+        objective: str | None = None,
         method: str = "graem",
         user_graph: Any = None,
         item_graph: Any = None,
@@ -83,6 +99,10 @@ class GRAEM(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         neighbours: int | None = None,
         ridge: float | None = None,
         graph_weight: float | None = None,
+        unseen_weight: float | None = None,
+        popularity_exponent: float | None = None,
+        confidence_exponent: float | None = None,
+        neighbour_weight: float | None = None,
         item_ridge_ratio: float = 1.0,
         item_weight_ratio: float = 1.0,
         gamma: float | None = None,
@@ -93,13 +113,16 @@ class GRAEM(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         covariance: str = "auto",
         rated_term: bool = True,
         plain: bool = False,
-        duplicates: str = "latest",
+        duplicates: str | None = _DUPLICATES,
+        weight_column: str | None = None,
+        half_life: float | None = None,
         seed: int = 0,
         warm_start: bool = False,
         blocks: int | None = None,
         scratch: str | None = None,
     ) -> None:
         self.rank = rank
+        self.objective = objective
         self.method = method
         self.user_graph = user_graph
         self.item_graph = item_graph
@@ -108,6 +131,10 @@ class GRAEM(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         self.neighbours = neighbours
         self.ridge = ridge
         self.graph_weight = graph_weight
+        self.unseen_weight = unseen_weight
+        self.popularity_exponent = popularity_exponent
+        self.confidence_exponent = confidence_exponent
+        self.neighbour_weight = neighbour_weight
         self.item_ridge_ratio = item_ridge_ratio
         self.item_weight_ratio = item_weight_ratio
         self.gamma = gamma
@@ -119,6 +146,8 @@ class GRAEM(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         self.rated_term = rated_term
         self.plain = plain
         self.duplicates = duplicates
+        self.weight_column = weight_column
+        self.half_life = half_life
         self.seed = seed
         self.warm_start = warm_start
         self.blocks = blocks
@@ -127,7 +156,8 @@ class GRAEM(RegressorMixin, BaseEstimator):  # type: ignore[misc]
     def fit(self, X: Any, y: Any = None) -> Self:
         """Fit to the ratings `y` of the user and item ids in `X`.
 
-        With no `y`, X is a table with the ratings too, a sparse matrix of them, or a path.
+        With no `y`, X is a table with the ratings too, a sparse matrix of them, or a path. Bare
+        pairs are fitted for ranking.
         """
         settings, layout = (
             self._settings(ModelSettings),
@@ -136,12 +166,15 @@ class GRAEM(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         with _workspace(self.scratch) as (folder, reporter), active_runner(reporter) as runner:
             check_shared_folder(runner, folder)  # before workers write a Dask frame there
             paths = self._side_files(folder)
-            source = Location.of(tables.ratings_file(X, y, folder / "X"))
-            data = open_training_data(source, self._settings(DataSettings, **paths), settings.seed)
             store, start = ModelStore(folder / "model"), None
             if self.warm_start and self.__sklearn_is_fitted__():
                 snapshot.publish_snapshot(self._objects, store)
                 start = StoredModel.open(store.root)
+            objective = settings.objective or store.objective()
+            kind = KIND_FOR[objective] if objective else None
+            source = Location.of(tables.ratings_file(X, y, folder / "X", kind, self.weight_column))
+            reading = self._settings(DataSettings, **paths)
+            data, settings = open_training_data(source, reading, settings, store)
             Fitting(runner, store, settings, layout, reporter).fit(data, start)
             self._adopt(snapshot.take_snapshot(StoredModel.open(store.root)))
         return self
@@ -159,7 +192,11 @@ class GRAEM(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         return (predictions, self._predictor.std(*rows)) if return_std else predictions
 
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
-        """R squared, as for any regressor. `X` and `y` are as for `fit`, but in memory."""
+        """R squared, as for any regressor; for a ranking model, the NDCG of its lists at 20, with
+        every row relevant. `X` and `y` are as for `fit`, but in memory."""
+        check_is_fitted(self)
+        if self._model.objective == "ranking":
+            return self._ndcg(X, y)
         frame = tables.ratings_frame(X, y)
         is_rated = frame["rating"].notna().to_numpy()
         frame = frame[is_rated]
@@ -179,20 +216,24 @@ class GRAEM(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         exclude: Iterable[Any] | None = None,
         history: Any = None,
         user_graph: Any = None,
+        min_ratings: int = 0,
+        include_seen: bool = False,
     ) -> pd.DataFrame:
         """The `k` best unrated items of `users`, by default all, as user, item, rank and score.
 
         `history` has ratings of users to fold in, and `user_graph` their edges.
         """
         check_is_fitted(self)
-        if k < 1 or (history is None and user_graph is not None):
+        is_rated = self._model.objective == "rating"
+        if k < 1 or (is_rated and history is None and user_graph is not None):
             raise InputError("k must be at least 1" if k < 1 else "user_graph needs a history")
         with _workspace(None) as (folder, reporter), inline_runner() as runner:
             ratings: Table | None = None
             edges: Table | None = None
             if history is not None:
-                path = tables.history_file(history, len(self.user_ids_), folder / "history")
-                ratings = open_table(Location.of(path), Reading(RATINGS))
+                kind = KIND_FOR[self._model.objective]
+                path = tables.history_file(history, len(self.user_ids_), folder / "history", kind)
+                ratings = open_table(Location.of(path), Reading(kind))
             if user_graph is not None:
                 path = tables.edges_file(user_graph, folder / "user_graph")
                 edges = open_table(Location.of(path), Reading(EDGES))
@@ -201,7 +242,7 @@ class GRAEM(RegressorMixin, BaseEstimator):  # type: ignore[misc]
                 _listed(allow, "item", "allow"),
                 _listed(exclude, "item", "exclude"),
             )
-            request = Request(int(k), *lists, ratings, edges)
+            request = Request(int(k), *lists, ratings, edges, int(min_ratings), include_seen)
             recommend(runner, self._model, request, result := Collected(), reporter)
         return result.table.to_pandas()
 
@@ -226,6 +267,13 @@ class GRAEM(RegressorMixin, BaseEstimator):  # type: ignore[misc]
             setattr(loaded, f"{side}_graph", loaded.edges(side)[["source", "target", "weight"]])
         return loaded
 
+    def _ndcg(self, X: Any, y: Any) -> float:
+        with _workspace(None) as (folder, reporter), inline_runner() as runner:
+            path = tables.ratings_file(X, y, folder / "X", EVENTS)
+            table = open_table(Location.of(path), Reading(EVENTS))
+            evaluate(runner, self._model, table, reporter)  # for its checks of the ids
+            return ranking_quality(runner, self._model, table, LIST_LENGTH, None, reporter)["ndcg"]
+
     def _side_files(self, folder: Location) -> dict[str, str | None]:
         """The path of each graph and table of features, which is written first if in memory."""
         paths: dict[str, str | None] = {}
@@ -238,12 +286,15 @@ class GRAEM(RegressorMixin, BaseEstimator):  # type: ignore[misc]
                 paths[features] = tables.features_file(given, side, folder / features)
         return paths
 
-    def _settings(self, kind: type[Any], **overrides: Any) -> Any:
-        given = {
-            name: value
-            for name, value in self.get_params(deep=False).items()
-            if name in kind.model_fields
+    def _given(self) -> dict[str, Any]:
+        """The arguments, less those whose default depends on the objective."""
+        arguments = self.get_params(deep=False).items()
+        return {
+            n: value for n, value in arguments if not isinstance(value, _UsualRank | _UsualRule)
         }
+
+    def _settings(self, kind: type[Any], **overrides: Any) -> Any:
+        given = {name: value for name, value in self._given().items() if name in kind.model_fields}
         plain = {name: v.item() if isinstance(v, np.generic) else v for name, v in given.items()}
         return validated(kind, plain | overrides, spell=str)
 
@@ -272,7 +323,7 @@ class GRAEM(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         return tags
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"params": self.get_params(deep=False), "objects": getattr(self, "_objects", None)}
+        return {"params": self._given(), "objects": getattr(self, "_objects", None)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         type(self).__init__(self, **state["params"])

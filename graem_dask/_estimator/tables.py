@@ -3,6 +3,7 @@
 import os
 import warnings
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -10,12 +11,14 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 import scipy.sparse as sp
+from pandas.api.types import is_numeric_dtype
 
 from graem_dask._errors import InputError
 from graem_dask._settings import DataSettings, Side
 from graem_dask._store.location import Location
 from graem_dask._tables.kinds import (
     EDGES,
+    EVENTS,
     PAIRS,
     RATINGS,
     TIME,
@@ -28,33 +31,49 @@ from graem_dask._tables.kinds import (
 _ROW_GROUP = 2**21
 
 
-def ratings_file(X: Any, y: Any, file: Location) -> str:
+def ratings_file(
+    X: Any, y: Any, file: Location, kind: TableKind | None, weights: str | None = None
+) -> str:
+    """With no `kind`, X may hold ratings or events. `weights` names a column to keep."""
     if _is_path(X):
         if y is not None:
             raise InputError("X is a path, whose table has the ratings; leave y out")
         return os.fspath(X)
     if hasattr(X, "npartitions") and hasattr(X, "columns"):
-        return _dask_ratings(X, y, file)
-    return _written(ratings_frame(X, y, file.name), file)
+        return _dask_ratings(X, y, file, kind, weights)
+    return _written(ratings_frame(X, y, file.name, kind, weights), file)
 
 
-def ratings_frame(X: Any, y: Any, name: str = "X") -> pd.DataFrame:
-    """With the columns user, item and rating, and perhaps time."""
+def ratings_frame(
+    X: Any, y: Any, name: str = "X", kind: TableKind | None = RATINGS, weights: str | None = None
+) -> pd.DataFrame:
+    """With the columns user and item, and perhaps rating, time and `weights`."""
     if y is not None:
         if sp.issparse(X):
             raise InputError("a sparse X is the matrix of ratings itself; leave y out")
         frame, ratings = _frame(X, name), np.asarray(y)
         if ratings.shape not in ((len(frame),), (len(frame), 1)):
             raise InputError(f"X has {len(frame):,} rows, but y has the shape {ratings.shape}")
-        return _named(frame, PAIRS, name).assign(rating=ratings.ravel())
+        return _named(frame, PAIRS, name, weights).assign(rating=ratings.ravel())
     if isinstance(X, pd.DataFrame) and X.columns.name and X.index.name:  # a pivot table
         X = X.stack().dropna().reset_index(name="rating")
     elif isinstance(X, np.ndarray) and X.ndim == 2 and X.shape[1] > 3:
         X = _filled_cells(np.asarray(X), name)
-    return _named(_frame(X, name), RATINGS, name)
+    return _ratings_or_events(_frame(X, name), kind, name, weights)
 
 
-def history_file(history: Any, users: int, file: Location) -> str:
+def _ratings_or_events(frame: Any, kind: TableKind | None, name: str, weights: str | None) -> Any:
+    if kind is None:
+        with suppress(InputError):  # reading it as ratings says what is wrong
+            events = _named(frame, EVENTS, name, weights)
+            numbers = sum(is_numeric_dtype(dtype) for dtype in frame.dtypes)
+            has_spare_numbers = numbers > sum(is_numeric_dtype(dtype) for dtype in events.dtypes)
+            if "rating" not in events.columns and not has_spare_numbers:
+                return events
+    return _named(frame, kind or RATINGS, name, weights)
+
+
+def history_file(history: Any, users: int, file: Location, kind: TableKind) -> str:
     shape: Any = getattr(history, "shape", ())
     is_matrix = sp.issparse(history) or (isinstance(history, np.ndarray) and shape[-1] > 3)
     if is_matrix and shape[0] < users:
@@ -62,7 +81,7 @@ def history_file(history: Any, users: int, file: Location) -> str:
             "history is a matrix, whose row 0 would be taken for user 0; give a table of user, "
             "item and rating"
         )
-    return ratings_file(history, None, file)
+    return ratings_file(history, None, file, kind)
 
 
 def list_of(ids: Any, side: Side, name: str) -> pa.Array:
@@ -178,6 +197,8 @@ def _roles(columns: Sequence[Any], kind: TableKind, name: str) -> dict[Any, str]
         else:
             doubt = f"{name}: every edge gets weight 1; if {spare.pop()!r} holds weights, rename it"
             warnings.warn(f"{doubt} weight", stacklevel=6)
+    if kind == EVENTS and "rating" not in roles.values() and len(spare) == len(missing) + 1:
+        missing += [] if isinstance(spare[-1], str) else ["rating"]
     if missing and len(missing) != len(spare):
         remedy = ", or pass the ratings as y" if kind == RATINGS and name == "X" else ""
         raise InputError(
@@ -187,19 +208,25 @@ def _roles(columns: Sequence[Any], kind: TableKind, name: str) -> dict[Any, str]
     return roles | dict(zip(spare, missing, strict=False))
 
 
-def _named(frame: Any, kind: TableKind, name: str) -> Any:
+def _named(frame: Any, kind: TableKind, name: str, kept: str | None = None) -> Any:
     if not len(frame.columns):
         return pd.DataFrame({role.name: np.empty(0, int) for role in kind.required})
-    roles = _roles([*frame.columns], kind, name)
-    return frame[[*roles]].rename(columns=roles)
+    if kept is not None and kept not in frame.columns:
+        raise InputError(f"{name} has the columns {[*frame.columns][:12]}, and none is {kept!r}")
+    roles = _roles([column for column in frame.columns if column != kept], kind, name)
+    return frame[[*roles, *filter(None, [kept])]].rename(columns=roles)
 
 
-def _dask_ratings(X: Any, y: Any, folder: Location) -> str:
+def _dask_ratings(
+    X: Any, y: Any, folder: Location, kind: TableKind | None, weights: str | None
+) -> str:
     """The workers write it, so it never comes to the client."""
     if y is not None and not hasattr(y, "npartitions"):
-        return _written(ratings_frame(X, y), folder)
+        return _written(ratings_frame(X, y, weights=weights), folder)
     frame = (
-        _named(X, RATINGS, "X") if y is None else _named(X, PAIRS, "X").assign(rating=y.squeeze())
+        _ratings_or_events(X, kind, "X", weights)
+        if y is None
+        else _named(X, PAIRS, "X", weights).assign(rating=y.squeeze())
     )
     frame.to_parquet(folder.url, write_index=False)
     return folder.url
