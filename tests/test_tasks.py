@@ -1,5 +1,6 @@
 """Task graphs and the journal, with no cluster."""
 
+import threading
 from typing import NamedTuple
 
 import numpy as np
@@ -62,3 +63,9 @@ def test_the_journal_replays_records_without_running_their_tasks(tmp_path):
             runner.journal.commit()
     assert len(calls) == 1
     assert repr(results[0]) == repr(results[1])
+
+
+def test_blocks_that_feed_one_task_run_side_by_side():
+    runner, both = InlineRunner(2), threading.Barrier(2, timeout=20)
+    turns = map_blocks(runner, 2, threading.Barrier.wait, both)
+    assert runner.fetch_one(runner.task(sorted, result_of(turns), home=0)) == [0, 1]

@@ -230,6 +230,8 @@ class _Linker:
 
     def _linked(self, argument: Any, reader: Ref[Any], depth: int) -> Any:
         if _is_list_of_refs(argument):
+            # Fused, one block's part would wait for the other blocks', and then run alone.
+            depth = depth if len({ref.home for ref in argument}) == 1 else _DEEPEST_FUSION
             return List(*(self._linked(ref, reader, depth) for ref in argument))
         if is_record(argument) and any(_refs_in(argument)):
             return Task(None, type(argument), *(self._linked(f, reader, depth) for f in argument))

@@ -22,7 +22,7 @@ from graem_dask._kernels.simd import (
 from graem_dask._kernels.sparse import SparseRows
 
 _GROUP = 4  # entries at once, which share each load of the vector and each store of the sum
-_AHEAD = 8  # entries between asking for a table row and using it
+_AHEAD = 16  # entries between asking for a table row and using it
 # The rows of a kernel's workspace.
 _START, _MOVE, _PULL, _RESIDUAL, _DIRECTION, _IMAGE, _DIAGONAL, _SPECTRUM = range(8)
 _SOLVED = 1e-25  # a residual below this size is rounding error
