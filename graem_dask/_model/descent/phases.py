@@ -2,12 +2,13 @@
 to convergence; a warm one has both the settings and the factors of an earlier version."""
 
 from abc import ABC, abstractmethod
+from functools import partial
 from typing import NamedTuple
 
 from graem_dask._model.data.factors import Factors
 from graem_dask._model.data.problem import Graphs
 from graem_dask._model.descent.objective import Objective
-from graem_dask._model.descent.training import Fitted, Stop, Trainer, after, settled_from
+from graem_dask._model.descent.training import Fitted, Stop, Trainer, after, converged, settled_from
 from graem_dask._model.output.outcome import PhaseSettings, no_scores
 from graem_dask._model.pruning.kept import Prunings, have_settled, kept_graphs
 from graem_dask._model.pruning.verdict import Verdict, judge_graphs
@@ -17,6 +18,7 @@ from graem_dask._settings import Side
 
 # The share by which a warm phase's last sweep may move the held-out score.
 _WARM_CHANGE, _WARM_CHANGE_FOR_SCORING_EDGES = 0.01, 0.03
+_WARM_TOLERANCE = 3e-3  # or, where sweeps are not scored, the objective
 
 
 class Start(NamedTuple):
@@ -142,5 +144,5 @@ class WarmPhases(Phases):
     def _settled(self, start: Fitted, change: float) -> Stop:
         loss = self.objective.system(start.hyper, {}).loss
         if not loss.is_scored_each_sweep:
-            return self.objective.converged
+            return partial(converged, tolerance=_WARM_TOLERANCE)
         return settled_from(loss.held_out_score(start.factors), change)

@@ -25,8 +25,10 @@ from graem_dask._model.ranking.weights import size_tables
 from graem_dask._scores import LIST_LENGTH
 from graem_dask._settings import SIDES, Side
 
-MOST_SCORES = 2**27  # users times items, in one measurement
+MOST_SCORES = 2**28  # users times items, in one measurement
 MOST_CANDIDATES = 2**17
+_ENOUGH_EVENTS = 40_000  # with fewer, noise leads the search astray
+_SMALL_CATALOGUE = 2**14  # in a larger one, items with a single event do not stand
 
 
 class _Users(NamedTuple):
@@ -48,6 +50,13 @@ class _Candidates(NamedTuple):
     terms: dict[Side, Bonus]
 
 
+class _Bar(NamedTuple):
+    """Which items stand: the most popular `share` of those with at least `least` events."""
+
+    least: int
+    share: float
+
+
 class _Lists(NamedTuple):
     scores: Matrix
     items: IntMatrix
@@ -65,14 +74,25 @@ class HeldOutLists:
         runner, (users, items) = problem.runner, (problem.sides[side] for side in SIDES)
         shape = problem.dataset.nodes("user"), problem.dataset.nodes("item")
         sizes = {side: each(size_tables(problem, side, with_held_out=False)) for side in SIDES}
-        eligible = sum(runner.fetch(users.map(_count_eligible, each(users.ratings))))
-        share = MOST_SCORES / min(shape[1], MOST_CANDIDATES) / max(1, eligible)
+        least = 2 if shape[1] > _SMALL_CATALOGUE else 0
+        counts = (
+            users.map(_count_eligible, each(users.ratings)),
+            items.map(_count_standing, each(items.ratings), least),
+        )
+        eligible, standing = (max(1, sum(parts)) for parts in runner.fetch_groups(counts))
+        share = min(
+            MOST_SCORES / min(standing, MOST_CANDIDATES) / eligible,
+            _ENOUGH_EVENTS / max(1, problem.held_out),
+        )
         edges = each(graphs.get("user")), sizes["user"]
         by_block = users.map(_sample, each(users.ratings), users.nodes, *edges, shape, share)
         sample = runner.task(_stacked, result_of(by_block), home=0)
-        edges, shares = (each(graphs.get("item")), sizes["item"]), MOST_CANDIDATES / shape[1]
+        edges, bar = (
+            (each(graphs.get("item")), sizes["item"]),
+            _Bar(least, MOST_CANDIDATES / standing),
+        )
         candidates = items.map(
-            _candidates, each(items.ratings), items.nodes, *edges, result_of(sample), shares
+            _candidates, each(items.ratings), items.nodes, *edges, result_of(sample), bar
         )
         runner.start([*by_block, sample, *candidates])
         return HeldOutLists(problem, by_block, sample, candidates)
@@ -96,6 +116,10 @@ class HeldOutLists:
 
 def _count_eligible(ratings: RatingsBlock) -> int:
     return int(np.count_nonzero(ratings.held_out().lengths))
+
+
+def _count_standing(ratings: RatingsBlock, least: int) -> int:
+    return int(np.count_nonzero(ratings.counts() >= least))
 
 
 def _sample(
@@ -126,10 +150,12 @@ def _candidates(
     graph: SparseRows | None,
     sizes: Matrix,
     users: _Users,
-    share: float,
+    bar: _Bar,
 ) -> _Candidates:
     counts = ratings.counts()
-    rows = np.sort(np.argsort(-counts, kind="stable")[: int(np.ceil(share * len(counts)))])
+    standing = _count_standing(ratings, bar.least)
+    most = max(1, min(standing, int(np.ceil(bar.share * standing))))
+    rows = np.sort(np.argsort(-counts, kind="stable")[:most])
     neighbours = np.unique(users.neighbours.indices)
     had_by = pattern(ratings.training().some(rows).as_scipy(users.neighbours.shape[1]))
     terms: dict[Side, Bonus] = {

@@ -53,7 +53,8 @@ class RankingObjective(Objective):
         return grown(None, self.problem)
 
     def converged(self, measures: list[Measures]) -> bool:
-        return converged(measures, _TOLERANCE)
+        """After a change of graph, the first sweep's objective is too low an estimate."""
+        return converged(measures[1:], _TOLERANCE)
 
     def baselines(self) -> Scores:
         shares = self.problem.runner.fetch(self._lists({}).describe_popularity())
