@@ -115,7 +115,7 @@ class Fitting:
         runner, settings, reporter = self.runner, self.settings, self.reporter
         with reporter.phase("load"):
             layout = self._layout(folder / "layout", dataset, start)
-            memory = check_memory(runner, layout, settings, reporter)
+            memory = check_memory(runner, dataset, layout, settings, reporter)
             problem = load_problem(runner, dataset, settings, layout)
             warm = self._warm(problem, start) if start else None
         checkpoints = Checkpoints(runner, folder, run.check_still_held)

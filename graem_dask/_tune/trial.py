@@ -54,7 +54,7 @@ class Trial(BaseEstimator):  # type: ignore[misc]
         settings = ModelSettings(**self.settings or {}).resolved(objective)
         runner, folder = bench.runner or InlineRunner(), bench.scratch / uuid.uuid4().hex
         layout = plan_layout(runner, bench.dataset, settings, bench.blocks, reporter)
-        check_memory(runner, layout, settings, reporter)
+        check_memory(runner, bench.dataset, layout, settings, reporter)
         problem = load_problem(runner, bench.dataset, settings, layout)
         trainer = Trainer(Checkpoints(runner, folder), reporter, METRICS[objective])
         validation = Validation.of(problem, buckets.ravel().tolist())

@@ -32,26 +32,32 @@ class _Load:
 
 
 def check_memory(
-    runner: Runner, layout: Layout, settings: ModelSettings, reporter: Reporter
+    runner: Runner, dataset: Dataset, layout: Layout, settings: ModelSettings, reporter: Reporter
 ) -> dict[str, Any]:
     """Return the estimate and the limit of the worker that is shortest of memory."""
     remedy = "raise --memory-limit, use more workers or machines, or lower --rank"
-    return check_fits(runner, _needs(runner, layout, settings), "this fit", remedy, reporter)
-
-
-def fits_in_memory(runner: Runner, layout: Layout, settings: ModelSettings) -> bool:
-    """Whether no worker would spill to disk."""
-    return all(
-        need <= SLOW_SHARE * (runner.workers[name].memory_limit or np.inf)
-        for name, need in _needs(runner, layout, settings).items()
+    return check_fits(
+        runner, _needs(runner, dataset, layout, settings), "this fit", remedy, reporter
     )
 
 
-def _needs(runner: Runner, layout: Layout, settings: ModelSettings) -> dict[str, int]:
+def fits_in_memory(
+    runner: Runner, dataset: Dataset, layout: Layout, settings: ModelSettings
+) -> bool:
+    """Whether no worker would spill to disk."""
+    return all(
+        need <= SLOW_SHARE * (runner.workers[name].memory_limit or np.inf)
+        for name, need in _needs(runner, dataset, layout, settings).items()
+    )
+
+
+def _needs(
+    runner: Runner, dataset: Dataset, layout: Layout, settings: ModelSettings
+) -> dict[str, int]:
     needs = {}
     for name, worker in runner.workers.items():
         shares = [_share(runner, cut, name, worker.threads) for cut in layout.cuts.values()]
-        needs[name] = PROCESS_BYTES + _data_bytes(shares, settings, layout.rank)
+        needs[name] = PROCESS_BYTES + _data_bytes(shares, dataset, settings, layout.rank)
     return needs
 
 
@@ -68,7 +74,7 @@ def fits_each_thread(runner: Runner, dataset: Dataset, settings: ModelSettings, 
         )
         for side in SIDES
     ]
-    need = _data_bytes(shares, settings, rank)
+    need = _data_bytes(shares, dataset, settings, rank)
     return all(
         PROCESS_BYTES + worker.threads * need <= SLOW_SHARE * (worker.memory_limit or np.inf)
         for worker in runner.workers.values()
@@ -81,7 +87,7 @@ def _share(runner: Runner, cut: Cut, worker: str, threads: int) -> _Load:
     return _Load(cut.bounds[-1], rows, ratings, entries, min(1, threads / max(1, own.sum())))
 
 
-def _data_bytes(shares: list[_Load], settings: ModelSettings, rank: int) -> int:
+def _data_bytes(shares: list[_Load], dataset: Dataset, settings: ModelSettings, rank: int) -> int:
     if settings.objective == "ranking":
         return _ranking_bytes(shares, rank)
     columns = rank + (not settings.plain)
@@ -92,7 +98,8 @@ def _data_bytes(shares: list[_Load], settings: ModelSettings, rank: int) -> int:
     live = _LIVE_FACTORS + samples * _SAMPLER_MATRICES
     resident, passing = 0.0, [0.0]
     for side in shares:
-        resident += 8 * side.ratings + 24 * side.rows + (20 if prunes else 8) * side.edge_entries
+        resident += (8 if dataset.statistics.weight is None else 12) * side.ratings
+        resident += 24 * side.rows + (20 if prunes else 8) * side.edge_entries
         resident += side.rows * live * row + side.nodes * (8 + (1 + samples) * table_row)
         resident += (side.nodes - side.rows) * row  # copies of other workers' blocks
         passing.append(side.nodes * table_row)

@@ -26,7 +26,9 @@ def plan_layout(
     rank = wanted = fixed or rank_for(dataset)
     cuts = plan_blocks(runner, dataset, blocks, rank if settings.objective == "ranking" else 0)
     while not (
-        fixed or rank <= _LEAST_RANK or fits_in_memory(runner, Layout(cuts, rank), settings)
+        fixed
+        or rank <= _LEAST_RANK
+        or fits_in_memory(runner, dataset, Layout(cuts, rank), settings)
     ):
         rank //= 2
     if rank < wanted:
