@@ -18,7 +18,7 @@ from graem_dask._store.location import Location
 from graem_dask._store.run_records import RunRecords
 from graem_dask._store.versions import ModelStore
 from tests.servers import dask_cluster, dask_worker, new_bucket, process, wait_until
-from tests.support import fit, fit_files
+from tests.support import fit, fit_files, planted_clicks
 
 pytestmark = pytest.mark.slow
 
@@ -51,8 +51,9 @@ def stop_at(count):
         {"method": "graem-bayes", "sweeps": 60},
         {"method": "grals", **LONG, "sweeps": 70},
         {"method": "pmf", "ridge": 1, "sweeps": 70},
+        {"objective": "ranking", "blocks": 2},
     ],
-    ids=["search", "mixture", "cg", "bayes", "grals", "pmf"],
+    ids=["search", "mixture", "cg", "bayes", "grals", "pmf", "ranking"],
 )
 def test_a_fit_that_is_stopped_again_and_again_ends_bit_for_bit_the_same(files, tmp_path, settings):
     whole = fit_files(files, tmp_path / "whole", **settings)
@@ -138,6 +139,27 @@ def test_workers_killed_in_each_phase_are_replaced_by_late_ones(files, undisturb
     assert sampled.rmse() == pytest.approx(
         fit_files(files, tmp_path / "m", **bayes).rmse(), abs=1e-5
     )
+
+
+def test_a_ranking_fit_that_loses_a_worker_ends_as_an_undisturbed_one(tmp_path):
+    settings = {"objective": "ranking", "blocks": 2, "unseen_weight": 0.2, "confidence_exponent": 1}
+    files, events = planted_clicks().write(tmp_path / "input"), itertools.count()
+
+    def kill(event):
+        if (
+            isinstance(event, Progressed)
+            and event.detail.startswith("sweep")
+            and next(events) == 14
+        ):
+            cluster.workers[0].kill()
+
+    with dask_cluster(tmp_path, workers=2) as cluster:
+        with connect(ClusterSettings(scheduler=cluster.address), Reporter()) as runner:
+            result = fit_files(
+                files, tmp_path / "m", runner=runner, reporter=Reporter(kill), **settings
+            )
+        assert len(cluster.client.nthreads()) == 1
+    assert result.ndcg() == pytest.approx(fit_files(files, tmp_path / "n", **settings).ndcg(), 1e-4)
 
 
 @pytest.mark.parametrize("victim", ["client", "scheduler", "workers"])

@@ -16,12 +16,16 @@ from benchmarks import inputs
 from benchmarks.harness import Bench
 from graem_dask._cluster import exchange
 from graem_dask._cluster.remote import ClusterRunner
+from graem_dask._cluster.runner import InlineRunner, Worker
 from graem_dask._events import Progressed, Reporter
+from graem_dask._model.data.sizing import plan_layout
+from graem_dask._settings import ModelSettings
 from tests.servers import dask_cluster, process
 from tests.support import Data, fit, ingest
 
 pytestmark = pytest.mark.slow
 
+RANKING = "--objective=ranking", "--unseen-weight=0.01"
 FIXED = {"ridge": 1, "graph_weight": 0.5}
 
 
@@ -32,6 +36,7 @@ FIXED = {"ridge": 1, "graph_weight": 0.5}
         (40_000, 200_000, 100, "graem"),
         (400_000, 8_000_000, 10, "graem"),
         (200_000, 1_000_000, 30, "graem-bayes"),
+        (100_000, 1_000_000, 256, "ranking"),
     ],
 )
 def test_the_memory_estimate_is_above_the_peak_and_near_it(
@@ -47,7 +52,7 @@ def test_the_memory_estimate_is_above_the_peak_and_near_it(
     ingest(tmp_path / "r.parquet", tmp_path / "dataset", user_graph=tmp_path / "g.parquet")
     flags = (
         f"--rank={rank}",
-        f"--method={method}",
+        *(RANKING if method == "ranking" else [f"--method={method}"]),
         "--ridge=6",
         "--graph-weight=0.5",
         "--sweeps=4",
@@ -148,3 +153,17 @@ def test_a_benchmark_runs_when_tiny(tmp_path):
     parquet, csv, ratio = map(float, row.strip("|").split("|"))
     assert header == "| Parquet | CSV | Ratio |"
     assert ratio == pytest.approx(csv / parquet, rel=0.02)
+
+
+def test_the_rank_of_a_ranking_model_follows_the_workers_memory(tmp_path):
+    rng = np.random.default_rng(0)
+    pairs = pd.DataFrame(rng.integers(30_000, size=(300_000, 2)), columns=["user", "item"])
+    pairs.to_parquet(tmp_path / "r.parquet")
+    dataset, ranks = ingest(tmp_path / "r.parquet", tmp_path / "d", objective=None), []
+    for limit in (None, 900_000_000):
+        runner = InlineRunner()
+        runner.workers["inline"] = Worker(1, limit)
+        ranks.append(
+            plan_layout(runner, dataset, ModelSettings(objective="ranking"), None, Reporter()).rank
+        )
+    assert ranks == [512, 128]

@@ -8,7 +8,7 @@ import pytest
 from graem_dask._tune import search
 from graem_dask._tune.space import rounds
 from graem_dask._tune.validation import Validation
-from tests.support import Data, fit_files, load, planted, training_triples, triples
+from tests.support import Data, fit_files, load, planted, planted_clicks, training_triples, triples
 
 FIXED = "--ridge=0.5", "--graph-weight=0.5", "--sweeps=4"
 
@@ -80,3 +80,19 @@ def test_big_data_is_tuned_one_distributed_fit_after_another(
     errors = ([trial["rmse"] for trial in result["trials"]] for result in (together, finished.json))
     np.testing.assert_allclose(*errors, rtol=1e-4)
     assert "[model]\nmethod" in graem(*command, "--rank=2").out
+
+
+@pytest.mark.slow
+def test_ranking_is_tuned_by_ndcg(graem, tmp_path):
+    files = planted_clicks().write(tmp_path)
+    flags = (
+        "--objective=ranking",
+        "--ridge=0.02",
+        "--unseen-weight=0.2",
+        "--graph-weight=1",
+        "--folds=1",
+    )
+    result = graem("tune", files.train, *files.graph_flags, *flags, "--threads=1", "--json").json
+    scores = {trial["settings"]["method"]: trial["ndcg"] for trial in result["trials"][:2]}
+    assert 0.1 < scores["pmf"] < scores["graem"] <= result["ndcg"] < 1
+    assert 'objective = "ranking"' in result["model"]
