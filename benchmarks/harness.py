@@ -79,11 +79,17 @@ class Bench:
         return folder
 
     def public(self, name: str) -> Path:
+        return prepare(name, self._data(), self.work)
+
+    def clicks(self, name: str) -> Path:
+        return self._data() / "clicks" / name
+
+    def _data(self) -> Path:
         if self.data is None:
             raise click.UsageError(
                 "this benchmark needs --data; docs/accuracy.md says what it holds"
             )
-        return prepare(name, self.data, self.work)
+        return self.data
 
     def dataset(self, workload: Path) -> Path:
         if not (workload / "dataset/zarr.json").exists():

@@ -17,12 +17,14 @@ from graem_dask._refit.job_file import read_job
 from graem_dask._refit.run import Refit
 from graem_dask._scores import held_out_score
 from graem_dask._serve.evaluate import evaluate
+from graem_dask._serve.ranking_quality import ranking_quality
 from graem_dask._store.location import Location
 from graem_dask._store.model import StoredModel
-from graem_dask._tables.kinds import RATINGS, Reading
+from graem_dask._tables.kinds import KIND_FOR, Reading
 from graem_dask._tables.reader import open_table
 
 NIGHTS, GROWTH = 7, 1.02
+_HEADER = "Data", "Published", "Sweeps", "Cold sweeps", "And its search", "Worst ratio"
 Tables = dict[str, pd.DataFrame]  # by a job's keys: ratings, user_graph and item_graph
 
 
@@ -59,16 +61,17 @@ class Night:
     outcome: str
     sweeps: int
     cold_sweeps: int  # not counting its search
-    rmse_change: float  # against the cold fit's, as a share
+    cold_search_sweeps: int
+    test_change: float  # against the cold fit's, as a share
     held_out_change: float
 
 
 def compare(whole: Tables, test: Path, folder: Path, model: str = "") -> list[Night]:
-    def rmse(store: Path) -> float:
-        stored, pairs = (
-            StoredModel.open(Location.of(store)),
-            open_table(Location.of(test), Reading(RATINGS)),
-        )
+    def score(store: Path) -> float:
+        stored = StoredModel.open(Location.of(store))
+        pairs = open_table(Location.of(test), Reading(KIND_FOR[stored.objective]))
+        if stored.objective == "ranking":
+            return ranking_quality(InlineRunner(), stored, pairs, 20, None, Reporter())["ndcg"]
         return evaluate(InlineRunner(), stored, pairs, Reporter())["rmse"]
 
     first, *later = week(whole)
@@ -82,7 +85,8 @@ def compare(whole: Tables, test: Path, folder: Path, model: str = "") -> list[Ni
                 warm["outcome"],
                 sum(warm["sweeps"].values()),
                 sum(cold["sweeps"].values()) - cold["sweeps"]["search"],
-                rmse(stores[0]) / rmse(stores[1]) - 1,
+                cold["sweeps"]["search"],
+                score(stores[0]) / score(stores[1]) - 1,
                 held_out_score(warm).value / held_out_score(cold).value - 1,
             )
         )
@@ -109,8 +113,9 @@ def row(name: str, folder: Path, model: str) -> list[str]:
         str(sum(night.outcome == "published" for night in found)),
         span("sweeps", "d"),
         span("cold_sweeps", "d"),
+        span("cold_search_sweeps", "d"),
         f"{max(night.sweeps / night.cold_sweeps for night in found):.2f}",
-        span("rmse_change", "+.2%"),
+        span("test_change", "+.2%"),
         span("held_out_change", "+.2%"),
     ]
 
@@ -122,13 +127,11 @@ def nights(bench: Bench) -> str:
     rows = [row(name, folder, "") for name, folder in folders.items()]
     rows.append(row("planted, `--prune mixture`", folders["planted"], 'prune = "mixture"'))
     rows.append(row("ml-100k, `graem-bayes`", folders["ml-100k"], 'method = "graem-bayes"'))
-    header = (
-        "Data",
-        "Published",
-        "Sweeps",
-        "Cold sweeps",
-        "Worst ratio",
-        "Test RMSE",
-        "Held-out RMSE",
-    )
-    return table(header, rows)
+    return table((*_HEADER, "Test RMSE", "Held-out RMSE"), rows)
+
+
+def ranking_nights(bench: Bench) -> str:
+    """The same under `ranking`, for seven warm refits with 2% more events each."""
+    folders = {"lastfm": bench.clicks("lastfm"), "ml-100k": bench.public("ml-100k")}
+    rows = [row(name, folder, 'objective = "ranking"') for name, folder in folders.items()]
+    return table((*_HEADER, "Test NDCG", "Held-out NDCG"), rows)

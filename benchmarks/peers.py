@@ -58,9 +58,35 @@ def implicit(workload: Path, rank: int, iterations: int) -> dict[str, float]:
     matrix = abs(_matrix(workload)).tocsr()
     with threadpool_limits(1, "blas"):
         model = AlternatingLeastSquares(rank, iterations=iterations, num_threads=THREADS)
+        started, times = time.perf_counter(), []
+        model.fit(matrix, show_progress=False, callback=lambda _, took, __: times.append(took))
+    return {"seconds": time.perf_counter() - started, "iteration": float(np.median(times))}
+
+
+def implicit_lists(
+    folder: Path, rank: int, iterations: int, regularization: float = 0.01, alpha: float = 1.0
+) -> dict[str, float]:
+    """The time of a fit to clicks in memory, and its NDCG@20 over every user with a test item."""
+    from implicit.cpu.als import AlternatingLeastSquares
+
+    tables = [pd.read_parquet(folder / f"{stem}.parquet") for stem in ("train", "test")]
+    shape = [max(table[side].max() for table in tables) + 1 for side in ("user", "item")]
+    train, test = (
+        sp.csr_matrix((np.ones(len(table), "f4"), (table.user, table.item)), shape).sign()
+        for table in tables
+    )
+    with threadpool_limits(1, "blas"):
+        model = AlternatingLeastSquares(
+            rank, regularization, alpha, iterations=iterations, num_threads=THREADS, random_state=0
+        )
         started = time.perf_counter()
-        model.fit(matrix, show_progress=False)
-    return {"seconds": time.perf_counter() - started}
+        model.fit(train, show_progress=False)
+        seconds = time.perf_counter() - started
+    users, gains = np.flatnonzero(np.diff(test.indptr)), 1 / np.log2(np.arange(20) + 2)
+    found, _ = model.recommend(users, train[users], N=20)
+    hits = np.asarray(test[np.repeat(users, 20), found.ravel()]).reshape(found.shape)
+    ideal = np.cumsum(gains)[np.diff(test.indptr)[users].clip(max=20) - 1]
+    return {"seconds": seconds, "ndcg": float(np.mean(hits @ gains / ideal))}
 
 
 def implicit_recommend(version: Path, rank: int, k: int) -> dict[str, float]:
@@ -128,5 +154,6 @@ def myfm(folder: Path, rank: int, iterations: int) -> dict[str, float]:
 
 if __name__ == "__main__":
     name, folder, rank, iterations, *rest = sys.argv[1:]
-    peer = {f.__name__: f for f in (cmfrec, implicit, implicit_recommend, spark, myfm)}[name]
+    peers = cmfrec, implicit, implicit_lists, implicit_recommend, spark, myfm
+    peer = {f.__name__: f for f in peers}[name]
     print(json.dumps(peer(Path(folder), int(rank), int(iterations), *map(float, rest))))

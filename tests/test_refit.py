@@ -20,7 +20,7 @@ from graem_dask._scores import held_out_score
 from graem_dask._store.location import Location
 from tests.faults import faulty_s3
 from tests.servers import new_bucket
-from tests.support import Data, Fit, fit, load, planted, whole
+from tests.support import Data, Fit, fit, load, planted, planted_clicks, whole
 
 pytestmark = pytest.mark.slow
 
@@ -121,7 +121,7 @@ def test_a_week_of_warm_refits_matches_cold_fits_in_half_the_sweeps(tmp_path):
     for night in nights.compare(tables, tmp_path / "test.parquet", tmp_path):
         assert night.outcome == "published"
         assert night.sweeps <= night.cold_sweeps / 2
-        assert abs(night.rmse_change) <= 0.005
+        assert abs(night.test_change) <= 0.005
         assert abs(night.held_out_change) <= 0.003
 
 
@@ -289,3 +289,18 @@ def test_the_laptop_job_runs_as_it_is(graem, tmp_path):
     jobs = shutil.copytree(Path(__file__).parents[1] / "jobs", tmp_path / "jobs")
     summary = graem("run", jobs / "laptop.toml", "--json").json
     assert (summary["outcome"], summary["out"]) == ("published", str(tmp_path / "models/laptop"))
+
+
+def test_ranking_refits_warm_and_a_shuffled_night_is_held_back(tmp_path):
+    clicks = planted_clicks(users=600, items=400, clicks=9000)
+    files, model = clicks.write(tmp_path), 'objective = "ranking"'
+    tables = {"ratings": clicks.train[["user", "item"]], "user_graph": clicks.graphs["user"]}
+    for night in nights.compare(tables, files.test, tmp_path, model):
+        assert (night.outcome, night.sweeps <= 5) == ("published", True)
+        assert night.test_change > -0.04
+    shuffled = tables["ratings"].assign(
+        item=np.random.default_rng(0).permutation(clicks.train.item)
+    )
+    summary = nights.refit(tables | {"ratings": shuffled}, tmp_path / "warm")
+    assert summary["outcome"] == "held_back"
+    assert any("the held-out NDCG fell" in reason for reason in summary["gate"]["reasons"])
