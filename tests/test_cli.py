@@ -187,7 +187,7 @@ def test_in_the_demo_pruning_wins(graem, tmp_path, monkeypatch):
     lines = graem("demo").out.splitlines()
     rmse = {line.split()[0]: float(line.split()[-1]) for line in lines[3:6]}
     assert rmse["GRAEM"] < rmse["GRALS"] < rmse["PMF"]
-    assert "% of the corrupted edges" in lines[-2]
+    assert "% of the corrupted edges" in "".join(lines[6:9])
     assert "Most contested edges" in (tmp_path / "graem-demo.html").read_text()
 
 

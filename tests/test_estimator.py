@@ -143,7 +143,7 @@ def test_it_clones_and_pickles(model, expected, data):
     np.testing.assert_array_equal(pickle.loads(pickled).predict(data.test), expected)
     with pytest.raises(NotFittedError):
         pickle.loads(pickle.dumps(clone(model))).predict(data.test)
-    assert GRAEM().get_params().items() >= ModelSettings().model_dump().items()
+    assert GRAEM().get_params().items() >= (ModelSettings().model_dump() | {"rank": 10}).items()
 
 
 @pytest.mark.slow
@@ -184,7 +184,7 @@ def test_the_sampler_gives_standard_deviations(graem, data, tmp_path):
         ({}, ([(1, 2)], [3, 4]), "X has 1 rows"),
         ({}, (np.ones((5, 4)),), "4 columns and no NaN"),
         ({"user_graph": [(1, 2, {})]}, ([(1, 2)], [3]), "neither numbers nor text"),
-        ({}, ([(1, 2)],), "pass the ratings as y"),
+        ({"objective": "rating"}, ([(1, 2)],), "pass the ratings as y"),
         ({}, ([(1, 2), (1, 3)], [3, np.inf]), "^X, row 2: the rating inf"),
         ({"user_graph": [("a", "b")]}, ([(1, 2)], [3]), "^user_graph: 0 of its 2 ids"),
     ],

@@ -51,7 +51,7 @@ def local(tmp_path):
 
 
 def fitting(store, rank=2, listener=lambda event: None):
-    settings = ModelSettings(method="pmf", rank=rank, ridge=1, sweeps=1)
+    settings = ModelSettings(method="pmf", rank=rank, ridge=1, sweeps=1).resolved("rating")
     return Fitting(InlineRunner(), store, settings, LayoutSettings(), Reporter(listener))
 
 

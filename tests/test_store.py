@@ -18,6 +18,7 @@ from graem_dask._store import arrays
 from graem_dask._store.arrays import StoredArray, write_array
 from graem_dask._store.location import Location
 from graem_dask._store.model import StoredModel
+from graem_dask._store.versions import FORMAT
 from tests.servers import new_bucket
 from tests.support import fit
 
@@ -106,7 +107,7 @@ def test_a_newer_format_is_refused(fitted, tmp_path):
     store = shutil.copytree(fitted.store.url, tmp_path / "model")
     (manifest,) = store.glob("versions/*/zarr.json")
     document = json.loads(manifest.read_text())
-    document["attributes"]["format_version"] += 1
+    document["attributes"]["format_version"] = FORMAT.version + 1
     manifest.write_text(json.dumps(document))
     with pytest.raises(InputError, match="upgrade graem-dask"):
         StoredModel.open(Location.of(store))

@@ -23,7 +23,10 @@ def test_a_trial_is_judged_on_ratings_that_it_never_sees(data, tmp_path):
         )
         return set(zip(*((own, other) if side == "user" else (other, own)), strict=True))
 
-    trained, judged = pairs(validation.training, "user"), pairs(validation._judged, "user")
+    held_out = triples(
+        [b.held_out() for b in runner.fetch(validation._judged.sides["user"].ratings)]
+    )
+    trained, judged = pairs(validation.training, "user"), set(zip(*held_out[:2], strict=True))
     assert trained == pairs(validation.training, "item") == pairs(problem, "user") - judged
     assert (len(trained), len(judged)) == (validation.training.ratings, pytest.approx(600, abs=70))
     searched = set(zip(*training_triples(validation.training, "user")[:2], strict=True))
