@@ -137,3 +137,13 @@ def test_weights_halve_with_age_and_a_far_future_date_ages_nothing(tmp_path, obj
 def test_a_half_life_needs_times(tmp_path, text, cause):
     with pytest.raises(InputError, match=cause):
         read(tmp_path, text, half_life=7)
+
+
+def test_blank_rows_need_no_time_and_a_point_for_thousands_draws_a_warning(tmp_path):
+    (tmp_path / "e.csv").write_text(
+        "user;item;plays;timestamp;w\n7;1;1.140;2024-10-30;1,5\n;;;;\n5;2;809;2024-01-17;1\n"
+    )
+    flags, reporter = {"half_life": 90, "weight_column": "w"}, Reporter()
+    dataset = ingest(tmp_path / "e.csv", tmp_path / "d", None, reporter, 0, "ranking", **flags)
+    assert dataset.statistics.count == 2
+    assert "1.140 is read as a fraction" in "".join(reporter.warnings)

@@ -70,12 +70,12 @@ def _typed(raw: RawBatch, reading: Reading) -> Batch:
         numbers = parse_numbers(columns[others[0]], others[0], faults, settings.decimal)
     if "time" in columns:
         times = parse_times(columns["time"], settings.time_format)
+    ids, weights = [encode_ids(columns[role], role, faults) for role in (first, second)], None
+    has_ids = np.minimum(ids[0].codes, ids[1].codes) != UNKNOWN  # other rows are left out anyway
     if reading.needs_times:
-        _check_times(columns.get("time"), times, faults)
-    weights = None
+        _check_times(columns.get("time"), times, has_ids, faults)
     if "weight" in others[1:] and "weight" in columns:
-        weights = _row_weights(columns["weight"], faults, settings.decimal)
-    ids = [encode_ids(columns[role], role, faults) for role in (first, second)]
+        weights = _row_weights(columns["weight"], has_ids, faults, settings.decimal)
     warnings = [*raw.warnings, *faults.warnings]
     batch = Batch(ids[0], ids[1], numbers, times, warnings, +raw.left_out, weights)
     batch = batch.without(faults.rows, "bad")
@@ -86,14 +86,18 @@ def _typed(raw: RawBatch, reading: Reading) -> Batch:
     return batch.without(dropped if faults.rows is None else dropped[~faults.rows], "not_kept")
 
 
-def _row_weights(column: pa.Array, faults: Faults, decimal: str | None) -> Vector:
+def _row_weights(
+    column: pa.Array, has_ids: NDArray[np.bool_], faults: Faults, decimal: str | None
+) -> Vector:
     weights = parse_numbers(column, "weight", faults, decimal)
     faults.add(weights < 0, lambda row: f"the weight {weights[row]:g} is negative")
-    faults.add(np.isnan(weights), lambda row: "the weight is missing, or is NaN")
+    faults.add(np.isnan(weights) & has_ids, lambda row: "the weight is missing, or is NaN")
     return weights
 
 
-def _check_times(column: pa.Array | None, times: Seconds | None, faults: Faults) -> None:
+def _check_times(
+    column: pa.Array | None, times: Seconds | None, has_ids: NDArray[np.bool_], faults: Faults
+) -> None:
     if column is None or times is None:
         raise InputError(
             f"{faults.place(0)}: --half-life needs a time for each row; name its column with "
@@ -104,4 +108,4 @@ def _check_times(column: pa.Array | None, times: Seconds | None, faults: Faults)
         shown = str(column[row].cast(pa.string()).as_py() or "")[:40]
         return f"--half-life needs a time, and cannot read {shown!r} (--time-format may help)"
 
-    faults.add(~np.isfinite(times), cause)
+    faults.add(~np.isfinite(times) & has_ids, cause)

@@ -13,6 +13,7 @@ from graem_dask._tables.faults import Faults
 
 EMPTY_WORDS = ("", "na", "n/a", "nan", "null", "none", "\\n", "#n/a", "<na>")
 _NUMBER = r"^[+-]?(([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?|(?i:inf|infinity))$"
+_SAMPLE = 1000
 _THOUSANDS = r"^[+-]?[1-9][0-9]{0,2},[0-9]{3}$"
 
 
@@ -37,11 +38,27 @@ def parse_numbers(column: pa.Array, role: str, faults: Faults, decimal: str | No
                 f"{faults.place(row)}: in the {role} {shown(row)}, the comma may mark decimals or "
                 "thousands; give --decimal comma or --decimal point"
             )
+    if not decimal and (at := _point_for_thousands(column[:_SAMPLE])) is not None:
+        faults.warnings.append(
+            f"{faults.place(at)}: the {role} {shown(at)} is read as a fraction, but its point may "
+            "mark thousands; give --decimal comma or --decimal point"
+        )
     faults.add(is_text, lambda row: f"the {role} {shown(row)!r} is not a number")
     with np.errstate(over="ignore"):
         numbers = exact.astype(np.float32)
     faults.add(np.isinf(numbers), lambda row: f"the {role} {shown(row)} is infinite or beyond 3e38")
     return numbers
+
+
+def _point_for_thousands(column: pa.Array) -> int | None:
+    """A row like 1.140, if every point stands so, and other rows have whole hundreds."""
+    if not pa.types.is_string(column.type):
+        return None
+    grouped = pc.match_substring_regex(column, _THOUSANDS.replace("},", r"}\."))
+    is_doubtful = 0 < grouped.true_count == pc.match_substring(column, ".").true_count
+    if is_doubtful and pc.match_substring_regex(column, r"^[1-9][0-9]{2}$").true_count:
+        return int(pc.index(grouped, True).as_py())
+    return None
 
 
 def as_floats(
