@@ -25,6 +25,8 @@ SHAPES = {
     "yahoo": Shape(250_000, 300_000, 6_000_000, 0, 1_500_000, community=20),
     # A social network: a sparse Cholesky factor of this graph fills in almost completely.
     "social": Shape(1_000_000, 200_000, 30_000_000, 10_000_000, 0, community=100),
+    # Many users with few ratings each: their factors, not the ratings, fill a worker's memory.
+    "wide": Shape(2_000_000, 50_000, 16_000_000, 6_000_000, 0, community=50),
     # Clicks, with no ratings: a community of users favours a few communities of items.
     "clicks": Shape(3_000, 2_000, 40_000, 15_000, 8_000, community=25, noise=0.3, are_clicks=True),
     # The paper's Figure 2. Its generator takes the jitter as it is, and its edges from the blocks.
