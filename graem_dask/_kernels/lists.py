@@ -30,6 +30,9 @@ class Bonus(NamedTuple):
     left: sp.csr_array
     right: sp.csr_array
 
+    def of_columns(self, columns: Offsets | Indices) -> "Bonus":
+        return Bonus(self.left, some_columns(self.right, columns))
+
 
 class ListQuality(NamedTuple):
     """For each list."""
@@ -64,6 +67,16 @@ def best_columns(
             best.offer(tile, first)
         scores[some], columns[some] = best.ranked()
     return scores, columns
+
+
+def some_columns(matrix: sp.csr_array, columns: Offsets | Indices) -> sp.csr_array:
+    """`matrix[:, columns]` for columns in order, with no memory for those that it has in all."""
+    if len(columns) == matrix.shape[1]:
+        return matrix
+    places = np.searchsorted(columns, matrix.indices)
+    kept = np.append(columns, -1)[places] == matrix.indices
+    arrays = matrix.data[kept], places[kept], np.append(0, np.cumsum(kept))[matrix.indptr]
+    return sp.csr_array(arrays, (matrix.shape[0], len(columns)))
 
 
 def list_quality(columns: IntMatrix, liked: sp.csr_array, counts: Offsets, k: int) -> ListQuality:

@@ -1,5 +1,7 @@
 """Putting entries in order: the sort behind the shuffle, and the split of held-out ratings."""
 
+from typing import Any
+
 import numpy as np
 
 from graem_dask._kernels.jit import (
@@ -14,6 +16,12 @@ from graem_dask._kernels.jit import (
     kernel,
 )
 from graem_dask._kernels.keys import pair_key
+
+
+def distinct(values: Any) -> Any:
+    """np.unique by sorting, which is several times faster than its hash table on many values."""
+    values = np.sort(values)
+    return values[np.append(True, values[1:] != values[:-1])[: len(values)]]
 
 
 def counting_sort(records: IntMatrix, buckets: Indices, count: int) -> tuple[IntMatrix, Offsets]:

@@ -111,16 +111,29 @@ class StoredArray:
 
     def read(self, start: int = 0, stop: int | None = None) -> Array:
         """Return rows [start, stop) as a new, writable array."""
-        objects = {METADATA: self._fetch(METADATA)}
-        array: Any = zarr.open_array(MemoryStore(objects), mode="r", zarr_format=3)
-        stop = array.shape[0] if stop is None else stop
-        result = np.empty((stop - start, *array.shape[1:]), array.dtype)
-        for index, low, high in _spans(start, stop, array.chunks[0]):
-            key = _chunk_key(index, array.ndim)
-            objects[key] = self._fetch(key)
-            result[low - start : high - start] = array[low:high]
-            del objects[key]
+        chunks = self.open()
+        stop = chunks.rows if stop is None else stop
+        result = chunks.empty(stop - start)
+        for index, low, high in _spans(start, stop, chunks.step):
+            result[low - start : high - start] = chunks.read(index, low, high)
         return result
+
+    def take(self, rows: Array | range) -> Array:
+        """Return these rows. Only their chunks are read, one at a time."""
+        if isinstance(rows, range):
+            return self.read(rows.start, rows.stop)
+        chunks, order = self.open(), np.argsort(rows, kind="stable")
+        result, wanted, first = chunks.empty(len(rows)), rows[order].astype(np.int64), 0
+        while first < len(wanted):
+            index, low = int(wanted[first]) // chunks.step, int(wanted[first])
+            stop = int(wanted.searchsorted((index + 1) * chunks.step))
+            part = chunks.read(index, low, int(wanted[stop - 1]) + 1)
+            result[order[first:stop]], first = part[wanted[first:stop] - low], stop
+        return result
+
+    def open(self) -> "Chunks":
+        objects = {METADATA: self.fetch(METADATA)}
+        return Chunks(self, objects, zarr.open_array(MemoryStore(objects), mode="r", zarr_format=3))
 
     def copy_to(self, root: Location, name: str, keys: list[str]) -> Checksums:
         """Copy some of the array's objects, as they are, into an array elsewhere."""
@@ -130,9 +143,47 @@ class StoredArray:
             checksums |= write_object(root, name + key.removeprefix(self.name), data)
         return checksums
 
-    def _fetch(self, key: str) -> Any:
+    def fetch(self, key: str) -> Any:
         data = read_object(self.root, f"{self.name}/{key}", self.checksums)
         return default_buffer_prototype().buffer.from_bytes(data)
+
+
+@dataclass(frozen=True)
+class Chunks:
+    """A stored array whose metadata has been read."""
+
+    stored: StoredArray
+    _objects: dict[str, Any]
+    _array: Any
+
+    @property
+    def rows(self) -> int:
+        return self._array.shape[0]
+
+    @property
+    def step(self) -> int:
+        return self._array.chunks[0]
+
+    def __len__(self) -> int:
+        return -(-self.rows // self.step)
+
+    def __iter__(self) -> Iterator[Array]:
+        return map(self.whole, range(len(self)))
+
+    def empty(self, rows: int) -> Array:
+        return np.empty((rows, *self._array.shape[1:]), self._array.dtype)
+
+    def whole(self, index: int) -> Array:
+        return self.read(index, index * self.step, min(self.rows, (index + 1) * self.step))
+
+    def read(self, index: int, low: int, high: int) -> Array:
+        """Rows [low, high), which lie in this chunk."""
+        key = _chunk_key(index, self._array.ndim)
+        self._objects[key] = self.stored.fetch(key)
+        try:
+            return self._array[low:high]
+        finally:
+            del self._objects[key]
 
 
 def _spans(start: int, stop: int, step: int) -> Iterator[tuple[int, int, int]]:

@@ -19,6 +19,7 @@ from graem_dask._tables.faults import Faults
 UNKNOWN = -1
 LONGEST_ID = 2**12  # bytes
 _INTEGER = r"^(0|-?[1-9][0-9]{0,18})$"
+_WIDE = pa.decimal128(20)  # holds whatever matches that
 
 
 @dataclass(frozen=True)
@@ -82,6 +83,17 @@ def canonical(ids: pa.Array) -> pa.Array:
     return text(ids)
 
 
+def like(ids: pa.Array, kind: pa.DataType) -> pa.Array:
+    """The ids as a side of this type holds them; null for those that it cannot hold."""
+    if kind != pa.int64() or ids.type == kind:
+        return ids.cast(kind)
+    texts = text(ids)
+    numbers = pc.if_else(pc.match_substring_regex(texts, _INTEGER), texts, None).cast(_WIDE)
+    limits = (pa.scalar(limit, _WIDE) for limit in (-(2**63), 2**63 - 1))
+    fits = pc.and_(pc.greater_equal(numbers, next(limits)), pc.less_equal(numbers, next(limits)))
+    return pc.if_else(fits, numbers, None).cast(kind)
+
+
 def same_type(arrays: Sequence[pa.Array]) -> list[pa.Array]:
     mixed = len({array.type for array in arrays}) > 1
     return [text(array) if mixed else array for array in arrays]
@@ -103,12 +115,18 @@ def find(ids: pa.Array, known: pa.Array) -> Indices:
     return pc.index_in(text(ids), text(known)).fill_null(UNKNOWN).to_numpy()
 
 
-def look_alikes(ids: pa.Array) -> pa.Array:
-    """Return two ids that differ only in case, Unicode form, or a last "." or ".0"; or none."""
+def folded(ids: pa.Array) -> pa.Array:
+    """Without case, Unicode form, or a last "." or ".0"."""
     if pa.types.is_integer(ids.type):
+        return ids
+    return pc.replace_substring_regex(pc.utf8_lower(pc.utf8_normalize(ids, "NFKD")), r"\.0?$", "")
+
+
+def look_alikes(ids: pa.Array) -> pa.Array:
+    """Return two ids that are equal once folded, or none."""
+    if pa.types.is_integer(ids.type) or not len(ids):
         return ids[:0]
-    folded = pc.replace_substring_regex(pc.utf8_lower(pc.utf8_normalize(ids, "NFKD")), r"\.0?$", "")
-    codes = pc.dictionary_encode(folded).indices.to_numpy()
+    codes = pc.dictionary_encode(folded(ids)).indices.to_numpy()
     counts = np.bincount(codes)
     return ids.take(np.flatnonzero(codes == counts.argmax())[:2]) if counts.max() > 1 else ids[:0]
 

@@ -1,6 +1,7 @@
 """Reads a table whole, in one task, for those that are too small to need a shuffle."""
 
 from collections import Counter
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -23,12 +24,14 @@ class WholeTable(NamedTuple):
     times: Seconds
 
 
-def read_whole(table: Table, reporter: Reporter) -> WholeTable:
-    """The usable rows, in file order."""
+def read_whole(
+    table: Table, reporter: Reporter, choose: Callable[[Batch], Batch] = lambda batch: batch
+) -> WholeTable:
+    """The usable rows that are chosen, in file order."""
 
     def read(parts: list[Part]) -> list[Batch]:
         batches = (batch for part in parts for batch in read_part(part, table.reading))
-        return [batch.usable(table.reading.kind) for batch in batches]
+        return [choose(batch.usable(table.reading.kind)) for batch in batches]
 
     batches = over_parts(table, read, reporter)
     reporter.warn(*(warning for batch in batches for warning in batch.warnings))
