@@ -20,7 +20,7 @@ from graem_dask._kernels.jit import (
     kernel,
 )
 from graem_dask._kernels.simd import LANES, aligned_zeros, at_least, load, splat, sqrt, store
-from graem_dask._kernels.sparse import SparseRows
+from graem_dask._kernels.sparse import SparseRows, Terms
 
 # Below this share of its diagonal entry, a float32 pivot is rounding error.
 _SMALLEST_PIVOT = 1e-6
@@ -90,16 +90,15 @@ def solve_rows(
     perturbation: Perturbation | None = None,
     keep_cholesky: bool = False,
     weights: Vector | None = None,
+    grams: Matrix = NO_MATRIX,
 ) -> Solved:
     """Solve every row's own block, given the other side's factors in `table`.
 
     `diagonal` is diag(Q), as (rows, columns) or as one row for all. `pull` (rows, columns) is added
-    to B. `weights` has one for each rating.
+    to B. `weights` has one for each rating. `grams`, from `row_grams`, stands in for the ratings.
     """
-    rows, columns = len(ratings.starts), diagonal.shape[1]
-    room = workspace(columns)
-    if table.shape[1] != room.buffer.shape[1]:
-        raise ValueError(f"a table for {columns} columns must be {room.buffer.shape[1]} wide")
+    rows, columns = len(grams) or len(ratings.starts), diagonal.shape[1]
+    room = workspace(columns) if len(grams) else _workspace_for(table, columns)
     result = _Result(
         solution=np.empty((rows, columns), np.float32) if pull is None else pull.copy(),
         cholesky=aligned_zeros(max(1, keep_cholesky * -(-rows // LANES)), len(room.places) * LANES),
@@ -111,6 +110,7 @@ def solve_rows(
         NO_VECTOR if weights is None else weights,
         table,
         biased,
+        grams,
         diagonal,
         pull is not None,
         perturbation or _UNPERTURBED,
@@ -119,6 +119,52 @@ def solve_rows(
     )
     factors = BlockCholesky(result.cholesky) if keep_cholesky else None
     return Solved(result.solution, minimum, factors, result.levels, result.squared_errors)
+
+
+def row_grams(terms: Terms, columns: int, has_levels: bool) -> Matrix:
+    """Each row's packed triangle of G, B and `sum t^2`. Those of a row's parts add up."""
+    room = _workspace_for(terms.table, columns)
+    grams = np.empty((len(terms.rows.starts), len(room.places)), np.float32)
+    _row_grams(*terms, columns, has_levels, room, grams)
+    return grams
+
+
+def _workspace_for(table: Matrix, columns: int) -> Workspace:
+    room = workspace(columns)
+    if table.shape[1] != room.buffer.shape[1]:
+        raise ValueError(f"a table for {columns} columns must be {room.buffer.shape[1]} wide")
+    return room
+
+
+@kernel
+def _row_grams(
+    ratings: SparseRows,
+    weights: Vector,
+    table: Matrix,
+    biased: bool,
+    columns: int,
+    has_levels: bool,
+    room: Workspace,
+    grams: OutMatrix,
+) -> None:
+    (starts, stops, indices, targets), (buffer, tiles, places) = ratings, room
+    for row in range(len(grams)):
+        start, stop = starts[row], stops[row]
+        accumulate_row(
+            indices,
+            targets,
+            weights,
+            start,
+            stop,
+            table,
+            columns,
+            biased,
+            has_levels,
+            buffer,
+            tiles,
+        )
+        for entry in range(len(places)):
+            grams[row, entry] = tiles[np.uint64(places[entry])]
 
 
 @helper
@@ -222,6 +268,7 @@ def _solve_rows(
     weights: Vector,
     table: Matrix,
     biased: bool,
+    grams: Matrix,
     diagonal: Matrix,
     pulled: bool,
     perturbation: Perturbation,
@@ -237,7 +284,9 @@ def _solve_rows(
     drawing, spare = len(levels) > 0, np.empty(cholesky.shape[1], np.float32)
     for first in range(0, rows, LANES):
         triangle = cholesky[min(first // LANES, len(cholesky) - 1)]
-        for lane in range(LANES):
+        if len(grams):
+            _to_lanes(grams, first, triangle)
+        for lane in range(0 if len(grams) else LANES):
             row = min(first + lane, rows - 1)
             stop = stops[row] if first + lane < rows else starts[row]
             accumulate_row(

@@ -8,6 +8,7 @@ import scipy.sparse as sp
 from numpy.typing import NDArray
 
 from graem_dask._kernels.jit import (
+    NO_VECTOR,
     Indices,
     Matrix,
     Offsets,
@@ -57,6 +58,19 @@ class SparseRows(NamedTuple):
         """Return the kept entries of rows that are adjacent."""
         indptr = np.append(0, np.cumsum(kept))[np.append(0, self.stops)]
         return SparseRows.of(indptr, self.indices[kept], self.values[kept])
+
+
+class Terms(NamedTuple):
+    """Row i's `sum of w_ij (t_ij - x . z_j)^2`. If `biased`, the last column of the table is taken
+    from t, and 1 stands in its place in z."""
+
+    rows: SparseRows  # their values are the t; if there are none, each is 1
+    weights: Vector  # likewise
+    table: Matrix
+    biased: bool
+
+
+NO_ROWS = SparseRows.of(np.zeros(1, np.int64), np.zeros(0, np.int32), NO_VECTOR)
 
 
 def multiply(rows: SparseRows, table: Matrix, scales: Vector) -> Matrix:
