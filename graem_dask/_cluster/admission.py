@@ -2,9 +2,11 @@
 
 import asyncio
 import pkgutil
+from collections import Counter
 from collections.abc import Sequence
 from typing import Any
 
+from graem_dask._cluster import cgroups
 from graem_dask._errors import GraemError, InputError
 from graem_dask._store.location import Location, StorageError
 from graem_dask._version import __version__
@@ -31,6 +33,14 @@ def check_visible(client: Any, workers: list[str], locations: Sequence[Location]
         if fault:
             kind, cause = fault
             raise kind(f"the worker {worker} {cause}")
+
+
+def memory_shares(client: Any, hosts: dict[str, str]) -> dict[str, int]:
+    """For each worker whose cgroup has a limit, its part of it. `hosts` has each one's host."""
+    answers = _ask(client, list(hosts), cgroups.memory_limit).items()
+    limits = {worker: limit for worker, limit in answers if isinstance(limit, cgroups.Limit)}
+    sharers = Counter((hosts[worker], limit.group) for worker, limit in limits.items())
+    return {w: limit.size // sharers[hosts[w], limit.group] for w, limit in limits.items()}
 
 
 def _ask(client: Any, workers: list[str], *call: Any) -> dict[str, Any]:

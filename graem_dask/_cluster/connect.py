@@ -2,6 +2,7 @@
 
 import logging
 import ssl
+import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, nullcontext, suppress
 from typing import Any
@@ -112,10 +113,11 @@ def _runner_on(
     patience = settings.wait or parse_timedelta(
         dask.config.get("distributed.comm.timeouts.connect")
     )
-    with _client(target, patience, security) as client:
+    with _client(target, patience, security) as client, ExitStack() as held:
         if is_remote := isinstance(target, str):
             admission.check_scheduler(client)
-            _wait_for_workers(client, settings.min_workers or 1, patience, reporter)
+            demand = _wait_for_workers(client, settings.min_workers or 1, patience, reporter)
+            held.callback(demand.clear)
             admission.check_releases(client, list(client.nthreads()))
         else:
             tune_local(client, settings)
@@ -187,14 +189,26 @@ def _client(target: str | LocalCluster, patience: float, security: Security | No
         raise InputError(f"--scheduler {target}: {error}; write it like tcp://host:8786") from None
 
 
-def _wait_for_workers(client: Client, least: int, patience: float, reporter: Reporter) -> None:
-    if len(client.nthreads()) >= least:
-        return
-    reporter.note(f"Waiting up to {patience:g} s for {least} worker(s) to join the scheduler.")
-    try:
-        client.wait_for_workers(least, timeout=patience)
-    except TimeoutError:
-        raise GraemError(
-            f"after {patience:g} s the scheduler has {len(client.nthreads()) or 'no'} workers, and "
-            f"needs {least}; start some with `dask worker`, or raise --wait"
-        ) from None
+def _wait_for_workers(client: Client, least: int, patience: float, reporter: Reporter) -> list[Any]:
+    """An adaptive cluster has workers only for waiting tasks. So this returns some that no worker
+    may run, which keep the workers for as long as they are held."""
+    demand: list[Any] = []
+    deadline = time.monotonic() + patience
+    if len(threads := client.nthreads()) < least:
+        reporter.note(f"Waiting up to {patience:g} s for {least} worker(s) to join the scheduler.")
+    while len(threads) < least or (demand and len(demand) < _demand(least, threads)):
+        if time.monotonic() > deadline and len(threads) < least:
+            raise GraemError(
+                f"after {patience:g} s the scheduler has {len(threads) or 'no'} workers, and "
+                f"needs {least}; start some with `dask worker`, or raise --wait"
+            )
+        if more := range(len(demand), _demand(least, threads)):
+            demand += client.map(abs, more, resources={"graem-dask-waiting": 1}, pure=False)
+        time.sleep(0.1)
+        threads = client.nthreads()
+    return demand
+
+
+def _demand(workers: int, threads: dict[str, int]) -> int:
+    """Dask guesses half a second for a task, and wants a thread for every five seconds."""
+    return 10 * workers * max(threads.values(), default=1)
