@@ -9,12 +9,13 @@ import scipy.sparse as sp
 import zarr
 
 from graem_dask._cluster.checkpoints import Checkpoints
-from graem_dask._cluster.runner import InlineRunner
+from graem_dask._cluster.placement import Worker
+from graem_dask._cluster.runner import InlineRunner, Runner
 from graem_dask._events import Reporter
 from graem_dask._ingest.inputs import Inputs
 from graem_dask._jobs import data as jobs
 from graem_dask._jobs.fitting import Fitting
-from graem_dask._model.data.problem import load_problem
+from graem_dask._model.data.loading import load_problem
 from graem_dask._model.data.sizing import plan_layout
 from graem_dask._model.descent.training import Trainer, after
 from graem_dask._model.rating.objective import RatingObjective
@@ -29,6 +30,13 @@ from graem_dask._synth.clicks import click_parts
 from graem_dask._synth.shapes import Shape
 from graem_dask._tables.kinds import EVENTS, RATINGS, Reading
 from graem_dask._tables.reader import open_table
+
+
+def several_workers(count, threads=1, memory_limit=None):
+    """A runner that lays work out as for these workers, and does it in this process."""
+    runner = InlineRunner()
+    Runner.__init__(runner, {f"w{n}": Worker(threads, memory_limit) for n in range(count)})
+    return runner
 
 
 def ratings_of(rows):
@@ -90,11 +98,13 @@ def planted_clicks(users=160, items=90, clicks=2600, seed=0):
     return Data(table[clicks // 5 :], graphs, table[: clicks // 5])
 
 
-def ingest(ratings, folder, blocks=None, reporter=None, seed=0, objective="rating", **flags):
+def ingest(
+    ratings, folder, blocks=None, reporter=None, seed=0, objective="rating", runner=None, **flags
+):
     settings = DataSettings(**{name: str(value) for name, value in flags.items()})
     inputs, out = Inputs.open(Location.of(ratings), settings, seed, objective), Location.of(folder)
     layout = LayoutSettings(blocks=blocks)
-    return jobs.ingest(InlineRunner(), inputs, out, layout, reporter or Reporter())
+    return jobs.ingest(runner or InlineRunner(), inputs, out, layout, reporter or Reporter())
 
 
 def stored_entries(dataset, name, rows, columns):
@@ -149,7 +159,7 @@ def fit(data, folder, *options, **settings):
     return fit_files(data.write(folder / "input"), folder / "model", *options, **settings)
 
 
-def fit_files(files, store, blocks=None, runner=None, reporter=None, **settings):
+def fit_files(files, store, blocks=None, runner=None, reporter=None, start=None, **settings):
     store = Location.of(store)
     reading = {name: settings.pop(name) for name in DataSettings.model_fields if name in settings}
     data = DataSettings(**files.graphs, **reading)
@@ -159,7 +169,7 @@ def fit_files(files, store, blocks=None, runner=None, reporter=None, **settings)
     chosen = model, LayoutSettings(blocks=blocks)
     summary = Fitting(
         runner or InlineRunner(), ModelStore(store), *chosen, reporter or Reporter()
-    ).fit(inputs)
+    ).fit(inputs, start)
     return Fit(summary, store, files)
 
 

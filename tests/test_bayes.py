@@ -43,10 +43,9 @@ class Tiny:
             for span in spans
         ]
 
-    def with_tables(self, rows):
+    def deviations(self, rows):
         pieces = self.pieces("user", rows)
-        tables = self.problem.sides["user"].for_graph.tables(pieces, self.problem.width)
-        return Deviations(pieces, tables)
+        return Deviations(pieces, self.prior.about(self.problem, "user", pieces))
 
 
 def assert_drawn_from(draws, precision, right_side):
@@ -86,7 +85,7 @@ def test_the_rated_term_is_drawn_from_its_exact_conditional(tmp_path):
     pattern[user, item] = np.bincount(user)[user] ** -0.5
     users, term, term_ridge = tiny.normal(USERS), tiny.normal(ITEMS), np.float32([2, 1, 4])
     rated, runner = RatedTerm(tiny.problem, "user", with_held_out=False), tiny.problem.runner
-    rest = tiny.with_tables((users - pattern @ term).astype(np.float32))
+    rest = tiny.deviations((users - pattern @ term).astype(np.float32))
     given, draws = (tiny.pieces("item", term), rated.column_weights(), rest, tiny.prior), []
     for number in range(DRAWS):
         draw = TermDraw(term_ridge, RIDGE + WEIGHT, stream(number))

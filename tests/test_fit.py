@@ -8,7 +8,7 @@ import pytest
 
 from graem_dask._errors import GraemError
 from graem_dask._events import Reporter
-from graem_dask._model.data.problem import held_out_share
+from graem_dask._model.data.loading import held_out_share
 from graem_dask._store.location import Location
 from graem_dask._store.versions import ModelStore
 from tests.support import Data, edges_of, fit, load, planted, ratings_of, triples

@@ -9,6 +9,7 @@ from graem_dask._model.rating.loss import SquaredError
 from graem_dask._model.rating.prior import make_priors
 from graem_dask._model.system.cholesky_solver import CholeskySolver
 from graem_dask._model.system.half_step import half_step
+from graem_dask._model.system.matrix_free_solver import MatrixFreeSolver
 from graem_dask._model.system.prior import Hyperparameters
 from graem_dask._settings import SIDES, other_side
 from tests.support import descend, laplacian, load, planted, training_triples, triples, whole
@@ -60,6 +61,17 @@ def test_it_reaches_the_dense_solution(tmp_path, side, blocks, plain, graph):
     for _ in range(8 if graph else 1):
         factors = half_step(factors, side, SquaredError(problem), prior, CholeskySolver(5))
     np.testing.assert_allclose(whole(factors, side).ravel(), expected, atol=1e-3)
+
+
+@pytest.mark.parametrize(("side", "plain"), [("user", False), ("item", True)])
+def test_the_matrix_free_solver_reaches_it_too(tmp_path, side, plain):
+    problem, factors = started(tmp_path, 2, plain=plain)
+    prior, solver = make_priors(problem, HYPER, problem.graphs())[side], MatrixFreeSolver(3, 0)
+    expected = np.linalg.solve(*kronecker_system(factors, side, prior))
+    for _ in range(120):
+        factors = half_step(factors, side, SquaredError(problem), prior, solver)
+        problem.runner.start(factors.refs())
+    np.testing.assert_allclose(whole(factors, side).ravel(), expected, atol=2e-3)
 
 
 @pytest.mark.parametrize("steps", [1, 2, 3, 4])

@@ -8,7 +8,7 @@ from scipy.sparse.linalg import cg
 from graem_dask._kernels import edges, keys, ordering, row_cg, rows, sparse
 from graem_dask._kernels.jit import NO_VECTOR
 from graem_dask._kernels.simd import LANES, padded
-from graem_dask._kernels.sparse import SparseRows
+from graem_dask._kernels.sparse import SparseRows, Terms
 from tests.support import triples
 
 ROWS, OTHERS = 37, 300
@@ -292,28 +292,34 @@ def test_edge_products(rng, adjacency, columns):
 
 @pytest.mark.parametrize("columns", [1, 16, 37, 256])
 @pytest.mark.parametrize(("steps", "pulled"), [(1, True), (3, False), (60, True)])
-def test_descend_rows(rng, ratings, columns, steps, pulled):
+@pytest.mark.parametrize("is_rated", [False, True])
+def test_descend_rows(rng, ratings, columns, steps, pulled, is_rated):
     other = normal(rng, OTHERS, columns) / max(1, columns) ** 0.5
-    confidences = ratings._replace(values=abs(ratings.values))
-    own, share, relaxation = 1 + rng.random((3, ROWS), np.float32) * np.float32([[3], [2], [0.5]])
-    spectrum, (start, pull) = abs(normal(rng, columns)), normal(rng, 2, ROWS, columns)
+    weights, relaxation = abs(normal(rng, len(ratings.values))), 1 + rng.random(ROWS, "f4") / 2
+    by_row, by_column = 1 + rng.random((ROWS, 4), "f4"), 0.3 + rng.random((4, columns), "f4")
+    start, pull = normal(rng, 2, ROWS, columns)
     pull *= pulled
-    diagonal, descent = row_cg.Diagonal(own, share, spectrum), row_cg.Descent(steps, relaxation)
-    table = make_table([other], padded(columns))
-    result = row_cg.descend_rows(
-        confidences, table, diagonal, pull if pulled else None, start, descent
-    )
+    rows = ratings if is_rated else ratings._replace(values=NO_VECTOR)
+    terms = Terms(rows, weights, make_table([other], padded(columns)), biased=is_rated)
+    diagonal, descent = row_cg.Diagonal(by_row, by_column), row_cg.Descent(steps, relaxation)
+    result = row_cg.descend_rows(terms, diagonal, pull if pulled else None, start, descent)
+    products = row_cg.row_products(terms, start, with_targets=True, with_images=True)
 
     loss = 0
     for row, span in enumerate(map(slice, ratings.starts, ratings.stops)):
-        y, c = other[ratings.indices[span]].astype(float), confidences.values[span]
-        entries = own[row] + share[row] * spectrum.astype(float)
-        matrix, right = y.T * c @ y + np.diag(entries), c @ y + pull[row]
-        best, _ = cg(matrix, right, start[row], rtol=1e-12, maxiter=steps, M=np.diag(1 / entries))
-        x = start[row] + relaxation[row] * (best - start[row])
-        np.testing.assert_allclose(result.solution[row], x, atol=2e-3)
-        loss += c @ (1 - y @ x) ** 2 + share[row] * spectrum @ x**2
+        z, w, t = other[ratings.indices[span]].astype(float), weights[span], 1
+        if is_rated:
+            t, z[:, -1] = ratings.values[span] - z[:, -1], 1
+        entries = by_row[row, :, None] * by_column.astype(float)
+        matrix, right = z.T * w @ z + np.diag(entries[:3].sum(0)), w * t @ z + pull[row]
+        scaling = np.diag(1 / entries.sum(0))
+        right += 1e-12  # for zero, SciPy takes no step
+        best, _ = cg(matrix, right, start[row], rtol=1e-12, maxiter=steps, M=scaling)
+        x, errors = start[row] + relaxation[row] * (best - start[row]), z @ start[row] - t
+        np.testing.assert_allclose(result.solution[row], x, atol=3e-3)
+        np.testing.assert_allclose(products[row], [*w * errors @ z, w @ errors**2], 1e-3, 1e-3)
+        loss += w @ (t - z @ x) ** 2 + entries[2] @ x**2
     assert result.loss == pytest.approx(loss, rel=1e-3)
     x = result.solution
-    energy = (own @ x**2).sum() + ((start - 2 * x) * pull).sum()
+    energy = (diagonal.first(2) * x**2).sum() + ((start - 2 * x) * pull).sum()
     assert result.energy == pytest.approx(energy, rel=1e-3)

@@ -5,11 +5,12 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 
+from graem_dask._cluster.exchange import Exchange
 from graem_dask._cluster.runner import InlineRunner
 from graem_dask._kernels.sparse import SparseRows
 from graem_dask._model.data.factors import Factors
 from graem_dask._model.pruning import cholesky, covariance
-from graem_dask._model.pruning.covariance import choose_solver
+from graem_dask._model.pruning.covariance import Posterior
 from graem_dask._model.pruning.m_step import MStep
 from graem_dask._model.rating.loss import SquaredError
 from graem_dask._model.rating.prior import make_priors
@@ -98,7 +99,8 @@ def test_auto_takes_cg_only_where_the_factor_would_fill_in():
     tangle = symmetric_rows(*rng.integers(nodes, size=(2, 4 * nodes)), nodes)
     for graph, expected in ((chain, "cholesky"), (tangle, "cg")):
         blocks = [runner.task(SparseRows, *graph)]
-        assert choose_solver(runner, blocks, nodes + len(graph.indices) // 2) == expected
+        exchange, size = Exchange(runner, [0, nodes], [0, nodes]), nodes + len(graph.indices) // 2
+        assert Posterior(exchange, blocks, size, [], None, None).choose_solver() == expected
 
 
 def test_the_envelope_of_a_clique_is_the_whole_triangle():

@@ -89,7 +89,7 @@ def test_a_big_catalogue_is_judged_on_few_users_and_items(tmp_path, monkeypatch)
     monkeypatch.setattr(held_out, "MOST_CANDIDATES", 30)
     problem, _ = load(planted_clicks(), tmp_path, 2, "ranking")
     lists = held_out.HeldOutLists.of(problem, {})
-    assert 25 < len(problem.runner.fetch_one(lists.users).rows) < 55
+    assert 25 < problem.runner.fetch_one(lists.users).seen.shape[0] < 55
     assert 30 <= sum(len(own.rows) for own in problem.runner.fetch(lists.candidates)) <= 32
 
 

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from sklearn.metrics import ndcg_score
 
 from graem_dask._kernels import lists
-from graem_dask._serve import queries, ranking
+from graem_dask._serve import ranking, sides
 from tests.forms import written
 from tests.support import Data, fit, ratings_of
 
@@ -86,7 +86,7 @@ def test_memory_does_not_grow_with_users_times_items():
 
 @pytest.mark.parametrize("k", [3, 500])
 def test_every_user_gets_the_best_unrated_items(graem, cluster, fitted, tmp_path, monkeypatch, k):
-    monkeypatch.setattr(queries, "_ENTRIES_AT_ONCE", 200)
+    monkeypatch.setattr(sides, "_ENTRIES_AT_ONCE", 200)
     monkeypatch.setattr(ranking, "_MOST_BLOCK_ROWS", 16)
     where = ["--scheduler", cluster.address] * (k == 3)
     (table, result), scores = (

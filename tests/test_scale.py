@@ -14,14 +14,12 @@ import pytest
 import graem_dask
 from benchmarks import inputs
 from benchmarks.harness import Bench
-from graem_dask._cluster import exchange
 from graem_dask._cluster.remote import ClusterRunner
-from graem_dask._cluster.runner import InlineRunner, Worker
 from graem_dask._events import Progressed, Reporter
 from graem_dask._model.data.sizing import plan_layout
 from graem_dask._settings import ModelSettings
 from tests.servers import dask_cluster, process
-from tests.support import Data, fit, ingest
+from tests.support import fit, ingest, several_workers
 
 pytestmark = pytest.mark.slow
 
@@ -101,35 +99,6 @@ def test_the_schedulers_tasks_do_not_grow_with_the_sweeps(cluster, data, tmp_pat
     assert max(counts[-12:]) <= 1.1 * max(counts[-36:-12])
 
 
-def test_workers_are_sent_only_the_rows_that_they_read(cluster, tmp_path, monkeypatch):
-    """Users rate items near their own number, and befriend the next user."""
-    rng, nodes = np.random.default_rng(0), np.arange(20_000)
-    user = np.repeat(nodes, 4)
-    train = pd.DataFrame({"user": user, "item": (user + rng.integers(30, size=len(user))) // 2})
-    graph = pd.DataFrame({"source": nodes[:-1], "target": nodes[1:]})
-    data = Data(train.assign(rating=rng.integers(5, size=len(user))), {"user": graph})
-
-    def run(least_saving):
-        def sent():
-            return sum(
-                cluster.client.run(
-                    lambda dask_worker: dask_worker.transfer_outgoing_bytes_total
-                ).values()
-            )
-
-        monkeypatch.setattr(exchange, "_LEAST_SAVING", least_saving)
-        before = sent()
-        result = fit(
-            data, tmp_path, 2, ClusterRunner(cluster.client), sweeps=5, covariance="cg", **FIXED
-        )
-        return result.zarr, sent() - before
-
-    (whole, all_bytes), (picked, few_bytes) = run(10**9), run(1000)
-    assert few_bytes < all_bytes / 3
-    for name in ("user/factors", "user/edges/score"):
-        np.testing.assert_array_equal(picked[name][:], whole[name][:])
-
-
 def test_it_runs_with_nowhere_to_cache_kernels(files, tmp_path):
     """A file in each cache folder's place stops even root from writing there."""
     package = Path(graem_dask.__file__).parent
@@ -161,8 +130,7 @@ def test_the_rank_of_a_ranking_model_follows_the_workers_memory(tmp_path):
     pairs.to_parquet(tmp_path / "r.parquet")
     dataset, ranks = ingest(tmp_path / "r.parquet", tmp_path / "d", objective=None), []
     for limit in (None, 900_000_000):
-        runner = InlineRunner()
-        runner.workers["inline"] = Worker(1, limit)
+        runner = several_workers(1, memory_limit=limit)
         ranks.append(
             plan_layout(runner, dataset, ModelSettings(objective="ranking"), None, Reporter()).rank
         )

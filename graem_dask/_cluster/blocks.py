@@ -1,6 +1,6 @@
-"""Row-blocked matrices as task results, and the tables that bring them whole to each worker."""
+"""Row-blocked matrices as task results, and maps that describe a task for each block."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Generic, NamedTuple, TypeVar, TypeVarTuple, overload
 
@@ -15,6 +15,7 @@ Ts = TypeVarTuple("Ts")
 # Below this many entries, a block's tasks cost more than its arithmetic.
 _LEAST_BLOCK_ENTRIES = 2**19
 _FEW_PARTS = 8
+_MOST_CUT_POINTS = 2**18
 
 
 def block_count(entries: int, most_entries: int, threads: int) -> int:
@@ -40,19 +41,56 @@ def balanced_bounds(cumulative_cost: Offsets, blocks: int) -> list[int]:
     return [*bounds, rows]
 
 
+def cut_points(rows: int, of_all: int) -> Offsets:
+    """Where `rows` may be cut, out of `of_all`. Of a huge side, only a few can be listed."""
+    return np.append(np.arange(0, rows, -(-of_all // _MOST_CUT_POINTS)), rows)
+
+
 def ranges(bounds: list[int]) -> list[range]:
     return list(map(range, bounds[:-1], bounds[1:]))
 
 
+class Place(NamedTuple):
+    """Which task of a map is being described."""
+
+    block: int
+    source: int | None = None  # where a block's ratings are split: the other side's block
+    turn: Ref[None] | None = None  # done once the block's worker has a thread free for it
+
+
+@dataclass
+class ByPlace(Generic[T]):
+    """Tasks that are described when a map asks for them."""
+
+    describe: Callable[[Place], Ref[T]]
+    # Places with equal keys share a task. With no key, each asker's own is fused into it.
+    key: Callable[[Place], Hashable] | None = None
+    _refs: dict[Hashable, Ref[T]] = field(default_factory=dict)
+
+    def at(self, place: Place) -> Ref[T]:
+        if self.key is None:
+            return self.describe(place)
+        if (key := self.key(place)) not in self._refs:
+            self._refs[key] = self.describe(place)
+        return self._refs[key]
+
+    def __iter__(self) -> Iterator[Ref[T]]:
+        """The shared tasks that have been asked for."""
+        return iter(self._refs.values())
+
+
+Parts = ByPlace[T] | list[Ref[T]]  # a result for each block, or for each part of a split one
+
+
 @dataclass(frozen=True)
 class _Each:
-    of: Any  # anything that a block's number indexes
+    of: Any  # a ByPlace, or anything that a block's number indexes
 
 
 @overload
-def each(values: "PerWorker[T] | Sequence[Ref[T]]") -> T: ...
+def each(values: ByPlace[T] | Sequence[Ref[T]]) -> T: ...
 @overload
-def each(values: "PerWorker[T] | Sequence[Ref[T]] | None") -> T | None: ...
+def each(values: ByPlace[T] | Sequence[Ref[T]] | None) -> T | None: ...
 @overload
 def each(values: Sequence[T]) -> T: ...
 def each(values: Any) -> Any:
@@ -70,19 +108,36 @@ def map_blocks(
     runner: Runner, blocks: int, function: Callable[[*Ts], T], *args: *Ts
 ) -> list[Ref[T]]:
     """Describe one task for each block, on that block's worker."""
+    tasks: dict[int, Ref[T]] = {}
+    for own in runner.by_worker(blocks):
+        threads = -(-len(own) * runner.threads // blocks)
+        for number, block in enumerate(own):
+            turn = None
+            if number >= threads:
+                earlier = tasks[own[number - threads]]
+                turn = runner.task(_done, result_of(earlier), home=earlier.home)
+            tasks[block] = task_at(runner, Place(block, None, turn), block, function, *args)
+    return [tasks[block] for block in range(blocks)]
+
+
+def task_at(
+    runner: Runner, place: Place, home: int, function: Callable[[*Ts], T], *args: *Ts
+) -> Ref[T]:
     call: Callable[..., T] = function
-    return [
-        runner.task(call, *(_for_block(argument, block) for argument in args), home=block)
-        for block in range(blocks)
-    ]
+    return runner.task(call, *(_at(place, argument) for argument in args), home=home)
 
 
-def _for_block(argument: Any, block: int) -> Any:
+def _at(place: Place, argument: Any) -> Any:
     if isinstance(argument, _Each):
-        return argument.of[block]
+        values = argument.of
+        return values.at(place) if isinstance(values, ByPlace) else values[place.block]
     if is_record(argument):
-        return argument._make(_for_block(part, block) for part in argument)
+        return argument._make(_at(place, part) for part in argument)
     return argument
+
+
+def _done(result: object) -> None:
+    pass
 
 
 def to_be_summed(runner: Runner, parts: list[Ref[T]]) -> list[T]:
@@ -95,29 +150,22 @@ def _sum(parts: list[Any]) -> Any:
     return np.sum(parts, axis=0)
 
 
-@dataclass
-class PerWorker(Generic[T]):
+def on_each_worker(runner: Runner, function: Callable[[*Ts], T], *args: *Ts) -> ByPlace[T]:
     """One task for each worker that asks, which the blocks on that worker then share."""
 
-    runner: Runner
-    describe: Callable[[int], Ref[T]]  # makes the task, given its home
-    shared: bool = True  # if not, each asker gets a task of its own, which is fused into it
-    _refs: dict[str, Ref[T]] = field(default_factory=dict)
+    def home(place: Place) -> int:
+        return place.block if place.source is None else place.source
 
-    def __getitem__(self, block: int) -> Ref[T]:
-        if not self.shared:
-            return self.describe(block)
-        worker = self.runner.worker_of(block)
-        if worker not in self._refs:
-            self._refs[worker] = self.describe(block)
-        return self._refs[worker]
-
-    def __iter__(self) -> Iterator[Ref[T]]:
-        return iter(self._refs.values())
+    return ByPlace(
+        lambda place: runner.task(function, *args, home=home(place)),
+        lambda place: runner.worker_of(home(place)),
+    )
 
 
-def on_each_worker(runner: Runner, function: Callable[[*Ts], T], *args: *Ts) -> PerWorker[T]:
-    return PerWorker(runner, lambda home: runner.task(function, *args, home=home))
+def start_on_each_worker(runner: Runner, function: Callable[[*Ts], T], *args: *Ts) -> ByPlace[T]:
+    results = on_each_worker(runner, function, *args)
+    runner.start([results.at(Place(home)) for home in range(runner.threads)])
+    return results
 
 
 class SolveSums(NamedTuple):

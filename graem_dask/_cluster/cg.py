@@ -97,10 +97,10 @@ def solve(
 
 def _solve_alone(start: Start, graph: SparseRows, width: int, steps: int) -> Piece:
     """The same iterations inside one task, for a side that has a single block."""
-    basis, bounds = [start.residual], [0, len(start.piece.rows)]
+    basis = [start.residual]
     for _ in range(steps - 1):
-        basis.append(_next_direction(start, graph, basis[-1], stack(basis[-1:], bounds, width)))
-    moments = _all_moments(start, graph, basis[-1], stack(basis[-1:], bounds, width))
+        basis.append(_next_direction(start, graph, basis[-1], stack(basis[-1:], width)))
+    moments = _all_moments(start, graph, basis[-1], stack(basis[-1:], width))
     return _combine(start, basis, [moments])
 
 

@@ -10,25 +10,33 @@ import dask
 from distributed import Client, Future, LocalCluster, as_completed
 
 from graem_dask._cluster import admission
-from graem_dask._cluster.runner import Key, Runner, TaskGraph, Worker, thread_slots
+from graem_dask._cluster.placement import Worker
+from graem_dask._cluster.runner import Key, Runner, TaskGraph
 from graem_dask._errors import GraemError
 from graem_dask._store.location import Location
 
 _SECONDS_BETWEEN_LOOKS = 1
 
 
+def _workers(client: Client) -> dict[str, Worker]:
+    found = client.scheduler_info(n_workers=-1)["workers"]
+    shares = admission.memory_shares(client, {name: w["host"] for name, w in found.items()})
+    limits = {
+        name: filter(None, (w["memory_limit"], shares.get(name))) for name, w in found.items()
+    }
+    return {
+        name: Worker(w["nthreads"], min(limits[name], default=None)) for name, w in found.items()
+    }
+
+
 class ClusterRunner(Runner):
     def __init__(self, client: Client) -> None:
-        workers = client.scheduler_info(n_workers=-1)["workers"].items()
-        if not workers:
+        if not (workers := _workers(client)):
             raise GraemError("the cluster has no workers; start some, and run again")
-        super().__init__(
-            {name: Worker(w["nthreads"], w["memory_limit"] or None) for name, w in workers}
-        )
+        super().__init__(workers)
         self.client = client
         self.failure: GraemError | None = None  # why `watched` ended the work
-        # Only where tasks run follows the workers. What they compute stays as it was planned.
-        self._places = list(self._slots)
+        self.can_grow = client.cluster is None
         self._needed: tuple[Location, ...] = ()
 
     def check_visible(self, *locations: Location) -> None:
@@ -74,29 +82,23 @@ class ClusterRunner(Runner):
         client: Any = self.client
         try:
             threads = client.sync(client.scheduler.ncores, callback_timeout=patience)
-            if joined := [name for name in threads if name not in self._places]:
+            if joined := [name for name in threads if name not in self.workers]:
                 admission.check_releases(client, joined)
                 admission.check_visible(client, joined, self._needed)
+            if threads.keys() != self.workers.keys() and (workers := _workers(client)):
+                admitted = {name: worker for name, worker in workers.items() if name in threads}
+                self._placement = self._placement.among(admitted or self.workers)
         except GraemError:
             raise
         except Exception:  # a lost connection shows in many ways
             return "the scheduler has not answered"
-        spare = thread_slots({name: Worker(threads[name]) for name in joined})
-        # A newcomer takes a dead worker's blocks, so that the others' stay where they are.
-        places = [
-            place if place in threads else spare.pop(0) if spare else None for place in self._places
-        ]
-        self._places = [*filter(None, places), *spare]
         return None if threads else "the cluster has had no workers"
 
     def _submit(self, graph: TaskGraph, keys: list[Key]) -> Sequence[Any]:
         if self.failure:
             raise self.failure
-        live = self._places
-        places = {
-            key: [live[home % len(live)]] if live and home is not None else []
-            for key, home in graph.homes.items()
-        }
+        homes = graph.homes.items()
+        places = {key: [] if home is None else [self.worker_of(home)] for key, home in homes}
         with dask.annotate(workers=places.get, allow_other_workers=True):
             return self.client.get(graph.tasks, keys, sync=False)
 

@@ -8,7 +8,7 @@ import itertools
 import operator
 import uuid
 from abc import ABC, abstractmethod
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -19,6 +19,7 @@ import dask.threaded
 from dask.task_spec import DataNode, List, Task, TaskRef
 
 from graem_dask._cluster.journal import Journal
+from graem_dask._cluster.placement import Placement, Worker
 from graem_dask._store.location import Location
 
 T = TypeVar("T")
@@ -45,7 +46,7 @@ class Ref(Generic[T_co]):
         self.function, self.args, self.home = function, args, home
         self.key: Key | None = None  # set once it has been started
         self.result: Any = None
-        self.is_kept = False  # it was started during a replay, so it stays once it is computed
+        self.is_kept = False  # it stays once it is computed, though only as another's input
         self.leases: frozenset[CheckpointLease] = frozenset().union(
             *(ref.leases for ref in self.inputs())
         )
@@ -88,39 +89,39 @@ class TaskGraph:
     started: dict[Key, Any] = field(default_factory=dict)  # the results that the tasks build on
 
 
-@dataclass(frozen=True)
-class Worker:
-    threads: int
-    memory_limit: int | None = None
-
-
-def thread_slots(workers: dict[str, Worker]) -> list[str]:
-    """A worker for each thread, taking them in turn, so that few blocks spread out."""
-    slots = [(turn, name) for name, worker in workers.items() for turn in range(worker.threads)]
-    return [name for _, name in sorted(slots)]
-
-
 class Runner(ABC):
     """Tasks must be pure: Dask reruns them when a worker dies, and they share their inputs.
 
     A big result is an array or a (named) tuple of arrays, which Dask knows how to weigh.
     """
 
+    can_grow = False  # whether workers may join while it runs
+
     def __init__(self, workers: dict[str, Worker]) -> None:
-        self.workers = workers
+        self._placement = Placement(workers)
         self.journal: Journal | None = None
-        self._slots = thread_slots(workers)
         self._token = uuid.uuid4().hex[:8]
         self._numbers = itertools.count()
 
     @property
+    def workers(self) -> dict[str, Worker]:
+        """Those of the moment. What a fit computes must not depend on them, once it has begun."""
+        return self._placement.workers
+
+    @property
     def threads(self) -> int:
         """How many tasks can run at once."""
-        return len(self._slots)
+        return self._placement.threads
 
     def worker_of(self, home: int) -> str:
-        """The worker, of those at the start, that tasks with this home are planned for."""
-        return self._slots[home % len(self._slots)]
+        return self._placement.worker_of(home)
+
+    def by_worker(self, homes: int) -> list[list[int]]:
+        """The first `homes` homes, in a group for each worker that has any."""
+        groups, placement = defaultdict(list), self._placement
+        for home in range(homes):
+            groups[placement.worker_of(home)].append(home)
+        return list(groups.values())
 
     @property
     def is_replaying(self) -> bool:

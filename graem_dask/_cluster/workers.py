@@ -10,6 +10,8 @@ PROCESS_BYTES = 370_000_000  # Python, the libraries, the compiler and the alloc
 
 # By default Dask spills to disk at 70% of a worker's limit, and kills the worker at 95%.
 SLOW_SHARE, _FATAL_SHARE = 0.7, 0.95
+_SMALL_TABLE = 2**25  # bytes
+_USUAL_MEMORY = 2**33  # of a worker that names no limit
 
 
 def check_fits(
@@ -30,3 +32,17 @@ def check_fits(
         if need > SLOW_SHARE * limit:
             reporter.warn(f"{finding}, so it may spill to disk and slow down")
     return {"estimate": need, "limit": limit}
+
+
+def least_memory(runner: Runner) -> float:
+    return min(worker.memory_limit or _USUAL_MEMORY for worker in runner.workers.values())
+
+
+def room_for_small_side(runner: Runner) -> float:
+    return max(_SMALL_TABLE, least_memory(runner) / 8)
+
+
+def may_hold_whole(runner: Runner, nodes: int, other_nodes: int, row_bytes: int) -> bool:
+    """Whether every worker may have all rows of a side. That is by far the quickest."""
+    room = room_for_small_side(runner) if nodes <= other_nodes else _SMALL_TABLE
+    return len(runner.workers) == 1 or nodes * row_bytes <= room

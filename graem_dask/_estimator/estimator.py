@@ -308,7 +308,11 @@ class GRAEM(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         )
         for side, nodes in zip(SIDES, self._predictor[:2], strict=True):
             has_graph = side in model.summary["graphs"]
-            setattr(self, f"{side}_ids_", nodes.ids.to_numpy(zero_copy_only=False))
+            setattr(
+                self,
+                f"{side}_ids_",
+                nodes.ids.take(np.arange(nodes.size)).to_numpy(zero_copy_only=False),
+            )
             setattr(self, f"{side}_factors_", nodes.factors[:-1].copy())
             setattr(self, f"{side}_bias_", nodes.bias[:-1].copy())
             setattr(self, f"{side}_graph_", model.adjacency(side) if has_graph else None)

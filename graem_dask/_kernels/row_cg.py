@@ -1,7 +1,7 @@
 """Conjugate gradients on each row's own system, which is never formed.
 
-Row i minimises `sum of c_ij (1 - x . y_j)^2 + x^T diag(d_i) x - 2 x . pull_i`. A product with its
-matrix is one pass over the y_j, and the row takes all its steps while they are in the cache.
+Row i minimises `sum of w_ij (t_ij - x . z_j)^2 + x^T diag(d_i) x - 2 x . pull_i`. A product with
+its matrix is one pass over the z_j, and the row takes all its steps while they are in the cache.
 """
 
 from typing import Any, NamedTuple
@@ -19,21 +19,27 @@ from graem_dask._kernels.simd import (
     store,
     total,
 )
-from graem_dask._kernels.sparse import SparseRows
+from graem_dask._kernels.sparse import SparseRows, Terms
 
 _GROUP = 4  # entries at once, which share each load of the vector and each store of the sum
 _AHEAD = 16  # entries between asking for a table row and using it
 # The rows of a kernel's workspace.
-_START, _MOVE, _PULL, _RESIDUAL, _DIRECTION, _IMAGE, _DIAGONAL, _SPECTRUM = range(8)
-_SOLVED = 1e-25  # a residual below this size is rounding error
+_START, _MOVE, _PULL, _RESIDUAL, _DIRECTION, _IMAGE, _PRIOR, _DIAGONAL, _SCALING, _TERMS = range(10)
+SOLVED = 1e-25  # a residual below this size is rounding error
 
 
 class Diagonal(NamedTuple):
-    """`d_i = own_i + share_i * spectrum`, which is also the preconditioner."""
+    """A sum of four terms, each a number for the row times a number for the column.
 
-    own: Vector  # (rows,)
-    share: Vector  # (rows,)
-    spectrum: Vector  # (columns,)
+    The first two are the prior's, and with the third they make `d_i`. The fourth is a guess at the
+    diagonal of `sum of w z z^T`, and all four are the preconditioner.
+    """
+
+    by_row: Matrix  # (rows, 4)
+    by_column: Matrix  # (4, columns)
+
+    def first(self, terms: int) -> Matrix:
+        return self.by_row[:, :terms] @ self.by_column[:terms]
 
 
 class Descent(NamedTuple):
@@ -43,59 +49,79 @@ class Descent(NamedTuple):
 
 class Descended(NamedTuple):
     solution: Matrix
-    loss: float  # the rows' sum, there, of all but `own_i x . x - 2 x . pull_i`
-    # Their sum of those two terms, plus `start . pull_i`. If the pull is the neighbours' at the
+    loss: float  # the rows' sum, there, of all but the prior's part of d, and the pull
+    # Their sum of those two, plus `start . pull_i`. If the pull is the neighbours' at the
     # start, this is `x^T Q x` but for the square of the move.
     energy: float
 
 
 def descend_rows(
-    confidences: SparseRows,
-    table: Matrix,
-    diagonal: Diagonal,
-    pull: Matrix | None,
-    start: Matrix,
-    descent: Descent,
+    terms: Terms, diagonal: Diagonal, pull: Matrix | None, start: Matrix, descent: Descent
 ) -> Descended:
-    """`table` holds the y_j. Up to a whole number of vectors, it must be zero after them."""
-    width = padded(start.shape[1])
-    if table.shape[1] < width:
-        raise ValueError(f"a table for {start.shape[1]} columns must be {width} wide")
-    solution, room = np.empty_like(start), aligned_zeros(_SPECTRUM + 1, width)
-    room[_SPECTRUM, : start.shape[1]] = diagonal.spectrum
+    """Up to a whole number of vectors, the table must be zero after its columns."""
+    solution, room = np.empty_like(start), _workspace(terms.table, start.shape[1])
+    room[_TERMS, start.shape[1] :] = 1  # the padding is divided by too
+    room[_TERMS:, : start.shape[1]] = diagonal.by_column
     pull = NO_MATRIX if pull is None else pull
-    sums = _descend_rows(confidences, table, diagonal, pull, start, descent, room, solution)
+    sums = _descend_rows(*terms, diagonal.by_row, pull, start, descent, room, solution)
     return Descended(solution, *sums)
 
 
+def row_products(terms: Terms, vectors: Matrix, with_targets: bool, with_images: bool) -> Matrix:
+    """One pass, for rows whose entries lie in parts. With `e_j = vector . z_j`, less t_j if
+    `with_targets`, it gives `sum of w e z` if `with_images`, and last `sum of w e^2`."""
+    result = np.empty((len(vectors), with_images * vectors.shape[1] + 1), np.float32)
+    _row_products(*terms, vectors, with_targets, _workspace(terms.table, vectors.shape[1]), result)
+    return result
+
+
+def _workspace(table: Matrix, columns: int) -> Matrix:
+    if table.shape[1] < padded(columns):
+        raise ValueError(f"a table for {columns} columns must be {padded(columns)} wide")
+    return aligned_zeros(_TERMS + 4, padded(columns))
+
+
 @helper
-def _entry(indices: Indices, values: Vector, at: int, stop: int, stride: int) -> tuple[int, Any]:
-    """Where an entry's y starts, and its confidence. One past the row's end has none."""
+def _entry(indices: Indices, weights: Vector, at: int, stop: int, stride: int) -> tuple[int, Any]:
+    """Where an entry's z starts, and its weight. One past the row's end has none."""
     last = np.uint64(min(at, stop - 1))
-    return indices[last] * stride, values[last] if at < stop else np.float32(0)
+    weight = weights[last] if len(weights) else np.float32(1)
+    return indices[last] * stride, weight if at < stop else np.float32(0)
+
+
+@helper
+def _target(targets: Vector, at: int, stop: int, with_targets: bool) -> Any:
+    if not with_targets:
+        return np.float32(0)
+    return targets[np.uint64(min(at, stop - 1))] if len(targets) else np.float32(1)
 
 
 @helper
 def _pass(
-    indices: Indices,
-    values: Vector,
-    start: int,
-    stop: int,
+    rows: SparseRows,
+    weights: Vector,
     table: Matrix,
+    bias: int,
+    row: int,
     room: OutMatrix,
     vector: int,
-    target: Any,
+    with_targets: bool,
     adds: bool,
 ) -> float:
-    """With `e_j = vector . y_j - target`, return `sum of c_j e_j^2`. If `adds`, also add
-    `sum of c_j e_j y_j` to the image."""
-    stride, width, last = table.shape[1], room.shape[1], len(indices) - 1
-    given, image, squares = vector * width, _IMAGE * width, 0.0
-    for at in range(start, stop, _GROUP):
-        y0, c0 = _entry(indices, values, at, stop, stride)
-        y1, c1 = _entry(indices, values, at + 1, stop, stride)
-        y2, c2 = _entry(indices, values, at + 2, stop, stride)
-        y3, c3 = _entry(indices, values, at + 3, stop, stride)
+    """With `e_j = vector . z_j`, less t_j if `with_targets`, return `sum of w_j e_j^2`. If `adds`,
+    also add `sum of w_j e_j z_j` to the image. `bias` is its column, or -1."""
+    starts, stops, indices, targets = rows
+    stride, width, last, stop = table.shape[1], room.shape[1], len(indices) - 1, stops[row]
+    given, image, squares, pushes = vector * width, _IMAGE * width, 0.0, 0.0
+    own_bias = bias_image = np.float32(0)
+    if bias >= 0:
+        own_bias, bias_image = room[vector, bias], room[_IMAGE, bias]
+        room[vector, bias] = with_targets
+    for at in range(starts[row], stop, _GROUP):
+        y0, c0 = _entry(indices, weights, at, stop, stride)
+        y1, c1 = _entry(indices, weights, at + 1, stop, stride)
+        y2, c2 = _entry(indices, weights, at + 2, stop, stride)
+        y3, c3 = _entry(indices, weights, at + 3, stop, stride)
         next0 = indices[np.uint64(min(at + _AHEAD, last))] * stride
         next1 = indices[np.uint64(min(at + _AHEAD + 1, last))] * stride
         next2 = indices[np.uint64(min(at + _AHEAD + 2, last))] * stride
@@ -110,15 +136,14 @@ def _pass(
             if not adds:
                 prefetch(table, next2 + left)
                 prefetch(table, next3 + left)
-        e0, e1, e2, e3 = (
-            total(s0) - target,
-            total(s1) - target,
-            total(s2) - target,
-            total(s3) - target,
-        )
+        e0 = total(s0) + (own_bias - _target(targets, at, stop, with_targets))
+        e1 = total(s1) + (own_bias - _target(targets, at + 1, stop, with_targets))
+        e2 = total(s2) + (own_bias - _target(targets, at + 2, stop, with_targets))
+        e3 = total(s3) + (own_bias - _target(targets, at + 3, stop, with_targets))
         c0, c1, c2, c3 = c0 * e0, c1 * e1, c2 * e2, c3 * e3
         squares += (c0 * e0 + c1 * e1) + (c2 * e2 + c3 * e3)
         if adds:
+            pushes += (c0 + c1) + (c2 + c3)
             s0, s1, s2, s3 = splat(c0), splat(c1), splat(c2), splat(c3)
             for left in range(0, width, LANES):
                 prefetch(table, next2 + left)
@@ -126,6 +151,8 @@ def _pass(
                 sums = load(room, image + left) + s0 * load(table, y0 + left)
                 sums = sums + s1 * load(table, y1 + left) + s2 * load(table, y2 + left)
                 store(room, image + left, sums + s3 * load(table, y3 + left))
+    if bias >= 0:
+        room[vector, bias], room[_IMAGE, bias] = own_bias, bias_image + pushes
     return squares
 
 
@@ -164,7 +191,7 @@ def _turn(room: OutMatrix, size_before: float) -> float:
     width, sums = room.shape[1], splat(0)
     for at in range(0, width, LANES):
         residual = load(room, _RESIDUAL * width + at)
-        scaled = residual / load(room, _DIAGONAL * width + at)
+        scaled = residual / load(room, _SCALING * width + at)
         store(room, _IMAGE * width + at, scaled)
         sums = sums + residual * scaled
     size = total(sums)
@@ -176,11 +203,13 @@ def _turn(room: OutMatrix, size_before: float) -> float:
 
 
 @helper
-def _begin_row(room: OutMatrix, own: float, share: float) -> None:
+def _begin_row(room: OutMatrix, by_row: Matrix, row: int) -> None:
     width = room.shape[1]
     for at in range(0, width, LANES):
-        entries = splat(own) + splat(share) * load(room, _SPECTRUM * width + at)
-        store(room, _DIAGONAL * width + at, entries)
+        entries = splat(by_row[row, 0]) * load(room, _TERMS * width + at)
+        for term in range(1, 4):
+            entries = entries + splat(by_row[row, term]) * load(room, (_TERMS + term) * width + at)
+            store(room, (_PRIOR + term - 1) * width + at, entries)
         store(room, _RESIDUAL * width + at, load(room, _PULL * width + at))
         store(room, _DIRECTION * width + at, splat(0))
         store(room, _MOVE * width + at, splat(0))
@@ -192,43 +221,49 @@ def _copy(source: Matrix, row: int, target: OutMatrix, to: int, columns: int) ->
         target[to, np.uint64(column)] = source[row, np.uint64(column)]
 
 
+@helper
+def _prior_energy(room: Matrix) -> float:
+    width, sums = room.shape[1], splat(0)
+    for at in range(0, width, LANES):
+        x = load(room, _START * width + at)
+        sums = sums + x * x * load(room, _PRIOR * width + at)
+    return total(sums)
+
+
 @kernel
 def _descend_rows(
-    confidences: SparseRows,
+    rows: SparseRows,
+    weights: Vector,
     table: Matrix,
-    diagonal: Diagonal,
+    biased: bool,
+    by_row: Matrix,
     pull: Matrix,
     start: Matrix,
     descent: Descent,
     room: OutMatrix,
     solution: OutMatrix,
 ) -> tuple[float, float]:
-    starts, stops, indices, values = confidences
-    (rows, columns), one, zero = start.shape, np.float32(1), np.float32(0)
-    objective = energy = 0.0
-    for row in range(rows):
+    columns, objective, energy = start.shape[1], 0.0, 0.0
+    bias = columns - 1 if biased else -1
+    for row in range(len(start)):
         _copy(start, row, room, _START, columns)
         if len(pull):
             _copy(pull, row, room, _PULL, columns)
-        _begin_row(room, diagonal.own[row], diagonal.share[row])
-        first, stop, pulled = starts[row], stops[row], _dot(room, _START, _PULL)
+        _begin_row(room, by_row, row)
+        pulled = _dot(room, _START, _PULL)
         objective += _start_image(room, _START) - pulled
-        objective += _pass(indices, values, first, stop, table, room, _START, one, True)
+        objective += _pass(rows, weights, table, bias, row, room, _START, True, True)
         size, length, gain = np.inf, 1.0, 0.0
         for step in range(descent.steps):
             _add(room, _RESIDUAL, -length, _IMAGE)
             size = _turn(room, size)
-            if size <= _SOLVED:
+            if size <= SOLVED:
                 break
             curvature = _start_image(room, _DIRECTION)
             if step < descent.steps - 1:
-                curvature += _pass(
-                    indices, values, first, stop, table, room, _DIRECTION, zero, True
-                )
+                curvature += _pass(rows, weights, table, bias, row, room, _DIRECTION, False, True)
             else:  # no residual is needed after the last step
-                curvature += _pass(
-                    indices, values, first, stop, table, room, _DIRECTION, zero, False
-                )
+                curvature += _pass(rows, weights, table, bias, row, room, _DIRECTION, False, False)
             length = size / curvature
             _add(room, _MOVE, length, _DIRECTION)
             gain += length * size
@@ -236,6 +271,27 @@ def _descend_rows(
         _add(room, _START, relaxation, _MOVE)
         _copy(room, _START, solution, row, columns)
         objective -= gain * relaxation * (2 - relaxation)
-        energy += diagonal.own[row] * _dot(room, _START, _START)
-        energy += pulled - 2 * _dot(room, _START, _PULL)
+        energy += _prior_energy(room) + pulled - 2 * _dot(room, _START, _PULL)
     return objective - energy, energy
+
+
+@kernel
+def _row_products(
+    rows: SparseRows,
+    weights: Vector,
+    table: Matrix,
+    biased: bool,
+    vectors: Matrix,
+    with_targets: bool,
+    room: OutMatrix,
+    result: OutMatrix,
+) -> None:
+    columns, last = vectors.shape[1], result.shape[1] - 1
+    bias = columns - 1 if biased else -1
+    for row in range(len(vectors)):
+        _copy(vectors, row, room, _START, columns)
+        for at in range(0, room.shape[1], LANES):
+            store(room, _IMAGE * room.shape[1] + at, splat(0))
+        squares = _pass(rows, weights, table, bias, row, room, _START, with_targets, last > 0)
+        _copy(room, _IMAGE, result, row, last)
+        result[row, last] = squares

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from graem_dask._cluster.blocks import each, map_blocks, on_each_worker
+from graem_dask._cluster.blocks import each, map_blocks
 from graem_dask._cluster.runner import Runner
 from graem_dask._errors import InputError
 from graem_dask._events import Reporter
 from graem_dask._serve.overlap import Overlap
-from graem_dask._serve.predictor import Predictor
+from graem_dask._serve.predictor import Predictor, start_predictors
 from graem_dask._store.model import StoredModel
 from graem_dask._tables.batches import read_part
 from graem_dask._tables.kinds import RATINGS, Reading
@@ -34,8 +34,7 @@ def evaluate(
     runner: Runner, model: StoredModel, table: Table, reporter: Reporter
 ) -> dict[str, Any]:
     runner.check_visible(model.group.root, table.files[-1])
-    predictor = each(on_each_worker(runner, Predictor.load, model))
-    shared = table.reading, predictor, each(on_each_worker(runner, _groups, model))
+    shared = table.reading, each(start_predictors(runner, model))
 
     def tally(parts: list[Part]) -> list[_Tally]:
         tasks = map_blocks(runner, len(parts), _tally_part, each(parts), *shared)
@@ -69,17 +68,7 @@ def evaluate(
     }
 
 
-def _groups(model: StoredModel) -> NDArray[np.intp]:
-    """Each user's group, and last that of an unknown one."""
-    return (
-        np.digitize(np.append(model.array("user", "rating_counts").read(), 0), [*_GROUPS.values()])
-        - 1
-    )
-
-
-def _tally_part(
-    part: Part, reading: Reading, predictor: Predictor, groups: NDArray[np.intp]
-) -> _Tally:
+def _tally_part(part: Part, reading: Reading, predictor: Predictor) -> _Tally:
     tally = _Tally()
     for batch in read_part(part, reading):
         batch = batch.usable(reading.kind)
@@ -87,7 +76,8 @@ def _tally_part(
         if batch.numbers is None or reading.kind != RATINGS:
             continue
         errors = predictor.predict(users, items) - batch.numbers
-        tally.groups += [np.bincount(groups[users], by, len(_GROUPS)) for by in (None, errors**2)]
+        groups = np.digitize(predictor.users.rating_counts[users], [*_GROUPS.values()]) - 1
+        tally.groups += [np.bincount(groups, by, len(_GROUPS)) for by in (None, errors**2)]
         tally.squared += float(errors @ errors)
         tally.absolute += float(abs(errors).sum())
     return tally

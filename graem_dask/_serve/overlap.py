@@ -41,7 +41,7 @@ class Overlap:
             if len(unknown := column.codes[(rows == UNKNOWN) & (column.codes != UNKNOWN)]):
                 examples = listed(column.ids.take(np.unique(unknown[:100])[:3]))
                 self.examples[side] = (
-                    f" It has ids like {examples}, and the model has {listed(nodes.ids[:3])}."
+                    f" It has ids like {examples}, and the model has {listed(nodes.examples)}."
                 )
         cold = swapped = int((np.minimum(users, items) == UNKNOWN).sum())
         if cold:

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from graem_dask._cluster.blocks import each, map_blocks, on_each_worker
+from graem_dask._cluster.blocks import Place, each, map_blocks
 from graem_dask._cluster.runner import Runner, result_of
 from graem_dask._events import Reporter
 from graem_dask._serve.output import TableOutput
 from graem_dask._serve.overlap import Overlap
-from graem_dask._serve.predictor import Predictor
+from graem_dask._serve.predictor import Predictor, start_predictors
 from graem_dask._settings import SIDES, Side
 from graem_dask._store.model import StoredModel
 from graem_dask._tables.batches import read_part
@@ -30,14 +30,9 @@ def predict(
 ) -> dict[str, Any]:
     runner.check_visible(model.group.root, table.files[-1])
     with_std = model.has("user", "variance/factors")
-    predictors = on_each_worker(runner, Predictor.load, model, with_std)
-    id_types = dict(
-        zip(
-            SIDES,
-            runner.fetch_one(runner.task(_id_types, result_of(predictors[0]), home=0), predictors),
-            strict=True,
-        )
-    )
+    predictors = start_predictors(runner, model, with_std)
+    types = runner.task(_id_types, result_of(predictors.at(Place(0))), home=0)
+    id_types = dict(zip(SIDES, runner.fetch_one(types), strict=True))
     overlaps: list[Overlap] = []
 
     def batches(parts: list[Part]) -> Iterator[pa.Table]:
@@ -77,7 +72,7 @@ def predict(
 
 
 def _id_types(predictor: Predictor) -> list[pa.DataType]:
-    return [predictor.users.ids.type, predictor.items.ids.type]
+    return [predictor.users.examples.type, predictor.items.examples.type]
 
 
 def _predict_part(

@@ -1,75 +1,50 @@
-"""A stored model in memory, on each worker that predicts."""
+"""A stored model, on each worker that predicts."""
 
+from collections.abc import Callable, Collection
 from typing import Any, NamedTuple
 
 import numpy as np
-import pyarrow as pa
 from numpy.typing import NDArray
 
-from graem_dask._kernels.jit import Indices, Matrix, Vector
+from graem_dask._cluster.blocks import ByPlace, start_on_each_worker
+from graem_dask._cluster.runner import Runner
+from graem_dask._cluster.workers import may_hold_whole
+from graem_dask._kernels.jit import Indices, Matrix, Offsets, Vector
 from graem_dask._serve.neighbours import NeighbourTerms
-from graem_dask._settings import SIDES, Side
+from graem_dask._serve.sides import SideFactors
+from graem_dask._settings import SIDES, Side, other_side
 from graem_dask._store.model import Scaling, StoredModel
-from graem_dask._tables.ids import UNKNOWN, IdColumn, find, from_stored
 
 _VALUES_AT_ONCE = 2**20
-
-
-class SideFactors(NamedTuple):
-    """One side. The last row, which UNKNOWN indexes, stands for an id that is not in the model."""
-
-    ids: pa.Array
-    factors: Matrix
-    bias: Vector
-    variances: tuple[Matrix, Vector, Vector] | None  # of the factors, of the bias, and noise level
-
-    @staticmethod
-    def load(model: StoredModel, side: Side, with_variances: bool) -> "SideFactors":
-        def read(name: str) -> Any:
-            return np.concatenate(
-                [model.array(side, path).read() for path in (name, f"unknown/{name}")]
-            )
-
-        ids, variances = from_stored(model.array(side, "ids").read()), None
-        if with_variances:
-            variances = read("variance/factors"), read("variance/bias"), read("variance/noise")
-        return SideFactors(ids, read("factors"), read("bias"), variances)
-
-    def vectors(self, rows: Any = slice(None)) -> Matrix:
-        """The factors, with the bias as the last column."""
-        return np.column_stack([self.factors[rows], self.bias[rows]])
-
-    def rows_of(self, column: IdColumn) -> Indices:
-        return np.append(find(column.ids, self.ids), np.int32(UNKNOWN))[column.codes]
+_STORED_VALUES_AT_ONCE = 2**23  # of a side that is not held: each reading goes through its chunks
 
 
 class Predictor(NamedTuple):
     users: SideFactors
     items: SideFactors
+    rank: int
     scaling: Scaling
     noise: float | None  # the overall variance of the noise, if `std` can be asked for
-    # For a ranking model: the share of users who have each item, which is all that can be said to
-    # a user with no factors; and its neighbours' term, if it has one.
-    popularity: Vector | None = None
-    neighbours: NeighbourTerms | None = None
+    is_ranking: bool
+    neighbours: NeighbourTerms | None
 
     @staticmethod
-    def load(model: StoredModel, with_std: bool = False) -> "Predictor":
-        users, items = (SideFactors.load(model, side, with_std) for side in SIDES)
+    def load(
+        model: StoredModel, with_std: bool = False, held: Collection[Side] = SIDES
+    ) -> "Predictor":
+        users, items = (SideFactors.load(model, side, with_std, side in held) for side in SIDES)
         noise = float(model.group.array("noise").read()[0]) if with_std else None
-        if model.objective == "rating":
-            return Predictor(users, items, model.scaling, noise)
-        counts = np.append(model.array("item", "rating_counts").read(), 0)
-        popularity = (counts / model.summary["users"]).astype(np.float32)
-        return Predictor(users, items, model.scaling, noise, popularity, NeighbourTerms.load(model))
+        terms, is_ranking = NeighbourTerms.load(model, users, items), model.objective == "ranking"
+        return Predictor(
+            users, items, model.summary["rank"], model.scaling, noise, is_ranking, terms
+        )
+
+    def popularity(self, items: Indices | Offsets) -> Vector:
+        """The share of users who have each: all that can be said to a user with no factors."""
+        return (self.items.rating_counts[items] / self.users.size).astype(np.float32)
 
     def predict(self, users: Indices, items: Indices) -> NDArray[np.float64]:
-        scores = row_products(self.users.factors, users, self.items.factors, items)
-        scores += self.users.bias[users] + self.items.bias[items]
-        if self.popularity is not None:
-            rows, places = np.unique(users, return_inverse=True)
-            is_blank = np.count_nonzero(self.users.factors[rows], axis=1) == 0
-            scores += self.popularity[items] * is_blank[places]
+        scores = self._in_slices(self._scores, users, items)
         if self.neighbours:
             scores += self.neighbours.of_pairs(users, items)
         scaling = self.scaling
@@ -77,18 +52,60 @@ class Predictor(NamedTuple):
 
     def std(self, users: Indices, items: Indices) -> NDArray[np.float64]:
         """The predictive standard deviation, noise included, taking all entries as independent."""
+        return self.scaling.scale * np.sqrt(self._in_slices(self._variances, users, items))
+
+    def _scores(self, users: Indices, items: Indices) -> NDArray[np.float64]:
+        factors = self.users.factors[users]
+        scores = _dots(factors, self.items.factors[items])
+        scores += self.users.bias[users] + self.items.bias[items]
+        if self.is_ranking:
+            scores += self.popularity(items) * ~factors.any(axis=1)
+        return scores
+
+    def _variances(self, users: Indices, items: Indices) -> NDArray[np.float64]:
         if not (self.users.variances and self.items.variances and self.noise):
             raise ValueError("this predictor was loaded without variances")
-        (u, user_bias, user_noise), (v, item_bias, item_noise) = (
-            self.users.variances,
-            self.items.variances,
-        )
-        variance = row_products(u, users, v + self.items.factors**2, items)
-        variance += row_products(self.users.factors**2, users, v, items)
-        variance += (
-            user_bias[users] + item_bias[items] + self.noise * user_noise[users] * item_noise[items]
-        )
-        return self.scaling.scale * np.sqrt(variance)
+        u, user_bias, user_noise = (part[users] for part in self.users.variances)
+        v, item_bias, item_noise = (part[items] for part in self.items.variances)
+        variance = _dots(u, v + self.items.factors[items] ** 2)
+        variance += _dots(self.users.factors[users] ** 2, v)
+        return variance + (user_bias + item_bias + self.noise * user_noise * item_noise)
+
+    def _in_slices(
+        self, function: Callable[[Indices, Indices], Any], users: Indices, items: Indices
+    ) -> NDArray[np.float64]:
+        order, step = np.arange(len(users)), _VALUES_AT_ONCE
+        if not (self.users.is_held and self.items.is_held):
+            bigger = users if self.users.size >= self.items.size else items
+            order, step = np.argsort(bigger), _STORED_VALUES_AT_ONCE
+        results, step = np.empty(len(users)), max(1, step // self.rank)
+        for first in range(0, len(users), step):
+            some = order[first : first + step]
+            results[some] = function(users[some], items[some])
+        return results
+
+
+def start_predictors(
+    runner: Runner, model: StoredModel, with_std: bool = False
+) -> ByPlace[Predictor]:
+    held = held_sides(runner, model, with_std)
+    return start_on_each_worker(runner, Predictor.load, model, with_std, held)
+
+
+def held_sides(runner: Runner, model: StoredModel, with_std: bool = False) -> list[Side]:
+    """Those that are small enough for every worker to hold."""
+    summary, held = model.summary, []
+    for side in SIDES:
+        nodes, row = summary[f"{side}s"], 24 + 4 * summary["rank"] * (1 + with_std)
+        if summary.get(f"{side}_neighbour_weight"):
+            row += (16 * summary["graphs"][side]["kept"] + 5 * summary["ratings"]) // nodes
+        if may_hold_whole(runner, nodes, summary[f"{other_side(side)}s"], row):
+            held.append(side)
+    return held
+
+
+def _dots(left: Matrix, right: Matrix) -> NDArray[np.float64]:
+    return np.einsum("ij,ij->i", left, right, dtype=float)
 
 
 def row_products(
@@ -97,7 +114,5 @@ def row_products(
     products, step = np.empty(len(rows)), max(1, _VALUES_AT_ONCE // left.shape[1])
     for first in range(0, len(rows), step):
         some = slice(first, first + step)
-        products[some] = np.einsum(
-            "ij,ij->i", left[rows[some]], right[other_rows[some]], dtype=float
-        )
+        products[some] = _dots(left[rows[some]], right[other_rows[some]])
     return products

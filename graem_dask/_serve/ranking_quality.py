@@ -1,39 +1,76 @@
-"""Precision, recall, NDCG and coverage at k on a table, beside those of sheer popularity."""
+"""Precision, recall, NDCG and coverage at k on a table, beside those of sheer popularity.
+
+A hash of their ids deals the table's users into shares. Each task reads the table, and keeps one.
+"""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+import pyarrow as pa
 import pyarrow.compute as pc
 import scipy.sparse as sp
 
-from graem_dask._cluster.runner import Runner, result_of
+from graem_dask._cluster.blocks import each, map_blocks
+from graem_dask._cluster.runner import Runner
 from graem_dask._errors import InputError
 from graem_dask._events import Reporter
-from graem_dask._kernels.jit import IntMatrix, Offsets
+from graem_dask._kernels.jit import IntMatrix, Offsets, Vector
 from graem_dask._kernels.lists import ListQuality, list_quality
+from graem_dask._serve.catalogue import Catalogue, Choice, start_catalogues
 from graem_dask._serve.predictor import Predictor
-from graem_dask._serve.queries import Queries, rated_items
-from graem_dask._serve.ranking import over_blocks
-from graem_dask._serve.recommend import Catalogue, Request, best_items
+from graem_dask._serve.queries import Queries
+from graem_dask._serve.ranking import spans_of
+from graem_dask._serve.sides import rated_items
 from graem_dask._store.model import StoredModel
-from graem_dask._tables.ids import UNKNOWN, find
-from graem_dask._tables.reader import Table
+from graem_dask._tables.batches import Batch, read_part
+from graem_dask._tables.ids import UNKNOWN, IdColumn, node_keys
+from graem_dask._tables.kinds import Reading
+from graem_dask._tables.parts import Part
+from graem_dask._tables.reader import Table, over_parts
 from graem_dask._tables.whole import read_whole
+
+_MOST_SHARE_PAIRS = 2**22
+
+
+class _Share(NamedTuple):
+    table: Table
+    least: float | None  # of a relevant rating
+    number: int
+    shares: int
+
+    def relevant(self, batch: Batch) -> Batch:
+        is_own = node_keys(batch.first.ids) % np.uint64(self.shares) == self.number
+        is_kept = is_own[batch.first.codes]
+        if self.least is not None:
+            is_kept &= _numbers(batch) >= np.float32(self.least)
+        codes = np.arange(is_kept.sum(), dtype=np.int32)  # other shares' ids must not stay
+        ends = batch.first, batch.second
+        first, second = (IdColumn(codes, end.ids.take(end.codes[is_kept])) for end in ends)
+        return Batch(first, second)
 
 
 class _Likes(NamedTuple):
-    users: Queries
+    users: pa.Array
     known: sp.csr_array  # the items of the model that each user likes
     counts: Offsets  # with the items that it does not know
-    least: float | None
 
 
 class _Tally(NamedTuple):
     """Of some users' lists."""
 
-    sums: list[float]  # of each field of ListQuality
+    users: int
+    sums: Any  # of each field of ListQuality
     listed: Offsets  # the distinct items
+
+    @staticmethod
+    def total(parts: Sequence["_Tally"]) -> "_Tally":
+        listed = np.unique(np.concatenate([np.zeros(0, np.int64), *(p.listed for p in parts)]))
+        return _Tally(sum(p.users for p in parts), sum(p.sums for p in parts), listed)
+
+    def figures(self, items: int) -> dict[str, float]:
+        means = dict(zip(ListQuality._fields, (self.sums / self.users).tolist(), strict=True))
+        return means | {"coverage": len(self.listed) / items}
 
 
 def ranking_quality(
@@ -46,80 +83,79 @@ def ranking_quality(
 ) -> dict[str, Any]:
     """An item is relevant if its rating is at least `least`, by default the table's mean; for a
     ranking model, by default every row is."""
+
+    def survey(parts: list[Part]) -> list[tuple[int, float, float]]:
+        return runner.fetch(map_blocks(runner, len(parts), _survey, each(parts), table.reading))
+
     with reporter.phase("ranking"):
-        predictor = result_of(runner.task(Predictor.load, model, home=0))
-        likes = runner.task(_likes, model, table, predictor, least, home=0)
-        items = runner.task(_catalogues, model, predictor, home=0)
-        users, least = runner.fetch_one(
-            runner.task(_survey, result_of(likes), home=0), [likes, items]
-        )
-        blocks = over_blocks(
-            runner, users, k, reporter, _measure, model, result_of(likes), result_of(items), k
-        )
-        tallies = zip(*blocks, strict=True)
-        ours, popular = (_totals(own, users, model.summary["items"]) for own in tallies)
-    return {"k": k, "relevant_from": least, "users": users, **ours, "popularity": popular}
-
-
-def _totals(tallies: Sequence[_Tally], users: int, items: int) -> dict[str, float]:
-    means = np.sum([tally.sums for tally in tallies], axis=0) / users
-    listed = np.unique(np.concatenate([tally.listed for tally in tallies]))
-    return dict(zip(ListQuality._fields, means.tolist(), strict=True)) | {
-        "coverage": len(listed) / items
-    }
-
-
-def _likes(model: StoredModel, table: Table, predictor: Predictor, least: float | None) -> _Likes:
-    read = read_whole(table, Reporter())  # `evaluate` has given its warnings
-    if least is None and model.objective == "rating":
-        least = float(read.numbers.mean(dtype=float))
-    if not (liked := read.numbers >= np.float32(-np.inf if least is None else least)).any():
-        raise InputError(f"{table.source} has no rating of {least:g} or more; lower --relevant")
-    rows, columns = find(read.first, predictor.users.ids), find(read.second, predictor.items.ids)
-    distinct, places = np.unique(rows, return_inverse=True)
-    liked &= ~(rated_items(model, distinct)[places, columns.clip(0)] & (columns != UNKNOWN))
-    if not liked.any():
+        pairs, totals, highest = zip(*over_parts(table, survey, Reporter()), strict=True)
+        if least is None and model.objective == "rating":
+            least = sum(totals) / sum(pairs)
+        if least is not None and max(highest) < np.float32(least):
+            raise InputError(f"{table.source} has no rating of {least:g} or more; lower --relevant")
+        count = runner.threads * -(-sum(pairs) // (runner.threads * _MOST_SHARE_PAIRS))
+        shares = each([_Share(table, least, number, count) for number in range(count)])
+        items = each(start_catalogues(runner, model, Choice()))
+        tasks = map_blocks(runner, count, _measure, shares, model, items, k)
+        tallies = runner.fetch_counting(tasks, lambda *done: reporter.progress("ranking", *done))
+    ours, popular = map(_Tally.total, zip(*tallies, strict=True))
+    if not ours.users:
         raise InputError(
             f"the model was trained on every relevant pair of {table.source}, and so never "
             "recommends one; -k needs ratings that it has not seen"
         )
-    users, items = (pc.dictionary_encode(ids.filter(liked)) for ids in (read.first, read.second))
+    figures, baseline = (tally.figures(model.summary["items"]) for tally in (ours, popular))
+    return {"k": k, "relevant_from": least, "users": ours.users, **figures, "popularity": baseline}
+
+
+def _numbers(batch: Batch) -> Vector:
+    return np.ones(len(batch.first.codes), np.float32) if batch.numbers is None else batch.numbers
+
+
+def _survey(part: Part, reading: Reading) -> tuple[int, float, float]:
+    """Its pairs, the total of their ratings, and the highest."""
+    batches = (_numbers(batch.usable(reading.kind)) for batch in read_part(part, reading))
+    numbers = np.concatenate([np.zeros(0, np.float32), *batches])
+    return len(numbers), float(numbers.sum(dtype=float)), float(numbers.max(initial=-np.inf))
+
+
+def _likes(share: _Share, model: StoredModel, predictor: Predictor) -> _Likes | None:
+    read = read_whole(share.table, Reporter(), share.relevant)  # `evaluate` has given its warnings
+    if not len(read.first):
+        return None
+    rows, columns = predictor.users.ids.find(read.first), predictor.items.ids.find(read.second)
+    distinct, places = np.unique(rows, return_inverse=True)
+    is_new = ~(rated_items(model, distinct)[places, columns.clip(0)] & (columns != UNKNOWN))
+    if not is_new.any():
+        return None
+    users, items = (pc.dictionary_encode(ids.filter(is_new)) for ids in (read.first, read.second))
     pairs = sp.csr_array(
-        (np.ones(liked.sum(), bool), (users.indices.to_numpy(), items.indices.to_numpy()))
+        (np.ones(is_new.sum(), bool), (users.indices.to_numpy(), items.indices.to_numpy()))
     ).tocoo()
     item_rows = np.empty(len(items.dictionary), np.int32)
-    item_rows[items.indices.to_numpy()] = columns[liked]
-    known, shape = item_rows[pairs.col] != UNKNOWN, (pairs.shape[0], len(predictor.items.ids))
+    item_rows[items.indices.to_numpy()] = columns[is_new]
+    known, shape = item_rows[pairs.col] != UNKNOWN, (pairs.shape[0], predictor.items.size)
     matrix = sp.csr_array(
         (pairs.data[known], (pairs.row[known], item_rows[pairs.col][known])), shape
     )
-    return _Likes(Queries.of(predictor, users.dictionary), matrix, np.bincount(pairs.row), least)
+    # In the model's order, so that each block of them reads few of its chunks.
+    order = pc.sort_indices(users.dictionary).to_numpy().astype(np.int64)
+    return _Likes(users.dictionary.take(order), matrix[order], np.bincount(pairs.row)[order])
 
 
-def _catalogues(model: StoredModel, predictor: Predictor) -> tuple[Catalogue, Catalogue]:
-    items = Catalogue.of(model, predictor, Request(0))
-    counts = model.array("item", "rating_counts").read().astype(np.float32)
-    return items, items._replace(vectors=np.column_stack([np.zeros_like(counts), counts]))
-
-
-def _survey(likes: _Likes) -> tuple[int, float | None]:
-    return len(likes.counts), likes.least
-
-
-def _measure(
-    span: range, model: StoredModel, likes: _Likes, items: tuple[Catalogue, Catalogue], k: int
-) -> list[_Tally]:
-    users, some = likes.users, slice(span.start, span.stop)
-    rated, nobody = users.rated(model, span), np.zeros((len(span), 2), np.float32)
-    lists = (
-        best_items(
-            users.vectors[some], items[0], rated, k, users.bonus(items[0].neighbours, span, rated)
-        ),
-        best_items(nobody, items[1], rated, k),
-    )
-    return [_tally(columns, likes.known[some], likes.counts[some], k) for _, columns in lists]
+def _measure(share: _Share, model: StoredModel, items: Catalogue, k: int) -> tuple[_Tally, _Tally]:
+    if (likes := _likes(share, model, items.predictor)) is None:
+        return _Tally.total([]), _Tally.total([])
+    ours, popular = [], []
+    for span in spans_of(len(likes.users), k):
+        asked, known, counts = (part[span.start : span.stop] for part in likes)
+        users = Queries.of(items.predictor, asked)
+        rated, term = users.rated(model), users.neighbours_term(items.predictor.neighbours)
+        ours.append(_tally(items.best(users.vectors, rated, k, term)[1], known, counts, k))
+        popular.append(_tally(items.most_popular(rated, k), known, counts, k))
+    return _Tally.total(ours), _Tally.total(popular)
 
 
 def _tally(columns: IntMatrix, liked: sp.csr_array, counts: Offsets, k: int) -> _Tally:
-    sums = [float(measure.sum()) for measure in list_quality(columns, liked, counts, k)]
-    return _Tally(sums, np.unique(columns[columns >= 0]))
+    sums = np.sum(list_quality(columns, liked, counts, k), axis=1)
+    return _Tally(len(columns), sums, np.unique(columns[columns >= 0]))

@@ -14,8 +14,7 @@ from graem_dask._kernels.jit import Indices, Matrix, Offsets
 from graem_dask._kernels.lists import best_columns
 from graem_dask._serve.crowding import Crowding
 from graem_dask._serve.output import Sink
-from graem_dask._serve.ranking import over_blocks
-from graem_dask._serve.recommend import ranked_schema, ranked_table
+from graem_dask._serve.ranking import over_blocks, ranked_schema, ranked_table, spans_of
 from graem_dask._settings import Side
 from graem_dask._store.model import StoredModel
 from graem_dask._tables.ids import UNKNOWN, find, from_stored
@@ -58,18 +57,18 @@ def similar(
         if not targets:
             raise InputError(f"no {side} has {min_ratings:,} ratings; lower --min-ratings")
         found, rows = min(k, targets, model.summary[f"{side}s"] - 1), 0
-        crowding = Crowding(model, side, k)
+        crowding = Crowding()
 
         def batches() -> Iterator[pa.Table]:
             nonlocal rows
-            for table in over_blocks(
-                runner, count, found, reporter, _rank, result_of(space), found
-            ):
+            spans = spans_of(count, found, runner.threads)
+            for table, own in over_blocks(runner, spans, reporter, _rank, result_of(space), found):
                 rows += len(table)
-                yield crowding.count(table)
+                crowding.add(own)
+                yield table
 
         sink.write(ranked_schema(_NAMES, [examples.type] * 2), batches() if found else ())
-        crowding.report(reporter)
+        crowding.report(model, side, k, reporter)
     return {"side": side, "nodes": count, "k": k, "rows": rows}
 
 
@@ -87,7 +86,7 @@ def _survey(space: _Space) -> tuple[pa.Array, int, int]:
     return pa.concat_arrays([space.ids[:3]]), len(space.asked), len(space.targets)
 
 
-def _rank(span: range, space: _Space, k: int) -> pa.Table:
+def _rank(span: range, space: _Space, k: int) -> tuple[pa.Table, Crowding]:
     ids, rows, targets = space.ids, space.asked[span.start : span.stop], space.directions
     own = sp.csr_array(
         (np.ones(len(rows), bool), rows, np.arange(len(rows) + 1)), (len(rows), len(ids))
@@ -96,4 +95,6 @@ def _rank(span: range, space: _Space, k: int) -> pa.Table:
         own, targets = own[:, space.targets], targets[space.targets]
     scores, columns = best_columns(space.directions[rows], targets, own, k)
     columns = np.where(columns < 0, -1, space.targets[columns]).astype(np.int32)
-    return ranked_table(_NAMES, ids.take(rows), ids, scores.clip(-1, 1), columns)
+    return ranked_table(_NAMES, ids.take(rows), ids, scores.clip(-1, 1), columns), Crowding.of(
+        columns
+    )

@@ -15,8 +15,8 @@ from graem_dask._cluster.checkpoints import Checkpoints
 from graem_dask._cluster.runner import InlineRunner, Runner
 from graem_dask._errors import DivergedError
 from graem_dask._events import Reporter
+from graem_dask._model.data.loading import load_problem
 from graem_dask._model.data.memory import check_memory
-from graem_dask._model.data.problem import load_problem
 from graem_dask._model.data.sizing import plan_layout
 from graem_dask._model.descent.training import Trainer
 from graem_dask._model.plan import train

@@ -7,15 +7,19 @@ import numpy as np
 from numpy.typing import NDArray
 
 from graem_dask._cluster.blocks import each
-from graem_dask._kernels.jit import Keys, Offsets
+from graem_dask._cluster.exchange import Numbering
+from graem_dask._cluster.runner import Ref
+from graem_dask._kernels.jit import Offsets
 from graem_dask._kernels.keys import pair_key
 from graem_dask._model.data.factors import Factors
-from graem_dask._model.data.problem import BlockNodes, Problem, RatingsBlock, Tally
+from graem_dask._model.data.loading import with_ratings
+from graem_dask._model.data.problem import BlockNodes, Problem, SideBlocks
+from graem_dask._model.data.ratings import RatingsBlock
 from graem_dask._model.output.outcome import Outcome
 from graem_dask._model.plan import objective_of
 from graem_dask._scores import Score
 from graem_dask._settings import Side, other_side
-from graem_dask._store.arrays import Array
+from graem_dask._store.arrays import Array, StoredArray
 
 Mask = NDArray[np.bool_]
 
@@ -33,15 +37,14 @@ class Validation:
         trained = np.isin(range(BUCKETS), buckets)
 
         def rearranged(arrange: Callable[[RatingsBlock, Mask], RatingsBlock]) -> Problem:
-            sides = {}
-            for side, blocks in problem.sides.items():
-                ends = side, blocks.nodes, each(problem.sides[other_side(side)].keys)
-                masks = blocks.map(_is_trained, each(blocks.ratings), *ends, trained)
-                ratings = blocks.map(arrange, each(blocks.ratings), each(masks))
-                sides[side] = replace(blocks, ratings=ratings)
-            tallies = sides["user"].map(RatingsBlock.tally, each(sides["user"].ratings))
-            kept = [block for blocks in sides.values() for block in blocks.ratings]
-            tally = Tally.total(problem.runner.fetch(tallies, kept))
+            def ratings(side: Side, blocks: SideBlocks) -> list[Ref[RatingsBlock]]:
+                keys = problem.dataset.keys(other_side(side)), blocks.others.numbering
+                masks = blocks.map(
+                    _is_trained, each(blocks.ratings), side, blocks.nodes, *keys, trained
+                )
+                return blocks.map(arrange, each(blocks.ratings), each(masks))
+
+            sides, tally = with_ratings(problem.sides, ratings)
             return replace(problem, sides=sides, **tally._asdict())
 
         return Validation(rearranged(_without_judged), rearranged(_with_judged_held_out))
@@ -57,9 +60,14 @@ class Validation:
 
 
 def _is_trained(
-    block: RatingsBlock, side: Side, nodes: BlockNodes, other_keys: Keys, trained: Mask
+    block: RatingsBlock,
+    side: Side,
+    nodes: BlockNodes,
+    keys: StoredArray,
+    numbering: Numbering,
+    trained: Mask,
 ) -> Mask:
-    ends = np.repeat(nodes.keys, np.diff(block.indptr)), other_keys[block.indices]
+    ends = np.repeat(nodes.keys, np.diff(block.indptr)), keys.take(numbering.nodes)[block.indices]
     return trained[pair_key(*(ends if side == "user" else ends[::-1])) % np.uint64(BUCKETS)]
 
 

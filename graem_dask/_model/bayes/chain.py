@@ -9,7 +9,7 @@ import numpy as np
 from graem_dask._cluster.blocks import Piece, Pieces, each
 from graem_dask._cluster.runner import Ref
 from graem_dask._kernels.keys import stream
-from graem_dask._kernels.sparse import column_products, laplacian_product
+from graem_dask._kernels.sparse import column_products, degrees
 from graem_dask._model.bayes.graph import PriorGraph
 from graem_dask._model.bayes.learnt_prior import LearntPrior, Sums
 from graem_dask._model.bayes.rated_term import RatedTerm, TermDraw
@@ -126,9 +126,9 @@ class Chain:
 
     def _describe_sums(self, side: Side) -> list[Ref[Sums]]:
         sides, prior = self.problem.sides, self.prior(side)
-        deviations, tables = prior.deviations(self.factors, side)
+        deviations, block_prior = prior.deviations(self.factors, side)
         drawn = each(self.factors.pieces[side])
-        sums = sides[side].map(_sums, drawn, each(deviations), prior.of_blocks(tables))
+        sums = sides[side].map(_sums, drawn, each(deviations), block_prior)
         if side in self.terms:
             sums += sides[other_side(side)].map(_term_sums, each(self.terms[side].values))
         return sums
@@ -141,9 +141,8 @@ def _single(values: np.ndarray) -> Any:
 def _sums(drawn: Piece, deviations: Piece, prior: BlockPrior) -> Sums:
     rows = deviations.rows
     roughness = zeros = np.zeros(rows.shape[1])
-    if prior.graph is not None and prior.table is not None:
-        image = laplacian_product(prior.graph, rows, prior.table, np.ones_like(rows[0]))
-        roughness = column_products(rows, image)
+    if prior.graph is not None and prior.sums is not None:
+        roughness = column_products(rows, degrees(prior.graph)[:, None] * rows - prior.sums.rows)
     total = column_products(rows, np.ones_like(rows))
     return Sums(total, column_products(rows, rows), roughness, zeros, drawn.sums.squared_error)
 

@@ -55,7 +55,7 @@ def _log_determinants(problem: Problem, side: Side, graph: Graph) -> NDArray[np.
     coefficients = []
     for _ in range(_LANCZOS_STEPS):
         squares = to_be_summed(runner, blocks.map(_squares, each(pieces)))
-        args = each(graph), each(pieces), each(blocks.for_graph.tables(pieces, LANES)), squares
+        args = each(graph), each(pieces), each(blocks.neighbours.tables(pieces, LANES)), squares
         steps = blocks.map(_advance, *args, each(steps) if steps else None)
         products = to_be_summed(runner, blocks.map(_products, each(steps)))
         pieces = blocks.map(_orthogonalise, each(steps), products)

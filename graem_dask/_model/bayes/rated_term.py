@@ -20,9 +20,11 @@ from graem_dask._cluster.exchange import HasRows
 from graem_dask._cluster.runner import Ref
 from graem_dask._kernels.jit import Matrix, Vector
 from graem_dask._kernels.keys import normal, substream
+from graem_dask._kernels.simd import padded
 from graem_dask._kernels.sparse import column_products, sum_rows
 from graem_dask._model.bayes.learnt_prior import Columns
-from graem_dask._model.data.problem import BlockNodes, Problem, RatingsBlock, SideBlocks
+from graem_dask._model.data.problem import BlockNodes, Problem, SideBlocks
+from graem_dask._model.data.ratings import Counts, RatingsBlock
 from graem_dask._model.system.prior import BlockPrior, Deviations, Prior
 from graem_dask._settings import Side, other_side
 
@@ -66,17 +68,14 @@ class TermDraw(NamedTuple):
     stream_key: np.uint64
 
 
-class _Pattern(NamedTuple):
-    """Which ratings a block's rows have."""
+class _Sizes(NamedTuple):
+    """Of a block's rows."""
 
-    ratings: RatingsBlock
+    counts: Counts
     with_held_out: bool
 
-    def sums(self, table: Matrix, columns: int) -> Matrix:
-        return sum_rows(self.ratings.training(self.with_held_out), table, columns)
-
     def scales(self) -> Matrix:
-        counts = self.ratings.counts(self.with_held_out)
+        counts = self.counts.trained_on(self.with_held_out)
         return np.maximum(counts, 1).astype(np.float32)[:, None] ** -0.5
 
 
@@ -88,14 +87,13 @@ class RatedTerm:
 
     def offsets(self, term: Sequence[Ref[HasRows]]) -> Pieces:
         """`P Y`, in this side's blocks."""
-        own, other = self._blocks
-        return own.map(_gather, self._pattern(own), self._table(other, term), self.problem.columns)
+        own = self._blocks[0]
+        return own.map(_scaled, self._sizes, self._sums(own, term, self.problem.columns))
 
     def column_weights(self) -> Pieces:
         """The diagonal of `P^T P`."""
         own, other = self._blocks
-        shares = own.map(_inverse_counts, self._pattern(own))
-        return other.map(_column_weights, self._pattern(other), self._table(own, shares))
+        return other.map(_as_piece, self._sums(other, own.map(_inverse_counts, self._sizes), 1))
 
     def redrawn(
         self,
@@ -108,12 +106,10 @@ class RatedTerm:
     ) -> Pieces:
         """Draw Y, starting from `term`. `deviations` is `X - P Y`."""
         runner, (own, other) = self.problem.runner, self._blocks
-        rows, raters = self._pattern(own), self._pattern(other)
-        block_prior = prior.of_blocks(deviations.tables)
-        forces = own.map(_force, rows, block_prior, each(deviations.pieces), own.nodes, draw)
-        solves = other.map(
-            _begin, raters, self._table(own, forces), each(term), each(weights), other.nodes, draw
-        )
+        columns, (pieces, block_prior) = self.problem.columns, deviations
+        forces = own.map(_force, self._sizes, block_prior, each(pieces), own.nodes, draw)
+        pushes = self._sums(other, forces, columns)
+        solves = other.map(_begin, pushes, each(term), each(weights), other.nodes, draw)
         directions = None
         for step in range(steps):
             sizes = to_be_summed(runner, other.map(_size, each(solves)))
@@ -122,57 +118,64 @@ class RatedTerm:
             shares = own.map(_curvature, each(images)) + other.map(_curvature, each(directions))
             move = _Move(each(solves), each(directions), to_be_summed(runner, shares))
             if step < steps - 1:
-                solves = other.map(_advance, move, draw.ridge, raters, self._table(own, images))
+                solves = other.map(_advance, move, draw.ridge, self._sums(other, images, columns))
         return other.map(_finish, move)
 
     def _images(self, directions: list[Ref[_Direction]], prior: Prior) -> list[Ref[_Image]]:
         own, moved = self._blocks[0], self.offsets(directions)
-        block_prior = prior.of_blocks(own.for_graph.tables(moved, self.problem.width))
-        return own.map(_image, self._pattern(own), block_prior, each(moved))
+        block_prior = prior.about(self.problem, self.side, moved)
+        return own.map(_image, self._sizes, block_prior, each(moved))
 
     @property
     def _blocks(self) -> tuple[SideBlocks, SideBlocks]:
         """This side's, and the other's."""
         return self.problem.sides[self.side], self.problem.sides[other_side(self.side)]
 
-    def _pattern(self, blocks: SideBlocks) -> _Pattern:
-        return _Pattern(each(blocks.ratings), self.with_held_out)
+    @property
+    def _sizes(self) -> _Sizes:
+        return _Sizes(each(self._blocks[0].counts), self.with_held_out)
 
-    def _table(self, blocks: SideBlocks, pieces: Sequence[Ref[HasRows]]) -> Matrix:
-        return each(blocks.for_all.tables(pieces, self.problem.width))
+    def _sums(self, blocks: SideBlocks, pieces: Sequence[Ref[HasRows]], columns: int) -> Matrix:
+        """For each row of `blocks`, the sum of the other side's rows that it shares ratings with;
+        as an argument for a task."""
+        table = each(blocks.others.tables(pieces, padded(columns)))
+        ratings = each(blocks.ratings), self.with_held_out
+        return each(blocks.others.sums(_sum_rows, *ratings, table, columns))
 
 
-def _gather(rows: _Pattern, table: Matrix, columns: int) -> Piece:
-    sums = rows.sums(table, columns)
-    sums *= rows.scales()
-    return Piece(sums)
+def _sum_rows(ratings: RatingsBlock, with_held_out: bool, table: Matrix, columns: int) -> Matrix:
+    return sum_rows(ratings.training(with_held_out), table, columns)
 
 
-def _inverse_counts(rows: _Pattern) -> Piece:
+def _scaled(rows: _Sizes, sums: Matrix) -> Piece:
+    return Piece(sums * rows.scales())
+
+
+def _inverse_counts(rows: _Sizes) -> Piece:
     return Piece(rows.scales() ** 2)
 
 
-def _column_weights(raters: _Pattern, table: Matrix) -> Piece:
-    return Piece(raters.sums(table, 1))
+def _as_piece(rows: Matrix) -> Piece:
+    return Piece(rows)
 
 
 def _force(
-    rows: _Pattern, prior: BlockPrior, deviations: Piece, nodes: BlockNodes, draw: TermDraw
+    rows: _Sizes, prior: BlockPrior, deviations: Piece, nodes: BlockNodes, draw: TermDraw
 ) -> Piece:
     assert prior.mean is not None
     force = prior.times(deviations.rows) - prior.ridge * prior.mean
     normals = normal(nodes.keys, len(prior.ridge), substream(draw.stream_key, "rows"))
     force += np.sqrt(prior.ridge) * normals
-    if (noise := prior.edge_noise(nodes.first, draw.stream_key)) is not None:
+    if (noise := prior.edge_noise(draw.stream_key)) is not None:
         force += noise
     return Piece(force * rows.scales())
 
 
 def _begin(
-    raters: _Pattern, forces: Matrix, term: Piece, weights: Piece, nodes: BlockNodes, draw: TermDraw
+    pushes: Matrix, term: Piece, weights: Piece, nodes: BlockNodes, draw: TermDraw
 ) -> _Solve:
     columns = len(draw.ridge)
-    residual = raters.sums(forces, columns) - draw.ridge * term.rows
+    residual = pushes - draw.ridge * term.rows
     residual += np.sqrt(draw.ridge) * normal(
         nodes.keys, columns, substream(draw.stream_key, "term")
     )
@@ -202,7 +205,7 @@ def _direct(
     return _Direction(direction, size, term_ridge * column_products(direction, direction))
 
 
-def _image(rows: _Pattern, prior: BlockPrior, moved: Piece) -> _Image:
+def _image(rows: _Sizes, prior: BlockPrior, moved: Piece) -> _Image:
     image = prior.times(moved.rows)
     curvature = column_products(moved.rows, image)
     image *= rows.scales()
@@ -213,8 +216,8 @@ def _finish(move: _Move) -> Piece:
     return Piece(move.solve.solution + move.length() * move.direction.rows)
 
 
-def _advance(move: _Move, term_ridge: Vector, raters: _Pattern, images: Matrix) -> _Solve:
-    image = raters.sums(images, len(term_ridge)) + term_ridge * move.direction.rows
+def _advance(move: _Move, term_ridge: Vector, images: Matrix) -> _Solve:
+    image = images + term_ridge * move.direction.rows
     residual, diagonal = move.solve.residual - move.length() * image, move.solve.diagonal
     size = column_products(residual, residual / diagonal)
     return _Solve(_finish(move).rows, residual, diagonal, size)

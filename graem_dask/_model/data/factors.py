@@ -1,19 +1,19 @@
 """The state of a fit: both sides' matrices X, with the bias, if any, as the last column."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
-from graem_dask._cluster.blocks import PerWorker, Piece, Pieces, each
+from graem_dask._cluster.blocks import ByPlace, Piece, Pieces, each
 from graem_dask._cluster.checkpoints import Checkpoints
 from graem_dask._cluster.runner import Ref
 from graem_dask._kernels.jit import Matrix
 from graem_dask._kernels.keys import stream, uniform
-from graem_dask._model.data.problem import BlockNodes, Problem
+from graem_dask._model.data.problem import BlockNodes, Graph, Problem
 from graem_dask._model.descent.balance import Square
-from graem_dask._settings import SIDES, Side
+from graem_dask._settings import SIDES, Side, other_side
 
 _START, _NUDGE = 0.1, 0.03  # standard deviations of the noise in `perturbed`
 
@@ -22,8 +22,10 @@ _START, _NUDGE = 0.1, 0.03  # standard deviations of the noise in `perturbed`
 class Factors:
     problem: Problem
     pieces: dict[Side, Pieces]
-    tables: dict[Side, PerWorker[Matrix]]
+    tables: dict[Side, ByPlace[Matrix]]  # for the other side's ratings
     half_steps: int = 0  # since the last checkpoint
+    # The latest `A X` of a side. Measuring a sweep needs it, and the next one then has it.
+    _sums: dict[Side, tuple[Graph, Pieces]] = field(default_factory=dict)
 
     @staticmethod
     def of(problem: Problem, pieces: dict[Side, Pieces]) -> "Factors":
@@ -43,13 +45,19 @@ class Factors:
         return Factors.zeros(problem).perturbed("start", size=_START)
 
     def with_side(self, side: Side, pieces: Pieces) -> "Factors":
-        table = self.problem.sides[side].for_all.tables(pieces, self.problem.width)
+        table = self.problem.sides[other_side(side)].others.tables(pieces, self.problem.width)
         return replace(
             self,
             pieces=self.pieces | {side: pieces},
             tables=self.tables | {side: table},
             half_steps=self.half_steps + 1,
+            _sums={other: sums for other, sums in self._sums.items() if other != side},
         )
+
+    def neighbour_sums(self, side: Side, graph: Graph) -> Pieces:
+        if side not in self._sums or self._sums[side][0] is not graph:
+            self._sums[side] = graph, self.problem.neighbour_sums(side, graph, self.pieces[side])
+        return self._sums[side][1]
 
     def perturbed(self, *labels: str | int, size: float = _NUDGE) -> "Factors":
         """Add noise to the items' factors, from which a sweep starts.
@@ -76,8 +84,13 @@ class Factors:
         for side, square in zip(SIDES, (transform, np.linalg.inv(transform)), strict=True):
             whole = np.eye(self.problem.columns, dtype=np.float32)
             whole[: len(square), : len(square)] = square
-            pieces = self.problem.sides[side].map(_transform, each(self.pieces[side]), whole)
-            factors = factors.with_side(side, pieces)
+            blocks = self.problem.sides[side]
+            factors = factors.with_side(
+                side, blocks.map(_transform, each(self.pieces[side]), whole)
+            )
+            if side in self._sums:
+                graph, sums = self._sums[side]
+                factors._sums[side] = graph, blocks.map(_transform, each(sums), whole)
         return replace(factors, half_steps=self.half_steps)
 
     def checkpointed(self, checkpoints: Checkpoints) -> "Factors":
@@ -91,13 +104,14 @@ class Factors:
 
     def with_tables_released(self) -> "Factors":
         """For factors that are put aside: tables are big, and quick to make again."""
-        return replace(self, tables=Factors.of(self.problem, self.pieces).tables)
+        return replace(self, tables=Factors.of(self.problem, self.pieces).tables, _sums={})
 
     def refs(self) -> Iterator[Ref[Any]]:
         """What must stay in memory for the next sweep."""
         for side in SIDES:
             yield from self.pieces[side]
-        yield from self.tables["item"]
+        for _, sums in self._sums.values():
+            yield from sums
 
 
 def _zeros(nodes: BlockNodes, columns: int) -> Piece:

@@ -1,13 +1,14 @@
-"""Cuts each side of a data set into row blocks of about equal cost."""
+"""How a fit lies on its cluster: each side's row blocks, and the ways in which they meet."""
 
+from enum import IntEnum
 from typing import NamedTuple
 
 import numpy as np
 
-from graem_dask._cluster.blocks import balanced_bounds, block_count
+from graem_dask._cluster.blocks import balanced_bounds, block_count, cut_points
 from graem_dask._cluster.runner import Runner
 from graem_dask._kernels.jit import Offsets
-from graem_dask._settings import SIDES, Side
+from graem_dask._settings import SIDES, ModelSettings, Side
 from graem_dask._store.dataset import Dataset, StoredCsr
 from graem_dask._store.location import Location
 from graem_dask._store.scratch import load_arrays, save_arrays
@@ -17,10 +18,26 @@ _MOST_BLOCK_COST = 2**25
 ROW_COST, _EDGE_COST = 30, 3
 
 
+class Way(IntEnum):
+    """How blocks get the rows that they read. Each has a kind of `Exchange`."""
+
+    WHOLE = 0
+    HALOS = 1
+    TILES = 2
+
+
+class Ways(NamedTuple):
+    ratings: Way = Way.WHOLE  # of the other side's rows
+    graph: Way = Way.WHOLE  # of this side's
+    least_blocks: int = 1
+    most_blocks: int = 2**31
+
+
 class Cut(NamedTuple):
     bounds: list[int]  # block b has rows [bounds[b], bounds[b + 1])
     ratings: Offsets  # in each block
     edge_entries: Offsets
+    ways: Ways
 
 
 class Layout(NamedTuple):
@@ -28,40 +45,57 @@ class Layout(NamedTuple):
 
     cuts: dict[Side, Cut]
     rank: int
+    is_matrix_free: bool  # the row solver
 
     def save(self, file: Location) -> None:
         fields = [np.asarray(field) for side in SIDES for field in self.cuts[side]]
-        save_arrays(file, [*fields, np.array([self.rank])])
+        save_arrays(file, [*fields, np.array([self.rank, self.is_matrix_free])])
 
     @staticmethod
     def load(file: Location) -> "Layout":
-        fields = iter(load_arrays(file))
-        cuts = {side: Cut(next(fields).tolist(), next(fields), next(fields)) for side in SIDES}
-        return Layout(cuts, int(next(fields)[0]))
+        fields, cuts = iter(load_arrays(file)), {}
+        for side in SIDES:
+            bounds, ratings, entries, ways = (next(fields) for _ in Cut._fields)
+            cuts[side] = Cut(bounds.tolist(), ratings, entries, Ways(*map(Way, ways[:2])))
+        rank, is_matrix_free = next(fields).tolist()
+        return Layout(cuts, rank, bool(is_matrix_free))
+
+
+def columns_of(settings: ModelSettings, rank: int) -> int:
+    """Of the factors, with the bias if the model has one."""
+    return rank + (settings.objective == "rating" and not settings.plain)
+
+
+class _Wish(NamedTuple):
+    blocks: int | None
+    threads: int
+    high_rank: int
 
 
 def plan_blocks(
-    runner: Runner, dataset: Dataset, blocks: int | None, high_rank: int = 0
+    runner: Runner, dataset: Dataset, ways: dict[Side, Ways], blocks: int | None, high_rank: int
 ) -> dict[Side, Cut]:
-    """`high_rank` is that of a fit by the matrix-free solver, whose costs grow with it."""
+    """`high_rank` is that of a fit by the matrix-free solver, whose costs grow with it; or 0."""
+    # Spare blocks are what a worker that joins later can take over.
+    threads = max(2 * runner.threads, 4) if runner.can_grow else runner.threads
+    wish = _Wish(blocks, threads, high_rank)
     cuts = [
-        runner.task(
-            _cut, dataset.ratings(side), dataset.graph(side), blocks, runner.threads, high_rank
-        )
+        runner.task(_cut, dataset.ratings(side), dataset.graph(side), ways[side], wish)
         for side in SIDES
     ]
     return dict(zip(SIDES, runner.fetch(cuts), strict=True))
 
 
-def _cut(
-    ratings: StoredCsr, graph: StoredCsr | None, blocks: int | None, threads: int, high_rank: int
-) -> Cut:
-    rated = ratings.indptr.read()
-    linked, rows = graph.indptr.read() if graph else np.zeros_like(rated), np.arange(len(rated))
-    cost, most, scale = rated + _EDGE_COST * linked + ROW_COST * rows, _MOST_BLOCK_COST, 1
-    if high_rank:
-        cost, scale = rated + linked // 2 + (8 + high_rank // 8) * rows, max(1, high_rank // 64)
-    bounds = balanced_bounds(
-        cost, blocks or block_count(scale * int(cost[-1]), scale * most, threads)
+def _cut(ratings: StoredCsr, graph: StoredCsr | None, ways: Ways, wish: _Wish) -> Cut:
+    nodes = ratings.indptr.open().rows - 1
+    rows = cut_points(nodes, nodes)
+    rated = ratings.indptr.take(rows)
+    linked = graph.indptr.take(rows) if graph else np.zeros_like(rated)
+    cost, scale = rated + _EDGE_COST * linked + ROW_COST * rows, 1
+    if rank := wish.high_rank:
+        cost, scale = rated + linked // 2 + (8 + rank // 8) * rows, max(1, rank // 64)
+    blocks = wish.blocks or block_count(
+        scale * int(cost[-1]), scale * _MOST_BLOCK_COST, wish.threads
     )
-    return Cut(bounds, np.diff(rated[bounds]), np.diff(linked[bounds]))
+    ends = balanced_bounds(cost, min(max(blocks, ways.least_blocks), ways.most_blocks))
+    return Cut(rows[ends].tolist(), np.diff(rated[ends]), np.diff(linked[ends]), ways)

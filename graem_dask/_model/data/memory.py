@@ -1,6 +1,7 @@
 """Estimates the peak memory of each worker before a fit, and refuses one that cannot fit."""
 
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -9,14 +10,14 @@ from graem_dask._cluster.runner import Runner
 from graem_dask._cluster.workers import PROCESS_BYTES, SLOW_SHARE, check_fits
 from graem_dask._events import Reporter
 from graem_dask._kernels.simd import LANES, padded
-from graem_dask._model.data.layout import Cut, Layout
+from graem_dask._model.data.layout import Cut, Layout, Way, Ways, columns_of
+from graem_dask._model.data.ways import rows_read
 from graem_dask._model.method import Method
 from graem_dask._settings import SIDES, ModelSettings
 from graem_dask._store.dataset import Dataset
 
 _LIVE_FACTORS = 4  # PMF's, the best so far, and a sweep's before and after
 _SAMPLER_MATRICES = 10  # averages, the rated-items term and its solver, and a longer CG basis
-_LIVE_RANKING_FACTORS = 4  # PMF's, a phase's first, and a sweep's before and after
 _VECTOR = 4 * LANES
 
 
@@ -24,11 +25,17 @@ _VECTOR = 4 * LANES
 class _Load:
     """What one worker has of one side."""
 
-    nodes: int  # of the whole side: tables and copies of factors have them all
+    nodes: int  # of the whole side
     rows: int
     ratings: int
     edge_entries: int
-    busy: float  # the part of its blocks that can be in tasks at once
+    ways: Ways = field(default_factory=Ways)
+    blocks: int = 1
+    busy: float = 1  # the part of its blocks that can be in tasks at once
+
+    def halo_rows(self, entries: int, nodes: int) -> float:
+        """In all of its tasks that run at once."""
+        return self.busy * self.blocks * rows_read(entries / max(1, self.blocks), nodes)
 
 
 def check_memory(
@@ -57,24 +64,17 @@ def _needs(
     needs = {}
     for name, worker in runner.workers.items():
         shares = [_share(runner, cut, name, worker.threads) for cut in layout.cuts.values()]
-        needs[name] = PROCESS_BYTES + _data_bytes(shares, dataset, settings, layout.rank)
+        solver = layout.rank, layout.is_matrix_free
+        needs[name] = PROCESS_BYTES + _Sizes(dataset, settings, *solver).of_worker(*shares)
     return needs
 
 
 def fits_each_thread(runner: Runner, dataset: Dataset, settings: ModelSettings, rank: int) -> bool:
     """Whether every thread of every worker has room for a whole fit of its own."""
     entries = {side: 2 * edges.count for side, edges in dataset.edges.items()}
-    shares = [
-        _Load(
-            dataset.nodes(side),
-            dataset.nodes(side),
-            dataset.statistics.count,
-            entries.get(side, 0),
-            1,
-        )
-        for side in SIDES
-    ]
-    need = _data_bytes(shares, dataset, settings, rank)
+    ratings, nodes = dataset.statistics.count, {side: dataset.nodes(side) for side in SIDES}
+    shares = (_Load(nodes[side], nodes[side], ratings, entries.get(side, 0)) for side in SIDES)
+    need = _Sizes(dataset, settings, rank, settings.objective == "ranking").of_worker(*shares)
     return all(
         PROCESS_BYTES + worker.threads * need <= SLOW_SHARE * (worker.memory_limit or np.inf)
         for worker in runner.workers.values()
@@ -83,43 +83,67 @@ def fits_each_thread(runner: Runner, dataset: Dataset, settings: ModelSettings, 
 
 def _share(runner: Runner, cut: Cut, worker: str, threads: int) -> _Load:
     own = np.array([runner.worker_of(block) == worker for block in range(len(cut.ratings))])
-    rows, ratings, entries = (int(sizes[own].sum()) for sizes in (np.diff(cut.bounds), *cut[1:]))
-    return _Load(cut.bounds[-1], rows, ratings, entries, min(1, threads / max(1, own.sum())))
+    sizes = np.diff(cut.bounds), cut.ratings, cut.edge_entries
+    (rows, ratings, entries), blocks = (int(size[own].sum()) for size in sizes), int(own.sum())
+    return _Load(
+        cut.bounds[-1], rows, ratings, entries, cut.ways, blocks, min(1, threads / max(1, blocks))
+    )
 
 
-def _data_bytes(shares: list[_Load], dataset: Dataset, settings: ModelSettings, rank: int) -> int:
-    if settings.objective == "ranking":
-        return _ranking_bytes(shares, rank)
-    columns = rank + (not settings.plain)
-    row, table_row = 4 * columns, 4 * padded(columns + 1)
-    triangle = 2 * (columns + 1) * (columns + 2)
-    method = Method.of(settings)
-    prunes, samples = method.scores_edges, method.samples
-    live = _LIVE_FACTORS + samples * _SAMPLER_MATRICES
-    resident, passing = 0.0, [0.0]
-    for side in shares:
-        resident += (8 if dataset.statistics.weight is None else 12) * side.ratings
-        resident += 24 * side.rows + (20 if prunes else 8) * side.edge_entries
-        resident += side.rows * live * row + side.nodes * (8 + (1 + samples) * table_row)
-        resident += (side.nodes - side.rows) * row  # copies of other workers' blocks
-        passing.append(side.nodes * table_row)
-        if side.edge_entries and method.uses_graphs:
-            solving = side.rows * (triangle + 3 * row * side.busy) + side.nodes * (
-                3 * row + 2 * table_row
-            )
-            sampling = _VECTOR * (6 * side.rows + 6 * side.nodes) + 8 * side.edge_entries
-            passing += [solving, sampling * prunes]
-        passing.append(24 * side.edge_entries * side.busy)  # pruning or writing a block's edges
-    return int(resident + max(passing))
+class _Sizes:
+    """Bytes that a worker holds throughout, and those that one step or another adds."""
 
-
-def _ranking_bytes(shares: list[_Load], rank: int) -> int:
-    row, resident, passing = 4 * padded(rank), 0.0, [0.0]
-    for side in shares:
+    def __init__(
+        self, dataset: Dataset, settings: ModelSettings, rank: int, is_matrix_free: bool
+    ) -> None:
+        self.method, self.is_matrix_free = Method.of(settings), is_matrix_free
+        columns, is_ranking = columns_of(settings, rank), settings.objective == "ranking"
+        self.row, self.table_row = 4 * columns, 4 * padded(columns + (not is_ranking))
+        self.triangle = 2 * (columns + 1) * (columns + 2)
         # Beside its index and number, an event has a weight, and confidences for two settings.
-        resident += 20 * side.ratings + 64 * side.rows + 12 * side.edge_entries
-        resident += side.rows * _LIVE_RANKING_FACTORS * row + side.nodes * (16 + row)
-        resident += (side.nodes - side.rows) * row  # copies of other workers' blocks
-        passing.append(side.rows * row * (1 + side.busy * (1 + bool(side.edge_entries))))
-        passing.append((24 * side.edge_entries + 12 * side.ratings) * side.busy)
-    return int(resident + max(passing))
+        self.rating = 20 if is_ranking else 8 if dataset.statistics.weight is None else 12
+        self.live = _LIVE_FACTORS + self.method.samples * _SAMPLER_MATRICES
+
+    def of_worker(self, users: _Load, items: _Load) -> int:
+        pairs = (users, items), (items, users)
+        passing = max(step for pair in pairs for step in self._passing(*pair))
+        return int(sum(self._resident(*pair) for pair in pairs) + passing)
+
+    def _resident(self, side: _Load, other: _Load) -> float:
+        size = side.rows * (48 + self.live * self.row)
+        size += (20 if self.method.scores_edges else 12) * side.edge_entries
+        if side.ways.ratings == Way.TILES:
+            size += self.rating * other.ratings + 16 * side.nodes * other.blocks
+        else:
+            size += self.rating * side.ratings
+        if other.ways.ratings == Way.WHOLE:  # a table, and copies of other workers' blocks
+            size += side.nodes * (1 + self.method.samples) * self.table_row
+            size += (side.nodes - side.rows) * self.row
+        return size
+
+    def _passing(self, side: _Load, other: _Load) -> Iterator[float]:
+        halo_row = self.table_row + 2 * self.row  # in a table, on its way in, and on its way out
+        solving = side.rows * self.row * (1 + side.busy) * self.is_matrix_free
+        if side.ways.ratings == Way.HALOS:
+            solving += side.halo_rows(side.ratings, other.nodes) * halo_row
+        elif side.ways.ratings == Way.TILES:
+            sums = 4 * self.row if self.is_matrix_free else self.triangle
+            solving += other.rows * self.table_row + 2 * side.nodes * sums
+        yield solving if self.is_matrix_free else max(solving, side.rows * self.table_row)
+        yield 24 * side.edge_entries * side.busy + 12 * side.ratings * side.busy * (
+            self.rating > 12
+        )
+        if not (side.edge_entries and self.method.uses_graphs):
+            return
+        read, table = side.nodes, side.nodes * (3 * self.row + 2 * self.table_row)
+        if side.ways.graph == Way.HALOS:
+            read = int(side.halo_rows(side.edge_entries + side.rows, side.nodes))
+            table = read * halo_row + 3 * side.rows * self.row
+        elif self.is_matrix_free:
+            table = side.nodes * self.row
+        if self.is_matrix_free:
+            yield solving + table
+        else:
+            yield side.rows * (self.triangle + 3 * self.row * side.busy) + table
+        if self.method.rule == "sign":
+            yield _VECTOR * 6 * (side.rows + read) + 8 * side.edge_entries

@@ -1,15 +1,19 @@
-"""Chooses a fit's blocks, and under `ranking` its rank, from the data and the workers' memory."""
+"""Chooses a fit's blocks, its row solver and, for ranking, its rank, from the data and memory."""
 
 import math
+from collections.abc import Iterator
 
 from graem_dask._cluster.runner import Runner
 from graem_dask._events import Reporter
-from graem_dask._model.data.layout import Layout, plan_blocks
+from graem_dask._model.data.layout import Layout, Way, Ways, columns_of, plan_blocks
 from graem_dask._model.data.memory import fits_in_memory
-from graem_dask._settings import SIDES, ModelSettings
+from graem_dask._model.data.ways import RowSizes, choose_ways
+from graem_dask._model.method import Method
+from graem_dask._settings import SIDES, ModelSettings, Side
 from graem_dask._store.dataset import Dataset
 
 _LEAST_RANK, _MOST_RANK = 16, 512
+_VECTORS_MOVED = 8  # for each row of a split side, by the matrix-free solver
 _MANY_EVENTS, _MOST_RANK_OF_MANY = 4_000_000, 256  # there the last doubling costs minutes
 
 
@@ -24,16 +28,37 @@ def plan_layout(
     """`earlier_rank` is that of a version to start from."""
     fixed = settings.rank or earlier_rank
     rank = wanted = fixed or rank_for(dataset)
-    cuts = plan_blocks(runner, dataset, blocks, rank if settings.objective == "ranking" else 0)
-    while not (
-        fixed
-        or rank <= _LEAST_RANK
-        or fits_in_memory(runner, dataset, Layout(cuts, rank), settings)
-    ):
+    while True:
+        for layout in _layouts(runner, dataset, settings, blocks, rank):
+            if fits := fits_in_memory(runner, dataset, layout, settings):
+                break
+        if fits or fixed or rank <= _LEAST_RANK:
+            break
         rank //= 2
     if rank < wanted:
         reporter.note(f"The workers' memory holds rank {rank}; the data would bear {wanted}.")
-    return Layout(cuts, rank)
+    return layout
+
+
+def _layouts(
+    runner: Runner, dataset: Dataset, settings: ModelSettings, blocks: int | None, rank: int
+) -> Iterator[Layout]:
+    """One for each row solver that may serve, the better first."""
+
+    def laid_out(ways: dict[Side, Ways], is_matrix_free: bool) -> Layout:
+        cuts = plan_blocks(runner, dataset, ways, blocks, rank * is_matrix_free)
+        return Layout(cuts, rank, is_matrix_free)
+
+    columns, samples = columns_of(settings, rank), Method.of(settings).samples
+    triangle, passes = (columns + 1) * (columns + 2) // 2, _VECTORS_MOVED * columns
+    if settings.objective == "rating":
+        ways = choose_ways(runner, dataset, RowSizes(columns, triangle))
+        is_spread = any(own.ratings != Way.WHOLE for own in ways.values())
+        if samples or triangle <= passes or not is_spread:
+            yield laid_out(ways, False)
+        if samples or triangle <= passes:
+            return
+    yield laid_out(choose_ways(runner, dataset, RowSizes(columns, passes)), True)
 
 
 def rank_for(dataset: Dataset) -> int:

@@ -1,8 +1,7 @@
 """How good the factors are after a sweep: the objective, and the score on held-out ratings."""
 
-from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -30,12 +29,12 @@ class Share(NamedTuple):
     objective: float  # of the half-step that made its rows
 
 
-def measure(factors: Factors, system: System, keep: Iterable[Ref[Any]]) -> Measures:
-    """Run a sweep that ended with the items, and measure it. `keep` stays in memory."""
+def measure(factors: Factors, system: System) -> Measures:
+    """Run a sweep that ended with the items, and measure it."""
     problem, loss, rank = factors.problem, system.loss, factors.problem.rank
     described = [_describe_shares(factors, side, system) for side in SIDES]
     held_out = loss.describe_held_out(factors) if loss.is_scored_each_sweep else []
-    *shares, held_out_shares = problem.runner.fetch_groups([*described, held_out], keep)
+    *shares, held_out_shares = problem.runner.fetch_groups([*described, held_out], factors.refs())
     users, items = map(_total, shares)
     objective, balance = float(np.trace(users.energy) + items.objective), None
     if system.is_balanced:
@@ -46,7 +45,7 @@ def measure(factors: Factors, system: System, keep: Iterable[Ref[Any]]) -> Measu
 def _describe_shares(factors: Factors, side: Side, system: System) -> list[Ref[Share]]:
     blocks, pieces = factors.problem.sides[side], each(factors.pieces[side])
     if system.is_balanced:
-        return blocks.map(_share, pieces, system.priors[side].of_blocks(factors.tables[side]))
+        return blocks.map(_share, pieces, system.priors[side].deviations(factors, side).prior)
     return blocks.map(_solvers_share, pieces)
 
 

@@ -84,8 +84,7 @@ class Trainer:
                 factors = factors.balanced(balance.transform)
             for side in SIDES:
                 factors = half_step(factors, side, system.loss, system.priors[side], system.solver)
-            users_tables = factors.tables["user"] if system.priors["user"].graph else ()
-            measures.append(latest := measure(factors, system, [*factors.refs(), *users_tables]))
+            measures.append(latest := measure(factors, system))
             self.record(phase, len(measures), system.hyper, latest.objective, latest.score)
         score = measures[-1].score
         if not system.loss.is_scored_each_sweep:

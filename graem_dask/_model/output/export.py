@@ -18,7 +18,8 @@ from graem_dask._cluster.writing import (
 from graem_dask._errors import DivergedError
 from graem_dask._kernels.jit import Vector
 from graem_dask._kernels.sparse import SparseRows
-from graem_dask._model.data.problem import Problem, RatingsBlock
+from graem_dask._model.data.problem import Problem
+from graem_dask._model.data.ratings import Counts
 from graem_dask._model.output.outcome import Outcome
 from graem_dask._model.pruning.kept import KEEP_ALL, Cutoff, Pruning, is_kept
 from graem_dask._model.pruning.mixture import contested_probability
@@ -55,15 +56,15 @@ def _write_factors(
     columns = {name: by_side[side] for name, by_side in outcome.extras.columns.items()}
     outputs += [Output(f"{side}/{name}", np.float32, rows) for name in columns]
     pieces = each_of([factors.pieces[side] for factors in matrices.values()])
-    args = each(blocks.ratings), rank, pieces, each_of([*columns.values()])
+    args = each(blocks.counts), rank, pieces, each_of([*columns.values()])
     writes = write_blocks(runner, root, outputs, _factor_arrays, *args)
     return [*writes, runner.task(_write_unknown, outcome.unknown[side], rank, root, side)]
 
 
 def _factor_arrays(
-    ratings: RatingsBlock, rank: int, matrices: list[Piece], columns: list[Piece]
+    counts: Counts, rank: int, matrices: list[Piece], columns: list[Piece]
 ) -> list[Array]:
-    arrays = [ratings.counts(with_held_out=True)]
+    arrays = [counts.trained_on(with_held_out=True).astype(np.int64)]
     arrays += [part for piece in matrices for part in _split(piece.rows, rank)]
     return arrays + [_finite(piece.rows[:, 0]) for piece in columns]
 
@@ -105,8 +106,9 @@ def _write_graph(
     runner, blocks = problem.runner, problem.sides[side]
     assert blocks.graph is not None
     scores, cutoff = (pruning.scores, pruning.cutoff) if pruning else (None, Cutoff(KEEP_ALL))
+    graph = blocks.neighbours.by_node(blocks.graph)
     edges = _Edges(
-        each(blocks.graph), each(blocks.bounds), problem.method.uses_graphs, each(scores), cutoff
+        each(graph), each(blocks.bounds), problem.method.uses_graphs, each(scores), cutoff
     )
     counts, kept_entries = zip(*runner.fetch(blocks.map(_count, edges)), strict=True)
     types: dict[str, Any] = {"source": np.int32, "target": np.int32, "weight": np.float32}

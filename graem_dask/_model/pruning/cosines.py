@@ -5,15 +5,16 @@ from typing import NamedTuple
 import numpy as np
 
 from graem_dask._cluster.blocks import Piece, each
-from graem_dask._cluster.exchange import Exchange
+from graem_dask._cluster.exchange import Numbering, stack
 from graem_dask._cluster.runner import Ref, result_of
 from graem_dask._kernels.edges import edge_products
-from graem_dask._kernels.jit import Matrix, Offsets, Vector
-from graem_dask._kernels.keys import pair_key
+from graem_dask._kernels.jit import Indices, Matrix, Offsets, Vector
+from graem_dask._kernels.keys import mix, pair_key
 from graem_dask._kernels.simd import padded
 from graem_dask._kernels.sparse import SparseRows
 from graem_dask._model.data.factors import Factors
-from graem_dask._model.data.problem import RatingsBlock
+from graem_dask._model.data.problem import BlockNodes
+from graem_dask._model.data.ratings import Counts
 from graem_dask._model.pruning.centring import mean_of_rated
 from graem_dask._settings import Side
 
@@ -21,6 +22,7 @@ BIN_EDGES = np.linspace(-5, 5, 201)
 _LARGEST_COSINE = 0.9999
 # Rows with fewer ratings copy their neighbours, and their cosines near 1 would pass for a group.
 _LEAST_RATINGS = 3
+_POOL = 2**15  # nodes
 
 
 class Histograms(NamedTuple):
@@ -35,16 +37,25 @@ class Cosines(NamedTuple):
     histograms: Histograms
 
 
+class _Pool(NamedTuple):
+    """Nodes with enough ratings, among which random partners are drawn."""
+
+    nodes: Indices
+    rows: Matrix
+
+
 def score_by_cosine(factors: Factors, side: Side) -> Cosines:
-    problem = factors.problem
-    runner, blocks = problem.runner, problem.sides[side]
-    own = each(factors.pieces[side]), each(blocks.ratings), result_of(mean_of_rated(factors, side))
+    problem, blocks = factors.problem, factors.problem.sides[side]
+    runner, share = problem.runner, _POOL / blocks.bounds[-1]
+    own = each(factors.pieces[side]), each(blocks.counts), result_of(mean_of_rated(factors, side))
     directions = blocks.map(_direction, *own)
-    # Random pairs can meet any row.
-    tables = each(Exchange(runner, blocks.bounds).tables(directions, padded(problem.columns + 1)))
-    graph = each(problem.graphs()[side]), each(blocks.bounds), tables, problem.columns
-    scores = blocks.map(_scores, *graph)
-    counts = runner.fetch(blocks.map(_count, *graph, each(scores)), scores)
+    pools = blocks.map(_pool, each(directions), blocks.nodes, share)
+    pool = result_of(runner.task(_joined, result_of(pools), home=0))
+    tables = each(blocks.neighbours.tables(directions, padded(problem.columns + 1)))
+    graph = each(problem.graphs()[side]), blocks.neighbours.numbering
+    scored = blocks.map(_score, *graph, tables, pool)
+    scores = blocks.map(_scores_of, each(scored))
+    counts = runner.fetch(blocks.map(_histograms_of, each(scored)), scores)
     return Cosines(scores, Histograms(*np.sum(counts, axis=0)))
 
 
@@ -52,33 +63,50 @@ def as_score(cosines: Vector) -> Vector:
     return np.arctanh(cosines.clip(-_LARGEST_COSINE, _LARGEST_COSINE))
 
 
-def _direction(piece: Piece, ratings: RatingsBlock, mean: Vector) -> Piece:
+def _direction(piece: Piece, counts: Counts, mean: Vector) -> Piece:
     """The unit vectors, and a last column that is 1 for the rows with enough ratings."""
     centred = piece.rows - mean
     centred /= np.maximum(np.linalg.norm(centred, axis=1, keepdims=True), 1e-30)
-    return Piece(np.column_stack([centred, ratings.counts() >= _LEAST_RATINGS]))
+    return Piece(np.column_stack([centred, counts.training >= _LEAST_RATINGS]))
 
 
-def _scores(graph: SparseRows, first: int, table: Matrix, columns: int) -> Vector:
-    return as_score(edge_products(graph, first, table, columns))
+def _pool(directions: Piece, nodes: BlockNodes, share: float) -> _Pool:
+    rows = np.flatnonzero((directions.rows[:, -1] > 0) & (mix(nodes.keys) / 2**64 <= share))
+    return _Pool((rows + nodes.span.start).astype(np.int32), directions.rows[rows])
 
 
-def _count(
-    graph: SparseRows, first: int, table: Matrix, columns: int, scores: Vector
-) -> Histograms:
+def _joined(pools: list[_Pool]) -> _Pool:
+    return _Pool(*map(np.concatenate, zip(*pools, strict=True)))
+
+
+def _score(
+    graph: SparseRows, numbering: Numbering, table: Matrix, pool: _Pool
+) -> tuple[Vector, Histograms]:
     """Each edge's source also meets a random node, so that both kinds of pair have like sources."""
+    first, columns = numbering.first_row, pool.rows.shape[1] - 1
+    scores = as_score(edge_products(graph, first, table, columns))
     well_rated = table[:, columns] > 0
-    sources, candidates = graph.owners(first), np.flatnonzero(well_rated)
-    counted = well_rated[sources] & well_rated[graph.indices]
-    if not counted.any():
-        return Histograms(*np.zeros((2, len(BIN_EDGES) - 1), np.int64))
-    picks = pair_key(sources.astype(np.uint64), graph.indices.astype(np.uint64))
-    partners = candidates[picks % np.uint64(len(candidates))].astype(np.int32)
-    random = _scores(graph._replace(indices=partners), first, table, columns)
-    return Histograms(
-        _histogram(scores[counted & (sources < graph.indices)]),
-        _histogram(random[counted & (sources != partners)]),
+    counted = well_rated[graph.owners(first)] & well_rated[graph.indices]
+    if not (counted.any() and len(pool.nodes)):
+        return scores, Histograms(*np.zeros((2, len(BIN_EDGES) - 1), np.int64))
+    sources, targets = graph.owners(numbering.first), numbering.nodes_at(graph.indices)
+    picks = pair_key(sources.astype(np.uint64), targets.astype(np.uint64))
+    partners = (picks % np.uint64(len(pool.nodes))).astype(np.int32)
+    own = Piece(table[first : first + len(graph.starts)])
+    pairs, both = graph._replace(indices=partners), stack([Piece(pool.rows), own], table.shape[1])
+    random = as_score(edge_products(pairs, len(pool.nodes), both, columns))
+    return scores, Histograms(
+        _histogram(scores[counted & (sources < targets)]),
+        _histogram(random[counted & (sources != pool.nodes[partners])]),
     )
+
+
+def _scores_of(scored: tuple[Vector, Histograms]) -> Vector:
+    return scored[0]
+
+
+def _histograms_of(scored: tuple[Vector, Histograms]) -> Histograms:
+    return scored[1]
 
 
 def _histogram(scores: Vector) -> Offsets:

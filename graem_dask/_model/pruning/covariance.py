@@ -13,9 +13,9 @@ from typing import Any, Literal, NamedTuple, TypeVar, TypeVarTuple
 import numpy as np
 
 from graem_dask._cluster import cg
-from graem_dask._cluster.blocks import PerWorker, Piece, Pieces, SolveSums, each, map_blocks
-from graem_dask._cluster.exchange import Exchange
-from graem_dask._cluster.runner import Ref, Runner, result_of
+from graem_dask._cluster.blocks import Piece, Pieces, SolveSums, each, map_blocks
+from graem_dask._cluster.exchange import Exchange, Numbering
+from graem_dask._cluster.runner import Ref, result_of
 from graem_dask._events import Reporter
 from graem_dask._kernels.edges import Samples, edge_covariances, precision_noise
 from graem_dask._kernels.jit import Matrix, Offsets, Vector
@@ -64,13 +64,6 @@ class _Diagonal(NamedTuple):
         return inner(vectors, vectors * self.entries)
 
 
-def choose_solver(runner: Runner, graph: Graph, size: int) -> CovarianceSolver:
-    if size > BIG_GRAPH:
-        return "cg"
-    operations = runner.fetch_one(runner.task(cholesky.envelope_operations, result_of(graph)))
-    return "cholesky" if operations <= _CHOLESKY_OPERATIONS else "cg"
-
-
 @dataclass(frozen=True)
 class Posterior:
     exchange: Exchange
@@ -79,6 +72,13 @@ class Posterior:
     node_precision: list[Ref[Matrix]]  # ridge_d + C_d
     weight: Vector
     reporter: Reporter
+
+    def choose_solver(self) -> CovarianceSolver:
+        if self.size > BIG_GRAPH:
+            return "cg"
+        runner, graph = self.exchange.runner, result_of(self.exchange.by_node(self.graph))
+        operations = runner.fetch_one(runner.task(cholesky.envelope_operations, graph))
+        return "cholesky" if operations <= _CHOLESKY_OPERATIONS else "cg"
 
     def summed_covariance(
         self, solver: CovarianceSolver, seed: int, *labels: str | int
@@ -90,21 +90,35 @@ class Posterior:
         lanes = np.arange(batches * LANES) * count // (batches * LANES)
         shares = (1 / np.bincount(lanes)).astype(np.float32)
         sums: list[Any] = [None] * len(self.graph)
+        graph, numbering = self.graph, self.exchange.numbering
+        if solver == "cholesky":  # its samples are of the whole side
+            bounds = self.exchange.bounds
+            graph, numbering = (
+                self.exchange.by_node(graph),
+                Exchange(runner, bounds, bounds).numbering,
+            )
         for number, columns in enumerate(lanes.reshape(batches, LANES)):
             key = stream(seed, "covariance", number, *labels)
             batch = _SampleBatch(columns, self.weight[columns], shares[columns], key)
             if solver == "cholesky":
                 samples: Any = runner.task(
                     _sample_by_cholesky,
-                    result_of(self.graph),
+                    result_of(graph),
                     result_of(self.node_precision),
                     batch,
                 )
             else:
                 self.reporter.progress("sampling by CG", number, batches)
-                samples = each(self._sample_by_cg(batch))
-            sums = self._map(
-                _add_covariances, batch, each(self.exchange.bounds), samples, each(sums)
+                samples = self._sample_by_cg(batch)
+            sums = map_blocks(
+                runner,
+                len(graph),
+                _add_covariances,
+                each(graph),
+                batch,
+                numbering,
+                samples,
+                each(sums),
             )
             if solver == "cg":  # so that one batch's samples are in memory at a time
                 runner.start(sums)
@@ -113,9 +127,9 @@ class Posterior:
     def _map(self, function: Callable[[SparseRows, *Ts], T], *args: *Ts) -> list[Ref[T]]:
         return map_blocks(self.exchange.runner, len(self.graph), function, each(self.graph), *args)
 
-    def _sample_by_cg(self, batch: _SampleBatch) -> PerWorker[Samples]:
+    def _sample_by_cg(self, batch: _SampleBatch) -> Samples:
         exchange, runner = self.exchange, self.exchange.runner
-        equations = self._map(_equations, batch, each(exchange.bounds), each(self.node_precision))
+        equations = self._map(_equations, batch, exchange.numbering, each(self.node_precision))
         pieces: Pieces = []
         for _ in range(_MOST_RESTARTS):
             table = each(exchange.tables(pieces, LANES) if pieces else None)
@@ -133,18 +147,15 @@ class Posterior:
         pulls = exchange.tables(self._map(_pulls, batch, each(values)), LANES)
         diagonals = exchange.tables(self._map(_diagonal, each(equations)), LANES)
 
-        def describe(home: int) -> Ref[Samples]:
-            tables = result_of(values[home]), result_of(pulls[home]), result_of(diagonals[home])
-            return runner.task(Samples, *tables, home=home)
-
-        return PerWorker(runner, describe, values.shared)
+        return Samples(each(values), each(pulls), each(diagonals))
 
 
 def _equations(
-    graph: SparseRows, batch: _SampleBatch, first: int, node_precision: Matrix
+    graph: SparseRows, batch: _SampleBatch, numbering: Numbering, node_precision: Matrix
 ) -> _Equations:
     diagonal = node_precision.take(batch.columns, axis=1)
-    noise = precision_noise(graph, first, batch.weights, diagonal, batch.stream_key)
+    edges, first = numbering.by_node(graph), numbering.first
+    noise = precision_noise(edges, first, batch.weights, diagonal, batch.stream_key)
     diagonal += degrees(graph)[:, None] * batch.weights
     return _Equations(noise, diagonal)
 
@@ -153,7 +164,9 @@ def _sample_by_cholesky(
     blocks: list[SparseRows], precisions: list[Matrix], batch: _SampleBatch
 ) -> Samples:
     graph, node_precision = cholesky.join(blocks), np.concatenate(precisions)
-    noise, diagonal = _equations(graph, batch, 0, node_precision)
+    noise, diagonal = _equations(
+        graph, batch, Numbering(range(len(node_precision)), 0), node_precision
+    )
     values = cholesky.solve(
         graph, float(batch.weights[0]), node_precision[:, batch.columns[0]], noise
     )
@@ -194,11 +207,11 @@ def _diagonal(graph: SparseRows, equations: _Equations) -> Piece:
 def _add_covariances(
     graph: SparseRows,
     batch: _SampleBatch,
-    first: int,
+    numbering: Numbering,
     samples: Samples,
     sums: Vector | None,
 ) -> Vector:
-    covariances = edge_covariances(graph, first, batch.weights, batch.shares, samples)
+    covariances = edge_covariances(graph, numbering.first_row, batch.weights, batch.shares, samples)
     if sums is not None:
         covariances += sums
     return covariances

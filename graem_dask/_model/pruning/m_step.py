@@ -7,16 +7,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from graem_dask._cluster.blocks import PerWorker, Piece, each
+from graem_dask._cluster.blocks import ByPlace, Piece, each
+from graem_dask._cluster.exchange import Numbering
 from graem_dask._cluster.runner import result_of
 from graem_dask._kernels.edges import edge_products
 from graem_dask._kernels.jit import Matrix, Vector
 from graem_dask._kernels.sparse import SparseRows
 from graem_dask._model.data.factors import Factors
-from graem_dask._model.data.problem import RatingsBlock
+from graem_dask._model.data.ratings import Counts
 from graem_dask._model.descent.training import Trainer
 from graem_dask._model.pruning.centring import mean_of_rated
-from graem_dask._model.pruning.covariance import Posterior, choose_solver
+from graem_dask._model.pruning.covariance import Posterior
 from graem_dask._model.pruning.kept import KEEP_ALL, Cutoff, Pruning, is_kept, prune
 from graem_dask._model.system.loss import BlockLoss, Loss
 from graem_dask._model.system.prior import Prior
@@ -39,14 +40,20 @@ class MStep:
         posterior = self._posterior(factors, side, prior, previous)
         settings, solver = problem.settings, problem.settings.covariance
         if solver == "auto":
-            solver = choose_solver(problem.runner, posterior.graph, posterior.size)
+            solver = posterior.choose_solver()
         self.trainer.reporter.progress(f"scoring {side} edges ({solver})")
         covariance = each(
             posterior.summed_covariance(solver, settings.seed, side, self.round_number)
         )
         given, centred = each(problem.graphs()[side]), each(_centred(factors, side))
         scores = blocks.map(
-            _score, given, each(blocks.bounds), centred, covariance, self.sigma, problem.columns
+            _score,
+            given,
+            blocks.neighbours.numbering,
+            centred,
+            covariance,
+            self.sigma,
+            problem.columns,
         )
         threshold = settings.tau if problem.method.drops_edges else KEEP_ALL
         cutoff = Cutoff(threshold, covariance_solver=solver)
@@ -61,11 +68,12 @@ class MStep:
             threshold = previous.cutoff.threshold
             graph = blocks.map(_mute_dropped, each(graph), each(previous.scores), threshold)
         _, loss = self.loss.of_blocks(factors, side)
-        precision = blocks.map(_node_precision, loss, prior.ridge)
+        curvature = blocks.others.sums(BlockLoss.curvature, loss, problem.columns)
+        precision = blocks.map(_node_precision, each(curvature), prior.ridge)
         problem.runner.start([*graph, *precision])
         size = blocks.bounds[-1] + problem.dataset.edges[side].count
         return Posterior(
-            blocks.for_graph, graph, size, precision, prior.weight, self.trainer.reporter
+            blocks.neighbours, graph, size, precision, prior.weight, self.trainer.reporter
         )
 
 
@@ -73,24 +81,30 @@ def _mute_dropped(graph: SparseRows, scores: Vector, threshold: float) -> Sparse
     return graph._replace(values=graph.values * is_kept(scores, threshold))
 
 
-def _node_precision(loss: BlockLoss, ridge: Vector) -> Matrix:
-    return loss.curvature(len(ridge)) + ridge
+def _node_precision(curvature: Matrix, ridge: Vector) -> Matrix:
+    return curvature + ridge
 
 
-def _centred(factors: Factors, side: Side) -> PerWorker[Matrix]:
+def _centred(factors: Factors, side: Side) -> ByPlace[Matrix]:
     """Tables of the factors less their mean. A node without ratings sits at the mean: it has
     nothing to contest an edge with."""
     blocks, mean = factors.problem.sides[side], result_of(mean_of_rated(factors, side))
-    pieces = blocks.map(_centre, each(factors.pieces[side]), each(blocks.ratings), mean)
-    return blocks.for_graph.tables(pieces, factors.problem.width)
+    pieces = blocks.map(_centre, each(factors.pieces[side]), each(blocks.counts), mean)
+    return blocks.neighbours.tables(pieces, factors.problem.width)
 
 
-def _centre(piece: Piece, ratings: RatingsBlock, mean: Vector) -> Piece:
-    return Piece((piece.rows - mean) * (ratings.counts() > 0)[:, None])
+def _centre(piece: Piece, counts: Counts, mean: Vector) -> Piece:
+    return Piece((piece.rows - mean) * (counts.training > 0)[:, None])
 
 
 def _score(
-    graph: SparseRows, first: int, centred: Matrix, covariance: Vector, sigma: float, columns: int
+    graph: SparseRows,
+    numbering: Numbering,
+    centred: Matrix,
+    covariance: Vector,
+    sigma: float,
+    columns: int,
 ) -> Vector:
-    scores = np.float32(sigma**2) * covariance + edge_products(graph, first, centred, columns)
+    products = edge_products(graph, numbering.first_row, centred, columns)
+    scores = np.float32(sigma**2) * covariance + products
     return (scores / columns).astype(np.float32, copy=False)

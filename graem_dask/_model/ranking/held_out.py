@@ -10,18 +10,21 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from graem_dask._cluster.blocks import Piece, each
+from graem_dask._cluster.blocks import Piece, each, ranges
+from graem_dask._cluster.exchange import Numbering
 from graem_dask._cluster.runner import Ref, result_of
-from graem_dask._kernels.jit import IntMatrix, Matrix, Offsets, Vector
+from graem_dask._kernels.jit import Indices, IntMatrix, Matrix, Offsets, Vector
 from graem_dask._kernels.keys import mix
-from graem_dask._kernels.lists import Bonus, best_columns, list_quality
+from graem_dask._kernels.lists import Bonus, best_columns, list_quality, some_columns
+from graem_dask._kernels.ordering import distinct
 from graem_dask._kernels.sparse import SparseRows
 from graem_dask._kernels.top_k import TopK
 from graem_dask._model.data.factors import Factors
-from graem_dask._model.data.problem import BlockNodes, Graphs, Problem, RatingsBlock
+from graem_dask._model.data.problem import BlockNodes, Graphs, Problem
+from graem_dask._model.data.ratings import Counts, RatingsBlock
 from graem_dask._model.ranking.hyperparameters import RankingHyperparameters
-from graem_dask._model.ranking.neighbours import joined, pattern, scaled_edges
-from graem_dask._model.ranking.weights import size_tables
+from graem_dask._model.ranking.neighbours import item_term, joined, pattern, scaled_edges
+from graem_dask._model.ranking.weights import node_sizes
 from graem_dask._scores import LIST_LENGTH
 from graem_dask._settings import SIDES, Side
 
@@ -32,12 +35,11 @@ _SMALL_CATALOGUE = 2**14  # in a larger one, items with a single event do not st
 
 
 class _Users(NamedTuple):
-    """The sample's users, of one block or of all."""
+    """The sample."""
 
-    rows: Offsets  # within their blocks
     seen: sp.csr_array  # by item
     held_out: sp.csr_array
-    neighbours: sp.csr_array  # by user, as terms
+    neighbours: Bonus | None  # their terms, and their events
 
 
 class _Candidates(NamedTuple):
@@ -65,42 +67,39 @@ class _Lists(NamedTuple):
 @dataclass(frozen=True)
 class HeldOutLists:
     problem: Problem
-    by_block: list[Ref[_Users]]
+    chosen: list[Ref[Offsets]]  # the sample, within each block
     users: Ref[_Users]
     candidates: list[Ref[_Candidates]]
 
     @staticmethod
     def of(problem: Problem, graphs: Graphs) -> "HeldOutLists":
         runner, (users, items) = problem.runner, (problem.sides[side] for side in SIDES)
-        shape = problem.dataset.nodes("user"), problem.dataset.nodes("item")
-        sizes = {side: each(size_tables(problem, side, with_held_out=False)) for side in SIDES}
-        least = 2 if shape[1] > _SMALL_CATALOGUE else 0
+        least = 2 if items.bounds[-1] > _SMALL_CATALOGUE else 0
         counts = (
-            users.map(_count_eligible, each(users.ratings)),
-            items.map(_count_standing, each(items.ratings), least),
+            users.map(_count_eligible, each(users.counts)),
+            items.map(_count_standing, each(items.counts), least),
         )
         eligible, standing = (max(1, sum(parts)) for parts in runner.fetch_groups(counts))
         share = min(
             MOST_SCORES / min(standing, MOST_CANDIDATES) / eligible,
             _ENOUGH_EVENTS / max(1, problem.held_out),
         )
-        edges = each(graphs.get("user")), sizes["user"]
-        by_block = users.map(_sample, each(users.ratings), users.nodes, *edges, shape, share)
-        sample = runner.task(_stacked, result_of(by_block), home=0)
-        edges, bar = (
-            (each(graphs.get("item")), sizes["item"]),
+        chosen = users.map(_choose, each(users.counts), users.nodes, share)
+        sample, bar = (
+            _describe_sample(problem, graphs, chosen),
             _Bar(least, MOST_CANDIDATES / standing),
         )
-        candidates = items.map(
-            _candidates, each(items.ratings), items.nodes, *edges, result_of(sample), bar
-        )
-        runner.start([*by_block, sample, *candidates])
-        return HeldOutLists(problem, by_block, sample, candidates)
+        rows = items.map(_standing, each(items.counts), bar)
+        edges = each(_describe_edges(problem, "item", graphs, rows))
+        own = each(rows), each(items.bounds), each(items.counts), edges
+        candidates = items.map(_candidates, *own, result_of(sample))
+        runner.start([*chosen, sample, *candidates])
+        return HeldOutLists(problem, chosen, sample, candidates)
 
     def describe_ndcg(self, factors: Factors, hyper: RankingHyperparameters) -> list[Ref[float]]:
         """One task, or none if nothing is held out."""
         users, items = (self.problem.sides[side] for side in SIDES)
-        parts = users.map(_vectors, each(factors.pieces["user"]), each(self.by_block))
+        parts = users.map(_vectors, each(factors.pieces["user"]), each(self.chosen))
         vectors = result_of(self.problem.runner.task(_concatenated, result_of(parts), home=0))
         own = each(factors.pieces["item"]), each(self.candidates)
         return self._describe_quality(items.map(_best, vectors, *own, hyper))
@@ -114,62 +113,104 @@ class HeldOutLists:
         return [ndcg] if self.problem.held_out else []
 
 
-def _count_eligible(ratings: RatingsBlock) -> int:
-    return int(np.count_nonzero(ratings.held_out().lengths))
+def _describe_sample(problem: Problem, graphs: Graphs, chosen: list[Ref[Offsets]]) -> Ref[_Users]:
+    runner, users, items = problem.runner, problem.sides["user"], problem.dataset.nodes("item")
+
+    def events(rows: list[Ref[Offsets]], are_held_out: bool) -> sp.csr_array:
+        own = each(users.ratings), users.others.numbering, each(rows)
+        parts = users.others.sums(_events, *own, are_held_out, items)
+        return result_of(runner.task(_stacked, result_of(parts), home=0))
+
+    neighbours = None
+    if edges := _describe_edges(problem, "user", graphs, chosen):
+        terms = result_of(runner.task(_stacked, result_of(edges), home=0))
+        nodes = result_of(runner.task(_ends, terms, home=0))
+        rows = users.map(_within, nodes, each(ranges(users.bounds)))
+        neighbours = result_of(runner.task(_term, terms, nodes, events(rows, False), home=0))
+    return runner.task(_Users, events(chosen, False), events(chosen, True), neighbours, home=0)
 
 
-def _count_standing(ratings: RatingsBlock, least: int) -> int:
-    return int(np.count_nonzero(ratings.counts() >= least))
+def _describe_edges(
+    problem: Problem, side: Side, graphs: Graphs, rows: list[Ref[Offsets]]
+) -> list[Ref[sp.csr_array]] | None:
+    """These rows' edges, as terms."""
+    if side not in graphs:
+        return None
+    blocks = problem.sides[side]
+    sizes = each(blocks.neighbours.tables(node_sizes(problem, side, with_held_out=False), 1))
+    own = each(graphs[side]), blocks.neighbours.numbering, each(rows)
+    return blocks.map(_edges, *own, sizes, blocks.bounds[-1])
 
 
-def _sample(
-    ratings: RatingsBlock,
-    nodes: BlockNodes,
-    graph: SparseRows | None,
-    sizes: Matrix,
-    shape: tuple[int, int],
-    share: float,
-) -> _Users:
-    rows = np.flatnonzero((ratings.held_out().lengths > 0) & (mix(nodes.keys) / 2**64 <= share))
-    seen, held_out = (
-        pattern(part.some(rows).as_scipy(shape[1]))
-        for part in (ratings.training(), ratings.held_out())
-    )
-    edges = graph.some(rows).as_scipy(shape[0]) if graph else sp.csr_array((len(rows), shape[0]))
-    return _Users(rows, seen, held_out, scaled_edges(edges, sizes[:, 0]))
+def _count_eligible(counts: Counts) -> int:
+    return int(np.count_nonzero(counts.held_out))
 
 
-def _stacked(parts: list[_Users]) -> _Users:
-    rows, *matrices = zip(*parts, strict=True)
-    return _Users(np.concatenate(rows), *(sp.vstack(own, format="csr") for own in matrices))
+def _count_standing(counts: Counts, least: int) -> int:
+    return int(np.count_nonzero(counts.training >= least))
+
+
+def _choose(counts: Counts, nodes: BlockNodes, share: float) -> Offsets:
+    return np.flatnonzero((counts.held_out > 0) & (mix(nodes.keys) / 2**64 <= share))
+
+
+def _standing(counts: Counts, bar: _Bar) -> Offsets:
+    standing = _count_standing(counts, bar.least)
+    most = max(1, min(standing, int(np.ceil(bar.share * standing))))
+    return np.sort(np.argsort(-counts.training, kind="stable")[:most])
+
+
+def _events(
+    ratings: RatingsBlock, numbering: Numbering, rows: Offsets, are_held_out: bool, items: int
+) -> sp.csr_array:
+    events = (ratings.held_out() if are_held_out else ratings.training()).some(rows)
+    return _by_node(pattern(events.as_scipy(len(numbering.nodes))), numbering, items)
+
+
+def _edges(
+    graph: SparseRows, numbering: Numbering, rows: Offsets, sizes: Matrix, nodes: int
+) -> sp.csr_array:
+    terms = scaled_edges(graph.some(rows).as_scipy(len(sizes)), sizes[:, 0])
+    return _by_node(terms, numbering, nodes)
+
+
+def _by_node(matrix: sp.csr_array, numbering: Numbering, nodes: int) -> sp.csr_array:
+    arrays = matrix.data, numbering.nodes_at(matrix.indices), matrix.indptr
+    matrix = sp.csr_array(arrays, (matrix.shape[0], nodes))
+    matrix.sort_indices()  # or adding two of them takes memory for every column
+    return matrix
+
+
+def _stacked(parts: list[sp.csr_array]) -> sp.csr_array:
+    return sp.vstack(parts, format="csr")
+
+
+def _ends(edges: sp.csr_array) -> Indices:
+    return distinct(edges.indices)
+
+
+def _within(nodes: Indices, span: range) -> Offsets:
+    return nodes[(nodes >= span.start) & (nodes < span.stop)].astype(np.int64) - span.start
+
+
+def _term(edges: sp.csr_array, nodes: Indices, events: sp.csr_array) -> Bonus:
+    return Bonus(some_columns(edges, nodes), events)
 
 
 def _candidates(
-    ratings: RatingsBlock,
-    nodes: BlockNodes,
-    graph: SparseRows | None,
-    sizes: Matrix,
-    users: _Users,
-    bar: _Bar,
+    rows: Offsets, first: int, counts: Counts, edges: sp.csr_array | None, users: _Users
 ) -> _Candidates:
-    counts = ratings.counts()
-    standing = _count_standing(ratings, bar.least)
-    most = max(1, min(standing, int(np.ceil(bar.share * standing))))
-    rows = np.sort(np.argsort(-counts, kind="stable")[:most])
-    neighbours = np.unique(users.neighbours.indices)
-    had_by = pattern(ratings.training().some(rows).as_scipy(users.neighbours.shape[1]))
-    terms: dict[Side, Bonus] = {
-        "user": Bonus(users.neighbours[:, neighbours], had_by[:, neighbours].T.tocsr())
-    }
-    if graph:
-        edges = scaled_edges(graph.some(rows).as_scipy(len(sizes)), sizes[:, 0])
-        terms["item"] = Bonus(users.seen, edges.T.tocsr())
-    seen = users.seen[:, nodes.first + rows]
-    return _Candidates(rows, nodes.first, counts[rows].astype(np.float32), seen, terms)
+    terms: dict[Side, Bonus] = {}
+    if users.neighbours:
+        terms["user"] = users.neighbours.of_columns(first + rows)
+    if edges is not None:
+        terms["item"] = item_term(users.seen, edges)
+    seen = some_columns(users.seen, first + rows)
+    return _Candidates(rows, first, counts.training[rows].astype(np.float32), seen, terms)
 
 
-def _vectors(piece: Piece, users: _Users) -> Matrix:
-    return piece.rows[users.rows]
+def _vectors(piece: Piece, chosen: Offsets) -> Matrix:
+    return piece.rows[chosen]
 
 
 def _concatenated(parts: list[Matrix]) -> Matrix:
@@ -192,7 +233,7 @@ def _lists(users: Matrix, items: Matrix, own: _Candidates, bonus: Bonus | None) 
 
 
 def _ndcg(parts: list[_Lists], users: _Users) -> float:
-    best = TopK(len(users.rows), LIST_LENGTH)
+    best = TopK(users.seen.shape[0], LIST_LENGTH)
     for part in parts:
         best.offer(part.scores, columns=part.items)
     counts = np.diff(users.held_out.indptr)

@@ -18,8 +18,8 @@ from graem_dask._kernels.jit import Matrix, Vector
 from graem_dask._model.data.factors import Factors
 from graem_dask._model.ranking.held_out import HeldOutLists
 from graem_dask._model.ranking.hyperparameters import RankingHyperparameters
-from graem_dask._model.ranking.weights import Weighting
-from graem_dask._model.system.loss import AllPairs, BlockLoss, EventWeights, Loss
+from graem_dask._model.ranking.weights import RowWeights, Weighting
+from graem_dask._model.system.loss import AllPairs, BlockLoss, Loss
 from graem_dask._scores import NDCG, Score
 from graem_dask._settings import Side, other_side
 
@@ -41,13 +41,14 @@ class AllPairsLoss(Loss):
 
     def of_blocks(self, factors: Factors, side: Side) -> tuple[Factors, BlockLoss]:
         runner, sides, other = factors.problem.runner, factors.problem.sides, other_side(side)
-        weights = self.weighting.blocks
+        weights = self.weighting.rows
         gramians = sides[other].map(_gramian, each(factors.pieces[other]), each(weights[other]))
         eigen = result_of(runner.task(decomposed, to_be_summed(runner, gramians), home=0))
         spectrum, basis = (result_of(runner.task(_part, eigen, at, home=0)) for at in range(2))
-        factors, all_pairs = factors.turned(basis), AllPairs(each(weights[side]), spectrum)
+        factors, shares = factors.turned(basis), sides[side].map(_shares, each(weights[side]))
+        events = each(self.weighting.confidences[side]), AllPairs(each(shares), spectrum)
         ratings, table = each(sides[side].ratings), each(factors.tables[other])
-        return factors, BlockLoss(ratings, self.lists is None, table, False, all_pairs)
+        return factors, BlockLoss(ratings, self.lists is None, table, False, *events)
 
     def describe_held_out(self, factors: Factors) -> list[Ref[float]]:
         return self.lists.describe_ndcg(factors, self.hyper) if self.lists else []
@@ -73,8 +74,12 @@ def decomposed(gramians: list[Matrix]) -> Eigen:
     return Eigen(spectrum.clip(0), np.ascontiguousarray(basis))
 
 
-def _gramian(piece: Piece, weights: EventWeights) -> Matrix:
+def _gramian(piece: Piece, weights: RowWeights) -> Matrix:
     return gramian(piece.rows, weights.shares)
+
+
+def _shares(weights: RowWeights) -> Vector:
+    return weights.shares
 
 
 def _part(eigen: Eigen, at: int) -> Matrix:

@@ -8,7 +8,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from graem_dask._kernels.jit import Vector
-from graem_dask._kernels.lists import Bonus
+from graem_dask._kernels.lists import Bonus, some_columns
+from graem_dask._kernels.ordering import distinct
 
 
 def scaled_edges(edges: sp.csr_array, sizes: Vector) -> sp.csr_array:
@@ -23,6 +24,12 @@ def pattern(events: sp.csr_array) -> sp.csr_array:
     return sp.csr_array(
         (np.ones(events.nnz, np.float32), events.indices, events.indptr), events.shape
     )
+
+
+def item_term(seen: sp.csr_array, edges: sp.csr_array) -> Bonus:
+    """For users with these events, and items with these edges as terms."""
+    ends = distinct(edges.indices)
+    return Bonus(some_columns(seen, ends), some_columns(edges, ends).T.tocsr())
 
 
 def joined(terms: list[tuple[float, Bonus]]) -> Bonus | None:

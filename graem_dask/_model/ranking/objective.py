@@ -19,9 +19,8 @@ from graem_dask._model.ranking.hyperparameters import RankingHyperparameters
 from graem_dask._model.ranking.loss import AllPairsLoss
 from graem_dask._model.ranking.search import RankingSearch
 from graem_dask._model.ranking.start import grown
-from graem_dask._model.ranking.weights import Weighting, least_number, weigh
+from graem_dask._model.ranking.weights import RowWeights, Weighting, least_number, weigh
 from graem_dask._model.system.half_step import System
-from graem_dask._model.system.loss import EventWeights
 from graem_dask._model.system.matrix_free_solver import MatrixFreeSolver
 from graem_dask._model.system.prior import Hyperparameters, Prior, normalised_graph
 from graem_dask._scores import NDCG
@@ -76,7 +75,7 @@ class RankingObjective(Objective):
         if side == "item":
             ridge, weight = ridge * settings.item_ridge_ratio, weight * settings.item_weight_ratio
         edges = self._normalised(side, graph) if graph and weight else None
-        totals = self.problem.sides[side].map(_totals, each(weighting.blocks[side]))
+        totals = self.problem.sides[side].map(_totals, each(weighting.rows[side]))
         return Prior(np.float32(ridge) * ones, np.float32(weight) * ones, edges, row_scales=totals)
 
     def _weighting(self, hyper: RankingHyperparameters, with_held_out: bool) -> Weighting:
@@ -106,5 +105,5 @@ class RankingObjective(Objective):
         return self._latest[kind][1]
 
 
-def _totals(weights: EventWeights) -> Vector:
+def _totals(weights: RowWeights) -> Vector:
     return weights.totals

@@ -7,7 +7,8 @@ from graem_dask._cluster.runner import Ref
 from graem_dask._kernels.jit import NO_VECTOR, Matrix
 from graem_dask._kernels.sparse import squared_error
 from graem_dask._model.data.factors import Factors
-from graem_dask._model.data.problem import Problem, RatingsBlock
+from graem_dask._model.data.problem import Problem
+from graem_dask._model.data.ratings import RatingsBlock
 from graem_dask._model.system.loss import BlockLoss, Loss
 from graem_dask._scores import RMSE, Score
 from graem_dask._settings import Side, other_side
@@ -30,7 +31,8 @@ class SquaredError(Loss):
             return []
         users = self.problem.sides["user"]
         own, items = each(factors.pieces["user"]), each(factors.tables["item"])
-        return users.map(_held_out_error, each(users.ratings), own, items, self.problem.scaling)
+        scaling = self.problem.scaling
+        return [*users.others.map(_held_out_error, each(users.ratings), own, items, scaling)]
 
     def score(self, shares: list[float]) -> Score | None:
         if not shares:

@@ -39,6 +39,6 @@ class System:
 def half_step(factors: Factors, side: Side, loss: Loss, prior: Prior, solver: RowSolver) -> Factors:
     """Describe the update of `side`."""
     factors, block_loss = loss.of_blocks(factors, side)
-    block_prior = prior.of_blocks(prior.deviations(factors, side).tables)
+    block_prior = prior.deviations(factors, side).prior
     pieces = solver.solve(factors, side, block_loss, block_prior)
     return factors.with_side(side, pieces)

@@ -8,30 +8,25 @@ from abc import ABC, abstractmethod
 from typing import NamedTuple
 
 from graem_dask._cluster.runner import Ref
-from graem_dask._kernels.jit import Matrix, Vector
-from graem_dask._kernels.sparse import SparseRows, sum_squares
+from graem_dask._kernels.jit import NO_VECTOR, Matrix, Vector
+from graem_dask._kernels.sparse import SparseRows, Terms, sum_squares
 from graem_dask._model.data.factors import Factors
-from graem_dask._model.data.problem import RatingsBlock
+from graem_dask._model.data.ratings import RatingsBlock
 from graem_dask._scores import Score
 from graem_dask._settings import Side
 
 
-class EventWeights(NamedTuple):
-    confidences: Vector  # for each event, in place of its weight
-    shares: Vector  # for each row, its factor in the weight of every pair
-    totals: Vector  # for each row, all the weight in it
-
-
 class AllPairs(NamedTuple):
-    """Turns a block's ratings into events, whose target is 1, and adds a term for every pair:
-    `share_i * x_i^T diag(spectrum) x_i`. The basis must make the other side's Gramian diagonal."""
+    """A term for every pair: `share_i * x_i^T diag(spectrum) x_i`. The basis must make the other
+    side's Gramian diagonal."""
 
-    weights: EventWeights
+    shares: Vector  # for each row, its factor in the weight of every pair
     spectrum: Vector  # of that Gramian
 
 
 class BlockLoss(NamedTuple):
-    """One block's part of the loss, with the other side's factors z held fixed.
+    """One block's part of the loss, with the other side's factors z held fixed. It is an argument
+    for tasks that the side's `others` describes, since a block's ratings may lie in parts.
 
     Row i adds `sum over its ratings j of weight_ij (target_ij - x_i . z_j)^2`. If `biased`, z's
     last column is taken from the target, and 1 stands in its place.
@@ -41,7 +36,16 @@ class BlockLoss(NamedTuple):
     with_held_out: bool
     other: Matrix  # a table of z
     biased: bool
+    confidences: Vector | None = None  # they make the ratings events: so weighted, with target 1
     all_pairs: AllPairs | None = None
+
+    @property
+    def terms(self) -> Terms:
+        if self.confidences is not None:
+            events = self.rows._replace(values=NO_VECTOR)
+            return Terms(events, self.confidences, self.other, self.biased)
+        weights = NO_VECTOR if self.ratings.weights is None else self.ratings.weights
+        return Terms(self.rows, weights, self.other, self.biased)
 
     @property
     def rows(self) -> SparseRows:

@@ -8,14 +8,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from graem_dask._cluster.blocks import PerWorker, Piece, Pieces, each
+from graem_dask._cluster.blocks import Piece, Pieces, each
+from graem_dask._cluster.exchange import Numbering
 from graem_dask._cluster.runner import Ref
 from graem_dask._kernels.edges import edge_noise
 from graem_dask._kernels.jit import Matrix, Vector
 from graem_dask._kernels.keys import substream
-from graem_dask._kernels.sparse import SparseRows, degrees, laplacian_product, multiply
+from graem_dask._kernels.sparse import SparseRows, degrees
 from graem_dask._model.data.factors import Factors
-from graem_dask._model.data.problem import Graph, SideBlocks
+from graem_dask._model.data.problem import Graph, Problem, SideBlocks
 from graem_dask._model.descent.balance import Square
 from graem_dask._settings import Side
 
@@ -34,10 +35,11 @@ class BlockPrior(NamedTuple):
     ridge: Vector  # (columns,)
     weight: Vector
     graph: SparseRows | None = None
-    table: Matrix | None = None  # with a graph: the neighbours' rows of `X - offsets`
+    sums: Piece | None = None  # with a graph: its rows of `A (X - offsets)`, for the adjacency A
     mean: Vector | None = None
     offsets: Piece | None = None
     row_scales: Vector | None = None  # of the ridge; only the matrix-free solver takes them
+    numbering: Numbering | None = None  # of the graph's indices
 
     def diagonal(self) -> Matrix:
         """Of Q, as (rows, columns); with no graph, as one row for all."""
@@ -48,10 +50,7 @@ class BlockPrior(NamedTuple):
         return diagonal
 
     def neighbours_pull(self) -> Matrix | None:
-        """`weight * A (X - offsets)`, with A the graph's adjacency."""
-        if self.graph is None or self.table is None:
-            return None
-        return multiply(self.graph, self.table, self.weight)
+        return None if self.sums is None else self.sums.rows * self.weight
 
     def mean_pull(self, diagonal: Matrix, rows: int) -> Matrix | None:
         """The part of `Q M` that needs no neighbour."""
@@ -64,10 +63,10 @@ class BlockPrior(NamedTuple):
         return pull
 
     def times(self, rows: Matrix) -> Matrix:
-        """The block's rows of `Q Y`, given its own `rows` of the Y that is in `table`."""
-        product = rows * self.ridge
-        if self.graph is not None and self.table is not None:
-            product += laplacian_product(self.graph, rows, self.table, self.weight)
+        """The block's rows of `Q Y`, given its own `rows` of the Y that `sums` is of."""
+        product = rows * self.diagonal()
+        if (pull := self.neighbours_pull()) is not None:
+            product -= pull
         return product
 
     def energy(self, rows: Matrix) -> Square:
@@ -75,22 +74,24 @@ class BlockPrior(NamedTuple):
         energy = np.zeros((len(self.ridge), len(self.ridge)))
         for first in range(0, len(rows), _ROWS_AT_ONCE):
             some = slice(first, first + _ROWS_AT_ONCE)
-            part = self._replace(graph=self.graph and self.graph.some(some))
+            part = self._replace(
+                graph=self.graph and self.graph.some(some),
+                sums=self.sums and Piece(self.sums.rows[some]),
+            )
             energy += rows[some].T @ part.times(rows[some])
         return energy
 
-    def edge_noise(self, first: int, stream_key: np.uint64) -> Matrix | None:
-        """Noise whose covariance is `weight_d L`. `first` is the block's first row."""
-        if self.graph is None:
+    def edge_noise(self, stream_key: np.uint64) -> Matrix | None:
+        """Noise whose covariance is `weight_d L`."""
+        if self.graph is None or self.numbering is None:
             return None
-        return edge_noise(self.graph, first, self.weight, substream(stream_key, "edges"))
+        graph, key = self.numbering.by_node(self.graph), substream(stream_key, "edges")
+        return edge_noise(graph, self.numbering.first, self.weight, key)
 
 
 class Deviations(NamedTuple):
-    """`X - offsets`, in blocks and as tables."""
-
-    pieces: Pieces
-    tables: PerWorker[Matrix]
+    pieces: Pieces  # X - offsets
+    prior: BlockPrior  # an argument for a task on each block, with the sums of those
 
 
 @dataclass(frozen=True)
@@ -103,23 +104,28 @@ class Prior:
     row_scales: list[Ref[Vector]] | None = None  # each row's multiple of the ridge
 
     def deviations(self, factors: Factors, side: Side) -> Deviations:
-        if self.offsets is None:
-            return Deviations(factors.pieces[side], factors.tables[side])
-        blocks = factors.problem.sides[side]
-        pieces = blocks.map(_less, each(factors.pieces[side]), each(self.offsets))
-        return Deviations(pieces, blocks.for_graph.tables(pieces, factors.problem.width))
+        blocks, pieces = factors.problem.sides[side], factors.pieces[side]
+        if self.offsets is not None:
+            pieces = blocks.map(_less, each(pieces), each(self.offsets))
+            return Deviations(pieces, self.about(factors.problem, side, pieces))
+        sums = self.graph and factors.neighbour_sums(side, self.graph)
+        return Deviations(pieces, self._of_blocks(blocks, sums))
 
-    def of_blocks(self, tables: PerWorker[Matrix]) -> BlockPrior:
-        """An argument for a task on each block. `tables` are read only where there is a graph."""
-        table = each(tables) if self.graph else None
+    def about(self, problem: Problem, side: Side, pieces: Pieces) -> BlockPrior:
+        """An argument for a task on each block, with the neighbours' sums of this matrix."""
+        sums = self.graph and problem.neighbour_sums(side, self.graph, pieces)
+        return self._of_blocks(problem.sides[side], sums)
+
+    def _of_blocks(self, blocks: SideBlocks, sums: Any) -> BlockPrior:
         return BlockPrior(
             self.ridge,
             self.weight,
             each(self.graph),
-            table,
+            each(sums),
             self.mean,
             each(self.offsets),
             each(self.row_scales),
+            blocks.neighbours.numbering if self.graph else None,
         )
 
 
@@ -130,7 +136,7 @@ def normalised(weights: Any, own_degrees: Any, other_degrees: Any) -> Any:
 
 def normalised_graph(blocks: SideBlocks, graph: Graph) -> Graph:
     own = blocks.map(_degrees, each(graph))
-    return blocks.map(_normalise, each(graph), each(own), each(blocks.for_graph.tables(own, 1)))
+    return blocks.map(_normalise, each(graph), each(own), each(blocks.neighbours.tables(own, 1)))
 
 
 def _degrees(graph: SparseRows) -> Piece:

@@ -3,9 +3,9 @@
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from graem_dask._cluster.blocks import Piece, each, map_blocks, on_each_worker
+from graem_dask._cluster.blocks import Piece, each, map_blocks
+from graem_dask._cluster.exchange import Numbering
 from graem_dask._cluster.runner import Ref
 from graem_dask._kernels.jit import Indices, Offsets, Vector
 from graem_dask._kernels.sparse import SparseRows
@@ -15,14 +15,24 @@ from graem_dask._model.pruning.kept import KEEP_ALL, Pruning, is_kept
 from graem_dask._settings import SIDES, Side
 from graem_dask._store.arrays import StoredArray
 from graem_dask._store.model import StoredModel
-from graem_dask._tables.ids import UNKNOWN, find, from_stored
+from graem_dask._tables.ids import UNKNOWN
+from graem_dask._tables.stored_ids import StoredIds
 
 DROPPED, NEW, KEPT = -1, 0, 1  # what became of an edge in the earlier version
 
 
-class _OldEdges(NamedTuple):
-    pairs: Offsets  # sorted
-    kept: NDArray[np.bool_]
+class _Join(NamedTuple):
+    """Finds today's nodes in the earlier version."""
+
+    today: StoredArray
+    then: StoredArray
+
+    @staticmethod
+    def of(problem: Problem, model: StoredModel, side: Side) -> "_Join":
+        return _Join(problem.dataset.ids(side), model.array(side, "ids"))
+
+    def old_rows(self, nodes: Indices | range) -> Indices:
+        return StoredIds(self.then).find(StoredIds(self.today).take(nodes))
 
 
 def carried_factors(problem: Problem, model: StoredModel, name: str) -> Factors:
@@ -32,19 +42,19 @@ def carried_factors(problem: Problem, model: StoredModel, name: str) -> Factors:
     pieces = {}
     for side, blocks in problem.sides.items():
         factors, bias = (model.array(side, f"{name}/{part}") for part in ("factors", "bias"))
-        positions = on_each_worker(
-            problem.runner, _positions, problem.dataset.ids(side), model.array(side, "ids")
-        )
         stored = factors, bias if new.biased else None, problem.columns, ratio, shift
-        pieces[side] = blocks.map(_carry_rows, each(positions), blocks.nodes.span, *stored)
+        pieces[side] = blocks.map(
+            _carry_rows, _Join.of(problem, model, side), blocks.nodes.span, *stored
+        )
     return Factors.of(problem, pieces)
 
 
 def carried_verdicts(problem: Problem, model: StoredModel, side: Side) -> list[Ref[Vector]]:
     """DROPPED, NEW or KEPT for each entry of today's graph."""
-    runner, blocks = problem.runner, problem.sides[side]
-    old = each(on_each_worker(runner, _old_edges, model, side, problem.dataset.ids(side)))
-    return blocks.map(_look_up, each(problem.graphs()[side]), each(blocks.bounds), old)
+    blocks, join = problem.sides[side], _Join.of(problem, model, side)
+    edges = [model.array(side, f"edges/{name}") for name in ("source", "target", "kept")]
+    graph = each(problem.graphs()[side]), blocks.neighbours.numbering
+    return blocks.map(_look_up, *graph, join, edges)
 
 
 def lighten_new(problem: Problem, side: Side, verdicts: list[Ref[Vector]], share: float) -> Graph:
@@ -66,12 +76,8 @@ def count_changes(
     return {"newly_dropped": int(dropped), "restored": int(restored)}
 
 
-def _positions(ids: StoredArray, among: StoredArray) -> Indices:
-    return find(from_stored(ids.read()), from_stored(among.read()))
-
-
 def _carry_rows(
-    positions: Indices,
+    join: _Join,
     rows: range,
     factors: StoredArray,
     bias: StoredArray | None,
@@ -79,13 +85,11 @@ def _carry_rows(
     ratio: float,
     shift: float,
 ) -> Piece:
-    carried, own = np.zeros((len(rows), columns), np.float32), positions[rows.start : rows.stop]
+    carried, own = np.zeros((len(rows), columns), np.float32), join.old_rows(rows)
     if (known := own != UNKNOWN).any():
-        first, stop = int(own[known].min()), int(own.max()) + 1
-        old_rows = own[known] - first
-        carried[known, : columns - bool(bias)] = factors.read(first, stop)[old_rows] * ratio**0.5
+        carried[known, : columns - bool(bias)] = factors.take(own[known]) * ratio**0.5
         if bias:
-            carried[known, -1] = bias.read(first, stop)[old_rows] * ratio + shift
+            carried[known, -1] = bias.take(own[known]) * ratio + shift
     return Piece(carried)
 
 
@@ -93,22 +97,23 @@ def _pairs(ends: Indices, other_ends: Indices) -> Offsets:
     return np.minimum(ends, other_ends).astype(np.int64) << 32 | np.maximum(ends, other_ends)
 
 
-def _old_edges(model: StoredModel, side: Side, ids: StoredArray) -> _OldEdges:
-    positions = _positions(model.array(side, "ids"), ids)
-    source, target, kept = (
-        model.array(side, f"edges/{name}").read() for name in ("source", "target", "kept")
-    )
-    # An edge with an end that has gone is negative, and so matches none. The last stops a search.
-    pairs = np.append(_pairs(positions[source], positions[target]), np.iinfo(np.int64).max)
-    order = np.argsort(pairs, kind="stable")
-    return _OldEdges(pairs[order], np.append(kept, False)[order])
-
-
-def _look_up(graph: SparseRows, first: int, old: _OldEdges) -> Vector:
-    pairs = _pairs(graph.owners(first), graph.indices)
-    at = np.searchsorted(old.pairs, pairs)
-    verdicts = np.where(old.pairs[at] == pairs, np.where(old.kept[at], KEPT, DROPPED), NEW)
-    return verdicts.astype(np.float32)
+def _look_up(
+    graph: SparseRows, numbering: Numbering, join: _Join, edges: list[StoredArray]
+) -> Vector:
+    """Goes through the earlier edges a chunk at a time. They are in the order of their pairs."""
+    old_rows = join.old_rows(numbering.nodes)
+    # An edge with a new end is negative, and so matches none.
+    pairs = _pairs(old_rows[graph.owners(numbering.first_row)], old_rows[graph.indices])
+    order, verdicts = np.argsort(pairs), np.full(len(pairs), NEW, np.float32)
+    pairs = pairs[order]
+    for source, target, kept in zip(*(array.open() for array in edges), strict=True):
+        old = _pairs(source, target)
+        some = slice(pairs.searchsorted(old[0]), pairs.searchsorted(old[-1], "right"))
+        at = old.searchsorted(pairs[some])
+        verdicts[order[some]] = np.where(
+            old[at] == pairs[some], np.where(kept[at], KEPT, DROPPED), NEW
+        )
+    return verdicts
 
 
 def _lighten(graph: SparseRows, verdicts: Vector, share: float) -> SparseRows:

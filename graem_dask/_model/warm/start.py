@@ -5,7 +5,8 @@ from dataclasses import dataclass
 from graem_dask._cluster.blocks import each, map_blocks
 from graem_dask._cluster.checkpoints import Checkpoints
 from graem_dask._model.data.factors import Factors
-from graem_dask._model.data.problem import Problem, held_out_share
+from graem_dask._model.data.loading import held_out_share
+from graem_dask._model.data.problem import Problem
 from graem_dask._model.output.outcome import PhaseSettings
 from graem_dask._model.pruning.kept import Cutoff, Prunings, prune
 from graem_dask._model.pruning.verdict import Verdict

@@ -30,8 +30,8 @@ def fold_in(
 
     Those of `history` are. For a ranking model, so are unknown users who have only `edges`.
     """
-    reporter, ids = Reporter(), predictor.users.ids[:0]
-    ratings = sp.csr_array((0, len(predictor.items.ids)))
+    reporter, ids = Reporter(), predictor.users.examples[:0]
+    ratings = sp.csr_array((0, predictor.items.size))
     if history:
         ids, ratings = history_ratings(history, predictor, reporter)
     if edges and model.objective == "ranking":
@@ -41,7 +41,7 @@ def fold_in(
         raise InputError(
             "the model knows every user of --user-graph; to fold one in, give --history"
         )
-    rows = find(ids, predictor.users.ids)
+    rows = predictor.users.ids.find(ids)
     graph = history_graph(model, predictor, ids, rows, edges, reporter)
     folding = Folding.of(model, predictor, ratings, graph)
     rated = sp.csr_array(

@@ -25,12 +25,12 @@ def history_ratings(
     read = read_whole(history, reporter)
     if not len(read.first):
         raise InputError(f"{history.source} has no row with {history.reading.kind.contents}")
-    users, items = pc.dictionary_encode(read.first), find(read.second, predictor.items.ids)
+    users, items = pc.dictionary_encode(read.first), predictor.items.ids.find(read.second)
     if len(unknown := read.second.filter(items == UNKNOWN)):
         finding = (
             f"{history.source}: {len(unknown):,} of its {len(items):,} ratings are of items that "
             f"the model does not know, such as {listed(pc.unique(unknown)[:3])}; it has "
-            f"{listed(predictor.items.ids[:3])}"
+            f"{listed(predictor.items.examples)}"
         )
         if len(unknown) == len(items):
             raise InputError(finding)
@@ -38,7 +38,7 @@ def history_ratings(
     records = make_records(
         row=users.indices.to_numpy(), column=items, value=read.numbers, time=read.times
     )
-    shape = len(users.dictionary), len(predictor.items.ids)
+    shape = len(users.dictionary), predictor.items.size
     rule: RepeatRule = "sum" if history.reading.kind == EVENTS else "latest"
     return users.dictionary, _as_matrix(records[items != UNKNOWN], rule, shape)
 
@@ -47,7 +47,11 @@ def newcomers(edges: Table, predictor: Predictor, others: pa.Array) -> pa.Array:
     """The ends of `edges` that are neither the model's users nor among `others`."""
     read = read_whole(edges, Reporter())  # `history_graph` gives its warnings
     ends = pc.unique(joined([read.first, read.second]))
-    return ends.filter(find(text(ends), text(joined([predictor.users.ids, others]))) == UNKNOWN)
+    return ends.filter(np.maximum(predictor.users.ids.find(ends), _among(ends, others)) == UNKNOWN)
+
+
+def _among(ids: pa.Array, others: pa.Array) -> Indices:
+    return find(text(ids), text(others))
 
 
 def _as_matrix(records: Records, rule: RepeatRule, shape: tuple[int, int]) -> sp.csr_array:
@@ -68,7 +72,7 @@ def history_graph(
 
     A known user keeps the edges that the model kept, and cannot bring back one that it dropped.
     """
-    count, known = len(predictor.users.ids), np.flatnonzero(rows != UNKNOWN)
+    count, known = predictor.users.size, np.flatnonzero(rows != UNKNOWN)
     shape = len(ids), count + len(ids)
     # Even at a weight of 0, a ranking model's graph speaks for users with no events.
     is_ranked_with = model.objective == "ranking" and model.summary["method"] != "pmf"
@@ -78,23 +82,28 @@ def history_graph(
         if edges:
             reporter.warn(f"{edges.source} is not used, since the model has no user graph")
         return sp.csr_array(shape)
-    node_of = np.arange(count)
-    node_of[rows[known]] = count + known
-    source, target, weight, kept = (
-        model.array("user", f"edges/{name}").read()
-        for name in ("source", "target", "weight", "kept")
+    folded = pa.array(rows[known])
+
+    def node_of(model_rows: Indices) -> Indices:
+        at = pc.index_in(model_rows, folded).fill_null(UNKNOWN).to_numpy()
+        return np.where(at == UNKNOWN, model_rows, count + np.append(known, 0)[at])
+
+    ends, weights = [np.zeros(0, np.int64)] * 2, np.zeros(0)
+    stored = (
+        model.array("user", f"edges/{n}").open() for n in ("source", "target", "weight", "kept")
     )
-    own = np.maximum(node_of[source], node_of[target]) >= count
-    # A dropped edge outweighs every repeat of it, and is then taken out.
-    ends, weights = (
-        [node_of[source[own]], node_of[target[own]]],
-        np.where(kept, weight, np.inf)[own],
-    )
+    for source, target, weight, kept in zip(*stored, strict=True) if len(known) else ():
+        nodes = [node_of(source), node_of(target)]
+        own = np.maximum(*nodes) >= count
+        ends = [np.append(old, new[own]) for old, new in zip(ends, nodes, strict=True)]
+        # A dropped edge outweighs every repeat of it, and is then taken out.
+        weights = np.append(weights, np.where(kept, weight, np.inf)[own])
     if edges:
-        given, every = read_whole(edges, reporter), text(joined([predictor.users.ids, ids]))
-        found = [find(text(end), every) for end in (given.first, given.second)]
-        nodes = [np.append(node_of, range(count, shape[1]))[at] for at in found]
-        usable = (np.minimum(*found) != UNKNOWN) & (np.maximum(*nodes) >= count)
+        given, nodes = read_whole(edges, reporter), []
+        for end in (given.first, given.second):
+            at = _among(end, ids)
+            nodes.append(np.where(at == UNKNOWN, predictor.users.ids.find(end), count + at))
+        usable = (np.minimum(*nodes) != UNKNOWN) & (np.maximum(*nodes) >= count)
         usable &= (nodes[0] != nodes[1]) & (given.numbers > 0)
         if not usable.any():
             reporter.warn(f"{edges.source} has no edge between a user of the history and another")

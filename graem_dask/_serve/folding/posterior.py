@@ -12,13 +12,16 @@ import scipy.sparse as sp
 
 from graem_dask._cluster.blocks import Piece
 from graem_dask._kernels.jit import Matrix
+from graem_dask._kernels.lists import some_columns
 from graem_dask._kernels.rows import Solved
 from graem_dask._model.bayes.chain import LEVEL_SHAPES
+from graem_dask._model.ranking.neighbours import pattern
+from graem_dask._model.system.cholesky_solver import relax
 from graem_dask._model.system.loss import BlockLoss
 from graem_dask._model.system.prior import BlockPrior
-from graem_dask._serve.folding.relaxation import Folding, as_rows, as_table, settle_exactly
+from graem_dask._serve.folding.relaxation import Folding, as_rows, as_table, settle
 from graem_dask._serve.predictor import row_products
-from graem_dask._serve.queries import rated_items
+from graem_dask._serve.sides import rated_items
 from graem_dask._store.arrays import Array
 from graem_dask._tables.ids import UNKNOWN
 
@@ -27,23 +30,27 @@ _LEVEL_ROUNDS = 4
 
 def posterior_means(folding: Folding) -> Matrix:
     model, ratings, items = folding.model, folding.ratings, folding.predictor.items
-    prior, basis = _diagonal_prior(folding)
-    design = np.column_stack([items.factors, np.ones_like(items.bias)])[:, : folding.columns]
-    table = as_table(design @ basis)
+    prior, neighbours, basis = _diagonal_prior(folding)
+    design = items.vectors(folding.items)
+    design[:, -1] = 1
+    table = as_table(design[:, : folding.columns] @ basis)
     targets = model.scaling.standardise(ratings.data) - items.bias[ratings.indices]
-    noise = model.group.array("noise").read()[0] * model.array("item", "variance/noise").read()
+    noise = model.group.array("noise").read()[0] * model.array("item", "variance/noise").take(
+        ratings.indices
+    )
     counts, shape = np.diff(ratings.indptr), LEVEL_SHAPES["user"]
     levels = np.ones(len(counts))
     for _ in range(_LEVEL_ROUNDS):
-        weights = np.repeat(levels, counts) / noise[ratings.indices]
+        weights = np.repeat(levels, counts) / noise
         loss = BlockLoss(folding.block(targets, weights), True, table, biased=False)
-        solved = settle_exactly(loss, prior)
+        solved = _settled(loss, prior, neighbours)
         levels = (shape + counts / 2) / (shape + _expected_errors(loss, prior, solved) / levels / 2)
     return solved.solution @ basis.T
 
 
-def _diagonal_prior(folding: Folding) -> tuple[BlockPrior, Array]:
-    """Return the prior on y, and the basis T with `x = T y`. It makes `T^T R T` the identity."""
+def _diagonal_prior(folding: Folding) -> tuple[BlockPrior, Matrix, Array]:
+    """Return the prior on y, the neighbours' y less their offsets, and the basis T with `x = T y`.
+    It makes `T^T R T` the identity."""
     model, users, columns = folding.model, folding.predictor.users, folding.columns
     ridge, weight = (model.array("user", f"prior/{n}").read() for n in ("ridge", "graph_weight"))
     weights, basis = scipy.linalg.eigh(weight.astype(float), ridge.astype(float))
@@ -56,11 +63,15 @@ def _diagonal_prior(folding: Folding) -> tuple[BlockPrior, Array]:
         ridge=np.ones(columns, np.float32),
         weight=weights.clip(0).astype(np.float32),
         graph=as_rows(folding.normalised_graph()),
-        table=folding.users_table(in_basis(users.vectors(folding.neighbours) - their_offsets)),
         mean=in_basis(users.vectors([UNKNOWN]))[0],
         offsets=Piece(in_basis(_offsets(folding, folding.ratings))),
     )
-    return prior, basis
+    return prior, in_basis(users.vectors(folding.neighbours) - their_offsets), basis
+
+
+def _settled(loss: BlockLoss, prior: BlockPrior, neighbours: Matrix) -> Solved:
+    _, prior = settle(prior, neighbours, lambda now, _: relax(loss, now).solved.solution)
+    return relax(loss, prior, keep_cholesky=True).solved
 
 
 def _expected_errors(loss: BlockLoss, prior: BlockPrior, solved: Solved) -> Array:
@@ -81,6 +92,10 @@ def _offsets(folding: Folding, rated: sp.csr_array) -> Array:
     model = folding.model
     if not model.has("item", "rated_term/factors"):
         return np.zeros((rated.shape[0], model.summary["rank"] + 1))
-    parts = [model.array("item", f"rated_term/{name}").read() for name in ("factors", "bias")]
-    pattern = sp.csr_array((np.ones(rated.nnz), rated.indices, rated.indptr), rated.shape)
-    return pattern @ np.column_stack(parts) / np.maximum(np.diff(rated.indptr), 1)[:, None] ** 0.5
+    items = np.unique(rated.indices)
+    parts = [model.array("item", f"rated_term/{name}").take(items) for name in ("factors", "bias")]
+    return (
+        pattern(some_columns(rated, items))
+        @ np.column_stack(parts)
+        / np.maximum(np.diff(rated.indptr), 1)[:, None] ** 0.5
+    )

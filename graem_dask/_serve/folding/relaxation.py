@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,15 +11,16 @@ import scipy.sparse as sp
 from graem_dask._cluster.blocks import Piece
 from graem_dask._cluster.exchange import stack
 from graem_dask._kernels.jit import Indices, Matrix
-from graem_dask._kernels.rows import Solved
+from graem_dask._kernels.lists import some_columns
 from graem_dask._kernels.simd import padded
-from graem_dask._kernels.sparse import SparseRows
-from graem_dask._model.data.problem import RatingsBlock
+from graem_dask._kernels.sparse import SparseRows, multiply
+from graem_dask._model.data.ratings import RatingsBlock
 from graem_dask._model.rating.prior import by_column
 from graem_dask._model.system.cholesky_solver import relax
 from graem_dask._model.system.loss import BlockLoss
 from graem_dask._model.system.prior import BlockPrior, Hyperparameters, normalised
 from graem_dask._serve.predictor import Predictor
+from graem_dask._serve.sides import StoredMatrix
 from graem_dask._store.model import StoredModel
 
 _MOST_ROUNDS, _SETTLED = 200, 1e-5
@@ -37,10 +39,15 @@ class Folding:
         model: StoredModel, predictor: Predictor, ratings: sp.csr_array, graph: sp.csr_array
     ) -> "Folding":
         """`graph` has a column for each of the model's users, and then for each folded one."""
-        known = len(predictor.users.ids)
+        known = predictor.users.size
         neighbours = np.unique(graph.indices[graph.indices < known]).astype(np.int32)
-        columns = np.append(np.arange(known, graph.shape[1]), neighbours)
-        return Folding(model, predictor, ratings, graph[:, columns], neighbours)
+        parts = [some_columns(graph, of) for of in (np.arange(known, graph.shape[1]), neighbours)]
+        return Folding(model, predictor, ratings, sp.hstack(parts, format="csr"), neighbours)
+
+    @cached_property
+    def items(self) -> Indices:
+        """Those that the folded users rated. Their ratings' table has only these."""
+        return np.unique(self.ratings.indices)
 
     @property
     def columns(self) -> int:
@@ -48,7 +55,7 @@ class Folding:
 
     def block(self, targets: Any, weights: Any = None) -> RatingsBlock:
         """The ratings' pattern, with a target and perhaps a weight for each."""
-        _, stops, indices, _ = as_rows(self.ratings)
+        _, stops, indices, _ = as_rows(some_columns(self.ratings, self.items))
         weights = None if weights is None else weights.astype(np.float32)
         return RatingsBlock(
             np.append(0, stops), stops, indices, targets.astype(np.float32), weights
@@ -60,51 +67,45 @@ class Folding:
         if not graph.nnz:
             return graph
         own, heaviest = graph.sum(axis=1), graph.max(axis=0).toarray().ravel()[graph.shape[0] :]
-        theirs = self.model.adjacency("user").sum(axis=1)[self.neighbours]
+        theirs = StoredMatrix(self.model, "user", "graph")[self.neighbours].sum(axis=1)
         degrees = np.append(own, np.maximum(theirs, heaviest))
         values = normalised(
             graph.data, np.repeat(own, np.diff(graph.indptr)), degrees[graph.indices]
         )
         return sp.csr_array((values, graph.indices, graph.indptr), graph.shape)
 
-    def users_table(self, neighbours: Matrix) -> Matrix:
-        """A table for `graph`, in which the folded users start at zero."""
-        return as_table(np.pad(neighbours, ((self.graph.shape[0], 0), (0, 0))))
-
 
 def optimum(folding: Folding) -> Matrix:
     model, predictor, columns = folding.model, folding.predictor, folding.columns
     ratings = folding.block(model.scaling.standardise(folding.ratings.data))
-    items = as_table(predictor.items.vectors()[:, :columns])
+    items = as_table(predictor.items.vectors(folding.items)[:, :columns])
     hyper = Hyperparameters(model.summary["ridge"], model.summary["graph_weight"])
-    prior = BlockPrior(
-        *by_column(hyper, columns, model.scaling.biased),
-        as_rows(folding.graph),
-        folding.users_table(predictor.users.vectors(folding.neighbours)[:, :columns]),
-    )
-    return settle_exactly(BlockLoss(ratings, True, items, model.scaling.biased), prior).solution
+    prior = BlockPrior(*by_column(hyper, columns, model.scaling.biased), as_rows(folding.graph))
+    neighbours = predictor.users.vectors(folding.neighbours)[:, :columns]
+    loss = BlockLoss(ratings, True, items, model.scaling.biased)
+    return settle(prior, neighbours, lambda now, _: relax(loss, now).solved.solution)[0]
 
 
-def settle_exactly(loss: BlockLoss, prior: BlockPrior) -> Solved:
-    settle(prior, lambda _: relax(loss, prior).solved.solution)
-    return relax(loss, prior, keep_cholesky=True).solved
-
-
-def settle(prior: BlockPrior, solve: Callable[[Matrix], Matrix]) -> Matrix:
+def settle(
+    prior: BlockPrior, neighbours: Matrix, solve: Callable[[BlockPrior, Matrix], Matrix]
+) -> tuple[Matrix, BlockPrior]:
     """Solve each row, again and again while folded users who are neighbours move each other.
 
-    Their rows come first in the prior's table, and are updated there. `solve` is given them.
+    The prior's graph has a column for each of them, and then for each of `neighbours`. `solve` is
+    given their last rows. Also returns the prior that it was last given.
     """
     assert prior.graph is not None
-    assert prior.table is not None
-    own = prior.table[: len(prior.graph.starts), : len(prior.ridge)]
-    are_linked = (prior.graph.indices < len(own)).any()
+    graph, count, ones = prior.graph, len(prior.graph.starts), np.ones_like(prior.ridge)
+    table = as_table(np.pad(neighbours, ((count, 0), (0, 0))))
+    own, are_linked = table[:count, : len(ones)], (graph.indices < count).any()
     for _ in range(_MOST_ROUNDS):
-        deviations = solve(own.copy()) - (prior.offsets.rows if prior.offsets else 0)
+        prior = prior._replace(sums=Piece(multiply(graph, table, ones)))
+        solution = solve(prior, own.copy())
+        deviations = solution - (prior.offsets.rows if prior.offsets else 0)
         change, own[:] = abs(deviations - own).max(), deviations
         if not are_linked or change < _SETTLED:
             break
-    return own
+    return solution, prior
 
 
 def as_rows(matrix: sp.csr_array) -> SparseRows:
@@ -113,4 +114,4 @@ def as_rows(matrix: sp.csr_array) -> SparseRows:
 
 
 def as_table(rows: Matrix) -> Matrix:
-    return stack([Piece(rows)], [0, len(rows)], padded(rows.shape[1] + 1))
+    return stack([Piece(rows)], padded(rows.shape[1] + 1))

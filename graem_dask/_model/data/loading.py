@@ -1,0 +1,148 @@
+"""Reads a data set into blocks on the workers, in the ways that its layout has."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from graem_dask._cluster.blocks import Parts, each, map_blocks, ranges
+from graem_dask._cluster.exchange import Exchange, Numbering
+from graem_dask._cluster.halos import Halos
+from graem_dask._cluster.runner import Ref, Runner
+from graem_dask._cluster.tiles import Tiles
+from graem_dask._kernels.jit import Indices, Keys
+from graem_dask._kernels.ordering import distinct, move_held_out_last
+from graem_dask._kernels.sparse import SparseRows
+from graem_dask._model.data.layout import Layout, Way, columns_of
+from graem_dask._model.data.problem import BlockNodes, Problem, SideBlocks
+from graem_dask._model.data.ratings import Counts, RatingsBlock, Tally, transposed
+from graem_dask._settings import SIDES, ModelSettings, Side, other_side
+from graem_dask._store.arrays import StoredArray
+from graem_dask._store.dataset import Dataset, StoredCsr
+from graem_dask._store.model import Scaling
+
+_HELD_OUT_SHARE, _ENOUGH_HELD_OUT = 0.1, 250_000
+
+
+def load_problem(
+    runner: Runner, dataset: Dataset, settings: ModelSettings, layout: Layout
+) -> Problem:
+    scaling = Scaling.of(dataset.statistics, biased=not settings.plain)
+    if settings.objective == "ranking":
+        scaling = Scaling.of_scores()
+    share, loader = held_out_share(dataset.statistics.count), _Loader(runner, dataset, layout)
+
+    def ratings(side: Side, blocks: SideBlocks) -> list[Ref[RatingsBlock]]:
+        mean_weight = dataset.statistics.total_weight / dataset.statistics.count
+        stored = dataset.ratings(side), dataset.weights(side), dataset.keys(other_side(side))
+        source = _Source(side, *stored, mean_weight, scaling, share)
+        return blocks.map(_load_ratings, source, blocks.nodes, blocks.others.numbering)
+
+    sides, tally = with_ratings({side: loader.side(side) for side in SIDES}, ratings)
+    columns = columns_of(settings, layout.rank)
+    return Problem(
+        runner, dataset, settings, sides, scaling, columns, layout.is_matrix_free, share, *tally
+    )
+
+
+def with_ratings(
+    sides: dict[Side, SideBlocks], describe: Callable[[Side, SideBlocks], list[Ref[RatingsBlock]]]
+) -> tuple[dict[Side, SideBlocks], Tally]:
+    """Compute the sides with other ratings. A split side takes its own from the other's."""
+    whole = {side: describe(side, own) for side, own in sides.items() if not own.others.is_split}
+    loaded = {}
+    for side, blocks in sides.items():
+        others = blocks.others
+        parts: Parts[RatingsBlock]
+        if isinstance(others, Tiles):
+            numbering, own = sides[other_side(side)].others.numbering, each(ranges(blocks.bounds))
+            source = others.of_source(whole[other_side(side)])
+            parts = others.map(transposed, source, numbering._replace(first=0), own)
+        else:
+            parts = whole[side]
+        loaded[side] = replace(blocks, ratings=parts, counts=others.sums(Counts.of, each(parts)))
+    users = loaded["user"]
+    tallies = users.others.map(RatingsBlock.tally, each(users.ratings))
+    kept = [
+        ref
+        for blocks in loaded.values()
+        for ref in (*blocks.keys, *blocks.ratings, *blocks.counts, *(blocks.graph or ()))
+    ]
+    return loaded, Tally.total(users.runner.fetch([*tallies], kept))
+
+
+def held_out_share(ratings: int) -> float:
+    """A tenth, halved while that leaves enough. It moves in steps, so that growing data seldom
+    moves it, and each slice lies inside the larger ones."""
+    share = _HELD_OUT_SHARE
+    while ratings * share / 2 >= _ENOUGH_HELD_OUT:
+        share /= 2
+    return share
+
+
+@dataclass(frozen=True)
+class _Loader:
+    runner: Runner
+    dataset: Dataset
+    layout: Layout
+
+    def side(self, side: Side) -> SideBlocks:
+        """All but its ratings."""
+        cut, stored = self.layout.cuts[side], self.dataset.graph(side)
+        count, spans = len(cut.ratings), each(ranges(cut.bounds))
+        others = self._exchange(
+            side, other_side(side), cut.ways.ratings, self.dataset.ratings(side)
+        )
+        neighbours, graph = self._exchange(side, side, cut.ways.graph, stored), None
+        if stored:
+            graph = map_blocks(self.runner, count, _load_graph, stored, spans, neighbours.numbering)
+        keys = map_blocks(self.runner, count, StoredArray.take, self.dataset.keys(side), spans)
+        return SideBlocks(others, neighbours, keys, [], [], graph)
+
+    def _exchange(self, side: Side, source: Side, way: Way, stored: StoredCsr | None) -> Exchange:
+        bounds, source_bounds = (self.layout.cuts[name].bounds for name in (side, source))
+        if way != Way.HALOS or stored is None:
+            return (Tiles if way == Way.TILES else Exchange)(self.runner, bounds, source_bounds)
+        spans = each(ranges(bounds))
+        nodes = map_blocks(self.runner, len(bounds) - 1, _nodes_read, stored, spans, side == source)
+        self.runner.start(nodes)
+        return Halos(self.runner, bounds, source_bounds, nodes)
+
+
+class _Source(NamedTuple):
+    side: Side
+    ratings: StoredCsr
+    weights: StoredCsr | None
+    other_keys: StoredArray
+    mean_weight: float
+    scaling: Scaling
+    held_out_share: float
+
+
+def _nodes_read(stored: StoredCsr, span: range, with_own: bool) -> Indices:
+    own = np.arange(span.start, span.stop if with_own else span.start, dtype=np.int32)
+    return distinct(np.concatenate([stored.read(span.start, span.stop)[1], own]))
+
+
+def _load_ratings(source: _Source, nodes: BlockNodes, numbering: Numbering) -> RatingsBlock:
+    keys: Keys = source.other_keys.take(numbering.nodes)
+
+    def read(stored: StoredCsr) -> RatingsBlock:
+        indptr, indices, values = stored.read(nodes.span.start, nodes.span.stop)
+        splits, are_users = np.empty(len(nodes.span), np.int64), source.side == "user"
+        indices, threshold = numbering.rows_of(indices), np.uint64(source.held_out_share * 2**64)
+        move_held_out_last(indptr, indices, values, nodes.keys, keys, are_users, threshold, splits)
+        return RatingsBlock(indptr, splits, indices, values)
+
+    block, scaling = read(source.ratings), source.scaling
+    block.targets[:] /= np.float32(scaling.scale)
+    block.targets[:] -= np.float32(scaling.mean / scaling.scale)
+    if source.weights is None:
+        return block
+    return block._replace(weights=read(source.weights).targets / np.float32(source.mean_weight))
+
+
+def _load_graph(stored: StoredCsr, span: range, numbering: Numbering) -> SparseRows:
+    indptr, indices, values = stored.read(span.start, span.stop)
+    return SparseRows.of(indptr, numbering.rows_of(indices), values)

@@ -1,0 +1,65 @@
+"""Chooses how each side's blocks get the rows that they read, from sizes and memory."""
+
+import math
+from typing import NamedTuple
+
+from graem_dask._cluster.runner import Runner
+from graem_dask._cluster.workers import least_memory, may_hold_whole, room_for_small_side
+from graem_dask._kernels.simd import padded
+from graem_dask._model.data.layout import Way, Ways
+from graem_dask._settings import SIDES, Side, other_side
+from graem_dask._store.dataset import Dataset
+
+_HALO_BYTES = 2**27  # smaller halos would repeat more rows, in more tasks
+_MOST_SPLIT_BLOCKS = 8
+
+
+class RowSizes(NamedTuple):
+    """In numbers."""
+
+    columns: int
+    sums: int  # that a half-step moves for each row of a split side
+
+    @property
+    def table_bytes(self) -> int:
+        return 4 * padded(self.columns + 1)
+
+
+def choose_ways(runner: Runner, dataset: Dataset, row: RowSizes) -> dict[Side, Ways]:
+    nodes, ratings = {side: dataset.nodes(side) for side in SIDES}, dataset.statistics.count
+    is_whole = {
+        side: may_hold_whole(runner, nodes[side], nodes[other_side(side)], row.table_bytes)
+        for side in SIDES
+    }
+
+    def of_side(side: Side) -> Ways:
+        own, other = nodes[side], nodes[other_side(side)]
+        if is_whole[side] and not is_whole[other_side(side)]:
+            halo = rows_read(ratings / len(runner.workers), other) * row.columns
+            if own * row.sums <= min(halo, room_for_small_side(runner) / 4):
+                return Ways(Way.TILES, most_blocks=min(_MOST_SPLIT_BLOCKS, runner.threads))
+        ways, least = Ways(), 1
+        if not is_whole[other_side(side)]:
+            ways = ways._replace(ratings=Way.HALOS)
+            least = _blocks_for_halos(runner, ratings, other, row.table_bytes)
+        if not is_whole[side] and side in dataset.edges:
+            ways, entries = ways._replace(graph=Way.HALOS), own + 2 * dataset.edges[side].count
+            least = max(least, _blocks_for_halos(runner, entries, own, row.table_bytes))
+        return ways._replace(least_blocks=least)
+
+    return {side: of_side(side) for side in SIDES}
+
+
+def rows_read(entries: float, nodes: int) -> float:
+    """By entries that fall on nodes at random. Real ones cluster, and read fewer."""
+    return -nodes * math.expm1(-entries / nodes)
+
+
+def _blocks_for_halos(runner: Runner, entries: int, nodes: int, row_bytes: int) -> int:
+    """So many that a halo is small, or near a thread's own share of the matrix."""
+    rows = max(_HALO_BYTES / row_bytes, 2 * nodes / runner.threads * (runner.threads > 4))
+    rows = min(rows, least_memory(runner) * len(runner.workers) / runner.threads / 12 / row_bytes)
+    if rows >= nodes:
+        return 1
+    blocks = entries / (-nodes * math.log1p(-rows / nodes))
+    return runner.threads * math.ceil(blocks / runner.threads)

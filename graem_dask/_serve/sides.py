@@ -1,0 +1,130 @@
+"""One side of a stored model. A small one is held in memory; of a big one, rows are read as needed.
+
+Either way, UNKNOWN indexes a last row, which stands for an id that is not in the model.
+"""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+import pyarrow as pa
+import scipy.sparse as sp
+
+from graem_dask._kernels.jit import Indices, Matrix
+from graem_dask._kernels.sparse import SparseRows
+from graem_dask._settings import Side
+from graem_dask._store.arrays import Array, StoredArray
+from graem_dask._store.model import StoredModel
+from graem_dask._tables.ids import UNKNOWN, IdColumn, find, from_stored
+from graem_dask._tables.stored_ids import StoredIds
+
+_ENTRIES_AT_ONCE = 2**22
+
+
+class Rows(Protocol):
+    def __getitem__(self, rows: Any, /) -> Any: ...
+
+
+@dataclass(frozen=True)
+class _StoredRows:
+    stored: StoredArray
+    unknown: Array  # one row
+
+    def __getitem__(self, rows: Indices) -> Array:
+        is_known = rows != UNKNOWN
+        if is_known.all():
+            return self.stored.take(rows)
+        taken = np.repeat(self.unknown, len(rows), axis=0)
+        taken[is_known] = self.stored.take(rows[is_known])
+        return taken
+
+
+class HeldIds(NamedTuple):
+    ids: pa.Array
+
+    def take(self, rows: Any) -> pa.Array:
+        return self.ids.take(rows)
+
+    def find(self, ids: pa.Array) -> Indices:
+        return find(ids, self.ids)
+
+
+class SideFactors(NamedTuple):
+    size: int
+    examples: pa.Array  # its first ids
+    ids: HeldIds | StoredIds
+    factors: Rows
+    bias: Rows
+    rating_counts: Rows
+    variances: tuple[Rows, Rows, Rows] | None  # of the factors, of the bias, and the noise level
+
+    @staticmethod
+    def load(model: StoredModel, side: Side, with_variances: bool, is_held: bool) -> "SideFactors":
+        def rows(name: str, unknown: Array | None = None) -> Rows:
+            stored = model.array(side, name)
+            unknown = model.array(side, f"unknown/{name}").read() if unknown is None else unknown
+            if is_held:
+                return np.concatenate([stored.read(), unknown])
+            return _StoredRows(stored, unknown)
+
+        stored, size, variances = model.array(side, "ids"), model.summary[f"{side}s"], None
+        ids = HeldIds(from_stored(stored.read())) if is_held else StoredIds(stored)
+        if with_variances:
+            variances = rows("variance/factors"), rows("variance/bias"), rows("variance/noise")
+        examples, counts = (
+            ids.take(np.arange(min(3, size))),
+            rows("rating_counts", np.zeros(1, int)),
+        )
+        return SideFactors(size, examples, ids, rows("factors"), rows("bias"), counts, variances)
+
+    @property
+    def is_held(self) -> bool:
+        return isinstance(self.ids, HeldIds)
+
+    def vectors(self, rows: Any) -> Matrix:
+        """The factors, with the bias as the last column."""
+        rows = np.asarray(rows)
+        return np.column_stack([self.factors[rows], self.bias[rows]])
+
+    def rows_of(self, column: IdColumn) -> Indices:
+        return np.append(self.ids.find(column.ids), np.int32(UNKNOWN))[column.codes]
+
+
+@dataclass(frozen=True)
+class StoredMatrix:
+    """Sparse rows of a model, of which only those that are asked for are read."""
+
+    model: StoredModel
+    side: Side
+    name: str  # rated, which is a boolean pattern, or graph
+
+    def __getitem__(self, rows: Indices) -> sp.csr_array:
+        known, parts = np.unique(rows[rows != UNKNOWN]), []
+        starts, stops = self._array("indptr").take(np.append(known, known + 1)).reshape(2, -1)
+        cuts = np.flatnonzero(np.diff(starts // _ENTRIES_AT_ONCE)) + 1
+        for some in filter(len, np.split(np.arange(len(known)), cuts)):
+            first, stop = int(starts[some[0]]), int(stops[some[-1]])
+            indices = self._array("indices").read(first, stop)
+            values: Any = np.ones(len(indices), bool)
+            if self.name == "graph":
+                values = self._array("values").read(first, stop)
+            spans = SparseRows(starts[some] - first, stops[some] - first, indices, values)
+            parts.append(spans.as_scipy(self._columns))
+        nothing = sp.csr_array((1, self._columns), dtype="f4" if self.name == "graph" else bool)
+        stacked = sp.vstack([*parts, nothing], format="csr")
+        return stacked[np.where(rows == UNKNOWN, len(known), np.searchsorted(known, rows))]
+
+    def held(self) -> sp.csr_array:
+        return self[np.append(np.arange(self.model.summary[f"{self.side}s"]), UNKNOWN)]
+
+    @property
+    def _columns(self) -> int:
+        return self.model.summary["items" if self.name == "rated" else f"{self.side}s"]
+
+    def _array(self, part: str) -> StoredArray:
+        return self.model.array(self.side, f"{self.name}/{part}")
+
+
+def rated_items(model: StoredModel, rows: Indices) -> sp.csr_array:
+    """What these users rated in training, as a boolean matrix."""
+    return StoredMatrix(model, "user", "rated")[rows]
