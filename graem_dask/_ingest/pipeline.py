@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import TypeVar
 
 from graem_dask._cluster.blocks import block_count, ranges
-from graem_dask._cluster.runner import Ref, Runner, result_of
+from graem_dask._cluster.runner import Ref, Runner
 from graem_dask._cluster.workers import PROCESS_BYTES, check_fits
 from graem_dask._cluster.writing import merged
 from graem_dask._errors import InputError
@@ -16,18 +16,11 @@ from graem_dask._ingest.ageing import find_ageing
 from graem_dask._ingest.features.graph import stage_neighbours
 from graem_dask._ingest.id_checks import check_ids
 from graem_dask._ingest.inputs import Inputs
-from graem_dask._ingest.nodes import (
-    Nodes,
-    collect_nodes,
-    id_of,
-    shuffle_bounds,
-    survey,
-    write_nodes,
-)
+from graem_dask._ingest.nodes import Nodes, collect_nodes
 from graem_dask._ingest.records import Axis
 from graem_dask._ingest.repeats import RepeatRule, Repeats
 from graem_dask._ingest.staging import Staged, StagedPart, StagedTable, stage_part
-from graem_dask._settings import SIDES, USUAL_NEIGHBOURS, Side, other_side
+from graem_dask._settings import SIDES, USUAL_NEIGHBOURS, Side
 from graem_dask._store import dataset
 from graem_dask._store.arrays import Checksums
 from graem_dask._store.location import Location
@@ -78,9 +71,7 @@ class Ingest:
         self._check_repeats(ratings, [block.repeats for block in settled], nodes, rule)
 
         dataset.clear(self.root)  # only now that the input can no longer be refused
-        writes = [
-            self.runner.task(write_nodes, result_of(nodes[side]), self.root, side) for side in SIDES
-        ]
+        writes = [write for side in SIDES for write in nodes[side].write(self.root, side)]
         checksums = merged(self.runner.fetch(writes)) | self._write_ratings(settled, users, items)
         statistics = shuffle.pooled([block.statistics for block in settled if block.statistics])
         ratings.count_repeats(statistics.count)
@@ -147,34 +138,25 @@ class Ingest:
 
     def _nodes(
         self, ratings: StagedTable, graphs: dict[Side, list[StagedTable]]
-    ) -> dict[Side, Ref[Nodes]]:
-        def collect(side: Side, tables: list[StagedTable]) -> Ref[Nodes]:
-            return collect_nodes(self.runner, ratings.batches, _AXES[side], _batches(tables))
-
-        nodes = {side: collect(side, graphs[side]) for side in SIDES}
-        self.runner.start(nodes.values())
+    ) -> dict[Side, Nodes]:
+        nodes = {}
         for side, tables in graphs.items():
-            for one in [[table] for table in tables] or [[]]:
-                own = nodes[side] if one == tables else collect(side, one)
-                found = self.runner.fetch_one(
-                    self.runner.task(survey, result_of(own), result_of(nodes[other_side(side)]))
-                )
-                check_ids(str(one[0].table.source) if one else "", side, found, self.reporter)
+            batches = [table.batches for table in (ratings, *tables)]
+            nodes[side] = collect_nodes(self.runner, batches, _AXES[side], self.scratch / side)
+        names = {side: [str(one.table.source) for one in tables] for side, tables in graphs.items()}
+        check_ids(nodes, names, self.reporter)
         return nodes
 
     def _check_repeats(
         self,
         ratings: StagedTable,
         found: list[Repeats],
-        nodes: dict[Side, Ref[Nodes]],
+        nodes: dict[Side, Nodes],
         rule: RepeatRule,
     ) -> None:
         source, example = ratings.table.source, next((r.example for r in found if r.example), None)
         if rule == "error" and example:
-            pair = zip(nodes.values(), example, strict=True)
-            user, item = self.runner.fetch(
-                [self.runner.task(id_of, result_of(of), at) for of, at in pair]
-            )
+            user, item = map(Nodes.id_of, nodes.values(), example)
             raise InputError(
                 f"{source}: user {user!r} rates item {item!r} more than once; remove the repeats, "
                 "or give --duplicates latest or mean"
@@ -199,7 +181,7 @@ class Ingest:
         return merged(self._await("writing ratings", writes))
 
     def _write_graph(
-        self, side: Side, tables: list[StagedTable], nodes: Ref[Nodes], checksums: Checksums
+        self, side: Side, tables: list[StagedTable], nodes: Nodes, checksums: Checksums
     ) -> dataset.EdgeStatistics:
         """The union of the tables' edges."""
         bounds = self._bounds(nodes, True, sum(batch.entries for batch in _batches(tables)))
@@ -218,31 +200,29 @@ class Ingest:
                 )
         return _edges(settled)
 
-    def _bounds(self, nodes: Ref[Nodes], of_graph: bool, entries: int) -> list[int]:
+    def _bounds(self, nodes: Nodes, of_graph: bool, entries: int) -> list[int]:
         blocks = max(
             self.blocks or 1, block_count(entries, _MOST_BLOCK_ENTRIES, self.runner.threads)
         )
-        return self.runner.fetch_one(
-            self.runner.task(shuffle_bounds, result_of(nodes), of_graph, blocks)
-        )
+        return nodes.shuffle_bounds(of_graph, blocks)
 
     def _settle(
         self,
         tables: list[StagedTable],
         name: str,
-        nodes: list[Ref[Nodes]],  # of the rows, and of the columns
+        nodes: list[Nodes],  # of the rows, and of the columns
         row_bounds: list[int],
         column_bounds: list[int],
         rule: RepeatRule,
     ) -> list[shuffle.Settled]:
         folder, task = self.scratch / name.replace(" ", "-"), self.runner.task
-        (rows, columns), ageing = (result_of(ref) for ref in nodes), tables[0].ageing
-        routes = [
-            task(
-                shuffle.route, batch, rows, columns, row_bounds, ageing, folder / f"routed/{number}"
+        (rows, columns), ageing, routes = nodes, tables[0].ageing, []
+        for number, batch in enumerate(_batches(tables)):
+            codes, file = (
+                (rows.codes[batch.folder], columns.codes[batch.folder]),
+                f"routed/{number}",
             )
-            for number, batch in enumerate(_batches(tables))
-        ]
+            routes.append(task(shuffle.route, batch, *codes, row_bounds, ageing, folder / file))
         spills = self._await(f"partitioning {name}", routes)
         slices = shuffle.slices_by_block(spills, len(row_bounds) - 1)
         sorts = [

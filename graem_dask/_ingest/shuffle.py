@@ -14,7 +14,7 @@ from graem_dask._cluster.blocks import each, ranges
 from graem_dask._cluster.runner import Ref, Runner
 from graem_dask._cluster.writing import Output, csr_outputs, global_offsets, write_blocks
 from graem_dask._ingest.ageing import Ageing
-from graem_dask._ingest.nodes import Nodes
+from graem_dask._ingest.nodes import Codes
 from graem_dask._ingest.records import (
     Axis,
     Records,
@@ -31,7 +31,8 @@ from graem_dask._kernels.jit import Offsets
 from graem_dask._store.arrays import Array, Checksums
 from graem_dask._store.dataset import RatingStatistics
 from graem_dask._store.location import Location
-from graem_dask._tables.ids import find
+
+_DIGIT_BITS = 19  # of a column, sorted at once: a sort has a counter for each value
 
 
 @dataclass(frozen=True)
@@ -81,15 +82,15 @@ def slices_by_block(spills: list[Spill], blocks: int) -> list[list[Slice]]:
 
 def route(
     batch: Staged,
-    rows: Nodes,
-    columns: Nodes,
+    rows: Codes,
+    columns: Codes,
     bounds: list[int],
     ageing: Ageing | None,
     file: Location,
 ) -> Spill:
     """Give a batch's records their final row and column, and sort them by row block."""
-    row_of = find(batch.dictionary("row")["id"].combine_chunks(), rows.ids)
-    column_of = find(batch.dictionary("column")["id"].combine_chunks(), columns.ids)
+    row_of = rows.nodes()
+    column_of = row_of if batch.square else columns.nodes()
     block_of = (np.searchsorted(bounds, row_of, side="right") - 1).astype(np.int32)
     records = batch.records()
     records, offsets = sorted_by_bucket(records, block_of[records["row"]], len(bounds) - 1)
@@ -108,7 +109,9 @@ def settle(
     """Sort a row block by column and then row, and keep one record of each pair."""
     kind = common_type([piece.record_type for piece in slices])
     records, _ = _sorted_by(_read(slices, kind), "row", rows)
-    records, _ = _sorted_by(records, "column", range(column_bounds[-1]))
+    for shift in range(0, (last := column_bounds[-1] - 1).bit_length(), _DIGIT_BITS):
+        digits = records["column"] >> shift & (2**_DIGIT_BITS - 1)
+        records, _ = sorted_by_bucket(records, digits, min(last >> shift, 2**_DIGIT_BITS - 1) + 1)
     records, repeats = without_repeats(records, rule)
     save_records(file, records)
     offsets = np.searchsorted(records["column"], np.array(column_bounds, np.int32))

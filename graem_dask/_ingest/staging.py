@@ -6,7 +6,7 @@ Files are parsed only here, so every fault in them shows before anything is writ
 from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -16,10 +16,19 @@ from graem_dask._ingest.ageing import Ageing, TimeCounts
 from graem_dask._ingest.records import Axis, Records, RecordType, make_records, save_records, take
 from graem_dask._store.location import Location
 from graem_dask._tables.batches import Batch, read_part
-from graem_dask._tables.ids import same_type
+from graem_dask._tables.ids import canonical, same_type
 from graem_dask._tables.kinds import EDGES, Reading, TableKind
 from graem_dask._tables.parts import Part
 from graem_dask._tables.reader import Table
+
+_SAMPLE = 64
+
+
+class IdSample(NamedTuple):
+    """Of the ids that a batch uses."""
+
+    ids: pa.Array
+    distinct: int  # how many it uses
 
 
 @dataclass(frozen=True)
@@ -30,14 +39,17 @@ class Staged:
     square: bool  # a graph's rows and columns share one dictionary
     record_type: RecordType
     entries: int
+    samples: dict[Axis, IdSample]
+
+    def sample(self, axis: Axis) -> IdSample:
+        return self.samples["row" if self.square else axis]
 
     def records(self) -> Records:
         return np.frombuffer((self.folder / "records").read(), self.record_type)
 
     def dictionary(self, axis: Axis) -> pa.Table:
         """The columns `id` and `count`, for the codes in that field of the records."""
-        data = (self.folder / f"{'row' if self.square else axis}-ids").read()
-        return pa.ipc.open_stream(data).read_all()
+        return from_bytes((self.folder / f"{'row' if self.square else axis}-ids").read())
 
 
 @dataclass
@@ -96,11 +108,15 @@ def stage_batches(
             records, shared_ids = _edges(records, batch, result.rows)
             dictionaries = {"row": shared_ids}
         if len(records):
-            staged = Staged(folder / str(number), square, records.dtype, len(records))
+            staged = Staged(folder / str(number), square, records.dtype, len(records), {})
             save_records(staged.folder / "records", records)
             for axis, ids in dictionaries.items():
                 counts = np.bincount(records[axis], minlength=len(ids))
-                _save_table(staged.folder / f"{axis}-ids", pa.table({"id": ids, "count": counts}))
+                table = to_bytes(pa.table({"id": ids, "count": counts}))
+                (staged.folder / f"{axis}-ids").write(table, durable=False)
+                used = canonical(ids.filter(counts > 0))
+                picks = np.linspace(0, len(used) - 1, _SAMPLE).astype(int)
+                staged.samples[axis] = IdSample(used.take(picks), len(used))
             result.batches.append(staged)
     return result
 
@@ -141,8 +157,12 @@ def _without(records: Records, unwanted: np.ndarray, why: str, rows: Counter[str
     return take(records, ~unwanted)
 
 
-def _save_table(file: Location, table: pa.Table) -> None:
+def to_bytes(table: pa.Table) -> memoryview:
     sink = pa.BufferOutputStream()
     with pa.ipc.new_stream(sink, table.schema) as writer:
         writer.write_table(table)
-    file.write(memoryview(sink.getvalue()), durable=False)
+    return memoryview(sink.getvalue())
+
+
+def from_bytes(data: bytes) -> pa.Table:
+    return pa.ipc.open_stream(data).read_all()
