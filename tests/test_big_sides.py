@@ -1,0 +1,123 @@
+"""Ingest and serving, when no worker may hold a whole side, give what they give otherwise."""
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pytest
+
+from graem_dask._cluster import blocks, cgroups, workers
+from graem_dask._cluster.runner import InlineRunner
+from graem_dask._events import Reporter
+from graem_dask._ingest import nodes, shuffle
+from graem_dask._serve import catalogue, ranking, ranking_quality
+from graem_dask._serve.evaluate import evaluate
+from graem_dask._serve.output import Collected
+from graem_dask._serve.predict import predict
+from graem_dask._serve.predictor import held_sides
+from graem_dask._serve.recommend import Request, recommend
+from graem_dask._store import arrays
+from graem_dask._store.location import Location
+from graem_dask._tables.formats import lines
+from graem_dask._tables.ids import to_stored
+from graem_dask._tables.kinds import EDGES, KIND_FOR, PAIRS, Reading
+from graem_dask._tables.reader import open_table
+from graem_dask._tables.stored_ids import StoredIds
+from tests.support import (
+    Data,
+    fit,
+    ingest,
+    planted,
+    planted_clicks,
+    ratings_of,
+    several_workers,
+    stored_entries,
+    stored_ratings,
+)
+
+
+@pytest.mark.parametrize("more", [[], [("Ünï", 3, 1), ("7x", 3, 2), ("7X", 4, 2)]])
+def test_ids_in_many_shards_give_the_same_data_set(tmp_path, monkeypatch, more):
+    data = planted(60, 40, 700)
+    train = pd.concat([data.train, ratings_of(more)]) if more else data.train
+    files, reporters = Data(train, data.graphs).write(tmp_path), (Reporter(), Reporter())
+    whole = ingest(files.train, tmp_path / "a", None, reporters[0], **files.graphs)
+    monkeypatch.setattr(lines, "PART_BYTES", 2000)
+    monkeypatch.setattr(nodes, "_SHARD_IDS", 70)
+    monkeypatch.setattr(blocks, "_MOST_CUT_POINTS", 16)
+    monkeypatch.setattr(shuffle, "_DIGIT_BITS", 3)
+    sharded = ingest(files.train, tmp_path / "b", 3, reporters[1], **files.graphs)
+    assert stored_ratings(sharded) == stored_ratings(whole)
+    graphs = (stored_entries(own, "user/graph", "user", "user") for own in (sharded, whole))
+    assert next(graphs) == next(graphs)
+    assert sharded.group.attributes["checksums"] == whole.group.attributes["checksums"]
+    assert reporters[0].warnings == reporters[1].warnings
+
+
+@pytest.mark.parametrize("kind", [int, str])
+def test_stored_ids_are_found_a_chunk_at_a_time(tmp_path, monkeypatch, kind):
+    monkeypatch.setattr(arrays, "_CHUNK_VALUES", 7)
+    ids, root = sorted(map(kind, range(-30, 200, 3))), Location.of(tmp_path)
+    checksums = arrays.write_array(root, "ids", to_stored(pa.array(ids)))
+    stored, texts = StoredIds(arrays.StoredArray(root, "ids", checksums)), list(map(str, ids))
+    for asked in ([198, 0, 1, -30], [60], ["03", "3", "x", "9" * 19, "-3"], ["x"]):
+        expected = [texts.index(str(one)) if str(one) in texts else -1 for one in asked]
+        assert stored.find(pa.array(asked)).tolist() == expected
+    assert stored.take(np.array([50, 2, 50])).to_pylist() == [ids[50], ids[2], ids[50]]
+
+
+def served(runner, fitted, folder):
+    model, files, sinks = fitted.model, fitted.files, [Collected() for _ in range(4)]
+    kind = KIND_FOR[model.objective]
+    test, pairs = (open_table(Location.of(files.test), Reading(of)) for of in (kind, PAIRS))
+    edges = open_table(Location.of(folder / "edges.csv"), Reading(EDGES))
+    predict(runner, model, pairs, sinks[0], Reporter())
+    requests = [
+        Request(5),
+        Request(4, pa.array(["9", "nobody", "2"]), exclude=pa.array([1, 2]), min_ratings=9),
+        Request(3, history=test, edges=edges),
+    ]
+    for request, sink in zip(requests, sinks[1:], strict=True):
+        recommend(runner, model, request, sink, Reporter())
+    figures = evaluate(runner, model, test, Reporter())
+    figures |= ranking_quality.ranking_quality(runner, model, test, 5, None, Reporter())
+    return [pd.json_normalize(figures), *(sink.table.to_pandas() for sink in sinks)]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["ranking", "graem-bayes"])
+def test_a_model_is_served_alike_from_storage(tmp_path, monkeypatch, kind):
+    monkeypatch.setattr(arrays, "_CHUNK_VALUES", 128)
+    data, settings = planted(60, 40, 900), {"method": kind, "sweeps": 6}
+    if kind == "ranking":
+        data, settings = planted_clicks(60, 40, 700), {"objective": kind, "neighbour_weight": 0.5}
+    fitted = fit(data, tmp_path, rank=4, **settings)
+    (tmp_path / "edges.csv").write_text("source,target\n1,50\n2,3\nann,4\n")
+    expected, runner = served(InlineRunner(), fitted, tmp_path), several_workers(2, memory_limit=8)
+    monkeypatch.setattr(workers, "_SMALL_TABLE", 0)
+    monkeypatch.setattr(catalogue, "_SHELF_VALUES", 60)
+    monkeypatch.setattr(ranking, "_MOST_BLOCK_ROWS", 25)
+    assert not held_sides(runner, fitted.model)
+    for result, whole in zip(served(runner, fitted, tmp_path), expected, strict=True):
+        pd.testing.assert_frame_equal(result, whole, atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("line", "files"),
+    [
+        (
+            "0::/job/step",
+            {"job/memory.max": 5000, "job/step/memory.max": "max", "memory.max": 9000},
+        ),
+        (
+            "5:cpu:/other\n4:memory:/slurm/job",
+            {"memory/slurm/job/memory.limit_in_bytes": 5000, "memory/memory.limit_in_bytes": 2**63},
+        ),
+    ],
+)
+def test_the_least_limit_of_the_cgroups_is_found(tmp_path, line, files):
+    assert cgroups.memory_limit(tmp_path) is None
+    named = {f"sys/fs/cgroup/{name}": size for name, size in files.items()}
+    for name, text in (named | {"proc/self/cgroup": line}).items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(f"{text}\n")
+    assert cgroups.memory_limit(tmp_path).size == 5000

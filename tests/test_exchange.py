@@ -1,0 +1,232 @@
+"""Each way in which blocks get their rows gives what a single block gives."""
+
+import itertools
+import threading
+from collections import Counter
+from contextlib import ExitStack
+from dataclasses import replace
+from types import SimpleNamespace
+
+import numpy as np
+import pandas as pd
+import pytest
+from distributed import LocalCluster
+
+from graem_dask._cluster.connect import connect
+from graem_dask._cluster.placement import Placement, Worker
+from graem_dask._cluster.remote import ClusterRunner
+from graem_dask._events import Progressed, Reporter
+from graem_dask._model.data import sizing
+from graem_dask._model.data.layout import Way, Ways
+from graem_dask._model.data.ways import RowSizes, choose_ways
+from graem_dask._scores import held_out_score
+from graem_dask._settings import ClusterSettings
+from graem_dask._store import arrays
+from tests.servers import dask_cluster, dask_worker, wait_until
+from tests.support import Data, fit, fit_files, planted, planted_clicks, ratings_of, several_workers
+
+HALOS = Ways(Way.HALOS, Way.HALOS)
+WAYS = {
+    "halos": {"user": HALOS, "item": HALOS},
+    "users stay": {"user": Ways(graph=Way.HALOS), "item": Ways(Way.TILES, most_blocks=2)},
+    "items stay": {"user": Ways(Way.TILES, most_blocks=2), "item": Ways(graph=Way.HALOS)},
+}
+GIVEN = {"rank": 3, "ridge": 1, "graph_weight": 0.5, "sweeps": 3}
+RANKING = {"objective": "ranking", "rank": 8, "ridge": 0.02, "unseen_weight": 0.2, "sweeps": 3}
+FITS = {
+    "sign by cg": GIVEN | {"covariance": "cg", "weight_column": "w"},
+    "sign by cholesky": GIVEN | {"covariance": "cholesky"},
+    "mixture": GIVEN | {"prune": "mixture", "plain": True},
+    "matrix-free": GIVEN | {"method": "grals", "weight_column": "w"},
+    "sampler": {"method": "graem-bayes", "rank": 2, "sweeps": 8},
+    "ranking": RANKING | {"graph_weight": 1, "neighbour_weight": 0.5, "weight_column": "w"},
+}
+
+
+def force(monkeypatch, ways=None, is_matrix_free=False):
+    """Lay small data out as big data would be."""
+    plan = sizing._layouts
+
+    def layouts(*arguments):
+        for layout in plan(*arguments):
+            yield layout._replace(is_matrix_free=is_matrix_free or layout.is_matrix_free)
+
+    monkeypatch.setattr(sizing, "_layouts", layouts)
+    if ways:
+        monkeypatch.setattr(sizing, "choose_ways", lambda *_: WAYS[ways])
+
+
+def weighted(kind):
+    data = planted_clicks(70, 40, 900) if kind == "ranking" else planted(70, 40, 1200)
+    weights = np.random.default_rng(0).uniform(0.5, 2, len(data.train))
+    return replace(data, train=data.train.assign(w=weights))
+
+
+def assert_alike(result, expected):
+    def scores(fitted):
+        users, items = (fitted.zarr[side] for side in ("user", "item"))
+        biases = users["bias"][:][:, None] + items["bias"][:]
+        return users["factors"][:] @ items["factors"][:].T + biases
+
+    np.testing.assert_allclose(scores(result), scores(expected), atol=3e-3)
+    for side in ("user", "item"):
+        edges = result.edges(side), expected.edges(side)
+        pd.testing.assert_frame_equal(*edges, check_like=True, atol=3e-3)
+        counts = (fitted.zarr[f"{side}/rating_counts"][:] for fitted in (result, expected))
+        np.testing.assert_array_equal(*counts)
+        aucs = [fitted.summary["graphs"][side]["auc"] for fitted in (result, expected)]
+        assert aucs[0] == pytest.approx(aucs[1], abs=0.01)
+    values = (held_out_score(fitted.summary).value for fitted in (result, expected))
+    assert next(values) == pytest.approx(next(values), rel=2e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", FITS)
+def test_every_way_gives_the_one_block_result(tmp_path, monkeypatch, kind):
+    files = weighted(kind).write(tmp_path)
+    force(monkeypatch, is_matrix_free=kind == "matrix-free")
+    expected = fit_files(files, tmp_path / "m", 1, **FITS[kind])
+    # More workers than a step of the tree adds up, and more blocks than workers.
+    for ways, (count, threads) in zip(WAYS, [(2, 1), (9, 1), (2, 2)], strict=True):
+        force(monkeypatch, ways)
+        runner = several_workers(count, threads)
+        result = fit_files(files, tmp_path / "m", count * threads + 1, runner, **FITS[kind])
+        assert max(result.summary["blocks"].values()) == count * threads + 1
+        assert_alike(result, expected)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("ways", "kind"), [("halos", "sign by cg"), ("users stay", "ranking")])
+def test_a_worker_that_is_killed_in_an_exchange_is_survived(tmp_path, monkeypatch, ways, kind):
+    files, sweeps = weighted(kind).write(tmp_path), itertools.count()
+    expected = fit_files(files, tmp_path / "m", 1, **FITS[kind])
+    force(monkeypatch, ways)
+
+    def kill_soon(event):
+        if isinstance(event, Progressed) and event.detail.startswith("sweep") and next(sweeps) == 1:
+            threading.Timer(0.05, cluster.workers[0].kill).start()
+
+    with dask_cluster(tmp_path, workers=2) as cluster:
+        with connect(ClusterSettings(scheduler=cluster.address), Reporter()) as runner:
+            result = fit_files(files, tmp_path / "m", 4, runner, Reporter(kill_soon), **FITS[kind])
+        assert len(cluster.client.nthreads()) == 1
+    assert_alike(result, expected)
+
+
+@pytest.mark.parametrize("ways", ["halos", "users stay"])
+def test_far_fewer_bytes_move_than_with_whole_tables(cluster, tmp_path, monkeypatch, ways):
+    """Users rate a few items near their own number, and befriend the next user."""
+    rng, users = np.random.default_rng(0), np.arange(30_000)
+    user = np.repeat(users, 3)
+    train = pd.DataFrame({"user": user, "item": user // 300 + rng.integers(3, size=len(user))})
+    graph = pd.DataFrame({"source": users[:-1], "target": users[1:]})
+    data = Data(train.assign(rating=rng.integers(5, size=len(user))), {"user": graph})
+
+    def bytes_moved():
+        def sent():
+            totals = cluster.client.run(
+                lambda dask_worker: dask_worker.transfer_outgoing_bytes_total
+            )
+            return sum(totals.values())
+
+        before = sent()
+        fit(
+            data,
+            tmp_path,
+            2,
+            ClusterRunner(cluster.client),
+            method="grals",
+            **GIVEN | {"sweeps": 9},
+        )
+        return sent() - before
+
+    whole = bytes_moved()
+    force(monkeypatch, ways)
+    assert bytes_moved() < whole / 3
+
+
+@pytest.mark.slow
+def test_a_warm_start_joins_ids_and_edges_across_chunks(tmp_path, monkeypatch):
+    monkeypatch.setattr(arrays, "_CHUNK_VALUES", 32)
+    data, settings = planted(), GIVEN | {"prune": "mixture", "sweeps": 8}
+    graphs = {side: edges[::2] for side, edges in data.graphs.items()}
+    start = fit(Data(data.train.query("user > 9"), data.graphs), tmp_path, **settings).model
+    named = pd.concat([data.train, ratings_of([("new", 1, 3)])])  # so the ids sort anew, as text
+    files = Data(named, graphs).write(tmp_path / "today")
+    expected = fit_files(files, tmp_path / "m", 1, start=start, **settings)
+    force(monkeypatch, "halos")
+    result = fit_files(files, tmp_path / "m", 3, several_workers(2), start=start, **settings)
+    assert result.summary["warm_start"] == start.version
+    assert not result.edges("user").kept.all()
+    assert_alike(result, expected)
+
+
+@pytest.mark.slow
+def test_a_worker_that_joins_late_takes_its_share(files, tmp_path):
+    sweeps, at_first = itertools.count(), {}
+
+    def executed():
+        return cluster.client.run(lambda dask_worker: dask_worker.state.executed_count)
+
+    def join(event):
+        if isinstance(event, Progressed) and event.detail.startswith("sweep") and next(sweeps) == 2:
+            stack.enter_context(dask_worker(cluster.address, tmp_path))
+            wait_until(lambda: len(runner.workers) == 2)
+            at_first.update(executed())
+
+    with dask_cluster(tmp_path, workers=1) as cluster, ExitStack() as stack:
+        with connect(ClusterSettings(scheduler=cluster.address), Reporter()) as runner:
+            fit_files(files, tmp_path / "m", 4, runner, Reporter(join), **GIVEN)
+        done = [count - at_first[worker] for worker, count in executed().items()]
+    assert min(done) > 0.35 * sum(done)
+
+
+@pytest.mark.slow
+def test_an_adaptive_cluster_at_zero_is_asked_for_workers(graem, files, tmp_path):
+    loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    with LocalCluster(n_workers=0, threads_per_worker=1, **loopback) as cluster:
+        cluster.adapt(minimum=0, maximum=2, interval="200ms")
+        flags = (
+            "--scheduler",
+            cluster.scheduler_address,
+            "--ridge=1",
+            "--min-workers=2",
+            "--wait=90",
+        )
+        assert graem("fit", files.train, "--out", tmp_path / "m", *flags).status == 0
+
+
+class Sized:
+    """A data set, as far as the choice of ways looks at it."""
+
+    def __init__(self, users, items, ratings, user_edges=0):
+        self.nodes = {"user": users, "item": items}.get
+        self.statistics = SimpleNamespace(count=ratings)
+        self.edges = {"user": SimpleNamespace(count=user_edges)} if user_edges else {}
+
+
+@pytest.mark.parametrize(
+    ("count", "sizes", "expected"),
+    [
+        (8, (100_000, 20_000, 10**7, 10**6), ("WHOLE", "WHOLE", "WHOLE")),
+        (1, (10**7, 50_000, 10**8, 10**7), ("WHOLE", "WHOLE", "WHOLE")),
+        (8, (10**7, 50_000, 10**8, 10**7), ("WHOLE", "HALOS", "TILES")),
+        (8, (50_000, 10**7, 10**8), ("TILES", "WHOLE", "WHOLE")),
+        (8, (10**7, 10**7, 10**8, 10**7), ("HALOS", "HALOS", "HALOS")),
+    ],
+)
+def test_no_big_side_is_sent_whole_but_to_a_lone_worker(count, sizes, expected):
+    runner = several_workers(count, memory_limit=4 * 10**9)
+    users, items = choose_ways(runner, Sized(*sizes), RowSizes(33, 264)).values()
+    assert tuple(way.name for way in (users.ratings, users.graph, items.ratings)) == expected
+
+
+def test_a_newcomer_takes_its_share_and_the_other_homes_stay():
+    two = Placement({"a": Worker(1), "b": Worker(1)})
+    before = [two.worker_of(home) for home in range(12)]
+    three = two.among(two.workers | {"c": Worker(1)})
+    after = [three.worker_of(home) for home in range(12)]
+    assert Counter(after) == dict.fromkeys("abc", 4)
+    assert {new for old, new in zip(before, after, strict=True) if old != new} == {"c"}
+    replaced = three.among({name: Worker(1) for name in "acd"})
+    assert [replaced.worker_of(home) for home in range(12)] == [n.replace("b", "d") for n in after]
