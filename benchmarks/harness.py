@@ -1,6 +1,7 @@
 """Runs commands as users do, in processes of their own, and measures them from outside."""
 
 import json
+import re
 import statistics
 import subprocess
 import sys
@@ -9,6 +10,7 @@ import time
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -28,6 +30,23 @@ class Run:
     peak_of_children: int  # of the largest process that it started
 
 
+def peak_memory(process: psutil.Process) -> int:
+    """Resident bytes. Linux knows their peak, and elsewhere it must be sampled."""
+    with suppress(OSError, TypeError):
+        return 1024 * int(
+            re.search(r"VmHWM:\s+(\d+)", Path(f"/proc/{process.pid}/status").read_text())[1]
+        )
+    return process.memory_info().rss
+
+
+def sweep_of(model: str | Path) -> float:
+    """The seconds of a main sweep, from a store's only version."""
+    (manifest,) = Path(model).glob("versions/*/zarr.json")
+    history = json.loads(manifest.read_text())["attributes"]["history"]
+    ends = [sweep["seconds"] for sweep in history if sweep["phase"] in ("init", "e_step")]
+    return statistics.median(later - earlier for earlier, later in pairwise(ends))
+
+
 def run(*arguments: Any, watch: Callable[[], None] | None = None) -> Run:
     """Run Python with `arguments`. A JSON object on its last line of output is the result."""
     peaks: dict[int, int] = {}
@@ -37,7 +56,7 @@ def run(*arguments: Any, watch: Callable[[], None] | None = None) -> Run:
         while child.poll() is None:
             with suppress(psutil.Error):
                 for process in (child, *child.children()):
-                    peaks[process.pid] = max(peaks.get(process.pid, 0), process.memory_info().rss)
+                    peaks[process.pid] = max(peaks.get(process.pid, 0), peak_memory(process))
             if watch:
                 watch()
             with suppress(psutil.TimeoutExpired):

@@ -1,13 +1,12 @@
 """The ranking objective beside implicit's ALS and popularity: its lists, and its speed."""
 
-import json
 import tempfile
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-from benchmarks.harness import Bench, Run, gigabytes, graem, graph_flags, run, table
+from benchmarks.harness import Bench, Run, gigabytes, graem, graph_flags, run, sweep_of, table
 
 CLICKS = "yelp", "douban-book", "epinions", "lastfm", "ml-1m", "gowalla"
 _RANKING = "--objective=ranking"
@@ -71,10 +70,7 @@ def ranking_speed(bench: Bench) -> str:
         with tempfile.TemporaryDirectory(dir=bench.work) as model:
             flags = _RANKING, *_GIVEN, "--method=grals", f"--rank={rank}", "--sweeps=7"
             fitted = graem("fit", bench.dataset(workload), "--out", model, *flags)
-            (manifest,) = Path(model).glob("versions/*/zarr.json")
-            history = json.loads(manifest.read_text())["attributes"]["history"]
-        ends = [sweep["seconds"] for sweep in history if sweep["phase"] == "e_step"]
-        ours = (ends[-1] - ends[0]) / (len(ends) - 1)
+            ours = sweep_of(model)
         theirs = run("-m", "benchmarks.peers", "implicit", workload, rank, 3).result["iteration"]
         rows.append(
             [f"ml20m, a sweep at rank {rank}", ours, theirs, theirs / ours, gigabytes(fitted.peak)]

@@ -1,4 +1,4 @@
-"""Size: ten times the data, skewed data, and what passes through the cluster."""
+"""Size: ten times the data, skewed data, and long fits."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -83,46 +83,26 @@ def _with_extra(base: Path, column: str, count: int, owners: int) -> Path:
 
 
 @contextmanager
-def _cluster(workers: int) -> Iterator[Client]:
+def local_cluster(workers: int, **options: Any) -> Iterator[Client]:
     loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
     with (
-        LocalCluster(n_workers=workers, threads_per_worker=1, **loopback) as cluster,
+        LocalCluster(n_workers=workers, threads_per_worker=1, **loopback, **options) as cluster,
         Client(cluster) as client,
     ):
         yield client
 
 
-def _fit_on(
+def fit_on(
     bench: Bench, client: Client, data: Path, sweeps: int, *flags: str, **options: Any
 ) -> None:
     where = f"--scheduler={client.scheduler.address}"
     bench.fit(data, "--method=grals", *FIXED, f"--sweeps={sweeps}", where, *flags, **options)
 
 
-def traffic(bench: Bench) -> str:
-    """Tasks, and bytes between workers, in a sweep of ml20m."""
-    dataset, rows = bench.dataset(bench.workload("ml20m")), []
-    for workers in (2, 4, 8):
-        with _cluster(workers) as client:
-            counters = [np.zeros(2)]
-            for sweeps in (12, 24):
-                _fit_on(bench, client, dataset, sweeps, f"--blocks={workers}")
-                counted = client.run(
-                    lambda dask_worker: (
-                        dask_worker.state.executed_count,
-                        dask_worker.transfer_outgoing_bytes_total,
-                    )
-                )
-                counters.append(np.sum(list(counted.values()), axis=0))
-        tasks, moved = np.diff(counters, n=2, axis=0)[0] / 12
-        rows.append([workers, round(tasks), f"{moved / 1e6:.1f}", f"{moved / workers / 1e6:.1f}"])
-    return table(["Workers", "Tasks", "MB moved", "MB to each worker"], rows)
-
-
 def scheduler(bench: Bench) -> str:
     """The scheduler's peak load in short and long fits, one after another, in two blocks."""
     dataset, rows, samples = bench.dataset(bench.workload("planted")), [], []
-    with _cluster(2) as client:
+    with local_cluster(2) as client:
         tasks = client.cluster.scheduler.tasks
 
         def watch() -> None:
@@ -130,7 +110,7 @@ def scheduler(bench: Bench) -> str:
 
         for sweeps in (50, 50, 200):
             samples.clear()
-            _fit_on(bench, client, dataset, sweeps, "--blocks=2", watch=watch)
+            fit_on(bench, client, dataset, sweeps, "--blocks=2", watch=watch)
             most_tasks, most_memory = np.max(samples, axis=0)
             rows.append([sweeps, most_tasks, f"{most_memory / 1e6:.0f} MB"])
     return table(["Sweeps", "Most tasks known", "Peak memory"], rows)
