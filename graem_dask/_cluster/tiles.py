@@ -18,8 +18,6 @@ from graem_dask._kernels.jit import Matrix
 T = TypeVar("T")
 Ts = TypeVarTuple("Ts")
 
-_FAN_IN = 8  # of the tree that adds up, so that dependencies grow only as the workers do
-
 
 @dataclass(frozen=True)
 class Tiles(Exchange):
@@ -49,28 +47,39 @@ class Tiles(Exchange):
         return parts
 
     def sums(self, function: Callable[[*Ts], T], *args: *Ts) -> list[Ref[T]]:
-        runner, sources, totals = self.runner, len(self.source_bounds) - 1, []
-        # A thread's tiles get one home, and so run as one task.
-        shares = [
-            own[thread::threads]
-            for own in runner.by_worker(sources)
-            for threads in [min(len(own), -(-len(own) * runner.threads // sources))]
-            for thread in range(threads)
+        groups = self.runner.by_worker(len(self.source_bounds) - 1)
+        return [
+            self._tree(block, [self._on_worker(block, own, function, *args) for own in groups])
+            for block in range(self.blocks)
         ]
-        for block in range(self.blocks):
-            level = [
-                self._sum([task_at(runner, Place(block, s), own[0], function, *args) for s in own])
-                for own in shares
-            ]
-            while len(level) > _FAN_IN:
-                starts = range(0, len(level), _FAN_IN)
-                level = [self._sum(level[first : first + _FAN_IN], block) for first in starts]
-            totals.append(runner.task(_added, result_of(level), home=block))
-        return totals
 
-    def _sum(self, parts: list[Ref[T]], at: int = 0) -> Ref[T]:
-        """On the worker of one of the parts. Blocks choose differently, to share the traffic."""
-        return self.runner.task(_added, result_of(parts), home=parts[at % len(parts)].home)
+    def _on_worker(
+        self, block: int, sources: list[int], function: Callable[[*Ts], T], *args: *Ts
+    ) -> Ref[T]:
+        """The sum of one worker's tiles. Those with one home run as one task, on one thread."""
+        runner = self.runner
+        threads = -(-len(sources) * runner.threads // (len(self.source_bounds) - 1))
+        shares = [sources[thread::threads] for thread in range(min(threads, len(sources)))]
+        sums = [
+            self._sum([task_at(runner, Place(block, s), own[0], function, *args) for s in own])
+            for own in shares
+        ]
+        return self._sum(sums)
+
+    def _tree(self, block: int, parts: list[Ref[T]]) -> Ref[T]:
+        """Each block's tree has other workers at its forks, with a branch for every block. So a
+        worker receives about one copy of the side, and dependencies grow only as the workers do."""
+        branches = max(2, self.blocks)
+        nodes = [parts[n] for n in sorted(range(len(parts)), key=lambda n: (n - block) % branches)]
+        for fork in reversed(range(len(nodes))):
+            nodes[fork] = self._sum([nodes[fork], *nodes[branches * fork + 1 :][:branches]])
+        return nodes[0]
+
+    def _sum(self, parts: list[Ref[T]]) -> Ref[T]:
+        """Where the first part is."""
+        if len(parts) == 1:
+            return parts[0]
+        return self.runner.task(_added, result_of(parts), home=parts[0].home)
 
 
 def _source(place: Place) -> int:

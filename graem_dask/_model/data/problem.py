@@ -17,7 +17,7 @@ from graem_dask._cluster.blocks import (
 from graem_dask._cluster.exchange import Exchange, HasRows
 from graem_dask._cluster.runner import Ref, Runner
 from graem_dask._kernels.jit import Keys, Matrix
-from graem_dask._kernels.simd import padded
+from graem_dask._kernels.simd import LANES, padded
 from graem_dask._kernels.sparse import SparseRows, multiply
 from graem_dask._model.data.ratings import Counts, RatingsBlock
 from graem_dask._model.method import Method
@@ -108,8 +108,9 @@ class Problem:
 
     def neighbour_sums(self, side: Side, graph: Graph, pieces: Sequence[Ref[HasRows]]) -> Pieces:
         """`A X`, for a graph's adjacency A and a matrix that is shaped like the factors."""
-        blocks = self.sides[side]
-        table = each(blocks.neighbours.tables(pieces, self.width))
+        # Making a wide table costs more than the product, which needs no padding.
+        blocks, width = self.sides[side], max(LANES, self.columns + 1)
+        table = each(blocks.neighbours.tables(pieces, width))
         return blocks.map(_neighbour_sums, each(graph), table, self.columns)
 
     def graphs(self) -> Graphs:

@@ -10,8 +10,9 @@ from graem_dask._model.data.layout import Way, Ways
 from graem_dask._settings import SIDES, Side, other_side
 from graem_dask._store.dataset import Dataset
 
-_HALO_BYTES = 2**27  # smaller halos would repeat more rows, in more tasks
-_MOST_SPLIT_BLOCKS = 8
+_HALO_BYTES = 200_000_000  # smaller halos would repeat more rows, in more tasks
+_SPLIT_BLOCK_BYTES = 2**25
+_FEW_WORKERS = 4  # among more, halos also cost a task for each pair of them
 
 
 class RowSizes(NamedTuple):
@@ -36,8 +37,11 @@ def choose_ways(runner: Runner, dataset: Dataset, row: RowSizes) -> dict[Side, W
         own, other = nodes[side], nodes[other_side(side)]
         if is_whole[side] and not is_whole[other_side(side)]:
             halo = rows_read(ratings / len(runner.workers), other) * row.columns
+            halo *= max(1, len(runner.workers) / _FEW_WORKERS)
             if own * row.sums <= min(halo, room_for_small_side(runner) / 4):
-                return Ways(Way.TILES, most_blocks=min(_MOST_SPLIT_BLOCKS, runner.threads))
+                # Each block costs a task on every worker, in every pass.
+                blocks = max(2, math.ceil(4 * own * row.sums / _SPLIT_BLOCK_BYTES))
+                return Ways(Way.TILES, most_blocks=blocks)
         ways, least = Ways(), 1
         if not is_whole[other_side(side)]:
             ways = ways._replace(ratings=Way.HALOS)
@@ -57,7 +61,9 @@ def rows_read(entries: float, nodes: int) -> float:
 
 def _blocks_for_halos(runner: Runner, entries: int, nodes: int, row_bytes: int) -> int:
     """So many that a halo is small, or near a thread's own share of the matrix."""
-    rows = max(_HALO_BYTES / row_bytes, 2 * nodes / runner.threads * (runner.threads > 4))
+    rows = max(
+        _HALO_BYTES / row_bytes, 2 * nodes / runner.threads * (runner.threads > _FEW_WORKERS)
+    )
     rows = min(rows, least_memory(runner) * len(runner.workers) / runner.threads / 12 / row_bytes)
     if rows >= nodes:
         return 1
