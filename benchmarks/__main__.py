@@ -6,7 +6,7 @@ from pathlib import Path
 
 import click
 
-from benchmarks import accuracy, inputs, nights, ranking, scale, sharing, speed
+from benchmarks import accuracy, hosts, inputs, nights, ranking, scale, sharing, speed
 from benchmarks.harness import Bench, graph_flags
 from benchmarks.paper import real, synthetic, timing
 
@@ -16,7 +16,7 @@ BENCHMARKS = {
         *(speed.sweep, speed.whole, speed.phases, speed.sampler, speed.recommend, speed.startup),
         *(inputs.text, inputs.neighbours),
         *(scale.tenfold, scale.skew, scale.scheduler),
-        *(sharing.growth, sharing.outgrown, sharing.traffic, sharing.dependencies),
+        *(sharing.growth, sharing.outgrown, sharing.traffic, sharing.dependencies, hosts.hosts),
         *(accuracy.accuracy, accuracy.pruning, accuracy.tuning, nights.nights),
         *(ranking.lists, ranking.implicit_lists, ranking.ranking_speed, nights.ranking_nights),
         *(synthetic.paper_synthetic, real.paper_table, real.paper_neighbours, timing.paper_time),

@@ -92,7 +92,7 @@ def local_cluster(workers: int, **options: Any) -> Iterator[Client]:
         yield client
 
 
-def fit_on(
+def _fit_on(
     bench: Bench, client: Client, data: Path, sweeps: int, *flags: str, **options: Any
 ) -> None:
     where = f"--scheduler={client.scheduler.address}"
@@ -110,7 +110,7 @@ def scheduler(bench: Bench) -> str:
 
         for sweeps in (50, 50, 200):
             samples.clear()
-            fit_on(bench, client, dataset, sweeps, "--blocks=2", watch=watch)
+            _fit_on(bench, client, dataset, sweeps, "--blocks=2", watch=watch)
             most_tasks, most_memory = np.max(samples, axis=0)
             rows.append([sweeps, most_tasks, f"{most_memory / 1e6:.0f} MB"])
     return table(["Sweeps", "Most tasks known", "Peak memory"], rows)

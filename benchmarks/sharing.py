@@ -1,11 +1,16 @@
 """Whether a worker's memory and traffic follow its share of the problem."""
 
 import tempfile
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import psutil
-from distributed import SchedulerPlugin
+from distributed import Client, SchedulerPlugin
 
 from benchmarks.harness import (
     FIXED,
@@ -17,9 +22,14 @@ from benchmarks.harness import (
     sweep_of,
     table,
 )
-from benchmarks.scale import fit_on, local_cluster
-
-_RANK = "--rank=32"
+from benchmarks.scale import local_cluster
+from graem_dask._cluster.remote import ClusterRunner
+from graem_dask._events import Progressed, Reporter
+from graem_dask._jobs.fitting import Fitting
+from graem_dask._settings import LayoutSettings, ModelSettings
+from graem_dask._store.dataset import Dataset
+from graem_dask._store.location import Location
+from graem_dask._store.versions import ModelStore
 
 
 def growth(bench: Bench) -> str:
@@ -29,7 +39,7 @@ def growth(bench: Bench) -> str:
         workload = bench.workload("wide", times)
         cluster, sources = (f"--workers={workers}", "--threads=1"), graph_flags(workload)
         with tempfile.TemporaryDirectory(dir=bench.work) as model:
-            flags = "--method=grals", _RANK, *FIXED, "--sweeps=8", *cluster
+            flags = "--method=grals", "--rank=32", *FIXED, "--sweeps=8", *cluster
             fitted = graem("fit", workload / "train", *sources, "--out", model, *flags)
             sweep = sweep_of(model)
         sizes = fitted.peak_of_children, fitted.result["memory"]["estimate"], fitted.peak
@@ -39,14 +49,16 @@ def growth(bench: Bench) -> str:
 
 
 def outgrown(bench: Bench) -> str:
-    """A ranking fit whose user factors exceed a worker's limit, and then every user's list."""
-    workload = bench.workload("wide")
-    cluster = "--workers=12", "--threads=1", "--memory-limit=1.8GB"
-    given = "--rank=256", "--ridge=0.01", "--unseen-weight=0.01", "--sweeps=3"
-    with tempfile.TemporaryDirectory(dir=bench.work) as model:
-        flags = "--out", model, "--objective=ranking", *given, *cluster
-        fitted = graem("fit", workload / "train", *flags)
-        listed = graem("recommend", model, "--out", f"{model}/top.parquet", *cluster)
+    """A ranking fit whose user factors exceed a worker's limit, and then every user's list. The
+    items of `wide` are folded into 5,000, or the lists would take ten times as long."""
+    events = pd.read_parquet(bench.workload("wide") / "train", columns=["user", "item"])
+    cluster = "--workers=14", "--threads=1", "--memory-limit=1.7GB"
+    given = "--rank=224", "--ridge=0.01", "--unseen-weight=0.01", "--sweeps=3"
+    with tempfile.TemporaryDirectory(dir=bench.work) as folder:
+        events.assign(item=events.item % 5000).to_parquet(f"{folder}/events.parquet")
+        del events
+        fitted = graem("fit", f"{folder}/events.parquet", "--out", f"{folder}/m", *given, *cluster)
+        listed = graem("recommend", f"{folder}/m", "--out", f"{folder}/top.parquet", *cluster)
     factors = gigabytes(4 * fitted.result["users"] * fitted.result["rank"])
     rows = [
         [name, f"{run.result['users']:,}", factors, *map(gigabytes, peaks), run.seconds]
@@ -56,35 +68,58 @@ def outgrown(bench: Bench) -> str:
     return table(["", "Users", "Their factors", "Worker's peak", "Client's peak", "Seconds"], rows)
 
 
-def _received(dask_worker: Any) -> int:
-    return sum(entry["total"] for entry in dask_worker.transfer_incoming_log)
+class _EnoughError(Exception):
+    pass
+
+
+def _in_a_sweep(client: Client, dataset: Path, count: Callable[[], Any]) -> Any:
+    """How far `count()` rises in a sweep of `grals`, with one block to a worker or more if halos
+    need them. The fit is stopped after four."""
+    counts, workers = [], len(client.nthreads())
+
+    def listen(event: Any) -> None:
+        if isinstance(event, Progressed) and event.detail.startswith("sweep"):
+            counts.append(np.array(count()))
+            if len(counts) == 4:
+                raise _EnoughError
+
+    settings = ModelSettings(method="grals", rank=32, ridge=6, graph_weight=0.5, sweeps=5)
+    with tempfile.TemporaryDirectory(dir=dataset.parent) as model, suppress(_EnoughError):
+        where = ClusterRunner(client), ModelStore(Location.of(model))
+        how = settings.resolved("rating"), LayoutSettings(blocks=workers), Reporter(listen)
+        Fitting(*where, *how).fit(Dataset.open(Location.of(dataset)))
+    return (counts[3] - counts[1]) / 2
+
+
+def _without_graph(workload: Path) -> Path:
+    if not (bare := workload / "bare").exists():
+        graem("ingest", workload / "train", "--out", bare)
+    return bare
+
+
+def _received(client: Client) -> list[int]:
+    def total(dask_worker: Any) -> int:
+        return sum(entry["total"] for entry in dask_worker.transfer_incoming_log)
+
+    return [count for _, count in sorted(client.run(total).items())]
 
 
 def traffic(bench: Bench) -> str:
-    """The most that a worker holds, and receives in a sweep, for `wide` at rank 32."""
+    """The most that any worker holds, and receives in a sweep, for `wide` at rank 32."""
     workload, rows = bench.workload("wide"), []
-    if not (bare := workload / "bare").exists():
-        graem("ingest", workload / "train", "--out", bare)
     for workers in (2, 4, 8, 16):
         rows.append([workers])
-        for dataset in (bare, bench.dataset(workload)):
-            with local_cluster(workers, memory_limit="3GB" if workers > 4 else "8GB") as client:
-                counters = [np.zeros(workers)]
-                for sweeps in (2, 5):
-                    fit_on(bench, client, dataset, sweeps, _RANK, f"--blocks={workers}")
-                    counters.append([*client.run(_received).values()])
+        with local_cluster(workers, memory_limit="3GB" if workers > 4 else "8GB") as client:
+            for dataset in (_without_graph(workload), bench.dataset(workload)):
+                received = _in_a_sweep(client, dataset, partial(_received, client)).max()
                 peak = max(client.run(lambda: peak_memory(psutil.Process())).values())
-            received = np.diff(counters, n=2, axis=0).max() / 3
-            rows[-1] += gigabytes(peak), f"{received / 1e6:.0f} MB"
+                rows[-1] += gigabytes(peak), f"{received / 1e6:.0f} MB"
     return table(["Workers", "Peak", "Received", "With the graph: peak", "Received"], rows)
 
 
 class _Dependencies(SchedulerPlugin):
-    def __init__(self) -> None:
-        self.counts = np.zeros(2)
-
-    def start(self, scheduler: Any) -> None:
-        self.tasks = scheduler.tasks
+    def __init__(self, tasks: dict[Any, Any]) -> None:
+        self.tasks, self.counts = tasks, np.zeros(2)
 
     def transition(self, key: Any, start: str, finish: str, *_: Any, **__: Any) -> None:
         if (start, finish) == ("processing", "memory"):
@@ -93,16 +128,10 @@ class _Dependencies(SchedulerPlugin):
 
 def dependencies(bench: Bench) -> str:
     """What the scheduler tracks in a sweep of `wide` with no graph, with one block to a worker."""
-    workload, rows = bench.workload("wide", 0.25), []
-    if not (bare := workload / "bare").exists():
-        graem("ingest", workload / "train", "--out", bare)
+    dataset, rows = _without_graph(bench.workload("wide", 0.25)), []
     for workers in (16, 32):
-        with local_cluster(workers, processes=False, protocol="tcp://", memory_limit=0) as client:
-            scheduler, plugin, counters = client.cluster.scheduler, _Dependencies(), [np.zeros(2)]
-            plugin.start(scheduler)
-            scheduler.add_plugin(plugin)
-            for sweeps in (2, 5):
-                fit_on(bench, client, bare, sweeps, _RANK, f"--blocks={workers}")
-                counters.append(plugin.counts.copy())
-        rows.append([workers, *map(round, np.diff(counters, n=2, axis=0)[0] / 3)])
+        with local_cluster(workers, memory_limit="3GB") as client:
+            scheduler = client.cluster.scheduler
+            scheduler.add_plugin(plugin := _Dependencies(scheduler.tasks))
+            rows.append([workers, *map(round, _in_a_sweep(client, dataset, plugin.counts.copy))])
     return table(["Workers", "Tasks", "Dependencies"], rows)
