@@ -52,7 +52,7 @@ def outgrown(bench: Bench) -> str:
     """A ranking fit whose user factors exceed a worker's limit, and then every user's list. The
     items of `wide` are folded into 5,000, or the lists would take ten times as long."""
     events = pd.read_parquet(bench.workload("wide") / "train", columns=["user", "item"])
-    cluster = "--workers=14", "--threads=1", "--memory-limit=1.7GB"
+    cluster = "--workers=14", "--threads=1", "--memory-limit=1.5GB"
     given = "--rank=224", "--ridge=0.01", "--unseen-weight=0.01", "--sweeps=3"
     with tempfile.TemporaryDirectory(dir=bench.work) as folder:
         events.assign(item=events.item % 5000).to_parquet(f"{folder}/events.parquet")

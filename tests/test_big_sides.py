@@ -7,7 +7,7 @@ import pytest
 
 from graem_dask._cluster import blocks, cgroups, workers
 from graem_dask._cluster.runner import InlineRunner
-from graem_dask._events import Reporter
+from graem_dask._events import Progressed, Reporter
 from graem_dask._ingest import nodes, shuffle
 from graem_dask._serve import catalogue, ranking, ranking_quality
 from graem_dask._serve.evaluate import evaluate
@@ -96,6 +96,7 @@ def test_a_model_is_served_alike_from_storage(tmp_path, monkeypatch, kind):
     monkeypatch.setattr(workers, "_SMALL_TABLE", 0)
     monkeypatch.setattr(catalogue, "_SHELF_VALUES", 60)
     monkeypatch.setattr(ranking, "_MOST_BLOCK_ROWS", 25)
+    monkeypatch.setattr(ranking_quality, "_LEAST_SHARE_PAIRS", 10)
     assert not held_sides(runner, fitted.model)
     for result, whole in zip(served(runner, fitted, tmp_path), expected, strict=True):
         pd.testing.assert_frame_equal(result, whole, atol=1e-5)
@@ -115,9 +116,23 @@ def test_a_model_is_served_alike_from_storage(tmp_path, monkeypatch, kind):
     ],
 )
 def test_the_least_limit_of_the_cgroups_is_found(tmp_path, line, files):
-    assert cgroups.memory_limit(tmp_path) is None
+    assert not cgroups.memory_limits(tmp_path)
     named = {f"sys/fs/cgroup/{name}": size for name, size in files.items()}
     for name, text in (named | {"proc/self/cgroup": line}).items():
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(f"{text}\n")
-    assert cgroups.memory_limit(tmp_path).size == 5000
+    assert min(cgroups.memory_limits(tmp_path)).size == 5000
+
+
+def test_predict_loses_no_row_when_the_workers_change(tmp_path, monkeypatch):
+    fitted, runner = fit(planted(), tmp_path, method="pmf", ridge=1, sweeps=1), several_workers(3)
+    monkeypatch.setattr(lines, "PART_BYTES", 500)
+    pairs = open_table(Location.of(fitted.files.test), Reading(PAIRS))
+
+    def lose_a_worker(event):
+        if isinstance(event, Progressed):
+            runner._placement = several_workers(2)._placement
+
+    predict(runner, fitted.model, pairs, sink := Collected(), Reporter(lose_a_worker))
+    assert len(runner.workers) == 2
+    assert sink.table["user"].to_pylist() == planted().test.user.tolist()

@@ -90,7 +90,10 @@ def test_a_big_catalogue_is_judged_on_few_users_and_items(tmp_path, monkeypatch)
     problem, _ = load(planted_clicks(), tmp_path, 2, "ranking")
     lists = held_out.HeldOutLists.of(problem, {})
     assert 25 < problem.runner.fetch_one(lists.users).seen.shape[0] < 55
-    assert 30 <= sum(len(own.rows) for own in problem.runner.fetch(lists.candidates)) <= 32
+    counts = np.concatenate([own.counts for own in problem.runner.fetch(lists.candidates)])
+    most = np.sort(np.bincount(training_triples(problem, "item")[0]))[::-1]
+    assert 27 <= len(counts) <= 33
+    assert sorted(counts, reverse=True) == most[: len(counts)].tolist()
 
 
 @pytest.fixture(scope="module")

@@ -19,7 +19,7 @@ from graem_dask._events import Progressed, Reporter
 from graem_dask._model.data.sizing import plan_layout
 from graem_dask._settings import ModelSettings
 from tests.servers import dask_cluster, process
-from tests.support import fit, ingest, several_workers
+from tests.support import fit, fit_files, ingest, several_workers
 
 pytestmark = pytest.mark.slow
 
@@ -67,7 +67,7 @@ def test_the_memory_estimate_is_above_the_peak_and_near_it(
 @pytest.mark.parametrize(
     ("flags", "remedy"),
     [
-        (["--rank=1000", "--memory-limit=700MB"], "lower --rank"),
+        (["--rank=1000", "--method=graem-bayes", "--memory-limit=700MB"], "lower --rank"),
         (["--memory-limit=300MB"], "--memory-limit"),
     ],
 )
@@ -77,6 +77,15 @@ def test_a_fit_that_cannot_fit_is_refused_before_it_starts(graem, files, tmp_pat
     )
     assert remedy in finished.refusal
     assert "search" not in finished.err
+
+
+def test_a_rank_whose_row_blocks_would_not_fit_is_solved_without_them(files, tmp_path):
+    settings = {"method": "grals", "rank": 120, "ridge": 2, "graph_weight": 0.5, "sweeps": 25}
+    exact = fit_files(files, tmp_path / "a", **settings)
+    tight = several_workers(1, memory_limit=int(exact.summary["memory"]["estimate"] / 0.705))
+    result = fit_files(files, tmp_path / "b", runner=tight, **settings)
+    assert result.summary["memory"]["estimate"] < exact.summary["memory"]["estimate"] - 3_000_000
+    assert result.rmse() == pytest.approx(exact.rmse(), rel=0.02)
 
 
 @pytest.mark.parametrize("method", ["grals", "graem-bayes"])

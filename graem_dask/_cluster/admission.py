@@ -37,10 +37,13 @@ def check_visible(client: Any, workers: list[str], locations: Sequence[Location]
 
 def memory_shares(client: Any, hosts: dict[str, str]) -> dict[str, int]:
     """For each worker whose cgroup has a limit, its part of it. `hosts` has each one's host."""
-    answers = _ask(client, list(hosts), cgroups.memory_limit).items()
-    limits = {worker: limit for worker, limit in answers if isinstance(limit, cgroups.Limit)}
-    sharers = Counter((hosts[worker], limit.group) for worker, limit in limits.items())
-    return {w: limit.size // sharers[hosts[w], limit.group] for w, limit in limits.items()}
+    answers = _ask(client, list(hosts), cgroups.memory_limits).items()
+    limits = {worker: own for worker, own in answers if isinstance(own, list) and own}
+    sharers = Counter((hosts[worker], group) for worker, own in limits.items() for _, group in own)
+    return {
+        worker: min(size // sharers[hosts[worker], group] for size, group in own)
+        for worker, own in limits.items()
+    }
 
 
 def _ask(client: Any, workers: list[str], *call: Any) -> dict[str, Any]:

@@ -163,7 +163,13 @@ def on_each_worker(runner: Runner, function: Callable[[*Ts], T], *args: *Ts) -> 
 
 
 def start_on_each_worker(runner: Runner, function: Callable[[*Ts], T], *args: *Ts) -> ByPlace[T]:
-    results = on_each_worker(runner, function, *args)
+    tasks = on_each_worker(runner, function, *args)
+
+    def kept(place: Place) -> Ref[T]:  # also on a worker that joins later
+        (task := tasks.describe(place)).is_kept = True
+        return task
+
+    results = ByPlace(kept, tasks.key)
     runner.start([results.at(Place(home)) for home in range(runner.threads)])
     return results
 

@@ -12,8 +12,8 @@ class Limit(NamedTuple):
     group: str  # processes of one machine with the same one share the limit
 
 
-def memory_limit(root: Path = Path("/")) -> Limit | None:
-    """The least among this process's cgroups and those above them."""
+def memory_limits(root: Path = Path("/")) -> list[Limit]:
+    """Of this process's cgroups, and of those above them."""
     limits = []
     with suppress(OSError):
         for line in (root / "proc/self/cgroup").read_text().splitlines():
@@ -27,4 +27,4 @@ def memory_limit(root: Path = Path("/")) -> Limit | None:
                 with suppress(OSError, ValueError):
                     # Containers call their own group the root, but its file is their own.
                     limits.append(Limit(int(file.read_text()), f"{group}:{file.stat().st_ino}"))
-    return min((limit for limit in limits if limit.size < _NO_LIMIT), default=None)
+    return [limit for limit in limits if limit.size < _NO_LIMIT]

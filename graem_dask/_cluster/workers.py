@@ -18,13 +18,14 @@ def check_fits(
     runner: Runner, needs: dict[str, int], work: str, remedy: str, reporter: Reporter
 ) -> dict[str, Any]:
     """Refuse `work` if a worker's need is beyond its limit. Returns both, for the tightest."""
+    limits = {name: worker.memory_limit for name, worker in runner.workers.items()}
 
     def share(name: str) -> tuple[float, int]:
-        limit = runner.workers[name].memory_limit
+        limit = limits.get(name)  # the worker may have left
         return needs[name] / limit if limit else 0, needs[name]
 
     tightest = max(needs, key=share)
-    need, limit = needs[tightest], runner.workers[tightest].memory_limit
+    need, limit = needs[tightest], limits.get(tightest)
     if limit:
         finding = f"{work} needs about {need / 1e9:.2f} GB of a worker's {limit / 1e9:.2f} GB"
         if need > _FATAL_SHARE * limit:
@@ -45,4 +46,6 @@ def room_for_small_side(runner: Runner) -> float:
 def may_hold_whole(runner: Runner, nodes: int, other_nodes: int, row_bytes: int) -> bool:
     """Whether every worker may have all rows of a side. That is by far the quickest."""
     room = room_for_small_side(runner) if nodes <= other_nodes else _SMALL_TABLE
-    return len(runner.workers) == 1 or nodes * row_bytes <= room
+    if len(runner.workers) == 1:  # it has every row anyway, unless others join it
+        room = max(room, least_memory(runner) / (8 if runner.can_grow else 2))
+    return nodes * row_bytes <= room

@@ -144,7 +144,7 @@ def _best(
 def _merged(lists: Iterator[tuple[Matrix, IntMatrix]], k: int) -> tuple[Matrix, IntMatrix]:
     so_far = next(lists)
     for new in lists:
-        best = TopK(len(new[0]), k)
+        best = TopK(len(new[0]), min(k, so_far[0].shape[1] + new[0].shape[1]))
         for scores, rows in (so_far, new):
             best.offer(scores, columns=rows)
         so_far = best.ranked()

@@ -38,8 +38,9 @@ def predict(
     def batches(parts: list[Part]) -> Iterator[pa.Table]:
         overlaps.clear()
         # A few parts at a time, so that predictions do not pile up while they wait to be written.
-        for first in range(0, len(parts), runner.threads):
-            some = parts[first : first + runner.threads]
+        wave = runner.threads  # read once, since workers come and go
+        for first in range(0, len(parts), wave):
+            some = parts[first : first + wave]
             tasks = map_blocks(
                 runner,
                 len(some),

@@ -30,7 +30,7 @@ from graem_dask._tables.parts import Part
 from graem_dask._tables.reader import Table, over_parts
 from graem_dask._tables.whole import read_whole
 
-_MOST_SHARE_PAIRS = 2**22
+_LEAST_SHARE_PAIRS, _MOST_SHARE_PAIRS = 2**15, 2**22
 
 
 class _Share(NamedTuple):
@@ -93,7 +93,8 @@ def ranking_quality(
             least = sum(totals) / sum(pairs)
         if least is not None and max(highest) < np.float32(least):
             raise InputError(f"{table.source} has no rating of {least:g} or more; lower --relevant")
-        count = runner.threads * -(-sum(pairs) // (runner.threads * _MOST_SHARE_PAIRS))
+        count = min(runner.threads, 1 + sum(pairs) // _LEAST_SHARE_PAIRS)
+        count *= -(-sum(pairs) // (count * _MOST_SHARE_PAIRS))
         shares = each([_Share(table, least, number, count) for number in range(count)])
         items = each(start_catalogues(runner, model, Choice()))
         tasks = map_blocks(runner, count, _measure, shares, model, items, k)

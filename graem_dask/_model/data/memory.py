@@ -52,9 +52,10 @@ def fits_in_memory(
     runner: Runner, dataset: Dataset, layout: Layout, settings: ModelSettings
 ) -> bool:
     """Whether no worker would spill to disk."""
+    workers, needs = runner.workers, _needs(runner, dataset, layout, settings)
     return all(
-        need <= SLOW_SHARE * (runner.workers[name].memory_limit or np.inf)
-        for name, need in _needs(runner, dataset, layout, settings).items()
+        needs.get(name, 0) <= SLOW_SHARE * (worker.memory_limit or np.inf)
+        for name, worker in workers.items()
     )
 
 

@@ -30,6 +30,7 @@ from graem_dask._settings import SIDES, Side
 
 MOST_SCORES = 2**28  # users times items, in one measurement
 MOST_CANDIDATES = 2**17
+_VERY_POPULAR = 2**12  # events; items with more are alike to the bar
 _ENOUGH_EVENTS = 40_000  # with fewer, noise leads the search astray
 _SMALL_CATALOGUE = 2**14  # in a larger one, items with a single event do not stand
 
@@ -53,10 +54,16 @@ class _Candidates(NamedTuple):
 
 
 class _Bar(NamedTuple):
-    """Which items stand: the most popular `share` of those with at least `least` events."""
+    """Which items stand: those with over `least` events, and a `share` of those with so many."""
 
     least: int
     share: float
+
+    @staticmethod
+    def of(histogram: Offsets, least: int) -> "_Bar":
+        above = histogram.sum() - np.cumsum(histogram)
+        least = max(least, int((above < MOST_CANDIDATES).argmax()))
+        return _Bar(least, (MOST_CANDIDATES - above[least]) / max(1, histogram[least]))
 
 
 class _Lists(NamedTuple):
@@ -77,9 +84,10 @@ class HeldOutLists:
         least = 2 if items.bounds[-1] > _SMALL_CATALOGUE else 0
         counts = (
             users.map(_count_eligible, each(users.counts)),
-            items.map(_count_standing, each(items.counts), least),
+            items.map(_histogram, each(items.counts)),
         )
-        eligible, standing = (max(1, sum(parts)) for parts in runner.fetch_groups(counts))
+        eligible, histogram = (np.sum(parts, axis=0) for parts in runner.fetch_groups(counts))
+        eligible, standing = max(1, int(eligible)), max(1, int(histogram[least:].sum()))
         share = min(
             MOST_SCORES / min(standing, MOST_CANDIDATES) / eligible,
             _ENOUGH_EVENTS / max(1, problem.held_out),
@@ -87,9 +95,9 @@ class HeldOutLists:
         chosen = users.map(_choose, each(users.counts), users.nodes, share)
         sample, bar = (
             _describe_sample(problem, graphs, chosen),
-            _Bar(least, MOST_CANDIDATES / standing),
+            _Bar.of(histogram, least),
         )
-        rows = items.map(_standing, each(items.counts), bar)
+        rows = items.map(_standing, each(items.counts), items.nodes, bar)
         edges = each(_describe_edges(problem, "item", graphs, rows))
         own = each(rows), each(items.bounds), each(items.counts), edges
         candidates = items.map(_candidates, *own, result_of(sample))
@@ -146,18 +154,18 @@ def _count_eligible(counts: Counts) -> int:
     return int(np.count_nonzero(counts.held_out))
 
 
-def _count_standing(counts: Counts, least: int) -> int:
-    return int(np.count_nonzero(counts.training >= least))
+def _histogram(counts: Counts) -> Offsets:
+    return np.bincount(counts.training.clip(max=_VERY_POPULAR), minlength=_VERY_POPULAR + 1)
 
 
 def _choose(counts: Counts, nodes: BlockNodes, share: float) -> Offsets:
     return np.flatnonzero((counts.held_out > 0) & (mix(nodes.keys) / 2**64 <= share))
 
 
-def _standing(counts: Counts, bar: _Bar) -> Offsets:
-    standing = _count_standing(counts, bar.least)
-    most = max(1, min(standing, int(np.ceil(bar.share * standing))))
-    return np.sort(np.argsort(-counts.training, kind="stable")[:most])
+def _standing(counts: Counts, nodes: BlockNodes, bar: _Bar) -> Offsets:
+    events, is_lucky = counts.training.clip(max=_VERY_POPULAR), mix(nodes.keys) / 2**64 <= bar.share
+    stands = (events > bar.least) | ((events == bar.least) & is_lucky)
+    return np.flatnonzero(stands) if stands.any() else np.array([events.argmax()])
 
 
 def _events(
