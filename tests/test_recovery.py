@@ -128,13 +128,14 @@ def test_workers_killed_in_each_phase_are_replaced_by_late_ones(files, undisturb
         runner = stack.enter_context(
             connect(ClusterSettings(scheduler=cluster.address), Reporter())
         )
+        first = set(runner.workers)
         options = {"runner": runner, "reporter": Reporter(kill_the_oldest)}
         assert fit_files(files, tmp_path / "m", **options, **LONG).rmse() == pytest.approx(
             undisturbed, abs=1e-5
         )
         sampled = fit_files(files, tmp_path / "m", **options, **bayes)
         assert not moments
-        assert not set(runner.workers) & set(cluster.client.nthreads())
+        assert not first & set(cluster.client.nthreads())
     sampled.model.group.verify()
     assert sampled.rmse() == pytest.approx(
         fit_files(files, tmp_path / "m", **bayes).rmse(), abs=1e-5
