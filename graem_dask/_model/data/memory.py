@@ -129,7 +129,8 @@ class _Sizes:
             solving += side.halo_rows(side.ratings, other.nodes) * halo_row
         elif side.ways.ratings == Way.TILES:
             sums = 4 * self.row if self.is_matrix_free else self.triangle
-            solving += other.rows * self.table_row + 2 * side.nodes * sums
+            threads = other.busy * other.blocks  # each makes its own partial sums
+            solving += other.rows * self.table_row + (1 + threads) * side.nodes * sums
         yield solving if self.is_matrix_free else max(solving, side.rows * self.table_row)
         yield 24 * side.edge_entries * side.busy + 12 * side.ratings * side.busy * (
             self.rating > 12

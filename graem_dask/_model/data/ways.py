@@ -11,7 +11,7 @@ from graem_dask._settings import SIDES, Side, other_side
 from graem_dask._store.dataset import Dataset
 
 _HALO_BYTES = 200_000_000  # smaller halos would repeat more rows, in more tasks
-_SPLIT_BLOCK_BYTES = 2**25
+_SPLIT_BLOCK_BYTES, _MOST_SPLIT_BLOCKS = 2**25, 8
 _FEW_WORKERS = 4  # among more, halos also cost a task for each pair of them
 
 
@@ -41,7 +41,7 @@ def choose_ways(runner: Runner, dataset: Dataset, row: RowSizes) -> dict[Side, W
             if own * row.sums <= min(halo, room_for_small_side(runner) / 4):
                 # Each block costs a task on every worker, in every pass.
                 blocks = max(2, math.ceil(4 * own * row.sums / _SPLIT_BLOCK_BYTES))
-                return Ways(Way.TILES, most_blocks=blocks)
+                return Ways(Way.TILES, most_blocks=min(blocks, _MOST_SPLIT_BLOCKS))
         ways, least = Ways(), 1
         if not is_whole[other_side(side)]:
             ways = ways._replace(ratings=Way.HALOS)
