@@ -8,17 +8,17 @@ from graem_dask._model.rating.loss import SquaredError
 from graem_dask._model.rating.prior import make_priors
 from graem_dask._model.rating.search import RatingSearch
 from graem_dask._model.system.cholesky_solver import CholeskySolver
-from graem_dask._model.system.half_step import System
+from graem_dask._model.system.half_step import RowSolver, System
 from graem_dask._model.system.matrix_free_solver import MatrixFreeSolver
 from graem_dask._model.system.prior import Hyperparameters
-
-_MATRIX_FREE = MatrixFreeSolver(cg_steps=3, overshoot=0)
 
 
 class RatingObjective(Objective):
     def system(self, hyper: Hyperparameters, graphs: Graphs, with_held_out: bool = False) -> System:
         priors = make_priors(self.problem, hyper, graphs)
-        solver = _MATRIX_FREE if self.problem.is_matrix_free else CholeskySolver()
+        solver: RowSolver = CholeskySolver()
+        if self.problem.is_matrix_free:  # the last sweeps must end where a fold-in would
+            solver = MatrixFreeSolver(3, overshoot=0) if with_held_out else MatrixFreeSolver(3)
         return System(SquaredError(self.problem, with_held_out), priors, solver, hyper)
 
     def search(self, trainer: Trainer) -> RatingSearch:
