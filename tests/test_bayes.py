@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from graem_dask import GRAEM
 from graem_dask._cluster.blocks import Piece, ranges
 from graem_dask._kernels.keys import stream
 from graem_dask._model.bayes.graph import RATIOS, prior_graph
@@ -140,6 +141,19 @@ def test_std_is_calibrated_and_larger_for_strangers(graem, sampled, sparse, tmp_
     known, cold = table[~table.cold], table[table.cold]
     assert 0.85 < (abs(known.prediction - sparse.test.rating) <= 1.645 * known["std"]).mean() < 0.96
     assert (cold["std"].to_numpy() > known["std"][:50]).all()
+
+
+@pytest.mark.slow
+def test_intervals_cover_nine_tenths_though_the_noise_is_not_gaussian(tmp_path):
+    """Noise of +1 or -1 lies within 1.645 standard deviations every time."""
+    data, rng = planted(300, 110, 20_000, noise=0), np.random.default_rng(0)
+    train, test = (
+        table.assign(rating=table.rating + rng.choice([-1, 1], len(table)))
+        for table in (data.train, data.test)
+    )
+    model = GRAEM(3, method="graem-bayes", sweeps=60, rated_term=False).fit(train)
+    predictions, std = model.predict(test, return_std=True)
+    assert (abs(predictions - test.rating) <= 1.645 * std).mean() == pytest.approx(0.9, abs=0.025)
 
 
 @pytest.mark.slow

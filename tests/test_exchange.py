@@ -57,7 +57,11 @@ def force(monkeypatch, ways=None, is_matrix_free=False):
 
 
 def weighted(kind):
-    data = planted_clicks(70, 40, 900) if kind == "ranking" else planted(70, 40, 1200)
+    data = (
+        planted_clicks(70, 40, 900)
+        if kind == "ranking"
+        else planted(70, 40, 2700 if kind == "sampler" else 1200)
+    )
     weights = np.random.default_rng(0).uniform(0.5, 2, len(data.train))
     return replace(data, train=data.train.assign(w=weights))
 
@@ -76,6 +80,8 @@ def assert_alike(result, expected):
         np.testing.assert_array_equal(*counts)
         aucs = [fitted.summary["graphs"][side]["auc"] for fitted in (result, expected)]
         assert aucs[0] == pytest.approx(aucs[1], abs=0.01)
+    if "std_scale" in expected.zarr:
+        assert result.zarr["std_scale"][0] == pytest.approx(expected.zarr["std_scale"][0], 0.01)
     values = (held_out_score(fitted.summary).value for fitted in (result, expected))
     assert next(values) == pytest.approx(next(values), rel=2e-3)
 

@@ -27,6 +27,7 @@ class Predictor(NamedTuple):
     noise: float | None  # the overall variance of the noise, if `std` can be asked for
     is_ranking: bool
     neighbours: NeighbourTerms | None
+    std_scale: float = 1.0  # models of release 0.2 have none
 
     @staticmethod
     def load(
@@ -35,9 +36,10 @@ class Predictor(NamedTuple):
         users, items = (SideFactors.load(model, side, with_std, side in held) for side in SIDES)
         noise = float(model.group.array("noise").read()[0]) if with_std else None
         terms, is_ranking = NeighbourTerms.load(model, users, items), model.objective == "ranking"
-        return Predictor(
-            users, items, model.summary["rank"], model.scaling, noise, is_ranking, terms
-        )
+        is_calibrated = with_std and "std_scale" in model.group
+        scale = float(model.group.array("std_scale").read()[0]) if is_calibrated else 1.0
+        rank = model.summary["rank"]
+        return Predictor(users, items, rank, model.scaling, noise, is_ranking, terms, scale)
 
     def popularity(self, items: Indices | Offsets) -> Vector:
         """The share of users who have each: all that can be said to a user with no factors."""
@@ -52,7 +54,8 @@ class Predictor(NamedTuple):
 
     def std(self, users: Indices, items: Indices) -> NDArray[np.float64]:
         """The predictive standard deviation, noise included, taking all entries as independent."""
-        return self.scaling.scale * np.sqrt(self._in_slices(self._variances, users, items))
+        variances = self._in_slices(self._variances, users, items)
+        return self.scaling.scale * self.std_scale * np.sqrt(variances)
 
     def _scores(self, users: Indices, items: Indices) -> NDArray[np.float64]:
         factors = self.users.factors[users]

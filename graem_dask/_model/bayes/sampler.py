@@ -7,6 +7,7 @@ import numpy as np
 
 from graem_dask._errors import DivergedError
 from graem_dask._model.bayes.average import Average
+from graem_dask._model.bayes.calibration import std_scale
 from graem_dask._model.bayes.chain import Chain
 from graem_dask._model.bayes.graph import prior_graph
 from graem_dask._model.bayes.learnt_prior import LearntPrior, Sums
@@ -15,7 +16,7 @@ from graem_dask._model.data.factors import Factors
 from graem_dask._model.data.layout import ROW_COST
 from graem_dask._model.data.problem import Graphs, Problem
 from graem_dask._model.descent.training import Trainer
-from graem_dask._model.output.outcome import Outcome, PhaseSettings, no_scores
+from graem_dask._model.output.outcome import Extras, Outcome, PhaseSettings, no_scores
 from graem_dask._model.pruning.kept import kept_graphs
 from graem_dask._model.pruning.verdict import Verdict, judge_graphs
 from graem_dask._model.rating.loss import SquaredError
@@ -61,6 +62,7 @@ class GibbsSampler:
         chain, average = self._sample(chain, schedule.sampling_ends)
 
         unknown, extras = average.for_storage(problem)
+        extras |= Extras(constants={"std_scale": np.array([std_scale(average, before_final)])})
         ratings, typical = problem.dataset.statistics.count, chain.typical_hyperparameters()
         if self.warm:
             ratings = self.warm.phase_settings.ratings
