@@ -11,6 +11,7 @@ from graem_dask._settings import SIDES, Side, other_side
 from graem_dask._store.dataset import Dataset
 
 _HALO_BYTES = 200_000_000  # smaller halos would repeat more rows, in more tasks
+_MOST_HALO_SHARE = 1 / 12  # of memory; it is there three times, on its ways in and out
 _SPLIT_BLOCK_BYTES, _MOST_SPLIT_BLOCKS = 2**25, 8
 _FEW_WORKERS = 4  # among more, halos also cost a task for each pair of them
 
@@ -61,10 +62,11 @@ def rows_read(entries: float, nodes: int) -> float:
 
 def _blocks_for_halos(runner: Runner, entries: int, nodes: int, row_bytes: int) -> int:
     """So many that a halo is small, or near a thread's own share of the matrix."""
-    rows = max(
-        _HALO_BYTES / row_bytes, 2 * nodes / runner.threads * (runner.threads > _FEW_WORKERS)
-    )
-    rows = min(rows, least_memory(runner) * len(runner.workers) / runner.threads / 12 / row_bytes)
+    rows = _HALO_BYTES / row_bytes
+    if runner.threads > _FEW_WORKERS:  # among fewer, twice a share is much of the whole
+        rows = max(rows, 2 * nodes / runner.threads)
+    memory_of_a_thread = least_memory(runner) * len(runner.workers) / runner.threads
+    rows = min(rows, _MOST_HALO_SHARE * memory_of_a_thread / row_bytes)
     if rows >= nodes:
         return 1
     blocks = entries / (-nodes * math.log1p(-rows / nodes))
