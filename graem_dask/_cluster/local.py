@@ -26,7 +26,7 @@ _LOCAL_CONFIG = {
     # Each process looks at its clock fifty times a second, and at the machine twice.
     "distributed.admin.tick.interval": "500ms",
     "distributed.admin.system-monitor.interval": "2s",
-    # Dask has glibc hand every array back to the system, and page faults then double a sweep.
+    # Dask has glibc hand every array back to the system, and page faults then slow a big sweep.
     "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": 2**28,
     "distributed.nanny.pre-spawn-environ.MALLOC_MMAP_MAX_": 0,
     "distributed.nanny.pre-spawn-environ.MALLOC_ARENA_MAX": 1,

@@ -65,11 +65,11 @@ def recommend(
         survey = runner.task(_survey, first, result_of(folded) if folded else None, home=0)
         types, users, warnings = runner.fetch_one(survey, [folded] if folded else [])
         reporter.warn(*warnings)
-        blocks: list[Any] = spans_of(users, k, runner.threads)
-        if request.users is not None and not folded:
-            users, types[0] = len(request.users), request.users.type
-            spans = spans_of(users, k, runner.threads)
-            blocks = [request.users.take(np.array(span)) for span in spans]
+        named = None if folded else request.users
+        if named is not None:
+            users, types[0] = len(named), named.type
+        spans = spans_of(users, k, runner.threads)
+        blocks = spans if named is None else [named.take(np.array(span)) for span in spans]
         counts, crowding = {"users": users, "cold": 0, "rows": 0}, Crowding()
         examples: list[int | str] = []
 

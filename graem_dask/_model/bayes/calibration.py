@@ -1,7 +1,4 @@
-"""Scales the predictive standard deviation so that 90% intervals cover 90% of held-out ratings.
-
-The posterior's own is too wide where ratings pile up at an end of their scale, or have heavy tails.
-"""
+"""Scales the predictive standard deviation so that 90% intervals cover 90% of held-out ratings."""
 
 from statistics import NormalDist
 

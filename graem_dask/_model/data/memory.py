@@ -103,6 +103,7 @@ class _Sizes:
         self.triangle = 2 * (columns + 1) * (columns + 2)
         # Beside its index and number, an event has a weight, and confidences for two settings.
         self.rating = 20 if is_ranking else 8 if dataset.statistics.weight is None else 12
+        self.weighing = 12 * is_ranking  # for each event, while its confidence is worked out
         self.live = _LIVE_FACTORS + self.method.samples * _SAMPLER_MATRICES
 
     def of_worker(self, users: _Load, items: _Load) -> int:
@@ -132,9 +133,7 @@ class _Sizes:
             threads = other.busy * other.blocks  # each makes its own partial sums
             solving += other.rows * self.table_row + (1 + threads) * side.nodes * sums
         yield solving if self.is_matrix_free else max(solving, side.rows * self.table_row)
-        yield 24 * side.edge_entries * side.busy + 12 * side.ratings * side.busy * (
-            self.rating > 12
-        )
+        yield side.busy * (24 * side.edge_entries + self.weighing * side.ratings)
         if not (side.edge_entries and self.method.uses_graphs):
             return
         read, table = side.nodes, side.nodes * (3 * self.row + 2 * self.table_row)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import NamedTuple, TypeVar, TypeVarTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from graem_dask._cluster.blocks import (
     Parts,
@@ -17,6 +18,7 @@ from graem_dask._cluster.blocks import (
 from graem_dask._cluster.exchange import Exchange, HasRows
 from graem_dask._cluster.runner import Ref, Runner
 from graem_dask._kernels.jit import Keys, Matrix
+from graem_dask._kernels.keys import mix
 from graem_dask._kernels.simd import LANES, padded
 from graem_dask._kernels.sparse import SparseRows, multiply
 from graem_dask._model.data.ratings import Counts, RatingsBlock
@@ -37,6 +39,10 @@ class BlockNodes(NamedTuple):
 
     span: range
     keys: Keys
+
+    def in_sample(self, share: float) -> NDArray[np.bool_]:
+        """About `share` of the nodes, picked by their ids, so that blocks do not matter."""
+        return mix(self.keys) / 2**64 <= share
 
 
 @dataclass(frozen=True)

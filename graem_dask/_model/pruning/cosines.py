@@ -9,7 +9,7 @@ from graem_dask._cluster.exchange import Numbering, stack
 from graem_dask._cluster.runner import Ref, result_of
 from graem_dask._kernels.edges import edge_products
 from graem_dask._kernels.jit import Indices, Matrix, Offsets, Vector
-from graem_dask._kernels.keys import mix, pair_key
+from graem_dask._kernels.keys import pair_key
 from graem_dask._kernels.simd import padded
 from graem_dask._kernels.sparse import SparseRows
 from graem_dask._model.data.factors import Factors
@@ -71,7 +71,7 @@ def _direction(piece: Piece, counts: Counts, mean: Vector) -> Piece:
 
 
 def _pool(directions: Piece, nodes: BlockNodes, share: float) -> _Pool:
-    rows = np.flatnonzero((directions.rows[:, -1] > 0) & (mix(nodes.keys) / 2**64 <= share))
+    rows = np.flatnonzero((directions.rows[:, -1] > 0) & nodes.in_sample(share))
     return _Pool((rows + nodes.span.start).astype(np.int32), directions.rows[rows])
 
 

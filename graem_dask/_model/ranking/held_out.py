@@ -14,7 +14,6 @@ from graem_dask._cluster.blocks import Piece, each, ranges
 from graem_dask._cluster.exchange import Numbering
 from graem_dask._cluster.runner import Ref, result_of
 from graem_dask._kernels.jit import Indices, IntMatrix, Matrix, Offsets, Vector
-from graem_dask._kernels.keys import mix
 from graem_dask._kernels.lists import Bonus, best_columns, list_quality, some_columns
 from graem_dask._kernels.ordering import distinct
 from graem_dask._kernels.sparse import SparseRows
@@ -159,11 +158,11 @@ def _histogram(counts: Counts) -> Offsets:
 
 
 def _choose(counts: Counts, nodes: BlockNodes, share: float) -> Offsets:
-    return np.flatnonzero((counts.held_out > 0) & (mix(nodes.keys) / 2**64 <= share))
+    return np.flatnonzero((counts.held_out > 0) & nodes.in_sample(share))
 
 
 def _standing(counts: Counts, nodes: BlockNodes, bar: _Bar) -> Offsets:
-    events, is_lucky = counts.training.clip(max=_VERY_POPULAR), mix(nodes.keys) / 2**64 <= bar.share
+    events, is_lucky = counts.training.clip(max=_VERY_POPULAR), nodes.in_sample(bar.share)
     stands = (events > bar.least) | ((events == bar.least) & is_lucky)
     return np.flatnonzero(stands) if stands.any() else np.array([events.argmax()])
 
