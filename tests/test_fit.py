@@ -141,6 +141,19 @@ def test_a_node_without_ratings_takes_after_its_neighbours(tmp_path, data, metho
     np.testing.assert_allclose(factors[-1], factors[:8].sum(axis=0) / 8.5, atol=0.01)
 
 
+def test_each_side_s_biases_get_the_ridge_that_their_spread_calls_for(tmp_path):
+    rng, spreads, noise = np.random.default_rng(0), {"user": 0.3, "item": 0.9}, 0.8
+    user, item = np.divmod(rng.choice(1500**2, 20_000, replace=False), 1500)
+    biases = {side: spread * rng.standard_normal(1500) for side, spread in spreads.items()}
+    rating = biases["user"][user] + biases["item"][item] + noise * rng.standard_normal(len(user))
+    data = Data(ratings_of({"user": user, "item": item, "rating": rating}))
+
+    stored = fit(data, tmp_path / "searched", 3, method="pmf", rank=2).zarr
+    for side, spread in spreads.items():
+        assert stored[f"{side}/bias_ridge"][0] == pytest.approx((noise / spread) ** 2, rel=0.25)
+    assert "user/bias_ridge" not in fit(data, tmp_path / "given", ridge=5, sweeps=1).zarr
+
+
 def test_the_plain_model_has_no_biases_and_no_scaling(tmp_path, data):
     result = fit(data, tmp_path, plain=True)
     group = result.zarr

@@ -1,9 +1,15 @@
 """Puts together the loss, the priors, the row solver and the search of a fit to ratings."""
 
+from functools import cached_property
+
+import numpy as np
+
 from graem_dask._model.data.factors import Factors
 from graem_dask._model.data.problem import Graphs
 from graem_dask._model.descent.objective import Objective
 from graem_dask._model.descent.training import Trainer
+from graem_dask._model.output.outcome import Extras
+from graem_dask._model.rating.bias_ridge import bias_ridges
 from graem_dask._model.rating.loss import SquaredError
 from graem_dask._model.rating.prior import make_priors
 from graem_dask._model.rating.search import RatingSearch
@@ -11,11 +17,12 @@ from graem_dask._model.system.cholesky_solver import CholeskySolver
 from graem_dask._model.system.half_step import RowSolver, System
 from graem_dask._model.system.matrix_free_solver import MatrixFreeSolver
 from graem_dask._model.system.prior import Hyperparameters
+from graem_dask._settings import Side
 
 
 class RatingObjective(Objective):
     def system(self, hyper: Hyperparameters, graphs: Graphs, with_held_out: bool = False) -> System:
-        priors = make_priors(self.problem, hyper, graphs)
+        priors = make_priors(self.problem, hyper, graphs, self._bias_ridges)
         solver: RowSolver = CholeskySolver()
         if self.problem.is_matrix_free:  # the last sweeps must end where a fold-in would
             solver = MatrixFreeSolver(3, overshoot=0) if with_held_out else MatrixFreeSolver(3)
@@ -29,3 +36,13 @@ class RatingObjective(Objective):
 
     def nudged(self, factors: Factors, phase: str) -> Factors:
         return factors.perturbed(phase)
+
+    def extras(self, hyper: Hyperparameters) -> Extras:
+        learnt = self._bias_ridges.items()
+        return Extras(constants={f"{side}/bias_ridge": np.array([b]) for side, b in learnt})
+
+    @cached_property
+    def _bias_ridges(self) -> dict[Side, float]:
+        """A ridge that is given holds the biases too."""
+        is_learnt = self.problem.scaling.biased and self.problem.settings.ridge is None
+        return bias_ridges(self.problem) if is_learnt else {}

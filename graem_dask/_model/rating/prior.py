@@ -11,24 +11,33 @@ from graem_dask._settings import SIDES, Side
 _BIAS_RIDGE, _BIAS_WEIGHT = 1 / 3, 1 / 2
 
 
-def by_column(hyper: Hyperparameters, columns: int, biased: bool) -> tuple[Vector, Vector]:
-    """Return each column's ridge, and its graph weight."""
+def by_column(
+    hyper: Hyperparameters, columns: int, biased: bool, bias_ridge: float | None = None
+) -> tuple[Vector, Vector]:
+    """Return each column's ridge, and its graph weight. `bias_ridge` is a learnt one."""
     ridge = np.full(columns, hyper.ridge, np.float32)
     weight = np.full(columns, hyper.graph_weight, np.float32)
     if biased:
-        ridge[-1] *= _BIAS_RIDGE
+        # It was learnt as if factors explained nothing. Where they do, there is less noise.
+        ridge[-1] = min(bias_ridge, hyper.ridge) if bias_ridge else ridge[-1] * _BIAS_RIDGE
         weight[-1] *= _BIAS_WEIGHT
     return ridge, weight
 
 
-def make_priors(problem: Problem, hyper: Hyperparameters, graphs: Graphs) -> dict[Side, Prior]:
+def make_priors(
+    problem: Problem,
+    hyper: Hyperparameters,
+    graphs: Graphs,
+    bias_ridges: dict[Side, float] | None = None,
+) -> dict[Side, Prior]:
     """`hyper` is the users'."""
     settings, used = problem.settings, graphs if hyper.graph_weight else {}
     items = Hyperparameters(
         hyper.ridge * settings.item_ridge_ratio,
         hyper.graph_weight * settings.item_weight_ratio,
     )
+    shape, learnt = (problem.columns, problem.scaling.biased), bias_ridges or {}
     return {
-        side: Prior(*by_column(own, problem.columns, problem.scaling.biased), used.get(side))
+        side: Prior(*by_column(own, *shape, learnt.get(side)), used.get(side))
         for side, own in zip(SIDES, (hyper, items), strict=True)
     }

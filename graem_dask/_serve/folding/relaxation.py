@@ -80,7 +80,12 @@ def optimum(folding: Folding) -> Matrix:
     ratings = folding.block(model.scaling.standardise(folding.ratings.data))
     items = as_table(predictor.items.vectors(folding.items)[:, :columns])
     hyper = Hyperparameters(model.summary["ridge"], model.summary["graph_weight"])
-    prior = BlockPrior(*by_column(hyper, columns, model.scaling.biased), as_rows(folding.graph))
+    learnt = (
+        model.array("user", "bias_ridge").read()[0] if model.has("user", "bias_ridge") else None
+    )
+    prior = BlockPrior(
+        *by_column(hyper, columns, model.scaling.biased, learnt), as_rows(folding.graph)
+    )
     neighbours = predictor.users.vectors(folding.neighbours)[:, :columns]
     loss = BlockLoss(ratings, True, items, model.scaling.biased)
     return settle(prior, neighbours, lambda now, _: relax(loss, now).solved.solution)[0]
