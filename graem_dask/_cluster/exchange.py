@@ -17,6 +17,7 @@ from graem_dask._kernels.jit import Indices, Matrix
 from graem_dask._kernels.simd import aligned_zeros
 from graem_dask._kernels.sparse import SparseRows
 
+R = TypeVar("R")
 T = TypeVar("T")
 Ts = TypeVarTuple("Ts")
 
@@ -80,6 +81,12 @@ class Exchange:
         size = len(pieces) * 4 * width * self.source_bounds[-1]
         is_cheap = size <= _CHEAP_TABLES and max(len(pieces), self.blocks) <= _FEW_BLOCKS
         return replace(tables, key=None) if is_cheap else tables
+
+    def gathered(
+        self, parts: Sequence[Ref[R]], take: Callable[[R, Indices], R], join: Callable[[list[R]], T]
+    ) -> ByPlace[T]:
+        """Tables of any kind: `take` picks some rows of a block's part, and `join` stacks parts."""
+        return on_each_worker(self.runner, join, result_of(list(parts)))
 
     def map(self, function: Callable[[*Ts], T], *args: *Ts) -> Parts[T]:
         """Describe a task for each part of each block."""

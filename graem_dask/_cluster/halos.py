@@ -3,9 +3,10 @@
 A worker's blocks take turns, so a thread holds one halo at a time, however big the matrix is.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from functools import partial
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -14,6 +15,9 @@ from graem_dask._cluster.exchange import Exchange, HasRows, Numbering, as_piece,
 from graem_dask._cluster.runner import Ref, result_of
 from graem_dask._kernels.jit import Indices, Matrix
 from graem_dask._kernels.sparse import SparseRows
+
+R = TypeVar("R")
+T = TypeVar("T")
 
 
 class _Request(NamedTuple):
@@ -34,20 +38,26 @@ class Halos(Exchange):
         return Numbering(each(self.nodes), each(self.bounds))
 
     def tables(self, pieces: Sequence[Ref[HasRows]], width: int) -> ByPlace[Matrix]:
-        task, groups = self.runner.task, self.runner.by_worker(len(pieces))
+        return self.gathered(pieces, _some_rows, partial(stack, width=width))
 
-        def describe(place: Place) -> Ref[Matrix]:
+    def gathered(
+        self, parts: Sequence[Ref[R]], take: Callable[[R, Indices], R], join: Callable[[list[R]], T]
+    ) -> ByPlace[T]:
+        task, groups = self.runner.task, self.runner.by_worker(len(parts))
+
+        def describe(place: Place) -> Ref[T]:
             picks = [
                 task(
                     _pick,
-                    result_of([pieces[source] for source in sources]),
+                    take,
+                    result_of([parts[source] for source in sources]),
                     result_of(self._request(place.block, sources)),
                     place.turn,
                     home=sources[0],
                 )
                 for sources in groups
             ]
-            return task(_assemble, result_of(picks), width, home=place.block)
+            return task(_assemble, join, result_of(picks), home=place.block)
 
         return ByPlace(describe)
 
@@ -76,14 +86,17 @@ def _receive(requests: list[_Request]) -> list[_Request]:
     return requests
 
 
-def _pick(pieces: list[HasRows], requests: list[_Request], turn: object) -> dict[int, Piece]:
-    picked = {}
-    for (rows, levels, _), request in zip(map(as_piece, pieces), requests, strict=True):
-        own_levels = None if levels is None else levels[request.rows]
-        picked[request.source] = Piece(rows.take(request.rows, axis=0), own_levels)
-    return picked
+def _pick(
+    take: Callable[[R, Indices], R], parts: list[R], requests: list[_Request], turn: object
+) -> dict[int, R]:
+    return {own.source: take(part, own.rows) for part, own in zip(parts, requests, strict=True)}
 
 
-def _assemble(picks: list[dict[int, Piece]], width: int) -> Matrix:
-    by_source = {source: piece for picked in picks for source, piece in picked.items()}
-    return stack([by_source[source] for source in sorted(by_source)], width)
+def _assemble(join: Callable[[list[R]], T], picks: list[dict[int, R]]) -> T:
+    by_source = {source: part for picked in picks for source, part in picked.items()}
+    return join([by_source[source] for source in sorted(by_source)])
+
+
+def _some_rows(part: HasRows, rows: Indices) -> HasRows:
+    matrix, levels, _ = as_piece(part)
+    return Piece(matrix.take(rows, axis=0), None if levels is None else levels[rows])
