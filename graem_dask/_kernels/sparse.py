@@ -44,15 +44,23 @@ class SparseRows(NamedTuple):
         """The row of each entry, counted from `first`, for rows that are adjacent."""
         return np.repeat(np.arange(first, first + len(self.starts), dtype=np.int32), self.lengths)
 
-    def some(self, rows: slice | NDArray[np.intp]) -> "SparseRows":
+    def some(self, rows: slice | NDArray[np.integer]) -> "SparseRows":
         return self._replace(starts=self.starts[rows], stops=self.stops[rows])
 
-    def as_scipy(self, columns: int) -> sp.csr_array:
+    def entries(self) -> Offsets:
+        """Where its entries lie, row by row."""
+        entries = np.repeat(self.stops - np.cumsum(self.lengths), self.lengths)
+        entries += np.arange(len(entries))
+        return entries
+
+    def packed(self) -> "SparseRows":
         """A copy, with adjacent rows."""
-        indptr = np.append(0, np.cumsum(self.lengths))
-        entries = np.repeat(self.starts - indptr[:-1], self.lengths) + np.arange(indptr[-1])
-        arrays = self.values[entries], self.indices[entries], indptr
-        return sp.csr_array(arrays, (len(self.starts), columns))
+        indptr, entries = np.append(0, np.cumsum(self.lengths)), self.entries()
+        return SparseRows.of(indptr, self.indices[entries], self.values[entries])
+
+    def as_scipy(self, columns: int) -> sp.csr_array:
+        _, stops, indices, values = self.packed()
+        return sp.csr_array((values, indices, np.append(0, stops)), (len(stops), columns))
 
     def where(self, kept: NDArray[np.bool_]) -> "SparseRows":
         """Return the kept entries of rows that are adjacent."""
@@ -71,6 +79,19 @@ class Terms(NamedTuple):
 
 
 NO_ROWS = SparseRows.of(np.zeros(1, np.int64), np.zeros(0, np.int32), NO_VECTOR)
+
+
+def as_rows(matrix: sp.csr_array) -> SparseRows:
+    indptr, indices = matrix.indptr.astype(np.int64), matrix.indices.astype(np.int32, copy=False)
+    return SparseRows.of(indptr, indices, matrix.data.astype(np.float32, copy=False))
+
+
+def join_rows(blocks: Sequence[SparseRows]) -> SparseRows:
+    """Put blocks of adjacent rows together."""
+    lengths = np.concatenate([[0], *(block.lengths for block in blocks)])
+    indices = np.concatenate([block.indices for block in blocks])
+    values = np.concatenate([block.values for block in blocks])
+    return SparseRows.of(np.cumsum(lengths), indices, values)
 
 
 def multiply(rows: SparseRows, table: Matrix, scales: Vector) -> Matrix:

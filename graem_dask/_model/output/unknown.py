@@ -25,7 +25,9 @@ def with_unknown_rows(factors: Factors, graphs: Graphs) -> tuple[Factors, dict[S
             factors = _with_neighbours_tastes(factors, side, graph)
     if problem.scaling.biased or problem.settings.objective == "ranking":
         return factors, dict.fromkeys(SIDES, np.zeros(problem.columns, np.float32))
-    means = {side: result_of(mean_of_rated(factors, side)) for side in SIDES}
+    means = {
+        side: result_of(mean_of_rated(problem.sides[side], factors.pieces[side])) for side in SIDES
+    }
     for side, blocks in problem.sides.items():
         own = each(factors.pieces[side]), each(blocks.counts), each(graphs.get(side))
         factors = factors.with_side(side, blocks.map(_fill, *own, means[side]))

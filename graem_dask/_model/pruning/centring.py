@@ -3,18 +3,30 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from graem_dask._cluster.blocks import Piece, each
+from graem_dask._cluster.blocks import Piece, Pieces, each
 from graem_dask._cluster.runner import Ref, result_of
-from graem_dask._kernels.jit import Vector
-from graem_dask._model.data.factors import Factors
+from graem_dask._kernels.jit import Matrix, Vector
+from graem_dask._model.data.problem import SideBlocks
 from graem_dask._model.data.ratings import Counts
-from graem_dask._settings import Side
 
 
-def mean_of_rated(factors: Factors, side: Side) -> Ref[Vector]:
-    runner, blocks = factors.problem.runner, factors.problem.sides[side]
-    own = each(factors.pieces[side]), each(blocks.counts)
-    return runner.task(_mean, result_of(blocks.map(_rated_sums, *own)), home=0)
+def mean_of_rated(blocks: SideBlocks, pieces: Pieces) -> Ref[Vector]:
+    sums = blocks.map(_rated_sums, each(pieces), each(blocks.counts))
+    return blocks.runner.task(_mean, result_of(sums), home=0)
+
+
+def centred(blocks: SideBlocks, pieces: Pieces) -> Pieces:
+    """A node without ratings sits at the mean: it has nothing to judge an edge by."""
+    mean = result_of(mean_of_rated(blocks, pieces))
+    return blocks.map(_centre, each(pieces), each(blocks.counts), mean)
+
+
+def unit_rows(rows: Matrix) -> Matrix:
+    return rows / np.maximum(np.linalg.norm(rows, axis=1, keepdims=True), np.float32(1e-30))
+
+
+def _centre(piece: Piece, counts: Counts, mean: Vector) -> Piece:
+    return Piece((piece.rows - mean) * (counts.training > 0)[:, None])
 
 
 def _rated_sums(piece: Piece, counts: Counts) -> tuple[NDArray[np.float64], int]:

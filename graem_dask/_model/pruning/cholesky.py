@@ -6,21 +6,12 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.sparse.linalg import splu
 
 from graem_dask._kernels.jit import Matrix, Vector
-from graem_dask._kernels.sparse import SparseRows
-
-
-def join(blocks: list[SparseRows]) -> SparseRows:
-    """Put a graph's row blocks together."""
-    lengths = np.concatenate([[0], *(block.stops - block.starts for block in blocks)])
-    indices = np.concatenate([block.indices for block in blocks])
-    return SparseRows.of(
-        np.cumsum(lengths), indices, np.concatenate([block.values for block in blocks])
-    )
+from graem_dask._kernels.sparse import SparseRows, join_rows
 
 
 def envelope_operations(blocks: list[SparseRows]) -> float:
     """Bound a factorisation's work: no fill lies outside the reverse Cuthill-McKee envelope."""
-    adjacency = _as_scipy(join(blocks))
+    adjacency = _as_scipy(join_rows(blocks))
     places = np.argsort(reverse_cuthill_mckee(adjacency, symmetric_mode=True))
     rows, columns = adjacency.nonzero()
     leftmost = places.copy()

@@ -15,7 +15,7 @@ from graem_dask._kernels.sparse import SparseRows
 from graem_dask._model.data.factors import Factors
 from graem_dask._model.data.problem import BlockNodes
 from graem_dask._model.data.ratings import Counts
-from graem_dask._model.pruning.centring import mean_of_rated
+from graem_dask._model.pruning.centring import mean_of_rated, unit_rows
 from graem_dask._settings import Side
 
 BIN_EDGES = np.linspace(-5, 5, 201)
@@ -47,8 +47,8 @@ class _Pool(NamedTuple):
 def score_by_cosine(factors: Factors, side: Side) -> Cosines:
     problem, blocks = factors.problem, factors.problem.sides[side]
     runner, share = problem.runner, _POOL / blocks.bounds[-1]
-    own = each(factors.pieces[side]), each(blocks.counts), result_of(mean_of_rated(factors, side))
-    directions = blocks.map(_direction, *own)
+    mean = result_of(mean_of_rated(blocks, factors.pieces[side]))
+    directions = blocks.map(_direction, each(factors.pieces[side]), each(blocks.counts), mean)
     pools = blocks.map(_pool, each(directions), blocks.nodes, share)
     pool = result_of(runner.task(_joined, result_of(pools), home=0))
     tables = each(blocks.neighbours.tables(directions, padded(problem.columns + 1)))
@@ -65,9 +65,7 @@ def as_score(cosines: Vector) -> Vector:
 
 def _direction(piece: Piece, counts: Counts, mean: Vector) -> Piece:
     """The unit vectors, and a last column that is 1 for the rows with enough ratings."""
-    centred = piece.rows - mean
-    centred /= np.maximum(np.linalg.norm(centred, axis=1, keepdims=True), 1e-30)
-    return Piece(np.column_stack([centred, counts.training >= _LEAST_RATINGS]))
+    return Piece(np.column_stack([unit_rows(piece.rows - mean), counts.training >= _LEAST_RATINGS]))
 
 
 def _pool(directions: Piece, nodes: BlockNodes, share: float) -> _Pool:

@@ -21,7 +21,7 @@ from graem_dask._kernels.edges import Samples, edge_covariances, precision_noise
 from graem_dask._kernels.jit import Matrix, Offsets, Vector
 from graem_dask._kernels.keys import stream
 from graem_dask._kernels.simd import LANES
-from graem_dask._kernels.sparse import SparseRows, degrees, inner, multiply
+from graem_dask._kernels.sparse import SparseRows, degrees, inner, join_rows, multiply
 from graem_dask._model.data.problem import Graph
 from graem_dask._model.pruning import cholesky
 
@@ -163,7 +163,7 @@ def _equations(
 def _sample_by_cholesky(
     blocks: list[SparseRows], precisions: list[Matrix], batch: _SampleBatch
 ) -> Samples:
-    graph, node_precision = cholesky.join(blocks), np.concatenate(precisions)
+    graph, node_precision = join_rows(blocks), np.concatenate(precisions)
     noise, diagonal = _equations(
         graph, batch, Numbering(range(len(node_precision)), 0), node_precision
     )

@@ -7,16 +7,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from graem_dask._cluster.blocks import ByPlace, Piece, each
+from graem_dask._cluster.blocks import each
 from graem_dask._cluster.exchange import Numbering
-from graem_dask._cluster.runner import result_of
 from graem_dask._kernels.edges import edge_products
 from graem_dask._kernels.jit import Matrix, Vector
 from graem_dask._kernels.sparse import SparseRows
 from graem_dask._model.data.factors import Factors
-from graem_dask._model.data.ratings import Counts
 from graem_dask._model.descent.training import Trainer
-from graem_dask._model.pruning.centring import mean_of_rated
+from graem_dask._model.pruning.centring import centred
 from graem_dask._model.pruning.covariance import Posterior
 from graem_dask._model.pruning.kept import KEEP_ALL, Cutoff, Pruning, is_kept, prune
 from graem_dask._model.system.loss import BlockLoss, Loss
@@ -45,12 +43,13 @@ class MStep:
         covariance = each(
             posterior.summed_covariance(solver, settings.seed, side, self.round_number)
         )
-        given, centred = each(problem.graphs()[side]), each(_centred(factors, side))
+        given = each(problem.graphs()[side])
+        tables = blocks.neighbours.tables(centred(blocks, factors.pieces[side]), problem.width)
         scores = blocks.map(
             _score,
             given,
             blocks.neighbours.numbering,
-            centred,
+            each(tables),
             covariance,
             self.sigma,
             problem.columns,
@@ -85,26 +84,14 @@ def _node_precision(curvature: Matrix, ridge: Vector) -> Matrix:
     return curvature + ridge
 
 
-def _centred(factors: Factors, side: Side) -> ByPlace[Matrix]:
-    """Tables of the factors less their mean. A node without ratings sits at the mean: it has
-    nothing to contest an edge with."""
-    blocks, mean = factors.problem.sides[side], result_of(mean_of_rated(factors, side))
-    pieces = blocks.map(_centre, each(factors.pieces[side]), each(blocks.counts), mean)
-    return blocks.neighbours.tables(pieces, factors.problem.width)
-
-
-def _centre(piece: Piece, counts: Counts, mean: Vector) -> Piece:
-    return Piece((piece.rows - mean) * (counts.training > 0)[:, None])
-
-
 def _score(
     graph: SparseRows,
     numbering: Numbering,
-    centred: Matrix,
+    table: Matrix,
     covariance: Vector,
     sigma: float,
     columns: int,
 ) -> Vector:
-    products = edge_products(graph, numbering.first_row, centred, columns)
+    products = edge_products(graph, numbering.first_row, table, columns)
     scores = np.float32(sigma**2) * covariance + products
     return (scores / columns).astype(np.float32, copy=False)

@@ -14,12 +14,13 @@ from graem_dask._cluster.blocks import Piece
 from graem_dask._kernels.jit import Matrix
 from graem_dask._kernels.lists import some_columns
 from graem_dask._kernels.rows import Solved
+from graem_dask._kernels.sparse import as_rows
 from graem_dask._model.bayes.chain import LEVEL_SHAPES
 from graem_dask._model.ranking.neighbours import pattern
 from graem_dask._model.system.cholesky_solver import relax
 from graem_dask._model.system.loss import BlockLoss
 from graem_dask._model.system.prior import BlockPrior
-from graem_dask._serve.folding.relaxation import Folding, as_rows, as_table, settle
+from graem_dask._serve.folding.relaxation import Folding, as_table, settle
 from graem_dask._serve.predictor import row_products
 from graem_dask._serve.sides import rated_items
 from graem_dask._store.arrays import Array

@@ -6,6 +6,7 @@ import scipy.sparse as sp
 from graem_dask._cluster.blocks import Piece
 from graem_dask._kernels.jit import Matrix, Vector
 from graem_dask._kernels.lists import Bonus
+from graem_dask._kernels.sparse import as_rows
 from graem_dask._model.ranking.hyperparameters import RankingHyperparameters
 from graem_dask._model.ranking.loss import decomposed, gramian
 from graem_dask._model.ranking.neighbours import pattern, scaled_edges
@@ -13,7 +14,7 @@ from graem_dask._model.ranking.weights import Events, Means, mean_total, row_sum
 from graem_dask._model.system.loss import AllPairs, BlockLoss
 from graem_dask._model.system.matrix_free_solver import MatrixFreeSolver
 from graem_dask._model.system.prior import BlockPrior
-from graem_dask._serve.folding.relaxation import Folding, as_rows, as_table, settle
+from graem_dask._serve.folding.relaxation import Folding, as_table, settle
 from graem_dask._serve.sides import rated_items
 
 _SOLVER = MatrixFreeSolver(cg_steps=20, overshoot=0)

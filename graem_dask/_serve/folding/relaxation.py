@@ -13,7 +13,7 @@ from graem_dask._cluster.exchange import stack
 from graem_dask._kernels.jit import Indices, Matrix
 from graem_dask._kernels.lists import some_columns
 from graem_dask._kernels.simd import padded
-from graem_dask._kernels.sparse import SparseRows, multiply
+from graem_dask._kernels.sparse import as_rows, multiply
 from graem_dask._model.data.ratings import RatingsBlock
 from graem_dask._model.rating.prior import by_column
 from graem_dask._model.system.cholesky_solver import relax
@@ -111,11 +111,6 @@ def settle(
         if not are_linked or change < _SETTLED:
             break
     return solution, prior
-
-
-def as_rows(matrix: sp.csr_array) -> SparseRows:
-    indptr, indices = matrix.indptr.astype(np.int64), matrix.indices.astype(np.int32)
-    return SparseRows.of(indptr, indices, matrix.data.astype(np.float32))
 
 
 def as_table(rows: Matrix) -> Matrix:
