@@ -63,8 +63,9 @@ def kernel(function: Callable[_P, _R]) -> Callable[_P, _R]:
 
 
 def helper(function: Callable[_P, _R]) -> Callable[_P, _R]:
-    """Let kernels call `function`."""
-    return cast(Callable[_P, _R], register_jitable(forceinline=True, **_OPTIONS)(function))
+    """Let kernels call `function`. It may not allocate, and so counts no references to arrays."""
+    inlined = register_jitable(forceinline=True, _nrt=False, **_OPTIONS)
+    return cast(Callable[_P, _R], inlined(function))
 
 
 def _numba_type(hint: Any) -> Any:
