@@ -1,0 +1,241 @@
+"""What the two ends of a pair have in common: neighbours, paths, rated nodes and directions.
+
+Sums are of whole numbers, and ends are put in one order, so both directions get the same bits.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from graem_dask._kernels.jit import (
+    Indices,
+    Matrix,
+    OutIndices,
+    OutIntMatrix,
+    OutMatrix,
+    OutVector,
+    Vector,
+    helper,
+    kernel,
+)
+from graem_dask._kernels.simd import LANES, load, prefetch, splat, total
+from graem_dask._kernels.sparse import SparseRows
+
+NOBODY = -1
+# The first traits come from the lists. Four follow for each kind of direction, of at most two.
+LIST_TRAITS = 7
+HUB = 1024  # neighbours, or more. No path is counted through such a node, or from it
+_UNIT, _HUB_WEIGHT = 1024, 32  # the weights of nodes of size 1 and of size HUB
+_AHEAD = 32  # pairs between asking for a row and using it
+_SEARCH_COST = 16  # of finding an entry in a long list, in entries passed over
+
+
+class Pairs(NamedTuple):
+    """Of nodes. Each end may go without one neighbour, as the ends of an edge do without it."""
+
+    sources: Indices  # equal ones should be adjacent
+    targets: Indices
+    source_skips: Indices
+    target_skips: Indices
+
+    @staticmethod
+    def of_edges(sources: Indices, targets: Indices) -> "Pairs":
+        return Pairs(sources, targets, targets, sources)
+
+    def some(self, which: Any) -> "Pairs":
+        return Pairs(*(field[which] for field in self))
+
+
+class Marks(NamedTuple):
+    """A number for each node of a side. The last two are zero between calls."""
+
+    rows: Indices  # of the tables
+    near: OutIndices  # 1 for the source's neighbour, plus twice the weight of its paths there
+    rated: OutIndices  # of the other side: 1 if the source rated it, and 3 if that has a weight
+
+
+def list_weights(sizes: Any) -> Vector:
+    """A node's value in a list: `1 / sqrt(size)`, as a whole number."""
+    return np.ceil(_UNIT / np.sqrt(np.maximum(sizes, 1), dtype=np.float64)).astype(np.float32)
+
+
+@kernel
+def describe_pairs(
+    pairs: Pairs,
+    neighbours: SparseRows,
+    rated: SparseRows,
+    sizes: Indices,
+    directions: Matrix,
+    marks: Marks,
+    traits: OutMatrix,
+    counts: OutIntMatrix,
+) -> None:
+    """Fill a row of `traits` for each pair, and in `counts` its common neighbours, its co-rated
+    nodes, and 1 if it is an edge. Lists are sorted, and hold nodes and their `list_weights`.
+
+    The traits are both ends' degrees and sizes, the weights of common neighbours, of co-rated nodes
+    and of paths of three edges, and then the cosines between own and neighbours' directions.
+    """
+    rows, near, has_rated = marks
+    marked = NOBODY
+    for pair in range(len(pairs.sources)):
+        _fetch_ahead(pairs.targets, pair, rows, neighbours, rated, sizes, directions)
+        target = pairs.targets[pair]
+        source_skip, target_skip = pairs.source_skips[pair], pairs.target_skips[pair]
+        i, j = rows[pairs.sources[pair]], rows[target]
+        if marked != i:
+            _mark(neighbours, rated, marks, marked, -1)
+            _mark(neighbours, rated, marks, i, 1)
+            marked = i
+        is_edge = near[target] & 1
+
+        # Paths through the target itself are quicker to subtract than to unmark.
+        skip = NOBODY if source_skip == target else source_skip
+        _mark_neighbour(neighbours, marks, i, skip, -1)
+        paths = 0
+        if _is_far_longer(neighbours, j, i):
+            common, closeness = _search(neighbours, i, j, source_skip, target_skip)
+        else:
+            common, closeness, paths, passable = _gather(neighbours, j, near, target_skip)
+            if max(_length(neighbours, i), _length(neighbours, j)) >= HUB:
+                paths = 0
+            elif source_skip == target:
+                paths -= passable * _weight(neighbours, j)
+        _mark_neighbour(neighbours, marks, i, skip, 1)
+        if _is_far_longer(rated, j, i):
+            co_rated, likeness = _search(rated, i, j, NOBODY, NOBODY)
+        else:
+            co_rated, _, likeness, _ = _gather(rated, j, has_rated, NOBODY)
+        counts[pair, 0], counts[pair, 1], counts[pair, 2] = common, co_rated, is_edge
+
+        low = _length(neighbours, i) - (source_skip != NOBODY), sizes[i], i, source_skip
+        high = _length(neighbours, j) - (target_skip != NOBODY), sizes[j], j, target_skip
+        if low > high:
+            low, high = high, low
+        traits[pair, 0], traits[pair, 1] = low[0], high[0]
+        traits[pair, 2], traits[pair, 3] = low[1], high[1]
+        traits[pair, 4], traits[pair, 5] = closeness / _UNIT, likeness / _UNIT
+        traits[pair, 6] = paths / _UNIT**2
+        for kind in range(directions.shape[1] // (2 * LANES)):
+            x, near_x = _direction(directions, kind, low[2], low[3], rows)
+            y, near_y = _direction(directions, kind, high[2], high[3], rows)
+            at = LIST_TRAITS + 4 * kind
+            traits[pair, at], traits[pair, at + 1] = total(x * y), total(near_x * near_y)
+            traits[pair, at + 2], traits[pair, at + 3] = total(near_x * y), total(x * near_y)
+    _mark(neighbours, rated, marks, marked, -1)
+
+
+@helper
+def _length(lists: SparseRows, row: int) -> int:
+    return lists.stops[row] - lists.starts[row]
+
+
+@helper
+def _is_far_longer(lists: SparseRows, row: int, other_row: int) -> bool:
+    return _length(lists, row) > max(HUB, _SEARCH_COST * _length(lists, other_row))
+
+
+@helper
+def _weight(neighbours: SparseRows, row: int) -> int:
+    return int(np.ceil(_UNIT / np.sqrt(_length(neighbours, row))))
+
+
+@helper
+def _fetch_ahead(
+    targets: Indices,
+    pair: int,
+    rows: Indices,
+    neighbours: SparseRows,
+    rated: SparseRows,
+    sizes: Indices,
+    directions: Matrix,
+) -> None:
+    """In three steps, since each address is found by the step before."""
+    last = len(targets) - 1
+    prefetch(rows, targets[min(pair + 2 * _AHEAD, last)])
+    later, soon = (
+        rows[targets[min(pair + _AHEAD + 16, last)]],
+        rows[targets[min(pair + _AHEAD, last)]],
+    )
+    prefetch(sizes, later)
+    for lists in (neighbours, rated):
+        prefetch(lists.starts, later)
+        prefetch(lists.stops, later)
+        for entry in range(lists.starts[soon], lists.starts[soon] + 2 * LANES, LANES):
+            prefetch(lists.indices, entry)
+            prefetch(lists.values, entry)
+    for left in range(0, directions.shape[1], LANES):
+        prefetch(directions, soon * directions.shape[1] + left)
+
+
+@helper
+def _mark(neighbours: SparseRows, rated: SparseRows, marks: Marks, row: int, sign: int) -> None:
+    if row != NOBODY:
+        for entry in range(neighbours.starts[row], neighbours.stops[row]):
+            _mark_neighbour(neighbours, marks, row, neighbours.indices[entry], sign)
+        for entry in range(rated.starts[row], rated.stops[row]):
+            marks.rated[rated.indices[entry]] += sign * (3 if rated.values[entry] else 1)
+
+
+@helper
+def _mark_neighbour(neighbours: SparseRows, marks: Marks, row: int, node: int, sign: int) -> None:
+    if node != NOBODY:
+        starts, stops, nodes, weights = neighbours
+        near, via = marks.near, marks.rows[node]
+        near[node] += sign
+        if max(_length(neighbours, row), _length(neighbours, via)) < HUB:
+            step = 2 * sign * _weight(neighbours, via)
+            for onward in range(np.uint64(starts[via]), np.uint64(stops[via])):
+                near[np.uint32(nodes[onward])] += step * (weights[onward] > _HUB_WEIGHT)
+
+
+@helper
+def _gather(lists: SparseRows, row: int, marks: OutIndices, skip: int) -> tuple[int, int, int, int]:
+    """Over a list: how many have the lowest bit set, their weight, the sum of each weight times
+    the higher bits, and the weight of those that are no hubs."""
+    count = weight_of_set = products = passable = 0
+    for entry in range(np.uint64(lists.starts[row]), np.uint64(lists.stops[row])):
+        node = lists.indices[entry]
+        mark, weight = marks[np.uint32(node)] * (node != skip), int(lists.values[entry])
+        count += mark & 1
+        weight_of_set += (mark & 1) * weight
+        products += (mark >> 1) * weight
+        passable += weight * (weight > _HUB_WEIGHT) * (node != skip)
+    return count, weight_of_set, products, passable
+
+
+@helper
+def _search(lists: SparseRows, row: int, long_row: int, skip: int, other: int) -> tuple[int, int]:
+    """How many nodes two lists share, and their weight."""
+    count = weight = 0
+    first, stop = lists.starts[long_row], lists.stops[long_row]
+    for entry in range(lists.starts[row], lists.stops[row]):
+        node, at, span = lists.indices[entry], first, stop - first
+        while span > 1:
+            at += (lists.indices[np.uint64(at + span // 2)] <= node) * (span // 2)
+            span -= span // 2
+        if lists.indices[at] == node and node != skip and node != other:
+            count += 1
+            weight += int(min(lists.values[entry], lists.values[at]))
+    return count, weight
+
+
+@helper
+def _direction(table: Matrix, kind: int, row: int, skip: int, rows: Indices) -> tuple[Any, Any]:
+    """A node's own, and that of the sum of its neighbours'."""
+    width, left = table.shape[1], 2 * LANES * kind
+    near = load(table, row * width + left + LANES)
+    if skip != NOBODY:
+        near = near - load(table, rows[skip] * width + left)
+    scale = 1 / np.sqrt(total(near * near) + np.float32(1e-6))
+    return load(table, row * width + left), near * splat(scale)
+
+
+@kernel
+def quadratic_forms(rows: Matrix, form: Matrix, result: OutVector) -> None:
+    """`x^T form x` for rows of LANES numbers. Unlike BLAS, it treats every row alike."""
+    for row in range(len(rows)):
+        sums = splat(0)
+        for lane in range(LANES):
+            sums = sums + splat(rows[row, lane]) * load(form, lane * LANES)
+        result[row] = total(sums * load(rows, row * LANES))

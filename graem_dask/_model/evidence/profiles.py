@@ -1,0 +1,64 @@
+"""All that is known of some nodes, from which the traits of their pairs are worked out."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from graem_dask._kernels.jit import Indices, IntMatrix, Matrix
+from graem_dask._kernels.pairs import LIST_TRAITS, Marks, Pairs, describe_pairs
+from graem_dask._kernels.simd import LANES
+from graem_dask._kernels.sparse import SparseRows, join_rows
+
+# Before their logarithm. A shared node counts 1 / sqrt(its size), which is seldom near 1.
+_SCALES = np.array([1, 1, 1, 1, 10, 10, 10], np.float32)
+
+
+class Profiles(NamedTuple):
+    nodes: Indices  # in order
+    neighbours: SparseRows  # sorted nodes, with their `list_weights`
+    rated: SparseRows  # the same of the other side. A held-out rating has no weight
+    sizes: Indices  # ratings that are trained on
+    directions: Matrix  # for each kind, a unit vector of LANES numbers, and the neighbours' sum
+
+    def take(self, rows: Indices) -> "Profiles":
+        lists = (own.some(rows).packed() for own in (self.neighbours, self.rated))
+        directions = self.directions.take(rows, axis=0)
+        return Profiles(self.nodes[rows], next(lists), next(lists), self.sizes[rows], directions)
+
+    def edges_of(self, nodes: Indices) -> SparseRows:
+        return self.neighbours.some(self.nodes.searchsorted(nodes)).packed()
+
+
+def join_profiles(parts: list[Profiles]) -> Profiles:
+    if len(parts) == 1:
+        return parts[0]
+    nodes, neighbours, rated, sizes, directions = zip(*parts, strict=True)
+    lists = join_rows(neighbours), join_rows(rated)
+    return Profiles(np.concatenate(nodes), *lists, np.concatenate(sizes), np.vstack(directions))
+
+
+class Described(NamedTuple):
+    traits: Matrix  # LANES columns, of which the last is unused
+    counts: IntMatrix  # common neighbours, co-rated nodes, and 1 for an edge
+
+    @property
+    def is_edge(self) -> Any:
+        return self.counts[:, 2] > 0
+
+
+class Describer:
+    """For pairs whose ends and skips have profiles here, as do their sources' neighbours."""
+
+    def __init__(self, profiles: Profiles, nodes: int, other_nodes: int) -> None:
+        rows, near, rated = (np.zeros(size, np.int32) for size in (nodes, nodes, other_nodes))
+        rows[profiles.nodes] = np.arange(len(profiles.nodes))
+        self.profiles, self._marks = profiles, Marks(rows, near, rated)
+
+    def describe(self, pairs: Pairs) -> Described:
+        count, own = len(pairs.sources), self.profiles
+        result = Described(np.zeros((count, LANES), np.float32), np.empty((count, 3), np.int32))
+        lists = own.neighbours, own.rated
+        describe_pairs(pairs, *lists, own.sizes, own.directions, self._marks, *result)
+        amounts = result.traits[:, :LIST_TRAITS]
+        amounts[:] = np.log1p(amounts * _SCALES)
+        return result
