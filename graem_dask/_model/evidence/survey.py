@@ -1,0 +1,145 @@
+"""Builds a side's profiles on the workers, and brings them to the tasks that describe its pairs.
+
+Profiles are many times the size of factors. Unless a worker can hold them all, blocks are cut
+into slices whose halos are small. That changes no result, and nothing that is fetched.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TypeVar, TypeVarTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from graem_dask._cluster.blocks import Piece, Pieces, each, each_of, map_blocks, ranges
+from graem_dask._cluster.exchange import Exchange, Numbering
+from graem_dask._cluster.halos import Halos
+from graem_dask._cluster.runner import Ref, result_of
+from graem_dask._cluster.workers import least_memory
+from graem_dask._kernels.jit import Indices, Matrix
+from graem_dask._kernels.pairs import list_weights
+from graem_dask._kernels.simd import LANES
+from graem_dask._kernels.sparse import SparseRows, as_rows, sum_rows
+from graem_dask._model.data.problem import Problem
+from graem_dask._model.data.ratings import Counts, RatingsBlock
+from graem_dask._model.evidence.chance import Sample
+from graem_dask._model.evidence.profiles import Describer, Profiles, join_profiles
+from graem_dask._settings import Side, other_side
+
+T = TypeVar("T")
+Ts = TypeVarTuple("Ts")
+
+# Of a worker's memory, for all profiles; and of a thread's, for a halo of them.
+_WHOLE_SHARE, _HALO_SHARE = 1 / 8, 1 / 24
+_LARGEST_HALO = 2**28  # bytes
+
+
+@dataclass(frozen=True)
+class Survey:
+    problem: Problem
+    side: Side
+    profiles: list[Ref[Profiles]]
+    sample: Ref[Sample]
+    bytes_per_node: float
+
+    @staticmethod
+    def of(problem: Problem, side: Side, directions: list[Pieces], sample: Ref[Sample]) -> "Survey":
+        dataset, width = problem.dataset, 2 * LANES * len(directions)
+        entries = 2 * dataset.edges[side].count + problem.ratings
+        size = 24 + 4 * width + 8 * entries / dataset.nodes(side)
+        return Survey(problem, side, _describe_profiles(problem, side, directions), sample, size)
+
+    def map(
+        self,
+        needs: Callable[[Profiles, range, Sample], Indices],
+        function: Callable[[Describer, range, Sample, *Ts], T],
+        *args: *Ts,
+    ) -> list[list[Ref[T]]]:
+        """Describe a task for each slice of each block. `needs` lists the nodes that it reads."""
+        problem, bounds = self.problem, self.problem.sides[self.side].bounds
+        runner, sample, exchange = problem.runner, result_of(self.sample), self._whole()
+        slices = [[span] if exchange else self._sliced(span) for span in ranges(bounds)]
+        spans = [span for own in slices for span in own]
+        if exchange is None:
+            nodes = [
+                runner.task(needs, result_of(self.profiles[block]), span, sample, home=block)
+                for block, own in enumerate(slices)
+                for span in own
+            ]
+            exchange = Halos(runner, [0, *(span.stop for span in spans)], bounds, nodes)
+        table = each(exchange.gathered(self.profiles, Profiles.take, join_profiles))
+        sizes = bounds[-1], problem.dataset.nodes(other_side(self.side))
+        tasks = iter(
+            map_blocks(
+                runner, len(spans), _call, function, table, sizes, each(spans), sample, *args
+            )
+        )
+        return [[next(tasks) for _ in own] for own in slices]
+
+    def _whole(self) -> Exchange | None:
+        runner, bounds = self.problem.runner, self.problem.sides[self.side].bounds
+        fits = bounds[-1] * self.bytes_per_node <= _WHOLE_SHARE * least_memory(runner)
+        return Exchange(runner, bounds, bounds) if fits else None
+
+    def _sliced(self, span: range) -> list[range]:
+        runner, dataset = self.problem.runner, self.problem.dataset
+        of_a_thread = least_memory(runner) * len(runner.workers) / runner.threads
+        read = 1 + 2 * dataset.edges[self.side].count / dataset.nodes(self.side)
+        room = min(_LARGEST_HALO, _HALO_SHARE * of_a_thread)
+        step = math.ceil(room / self.bytes_per_node / read)
+        return [span[first : first + step] for first in range(0, len(span), step)]
+
+
+def _call(
+    function: Callable[[Describer, *Ts], T], table: Profiles, sizes: tuple[int, int], *args: *Ts
+) -> T:
+    return function(Describer(table, *sizes), *args)
+
+
+def _describe_profiles(
+    problem: Problem, side: Side, directions: list[Pieces]
+) -> list[Ref[Profiles]]:
+    blocks, others = problem.sides[side], problem.sides[other_side(side)]
+    graph = each(problem.graphs()[side])
+    weights = blocks.others.tables(others.map(_rating_weights, each(others.counts)), 1)
+    own = each(blocks.ratings), blocks.others.numbering
+    rated = blocks.others.sums(_rated, *own, each(weights), others.bounds[-1])
+    rows = blocks.map(_with_weights, each_of(directions), graph)
+    table = blocks.neighbours.tables(rows, LANES * len(directions) + 1)
+    edges = graph, blocks.neighbours.numbering, each(table)
+    return blocks.map(_profiles, *edges, each(rated), each(blocks.counts))
+
+
+def _rating_weights(counts: Counts) -> Piece:
+    return Piece(list_weights(counts.training)[:, None])
+
+
+def _rated(
+    ratings: RatingsBlock, numbering: Numbering, weights: Matrix, nodes: int
+) -> sp.csr_array:
+    """A held-out rating has -1, since adding tiles would drop a 0."""
+    values, rows = weights[ratings.indices, 0], ratings.training(with_held_out=True)
+    values[ratings.held_out().entries()] = -1
+    matrix = numbering.by_node(rows._replace(values=values)).as_scipy(nodes)
+    matrix.sort_indices()
+    return matrix
+
+
+def _with_weights(directions: list[Piece], graph: SparseRows) -> Piece:
+    return Piece(np.column_stack([*(own.rows for own in directions), list_weights(graph.lengths)]))
+
+
+def _profiles(
+    graph: SparseRows, numbering: Numbering, table: Matrix, rated: sp.csr_array, counts: Counts
+) -> Profiles:
+    count, first, width = len(graph.starts), numbering.first_row, table.shape[1] - 1
+    parts = table[first : first + count, :width], sum_rows(graph, table, width)
+    directions = np.stack([part.reshape(count, -1, LANES) for part in parts], axis=2)
+    return Profiles(
+        nodes=np.arange(numbering.first, numbering.first + count, dtype=np.int32),
+        neighbours=numbering.by_node(graph._replace(values=table[graph.indices, -1])),
+        rated=as_rows(rated)._replace(values=rated.data.clip(0)),
+        sizes=counts.training,
+        directions=directions.reshape(count, -1),
+    )
