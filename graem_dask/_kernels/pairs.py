@@ -22,8 +22,9 @@ from graem_dask._kernels.simd import LANES, load, prefetch, splat, total
 from graem_dask._kernels.sparse import SparseRows
 
 NOBODY = -1
-# The first traits come from the lists. Four follow for each kind of direction, of at most two.
-LIST_TRAITS = 7
+# The first traits are of each end alone, and then come the others that need only lists. Four follow
+# for each kind of direction, of at most two.
+SIZE_TRAITS, LIST_TRAITS = 4, 7
 HUB = 1024  # neighbours, or more. No path is counted through such a node, or from it
 _UNIT, _HUB_WEIGHT = 1024, 32  # the weights of nodes of size 1 and of size HUB
 _AHEAD = 32  # pairs between asking for a row and using it

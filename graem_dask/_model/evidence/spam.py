@@ -6,14 +6,14 @@ Chance gives no one node so many edges, so a classifier of pairs takes each of t
 import numpy as np
 
 from graem_dask._kernels.jit import Indices, Matrix
-from graem_dask._kernels.pairs import NOBODY, Pairs
+from graem_dask._kernels.pairs import NOBODY, SIZE_TRAITS, Pairs
 from graem_dask._model.evidence.classifier import Classifier
 from graem_dask._model.evidence.profiles import Described, Describer
 
 MANY_EDGES = 100
-# Partners to compare, and the difference in one trait, in standard deviations, that clears a node.
-# The first round is quick, and clears most.
-_ROUNDS = (48, 0.9), (512, 0.25)
+# Partners to compare, and the difference in one trait, in standard deviations, that surely clears
+# a node. The first round is quick, and clears most.
+_ROUNDS, _STANDARD_ERRORS = ((48, 0.4), (512, 0.1)), 2.5
 _LEAST_STRANGERS = 0.2  # of those drawn
 _LEAST_SPREAD = 0.05
 
@@ -29,7 +29,7 @@ def bar(describer: Describer, edges: Pairs, panel: Indices, classifier: Classifi
         own = describer.describe(edges.some(np.arange(0, count, max(1, count // partners))))
         if (strangers := ~drawn.is_edge).mean() < _LEAST_STRANGERS:
             return 0.0
-        if _difference(_compared(own), _compared(drawn)[strangers]) > enough:
+        if _least_difference(_compared(own), _compared(drawn)[strangers]) > enough:
             return 0.0
     return max(0.0, float(np.quantile(classifier.log_ratios(drawn.traits[strangers]), 0.9)))
 
@@ -39,6 +39,9 @@ def _compared(pairs: Described) -> Matrix:
     return np.column_stack([pairs.traits, np.log1p(pairs.counts[:, 0])])
 
 
-def _difference(own: Matrix, drawn: Matrix) -> float:
+def _least_difference(own: Matrix, drawn: Matrix) -> float:
+    noise = _STANDARD_ERRORS * (1 / len(own) + 1 / len(drawn)) ** 0.5
     spreads = np.sqrt((own.var(axis=0) + drawn.var(axis=0)) / 2) + _LEAST_SPREAD
-    return float(np.max(abs(own.mean(axis=0) - drawn.mean(axis=0)) / spreads))
+    differences = (own.mean(axis=0) - drawn.mean(axis=0)) / spreads
+    # Real partners may be bigger or smaller than others, but are never less alike.
+    return float(max(abs(differences[:SIZE_TRAITS]).max(), differences.max())) - noise
