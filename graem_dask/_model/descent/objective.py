@@ -45,6 +45,10 @@ class Objective(ABC):
         """Where a cold phase begins, given where the last one ended."""
         return factors
 
+    def narrowed(self, factors: Factors) -> Factors:
+        """At the rank at which fits are compared."""
+        return factors
+
     def converged(self, measures: list[Measures]) -> bool:
         return converged(measures)
 

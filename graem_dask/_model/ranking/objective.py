@@ -18,7 +18,7 @@ from graem_dask._model.ranking.held_out import HeldOutLists
 from graem_dask._model.ranking.hyperparameters import RankingHyperparameters
 from graem_dask._model.ranking.loss import AllPairsLoss
 from graem_dask._model.ranking.search import RankingSearch
-from graem_dask._model.ranking.start import grown
+from graem_dask._model.ranking.start import grown, narrowed
 from graem_dask._model.ranking.weights import RowWeights, Weighting, least_number, weigh
 from graem_dask._model.system.half_step import System
 from graem_dask._model.system.matrix_free_solver import MatrixFreeSolver
@@ -50,6 +50,9 @@ class RankingObjective(Objective):
 
     def initial(self) -> Factors:
         return grown(None, self.problem)
+
+    def narrowed(self, factors: Factors) -> Factors:
+        return narrowed(factors)
 
     def converged(self, measures: list[Measures]) -> bool:
         """After a change of graph, the first sweep's objective is too low an estimate."""

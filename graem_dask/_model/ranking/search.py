@@ -1,7 +1,7 @@
 """Finds a ranking model's settings on held-out events.
 
 The data's shape gives a start that is within a few percent of the best. From there one setting at
-a time moves for as long as the NDCG rises, in short warm trials at a rank of at most `_MOST_RANK`.
+a time moves for as long as the NDCG rises, in short warm trials at a rank of at most `TRIAL_RANK`.
 """
 
 from collections.abc import Callable, Sequence
@@ -12,14 +12,13 @@ from graem_dask._model.data.problem import Graphs, Problem
 from graem_dask._model.descent.objective import Objective
 from graem_dask._model.descent.training import Fitted, Trainer, after, score_of
 from graem_dask._model.ranking.hyperparameters import RankingHyperparameters
-from graem_dask._model.ranking.start import grown
+from graem_dask._model.ranking.start import TRIAL_RANK, grown
 from graem_dask._model.ranking.weights import least_number
 from graem_dask._model.system.prior import Hyperparameters
 from graem_dask._settings import RANKING_SETTINGS, SIDES
 
 Hyper = RankingHyperparameters
 
-_MOST_RANK = 128
 _LEAST_HELD_OUT = 100
 _TRIAL_SWEEPS = 3
 _LEAST_GAIN = 0.003  # as a share of the NDCG
@@ -45,12 +44,8 @@ class RankingSearch:
         return self.objective.problem
 
     def without_graph(self, factors: Factors, graphs_follow: bool) -> Fitted:
-        settings = self.problem.settings
-        is_all_given = None not in (settings.ridge, settings.unseen_weight) and (
-            settings.graph_weight is not None or not graphs_follow
-        )
-        if is_all_given or self.problem.held_out < _LEAST_HELD_OUT:
-            popularity = {} if is_all_given else {"popularity_exponent": 0.125}
+        if not self._is_needed(graphs_follow):
+            popularity = {} if self._is_all_given(graphs_follow) else {"popularity_exponent": 0.125}
             return Fitted(factors, self._usual(**popularity), None)
         with self.trainer.reporter.phase("search"):
             walk = self._walk({})
@@ -80,18 +75,29 @@ class RankingSearch:
             if settings.graph_weight is not None or weight:
                 hyper = _changed(best.hyper, graph_weight=settings.graph_weight or 0, **given)
                 best = walk.trial(best, hyper)
-            best = walk.along_graph_weight(best)
-            if best.hyper.graph_weight:
-                best = walk.along_ridge(walk.along_unseen(best))
-            if settings.neighbour_weight is None:
-                for side in graphs:
-                    best = walk.along(best, f"{side}_neighbour_weight", _NEIGHBOUR_WEIGHTS)
+            best = walk.along_graphs(best)
         self._best = None
-        is_at_full_rank = best.factors.problem.rank == self.problem.rank
-        return best if is_at_full_rank else Fitted(pmf.factors, best.hyper, None)
+        return self._at_full_rank(best, pmf)
 
     def after_pruning(self, best: Fitted, pruned: Graphs) -> Fitted:
-        return best
+        if not self._is_needed(graphs_follow=True):
+            return best
+        with self.trainer.reporter.phase("search"):
+            walk, start = self._walk(pruned), self.objective.narrowed(best.factors)
+            found = walk.along_graphs(walk.swept(start, best.hyper))
+        return self._at_full_rank(found, best)
+
+    def _is_needed(self, graphs_follow: bool) -> bool:
+        return self.problem.held_out >= _LEAST_HELD_OUT and not self._is_all_given(graphs_follow)
+
+    def _is_all_given(self, graphs_follow: bool) -> bool:
+        settings = self.problem.settings
+        weights = [settings.graph_weight] * graphs_follow
+        return None not in (settings.ridge, settings.unseen_weight, *weights)
+
+    def _at_full_rank(self, found: Fitted, start: Fitted) -> Fitted:
+        is_narrow = found.factors.problem.rank < self.problem.rank
+        return Fitted(start.factors, found.hyper, None) if is_narrow else found
 
     def _usual(self, **changes: float) -> Hyper:
         """From the data's shape, but for the settings that are given."""
@@ -103,7 +109,7 @@ class RankingSearch:
         return Hyper(ridge, unseen_weight=unseen, **changes | given)
 
     def _walk(self, graphs: Graphs) -> "_Walk":
-        narrow = replace(self.problem, columns=min(self.problem.rank, _MOST_RANK))
+        narrow = replace(self.problem, columns=min(self.problem.rank, TRIAL_RANK))
         return _Walk(replace(self.objective, problem=narrow), self.trainer, graphs)
 
 
@@ -119,17 +125,29 @@ class _Walk:
         start = values.index(getattr(best.hyper, name))
         return self._climb(best, values, start, lambda to: _changed(best.hyper, **{name: to}))
 
-    def along_graph_weight(self, best: Fitted) -> Fitted:
+    def along_graphs(self, start: Fitted) -> Fitted:
+        best = self._along_graph_weight(start)
+        if best.hyper.graph_weight:
+            best = self.along_ridge(self.along_unseen(best))
+        if self.objective.problem.settings.neighbour_weight is None:
+            for side in self.graphs:
+                best = self.along(best, f"{side}_neighbour_weight", _NEIGHBOUR_WEIGHTS)
+        return best
+
+    def _along_graph_weight(self, best: Fitted) -> Fitted:
         """The graph shrinks factors too, so the best settings lie in a valley where the ridge
         gives way to it, and the unseen weight grows."""
         if self.objective.problem.settings.graph_weight is not None:
             return best
 
         def moved(weight: float) -> Hyper:
-            hyper = self._rescaled(best.hyper, unseen=1 + weight, threshold=(1 + weight) ** -0.28)
+            growth = (1 + weight) / (1 + best.hyper.graph_weight)
+            hyper = self._rescaled(best.hyper, unseen=growth, threshold=growth**-0.28)
             return replace(hyper, graph_weight=weight)
 
-        return self._climb(best, _GRAPH_WEIGHTS, 0, moved)
+        return self._climb(
+            best, _GRAPH_WEIGHTS, _GRAPH_WEIGHTS.index(best.hyper.graph_weight), moved
+        )
 
     def along_ridge(self, best: Fitted) -> Fitted:
         if self.objective.problem.settings.ridge is not None:
@@ -157,10 +175,14 @@ class _Walk:
         return replace(hyper, unseen_weight=weight, ridge=ridge)
 
     def trial(self, best: Fitted, hyper: Hyper) -> Fitted:
-        system = self.objective.system(hyper, self.graphs)
         if _without_neighbours(hyper) == _without_neighbours(_changed(best.hyper)):
-            return Fitted(best.factors, hyper, system.loss.held_out_score(best.factors))
-        return self.trainer.descend(best.factors, system, "search", after(_TRIAL_SWEEPS))
+            loss = self.objective.system(hyper, self.graphs).loss
+            return Fitted(best.factors, hyper, loss.held_out_score(best.factors))
+        return self.swept(best.factors, hyper)
+
+    def swept(self, factors: Factors, hyper: Hyperparameters) -> Fitted:
+        system = self.objective.system(hyper, self.graphs)
+        return self.trainer.descend(factors, system, "search", after(_TRIAL_SWEEPS))
 
     def _climb(
         self, best: Fitted, values: Sequence[float], start: int, moved: Callable[[float], Hyper]

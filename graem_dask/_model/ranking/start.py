@@ -1,12 +1,26 @@
 """Where the factors of a ranking model begin."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from graem_dask._cluster.blocks import Piece, each
 from graem_dask._kernels.keys import normal, stream
+from graem_dask._model.data.axes import leading_axes
 from graem_dask._model.data.factors import Factors
 from graem_dask._model.data.problem import BlockNodes, Problem
 from graem_dask._settings import SIDES
+
+TRIAL_RANK = 128  # the most at which fits are compared
+
+
+def narrowed(factors: Factors) -> Factors:
+    """Their leading directions, up to TRIAL_RANK."""
+    problem = factors.problem
+    if problem.rank <= TRIAL_RANK:
+        return factors
+    axes = leading_axes(problem.sides["item"], factors.pieces["item"], TRIAL_RANK)
+    return replace(factors, problem=replace(problem, columns=TRIAL_RANK)).turned(axes)
 
 
 def grown(narrower: Factors | None, problem: Problem) -> Factors:

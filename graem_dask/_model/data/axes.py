@@ -1,0 +1,35 @@
+"""The directions in which a side's matrix is largest."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from graem_dask._cluster.blocks import Piece, Pieces, each, to_be_summed
+from graem_dask._cluster.runner import result_of
+from graem_dask._kernels.jit import Matrix
+from graem_dask._model.data.problem import SideBlocks
+
+_ROWS_AT_ONCE = 2**12
+
+
+def leading_axes(
+    blocks: SideBlocks, pieces: Pieces, count: int, is_whitening: bool = False
+) -> Matrix:
+    """As the columns of a task's argument, with zeros for any that are lacking. If `is_whitening`,
+    they are scaled to make the matrix's columns orthonormal."""
+    gramians = to_be_summed(blocks.runner, blocks.map(_gramian, each(pieces)))
+    return result_of(blocks.runner.task(_axes, gramians, count, is_whitening, home=0))
+
+
+def _gramian(piece: Piece) -> NDArray[np.float64]:
+    total = np.zeros((piece.rows.shape[1],) * 2)
+    for first in range(0, len(piece.rows), _ROWS_AT_ONCE):
+        rows = piece.rows[first : first + _ROWS_AT_ONCE].astype(np.float64)
+        total += rows.T @ rows
+    return total
+
+
+def _axes(gramians: list[NDArray[np.float64]], count: int, is_whitening: bool) -> Matrix:
+    values, axes = np.linalg.eigh(np.sum(gramians, axis=0))
+    if is_whitening:
+        axes = axes / np.sqrt(np.maximum(values, 0) + 1e-6 * values[-1] + 1e-30)
+    return np.pad(axes[:, -count:], ((0, 0), (0, max(0, count - len(axes))))).astype(np.float32)
