@@ -17,6 +17,7 @@ from graem_dask._kernels.jit import (
     Offsets,
     OutKeys,
     OutMatrix,
+    OutOffsets,
     Vector,
     helper,
     kernel,
@@ -96,3 +97,30 @@ def _hash_texts(offsets: Offsets, text: Bytes, keys: OutKeys) -> None:
         for at in range(offsets[node], offsets[node + 1]):
             key = (key ^ np.uint64(text[at])) * np.uint64(0x100000001B3)
         keys[node] = mix(key)
+
+
+@kernel
+def match_up(first: int, count: int, stream_key: np.uint64, partners: OutOffsets) -> None:
+    """Pair the numbers below an even `count` at random, and give the partners of those from
+    `first` on. Any range can be worked out alone."""
+    bits = 1
+    while 1 << 2 * bits < count:
+        bits += 1
+    for at in range(len(partners)):
+        place = _permuted(first + at, count, bits, stream_key, False)
+        partners[at] = _permuted(place ^ 1, count, bits, stream_key, True)
+
+
+@helper
+def _permuted(number: int, count: int, bits: int, key: np.uint64, is_inverse: bool) -> int:
+    """By a Feistel network on two halves of `bits`, applied until it lands below `count`."""
+    mask = (1 << bits) - 1
+    while True:
+        left, right = number >> bits, number & mask
+        for step in range(4):
+            salt = key + np.uint64(3 - step if is_inverse else step)
+            noise = np.int64(pair_key(np.uint64(right), mix(salt)) >> np.uint64(1))
+            left, right = right, left ^ (int(noise) & mask)
+        number = right << bits | left
+        if number < count:
+            return number

@@ -17,12 +17,14 @@ from graem_dask._kernels.sparse import SparseRows
 from graem_dask._model.data.layout import Layout, Way, columns_of
 from graem_dask._model.data.problem import BlockNodes, Problem, SideBlocks
 from graem_dask._model.data.ratings import Counts, RatingsBlock, Tally, transposed
+from graem_dask._model.data.shuffled import ShuffledGraph
 from graem_dask._settings import SIDES, ModelSettings, Side, other_side
 from graem_dask._store.arrays import StoredArray
 from graem_dask._store.dataset import Dataset, StoredCsr
 from graem_dask._store.model import Scaling
 
 _HELD_OUT_SHARE, _ENOUGH_HELD_OUT = 0.1, 250_000
+_Csr = StoredCsr | ShuffledGraph
 
 
 def load_problem(
@@ -89,25 +91,31 @@ class _Loader:
 
     def side(self, side: Side) -> SideBlocks:
         """All but its ratings."""
-        cut, stored = self.layout.cuts[side], self.dataset.graph(side)
-        count, spans = len(cut.ratings), each(ranges(cut.bounds))
-        others = self._exchange(
-            side, other_side(side), cut.ways.ratings, self.dataset.ratings(side)
+        runner, cut, stored = self.runner, self.layout.cuts[side], self.dataset.graph(side)
+        bounds, other_bounds = cut.bounds, self.layout.cuts[other_side(side)].bounds
+        others = (Tiles if cut.ways.ratings == Way.TILES else Exchange)(
+            runner, bounds, other_bounds
         )
-        neighbours, graph = self._exchange(side, side, cut.ways.graph, stored), None
-        if stored:
-            graph = map_blocks(self.runner, count, _load_graph, stored, spans, neighbours.numbering)
-        keys = map_blocks(self.runner, count, StoredArray.take, self.dataset.keys(side), spans)
-        return SideBlocks(others, neighbours, keys, [], [], graph)
-
-    def _exchange(self, side: Side, source: Side, way: Way, stored: StoredCsr | None) -> Exchange:
-        bounds, source_bounds = (self.layout.cuts[name].bounds for name in (side, source))
-        if way != Way.HALOS or stored is None:
-            return (Tiles if way == Way.TILES else Exchange)(self.runner, bounds, source_bounds)
+        if cut.ways.ratings == Way.HALOS:
+            others = _as_halos(others, self.dataset.ratings(side), with_own=False)
         spans = each(ranges(bounds))
-        nodes = map_blocks(self.runner, len(bounds) - 1, _nodes_read, stored, spans, side == source)
-        self.runner.start(nodes)
-        return Halos(self.runner, bounds, source_bounds, nodes)
+        keys = map_blocks(runner, others.blocks, StoredArray.take, self.dataset.keys(side), spans)
+        blocks = SideBlocks(others, Exchange(runner, bounds, bounds), keys, [], [], None)
+        return with_graph(blocks, stored, cut.ways.graph == Way.HALOS) if stored else blocks
+
+
+def with_graph(blocks: SideBlocks, stored: _Csr, has_halos: bool) -> SideBlocks:
+    neighbours = blocks.neighbours
+    if has_halos:
+        neighbours = _as_halos(neighbours, stored, with_own=True)
+    graph = blocks.map(_load_graph, stored, blocks.nodes.span, neighbours.numbering)
+    return replace(blocks, neighbours=neighbours, graph=graph)
+
+
+def _as_halos(exchange: Exchange, stored: _Csr, with_own: bool) -> Halos:
+    runner, spans = exchange.runner, each(ranges(exchange.bounds))
+    runner.start(nodes := map_blocks(runner, exchange.blocks, _nodes_read, stored, spans, with_own))
+    return Halos(runner, exchange.bounds, exchange.source_bounds, nodes)
 
 
 class _Source(NamedTuple):
@@ -120,7 +128,7 @@ class _Source(NamedTuple):
     held_out_share: float
 
 
-def _nodes_read(stored: StoredCsr, span: range, with_own: bool) -> Indices:
+def _nodes_read(stored: _Csr, span: range, with_own: bool) -> Indices:
     own = np.arange(span.start, span.stop if with_own else span.start, dtype=np.int32)
     return distinct(np.concatenate([stored.read(span.start, span.stop)[1], own]))
 
@@ -143,6 +151,6 @@ def _load_ratings(source: _Source, nodes: BlockNodes, numbering: Numbering) -> R
     return block._replace(weights=read(source.weights).targets / np.float32(source.mean_weight))
 
 
-def _load_graph(stored: StoredCsr, span: range, numbering: Numbering) -> SparseRows:
+def _load_graph(stored: _Csr, span: range, numbering: Numbering) -> SparseRows:
     indptr, indices, values = stored.read(span.start, span.stop)
     return SparseRows.of(indptr, numbering.rows_of(indices), values)
