@@ -178,7 +178,7 @@ def test_squared_error(rng, ratings, columns, biased):
         (NO_VECTOR, errors.sum()),
         (abs(ratings.values), errors @ abs(target)),
     ):
-        found = sparse.squared_error(ratings, own, table, weights, biased, -1, 2)
+        found = sparse.squared_errors(ratings, own, table, weights, biased, -1, 2).sum()
         assert found == pytest.approx(expected, 1e-5)
 
 

@@ -40,6 +40,10 @@ class SparseRows(NamedTuple):
     def lengths(self) -> Offsets:
         return self.stops - self.starts
 
+    def total(self) -> float:
+        """Of the values, for rows that are adjacent."""
+        return float(self.values.sum(dtype=np.float64))
+
     def owners(self, first: int = 0) -> Indices:
         """The row of each entry, counted from `first`, for rows that are adjacent."""
         return np.repeat(np.arange(first, first + len(self.starts), dtype=np.int32), self.lengths)
@@ -187,7 +191,7 @@ def _row_totals(rows: SparseRows, result: OutVector) -> None:
 
 
 @kernel
-def squared_error(
+def squared_errors(
     ratings: SparseRows,
     own: Matrix,
     table: Matrix,
@@ -195,20 +199,20 @@ def squared_error(
     biased: bool,
     lowest: float,
     highest: float,
-) -> float:
-    """Return the sum of squared errors of the predictions, clipped to [lowest, highest].
+) -> Vector:
+    """Return each row's sum of squared errors of the predictions, clipped to [lowest, highest].
 
     Each is weighted, unless `weights` is empty.
     """
     starts, stops, indices, targets = ratings
     width, columns = table.shape[1], own.shape[1]
-    factors, result = np.zeros(width, np.float32), 0.0
+    factors, result = np.zeros(width, np.float32), np.zeros(len(starts), np.float32)
     for row in range(len(starts)):
         if starts[row] == stops[row]:
             continue
         for column in range(columns):
             factors[column] = own[row, column]
-        bias = np.float32(0)
+        bias, row_total = np.float32(0), 0.0
         if biased:
             bias, factors[columns - 1] = factors[columns - 1], 1
         for entry in range(starts[row], stops[row]):
@@ -222,7 +226,8 @@ def squared_error(
             elif prediction > highest:
                 prediction = highest
             error = (prediction - targets[np.uint64(entry)]) ** 2
-            result += error * weights[np.uint64(entry)] if len(weights) else error
+            row_total += error * weights[np.uint64(entry)] if len(weights) else error
+        result[row] = row_total
     return result
 
 

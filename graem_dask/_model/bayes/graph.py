@@ -31,12 +31,8 @@ class PriorGraph:
 def prior_graph(problem: Problem, side: Side, kept: Graph) -> PriorGraph:
     blocks = problem.sides[side]
     edges = normalised_graph(blocks, kept)
-    total = sum(problem.runner.fetch(blocks.map(_total_weight, each(edges)), edges))
+    total = sum(problem.runner.fetch(blocks.map(SparseRows.total, each(edges)), edges))
     return PriorGraph(edges, _log_determinants(problem, side, edges), total / blocks.bounds[-1])
-
-
-def _total_weight(graph: SparseRows) -> float:
-    return float(graph.values.sum(dtype=np.float64))
 
 
 class _Step(NamedTuple):

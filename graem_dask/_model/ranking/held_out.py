@@ -12,7 +12,7 @@ import scipy.sparse as sp
 
 from graem_dask._cluster.blocks import Piece, each, ranges
 from graem_dask._cluster.exchange import Numbering
-from graem_dask._cluster.runner import Ref, result_of
+from graem_dask._cluster.runner import Ref, Runner, result_of
 from graem_dask._kernels.jit import Indices, IntMatrix, Matrix, Offsets, Vector
 from graem_dask._kernels.lists import Bonus, best_columns, list_quality, some_columns
 from graem_dask._kernels.ordering import distinct
@@ -103,8 +103,8 @@ class HeldOutLists:
         runner.start([*chosen, sample, *candidates])
         return HeldOutLists(problem, chosen, sample, candidates)
 
-    def describe_ndcg(self, factors: Factors, hyper: RankingHyperparameters) -> list[Ref[float]]:
-        """One task, or none if nothing is held out."""
+    def describe_ndcg(self, factors: Factors, hyper: RankingHyperparameters) -> list[Ref[Vector]]:
+        """The users' shares of it, as one task; or none, if nothing is held out."""
         users, items = (self.problem.sides[side] for side in SIDES)
         parts = users.map(_vectors, each(factors.pieces["user"]), each(self.chosen))
         vectors = result_of(self.problem.runner.task(_concatenated, result_of(parts), home=0))
@@ -113,11 +113,19 @@ class HeldOutLists:
 
     def describe_popularity(self) -> list[Ref[float]]:
         lists = self.problem.sides["item"].map(_most_popular, each(self.candidates))
-        return self._describe_quality(lists)
+        return summed(self.problem.runner, self._describe_quality(lists))
 
-    def _describe_quality(self, lists: list[Ref[_Lists]]) -> list[Ref[float]]:
+    def _describe_quality(self, lists: list[Ref[_Lists]]) -> list[Ref[Vector]]:
         ndcg = self.problem.runner.task(_ndcg, result_of(lists), result_of(self.users), home=0)
         return [ndcg] if self.problem.held_out else []
+
+
+def summed(runner: Runner, shares: list[Ref[Vector]]) -> list[Ref[float]]:
+    return [runner.task(_total, result_of(own), home=own.home) for own in shares]
+
+
+def _total(shares: Vector) -> float:
+    return float(shares.sum(dtype=np.float64))
 
 
 def _describe_sample(problem: Problem, graphs: Graphs, chosen: list[Ref[Offsets]]) -> Ref[_Users]:
@@ -239,9 +247,10 @@ def _lists(users: Matrix, items: Matrix, own: _Candidates, bonus: Bonus | None) 
     return _Lists(scores, np.where(columns < 0, -1, own.first + own.rows[columns]).astype(np.int32))
 
 
-def _ndcg(parts: list[_Lists], users: _Users) -> float:
+def _ndcg(parts: list[_Lists], users: _Users) -> Vector:
     best = TopK(users.seen.shape[0], LIST_LENGTH)
     for part in parts:
         best.offer(part.scores, columns=part.items)
     counts = np.diff(users.held_out.indptr)
-    return float(list_quality(best.ranked()[1], users.held_out, counts, LIST_LENGTH).ndcg.mean())
+    ndcg = list_quality(best.ranked()[1], users.held_out, counts, LIST_LENGTH).ndcg
+    return (ndcg / len(ndcg)).astype(np.float32)

@@ -16,7 +16,7 @@ from graem_dask._cluster.blocks import Piece, each, to_be_summed
 from graem_dask._cluster.runner import Ref, result_of
 from graem_dask._kernels.jit import Matrix, Vector
 from graem_dask._model.data.factors import Factors
-from graem_dask._model.ranking.held_out import HeldOutLists
+from graem_dask._model.ranking.held_out import HeldOutLists, summed
 from graem_dask._model.ranking.hyperparameters import RankingHyperparameters
 from graem_dask._model.ranking.weights import RowWeights, Weighting
 from graem_dask._model.system.loss import AllPairs, BlockLoss, Loss
@@ -51,6 +51,9 @@ class AllPairsLoss(Loss):
         return factors, BlockLoss(ratings, self.lists is None, table, False, *events)
 
     def describe_held_out(self, factors: Factors) -> list[Ref[float]]:
+        return summed(factors.problem.runner, self.describe_by_user(factors))
+
+    def describe_by_user(self, factors: Factors) -> list[Ref[Vector]]:
         return self.lists.describe_ndcg(factors, self.hyper) if self.lists else []
 
     def score(self, shares: list[float]) -> Score | None:

@@ -1,14 +1,17 @@
 """Squared error on the given ratings, scored by the RMSE on held-out ones."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
 
 from graem_dask._cluster.blocks import Piece, each
 from graem_dask._cluster.runner import Ref
-from graem_dask._kernels.jit import NO_VECTOR, Matrix
-from graem_dask._kernels.sparse import squared_error
+from graem_dask._kernels.jit import NO_VECTOR, Matrix, Vector
+from graem_dask._kernels.sparse import squared_errors
 from graem_dask._model.data.factors import Factors
 from graem_dask._model.data.problem import Problem
-from graem_dask._model.data.ratings import RatingsBlock
+from graem_dask._model.data.ratings import Counts, RatingsBlock
 from graem_dask._model.system.loss import BlockLoss, Loss
 from graem_dask._scores import RMSE, Score
 from graem_dask._settings import Side, other_side
@@ -30,9 +33,16 @@ class SquaredError(Loss):
         if self.with_held_out or not self.problem.held_out:
             return []
         users = self.problem.sides["user"]
+        return [*users.others.map(_total_error, self._held_out(factors))]
+
+    def describe_by_user(self, factors: Factors) -> list[Ref[Vector]]:
+        users = self.problem.sides["user"]
+        errors = users.others.sums(_HeldOut.errors, self._held_out(factors))
+        return users.map(_of_those_held_out, each(errors), each(users.counts))
+
+    def _held_out(self, factors: Factors) -> "_HeldOut":
         own, items = each(factors.pieces["user"]), each(factors.tables["item"])
-        scaling = self.problem.scaling
-        return [*users.others.map(_held_out_error, each(users.ratings), own, items, scaling)]
+        return _HeldOut(each(self.problem.sides["user"].ratings), own, items, self.problem.scaling)
 
     def score(self, shares: list[float]) -> Score | None:
         if not shares:
@@ -46,7 +56,24 @@ class SquaredError(Loss):
         return score.value / self.problem.scaling.scale if score else 1.0
 
 
-def _held_out_error(ratings: RatingsBlock, users: Piece, items: Matrix, scaling: Scaling) -> float:
-    lowest, highest = scaling.standardise(scaling.lowest), scaling.standardise(scaling.highest)
-    rows, weights = ratings.held_out(), NO_VECTOR if ratings.weights is None else ratings.weights
-    return squared_error(rows, users.rows, items, weights, scaling.biased, lowest, highest)
+class _HeldOut(NamedTuple):
+    ratings: RatingsBlock
+    users: Piece
+    items: Matrix
+    scaling: Scaling
+
+    def errors(self) -> Vector:
+        ratings, users, items, scaling = self
+        limits = scaling.standardise(scaling.lowest), scaling.standardise(scaling.highest)
+        weights = NO_VECTOR if ratings.weights is None else ratings.weights
+        return squared_errors(
+            ratings.held_out(), users.rows, items, weights, scaling.biased, *limits
+        )
+
+
+def _total_error(held_out: _HeldOut) -> float:
+    return float(held_out.errors().sum(dtype=np.float64))
+
+
+def _of_those_held_out(errors: Vector, counts: Counts) -> Vector:
+    return errors[counts.held_out > 0]

@@ -73,6 +73,10 @@ class Loss(ABC):
         """The blocks' shares of the held-out score; an empty list if nothing is held out."""
 
     @abstractmethod
+    def describe_by_user(self, factors: Factors) -> list[Ref[Vector]]:
+        """The same shares, for each user who counts in them."""
+
+    @abstractmethod
     def score(self, shares: list[float]) -> Score | None:
         """Add up the results of `describe_held_out`."""
 
