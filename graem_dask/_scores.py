@@ -64,6 +64,18 @@ class Score:
         return f"the held-out {self.metric.label} {verb} {change}"
 
 
+@dataclass(frozen=True)
+class Gain:
+    """What graphs add to a score, as shares of it."""
+
+    share: float
+    standard_error: float
+
+    @property
+    def is_clear(self) -> bool:
+        return bool(self.share > 2 * self.standard_error)
+
+
 def value_of(score: Score | None) -> float | None:
     return None if score is None else score.value
 

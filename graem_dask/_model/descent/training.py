@@ -19,6 +19,7 @@ from graem_dask._settings import SIDES
 
 Stop = Callable[[list[Measures]], bool]  # decides from a phase's sweeps so far
 
+BIG_DATA = 2_000_000  # ratings, from which sweeps are dear
 _TOLERANCE = 1e-4
 _MOST_SWEEPS = 100
 _LEAST_BALANCE_GAIN = 3e-5  # of the objective
@@ -59,6 +60,9 @@ class Fitted:
     hyper: Hyperparameters
     score: Score | None  # on held-out ratings
 
+    def beats(self, other: "Fitted") -> bool:
+        return bool(self.score and other.score and self.score.beats(other.score))
+
 
 def score_of(result: Fitted | Measures) -> Score:
     """In a search, which runs only if ratings are held out."""
@@ -73,6 +77,10 @@ class Trainer:
     metric: Metric
     history: list[dict[str, Any]] = field(default_factory=list)
     replayed: int = 0  # sweeps that a dead run had made
+
+    @property
+    def has_searched(self) -> bool:
+        return any(sweep["phase"] == "search" for sweep in self.history)
 
     def descend(self, factors: Factors, system: System, phase: str, stop: Stop) -> Fitted:
         """Sweep until `stop`."""

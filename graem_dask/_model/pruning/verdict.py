@@ -3,13 +3,14 @@
 The factors must come from a fit without the graph, or the graph would vouch for itself.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from graem_dask._model.data.factors import Factors
 from graem_dask._model.pruning.cosines import Histograms, score_by_cosine
+from graem_dask._scores import Gain
 from graem_dask._settings import Side
 
 _LEAST_EDGES = 30
@@ -32,6 +33,21 @@ class Verdict:
 def judge_graphs(factors: Factors) -> dict[Side, Verdict]:
     sides = factors.problem.graphs()
     return {side: judge(score_by_cosine(factors, side).histograms) for side in sides}
+
+
+def in_light_of(gain: Gain | None, verdicts: dict[Side, Verdict]) -> dict[Side, Verdict]:
+    """A measured gain has the last word. It is that of both graphs together, so it is not
+    credited to one that shows nothing while the other does."""
+    if gain is None:
+        return verdicts
+    showing = [side for side, own in verdicts.items() if own.word in ("useful", "weak")]
+    if gain.is_clear:
+        words = {
+            side: "useful" if side in (showing or verdicts) else "unknown" for side in verdicts
+        }
+    else:
+        words = {side: "weak" if side in showing else own.word for side, own in verdicts.items()}
+    return {side: replace(own, word=words[side]) for side, own in verdicts.items()}
 
 
 def judge(histograms: Histograms) -> Verdict:

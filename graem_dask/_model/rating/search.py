@@ -13,7 +13,7 @@ from graem_dask._model.data.factors import Factors
 from graem_dask._model.data.problem import Graphs, Problem
 from graem_dask._model.descent.measures import Measures
 from graem_dask._model.descent.objective import Objective
-from graem_dask._model.descent.training import Fitted, Stop, Trainer, converged, score_of
+from graem_dask._model.descent.training import BIG_DATA, Fitted, Stop, Trainer, converged, score_of
 from graem_dask._model.system.prior import Hyperparameters
 from graem_dask._scores import Score
 from graem_dask._settings import ModelSettings
@@ -49,7 +49,6 @@ class _Effort:
 _THOROUGH = _Effort((1, 0.5), 2e-4, 5, 12)
 # With many ratings, sweeps are dear and the last fraction of a setting matters little.
 _QUICK = _Effort((1,), 1e-3, 3, 8)
-BIG_DATA = 2_000_000  # ratings
 
 
 @dataclass(frozen=True)
