@@ -6,7 +6,6 @@ from typing import NamedTuple
 import numpy as np
 
 from graem_dask._cluster.blocks import Pieces
-from graem_dask._cluster.runner import Ref
 from graem_dask._kernels.jit import Vector
 from graem_dask._model.evidence.classifier import Classifier
 
@@ -15,8 +14,8 @@ _SHARPNESS = 8
 
 
 def trust_of(scores: Vector) -> Vector:
-    """Of z such edges chance explains one, which leaves `1 - 1 / z`. Rounding that off near z = 1
-    keeps it above 0, and rising."""
+    """A score is log z, where chance explains one in z edges like this one. That leaves
+    `1 - 1 / z`, which is rounded off near z = 1 so that it stays above 0, and rises."""
     return -np.expm1(np.logaddexp(0, _SHARPNESS * scores) / -_SHARPNESS)
 
 
@@ -31,8 +30,7 @@ class Suspect(NamedTuple):
 
 @dataclass(frozen=True)
 class Evidence:
-    scores: list[Ref[Vector]]  # for each entry of the input graph, log z
-    counts: Pieces  # and its common neighbours and co-rated nodes
+    counts: Pieces  # for each entry of the input graph, its common neighbours and co-rated nodes
     random_share: float | None  # None if there were too few edges to learn from
     distrusted: float  # how many edges' worth of trust is missing
     suspects: list[Suspect]

@@ -1,5 +1,6 @@
 """Learns from a sample how a graph's edges differ from chance, and then scores every edge."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -7,7 +8,7 @@ import numpy as np
 from graem_dask._cluster.blocks import Piece, Pieces, each
 from graem_dask._cluster.checkpoints import Checkpoints
 from graem_dask._cluster.exchange import Numbering
-from graem_dask._cluster.runner import result_of
+from graem_dask._cluster.runner import Ref, result_of
 from graem_dask._kernels.jit import Indices, Matrix, Vector
 from graem_dask._kernels.ordering import distinct
 from graem_dask._kernels.pairs import LIST_TRAITS, NOBODY, Pairs
@@ -51,18 +52,19 @@ class _Tally(NamedTuple):
 
 def weigh_graphs(
     problem: Problem, no_graph: Factors | None, checkpoints: Checkpoints
-) -> dict[Side, Evidence]:
-    """`no_graph` is a fit to ratings, if there are any."""
-    kinds = [directions.of_choices(problem)] + (
-        [directions.of_factors(no_graph)] if no_graph else []
-    )
-    return {
-        side: _weigh(problem, side, [kind[side] for kind in kinds], checkpoints)
-        for side in problem.graphs()
-    }
+) -> Iterator[tuple[Side, list[Ref[Vector]], Evidence]]:
+    """Yield each graph's scores, one for each entry, and its other findings."""
+    kinds = [
+        directions.of_choices(problem),
+        *([directions.of_factors(no_graph)] if no_graph else []),
+    ]
+    for side in problem.graphs():
+        yield side, *_weigh(problem, side, [kind[side] for kind in kinds], checkpoints)
 
 
-def _weigh(problem: Problem, side: Side, kinds: list[Pieces], checkpoints: Checkpoints) -> Evidence:
+def _weigh(
+    problem: Problem, side: Side, kinds: list[Pieces], checkpoints: Checkpoints
+) -> tuple[list[Ref[Vector]], Evidence]:
     runner, blocks, graph = problem.runner, problem.sides[side], each(problem.graphs()[side])
     survey = Survey.of(problem, side, kinds, draw_sample(problem, side))
     described = [part for own in survey.map(_sample_needs, _describe_sample) for part in own]
@@ -82,9 +84,8 @@ def _weigh(problem: Problem, side: Side, kinds: list[Pieces], checkpoints: Check
     if (share := lesson.random_share) is not None:
         share += (1 - share) * sum(failed) / 2 / problem.dataset.edges[side].count
     worst = _most_suspect([node for own in suspects for node in own])
-    return Evidence(
-        scores, checkpoints.save(counts)[0], share, sum(distrusted) / 2, worst, lesson.for_new_edges
-    )
+    (saved,) = checkpoints.save(counts)
+    return scores, Evidence(saved, share, sum(distrusted) / 2, worst, lesson.for_new_edges)
 
 
 def _sample_needs(own: Profiles, span: range, sample: Sample) -> Indices:

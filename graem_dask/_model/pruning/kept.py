@@ -11,10 +11,12 @@ from graem_dask._cluster.runner import Ref
 from graem_dask._kernels.jit import Vector
 from graem_dask._kernels.sparse import SparseRows
 from graem_dask._model.data.problem import Graph, Graphs, Problem
+from graem_dask._model.evidence.findings import Evidence, trust_of
 from graem_dask._settings import Side
 
 KEEP_ALL = -np.inf
 _SETTLED_SHARE = 0.002
+_LITTLE_DISTRUST = 0.15  # it spares the edges that matter, and so moves no setting
 
 
 @dataclass(frozen=True)
@@ -24,6 +26,7 @@ class Cutoff:
     slope: float | None = None
     faint: bool = False  # the mixture's groups were not clearly apart
     covariance_solver: str | None = None  # under the paper's M-step
+    weighs: bool = False  # under evidence: a kept edge's weight is multiplied by its trust
 
 
 @dataclass(frozen=True)
@@ -33,7 +36,14 @@ class Pruning:
     graph: Graph  # the kept edges
     edges: int  # of the input graph
     kept: int
-    changed: int  # edges dropped or restored since the pruning before
+    changed: (
+        int  # edges dropped or restored since the pruning before; or their trust that is missing
+    )
+    evidence: Evidence | None = None
+
+    @property
+    def is_settled(self) -> bool:
+        return self.changed <= (_LITTLE_DISTRUST if self.evidence else _SETTLED_SHARE) * self.edges
 
 
 Prunings = dict[Side, Pruning]
@@ -48,7 +58,7 @@ def any_changed(prunings: Prunings) -> bool:
 
 
 def have_settled(prunings: Prunings) -> bool:
-    return all(pruning.changed <= _SETTLED_SHARE * pruning.edges for pruning in prunings.values())
+    return all(pruning.is_settled for pruning in prunings.values())
 
 
 def prune(
@@ -63,7 +73,7 @@ def prune(
     scores = checkpoints.save_vector(scores)
     now = each(scores), cutoff.threshold
     before = (each(previous.scores), previous.cutoff.threshold) if previous else (now[0], KEEP_ALL)
-    graph = map_blocks(runner, len(given), _keep_edges, each(given), *now)
+    graph = map_blocks(runner, len(given), kept_edges, each(given), now[0], cutoff)
     counts = runner.fetch(map_blocks(runner, len(given), _count, *now, *before), graph + scores)
     kept, changed = (sum(entries) // 2 for entries in zip(*counts, strict=True))
     return Pruning(scores, cutoff, graph, problem.dataset.edges[side].count, kept, changed)
@@ -73,8 +83,10 @@ def is_kept(scores: Vector, threshold: float) -> NDArray[np.bool_]:
     return scores >= np.float64(threshold)
 
 
-def _keep_edges(graph: SparseRows, scores: Vector, threshold: float) -> SparseRows:
-    return graph.where(is_kept(scores, threshold))
+def kept_edges(graph: SparseRows, scores: Vector, cutoff: Cutoff) -> SparseRows:
+    if cutoff.weighs:
+        graph = graph._replace(values=graph.values * trust_of(scores))
+    return graph.where(is_kept(scores, cutoff.threshold))
 
 
 def _count(scores: Vector, threshold: float, old: Vector, old_threshold: float) -> tuple[int, int]:
