@@ -173,10 +173,11 @@ class ModelSettings(Settings):
         ge=1,
         description="Exact sweeps in each main phase. Default: until convergence, or by size.",
     )
-    prune: Literal["sign", "mixture", "none"] | None = Field(
+    prune: Literal["sign", "mixture", "evidence", "none"] | None = Field(
         default=None,
-        description="Drop edges that score below tau, or a low group if there is one, or none. "
-        "Default: sign; mixture for graem-bayes.",
+        description="Drop edges that score below tau, or a low group if there is one; weight them "
+        "by how unlike chance they are; or keep all. Default: sign; mixture for graem-bayes; "
+        "evidence under ranking.",
     )
     tau: float = Field(default=0.0, description="The lowest score that the sign rule keeps.")
     em_rounds: int | None = Field(
@@ -216,9 +217,9 @@ class ModelSettings(Settings):
             raise ValueError(
                 f"--method {self.method} is for ratings; under ranking, use graem, grals or pmf"
             )
-        if self.prune not in (None, "none"):
+        if self.prune in ("sign", "mixture"):
             raise ValueError(
-                f"--prune {self.prune} scores edges from ratings; under ranking, leave it out"
+                f"--prune {self.prune} scores edges from ratings; under ranking, use evidence"
             )
         return self
 

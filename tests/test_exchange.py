@@ -37,6 +37,7 @@ FITS = {
     "sign by cg": GIVEN | {"covariance": "cg", "weight_column": "w"},
     "sign by cholesky": GIVEN | {"covariance": "cholesky"},
     "mixture": GIVEN | {"prune": "mixture", "plain": True},
+    "evidence": GIVEN | {"prune": "evidence"},
     "matrix-free": GIVEN | {"method": "grals", "weight_column": "w"},
     "sampler": {"method": "graem-bayes", "rank": 2, "sweeps": 8},
     "ranking": RANKING | {"graph_weight": 1, "neighbour_weight": 0.5, "weight_column": "w"},
@@ -237,3 +238,13 @@ def test_a_newcomer_takes_its_share_and_the_other_homes_stay():
     assert {new for old, new in zip(before, after, strict=True) if old != new} == {"c"}
     replaced = three.among({name: Worker(1) for name in "acd"})
     assert [replaced.worker_of(home) for home in range(12)] == [n.replace("b", "d") for n in after]
+
+
+@pytest.mark.slow
+def test_a_shuffled_graph_has_halos_of_its_own(tmp_path, monkeypatch):
+    files, settings = weighted("rating").write(tmp_path), {"method": "grals", "rank": 3, "ridge": 1}
+    expected = fit_files(files, tmp_path / "m", 1, **settings).summary["held_out"]["gain"]
+    for ways in WAYS:
+        force(monkeypatch, ways)
+        result = fit_files(files, tmp_path / "m", 3, several_workers(2), **settings)
+        assert result.summary["held_out"]["gain"] == pytest.approx(expected, abs=2e-3)

@@ -247,7 +247,7 @@ class GRAEM(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         return result.table.to_pandas()
 
     def edges(self, side: Literal["user", "item"]) -> pd.DataFrame:
-        """Every input edge once: source, target, weight, score and kept."""
+        """Every input edge once: source, target, weight, score, kept, and its rule's reasons."""
         check_is_fitted(self)
         write_edges(self._model, side, result := Collected())
         return result.table.to_pandas()

@@ -100,10 +100,10 @@ class Fitting:
             checksums = export(trained.problem, trained.outcome, root)
             attributes = trained.attributes(summary | timing(self.reporter))
             _check_arrived(root, checksums)
-            is_ranking = self.settings.objective == "ranking"
+            is_new = self.settings.objective == "ranking" or self.settings.prune == "evidence"
             write_group(
                 root,
-                versions.FORMAT if is_ranking else versions.FORMAT.first(),
+                versions.FORMAT if is_new else versions.FORMAT.first(),
                 attributes,
                 checksums,
             )

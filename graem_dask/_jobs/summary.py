@@ -9,13 +9,14 @@ import numpy as np
 from graem_dask._events import Reporter
 from graem_dask._model.data.problem import Problem
 from graem_dask._model.output.outcome import Outcome
+from graem_dask._model.pruning.kept import Pruning
 from graem_dask._model.pruning.verdict import Verdict
 from graem_dask._scores import FITS, NDCG, RMSE, Metric, value_of
 from graem_dask._settings import SIDES, Side
 
 Summary = dict[str, Any]
 
-_PHASES = "ingest load search init m_step e_step final burn_in sampling write"
+_PHASES = "ingest load search init m_step e_step gain final burn_in sampling write"
 
 
 @dataclass(frozen=True)
@@ -27,6 +28,7 @@ class Trained:
 
     def summary(self) -> Summary:
         problem, phases = self.problem, Counter(sweep["phase"] for sweep in self.history)
+        gain = self.outcome.gain
         return {
             "method": self.problem.settings.method,
             **problem.dataset.summary(),
@@ -38,6 +40,7 @@ class Trained:
                 "share": problem.held_out_share,
                 "ratings": problem.held_out,
                 **self._scores(),
+                "gain": gain and asdict(gain) | {"is_clear": gain.is_clear},
             },
             "sweeps": dict.fromkeys(("search", "init", "e_step", "final"), 0) | phases,
             "blocks": {side: problem.sides[side].count for side in SIDES},
@@ -74,6 +77,21 @@ class Trained:
             "covariance": pruning and pruning.cutoff.covariance_solver,
             "verdict": verdict.word,
             "auc": verdict.auc,
+            **self._evidence(side, pruning),
+        }
+
+    def _evidence(self, side: Side, pruning: Pruning | None) -> Summary:
+        if not (pruning and pruning.evidence):
+            return dict.fromkeys(("random_share", "is_trust_used", "most_random"))
+        suspects = pruning.evidence.suspects
+        ids = self.problem.dataset.ids(side).take(np.array([own.node for own in suspects], int))
+        return {
+            "random_share": pruning.evidence.random_share,
+            "is_trust_used": pruning.cutoff.weighs,
+            "most_random": [
+                {"id": name, "edges": own.edges, "trust": own.trust}
+                for name, own in zip(ids.tolist(), suspects, strict=True)
+            ],
         }
 
 

@@ -2,19 +2,22 @@
 
 from typing import NamedTuple
 
+from graem_dask._model.descent.gain import measure_gain
 from graem_dask._model.descent.phases import Phases
-from graem_dask._model.output.outcome import Outcome
+from graem_dask._model.output.outcome import Outcome, no_graph_extras
 from graem_dask._model.output.unknown import with_unknown_rows
 from graem_dask._model.pruning.rules import EdgeRule, Estimate
+from graem_dask._model.pruning.verdict import in_light_of
 
 
 class Plan(NamedTuple):
     phases: Phases  # fit the factors, from a cold start or a warm one
     rule: EdgeRule  # decides which edges they are fitted with
+    measures_gain: bool = True  # if there are graphs, and settings were searched for
 
 
 def fit_by_em(plan: Plan) -> Outcome:
-    phases, rule = plan
+    phases, rule, measures_gain = plan
 
     # Line 1: PMF, the fit with no graph. A start for the fit with graphs comes from it.
     start = phases.start()
@@ -32,9 +35,12 @@ def fit_by_em(plan: Plan) -> Outcome:
         if rule.has_converged(prunings):
             break
 
-    # The paper holds no ratings out. Ours have guided every choice so far, and now join the rest.
     fitted, prunings = estimate = rule.end(estimate)
-    graphs = rule.graphs(estimate)
+    graphs, gain = rule.graphs(estimate), None
+    if measures_gain and graphs and phases.trainer.has_searched:
+        gain = measure_gain(phases.objective, phases.trainer, start.pmf, rule.claim(estimate))
+
+    # The paper holds no ratings out. Ours have guided every choice so far, and now join the rest.
     final, unknown = with_unknown_rows(phases.finish(fitted, graphs), graphs)
     return Outcome(
         final=final,
@@ -42,7 +48,8 @@ def fit_by_em(plan: Plan) -> Outcome:
         unknown=unknown,
         phase_settings=phases.settings_found(start, fitted),
         prunings=prunings,
-        verdicts=start.verdicts,
+        verdicts=in_light_of(gain, start.verdicts),
+        gain=gain,
         scores=phases.scores,
-        extras=rule.extras() | phases.objective.extras(fitted.hyper),
+        extras=phases.objective.extras(fitted.hyper) | no_graph_extras(start.pmf.factors),
     )

@@ -9,17 +9,18 @@ from graem_dask._settings import ModelSettings
 @dataclass(frozen=True)
 class Method:
     # What becomes of edges: `pruning/rules.py` has a class for each.
-    rule: Literal["ignore", "trust", "keep", "sign", "mixture"]
+    rule: Literal["ignore", "trust", "keep", "sign", "mixture", "evidence"]
     fits_pmf: bool = True  # to convergence, before any graph is used
     drops_edges: bool = False  # under `--prune none` they are scored, but kept
     samples: bool = False  # it samples the posterior, instead of seeking its mode
+    has_ratings: bool = True  # and not mere events
 
     @staticmethod
     def of(settings: ModelSettings) -> "Method":
         if not settings.method.startswith("graem"):
             return Method("ignore") if settings.method == "pmf" else Method("trust", fits_pmf=False)
-        if settings.objective == "ranking":  # both rules go by ratings
-            return Method("keep")
+        if settings.objective == "ranking":
+            return Method("keep" if settings.prune == "none" else "evidence", has_ratings=False)
         samples = settings.method == "graem-bayes"
         if settings.prune is None or settings.prune == "none":
             return Method(
@@ -35,13 +36,22 @@ class Method:
 
     @property
     def scores_edges(self) -> bool:
-        return self.rule in ("sign", "mixture")
+        return self.rule in ("sign", "mixture", "evidence")
+
+    @property
+    def scores_by_pmf(self) -> bool:
+        """Whether edges are scored from a fit with no graph, which a warm start then needs too."""
+        return (
+            self.has_ratings
+            if self.rule == "evidence"
+            else self.rule == "sign" and not self.samples
+        )
 
     def unread_settings(self) -> list[str]:
         is_read = {
             "tau": self.rule == "sign" and self.drops_edges,
             "covariance": self.rule == "sign",
             "rated_term": self.samples,
-            "em_rounds": self.scores_edges and not self.samples,
+            "em_rounds": self.rule in ("sign", "mixture") and not self.samples,
         }
         return [name for name, read in is_read.items() if not read]

@@ -9,6 +9,7 @@ from graem_dask._model.descent.training import Trainer
 from graem_dask._model.output.outcome import Outcome
 from graem_dask._model.pruning.rules import (
     EdgeRule,
+    EvidenceRule,
     IgnoreRule,
     KeepRule,
     MixtureRule,
@@ -26,17 +27,20 @@ _RULES: dict[str, type[EdgeRule]] = {
     "keep": KeepRule,
     "sign": SignRule,
     "mixture": MixtureRule,
+    "evidence": EvidenceRule,
 }
 
 
-def train(problem: Problem, trainer: Trainer, warm: Warm | None = None) -> Outcome:
+def train(
+    problem: Problem, trainer: Trainer, warm: Warm | None = None, measures_gain: bool = True
+) -> Outcome:
     given = problem.settings.model_dump(exclude_defaults=True)
     for name in problem.method.unread_settings():
         if name in given:
             trainer.reporter.warn(f"{flag_name(name)} has no effect with this method and pruning")
     if problem.method.samples:
         return GibbsSampler(problem, trainer, warm).run()
-    return fit_by_em(make_plan(problem, trainer, warm))
+    return fit_by_em(make_plan(problem, trainer, warm)._replace(measures_gain=measures_gain))
 
 
 def make_plan(problem: Problem, trainer: Trainer, warm: Warm | None) -> Plan:

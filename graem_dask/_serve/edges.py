@@ -12,6 +12,12 @@ from graem_dask._store.model import StoredModel
 from graem_dask._tables.ids import from_stored
 
 _EDGES_AT_ONCE = 2**20
+_OF_SOME_RULES = (
+    ("contested", pa.float32()),
+    ("trust", pa.float32()),
+    ("common_neighbours", pa.int32()),
+    ("co_rated", pa.int32()),
+)
 
 
 def write_edges(model: StoredModel, side: Side, output: Sink) -> dict[str, Any]:
@@ -20,8 +26,7 @@ def write_edges(model: StoredModel, side: Side, output: Sink) -> dict[str, Any]:
         raise InputError(f"this model has no {side} graph; fit one with --{side}-graph")
     ids = from_stored(model.array(side, "ids").read())
     numbers = [("weight", pa.float32()), ("score", pa.float32()), ("kept", pa.bool_())]
-    if model.has(side, "edges/contested"):
-        numbers.append(("contested", pa.float32()))
+    numbers += [(name, kind) for name, kind in _OF_SOME_RULES if model.has(side, f"edges/{name}")]
     schema = pa.schema([("source", ids.type), ("target", ids.type), *numbers])
 
     def batches() -> Iterator[pa.Table]:

@@ -14,6 +14,7 @@ Best = Callable[[Callable[[Choice], bool]], Choice | None]  # the best so far, a
 _METHODS: list[Choice] = [
     {"method": "graem", "prune": "sign"},
     {"method": "graem", "prune": "mixture"},
+    {"method": "graem", "prune": "evidence"},
     {"method": "grals", "prune": "none"},
     {"method": "pmf", "prune": "none"},
     {"method": "graem-bayes", "prune": "mixture"},

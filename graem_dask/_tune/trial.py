@@ -59,7 +59,7 @@ class Trial(BaseEstimator):  # type: ignore[misc]
         trainer = Trainer(Checkpoints(runner, folder), reporter, METRICS[objective])
         validation = Validation.of(problem, buckets.ravel().tolist())
         try:
-            self.score_ = validation.score(train(validation.training, trainer))
+            self.score_ = validation.score(train(validation.training, trainer, measures_gain=False))
         except DivergedError:
             self.score_ = None
         folder.remove()

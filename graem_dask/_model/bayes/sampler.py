@@ -15,13 +15,20 @@ from graem_dask._model.bayes.pruner import Pruner
 from graem_dask._model.data.factors import Factors
 from graem_dask._model.data.layout import ROW_COST
 from graem_dask._model.data.problem import Graphs, Problem
-from graem_dask._model.descent.training import Trainer
-from graem_dask._model.output.outcome import Extras, Outcome, PhaseSettings, no_scores
-from graem_dask._model.pruning.kept import kept_graphs
+from graem_dask._model.descent.training import BIG_DATA, Trainer
+from graem_dask._model.output.outcome import (
+    Extras,
+    Outcome,
+    PhaseSettings,
+    no_graph_extras,
+    no_scores,
+)
+from graem_dask._model.pruning.by_trust import by_trust, with_trust_unused
+from graem_dask._model.pruning.kept import Prunings, kept_graphs
 from graem_dask._model.pruning.verdict import Verdict, judge_graphs
 from graem_dask._model.rating.loss import SquaredError
 from graem_dask._model.rating.objective import RatingObjective
-from graem_dask._model.rating.search import BIG_DATA, has_formed
+from graem_dask._model.rating.search import has_formed
 from graem_dask._model.system.prior import Hyperparameters
 from graem_dask._model.warm.start import Warm
 from graem_dask._scores import Score
@@ -55,7 +62,10 @@ class GibbsSampler:
         schedule, pruner = self._schedule(), Pruner(problem.method, self.trainer)
         pmf_settings = Hyperparameters(6 * problem.spread)
         with reporter.phase("init"):
-            chain, verdicts = self._start(pruner, pmf_settings)
+            pmf = self._pmf(pmf_settings)
+            chain, verdicts = self._start(pruner, pmf)
+        if problem.method.rule == "evidence" and problem.graphs():
+            chain, pruner.prunings = self._with_better_weights(chain, pmf, schedule.pruning_ends)
         chain, before_final = self._burn_in(chain, pruner, schedule)
         scores = no_scores()
         scores["pruned_graph" if problem.graphs() else "no_graph"] = self._measured(before_final)
@@ -63,6 +73,7 @@ class GibbsSampler:
 
         unknown, extras = average.for_storage(problem)
         extras |= Extras(constants={"std_scale": np.array([std_scale(average, before_final)])})
+        extras |= no_graph_extras(pmf) if pmf else Extras()
         ratings, typical = problem.dataset.statistics.count, chain.typical_hyperparameters()
         if self.warm:
             ratings = self.warm.phase_settings.ratings
@@ -77,15 +88,40 @@ class GibbsSampler:
             extras=extras,
         )
 
-    def _start(self, pruner: Pruner, hyper: Hyperparameters) -> tuple[Chain, dict[Side, Verdict]]:
-        """From an earlier version, or else from PMF with these settings."""
-        if warm := self.warm:
-            pruner.carry_over(warm.prunings(self.trainer.checkpoints))
-            return self._begin(warm.before_final, kept_graphs(pruner.prunings)), warm.verdicts
+    def _pmf(self, hyper: Hyperparameters) -> Factors | None:
+        """The fit with no graph. A warm start has one only if the evidence needs it."""
+        start = self.warm.no_graph if self.warm else Factors.initial(self.problem)
+        if start is None:
+            return None
         system = RatingObjective(self.problem).system(hyper, {})
-        pmf = self.trainer.descend(Factors.initial(self.problem), system, "init", has_formed)
-        verdicts = judge_graphs(pmf.factors)
-        return self._begin(pmf.factors, self.problem.graphs()), verdicts
+        return self.trainer.descend(start, system, "init", has_formed).factors
+
+    def _start(self, pruner: Pruner, pmf: Factors | None) -> tuple[Chain, dict[Side, Verdict]]:
+        """From an earlier version, or else from PMF."""
+        graphs = self.problem.graphs()
+        if not (warm := self.warm):
+            assert pmf is not None
+            return self._begin(pmf, graphs), judge_graphs(pmf)
+        if self.problem.method.rule != "evidence":
+            pruner.carry_over(warm.prunings(self.trainer.checkpoints))
+        return self._begin(warm.before_final, graphs | kept_graphs(pruner.prunings)), warm.verdicts
+
+    def _with_better_weights(
+        self, start: Chain, pmf: Factors | None, sweeps: int
+    ) -> tuple[Chain, Prunings]:
+        """Run one chain with the given weights and one with trust, on the same random numbers."""
+        problem, prunings = self.problem, by_trust(self.problem, pmf, self.trainer)
+        trusted = {side: prior_graph(problem, side, own.graph) for side, own in prunings.items()}
+
+        def tried(chain: Chain) -> tuple[Chain, Score | None]:
+            chain, _ = self._sweep(chain, sweeps // 3, "burn_in")
+            chain, average = self._sweep(chain, sweeps - chain.sweeps, "burn_in")
+            return chain, self._measured(average.factors(problem)) if average.count else None
+
+        (as_given, to_beat), (weighted, score) = map(tried, (start, replace(start, graphs=trusted)))
+        if to_beat and score and to_beat.beats(score):
+            return as_given, with_trust_unused(problem, prunings)
+        return weighted, prunings
 
     def _burn_in(self, chain: Chain, pruner: Pruner, schedule: _Schedule) -> tuple[Chain, Factors]:
         """Also return the mean of the samples since the last pruning."""

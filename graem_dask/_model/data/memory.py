@@ -19,6 +19,7 @@ from graem_dask._store.dataset import Dataset
 _LIVE_FACTORS = 4  # PMF's, the best so far, and a sweep's before and after
 _SAMPLER_MATRICES = 10  # averages, the rated-items term and its solver, and a longer CG basis
 _VECTOR = 4 * LANES
+_PROFILE_TABLE = 2**28  # bytes. It is larger only where memory is ample
 
 
 @dataclass(frozen=True)
@@ -148,3 +149,13 @@ class _Sizes:
             yield side.rows * (self.triangle + 3 * self.row * side.busy) + table
         if self.method.rule == "sign":
             yield _VECTOR * 6 * (side.rows + read) + 8 * side.edge_entries
+        if self.method.rule == "evidence":
+            yield self._evidence(side, other)
+
+    def _evidence(self, side: _Load, other: _Load) -> float:
+        """Its own profiles, a table of some, marks for every node, and the results."""
+        vectors = _VECTOR * (1 + self.method.has_ratings)
+        own = side.rows * (24 + 2 * vectors) + 8 * (side.ratings + side.edge_entries)
+        table = min(own * side.nodes / max(1, side.rows), _PROFILE_TABLE)
+        marks = side.busy * side.blocks * (8 * side.nodes + 4 * other.nodes)
+        return own + table + marks + vectors * side.rows + 12 * side.edge_entries

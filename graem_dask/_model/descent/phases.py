@@ -2,6 +2,7 @@
 to convergence; a warm one has both the settings and the factors of an earlier version."""
 
 from abc import ABC, abstractmethod
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -116,10 +117,10 @@ class WarmPhases(Phases):
 
     def start(self) -> Start:
         """PMF is carried on only where it is the whole fit, or edges are scored from it."""
-        warm, found, rule = self._warm, self._warm.phase_settings, self.problem.method.rule
+        warm, found, method = self._warm, self._warm.phase_settings, self.problem.method
         pmf = Fitted(warm.no_graph or warm.before_final, found.no_graph, None)
         with_graphs, verdicts = Fitted(warm.before_final, found.final, None), warm.verdicts
-        if rule == "ignore" or (rule == "sign" and self.graphs):
+        if not method.uses_graphs or (method.scores_by_pmf and self.graphs):
             if not self.graphs:
                 stop = self._settled(pmf, _WARM_CHANGE)
             elif warm.no_graph:
@@ -139,7 +140,7 @@ class WarmPhases(Phases):
         return self._warm.prunings(self.trainer.checkpoints)
 
     def settings_found(self, start: Start, final: Fitted) -> PhaseSettings:
-        return self._warm.phase_settings
+        return replace(self._warm.phase_settings, final=final.hyper)
 
     def _settled(self, start: Fitted, change: float) -> Stop:
         loss = self.objective.system(start.hyper, {}).loss

@@ -20,8 +20,9 @@ from graem_dask._kernels.jit import Vector
 from graem_dask._kernels.sparse import SparseRows
 from graem_dask._model.data.problem import Problem
 from graem_dask._model.data.ratings import Counts
+from graem_dask._model.evidence.findings import trust_of
 from graem_dask._model.output.outcome import Outcome
-from graem_dask._model.pruning.kept import KEEP_ALL, Cutoff, Pruning, is_kept
+from graem_dask._model.pruning.kept import KEEP_ALL, Cutoff, Pruning, is_kept, kept_edges
 from graem_dask._model.pruning.mixture import contested_probability
 from graem_dask._settings import SIDES, Side
 from graem_dask._store.arrays import Array, Checksums, write_array
@@ -93,6 +94,7 @@ class _Edges(NamedTuple):
     are_used: bool
     scores: Vector | None
     cutoff: Cutoff
+    counts: Piece | None  # under evidence
 
     def kept(self) -> Array:
         if self.scores is None:
@@ -107,18 +109,26 @@ def _write_graph(
     assert blocks.graph is not None
     scores, cutoff = (pruning.scores, pruning.cutoff) if pruning else (None, Cutoff(KEEP_ALL))
     graph = blocks.neighbours.by_node(blocks.graph)
-    edges = _Edges(
-        each(graph), each(blocks.bounds), problem.method.uses_graphs, each(scores), cutoff
+    evidence = pruning.evidence if pruning else None
+    findings = each(scores), cutoff, each(evidence.counts if evidence else None)
+    edges = _Edges(each(graph), each(blocks.bounds), problem.method.uses_graphs, *findings)
+    counts, kept_entries = zip(
+        *runner.fetch(blocks.map(_count, edges._replace(counts=None))), strict=True
     )
-    counts, kept_entries = zip(*runner.fetch(blocks.map(_count, edges)), strict=True)
     types: dict[str, Any] = {"source": np.int32, "target": np.int32, "weight": np.float32}
     types |= {"kept": bool} | ({"score": np.float32} if pruning else {})
     if cutoff.slope:
         types["contested"] = np.float32
+    if evidence:
+        types |= {"trust": np.float32, "common_neighbours": np.int32, "co_rated": np.int32}
     outputs = csr_outputs(f"{side}/graph", blocks.bounds, kept_entries)
     outputs += [Output(f"{side}/edges/{name}", dtype, counts) for name, dtype in types.items()]
     first_entries = each(list(accumulate(kept_entries, initial=0)))
-    return write_blocks(runner, root, outputs, _graph_arrays, edges, first_entries)
+    writes = write_blocks(runner, root, outputs, _graph_arrays, edges, first_entries)
+    if evidence and cutoff.weighs and side == "user":
+        parts = {f"user/trust/{n}": part for n, part in evidence.for_new_edges._asdict().items()}
+        writes.append(runner.task(_write_constants, parts, root))
+    return writes
 
 
 def _count(edges: _Edges) -> tuple[int, int]:
@@ -130,14 +140,17 @@ def _count(edges: _Edges) -> tuple[int, int]:
 
 def _graph_arrays(edges: _Edges, first_entry: int) -> list[Array]:
     graph, kept, sources = edges.graph, edges.kept(), edges.graph.owners(edges.first)
-    pruned, once = graph.where(kept), sources < graph.indices
+    scores, once = edges.scores, sources < graph.indices
+    pruned = graph.where(kept) if scores is None else kept_edges(graph, scores, edges.cutoff)
     indptr = global_offsets(np.append(0, pruned.stops), edges.first, first_entry)
-    columns = [sources, graph.indices, graph.values, kept]
-    if edges.scores is not None:
-        columns.append(_finite(edges.scores))
+    columns = [column[once] for column in (sources, graph.indices, graph.values, kept)]
+    if scores is not None:
+        columns.append(own := _finite(scores[once]))
         if edges.cutoff.slope:
-            columns.append(contested_probability(edges.scores, edges.cutoff))
-    return [indptr, pruned.indices, pruned.values, *(column[once] for column in columns)]
+            columns.append(contested_probability(own, edges.cutoff))
+        if edges.counts:
+            columns += [trust_of(own), *edges.counts.rows[once].T.astype(np.int32)]
+    return [indptr, pruned.indices, pruned.values, *columns]
 
 
 def _finite(values: Array) -> Array:

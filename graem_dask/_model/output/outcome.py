@@ -8,7 +8,7 @@ from graem_dask._model.data.factors import Factors
 from graem_dask._model.pruning.kept import Prunings
 from graem_dask._model.pruning.verdict import Verdict
 from graem_dask._model.system.prior import Hyperparameters
-from graem_dask._scores import FITS, Score
+from graem_dask._scores import FITS, Gain, Score
 from graem_dask._settings import Side
 from graem_dask._store.arrays import Array
 
@@ -45,6 +45,12 @@ class Extras:
         )
 
 
+def no_graph_extras(pmf: Factors) -> Extras:
+    """The fit with no graph, if a warm start will score edges from it."""
+    is_needed = pmf.problem.method.scores_by_pmf and pmf.problem.graphs()
+    return Extras({"no_graph": pmf} if is_needed else {})
+
+
 @dataclass(frozen=True)
 class Outcome:
     final: Factors  # trained on every rating
@@ -55,3 +61,4 @@ class Outcome:
     verdicts: dict[Side, Verdict]
     scores: Scores
     extras: Extras = field(default_factory=Extras)
+    gain: Gain | None = None

@@ -3,13 +3,15 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from contextlib import nullcontext
+from dataclasses import replace
 from typing import NamedTuple
 
 from graem_dask._model.data.problem import Graphs
+from graem_dask._model.descent.gain import Claim
 from graem_dask._model.descent.phases import Phases, Start
 from graem_dask._model.descent.training import Fitted
-from graem_dask._model.output.outcome import Extras
 from graem_dask._model.pruning import mixture
+from graem_dask._model.pruning.by_trust import by_trust, with_trust_unused
 from graem_dask._model.pruning.cosines import Histograms
 from graem_dask._model.pruning.kept import Cutoff, Prunings, any_changed, have_settled, kept_graphs
 from graem_dask._model.pruning.m_step import MStep
@@ -57,9 +59,8 @@ class EdgeRule(ABC):
         """Those that the estimate's factors answer to."""
         return self.phases.graphs | kept_graphs(estimate.prunings)
 
-    def extras(self) -> Extras:
-        """What a warm start of this rule needs beside the factors."""
-        return Extras()
+    def claim(self, estimate: Estimate) -> Claim:
+        return Claim(estimate.fitted.hyper, self.graphs(estimate))
 
 
 class IgnoreRule(EdgeRule):
@@ -79,7 +80,7 @@ class TrustRule(EdgeRule):
 
 
 class KeepRule(TrustRule):
-    """GRAEM under ranking: pruning keeps every edge, since one that events contest still helps."""
+    """`--prune none` under ranking. If the search gave the graphs no weight, PMF is the fit."""
 
     def begin(self, start: Start) -> Estimate:
         estimate = Estimate(start.pmf, {})
@@ -113,8 +114,9 @@ class SignRule(EdgeRule):
                 for side in graphs
             }
 
-    def extras(self) -> Extras:
-        return Extras({"no_graph": self._start.pmf.factors} if self.phases.graphs else {})
+    def claim(self, estimate: Estimate) -> Claim:
+        """What survives of even a random graph joins like nodes, and would pass for a gain."""
+        return Claim(self._start.given_graph, self.phases.graphs)
 
 
 class MixtureRule(TrustRule):
@@ -140,8 +142,7 @@ class MixtureRule(TrustRule):
 
     def end(self, estimate: Estimate) -> Estimate:
         """Take the pruning back if the held-out ratings did better without it."""
-        unpruned, score = self._unpruned, estimate.fitted.score
-        if unpruned and unpruned.score and score and unpruned.score.beats(score):
+        if (unpruned := self._unpruned) and unpruned.beats(estimate.fitted):
             estimate = Estimate(unpruned, self._split(Estimate(unpruned, {}), mixture.find_nothing))
         return super().end(estimate)
 
@@ -165,3 +166,27 @@ class MixtureRule(TrustRule):
                 side: mixture.split(factors, side, before.get(side), self.trainer.checkpoints, find)
                 for side in self.phases.graphs
             }
+
+
+class EvidenceRule(KeepRule):
+    """Weight edges by their trust, unless the held-out ratings do better without that."""
+
+    def __init__(self, phases: Phases) -> None:
+        super().__init__(phases)
+        self.most_rounds = int(bool(phases.graphs))  # the evidence owes nothing to a fit with it
+
+    def begin(self, start: Start) -> Estimate:
+        self._no_graph = start.pmf.factors if self.problem.method.scores_by_pmf else None
+        as_given = replace(start.with_graphs, hyper=start.given_graph)
+        self._as_given = super().begin(start._replace(with_graphs=as_given)).fitted
+        if self.problem.settings.sweeps:  # it may not have converged, and more sweeps would win
+            return Estimate(start.with_graphs, {})
+        return Estimate(replace(self._as_given, hyper=start.with_graphs.hyper), {})
+
+    def m_step(self, estimate: Estimate, round_number: int) -> Prunings:
+        return by_trust(self.problem, self._no_graph, self.trainer)
+
+    def end(self, estimate: Estimate) -> Estimate:
+        if not estimate.prunings or self._as_given.beats(estimate.fitted):
+            estimate = Estimate(self._as_given, with_trust_unused(self.problem, estimate.prunings))
+        return super().end(estimate)

@@ -25,7 +25,7 @@ class Warm:
     model: StoredModel
     # From before the held-out ratings were trained on, which would else leak into their error.
     before_final: Factors
-    no_graph: Factors | None  # from which the sign rule scores edges
+    no_graph: Factors | None  # from which edges are scored
     phase_settings: PhaseSettings
 
     @staticmethod
