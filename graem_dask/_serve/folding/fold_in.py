@@ -12,6 +12,7 @@ from graem_dask._serve.folding.history import history_graph, history_ratings, ne
 from graem_dask._serve.folding.posterior import posterior_means
 from graem_dask._serve.folding.ranking import neighbours_term, ranking_optimum
 from graem_dask._serve.folding.relaxation import Folding, optimum
+from graem_dask._serve.folding.trust import weighted_by_trust
 from graem_dask._serve.predictor import Predictor
 from graem_dask._serve.queries import Folded, Queries
 from graem_dask._store.model import StoredModel
@@ -43,6 +44,7 @@ def fold_in(
         )
     rows = predictor.users.ids.find(ids)
     graph = history_graph(model, predictor, ids, rows, edges, reporter)
+    graph = weighted_by_trust(model, predictor, rows, ratings, graph)
     folding = Folding.of(model, predictor, ratings, graph)
     rated = sp.csr_array(
         (np.ones(ratings.nnz, bool), ratings.indices, ratings.indptr), ratings.shape

@@ -1,0 +1,93 @@
+"""Weights folded users' edges by trust: the stored one, or for a new edge, what its lists earn."""
+
+import numpy as np
+import scipy.sparse as sp
+
+from graem_dask._kernels.jit import Indices, Vector
+from graem_dask._kernels.pairs import Pairs, list_weights
+from graem_dask._kernels.sparse import as_rows
+from graem_dask._model.evidence.classifier import Classifier
+from graem_dask._model.evidence.findings import LEAST_SCORE, trust_of
+from graem_dask._model.evidence.profiles import Describer, Profiles
+from graem_dask._serve.predictor import Predictor
+from graem_dask._serve.sides import rated_items
+from graem_dask._store.model import StoredModel
+from graem_dask._tables.ids import UNKNOWN
+
+
+def weighted_by_trust(
+    model: StoredModel,
+    predictor: Predictor,
+    rows: Indices,
+    ratings: sp.csr_array,
+    graph: sp.csr_array,
+) -> sp.csr_array:
+    """`graph` is a `history_graph` of the users with these `rows` in the model, and `ratings`."""
+    if not (graph.nnz and model.has("user", "trust/form")):
+        return graph
+    count, size = predictor.users.size, graph.shape[1]
+    folded = np.where(rows == UNKNOWN, np.arange(count, size), rows).astype(np.int32)
+    sources = np.repeat(folded, np.diff(graph.indptr))
+    targets = np.append(np.arange(count, dtype=np.int32), folded)[graph.indices]
+    stored, degrees = _stored_edges(model, folded, size)
+    trust = stored[sources, targets] - 1
+    if (is_new := trust < 0).any():
+        added = _symmetric(sources[is_new], targets[is_new], trust[is_new], size)
+        nodes = np.union1d(folded, (stored + added)[folded].indices).astype(np.int32)
+        neighbours = (_stored_edges(model, nodes, size)[0] + added)[nodes]
+        neighbours.data = list_weights((degrees + np.diff(added.indptr))[neighbours.indices])
+        rated = _rated(model, predictor, nodes, folded, ratings)
+        trust[is_new] = _earned(
+            model, nodes, neighbours, rated, Pairs.of_edges(sources[is_new], targets[is_new])
+        )
+    weighted = sp.csr_array((graph.data * trust, graph.indices, graph.indptr), graph.shape)
+    weighted.eliminate_zeros()
+    return weighted
+
+
+def _stored_edges(model: StoredModel, nodes: Indices, size: int) -> tuple[sp.csr_array, Indices]:
+    """The input edges of these nodes, as 1 plus their trust; and every node's degree."""
+    is_wanted, degrees, parts = np.zeros(size, bool), np.zeros(size, np.int32), []
+    is_wanted[nodes] = True
+    columns = (
+        model.array("user", f"edges/{name}").open() for name in ("source", "target", "trust")
+    )
+    for source, target, trust in zip(*columns, strict=True):
+        np.add.at(degrees, np.append(source, target), np.int32(1))
+        own = is_wanted[source] | is_wanted[target]
+        parts.append((source[own], target[own], 1.0 + trust[own].astype(float)))
+    sources, targets, values = map(np.concatenate, zip(*parts, strict=True))
+    return _symmetric(sources, targets, values, size), degrees
+
+
+def _symmetric(sources: Indices, targets: Indices, values: Vector, size: int) -> sp.csr_array:
+    one_way = sp.csr_array((values, (sources, targets)), (size, size))
+    return one_way + one_way.T
+
+
+def _rated(
+    model: StoredModel, predictor: Predictor, nodes: Indices, folded: Indices, ratings: sp.csr_array
+) -> sp.csr_array:
+    """With items' weights. A history stands in for what its user had rated."""
+    stored = rated_items(model, np.where(nodes < predictor.users.size, nodes, UNKNOWN))
+    rows = np.arange(len(nodes))
+    rows[nodes.searchsorted(folded)] = len(nodes) + np.arange(len(folded))
+    rated = sp.vstack([stored, ratings], format="csr")[rows]
+    rated.data = list_weights(predictor.items.rating_counts[rated.indices])
+    return rated
+
+
+def _earned(
+    model: StoredModel, nodes: Indices, neighbours: sp.csr_array, rated: sp.csr_array, edges: Pairs
+) -> Vector:
+    lists = as_rows(neighbours.sorted_indices()), as_rows(rated.sorted_indices())
+    sizes, no_directions = (
+        np.diff(rated.indptr).astype(np.int32),
+        np.zeros((len(nodes), 0), np.float32),
+    )
+    describer = Describer(
+        Profiles(nodes, *lists, sizes, no_directions), neighbours.shape[1], rated.shape[1]
+    )
+    classifier = Classifier(*(model.array("user", f"trust/{n}").read() for n in Classifier._fields))
+    scores = classifier.log_ratios(describer.describe(edges).traits)
+    return trust_of(scores) * (scores >= LEAST_SCORE)
