@@ -7,6 +7,8 @@ import numpy as np
 import pytest
 
 from graem_dask._report.graph_facts import GraphFacts
+from graem_dask._store.location import Location
+from graem_dask._store.model import StoredModel
 from tests.support import Data, edges_of, fit, ratings_of
 
 QUICK = {"ridge": 1, "graph_weight": 0.5, "sweeps": 6}
@@ -27,11 +29,14 @@ class Page(HTMLParser):
         self.texts.append(text.strip())
 
 
+def with_hostile_users(data):
+    edges = data.graphs["user"]
+    edges = edges.assign(**{e: HOSTILE + edges[e].astype(str) for e in ("source", "target")})
+    return Data(data.train.assign(user=HOSTILE + data.train.user.astype(str)), {"user": edges})
+
+
 def test_the_page_shows_each_part_and_needs_nothing_else(graem, data, tmp_path):
-    edges = data.graphs["user"].assign(
-        **{e: HOSTILE + data.graphs["user"][e].astype(str) for e in ("source", "target")}
-    )
-    hostile = Data(data.train.assign(user=HOSTILE + data.train.user.astype(str)), {"user": edges})
+    hostile = with_hostile_users(data)
     fit(hostile, tmp_path, method="pmf", **QUICK)
     result = fit(hostile, tmp_path, **QUICK)
     assert graem("report", result.store, "--out", tmp_path / "r.html").status == 0
@@ -45,6 +50,27 @@ def test_the_page_shows_each_part_and_needs_nothing_else(graem, data, tmp_path):
     assert [text for text in page.texts if HOSTILE in text] == worst[
         ["source", "target"]
     ].to_numpy().ravel().tolist()
+
+
+def test_the_page_and_the_summary_say_why_edges_are_distrusted(graem, data, tmp_path):
+    files = with_hostile_users(data).write(tmp_path)
+    store, flags = tmp_path / "model", (*files.graph_flags, "--prune=evidence", "--rank=3")
+    said = graem("fit", files.train, *flags, "--out", store).out
+    assert graem("report", store, "--out", tmp_path / "r.html").status == 0
+    page, summary = Page(tmp_path / "r.html"), StoredModel.open(Location.of(store)).summary
+    worst = summary["graphs"]["user"]["most_random"][0]
+
+    assert {"Trust", "Common neighbours", "Co-rated", "Mean trust", worst["id"]} <= set(page.texts)
+    assert "script" not in page.tags
+    assert f"most random    {worst['id']!r} ({worst['edges']} edges" in said
+    share, gain = summary["graphs"]["user"]["random_share"], summary["held_out"]["gain"]["share"]
+    for words in (
+        f"{share:.0%} of the edges look random",
+        f"clear: {gain:+.2%}",
+        "useful: a clear",
+    ):
+        assert words in said
+        assert words in " ".join(page.texts)
 
 
 @pytest.mark.parametrize(

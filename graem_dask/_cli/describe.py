@@ -3,8 +3,10 @@
 import math
 
 from graem_dask._cli.options import Result
+from graem_dask._report import wording
 from graem_dask._scores import held_out_scores, metric_of
 
+_NODES_SHOWN = 3
 _LEFT_OUT = {
     "self_loops": "self-loops",
     "weightless": "with weight 0",
@@ -79,11 +81,18 @@ def _fit(result: Result) -> list[str]:
         rows.append(
             (f"{side} edges", f"kept {graph['kept']:,} of {graph['edges']:,}{share}{sampler}")
         )
-        rows.append((f"{side} verdict", _verdict(graph)))
+        if trust := wording.trust(graph):
+            rows.append((f"{side} trust", trust))
+        if nodes := (graph.get("most_random") or [])[:_NODES_SHOWN]:
+            listed = ("{id!r} ({edges:,} edges, trust {trust:.2f})".format(**n) for n in nodes)
+            rows.append(("most random", ", ".join(listed)))
+        rows.append((f"{side} verdict", wording.verdict(result, side)))
     scores = held_out_scores(result).items()
     known = ", ".join(f"{name.replace('_', ' ')} {score.value:.4f}" for name, score in scores)
     label = f"held-out {metric_of(result).label}"
     rows.append((label, known or "none: too few ratings to hold any out"))
+    if result["graphs"] and result["method"] != "pmf":
+        rows.append(("gain", wording.gain(result)))
     rows.append(
         ("seconds", ", ".join(f"{name} {s:.1f}" for name, s in result["seconds"].items() if s))
     )
@@ -185,12 +194,6 @@ def demo(result: Result) -> str:
             *([f"The report is in {result['report']}"] if result["report"] else []),
         ]
     )
-
-
-def _verdict(graph: Result) -> str:
-    if graph["auc"] is None:
-        return "unknown: too few edges join well-rated nodes, or no fit without the graph was run"
-    return "{verdict}: an edge outscores a random pair {auc:.0%} of the time".format(**graph)
 
 
 def _inputs(result: Result) -> list[tuple[str, str]]:

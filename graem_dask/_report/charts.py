@@ -28,6 +28,7 @@ _STYLE: Any = {"svg.fonttype": "none", "svg.hashsalt": "graem"}
 def convergence(history: list[dict[str, Any]], metric: Metric) -> str | None:
     key = metric.held_out_key
     measured = [(n, row) for n, row in enumerate(history, 1) if row[key] is not None]
+    measured = [(n, row) for n, row in measured if row["phase"] != "gain"]  # other models' sweeps
     if not measured:
         return None
     axes = _axes("Sweep", f"Held-out {metric.label}")
@@ -58,7 +59,8 @@ def phases(seconds: dict[str, float]) -> str:
 
 def scores(found: Scores) -> str:
     axes = _axes(found.name, "Share")
-    axes.stairs(found.random, found.bins, fill=True, color=_GREY, alpha=0.7, label="random pairs")
+    if (random := found.random) is not None:
+        axes.stairs(random, found.bins, fill=True, color=_GREY, alpha=0.7, label="random pairs")
     axes.stairs(found.edges, found.bins, color=_BLUE, linewidth=1.8, label="edges")
     if found.threshold is not None:
         axes.axvline(found.threshold, color=_ORANGE, linestyle="--", label="threshold")

@@ -11,13 +11,14 @@ from graem_dask._store.arrays import Array
 from graem_dask._store.model import StoredModel
 
 _RANDOM_PAIRS, _BINS, _CONTESTED = 100_000, 60, 10
+_REASONS = "trust", "common_neighbours", "co_rated"
 
 
 class Scores(NamedTuple):
     name: str
     bins: Array
     edges: Array  # the share in each bin
-    random: Array
+    random: Array | None
     threshold: float | None
 
 
@@ -38,17 +39,22 @@ class GraphFacts:
         degrees = before[before > 0], after[before > 0]
         if not model.has(side, "edges/score"):
             return GraphFacts(_verdict_scores(model, side), *degrees, [])
-        scores, ids = model.array(side, "edges/score").read(), model.array(side, "ids").read()
-        contested = [
-            {
-                "source": str(ids[source[at]]),
-                "target": str(ids[target[at]]),
-                "score": scores[at],
-                "kept": kept[at],
-            }
-            for at in np.argsort(scores, kind="stable")[:_CONTESTED]
-        ]
-        return GraphFacts(_rule_scores(model, side, ends, scores, kept), *degrees, contested)
+        scores = model.array(side, "edges/score").read()
+        lowest = np.argsort(scores, kind="stable")[:_CONTESTED]
+        ids, columns = model.array(side, "ids"), {"score": scores[lowest], "kept": kept[lowest]}
+        columns |= {"source": ids.take(source[lowest]), "target": ids.take(target[lowest])}
+        if model.has(side, "edges/trust"):
+            columns |= {name: model.array(side, f"edges/{name}").take(lowest) for name in _REASONS}
+            chart = _trust_scores(model.array(side, "edges/trust").read())
+        else:
+            chart = _rule_scores(model, side, ends, scores, kept)
+        rows = zip(*(column.tolist() for column in columns.values()), strict=True)
+        return GraphFacts(chart, *degrees, [dict(zip(columns, row, strict=True)) for row in rows])
+
+
+def _trust_scores(trust: Array) -> Scores:
+    counts, bins = np.histogram(trust, _BINS // 2, (0, 1))
+    return Scores("Trust", bins, counts / len(trust), None, None)
 
 
 def _rule_scores(model: StoredModel, side: Side, ends: Array, scores: Array, kept: Array) -> Scores:

@@ -9,7 +9,7 @@ import jinja2
 from graem_dask._errors import InputError
 from graem_dask._events import Reporter
 from graem_dask._jobs.listing import list_versions
-from graem_dask._report import charts
+from graem_dask._report import charts, wording
 from graem_dask._report.graph_facts import GraphFacts
 from graem_dask._scores import held_out_scores, metric_of
 from graem_dask._store.location import Location
@@ -37,6 +37,8 @@ def write_report(
                     "scores": scores,
                     "degrees": charts.degrees(facts),
                     "contested": facts.contested,
+                    "verdict": wording.verdict(summary, side),
+                    "trust": wording.trust(graph),
                 }
         text = resources.files("graem_dask._report").joinpath("page.html").read_text("utf-8")
         options: dict[str, Any] = {"autoescape": True, "undefined": jinja2.StrictUndefined}
@@ -45,6 +47,7 @@ def write_report(
             metric=metric,
             scores=held_out_scores(summary),
             graphs=graphs,
+            gain=wording.gain(summary),
             versions=versions,
             convergence=charts.convergence(_with_m_steps(model), metric),
             phases=charts.phases(summary["seconds"]),

@@ -1,0 +1,47 @@
+"""What a summary says of its graphs, in the words that the terminal and the report share."""
+
+from typing import Any
+
+from graem_dask._scores import Gain, metric_of
+
+
+def gain(summary: dict[str, Any]) -> str:
+    found = summary["held_out"].get("gain")
+    if found is None:
+        return "not measured: that takes a cold fit that searches for its settings"
+    measured, metric = Gain(found["share"], found["standard_error"]), metric_of(summary)
+    graphs = (
+        "the two graphs"
+        if sum(bool(g["edges"]) for g in summary["graphs"].values()) > 1
+        else "the graph"
+    )
+    if not (measured.share or measured.standard_error):
+        return f"none: the search found no use for {graphs}"
+    figure = f"{measured.share:+.2%} +/- {measured.standard_error:.2%} of the {metric.label}"
+    word = "clear" if measured.is_clear else "not clear"
+    return f"{word}: {figure} from {graphs}, over no graph or a shuffled one"
+
+
+def verdict(summary: dict[str, Any], side: str) -> str:
+    graph, found = summary["graphs"][side], summary["held_out"].get("gain")
+    reasons = []
+    if found and graph["edges"]:
+        reasons.append("no clear gain")
+        if found["is_clear"]:
+            is_own = graph["verdict"] == "useful"
+            reasons = ["a clear gain" if is_own else "the gain may be the other graph's"]
+    if graph["auc"] is not None:
+        reasons.append(f"an edge outscores a random pair {graph['auc']:.0%} of the time")
+    unjudged = "too few edges join well-rated nodes, or no fit without the graph was run"
+    return f"{graph['verdict']}: {'; '.join(reasons) or unjudged}"
+
+
+def trust(graph: dict[str, Any]) -> str | None:
+    if graph.get("is_trust_used") is None:
+        return None
+    if graph["random_share"] is None:
+        return "too few edges to tell any from chance, so all are trusted"
+    fate = "edges are weighted by their trust"
+    if not graph["is_trust_used"]:
+        fate = "trust is written but not used, since held-out data did better without it"
+    return f"{graph['random_share']:.0%} of the edges look random; {fate}"
