@@ -6,7 +6,7 @@ from pathlib import Path
 
 import click
 
-from benchmarks import accuracy, hosts, inputs, nights, ranking, scale, sharing, speed
+from benchmarks import accuracy, evidence, hosts, inputs, nights, ranking, scale, sharing, speed
 from benchmarks.harness import Bench, graph_flags
 from benchmarks.paper import real, synthetic, timing
 
@@ -18,6 +18,8 @@ BENCHMARKS = {
         *(scale.tenfold, scale.skew, scale.scheduler),
         *(sharing.growth, sharing.outgrown, sharing.traffic, sharing.dependencies, hosts.hosts),
         *(accuracy.accuracy, accuracy.pruning, accuracy.tuning, nights.nights),
+        *(evidence.junk, evidence.won_back, evidence.real_graphs, evidence.planted_trust),
+        *(evidence.false_gains, evidence.evidence_speed),
         *(ranking.lists, ranking.implicit_lists, ranking.ranking_speed, nights.ranking_nights),
         *(synthetic.paper_synthetic, real.paper_table, real.paper_neighbours, timing.paper_time),
     )

@@ -1,11 +1,8 @@
 """Test errors on public data, and pruning against planted truth. Nothing here is timed, so fits
 run side by side."""
 
-import os
-import shutil
 import tempfile
-from collections.abc import Callable, Iterable
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.datasets import NAMES
-from benchmarks.harness import Bench, graem, graph_flags, run, table
+from benchmarks.harness import Bench, graem, graph_flags, run, side_by_side, table
 
 _BAYES = "--method=graem-bayes"
 _PUBLISHED = {
@@ -22,11 +19,6 @@ _PUBLISHED = {
     "yahoo-music": "18.70 (IMC-GAE)",
     "ml-100k": "0.887 (GHRS)",
 }
-
-
-def _side_by_side(work: Callable[..., Any], jobs: Iterable[tuple[Any, ...]]) -> list[Any]:
-    with ThreadPoolExecutor((os.cpu_count() or 1) + 1) as pool:
-        return list(pool.map(lambda job: work(*job), jobs))
 
 
 def _fit(folder: Path, graphs: Path | None, *flags: str) -> dict[str, Any]:
@@ -65,7 +57,7 @@ def _share(share: float | None) -> str:
 def accuracy(bench: Bench) -> str:
     """Test RMSE on six public data sets. Seed 0, but for the bold row's mean."""
     folders = [bench.public(name) for name in NAMES]
-    peer = _side_by_side(
+    peer = side_by_side(
         run, (("-m", "benchmarks.peers", "myfm", folder, 10, 300) for folder in folders)
     )
     methods = {
@@ -81,7 +73,7 @@ def accuracy(bench: Bench) -> str:
         *methods.values(),
         *([_BAYES, f"--seed={seed}"] for seed in range(1, bench.repeats)),
     ]
-    fits = _side_by_side(
+    fits = side_by_side(
         _fit, ((folder, folder, *flags) for flags in variants for folder in folders)
     )
     errors = np.reshape([fit["rmse"] for fit in fits], (-1, len(NAMES)))
@@ -112,7 +104,7 @@ def accuracy(bench: Bench) -> str:
 
 
 def pruning(bench: Bench) -> str:
-    """Pruning where the corrupted edges are known: in `planted`, or added to a real graph."""
+    """Pruning where the corrupted edges are known, in `planted`."""
     jobs: dict[tuple[str, str], tuple[Any, ...]] = {}
 
     def planted(corrupted: float, seed: int = 0) -> tuple[str, Path]:
@@ -136,11 +128,6 @@ def pruning(bench: Bench) -> str:
         label, folder = planted(corrupted)
         jobs[label, "`graem-bayes`"] = folder, folder, _BAYES
     jobs[label, "`graem-bayes`, no graph"] = folder, None, _BAYES
-    for name in ("flixster", "ml-100k"):
-        folder, label = bench.public(name), f"{name}, 50% random edges added"
-        graphs = _with_random_edges(folder)
-        jobs[label, "`graem-bayes`"] = folder, graphs, _BAYES
-        jobs[label, "`graem-bayes --prune none`"] = folder, graphs, _BAYES, "--prune=none"
     rows = [
         [
             *labels,
@@ -149,7 +136,7 @@ def pruning(bench: Bench) -> str:
             _share(fit.get("lost")),
             " / ".join(graph["verdict"] for graph in fit["graphs"].values()),
         ]
-        for labels, fit in zip(jobs, _side_by_side(_fit, jobs.values()), strict=True)
+        for labels, fit in zip(jobs, side_by_side(_fit, jobs.values()), strict=True)
     ]
     return table(["Data", "Method", "RMSE", "Corrupted removed", "Others lost", "Verdict"], rows)
 
@@ -160,22 +147,6 @@ def _true_edges(folder: Path) -> Path:
         pd.read_parquet(truth).query("not corrupted")[["source", "target"]].to_parquet(
             graphs / truth.name
         )
-    return graphs
-
-
-def _with_random_edges(folder: Path) -> Path:
-    graphs, rng = folder / "with-random-edges", np.random.default_rng(0)
-    shutil.rmtree(graphs, ignore_errors=True)
-    (graphs / "truth").mkdir(parents=True)
-    for file in sorted(folder.glob("*_graph.csv")):
-        given = np.unique(np.sort(pd.read_csv(file).to_numpy()), axis=0)
-        added = np.sort(rng.choice(np.unique(given), (len(given) // 2, 2)))
-        edges = pd.DataFrame(np.vstack([given, added]), columns=["source", "target"])
-        edges = edges.assign(corrupted=edges.index >= len(given)).drop_duplicates(
-            ["source", "target"]
-        )
-        edges.to_parquet(graphs / f"truth/{file.stem}.parquet", index=False)
-        edges[["source", "target"]].to_parquet(graphs / f"{file.stem}.parquet", index=False)
     return graphs
 
 

@@ -1,6 +1,7 @@
 """Runs commands as users do, in processes of their own, and measures them from outside."""
 
 import json
+import os
 import re
 import statistics
 import subprocess
@@ -8,6 +9,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from itertools import pairwise
@@ -73,6 +75,12 @@ def run(*arguments: Any, watch: Callable[[], None] | None = None) -> Run:
 
 def graem(*arguments: Any, watch: Callable[[], None] | None = None) -> Run:
     return run("-m", "graem_dask", *arguments, "--json", watch=watch)
+
+
+def side_by_side(work: Callable[..., Any], jobs: Iterable[tuple[Any, ...]]) -> list[Any]:
+    """For commands that are not timed."""
+    with ThreadPoolExecutor((os.cpu_count() or 1) + 1) as pool:
+        return list(pool.map(lambda job: work(*job), jobs))
 
 
 def graph_flags(folder: Path) -> list[str]:
