@@ -84,6 +84,7 @@ class ColdPhases(Phases):
         # Other methods need PMF only as a start, unless the search left it unfinished.
         if self.problem.method.fits_pmf or (self.trainer.history and not pmf.score):
             pmf = self._converge(pmf, {}, "init")
+        self._pmf = pmf
         self.note_score("no_graph", pmf)
         # With no sweep yet, the factors are still random.
         verdicts = judge_graphs(pmf.factors) if self.trainer.history else {}
@@ -96,7 +97,9 @@ class ColdPhases(Phases):
 
     def e_step(self, start: Fitted, prunings: Prunings) -> Fitted:
         if not have_settled(prunings):
-            start = self.objective.search(self.trainer).after_pruning(start, kept_graphs(prunings))
+            start = self.objective.search(self.trainer).after_pruning(
+                self._pmf, start, kept_graphs(prunings)
+            )
         return super().e_step(start, prunings)
 
     def settings_found(self, start: Start, final: Fitted) -> PhaseSettings:

@@ -63,29 +63,39 @@ class RankingSearch:
     def with_graphs(self, pmf: Fitted, graphs: Graphs) -> Fitted:
         if not graphs:
             return pmf
-        settings, weight = self.problem.settings, self.problem.settings.neighbour_weight or 0
-        given = {f"{side}_neighbour_weight": weight for side in graphs}
         if self._best is None:
-            graph_weight = 0.5 if settings.graph_weight is None else settings.graph_weight
+            weight = self.problem.settings.graph_weight
             return Fitted(
-                pmf.factors, _changed(pmf.hyper, graph_weight=graph_weight, **given), None
+                pmf.factors, self._given(pmf.hyper, graphs, 0.5 if weight is None else weight), None
             )
+        best, self._best = self._best, None
         with self.trainer.reporter.phase("search"):
-            walk, best = self._walk(graphs), self._best
-            if settings.graph_weight is not None or weight:
-                hyper = _changed(best.hyper, graph_weight=settings.graph_weight or 0, **given)
-                best = walk.trial(best, hyper)
-            best = walk.along_graphs(best)
-        self._best = None
-        return self._at_full_rank(best, pmf)
+            return self._at_full_rank(self._along_graphs(best, graphs), pmf)
 
-    def after_pruning(self, best: Fitted, pruned: Graphs) -> Fitted:
+    def after_pruning(self, pmf: Fitted, best: Fitted, pruned: Graphs) -> Fitted:
+        """From the beginning, since wrong edges will have led the settings astray."""
         if not self._is_needed(graphs_follow=True):
             return best
         with self.trainer.reporter.phase("search"):
-            walk, start = self._walk(pruned), self.objective.narrowed(best.factors)
-            found = walk.along_graphs(walk.swept(start, best.hyper))
-        return self._at_full_rank(found, best)
+            start = self._walk({}).swept(self.objective.narrowed(pmf.factors), pmf.hyper)
+            return self._at_full_rank(self._along_graphs(start, pruned), best)
+
+    def _along_graphs(self, best: Fitted, graphs: Graphs) -> Fitted:
+        settings, walk = self.problem.settings, self._walk(graphs)
+        if settings.graph_weight is not None or settings.neighbour_weight:
+            best = walk.trial(best, self._given(best.hyper, graphs, settings.graph_weight or 0))
+        best = walk.along_graph_weight(best)
+        if best.hyper.graph_weight:
+            best = walk.along_ridge(walk.along_unseen(best))
+        if settings.neighbour_weight is None:
+            for side in graphs:
+                best = walk.along(best, f"{side}_neighbour_weight", _NEIGHBOUR_WEIGHTS)
+        return best
+
+    def _given(self, hyper: Hyperparameters, graphs: Graphs, graph_weight: float) -> Hyper:
+        weight = self.problem.settings.neighbour_weight or 0
+        terms = {f"{side}_neighbour_weight": weight for side in graphs}
+        return _changed(hyper, graph_weight=graph_weight, **terms)
 
     def _is_needed(self, graphs_follow: bool) -> bool:
         return self.problem.held_out >= _LEAST_HELD_OUT and not self._is_all_given(graphs_follow)
@@ -125,29 +135,17 @@ class _Walk:
         start = values.index(getattr(best.hyper, name))
         return self._climb(best, values, start, lambda to: _changed(best.hyper, **{name: to}))
 
-    def along_graphs(self, start: Fitted) -> Fitted:
-        best = self._along_graph_weight(start)
-        if best.hyper.graph_weight:
-            best = self.along_ridge(self.along_unseen(best))
-        if self.objective.problem.settings.neighbour_weight is None:
-            for side in self.graphs:
-                best = self.along(best, f"{side}_neighbour_weight", _NEIGHBOUR_WEIGHTS)
-        return best
-
-    def _along_graph_weight(self, best: Fitted) -> Fitted:
+    def along_graph_weight(self, best: Fitted) -> Fitted:
         """The graph shrinks factors too, so the best settings lie in a valley where the ridge
         gives way to it, and the unseen weight grows."""
         if self.objective.problem.settings.graph_weight is not None:
             return best
 
         def moved(weight: float) -> Hyper:
-            growth = (1 + weight) / (1 + best.hyper.graph_weight)
-            hyper = self._rescaled(best.hyper, unseen=growth, threshold=growth**-0.28)
+            hyper = self._rescaled(best.hyper, unseen=1 + weight, threshold=(1 + weight) ** -0.28)
             return replace(hyper, graph_weight=weight)
 
-        return self._climb(
-            best, _GRAPH_WEIGHTS, _GRAPH_WEIGHTS.index(best.hyper.graph_weight), moved
-        )
+        return self._climb(best, _GRAPH_WEIGHTS, 0, moved)
 
     def along_ridge(self, best: Fitted) -> Fitted:
         if self.objective.problem.settings.ridge is not None:

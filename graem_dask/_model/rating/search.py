@@ -74,7 +74,7 @@ class RatingSearch:
             probes = [Hyperparameters(probe.ridge, gamma * probe.ridge) for probe in probes]
         return self._run(pmf.factors, probes, graphs)
 
-    def after_pruning(self, best: Fitted, pruned: Graphs) -> Fitted:
+    def after_pruning(self, pmf: Fitted, best: Fitted, pruned: Graphs) -> Fitted:
         """A node that lost its edges leans on the ridge alone, and cleaner edges bear more."""
         signs = (1,) if self._effort is _QUICK else (1, -1)  # so a quick search only raises them
         return self._run(best.factors, [best.hyper], pruned, signs=signs)
