@@ -60,7 +60,7 @@ def refit(tables: Tables, store: Path, model: str = "", more: str = "") -> dict[
 class Night:
     outcome: str
     sweeps: int
-    cold_sweeps: int  # not counting its search
+    cold_sweeps: int  # not counting its search, or the measuring of its gain
     cold_search_sweeps: int
     test_change: float  # against the cold fit's, as a share
     held_out_change: float
@@ -80,12 +80,13 @@ def compare(whole: Tables, test: Path, folder: Path, model: str = "") -> list[Ni
     for number, tables in enumerate(later):
         stores = folder / "warm", folder / f"cold-{number}"
         warm, cold = (refit(tables, store, model) for store in stores)
+        searching = cold["sweeps"]["search"] + cold["sweeps"].get("gain", 0)
         results.append(
             Night(
                 warm["outcome"],
                 sum(warm["sweeps"].values()),
-                sum(cold["sweeps"].values()) - cold["sweeps"]["search"],
-                cold["sweeps"]["search"],
+                sum(cold["sweeps"].values()) - searching,
+                searching,
                 score(stores[0]) / score(stores[1]) - 1,
                 held_out_score(warm).value / held_out_score(cold).value - 1,
             )

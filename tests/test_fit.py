@@ -48,7 +48,7 @@ def test_the_search_escapes_settings_that_shrink_every_factor_away(sparse_fits, 
 def test_main_phases_converge_and_their_objective_never_rises(sparse_fits):
     history = pd.DataFrame(sparse_fits["graem"].zarr.attrs["history"])
     phases = [phase for phase, _ in itertools.groupby(history.phase)]
-    assert phases == ["search", "init", "search", "e_step", "final"]
+    assert phases == ["search", "init", "search", "e_step", "gain", "final"]
     for phase in ("init", "e_step", "final"):
         gains = -history.objective[history.phase == phase].pct_change().dropna()
         assert (gains > -1e-5).all()

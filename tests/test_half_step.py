@@ -6,6 +6,7 @@ import scipy.sparse.linalg
 
 from graem_dask._model.data.factors import Factors
 from graem_dask._model.rating.loss import SquaredError
+from graem_dask._model.rating.objective import RatingObjective
 from graem_dask._model.rating.prior import make_priors
 from graem_dask._model.system.cholesky_solver import CholeskySolver
 from graem_dask._model.system.half_step import half_step
@@ -107,7 +108,9 @@ def test_the_objective_never_rises_and_is_recorded_truly(tmp_path, blocks, hyper
     factors, graphs, objectives = Factors.initial(problem), problem.graphs(), []
     for _ in range(15):
         factors = descend(trainer, factors, hyper, 1, graphs).factors
-        objectives.append(dense_objective(factors, make_priors(problem, hyper, graphs)))
+        objectives.append(
+            dense_objective(factors, RatingObjective(problem).system(hyper, graphs).priors)
+        )
     assert (np.diff(objectives) <= 1e-6 * objectives[0]).all()
     assert objectives[-1] < objectives[0]
     assert [sweep["objective"] for sweep in trainer.history] == pytest.approx(objectives, rel=1e-4)

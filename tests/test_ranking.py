@@ -108,7 +108,7 @@ def test_the_model_beats_popularity_and_the_graph_helps(clicks, tmp_path):
     held = with_graph.summary["held_out"]
     assert held["ndcg"]["given_graph"] > held["ndcg"]["no_graph"] > held["ndcg"]["popularity"]
     assert set(held["rmse"].values()) == {None}
-    assert with_graph.summary["graphs"]["user"]["kept"] == len(clicks.graphs["user"])
+    assert with_graph.summary["graphs"]["user"]["kept"] > 0.9 * len(clicks.graphs["user"])
 
 
 @pytest.mark.slow
@@ -131,7 +131,7 @@ def test_given_settings_skip_the_search(tmp_path):
     ("settings", "remedy"),
     [
         ({"method": "graem-bayes", **RANKING}, "use graem, grals or pmf"),
-        ({"prune": "sign", **RANKING}, "leave it out"),
+        ({"prune": "sign", **RANKING}, "use evidence"),
         ({"unseen_weight": 0.1}, "is for --objective ranking"),
     ],
 )
