@@ -10,6 +10,7 @@ from graem_dask._errors import InputError
 
 Side = Literal["user", "item"]
 SIDES: tuple[Side, Side] = ("user", "item")
+SIDE_TABLES = "user_graph", "user_features", "item_graph", "item_features"
 ObjectiveName = Literal["rating", "ranking"]
 
 
@@ -23,7 +24,9 @@ class Settings(BaseModel):
 
 USUAL_NEIGHBOURS = USUAL_RANK = 10
 RANKING_SETTINGS = "unseen_weight", "popularity_exponent", "confidence_exponent", "neighbour_weight"
-_DELIMITER_WORDS = {
+# Settings of the data that a model records, for `GRAEM.load`.
+READ_AGAIN = "neighbours", "duplicates", "weight_column", "half_life", "missing"
+DELIMITER_WORDS = {
     "tab": "\t",
     "\\t": "\t",
     "space": " ",
@@ -51,6 +54,7 @@ class ReadSettings(Settings):
     )
     header: Literal["yes", "no"] | None = _optional("Whether the first row holds names.")
     delimiter: str | None = _optional("A character, ::, tab or space.")
+    missing: list[str] | None = _optional("A code that stands for no rating; may be repeated.")
     # Those above are for the ratings or pairs alone, and those below for every table.
     encoding: str | None = _optional("Of text that is not Unicode. Default: Windows-1252.")
     decimal: Literal["point", "comma"] | None = _optional("The decimal mark.")
@@ -65,7 +69,7 @@ class ReadSettings(Settings):
     @field_validator("delimiter")
     @classmethod
     def _one_character(cls, given: str | None) -> str | None:
-        found = _DELIMITER_WORDS.get(given or "", given)
+        found = DELIMITER_WORDS.get(given or "", given)
         if found not in (None, "::") and not re.fullmatch(r"[\t !#-~]", found or ""):
             raise ValueError("it must be one ASCII character, ::, tab or space")
         return found
@@ -100,10 +104,14 @@ class DataSettings(ReadSettings):
     half_life: float | None = _optional(
         "Days in which a row's weight halves, counted back from the newest row.", ge=1e-3, le=1e9
     )
-    user_graph: str | None = _optional("Edges between users: source,target[,weight].")
-    item_graph: str | None = _optional("Edges between items.")
-    user_features: str | None = _optional("Attributes of users, for a nearest-neighbour graph.")
-    item_features: str | None = _optional("Attributes of items.")
+    user_graph: list[str] | str | None = _optional(
+        "Edges between users: source,target[,weight]. Repeat it for a table with several paths."
+    )
+    item_graph: list[str] | str | None = _optional("Edges between items.")
+    user_features: list[str] | str | None = _optional(
+        "Attributes of users, for a nearest-neighbour graph."
+    )
+    item_features: list[str] | str | None = _optional("Attributes of items.")
     neighbours: int | None = _optional(
         f"For each node of features or of a similarity matrix. Default: {USUAL_NEIGHBOURS}.",
         ge=1,
@@ -111,10 +119,18 @@ class DataSettings(ReadSettings):
     )
     user_graph_columns: str | None = _optional("SOURCE,TARGET[,WEIGHT] of the user graph.")
     item_graph_columns: str | None = _optional("The same for the item graph.")
+    user_graph_form: str | None = _optional(
+        "Any of header or no-header; long, matrix or lists; and a delimiter's name, such as tab."
+    )
+    item_graph_form: str | None = _optional("The same for the item graph.")
     user_feature_columns: str | None = _optional(
         "The users' features to use, each as NAME or NAME:id|number|category|multi."
     )
     item_feature_columns: str | None = _optional("The same for the items' features.")
+    user_feature_form: str | None = _optional(
+        "Any of header or no-header; wide, long or matrix; and a delimiter's name."
+    )
+    item_feature_form: str | None = _optional("The same for the items' features.")
 
 
 class ModelSettings(Settings):

@@ -1,5 +1,7 @@
 """Flags that several commands share."""
 
+import functools
+
 import click
 
 from graem_dask._cli.options import with_settings
@@ -18,6 +20,7 @@ data = with_settings("data", DataSettings)
 layout = with_settings("layout", LayoutSettings)
 model = with_settings("settings", ModelSettings)
 out_file = with_settings("out", OutputSettings)
+paths = functools.partial(click.argument, nargs=-1, required=True)  # of one table
 read = with_settings("read", ReadSettings)
 seed = click.option(
     "--seed", type=click.IntRange(0, 2**63 - 1), default=0, help="Seed of every random choice."

@@ -44,6 +44,8 @@ def _option(field: str, info: FieldInfo) -> Decorator:
     if get_origin(kind) is Literal:
         kind = click.Choice(get_args(kind))
     details: dict[str, Any] = {"is_flag": True} if kind is bool else {"type": kind}
+    if get_origin(kind) is list:
+        details = {"multiple": True}
     if info.is_required():
         return click.option(flag_name(field), required=True, help=info.description, **details)
     shown = info.default is not None and kind is not bool

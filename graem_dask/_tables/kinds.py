@@ -4,7 +4,14 @@ import re
 from dataclasses import dataclass, field, replace
 
 from graem_dask._errors import InputError
-from graem_dask._settings import DataSettings, ObjectiveName, ReadSettings, Side, flag_name
+from graem_dask._settings import (
+    DELIMITER_WORDS,
+    DataSettings,
+    ObjectiveName,
+    ReadSettings,
+    Side,
+    flag_name,
+)
 
 
 @dataclass(frozen=True)
@@ -37,12 +44,18 @@ TIME = Role(
     ),
     required=False,
 )
+LISTS_NAMES = "friends", "friendids", "neighbours", "neighbors"
 _SOURCE = Role(
     "source",
     (*_id_names("source", "src", "from", "truster", "trustor", "follower"), *_ends("1", "a")),
 )
 _TARGET = Role(
-    "target", (*_id_names("target", "dst", "to", "trustee", "followee", "friend"), *_ends("2", "b"))
+    "target",
+    (
+        *_id_names("target", "dst", "to", "trustee", "followee", "friend"),
+        *_ends("2", "b"),
+        *LISTS_NAMES,
+    ),
 )
 _WEIGHT = Role(
     "weight", ("weight", "weights", "strength", "similarity", "trust", "value"), required=False
@@ -95,6 +108,7 @@ _IDS = {
     for role in (USER, ITEM)
 }
 _FEATURE_KINDS = ("id", "number", "category", "multi")
+_HEADER_WORDS = {"header": "yes", "no-header": "no"}
 
 
 @dataclass(frozen=True)
@@ -109,12 +123,16 @@ class Reading:
     neighbours: int | None = None  # to keep of each row of a similarity matrix
     seed: int = 0
     needs_times: bool = False  # a row without one is bad
+    form_flag: str | None = None  # of a side table: what settles its header, layout and delimiter
+    layout: str | None = None  # as the user gave it
+    escapes: bool = False  # backslashes in its text are known to escape
 
     @staticmethod
     def main(kind: TableKind, settings: ReadSettings) -> "Reading":
         named = {role.name: getattr(settings, f"{role.name}_column", None) for role in kind.roles}
         chosen = {role: name for role, name in named.items() if name}
-        return Reading(kind, settings, chosen, needs_times=bool(getattr(settings, "half_life", 0)))
+        needs_times = bool(getattr(settings, "half_life", 0))
+        return Reading(kind, settings, chosen, needs_times=needs_times, layout=settings.layout)
 
     @staticmethod
     def of_graph(side: Side, settings: DataSettings, seed: int) -> "Reading":
@@ -124,7 +142,8 @@ class Reading:
             raise InputError(f"{flag} takes two or three columns: SOURCE,TARGET[,WEIGHT]")
         chosen = dict(zip(("source", "target", "weight"), [*names, "none"], strict=False))
         own = settings.for_side_tables(), chosen if names else {}, flag
-        return Reading(EDGES, *own, neighbours=settings.neighbours, seed=seed)
+        reading = Reading(EDGES, *own, neighbours=settings.neighbours, seed=seed)
+        return reading._in_form(settings, f"{side}_graph_form", ("long", "matrix", "lists"))
 
     @staticmethod
     def of_features(side: Side, settings: DataSettings) -> "Reading":
@@ -134,13 +153,34 @@ class Reading:
             features |= {name: kind} if kind in _FEATURE_KINDS else {entry: ""}
         chosen = {kind: name for name, kind in features.items() if kind == "id"}
         features = {name: kind for name, kind in features.items() if kind != "id"}
-        return Reading(
-            TableKind("features", (_IDS[side],)), settings.for_side_tables(), chosen, flag, features
-        )
+        table = TableKind("features", (_IDS[side],))
+        reading = Reading(table, settings.for_side_tables(), chosen, flag, features)
+        return reading._in_form(settings, f"{side}_feature_form", ("wide", "long", "matrix"))
 
     @staticmethod
     def of_list(side: Side, settings: ReadSettings) -> "Reading":
         return Reading(TableKind("list", (_IDS[side],)), settings.for_side_tables())
+
+    def _in_form(self, given: DataSettings, key: str, layouts: tuple[str, ...]) -> "Reading":
+        told, layout = dict[str, str](), None
+        for word in _listed(getattr(given, key)):
+            if word in _HEADER_WORDS:
+                told["header"] = _HEADER_WORDS[word]
+            elif word in DELIMITER_WORDS:
+                told["delimiter"] = DELIMITER_WORDS[word]
+            elif (layout := word) not in layouts:
+                words = ", ".join((*_HEADER_WORDS, *layouts, *filter(str.isalpha, DELIMITER_WORDS)))
+                raise InputError(f"{flag_name(key)} has no word {word!r}; it takes {words}")
+        settings = self.settings.model_copy(update=told)
+        return replace(self, settings=settings, form_flag=flag_name(key), layout=layout)
+
+    def advice(self, setting: str, word: str) -> str:
+        """The flag that gives this table's header, layout or delimiter."""
+        if self.form_flag:
+            return f"{self.form_flag} {({v: k for k, v in _HEADER_WORDS.items()}).get(word, word)}"
+        return (
+            "rows under the header source,target" if self.kind == EDGES else f"--{setting} {word}"
+        )
 
     @property
     def is_list(self) -> bool:
