@@ -1,6 +1,7 @@
 """The one way to reach storage: a local path or an fsspec URL."""
 
 import errno
+import io
 import os
 import re
 import shutil
@@ -8,12 +9,13 @@ import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 from typing import IO, Any
 
 import fsspec
 
 from graem_dask._errors import GraemError, InputError
+from graem_dask._store.http import Download, answers_ranges
 
 _S3 = ("s3://", "s3a://")
 _LISTED = (*_S3, "gs://", "gcs://", "abfs://", "az://")
@@ -70,7 +72,7 @@ class Location:
 
     @property
     def name(self) -> str:
-        return str(self).rsplit("/", 1)[-1]
+        return (self.url.partition("?")[0] if self.is_http else str(self)).rsplit("/", 1)[-1]
 
     @property
     def is_local(self) -> bool:
@@ -79,6 +81,16 @@ class Location:
     @property
     def is_s3(self) -> bool:
         return self.url.startswith(_S3)
+
+    @property
+    def is_http(self) -> bool:
+        return self.url.startswith(("http://", "https://"))
+
+    def parents(self) -> list["Location"]:
+        """The folders above this, the nearest first, up to a bucket or the root."""
+        scheme, mark, path = self.url.rpartition("://")
+        above = (str(folder) for folder in PurePosixPath(path).parents)
+        return [Location(scheme + mark + folder) for folder in above if folder != "."]
 
     def _open_filesystem(self) -> tuple[Any, str]:
         if self.is_local:
@@ -123,7 +135,16 @@ class Location:
 
     def open(self) -> IO[bytes]:
         with self.access("read") as (filesystem, path):
+            if self.is_http and not self.serves_ranges():
+                return io.BufferedReader(Download(filesystem.open(path, "rb", block_size=0)))
             return filesystem.open(path, "rb")
+
+    def serves_ranges(self) -> bool:
+        """Whether a part can be read without all that lies before it."""
+        if not self.is_http:
+            return True
+        with self.access("read") as (filesystem, path):
+            return answers_ranges(filesystem, path)
 
     def write(self, data: bytes | memoryview, durable: bool = True) -> None:
         """Replace the object at once: a reader sees the old bytes or the new."""
@@ -180,7 +201,10 @@ class Location:
 
     def size(self) -> int:
         with self.access("read") as (filesystem, path):
-            return filesystem.size(path)
+            if (size := filesystem.size(path)) is not None:
+                return size
+        with self.open() as stream:  # a web server need not tell
+            return stream.seek(0, os.SEEK_END)
 
     def stamp(self) -> str:
         """Text that changes when this file does. Where storage cannot tell, it always changes."""
