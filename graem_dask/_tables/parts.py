@@ -6,9 +6,14 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Protocol
 
+import numpy as np
 import pyarrow as pa
+from numpy.typing import NDArray
 
 from graem_dask._store.location import Location
+
+# Lines of a text file that are no rows. They are counted beside the rows that are left out.
+OTHER_LINES = "header", "title", "comment", "blank", "continued"
 
 Positions = dict[str, int]  # a role's name -> its column in the file
 Place = Callable[[int], str]  # names a row's file and line; it may be slow
@@ -20,6 +25,17 @@ class RawBatch:
     place: Place
     warnings: Sequence[str] = ()
     left_out: Counter[str] = field(default_factory=Counter)  # rows that it lacks, by cause
+
+    def at_rows(self, rows: NDArray[np.intp], why: str = "", count: int = 0) -> "RawBatch":
+        """These rows, in place of its own. `count` more were left out, for the cause `why`."""
+        columns = {role: column.take(rows) for role, column in self.columns.items()}
+        left_out = self.left_out + Counter({why: count})
+        return RawBatch(
+            columns,
+            lambda row: self.place(int(rows[row]) if len(rows) else 0),
+            self.warnings,
+            left_out,
+        )
 
 
 class Part(Protocol):
@@ -37,6 +53,7 @@ class Opened:
     has_header: bool  # for text, a guess that `cut` can overrule
     cut: Cutter
     is_typed: bool = False
+    is_header_a_guess: bool = False  # nothing but its words says whether the first line is one
 
     @property
     def width(self) -> int:
@@ -61,3 +78,7 @@ class Opened:
 
 class CannotSplitError(Exception):
     """A cut between two parts of a text file may have fallen inside a quoted field."""
+
+
+class EscapesError(Exception):
+    """Backslashes escape quotes in a text file whose first lines did not show it."""

@@ -5,7 +5,7 @@ import itertools
 import re
 from collections import Counter
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -18,7 +18,8 @@ from graem_dask._settings import ReadSettings
 from graem_dask._tables.faults import refuse_or_warn
 from graem_dask._tables.formats.dialect import Dialect
 from graem_dask._tables.formats.header import find_layout
-from graem_dask._tables.formats.lines import Lines, cut_lines, has_open_quote, recode
+from graem_dask._tables.formats.lines import Lines, cut_lines, other_lines, recode
+from graem_dask._tables.formats.repeated_headers import without_headers
 from graem_dask._tables.formats.textfile import Head, TextFile
 from graem_dask._tables.kinds import Reading
 from graem_dask._tables.parts import Opened, Part, Positions, RawBatch
@@ -36,11 +37,23 @@ class TextPart:
     width: int
     positions: Positions
     settings: ReadSettings
+    header: list[str] | None
+    lines_above: Counter[str]  # of the first part
 
     def batches(self) -> Iterator[RawBatch]:
-        for offset, block in self.lines.blocks(self.dialect.quotes):
-            if (tidy := self.dialect.tidied(block)) and not tidy.isspace():
-                yield self._batch(tidy, offset)
+        above = self.lines_above
+        for offset, block in self.lines.blocks(self.dialect):
+            tidy = self.dialect.tidied(block)
+            batch = self._batch(tidy if tidy and not tidy.isspace() else b"\n", offset)
+            records = len(next(iter(batch.columns.values()))) + batch.left_out.total()
+            batch = replace(
+                batch, left_out=batch.left_out + above + other_lines(block, tidy, records)
+            )
+            yield without_headers(batch, self._names()) if self.header else batch
+            above = Counter()
+
+    def _names(self) -> dict[str, str]:
+        return {role: (self.header or [])[at].strip() for role, at in self.positions.items()}
 
     def _batch(self, tidy: bytes, offset: int) -> RawBatch:
         warnings: list[str] = []
@@ -79,7 +92,7 @@ class TextPart:
 
     def _parse(self, tidy: bytes, offset: int, skip: bool) -> tuple[pa.Table, int]:
         """Also returns how many rows of another width were skipped."""
-        if self.dialect.quotes and has_open_quote(tidy):  # Arrow would take the rest for one field
+        if self.dialect.has_open_quote(tidy):  # Arrow would take the rest for one field
             self._check_widths(tidy, offset)
         uneven: list[None] = []
 
@@ -98,6 +111,7 @@ class TextPart:
             pyarrow.csv.ParseOptions(
                 delimiter=self.dialect.separator,
                 quote_char=self.dialect.quotes and '"',
+                escape_char=self.dialect.escapes and "\\",
                 newlines_in_values=True,
                 invalid_row_handler=on_uneven if tidy.isascii() or _is_utf8(tidy) else None,
             ),
@@ -122,6 +136,17 @@ class TextPart:
         even = (record for record in self.dialect.records(tidy) if len(record.fields) == self.width)
         lines, _ = next(itertools.islice(even, row, None), (row, None))
         return self.lines.name(offset, lines)
+
+
+def _kinds_of_line(lines: list[bytes], first_record: int) -> Counter[str]:
+    """Of those above the first row."""
+
+    def kind(number: int, line: bytes) -> str:
+        if number != first_record and line[:1] in b"#%":
+            return "comment"
+        return "blank" if line.isspace() else "title" if number < first_record else "header"
+
+    return Counter(itertools.starmap(kind, enumerate(lines)))
 
 
 def _is_utf8(block: bytes) -> bool:
@@ -151,8 +176,13 @@ def open_delimited(text: TextFile, head: Head, reading: Reading) -> Opened | Non
             return []
         skipped = lines[: rows[0].lines_before] if rows else lines
         start = len(head.data) - len(sample) + sum(map(len, skipped))
-        shape = layout.dialect, len(records[0].fields), positions, settings
-        return [TextPart(some, *shape) for some in cut_lines(text, start, split)]
+        header = records[0].fields if has_header else None
+        shape = layout.dialect, len(records[0].fields), positions, settings, header
+        above = _kinds_of_line(skipped, records[0].lines_before)
+        return [
+            TextPart(some, *shape, Counter() if some.starts_mid_line else above)
+            for some in cut_lines(text, start, split)
+        ]
 
     rows = [[field.strip() for field in record.fields] for record in records]
-    return Opened(text.file, rows, layout.has_header, cut)
+    return Opened(text.file, rows, layout.has_header, cut, is_header_a_guess=layout.is_guess)

@@ -1,10 +1,13 @@
 """A delimiter, with its rules for quotes and comments."""
 
+import codecs
 import csv
 import io
+import itertools
 import re
+from collections import Counter
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 from graem_dask._tables.formats.textfile import LONGEST_LINE
@@ -13,6 +16,8 @@ SPACES = " "
 DELIMITERS = ("\t", "::", ";", "|", ",", SPACES)  # of two that fit alike, the first is taken
 _FOR_TWO_COLONS = "\x1f"
 _LOOSE_SPACING = (b"  ", b"\t", b"\n ", b" \n", b" \r")
+_ATTRIBUTES = rb"\{(?:'[^\n]*)?\}(?=\r?\n|\Z)"
+_LOOK, _LINES = 2**16, 100  # bytes and lines, in which escapes are looked for
 
 
 class TextRecord(NamedTuple):
@@ -25,6 +30,8 @@ class Dialect:
     delimiter: str
     # An id such as #python must not pass for a comment, unless the ids are numbers.
     comment: str = r"[#%](?:[ \t][^\n]*|[#%][^\n]*|\r?$)"
+    escapes: bool = False  # a backslash makes the next character plain
+    has_attributes: bool = False  # a line ends in a dict, as NetworkX writes an edge's
 
     @property
     def separator(self) -> str:
@@ -39,19 +46,68 @@ class Dialect:
         """Blank out comments, and leave one character between fields. Lines keep their numbers."""
         if b"#" in block or b"%" in block:
             block = self._outside_quotes(f"^{self.comment}", b"", block)
+        if b"\xef" in block:  # files that were joined each keep their byte order mark
+            block = block.replace(b"\n" + codecs.BOM_UTF8, b"\n")
+        if self.has_attributes:
+            block = re.sub(_ATTRIBUTES, _weight_in, block)
+        if self.escapes:  # it stays before a letter, as in \N for nothing
+            block = re.sub(rb"(\\\\)|\\(?=\w)", rb"\\\\", block)
         if self.delimiter == "::":
             return block.replace(b"::", _FOR_TWO_COLONS.encode())
         if self.delimiter == SPACES and any(gap in b"\n%b\n" % block for gap in _LOOSE_SPACING):
             block = self._outside_quotes(r"^[ \t]+|[ \t]+(?=\r?$)", b"", block)
             return self._outside_quotes(r"[ \t]{2,}|\t", b" ", block)
+        if b'"' in block and b' "' in block and self.delimiter != SPACES:
+            return self._outside_quotes(
+                rf'(?<![^\n{re.escape(self.delimiter)}]) +(?=")', b"", block
+            )
         return block
+
+    def as_shown_by(self, head: bytes, may_be_edges: bool) -> "Dialect":
+        ends = rb"\S" + re.escape(self.delimiter.encode()) + _ATTRIBUTES
+        lines = [line for line in head.splitlines()[:20] if line.strip() and line[:1] not in b"#%"]
+        has_attributes = may_be_edges and all(re.search(ends, line) for line in lines)
+        return replace(
+            self, has_attributes=has_attributes, escapes=self.escapes or self.shows_escapes(head)
+        )
+
+    def shows_escapes(self, block: bytes) -> bool:
+        """Some line is as wide as those with no backslash, but only if backslashes escape."""
+        if not (self.quotes and b"\\" in block):
+            return False
+        marked = re.finditer(rb'\\["%b]' % re.escape(self.delimiter.encode()), block)
+        plain = (line for line in block[:_LOOK].splitlines() if b"\\" not in line)
+        widths = Counter(self._width(line, None) for line in itertools.islice(plain, _LINES))
+        usual = widths.most_common(1)[0][0] if widths else None
+        for found in itertools.islice(marked, _LINES):
+            stop = block.find(b"\n", found.start()) % (len(block) + 1)
+            line = block[block.rfind(b"\n", 0, found.start()) + 1 : stop]
+            without, escaped = self._width(line, None), self._width(line, "\\")
+            if escaped > 1 and escaped != without and (not without or escaped == usual):
+                return True
+        return False
+
+    def _width(self, line: bytes, escape: str | None) -> int:
+        """0 if its quotes make no sense."""
+        options: Any = {"delimiter": self.delimiter, "skipinitialspace": True, "strict": True}
+        try:
+            rows = csv.reader([line.decode(errors="replace")], escapechar=escape, **options)
+            return len(next(rows, []))
+        except csv.Error:
+            return 0
+
+    def has_open_quote(self, block: bytes) -> bool:
+        if self.escapes:
+            block = re.sub(rb"\\.", b"", block)
+        return self.quotes and b'"' in block and block.count(b'"') % 2 == 1
 
     def records(self, tidy: bytes) -> Iterator[TextRecord]:
         """Yield the records that are not blank. One with an unclosed quote has no fields."""
         lines = io.StringIO(tidy.decode(errors="replace") + "\n\n", newline="")
         quoting: Any = csv.QUOTE_MINIMAL if self.quotes else csv.QUOTE_NONE
-        reader, before = csv.reader(lines, delimiter=self.separator, quoting=quoting), 0
-        end = len(lines.getvalue())
+        escape = "\\" if self.escapes else None
+        reader = csv.reader(lines, delimiter=self.separator, quoting=quoting, escapechar=escape)
+        before, end = 0, len(lines.getvalue())
         csv.field_size_limit(max(csv.field_size_limit(), LONGEST_LINE))
         try:
             for fields in reader:
@@ -64,12 +120,19 @@ class Dialect:
     def stray_quote(self, tidy: bytes) -> int | None:
         """The offset of a quote that takes in line breaks and then closes in mid-field."""
         ends = rf"\r\n{re.escape(self.separator)}"
-        fields = re.finditer(rf'(?<![^{ends}])"(?:[^"]++|"")*+"([^{ends}]?)'.encode(), tidy)
+        inside = r'[^"\\]++|\\[\s\S]' if self.escapes else '[^"]++'
+        fields = re.finditer(rf'(?<![^{ends}])"(?:{inside}|"")*+"([^{ends}]?)'.encode(), tidy)
         return next((field.start() for field in fields if field[1] and b"\n" in field[0]), None)
 
     def _outside_quotes(self, pattern: str, new: bytes, block: bytes) -> bytes:
         replacement: bytes | Callable[[re.Match[bytes]], bytes] = new
         if self.quotes and b'"' in block:
-            pattern = rf'{pattern}|((?<![^\s{re.escape(self.delimiter)}])(?:"[^"]*")+)'
+            inside = r'(?:[^"\\]|\\.)*+' if self.escapes else '[^"]*'
+            pattern = rf'{pattern}|((?<![^\s{re.escape(self.delimiter)}])(?:"{inside}")+)'
             replacement = lambda match: match[1] or new  # noqa: E731
         return re.sub(pattern.encode(), replacement, block, flags=re.MULTILINE)
+
+
+def _weight_in(attributes: re.Match[bytes]) -> bytes:
+    weight = re.search(rb"'weight': (?:np\.\w+\()?'?([^\s,')}]+)", attributes[0])
+    return weight[1] if weight else b"1"

@@ -6,7 +6,8 @@ from collections import Counter
 from dataclasses import dataclass, replace
 
 from graem_dask._tables.formats.dialect import DELIMITERS, SPACES, Dialect, TextRecord
-from graem_dask._tables.kinds import Reading
+from graem_dask._tables.formats.shapes import Likeness, Shapes
+from graem_dask._tables.kinds import EDGES, Reading
 from graem_dask._tables.numbers import is_number, is_number_or_empty
 
 _SAMPLE_RECORDS, _MOST_TITLE_RECORDS = 200, 30
@@ -18,13 +19,17 @@ class Layout:
     dialect: Dialect
     records: list[TextRecord]  # from the header on, which is made as wide as the rows
     has_header: bool
+    is_guess: bool = False  # nothing but its words says whether the first line is a header
 
 
 def find_layout(head: bytes, reading: Reading, delimiter: str | None) -> Layout | None:
     """Return None for a file that is blank."""
     if reading.is_list:
         return _list_layout(head, reading)
-    choices = map(Dialect, [delimiter] if delimiter else DELIMITERS)
+    choices = (
+        Dialect(mark, escapes=reading.escapes).as_shown_by(head, reading.kind == EDGES)
+        for mark in ([delimiter] if delimiter else DELIMITERS)
+    )
     dialect = max(choices, key=lambda dialect: _fit(dialect, head, reading))
     records = _sample(dialect, head)
     leading = [fields[0] for _, fields in records[1:] if fields and fields[0][:1] not in "#%"]
@@ -38,17 +43,19 @@ def find_layout(head: bytes, reading: Reading, delimiter: str | None) -> Layout 
     if header is None:
         records = _without_titles(records)
         if told == "no" or not (told or _reads_as_header(records, reading)):
-            return Layout(dialect, records, has_header=False)
+            is_guess = not told and _is_open_to_doubt(records[0], records[1:], False)
+            return Layout(dialect, records, False, is_guess)
         header = records[0]
     rows = [record for record in records if record.lines_before > header.lines_before]
     names = _as_wide_as(rows, header.fields, any(map(reading.knows, header.fields)))
-    return Layout(dialect, [header._replace(fields=names), *rows], has_header=True)
+    is_guess = not told and _is_open_to_doubt(header, rows, True)
+    return Layout(dialect, [header._replace(fields=names), *rows], True, is_guess)
 
 
 def _list_layout(head: bytes, reading: Reading) -> Layout | None:
     """An id may hold spaces, and even a delimiter unless every line has it alike."""
     for delimiter in (*(d for d in DELIMITERS if d != SPACES), _NO_DELIMITER):
-        records = _sample(dialect := Dialect(delimiter), head)
+        records = _sample(dialect := Dialect(delimiter, escapes=reading.escapes), head)
         widths = {len(record.fields) for record in records}
         if records and (delimiter == _NO_DELIMITER or (len(widths) == 1 and min(widths) > 1)):
             return Layout(dialect, records, any(map(reading.knows, records[0].fields)))
@@ -74,35 +81,44 @@ def _usual_width(records: list[TextRecord]) -> tuple[int, int]:
     return max(widths.items(), key=lambda item: item[::-1], default=(0, 0))
 
 
-def _fit(dialect: Dialect, head: bytes, reading: Reading) -> tuple[bool, int, int]:
+def _fit(dialect: Dialect, head: bytes, reading: Reading) -> tuple[bool, bool, int, int]:
     width, count = _usual_width(_sample(dialect, head))
     named = _named_header(dialect, head, reading) is not None
     # In features, a pipe also joins a field's values, and can do so evenly by chance.
     is_inner = dialect.delimiter == SPACES or (reading.is_features and dialect.delimiter == "|")
-    return named, count * (width > 1), width * (not is_inner)
+    return dialect.has_attributes, named, count * (width > 1), width * (not is_inner)
 
 
 def _named_header(dialect: Dialect, head: bytes, reading: Reading) -> TextRecord | None:
-    """The first record with enough of the usual column names, though it be written as a comment."""
-    width, _ = _usual_width(_sample(dialect, head))
+    """The first record with enough of the usual column names, though it be written as a comment.
+    Values can be such names, so none is looked for below a line that could be a row."""
+    records = _sample(dialect, head)
+    (width, _), shapes = _usual_width(records), Shapes.of(records[1:])
     plain, uncommented = head, re.sub(rb"(?m)^[#%]+ *", b"", head)
     for text in (plain, uncommented):
+        # Prose can hold such words, so it must also be as wide as the rows.
+        may_be_prose = text is not plain or dialect.delimiter == SPACES
         for record in _sample(dialect, text)[:_MOST_TITLE_RECORDS]:
-            known, fields = sum(map(reading.knows, record.fields[:1000])), len(record.fields)
-            # Prose can hold such words, so it must also be as wide as the rows.
-            may_be_prose = text is not plain or dialect.delimiter == SPACES
-            if known >= 2 and (fields in (width, known) or not may_be_prose):
+            fields, likeness = record.fields, shapes.likeness(record.fields)
+            known, is_full = sum(map(reading.knows, fields[:1000])), len(fields) == width
+            is_named = known >= 2 and (len(fields) in (width, known) or not may_be_prose)
+            if reading.is_features and known and width > 1:
+                is_named |= abs(len(fields) - width) <= 1 - may_be_prose
+            if is_named and not (is_full and likeness == Likeness.ROW and not _is_numbered(fields)):
                 return record
-            if (
-                reading.is_features
-                and known
-                and width > 1
-                and abs(fields - width) <= 1 - may_be_prose
-            ):
-                return record
-            if sum(map(is_number, record.fields)) >= 2 - reading.is_features:
+            is_row = is_full and likeness in (Likeness.ROW, Likeness.UNKNOWN)
+            is_row &= sum(bool(field.strip()) for field in fields) > 1
+            if (is_row and record in records) or sum(
+                map(is_number, fields)
+            ) >= 2 - reading.is_features:
                 break
     return None
+
+
+def _is_numbered(fields: list[str]) -> bool:
+    """Like `item,0,1,2`."""
+    names = [field.strip() for field in fields[1:]]
+    return len(set(names)) == len(names) > 1 and all(map(str.isdecimal, names))
 
 
 def _without_titles(records: list[TextRecord]) -> list[TextRecord]:
@@ -141,6 +157,7 @@ def _reads_as_header(records: list[TextRecord], reading: Reading) -> bool:
         return True
     if reading.kind.name == "pairs":
         first = first[:2]
+    likeness = Shapes.of(records[1:]).likeness(first)
     columns = list(zip(*rest, strict=False))[: len(first)]
     numeric = [all(map(is_number_or_empty, column)) for column in columns]
     if any(map(is_number, first)):
@@ -154,5 +171,14 @@ def _reads_as_header(records: list[TextRecord], reading: Reading) -> bool:
         holds_numbers and not is_number_or_empty(name)
         for name, holds_numbers in zip(first, numeric, strict=False)
     )
+    if any(named) or likeness in (Likeness.ROW, Likeness.NO_ROW):
+        return likeness != Likeness.ROW
     recurs = any(name in column for name, column in zip(first, columns, strict=False))
-    return any(map(reading.knows, first)) or any(named) or (reading.is_features and not recurs)
+    return not recurs and (reading.is_features or any(map(reading.knows, first)))
+
+
+def _is_open_to_doubt(first: TextRecord, rows: list[TextRecord], is_header: bool) -> bool:
+    likeness = Shapes.of(rows).likeness(first.fields)
+    if is_header:
+        return likeness not in (Likeness.NO_ROW, Likeness.ODD)
+    return not any(map(is_number, first.fields[:1])) and likeness != Likeness.ROW

@@ -1,13 +1,17 @@
 """Cuts a text file into ranges of whole lines, which tasks read in blocks."""
 
 import re
+from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import IO
 
+import numpy as np
+
 from graem_dask._errors import InputError
+from graem_dask._tables.formats.dialect import Dialect
 from graem_dask._tables.formats.textfile import LONGEST_LINE, TextFile
-from graem_dask._tables.parts import CannotSplitError
+from graem_dask._tables.parts import CannotSplitError, EscapesError
 
 PART_BYTES = 2**25
 
@@ -21,8 +25,8 @@ class Lines:
     stop: int | None = None  # None: the range is alone, and runs to the end
     starts_mid_line: bool = False
 
-    def blocks(self, quotes: bool = False) -> Iterator[tuple[int, bytes]]:
-        """Yield offsets and bytes. With `quotes`, no block ends inside a quoted field."""
+    def blocks(self, dialect: Dialect | None = None) -> Iterator[tuple[int, bytes]]:
+        """Yield offsets and bytes. With a `dialect`, no block ends inside a quoted field."""
         offset = self.start - self.starts_mid_line
         with self.text.open(offset) as stream:
             if self.starts_mid_line:
@@ -33,10 +37,12 @@ class Lines:
                 if not block.endswith(b"\n"):
                     block += stream.readline(LONGEST_LINE)
                 self._check_lengths(block, offset)
-                if quotes and has_open_quote(block):
+                if dialect and not dialect.escapes and dialect.shows_escapes(block):
+                    raise EscapesError
+                if dialect and dialect.has_open_quote(block):
                     if self.stop is not None:
                         raise CannotSplitError
-                    block += _rest_of_quoted_field(stream)
+                    block += _rest_of_quoted_field(stream, dialect)
                 yield offset, block
                 offset += len(block)
 
@@ -95,14 +101,25 @@ def recode(block: bytes, encoding: str | None) -> bytes | None:
         return None
 
 
-def has_open_quote(block: bytes) -> bool:
-    return b'"' in block and block.count(b'"') % 2 == 1
+def other_lines(block: bytes, tidy: bytes, records: int) -> Counter[str]:
+    """The lines of a block on which no record begins. In `tidy`, comments are blank."""
+    lines = int(np.count_nonzero(np.frombuffer(block, np.uint8) == ord("\n")))
+    if (others := lines + (block[-1:] != b"\n") - records) <= 0:
+        return Counter()
+    blank, emptied = (
+        min(others, _blank_lines(text, block[-1:] != b"\n")) for text in (block, tidy)
+    )
+    return Counter(blank=blank, comment=emptied - blank, continued=others - emptied)
 
 
-def _rest_of_quoted_field(stream: IO[bytes]) -> bytes:
+def _blank_lines(text: bytes, is_unended: bool) -> int:
+    return len(re.findall(rb"\n(?=[ \t\r]*\n)", b"\n" + text + b"\n" * is_unended))
+
+
+def _rest_of_quoted_field(stream: IO[bytes], dialect: Dialect) -> bytes:
     rest = bytearray()
     while len(rest) < LONGEST_LINE and (line := stream.readline(LONGEST_LINE)):
         rest += line
-        if line.count(b'"') % 2:
+        if dialect.has_open_quote(line):
             break
     return bytes(rest)
