@@ -12,9 +12,10 @@ from numpy.typing import NDArray
 from graem_dask._errors import InputError
 from graem_dask._kernels.jit import Vector
 from graem_dask._tables.faults import Faults
+from graem_dask._tables.formats.field_lists import spread
 from graem_dask._tables.ids import UNKNOWN, IdColumn, encode_ids
-from graem_dask._tables.kinds import EVENTS, Reading, TableKind
-from graem_dask._tables.numbers import parse_numbers, present
+from graem_dask._tables.kinds import EDGES, EVENTS, Reading, TableKind
+from graem_dask._tables.numbers import is_code, parse_numbers, present
 from graem_dask._tables.parts import Part, RawBatch
 from graem_dask._tables.times import Seconds, parse_times
 
@@ -59,12 +60,17 @@ class Batch:
 
 def read_part(part: Part, reading: Reading) -> Iterator[Batch]:
     for raw in part.batches():
-        yield _typed(raw, reading)
+        yield _typed(spread(raw, "target") if reading.kind == EDGES else raw, reading)
 
 
 def _typed(raw: RawBatch, reading: Reading) -> Batch:
     first, second, *others = (role.name for role in reading.kind.roles)
-    columns, settings = raw.columns, reading.settings
+    settings = reading.settings
+    if "rating" in raw.columns:
+        is_missing = is_code(raw.columns["rating"], settings.missing, settings.decimal)
+        if is_missing is not None:
+            raw = raw.at_rows(np.flatnonzero(~is_missing), "missing", int(is_missing.sum()))
+    columns = raw.columns
     faults, numbers, times = Faults(raw.place, settings.skips), None, None
     if others and others[0] in columns:
         numbers = parse_numbers(columns[others[0]], others[0], faults, settings.decimal)

@@ -3,6 +3,7 @@
 So 7 in Parquet and "7" in a CSV are one id, and "007" is another.
 """
 
+import uuid
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -20,6 +21,7 @@ UNKNOWN = -1
 LONGEST_ID = 2**12  # bytes
 _INTEGER = r"^(0|-?[1-9][0-9]{0,18})$"
 _WIDE = pa.decimal128(20)  # holds whatever matches that
+_UUID = pa.binary(16)
 
 
 @dataclass(frozen=True)
@@ -34,6 +36,8 @@ class IdColumn:
 def encode_ids(column: pa.Array, role: str, faults: Faults) -> IdColumn:
     if pa.types.is_dictionary(column.type):
         column = column.dictionary_decode()
+    if getattr(column.type, "storage_type", column.type) == _UUID:
+        column = _uuids(getattr(column, "storage", column))
     if pa.types.is_floating(column.type) or pa.types.is_decimal(column.type):
         column = _whole_numbers(column, role, faults)
     try:
@@ -56,6 +60,13 @@ def encode_ids(column: pa.Array, role: str, faults: Faults) -> IdColumn:
                 lambda row: f"the {role} is longer than {LONGEST_ID:,} bytes, which is the limit",
             )
     return IdColumn(codes.fill_null(UNKNOWN).to_numpy(), canonical(ids))
+
+
+def _uuids(column: pa.Array) -> pa.Array:
+    """As their usual text, so that they are the same ids as in a CSV."""
+    encoded = pc.dictionary_encode(column)
+    texts = [str(uuid.UUID(bytes=own)) for own in encoded.dictionary.to_pylist()]
+    return pa.array(texts, pa.string()).take(encoded.indices)
 
 
 def _whole_numbers(column: pa.Array, role: str, faults: Faults) -> pa.Array:

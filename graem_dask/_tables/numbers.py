@@ -1,6 +1,7 @@
 """Ratings, weights and numeric features, from whatever type a file has them in."""
 
 import re
+from collections.abc import Sequence
 
 import numpy as np
 import pyarrow as pa
@@ -15,6 +16,8 @@ EMPTY_WORDS = ("", "na", "n/a", "nan", "null", "none", "\\n", "#n/a", "<na>")
 _NUMBER = r"^[+-]?(([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?|(?i:inf|infinity))$"
 _SAMPLE = 1000
 _THOUSANDS = r"^[+-]?[1-9][0-9]{0,2},[0-9]{3}$"
+_GROUP_MARK = "[ '\u2019\u00a0\u2009\u202f]"
+_SPACED = rf"^[+-]?[1-9][0-9]{{0,2}}({_GROUP_MARK}[0-9]{{3}})+([.,][0-9]+)?$"
 
 
 def parse_numbers(column: pa.Array, role: str, faults: Faults, decimal: str | None) -> Vector:
@@ -48,6 +51,22 @@ def parse_numbers(column: pa.Array, role: str, faults: Faults, decimal: str | No
         numbers = exact.astype(np.float32)
     faults.add(np.isinf(numbers), lambda row: f"the {role} {shown(row)} is infinite or beyond 3e38")
     return numbers
+
+
+def is_code(
+    column: pa.Array, codes: Sequence[str] | None, decimal: str | None
+) -> NDArray[np.bool_] | None:
+    """Where a column holds one of `--missing`: as that text, or as the same number."""
+    if not codes or pa.types.is_nested(column.type):
+        return None
+    numbers, _ = as_floats(pa.array(codes), decimal)
+    with np.errstate(over="ignore"):
+        found = np.isin(
+            as_floats(column, decimal)[0].astype(np.float32), numbers.astype(np.float32)
+        )
+    return found | np.asarray(
+        pc.is_in(pc.utf8_trim_whitespace(column.cast(pa.string())), pa.array(codes))
+    )
 
 
 def _point_for_thousands(column: pa.Array) -> int | None:
@@ -85,6 +104,8 @@ def present(column: pa.Array) -> pa.Array:
 
 
 def _with_decimal_points(texts: pa.Array, decimal: str | None) -> pa.Array:
+    if (is_spaced := pc.match_substring_regex(texts, _SPACED)).true_count:
+        texts = pc.if_else(is_spaced, pc.replace_substring_regex(texts, _GROUP_MARK, ""), texts)
     if decimal:
         thousands, mark = (",", ".") if decimal == "point" else (".", ",")
         grouped = rf"^[+-]?[1-9][0-9]{{0,2}}([{thousands}][0-9]{{3}})+([{mark}][0-9]*)?$"

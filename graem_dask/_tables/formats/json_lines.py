@@ -3,6 +3,7 @@
 import codecs
 import itertools
 import json
+import re
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import suppress
@@ -17,7 +18,7 @@ import pyarrow.json
 from graem_dask._errors import InputError
 from graem_dask._settings import ReadSettings
 from graem_dask._tables.faults import refuse_or_warn
-from graem_dask._tables.formats.lines import Lines, cut_lines
+from graem_dask._tables.formats.lines import Lines, cut_lines, other_lines
 from graem_dask._tables.formats.textfile import Head, TextFile
 from graem_dask._tables.parts import Opened, Part, Positions, RawBatch
 
@@ -38,9 +39,9 @@ class JsonPart:
             if not block.isspace():
                 block = self.lines.as_utf8(block, offset, self.settings.encoding, warnings)
                 columns, bad = self._by_arrow(block) or self._by_python(block, offset, warnings)
-                yield RawBatch(
-                    columns, partial(self._place, block, offset), warnings, Counter(bad=bad)
-                )
+                records = len(next(iter(columns.values()))) + bad
+                left_out = Counter(bad=bad) + other_lines(block, block, records)
+                yield RawBatch(columns, partial(self._place, block, offset), warnings, left_out)
 
     def _by_arrow(self, block: bytes) -> tuple[dict[str, pa.Array], int] | None:
         # Arrow is not safe on a block that begins with anything but an object.
@@ -82,18 +83,22 @@ class JsonPart:
 def is_json(head: Head) -> bool:
     """An id such as {1b4e28ba-...} also begins with a brace."""
     start = head.data.removeprefix(codecs.BOM_UTF8).lstrip()[:200].translate(None, b" \t\r\n")
-    return start.startswith((b'{"', b'[{"'))
+    return start.startswith(b'{"')
 
 
 def open_json(text: TextFile, head: Head, settings: ReadSettings) -> Opened:
     sample = head.data.removeprefix(codecs.BOM_UTF8)
     first = itertools.islice(_objects(sample.decode(errors="replace").encode()), _SAMPLE_LINES)
     rows = [row for _, row in first if row is not None]
-    if not rows or sample.lstrip().startswith(b"["):
+    if not rows:
         raise InputError(
-            f"{text.file} is one JSON document; save it as JSON Lines, with one object to a line"
+            f"{text.file} is one JSON document; save it as an array of objects, or with one "
+            "object to a line"
         )
     keys = list(dict.fromkeys(key for row in rows for key in row))
+    texts = [keys, *([_text(row.get(key)) or "" for key in keys] for row in rows)]
+    if re.search("[\ud800-\udfff]", "".join(itertools.chain(*texts))):
+        raise InputError(f"{text.file} holds broken Unicode: half of a surrogate pair")
 
     def cut(positions: Positions, has_header: bool, split: bool) -> list[Part]:
         wanted = {role: keys[at] for role, at in positions.items()}
@@ -102,8 +107,7 @@ def open_json(text: TextFile, head: Head, settings: ReadSettings) -> Opened:
         ranges = cut_lines(text, len(head.data) - len(sample), split)
         return [JsonPart(lines, wanted, schema, settings) for lines in ranges]
 
-    texts = [[_text(row.get(key)) or "" for key in keys] for row in rows]
-    return Opened(text.file, [keys, *texts], True, cut, is_typed=True)
+    return Opened(text.file, texts, True, cut, is_typed=True)
 
 
 def _objects(block: bytes) -> Iterator[tuple[int, dict[str, Any] | None]]:

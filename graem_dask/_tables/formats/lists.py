@@ -13,9 +13,9 @@ import pyarrow as pa
 from graem_dask._errors import InputError
 from graem_dask._kernels.jit import Offsets
 from graem_dask._tables.formats.dialect import DELIMITERS, Dialect
-from graem_dask._tables.formats.lines import Lines, cut_lines
+from graem_dask._tables.formats.lines import Lines, cut_lines, other_lines
 from graem_dask._tables.formats.textfile import Head, TextFile
-from graem_dask._tables.kinds import EVENTS, PAIRS, Reading
+from graem_dask._tables.kinds import EDGES, EVENTS, PAIRS, RATINGS, Reading
 from graem_dask._tables.numbers import is_fraction
 from graem_dask._tables.parts import Part, RawBatch
 
@@ -28,9 +28,10 @@ class ListsPart:
     lines: Lines
     dialect: Dialect
     encoding: str | None
+    roles: tuple[str, str]
 
     def batches(self) -> Iterator[RawBatch]:
-        for offset, block in self.lines.blocks(self.dialect.quotes):
+        for offset, block in self.lines.blocks(self.dialect):
             warnings: list[str] = []
             tidy = self.dialect.tidied(self.lines.as_utf8(block, offset, self.encoding, warnings))
             users, lists, line_numbers = [], [], []
@@ -45,8 +46,8 @@ class ListsPart:
                 owners = np.repeat(np.arange(len(users)), list(map(len, lists)))
                 items = pa.array(itertools.chain.from_iterable(lists), pa.string())
                 place_of = partial(self._place, offset, np.array(line_numbers)[owners])
-                columns = {"user": pa.array(users).take(owners), "item": items}
-                yield RawBatch(columns, place_of, warnings)
+                columns = dict(zip(self.roles, (pa.array(users).take(owners), items), strict=True))
+                yield RawBatch(columns, place_of, warnings, other_lines(block, tidy, len(users)))
 
     def _place(self, offset: int, line_numbers: Offsets, row: int) -> str:
         return self.lines.name(offset, int(line_numbers[row]))
@@ -55,21 +56,29 @@ class ListsPart:
 def plan_lists(text: TextFile, head: Head, reading: Reading, split: bool) -> list[Part] | None:
     """Return None for any other layout."""
     settings, may_be_lists = reading.settings, reading.kind in (EVENTS, PAIRS)
-    is_told = settings.layout == "lists"
-    if is_told and not may_be_lists:
+    is_told = reading.layout == "lists"
+    if is_told and reading.kind == RATINGS:
         raise InputError(f"{text.file}: lists hold no ratings; give --objective ranking")
-    if not is_told and (settings.layout or reading.chosen or not may_be_lists):
+    if not is_told and (reading.layout or reading.chosen or not may_be_lists):
         return None
     sample = head.data.removeprefix(codecs.BOM_UTF8)
-    dialects = map(Dialect, [settings.delimiter] if settings.delimiter else DELIMITERS)
+    delimiters = [settings.delimiter] if settings.delimiter else DELIMITERS
+    dialects = (Dialect(mark, escapes=reading.escapes) for mark in delimiters)
     readings = {dialect: _sample(dialect, sample) for dialect in dialects}
     dialect = max(readings, key=lambda dialect: sum(map(len, readings[dialect])))
+    if reading.kind == EDGES and (
+        reading.chosen or {2} in ({*map(len, rows)} for rows in readings.values())
+    ):
+        return None  # the lists are in one field
     if not (is_told or _are_lists(readings[dialect], [*readings.values()], reading)):
         return None
     start = len(head.data) - len(sample)
     if settings.header == "yes":
         start += len(sample.splitlines(keepends=True)[0])
-    return [ListsPart(some, dialect, settings.encoding) for some in cut_lines(text, start, split)]
+    roles = reading.kind.roles[0].name, reading.kind.roles[1].name
+    return [
+        ListsPart(some, dialect, settings.encoding, roles) for some in cut_lines(text, start, split)
+    ]
 
 
 def _sample(dialect: Dialect, head: bytes) -> list[list[str]]:

@@ -111,7 +111,9 @@ def _range_index(schema: pa.Schema, rows: int) -> _RangeIndex | None:
 def _opened(file: Location) -> Iterator[pq.ParquetFile]:
     try:
         with file.open() as stream:
-            yield pq.ParquetFile(stream)
+            yield pq.ParquetFile(
+                stream, coerce_int96_timestamp_unit="us"
+            )  # nanoseconds end in 2262
     except (pa.ArrowException, OSError) as error:
         if isinstance(error, MemoryError):
             raise

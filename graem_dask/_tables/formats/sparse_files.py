@@ -1,6 +1,7 @@
 """Matrix Market and SciPy's `.npz`, whose ids are row and column numbers. One task reads a file."""
 
 import io
+import re
 import zipfile
 import zlib
 from collections.abc import Iterator
@@ -21,6 +22,7 @@ from graem_dask._tables.kinds import Reading
 from graem_dask._tables.parts import RawBatch
 
 MATRIX_MARKET, NPZ = "Matrix Market", "SciPy's .npz"
+BANNER = re.compile(rb"\A%+ ?MatrixMarket", re.IGNORECASE)
 _BATCH_ENTRIES = 2**21
 
 
@@ -66,10 +68,11 @@ class SparsePart:
             raise
         except (
             ValueError,
-            KeyError,
+            LookupError,
             TypeError,
             OverflowError,
             EOFError,
+            OSError,
             zlib.error,
             zipfile.BadZipFile,
         ) as error:
@@ -93,7 +96,8 @@ class SparsePart:
 
     def _load_matrix_market(self) -> Any:
         with self.text.open() as stream:
-            data = stream.read().removeprefix(b"\xef\xbb\xbf") + b"\n"
+            data = stream.read().removeprefix(b"\xef\xbb\xbf").lstrip() + b"\n"
+        data = BANNER.sub(b"%%MatrixMarket", data, 1)
         if scipy.io.mminfo(io.BytesIO(data))[2] > len(data):
             raise ValueError("it declares more entries than it has bytes")
         return scipy.io.mmread(io.BytesIO(data))
@@ -105,8 +109,12 @@ def _sparse_matrix(arrays: dict[str, Array]) -> Any:
     if form == "coo":
         coords = arrays["coords"] if "coords" in arrays else (arrays["row"], arrays["col"])
         return scipy.sparse.coo_array((values, coords), shape)
-    if form == "dia":
-        return scipy.sparse.dia_array((values, arrays["offsets"]), shape)
+    if form == "dia":  # SciPy would allocate by the shape that is declared
+        diagonals, columns = np.nonzero(values)
+        rows = columns - arrays["offsets"][diagonals]
+        inside = (rows >= 0) & (rows < shape[0]) & (columns < shape[1])
+        coords = rows[inside], columns[inside]
+        return scipy.sparse.coo_array((values[diagonals, columns][inside], coords), shape)
     if form not in ("csr", "csc", "bsr"):
         raise ValueError(f"its format is {form[:20]!r}")
     build = getattr(scipy.sparse, f"{form}_array")

@@ -13,7 +13,7 @@ import pyarrow as pa
 
 from graem_dask._errors import GraemError, InputError
 from graem_dask._store.location import Location
-from graem_dask._tables.formats import workbook
+from graem_dask._tables.formats import json_array, workbook
 
 LONGEST_LINE = 2**24
 _SAMPLE_BYTES, _SAMPLE_LINES = 2**16, 10
@@ -40,10 +40,11 @@ class TextFile:
     container: str | None = None  # a compression, xlsx or npz
     transcode_from: str | None = None
     sheet: str | None = None
+    is_json_array: bool = False  # it is then read with an element to a line
 
     @property
     def is_seekable(self) -> bool:
-        return not (self.container or self.transcode_from)
+        return not (self.container or self.transcode_from or self.is_json_array)
 
     @contextmanager
     def open(self, offset: int = 0) -> Iterator[IO[bytes]]:
@@ -82,7 +83,8 @@ class TextFile:
             return workbook.sheet_names(stored)
 
     def name_line(self, number: int) -> str:
-        return f"{self.file}, {f'sheet {self.sheet!r}, row' if self.sheet else 'line'} {number}"
+        unit = "element" if self.is_json_array else "line"
+        return f"{self.file}, {f'sheet {self.sheet!r}, row' if self.sheet else unit} {number}"
 
     def too_long(self, number: int) -> InputError:
         return InputError(
@@ -99,13 +101,18 @@ class TextFile:
         with self._failures_in_words():
             if self.sheet:
                 yield from workbook.sheet_as_csv(stored, self.sheet)
-                return
-            stream, total = self._decompressed(stored), 0
-            if self.transcode_from:
-                stream = io.TextIOWrapper(stream, self.transcode_from, self._on_errors)
-            while chunk := stream.read(_READ_BYTES):
-                self._check_expansion(total := total + len(chunk))
-                yield chunk.encode(errors=self._on_errors) if self.transcode_from else chunk
+            elif self.is_json_array:
+                yield from json_array.as_lines(self._decoded(stored), LONGEST_LINE)
+            else:
+                yield from self._decoded(stored)
+
+    def _decoded(self, stored: IO[bytes]) -> Iterator[bytes]:
+        stream, total = self._decompressed(stored), 0
+        if self.transcode_from:
+            stream = io.TextIOWrapper(stream, self.transcode_from, self._on_errors)
+        while chunk := stream.read(_READ_BYTES):
+            self._check_expansion(total := total + len(chunk))
+            yield chunk.encode(errors=self._on_errors) if self.transcode_from else chunk
 
     def _check_expansion(self, size: int) -> None:
         if size > max(_MOST_EXPANSION * self.size, _ALWAYS_FINE_BYTES):
@@ -121,7 +128,7 @@ class TextFile:
         except (GraemError, MemoryError):
             raise
         except Exception as error:  # each library has exceptions of its own
-            form = self.container or self.transcode_from
+            form = "a JSON array" if self.is_json_array else self.container or self.transcode_from
             raise InputError(
                 f"{self.file} cannot be read as {form} ({error}); check that it is whole"
             ) from None
@@ -150,9 +157,10 @@ class TextFile:
             text = replace(text, container=text._kind_of_zip())
         if text.container in ("xlsx", "npz"):
             return text
-        return replace(
-            text, transcode_from=_needs_transcoding(text._start() if text.container else start)
-        )
+        start = text._start() if text.container else start
+        if encoding := _needs_transcoding(start):
+            start = (text := replace(text, transcode_from=encoding))._start()
+        return replace(text, is_json_array=json_array.is_json_array(start))
 
     @property
     def _on_errors(self) -> str:
