@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from graem_dask._errors import InputError
 from graem_dask._tables.kinds import EDGES, EVENTS, TIME, Reading, is_id_name, simplified
-from graem_dask._tables.numbers import is_empty, is_fraction, is_number
+from graem_dask._tables.numbers import is_empty, is_fraction, is_number, is_number_or_empty
 from graem_dask._tables.parts import Opened, Positions
 from graem_dask._tables.times import looks_like_time
 
@@ -22,6 +22,8 @@ class Matching:
     has_header: bool
     doubts: tuple[str, ...] = ()
     has_spare_numbers: bool = False  # in a table of events, a column that might be its ratings
+    doubtful_ids: tuple[str, ...] = ()  # the first line's, if it may or may not be a header
+    example: dict[str, str] | None = None  # the first row's ids, if their columns went by position
 
 
 def match(opened: Opened, reading: Reading, extra: Sequence[str] = ()) -> Matching:
@@ -38,7 +40,7 @@ def match(opened: Opened, reading: Reading, extra: Sequence[str] = ()) -> Matchi
     elif reading.is_features:
         id_at, doubts = (positions["id"], []) if positions else _id_column(names, opened, reading)
         positions = _features(id_at, names, opened, reading)
-    elif header:
+    elif header and not (reading.settings.header and _only_counts(header)):
         doubts = _by_name(positions, header, opened, reading)
     else:
         doubts = _by_position(positions, opened, reading)
@@ -51,7 +53,16 @@ def match(opened: Opened, reading: Reading, extra: Sequence[str] = ()) -> Matchi
         for at in unused[:1]
     ]
     taken = {role: names[at] for role, at in positions.items()}
-    return Matching(positions, taken, bool(header), (*doubts,), bool(unused))
+    ends = {role.name: positions[role.name] for role in reading.kind.roles[:2]}
+    first = {role: opened.rows[0][at] for role, at in ends.items() if at < opened.width}
+    doubtful = (*first.values(),) if opened.is_header_a_guess else ()
+    example = None if header or ends.keys() & reading.chosen else first
+    return Matching(positions, taken, bool(header), (*doubts,), bool(unused), doubtful, example)
+
+
+def _only_counts(header: list[str]) -> bool:
+    """As pandas writes one for columns with no names."""
+    return header == [*map(str, range(len(header)))]
 
 
 def _spare_numbers(positions: Positions, opened: Opened, reading: Reading) -> list[int]:
@@ -94,7 +105,7 @@ def _by_position(positions: Positions, opened: Opened, reading: Reading) -> list
         raise InputError(
             f"{opened.file} has {opened.width} column(s), but {kind.name} need "
             f"{len(kind.required)}: {','.join(role.name for role in kind.required)}; separate them "
-            "with commas, tabs or semicolons, or give --delimiter"
+            f"with commas, tabs or semicolons, or give {reading.advice('delimiter', 'NAME')}"
             + "; for bare pairs, give --objective ranking"
             * (opened.width == 2)
         )
@@ -102,26 +113,51 @@ def _by_position(positions: Positions, opened: Opened, reading: Reading) -> list
     def holds_times(at: int) -> bool:
         return looks_like_time(opened.column(at))
 
+    while len(free) > len(kind.required) and not any(opened.column(free[0])):  # it is indented
+        del free[0]
     open_roles = [role.name for role in kind.roles[:3] if role.name not in reading.chosen]
     has_amounts = len(free) >= len(open_roles) and "rating" in open_roles
     if kind == EVENTS and has_amounts and not _could_be_amounts(opened, free[len(open_roles) - 1]):
         open_roles.remove("rating")
     positions |= dict(zip(open_roles, free, strict=False))
-    if "weight" in open_roles[: len(free)] and set(opened.column(positions["weight"])) == {"{}"}:
-        del positions["weight"]  # NetworkX's edge with no attributes
     left = free[len(open_roles) :]
     if TIME in kind.roles and "time" not in reading.chosen:
         dated = filter(holds_times, left if kind == EVENTS else left[:1])
         positions |= dict(zip(["time"], dated, strict=False))
-    numbered = (
-        f"{opened.file}: its first line, 0,1,2, is read as a row; if it is a header, remove it"
+    doubts = (
+        [] if reading.chosen or reading.layout else _doubts_of_layout(positions, opened, reading)
     )
-    return [numbered] * (opened.rows[0][:3] == ["0", "1", "2"] and TIME in kind.roles) + [
+    if opened.rows[0][:3] == ["0", "1", "2"] and TIME in kind.roles and not reading.settings.header:
+        doubts.append(
+            f"{opened.file}: its first line, 0,1,2, is read as a row; if it is a header, give "
+            "--header yes"
+        )
+    return doubts + [
         f"{opened.file}: column {at + 1} is taken for the {role}, but looks like a time; choose "
         f"columns with {reading.flag}"
         for role, at in positions.items()
         if role in ("rating", "weight") and role in open_roles and holds_times(at)
     ]
+
+
+def _doubts_of_layout(positions: Positions, opened: Opened, reading: Reading) -> list[str]:
+    """A narrow matrix with no header can pass for rows with columns to spare."""
+    ends = [positions[role.name] for role in reading.kind.roles[:2] if role.name in positions]
+    fraction = next((text for at in ends for text in opened.column(at) if is_fraction(text)), None)
+    columns = [values for at in range(opened.width) if any(values := opened.column(at))]
+    spare = len(columns) - max(len(positions), 3)
+    are_numbers = all(is_number_or_empty(text) for values in columns for text in values)
+    if not (are_numbers and (fraction or spare > 0)) or any(map(looks_like_time, columns)):
+        return []
+    sign = f"{fraction} would be an id" if fraction else f"{spare} would be ignored"
+    finding = (
+        f"{opened.file} has {len(columns)} columns of numbers and no header, and {sign}; give "
+        f"{reading.advice('layout', 'matrix')} if it is one, and else "
+        f"{reading.advice('layout', 'long')}"
+    )
+    if fraction and spare > 0:
+        raise InputError(finding)
+    return [finding]
 
 
 def _by_name(positions: Positions, names: list[str], opened: Opened, reading: Reading) -> list[str]:
@@ -150,7 +186,9 @@ def _by_name(positions: Positions, names: list[str], opened: Opened, reading: Re
         for at, name in enumerate(simple[: opened.width])
         if at not in positions.values() and not re.search(_NOT_DATA, name)
     ]
-    placed = [role.name for role in kind.required]
+    keys = [at for at in spare if is_id_name(names[at])]
+    is_only_key = missing in (["user"], ["item"]) and len(keys) == 1 and "rating" in positions
+    spare, placed = keys if is_only_key else spare, [role.name for role in kind.required]
     if (
         kind == EVENTS
         and "rating" not in positions | reading.chosen
@@ -161,7 +199,7 @@ def _by_name(positions: Positions, names: list[str], opened: Opened, reading: Re
         missing, placed = [*missing, "rating"], [*placed, "rating"]
     positions |= dict(zip(missing, spare, strict=False))
     in_order = [positions.get(role) for role in placed] == [*range(len(placed))]
-    if missing and (len(missing) != len(spare) or not in_order):
+    if missing and (len(missing) != len(spare) or not (in_order or is_only_key)):
         matrix = ", or give --layout matrix" if TIME in kind.roles else ""
         if missing == ["rating"]:
             matrix += "; for clicks or other events, give --objective ranking"

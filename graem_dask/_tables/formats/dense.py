@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from graem_dask._errors import InputError
 from graem_dask._kernels.jit import Matrix
@@ -16,7 +17,7 @@ from graem_dask._settings import USUAL_NEIGHBOURS
 from graem_dask._tables.faults import Faults
 from graem_dask._tables.ids import encode_ids, find, node_keys, text
 from graem_dask._tables.kinds import EDGES, Reading
-from graem_dask._tables.numbers import parse_numbers
+from graem_dask._tables.numbers import is_code, parse_numbers
 from graem_dask._tables.parts import Part, RawBatch
 
 LABELS = "labels"
@@ -31,6 +32,7 @@ class DensePart:
 
     def batches(self) -> Iterator[RawBatch]:
         done = first = self.reading.settings.first_index or 0
+        missing = 0  # rows, of a square
         for raw in self.table.batches():
             cells = [column for role, column in raw.columns.items() if role != LABELS]
             height = len(cells[0])
@@ -43,6 +45,13 @@ class DensePart:
             done += height
             if height:
                 yield self._batch(raw, cells, rows, columns)
+            is_unlabelled_graph = self.reading.kind == EDGES and LABELS not in raw.columns
+            missing = (len(cells) - done + first) * is_unlabelled_graph
+        if missing:
+            raise InputError(
+                f"{raw.place(0)}: a graph's matrix must be square, but this has {done - first:,} "
+                f"rows and {len(cells):,} columns; give it as features, or as an edge to a row"
+            )
 
     def _batch(
         self, raw: RawBatch, cells: list[pa.Array], rows: pa.Array, columns: pa.Array
@@ -53,7 +62,10 @@ class DensePart:
         faults, settings = Faults(place, self.reading.settings.skips), self.reading.settings
         if len({column.type for column in cells}) > 1:
             cells = [column.cast(pa.string()) for column in cells]
-        numbers = parse_numbers(pa.concat_arrays(cells), "value", faults, settings.decimal)
+        column, missing = pa.concat_arrays(cells), 0
+        if (is_missing := is_code(column, settings.missing, settings.decimal)) is not None:
+            column, missing = pc.if_else(is_missing, None, column), int(is_missing.sum())
+        numbers = parse_numbers(column, "value", faults, settings.decimal)
         bad = 0 if faults.rows is None else int(faults.rows.sum())
         values = np.where(np.isinf(numbers), np.nan, numbers).reshape(len(cells), -1)
         ids = encode_ids(rows, "row's id", Faults(raw.place)).values()
@@ -63,7 +75,7 @@ class DensePart:
             batch,
             place=lambda _: raw.place(0),
             warnings=[*raw.warnings, *faults.warnings, *batch.warnings],
-            left_out=raw.left_out + batch.left_out + Counter(bad=bad),
+            left_out=raw.left_out + batch.left_out + Counter(bad=bad, missing=missing),
         )
 
 
@@ -73,7 +85,7 @@ def filled_cells(values: Matrix, rows: pa.Array, columns: pa.Array, reading: Rea
     if reading.kind == EDGES:
         own = find(text(rows).fill_null(""), text(columns))[:, None] == np.arange(len(columns))
         if (
-            own.any()
+            0 < own.sum() < own.size
             and not values[own].any()
             and (values[~own] > 0).all()
             and np.ptp(values[~own])

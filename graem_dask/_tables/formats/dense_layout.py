@@ -5,6 +5,7 @@ from dataclasses import replace
 from graem_dask._errors import InputError
 from graem_dask._tables.columns import Matching
 from graem_dask._tables.formats.dense import LABELS, DensePart
+from graem_dask._tables.formats.square import is_labelled_square
 from graem_dask._tables.kinds import EDGES, ITEM, USER, Reading, is_id_name, simplified
 from graem_dask._tables.numbers import is_empty, is_fraction, is_number, is_number_or_empty
 from graem_dask._tables.parts import Opened, Part, Positions
@@ -13,19 +14,27 @@ from graem_dask._tables.times import looks_like_time
 _WIDE = 13  # columns: no table of one rating to a row has so many that are all numbers
 
 
-def plan_dense(opened: Opened, reading: Reading) -> tuple[list[Part], Matching] | None:
+def plan_dense(opened: Opened, reading: Reading, split: bool) -> tuple[list[Part], Matching] | None:
     """Return None for a table with one rating or edge to a row."""
-    told = reading.settings.layout
-    if told == "long" or reading.is_features or reading.is_list or (reading.chosen and not told):
+    told = reading.layout
+    if (
+        told in ("long", "lists")
+        or reading.is_features
+        or reading.is_list
+        or (reading.chosen and not told)
+    ):
         return None
     has_header = opened.is_typed or _has_header(opened.rows, reading.settings.header)
     if has_header and _has_ids_after_row_numbers(opened, reading):
-        return plan_dense(_without_first_column(opened), reading)
+        return plan_dense(_without_first_column(opened), reading, split)
     has_labels = _has_labels(opened.rows, has_header, reading)
     if not (told or _is_matrix(opened, has_header, has_labels, reading)):
         return None
     if opened.width <= has_labels:
-        raise InputError(f"{opened.file} has one column, so it is no matrix; check --delimiter")
+        raise InputError(
+            f"{opened.file} has one column, so it is no matrix; give "
+            f"{reading.advice('delimiter', 'NAME')}"
+        )
     names = opened.rows[0][has_labels:] if has_header else None
     positions = {str(at): at for at in range(has_labels, opened.width)}
     positions |= {LABELS: 0} if has_labels else {}
@@ -38,24 +47,16 @@ def plan_dense(opened: Opened, reading: Reading) -> tuple[list[Part], Matching] 
     if first is None and not (has_header and (has_labels or reading.kind == EDGES)):
         doubts.append(
             f"{opened.file} is read as a matrix with no ids for its rows, so they count from 0; "
-            "--first-index confirms that, and --header says whether the first row holds ids"
+            f"--first-index confirms that, and {reading.advice('header', 'yes')} says that the "
+            "first row holds ids"
         )
     elif not told and opened.width < _WIDE and reading.kind != EDGES:
         doubts.append(f"{opened.file} is read as a matrix; --layout confirms or changes that")
     parts: list[Part] = [
         DensePart(part, names, reading, is_transposed)
-        for part in opened.cut(positions, has_header, split=has_labels)
+        for part in opened.cut(positions, has_header, split and has_labels)
     ]
     return parts, Matching({}, roles, has_header, (*doubts,))
-
-
-def is_labelled_square(opened: Opened) -> bool:
-    """The header names the same nodes as the first column, over numbers."""
-    names, rows = opened.rows[0][1:], opened.rows[1:]
-    labels = {row[0] for row in rows if row}
-    are_numbers = all(is_number_or_empty(cell) for row in rows for cell in row[1:])
-    are_distinct = len(set(names)) == len(names) >= 3 and len(labels) == len(rows) >= 3
-    return are_distinct and are_numbers and labels <= set(names)
 
 
 def _has_ids_after_row_numbers(opened: Opened, reading: Reading) -> bool:

@@ -1,6 +1,7 @@
 """Finds a file's format from its bytes, and plans the reading of it."""
 
 import codecs
+import re
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -12,16 +13,24 @@ from graem_dask._errors import InputError
 from graem_dask._store.location import Location
 from graem_dask._tables.columns import Matching, match
 from graem_dask._tables.formats.delimited import open_delimited
-from graem_dask._tables.formats.dense_layout import is_labelled_square, plan_dense
+from graem_dask._tables.formats.dense_layout import plan_dense
+from graem_dask._tables.formats.field_lists import ListsInField, list_separator
 from graem_dask._tables.formats.json_lines import is_json, open_json
 from graem_dask._tables.formats.lists import plan_lists
 from graem_dask._tables.formats.parquet import open_parquet
-from graem_dask._tables.formats.sparse_files import MATRIX_MARKET, NPZ, SparsePart
+from graem_dask._tables.formats.sparse_files import BANNER, MATRIX_MARKET, NPZ, SparsePart
+from graem_dask._tables.formats.square import holds_similarities
 from graem_dask._tables.formats.textfile import TextFile
-from graem_dask._tables.kinds import EVENTS, PAIRS, RATINGS, Reading
+from graem_dask._tables.kinds import EDGES, EVENTS, PAIRS, RATINGS, Reading
 from graem_dask._tables.parts import Opened, Part, RawBatch
 
 _NULL_PARTITION = "__HIVE_DEFAULT_PARTITION__"
+_NOT_READ = {
+    rb"[0-9]+:\r?\n[0-9]": "groups its rows under lines like 1:, as the Netflix Prize's files do, "
+    "which is not read; write each group's id on its rows",
+    rb"(?i)(%.*\n)*\*(vertices|network)\s": "is in Pajek's format, which is not read; save its "
+    "edges as source,target rows",
+}
 
 
 @dataclass(frozen=True)
@@ -52,7 +61,8 @@ class _Partition:
 def plan_file(file: Location, reading: Reading, split: bool) -> FilePlan:
     if not (size := file.size()):
         return FilePlan([])
-    if file.name.lower().endswith((".parquet", ".parq", ".pq")) or file.read(0, 4) == b"PAR1":
+    split = split and file.serves_ranges()
+    if file.name.lower().endswith((".parquet", ".parq", ".pq")) or _magic(file) == b"PAR1":
         return _plan_parquet(file, reading, split)
     text = TextFile(file, size).probed()
     if text.container == "npz":
@@ -60,17 +70,30 @@ def plan_file(file: Location, reading: Reading, split: bool) -> FilePlan:
     if text.container == "xlsx":
         return _plan(_open_sheet(text, reading), reading, split)
     head = text.head()
-    if head.data.removeprefix(codecs.BOM_UTF8).startswith(b"%%MatrixMarket"):
+    start = head.data.removeprefix(codecs.BOM_UTF8).lstrip()
+    if BANNER.match(start):
         return _plan_sparse(text, MATRIX_MARKET, reading)
+    for pattern, refusal in _NOT_READ.items():
+        if re.match(pattern, start) and not reading.is_list:
+            raise InputError(f"{file} {refusal}")
     if is_json(head):
         return _plan(open_json(text, head, reading.settings), reading, split)
     if lists := plan_lists(text, head, reading, split):
-        return FilePlan(lists, Matching({}, {"user": "first on a line", "item": "the rest"}, True))
+        roles = (role.name for role in reading.kind.roles)
+        names = dict(zip(roles, ("first on a line", "the rest"), strict=False))
+        return FilePlan(lists, Matching({}, names, True))
     return _plan(open_delimited(text, head, reading), reading, split)
 
 
+def _magic(file: Location) -> bytes:
+    if not file.is_http:
+        return file.read(0, 4)
+    with file.open() as stream:
+        return stream.read(4)
+
+
 def _plan_parquet(file: Location, reading: Reading, split: bool) -> FilePlan:
-    if not reading.is_features and reading.settings.layout != "matrix":
+    if not reading.is_features and reading.layout != "matrix":
         with suppress(InputError):  # nearly always, the columns' names are enough
             plan = _plan(open_parquet(file, with_sample=False), reading, split)
             if not (reading.kind == EVENTS and plan.matching and plan.matching.doubts):
@@ -81,22 +104,30 @@ def _plan_parquet(file: Location, reading: Reading, split: bool) -> FilePlan:
 def _plan(opened: Opened | None, reading: Reading, split: bool) -> FilePlan:
     if opened is None:
         return FilePlan([])
-    if reading.settings.layout == "lists":
+    if not opened.width:
+        raise InputError(f"{opened.file}: its first row has no field, or an open quote; mend it")
+    if reading.layout == "lists" and reading.kind != EDGES:
         raise InputError(f"{opened.file} has named columns; --layout lists is for plain text")
-    if reading.is_features and not reading.features and is_labelled_square(opened):
+    if reading.is_features and holds_similarities(opened, reading):
         raise SimilarityMatrixError
-    if dense := plan_dense(opened, reading):
+    if dense := plan_dense(opened, reading, split):
         return FilePlan(*dense)
     keys = {} if reading.is_features else _partition_keys(opened.file)
     matching, values = match(opened, reading, list(keys)), list(keys.values())
     own = {role: at for role, at in matching.positions.items() if at < opened.width}
     parts = opened.cut(own, opened.has_header, split)
     outer = {r: values[at - opened.width] for r, at in matching.positions.items() if r not in own}
+    if reading.kind == EDGES and (separator := list_separator(opened, matching, reading)):
+        parts = [ListsInField(part, separator) for part in parts]
+        matching = replace(
+            matching, names=matching.names | {"target": f"each of {matching.names['target']}"}
+        )
     return FilePlan([_Partition(part, outer) for part in parts] if outer else parts, matching)
 
 
 def _partition_keys(file: Location) -> dict[str, str]:
-    pairs = (folder.split("=", 1) for folder in file.url.split("/")[:-1] if "=" in folder)
+    path = file.url.partition("?")[0] if file.is_http else file.url
+    pairs = (folder.split("=", 1) for folder in path.split("/")[:-1] if "=" in folder)
     return {key: "" if value == _NULL_PARTITION else unquote(value) for key, value in pairs}
 
 
