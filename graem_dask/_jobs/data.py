@@ -11,6 +11,7 @@ from graem_dask._store.dataset import Dataset, is_dataset
 from graem_dask._store.location import Location, reading_input
 from graem_dask._store.scratch import scratch_folder
 from graem_dask._store.versions import ModelStore
+from graem_dask._tables.sources import Source
 
 TrainingData = Dataset | Inputs
 
@@ -18,24 +19,28 @@ _SKEWED = 0.2  # of their range: the mean of counts lies this near the lowest, a
 
 
 def open_training_data(
-    source: Location, settings: DataSettings, model: ModelSettings, store: ModelStore | None = None
+    given: Source | Location,
+    settings: DataSettings,
+    model: ModelSettings,
+    store: ModelStore | None = None,
 ) -> tuple[TrainingData, ModelSettings]:
     """Check what can be checked before a cluster is started, and settle the objective.
 
     A store's objective changes only when it is named: an export that lost its ratings must fail.
     """
     objective = model.objective or (store.objective() if store else None)
+    source, *others = (table := Source.of(given)).paths
     with reading_input():
-        ingested = is_dataset(source)
+        ingested = not (others or (source.is_http and "?" in source.url)) and is_dataset(source)
     if not ingested:
-        inputs = Inputs.open(source, settings, model.seed, objective)
+        inputs = Inputs.open(table, settings, model.seed, objective)
         return inputs, model.resolved(inputs.objective)
-    if given := [
+    if flags := [
         *settings.model_dump(include=set(DataSettings.model_fields), exclude_defaults=True)
     ]:
         raise InputError(
             f"{source} is an ingested data set, which holds its own graphs; give "
-            f"{flag_name(given[0])} to `graem ingest`, or fit from the ratings"
+            f"{flag_name(flags[0])} to `graem ingest`, or fit from the ratings"
         )
     dataset = Dataset.open(source)
     if (objective, dataset.objective) == ("rating", "ranking"):

@@ -23,7 +23,7 @@ from graem_dask._store.location import Location, reading_input, without_secrets
 
 
 class JobDataSettings(DataSettings):
-    ratings: str
+    ratings: list[str] | str
 
 
 class StoreSettings(Settings):
@@ -141,11 +141,17 @@ def _explain(section: str, fault: Any) -> str:
 
 def _value(file: Location, key: str, value: Any, day: date) -> Any:
     """TOML has lists, numbers and booleans where a flag has only text."""
-    if key.endswith(("_column", "_columns")) and isinstance(value, int | list):
+    if key.endswith(("_column", "_columns", "_form")) and isinstance(value, int | list):
         return ",".join(map(str, value)) if isinstance(value, list) else str(value)
     if key == "header" and isinstance(value, bool):
         return "yes" if value else "no"
-    return _path(file, key, value, day) if re.fullmatch(_PATHS, key) else value
+    if key == "missing":
+        return [str(code) for code in (value if isinstance(value, list) else [value])]
+    if not re.fullmatch(_PATHS, key):
+        return value
+    if isinstance(value, list):
+        return [_path(file, key, path, day) for path in value]
+    return _path(file, key, value, day)
 
 
 def _path(file: Location, key: str, value: Any, day: date) -> Any:

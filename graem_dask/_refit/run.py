@@ -20,6 +20,7 @@ from graem_dask._store.names import time_of
 from graem_dask._store.retention import clear_dead_runs, keep_last
 from graem_dask._store.scratch import scratch_folder
 from graem_dask._store.versions import ModelStore, Pointer
+from graem_dask._tables.sources import Source
 
 
 @dataclass(frozen=True)
@@ -34,7 +35,7 @@ class Refit:
         """Check what can be checked before a cluster is started."""
         store = ModelStore(Location.of(job.output.store))
         store.check_writable()
-        data, model = open_training_data(Location.of(job.data.ratings), job.data, job.model, store)
+        data, model = open_training_data(Source.of(job.data.ratings), job.data, job.model, store)
         check_apart(data, store.root, job.layout)
         return Refit(replace(job, model=model), data, store, reporter)
 

@@ -15,7 +15,7 @@ from graem_dask._errors import InputError
 from graem_dask._events import Reporter
 from graem_dask._settings import OutputSettings
 from graem_dask._store.location import Location
-from graem_dask._tables.sources import check_apart
+from graem_dask._tables.sources import Paths, Source, check_apart
 
 _ENDINGS = (".csv", ".tsv", ".csv.gz", ".tsv.gz", ".parquet")
 _FORMULA = r"^[=+\-@\t\r]"
@@ -55,9 +55,9 @@ class TableOutput:
         if self.file.exists() and not self.file.is_file():
             raise InputError(f"{self.file} is a folder; give --out a file")
 
-    def check_apart_from(self, *inputs: str | None) -> None:
+    def check_apart_from(self, *inputs: Paths | None) -> None:
         for source in filter(None, inputs):
-            check_apart(Location.of(source), self.file)
+            check_apart(Source.of(source), self.file)
 
     def write(self, schema: pa.Schema, batches: Iterable[pa.Table]) -> None:
         zipped = self.file.name.lower().endswith(".gz")

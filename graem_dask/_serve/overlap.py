@@ -10,12 +10,13 @@ from graem_dask._events import Reporter
 from graem_dask._kernels.jit import Indices
 from graem_dask._serve.predictor import Predictor
 from graem_dask._settings import SIDES
-from graem_dask._store.location import Location
 from graem_dask._tables.batches import Batch
 from graem_dask._tables.ids import UNKNOWN
 from graem_dask._tables.messages import FEW_SHARED, listed, warn_of_left_out
+from graem_dask._tables.sources import Source
 
 _ENOUGH_PAIRS = 20  # to suspect swapped columns
+_REMEDY = "--user-column and --item-column say which is which"
 
 
 @dataclass
@@ -52,7 +53,11 @@ class Overlap:
         return users, items
 
     def report(
-        self, source: Location, reporter: Reporter, refuse_if_none_known: bool = False
+        self,
+        source: Source | str,
+        reporter: Reporter,
+        remedy: str = _REMEDY,
+        refuse_if_none_known: bool = False,
     ) -> None:
         counts, pairs = self.counts, self.counts["pairs"]
         findings = [
@@ -65,8 +70,7 @@ class Overlap:
         if gain > FEW_SHARED * pairs and (findings or pairs >= _ENOUGH_PAIRS):
             findings.append(
                 f"{source}: {gain:,} more of its {pairs:,} pairs would be known with users and "
-                f"items swapped.{''.join(self.examples.values())} --user-column and --item-column "
-                "say which is which"
+                f"items swapped.{''.join(self.examples.values())} {remedy}"
             )
         if refuse_if_none_known and not any(counts[side] for side in SIDES):
             raise InputError("\n".join(findings))

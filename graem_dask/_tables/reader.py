@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TypeVar
 
 from graem_dask._errors import InputError
@@ -11,49 +11,76 @@ from graem_dask._store.location import Location, reading_input
 from graem_dask._tables.columns import Matching
 from graem_dask._tables.formats.detect import plan_file
 from graem_dask._tables.kinds import Reading
-from graem_dask._tables.parts import CannotSplitError, Part
-from graem_dask._tables.sources import list_files
+from graem_dask._tables.parts import CannotSplitError, EscapesError, Part
+from graem_dask._tables.sources import Listing, Source, list_files
 
 T = TypeVar("T")
 
 
 @dataclass(frozen=True)
 class Table:
-    source: Location
-    files: list[Location]
+    source: Source
+    listing: Listing
     reading: Reading
     parts: list[Part]
     columns: dict[str, str]
     doubts: Sequence[str]
     first_index: int | None  # where the ids are row and column numbers
     has_numbers: bool  # beside its ids and times, whether they are used or not
+    first_line: Matching | None  # of its first file that is not empty
+
+    @property
+    def files(self) -> list[Location]:
+        return self.listing.files
+
+    @property
+    def example(self) -> dict[str, str] | None:
+        """The first row's ids, if their columns went by position."""
+        return self.first_line.example if self.first_line else None
 
 
-def open_table(source: Location, reading: Reading, split: bool = True) -> Table:
+def open_table(given: Source | Location, reading: Reading) -> Table:
     """Find the table's files and columns, and cut it into parts, reading only its first rows."""
     with reading_input():
-        files = list_files(source)
-        with ThreadPoolExecutor(16) as pool:  # each file costs a round trip on object storage
-            plans = list(pool.map(lambda file: plan_file(file, reading, split), files))
-        is_delta = files != [source] and (source / "_delta_log").exists()
+        return _planned(source := Source.of(given), list_files(source), reading, split=True)
+
+
+def _planned(source: Source, listing: Listing, reading: Reading, split: bool) -> Table:
+    files = listing.files
+    with ThreadPoolExecutor(16) as pool:  # each file costs a round trip on object storage
+        plans = list(pool.map(lambda file: plan_file(file, reading, split), files))
     matchings = {f: plan.matching for f, plan in zip(files, plans, strict=True) if plan.matching}
     _check_alike(matchings)
     columns = {role: name for m in reversed(matchings.values()) for role, name in m.names.items()}
     doubts = [*next((m.doubts for m in matchings.values() if m.doubts), ())]
-    if is_delta:
-        doubts.append(f"{source} is a Delta table, and is read with the files that it has deleted")
     parts = [part for plan in plans for part in plan.parts]
     has_numbers = "rating" in columns or any(m.has_spare_numbers for m in matchings.values())
-    return Table(source, files, reading, parts, columns, doubts, plans[0].first_index, has_numbers)
+    return Table(
+        source,
+        listing,
+        reading,
+        parts,
+        columns,
+        doubts,
+        plans[0].first_index,
+        has_numbers,
+        next(iter(matchings.values()), None),
+    )
 
 
 def over_parts(table: Table, work: Callable[[list[Part]], T], reporter: Reporter) -> T:
-    """Run `work` on the table's parts; again on whole files, if a cut proves unsafe."""
+    """Run `work` on the table's parts; and again, if its first lines prove to have misled."""
     reporter.warn(*table.doubts)
-    try:
-        return work(table.parts)
-    except CannotSplitError:
-        return work(open_table(table.source, table.reading, split=False).parts)
+    split = True
+    while True:
+        try:
+            return work(table.parts)
+        except CannotSplitError:
+            table = _planned(table.source, table.listing, table.reading, split := False)
+        except EscapesError:
+            table = _planned(
+                table.source, table.listing, replace(table.reading, escapes=True), split
+            )
 
 
 def _check_alike(matchings: dict[Location, Matching]) -> None:

@@ -1,5 +1,7 @@
 """Commands that put a stored model to use."""
 
+from collections.abc import Sequence
+
 import click
 
 from graem_dask._cli import describe, flags
@@ -16,7 +18,7 @@ from graem_dask._settings import (
 
 @click.command()
 @click.argument("model")
-@click.argument("ratings")
+@flags.paths("ratings")
 @click.option(
     "-k",
     "--top",
@@ -36,7 +38,7 @@ from graem_dask._settings import (
 @reporting(describe.evaluation)
 def evaluate(
     model: str,
-    ratings: str,
+    ratings: Sequence[str],
     k: int | None,
     relevant: float | None,
     read: ReadSettings,
@@ -52,9 +54,10 @@ def evaluate(
     from graem_dask._store.model import StoredModel
     from graem_dask._tables.kinds import KIND_FOR, Reading
     from graem_dask._tables.reader import open_table
+    from graem_dask._tables.sources import Source
 
     stored = StoredModel.open(Location.of(model), version)
-    table = open_table(Location.of(ratings), Reading.main(KIND_FOR[stored.objective], read))
+    table = open_table(Source.of(ratings), Reading.main(KIND_FOR[stored.objective], read))
     if stored.objective == "ranking":
         k = k or LIST_LENGTH
     with connect(cluster, reporter, optional=True) as runner:
@@ -66,7 +69,7 @@ def evaluate(
 
 @click.command()
 @click.argument("model")
-@click.argument("pairs")
+@flags.paths("pairs")
 @flags.out_file
 @flags.version
 @flags.read
@@ -74,7 +77,7 @@ def evaluate(
 @reporting(describe.predictions)
 def predict(
     model: str,
-    pairs: str,
+    pairs: Sequence[str],
     out: OutputSettings,
     read: ReadSettings,
     version: str | None,
@@ -89,10 +92,11 @@ def predict(
     from graem_dask._store.model import StoredModel
     from graem_dask._tables.kinds import PAIRS, Reading
     from graem_dask._tables.reader import open_table
+    from graem_dask._tables.sources import Source
 
     stored = StoredModel.open(Location.of(model), version)
     table, output = (
-        open_table(Location.of(pairs), Reading.main(PAIRS, read)),
+        open_table(Source.of(pairs), Reading.main(PAIRS, read)),
         TableOutput.of(out, reporter),
     )
     output.check_apart_from(pairs)
