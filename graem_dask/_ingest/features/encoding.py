@@ -12,14 +12,15 @@ import pyarrow.compute as pc
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
-from graem_dask._kernels.jit import Matrix
+from graem_dask._kernels.jit import Indices, Matrix
 from graem_dask._kernels.keys import stream, uniform
-from graem_dask._tables.ids import node_keys
+from graem_dask._tables.ids import look_alikes, node_keys
 from graem_dask._tables.numbers import as_floats, present
 from graem_dask._tables.times import parse_times
 
 _MOST_LEVELS, _PROJECTED = 256, 64  # more levels than that are projected to these few dimensions
 _MOSTLY = 0.9
+_MOST_WORDS = 1000
 _FEW_ROWS = 20  # too few to tell a category from free text
 _FARTHEST = 5  # standard deviations
 _UNKNOWN_MARKS = pa.array(["?", "-", "."])
@@ -59,7 +60,9 @@ def encode(name: str, column: pa.Array, kind: str, decimal: str | None) -> Encod
             readings = [parse_times(texts, form) for form in (None, "%m/%d/%Y", "%d/%m/%Y")]
             _, month_first, day_first = counts = [np.isfinite(times).sum() for times in readings]
             if max(counts) >= _MOSTLY * filled:
-                doubt = "01/02 is taken for 2 January" if month_first == day_first > 0 else None
+                doubt = (
+                    "01/02 is taken for 2 January" if counts[0] < month_first == day_first else None
+                )
                 return _numbers(readings[int(np.argmax(counts))], "date", doubt)
     separator = None if kind == "category" else _separator(texts, must=kind == "multi")
     encoded = _levels(texts, separator, is_asked=bool(kind))
@@ -67,7 +70,7 @@ def encode(name: str, column: pa.Array, kind: str, decimal: str | None) -> Encod
         not (kind or is_code or separator == "|")
         and pc.match_substring_regex(texts, _AMOUNT).true_count >= _MOSTLY * filled
     ):
-        example = texts.drop_null()[0].as_py()
+        example = texts[int(as_floats(texts, decimal)[1].argmax())].as_py()
         doubt = (
             f"values such as {example!r} are not read as numbers; remove units, or give --decimal"
         )
@@ -98,13 +101,27 @@ def _separator(texts: pa.Array, must: bool) -> str | None:
             parts = pc.utf8_trim_whitespace(pc.split_pattern(distinct, separator).flatten())
             if separator == "|" or must or len(pc.unique(parts)) < len(distinct):
                 return separator
+    if pc.match_substring(distinct, " ").true_count and (must or _are_words(distinct)):
+        return " "
     return "|" if must else None
+
+
+def _are_words(distinct: pa.Array) -> bool:
+    """Few words make up all values, and most of them also stand alone. So `New York` is one."""
+    joined = pc.utf8_split_whitespace(distinct.filter(pc.match_substring(distinct, " "))).flatten()
+    words = pc.unique(pc.utf8_split_whitespace(distinct).flatten())
+    is_alone = pc.is_in(joined, distinct)
+    stand_alone = len(pc.unique(joined.filter(is_alone))) > 1 and 2 * is_alone.true_count >= len(
+        joined
+    )
+    return len(words) <= min(len(distinct), _MOST_WORDS) and stand_alone
 
 
 def _levels(texts: pa.Array, separator: str | None, is_asked: bool) -> Encoded:
     """Each row's values, as a vector of length 1. Having none is a value of its own."""
     if separator:
-        lists = pc.split_pattern(texts.fill_null(""), separator)
+        pattern = r"\s+" if separator == " " else re.escape(separator)
+        lists = pc.split_pattern_regex(texts.fill_null(""), pattern)
         rows, values = pc.list_parent_indices(lists).to_numpy(), lists.flatten()
         values = pc.utf8_trim(values, " \t[]'\"")  # a list may be written as Python prints it
     else:
@@ -118,12 +135,41 @@ def _levels(texts: pa.Array, separator: str | None, is_asked: bool) -> Encoded:
     share = shared[has_value[rows]].mean()
     if not is_asked and (share < 0.5 if len(texts) > _FEW_ROWS else not share):
         return Encoded("unused: nearly every value differs")
-    hot = (sp.csr_array((np.ones(len(rows)), (rows, codes)), (len(texts), len(levels))) > 0).astype(
-        np.float32
-    )
+    hot = sp.csr_array((np.ones(len(rows)), (rows, codes)), (len(texts), len(levels))) > 0
+    doubt = None
+    if len(alike := look_alikes(levels)):
+        doubt = f"{' and '.join(map(ascii, alike.to_pylist()))} look alike but are kept apart"
+    kind = {None: "category", " ": "multi, by spaces"}.get(separator, "multi")
+    return Encoded(kind, _directions(hot, levels), has_value, doubt)
+
+
+def encode_tags(
+    rows: Indices, tags: pa.Array, values: NDArray[np.float64], nodes: int, has_values: bool
+) -> Encoded:
+    """A vector for each node, from a value for each of its tags. A tag that it lacks is 0."""
+    encoded, is_used = pc.dictionary_encode(tags), np.isfinite(values) & np.asarray(tags.is_valid())
+    codes, levels = encoded.indices.fill_null(0).to_numpy(), encoded.dictionary
+    scaled = values[is_used] / abs(values[is_used]).max(initial=1e-300)
+    vectors = sp.csr_array((scaled, (rows[is_used], codes[is_used])), (nodes, max(1, len(levels))))
+    if not (has_value := abs(vectors).sum(axis=1) > 0).any():
+        return Encoded("unused: empty")
+    kind = "tags with values, in long form" if has_values else "tags, in long form"
+    return Encoded(kind, _directions(vectors, levels), has_value)
+
+
+def _directions(vectors: sp.csr_array, levels: pa.Array) -> Matrix:
+    """Each row at length 1."""
+    vectors = vectors.astype(np.float32)
     if len(levels) <= _MOST_LEVELS:
-        points = hot.toarray()
+        points = vectors.toarray()
     else:
-        points = hot @ uniform(node_keys(levels), _PROJECTED, stream(0, "levels"))
-    points /= np.linalg.norm(points, axis=1, keepdims=True)
-    return Encoded("multi" if separator else "category", points, has_value)
+        points = vectors @ uniform(node_keys(levels), _PROJECTED, stream(0, "levels"))
+    return points / np.linalg.norm(points, axis=1, keepdims=True).clip(1e-30)
+
+
+def is_label(name: str, texts: pa.Array) -> bool:
+    """Whether a column of text, or of numbers by its name, holds labels."""
+    return (
+        bool(re.search(_CODE_NAMES + "|(?i:tag|genre)", name))
+        or as_floats(texts, None)[1].mean() > 1 - _MOSTLY
+    )

@@ -2,24 +2,26 @@
 
 import re
 from collections import Counter
+from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from graem_dask._errors import InputError
-from graem_dask._ingest.features.encoding import encode
+from graem_dask._ingest.features.encoding import Encoded, encode
+from graem_dask._ingest.features.long_form import gather
 from graem_dask._kernels.jit import Indices, Keys, Matrix, Offsets
-from graem_dask._store.location import Location
 from graem_dask._tables.columns import FEATURE
 from graem_dask._tables.faults import Faults
 from graem_dask._tables.ids import encode_ids, joined, node_keys
 from graem_dask._tables.kinds import Reading
 from graem_dask._tables.numbers import present
 from graem_dask._tables.parts import Part
+from graem_dask._tables.sources import Source
 
 _MOST_VALUES = 2**30
 _BETWEEN_NUMBERS, _GROUPED = r"[|,;\s]+", r"[1-9][0-9]{0,2}([, ][0-9]{3})+(\.[0-9]+)?$"
@@ -59,35 +61,30 @@ def read_features(part: Part, reading: Reading) -> tuple[list[dict[str, pa.Array
 
 
 def make_points(
-    parts: list[tuple[list[dict[str, pa.Array]], Account]], source: Location, reading: Reading
+    parts: list[tuple[list[dict[str, pa.Array]], Account]], source: Source, reading: Reading
 ) -> Points:
     account = Account(sum((own.rows for _, own in parts), Counter()))
     account.warnings = [warning for _, own in parts for warning in own.warnings]
-    columns = _last_of_each_id([batch for batches, _ in parts for batch in batches], account)
-    if repeated := account.rows["repeated"]:
-        account.warnings.append(
-            f"{source}: {repeated:,} row(s) repeat an id, which keeps only its last; join a node's "
-            "values in one row, like Action|Comedy"
-        )
-    ids = columns.pop("id", pa.array([]))
+    ids, encodings = _encoded(
+        _joined([b for batches, _ in parts for b in batches]), source, reading, account
+    )
     blocks, has_value = [], np.zeros(len(ids), bool)
-    for role, column in columns.items():
-        name = role.removeprefix(FEATURE)
-        for part in _spread(column):
-            encoded = encode(name, part, reading.features.get(name, ""), reading.settings.decimal)
-            if encoded.points is not None or name not in account.kinds:
-                account.kinds[name] = encoded.kind
-            if encoded.doubt:
-                remedy = f"if they are labels, give {reading.flag} ...,{name}:category"
-                account.warnings.append(f"{source}: in {name!r}, {encoded.doubt}; {remedy}")
-            if encoded.points is not None and encoded.has_value is not None:
-                blocks.append(encoded.points)
-                has_value |= encoded.has_value
-        if sum(block.size for block in blocks) > _MOST_VALUES:
-            raise InputError(
-                f"{source} encodes to more than {_MOST_VALUES:,} numbers, which is the limit; "
-                f"choose fewer columns with {reading.flag}"
+    for name, encoded in encodings:
+        if encoded.points is not None or name not in account.kinds:
+            account.kinds[name] = encoded.kind
+        if encoded.doubt:
+            remedy = f"; if they are labels, give {reading.flag} ...,{name}:category"
+            account.warnings.append(
+                f"{source}: in {name!r}, {encoded.doubt}" + remedy * ("number" in encoded.doubt)
             )
+        if encoded.points is not None and encoded.has_value is not None:
+            blocks.append(encoded.points)
+            has_value |= encoded.has_value
+            if len(ids) * sum(block.shape[1] for block in blocks) > _MOST_VALUES:
+                raise InputError(
+                    f"{source} encodes to more than {_MOST_VALUES:,} numbers, which is the limit; "
+                    f"choose fewer columns with {reading.flag}"
+                )
     if not blocks:
         found = "; ".join(f"{name!r} is {kind}" for name, kind in [*account.kinds.items()][:12])
         raise InputError(
@@ -96,6 +93,35 @@ def make_points(
         )
     account.rows["featureless"] = int((~has_value).sum())
     return _grouped(ids.filter(has_value), np.hstack(blocks)[has_value], account)
+
+
+def _encoded(
+    columns: dict[str, pa.Array], source: Source, reading: Reading, account: Account
+) -> tuple[pa.Array, Iterable[tuple[str, Encoded]]]:
+    """Ids are sorted, so that the graph does not depend on the order of the rows."""
+    if not columns:
+        return pa.array([]), []
+    if long := gather(columns, reading):
+        account.rows["repeated"] = long.repeats
+        return long.ids, long.encoded.items()
+    rows = pa.table({"id": columns["id"], "row": np.arange(len(columns["id"]))})
+    last = rows.group_by("id", use_threads=False).aggregate([("row", "max")]).sort_by("id")
+    account.rows["repeated"] = repeated = len(rows) - len(last)
+    if repeated:
+        account.warnings.append(
+            f"{source}: {repeated:,} row(s) repeat an id, which keeps only its last; if each row "
+            f"is one of a node's tags, give {reading.advice('layout', 'long')}"
+        )
+    kept = {
+        role.removeprefix(FEATURE): own.take(last["row_max"].combine_chunks())
+        for role, own in columns.items()
+        if role != "id"
+    }
+    return last["id"].combine_chunks(), (
+        (name, encode(name, part, reading.features.get(name, ""), reading.settings.decimal))
+        for name, column in kept.items()
+        for part in _spread(column)
+    )
 
 
 def _plain(column: pa.Array) -> pa.Array:
@@ -146,21 +172,14 @@ def _number_lists(texts: pa.Array) -> pa.Array | None:
     return None
 
 
-def _last_of_each_id(batches: list[dict[str, pa.Array]], account: Account) -> dict[str, pa.Array]:
-    """Sorted by id, so that the graph does not depend on the order of the rows."""
-    if not batches:
-        return {}
-    ids = joined([batch["id"] for batch in batches])
-    rows = pa.table({"id": ids, "row": np.arange(len(ids))})
-    last = rows.group_by("id", use_threads=False).aggregate([("row", "max")]).sort_by("id")
-    account.rows["repeated"] = len(ids) - len(last)
-    columns: dict[str, Any] = {}
+def _joined(batches: list[dict[str, pa.Array]]) -> dict[str, pa.Array]:
+    columns = {}
     for role in dict.fromkeys(role for batch in batches for role in batch):
         parts = [batch.get(role, pa.nulls(len(batch["id"]), pa.string())) for batch in batches]
         if len({part.type for part in parts}) > 1:
             parts = [_as_text(part) for part in parts]
-        columns[role] = ids if role == "id" else pa.concat_arrays(parts)
-    return {role: column.take(last["row_max"].combine_chunks()) for role, column in columns.items()}
+        columns[role] = joined(parts) if role == "id" else pa.concat_arrays(parts)
+    return columns
 
 
 def _as_text(column: pa.Array) -> pa.Array:
