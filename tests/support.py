@@ -101,7 +101,7 @@ def planted_clicks(users=160, items=90, clicks=2600, seed=0):
 def ingest(
     ratings, folder, blocks=None, reporter=None, seed=0, objective="rating", runner=None, **flags
 ):
-    settings = DataSettings(**{name: str(value) for name, value in flags.items()})
+    settings = DataSettings(**{n: [v] if n == "missing" else str(v) for n, v in flags.items()})
     inputs, out = Inputs.open(Location.of(ratings), settings, seed, objective), Location.of(folder)
     layout = LayoutSettings(blocks=blocks)
     return jobs.ingest(runner or InlineRunner(), inputs, out, layout, reporter or Reporter())

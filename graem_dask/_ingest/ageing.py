@@ -6,7 +6,7 @@ import numpy as np
 
 from graem_dask._events import Reporter
 from graem_dask._kernels.jit import Offsets
-from graem_dask._store.location import Location
+from graem_dask._tables.sources import Source
 from graem_dask._tables.times import Seconds
 
 _DAY = 86_400
@@ -39,7 +39,7 @@ class Ageing(NamedTuple):
 
 
 def find_ageing(
-    parts: list[TimeCounts], half_life: float, source: Location, reporter: Reporter
+    parts: list[TimeCounts], half_life: float, source: Source, reporter: Reporter
 ) -> Ageing:
     times, counts = (np.concatenate(field) for field in zip(*parts, strict=True))
     order = np.argsort(times)

@@ -7,12 +7,12 @@ from typing import Any
 
 from graem_dask._errors import InputError
 from graem_dask._ingest.repeats import RepeatRule
-from graem_dask._settings import SIDES, DataSettings, ObjectiveName, Side
+from graem_dask._settings import SIDE_TABLES, DataSettings, ObjectiveName, Side
 from graem_dask._store.location import Location
 from graem_dask._tables.formats.detect import SimilarityMatrixError
 from graem_dask._tables.kinds import EVENTS, KIND_FOR, Reading
 from graem_dask._tables.reader import Table, open_table
-from graem_dask._tables.sources import check_apart
+from graem_dask._tables.sources import Source, check_apart
 
 
 @dataclass(frozen=True)
@@ -23,24 +23,16 @@ class Inputs:
 
     @staticmethod
     def open(
-        ratings: Location,
+        ratings: Source | Location,
         settings: DataSettings,
         seed: int = 0,
         objective: ObjectiveName | None = None,
     ) -> "Inputs":
         """With no `objective`, the table's columns choose it."""
-        tables = {"ratings": _open_ratings(ratings, settings, objective)}
-        for side in SIDES:
-            edges = Reading.of_graph(side, settings, seed)
-            if (path := getattr(settings, name := f"{side}_graph")) is not None:
-                tables[name] = open_table(Location.of(path), edges)
-            if (path := getattr(settings, name := f"{side}_features")) is not None:
-                try:
-                    tables[name] = open_table(
-                        Location.of(path), Reading.of_features(side, settings)
-                    )
-                except SimilarityMatrixError:
-                    tables[name] = open_table(Location.of(path), replace(edges, chosen={}))
+        tables = {"ratings": open_ratings(ratings, settings, objective)}
+        for name in SIDE_TABLES:
+            if (paths := getattr(settings, name)) is not None:
+                tables[name] = open_side_table(Source.of(paths), name, settings, seed)
         if len({table.first_index for table in tables.values()} - {None}) > 1:
             raise InputError(
                 "Matrix Market counts rows from 1, and .npz from 0; give --first-index, so that "
@@ -73,8 +65,21 @@ class Inputs:
         return [files, self.settings.model_dump(), self.seed, self.objective]
 
 
-def _open_ratings(
-    source: Location, settings: DataSettings, objective: ObjectiveName | None
+def open_side_table(source: Source, name: str, settings: DataSettings, seed: int) -> Table:
+    side: Side = "user" if name.startswith("user") else "item"
+    edges = Reading.of_graph(side, settings, seed)
+    if name.endswith("graph"):
+        return open_table(source, edges)
+    features = Reading.of_features(side, settings)
+    try:
+        return open_table(source, features)
+    except SimilarityMatrixError:
+        form = {"settings": features.settings, "form_flag": features.form_flag, "layout": "matrix"}
+        return open_table(source, replace(edges, chosen={}, **form))  # type: ignore[arg-type]
+
+
+def open_ratings(
+    source: Source | Location, settings: DataSettings, objective: ObjectiveName | None
 ) -> Table:
     if settings.rating_column == "none":
         if objective == "rating":

@@ -1,5 +1,6 @@
 """Ingest from end to end. Workers do the reading; the client only sees counts and offsets."""
 
+import itertools
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -13,14 +14,16 @@ from graem_dask._errors import InputError
 from graem_dask._events import Reporter
 from graem_dask._ingest import shuffle
 from graem_dask._ingest.ageing import find_ageing
+from graem_dask._ingest.codes import warn_of_codes
 from graem_dask._ingest.features.graph import stage_neighbours
+from graem_dask._ingest.guesses import check_guesses
 from graem_dask._ingest.id_checks import check_ids
 from graem_dask._ingest.inputs import Inputs
 from graem_dask._ingest.nodes import Nodes, collect_nodes
 from graem_dask._ingest.records import Axis
 from graem_dask._ingest.repeats import RepeatRule, Repeats
 from graem_dask._ingest.staging import Staged, StagedPart, StagedTable, stage_part
-from graem_dask._settings import SIDES, USUAL_NEIGHBOURS, Side
+from graem_dask._settings import READ_AGAIN, SIDES, USUAL_NEIGHBOURS, Side
 from graem_dask._store import dataset
 from graem_dask._store.arrays import Checksums
 from graem_dask._store.location import Location
@@ -64,6 +67,12 @@ class Ingest:
             side: {name: self._stage(inputs, name) for name in inputs.of_side(side)}
             for side in SIDES
         }
+        for name, staged in (sides["user"] | sides["item"]).items():
+            if not staged.usable and (lost := staged.rows["bad"] + staged.rows["incomplete"]):
+                raise InputError(
+                    f"{staged.table.source} has {lost:,} row(s), and none could be read; `graem "
+                    f"inspect --as {name.replace('_', '-')}` shows how it is taken"
+                )
         nodes = self._nodes(ratings, {side: [*sides[side].values()] for side in SIDES})
         users, items = (self._bounds(nodes[side], False, ratings.usable) for side in SIDES)
         rule = inputs.repeat_rule
@@ -95,6 +104,7 @@ class Ingest:
             statistics,
             accounts,
             self.reporter.warnings,
+            inputs.settings.model_dump(include={*READ_AGAIN}, exclude_none=True),
             checksums,
         )
 
@@ -117,9 +127,10 @@ class Ingest:
             )
 
         half_life = inputs.settings.half_life if name == "ratings" else None
+        attempts = itertools.count()
 
         def stage(parts: list[Part]) -> list[StagedPart]:
-            folder = self.scratch / name / f"staged-{len(parts)}"
+            folder = self.scratch / name / f"staged-{next(attempts)}"
             tasks = [
                 self.runner.task(stage_part, part, table.reading, folder / str(number), half_life)
                 for number, part in enumerate(parts)
@@ -134,16 +145,20 @@ class Ingest:
         ageing, times = None, [counts for part in parts for counts in part.times]
         if half_life and batches:
             ageing = find_ageing(times, half_life, table.source, self.reporter)
-        return StagedTable(table, batches, rows, ageing=ageing)
+        staged, values = StagedTable(table, batches, rows, ageing=ageing), (p.values for p in parts)
+        warn_of_codes(sum(values, Counter()), staged.usable, table, self.reporter)
+        return staged
 
     def _nodes(
         self, ratings: StagedTable, graphs: dict[Side, list[StagedTable]]
     ) -> dict[Side, Nodes]:
         nodes = {}
-        for side, tables in graphs.items():
-            batches = [table.batches for table in (ratings, *tables)]
+        for side, own in graphs.items():
+            batches = [table.batches for table in (ratings, *own)]
             nodes[side] = collect_nodes(self.runner, batches, _AXES[side], self.scratch / side)
-        names = {side: [str(one.table.source) for one in tables] for side, tables in graphs.items()}
+        tables = {side: [staged.table for staged in own] for side, own in graphs.items()}
+        check_guesses(nodes, ratings.table, tables, self.reporter)
+        names = {side: [str(table.source) for table in own] for side, own in tables.items()}
         check_ids(nodes, names, self.reporter)
         return nodes
 

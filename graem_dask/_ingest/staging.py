@@ -13,12 +13,13 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from graem_dask._ingest.ageing import Ageing, TimeCounts
+from graem_dask._ingest.codes import sample_values
 from graem_dask._ingest.records import Axis, Records, RecordType, make_records, save_records, take
 from graem_dask._store.location import Location
 from graem_dask._tables.batches import Batch, read_part
 from graem_dask._tables.ids import canonical, same_type
-from graem_dask._tables.kinds import EDGES, Reading, TableKind
-from graem_dask._tables.parts import Part
+from graem_dask._tables.kinds import EDGES, RATINGS, Reading, TableKind
+from graem_dask._tables.parts import OTHER_LINES, Part
 from graem_dask._tables.reader import Table
 
 _SAMPLE = 64
@@ -58,6 +59,7 @@ class StagedPart:
     rows: Counter[str] = field(default_factory=Counter)  # how many were read, and left out why
     warnings: list[str] = field(default_factory=list)
     times: list[TimeCounts] = field(default_factory=list)  # under a half-life
+    values: Counter[float] = field(default_factory=Counter)  # the extreme ratings of a sample
 
 
 @dataclass(frozen=True)
@@ -77,12 +79,18 @@ class StagedTable:
 
     def account(self) -> dict[str, Any]:
         columns = self.table.columns
+        others = {kind: self.rows[kind] for kind in OTHER_LINES if self.rows[kind]}
         return {
             "source": str(self.table.source),
             "columns": {"id": columns["id"]} if self.table.reading.is_features else columns,
-            "rows": self.rows["read"],
+            "rows": self.rows["read"] - sum(others.values()),
             "used": self.usable,
-            "left_out": {why: n for why, n in self.rows.items() if n and why != "read"},
+            "left_out": {
+                why: n for why, n in self.rows.items() if n and why not in ("read", *others)
+            },
+            "other_lines": others,
+            "example": self.table.example,
+            "snapshots": self.table.listing.snapshots,
         } | self.facts
 
 
@@ -100,6 +108,8 @@ def stage_batches(
         batch = batch.usable(kind)
         result.warnings += batch.warnings
         result.rows.update(batch.left_out, read=len(batch.first.codes) + batch.left_out.total())
+        if kind == RATINGS and batch.numbers is not None:
+            result.values += sample_values(batch.numbers)
         if half_life and batch.times is not None:
             result.times.append(TimeCounts.of(batch.times, half_life))
         records = _records(batch, is_aged=bool(half_life))

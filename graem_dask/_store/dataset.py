@@ -65,6 +65,7 @@ class Dataset:
         statistics: RatingStatistics,
         inputs: dict[str, Any],
         warnings: list[str],
+        arguments: dict[str, Any],
         checksums: Checksums,
     ) -> "Dataset":
         attributes = {
@@ -73,6 +74,7 @@ class Dataset:
             "edges": {side: asdict(graph) for side, graph in edges.items()},
             "inputs": inputs,
             "warnings": warnings,
+            "arguments": arguments,
         }
         if objective == "rating" and statistics.weight is None:
             return Dataset(write_group(root, FORMAT.first(), attributes, checksums))
@@ -125,6 +127,9 @@ class Dataset:
             "users": self.nodes("user"),
             "items": self.nodes("item"),
             "ratings": self.statistics.count,
+            "rating_values": {
+                n: getattr(self.statistics, n) for n in ("lowest", "highest", "mean")
+            },
             "graphs": {side: {"edges": edges.count} for side, edges in self.edges.items()},
             "inputs": self.group.attributes["inputs"],
         }

@@ -1,0 +1,116 @@
+"""Checks what was guessed from a table's first lines against all of its ids, and the ratings'."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from graem_dask._cluster.blocks import each, map_blocks
+from graem_dask._errors import InputError
+from graem_dask._events import Reporter
+from graem_dask._ingest.nodes import Nodes, Shard
+from graem_dask._kernels.jit import Offsets
+from graem_dask._settings import SIDES, Side
+from graem_dask._tables.formats.field_lists import SEPARATORS, split
+from graem_dask._tables.ids import text
+from graem_dask._tables.kinds import EDGES
+from graem_dask._tables.reader import Table
+
+_MOSTLY = 0.8
+_OFTEN = 3  # rows for each id, at which one that stands alone is odd
+_MORE_ITEMS = 2  # times the users. Most data has fewer items than users
+_EXAMPLES = 20
+
+
+class _Found(NamedTuple):
+    """Of one table's ids on one side."""
+
+    entries: Offsets  # (2, the ids asked for): in the ratings, and in that table
+    ids: int
+    rated: int
+    total: int  # entries
+
+
+def check_guesses(
+    nodes: dict[Side, Nodes], ratings: Table, graphs: dict[Side, list[Table]], reporter: Reporter
+) -> None:
+    _check_order(ratings, nodes["user"].bounds[-1], nodes["item"].bounds[-1], reporter)
+    if (first := ratings.first_line) and len(first.doubtful_ids) == len(SIDES):
+        found = [
+            _find(nodes[s], 0, [own]) for s, own in zip(SIDES, first.doubtful_ids, strict=True)
+        ]
+        is_alone = all(own.entries.max() == 1 and own.total >= _OFTEN * own.ids for own in found)
+        _check_header(ratings, all(own.entries.all() for own in found), is_alone, reporter)
+    for side, tables in graphs.items():
+        for number, table in enumerate(tables, start=1):
+            if table.first_line and (ids := table.first_line.doubtful_ids):
+                own = _find(nodes[side], number, [*ids])
+                is_alone = not own.entries[0].any() and own.rated >= _MOSTLY * (own.ids - len(ids))
+                _check_header(table, bool(own.entries[0].all()), is_alone, reporter)
+            if table.reading.kind == EDGES and not table.reading.layout:
+                _check_for_lists(nodes[side], number, table)
+
+
+def _check_order(ratings: Table, users: int, items: int, reporter: Reporter) -> None:
+    """Nothing in a file with no header says which column is which."""
+    if (example := ratings.example) and items > _MORE_ITEMS * users:
+        reporter.warn(
+            f"{ratings.source} has no header, so its columns went by position: {example['user']!r} "
+            f"is a user, and {example['item']!r} an item. That gives {users:,} users and {items:,} "
+            "items; if they are swapped, give --user-column 2 --item-column 1"
+        )
+
+
+def _check_header(table: Table, are_known: bool, is_alone: bool, reporter: Reporter) -> None:
+    assert table.first_line is not None
+    names, advice = " and ".join(map(repr, table.first_line.doubtful_ids)), table.reading.advice
+    if table.first_line.has_header and are_known:
+        reporter.warn(
+            f"{table.source}: its first line is taken for a header, but the ratings have {names} "
+            f"as id(s); if it is a row, give {advice('header', 'no')}"
+        )
+    elif not table.first_line.has_header and is_alone:
+        reporter.warn(
+            f"{table.source}: its first line is taken for a row, but no other rating has {names}; "
+            f"if it is a header, give {advice('header', 'yes')}"
+        )
+
+
+def _check_for_lists(nodes: Nodes, number: int, table: Table) -> None:
+    """Ids that no rating has, but which are several of those that the ratings do have."""
+    if not nodes.is_text:
+        return
+    strays = map_blocks(nodes.runner, len(nodes.shards), _joined_ids, each(nodes.shards), number)
+    examples = [name for own in nodes.runner.fetch(strays) for name in own][:_EXAMPLES]
+    for mark in SEPARATORS:
+        if not (joined := [name for name in examples if mark in name]):
+            continue
+        members = split(pa.array(joined), f"[{mark}]").flatten().to_pylist()
+        if np.mean(_find(nodes, number, members).entries[0] > 0) >= _MOSTLY:
+            layout = table.reading.advice
+            raise InputError(
+                f"{table.source} has ids like {joined[0][:60]!r}, which look like lists of ids; "
+                f"give {layout('layout', 'lists')} to split them, or {layout('layout', 'long')} "
+                "to keep them"
+            )
+
+
+def _joined_ids(shard: Shard, table: int) -> list[str]:
+    strays = shard.ids.filter((shard.entries[table] > 0) & (shard.entries[0] == 0))
+    is_joined = pc.match_substring_regex(strays, f"[{''.join(SEPARATORS)}]")
+    return strays.filter(is_joined)[:_EXAMPLES].to_pylist()
+
+
+def _find(nodes: Nodes, table: int, ids: list[str]) -> _Found:
+    tasks = map_blocks(nodes.runner, len(nodes.shards), _in_shard, each(nodes.shards), table, ids)
+    return _Found(*map(sum, zip(*nodes.runner.fetch(tasks), strict=True)))  # type: ignore[arg-type]
+
+
+def _in_shard(shard: Shard, table: int, ids: list[str]) -> _Found:
+    entries, wanted = shard.entries[[0, table]], pa.array(ids, pa.large_string())
+    at = pc.index_in(wanted, text(shard.ids)).fill_null(-1).to_numpy()
+    found, is_own = np.pad(entries, ((0, 0), (0, 1)))[:, at], entries[1] > 0
+    return _Found(
+        found, int(is_own.sum()), int((is_own & (entries[0] > 0)).sum()), int(entries[1].sum())
+    )
