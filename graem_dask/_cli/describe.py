@@ -6,8 +6,11 @@ from graem_dask._cli.options import Result
 from graem_dask._report import wording
 from graem_dask._scores import held_out_scores, metric_of
 
-_NODES_SHOWN = 3
+_NODES_SHOWN, _COLUMNS_SHOWN = 3, 8
 _LEFT_OUT = {
+    "repeated_header": "that repeat the header",
+    "empty_list": "with an empty list",
+    "missing": "with a code for no rating",
     "self_loops": "self-loops",
     "weightless": "with weight 0",
     "no_event": "with a number of 0 or less",
@@ -196,24 +199,50 @@ def demo(result: Result) -> str:
     )
 
 
+def inspection(result: Result) -> str:
+    scope = "" if result["is_whole"] else "; the counts are of its first rows"
+    title = "{source} is read as {kind}, from {files:,} file(s)".format(**result) + scope
+    names = [*next(iter(result["first_rows"]), {})][:_COLUMNS_SHOWN]
+    lines = [
+        names,
+        *([repr(row[name] or "")[1:-1][:30] for name in names] for row in result["first_rows"]),
+    ]
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    table = ["  " + "  ".join(map(str.ljust, line, widths)).rstrip() for line in lines]
+    return "\n".join([title, *_rows(_account(result["kind"], result)), "", *table])
+
+
 def _inputs(result: Result) -> list[tuple[str, str]]:
-    rows = [("data", f"{result['users']:,} users, {result['items']:,} items")]
-    for name, account in result["inputs"].items():
-        text = f"used {account['used']:,} of {account['rows']:,} rows"
-        text += "".join(
-            f", {n:,} {_LEFT_OUT.get(why, why)}" for why, n in account["left_out"].items()
+    data = "{users:,} users, {items:,} items".format(**result)
+    if (values := result.get("rating_values")) and (values["lowest"], values["highest"]) != (1, 1):
+        noun = "ratings" if result["objective"] == "rating" else "numbers"
+        data += "; {} from {lowest:g} to {highest:g}, mean {mean:.3g}".format(noun, **values)
+    accounts = result["inputs"].items()
+    return [("data", data), *(row for name, own in accounts for row in _account(name, own))]
+
+
+def _account(name: str, account: Result) -> list[tuple[str, str]]:
+    text = f"used {account['used']:,} of {account['rows']:,} rows"
+    text += "".join(f", {n:,} {_LEFT_OUT.get(why, why)}" for why, n in account["left_out"].items())
+    taken = [f"{role} is {own!r}" for role, own in account["columns"].items() if role != own]
+    notes = [text + (f" ({', '.join(taken)})" if taken else "")]
+    if others := {
+        kind: n for kind, n in account.get("other_lines", {}).items() if kind != "header"
+    }:
+        notes.append("other lines: " + ", ".join(f"{n:,} {kind}" for kind, n in others.items()))
+    if example := account.get("example"):
+        notes.append(
+            "by position: " + ", ".join(f"{role} {own!r}" for role, own in example.items())
         )
-        taken = [
-            f"{role} is {column!r}" for role, column in account["columns"].items() if role != column
-        ]
-        rows.append((name.replace("_", " "), text + (f" ({', '.join(taken)})" if taken else "")))
-        kinds: dict[str, list[str]] = {}
-        for column, kind in account.get("features", {}).items():
-            kinds.setdefault(kind, []).append(repr(column))
-        for kind, columns in kinds.items():
-            more = f" and {len(columns) - 6} more" * (len(columns) > 6)
-            rows.append(("", f"{kind}: {', '.join(columns[:6])}{more}"))
-    return rows
+    for snapshot in account.get("snapshots", ()):
+        notes.append(", ".join(f"{key.replace('_', ' ')} {own}" for key, own in snapshot.items()))
+    kinds: dict[str, list[str]] = {}
+    for column, kind in account.get("features", {}).items():
+        kinds.setdefault(kind, []).append(repr(column))
+    for kind, columns in kinds.items():
+        more = f" and {len(columns) - 6} more" * (len(columns) > 6)
+        notes.append(f"{kind}: {', '.join(columns[:6])}{more}")
+    return [(name.replace("_", " ") * (not number), note) for number, note in enumerate(notes)]
 
 
 def _rows(rows: list[tuple[str, str]]) -> list[str]:

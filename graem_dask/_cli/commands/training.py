@@ -1,6 +1,7 @@
 """Commands that read ratings and fit."""
 
 import tempfile
+from collections.abc import Sequence
 from typing import get_args
 
 import click
@@ -9,6 +10,7 @@ from graem_dask._cli import describe, flags
 from graem_dask._cli.options import Result, reporting
 from graem_dask._events import Reporter
 from graem_dask._settings import (
+    SIDE_TABLES,
     ClusterSettings,
     DataSettings,
     LayoutSettings,
@@ -18,7 +20,27 @@ from graem_dask._settings import (
 
 
 @click.command()
-@click.argument("ratings")
+@flags.paths("table")
+@click.option(
+    "--as",
+    "role",
+    type=click.Choice([name.replace("_", "-") for name in ("ratings", "events", *SIDE_TABLES)]),
+    help="What the table is. Default: ratings, or events if it has no number.",
+)
+@flags.data
+@reporting(describe.inspection)
+def inspect(
+    table: Sequence[str], role: str | None, data: DataSettings, reporter: Reporter
+) -> Result:
+    """Show how a table would be read, and its first rows. Nothing is written."""
+    from graem_dask._jobs.inspecting import inspect
+    from graem_dask._tables.sources import Source
+
+    return inspect(Source.of(table), role and role.replace("-", "_"), data, reporter)
+
+
+@click.command()
+@flags.paths("ratings")
 @click.option("--out", required=True, metavar="DATASET", help="The folder to write, or to replace.")
 @click.option(
     "--objective",
@@ -31,7 +53,7 @@ from graem_dask._settings import (
 @flags.layout
 @reporting(describe.dataset)
 def ingest(
-    ratings: str,
+    ratings: Sequence[str],
     objective: ObjectiveName | None,
     seed: int,
     out: str,
@@ -46,8 +68,9 @@ def ingest(
     from graem_dask._jobs.data import ingest
     from graem_dask._store.dataset import check_replaceable
     from graem_dask._store.location import Location
+    from graem_dask._tables.sources import Source
 
-    inputs, root = Inputs.open(Location.of(ratings), data, seed, objective), Location.of(out)
+    inputs, root = Inputs.open(Source.of(ratings), data, seed, objective), Location.of(out)
     check_replaceable(root)
     with connect(cluster, reporter) as runner:
         summary = ingest(runner, inputs, root, layout, reporter).summary()
@@ -55,7 +78,7 @@ def ingest(
 
 
 @click.command()
-@click.argument("ratings", metavar="RATINGS_OR_DATASET")
+@flags.paths("ratings", metavar="RATINGS_OR_DATASET...")
 @click.option("--out", required=True, metavar="MODEL", help="The store to add a version to.")
 @flags.data
 @flags.model
@@ -63,7 +86,7 @@ def ingest(
 @flags.layout
 @reporting(describe.fit)
 def fit(
-    ratings: str,
+    ratings: Sequence[str],
     out: str,
     data: DataSettings,
     settings: ModelSettings,
@@ -77,16 +100,17 @@ def fit(
     from graem_dask._jobs.fitting import Fitting
     from graem_dask._store.location import Location
     from graem_dask._store.versions import ModelStore
+    from graem_dask._tables.sources import Source
 
     (store := ModelStore(Location.of(out))).check_writable()
-    source, settings = open_training_data(Location.of(ratings), data, settings, store)
+    source, settings = open_training_data(Source.of(ratings), data, settings, store)
     with connect(cluster, reporter) as runner:
         summary = Fitting(runner, store, settings, layout, reporter).fit(source)
     return summary | {"out": str(store.root)}
 
 
 @click.command()
-@click.argument("ratings", metavar="RATINGS_OR_DATASET")
+@flags.paths("ratings", metavar="RATINGS_OR_DATASET...")
 @click.option("--out", metavar="FILE.toml", help="Write the best [model] section to this file.")
 @click.option(
     "--folds",
@@ -99,7 +123,7 @@ def fit(
 @flags.layout
 @reporting(describe.tuning)
 def tune(
-    ratings: str,
+    ratings: Sequence[str],
     out: str | None,
     folds: int | None,
     data: DataSettings,
@@ -112,10 +136,11 @@ def tune(
     from graem_dask._cluster.connect import connect, in_processes
     from graem_dask._jobs.data import open_training_data
     from graem_dask._store.location import Location
+    from graem_dask._tables.sources import Source
     from graem_dask._tune.result import check_replaceable
     from graem_dask._tune.search import tune
 
-    source, resolved = open_training_data(Location.of(ratings), data, settings)
+    source, resolved = open_training_data(Source.of(ratings), data, settings)
     if resolved.objective == "ranking":
         settings = resolved
     if file := Location.of(out) if out else None:
