@@ -3,6 +3,7 @@
 import pickle
 import subprocess
 import sys
+import warnings
 
 import dask.dataframe as dd
 import networkx as nx
@@ -224,3 +225,58 @@ def test_a_script_needs_no_main_guard(files, tmp_path):
         "",
         [tmp_path / "script.py"],
     )
+
+
+FEW_SWEEPS = {"rank": 3, "ridge": 1, "sweeps": 3}
+
+
+def test_a_frame_s_columns_are_matched_by_the_names_that_fit_saw(data, tmp_path):
+    X, y = data.train[["user", "item"]].set_axis(["pupil", "course"], axis=1), data.train.rating
+    model = GRAEM(**FEW_SWEEPS).fit(X, y)
+    model.save(tmp_path)
+    for own in (model, GRAEM.load(tmp_path)):
+        np.testing.assert_array_equal(own.predict(X[["course", "pupil"]]), model.predict(X))
+        assert own.score(X[["course", "pupil"]], y) == model.score(X, y)
+
+
+def test_ids_that_the_model_does_not_know_draw_a_warning(data):
+    model = GRAEM(**FEW_SWEEPS).fit(data.train)
+    with pytest.warns(UserWarning, match=r"knows the user of 0 of its 2 rows.*'1\.0'"):
+        model.predict([("1.0", 1), ("2.0", 2)])
+
+
+def test_sample_weights_are_a_column_of_weights(data):
+    weights = np.random.default_rng(0).uniform(0.1, 3, len(data.train))
+    expected = GRAEM(weight_column="w", **FEW_SWEEPS).fit(data.train.assign(w=weights))
+    pairs = data.train[["user", "item"]].to_numpy()
+    model = GRAEM(**FEW_SWEEPS).fit(pairs, data.train.rating, sample_weight=weights)
+    np.testing.assert_array_equal(model.user_factors_, expected.user_factors_)
+
+
+@pytest.mark.parametrize("folds", [2, 5])
+def test_a_matrix_that_a_splitter_has_cut_draws_a_warning(data, folds):
+    train, test = (
+        sp.csr_array((own.rating, (own.user, own.item)), (150, 110))
+        for own in (data.train, data.test)
+    )
+    with pytest.warns(UserWarning, match="splitters"):
+        cross_val_score(GRAEM(**FEW_SWEEPS), train, cv=folds)
+    with warnings.catch_warnings(action="error"):
+        model = GRAEM(**FEW_SWEEPS).fit(train)
+        assert model.score(train) > model.score(test)
+
+
+def test_load_restores_the_arguments(data, tmp_path):
+    arguments = {
+        "objective": "rating",
+        "duplicates": "mean",
+        "weight_column": "w",
+        "half_life": 30,
+        "missing": 99,
+    }
+    arguments |= {"neighbours": 3, "warm_start": True, "blocks": 2, "scratch": str(tmp_path / "s")}
+    model = GRAEM(**arguments, **FEW_SWEEPS).fit(
+        data.train.assign(w=1, timestamp=data.train.user * 1e5)
+    )
+    model.save(tmp_path / "m")
+    assert GRAEM.load(tmp_path / "m").get_params() == model.get_params()

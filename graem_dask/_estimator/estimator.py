@@ -19,7 +19,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from graem_dask._cluster.connect import active_runner, inline_runner
 from graem_dask._errors import InputError
-from graem_dask._estimator import tables
+from graem_dask._estimator import checks, tables
 from graem_dask._events import Reporter
 from graem_dask._jobs.data import check_shared_folder, open_training_data
 from graem_dask._jobs.fitting import Fitting
@@ -31,6 +31,7 @@ from graem_dask._serve.predictor import Predictor
 from graem_dask._serve.ranking_quality import ranking_quality
 from graem_dask._serve.recommend import Request, recommend
 from graem_dask._settings import (
+    READ_AGAIN,
     SIDES,
     USUAL_RANK,
     DataSettings,
@@ -40,14 +41,16 @@ from graem_dask._settings import (
     validated,
 )
 from graem_dask._store import snapshot
-from graem_dask._store.location import Location
+from graem_dask._store.location import Location, without_secrets
 from graem_dask._store.model import StoredModel
 from graem_dask._store.scratch import scratch_folder
 from graem_dask._store.versions import ModelStore
+from graem_dask._tables.batches import Batch
 from graem_dask._tables.faults import Faults
 from graem_dask._tables.ids import IdColumn, encode_ids
 from graem_dask._tables.kinds import EDGES, EVENTS, KIND_FOR, Reading
 from graem_dask._tables.reader import Table, open_table
+from graem_dask._tables.sources import Source
 
 
 class _UsualRank(int):
@@ -59,6 +62,7 @@ class _UsualRule(str):
 
 
 _RANK, _DUPLICATES = _UsualRank(USUAL_RANK), _UsualRule("latest")
+_NOT_OF_THE_MODEL = (*READ_AGAIN, "blocks", "objective", "warm_start", "scratch")
 
 
 class GRAEM(RegressorMixin, BaseEstimator):  # type: ignore[misc]
@@ -116,6 +120,7 @@ class GRAEM(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         duplicates: str | None = _DUPLICATES,
         weight_column: str | None = None,
         half_life: float | None = None,
+        missing: Any = None,
         seed: int = 0,
         warm_start: bool = False,
         blocks: int | None = None,
@@ -148,16 +153,17 @@ class GRAEM(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         self.duplicates = duplicates
         self.weight_column = weight_column
         self.half_life = half_life
+        self.missing = missing
         self.seed = seed
         self.warm_start = warm_start
         self.blocks = blocks
         self.scratch = scratch
 
-    def fit(self, X: Any, y: Any = None) -> Self:
+    def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
         """Fit to the ratings `y` of the user and item ids in `X`.
 
         With no `y`, X is a table with the ratings too, a sparse matrix of them, or a path. Bare
-        pairs are fitted for ranking.
+        pairs are fitted for ranking. `sample_weight` says how much each row of a table counts.
         """
         settings, layout = (
             self._settings(ModelSettings),
@@ -172,10 +178,13 @@ class GRAEM(RegressorMixin, BaseEstimator):  # type: ignore[misc]
                 start = StoredModel.open(store.root)
             objective = settings.objective or store.objective()
             kind = KIND_FOR[objective] if objective else None
-            source = Location.of(tables.ratings_file(X, y, folder / "X", kind, self.weight_column))
-            reading = self._settings(DataSettings, **paths)
+            rows, weights = tables.with_weights(X, sample_weight, self.weight_column)
+            source = Source.of(tables.ratings_file(rows, y, folder / "X", kind, weights))
+            codes = None if self.missing is None else [*map(str, np.ravel(self.missing).tolist())]
+            reading = self._settings(DataSettings, **paths, weight_column=weights, missing=codes)
             data, settings = open_training_data(source, reading, settings, store)
-            Fitting(runner, store, settings, layout, reporter).fit(data, start)
+            own = self._arguments() | {"columns": tables.id_columns(X)}
+            Fitting(runner, store, settings, layout, reporter, own).fit(data, start)
             self._adopt(snapshot.take_snapshot(StoredModel.open(store.root)))
         return self
 
@@ -184,10 +193,9 @@ class GRAEM(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         check_is_fitted(self)
         if return_std and not self._predictor.noise:
             raise InputError('only method="graem-bayes" gives standard deviations')
-        users, items = (
-            _encoded(ids, side, "X") for side, ids in zip(SIDES, tables.pairs_of(X), strict=True)
-        )
-        rows = self._predictor.users.rows_of(users), self._predictor.items.rows_of(items)
+        users, items = tables.pairs_of(self._as_at_fit(X))
+        pairs = Batch(_encoded(users, "user", "X"), _encoded(items, "item", "X"))
+        rows = checks.rows_of(pairs, self._predictor)
         predictions = self._predictor.predict(*rows)
         return (predictions, self._predictor.std(*rows)) if return_std else predictions
 
@@ -195,6 +203,7 @@ class GRAEM(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         """R squared, as for any regressor; for a ranking model, the NDCG of its lists at 20, with
         every row relevant. `X` and `y` are as for `fit`, but in memory."""
         check_is_fitted(self)
+        X = self._as_at_fit(X)
         if self._model.objective == "ranking":
             return self._ndcg(X, y)
         frame = tables.ratings_frame(X, y)
@@ -233,10 +242,10 @@ class GRAEM(RegressorMixin, BaseEstimator):  # type: ignore[misc]
             if history is not None:
                 kind = KIND_FOR[self._model.objective]
                 path = tables.history_file(history, len(self.user_ids_), folder / "history", kind)
-                ratings = open_table(Location.of(path), Reading(kind))
+                ratings = open_table(Source.of(path), Reading(kind))
             if user_graph is not None:
                 path = tables.edges_file(user_graph, folder / "user_graph")
-                edges = open_table(Location.of(path), Reading(EDGES))
+                edges = open_table(Source.of(path), Reading(EDGES))
             lists = (
                 _listed(users, "user", "users"),
                 _listed(allow, "item", "allow"),
@@ -261,22 +270,37 @@ class GRAEM(RegressorMixin, BaseEstimator):  # type: ignore[misc]
     def load(cls, url: str | os.PathLike[str], version: str | None = None) -> Self:
         """Read a version of a model store, by default the current one, into memory."""
         stored = StoredModel.open(Location.of(url), version)
-        loaded = cls(**stored.settings)
+        arguments = stored.group.attributes.get("arguments", {}).items()
+        loaded = cls(**stored.settings | {n: own for n, own in arguments if n in _NOT_OF_THE_MODEL})
         loaded._adopt(snapshot.take_snapshot(stored))
         for side in stored.summary["graphs"]:
             setattr(loaded, f"{side}_graph", loaded.edges(side)[["source", "target", "weight"]])
         return loaded
 
+    def _as_at_fit(self, X: Any) -> Any:
+        if sp.issparse(X):
+            checks.check_not_sliced(X, self._model, self._predictor)
+        return tables.with_id_columns(
+            X, self._model.group.attributes.get("arguments", {}).get("columns")
+        )
+
+    def _arguments(self) -> dict[str, Any]:
+        """What `load` cannot tell from the settings."""
+        scratch = self.scratch and without_secrets(os.fspath(self.scratch))
+        own = {"objective": self.objective, "warm_start": bool(self.warm_start), "scratch": scratch}
+        missing = None if self.missing is None else np.asarray(self.missing).tolist()
+        return own | {"weight_column": self.weight_column, "missing": missing}
+
     def _ndcg(self, X: Any, y: Any) -> float:
         with _workspace(None) as (folder, reporter), inline_runner() as runner:
             path = tables.ratings_file(X, y, folder / "X", EVENTS)
-            table = open_table(Location.of(path), Reading(EVENTS))
+            table = open_table(Source.of(path), Reading(EVENTS))
             evaluate(runner, self._model, table, reporter)  # for its checks of the ids
             return ranking_quality(runner, self._model, table, LIST_LENGTH, None, reporter)["ndcg"]
 
-    def _side_files(self, folder: Location) -> dict[str, str | None]:
+    def _side_files(self, folder: Location) -> dict[str, Any]:
         """The path of each graph and table of features, which is written first if in memory."""
-        paths: dict[str, str | None] = {}
+        paths: dict[str, Any] = {}
         for side in SIDES:
             graph, features = f"{side}_graph", f"{side}_features"
             paths[graph] = paths[features] = None

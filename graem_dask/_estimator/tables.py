@@ -29,16 +29,18 @@ from graem_dask._tables.kinds import (
 )
 
 _ROW_GROUP = 2**21
+_WEIGHTS = "sample weight"
+_Paths = str | list[str]
 
 
 def ratings_file(
     X: Any, y: Any, file: Location, kind: TableKind | None, weights: str | None = None
-) -> str:
+) -> _Paths:
     """With no `kind`, X may hold ratings or events. `weights` names a column to keep."""
     if _is_path(X):
         if y is not None:
             raise InputError("X is a path, whose table has the ratings; leave y out")
-        return os.fspath(X)
+        return _paths(X)
     if hasattr(X, "npartitions") and hasattr(X, "columns"):
         return _dask_ratings(X, y, file, kind, weights)
     return _written(ratings_frame(X, y, file.name, kind, weights), file)
@@ -55,11 +57,56 @@ def ratings_frame(
         if ratings.shape not in ((len(frame),), (len(frame), 1)):
             raise InputError(f"X has {len(frame):,} rows, but y has the shape {ratings.shape}")
         return _named(frame, PAIRS, name, weights).assign(rating=ratings.ravel())
-    if isinstance(X, pd.DataFrame) and X.columns.name and X.index.name:  # a pivot table
+    if _is_pivot(X):
         X = X.stack().dropna().reset_index(name="rating")
     elif isinstance(X, np.ndarray) and X.ndim == 2 and X.shape[1] > 3:
         X = _filled_cells(np.asarray(X), name)
     return _ratings_or_events(_frame(X, name), kind, name, weights)
+
+
+def with_weights(X: Any, sample_weight: Any, column: str | None) -> tuple[Any, str | None]:
+    """X with these weights as a column, and the name of its column of weights."""
+    if sample_weight is None:
+        return X, column
+    is_matrix = sp.issparse(X) or (isinstance(X, np.ndarray) and X.shape[-1] > 3) or _is_pivot(X)
+    if column or is_matrix or _is_path(X):
+        raise InputError(
+            "sample_weight is for a table in memory with one rating to a row, and in place of "
+            "weight_column"
+        )
+    frame, weights = _frame(X, "X"), np.asarray(sample_weight)
+    if weights.shape not in ((), (len(frame),)):
+        raise InputError(
+            f"X has {len(frame):,} rows, but sample_weight has the shape {weights.shape}"
+        )
+    return frame.assign(**{_WEIGHTS: weights}), _WEIGHTS
+
+
+def id_columns(X: Any) -> list[str] | None:
+    """The names of a frame's columns of users and of items, if they are text."""
+    names = _column_names(X)
+    if len(names) < 2 or _is_pivot(X) or not all(isinstance(name, str) for name in names):
+        return None
+    for kind, columns in ((PAIRS, names), (RATINGS, names), (PAIRS, names[:2])):
+        with suppress(InputError):
+            found = {role: column for column, role in _roles(columns, kind, "X").items()}
+            return [found["user"], found["item"]]
+    return None
+
+
+def with_id_columns(X: Any, names: list[str] | None) -> Any:
+    """A frame that has the columns which `fit` saw, with those called user and item."""
+    if not (names and {*names} <= {*_column_names(X)}):
+        return X
+    return _frame(X, "X").rename(columns=dict(zip(names, ("user", "item"), strict=True)))
+
+
+def _column_names(X: Any) -> list[Any]:
+    return [*(X.column_names if isinstance(X, pa.Table) else getattr(X, "columns", ()))]
+
+
+def _is_pivot(X: Any) -> bool:
+    return isinstance(X, pd.DataFrame) and bool(X.columns.name and X.index.name)
 
 
 def _ratings_or_events(frame: Any, kind: TableKind | None, name: str, weights: str | None) -> Any:
@@ -73,7 +120,7 @@ def _ratings_or_events(frame: Any, kind: TableKind | None, name: str, weights: s
     return _named(frame, kind or RATINGS, name, weights)
 
 
-def history_file(history: Any, users: int, file: Location, kind: TableKind) -> str:
+def history_file(history: Any, users: int, file: Location, kind: TableKind) -> _Paths:
     shape: Any = getattr(history, "shape", ())
     is_matrix = sp.issparse(history) or (isinstance(history, np.ndarray) and shape[-1] > 3)
     if is_matrix and shape[0] < users:
@@ -113,9 +160,9 @@ def pairs_of(X: Any) -> tuple[pa.Array, pa.Array]:
     return ids_of(frame["user"]), ids_of(frame["item"])
 
 
-def edges_file(graph: Any, file: Location) -> str:
+def edges_file(graph: Any, file: Location) -> _Paths:
     if _is_path(graph):
-        return os.fspath(graph)
+        return _paths(graph)
     if hasattr(graph, "adjacency"):  # NetworkX
         graph = pd.DataFrame(
             list(graph.edges(data="weight", default=1)), columns=range(3), dtype=object
@@ -128,10 +175,10 @@ def edges_file(graph: Any, file: Location) -> str:
     return _written(_named(frame, EDGES, file.name), file)
 
 
-def features_file(features: Any, side: Side, file: Location) -> str:
+def features_file(features: Any, side: Side, file: Location) -> _Paths:
     """The ids are in a column that is named like one, and else in the index."""
     if _is_path(features):
-        return os.fspath(features)
+        return _paths(features)
     frame = _frame(features.toarray() if sp.issparse(features) else features, file.name)
     names, reading = [*map(str, frame.columns)], Reading.of_features(side, DataSettings())
     if frame.empty:
@@ -163,7 +210,12 @@ def _as_text(value: Any) -> str | None:
 
 
 def _is_path(value: Any) -> bool:
-    return isinstance(value, str | os.PathLike)
+    several = value if isinstance(value, list | tuple) and value else [value]
+    return all(isinstance(path, str | os.PathLike) for path in several)
+
+
+def _paths(value: Any) -> _Paths:
+    return [*map(os.fspath, value)] if isinstance(value, list | tuple) else os.fspath(value)
 
 
 def _frame(table: Any, name: str) -> pd.DataFrame:

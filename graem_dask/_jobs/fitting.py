@@ -2,7 +2,8 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any
 
 from graem_dask._cluster.checkpoints import Checkpoints
 from graem_dask._cluster.runner import Runner
@@ -41,6 +42,7 @@ class Fitting:
     settings: ModelSettings  # resolved, as `open_training_data` returns them
     layout: LayoutSettings
     reporter: Reporter
+    arguments: dict[str, Any] = field(default_factory=dict)  # of an estimator, to be recorded
 
     def fit(self, data: TrainingData, start: StoredModel | None = None) -> Summary:
         """Ingest if needed, fit, and publish a new version whatever its quality."""
@@ -99,6 +101,8 @@ class Fitting:
             root, summary = self.store.location(version), {"version": version} | summary
             checksums = export(trained.problem, trained.outcome, root)
             attributes = trained.attributes(summary | timing(self.reporter))
+            given = trained.problem.dataset.group.attributes.get("arguments", {})
+            attributes["arguments"] = given | {"blocks": self.layout.blocks} | self.arguments
             _check_arrived(root, checksums)
             is_new = self.settings.objective == "ranking" or self.settings.prune == "evidence"
             write_group(

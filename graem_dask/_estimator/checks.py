@@ -1,0 +1,46 @@
+"""Warns where the pairs that a fitted estimator is given may not mean what they did in `fit`."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from graem_dask._events import Reporter
+from graem_dask._kernels.jit import Indices
+from graem_dask._serve.overlap import Overlap
+from graem_dask._serve.predictor import Predictor
+from graem_dask._serve.sides import rated_items
+from graem_dask._store.model import StoredModel
+from graem_dask._tables.batches import Batch
+from graem_dask._tables.ids import UNKNOWN
+
+_MOST_ROWS = 1000
+_NEARLY_ALL = 0.9
+
+
+def rows_of(pairs: Batch, predictor: Predictor) -> tuple[Indices, Indices]:
+    """The model's rows for these pairs, with the command's warnings if it knows few of them."""
+    overlap, reporter = Overlap(), Reporter()
+    rows = overlap.look_up(pairs, predictor)
+    overlap.report("X", reporter, "The columns' names, or their order, say which is which")
+    for warning in reporter.warnings:
+        warnings.warn(warning, stacklevel=3)
+    return rows
+
+
+def check_not_sliced(matrix: Any, model: StoredModel, predictor: Predictor) -> None:
+    """scikit-learn's splitters take some rows of a matrix, and so number its users afresh. A true
+    test matrix has about all rows, and either no cell that was trained on or only those."""
+    cells = matrix.tocsr()[:_MOST_ROWS].tocoo()
+    users = predictor.users.ids.find(pa.array(np.arange(cells.shape[0])))
+    items = predictor.items.ids.find(pa.array(cells.col, pa.int64()))
+    known = items != UNKNOWN
+    seen = rated_items(model, users)[cells.row[known], items[known]].sum() if known.any() else 0
+    if matrix.shape[0] < _NEARLY_ALL * predictor.users.size or 0 < seen < _NEARLY_ALL * cells.nnz:
+        warnings.warn(
+            "X is a matrix whose row 0 is taken for user 0, but it looks like some rows of a "
+            "larger one, as scikit-learn's splitters make. Give those one rating to a row: with "
+            "coo = X.tocoo(), pass np.column_stack([coo.row, coo.col]) as X, and coo.data as y",
+            stacklevel=4,
+        )
