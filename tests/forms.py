@@ -12,14 +12,19 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 
-def text(rows, delimiter=",", ending="\n", quoting=csv.QUOTE_MINIMAL):
+def text(rows, delimiter=",", ending="\n", **options):
     out = io.StringIO()
-    csv.writer(out, delimiter=delimiter, lineterminator=ending, quoting=quoting).writerows(rows)
+    csv.writer(out, delimiter=delimiter, lineterminator=ending, **options).writerows(rows)
     return out.getvalue()
 
 
 def json_lines(rows):
     return "".join(json.dumps(dict(zip(rows[0], row, strict=True))) + "\n" for row in rows[1:])
+
+
+def json_array(rows):
+    objects = [dict(zip(rows[0], row, strict=True)) for row in rows[1:]]
+    return json.dumps(objects, indent=1, ensure_ascii=False)
 
 
 def parquet(rows):
@@ -59,6 +64,16 @@ FORMS = {
     "parquet": parquet,
     "jsonl": lambda rows: json_lines(rows).encode(),
     "jsonl.gz": lambda rows: gzip.compress(json_lines(rows).encode()),
+    "json": lambda rows: json_array(rows).encode(),
+    "joined.csv": lambda rows: b"".join(
+        text([rows[0], row]).encode("utf-8-sig") for row in rows[1:]
+    ),
+    "escaped.csv": lambda rows: text(
+        rows, doublequote=False, escapechar="\\", quoting=csv.QUOTE_ALL
+    ).encode(),
+    "spaced.csv": lambda rows: "".join(
+        ", ".join(text([[v]], quoting=csv.QUOTE_ALL)[:-1] for v in row) + "\n" for row in rows
+    ).encode(),
     "xlsx": lambda rows: workbook(data=rows),
 }
 

@@ -38,7 +38,7 @@ def saved(save):
 
 
 IDS = st.sampled_from(
-    [7, 12, 2**53 + 1, "007", "NA", "null", "用户", "a b", 'x,"y";|', "l\nm", "#t"]
+    [7, 12, 2**53 + 1, "007", "NA", "null", "用户", "a b", 'x,"y";|', "l\nm", "#t", "user", "Movie"]
 )
 ROWS = st.tuples(IDS, IDS, st.sampled_from([0, 1, 2.5, -3, None]), st.integers(0, 3))
 
@@ -60,6 +60,8 @@ def test_any_table_in_any_forms_and_parts_gives_one_matrix(tmp_path_factory, par
     folder, names = tmp_path_factory.mktemp("parts"), ("userId", "Movie_ID", "score", "timestamp")
     parts[0][2].append((7, 7, 1, 0))
     for number, (form, order, rows) in enumerate(parts, start=9):
+        if rows:  # among numbers alone #t is a comment, and escapes must show on a whole line
+            rows.append(('x,"y";|', 'x,"y";|', 1, 0))
         table = [[row[at] for at in order] for row in (names, *rows)]
         written(folder / f"part-{number}.{form}", FORMS[form](table))
     with pytest.MonkeyPatch.context() as patch:
@@ -77,7 +79,8 @@ def test_any_table_in_any_forms_and_parts_gives_one_matrix(tmp_path_factory, par
     }
     assert found == pytest.approx(expected)
     account = dataset.summary()["inputs"]["ratings"]
-    assert account["rows"] == len(every) == len(expected) + sum(account["left_out"].values())
+    assert account["rows"] == len(every) + account["left_out"].get("repeated_header", 0)
+    assert account["rows"] == len(expected) + sum(account["left_out"].values())
 
 
 @pytest.mark.parametrize("form", FORMS)
@@ -220,7 +223,7 @@ def test_a_matrix_wider_than_the_first_look_is_read(tmp_path):
             "line 3: the rating",
         ),
         ('{"user":1,"item":2,"rating":3}\n[1]\n', "line 2: it is not one JSON object"),
-        ('[{"user":1,"item":2,"rating":3}]', "JSON Lines"),
+        ('[{"user":1,"item":2,"rating":3}, {"user"', "element 2 is broken"),
         (forms.workbook(a=[HEADER, (1, 2, 3)], b=[HEADER, (1, 2, 3)]), "--sheet one of: a, b"),
         (forms.workbook(a=[HEADER, (1, 2, 3), (1, 3, "x")]), "sheet 'a', row 3"),
         (forms.workbook(a=[HEADER])[:900], "cannot be read"),
