@@ -13,7 +13,7 @@ from graem_dask._jobs.inspecting import inspect
 from graem_dask._settings import DataSettings
 from graem_dask._tables.formats import lines
 from graem_dask._tables.sources import Source
-from tests.forms import written
+from tests.forms import parquet, written
 
 
 def inspected(folder, content, role, **flags):
@@ -38,6 +38,13 @@ REFUSED = {
     "an open quote": ('"a\n1,1,2\n', "events", {"delimiter": ","}, "open quote"),
     "half a character": ('[{"id": 1, "a\\ud800": 2}]', "user_features", {}, "broken Unicode"),
     "an archive with a gap": (npz_without_its_start(), "user_graph", {}, "cannot be read"),
+    "bytes for text": (
+        parquet([("id", "tag"), (1, "b"), (2, "zzzz")]).replace(b"zzzz", b"z\xcazz"),
+        "user_features",
+        {},
+        "cannot be read as Parquet",
+    ),
+    "a control character": ("1,2\x1f,3,4\n1,x\n", "ratings", {}, "line 2"),
     "a matrix with a stray quote": (
         ",a,b\n" + "a,1,2\n" * 12 + 'b"\n' + "b,1,2\n" * 12,
         "user_graph",

@@ -399,3 +399,11 @@ def test_a_summary_gives_the_ratings_range_and_mean(graem, tmp_path):
         "ingest", written(tmp_path / "r.csv", "a,x,1\nb,x,4\n"), "--out", tmp_path / "o"
     ).out
     assert "ratings from 1 to 4, mean 2.5" in said
+
+
+def test_numbers_that_may_be_misread_draw_a_warning(tmp_path):
+    assert "may mark thousands" in Ingested(tmp_path, "a;x;30\na;y;1.200\n").warnings
+    for stray in ("about 40", "inf"):
+        rows = zip(NAMES, [21, 35, stray, 52, 60, 77], "xyxyxy", strict=True)
+        features = forms.text([("user", "age", "group"), *rows])
+        assert repr(stray) in Ingested(tmp_path, rated_by(NAMES), user_features=features).warnings

@@ -57,7 +57,7 @@ def read(tmp_path, text):
         ("rank = 3\n" + JOB, "rank belongs under [model]"),
         ("model = 3\n" + JOB, "must be a section"),
         ('[data]\nratings = "r.csv"', "[output] needs the key store"),
-        (JOB.replace('"r.csv"', '["r.csv"]'), "ratings: input should be a valid string"),
+        (JOB.replace('"r.csv"', "3"), "ratings: input should be a valid"),
         (JOB.replace('"m"', '""'), "store is empty"),
         (JOB + "[model\n", "line 5"),
         (JOB + 'aws_secret_access_key = "hunter2"', "from the environment"),

@@ -70,14 +70,17 @@ def is_code(
 
 
 def _point_for_thousands(column: pa.Array) -> int | None:
-    """A row like 1.140, if every point stands so, and other rows have whole hundreds."""
+    """A row like 1.140, if every point stands so, and other rows have whole hundreds; or
+    if it ends in a zero that their whole numbers do without."""
     if not pa.types.is_string(column.type):
         return None
     grouped = pc.match_substring_regex(column, _THOUSANDS.replace("},", r"}\."))
     is_doubtful = 0 < grouped.true_count == pc.match_substring(column, ".").true_count
-    if is_doubtful and pc.match_substring_regex(column, r"^[1-9][0-9]{2}$").true_count:
-        return int(pc.index(grouped, True).as_py())
-    return None
+    if not is_doubtful:
+        return None
+    digits = "{0,2}" if pc.ends_with(column.filter(grouped), "0").true_count else "{2}"
+    has_whole = pc.match_substring_regex(column, f"^[1-9][0-9]{digits}$").true_count
+    return int(pc.index(grouped, True).as_py()) if has_whole else None
 
 
 def as_floats(
@@ -128,7 +131,7 @@ def is_number(text: str) -> bool:
 
 
 def is_fraction(text: str) -> bool:
-    return is_number(text) and float(text.replace(",", ".")) % 1 > 0
+    return is_number(text) and float(text.strip().replace(",", ".")) % 1 > 0
 
 
 def is_empty(text: str) -> bool:

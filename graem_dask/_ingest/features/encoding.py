@@ -46,16 +46,17 @@ def encode(name: str, column: pa.Array, kind: str, decimal: str | None) -> Encod
     is_code = (
         re.search(_CODE_NAMES, name) or pc.match_substring_regex(texts, "^0[0-9]+$").true_count
     )
+    stray, is_half_numbers = None, False
     if kind == "number" or not (kind or is_code):
         numbers, is_text = as_floats(
             pc.if_else(pc.is_in(texts, _UNKNOWN_MARKS), None, texts), decimal
         )
+        if (is_bad := is_text | np.isinf(numbers)).any():
+            example = texts[int(is_bad.argmax())].as_py()[:40]
+            stray = f"{is_bad.sum():,} value(s) such as {example!r}"
         if kind or is_text.sum() <= (1 - _MOSTLY) * filled:
-            doubt = None
-            if is_text.any():
-                example = texts[int(is_text.argmax())].as_py()[:40]
-                doubt = f"{is_text.sum():,} text(s) such as {example!r} count as missing numbers"
-            return _numbers(numbers, "number", doubt)
+            return _numbers(numbers, "number", stray and f"{stray} count as missing numbers")
+        is_half_numbers = 2 * is_text.sum() < filled
         if pc.match_substring_regex(texts, "[0-9]{4}").true_count >= _MOSTLY * filled:
             readings = [parse_times(texts, form) for form in (None, "%m/%d/%Y", "%d/%m/%Y")]
             _, month_first, day_first = counts = [np.isfinite(times).sum() for times in readings]
@@ -75,6 +76,8 @@ def encode(name: str, column: pa.Array, kind: str, decimal: str | None) -> Encod
             f"values such as {example!r} are not read as numbers; remove units, or give --decimal"
         )
         return replace(encoded, doubt=doubt)
+    if is_half_numbers and encoded.points is None:
+        return replace(encoded, doubt=f"{stray} are no numbers, so the column is not used")
     return encoded
 
 

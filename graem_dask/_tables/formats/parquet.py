@@ -47,6 +47,7 @@ class ParquetPart:
         rows = max(1, 4 * PART_ROWS // max(4, len(names)))
         with _opened(self.file) as parquet:
             for batch in parquet.iter_batches(rows, self.row_groups, names, use_threads=False):
+                batch.validate(full=True)  # Arrow does not check that text is UTF-8
                 batch = self.index.added_to(batch, first) if self.index else batch
                 columns = {role: batch.column(name) for role, name in self.columns.items()}
                 yield RawBatch(columns, partial(self._place, first))
@@ -65,9 +66,9 @@ def open_parquet(file: Location, with_sample: bool) -> Opened | None:
         names = _names(parquet.schema_arrow, index_first=with_sample)
         sample = next(parquet.iter_batches(_SAMPLE_ROWS, columns=names)) if with_sample else None
         index = _range_index(parquet.schema_arrow, sum(sizes)) if sample else None
-    if sample and index:
-        sample, names = index.added_to(sample, 0), [index.name, *names]
-    values = sample.to_pylist() if sample else []
+        if sample and index:
+            sample, names = index.added_to(sample, 0), [index.name, *names]
+        values = sample.to_pylist() if sample else []
     rows = [["" if row[name] is None else str(row[name]) for name in names] for row in values]
 
     def cut(positions: Positions, has_header: bool, split: bool) -> list[Part]:
@@ -111,10 +112,9 @@ def _range_index(schema: pa.Schema, rows: int) -> _RangeIndex | None:
 def _opened(file: Location) -> Iterator[pq.ParquetFile]:
     try:
         with file.open() as stream:
-            yield pq.ParquetFile(
-                stream, coerce_int96_timestamp_unit="us"
-            )  # nanoseconds end in 2262
-    except (pa.ArrowException, OSError) as error:
+            # In nanoseconds, times would end in 2262.
+            yield pq.ParquetFile(stream, coerce_int96_timestamp_unit="us")
+    except (pa.ArrowException, OSError, UnicodeError) as error:
         if isinstance(error, MemoryError):
             raise
         raise InputError(
