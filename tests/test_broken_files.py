@@ -44,6 +44,24 @@ REFUSED = {
         {},
         "cannot be read as Parquet",
     ),
+    "offsets that fall": (
+        npz(format=b"csr", shape=[2, 2], data=[1], indices=[0], indptr=[0, 99, 0]),
+        "ratings",
+        {},
+        "do not rise",
+    ),
+    "symmetry with no square": (
+        "%%MatrixMarket matrix array real symmetric\n2 9\n" + "1\n" * 18,
+        "ratings",
+        {},
+        "not square",
+    ),
+    "an unknown compression": (
+        npz(format=b"csr").replace(b"-\0\0\0\0\0", b"-\0\0\0c\0"),
+        "ratings",
+        {},
+        "compression",
+    ),
     "a control character": ("1,2\x1f,3,4\n1,x\n", "ratings", {}, "line 2"),
     "a matrix with a stray quote": (
         ",a,b\n" + "a,1,2\n" * 12 + 'b"\n' + "b,1,2\n" * 12,

@@ -72,6 +72,7 @@ class SparsePart:
             TypeError,
             OverflowError,
             EOFError,
+            RuntimeError,  # an archive's unknown compression, or its password
             OSError,
             zlib.error,
             zipfile.BadZipFile,
@@ -98,8 +99,11 @@ class SparsePart:
         with self.text.open() as stream:
             data = stream.read().removeprefix(b"\xef\xbb\xbf").lstrip() + b"\n"
         data = BANNER.sub(b"%%MatrixMarket", data, 1)
-        if scipy.io.mminfo(io.BytesIO(data))[2] > len(data):
+        rows, columns, entries, *_, symmetry = scipy.io.mminfo(io.BytesIO(data))
+        if entries > len(data):
             raise ValueError("it declares more entries than it has bytes")
+        if symmetry != "general" and rows != columns:  # SciPy would write beyond its array
+            raise ValueError(f"it is {symmetry}, but not square")
         return scipy.io.mmread(io.BytesIO(data))
 
 
@@ -117,6 +121,8 @@ def _sparse_matrix(arrays: dict[str, Array]) -> Any:
         return scipy.sparse.coo_array((values[diagonals, columns][inside], coords), shape)
     if form not in ("csr", "csc", "bsr"):
         raise ValueError(f"its format is {form[:20]!r}")
+    if (arrays["indptr"] < 0).any() or (np.diff(arrays["indptr"].astype(np.int64)) < 0).any():
+        raise ValueError("its offsets do not rise")  # SciPy looks only if the last is above 0
     build = getattr(scipy.sparse, f"{form}_array")
     matrix = build((values, arrays["indices"], arrays["indptr"]), shape)
     matrix.check_format(full_check=True)  # SciPy trusts the offsets when it converts
