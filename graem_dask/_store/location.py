@@ -5,17 +5,20 @@ import io
 import os
 import re
 import shutil
+import tempfile
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path, PurePosixPath
 from typing import IO, Any
 
 import fsspec
 
 from graem_dask._errors import GraemError, InputError
-from graem_dask._store.http import Download, answers_ranges
+from graem_dask._store.http import answers_ranges, true_cause
+from graem_dask._store.streams import Download, Guarded
 
 _S3 = ("s3://", "s3a://")
 _LISTED = (*_S3, "gs://", "gcs://", "abfs://", "az://")
@@ -56,7 +59,7 @@ class Location:
         if not text:
             raise InputError("a path is empty; name a file, a folder or a URL")
         if "://" not in text:
-            return Location(os.path.abspath(os.path.expanduser(text)))
+            return Location(os.path.abspath(os.path.expanduser(text)).replace(os.sep, "/"))
         location = Location(text.rstrip("/"))
         try:
             location._open_filesystem()
@@ -97,26 +100,31 @@ class Location:
             return fsspec.filesystem("file"), self.url
         # A cached listing never expires, and would hide what other workers wrote.
         options = {"use_listings_cache": False} if self.url.startswith(_LISTED) else {}
+        if self.is_s3:  # Cloudflare R2 refuses an upload whose parts differ in size
+            options["fixed_upload_size"] = True
         return fsspec.url_to_fs(self.url, **options)
 
     @contextmanager
     def access(self, verb: str) -> Iterator[tuple[Any, str]]:
         """Give the file system and the path in it, and put its failures into words."""
-        try:
+        with self._failures_in_words(verb):
             yield self._open_filesystem()
-        except GraemError:
-            raise
-        except (FileNotFoundError, NotADirectoryError) as error:
-            cause = error.strerror or "no such bucket, folder or file"
-            raise MissingError(f"cannot {verb} {self}: {cause}") from None
-        except FileExistsError as error:
-            raise InputError(
-                f"cannot {verb} {self}: {error.filename} is a file, not a folder"
-            ) from None
-        except Exception as error:  # every file system has exceptions of its own
-            raise self._failure(verb, error) from None
 
-    def _failure(self, verb: str, error: Exception) -> StorageError:
+    @contextmanager
+    def _failures_in_words(self, verb: str) -> Iterator[None]:
+        try:
+            yield
+        except (GraemError, MemoryError):
+            raise
+        except Exception as error:  # every file system has exceptions of its own
+            raise self._failure(verb, true_cause(error) if self.is_http else error) from None
+
+    def _failure(self, verb: str, error: Exception) -> GraemError:
+        if isinstance(error, FileNotFoundError | NotADirectoryError):
+            cause = error.strerror or "no such bucket, folder or file"
+            return MissingError(f"cannot {verb} {self}: {cause}")
+        if isinstance(error, FileExistsError):
+            return InputError(f"cannot {verb} {self}: {error.filename} is a file, not a folder")
         cause = getattr(error, "strerror", None) or str(error) or type(error).__name__
         if getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT):
             cause = f"the disk is full ({cause}); free some space, and run the command again"
@@ -134,10 +142,12 @@ class Location:
             return filesystem.cat_file(path, start=start, end=stop, **options)
 
     def open(self) -> IO[bytes]:
+        guard = partial(self._failures_in_words, "read")
         with self.access("read") as (filesystem, path):
-            if self.is_http and not self.serves_ranges():
-                return io.BufferedReader(Download(filesystem.open(path, "rb", block_size=0)))
-            return filesystem.open(path, "rb")
+            if self.serves_ranges():
+                return Guarded(filesystem.open(path, "rb"), guard)  # type: ignore[return-value]
+            whole = filesystem.open(path, "rb", block_size=0)
+            return io.BufferedReader(Download(Guarded(whole, guard)))
 
     def serves_ranges(self) -> bool:
         """Whether a part can be read without all that lies before it."""
@@ -159,27 +169,21 @@ class Location:
     @contextmanager
     def writing(self) -> Iterator[IO[bytes]]:
         """Stream into the object. It is replaced only if the block ends without an error."""
-        if self.is_local:
-            with self.access("write"):
-                os.makedirs(os.path.dirname(self.url), exist_ok=True)
-            try:
-                with _replacing(Path(self.url), durable=False) as file:
-                    yield file
-            except OSError as error:
-                raise self._failure("write", error) from None
-            return
         with self.access("write") as (filesystem, path):
             _make_parent(filesystem, path)
-            remote = filesystem.open(path, "wb", autocommit=False)
-        try:
-            yield remote
-        except BaseException:
-            remote.close()
-            remote.discard()
-            raise
-        with self.access("write"):
-            remote.close()
-            remote.commit()
+        if self.is_local:
+            opened = _replacing(Path(path), durable=False)
+        else:
+            opened = (_uploading if self.is_s3 else _spooling)(filesystem, path)
+        with ExitStack() as stack:
+            with self._failures_in_words("write"):
+                file = stack.enter_context(opened)
+            try:
+                yield file
+            except OSError as error:
+                raise self._failure("write", error) from None
+            with self._failures_in_words("write"):
+                stack.close()
 
     def is_file(self) -> bool:
         return self._kind() == "file"
@@ -224,7 +228,7 @@ class Location:
         """The files below this folder, at any depth."""
         if self.is_local:  # fsspec would take a link to a folder for a file
             walk = os.walk(self.url, followlinks=True)
-            return [Location(folder) / name for folder, _, names in walk for name in names]
+            return [Location.of(folder) / name for folder, _, names in walk for name in names]
         with self.access("list") as (filesystem, path):
             return [self / name[len(path) :].lstrip("/") for name in filesystem.find(path)]
 
@@ -241,6 +245,12 @@ class Location:
                 shutil.rmtree(path) if os.path.isdir(path) else os.remove(path)
             else:
                 filesystem.rm(path, recursive=True)
+
+    def erase(self) -> None:
+        """Remove it, and see that it is gone: s3fs drops the refusals of single keys."""
+        self.remove()
+        if self.exists():
+            raise RefusedError(f"cannot remove all of {self}; check the right to delete there")
 
     def missing_folders(self) -> list["Location"]:
         """This and the folders above it that a write would make, the deepest first."""
@@ -268,13 +278,36 @@ def _make_parent(filesystem: Any, path: str) -> None:
 @contextmanager
 def _replacing(path: Path, durable: bool) -> Iterator[IO[bytes]]:
     path.parent.mkdir(parents=True, exist_ok=True)
-    partial = path.with_name(f".{uuid.uuid4().hex}.partial")
+    draft = path.with_name(f".{uuid.uuid4().hex}.partial")
     try:
-        with partial.open("wb") as file:
+        with draft.open("wb") as file:
             yield file
             if durable:
                 file.flush()
                 os.fsync(file.fileno())
-        partial.replace(path)
+        draft.replace(path)
     finally:
-        partial.unlink(missing_ok=True)
+        draft.unlink(missing_ok=True)
+
+
+@contextmanager
+def _uploading(filesystem: Any, path: str) -> Iterator[IO[bytes]]:
+    remote = filesystem.open(path, "wb", autocommit=False)
+    try:
+        yield remote
+    except BaseException:
+        with suppress(Exception):  # a failure here must not hide the first
+            remote.close()
+            remote.discard()
+        raise
+    remote.close()
+    remote.commit()
+
+
+@contextmanager
+def _spooling(filesystem: Any, path: str) -> Iterator[IO[bytes]]:
+    """Some file systems, such as Azure's, commit whatever was written once the file is closed."""
+    with tempfile.TemporaryDirectory() as folder:
+        with open(whole := os.path.join(folder, "whole"), "wb") as file:
+            yield file
+        filesystem.put_file(whole, path)

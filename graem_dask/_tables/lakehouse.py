@@ -189,7 +189,8 @@ def _library(module: str, extra: str, table: Location) -> Iterator[Any]:
     except (GraemError, MemoryError):
         raise
     except Exception as error:  # each library has exceptions of its own
-        is_outage = not table.is_local and isinstance(error, OSError)
-        raise (StorageError if is_outage else InputError)(
+        is_of_storage = isinstance(error, OSError) or "botocore" in type(error).__module__
+        is_lasting = table.is_local or isinstance(error, FileNotFoundError | PermissionError)
+        raise (StorageError if is_of_storage and not is_lasting else InputError)(
             f"{table} cannot be read as a table of {extra.title()}: {without_secrets(str(error))}"
         ) from None
