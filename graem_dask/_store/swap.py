@@ -5,14 +5,15 @@ the process that holds it.
 """
 
 import os
-import sys
+import time
 import uuid
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from typing import IO, Any
 
-from graem_dask._store.location import Location, MissingError
+from graem_dask._store.location import Location, MissingError, StorageError
 
-_LOST_THE_RACE = {"PreconditionFailed", "ConditionalRequestConflict", "NoSuchKey"}
+_ANSWERS = {"PreconditionFailed": False, "NoSuchKey": False, "NotImplemented": None}
+_PAUSES_AFTER_CONFLICT = 0.1, 0.5, 2, 5
 
 
 def read_if_there(file: Location) -> bytes | None:
@@ -42,28 +43,55 @@ def _compare_then_write(file: Location, expected: bytes | None, new: bytes) -> b
     return is_unchanged
 
 
+def is_atomic(probe: Location) -> bool:
+    """Whether swaps beside `probe`, which is written, exclude each other. Raises if they fail."""
+    if not (swap(probe, None, b"first") and swap(probe, b"first", b"second")):
+        raise StorageError(f"{probe} does not read back as it was written; check the storage")
+    if not probe.is_s3:
+        return probe.is_local
+    with probe.access("write") as (filesystem, path):
+        stale = {"IfNoneMatch": "*"}, {"IfMatch": f'"{"0" * 32}"'}
+        refuses = all(_put(filesystem, path, b"third", own) is False for own in stale)
+        tags = _spellings_of_tag(filesystem, path)
+        return refuses and any(_put(filesystem, path, b"third", {"IfMatch": own}) for own in tags)
+
+
 def _swap_object(file: Location, expected: bytes | None, new: bytes) -> bool:
-    with file.access("write") as (filesystem, path):
-        try:
-            # The tag is taken first, so that a change after the comparison also fails the write.
-            condition = (
-                {"IfNoneMatch": "*"} if expected is None else {"IfMatch": _tag(filesystem, path)}
-            )
-            if expected is not None and read_if_there(file) != expected:
+    with suppress(MissingError) if expected else nullcontext(), file.access("write") as opened:
+        if expected is None:
+            is_written = _put(*opened, new, {"IfNoneMatch": "*"})
+            return _compare_then_write(file, None, new) if is_written is None else is_written
+        # The tag is taken first, so that a change after the comparison also fails the write.
+        for tag in _spellings_of_tag(*opened):
+            if read_if_there(file) != expected:
                 return False
-            filesystem.pipe_file(path, new, **condition)
+            if _put(*opened, new, {"IfMatch": tag}):
+                return True
+        return _compare_then_write(file, expected, new)  # unchanged, so no condition works here
+    return False
+
+
+def _spellings_of_tag(filesystem: Any, path: str) -> list[str]:
+    """Some Ceph gateways, and DigitalOcean Spaces, answer 412 to one that is quoted."""
+    tag = filesystem.info(path, refresh=True)["ETag"]
+    return [tag, tag.strip('"')]
+
+
+def _put(filesystem: Any, path: str, data: bytes, condition: dict[str, str]) -> bool | None:
+    """Whether the condition held; None if the server knows no conditions."""
+    for pause in _PAUSES_AFTER_CONFLICT:
+        try:
+            filesystem.pipe_file(path, data, **condition)
         except OSError as error:
             code = getattr(error.__cause__, "response", {}).get("Error", {}).get("Code")
-            if code == "NotImplemented":
-                return _compare_then_write(file, expected, new)
-            if code in _LOST_THE_RACE or (expected and isinstance(error, FileNotFoundError)):
-                return False
-            raise
-    return True
-
-
-def _tag(filesystem: Any, path: str) -> str:
-    return filesystem.info(path, refresh=True)["ETag"]
+            if code in _ANSWERS:
+                return _ANSWERS[code]
+            if code != "ConditionalRequestConflict":
+                raise
+            time.sleep(pause)  # another write is under way, and has yet to win or lose
+        else:
+            return True
+    raise OSError("other writes keep conflicting with this one")
 
 
 def _create_file(file: Location, new: bytes) -> bool:
@@ -82,11 +110,11 @@ def _create_file(file: Location, new: bytes) -> bool:
 
 def _swap_file(file: Location, expected: bytes, new: bytes) -> bool:
     with suppress(MissingError), file.access("write"), _open_to_lock(file.url) as held:
-        if sys.platform == "win32":  # it cannot replace a file that is open
+        try:
+            import fcntl
+        except ImportError:  # Windows, which also cannot replace a file that is open
             held.close()
         else:
-            import fcntl
-
             with suppress(OSError):  # some cluster file systems have no locks
                 fcntl.flock(held, fcntl.LOCK_EX)
         # A writer that held the lock before has replaced the file, so the comparison then fails.
