@@ -12,8 +12,14 @@ from urllib.parse import urlsplit
 import pytest
 import s3fs
 
-DROP, DROP_THE_REPLY = "drop", "drop the reply"
-_CODES = {403: "AccessDenied", 500: "InternalError", 501: "NotImplemented", 503: "SlowDown"}
+DROP, DROP_THE_REPLY, REFUSE_EACH_KEY = "drop", "drop the reply", "refuse each key"
+_CODES = {
+    403: "AccessDenied",
+    412: "PreconditionFailed",
+    500: "InternalError",
+    501: "NotImplemented",
+    503: "SlowDown",
+}
 _on_rename = []
 
 
@@ -42,19 +48,22 @@ def failing_disk(fails):
 
 @contextmanager
 def faulty_s3(fault):
-    """`fault(request)` gives None, an HTTP status, DROP or DROP_THE_REPLY."""
+    """`fault(request)` gives None, an HTTP status, or one of the three harms above."""
     server, one_at_a_time = urlsplit(os.environ["AWS_ENDPOINT_URL"]).netloc, threading.Lock()
 
     class Proxy(http.server.BaseHTTPRequestHandler):
         protocol_version, disable_nagle_algorithm = "HTTP/1.1", True
 
         def relay(self):
-            body = self.rfile.read(int(self.headers.get("Content-Length", 0)))
+            body = self.body = self.rfile.read(int(self.headers.get("Content-Length", 0)))
             with one_at_a_time:  # as on S3, a conditional write is then one step
                 harm = fault(self)
                 if harm in _CODES:
                     text = f"<Error><Code>{_CODES[harm]}</Code><Message>injected</Message></Error>"
                     reply = harm, {"Content-Length": len(text)}, text.encode()
+                elif harm == REFUSE_EACH_KEY:
+                    text = "<DeleteResult><Error><Code>AccessDenied</Code></Error></DeleteResult>"
+                    reply = 200, {"Content-Length": len(text)}, text.encode()
                 elif harm != DROP:
                     reply = self.forward(body)
             if harm in (DROP, DROP_THE_REPLY):
@@ -66,6 +75,9 @@ def faulty_s3(fault):
                     self.send_header(name, value)
             self.end_headers()
             self.wfile.write(b"" if self.command == "HEAD" else reply[2])
+
+        def is_stored(self):
+            return self.forward(b"")[0] != 404
 
         def forward(self, body):
             connection = http.client.HTTPConnection(server)

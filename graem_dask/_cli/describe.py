@@ -58,6 +58,7 @@ def versions(result: Result) -> str:
             score = metric.score(row[metric.held_out_key]) or "none"
             line += f"{row['method']:13}{row['ratings']:13,}  {score}"
         lines.append(line)
+    lines += [f"Removed version {name}." for name in result["removed"]]
     return "\n".join(lines + ["Every object matches its checksum."] * result["verified"])
 
 

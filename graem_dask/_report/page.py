@@ -12,7 +12,7 @@ from graem_dask._jobs.listing import list_versions
 from graem_dask._report import charts, wording
 from graem_dask._report.graph_facts import GraphFacts
 from graem_dask._scores import held_out_scores, metric_of
-from graem_dask._store.location import Location
+from graem_dask._store.location import Location, RefusedError
 from graem_dask._store.model import StoredModel
 from graem_dask._store.versions import ModelStore
 
@@ -25,7 +25,8 @@ def write_report(
     if not out.name.lower().endswith((".html", ".htm")):
         raise InputError(f"{out}: the report is a web page; end its name in .html")
     model, versions = StoredModel.open(root, version), []
-    with suppress(InputError):  # a version's own folder has no others beside it
+    # A version's own folder has no others beside it, and a mere reader may not list them.
+    with suppress(InputError, RefusedError):
         versions = list_versions(ModelStore(root), False, reporter)["versions"][-_MOST_VERSIONS:]
     summary, metric, graphs = model.summary, metric_of(model.summary), {}
     with reporter.phase("report"):

@@ -33,7 +33,7 @@ class _Tally:
 def evaluate(
     runner: Runner, model: StoredModel, table: Table, reporter: Reporter
 ) -> dict[str, Any]:
-    runner.check_visible(model.group.root, table.files[-1])
+    runner.check_visible(model.manifest, table.files[-1])
     shared = table.reading, each(start_predictors(runner, model))
 
     def tally(parts: list[Part]) -> list[_Tally]:

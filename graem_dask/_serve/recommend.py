@@ -55,7 +55,7 @@ def recommend(
     if request.edges and not request.history and model.objective == "rating":
         raise InputError("--user-graph has the edges of users to fold in, so it needs --history")
     tables = filter(None, (request.history, request.edges))
-    runner.check_visible(model.group.root, *(table.files[-1] for table in tables))
+    runner.check_visible(model.manifest, *(table.files[-1] for table in tables))
     with reporter.phase("recommend"):
         k, choice = min(request.k, model.summary["items"]), request.choice
         catalogues = start_catalogues(runner, model, choice)

@@ -40,7 +40,7 @@ def similar(
     reporter: Reporter,
     min_ratings: int = 0,
 ) -> dict[str, Any]:
-    runner.check_visible(model.group.root)
+    runner.check_visible(model.manifest)
     with reporter.phase("similar"):
         space = runner.task(_load, model, side, asked, min_ratings, home=0)
         examples, count, targets = runner.fetch_one(

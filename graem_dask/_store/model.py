@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from graem_dask._settings import ModelSettings, ObjectiveName, Side
-from graem_dask._store.arrays import StoredArray
+from graem_dask._store.arrays import METADATA, StoredArray
 from graem_dask._store.dataset import RatingStatistics
 from graem_dask._store.location import Location
 from graem_dask._store.manifest import Group, open_group
@@ -57,6 +57,10 @@ class StoredModel:
     @property
     def version(self) -> str:
         return self.summary["version"]
+
+    @property
+    def manifest(self) -> Location:
+        return self.group.root / METADATA
 
     @property
     def objective(self) -> ObjectiveName:

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from datetime import UTC, datetime, timedelta
 
-from graem_dask._errors import GraemError
+from graem_dask._errors import GraemError, InputError
 from graem_dask._events import Reporter
 from graem_dask._store.arrays import METADATA
 from graem_dask._store.names import is_name, time_of
@@ -27,8 +27,7 @@ def keep_last(store: ModelStore, count: int, reporter: Reporter) -> list[str]:
         if pointer.is_guess:
             return pointer
         # Listed in this order, a version that is about to be published is always seen as in use.
-        begun, records = store.begun(), RunRecords(store).all()
-        in_use = {name for run in records if not _is_abandoned(run) for name in run.versions}
+        begun, in_use = store.begun(), _in_use(store)
         spared = in_use | {*pointer.published, *pointer.retired}
         others = [name for name in begun if name not in spared and store.is_whole(name)]
         unfinished = [name for name in pointer.retired if name in begun]
@@ -39,10 +38,39 @@ def keep_last(store: ModelStore, count: int, reporter: Reporter) -> list[str]:
     with _only_warning("old versions", reporter):
         for name in store.update(retire).retired:
             if name in doomed:
-                (store.location(name) / METADATA).remove()  # so that it is never listed in part
-                store.location(name).remove()
+                _erase(store, name)
                 removed.append(name)
     return removed
+
+
+def remove_version(store: ModelStore, version: str) -> None:
+    """Delete one that is not current, whatever else became of it."""
+    if not (version in store.begun() or version in store.pointer().published):
+        raise InputError(f"{store.root} has no version {version!r}; `graem versions` lists them")
+
+    def retire(pointer: Pointer) -> Pointer:
+        if pointer.is_guess or version == pointer.current:
+            finding = "may be current, as the pointer is lost" if pointer.is_guess else "is current"
+            raise InputError(
+                f"version {version} {finding}; publish or roll back to another one first"
+            )
+        if version in _in_use(store):
+            raise InputError(f"a run is still writing version {version}; wait for its end")
+        published = [name for name in pointer.published if name != version]
+        return Pointer(published, sorted({*pointer.retired, version}))
+
+    store.update(retire)
+    _erase(store, version)
+
+
+def _erase(store: ModelStore, version: str) -> None:
+    (store.location(version) / METADATA).erase()  # so that it is never listed in part
+    store.location(version).erase()
+
+
+def _in_use(store: ModelStore) -> set[str]:
+    live = (run for run in RunRecords(store).all() if not _is_abandoned(run))
+    return {name for run in live for name in run.versions}
 
 
 def clear_dead_runs(store: ModelStore, reporter: Reporter) -> None:

@@ -21,7 +21,7 @@ _ENDING = ".json"
 
 def _this_machine() -> str:
     """Containers can share a host name and not their process ids."""
-    with suppress(OSError):
+    with suppress(OSError, AttributeError):
         return f"{socket.gethostname()} {os.readlink('/proc/self/ns/pid')}"
     return socket.gethostname()
 
@@ -98,5 +98,5 @@ class RunRecords:
     def remove(self, record: RunRecord) -> None:
         """The record goes last, so that the next run finishes a removal that was cut short."""
         self.remove_unfinished_versions(record)
-        (Location.of(record.scratch) / record.name).remove()
+        (Location.of(record.scratch) / record.name).erase()
         self.file(record.name).remove()

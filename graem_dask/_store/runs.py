@@ -57,7 +57,7 @@ class Run:
             if to_be_resumed:
                 self._renew(stopped=True)
             elif self._is_still_mine():
-                self.scratch.remove()
+                self.scratch.erase()
                 self.file.remove()
 
     def _is_still_mine(self) -> bool:

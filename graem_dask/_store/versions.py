@@ -8,16 +8,17 @@ import secrets
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from typing import NoReturn
 
 from graem_dask._errors import DamagedStoreError, InputError
 from graem_dask._settings import ObjectiveName
 from graem_dask._store.arrays import METADATA
-from graem_dask._store.location import Location, StorageError
+from graem_dask._store.location import Location, RefusedError, StorageError
 from graem_dask._store.manifest import Format, Group, open_group, sealed, unsealed
 from graem_dask._store.names import is_name
 from graem_dask._store.swap import read_if_there, swap
 
-FORMAT = Format("graem-dask model", 2)  # 2 is for ranking models alone
+FORMAT = Format("graem-dask model", 2)
 POINTER = "current.json"
 _MOST_SWAPS = 100
 
@@ -81,14 +82,23 @@ class ModelStore:
         return None
 
     def open(self, version: str | None = None) -> Group:
-        """Open a version, by default the current one."""
-        if version is None and (self.root / METADATA).exists():
-            return open_group(self.root, FORMAT)  # a version's own folder, or a copy of one
-        if version is None:
-            version = self.current() or self._refuse(f"{self.root / POINTER} is missing")
-        elif not (is_name(version) and self.location(version).exists()):
+        """Open a version, by default the current one. That needs no right to list."""
+        if version is not None and not is_name(version):
             self._refuse(f"{self.root} has no version {version!r}")
-        return open_group(self.location(version), FORMAT)
+        try:
+            name = version or self.current()
+        except RefusedError:  # with no right to list, S3 says that of a missing key too
+            with suppress(RefusedError):
+                return open_group(self.root, FORMAT)
+            raise
+        if name is None and not (self.root / METADATA).exists():
+            self._refuse(f"{self.root / POINTER} is missing")
+        try:  # with no name, it is a version's own folder, or a copy of one
+            return open_group(self.location(name) if name else self.root, FORMAT)
+        except DamagedStoreError:
+            if version and not self.location(version).exists():
+                self._refuse(f"{self.root} has no version {version!r}")
+            raise
 
     def publish(self, version: str, may_follow: Callable[[Pointer], bool]) -> bool:
         """Make a whole version current, if `may_follow` accepts what it would replace."""
@@ -154,7 +164,7 @@ class ModelStore:
         if version in pointer.retired or not self.is_whole(version):
             raise StorageError(f"{self.location(version)} was removed by another run's retention")
 
-    def _refuse(self, cause: str) -> str:
+    def _refuse(self, cause: str) -> NoReturn:
         if names := self.names():
             raise InputError(f"{cause}; give --version one of: {', '.join(names[-10:])}")
         raise InputError(f"{cause}: there is no model here; `graem fit --out` makes one")

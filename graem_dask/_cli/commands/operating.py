@@ -40,8 +40,10 @@ def run(
     from graem_dask._store.location import Location
 
     job = read_job(Location.of(job_file), date or datetime.now())
-    refit = Refit.open(job, reporter)
-    with connect(cluster.over(job.cluster), reporter) as runner:
+    cluster, refit = cluster.over(job.cluster), Refit.open(job, reporter)
+    if job.cluster.scheduler and not cluster.scheduler:
+        reporter.warn("--workers makes a local cluster, so the job's scheduler is not used")
+    with connect(cluster, reporter) as runner:
         result = refit.rehearse(runner) if dry_run else refit.run(runner, force)
     return result | {"exit_status": HELD_BACK if result["outcome"] == "held_back" else 0}
 
@@ -49,14 +51,24 @@ def run(
 @click.command()
 @click.argument("model")
 @click.option("--verify", is_flag=True, help="Read every object, and name those that are damaged.")
+@click.option(
+    "--remove",
+    metavar="VERSION",
+    multiple=True,
+    help="Delete one that is not current; may be repeated.",
+)
 @reporting(describe.versions)
-def versions(model: str, verify: bool, reporter: Reporter) -> Result:
+def versions(model: str, verify: bool, remove: tuple[str, ...], reporter: Reporter) -> Result:
     """List the versions of MODEL, oldest first."""
     from graem_dask._jobs.listing import list_versions
     from graem_dask._store.location import Location
+    from graem_dask._store.retention import remove_version
     from graem_dask._store.versions import ModelStore
 
-    return list_versions(ModelStore(Location.of(model)), verify, reporter)
+    store, removed = ModelStore(Location.of(model)), [*dict.fromkeys(remove)]
+    for version in removed:
+        remove_version(store, version)
+    return list_versions(store, verify, reporter) | {"removed": removed}
 
 
 @click.command()
