@@ -19,5 +19,9 @@ class DivergedError(GraemError):
     """A fit overflowed. Running it again would not help."""
 
 
+class KilledWorkerError(GraemError):
+    """A task took down one worker after another."""
+
+
 class DamagedStoreError(InputError):
     """An object of a model or a data set is missing or does not match its checksum."""

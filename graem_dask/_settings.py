@@ -300,7 +300,12 @@ class ClusterSettings(Settings):
     def over(self, base: "ClusterSettings") -> "ClusterSettings":
         """These settings where they are given, and else `base`, unless it is of the other kind."""
         kept = base.model_dump(include=set(ClusterSettings.model_fields))
-        if self.scheduler or (self.asks_for_local and base.scheduler):
+        if base.scheduler and self.asks_for_local and not self.workers:
+            raise InputError(
+                "--threads, --memory-limit and --dashboard-address describe a local cluster, but "
+                "the job names a scheduler; leave them out, or add --workers to run on this machine"
+            )
+        if self.scheduler or (self.workers and base.scheduler):
             kept = {"min_workers": base.min_workers, "wait": base.wait}
         return ClusterSettings(**kept | self.model_dump(exclude_defaults=True))
 

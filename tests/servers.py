@@ -78,8 +78,9 @@ class Cluster:
 LOOPBACK = ("--host", "127.0.0.1", "--dashboard-address", "127.0.0.1:0", "--no-dashboard")
 
 
-def dask_worker(address, folder):
-    return process("dask", "worker", address, *LOOPBACK, "--nthreads=1", "--no-nanny", cwd=folder)
+def dask_worker(address, folder, *flags, **options):
+    flags = *LOOPBACK, "--nthreads=1", "--no-nanny", *flags
+    return process("dask", "worker", address, *flags, cwd=folder, **options)
 
 
 @contextmanager

@@ -4,7 +4,7 @@ import logging
 import ssl
 import time
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, nullcontext, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
 import dask
@@ -12,7 +12,6 @@ from dask.system import CPU_COUNT
 from dask.utils import parse_timedelta
 from distributed import (
     Client,
-    KilledWorker,
     LocalCluster,
     Security,
     WorkerPlugin,
@@ -57,6 +56,8 @@ def connect(
             with inline_runner() as runner:
                 yield runner
             return
+    elif dask.config.get("scheduler-address", None):
+        reporter.warn("the flags describe a local cluster, so DASK_SCHEDULER_ADDRESS is not used")
     with ExitStack() as stack:
         if address:
             _check_address(address)
@@ -114,7 +115,7 @@ def _runner_on(
         dask.config.get("distributed.comm.timeouts.connect")
     )
     with _client(target, patience, security) as client, ExitStack() as held:
-        if is_remote := isinstance(target, str):
+        if isinstance(target, str):
             admission.check_scheduler(client)
             demand = _wait_for_workers(client, settings.min_workers or 1, patience, reporter)
             held.callback(demand.clear)
@@ -123,16 +124,12 @@ def _runner_on(
             tune_local(client, settings)
         with suppress(OSError):  # a worker died just now; the others have the plugin
             client.register_plugin(_SingleThreadedBlas())
-        runner = ClusterRunner(client)
+        runner = ClusterRunner(client, reporter)
         reporter.note(
             f"Cluster: {len(runner.workers)} worker(s), {runner.threads} thread(s). "
             f"Dashboard: {client.dashboard_link}"
         )
-        can_die_alone = is_remote or settings.workers
-        with (
-            runner.watched(patience) if can_die_alone else nullcontext(),
-            _failures_in_words(runner),
-        ):
+        with runner.watched(patience), _failures_in_words(runner):
             yield runner
 
 
@@ -140,11 +137,6 @@ def _runner_on(
 def _failures_in_words(runner: ClusterRunner) -> Iterator[None]:
     try:
         yield
-    except KilledWorker as error:
-        raise GraemError(
-            f"workers died again and again while running {error.task}, most often for lack of "
-            "memory; raise --memory-limit or --blocks, or add workers"
-        ) from None
     except Exception as error:
         is_cut_off = runner.client.status != "running" or isinstance(error, CommClosedError)
         if is_cut_off:  # or it logs a traceback for each attempt to reconnect

@@ -3,11 +3,19 @@
 from collections import Counter
 from dataclasses import dataclass, field
 
+PROCESS_BYTES = 370_000_000  # Python, the libraries, the compiler and the allocator's slack
+# Of a worker's limit: where Dask by default spills to disk, pauses the worker, and kills it.
+SLOW_SHARE, PAUSING_SHARE, FATAL_SHARE = 0.7, 0.8, 0.95
+
 
 @dataclass(frozen=True)
 class Worker:
     threads: int
     memory_limit: int | None = None
+
+    def has_room_for(self, data_bytes: float) -> bool:
+        limit = self.memory_limit
+        return not limit or PROCESS_BYTES + data_bytes <= PAUSING_SHARE * limit
 
 
 @dataclass(frozen=True)

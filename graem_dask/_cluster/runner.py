@@ -96,6 +96,8 @@ class Runner(ABC):
     """
 
     can_grow = False  # whether workers may join while it runs
+    have_workers_changed = False
+    data_bytes = 0  # that the present work is expected to keep on all workers together
 
     def __init__(self, workers: dict[str, Worker]) -> None:
         self._placement = Placement(workers)
@@ -112,6 +114,11 @@ class Runner(ABC):
     def threads(self) -> int:
         """How many tasks can run at once."""
         return self._placement.threads
+
+    @property
+    def more_memory(self) -> str:
+        """How a user gets it, for a message."""
+        return "give the workers more memory" if self.can_grow else "raise --memory-limit"
 
     def worker_of(self, home: int) -> str:
         return self._placement.worker_of(home)
@@ -136,10 +143,9 @@ class Runner(ABC):
         finally:
             self.journal = None
 
-    @contextmanager
-    def lent(self) -> Iterator[Any]:
-        """Give what Dask's other libraries take as their `scheduler`."""
-        yield "sync"
+    def lent(self) -> Any:
+        """What Dask's other libraries take as their `scheduler`."""
+        return "sync"
 
     def check_visible(self, *locations: Location) -> None:  # noqa: B027
         """Refuse files that a worker, present or future, cannot see."""

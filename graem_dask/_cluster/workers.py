@@ -2,14 +2,11 @@
 
 from typing import Any
 
+from graem_dask._cluster.placement import FATAL_SHARE, PAUSING_SHARE, PROCESS_BYTES, SLOW_SHARE
 from graem_dask._cluster.runner import Runner
-from graem_dask._errors import InputError
+from graem_dask._errors import GraemError, InputError
 from graem_dask._events import Reporter
 
-PROCESS_BYTES = 370_000_000  # Python, the libraries, the compiler and the allocator's slack
-
-# By default Dask spills to disk at 70% of a worker's limit, and kills the worker at 95%.
-SLOW_SHARE, _FATAL_SHARE = 0.7, 0.95
 _SMALL_TABLE = 2**25  # bytes
 _USUAL_MEMORY = 2**33  # of a worker that names no limit
 
@@ -19,6 +16,7 @@ def check_fits(
 ) -> dict[str, Any]:
     """Refuse `work` if a worker's need is beyond its limit. Returns both, for the tightest."""
     limits = {name: worker.memory_limit for name, worker in runner.workers.items()}
+    runner.data_bytes = sum(need - PROCESS_BYTES for need in needs.values())
 
     def share(name: str) -> tuple[float, int]:
         limit = limits.get(name)  # the worker may have left
@@ -27,10 +25,17 @@ def check_fits(
     tightest = max(needs, key=share)
     need, limit = needs[tightest], limits.get(tightest)
     if limit:
-        finding = f"{work} needs about {need / 1e9:.2f} GB of a worker's {limit / 1e9:.2f} GB"
-        if need > _FATAL_SHARE * limit:
-            raise InputError(f"{finding}; {remedy}")
-        if need > SLOW_SHARE * limit:
+        finding = (
+            f"{work} needs about {need / 1e9:.2f} GB of the {limit / 1e9:.2f} GB of the worker "
+            f"{tightest}"
+        )
+        if need > FATAL_SHARE * limit:
+            # With other workers than it began with, the same command may yet succeed.
+            kind = GraemError if runner.have_workers_changed else InputError
+            raise kind(f"{finding}; {runner.more_memory}{remedy}")
+        if need > PAUSING_SHARE * limit:
+            reporter.warn(f"{finding}, so Dask may pause it; {runner.more_memory}{remedy}")
+        elif need > SLOW_SHARE * limit:
             reporter.warn(f"{finding}, so it may spill to disk and slow down")
     return {"estimate": need, "limit": limit}
 

@@ -7,8 +7,9 @@ from dataclasses import dataclass
 from typing import TypeVar
 
 from graem_dask._cluster.blocks import block_count, ranges
+from graem_dask._cluster.placement import PROCESS_BYTES
 from graem_dask._cluster.runner import Ref, Runner
-from graem_dask._cluster.workers import PROCESS_BYTES, check_fits
+from graem_dask._cluster.workers import check_fits
 from graem_dask._cluster.writing import merged
 from graem_dask._errors import InputError
 from graem_dask._events import Reporter
@@ -114,9 +115,7 @@ class Ingest:
             name: PROCESS_BYTES + _TASK_BYTES * min(worker.threads, parts - 1)
             for name, worker in self.runner.workers.items()
         }
-        check_fits(
-            self.runner, needs, "ingest", "raise --memory-limit, or lower --threads", self.reporter
-        )
+        check_fits(self.runner, needs, "ingest", ", or use fewer threads", self.reporter)
 
     def _stage(self, inputs: Inputs, name: str) -> StagedTable:
         table = inputs.tables[name]

@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections.abc import Callable
-from contextlib import nullcontext
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -12,7 +12,7 @@ from dask_ml.model_selection import GridSearchCV
 from sklearn.model_selection import PredefinedSplit
 
 from graem_dask._cluster.runner import Runner
-from graem_dask._errors import GraemError, InputError
+from graem_dask._errors import GraemError, InputError, KilledWorkerError
 from graem_dask._events import Reporter
 from graem_dask._ingest.inputs import Inputs
 from graem_dask._ingest.pipeline import Ingest
@@ -107,12 +107,27 @@ class _Trials:
         return best
 
     def run(self, choices: list[Choice]) -> None:
-        for some in [choices] if self.bench.runner is None else [[choice] for choice in choices]:
-            if some:
-                self.reporter.progress(f"trying {len(some)} more after {len(self.trials)} trials")
-                self._run_together(some)
+        if self.bench.runner is None and len(choices) > 1:
+            with suppress(KilledWorkerError):  # then one by one, to find the trial at fault
+                return self._run_together(choices)
+        for choice in choices:
+            try:
+                self._run_together([choice])
+            except KilledWorkerError:
+                self._record(
+                    choice, math.nan, 0, "killed its worker, most often for lack of memory"
+                )
+
+    def _record(self, choice: Choice, score: float, seconds: float, failure: str) -> None:
+        value = abs(float(score)) if math.isfinite(score) else None
+        self.trials.append(
+            {"settings": choice, self.metric.key: value, "seconds": round(float(seconds), 2)}
+        )
+        if value is None:
+            self.reporter.warn(f"the trial of {choice} {failure}")
 
     def _run_together(self, choices: list[Choice]) -> None:
+        self.reporter.progress(f"trying {len(choices)} more after {len(self.trials)} trials")
         buckets = np.arange(BUCKETS)
         shortened = [
             ({"sweeps": _SAMPLER_SWEEPS} if choice["method"] == "graem-bayes" else {}) | choice
@@ -122,19 +137,14 @@ class _Trials:
             Trial(self.bench),
             {"settings": shortened},
             cv=PredefinedSplit(np.where(buckets < self.folds, buckets, -1)),
-            error_score=math.nan,  # on a cluster, dask-ml would retry a failed trial for ever
+            error_score=math.nan,
             iid=False,
             refit=False,
         )
         # A distributed trial is driven from here. Warnings would be of failures, named below.
-        lent = nullcontext("sync") if self.bench.runner else self.runner.lent()
-        with lent as scheduler, warnings.catch_warnings(action="ignore"):
+        scheduler = "sync" if self.bench.runner else self.runner.lent()
+        with warnings.catch_warnings(action="ignore"):
             results = search.set_params(scheduler=scheduler).fit(buckets[:, None]).cv_results_
         scores, times = results["mean_test_score"], results["mean_fit_time"]
         for choice, score, seconds in zip(choices, scores, times, strict=True):
-            value = abs(float(score)) if math.isfinite(score) else None
-            self.trials.append(
-                {"settings": choice, self.metric.key: value, "seconds": round(float(seconds), 2)}
-            )
-            if value is None:
-                self.reporter.warn(f"the trial of {choice} failed; `graem fit` with it says why")
+            self._record(choice, score, seconds, "failed; `graem fit` with it says why")

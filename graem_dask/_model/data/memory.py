@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from graem_dask._cluster.placement import PROCESS_BYTES, SLOW_SHARE
 from graem_dask._cluster.runner import Runner
-from graem_dask._cluster.workers import PROCESS_BYTES, SLOW_SHARE, check_fits
+from graem_dask._cluster.workers import check_fits
 from graem_dask._events import Reporter
 from graem_dask._kernels.simd import LANES, padded
 from graem_dask._model.data.layout import Cut, Layout, Way, Ways, columns_of
@@ -43,7 +44,7 @@ def check_memory(
     runner: Runner, dataset: Dataset, layout: Layout, settings: ModelSettings, reporter: Reporter
 ) -> dict[str, Any]:
     """Return the estimate and the limit of the worker that is shortest of memory."""
-    remedy = "raise --memory-limit, use more workers or machines, or lower --rank"
+    remedy = ", use more workers or machines, or lower --rank"
     return check_fits(
         runner, _needs(runner, dataset, layout, settings), "this fit", remedy, reporter
     )
