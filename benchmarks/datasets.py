@@ -34,11 +34,13 @@ def prepare(name: str, originals: Path, work: Path) -> Path:
 def _read(name: str, originals: Path) -> Tables:
     if name == "ml-100k":
         files = {"train": "u1.base", "test": "u1.test"}
-        splits = {stem: _text(originals / name / file, _RATINGS) for stem, file in files.items()}
+        splits = {
+            stem: text_table(originals / name / file, _RATINGS) for stem, file in files.items()
+        }
         return _monti(originals / "monti/movielens.mat") | splits
     if name == "filmtrust":
         ratings, trust = originals / name / "ratings.txt", originals / name / "trust.txt"
-        return _split(_text(ratings, _RATINGS)) | {"user_graph": _text(trust, _EDGES)}
+        return _split(text_table(ratings, _RATINGS)) | {"user_graph": text_table(trust, _EDGES)}
     if name == "epinions":
         ratings = _only_array(originals / name / "epinions_rating_with_timestamp.mat")[:, [0, 1, 3]]
         trust = _only_array(originals / name / "trustnetwork.mat")
@@ -47,7 +49,7 @@ def _read(name: str, originals: Path) -> Tables:
     return _monti(originals / f"monti/{name.replace('-', '_')}.mat")
 
 
-def _text(file: Path, names: list[str]) -> pd.DataFrame:
+def text_table(file: Path, names: list[str]) -> pd.DataFrame:
     lines = [line.split()[: len(names)] for line in file.read_text().splitlines()]
     rows = [fields for fields in lines if fields and fields[0].isdigit()]
     return pd.DataFrame(rows, columns=names).apply(pd.to_numeric)

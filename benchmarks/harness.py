@@ -108,6 +108,9 @@ class Bench:
     def public(self, name: str) -> Path:
         return prepare(name, self._data(), self.work)
 
+    def original(self, name: str) -> Path:
+        return self._data() / name
+
     def clicks(self, name: str) -> Path:
         return self._data() / "clicks" / name
 

@@ -1,6 +1,8 @@
 """A week of nightly refits, each beside a cold fit of the same night's data."""
 
+import shutil
 import tempfile
+from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
 from datetime import date
@@ -10,6 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from benchmarks.datasets import text_table
 from benchmarks.harness import Bench, table
 from graem_dask._cluster.runner import InlineRunner
 from graem_dask._events import Reporter
@@ -136,3 +139,41 @@ def ranking_nights(bench: Bench) -> str:
     folders = {"lastfm": bench.clicks("lastfm"), "ml-100k": bench.public("ml-100k")}
     rows = [row(name, folder, 'objective = "ranking"') for name, folder in folders.items()]
     return table((*_HEADER, "Test NDCG", "Held-out NDCG"), rows)
+
+
+def bad_days(day: pd.DataFrame) -> dict[str, pd.DataFrame]:
+    """Ways in which a day's rows can go wrong."""
+    rng, days = np.random.default_rng(0), {}
+    if "rating" in day:
+        days = {f"all {stars}": day.assign(rating=stars) for stars in (1, 5)}
+        days["reversed"] = day.assign(rating=day.rating.min() + day.rating.max() - day.rating)
+    days["swapped"] = day.assign(user=day.item, item=day.user)
+    return days | {"random items": day.assign(item=rng.integers(day.item.max(), size=len(day)))}
+
+
+def gate(bench: Bench) -> str:
+    """The last 15 days of MovieLens 100k, of 2,000 rows each; and each of three, gone wrong."""
+    names = ["user", "item", "rating", "time"]
+    files = (bench.original(f"ml-100k/u1.{part}") for part in ("base", "test"))
+    log = pd.concat(text_table(file, names) for file in files)
+    log, rows = log.sort_values("time", kind="stable"), []
+    for objective, columns in (("rating", names[:3]), ("ranking", names[:2])):
+        results = defaultdict(list)
+        with tempfile.TemporaryDirectory() as work:
+            refit({"ratings": log[columns][:70_000]}, store := Path(work, "model"))
+            for end in range(70_000, 100_000, 2000):
+                past, day = log[columns][:end], log[columns][end : end + 2000]
+                for name, bad in bad_days(day).items() if end % 10_000 == 2000 else ():
+                    copy = shutil.copytree(store, Path(work, f"{name}-{end}"))
+                    results[name].append(refit({"ratings": pd.concat([past, bad])}, copy))
+                results["honest"].append(refit({"ratings": pd.concat([past, day])}, store))
+        rows += [[objective, name, *_gate_figures(own)] for name, own in results.items()]
+    return table(["Objective", "Day", "Published", "Agreement", "RMSE over expected"], rows)
+
+
+def _gate_figures(runs: list[dict[str, Any]]) -> list[str]:
+    new = [run["gate"]["new_rows"] for run in runs]
+    agreements = [own["agreement"] for own in new if own["agreement"] is not None]
+    errors = [own["rmse"] / own["expected_rmse"] for own in new if own["rmse"]]
+    spans = (f"{min(own):.2f} to {max(own):.2f}" if own else "" for own in (agreements, errors))
+    return [f"{sum(run['published'] for run in runs)} of {len(runs)}", *spans]

@@ -3,11 +3,18 @@
 import itertools
 from collections.abc import Iterator
 from contextlib import suppress
+from dataclasses import dataclass, field
+from typing import NamedTuple
 
+from graem_dask._cluster.runner import Runner
 from graem_dask._errors import DamagedStoreError
+from graem_dask._events import Reporter
 from graem_dask._jobs.summary import Summary
 from graem_dask._refit.job_file import GateSettings
+from graem_dask._refit.novelty import NewEdges, NewRows, new_edges, new_rows
 from graem_dask._scores import METRICS, RMSE, held_out_score, metric_of, value_of
+from graem_dask._settings import Side
+from graem_dask._store.dataset import Dataset
 from graem_dask._store.model import StoredModel
 from graem_dask._store.versions import ModelStore, Pointer
 
@@ -16,16 +23,50 @@ _TOO_GOOD = 0.5
 _GUESSES = 5
 
 
-def judge(new: Summary, store: ModelStore, pointer: Pointer, settings: GateSettings) -> Summary:
-    """Against the current version. Where that is not known, against each that it may have been."""
-    rivals = [*itertools.islice(readable(store, pointer), _GUESSES if pointer.is_guess else 1)]
-    verdicts = [_verdict(new, rival.summary, settings) for rival in rivals]
-    if verdicts:
-        return min(verdicts, key=lambda verdict: verdict["passed"])
-    reasons = ["every published version is damaged, so there is none to compare with"]
-    return _verdict(new, None, settings) | (
-        {"passed": False, "reasons": reasons} if pointer.published else {}
-    )
+@dataclass(frozen=True)
+class Gate:
+    runner: Runner
+    dataset: Dataset  # tonight's
+    settings: GateSettings
+    reporter: Reporter
+    _novelties: dict[str, "_Novelty"] = field(default_factory=dict)  # by the version that judged
+
+    def judge(self, new: Summary, store: ModelStore, pointer: Pointer) -> Summary:
+        """Against the current version. Where that is not known, each that it may have been."""
+        rivals = itertools.islice(readable(store, pointer), _GUESSES if pointer.is_guess else 1)
+        if verdicts := [self._against(new, rival) for rival in rivals]:
+            return min(verdicts, key=lambda verdict: verdict["passed"])
+        reasons = ["every published version is damaged, so there is none to compare with"]
+        return _verdict(new, None, reasons if pointer.published else [], _Novelty(None, {}))
+
+    def _against(self, new: Summary, rival: StoredModel) -> Summary:
+        old, settings = rival.summary, self.settings
+        if rival.version not in self._novelties:
+            self._novelties[rival.version] = self._novelty(rival, new["objective"])
+        novelty = self._novelties[rival.version]
+        reasons = [*_shrinkage(new, old, settings), *_quality(new, old, settings)]
+        if novelty.rows:
+            reasons += _strange_rows(novelty.rows, settings)
+        for side, edges in novelty.edges.items():
+            reasons += _strange_edges(side, edges, settings)
+        return _verdict(new, old, reasons, novelty)
+
+    def _novelty(self, rival: StoredModel, objective: str) -> "_Novelty":
+        task, sides = self.runner.task, [*self.dataset.edges]
+        rows = [task(new_rows, self.dataset, rival)] * (rival.objective == objective)
+        edges = [task(new_edges, self.dataset, rival, side) for side in sides]
+        try:
+            of_rows, of_edges = self.runner.fetch_groups([rows, edges])
+        except DamagedStoreError as error:
+            self.reporter.warn(f"the gate does not judge what is new, since {error}")
+            return _Novelty(None, {})
+        judged = {side: own for side, own in zip(sides, of_edges, strict=True) if own}
+        return _Novelty(next(iter(of_rows), None), judged)
+
+
+class _Novelty(NamedTuple):
+    rows: NewRows | None
+    edges: dict[Side, NewEdges]
 
 
 def readable(store: ModelStore, pointer: Pointer) -> Iterator[StoredModel]:
@@ -35,8 +76,7 @@ def readable(store: ModelStore, pointer: Pointer) -> Iterator[StoredModel]:
             yield StoredModel.at(store.location(version))
 
 
-def _verdict(new: Summary, old: Summary | None, settings: GateSettings) -> Summary:
-    reasons = [*_shrinkage(new, old, settings), *_quality(new, old, settings)] if old else []
+def _verdict(new: Summary, old: Summary | None, reasons: list[str], novelty: _Novelty) -> Summary:
     scores: Summary = {}
     for metric in METRICS.values():
         for suffix, summary in (("", new), ("_before", old)):
@@ -47,7 +87,51 @@ def _verdict(new: Summary, old: Summary | None, settings: GateSettings) -> Summa
         "reasons": reasons,
         "against": old and old["version"],
         **scores,
+        "new_rows": novelty.rows and _figures(novelty.rows),
+        "new_edges": {side: _figures(edges) for side, edges in novelty.edges.items()},
     }
+
+
+def _figures(found: NewRows | NewEdges) -> Summary:
+    return found._asdict() | {"agreement": found.agreement and found.agreement.value}
+
+
+def _strange_rows(new: NewRows, settings: GateSettings) -> Iterator[str]:
+    rows, least = f"the {new.rows:,} new rows", settings.min_agreement
+    if least and new.look_swapped:
+        finding = f"{rows} fit the current version only with their users and items swapped"
+        yield _unless_real(finding, "set [gate] min_agreement to 0")
+    elif least and new.agreement and new.agreement.is_surely_below(least):
+        finding = (
+            f"{rows} hardly follow what the current version predicts: their agreement is "
+            f"{new.agreement.value:.2f}, where 1 is usual, 0 unrelated or all alike, and less "
+            "reversed"
+        )
+        yield _unless_real(finding, "lower [gate] min_agreement")
+    if (
+        new.rmse
+        and new.expected_rmse
+        and new.rmse > (1 + settings.max_new_error) * new.expected_rmse
+    ):
+        finding = (
+            f"on {rows} the current version has an RMSE of {new.rmse:.4g}, where about "
+            f"{new.expected_rmse:.4g} is expected"
+        )
+        yield _unless_real(finding, "raise [gate] max_new_error")
+
+
+def _strange_edges(side: Side, new: NewEdges, settings: GateSettings) -> Iterator[str]:
+    join_like_nodes = new.agreement and new.agreement.is_surely_above(settings.min_agreement)
+    if new.share > settings.max_new_edges and not join_like_nodes:
+        finding = (
+            f"{new.share:.0%} of the edges between known {side}s are new, and the current version "
+            "cannot tell them from random ones"
+        )
+        yield _unless_real(finding, "raise [gate] max_new_edges")
+
+
+def _unless_real(finding: str, remedy: str) -> str:
+    return f"{finding}; check the export, and if the change is real, give --force once or {remedy}"
 
 
 def _counts(summary: Summary) -> dict[str, int]:

@@ -40,6 +40,9 @@ class RefitSettings(Settings):
 class GateSettings(Settings):
     tolerance: float = Field(default=0.03, ge=0)
     max_shrink: float = Field(default=0.1, ge=0, le=1)
+    max_new_error: float = Field(default=0.2, ge=0)
+    min_agreement: float = Field(default=0.25, ge=0, le=1)
+    max_new_edges: float = Field(default=0.4, ge=0, le=1)
 
 
 class JobClusterSettings(ClusterSettings):

@@ -2,7 +2,9 @@
 
 from dataclasses import dataclass, replace
 
+from graem_dask._cluster.placement import PROCESS_BYTES
 from graem_dask._cluster.runner import Runner
+from graem_dask._cluster.workers import check_fits
 from graem_dask._errors import DamagedStoreError, InputError
 from graem_dask._events import Reporter
 from graem_dask._ingest.inputs import Inputs
@@ -10,15 +12,16 @@ from graem_dask._jobs.data import TrainingData, check_apart, check_shared, open_
 from graem_dask._jobs.fitting import Fitting
 from graem_dask._jobs.summary import Summary, Trained, timing
 from graem_dask._model.warm.carry_over import count_changes
-from graem_dask._refit.gate import judge, readable
+from graem_dask._refit.gate import Gate, readable
 from graem_dask._refit.job_file import Job
 from graem_dask._scores import held_out_score
 from graem_dask._store.dataset import Dataset
-from graem_dask._store.location import Location
+from graem_dask._store.location import Location, RefusedError
 from graem_dask._store.model import StoredModel
 from graem_dask._store.names import time_of
 from graem_dask._store.retention import clear_dead_runs, keep_last
 from graem_dask._store.scratch import scratch_folder
+from graem_dask._store.swap import is_atomic
 from graem_dask._store.versions import ModelStore, Pointer
 from graem_dask._tables.sources import Source
 
@@ -40,7 +43,10 @@ class Refit:
         return Refit(replace(job, model=model), data, store, reporter)
 
     def rehearse(self, runner: Runner) -> Summary:
-        """Check write access, here and on the workers, and leave nothing behind."""
+        """Check write access and the workers' memory, and leave nothing behind."""
+        check_fits(
+            runner, dict.fromkeys(runner.workers, PROCESS_BYTES), "any fit", "", self.reporter
+        )
         for scratch in dict.fromkeys((None, self.job.output.scratch)):
             with scratch_folder(self.store.root, scratch) as folder:
                 check_shared(runner, self.data, folder)
@@ -49,6 +55,8 @@ class Refit:
                     for home in range(len(runner.workers))
                 ]
                 runner.fetch(writes)
+                if scratch is None:
+                    self._check_store(folder / "swap")
         tables = self.data.tables if isinstance(self.data, Inputs) else {}
         self.reporter.warn(*(doubt for table in tables.values() for doubt in table.doubts))
         return {
@@ -61,6 +69,17 @@ class Refit:
             "workers": len(runner.workers),
             **self._where(),
         }
+
+    def _check_store(self, probe: Location) -> None:
+        if not is_atomic(probe):
+            self.reporter.warn(
+                f"{self.store.root} has no conditional writes, so two runs that publish in the "
+                "same instant can miss each other's gate; run one job on it at a time"
+            )
+        try:
+            probe.erase()
+        except RefusedError as error:
+            self.reporter.warn(f"{error}, or old versions and scratch files will pile up")
 
     def run(self, runner: Runner, force: bool) -> Summary:
         """With `force`, fit and publish even if nothing changed, or the gate objects."""
@@ -82,10 +101,11 @@ class Refit:
             else:
                 trained, summary = fitting.train(run, dataset, start)
                 self._count_changed_edges(trained, summary, before)
-                summary["gate"] = judge(summary, self.store, pointer, job.gate)
+                gate = Gate(runner, dataset, job.gate, self.reporter)
+                summary["gate"] = gate.judge(summary, self.store, pointer)
                 summary["began"] = time_of(run.scratch.name).isoformat()
                 summary = fitting.write(run, trained, summary)
-                outcome = self._publish(summary, before, force)
+                outcome = self._publish(summary, gate, before, force)
         clear_dead_runs(self.store, self.reporter)
         keep = None if pointer.is_guess else job.output.keep
         removed = keep_last(self.store, keep, self.reporter) if keep else []
@@ -122,14 +142,16 @@ class Refit:
                 except DamagedStoreError as error:
                     self.reporter.warn(f"changed edges are not counted, since {error}")
 
-    def _publish(self, summary: Summary, before: StoredModel | None, force: bool) -> str:
+    def _publish(
+        self, summary: Summary, gate: Gate, before: StoredModel | None, force: bool
+    ) -> str:
         """The gate judges again if the current version changed while this run worked."""
         outcome = "published"
 
         def may_follow(pointer: Pointer) -> bool:
             nonlocal outcome
             current = next(readable(self.store, pointer), None)
-            summary["gate"] = judge(summary, self.store, pointer, self.job.gate)
+            summary["gate"] = gate.judge(summary, self.store, pointer)
             is_rival = current is not None and current.version != (before and before.version)
             if is_rival and current and current.summary.get("began", "") > summary["began"]:
                 outcome = "superseded"  # it read later inputs
