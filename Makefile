@@ -6,7 +6,7 @@ INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 SUITESPARSE := $(patsubst %/cholmod.h,%,$(firstword $(wildcard $(addsuffix /cholmod.h, \
 	/usr/include/suitesparse /usr/local/include/suitesparse /opt/homebrew/include/suitesparse))))
 
-.PHONY: demo test quick lint lint-deploy docs benchmark paper install
+.PHONY: demo test quick lowest lint lint-deploy docs benchmark paper install
 
 demo: install
 	$(BIN)/graem demo
@@ -16,6 +16,14 @@ test: install $(VENV)/.dev
 
 quick: install $(VENV)/.dev
 	$(BIN)/pytest --numprocesses 2 --quick
+
+# In an environment of its own, with every dependency at its lower bound.
+lowest:
+	$(PYTHON) -m venv $(VENV)/lowest
+	$(PYTHON) .ci/lowest.py > $(VENV)/lowest/constraints.txt
+	$(VENV)/lowest/bin/pip install --quiet --constraint $(VENV)/lowest/constraints.txt --editable \
+		'.[delta,iceberg]' 'pyiceberg[sql-sqlite]' 'moto[s3]' flask flask-cors hypothesis pytest
+	$(VENV)/lowest/bin/pytest tests/test_cluster.py tests/test_sources.py -k 's3 or deletion'
 
 lint: install $(VENV)/.dev
 	$(BIN)/ruff check .

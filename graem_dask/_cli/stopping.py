@@ -1,16 +1,19 @@
 """Turns Ctrl-C and SIGTERM into a KeyboardInterrupt that is never lost."""
 
+import _thread
 import logging
 import signal
 import sys
+import time
 from types import FrameType
 
 _SECONDS_TO_NEXT_TRY = 0.01
 
 
 def stop_on_signals() -> None:
-    for number in (signal.SIGINT, signal.SIGTERM, signal.SIGALRM):
-        signal.signal(number, _stop)
+    for name in ("SIGINT", "SIGTERM", "SIGALRM"):
+        if hasattr(signal, name):
+            signal.signal(getattr(signal, name), _stop)
     sys.unraisablehook = _on_dropped_exception
 
 
@@ -18,12 +21,24 @@ def _stop(_: int, frame: FrameType | None) -> None:
     logging.disable()  # Dask logs a traceback for each thing that it is interrupted in
     if frame is None or frame.f_code is not _on_dropped_exception.__code__:
         raise KeyboardInterrupt
-    signal.setitimer(signal.ITIMER_REAL, _SECONDS_TO_NEXT_TRY)  # the hook would drop it too
+    _stop_in_a_moment()  # the hook would drop it too
 
 
 def _on_dropped_exception(dropped: "sys.UnraisableHookArgs") -> None:
     """Python drops what a finaliser raises, and a sweep spends some of its time in Dask's."""
     if issubclass(dropped.exc_type, KeyboardInterrupt):
-        signal.setitimer(signal.ITIMER_REAL, _SECONDS_TO_NEXT_TRY)
+        _stop_in_a_moment()
     else:
         sys.__unraisablehook__(dropped)
+
+
+def _stop_in_a_moment() -> None:
+    if hasattr(signal, "SIGALRM"):
+        signal.setitimer(signal.ITIMER_REAL, _SECONDS_TO_NEXT_TRY)
+    else:  # Windows. `threading` would take locks, which the interrupted code may hold
+        _thread.start_new_thread(_interrupt_late, ())
+
+
+def _interrupt_late() -> None:
+    time.sleep(_SECONDS_TO_NEXT_TRY)
+    _thread.interrupt_main()

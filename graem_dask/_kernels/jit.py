@@ -11,6 +11,7 @@ from typing import Annotated, Any, ParamSpec, TypeVar, cast
 import numba
 import numpy as np
 from numba import types
+from numba.core.registry import cpu_target
 from numba.extending import register_jitable
 from numpy.typing import NDArray
 
@@ -94,15 +95,24 @@ def _as_declared(argument: Any) -> Any:
 def _compile(function: Callable[..., Any]) -> Any:
     hints = [parameter.annotation for parameter in inspect.signature(function).parameters.values()]
     signature = tuple(map(_numba_type, hints))
-    # numba's cache watches a kernel's own file alone, not those of the helpers that it inlines.
-    function.__qualname__ += f"_{_sources_checksum():08x}"
+    function.__qualname__ += f"_{_cache_key():08x}"
     try:
-        return numba.njit(signature, nogil=True, cache=True, **_OPTIONS)(function)
+        dispatcher = numba.njit(nogil=True, cache=True, **_OPTIONS)(function)
+        try:
+            dispatcher.compile(signature)
+        except Exception:  # a cache file that a crash emptied or cut fails in many ways
+            dispatcher.recompile()  # this forgets it
+            dispatcher.compile(signature)
     except (RuntimeError, OSError):  # numba found nowhere to keep its cache
         return numba.njit(signature, nogil=True, **_OPTIONS)(function)
+    dispatcher.disable_compile()
+    return dispatcher
 
 
 @functools.cache
-def _sources_checksum() -> int:
+def _cache_key() -> int:
+    """Part of each cache file's name. numba watches a kernel's own file alone, not those of the
+    helpers that it inlines; and unlike CPUs would race for one entry on a shared disk."""
     sources = sorted(Path(__file__).parent.glob("*.py"))
-    return zlib.crc32(b"".join(source.read_bytes() for source in sources))
+    processor = repr(cpu_target.target_context.codegen().magic_tuple()).encode()
+    return zlib.crc32(b"".join([processor, *(source.read_bytes() for source in sources)]))
