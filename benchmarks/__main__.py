@@ -6,7 +6,18 @@ from pathlib import Path
 
 import click
 
-from benchmarks import accuracy, evidence, hosts, inputs, nights, ranking, scale, sharing, speed
+from benchmarks import (
+    accuracy,
+    evidence,
+    hosts,
+    inputs,
+    nights,
+    ranking,
+    scale,
+    sharing,
+    soak,
+    speed,
+)
 from benchmarks.harness import Bench, graph_flags
 from benchmarks.paper import real, synthetic, timing
 
@@ -15,9 +26,9 @@ BENCHMARKS = {
     for benchmark in (
         *(speed.sweep, speed.whole, speed.phases, speed.sampler, speed.recommend, speed.startup),
         *(inputs.text, inputs.neighbours),
-        *(scale.tenfold, scale.skew, scale.scheduler),
+        *(scale.tenfold, scale.skew, scale.scheduler, soak.soak),
         *(sharing.growth, sharing.outgrown, sharing.traffic, sharing.dependencies, hosts.hosts),
-        *(accuracy.accuracy, accuracy.pruning, accuracy.tuning, nights.nights),
+        *(accuracy.accuracy, accuracy.pruning, accuracy.tuning, nights.nights, nights.gate),
         *(evidence.junk, evidence.won_back, evidence.real_graphs, evidence.planted_trust),
         *(evidence.false_gains, evidence.evidence_speed),
         *(ranking.lists, ranking.implicit_lists, ranking.ranking_speed, nights.ranking_nights),
