@@ -26,6 +26,8 @@ USUAL_NEIGHBOURS = USUAL_RANK = 10
 RANKING_SETTINGS = "unseen_weight", "popularity_exponent", "confidence_exponent", "neighbour_weight"
 # Settings of the data that a model records, for `GRAEM.load`.
 READ_AGAIN = "neighbours", "duplicates", "weight_column", "half_life", "missing"
+# And for new nodes, whose features must be read alike.
+OF_FEATURES = "neighbours", *(f"{s}_feature_{part}" for s in SIDES for part in ("columns", "form"))
 DELIMITER_WORDS = {
     "tab": "\t",
     "\\t": "\t",
@@ -337,6 +339,52 @@ class OutputSettings(Settings):
     spreadsheet_safe: bool = Field(
         default=False, description="Put ' before ids that a spreadsheet would take for formulas."
     )
+
+
+class ShownSettings(OutputSettings):
+    out: str | None = _optional("A .csv, .tsv or .parquet file. Default: a table is printed.")  # type: ignore[assignment]
+
+
+class NewcomerSettings(Settings):
+    """Nodes to add to a model, with no refit."""
+
+    item_history: list[str] | str | None = _optional("The first ratings or events of new items.")
+    item_graph: list[str] | str | None = _optional("Edges that join new items to known ones.")
+    item_features: list[str] | str | None = _optional(
+        "Attributes of new items, and of the known ones to place them among."
+    )
+    user_features: list[str] | str | None = _optional("The same for new users.")
+
+
+class ListSettings(Settings):
+    """Whose lists to make, and of which items."""
+
+    users: str | None = _optional("A list of users. Default: all, or those of --history.")
+    user: list[str] | None = _optional("One user; may be repeated.")
+    allow: str | None = _optional("A list of the only items to recommend.")
+    exclude: str | None = _optional("A list of items never to recommend.")
+    history: str | None = _optional("Ratings of users to fold in, with no refit.")
+    user_graph: str | None = _optional("Edges of the users in --history.")
+    include_seen: bool = Field(default=False, description="Leave a user's own items in the list.")
+    min_ratings: int = Field(
+        default=0, ge=0, description="List only items with at least this many ratings or events."
+    )
+
+    @property
+    def files(self) -> dict[str, str]:
+        names = {"users", "allow", "exclude", "history", "user_graph"}
+        return self.model_dump(include=names, exclude_none=True)
+
+
+class SplitSettings(Settings):
+    """How to set a test set aside."""
+
+    by: Literal["random", "time"] = Field(
+        default="random", description="Pairs by a hash of their ids, or the latest rows."
+    )
+    test_share: float = Field(default=0.2, gt=0, lt=1, description="The share of rows to test on.")
+    weight_column: str | None = _optional("A column of weights to keep.")
+    seed: int = Field(default=0, ge=0, lt=2**63, description="Seed of the hash.")
 
 
 class SynthSettings(Settings):

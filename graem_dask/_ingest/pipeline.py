@@ -24,7 +24,7 @@ from graem_dask._ingest.nodes import Nodes, collect_nodes
 from graem_dask._ingest.records import Axis
 from graem_dask._ingest.repeats import RepeatRule, Repeats
 from graem_dask._ingest.staging import Staged, StagedPart, StagedTable, stage_part
-from graem_dask._settings import READ_AGAIN, SIDES, USUAL_NEIGHBOURS, Side
+from graem_dask._settings import OF_FEATURES, READ_AGAIN, SIDES, USUAL_NEIGHBOURS, Side
 from graem_dask._store import dataset
 from graem_dask._store.arrays import Checksums
 from graem_dask._store.location import Location
@@ -105,7 +105,7 @@ class Ingest:
             statistics,
             accounts,
             self.reporter.warnings,
-            inputs.settings.model_dump(include={*READ_AGAIN}, exclude_none=True),
+            inputs.settings.model_dump(include={*READ_AGAIN, *OF_FEATURES}, exclude_none=True),
             checksums,
         )
 

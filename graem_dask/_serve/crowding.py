@@ -7,8 +7,10 @@ import numpy as np
 
 from graem_dask._events import Reporter
 from graem_dask._kernels.jit import IntMatrix
+from graem_dask._serve.sides import load_ids
 from graem_dask._settings import Side
 from graem_dask._store.model import StoredModel
+from graem_dask._tables.messages import listed
 
 _LEAST_LISTS = 20
 _FEW_RATINGS = 10
@@ -46,7 +48,7 @@ class Crowding:
         if model.objective == "rating":
             remedy += ", and a fit with --objective ranking makes far better lists"
         reporter.warn(
-            f"the {side} {str(model.array(side, 'ids').read(row, row + 1)[0])!r} has "
+            f"the {side} {listed(load_ids(model, side, is_held=False).take(np.array([row])))} has "
             f"{ratings[is_rare.argmax()]} rating(s), but is in {self.appearances[row]:,} of the "
             f"{self.lists:,} lists; {remedy}"
         )

@@ -28,7 +28,7 @@ class _TextIdsError(Exception):
 def predict(
     runner: Runner, model: StoredModel, table: Table, output: TableOutput, reporter: Reporter
 ) -> dict[str, Any]:
-    runner.check_visible(model.manifest, table.files[-1])
+    runner.check_visible(model.probe, table.files[-1])
     with_std = model.has("user", "variance/factors")
     predictors = start_predictors(runner, model, with_std)
     types = runner.task(_id_types, result_of(predictors.at(Place(0))), home=0)

@@ -41,6 +41,9 @@ class Predictor(NamedTuple):
         rank = model.summary["rank"]
         return Predictor(users, items, rank, model.scaling, noise, is_ranking, terms, scale)
 
+    def side(self, side: Side) -> SideFactors:
+        return self.users if side == "user" else self.items
+
     def popularity(self, items: Indices | Offsets) -> Vector:
         """The share of users who have each: all that can be said to a user with no factors."""
         return (self.items.rating_counts[items] / self.users.size).astype(np.float32)

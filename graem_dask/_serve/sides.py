@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 import scipy.sparse as sp
 
 from graem_dask._kernels.jit import Indices, Matrix
@@ -15,7 +16,7 @@ from graem_dask._kernels.sparse import SparseRows
 from graem_dask._settings import Side
 from graem_dask._store.arrays import Array, StoredArray
 from graem_dask._store.model import StoredModel
-from graem_dask._tables.ids import UNKNOWN, IdColumn, find, from_stored
+from graem_dask._tables.ids import UNKNOWN, IdColumn, among, find, from_stored, same_type
 from graem_dask._tables.stored_ids import StoredIds
 
 _ENTRIES_AT_ONCE = 2**22
@@ -49,10 +50,40 @@ class HeldIds(NamedTuple):
         return find(ids, self.ids)
 
 
+class _LongerIds(NamedTuple):
+    """A side's own ids, and then some that were added."""
+
+    own: HeldIds | StoredIds
+    first: int  # the row of the first that was added
+    added: pa.Array
+    kind: pa.DataType  # that holds both
+
+    def take(self, rows: Any) -> pa.Array:
+        is_added = (rows := np.asarray(rows)) >= self.first
+        added = self.added.cast(self.kind).take(np.where(is_added, rows - self.first, 0))
+        return pc.if_else(is_added, added, self.own.take(rows * ~is_added).cast(self.kind))
+
+    def find(self, ids: pa.Array) -> Indices:
+        at = among(ids, self.added)
+        return np.where(at == UNKNOWN, self.own.find(ids), at + np.int32(self.first))
+
+
+Ids = HeldIds | StoredIds | _LongerIds
+
+
+def load_ids(model: StoredModel, side: Side, is_held: bool) -> Ids:
+    stored = model.array(side, "ids")
+    own = HeldIds(from_stored(stored.read())) if is_held else StoredIds(stored)
+    if (added := model.added_ids(side)) is None:
+        return own
+    kind = same_type([own.take(np.arange(1)), added])[0].type
+    return _LongerIds(own, model.summary[f"{side}s"] - len(added), added, kind)
+
+
 class SideFactors(NamedTuple):
     size: int
     examples: pa.Array  # its first ids
-    ids: HeldIds | StoredIds
+    ids: Ids
     factors: Rows
     bias: Rows
     rating_counts: Rows
@@ -67,8 +98,7 @@ class SideFactors(NamedTuple):
                 return np.concatenate([stored.read(), unknown])
             return _StoredRows(stored, unknown)
 
-        stored, size, variances = model.array(side, "ids"), model.summary[f"{side}s"], None
-        ids = HeldIds(from_stored(stored.read())) if is_held else StoredIds(stored)
+        ids, size, variances = load_ids(model, side, is_held), model.summary[f"{side}s"], None
         if with_variances:
             variances = rows("variance/factors"), rows("variance/bias"), rows("variance/noise")
         examples, counts = (
@@ -79,7 +109,7 @@ class SideFactors(NamedTuple):
 
     @property
     def is_held(self) -> bool:
-        return isinstance(self.ids, HeldIds)
+        return isinstance(self.factors, np.ndarray)
 
     def vectors(self, rows: Any) -> Matrix:
         """The factors, with the bias as the last column."""
@@ -112,6 +142,8 @@ class StoredMatrix:
             parts.append(spans.as_scipy(self._columns))
         nothing = sp.csr_array((1, self._columns), dtype="f4" if self.name == "graph" else bool)
         stacked = sp.vstack([*parts, nothing], format="csr")
+        if (added := self.model.added_entries(self.side, self.name)) is not None:
+            stacked += sp.vstack([added[known], nothing], format="csr")
         return stacked[np.where(rows == UNKNOWN, len(known), np.searchsorted(known, rows))]
 
     def held(self) -> sp.csr_array:

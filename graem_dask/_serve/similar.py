@@ -15,9 +15,10 @@ from graem_dask._kernels.lists import best_columns
 from graem_dask._serve.crowding import Crowding
 from graem_dask._serve.output import Sink
 from graem_dask._serve.ranking import over_blocks, ranked_schema, ranked_table, spans_of
+from graem_dask._serve.sides import load_ids
 from graem_dask._settings import Side
 from graem_dask._store.model import StoredModel
-from graem_dask._tables.ids import UNKNOWN, find, from_stored
+from graem_dask._tables.ids import UNKNOWN
 from graem_dask._tables.messages import listed
 
 _NAMES = "source", "target"
@@ -40,7 +41,7 @@ def similar(
     reporter: Reporter,
     min_ratings: int = 0,
 ) -> dict[str, Any]:
-    runner.check_visible(model.manifest)
+    runner.check_visible(model.probe)
     with reporter.phase("similar"):
         space = runner.task(_load, model, side, asked, min_ratings, home=0)
         examples, count, targets = runner.fetch_one(
@@ -73,12 +74,13 @@ def similar(
 
 
 def _load(model: StoredModel, side: Side, asked: pa.Array | None, min_ratings: int) -> _Space:
-    ids, factors = from_stored(model.array(side, "ids").read()), model.array(side, "factors").read()
+    known, factors = load_ids(model, side, is_held=True), model.array(side, "factors").read()
+    ids = known.take(np.arange(len(factors)))
     counts = model.array(side, "rating_counts").read()
     if model.objective == "rating":  # a ranking model's rare nodes lie near 0, and would all agree
         factors -= factors[counts > 0].mean(axis=0, dtype=np.float64)
     factors /= np.maximum(np.linalg.norm(factors, axis=1, keepdims=True), 1e-30)
-    rows = np.arange(len(ids), dtype=np.int32) if asked is None else find(asked, ids)
+    rows = np.arange(len(ids), dtype=np.int32) if asked is None else known.find(asked)
     return _Space(ids, factors, rows[rows != UNKNOWN], np.flatnonzero(counts >= min_ratings))
 
 

@@ -4,14 +4,17 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
 import scipy.sparse as sp
 
 from graem_dask._settings import ModelSettings, ObjectiveName, Side
-from graem_dask._store.arrays import METADATA, StoredArray
+from graem_dask._store.arrays import METADATA, Checksums, StoredArray
 from graem_dask._store.dataset import RatingStatistics
 from graem_dask._store.location import Location
 from graem_dask._store.manifest import Group, open_group
 from graem_dask._store.versions import FORMAT, ModelStore
+
+LISTS = "recommendations.parquet"  # in a version whose job asked for them
 
 
 @dataclass(frozen=True)
@@ -59,8 +62,9 @@ class StoredModel:
         return self.summary["version"]
 
     @property
-    def manifest(self) -> Location:
-        return self.group.root / METADATA
+    def probe(self) -> Location:
+        """An object that every version has, even before it is finished."""
+        return self.group.root / f"user/ids/{METADATA}"
 
     @property
     def objective(self) -> ObjectiveName:
@@ -87,6 +91,12 @@ class StoredModel:
         """Of the ratings and graphs that it was fitted to. Release 0.1 kept none."""
         return self.group.attributes.get("data_digest")
 
+    def with_more(self, facts: dict[str, Any], checksums: Checksums) -> "StoredModel":
+        """Of a version that is being written: with more in its summary, and more objects."""
+        attributes = self.group.attributes
+        more = {"summary": self.summary | facts, "checksums": attributes["checksums"] | checksums}
+        return StoredModel(Group(self.group.root, attributes | more))
+
     def adjacency(self, side: Side) -> sp.csr_array:
         """The kept edges."""
         parts = (
@@ -99,3 +109,10 @@ class StoredModel:
 
     def array(self, side: Side, name: str) -> StoredArray:
         return self.group.array(f"{side}/{name}")
+
+    def added_ids(self, side: Side) -> pa.Array | None:
+        """Those that an `ExtendedModel` has beyond the stored ones."""
+        return None
+
+    def added_entries(self, side: Side, name: str) -> sp.csr_array | None:
+        return None

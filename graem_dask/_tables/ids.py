@@ -123,7 +123,12 @@ def find(ids: pa.Array, known: pa.Array) -> Indices:
         positions[order] = np.searchsorted(sorted_ids, wanted[order]).clip(max=len(known) - 1)
         positions[sorted_ids[positions] != wanted] = UNKNOWN
         return positions
-    return pc.index_in(text(ids), text(known)).fill_null(UNKNOWN).to_numpy()
+    return among(ids, known)
+
+
+def among(ids: pa.Array, others: pa.Array) -> Indices:
+    """Like `find`, for others in any order."""
+    return pc.index_in(text(ids), text(others)).fill_null(UNKNOWN).to_numpy()
 
 
 def folded(ids: pa.Array) -> pa.Array:

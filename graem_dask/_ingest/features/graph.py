@@ -1,6 +1,9 @@
 """Builds the nearest-neighbour graph on the workers, and stages its edges like a file's."""
 
+from collections.abc import Callable
+
 import numpy as np
+import pyarrow as pa
 
 from graem_dask._cluster.blocks import each, map_blocks, ranges
 from graem_dask._cluster.runner import Ref, Runner, result_of
@@ -10,12 +13,14 @@ from graem_dask._ingest.features.points import Account, Points, make_points, rea
 from graem_dask._ingest.staging import StagedPart, StagedTable, stage_batches
 from graem_dask._kernels.keys import stream
 from graem_dask._kernels.neighbours import pick_members
+from graem_dask._store.arrays import Array
 from graem_dask._store.location import Location
 from graem_dask._tables.batches import Batch
-from graem_dask._tables.ids import IdColumn
+from graem_dask._tables.ids import IdColumn, joined
 from graem_dask._tables.kinds import EDGES
 from graem_dask._tables.parts import Part
 from graem_dask._tables.reader import Table, over_parts
+from graem_dask._tables.whole import WholeTable
 
 _MOST_EDGES_OF_A_TASK, _LEAST_GROUPS_OF_A_TASK = 2**19, 2048
 
@@ -52,6 +57,28 @@ def stage_neighbours(
     )
     facts = {"features": account.kinds, "neighbours": k, "exact": not index, "recall": recall}
     return StagedTable(table, [b for part in parts for b in part.batches], account.rows, facts)
+
+
+def edges_around(
+    table: Table, is_wanted: Callable[[pa.Array], Array], k: int, reporter: Reporter
+) -> WholeTable:
+    """Edges to the `k` nearest others of some nodes, found in this process."""
+    read = over_parts(
+        table, lambda parts: [read_features(p, table.reading) for p in parts], reporter
+    )
+    is_wanted(joined([batch["id"] for batches, _ in read for batch in batches]))  # it may refuse
+    points, key = make_points(read, table.source, table.reading), stream(0, "neighbours")
+    reporter.warn(*points.account.warnings)
+    wanted, ends = is_wanted(points.ids), [np.zeros((2, 0), int)]
+    groups = np.unique(points.groups[wanted]).astype(np.int64)
+    nearest = search.nearest(points.points, groups, k, key, None) if len(groups) else ()
+    for group, near in zip(groups.tolist(), nearest, strict=True):
+        picked = pick_members(group, near[None], points.groups, points.starts, points.keys, key)
+        members = np.arange(*points.starts[group : group + 2])
+        rows, places = np.nonzero((picked >= 0) & wanted[members, None])
+        ends.append(np.array([members[rows], picked[rows, places]]))
+    sources, targets = map(points.ids.take, np.hstack(ends))
+    return WholeTable(sources, targets, np.ones(len(sources), np.float32), np.zeros(len(sources)))
 
 
 def _describe(points: Points) -> tuple[Account, int, int]:

@@ -8,7 +8,8 @@ from graem_dask._errors import InputError
 from graem_dask._events import Reporter
 from graem_dask._kernels.jit import Matrix
 from graem_dask._kernels.lists import Bonus
-from graem_dask._serve.folding.history import history_graph, history_ratings, newcomers
+from graem_dask._model.ranking.loss import Eigen
+from graem_dask._serve.folding.history import history_graph, history_ratings, unknown_ends
 from graem_dask._serve.folding.posterior import posterior_means
 from graem_dask._serve.folding.ranking import neighbours_term, ranking_optimum
 from graem_dask._serve.folding.relaxation import Folding, optimum
@@ -16,7 +17,7 @@ from graem_dask._serve.folding.trust import weighted_by_trust
 from graem_dask._serve.predictor import Predictor
 from graem_dask._serve.queries import Folded, Queries
 from graem_dask._store.model import StoredModel
-from graem_dask._tables.ids import UNKNOWN, find, joined, text
+from graem_dask._tables.ids import UNKNOWN, among, joined
 from graem_dask._tables.reader import Table
 
 
@@ -36,7 +37,7 @@ def fold_in(
     if history:
         ids, ratings = history_ratings(history, predictor, reporter)
     if edges and model.objective == "ranking":
-        ids = joined([ids, newcomers(edges, predictor, ids)])
+        ids = joined([ids, unknown_ends(edges, predictor, ids)])
         ratings.resize(len(ids), ratings.shape[1])
     if not len(ids):
         raise InputError(
@@ -50,13 +51,13 @@ def fold_in(
         (np.ones(ratings.nnz, bool), ratings.indices, ratings.indptr), ratings.shape
     )
     folded = Folded(np.ones(len(ids), bool), neighbours_term(folding))
-    queries = Queries(ids, _vectors(folding), rows, rated, reporter.warnings, folded)
+    queries = Queries(ids, solve(folding), rows, rated, reporter.warnings, folded)
     return queries if asked is None else _among(queries, folded, Queries.of(predictor, asked))
 
 
 def _among(own: Queries, folded: Folded, asked: Queries) -> Queries:
     """The users that are asked for, as they were folded in if they were."""
-    at = find(text(asked.ids), text(own.ids))
+    at = among(asked.ids, own.ids)
 
     def picked(matrix: sp.csr_array) -> sp.csr_array:
         nothing = sp.csr_array((1, matrix.shape[1]), dtype=matrix.dtype)
@@ -70,15 +71,15 @@ def _among(own: Queries, folded: Folded, asked: Queries) -> Queries:
     )
 
 
-def _vectors(folding: Folding) -> Matrix:
-    """With the bias last. A user with neither ratings nor edges is an unknown one."""
+def solve(folding: Folding, eigen: Eigen | None = None) -> Matrix:
+    """With the bias last. A node with neither ratings nor edges is an unknown one."""
     if folding.model.objective == "ranking":
-        solved = ranking_optimum(folding)
-    elif folding.model.has("user", "prior/ridge"):
+        solved = ranking_optimum(folding, eigen)
+    elif folding.model.has(folding.side, "prior/ridge"):
         solved = posterior_means(folding)
     else:
         solved = optimum(folding)
-    unknown = folding.predictor.users.vectors([UNKNOWN])
+    unknown = folding.own.vectors([UNKNOWN])
     vectors = np.pad(solved, ((0, 0), (0, unknown.shape[1] - solved.shape[1])))
     is_blank = np.diff(folding.ratings.indptr) + np.diff(folding.graph.indptr) == 0
     return np.where(is_blank[:, None], unknown, vectors).astype(np.float32)

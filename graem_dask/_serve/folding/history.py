@@ -11,8 +11,9 @@ from graem_dask._ingest.records import Records, make_records
 from graem_dask._ingest.repeats import RepeatRule, without_repeats
 from graem_dask._kernels.jit import Indices
 from graem_dask._serve.predictor import Predictor
+from graem_dask._settings import Side
 from graem_dask._store.model import StoredModel
-from graem_dask._tables.ids import UNKNOWN, find, joined, text
+from graem_dask._tables.ids import UNKNOWN, among, joined
 from graem_dask._tables.kinds import EVENTS
 from graem_dask._tables.messages import listed
 from graem_dask._tables.reader import Table
@@ -40,24 +41,26 @@ def history_ratings(
     )
     shape = len(users.dictionary), predictor.items.size
     rule: RepeatRule = "sum" if history.reading.kind == EVENTS else "latest"
-    return users.dictionary, _as_matrix(records[items != UNKNOWN], rule, shape)
+    return users.dictionary, as_matrix(records[items != UNKNOWN], rule, shape)
 
 
-def newcomers(edges: Table, predictor: Predictor, others: pa.Array) -> pa.Array:
+def unknown_ends(edges: Table, predictor: Predictor, others: pa.Array) -> pa.Array:
     """The ends of `edges` that are neither the model's users nor among `others`."""
     read = read_whole(edges, Reporter())  # `history_graph` gives its warnings
     ends = pc.unique(joined([read.first, read.second]))
-    return ends.filter(np.maximum(predictor.users.ids.find(ends), _among(ends, others)) == UNKNOWN)
+    return ends.filter(np.maximum(predictor.users.ids.find(ends), among(ends, others)) == UNKNOWN)
 
 
-def _among(ids: pa.Array, others: pa.Array) -> Indices:
-    return find(text(ids), text(others))
-
-
-def _as_matrix(records: Records, rule: RepeatRule, shape: tuple[int, int]) -> sp.csr_array:
+def as_matrix(records: Records, rule: RepeatRule, shape: tuple[int, int]) -> sp.csr_array:
     records, _ = without_repeats(records[np.lexsort((records["column"], records["row"]))], rule)
     indptr = np.searchsorted(records["row"], np.arange(shape[0] + 1))
     return sp.csr_array((records["value"].astype(float), records["column"], indptr), shape)
+
+
+def uses_graph(model: StoredModel, side: Side) -> bool:
+    """Even at a weight of 0, a ranking model's graph speaks for nodes with no events."""
+    is_ranked_with = model.objective == "ranking" and model.summary["method"] != "pmf"
+    return model.has(side, "graph/indptr") and bool(model.summary["graph_weight"] or is_ranked_with)
 
 
 def history_graph(
@@ -74,11 +77,7 @@ def history_graph(
     """
     count, known = predictor.users.size, np.flatnonzero(rows != UNKNOWN)
     shape = len(ids), count + len(ids)
-    # Even at a weight of 0, a ranking model's graph speaks for users with no events.
-    is_ranked_with = model.objective == "ranking" and model.summary["method"] != "pmf"
-    if not (
-        model.has("user", "graph/indptr") and (model.summary["graph_weight"] or is_ranked_with)
-    ):
+    if not uses_graph(model, "user"):
         if edges:
             reporter.warn(f"{edges.source} is not used, since the model has no user graph")
         return sp.csr_array(shape)
@@ -101,7 +100,7 @@ def history_graph(
     if edges:
         given, nodes = read_whole(edges, reporter), []
         for end in (given.first, given.second):
-            at = _among(end, ids)
+            at = among(end, ids)
             nodes.append(np.where(at == UNKNOWN, predictor.users.ids.find(end), count + at))
         usable = (np.minimum(*nodes) != UNKNOWN) & (np.maximum(*nodes) >= count)
         usable &= (nodes[0] != nodes[1]) & (given.numbers > 0)
@@ -114,7 +113,7 @@ def history_graph(
         column=np.concatenate(ends[::-1]),
         value=np.tile(weights, 2),
     )
-    graph = _as_matrix(records[records["row"] >= 0], "largest", shape)
+    graph = as_matrix(records[records["row"] >= 0], "largest", shape)
     graph.data[np.isinf(graph.data)] = 0
     graph.eliminate_zeros()
     return graph

@@ -1,4 +1,4 @@
-"""Fold-in for a sampled model: each user's posterior mean, with a noise level of their own.
+"""Fold-in for a sampled model: each node's posterior mean, with a noise level of their own.
 
 The stored prior is an average over samples that were turned, so its ridge R and graph weight W are
 full matrices. The half-step takes diagonal ones, so it works in the basis where both are.
@@ -23,23 +23,24 @@ from graem_dask._model.system.prior import BlockPrior
 from graem_dask._serve.folding.relaxation import Folding, as_table, settle
 from graem_dask._serve.predictor import row_products
 from graem_dask._serve.sides import rated_items
+from graem_dask._settings import other_side
 from graem_dask._store.arrays import Array
+from graem_dask._store.model import StoredModel
 from graem_dask._tables.ids import UNKNOWN
 
 _LEVEL_ROUNDS = 4
 
 
 def posterior_means(folding: Folding) -> Matrix:
-    model, ratings, items = folding.model, folding.ratings, folding.predictor.items
+    model, ratings, others = folding.model, folding.ratings, folding.others
     prior, neighbours, basis = _diagonal_prior(folding)
-    design = items.vectors(folding.items)
+    design = others.vectors(folding.rated)
     design[:, -1] = 1
     table = as_table(design[:, : folding.columns] @ basis)
-    targets = model.scaling.standardise(ratings.data) - items.bias[ratings.indices]
-    noise = model.group.array("noise").read()[0] * model.array("item", "variance/noise").take(
-        ratings.indices
-    )
-    counts, shape = np.diff(ratings.indptr), LEVEL_SHAPES["user"]
+    targets = model.scaling.standardise(ratings.data) - others.bias[ratings.indices]
+    their_noise = model.array(other_side(folding.side), "variance/noise").take(ratings.indices)
+    noise = model.group.array("noise").read()[0] * their_noise
+    counts, shape = np.diff(ratings.indptr), LEVEL_SHAPES[folding.side]
     levels = np.ones(len(counts))
     for _ in range(_LEVEL_ROUNDS):
         weights = np.repeat(levels, counts) / noise
@@ -52,27 +53,38 @@ def posterior_means(folding: Folding) -> Matrix:
 def _diagonal_prior(folding: Folding) -> tuple[BlockPrior, Matrix, Array]:
     """Return the prior on y, the neighbours' y less their offsets, and the basis T with `x = T y`.
     It makes `T^T R T` the identity."""
-    model, users, columns = folding.model, folding.predictor.users, folding.columns
-    ridge, weight = (model.array("user", f"prior/{n}").read() for n in ("ridge", "graph_weight"))
+    model, side, own, columns = folding.model, folding.side, folding.own, folding.columns
+    ridge, weight = (model.array(side, f"prior/{n}").read() for n in ("ridge", "graph_weight"))
     weights, basis = scipy.linalg.eigh(weight.astype(float), ridge.astype(float))
 
     def in_basis(rows: Array) -> Any:
         return (rows[:, :columns] @ ridge @ basis).astype(np.float32)
 
-    their_offsets = _offsets(folding, rated_items(model, folding.neighbours))
+    offsets = np.zeros((folding.ratings.shape[0], columns))
+    neighbours = own.vectors(folding.neighbours)
+    if side == "user" and model.has("item", "rated_term/factors"):  # no item's raters are stored
+        offsets = _offsets(model, folding.ratings)
+        if len(neighbours):
+            neighbours = neighbours - _offsets(model, rated_items(model, folding.neighbours))
     prior = BlockPrior(
         ridge=np.ones(columns, np.float32),
         weight=weights.clip(0).astype(np.float32),
         graph=as_rows(folding.normalised_graph()),
-        mean=in_basis(users.vectors([UNKNOWN]))[0],
-        offsets=Piece(in_basis(_offsets(folding, folding.ratings))),
+        mean=in_basis(own.vectors([UNKNOWN]))[0],
+        offsets=Piece(in_basis(offsets)),
     )
-    return prior, in_basis(users.vectors(folding.neighbours) - their_offsets), basis
+    return prior, in_basis(neighbours), basis
 
 
 def _settled(loss: BlockLoss, prior: BlockPrior, neighbours: Matrix) -> Solved:
-    _, prior = settle(prior, neighbours, lambda now, _: relax(loss, now).solved.solution)
-    return relax(loss, prior, keep_cholesky=True).solved
+    last: list[Solved] = []
+
+    def solve(now: BlockPrior, start: Matrix) -> Matrix:
+        last[:] = [relax(loss, now, keep_cholesky=True).solved]
+        return last[0].solution
+
+    settle(prior, neighbours, solve)
+    return last[0]
 
 
 def _expected_errors(loss: BlockLoss, prior: BlockPrior, solved: Solved) -> Array:
@@ -88,11 +100,8 @@ def _expected_errors(loss: BlockLoss, prior: BlockPrior, solved: Solved) -> Arra
     return np.bincount(owners, loss.ratings.weights * errors**2, count) + spread
 
 
-def _offsets(folding: Folding, rated: sp.csr_array) -> Array:
+def _offsets(model: StoredModel, rated: sp.csr_array) -> Array:
     """The rated-items term of users who rated these items, with the bias last."""
-    model = folding.model
-    if not model.has("item", "rated_term/factors"):
-        return np.zeros((rated.shape[0], model.summary["rank"] + 1))
     items = np.unique(rated.indices)
     parts = [model.array("item", f"rated_term/{name}").take(items) for name in ("factors", "bias")]
     return (

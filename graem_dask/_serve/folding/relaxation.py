@@ -1,4 +1,4 @@
-"""The users' half-step for the folded rows alone, under the model's own prior."""
+"""A side's half-step for the folded rows alone, under the model's own prior."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -20,7 +20,8 @@ from graem_dask._model.system.cholesky_solver import relax
 from graem_dask._model.system.loss import BlockLoss
 from graem_dask._model.system.prior import BlockPrior, Hyperparameters, normalised
 from graem_dask._serve.predictor import Predictor
-from graem_dask._serve.sides import StoredMatrix
+from graem_dask._serve.sides import SideFactors, StoredMatrix
+from graem_dask._settings import Side, other_side
 from graem_dask._store.model import StoredModel
 
 _MOST_ROUNDS, _SETTLED = 200, 1e-5
@@ -30,24 +31,43 @@ _MOST_ROUNDS, _SETTLED = 200, 1e-5
 class Folding:
     model: StoredModel
     predictor: Predictor
-    ratings: sp.csr_array  # folded users by the model's items
-    graph: sp.csr_array  # its columns are the folded users, and then `neighbours`
+    ratings: sp.csr_array  # folded nodes by the other side's
+    graph: sp.csr_array  # its columns are the folded nodes, and then `neighbours`
     neighbours: Indices  # rows of the model
+    side: Side = "user"
 
     @staticmethod
     def of(
-        model: StoredModel, predictor: Predictor, ratings: sp.csr_array, graph: sp.csr_array
+        model: StoredModel,
+        predictor: Predictor,
+        ratings: sp.csr_array,
+        graph: sp.csr_array,
+        side: Side = "user",
     ) -> "Folding":
-        """`graph` has a column for each of the model's users, and then for each folded one."""
-        known = predictor.users.size
+        """`graph` has a column for each of the side's nodes, and then for each folded one."""
+        known = predictor.side(side).size
         neighbours = np.unique(graph.indices[graph.indices < known]).astype(np.int32)
         parts = [some_columns(graph, of) for of in (np.arange(known, graph.shape[1]), neighbours)]
-        return Folding(model, predictor, ratings, sp.hstack(parts, format="csr"), neighbours)
+        return Folding(model, predictor, ratings, sp.hstack(parts, format="csr"), neighbours, side)
+
+    @property
+    def own(self) -> SideFactors:
+        return self.predictor.side(self.side)
+
+    @property
+    def others(self) -> SideFactors:
+        return self.predictor.side(other_side(self.side))
 
     @cached_property
-    def items(self) -> Indices:
-        """Those that the folded users rated. Their ratings' table has only these."""
+    def rated(self) -> Indices:
+        """The others that the folded nodes have ratings with. Their table has only these."""
         return np.unique(self.ratings.indices)
+
+    @property
+    def ratios(self) -> tuple[float, float]:
+        """This side's ridge and graph weight over the users'."""
+        ridge, weight = (f"{self.side}_{name}_ratio" for name in ("ridge", "weight"))
+        return self.model.settings.get(ridge, 1), self.model.settings.get(weight, 1)
 
     @property
     def columns(self) -> int:
@@ -55,7 +75,7 @@ class Folding:
 
     def block(self, targets: Any, weights: Any = None) -> RatingsBlock:
         """The ratings' pattern, with a target and perhaps a weight for each."""
-        _, stops, indices, _ = as_rows(some_columns(self.ratings, self.items))
+        _, stops, indices, _ = as_rows(some_columns(self.ratings, self.rated))
         weights = None if weights is None else weights.astype(np.float32)
         return RatingsBlock(
             np.append(0, stops), stops, indices, targets.astype(np.float32), weights
@@ -67,7 +87,7 @@ class Folding:
         if not graph.nnz:
             return graph
         own, heaviest = graph.sum(axis=1), graph.max(axis=0).toarray().ravel()[graph.shape[0] :]
-        theirs = StoredMatrix(self.model, "user", "graph")[self.neighbours].sum(axis=1)
+        theirs = StoredMatrix(self.model, self.side, "graph")[self.neighbours].sum(axis=1)
         degrees = np.append(own, np.maximum(theirs, heaviest))
         values = normalised(
             graph.data, np.repeat(own, np.diff(graph.indptr)), degrees[graph.indices]
@@ -76,28 +96,27 @@ class Folding:
 
 
 def optimum(folding: Folding) -> Matrix:
-    model, predictor, columns = folding.model, folding.predictor, folding.columns
+    model, side, columns = folding.model, folding.side, folding.columns
     ratings = folding.block(model.scaling.standardise(folding.ratings.data))
-    items = as_table(predictor.items.vectors(folding.items)[:, :columns])
-    hyper = Hyperparameters(model.summary["ridge"], model.summary["graph_weight"])
-    learnt = (
-        model.array("user", "bias_ridge").read()[0] if model.has("user", "bias_ridge") else None
-    )
+    others = as_table(folding.others.vectors(folding.rated)[:, :columns])
+    found = model.summary["ridge"], model.summary["graph_weight"]
+    hyper = Hyperparameters(*np.multiply(found, folding.ratios))
+    learnt = model.array(side, "bias_ridge").read()[0] if model.has(side, "bias_ridge") else None
     prior = BlockPrior(
         *by_column(hyper, columns, model.scaling.biased, learnt), as_rows(folding.graph)
     )
-    neighbours = predictor.users.vectors(folding.neighbours)[:, :columns]
-    loss = BlockLoss(ratings, True, items, model.scaling.biased)
-    return settle(prior, neighbours, lambda now, _: relax(loss, now).solved.solution)[0]
+    neighbours = folding.own.vectors(folding.neighbours)[:, :columns]
+    loss = BlockLoss(ratings, True, others, model.scaling.biased)
+    return settle(prior, neighbours, lambda now, _: relax(loss, now).solved.solution)
 
 
 def settle(
     prior: BlockPrior, neighbours: Matrix, solve: Callable[[BlockPrior, Matrix], Matrix]
-) -> tuple[Matrix, BlockPrior]:
-    """Solve each row, again and again while folded users who are neighbours move each other.
+) -> Matrix:
+    """Solve each row, again and again while folded nodes that are neighbours move each other.
 
     The prior's graph has a column for each of them, and then for each of `neighbours`. `solve` is
-    given their last rows. Also returns the prior that it was last given.
+    given their last rows.
     """
     assert prior.graph is not None
     graph, count, ones = prior.graph, len(prior.graph.starts), np.ones_like(prior.ridge)
@@ -110,7 +129,7 @@ def settle(
         change, own[:] = abs(deviations - own).max(), deviations
         if not are_linked or change < _SETTLED:
             break
-    return solution, prior
+    return solution
 
 
 def as_table(rows: Matrix) -> Matrix:
