@@ -44,7 +44,9 @@ def run_demo(
         rmse[method] = evaluate(runner, StoredModel.open(store.root), test, reporter)["rmse"]
     result = {"workload": workload, "rmse": rmse, "report": None}
     try:
-        result["report"] = write_report(store.root, None, report, reporter)["out"]
+        result["report"] = write_report(StoredModel.open(store.root), store.root, report, reporter)[
+            "out"
+        ]
     except StorageError as error:
         reporter.warn(f"{error}; --report names another place")
     result["clicks"] = _rank_clicks(runner, folder / "clicks", seed, reporter)

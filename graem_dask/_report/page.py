@@ -1,10 +1,12 @@
 """Fills the page's template, which escapes everything but the charts."""
 
 from contextlib import suppress
+from functools import partial
 from importlib import resources
 from typing import Any
 
 import jinja2
+import pyarrow as pa
 
 from graem_dask._errors import InputError
 from graem_dask._events import Reporter
@@ -12,6 +14,8 @@ from graem_dask._jobs.listing import list_versions
 from graem_dask._report import charts, wording
 from graem_dask._report.graph_facts import GraphFacts
 from graem_dask._scores import held_out_scores, metric_of
+from graem_dask._serve.labels import Labels
+from graem_dask._settings import Side
 from graem_dask._store.location import Location, RefusedError
 from graem_dask._store.model import StoredModel
 from graem_dask._store.versions import ModelStore
@@ -20,14 +24,22 @@ _MOST_VERSIONS = 30
 
 
 def write_report(
-    root: Location, version: str | None, out: Location, reporter: Reporter
+    model: StoredModel,
+    root: Location | None,
+    out: Location,
+    reporter: Reporter,
+    labels: dict[Side, Labels] | None = None,
 ) -> dict[str, Any]:
+    """`root` is the model's store, whose versions are listed too."""
     if not out.name.lower().endswith((".html", ".htm")):
         raise InputError(f"{out}: the report is a web page; end its name in .html")
-    model, versions = StoredModel.open(root, version), []
+    versions = []
     # A version's own folder has no others beside it, and a mere reader may not list them.
     with suppress(InputError, RefusedError):
-        versions = list_versions(ModelStore(root), False, reporter)["versions"][-_MOST_VERSIONS:]
+        if root:
+            versions = list_versions(ModelStore(root), False, reporter)["versions"][
+                -_MOST_VERSIONS:
+            ]
     summary, metric, graphs = model.summary, metric_of(model.summary), {}
     with reporter.phase("report"):
         for side, graph in summary["graphs"].items():
@@ -38,6 +50,7 @@ def write_report(
                     "scores": scores,
                     "degrees": charts.degrees(facts),
                     "contested": facts.contested,
+                    "named": partial(_named, (labels or {}).get(side)),
                     "verdict": wording.verdict(summary, side),
                     "trust": wording.trust(graph),
                 }
@@ -56,6 +69,11 @@ def write_report(
         )
         out.write(page.encode())
     return {"version": model.version, "out": str(out)}
+
+
+def _named(labels: Labels | None, node: int | str) -> str:
+    label = labels.of(pa.array([node]))[0].as_py() if labels else None
+    return f"{node}: {label}" if label else str(node)
 
 
 def _with_m_steps(model: StoredModel) -> list[dict[str, Any]]:

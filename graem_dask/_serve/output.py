@@ -1,6 +1,7 @@
 """Writes a result table as CSV or Parquet, a batch at a time. A failure leaves the old file."""
 
 import gzip
+import math
 from collections.abc import Iterable
 from contextlib import nullcontext
 from dataclasses import dataclass, field
@@ -17,6 +18,8 @@ from graem_dask._settings import OutputSettings
 from graem_dask._store.location import Location
 from graem_dask._tables.sources import Paths, Source, check_apart
 
+VERSION_KEY = "model_version"
+LABEL = "_label"  # ends the name of a column of labels
 _ENDINGS = (".csv", ".tsv", ".csv.gz", ".tsv.gz", ".parquet")
 _FORMULA = r"^[=+\-@\t\r]"
 _NUMBER = r"^-[0-9]+(\.[0-9]+)?$"
@@ -31,10 +34,16 @@ class Collected:
 
     table: pa.Table
 
+    def __init__(self, most_rows: float = math.inf) -> None:
+        self._most_rows = most_rows
+
     def write(self, schema: pa.Schema, batches: Iterable[pa.Table]) -> None:
-        self.table = pa.concat_tables(
-            [schema.empty_table(), *(batch.cast(schema) for batch in batches)]
-        )
+        tables, rows = [schema.empty_table()], 0
+        for batch in batches:
+            if (rows := rows + len(batch)) > self._most_rows:
+                raise InputError(f"over {self._most_rows:,} rows are too many to print; give --out")
+            tables.append(batch.cast(schema))
+        self.table = pa.concat_tables(tables)
 
 
 @dataclass(frozen=True)
@@ -42,10 +51,16 @@ class TableOutput:
     file: Location
     spreadsheet_safe: bool = False
     reporter: Reporter = field(default_factory=Reporter)
+    version: str | None = None  # of the model
+    is_durable: bool = False
 
     @staticmethod
-    def of(settings: OutputSettings, reporter: Reporter) -> "TableOutput":
-        return TableOutput(Location.of(settings.out), settings.spreadsheet_safe, reporter)
+    def of(settings: OutputSettings, version: str, reporter: Reporter) -> "TableOutput":
+        return TableOutput(Location.of(settings.out), settings.spreadsheet_safe, reporter, version)
+
+    @property
+    def is_text(self) -> bool:
+        return not self.file.name.lower().endswith(".parquet")
 
     def __post_init__(self) -> None:
         if not self.file.name.lower().endswith(_ENDINGS):
@@ -62,14 +77,13 @@ class TableOutput:
     def write(self, schema: pa.Schema, batches: Iterable[pa.Table]) -> None:
         zipped = self.file.name.lower().endswith(".gz")
         with (
-            self.file.writing() as file,
+            self.file.writing(self.is_durable) as file,
             gzip.GzipFile("", "wb", 4, file) if zipped else nullcontext(file) as stream,
             self._writer(stream, schema) as writer,
         ):
             examples: list[str] = []
             for batch in (batch.cast(schema) for batch in batches):
-                is_text = not isinstance(writer, pq.ParquetWriter)
-                writer.write_table(self._guarded(batch, examples) if is_text else batch)
+                writer.write_table(self._guarded(batch, examples) if self.is_text else batch)
         if examples and not self.spreadsheet_safe:
             self.reporter.warn(
                 f"{self.file} holds ids such as {examples[0][:40]!r}, which a spreadsheet would "
@@ -84,8 +98,10 @@ class TableOutput:
                     pc.match_substring_regex(distinct, pattern) for pattern in (_FORMULA, _NUMBER)
                 )
                 formulas = distinct.filter(pc.and_not(*risky))
-                examples += formulas[: 0 if examples else 1].to_pylist()
-                if len(formulas) and self.spreadsheet_safe:
+                # A label is only for people to read, so it need not come back as it went in.
+                is_label = batch.field(at).name.endswith(LABEL)
+                examples += formulas[: 0 if examples or is_label else 1].to_pylist()
+                if len(formulas) and (self.spreadsheet_safe or is_label):
                     quoted = pc.utf8_replace_slice(column, 0, 0, "'")
                     safe = pc.if_else(pc.is_in(column, formulas), quoted, column)
                     batch = batch.set_column(at, batch.field(at), safe)
@@ -93,8 +109,9 @@ class TableOutput:
 
     def _writer(self, stream: IO[bytes] | gzip.GzipFile, schema: pa.Schema) -> Any:
         name = self.file.name.lower().removesuffix(".gz")
-        if name.endswith(".parquet"):
-            return pq.ParquetWriter(stream, schema)
+        if not self.is_text:
+            metadata = {VERSION_KEY: self.version} if self.version else {}
+            return pq.ParquetWriter(stream, schema.with_metadata(metadata))
         delimiter = "\t" if name.endswith(".tsv") else ","
         # Arrow quotes all text, which suits ids but not the header.
         stream.write(f"{delimiter.join(schema.names)}\n".encode())

@@ -167,12 +167,12 @@ class Location:
                 filesystem.pipe_file(path, bytes(data))
 
     @contextmanager
-    def writing(self) -> Iterator[IO[bytes]]:
+    def writing(self, durable: bool = False) -> Iterator[IO[bytes]]:
         """Stream into the object. It is replaced only if the block ends without an error."""
         with self.access("write") as (filesystem, path):
             _make_parent(filesystem, path)
         if self.is_local:
-            opened = _replacing(Path(path), durable=False)
+            opened = _replacing(Path(path), durable)
         else:
             opened = (_uploading if self.is_s3 else _spooling)(filesystem, path)
         with ExitStack() as stack:

@@ -1,0 +1,54 @@
+"""Vectors whose plain inner product is the model's score, for a search index."""
+
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from graem_dask._events import Reporter
+from graem_dask._kernels.jit import Indices, Matrix
+from graem_dask._serve.output import TableOutput
+from graem_dask._serve.predictor import Predictor
+from graem_dask._settings import Side
+from graem_dask._store.model import StoredModel
+
+_VALUES_AT_ONCE = 2**22
+
+
+def write_vectors(
+    model: StoredModel, side: Side, output: TableOutput, reporter: Reporter
+) -> dict[str, Any]:
+    predictor = Predictor.load(model, held=())
+    nodes = predictor.side(side)
+    if predictor.neighbours:
+        reporter.warn(
+            "this model's scores have a neighbours' term, which no vector can carry, so an index "
+            "gives other lists than `graem recommend`; a fit with --neighbour-weight 0 has none"
+        )
+
+    def table(rows: Indices) -> pa.Table:
+        vectors = _vectors(predictor, side, rows)
+        column = pa.FixedSizeListArray.from_arrays(vectors.ravel(), vectors.shape[1])
+        if output.is_text:
+            numbers = pc.binary_join(column.cast(pa.list_(pa.string())), ",")
+            column = pc.binary_join_element_wise("[", numbers, "]", "")
+        return pa.table({"id": nodes.ids.take(rows), "vector": column})
+
+    first, step = np.zeros(1, np.int32), max(1, _VALUES_AT_ONCE // predictor.rank)
+    spans = (range(start, min(start + step, nodes.size)) for start in range(0, nodes.size, step))
+    output.write(table(first).schema, (table(np.array(span, np.int32)) for span in spans))
+    return {"side": side, "nodes": nodes.size, "dimensions": _vectors(predictor, side, first).size}
+
+
+def _vectors(predictor: Predictor, side: Side, rows: Indices) -> Matrix:
+    nodes, scaling, ones = predictor.side(side), predictor.scaling, np.ones(len(rows))
+    factors, bias = nodes.factors[rows], nodes.bias[rows]
+    if predictor.is_ranking:  # a user with no factors gets the most popular items
+        columns = [factors, ~factors.any(axis=1) if side == "user" else predictor.popularity(rows)]
+    elif side == "user":
+        columns = [scaling.scale * own for own in (factors, ones)]
+        columns.append(scaling.mean + scaling.scale * bias)
+    else:
+        columns = [factors, bias, ones]
+    return np.column_stack(columns).astype(np.float32)
