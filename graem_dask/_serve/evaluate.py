@@ -12,6 +12,7 @@ from graem_dask._errors import InputError
 from graem_dask._events import Reporter
 from graem_dask._serve.overlap import Overlap
 from graem_dask._serve.predictor import Predictor, start_predictors
+from graem_dask._serve.user_sums import UserSums, groups_of
 from graem_dask._store.model import StoredModel
 from graem_dask._tables.batches import read_part
 from graem_dask._tables.kinds import RATINGS, Reading
@@ -28,12 +29,18 @@ class _Tally:
     absolute: float = 0.0
     # Pairs and their squared error, for each of _GROUPS.
     groups: NDArray[np.float64] = field(default_factory=lambda: np.zeros((2, len(_GROUPS))))
+    by_user: UserSums = field(default_factory=UserSums)
 
 
 def evaluate(
-    runner: Runner, model: StoredModel, table: Table, reporter: Reporter
+    runner: Runner,
+    model: StoredModel,
+    table: Table,
+    reporter: Reporter,
+    by_user: UserSums | None = None,
 ) -> dict[str, Any]:
-    runner.check_visible(model.manifest, table.files[-1])
+    """The squared errors are also added to `by_user`."""
+    runner.check_visible(model.probe, table.files[-1])
     shared = table.reading, each(start_predictors(runner, model))
 
     def tally(parts: list[Part]) -> list[_Tally]:
@@ -46,6 +53,8 @@ def evaluate(
     if not (pairs := overlap.counts["pairs"]):
         raise InputError(f"{table.source} has no row with {table.reading.kind.contents}")
     overlap.report(table.source, reporter, refuse_if_none_known=True)
+    if by_user:
+        by_user.sums += sum(part.by_user.sums for part in tallies)
     if model.objective == "ranking":  # its scores are not ratings
         return {
             "rmse": None,
@@ -78,6 +87,7 @@ def _tally_part(part: Part, reading: Reading, predictor: Predictor) -> _Tally:
         errors = predictor.predict(users, items) - batch.numbers
         groups = np.digitize(predictor.users.rating_counts[users], [*_GROUPS.values()]) - 1
         tally.groups += [np.bincount(groups, by, len(_GROUPS)) for by in (None, errors**2)]
+        tally.by_user.add(groups_of(batch.first.ids)[batch.first.codes], errors**2)
         tally.squared += float(errors @ errors)
         tally.absolute += float(abs(errors).sum())
     return tally

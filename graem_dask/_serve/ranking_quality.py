@@ -22,6 +22,7 @@ from graem_dask._serve.predictor import Predictor
 from graem_dask._serve.queries import Queries
 from graem_dask._serve.ranking import spans_of
 from graem_dask._serve.sides import rated_items
+from graem_dask._serve.user_sums import UserSums, groups_of
 from graem_dask._store.model import StoredModel
 from graem_dask._tables.batches import Batch, read_part
 from graem_dask._tables.ids import UNKNOWN, IdColumn, node_keys
@@ -62,11 +63,17 @@ class _Tally(NamedTuple):
     users: int
     sums: Any  # of each field of ListQuality
     listed: Offsets  # the distinct items
+    by_user: Any  # the sums of a UserSums
 
     @staticmethod
     def total(parts: Sequence["_Tally"]) -> "_Tally":
         listed = np.unique(np.concatenate([np.zeros(0, np.int64), *(p.listed for p in parts)]))
-        return _Tally(sum(p.users for p in parts), sum(p.sums for p in parts), listed)
+        return _Tally(
+            sum(p.users for p in parts),
+            sum(p.sums for p in parts),
+            listed,
+            sum(p.by_user for p in parts),
+        )
 
     def figures(self, items: int) -> dict[str, float]:
         means = dict(zip(ListQuality._fields, (self.sums / self.users).tolist(), strict=True))
@@ -80,9 +87,10 @@ def ranking_quality(
     k: int,
     least: float | None,
     reporter: Reporter,
+    by_user: UserSums | None = None,
 ) -> dict[str, Any]:
     """An item is relevant if its rating is at least `least`, by default the table's mean; for a
-    ranking model, by default every row is."""
+    ranking model, by default every row is. The users' NDCGs are also added to `by_user`."""
 
     def survey(parts: list[Part]) -> list[tuple[int, float, float]]:
         return runner.fetch(map_blocks(runner, len(parts), _survey, each(parts), table.reading))
@@ -105,6 +113,8 @@ def ranking_quality(
             f"the model was trained on every relevant pair of {table.source}, and so never "
             "recommends one; -k needs ratings that it has not seen"
         )
+    if by_user:
+        by_user.sums += ours.by_user
     figures, baseline = (tally.figures(model.summary["items"]) for tally in (ours, popular))
     return {"k": k, "relevant_from": least, "users": ours.users, **figures, "popularity": baseline}
 
@@ -149,14 +159,17 @@ def _measure(share: _Share, model: StoredModel, items: Catalogue, k: int) -> tup
         return _Tally.total([]), _Tally.total([])
     ours, popular = [], []
     for span in spans_of(len(likes.users), k):
-        asked, known, counts = (part[span.start : span.stop] for part in likes)
-        users = Queries.of(items.predictor, asked)
+        some = _Likes(*(part[span.start : span.stop] for part in likes))
+        users = Queries.of(items.predictor, some.users)
         rated, term = users.rated(model), users.neighbours_term(items.predictor.neighbours)
-        ours.append(_tally(items.best(users.vectors, rated, k, term)[1], known, counts, k))
-        popular.append(_tally(items.most_popular(rated, k), known, counts, k))
+        ours.append(_tally(items.best(users.vectors, rated, k, term)[1], some, k))
+        popular.append(_tally(items.most_popular(rated, k), some, k))
     return _Tally.total(ours), _Tally.total(popular)
 
 
-def _tally(columns: IntMatrix, liked: sp.csr_array, counts: Offsets, k: int) -> _Tally:
-    sums = np.sum(list_quality(columns, liked, counts, k), axis=1)
-    return _Tally(len(columns), sums, np.unique(columns[columns >= 0]))
+def _tally(columns: IntMatrix, likes: _Likes, k: int) -> _Tally:
+    quality, by_user = list_quality(columns, likes.known, likes.counts, k), UserSums()
+    by_user.add(groups_of(likes.users), quality.ndcg)
+    return _Tally(
+        len(columns), np.sum(quality, axis=1), np.unique(columns[columns >= 0]), by_user.sums
+    )

@@ -79,7 +79,7 @@ def _typed(raw: RawBatch, reading: Reading) -> Batch:
     ids, weights = [encode_ids(columns[role], role, faults) for role in (first, second)], None
     has_ids = np.minimum(ids[0].codes, ids[1].codes) != UNKNOWN  # other rows are left out anyway
     if reading.needs_times:
-        _check_times(columns.get("time"), times, has_ids, faults)
+        _check_times(columns.get("time"), times, has_ids, faults, reading.needs_times)
     if "weight" in others[1:] and "weight" in columns:
         weights = _row_weights(columns["weight"], has_ids, faults, settings.decimal)
     warnings = [*raw.warnings, *faults.warnings]
@@ -102,16 +102,20 @@ def _row_weights(
 
 
 def _check_times(
-    column: pa.Array | None, times: Seconds | None, has_ids: NDArray[np.bool_], faults: Faults
+    column: pa.Array | None,
+    times: Seconds | None,
+    has_ids: NDArray[np.bool_],
+    faults: Faults,
+    flag: str,
 ) -> None:
     if column is None or times is None:
         raise InputError(
-            f"{faults.place(0)}: --half-life needs a time for each row; name its column with "
+            f"{faults.place(0)}: {flag} needs a time for each row; name its column with "
             "--time-column"
         )
 
     def cause(row: int) -> str:
         shown = str(column[row].cast(pa.string()).as_py() or "")[:40]
-        return f"--half-life needs a time, and cannot read {shown!r} (--time-format may help)"
+        return f"{flag} needs a time, and cannot read {shown!r} (--time-format may help)"
 
     faults.add(~np.isfinite(times) & has_ids, cause)

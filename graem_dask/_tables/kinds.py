@@ -122,7 +122,7 @@ class Reading:
     features: dict[str, str] = field(default_factory=dict)  # a column -> its kind, or ""
     neighbours: int | None = None  # to keep of each row of a similarity matrix
     seed: int = 0
-    needs_times: bool = False  # a row without one is bad
+    needs_times: str = ""  # the flag, if any, for which a row with no time is bad
     form_flag: str | None = None  # of a side table: what settles its header, layout and delimiter
     layout: str | None = None  # as the user gave it
     escapes: bool = False  # backslashes in its text are known to escape
@@ -131,7 +131,7 @@ class Reading:
     def main(kind: TableKind, settings: ReadSettings) -> "Reading":
         named = {role.name: getattr(settings, f"{role.name}_column", None) for role in kind.roles}
         chosen = {role: name for role, name in named.items() if name}
-        needs_times = bool(getattr(settings, "half_life", 0))
+        needs_times = "--half-life" if getattr(settings, "half_life", 0) else ""
         return Reading(kind, settings, chosen, needs_times=needs_times, layout=settings.layout)
 
     @staticmethod
