@@ -1,6 +1,6 @@
 """The steps of a fit, each of which goes on from what a dead run of the same work left."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any
@@ -29,10 +29,13 @@ from graem_dask._store import versions
 from graem_dask._store.arrays import METADATA, Checksums
 from graem_dask._store.dataset import Dataset
 from graem_dask._store.location import Location
-from graem_dask._store.manifest import digest, write_group
+from graem_dask._store.manifest import Group, digest, write_group
 from graem_dask._store.model import StoredModel
 from graem_dask._store.runs import Run, held_run
 from graem_dask._version import __version__
+
+# Adds to a version whose arrays are written: to its summary, and to its objects.
+Annex = Callable[[StoredModel], tuple[Summary, Checksums]]
 
 
 @dataclass(frozen=True)
@@ -94,25 +97,27 @@ class Fitting:
             folder.remove()
             return self._train(run, folder, dataset, start)
 
-    def write(self, run: Run, trained: Trained, summary: Summary) -> Summary:
+    def write(
+        self, run: Run, trained: Trained, summary: Summary, annex: Annex | None = None
+    ) -> Summary:
         """Write a whole version, and return its summary. It is not current yet."""
         with self.reporter.phase("write"):
             version = run.begin_version()
             root, summary = self.store.location(version), {"version": version} | summary
             checksums = export(trained.problem, trained.outcome, root)
-            attributes = trained.attributes(summary | timing(self.reporter))
-            given = trained.problem.dataset.group.attributes.get("arguments", {})
-            attributes["arguments"] = given | {"blocks": self.layout.blocks} | self.arguments
             _check_arrived(root, checksums)
-            is_new = self.settings.objective == "ranking" or self.settings.prune == "evidence"
-            write_group(
-                root,
-                versions.FORMAT if is_new else versions.FORMAT.first(),
-                attributes,
-                checksums,
-            )
-            run.confirm()  # no other run has cleared any of it, and none will now that it is whole
-        return summary | timing(self.reporter)
+        given = trained.problem.dataset.group.attributes.get("arguments", {})
+        attributes = trained.attributes(summary)
+        attributes["arguments"] = given | {"blocks": self.layout.blocks} | self.arguments
+        if annex:
+            facts, more = annex(StoredModel(Group(root, attributes | {"checksums": checksums})))
+            summary, checksums = summary | facts, checksums | more
+        summary |= timing(self.reporter)
+        is_new = self.settings.objective == "ranking" or self.settings.prune == "evidence"
+        kind = versions.FORMAT if is_new else versions.FORMAT.first()
+        write_group(root, kind, attributes | {"summary": summary}, checksums)
+        run.confirm()  # no other run has cleared any of it, and none will now that it is whole
+        return summary
 
     def _train(
         self, run: Run, folder: Location, dataset: Dataset, start: StoredModel | None

@@ -16,7 +16,7 @@ from graem_dask._settings import SIDES, Side
 
 Summary = dict[str, Any]
 
-_PHASES = "ingest load search init m_step e_step gain final burn_in sampling write"
+_PHASES = "ingest load search init m_step e_step gain final burn_in sampling write recommend"
 
 
 @dataclass(frozen=True)
@@ -44,6 +44,8 @@ class Trained:
             },
             "sweeps": dict.fromkeys(("search", "init", "e_step", "final"), 0) | phases,
             "blocks": {side: problem.sides[side].count for side in SIDES},
+            "recommendations": None,
+            "lists": None,
         }
 
     def _scores(self) -> Summary:

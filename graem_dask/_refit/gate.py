@@ -11,6 +11,7 @@ from graem_dask._errors import DamagedStoreError
 from graem_dask._events import Reporter
 from graem_dask._jobs.summary import Summary
 from graem_dask._refit.job_file import GateSettings
+from graem_dask._refit.lists import change_between
 from graem_dask._refit.novelty import NewEdges, NewRows, new_edges, new_rows
 from graem_dask._scores import METRICS, RMSE, held_out_score, metric_of, value_of
 from graem_dask._settings import Side
@@ -31,16 +32,16 @@ class Gate:
     reporter: Reporter
     _novelties: dict[str, "_Novelty"] = field(default_factory=dict)  # by the version that judged
 
-    def judge(self, new: Summary, store: ModelStore, pointer: Pointer) -> Summary:
+    def judge(self, new: StoredModel, store: ModelStore, pointer: Pointer) -> Summary:
         """Against the current version. Where that is not known, each that it may have been."""
         rivals = itertools.islice(readable(store, pointer), _GUESSES if pointer.is_guess else 1)
         if verdicts := [self._against(new, rival) for rival in rivals]:
             return min(verdicts, key=lambda verdict: verdict["passed"])
         reasons = ["every published version is damaged, so there is none to compare with"]
-        return _verdict(new, None, reasons if pointer.published else [], _Novelty(None, {}))
+        return _verdict(new.summary, None, reasons if pointer.published else [], _Novelty(None, {}))
 
-    def _against(self, new: Summary, rival: StoredModel) -> Summary:
-        old, settings = rival.summary, self.settings
+    def _against(self, model: StoredModel, rival: StoredModel) -> Summary:
+        new, old, settings = model.summary, rival.summary, self.settings
         if rival.version not in self._novelties:
             self._novelties[rival.version] = self._novelty(rival, new["objective"])
         novelty = self._novelties[rival.version]
@@ -49,6 +50,8 @@ class Gate:
             reasons += _strange_rows(novelty.rows, settings)
         for side, edges in novelty.edges.items():
             reasons += _strange_edges(side, edges, settings)
+        with suppress(DamagedStoreError):
+            reasons += _collapsed_lists(model, rival, settings)
         return _verdict(new, old, reasons, novelty)
 
     def _novelty(self, rival: StoredModel, objective: str) -> "_Novelty":
@@ -128,6 +131,22 @@ def _strange_edges(side: Side, new: NewEdges, settings: GateSettings) -> Iterato
             "cannot tell them from random ones"
         )
         yield _unless_real(finding, "raise [gate] max_new_edges")
+
+
+def _collapsed_lists(new: StoredModel, old: StoredModel, settings: GateSettings) -> Iterator[str]:
+    """Lists are meant to change with their options, or if nothing but their files did."""
+    now, before = new.summary["lists"], old.summary.get("lists")
+    if not (now and before and now["digests"]["options"] == before["digests"]["options"]):
+        return
+    if new.data_digest == old.data_digest or new.objective != old.objective:
+        return
+    if now["coverage"] < (1 - settings.max_coverage_fall) * before["coverage"]:
+        finding = f"the lists' coverage fell from {before['coverage']:.1%} to {now['coverage']:.1%}"
+        yield _unless_real(finding, "raise [gate] max_coverage_fall")
+    if (change := change_between(old, new) or 0) > settings.max_list_change:
+        yield _unless_real(
+            f"{change:.0%} of the lists' entries changed", "raise [gate] max_list_change"
+        )
 
 
 def _unless_real(finding: str, remedy: str) -> str:

@@ -15,7 +15,9 @@ from graem_dask._settings import (
     ClusterSettings,
     DataSettings,
     LayoutSettings,
+    ListSettings,
     ModelSettings,
+    NewcomerSettings,
     Settings,
     explained,
 )
@@ -31,6 +33,7 @@ class StoreSettings(Settings):
     # At least two, so that a reader of the version that was current a moment ago can finish.
     keep: int | None = Field(default=None, ge=2)
     scratch: str | None = None
+    metrics: str | None = None
 
 
 class RefitSettings(Settings):
@@ -43,6 +46,18 @@ class GateSettings(Settings):
     max_new_error: float = Field(default=0.2, ge=0)
     min_agreement: float = Field(default=0.25, ge=0, le=1)
     max_new_edges: float = Field(default=0.4, ge=0, le=1)
+    max_coverage_fall: float = Field(default=0.5, ge=0, le=1)
+    max_list_change: float = Field(default=0.9, ge=0, le=1)
+
+
+class RecommendSettings(ListSettings, NewcomerSettings):
+    k: int = Field(default=10, ge=1)
+    labels: list[str] = Field(default_factory=list)
+
+    @property
+    def files(self) -> dict[str, Any]:
+        others = self.model_dump(include={"labels", *NewcomerSettings.model_fields})
+        return super().files | {name: paths for name, paths in others.items() if paths}
 
 
 class JobClusterSettings(ClusterSettings):
@@ -57,21 +72,23 @@ class Job:
     refit: RefitSettings
     gate: GateSettings
     cluster: JobClusterSettings
+    recommend: RecommendSettings | None = None
 
     @property
     def layout(self) -> LayoutSettings:
         return LayoutSettings(blocks=self.cluster.blocks, scratch=self.output.scratch)
 
 
-_SECTIONS: dict[str, type[Settings]] = dict(Job.__annotations__)
-_SECTION_OF = {key: name for name, kind in _SECTIONS.items() for key in kind.model_fields}
-_PATHS = r"ratings|store|scratch|(user|item)_(graph|features)"
+_SECTIONS: dict[str, type[Settings]] = Job.__annotations__ | {"recommend": RecommendSettings}
+# Of a key that two sections have, the first.
+_SECTION_OF = {key: name for name, kind in reversed(_SECTIONS.items()) for key in kind.model_fields}
+_PATHS = r"ratings|store|scratch|metrics|users|allow|exclude|labels|.*(_graph|_features|history)"
 _SECRETS = r"secret|password|token|credential|access_?key"
 _FROM_THE_ENVIRONMENT = "credentials come from the environment, such as AWS_ACCESS_KEY_ID"
 
 
 def read_job(file: Location, day: date) -> Job:
-    sections = _sections(file, _parse(file))
+    sections = _sections(file, document := _parse(file))
     settings: dict[str, Any] = {}
     for name, kind in _SECTIONS.items():
         values = {key: _value(file, key, value, day) for key, value in sections[name].items()}
@@ -80,6 +97,8 @@ def read_job(file: Location, day: date) -> Job:
         except ValidationError as error:
             faults = "; ".join(_explain(name, fault) for fault in error.errors())
             raise InputError(f"{file}: {faults}") from None
+    if "recommend" not in document:
+        del settings["recommend"]
     return Job(**settings)
 
 
@@ -103,8 +122,9 @@ def _sections(file: Location, document: dict[str, Any]) -> dict[str, dict[str, A
         if not isinstance(table, dict):
             raise InputError(f"{file}: {name} must be a section; write [{name}] above its keys")
         for key, value in table.items():
-            home = _SECTION_OF.get(key)
-            if home is None or name not in (home, "model"):  # [model] takes any flag's name
+            home = name if key in _SECTIONS[name].model_fields else _SECTION_OF.get(key)
+            is_flag = name == "model" and home != "recommend"  # it takes any flag of a fit
+            if home is None or not (name == home or is_flag):
                 raise InputError(f"{file}: [{name}] has no key {key!r}; {_remedy(name, key)}")
             if key in sections[home]:
                 raise InputError(f"{file}: {key} is under both [model] and [{home}]; remove one")
@@ -148,7 +168,9 @@ def _value(file: Location, key: str, value: Any, day: date) -> Any:
         return ",".join(map(str, value)) if isinstance(value, list) else str(value)
     if key == "header" and isinstance(value, bool):
         return "yes" if value else "no"
-    if key == "missing":
+    if key == "labels" and isinstance(value, str):
+        value = [value]
+    if key in ("missing", "user"):
         return [str(code) for code in (value if isinstance(value, list) else [value])]
     if not re.fullmatch(_PATHS, key):
         return value

@@ -1,6 +1,8 @@
 """One night's refit: start from the current version, and replace it if the gate agrees."""
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 
 from graem_dask._cluster.placement import PROCESS_BYTES
 from graem_dask._cluster.runner import Runner
@@ -14,10 +16,12 @@ from graem_dask._jobs.summary import Summary, Trained, timing
 from graem_dask._model.warm.carry_over import count_changes
 from graem_dask._refit.gate import Gate, readable
 from graem_dask._refit.job_file import Job
+from graem_dask._refit.lists import Lists, change_between
 from graem_dask._scores import held_out_score
+from graem_dask._store.arrays import Checksums
 from graem_dask._store.dataset import Dataset
 from graem_dask._store.location import Location, RefusedError
-from graem_dask._store.model import StoredModel
+from graem_dask._store.model import LISTS, StoredModel
 from graem_dask._store.names import time_of
 from graem_dask._store.retention import clear_dead_runs, keep_last
 from graem_dask._store.scratch import scratch_folder
@@ -32,6 +36,7 @@ class Refit:
     data: TrainingData
     store: ModelStore
     reporter: Reporter
+    lists: Lists | None
 
     @staticmethod
     def open(job: Job, reporter: Reporter) -> "Refit":
@@ -40,7 +45,10 @@ class Refit:
         store.check_writable()
         data, model = open_training_data(Source.of(job.data.ratings), job.data, job.model, store)
         check_apart(data, store.root, job.layout)
-        return Refit(replace(job, model=model), data, store, reporter)
+        lists, objective = None, model.objective or "rating"
+        if job.recommend:
+            lists = Lists.open(job.recommend, objective, job.data.for_side_tables(), reporter)
+        return Refit(replace(job, model=model), data, store, reporter, lists)
 
     def rehearse(self, runner: Runner) -> Summary:
         """Check write access and the workers' memory, and leave nothing behind."""
@@ -102,22 +110,37 @@ class Refit:
                 trained, summary = fitting.train(run, dataset, start)
                 self._count_changed_edges(trained, summary, before)
                 gate = Gate(runner, dataset, job.gate, self.reporter)
-                summary["gate"] = gate.judge(summary, self.store, pointer)
                 summary["began"] = time_of(run.scratch.name).isoformat()
-                summary = fitting.write(run, trained, summary)
+                annex = partial(self._lists_and_verdict, gate, pointer, before)
+                summary = fitting.write(run, trained, summary, annex)
                 outcome = self._publish(summary, gate, before, force)
         clear_dead_runs(self.store, self.reporter)
         keep = None if pointer.is_guess else job.output.keep
         removed = keep_last(self.store, keep, self.reporter) if keep else []
         ending = {"outcome": outcome, "published": outcome == "published", "removed": removed}
+        lists = self.store.location(summary["version"]) / LISTS  # the store may have been moved
+        ending["recommendations"] = str(lists) if summary.get("lists") else None
         return summary | ending | self._where()
+
+    def _lists_and_verdict(
+        self, gate: Gate, pointer: Pointer, before: StoredModel | None, model: StoredModel
+    ) -> tuple[Summary, Checksums]:
+        facts: Summary = {}
+        checksums: Checksums = {}
+        if self.lists:
+            facts, checksums = self.lists.write(gate.runner, model, self.reporter)
+            model = model.with_more(facts, checksums)
+            with suppress(DamagedStoreError):
+                facts["lists"]["change"] = before and change_between(before, model)
+        return facts | {"gate": gate.judge(model, self.store, pointer)}, checksums
 
     def _where(self) -> Summary:
         return {"out": str(self.store.root), "current": self.store.pointer().current}
 
     def _is_unchanged(self, before: StoredModel, dataset: Dataset) -> bool:
-        then = before.data_digest, before.model_settings
-        if then != (dataset.group.digest(), self.job.model):
+        lists = before.summary.get("lists") or {}
+        then = before.data_digest, before.model_settings, lists.get("digests")
+        if then != (dataset.group.digest(), self.job.model, self.lists and self.lists.digests):
             return False
         try:  # a night with nothing to do is no reason to go on serving a damaged model
             self.store.open().verify()
@@ -146,12 +169,12 @@ class Refit:
         self, summary: Summary, gate: Gate, before: StoredModel | None, force: bool
     ) -> str:
         """The gate judges again if the current version changed while this run worked."""
-        outcome = "published"
+        outcome, model = "published", StoredModel.at(self.store.location(summary["version"]))
 
         def may_follow(pointer: Pointer) -> bool:
             nonlocal outcome
             current = next(readable(self.store, pointer), None)
-            summary["gate"] = gate.judge(summary, self.store, pointer)
+            summary["gate"] = gate.judge(model, self.store, pointer)
             is_rival = current is not None and current.version != (before and before.version)
             if is_rival and current and current.summary.get("began", "") > summary["began"]:
                 outcome = "superseded"  # it read later inputs

@@ -17,10 +17,14 @@ from graem_dask._serve.folding.fold_in import fold_in
 from graem_dask._serve.output import Sink
 from graem_dask._serve.queries import Queries
 from graem_dask._serve.ranking import over_blocks, ranked_schema, ranked_table, spans_of
+from graem_dask._settings import ListSettings, ObjectiveName, ReadSettings
 from graem_dask._store.model import StoredModel
+from graem_dask._tables.id_lists import read_ids
 from graem_dask._tables.ids import UNKNOWN
+from graem_dask._tables.kinds import EDGES, KIND_FOR, Reading
 from graem_dask._tables.messages import listed
-from graem_dask._tables.reader import Table
+from graem_dask._tables.reader import Table, open_table
+from graem_dask._tables.sources import Source
 
 _NAMES = "user", "item"
 
@@ -35,6 +39,28 @@ class Request:
     edges: Table | None = None  # of the users in `history`
     min_ratings: int = 0  # that an item must have
     include_seen: bool = False
+
+    @staticmethod
+    def read(
+        k: int,
+        given: ListSettings,
+        objective: ObjectiveName,
+        read: ReadSettings,
+        reporter: Reporter,
+    ) -> "Request":
+        def table(path: str | None, reading: Reading) -> Table | None:
+            return open_table(Source.of(path), reading) if path else None
+
+        return Request(
+            k,
+            read_ids(given.users, given.user or (), "user", read, reporter),
+            read_ids(given.allow, (), "item", read, reporter),
+            read_ids(given.exclude, (), "item", read, reporter),
+            table(given.history, Reading.main(KIND_FOR[objective], read)),
+            table(given.user_graph, Reading(EDGES, read.for_side_tables(), flag="a header")),
+            given.min_ratings,
+            given.include_seen,
+        )
 
     @property
     def choice(self) -> Choice:
@@ -55,7 +81,7 @@ def recommend(
     if request.edges and not request.history and model.objective == "rating":
         raise InputError("--user-graph has the edges of users to fold in, so it needs --history")
     tables = filter(None, (request.history, request.edges))
-    runner.check_visible(model.manifest, *(table.files[-1] for table in tables))
+    runner.check_visible(model.probe, *(table.files[-1] for table in tables))
     with reporter.phase("recommend"):
         k, choice = min(request.k, model.summary["items"]), request.choice
         catalogues = start_catalogues(runner, model, choice)

@@ -6,6 +6,7 @@ missing chunk as zeros.
 
 import zlib
 from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass
 from math import prod
 from typing import Any
@@ -26,6 +27,8 @@ Checksums = dict[str, str]  # an object's path below the root -> its CRC-32
 METADATA = "zarr.json"
 TEXT = np.dtypes.StringDType()
 _CHUNK_VALUES = 2**20
+_READ_BYTES = 2**24
+_REMEDY = "restore it from a copy, use another version, or make it again"
 
 
 def checksum(data: bytes) -> str:
@@ -37,15 +40,41 @@ def write_object(root: Location, key: str, data: bytes) -> Checksums:
     return {key: checksum(data)}
 
 
+def streamed_checksum(file: Location) -> str:
+    """For a file that may not fit in memory."""
+    total = 0
+    with file.open() as stream:
+        while block := stream.read(_READ_BYTES):
+            total = zlib.crc32(block, total)
+    return f"{total:08x}"
+
+
 def read_object(root: Location, key: str, checksums: Mapping[str, str]) -> bytes:
-    remedy = "restore it from a copy, use another version, or make it again"
-    try:
+    with _expected(root / key):
         data = (root / key).read()
-    except MissingError:
-        raise DamagedStoreError(f"{root / key} is missing; {remedy}") from None
-    if checksum(data) != checksums.get(key):
-        raise DamagedStoreError(f"{root / key} is damaged: its checksum differs; {remedy}")
+    _compare(root / key, checksum(data), checksums.get(key))
     return data
+
+
+def verify_object(root: Location, key: str, checksums: Mapping[str, str]) -> None:
+    if not key.endswith(".parquet"):
+        read_object(root, key, checksums)
+        return
+    with _expected(root / key):
+        _compare(root / key, streamed_checksum(root / key), checksums.get(key))
+
+
+@contextmanager
+def _expected(file: Location) -> Iterator[None]:
+    try:
+        yield
+    except MissingError:
+        raise DamagedStoreError(f"{file} is missing; {_REMEDY}") from None
+
+
+def _compare(file: Location, found: str, listed: str | None) -> None:
+    if found != listed:
+        raise DamagedStoreError(f"{file} is damaged: its checksum differs; {_REMEDY}")
 
 
 def _chunk_key(index: int, dimensions: int) -> str:

@@ -16,7 +16,7 @@ from graem_dask._store.arrays import (
     Checksums,
     StoredArray,
     checksum,
-    read_object,
+    verify_object,
     write_object,
 )
 from graem_dask._store.location import Location, MissingError
@@ -59,7 +59,7 @@ class Group:
 
         def fault(key: str) -> str | None:
             try:
-                read_object(self.root, key, checksums)
+                verify_object(self.root, key, checksums)
             except DamagedStoreError as error:
                 return str(error)
             return None

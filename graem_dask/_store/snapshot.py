@@ -6,10 +6,10 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 
 from graem_dask._events import Reporter
-from graem_dask._store.arrays import METADATA, read_object
+from graem_dask._store.arrays import METADATA, Checksums, read_object
 from graem_dask._store.location import Location, MissingError
 from graem_dask._store.manifest import write_group
-from graem_dask._store.model import StoredModel
+from graem_dask._store.model import LISTS, StoredModel
 from graem_dask._store.names import new_name
 from graem_dask._store.runs import held_run
 from graem_dask._store.versions import FORMAT, ModelStore
@@ -34,7 +34,8 @@ class _InMemory(Location):
 
 
 def take_snapshot(model: StoredModel) -> Objects:
-    root, checksums = model.group.root, model.group.attributes["checksums"]
+    """Less its lists, which may be far larger than the rest."""
+    root, checksums = model.group.root, _without_lists(model.group.attributes["checksums"])
     with ThreadPoolExecutor(_AT_ONCE) as pool:
         contents = pool.map(partial(read_object, root, checksums=checksums), checksums)
         return dict(zip(checksums, contents, strict=True)) | {METADATA: (root / METADATA).read()}
@@ -49,10 +50,18 @@ def publish_snapshot(objects: Objects, store: ModelStore) -> str:
     store.check_writable()
     attributes = open_snapshot(objects).group.attributes
     with held_run(store, None, new_name(), Reporter()) as run, ThreadPoolExecutor(_AT_ONCE) as pool:
-        root, checksums = store.location(version := run.begin_version()), attributes["checksums"]
+        root, checksums = (
+            store.location(version := run.begin_version()),
+            _without_lists(attributes["checksums"]),
+        )
         list(pool.map(lambda key: (root / key).write(objects[key]), checksums))
-        renamed = attributes | {"summary": attributes["summary"] | {"version": version}}
+        own = {"version": version, "recommendations": None, "lists": None}
+        renamed = attributes | {"summary": attributes["summary"] | own}
         write_group(root, FORMAT, renamed, checksums)
         run.confirm()
         store.publish(version, may_follow=lambda pointer: True)
     return version
+
+
+def _without_lists(checksums: Checksums) -> Checksums:
+    return {key: own for key, own in checksums.items() if key != LISTS}

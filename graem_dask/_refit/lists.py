@@ -1,0 +1,102 @@
+"""A job's `[recommend]`: lists that are written into each version, and how they change."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from graem_dask._cluster.runner import Runner
+from graem_dask._events import Reporter
+from graem_dask._jobs.summary import Summary
+from graem_dask._kernels.jit import Keys
+from graem_dask._kernels.keys import pair_key
+from graem_dask._refit.job_file import RecommendSettings
+from graem_dask._serve.folding.newcomers import extended
+from graem_dask._serve.labels import Labelled, Labels, read_labels
+from graem_dask._serve.output import Sink, TableOutput
+from graem_dask._serve.recommend import Request, recommend
+from graem_dask._settings import ObjectiveName, ReadSettings, Side
+from graem_dask._store.arrays import Array, Checksums, streamed_checksum, write_array
+from graem_dask._store.location import reading_input
+from graem_dask._store.manifest import digest
+from graem_dask._store.model import LISTS, StoredModel
+from graem_dask._tables.ids import node_keys
+from graem_dask._tables.sources import Source, list_files
+
+_SAMPLE = "list_sample"  # (rows, 2): the keys of a user and an item
+_SAMPLED_USERS = 2000
+
+
+@dataclass(frozen=True)
+class Lists:
+    settings: RecommendSettings
+    read: ReadSettings
+    request: Request
+    labels: dict[Side, Labels]
+    digests: dict[str, str]  # of the options, and of their files' contents
+
+    @staticmethod
+    def open(
+        settings: RecommendSettings,
+        objective: ObjectiveName,
+        read: ReadSettings,
+        reporter: Reporter,
+    ) -> "Lists":
+        request = Request.read(settings.k, settings, objective, read, reporter)
+        labels = read_labels(settings.labels, "item", read, reporter)
+        with reading_input():
+            contents = {
+                name: [*map(streamed_checksum, list_files(Source.of(paths)).files)]
+                for name, paths in settings.files.items()
+            }
+        options = settings.model_dump(exclude={*contents}, exclude_defaults=True), [*contents]
+        digests = {"options": digest(options), "files": digest(contents)}
+        return Lists(settings, read, request, labels, digests)
+
+    def write(
+        self, runner: Runner, model: StoredModel, reporter: Reporter
+    ) -> tuple[Summary, Checksums]:
+        root, served = model.group.root, extended(model, self.settings, self.read, reporter)
+        output = TableOutput(root / LISTS, version=model.version, is_durable=True)
+        survey = _Survey(Labelled(output, {"user": "user", "item": "item"}, self.labels, reporter))
+        counts = recommend(runner, served, self.request, survey, reporter)
+        coverage = len(survey.items) / served.summary["items"]
+        facts = counts | {"coverage": coverage, "change": None, "digests": self.digests}
+        checksums = write_array(root, _SAMPLE, survey.sample) | {
+            LISTS: streamed_checksum(output.file)
+        }
+        return {"recommendations": str(output.file), "lists": facts}, checksums
+
+
+def change_between(before: StoredModel, now: StoredModel) -> float | None:
+    """The share of the entries in the lists that are new, for the users who have a list in both."""
+    if not (before.summary.get("lists") and now.summary["lists"]):
+        return None
+    old, new = (model.group.array(_SAMPLE).read() for model in (before, now))
+    if not len(new := new[np.isin(new[:, 0], old[:, 0])]):
+        return None
+    return float(1 - np.isin(pair_key(*new.T), pair_key(*old.T)).mean())
+
+
+class _Survey:
+    """Notes the items in all lists that pass, and the lists of the users with the lowest keys."""
+
+    def __init__(self, sink: Sink) -> None:
+        self._sink = sink
+        self.items: Keys = np.zeros(0, np.uint64)
+        self.sample: Array = np.zeros((0, 2), np.uint64)
+
+    def write(self, schema: pa.Schema, batches: Iterable[pa.Table]) -> None:
+        self._sink.write(schema, self._noted(batches))
+
+    def _noted(self, batches: Iterable[pa.Table]) -> Iterator[pa.Table]:
+        for batch in filter(len, batches):
+            ends = [pc.dictionary_encode(batch[name].combine_chunks()) for name in ("user", "item")]
+            users, items = (node_keys(end.dictionary) for end in ends)
+            self.items = np.union1d(self.items, items)
+            pairs = np.column_stack([users[ends[0].indices], items[ends[1].indices]])
+            bar = np.union1d(self.sample[:, 0], users)[:_SAMPLED_USERS][-1]
+            self.sample = np.vstack([own[own[:, 0] <= bar] for own in (self.sample, pairs)])
+            yield batch
