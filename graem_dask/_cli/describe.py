@@ -1,6 +1,7 @@
 """Each command's result in words, for when `--json` is not given."""
 
 import math
+from datetime import UTC, datetime
 
 from graem_dask._cli.options import Result
 from graem_dask._report import wording
@@ -46,6 +47,11 @@ def refit(result: Result) -> str:
     lines = [_OUTCOMES[outcome].format(**result)]
     if outcome != "unchanged":
         lines += _rows([("gate", reason) for reason in result["gate"]["reasons"]]) + _fit(result)
+    if lists := result.get("lists"):
+        text = "top {k} for {users:,} users, covering {coverage:.1%} of the items".format(**lists)
+        if lists["change"] is not None:
+            text += f"; {lists['change']:.0%} of the entries changed"
+        lines += _rows([("lists", text), ("", result["recommendations"])])
     return "\n".join(lines + _rows([("removed", name) for name in result["removed"]]))
 
 
@@ -123,17 +129,40 @@ def evaluation(result: Result) -> str:
             (f"top {ranking['k']}", measures.format(**ranking)),
             ("popularity", measures.format(**ranking["popularity"])),
         ]
+    for name, own in result.get("differences", {}).items():
+        figure = (
+            f"{name.upper()} {own['difference']:+.4f} +/- {own['standard_error'] or math.nan:.4f}"
+        )
+        word = "clear" if own["is_clear"] else "not clear"
+        rows.append(
+            ("difference", f"{figure} against version {result['against']['version']}: {word}")
+        )
     return "\n".join([first, *_rows(rows)])
 
 
 def recommendations(result: Result) -> str:
+    if result["out"] is None:
+        return "\n".join(_table(result["table"]))
     return "Wrote {rows:,} recommendations for {users:,} users ({cold:,} cold) to {out}".format(
         **result
     )
 
 
 def neighbours(result: Result) -> str:
+    if result["out"] is None:
+        return "\n".join(_table(result["table"]))
     return "Wrote {rows:,} neighbours of {nodes:,} {side}s to {out}".format(**result)
+
+
+def vectors(result: Result) -> str:
+    return "Wrote {nodes:,} {side} vectors of {dimensions} numbers to {out}".format(**result)
+
+
+def split(result: Result) -> str:
+    text = "Wrote {train:,} training and {test:,} test rows to {out}".format(**result)
+    if (last := result["last_training_time"]) is not None:
+        text += f"; training ends at {datetime.fromtimestamp(last, UTC):%Y-%m-%d %H:%M:%S} UTC"
+    return text
 
 
 def report(result: Result) -> str:
@@ -203,13 +232,7 @@ def demo(result: Result) -> str:
 def inspection(result: Result) -> str:
     scope = "" if result["is_whole"] else "; the counts are of its first rows"
     title = "{source} is read as {kind}, from {files:,} file(s)".format(**result) + scope
-    names = [*next(iter(result["first_rows"]), {})][:_COLUMNS_SHOWN]
-    lines = [
-        names,
-        *([repr(row[name] or "")[1:-1][:30] for name in names] for row in result["first_rows"]),
-    ]
-    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
-    table = ["  " + "  ".join(map(str.ljust, line, widths)).rstrip() for line in lines]
+    table = ["  " + line for line in _table(result["first_rows"], widest=30)]
     return "\n".join([title, *_rows(_account(result["kind"], result)), "", *table])
 
 
@@ -244,6 +267,19 @@ def _account(name: str, account: Result) -> list[tuple[str, str]]:
         more = f" and {len(columns) - 6} more" * (len(columns) > 6)
         notes.append(f"{kind}: {', '.join(columns[:6])}{more}")
     return [(name.replace("_", " ") * (not number), note) for number, note in enumerate(notes)]
+
+
+def _table(records: list[Result], widest: int | None = None) -> list[str]:
+    """Control characters are escaped, so that no id or label can steer a terminal."""
+
+    def cell(value: object) -> str:
+        text = f"{value:.4f}" if isinstance(value, float) else "" if value is None else str(value)
+        return "".join(own if own.isprintable() else repr(own)[1:-1] for own in text)[:widest]
+
+    names = [*next(iter(records), {})][:_COLUMNS_SHOWN]
+    lines = [[*map(cell, names)], *([cell(row[name]) for name in names] for row in records)]
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    return ["  ".join(map(str.ljust, line, widths)).rstrip() for line in lines]
 
 
 def _rows(rows: list[tuple[str, str]]) -> list[str]:

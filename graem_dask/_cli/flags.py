@@ -10,15 +10,27 @@ from graem_dask._settings import (
     ClusterSettings,
     DataSettings,
     LayoutSettings,
+    ListSettings,
     ModelSettings,
+    NewcomerSettings,
     OutputSettings,
     ReadSettings,
+    ShownSettings,
 )
 
 cluster = with_settings("cluster", ClusterSettings)
 data = with_settings("data", DataSettings)
 layout = with_settings("layout", LayoutSettings)
 model = with_settings("settings", ModelSettings)
+labels = click.option(
+    "--labels",
+    metavar="FILE",
+    multiple=True,
+    help="A table of ids and titles, to put beside them; may be repeated for the other side.",
+)
+lists = with_settings("lists", ListSettings)
+newcomers = with_settings("new", NewcomerSettings)
+out_file_or_table = with_settings("out", ShownSettings)
 out_file = with_settings("out", OutputSettings)
 paths = functools.partial(click.argument, nargs=-1, required=True)  # of one table
 read = with_settings("read", ReadSettings)

@@ -7,8 +7,9 @@ from graem_dask._version import __version__
 
 _COMMANDS = [
     *(samples.demo, samples.synth),
-    *(training.inspect, training.ingest, training.fit, training.tune),
+    *(training.inspect, training.split, training.ingest, training.fit, training.tune),
     *(serving.evaluate, serving.predict, serving.recommend, serving.similar, serving.edges),
+    serving.export,
     *(operating.report, operating.run, operating.versions, operating.rollback),
 ]
 

@@ -1,5 +1,6 @@
 """Commands that look after a model store."""
 
+from collections.abc import Sequence
 from datetime import datetime
 
 import click
@@ -10,6 +11,7 @@ from graem_dask._errors import HELD_BACK
 from graem_dask._events import Reporter
 from graem_dask._settings import (
     ClusterSettings,
+    ReadSettings,
 )
 
 
@@ -23,6 +25,7 @@ from graem_dask._settings import (
     metavar="YYYY-MM-DD",
     help="What {date} stands for. Default: today, by the local clock.",
 )
+@click.option("--metrics", metavar="FILE.prom", help="Write the run's figures for Prometheus.")
 @flags.cluster
 @reporting(describe.refit)
 def run(
@@ -30,21 +33,25 @@ def run(
     dry_run: bool,
     force: bool,
     date: datetime | None,
+    metrics: str | None,
     cluster: ClusterSettings,
     reporter: Reporter,
 ) -> Result:
     """Refit from a job file, and publish the new version if it passes the quality gate."""
     from graem_dask._cluster.connect import connect
     from graem_dask._refit.job_file import read_job
+    from graem_dask._refit.metrics import recorded
     from graem_dask._refit.run import Refit
     from graem_dask._store.location import Location
 
     job = read_job(Location.of(job_file), date or datetime.now())
-    cluster, refit = cluster.over(job.cluster), Refit.open(job, reporter)
-    if job.cluster.scheduler and not cluster.scheduler:
-        reporter.warn("--workers makes a local cluster, so the job's scheduler is not used")
-    with connect(cluster, reporter) as runner:
-        result = refit.rehearse(runner) if dry_run else refit.run(runner, force)
+    metrics = None if dry_run else metrics or job.output.metrics
+    with recorded(metrics, job.output.store, reporter) as result:
+        cluster, refit = cluster.over(job.cluster), Refit.open(job, reporter)
+        if job.cluster.scheduler and not cluster.scheduler:
+            reporter.warn("--workers makes a local cluster, so the job's scheduler is not used")
+        with connect(cluster, reporter) as runner:
+            result |= refit.rehearse(runner) if dry_run else refit.run(runner, force)
     return result | {"exit_status": HELD_BACK if result["outcome"] == "held_back" else 0}
 
 
@@ -87,11 +94,18 @@ def rollback(model: str, version: str | None, reporter: Reporter) -> Result:
 @click.command()
 @click.argument("model")
 @click.option("--out", required=True, metavar="FILE.html", help="The page to write.")
+@flags.labels
 @flags.version
 @reporting(describe.report)
-def report(model: str, out: str, version: str | None, reporter: Reporter) -> Result:
+def report(
+    model: str, out: str, labels: Sequence[str], version: str | None, reporter: Reporter
+) -> Result:
     """Write one page on a model's fit, graphs and versions, which needs no network."""
     from graem_dask._report.page import write_report
+    from graem_dask._serve.labels import read_labels, side_to_label
     from graem_dask._store.location import Location
+    from graem_dask._store.model import StoredModel
 
-    return write_report(Location.of(model), version, Location.of(out), reporter)
+    stored = StoredModel.open(root := Location.of(model), version)
+    named = read_labels(labels, side_to_label(stored.summary), ReadSettings(), reporter)
+    return write_report(stored, root, Location.of(out), reporter, named)

@@ -7,9 +7,10 @@ import click
 from graem_dask._cli import describe, flags
 from graem_dask._cli.options import Result, reporting
 from graem_dask._events import Reporter
-from graem_dask._scores import LIST_LENGTH
 from graem_dask._settings import (
     ClusterSettings,
+    ListSettings,
+    NewcomerSettings,
     OutputSettings,
     ReadSettings,
     Side,
@@ -32,6 +33,11 @@ from graem_dask._settings import (
     help="The least rating of a relevant item. Default: the table's mean; for a ranking "
     "model, every row is relevant.",
 )
+@click.option(
+    "--against",
+    metavar="VERSION_OR_MODEL",
+    help="Compare with this one, with a standard error on the difference.",
+)
 @flags.version
 @flags.read
 @flags.cluster
@@ -41,6 +47,7 @@ def evaluate(
     ratings: Sequence[str],
     k: int | None,
     relevant: float | None,
+    against: str | None,
     read: ReadSettings,
     version: str | None,
     cluster: ClusterSettings,
@@ -48,29 +55,29 @@ def evaluate(
 ) -> Result:
     """Measure a model's error, or its lists, on a table of ratings or events."""
     from graem_dask._cluster.connect import connect
-    from graem_dask._serve.evaluate import evaluate
-    from graem_dask._serve.ranking_quality import ranking_quality
+    from graem_dask._serve.comparison import assess
     from graem_dask._store.location import Location
     from graem_dask._store.model import StoredModel
+    from graem_dask._store.names import is_name
     from graem_dask._tables.kinds import KIND_FOR, Reading
     from graem_dask._tables.reader import open_table
     from graem_dask._tables.sources import Source
 
     stored = StoredModel.open(Location.of(model), version)
     table = open_table(Source.of(ratings), Reading.main(KIND_FOR[stored.objective], read))
-    if stored.objective == "ranking":
-        k = k or LIST_LENGTH
+    rival = None
+    if against:
+        place, name = (model, against) if is_name(against) else (against, None)
+        rival = StoredModel.open(Location.of(place), name)
     with connect(cluster, reporter, optional=True) as runner:
-        result = evaluate(runner, stored, table, reporter) | {"version": stored.version}
-        if k or relevant is not None:
-            result["ranking"] = ranking_quality(runner, stored, table, k or 10, relevant, reporter)
-    return result
+        return assess(runner, stored, table, k, relevant, reporter, rival)
 
 
 @click.command()
 @click.argument("model")
 @flags.paths("pairs")
 @flags.out_file
+@flags.newcomers
 @flags.version
 @flags.read
 @flags.cluster
@@ -79,46 +86,33 @@ def predict(
     model: str,
     pairs: Sequence[str],
     out: OutputSettings,
+    new: NewcomerSettings,
     read: ReadSettings,
     version: str | None,
     cluster: ClusterSettings,
     reporter: Reporter,
 ) -> Result:
     """Predict a rating, or a ranking model's score, for each row of a table of users and items."""
+    from graem_dask._cli.serving import Serving
     from graem_dask._cluster.connect import connect
-    from graem_dask._serve.output import TableOutput
     from graem_dask._serve.predict import predict
-    from graem_dask._store.location import Location
-    from graem_dask._store.model import StoredModel
     from graem_dask._tables.kinds import PAIRS, Reading
     from graem_dask._tables.reader import open_table
     from graem_dask._tables.sources import Source
 
-    stored = StoredModel.open(Location.of(model), version)
-    table, output = (
-        open_table(Source.of(pairs), Reading.main(PAIRS, read)),
-        TableOutput.of(out, reporter),
-    )
-    output.check_apart_from(pairs)
+    serving = Serving.open(model, version, out, [pairs], reporter, new, read)
+    table = open_table(Source.of(pairs), Reading.main(PAIRS, read))
     with connect(cluster, reporter, optional=True) as runner:
-        result = predict(runner, stored, table, output, reporter)
-    return result | {"version": stored.version, "out": str(output.file)}
+        return serving.result(predict(runner, serving.model, table, serving.output, reporter))
 
 
 @click.command()
 @click.argument("model")
 @flags.top
-@flags.out_file
-@click.option(
-    "--users", metavar="FILE", help="A list of users. Default: all, or those of --history."
-)
-@click.option("--user", "named", metavar="ID", multiple=True, help="One user; may be repeated.")
-@click.option("--allow", metavar="FILE", help="A list of the only items to recommend.")
-@click.option("--exclude", metavar="FILE", help="A list of items never to recommend.")
-@click.option("--history", metavar="FILE", help="Ratings of users to fold in, with no refit.")
-@click.option("--user-graph", metavar="FILE", help="Edges of the users in --history.")
-@click.option("--include-seen", is_flag=True, help="Leave a user's own items in the list.")
-@flags.min_ratings
+@flags.out_file_or_table
+@flags.lists
+@flags.labels
+@flags.newcomers
 @flags.version
 @flags.read
 @flags.cluster
@@ -127,59 +121,40 @@ def recommend(
     model: str,
     k: int,
     out: OutputSettings,
-    users: str | None,
-    named: tuple[str, ...],
-    allow: str | None,
-    exclude: str | None,
-    history: str | None,
-    user_graph: str | None,
-    include_seen: bool,
-    min_ratings: int,
+    lists: ListSettings,
+    labels: Sequence[str],
+    new: NewcomerSettings,
     version: str | None,
     read: ReadSettings,
     cluster: ClusterSettings,
     reporter: Reporter,
 ) -> Result:
-    """Write each user's best items, less those that they have rated."""
+    """List each user's best items, less those that they have rated."""
+    from graem_dask._cli.serving import Serving
     from graem_dask._cluster.connect import connect
-    from graem_dask._serve.output import TableOutput
     from graem_dask._serve.recommend import Request, recommend
-    from graem_dask._store.location import Location
-    from graem_dask._store.model import StoredModel
-    from graem_dask._tables.id_lists import read_ids
-    from graem_dask._tables.kinds import EDGES, KIND_FOR, Reading
-    from graem_dask._tables.reader import open_table
 
-    stored, output = StoredModel.open(Location.of(model), version), TableOutput.of(out, reporter)
-    output.check_apart_from(users, allow, exclude, history, user_graph)
-    request = Request(
-        k,
-        read_ids(users, named, "user", read, reporter),
-        read_ids(allow, (), "item", read, reporter),
-        read_ids(exclude, (), "item", read, reporter),
-        open_table(Location.of(history), Reading.main(KIND_FOR[stored.objective], read))
-        if history
-        else None,
-        open_table(Location.of(user_graph), Reading(EDGES, read.for_side_tables(), flag="a header"))
-        if user_graph
-        else None,
-        min_ratings,
-        include_seen,
+    serving = Serving.open(
+        model, version, out, [*lists.files.values(), *labels], reporter, new, read
     )
+    request = Request.read(k, lists, serving.model.objective, read, reporter)
+    sink = serving.labelled(labels, user="user", item="item")
     with connect(cluster, reporter, optional=True) as runner:
-        result = recommend(runner, stored, request, output, reporter)
-    return result | {"version": stored.version, "out": str(output.file)}
+        return serving.result(recommend(runner, serving.model, request, sink, reporter))
 
 
 @click.command()
 @click.argument("model")
 @flags.side
 @flags.top
-@flags.out_file
+@flags.out_file_or_table
 @click.option("--ids", metavar="FILE", help="A list of the nodes to ask about. Default: all.")
 @click.option("--id", "named", metavar="ID", multiple=True, help="One node; may be repeated.")
 @flags.min_ratings
+@flags.labels
+@flags.newcomers
 @flags.version
+@flags.read
 @flags.cluster
 @reporting(describe.neighbours)
 def similar(
@@ -190,42 +165,71 @@ def similar(
     ids: str | None,
     named: tuple[str, ...],
     min_ratings: int,
+    labels: Sequence[str],
+    new: NewcomerSettings,
     version: str | None,
+    read: ReadSettings,
     cluster: ClusterSettings,
     reporter: Reporter,
 ) -> Result:
-    """Write each node's nearest others in factor space."""
+    """List each node's nearest others in factor space."""
+    from graem_dask._cli.serving import Serving
     from graem_dask._cluster.connect import connect
-    from graem_dask._serve.output import TableOutput
     from graem_dask._serve.similar import similar
-    from graem_dask._store.location import Location
-    from graem_dask._store.model import StoredModel
     from graem_dask._tables.id_lists import read_ids
 
-    stored, output = StoredModel.open(Location.of(model), version), TableOutput.of(out, reporter)
-    output.check_apart_from(ids)
-    asked = read_ids(ids, named, side, ReadSettings(), reporter)
+    serving = Serving.open(model, version, out, [ids, *labels], reporter, new, read)
+    asked = read_ids(ids, named, side, read, reporter)
+    sink = serving.labelled(labels, source=side, target=side)
     with connect(cluster, reporter, optional=True) as runner:
-        result = similar(runner, stored, side, k, asked, output, reporter, min_ratings)
-    return result | {"version": stored.version, "out": str(output.file)}
+        found = similar(runner, serving.model, side, k, asked, sink, reporter, min_ratings)
+    return serving.result(found)
 
 
 @click.command()
 @click.argument("model")
 @flags.side
 @flags.out_file
+@flags.labels
 @flags.version
 @reporting(describe.edges)
 def edges(
-    model: str, side: Side, out: OutputSettings, version: str | None, reporter: Reporter
+    model: str,
+    side: Side,
+    out: OutputSettings,
+    labels: Sequence[str],
+    version: str | None,
+    reporter: Reporter,
 ) -> Result:
     """Write every input edge, with its score and whether it was kept."""
+    from graem_dask._cli.serving import Serving
     from graem_dask._serve.edges import write_edges
-    from graem_dask._serve.output import TableOutput
-    from graem_dask._store.location import Location
-    from graem_dask._store.model import StoredModel
 
-    stored, output = StoredModel.open(Location.of(model), version), TableOutput.of(out, reporter)
+    serving = Serving.open(model, version, out, labels, reporter)
+    sink = serving.labelled(labels, source=side, target=side)
     with reporter.phase("edges"):
-        result = write_edges(stored, side, output)
-    return result | {"version": stored.version, "out": str(output.file)}
+        return serving.result(write_edges(serving.model, side, sink))
+
+
+@click.command()
+@click.argument("model")
+@flags.side
+@flags.out_file
+@flags.newcomers
+@flags.version
+@reporting(describe.vectors)
+def export(
+    model: str,
+    side: Side,
+    out: OutputSettings,
+    new: NewcomerSettings,
+    version: str | None,
+    reporter: Reporter,
+) -> Result:
+    """Write vectors whose inner product is the model's score, for a search index."""
+    from graem_dask._cli.serving import Serving
+    from graem_dask._serve.vectors import write_vectors
+
+    serving = Serving.open(model, version, out, [], reporter, new)
+    with reporter.phase("export"):
+        return serving.result(write_vectors(serving.model, side, serving.output, reporter))

@@ -7,7 +7,7 @@ from typing import get_args
 import click
 
 from graem_dask._cli import describe, flags
-from graem_dask._cli.options import Result, reporting
+from graem_dask._cli.options import Result, reporting, with_settings
 from graem_dask._events import Reporter
 from graem_dask._settings import (
     SIDE_TABLES,
@@ -16,6 +16,8 @@ from graem_dask._settings import (
     LayoutSettings,
     ModelSettings,
     ObjectiveName,
+    ReadSettings,
+    SplitSettings,
 )
 
 
@@ -37,6 +39,32 @@ def inspect(
     from graem_dask._tables.sources import Source
 
     return inspect(Source.of(table), role and role.replace("-", "_"), data, reporter)
+
+
+@click.command()
+@flags.paths("ratings")
+@click.option("--out", required=True, metavar="DIR", help="Gets train.parquet and test.parquet.")
+@with_settings("settings", SplitSettings)
+@flags.read
+@flags.cluster
+@reporting(describe.split)
+def split(
+    ratings: Sequence[str],
+    out: str,
+    settings: SplitSettings,
+    read: ReadSettings,
+    cluster: ClusterSettings,
+    reporter: Reporter,
+) -> Result:
+    """Set a test set aside, at random or by time."""
+    from graem_dask._cluster.connect import connect
+    from graem_dask._jobs.splitting import open_for_split, split
+    from graem_dask._store.location import Location
+    from graem_dask._tables.sources import Source
+
+    table = open_for_split(Source.of(ratings), read, settings, folder := Location.of(out))
+    with connect(cluster, reporter, optional=True) as runner:
+        return split(runner, table, settings, folder, reporter)
 
 
 @click.command()

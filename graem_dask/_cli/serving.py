@@ -1,0 +1,65 @@
+"""What the commands that make a table from a model share."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from graem_dask._cli.options import Result
+from graem_dask._events import Reporter
+from graem_dask._serve.labels import Labelled, read_labels
+from graem_dask._serve.output import Collected, Sink, TableOutput
+from graem_dask._settings import NewcomerSettings, OutputSettings, ReadSettings, Side
+from graem_dask._store.location import Location
+from graem_dask._store.model import StoredModel
+from graem_dask._tables.sources import Paths
+
+_MOST_PRINTED = 100_000
+
+
+@dataclass(frozen=True)
+class Serving:
+    model: StoredModel
+    _sink: TableOutput | Collected
+    _read: ReadSettings
+    _reporter: Reporter
+
+    @staticmethod
+    def open(
+        root: str,
+        version: str | None,
+        out: OutputSettings,
+        inputs: Sequence[Paths | None],
+        reporter: Reporter,
+        new: NewcomerSettings | None = None,
+        read: ReadSettings | None = None,
+    ) -> "Serving":
+        model, read = StoredModel.open(Location.of(root), version), read or ReadSettings()
+        added = [*filter(None, new.model_dump().values())] if new else []
+        sink = (
+            Collected(_MOST_PRINTED)
+            if out.out is None
+            else TableOutput.of(out, model.version, reporter)
+        )
+        if isinstance(sink, TableOutput):
+            sink.check_apart_from(*inputs, *added)
+        if new and added:
+            from graem_dask._serve.folding.newcomers import extended  # slow to import
+
+            model = extended(model, new, read, reporter)
+        return Serving(model, sink, read, reporter)
+
+    @property
+    def output(self) -> TableOutput:
+        """Of a command that needs --out."""
+        assert isinstance(self._sink, TableOutput)
+        return self._sink
+
+    def labelled(self, tables: Sequence[str], **sides: Side) -> Sink:
+        """`sides` are by column. Labels are taken to be of the last."""
+        labels = read_labels(tables, [*sides.values()][-1], self._read, self._reporter)
+        return Labelled(self._sink, sides, labels, self._reporter)
+
+    def result(self, counts: Result) -> Result:
+        result = counts | {"version": self.model.version}
+        if isinstance(self._sink, Collected):
+            return result | {"out": None, "table": self._sink.table.to_pylist()}
+        return result | {"out": str(self._sink.file)}
