@@ -73,7 +73,7 @@ def in_processes(settings: ClusterSettings) -> ClusterSettings:
 
 
 @contextmanager
-def active_runner(reporter: Reporter) -> Iterator[Runner]:
+def active_runner(settings: ClusterSettings, reporter: Reporter) -> Iterator[Runner]:
     """Give a runner on the cluster of the program's own Client, if it has one."""
     active: Any = None
     if not _is_in_a_task():
@@ -83,9 +83,7 @@ def active_runner(reporter: Reporter) -> Iterator[Runner]:
         with inline_runner() as runner:
             yield runner
     else:  # through a client of its own, which may be closed if the cluster fails
-        with _runner_on(
-            active.scheduler.address, ClusterSettings(), reporter, active.security
-        ) as runner:
+        with _runner_on(active.scheduler.address, settings, reporter, active.security) as runner:
             yield runner
 
 

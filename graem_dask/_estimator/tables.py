@@ -2,7 +2,7 @@
 
 import os
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from typing import Any
 
@@ -160,6 +160,23 @@ def pairs_of(X: Any) -> tuple[pa.Array, pa.Array]:
     return ids_of(frame["user"]), ids_of(frame["item"])
 
 
+def side_files(given: dict[str, Any], folder: Location) -> dict[str, Any]:
+    """The path of each graph and table of features, which is written first if it is in memory."""
+
+    def path(name: str, table: Any) -> _Paths:
+        if name.endswith("graph"):
+            return edges_file(table, folder / name)
+        return _features_file(table, "user" if name.startswith("user") else "item", folder / name)
+
+    return {name: None if own is None else path(name, own) for name, own in given.items()}
+
+
+def labels_file(labels: Any, side: Side, file: Location) -> _Paths:
+    if isinstance(labels, Mapping | pd.Series):
+        labels = pd.DataFrame([*labels.items()], columns=["id", "label"], dtype=object)
+    return _features_file(labels, side, file)
+
+
 def edges_file(graph: Any, file: Location) -> _Paths:
     if _is_path(graph):
         return _paths(graph)
@@ -175,7 +192,7 @@ def edges_file(graph: Any, file: Location) -> _Paths:
     return _written(_named(frame, EDGES, file.name), file)
 
 
-def features_file(features: Any, side: Side, file: Location) -> _Paths:
+def _features_file(features: Any, side: Side, file: Location) -> _Paths:
     """The ids are in a column that is named like one, and else in the index."""
     if _is_path(features):
         return _paths(features)
