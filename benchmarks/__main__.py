@@ -14,6 +14,7 @@ from benchmarks import (
     nights,
     ranking,
     scale,
+    serving,
     sharing,
     soak,
     speed,
@@ -25,7 +26,7 @@ BENCHMARKS = {
     benchmark.__name__: benchmark
     for benchmark in (
         *(speed.sweep, speed.whole, speed.phases, speed.sampler, speed.recommend, speed.startup),
-        *(inputs.text, inputs.neighbours),
+        *(inputs.text, inputs.neighbours, serving.top, serving.new_items),
         *(scale.tenfold, scale.skew, scale.scheduler, soak.soak),
         *(sharing.growth, sharing.outgrown, sharing.traffic, sharing.dependencies, hosts.hosts),
         *(accuracy.accuracy, accuracy.pruning, accuracy.tuning, nights.nights, nights.gate),

@@ -1,0 +1,95 @@
+"""One request at a time, and new items with no refit."""
+
+import statistics
+import time
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from threadpoolctl import threadpool_limits
+
+from benchmarks.harness import Bench, table
+from graem_dask import GRAEM
+
+_USERS, _ITEMS, _EVENTS = 20_000, 27_000, 1_000_000
+_RANKING = {"objective": "ranking", "rank": 256, "ridge": 0.01, "unseen_weight": 0.1}
+
+
+def _milliseconds(*calls: Callable[[int], Any]) -> list[float]:
+    """Medians over many users. The calls take turns."""
+
+    def timed(call: Callable[[int], Any], user: int) -> float:
+        started = time.perf_counter()
+        call(user)
+        return 1000 * (time.perf_counter() - started)
+
+    rounds = [[timed(call, user) for call in calls] for user in range(300)]
+    return [statistics.median(times) for times in zip(*rounds, strict=True)]
+
+
+def top(bench: Bench) -> str:
+    """Milliseconds for one user's top 10 of 27,000 items, on one thread. NumPy's are of a product,
+    a mask of the rated items and `argpartition`."""
+    rng, rows = np.random.default_rng(0), []
+    pairs = {"user": rng.integers(_USERS, size=_EVENTS), "item": rng.integers(_ITEMS, size=_EVENTS)}
+    ratings = pd.DataFrame(pairs).assign(rating=rng.integers(1, 6, _EVENTS))
+    graph, rated = (
+        rng.integers(_USERS, size=(10 * _USERS, 2)),
+        ratings.groupby("user").item.unique(),
+    )
+    with_graph = {"user_graph": graph, "method": "grals", "graph_weight": 0.5}
+    models = {
+        "Ratings, rank 10": {"ridge": 6},
+        "`graem-bayes`, rank 10": {"method": "graem-bayes"},
+        "Ranking, rank 256": _RANKING,
+        "And a neighbours' term": _RANKING | with_graph | {"neighbour_weight": 0.5},
+    }
+    for label, settings in models.items():
+        with threadpool_limits(1):
+            rows.append([label, *_requests(GRAEM(sweeps=2, **settings).fit(ratings), [*rated])])
+    return table(["Model", "`top`", "NumPy", "Ratio", "`top`, folding in 20 events"], rows)
+
+
+def _requests(model: GRAEM, rated: list[np.ndarray]) -> list[float]:
+    def by_numpy(user: int) -> np.ndarray:
+        scores = model.item_factors_ @ model.user_factors_[user]
+        scores[rated[user]] = -np.inf
+        return np.argpartition(scores, -10)[-10:]
+
+    def folding(user: int) -> Any:
+        return model.top(None, history=dict.fromkeys(range(user, user + 20), 4))
+
+    ours, theirs, folded = _milliseconds(model.top, by_numpy, folding)
+    return [ours, theirs, ours / theirs, folded]
+
+
+def new_items(bench: Bench) -> str:
+    """MovieLens 100k with a tenth of the films unseen: the RMSE on all their ratings, as the mean
+    over some such tenths. The features are each film's date and genres."""
+    folder, results = bench.public("ml-100k"), []
+    ratings = pd.concat(pd.read_csv(folder / f"{name}.csv") for name in ("train", "test"))
+    films = pd.read_csv(bench.original("ml-100k/u.item"), sep="|", encoding="latin-1")
+    features = films.iloc[:, [0, 2, *range(5, 24)]].set_axis(["item", *range(20)], axis=1)
+    for seed in range(bench.repeats):
+        is_new = np.random.default_rng(seed).random(len(films) + 1) < 0.1
+        train, test = ratings[~is_new[ratings.item]], ratings[is_new[ratings.item]]
+        bare, of_old = (
+            GRAEM(item_features=own).fit(train) for own in (None, features[~is_new[1:]])
+        )
+        models = [bare, GRAEM(item_features=features).fit(train)]
+        models += [own.with_new(item_features=features) for own in (of_old, bare)]
+        results.append([model.evaluate(test)["rmse"] for model in models])
+    labels = (
+        "Unknown",
+        "Features in the fit",
+        "Added to a fit with the others' features",
+        "Added to a fit with none",
+    )
+    errors = np.mean(results, axis=0)
+    shares = (errors[0] - errors) / (errors[0] - errors[1])
+    rows = (
+        [name, f"{e:.4f}", f"{share:.0%}"]
+        for name, e, share in zip(labels, errors, shares, strict=True)
+    )
+    return table(["The new films", "RMSE", "Share of the gain"], rows)
