@@ -1,68 +1,37 @@
-"""Reaching a cluster: the user's scheduler or Client, a local one, or none at all."""
+"""Where work runs: on a cluster, or in this process, which then never imports `distributed`."""
 
-import logging
-import ssl
-import time
+import sys
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
 from typing import Any
 
 import dask
+import psutil
 from dask.system import CPU_COUNT
-from dask.utils import parse_timedelta
-from distributed import (
-    Client,
-    LocalCluster,
-    Security,
-    WorkerPlugin,
-    default_client,
-    get_worker,
-)
-from distributed.client import FutureCancelledError
-from distributed.comm import CommClosedError
 from threadpoolctl import threadpool_limits
 
-from graem_dask._cluster import admission
-from graem_dask._cluster.local import local_cluster, tune_local
-from graem_dask._cluster.remote import ClusterRunner
+from graem_dask._cluster import cgroups
 from graem_dask._cluster.runner import InlineRunner, Runner
-from graem_dask._errors import GraemError, InputError
 from graem_dask._events import Reporter
 from graem_dask._settings import ClusterSettings
 
 
-class _SingleThreadedBlas(WorkerPlugin):
-    """Dask supplies the threads; BLAS starting its own would oversubscribe the cores."""
-
-    name = "graem-dask-single-threaded-blas"
-    idempotent = True
-
-    def setup(self, worker: Any) -> None:
-        threadpool_limits(1, "blas")
-
-
-@contextmanager
 def connect(
     settings: ClusterSettings, reporter: Reporter, optional: bool = False
-) -> Iterator[Runner]:
+) -> AbstractContextManager[Runner]:
     """Give a runner on the cluster that `settings` describe.
 
     If they describe none, light work (`optional`) runs in this process with no scheduler at all.
     """
-    address = settings.scheduler
+    address, configured = settings.scheduler, dask.config.get("scheduler-address", None)
     if not settings.asks_for_local:
-        address = address or dask.config.get("scheduler-address", None)
-        if optional and not address:
-            with inline_runner() as runner:
-                yield runner
-            return
-    elif dask.config.get("scheduler-address", None):
+        if not (address := address or configured) and optional:
+            return inline_runner()
+    elif configured:
         reporter.warn("the flags describe a local cluster, so DASK_SCHEDULER_ADDRESS is not used")
-    with ExitStack() as stack:
-        if address:
-            _check_address(address)
-        target = address or stack.enter_context(local_cluster(settings))
-        yield stack.enter_context(_runner_on(target, settings, reporter))
+    from graem_dask._cluster.client import cluster_runner
+
+    return cluster_runner(address, settings, reporter)
 
 
 def in_processes(settings: ClusterSettings) -> ClusterSettings:
@@ -72,133 +41,28 @@ def in_processes(settings: ClusterSettings) -> ClusterSettings:
     return settings.model_copy(update={"workers": CPU_COUNT})
 
 
-@contextmanager
-def active_runner(settings: ClusterSettings, reporter: Reporter) -> Iterator[Runner]:
+def active_runner(settings: ClusterSettings, reporter: Reporter) -> AbstractContextManager[Runner]:
     """Give a runner on the cluster of the program's own Client, if it has one."""
-    active: Any = None
-    if not _is_in_a_task():
-        with suppress(ValueError):
-            active = default_client()
-    if active is None:
-        with inline_runner() as runner:
-            yield runner
-    else:  # through a client of its own, which may be closed if the cluster fails
-        with _runner_on(active.scheduler.address, settings, reporter, active.security) as runner:
-            yield runner
+    if _current("get_worker") or not (active := _current("default_client")):
+        return inline_runner()
+    from graem_dask._cluster.client import runner_on
+
+    # Through a client of its own, which may be closed if the cluster fails.
+    return runner_on(active.scheduler.address, settings, reporter, active.security)
 
 
 @contextmanager
 def inline_runner() -> Iterator[Runner]:
-    if _is_in_a_task():  # waiting there for other tasks could deadlock, and it has one thread
+    if _current("get_worker"):  # waiting in a task for others could deadlock, and it has one thread
         yield InlineRunner()
-    else:
-        with threadpool_limits(1, "blas"):
-            yield InlineRunner(CPU_COUNT)
+        return
+    limits = (limit.size for limit in cgroups.memory_limits())
+    with threadpool_limits(1, "blas"):
+        yield InlineRunner(CPU_COUNT, min([psutil.virtual_memory().total, *limits]))
 
 
-def _is_in_a_task() -> bool:
-    with suppress(ValueError):
-        return get_worker() is not None
-    return False
-
-
-@contextmanager
-def _runner_on(
-    target: str | LocalCluster,
-    settings: ClusterSettings,
-    reporter: Reporter,
-    security: Security | None = None,
-) -> Iterator[Runner]:
-    patience = settings.wait or parse_timedelta(
-        dask.config.get("distributed.comm.timeouts.connect")
-    )
-    with _client(target, patience, security) as client, ExitStack() as held:
-        if isinstance(target, str):
-            admission.check_scheduler(client)
-            demand = _wait_for_workers(client, settings.min_workers or 1, patience, reporter)
-            held.callback(demand.clear)
-            admission.check_releases(client, list(client.nthreads()))
-        else:
-            tune_local(client, settings)
-        with suppress(OSError):  # a worker died just now; the others have the plugin
-            client.register_plugin(_SingleThreadedBlas())
-        runner = ClusterRunner(client, reporter)
-        reporter.note(
-            f"Cluster: {len(runner.workers)} worker(s), {runner.threads} thread(s). "
-            f"Dashboard: {client.dashboard_link}"
-        )
-        with runner.watched(patience), _failures_in_words(runner):
-            yield runner
-
-
-@contextmanager
-def _failures_in_words(runner: ClusterRunner) -> Iterator[None]:
-    try:
-        yield
-    except Exception as error:
-        is_cut_off = runner.client.status != "running" or isinstance(error, CommClosedError)
-        if is_cut_off:  # or it logs a traceback for each attempt to reconnect
-            logging.getLogger("distributed.client").setLevel(logging.CRITICAL)
-        if runner.failure:
-            raise runner.failure from None
-        if isinstance(error, FutureCancelledError) or (
-            is_cut_off and not isinstance(error, GraemError)
-        ):
-            raise GraemError(
-                "the connection to the scheduler was lost; once it is back, run the command again"
-            ) from None
-        raise
-
-
-def _check_address(address: str) -> None:
-    """A Client that fails on these prints a traceback as it is collected."""
-    if "@" in address:
-        raise InputError("a scheduler's address takes no user or password; Dask uses TLS for that")
-    scheme, security = address.split("://")[0] if "://" in address else "tcp", Security()
-    if scheme not in ("tcp", "tls", "ws", "wss", "ucx", "ucxx", "inproc"):
-        raise InputError(f"--scheduler {address}: write it like tcp://host:8786")
-    if scheme == "tls" and not all(
-        map(security.get_tls_config_for_role("client").get, ("ca_file", "cert"))
-    ):
-        raise GraemError(f"{address} needs Dask's distributed.comm.tls keys: ca-file and client")
-    if scheme == "tcp" and security.require_encryption:
-        raise InputError(f"Dask is set to require encryption, so write {address} with tls://")
-
-
-def _client(target: str | LocalCluster, patience: float, security: Security | None) -> Client:
-    try:
-        return Client(target, set_as_default=False, timeout=patience, security=security)
-    except (FileNotFoundError, ssl.SSLError) as error:
-        raise GraemError(f"Dask's TLS certificates cannot be used: {error}") from None
-    except OSError as error:
-        raise GraemError(
-            f"no Dask scheduler answers at {target} ({error}); check the address and any TLS "
-            "certificates, start one with `dask scheduler`, or raise --wait"
-        ) from None
-    except ValueError as error:
-        raise InputError(f"--scheduler {target}: {error}; write it like tcp://host:8786") from None
-
-
-def _wait_for_workers(client: Client, least: int, patience: float, reporter: Reporter) -> list[Any]:
-    """An adaptive cluster has workers only for waiting tasks. So this returns some that no worker
-    may run, which keep the workers for as long as they are held."""
-    demand: list[Any] = []
-    deadline = time.monotonic() + patience
-    if len(threads := client.nthreads()) < least:
-        reporter.note(f"Waiting up to {patience:g} s for {least} worker(s) to join the scheduler.")
-    while len(threads) < least or (demand and len(demand) < _demand(least, threads)):
-        if time.monotonic() > deadline and len(threads) < least:
-            raise GraemError(
-                f"after {patience:g} s the scheduler has {len(threads) or 'no'} workers, and "
-                f"needs {least}; start some with `dask worker`, or raise --wait"
-            )
-        if more := range(len(demand), _demand(least, threads)):
-            demand += client.map(abs, more, resources={"graem-dask-waiting": 1}, pure=False)
-        time.sleep(0.1)
-        threads = client.nthreads()
-    return demand
-
-
-def _demand(workers: int, threads: dict[str, int]) -> int:
-    """Dask guesses half a second for a task, and wants a thread for every five seconds."""
-    return 10 * workers * max(threads.values(), default=1)
+def _current(getter: str) -> Any:
+    """The worker or the client, if there is one. There is none until `distributed` is imported."""
+    with suppress(KeyError, ValueError):
+        return getattr(sys.modules["distributed"], getter)()
+    return None

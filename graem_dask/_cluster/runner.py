@@ -281,8 +281,8 @@ def _as_one_task(graph: TaskGraph, wanted: list[Key]) -> TaskGraph:
 class InlineRunner(Runner):
     """Runs tasks in this process, with no scheduler. It also works inside another task."""
 
-    def __init__(self, threads: int = 1) -> None:
-        super().__init__({"inline": Worker(threads)})
+    def __init__(self, threads: int = 1, memory_limit: int | None = None) -> None:
+        super().__init__({"inline": Worker(threads, memory_limit)})
 
     def _submit(self, graph: TaskGraph, keys: list[Key]) -> Sequence[Any]:
         nodes = graph.tasks | {key: DataNode(key, value) for key, value in graph.started.items()}

@@ -15,6 +15,7 @@ from graem_dask._tables.sources import Source
 
 TrainingData = Dataset | Inputs
 
+_FEW_ROWS, _FEW_FILES, _FEW_BYTES = 2**21, 32, 2**24
 _SKEWED = 0.2  # of their range: the mean of counts lies this near the lowest, and of stars never
 
 
@@ -49,6 +50,14 @@ def open_training_data(
             "ranking, or ingest it again with --objective rating"
         )
     return dataset, model.resolved(objective or dataset.objective)
+
+
+def is_small(data: TrainingData) -> bool:
+    """Whether it makes about one block, so that a scheduler would cost more than the arithmetic."""
+    if isinstance(data, Dataset):
+        return data.statistics.count + sum(own.count for own in data.edges.values()) <= _FEW_ROWS
+    files = [file for table in data.tables.values() for file in table.files]
+    return len(files) <= _FEW_FILES and sum(file.size() for file in files) <= _FEW_BYTES
 
 
 def check_suits(dataset: Dataset, settings: ModelSettings, reporter: Reporter) -> None:

@@ -39,6 +39,7 @@ def run(
 ) -> Result:
     """Refit from a job file, and publish the new version if it passes the quality gate."""
     from graem_dask._cluster.connect import connect
+    from graem_dask._jobs.data import is_small
     from graem_dask._refit.job_file import read_job
     from graem_dask._refit.metrics import recorded
     from graem_dask._refit.run import Refit
@@ -50,7 +51,7 @@ def run(
         cluster, refit = cluster.over(job.cluster), Refit.open(job, reporter)
         if job.cluster.scheduler and not cluster.scheduler:
             reporter.warn("--workers makes a local cluster, so the job's scheduler is not used")
-        with connect(cluster, reporter) as runner:
+        with connect(cluster, reporter, optional=is_small(refit.data)) as runner:
             result |= refit.rehearse(runner) if dry_run else refit.run(runner, force)
     return result | {"exit_status": HELD_BACK if result["outcome"] == "held_back" else 0}
 

@@ -39,7 +39,11 @@ def demo(
             else Location.of(report or "graem-demo.html")
         )
         return run_demo(
-            stack.enter_context(connect(cluster, reporter)), folder, seed, page, reporter
+            stack.enter_context(connect(cluster, reporter, optional=True)),
+            folder,
+            seed,
+            page,
+            reporter,
         )
 
 

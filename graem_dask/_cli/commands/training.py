@@ -93,14 +93,14 @@ def ingest(
     """Partition ratings and graphs into Zarr/CSR blocks, for many fits."""
     from graem_dask._cluster.connect import connect
     from graem_dask._ingest.inputs import Inputs
-    from graem_dask._jobs.data import ingest
+    from graem_dask._jobs.data import ingest, is_small
     from graem_dask._store.dataset import check_replaceable
     from graem_dask._store.location import Location
     from graem_dask._tables.sources import Source
 
     inputs, root = Inputs.open(Source.of(ratings), data, seed, objective), Location.of(out)
     check_replaceable(root)
-    with connect(cluster, reporter) as runner:
+    with connect(cluster, reporter, optional=is_small(inputs)) as runner:
         summary = ingest(runner, inputs, root, layout, reporter).summary()
     return summary | {"out": str(root), "seconds": {"ingest": round(reporter.seconds["ingest"], 3)}}
 
@@ -124,7 +124,7 @@ def fit(
 ) -> Result:
     """Fit factors, prune the graphs, and publish a new version of MODEL."""
     from graem_dask._cluster.connect import connect
-    from graem_dask._jobs.data import open_training_data
+    from graem_dask._jobs.data import is_small, open_training_data
     from graem_dask._jobs.fitting import Fitting
     from graem_dask._store.location import Location
     from graem_dask._store.versions import ModelStore
@@ -132,7 +132,7 @@ def fit(
 
     (store := ModelStore(Location.of(out))).check_writable()
     source, settings = open_training_data(Source.of(ratings), data, settings, store)
-    with connect(cluster, reporter) as runner:
+    with connect(cluster, reporter, optional=is_small(source)) as runner:
         summary = Fitting(runner, store, settings, layout, reporter).fit(source)
     return summary | {"out": str(store.root)}
 
