@@ -6,8 +6,8 @@ import scipy.sparse as sp
 from sklearn.linear_model import LogisticRegression
 from sklearn.preprocessing import PolynomialFeatures
 
+from graem_dask._kernels.lanes import LANES
 from graem_dask._kernels.pairs import HUB, NOBODY, Pairs, list_weights
-from graem_dask._kernels.simd import LANES
 from graem_dask._kernels.sparse import as_rows
 from graem_dask._model.evidence.classifier import learn
 from graem_dask._model.evidence.findings import LEAST_SCORE, trust_of

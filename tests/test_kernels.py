@@ -7,7 +7,7 @@ from scipy.sparse.linalg import cg
 
 from graem_dask._kernels import edges, keys, ordering, row_cg, rows, sparse
 from graem_dask._kernels.jit import NO_VECTOR
-from graem_dask._kernels.simd import LANES, padded
+from graem_dask._kernels.lanes import LANES, padded
 from graem_dask._kernels.sparse import SparseRows, Terms
 from tests.support import triples
 

@@ -1,5 +1,6 @@
 """The entry point: runs a command, and turns failures into messages and exit statuses."""
 
+import gc
 import io
 import json
 import sys
@@ -9,6 +10,7 @@ import click
 
 from graem_dask._cli import json_log
 from graem_dask._cli.commands import graem
+from graem_dask._cli.startup import collect_less_often
 from graem_dask._cli.stopping import stop_on_signals
 from graem_dask._errors import GraemError
 
@@ -17,7 +19,10 @@ def main() -> NoReturn:
     stop_on_signals()
     if isinstance(sys.stdout, io.TextIOWrapper):  # an ASCII locale must not fail a finished fit
         sys.stdout.reconfigure(errors="backslashreplace")
-    sys.exit(run(sys.argv[1:]))
+    collect_less_often()
+    status = run(sys.argv[1:])
+    gc.freeze()  # or the interpreter walks every object several times on its way out
+    sys.exit(status)
 
 
 def run(arguments: list[str]) -> int:

@@ -12,8 +12,11 @@ from pydantic.fields import FieldInfo
 
 from graem_dask._cli.json_log import LOG_FORMAT_VARIABLE
 from graem_dask._cli.progress import show_progress
+from graem_dask._cli.startup import keep_pandas_out_of_arrow
 from graem_dask._events import Finished, Reporter
 from graem_dask._settings import Settings, flag_name, validated
+
+_COMPILING = "Compiling kernels for this machine. That takes some seconds, and is done only once."
 
 Result = dict[str, Any]
 Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
@@ -61,9 +64,13 @@ def reporting(describe: Callable[[Result], str]) -> Decorator:
     def decorate(command: Callable[..., Result]) -> Callable[..., int]:
         @functools.wraps(command)
         def call(as_json: bool, log_format: str, **flags: Any) -> int:
+            from graem_dask._kernels.jit import announcing  # it imports NumPy
+
             with show_progress(as_json=log_format == "json") as listener:
                 reporter = Reporter(listener)
-                result = command(reporter=reporter, **flags)
+                keep_pandas_out_of_arrow()
+                with announcing(lambda: reporter.note(_COMPILING)):
+                    result = command(reporter=reporter, **flags)
                 listener(Finished(result.get("outcome", "done"), result.get("version")))
             result["warnings"] = reporter.warnings
             click.echo(json.dumps(result, allow_nan=False) if as_json else describe(result))

@@ -14,7 +14,7 @@ import numpy as np
 from graem_dask._cluster.blocks import ByPlace, Parts, Piece, each, map_blocks, on_each_worker
 from graem_dask._cluster.runner import Ref, Runner, result_of
 from graem_dask._kernels.jit import Indices, Matrix
-from graem_dask._kernels.simd import aligned_zeros
+from graem_dask._kernels.lanes import aligned_zeros
 from graem_dask._kernels.sparse import SparseRows
 
 R = TypeVar("R")

@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from graem_dask._kernels.jit import Matrix, OutMatrix, OutVector, Vector, kernel
+from graem_dask._kernels.jit import Matrix, OutMatrix, OutVector, Vector, kernel, simd
 from graem_dask._kernels.keys import pair_key, substream
-from graem_dask._kernels.simd import LANES, at_least, load, signs, splat, sqrt, store, total
+from graem_dask._kernels.lanes import LANES
 from graem_dask._kernels.sparse import SparseRows, fetch_ahead
 
 
@@ -83,14 +83,14 @@ def _precision_noise(
 ) -> None:
     starts, stops, indices, values = graph
     for row in range(len(starts)):
-        node, sums = first + row, splat(0)
+        node, sums = first + row, simd.splat(0)
         for entry in range(starts[row], stops[row]):
             other, root = int(indices[entry]), np.sqrt(values[entry])
             key = pair_key(np.uint64(min(node, other) << 32 | max(node, other)), stream_key)
-            sums = sums + splat(root if node < other else -root) * signs(key)
+            sums = sums + simd.splat(root if node < other else -root) * simd.signs(key)
         key = pair_key(np.uint64(node << 32 | node), stream_key)
-        own = sqrt(load(node_precision, row * LANES)) * signs(key)
-        store(noise, row * LANES, own + sqrt(load(weights, 0)) * sums)
+        own = simd.sqrt(simd.load(node_precision, row * LANES)) * simd.signs(key)
+        simd.store(noise, row * LANES, own + simd.sqrt(simd.load(weights, 0)) * sums)
 
 
 @kernel
@@ -104,7 +104,7 @@ def _edge_covariances(
 ) -> None:
     starts, stops, indices, values = graph
     samples, pulls, diagonal = drawn
-    one = splat(1)
+    one = simd.splat(1)
     for row in range(len(starts)):
         for entry in range(starts[row], stops[row]):
             fetch_ahead(samples, indices, entry, 0)
@@ -112,14 +112,14 @@ def _edge_covariances(
             fetch_ahead(diagonal, indices, entry, 0)
             i = LANES * min(first + row, indices[entry])
             j = LANES * max(first + row, indices[entry])
-            tie = load(weights, 0) * splat(values[entry])
-            over_i, over_j = one / load(diagonal, i), one / load(diagonal, j)
-            rest_i = (load(pulls, i) - tie * load(samples, j)) * over_i
-            rest_j = (load(pulls, j) - tie * load(samples, i)) * over_j
+            tie = simd.load(weights, 0) * simd.splat(values[entry])
+            over_i, over_j = one / simd.load(diagonal, i), one / simd.load(diagonal, j)
+            rest_i = (simd.load(pulls, i) - tie * simd.load(samples, j)) * over_i
+            rest_j = (simd.load(pulls, j) - tie * simd.load(samples, i)) * over_j
             lean_i, lean_j = tie * over_i, tie * over_j
-            echo = one / at_least(one - lean_i * lean_j, splat(1e-6))
+            echo = one / simd.at_least(one - lean_i * lean_j, simd.splat(1e-6))
             means = (rest_i + lean_i * rest_j) * (rest_j + lean_j * rest_i) * echo
-            result[entry] = total(load(shares, 0) * echo * (lean_i * over_j + means))
+            result[entry] = simd.total(simd.load(shares, 0) * echo * (lean_i * over_j + means))
 
 
 @kernel
@@ -134,10 +134,10 @@ def _edge_products(
     width = table.shape[1]
     for row in range(len(starts)):
         for entry in range(starts[row], stops[row]):
-            own, other, products = (first + row) * width, indices[entry] * width, splat(0)
+            own, other, products = (first + row) * width, indices[entry] * width, simd.splat(0)
             for left in range(0, width, LANES):
                 fetch_ahead(table, indices, entry, left)
-                products = products + load(mask, left) * (
-                    load(table, own + left) * load(table, other + left)
+                products = products + simd.load(mask, left) * (
+                    simd.load(table, own + left) * simd.load(table, other + left)
                 )
-            result[entry] = total(products)
+            result[entry] = simd.total(products)

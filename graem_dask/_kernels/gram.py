@@ -8,20 +8,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from graem_dask._kernels.jit import Indices, Matrix, Offsets, OutMatrix, OutVector, Vector, helper
-from graem_dask._kernels.simd import (
-    LANES,
-    TILE,
-    add_outer,
-    aligned_zeros,
-    empty_tile,
-    load,
-    padded,
-    prefetch,
-    splat,
-    store,
-    store_tile,
+from graem_dask._kernels.jit import (
+    Indices,
+    Matrix,
+    Offsets,
+    OutMatrix,
+    OutVector,
+    Vector,
+    helper,
+    simd,
 )
+from graem_dask._kernels.lanes import LANES, TILE, aligned_zeros, padded
 
 CHUNK = 64  # ratings gathered at a time: they must stay in the L1 cache
 _AHEAD = 24  # ratings between asking for a factor row and using it
@@ -70,9 +67,11 @@ def _gather(
         if len(weights):
             root *= np.sqrt(weights[entry])
         for left in range(0, width, LANES):
-            prefetch(table, coming + left)
-            factors = load(table, source + left)
-            store(buffer, n * width + left, factors * splat(root) if weighted else factors)
+            simd.prefetch(table, coming + left)
+            factors = simd.load(table, source + left)
+            simd.store(
+                buffer, n * width + left, factors * simd.splat(root) if weighted else factors
+            )
         target = targets[entry]
         if biased:
             target -= table[other, np.uint64(columns - 1)]
@@ -85,15 +84,17 @@ def _multiply(buffer: Matrix, count: int, size: int, tiles: OutVector, adding: b
     width, place = buffer.shape[1], 0
     for left in range(0, size, LANES):
         for top in range(left, size, TILE):
-            tile = empty_tile()
+            tile = simd.empty_tile()
             for n in range(count):
-                tile = add_outer(tile, buffer, n * width + top, load(buffer, n * width + left))
+                tile = simd.add_outer(
+                    tile, buffer, n * width + top, simd.load(buffer, n * width + left)
+                )
             if adding:
                 for row in range(TILE):
                     at = place + row * LANES
-                    store(tiles, at, load(tiles, at) + tile[row])
+                    simd.store(tiles, at, simd.load(tiles, at) + tile[row])
             else:
-                store_tile(tiles, place, tile)
+                simd.store_tile(tiles, place, tile)
             place += TILE * LANES
 
 

@@ -21,6 +21,7 @@ from graem_dask._kernels.jit import (
 from graem_dask._kernels.top_k import TopK
 
 _TILE_ROWS, _TILE_COLUMNS = 64, 2048  # a tile stays in the cache between its making and its scan
+_FEW_SCORES = 2**16  # are sorted sooner than numba starts
 _HIGH_RANK, _TILE_ROWS_AT_HIGH_RANK = 64, 256  # where the product costs more than the scan
 
 
@@ -47,6 +48,8 @@ def best_columns(
 ) -> tuple[Matrix, IntMatrix]:
     """For each row of `left @ right.T`, its k best scores and their columns, or else -1."""
     k = min(k, len(right))
+    if len(left) * len(right) <= _FEW_SCORES:
+        return _best_by_sorting(left @ right.T, banned, k, bonus)
     scores, columns = np.empty((len(left), k), np.float32), np.empty((len(left), k), np.int32)
     firsts = range(0, len(right), _TILE_COLUMNS)
     panels = [right[first : first + _TILE_COLUMNS].T for first in firsts]
@@ -67,6 +70,17 @@ def best_columns(
             best.offer(tile, first)
         scores[some], columns[some] = best.ranked()
     return scores, columns
+
+
+def _best_by_sorting(
+    scores: Matrix, banned: sp.csr_array, k: int, bonus: Bonus | None
+) -> tuple[Matrix, IntMatrix]:
+    if bonus:
+        scores += (bonus.left @ bonus.right).toarray()
+    scores[banned.tocoo().coords] = -np.inf
+    columns = np.argsort(-scores, kind="stable")[:, :k]
+    best = np.take_along_axis(scores, columns, 1)
+    return best, np.where(best > -np.inf, columns, -1).astype(np.int32)
 
 
 def some_columns(matrix: sp.csr_array, columns: Offsets | Indices) -> sp.csr_array:

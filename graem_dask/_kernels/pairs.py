@@ -17,8 +17,9 @@ from graem_dask._kernels.jit import (
     Vector,
     helper,
     kernel,
+    simd,
 )
-from graem_dask._kernels.simd import LANES, load, prefetch, splat, total
+from graem_dask._kernels.lanes import LANES
 from graem_dask._kernels.sparse import SparseRows
 
 NOBODY = -1
@@ -121,8 +122,11 @@ def describe_pairs(
             x, near_x = _direction(directions, kind, low[2], low[3], rows)
             y, near_y = _direction(directions, kind, high[2], high[3], rows)
             at = LIST_TRAITS + 4 * kind
-            traits[pair, at], traits[pair, at + 1] = total(x * y), total(near_x * near_y)
-            traits[pair, at + 2], traits[pair, at + 3] = total(near_x * y), total(x * near_y)
+            traits[pair, at], traits[pair, at + 1] = simd.total(x * y), simd.total(near_x * near_y)
+            traits[pair, at + 2], traits[pair, at + 3] = (
+                simd.total(near_x * y),
+                simd.total(x * near_y),
+            )
     _mark(neighbours, rated, marks, marked, -1)
 
 
@@ -153,20 +157,20 @@ def _fetch_ahead(
 ) -> None:
     """In three steps, since each address is found by the step before."""
     last = len(targets) - 1
-    prefetch(rows, targets[min(pair + 2 * _AHEAD, last)])
+    simd.prefetch(rows, targets[min(pair + 2 * _AHEAD, last)])
     later, soon = (
         rows[targets[min(pair + _AHEAD + 16, last)]],
         rows[targets[min(pair + _AHEAD, last)]],
     )
-    prefetch(sizes, later)
+    simd.prefetch(sizes, later)
     for lists in (neighbours, rated):
-        prefetch(lists.starts, later)
-        prefetch(lists.stops, later)
+        simd.prefetch(lists.starts, later)
+        simd.prefetch(lists.stops, later)
         for entry in range(lists.starts[soon], lists.starts[soon] + 2 * LANES, LANES):
-            prefetch(lists.indices, entry)
-            prefetch(lists.values, entry)
+            simd.prefetch(lists.indices, entry)
+            simd.prefetch(lists.values, entry)
     for left in range(0, directions.shape[1], LANES):
-        prefetch(directions, soon * directions.shape[1] + left)
+        simd.prefetch(directions, soon * directions.shape[1] + left)
 
 
 @helper
@@ -225,18 +229,18 @@ def _search(lists: SparseRows, row: int, long_row: int, skip: int, other: int) -
 def _direction(table: Matrix, kind: int, row: int, skip: int, rows: Indices) -> tuple[Any, Any]:
     """A node's own, and that of the sum of its neighbours'."""
     width, left = table.shape[1], 2 * LANES * kind
-    near = load(table, row * width + left + LANES)
+    near = simd.load(table, row * width + left + LANES)
     if skip != NOBODY:
-        near = near - load(table, rows[skip] * width + left)
-    scale = 1 / np.sqrt(total(near * near) + np.float32(1e-6))
-    return load(table, row * width + left), near * splat(scale)
+        near = near - simd.load(table, rows[skip] * width + left)
+    scale = 1 / np.sqrt(simd.total(near * near) + np.float32(1e-6))
+    return simd.load(table, row * width + left), near * simd.splat(scale)
 
 
 @kernel
 def quadratic_forms(rows: Matrix, form: Matrix, result: OutVector) -> None:
     """`x^T form x` for rows of LANES numbers. Unlike BLAS, it treats every row alike."""
     for row in range(len(rows)):
-        sums = splat(0)
+        sums = simd.splat(0)
         for lane in range(LANES):
-            sums = sums + splat(rows[row, lane]) * load(form, lane * LANES)
-        result[row] = total(sums * load(rows, row * LANES))
+            sums = sums + simd.splat(rows[row, lane]) * simd.load(form, lane * LANES)
+        result[row] = simd.total(sums * simd.load(rows, row * LANES))

@@ -8,17 +8,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from graem_dask._kernels.jit import NO_MATRIX, Indices, Matrix, OutMatrix, Vector, helper, kernel
-from graem_dask._kernels.simd import (
-    LANES,
-    aligned_zeros,
-    load,
-    padded,
-    prefetch,
-    splat,
-    store,
-    total,
+from graem_dask._kernels.jit import (
+    NO_MATRIX,
+    Indices,
+    Matrix,
+    OutMatrix,
+    Vector,
+    helper,
+    kernel,
+    simd,
 )
+from graem_dask._kernels.lanes import LANES, aligned_zeros, padded
 from graem_dask._kernels.sparse import SparseRows, Terms
 
 _GROUP = 4  # entries at once, which share each load of the vector and each store of the sum
@@ -126,31 +126,31 @@ def _pass(
         next1 = indices[np.uint64(min(at + _AHEAD + 1, last))] * stride
         next2 = indices[np.uint64(min(at + _AHEAD + 2, last))] * stride
         next3 = indices[np.uint64(min(at + _AHEAD + 3, last))] * stride
-        s0 = s1 = s2 = s3 = splat(0)
+        s0 = s1 = s2 = s3 = simd.splat(0)
         for left in range(0, width, LANES):
-            prefetch(table, next0 + left)
-            prefetch(table, next1 + left)
-            v = load(room, given + left)
-            s0, s1 = s0 + v * load(table, y0 + left), s1 + v * load(table, y1 + left)
-            s2, s3 = s2 + v * load(table, y2 + left), s3 + v * load(table, y3 + left)
+            simd.prefetch(table, next0 + left)
+            simd.prefetch(table, next1 + left)
+            v = simd.load(room, given + left)
+            s0, s1 = s0 + v * simd.load(table, y0 + left), s1 + v * simd.load(table, y1 + left)
+            s2, s3 = s2 + v * simd.load(table, y2 + left), s3 + v * simd.load(table, y3 + left)
             if not adds:
-                prefetch(table, next2 + left)
-                prefetch(table, next3 + left)
-        e0 = total(s0) + (own_bias - _target(targets, at, stop, with_targets))
-        e1 = total(s1) + (own_bias - _target(targets, at + 1, stop, with_targets))
-        e2 = total(s2) + (own_bias - _target(targets, at + 2, stop, with_targets))
-        e3 = total(s3) + (own_bias - _target(targets, at + 3, stop, with_targets))
+                simd.prefetch(table, next2 + left)
+                simd.prefetch(table, next3 + left)
+        e0 = simd.total(s0) + (own_bias - _target(targets, at, stop, with_targets))
+        e1 = simd.total(s1) + (own_bias - _target(targets, at + 1, stop, with_targets))
+        e2 = simd.total(s2) + (own_bias - _target(targets, at + 2, stop, with_targets))
+        e3 = simd.total(s3) + (own_bias - _target(targets, at + 3, stop, with_targets))
         c0, c1, c2, c3 = c0 * e0, c1 * e1, c2 * e2, c3 * e3
         squares += (c0 * e0 + c1 * e1) + (c2 * e2 + c3 * e3)
         if adds:
             pushes += (c0 + c1) + (c2 + c3)
-            s0, s1, s2, s3 = splat(c0), splat(c1), splat(c2), splat(c3)
+            s0, s1, s2, s3 = simd.splat(c0), simd.splat(c1), simd.splat(c2), simd.splat(c3)
             for left in range(0, width, LANES):
-                prefetch(table, next2 + left)
-                prefetch(table, next3 + left)
-                sums = load(room, image + left) + s0 * load(table, y0 + left)
-                sums = sums + s1 * load(table, y1 + left) + s2 * load(table, y2 + left)
-                store(room, image + left, sums + s3 * load(table, y3 + left))
+                simd.prefetch(table, next2 + left)
+                simd.prefetch(table, next3 + left)
+                sums = simd.load(room, image + left) + s0 * simd.load(table, y0 + left)
+                sums = sums + s1 * simd.load(table, y1 + left) + s2 * simd.load(table, y2 + left)
+                simd.store(room, image + left, sums + s3 * simd.load(table, y3 + left))
     if bias >= 0:
         room[vector, bias], room[_IMAGE, bias] = own_bias, bias_image + pushes
     return squares
@@ -159,46 +159,50 @@ def _pass(
 @helper
 def _start_image(room: OutMatrix, vector: int) -> float:
     """Set the image to `d * vector`, and return their product."""
-    width, sums = room.shape[1], splat(0)
+    width, sums = room.shape[1], simd.splat(0)
     for left in range(0, width, LANES):
-        v = load(room, vector * width + left)
-        scaled = v * load(room, _DIAGONAL * width + left)
-        store(room, _IMAGE * width + left, scaled)
+        v = simd.load(room, vector * width + left)
+        scaled = v * simd.load(room, _DIAGONAL * width + left)
+        simd.store(room, _IMAGE * width + left, scaled)
         sums = sums + v * scaled
-    return total(sums)
+    return simd.total(sums)
 
 
 @helper
 def _add(room: OutMatrix, to: int, scale: float, term: int) -> None:
-    width, by = room.shape[1], splat(scale)
+    width, by = room.shape[1], simd.splat(scale)
     for at in range(0, width, LANES):
-        store(
-            room, to * width + at, load(room, to * width + at) + by * load(room, term * width + at)
+        simd.store(
+            room,
+            to * width + at,
+            simd.load(room, to * width + at) + by * simd.load(room, term * width + at),
         )
 
 
 @helper
 def _dot(room: Matrix, left: int, right: int) -> float:
-    width, sums = room.shape[1], splat(0)
+    width, sums = room.shape[1], simd.splat(0)
     for at in range(0, width, LANES):
-        sums = sums + load(room, left * width + at) * load(room, right * width + at)
-    return total(sums)
+        sums = sums + simd.load(room, left * width + at) * simd.load(room, right * width + at)
+    return simd.total(sums)
 
 
 @helper
 def _turn(room: OutMatrix, size_before: float) -> float:
     """Find the next direction, and return the residual's size under the preconditioner."""
-    width, sums = room.shape[1], splat(0)
+    width, sums = room.shape[1], simd.splat(0)
     for at in range(0, width, LANES):
-        residual = load(room, _RESIDUAL * width + at)
-        scaled = residual / load(room, _SCALING * width + at)
-        store(room, _IMAGE * width + at, scaled)
+        residual = simd.load(room, _RESIDUAL * width + at)
+        scaled = residual / simd.load(room, _SCALING * width + at)
+        simd.store(room, _IMAGE * width + at, scaled)
         sums = sums + residual * scaled
-    size = total(sums)
-    kept = splat(size / size_before)
+    size = simd.total(sums)
+    kept = simd.splat(size / size_before)
     for at in range(0, width, LANES):
-        direction = load(room, _IMAGE * width + at) + kept * load(room, _DIRECTION * width + at)
-        store(room, _DIRECTION * width + at, direction)
+        direction = simd.load(room, _IMAGE * width + at) + kept * simd.load(
+            room, _DIRECTION * width + at
+        )
+        simd.store(room, _DIRECTION * width + at, direction)
     return size
 
 
@@ -206,13 +210,15 @@ def _turn(room: OutMatrix, size_before: float) -> float:
 def _begin_row(room: OutMatrix, by_row: Matrix, row: int) -> None:
     width = room.shape[1]
     for at in range(0, width, LANES):
-        entries = splat(by_row[row, 0]) * load(room, _TERMS * width + at)
+        entries = simd.splat(by_row[row, 0]) * simd.load(room, _TERMS * width + at)
         for term in range(1, 4):
-            entries = entries + splat(by_row[row, term]) * load(room, (_TERMS + term) * width + at)
-            store(room, (_PRIOR + term - 1) * width + at, entries)
-        store(room, _RESIDUAL * width + at, load(room, _PULL * width + at))
-        store(room, _DIRECTION * width + at, splat(0))
-        store(room, _MOVE * width + at, splat(0))
+            entries = entries + simd.splat(by_row[row, term]) * simd.load(
+                room, (_TERMS + term) * width + at
+            )
+            simd.store(room, (_PRIOR + term - 1) * width + at, entries)
+        simd.store(room, _RESIDUAL * width + at, simd.load(room, _PULL * width + at))
+        simd.store(room, _DIRECTION * width + at, simd.splat(0))
+        simd.store(room, _MOVE * width + at, simd.splat(0))
 
 
 @helper
@@ -223,11 +229,11 @@ def _copy(source: Matrix, row: int, target: OutMatrix, to: int, columns: int) ->
 
 @helper
 def _prior_energy(room: Matrix) -> float:
-    width, sums = room.shape[1], splat(0)
+    width, sums = room.shape[1], simd.splat(0)
     for at in range(0, width, LANES):
-        x = load(room, _START * width + at)
-        sums = sums + x * x * load(room, _PRIOR * width + at)
-    return total(sums)
+        x = simd.load(room, _START * width + at)
+        sums = sums + x * x * simd.load(room, _PRIOR * width + at)
+    return simd.total(sums)
 
 
 @kernel
@@ -291,7 +297,7 @@ def _row_products(
     for row in range(len(vectors)):
         _copy(vectors, row, room, _START, columns)
         for at in range(0, room.shape[1], LANES):
-            store(room, _IMAGE * room.shape[1] + at, splat(0))
+            simd.store(room, _IMAGE * room.shape[1] + at, simd.splat(0))
         squares = _pass(rows, weights, table, bias, row, room, _START, with_targets, last > 0)
         _copy(room, _IMAGE, result, row, last)
         result[row, last] = squares

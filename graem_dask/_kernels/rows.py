@@ -18,8 +18,9 @@ from graem_dask._kernels.jit import (
     Vector,
     helper,
     kernel,
+    simd,
 )
-from graem_dask._kernels.simd import LANES, aligned_zeros, at_least, load, splat, sqrt, store
+from graem_dask._kernels.lanes import LANES, aligned_zeros
 from graem_dask._kernels.sparse import SparseRows, Terms
 
 # Below this share of its diagonal entry, a float32 pivot is rounding error.
@@ -193,49 +194,54 @@ def _factorise(triangle: OutVector, columns: int, diagonal: Vector) -> None:
     """Turn G into the Cholesky factor of G + diagonal, and the row below it, c, into L^-1 c."""
     for column in range(columns):
         top = _at(column, 0)
-        whole = load(triangle, top + column * LANES) + load(diagonal, column * LANES)
+        whole = simd.load(triangle, top + column * LANES) + simd.load(diagonal, column * LANES)
         pivot = whole
         for k in range(0, column * LANES, LANES):
-            pivot = pivot - load(triangle, top + k) * load(triangle, top + k)
-        reciprocal = splat(1) / sqrt(at_least(pivot, whole * splat(_SMALLEST_PIVOT)))
-        store(triangle, top + column * LANES, reciprocal)
+            pivot = pivot - simd.load(triangle, top + k) * simd.load(triangle, top + k)
+        reciprocal = simd.splat(1) / simd.sqrt(
+            simd.at_least(pivot, whole * simd.splat(_SMALLEST_PIVOT))
+        )
+        simd.store(triangle, top + column * LANES, reciprocal)
         for row in range(column + 1, columns + 1):
             left = _at(row, 0)
-            entry = load(triangle, left + column * LANES)
+            entry = simd.load(triangle, left + column * LANES)
             for k in range(0, column * LANES, LANES):
-                entry = entry - load(triangle, left + k) * load(triangle, top + k)
-            store(triangle, left + column * LANES, entry * reciprocal)
+                entry = entry - simd.load(triangle, left + k) * simd.load(triangle, top + k)
+            simd.store(triangle, left + column * LANES, entry * reciprocal)
 
 
 @helper
 def _substitute_forward(triangle: Vector, columns: int, lanes: OutVector) -> None:
     for row in range(columns):
-        left, entry = _at(row, 0), load(lanes, row * LANES)
+        left, entry = _at(row, 0), simd.load(lanes, row * LANES)
         for k in range(0, row * LANES, LANES):
-            entry = entry - load(triangle, left + k) * load(lanes, k)
-        store(lanes, row * LANES, entry * load(triangle, left + row * LANES))
+            entry = entry - simd.load(triangle, left + k) * simd.load(lanes, k)
+        simd.store(lanes, row * LANES, entry * simd.load(triangle, left + row * LANES))
 
 
 @helper
 def _substitute_back(triangle: Vector, columns: int, lanes: OutVector) -> None:
     for row in range(columns - 1, -1, -1):
         left = _at(row, 0)
-        entry = load(lanes, row * LANES) * load(triangle, left + row * LANES)
-        store(lanes, row * LANES, entry)
+        entry = simd.load(lanes, row * LANES) * simd.load(triangle, left + row * LANES)
+        simd.store(lanes, row * LANES, entry)
         for k in range(0, row * LANES, LANES):
-            store(lanes, k, load(lanes, k) - load(triangle, left + k) * entry)
+            simd.store(lanes, k, simd.load(lanes, k) - simd.load(triangle, left + k) * entry)
 
 
 @helper
 def _squared_errors(triangle: Vector, columns: int, lanes: Vector) -> Any:
     """`sum t^2 - 2 x . B + x^T G x`, for the x in `lanes`."""
-    errors = load(triangle, _at(columns, columns))
+    errors = simd.load(triangle, _at(columns, columns))
     for row in range(columns):
-        own, cross = load(lanes, row * LANES), splat(0) - load(triangle, _at(columns, row))
+        own, cross = (
+            simd.load(lanes, row * LANES),
+            simd.splat(0) - simd.load(triangle, _at(columns, row)),
+        )
         for column in range(row):
-            cross = cross + load(triangle, _at(row, column)) * load(lanes, column * LANES)
-        errors = errors + own * (cross + cross + own * load(triangle, _at(row, row)))
-    return at_least(errors, splat(0))
+            cross = cross + simd.load(triangle, _at(row, column)) * simd.load(lanes, column * LANES)
+        errors = errors + own * (cross + cross + own * simd.load(triangle, _at(row, row)))
+    return simd.at_least(errors, simd.splat(0))
 
 
 @helper
@@ -250,16 +256,16 @@ def _add_noise(
     """Add to B the Cholesky factor of `G + ridge` times normal numbers. G alone may be singular."""
     columns = len(ridge)
     for k in range(0, len(triangle), LANES):
-        store(spare, k, load(triangle, k))
+        simd.store(spare, k, simd.load(triangle, k))
     for column in range(columns):
-        store(lanes, column * LANES, splat(ridge[column]))
+        simd.store(lanes, column * LANES, simd.splat(ridge[column]))
     _factorise(spare, columns, lanes)
     _to_lanes(normals, first, lanes)
     for row in range(columns):
-        noise = load(lanes, row * LANES) / load(spare, _at(row, row))
+        noise = simd.load(lanes, row * LANES) / simd.load(spare, _at(row, row))
         for column in range(row):
-            noise = noise + load(spare, _at(row, column)) * load(lanes, column * LANES)
-        store(triangle, _at(columns, row), load(triangle, _at(columns, row)) + noise)
+            noise = noise + simd.load(spare, _at(row, column)) * simd.load(lanes, column * LANES)
+        simd.store(triangle, _at(columns, row), simd.load(triangle, _at(columns, row)) + noise)
 
 
 @kernel
@@ -305,30 +311,32 @@ def _solve_rows(
             copy_to_lane(tiles, places, triangle, lane)
         if drawing:
             _to_lanes(start, first, lanes)
-            store(lanes, 0, _squared_errors(triangle, columns, lanes))
+            simd.store(lanes, 0, _squared_errors(triangle, columns, lanes))
             for lane in range(min(LANES, rows - first)):
                 level = gammas[first + lane] / (rate + rate_per_error * lanes[lane])
                 levels[first + lane], squared_errors[first + lane] = level, lanes[lane]
                 lanes[lane] = overall * level
-            scale = load(lanes, 0)
+            scale = simd.load(lanes, 0)
             for k in range(0, len(triangle), LANES):
-                store(triangle, k, load(triangle, k) * scale)
+                simd.store(triangle, k, simd.load(triangle, k) * scale)
             _add_noise(triangle, ridge, normals, first, spare, lanes)
         if pulled:
             _to_lanes(solution, first, lanes)
             for k in range(0, columns * LANES, LANES):
-                store(triangle, bottom + k, load(triangle, bottom + k) + load(lanes, k))
+                simd.store(
+                    triangle, bottom + k, simd.load(triangle, bottom + k) + simd.load(lanes, k)
+                )
         _to_lanes(diagonal, first, lanes)
         _factorise(triangle, columns, lanes)
 
-        rest = load(triangle, bottom + columns * LANES)
+        rest = simd.load(triangle, bottom + columns * LANES)
         for k in range(0, columns * LANES, LANES):
-            entry = load(triangle, bottom + k)
+            entry = simd.load(triangle, bottom + k)
             rest = rest - entry * entry
-            store(lanes, k, entry)
+            simd.store(lanes, k, entry)
         _substitute_back(triangle, columns, lanes)
         _from_lanes(lanes, solution, first)
-        store(lanes, 0, rest)
+        simd.store(lanes, 0, rest)
         for lane in range(min(LANES, rows - first)):
             minimum += lanes[lane]
     return minimum
@@ -353,13 +361,15 @@ def _energy(cholesky: Matrix, vectors: Matrix) -> float:
     for first in range(0, rows, LANES):
         triangle = cholesky[first // LANES]
         _to_lanes(vectors, first, lanes)
-        squares = splat(0)
+        squares = simd.splat(0)
         for column in range(columns):
-            entry = load(lanes, column * LANES) / load(triangle, _at(column, column))
+            entry = simd.load(lanes, column * LANES) / simd.load(triangle, _at(column, column))
             for row in range(column + 1, columns):
-                entry = entry + load(triangle, _at(row, column)) * load(lanes, row * LANES)
+                entry = entry + simd.load(triangle, _at(row, column)) * simd.load(
+                    lanes, row * LANES
+                )
             squares = squares + entry * entry
-        store(lanes, 0, squares)
+        simd.store(lanes, 0, squares)
         for lane in range(min(LANES, rows - first)):
             result += lanes[lane]
     return result

@@ -8,15 +8,12 @@ import operator
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
-from numpy.typing import NDArray
 
-LANES = 16
-TILE = 12  # accumulators in a tile: rank 10, the bias and the target fill exactly one
+from graem_dask._kernels.lanes import LANES, TILE
 
 _VECTOR = ir.VectorType(ir.FloatType(), LANES)
 _INT32 = ir.IntType(32)
@@ -35,19 +32,6 @@ class _LanesModel(models.PrimitiveModel):  # type: ignore[misc]
 register_model(_Lanes)(_LanesModel)
 _LANES = _Lanes()
 _TILE = types.UniTuple(_LANES, TILE)
-
-
-def padded(columns: int) -> int:
-    """Round `columns` up to whole vectors."""
-    return -(-columns // LANES) * LANES
-
-
-def aligned_zeros(rows: int, width: int) -> NDArray[np.float32]:
-    """A matrix that starts on a cache line, so that loading a vector touches one line, not two.
-    A whole vector may be loaded from any of its entries."""
-    memory = np.zeros(rows * width + 2 * LANES, np.float32)
-    skip = -memory.ctypes.data % (4 * LANES) // 4
-    return memory[skip : skip + rows * width].reshape(rows, width)
 
 
 def _operation(result: Any, *parameters: Any) -> Callable[[Any], Any]:

@@ -17,8 +17,9 @@ from graem_dask._kernels.jit import (
     Vector,
     helper,
     kernel,
+    simd,
 )
-from graem_dask._kernels.simd import LANES, load, prefetch, splat, store, total
+from graem_dask._kernels.lanes import LANES
 
 _PLAIN, _WEIGHTED, _SQUARED = range(3)  # the last two are bits, and may be combined
 _AHEAD = 16  # entries between asking for a table row and using it
@@ -150,7 +151,7 @@ def degrees(rows: SparseRows) -> Vector:
 @helper
 def fetch_ahead(table: Matrix, indices: Indices, entry: int, left: int) -> None:
     coming = indices[np.uint64(min(entry + _AHEAD, len(indices) - 1))]
-    prefetch(table, coming * table.shape[1] + left)
+    simd.prefetch(table, coming * table.shape[1] + left)
 
 
 @kernel
@@ -165,16 +166,16 @@ def _multiply(
     width, columns, lanes = table.shape[1], len(scales), np.empty(LANES, np.float32)
     for row in range(len(starts)):
         for left in range(0, columns, LANES):
-            sums = splat(0)
+            sums = simd.splat(0)
             for entry in range(starts[row], stops[row]):
                 fetch_ahead(table, indices, entry, left)
-                other = load(table, indices[np.uint64(entry)] * width + left)
+                other = simd.load(table, indices[np.uint64(entry)] * width + left)
                 if kind & _WEIGHTED:
                     weighted = other * other if kind & _SQUARED else other
-                    sums = sums + weighted * splat(values[np.uint64(entry)])
+                    sums = sums + weighted * simd.splat(values[np.uint64(entry)])
                 else:
                     sums = sums + (other * other if kind & _SQUARED else other)
-            store(lanes, 0, sums)
+            simd.store(lanes, 0, sums)
             for lane in range(min(LANES, columns - left)):
                 column = np.uint64(left + lane)
                 result[row, column] = lanes[lane] * scales[column]
@@ -216,11 +217,11 @@ def squared_errors(
         if biased:
             bias, factors[columns - 1] = factors[columns - 1], 1
         for entry in range(starts[row], stops[row]):
-            source, products = indices[np.uint64(entry)] * width, splat(0)
+            source, products = indices[np.uint64(entry)] * width, simd.splat(0)
             for left in range(0, columns, LANES):
                 fetch_ahead(table, indices, entry, left)
-                products = products + load(factors, left) * load(table, source + left)
-            prediction = float(bias + total(products))
+                products = products + simd.load(factors, left) * simd.load(table, source + left)
+            prediction = float(bias + simd.total(products))
             if prediction < lowest:
                 prediction = lowest
             elif prediction > highest:
@@ -250,10 +251,10 @@ def inner(left: Matrix, right: Matrix) -> float:
     """Return the sum of `left * right`, accumulated in float64."""
     whole, result = left.size - left.size % (LANES * LANES), 0.0
     for first in range(0, whole, LANES * LANES):
-        sums = splat(0)
+        sums = simd.splat(0)
         for at in range(first, first + LANES * LANES, LANES):
-            sums = sums + load(left, at) * load(right, at)
-        result += total(sums)
+            sums = sums + simd.load(left, at) * simd.load(right, at)
+        result += simd.total(sums)
     for at in range(whole, left.size):
         result += np.float64(left.flat[at]) * right.flat[at]
     return result

@@ -37,7 +37,9 @@ def assess(
         own: StoredModel, least: float | None
     ) -> tuple[dict[str, Any], UserSums, UserSums]:
         errors, lists = UserSums(), UserSums()
-        found = evaluate(runner, own, table, reporter, errors) | {"version": own.version}
+        found = evaluate(runner, own, table, reporter, errors if against else None) | {
+            "version": own.version
+        }
         if k or least is not None:
             found["ranking"] = ranking_quality(
                 runner, own, table, k or _USUAL_K, least, reporter, lists

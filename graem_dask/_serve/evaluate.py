@@ -41,7 +41,7 @@ def evaluate(
 ) -> dict[str, Any]:
     """The squared errors are also added to `by_user`."""
     runner.check_visible(model.probe, table.files[-1])
-    shared = table.reading, each(start_predictors(runner, model))
+    shared = table.reading, each(start_predictors(runner, model)), by_user is not None
 
     def tally(parts: list[Part]) -> list[_Tally]:
         tasks = map_blocks(runner, len(parts), _tally_part, each(parts), *shared)
@@ -77,7 +77,7 @@ def evaluate(
     }
 
 
-def _tally_part(part: Part, reading: Reading, predictor: Predictor) -> _Tally:
+def _tally_part(part: Part, reading: Reading, predictor: Predictor, by_user: bool) -> _Tally:
     tally = _Tally()
     for batch in read_part(part, reading):
         batch = batch.usable(reading.kind)
@@ -87,7 +87,8 @@ def _tally_part(part: Part, reading: Reading, predictor: Predictor) -> _Tally:
         errors = predictor.predict(users, items) - batch.numbers
         groups = np.digitize(predictor.users.rating_counts[users], [*_GROUPS.values()]) - 1
         tally.groups += [np.bincount(groups, by, len(_GROUPS)) for by in (None, errors**2)]
-        tally.by_user.add(groups_of(batch.first.ids)[batch.first.codes], errors**2)
+        if by_user:
+            tally.by_user.add(groups_of(batch.first.ids)[batch.first.codes], errors**2)
         tally.squared += float(errors @ errors)
         tally.absolute += float(abs(errors).sum())
     return tally

@@ -9,7 +9,6 @@ from numpy.typing import NDArray
 from graem_dask._kernels.jit import Indices, Offsets
 from graem_dask._kernels.lists import Bonus, some_columns
 from graem_dask._kernels.ordering import distinct
-from graem_dask._model.ranking.hyperparameters import RankingHyperparameters
 from graem_dask._model.ranking.neighbours import joined, pattern, scaled_edges
 from graem_dask._serve.sides import Rows, SideFactors, StoredMatrix
 from graem_dask._settings import SIDES, Side
@@ -46,9 +45,9 @@ class NeighbourTerms(NamedTuple):
         """None for a model that has no such term."""
         if model.objective != "ranking":
             return None
-        hyper, graphs = RankingHyperparameters.of(model.summary), {}
+        graphs = {}
         for side, nodes in zip(SIDES, (users, items), strict=True):
-            if weight := hyper.neighbour_weight(side):
+            if weight := model.summary[f"{side}_neighbour_weight"]:
                 stored = StoredMatrix(model, side, "graph")
                 adjacency = stored.held() if nodes.is_held else stored
                 graphs[side] = _Graph(weight, adjacency, nodes.rating_counts)

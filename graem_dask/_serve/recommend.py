@@ -13,7 +13,6 @@ from graem_dask._errors import InputError
 from graem_dask._events import Reporter
 from graem_dask._serve.catalogue import Catalogue, Choice, start_catalogues
 from graem_dask._serve.crowding import Crowding
-from graem_dask._serve.folding.fold_in import fold_in
 from graem_dask._serve.output import Sink
 from graem_dask._serve.queries import Queries
 from graem_dask._serve.ranking import over_blocks, ranked_schema, ranked_table, spans_of
@@ -121,6 +120,8 @@ def recommend(
 
 
 def _fold_in(model: StoredModel, items: Catalogue, request: Request) -> Queries:
+    from graem_dask._serve.folding.fold_in import fold_in  # it imports the solvers
+
     return fold_in(model, items.predictor, request.history, request.edges, request.users)
 
 

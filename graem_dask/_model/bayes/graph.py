@@ -11,7 +11,7 @@ from graem_dask._cluster.blocks import Piece, each, to_be_summed
 from graem_dask._cluster.runner import Ref
 from graem_dask._kernels.jit import Matrix
 from graem_dask._kernels.keys import stream, uniform
-from graem_dask._kernels.simd import LANES
+from graem_dask._kernels.lanes import LANES
 from graem_dask._kernels.sparse import SparseRows, column_products, degrees, laplacian_product
 from graem_dask._model.data.problem import BlockNodes, Graph, Problem
 from graem_dask._model.system.prior import normalised_graph

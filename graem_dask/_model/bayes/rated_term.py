@@ -20,7 +20,7 @@ from graem_dask._cluster.exchange import HasRows
 from graem_dask._cluster.runner import Ref
 from graem_dask._kernels.jit import Matrix, Vector
 from graem_dask._kernels.keys import normal, substream
-from graem_dask._kernels.simd import padded
+from graem_dask._kernels.lanes import padded
 from graem_dask._kernels.sparse import column_products, sum_rows
 from graem_dask._model.bayes.learnt_prior import Columns
 from graem_dask._model.data.problem import BlockNodes, Problem, SideBlocks

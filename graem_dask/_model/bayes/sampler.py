@@ -15,7 +15,7 @@ from graem_dask._model.bayes.pruner import Pruner
 from graem_dask._model.data.factors import Factors
 from graem_dask._model.data.layout import ROW_COST
 from graem_dask._model.data.problem import Graphs, Problem
-from graem_dask._model.descent.training import BIG_DATA, Trainer
+from graem_dask._model.descent.training import Trainer, are_sweeps_dear
 from graem_dask._model.output.outcome import (
     Extras,
     Outcome,
@@ -28,7 +28,7 @@ from graem_dask._model.pruning.kept import Prunings, kept_graphs
 from graem_dask._model.pruning.verdict import Verdict, judge_graphs
 from graem_dask._model.rating.loss import SquaredError
 from graem_dask._model.rating.objective import RatingObjective
-from graem_dask._model.rating.search import has_formed
+from graem_dask._model.rating.walk import has_formed
 from graem_dask._model.system.prior import Hyperparameters
 from graem_dask._model.warm.start import Warm
 from graem_dask._scores import Score
@@ -186,8 +186,7 @@ class GibbsSampler:
     def _sweep(self, chain: Chain, count: int, phase: str) -> tuple[Chain, Average]:
         """Run `count` sweeps, and average their samples."""
         runner, average = self.problem.runner, Average()
-        is_big = self.problem.dataset.statistics.count >= BIG_DATA
-        term_steps = _TERM_STEPS_OF_BIG_DATA if is_big else _TERM_STEPS
+        term_steps = _TERM_STEPS_OF_BIG_DATA if are_sweeps_dear(self.problem) else _TERM_STEPS
         if not count:
             return chain, average
         with self.trainer.reporter.phase(phase):

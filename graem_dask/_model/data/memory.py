@@ -10,7 +10,7 @@ from graem_dask._cluster.placement import PROCESS_BYTES, SLOW_SHARE
 from graem_dask._cluster.runner import Runner
 from graem_dask._cluster.workers import check_fits
 from graem_dask._events import Reporter
-from graem_dask._kernels.simd import LANES, padded
+from graem_dask._kernels.lanes import LANES, padded
 from graem_dask._model.data.layout import Cut, Layout, Way, Ways, columns_of
 from graem_dask._model.data.ways import rows_read
 from graem_dask._model.method import Method

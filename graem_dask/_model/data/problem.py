@@ -19,7 +19,7 @@ from graem_dask._cluster.exchange import Exchange, HasRows
 from graem_dask._cluster.runner import Ref, Runner
 from graem_dask._kernels.jit import Keys, Matrix
 from graem_dask._kernels.keys import mix
-from graem_dask._kernels.simd import LANES, padded
+from graem_dask._kernels.lanes import LANES, padded
 from graem_dask._kernels.sparse import SparseRows, multiply
 from graem_dask._model.data.ratings import Counts, RatingsBlock
 from graem_dask._model.method import Method

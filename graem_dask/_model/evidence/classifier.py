@@ -7,8 +7,8 @@ from numpy.typing import NDArray
 from scipy.special import expit
 
 from graem_dask._kernels.jit import Matrix, Vector
+from graem_dask._kernels.lanes import LANES
 from graem_dask._kernels.pairs import quadratic_forms
-from graem_dask._kernels.simd import LANES
 
 _RIDGE = 30
 _REACH = 5  # standard deviations. Far out, a square would outweigh all else

@@ -5,7 +5,7 @@ import numpy as np
 from graem_dask._cluster.blocks import Piece, Pieces, each
 from graem_dask._kernels.jit import Matrix
 from graem_dask._kernels.keys import normal, stream
-from graem_dask._kernels.simd import LANES
+from graem_dask._kernels.lanes import LANES
 from graem_dask._kernels.sparse import sum_rows
 from graem_dask._model.data.axes import leading_axes
 from graem_dask._model.data.factors import Factors

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from graem_dask._kernels.jit import Indices, IntMatrix, Matrix
+from graem_dask._kernels.lanes import LANES
 from graem_dask._kernels.pairs import LIST_TRAITS, Marks, Pairs, describe_pairs
-from graem_dask._kernels.simd import LANES
 from graem_dask._kernels.sparse import SparseRows, join_rows
 
 # Before their logarithm. A shared node counts 1 / sqrt(its size), which is seldom near 1.

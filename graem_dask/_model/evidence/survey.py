@@ -18,8 +18,8 @@ from graem_dask._cluster.halos import Halos
 from graem_dask._cluster.runner import Ref, result_of
 from graem_dask._cluster.workers import least_memory
 from graem_dask._kernels.jit import Indices, Matrix
+from graem_dask._kernels.lanes import LANES
 from graem_dask._kernels.pairs import list_weights
-from graem_dask._kernels.simd import LANES
 from graem_dask._kernels.sparse import SparseRows, as_rows, sum_rows
 from graem_dask._model.data.problem import Problem
 from graem_dask._model.data.ratings import Counts, RatingsBlock

@@ -10,7 +10,7 @@ from graem_dask._cluster.runner import Ref, result_of
 from graem_dask._kernels.edges import edge_products
 from graem_dask._kernels.jit import Indices, Matrix, Offsets, Vector
 from graem_dask._kernels.keys import pair_key
-from graem_dask._kernels.simd import padded
+from graem_dask._kernels.lanes import padded
 from graem_dask._kernels.sparse import SparseRows
 from graem_dask._model.data.factors import Factors
 from graem_dask._model.data.problem import BlockNodes

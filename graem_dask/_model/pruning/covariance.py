@@ -20,7 +20,7 @@ from graem_dask._events import Reporter
 from graem_dask._kernels.edges import Samples, edge_covariances, precision_noise
 from graem_dask._kernels.jit import Matrix, Offsets, Vector
 from graem_dask._kernels.keys import stream
-from graem_dask._kernels.simd import LANES
+from graem_dask._kernels.lanes import LANES
 from graem_dask._kernels.sparse import SparseRows, degrees, inner, join_rows, multiply
 from graem_dask._model.data.problem import Graph
 from graem_dask._model.pruning import cholesky

@@ -11,8 +11,8 @@ import scipy.sparse as sp
 from graem_dask._cluster.blocks import Piece
 from graem_dask._cluster.exchange import stack
 from graem_dask._kernels.jit import Indices, Matrix
+from graem_dask._kernels.lanes import padded
 from graem_dask._kernels.lists import some_columns
-from graem_dask._kernels.simd import padded
 from graem_dask._kernels.sparse import as_rows, multiply
 from graem_dask._model.data.ratings import RatingsBlock
 from graem_dask._model.rating.prior import by_column

@@ -68,7 +68,11 @@ def open_parquet(file: Location, with_sample: bool) -> Opened | None:
         index = _range_index(parquet.schema_arrow, sum(sizes)) if sample else None
         if sample and index:
             sample, names = index.added_to(sample, 0), [index.name, *names]
-        values = sample.to_pylist() if sample else []
+        values = (
+            pa.table([*map(_printable, sample.columns)], sample.column_names).to_pylist()
+            if sample
+            else []
+        )
     rows = [["" if row[name] is None else str(row[name]) for name in names] for row in values]
 
     def cut(positions: Positions, has_header: bool, split: bool) -> list[Part]:
@@ -85,6 +89,11 @@ def open_parquet(file: Location, with_sample: bool) -> Opened | None:
 
     header = ["" if name == _PANDAS_INDEX else name for name in names]
     return Opened(file, [header, *rows], True, cut, is_typed=True)
+
+
+def _printable(column: pa.Array) -> pa.Array:
+    """Python's own times have no nanoseconds."""
+    return column.cast(pa.string()) if pa.types.is_temporal(column.type) else column
 
 
 def _names(schema: pa.Schema, index_first: bool) -> list[str]:

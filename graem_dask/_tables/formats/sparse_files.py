@@ -10,7 +10,6 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
-import scipy.io
 import scipy.sparse
 
 from graem_dask._errors import InputError
@@ -96,6 +95,8 @@ class SparsePart:
             )
 
     def _load_matrix_market(self) -> Any:
+        import scipy.io  # slow to import
+
         with self.text.open() as stream:
             data = stream.read().removeprefix(b"\xef\xbb\xbf").lstrip() + b"\n"
         data = BANNER.sub(b"%%MatrixMarket", data, 1)

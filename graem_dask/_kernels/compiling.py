@@ -1,0 +1,78 @@
+"""The one place that sets numba's options. It is imported when a kernel is first called."""
+
+import functools
+import inspect
+import zlib
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numba
+import numpy as np
+from numba import types
+from numba.core import event
+from numba.core.registry import cpu_target
+from numba.extending import register_jitable
+
+# Full fast-math would assume away the NaNs that a fit must notice.
+_OPTIONS = {"error_model": "numpy", "fastmath": {"contract"}}
+_SCALARS = {int: types.int64, float: types.float64, bool: types.boolean, np.uint64: types.uint64}
+
+
+def register_helper(function: Callable[..., Any]) -> None:
+    register_jitable(forceinline=True, _nrt=False, **_OPTIONS)(function)
+
+
+def _numba_type(hint: Any) -> Any:
+    if hasattr(hint, "_fields"):
+        fields = [_numba_type(field) for field in hint.__annotations__.values()]
+        return types.BaseTuple.from_types(fields, hint)
+    if hint in _SCALARS:
+        return _SCALARS[hint]
+    dtype, dimensions, is_written = hint.__metadata__[0]
+    # Arrays from the network are read-only; that type takes them and writable ones alike.
+    return types.Array(numba.from_dtype(np.dtype(dtype)), dimensions, "C", readonly=not is_written)
+
+
+class _Announcer(event.Listener):  # type: ignore[misc]
+    def __init__(self, listeners: list[Callable[[], None]]) -> None:
+        self._listeners = listeners
+
+    def on_start(self, _: Any) -> None:
+        for listener in self._listeners:
+            listener()
+
+    def on_end(self, _: Any) -> None:
+        pass
+
+
+def compiled(function: Callable[..., Any], listeners: list[Callable[[], None]]) -> Any:
+    """`listeners` are called if it is not in the cache."""
+    with event.install_listener("numba:compile", _Announcer(listeners)):
+        return _from_cache_or_afresh(function)
+
+
+def _from_cache_or_afresh(function: Callable[..., Any]) -> Any:
+    hints = [parameter.annotation for parameter in inspect.signature(function).parameters.values()]
+    signature = tuple(map(_numba_type, hints))
+    function.__qualname__ += f"_{_cache_key():08x}"
+    try:
+        dispatcher = numba.njit(nogil=True, cache=True, **_OPTIONS)(function)
+        try:
+            dispatcher.compile(signature)
+        except Exception:  # a cache file that a crash emptied or cut fails in many ways
+            dispatcher.recompile()  # this forgets it
+            dispatcher.compile(signature)
+    except (RuntimeError, OSError):  # numba found nowhere to keep its cache
+        return numba.njit(signature, nogil=True, **_OPTIONS)(function)
+    dispatcher.disable_compile()
+    return dispatcher
+
+
+@functools.cache
+def _cache_key() -> int:
+    """Part of each cache file's name. numba watches a kernel's own file alone, not those of the
+    helpers that it inlines; and unlike CPUs would race for one entry on a shared disk."""
+    sources = sorted(Path(__file__).parent.glob("*.py"))
+    processor = repr(cpu_target.target_context.codegen().magic_tuple()).encode()
+    return zlib.crc32(b"".join([processor, *(source.read_bytes() for source in sources)]))
