@@ -19,6 +19,7 @@ _FLOOR = 1e-6  # keeps T near the identity on columns that have shrunk to zero
 class Balance:
     transform: Square  # T
     gain: float  # how far it lowers the objective
+    weakest: float = 0.0  # the least energy that a direction then has
 
 
 def best_balance(users: Square, items: Square) -> Balance:
@@ -31,7 +32,8 @@ def best_balance(users: Square, items: Square) -> Balance:
     root, inverse_root = _power(users + floor, 0.5), _power(users + floor, -0.5)
     square = inverse_root @ _power(root @ (items + floor) @ root, 0.5) @ inverse_root
     after = np.trace(square @ users) + np.trace(np.linalg.solve(square, items))
-    return Balance(_power(square, 0.5), float(energy - after))
+    weakest = float(np.linalg.eigvals(users @ items).real.min().clip(0) ** 0.5)
+    return Balance(_power(square, 0.5), float(energy - after), weakest)
 
 
 def _power(matrix: Square, exponent: float) -> Square:

@@ -21,12 +21,12 @@ from graem_dask._model.data.loading import with_graph
 from graem_dask._model.data.problem import Graphs, Problem
 from graem_dask._model.data.shuffled import ShuffledGraph
 from graem_dask._model.descent.objective import Objective
-from graem_dask._model.descent.training import BIG_DATA, Fitted, Trainer, after
+from graem_dask._model.descent.training import Fitted, Trainer, after, are_sweeps_dear
 from graem_dask._model.system.loss import Loss
 from graem_dask._model.system.prior import Hyperparameters
 from graem_dask._scores import Gain
 
-_SWEEPS, _DEAR_SWEEPS = 8, 4  # the latter on big data, or at a high rank
+_SWEEPS, _SWEEPS_AT_HIGH_RANK, _SWEEPS_ON_BIG_DATA = 8, 4, 2
 
 
 class Claim(NamedTuple):
@@ -43,8 +43,8 @@ def measure_gain(objective: Objective, trainer: Trainer, pmf: Fitted, claim: Cla
         start = objective.nudged(objective.narrowed(pmf.factors), "gain")
         problem, runner = start.problem, start.problem.runner
         runner.start(start.refs())
-        are_dear = problem.ratings >= BIG_DATA or problem.is_matrix_free
-        stop = after(_DEAR_SWEEPS if are_dear else _SWEEPS)
+        sweeps = _SWEEPS_ON_BIG_DATA if are_sweeps_dear(problem) else _SWEEPS
+        stop = after(_SWEEPS_AT_HIGH_RANK if problem.is_matrix_free else sweeps)
 
         def by_user(own: Problem, hyper: Hyperparameters, graphs: Graphs) -> list[Ref[Vector]]:
             system = replace(objective, problem=own).system(hyper, graphs)

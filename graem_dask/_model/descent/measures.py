@@ -14,12 +14,19 @@ from graem_dask._model.system.prior import BlockPrior
 from graem_dask._scores import Score
 from graem_dask._settings import SIDES, Side
 
+_DEAD = 1e-5  # of the objective
+
 
 @dataclass(frozen=True)
 class Measures:
     objective: float  # the loss plus both priors' energy
     score: Score | None  # on the held-out ratings, if it was taken
     balance: Balance | None
+
+    @property
+    def has_dead_columns(self) -> bool:
+        """Whether the prior has shrunk a direction to nothing, from which only noise revives it."""
+        return self.balance is None or self.balance.weakest < _DEAD * abs(self.objective)
 
 
 class Share(NamedTuple):
@@ -40,6 +47,12 @@ def measure(factors: Factors, system: System) -> Measures:
     if system.is_balanced:
         balance = best_balance(users.energy[:rank, :rank], items.energy[:rank, :rank])
     return Measures(objective, loss.score(held_out_shares), balance)
+
+
+def balance_under(factors: Factors, system: System) -> Balance:
+    described, rank = [_describe_shares(factors, s, system) for s in SIDES], factors.problem.rank
+    users, items = map(_total, factors.problem.runner.fetch_groups(described, factors.refs()))
+    return best_balance(users.energy[:rank, :rank], items.energy[:rank, :rank])
 
 
 def _describe_shares(factors: Factors, side: Side, system: System) -> list[Ref[Share]]:

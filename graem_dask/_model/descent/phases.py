@@ -9,7 +9,15 @@ from typing import NamedTuple
 from graem_dask._model.data.factors import Factors
 from graem_dask._model.data.problem import Graphs
 from graem_dask._model.descent.objective import Objective
-from graem_dask._model.descent.training import Fitted, Stop, Trainer, after, converged, settled_from
+from graem_dask._model.descent.training import (
+    Fitted,
+    Stop,
+    Trainer,
+    after,
+    are_sweeps_dear,
+    converged,
+    settled_from,
+)
 from graem_dask._model.output.outcome import PhaseSettings, no_scores
 from graem_dask._model.pruning.kept import Prunings, have_settled, kept_graphs
 from graem_dask._model.pruning.verdict import Verdict, judge_graphs
@@ -19,6 +27,7 @@ from graem_dask._settings import Side
 
 # The share by which a warm phase's last sweep may move the held-out score.
 _WARM_CHANGE, _WARM_CHANGE_FOR_SCORING_EDGES = 0.01, 0.03
+_DEAR_CHANGE = 3e-3  # likewise, after a search on big data
 _WARM_TOLERANCE = 3e-3  # or, where sweeps are not scored, the objective
 
 
@@ -30,7 +39,9 @@ class Start(NamedTuple):
 
 
 class Phases(ABC):
-    final_sweeps: int
+    @property
+    def final_sweeps(self) -> int:
+        return 2
 
     def __init__(self, objective: Objective, trainer: Trainer) -> None:
         self.objective, self.trainer, self.problem = objective, trainer, objective.problem
@@ -76,7 +87,9 @@ class Phases(ABC):
 
 
 class ColdPhases(Phases):
-    final_sweeps = 3
+    @property
+    def final_sweeps(self) -> int:
+        return 2 if are_sweeps_dear(self.problem) and not self.problem.is_matrix_free else 3
 
     def start(self) -> Start:
         search = self.objective.search(self.trainer)
@@ -107,13 +120,15 @@ class ColdPhases(Phases):
         return PhaseSettings(ratings, start.pmf.hyper, start.given_graph, final.hyper)
 
     def _converge(self, start: Fitted, graphs: Graphs, phase: str) -> Fitted:
+        if start.sweeps and are_sweeps_dear(self.problem) and start.sweeps[-1].balance:
+            # The search has brought it most of the way, and the last sweeps are still to come.
+            stop = settled_from(start.score, _DEAR_CHANGE if self.graphs else _DEAR_CHANGE / 10)
+            return self._descend(start.factors, start.hyper, graphs, phase, stop)
         factors = self.objective.nudged(start.factors, phase)
         return self._descend(factors, start.hyper, graphs, phase, self.objective.converged)
 
 
 class WarmPhases(Phases):
-    final_sweeps = 2
-
     def __init__(self, objective: Objective, trainer: Trainer, warm: Warm) -> None:
         super().__init__(objective, trainer)
         self._warm = warm

@@ -1,7 +1,7 @@
 """The one training loop: sweeps of two half-steps, measured, recorded and checkpointed."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import asdict, dataclass, field
 from typing import Any
@@ -10,8 +10,9 @@ from graem_dask._cluster.checkpoints import Checkpoints
 from graem_dask._errors import DivergedError
 from graem_dask._events import Reporter
 from graem_dask._model.data.factors import Factors
+from graem_dask._model.data.problem import Problem
 from graem_dask._model.descent.balance import Balance
-from graem_dask._model.descent.measures import Measures, measure
+from graem_dask._model.descent.measures import Measures, balance_under, measure
 from graem_dask._model.system.half_step import System, half_step
 from graem_dask._model.system.prior import Hyperparameters
 from graem_dask._scores import Metric, Score, value_of
@@ -24,6 +25,10 @@ _TOLERANCE = 1e-4
 _MOST_SWEEPS = 100
 _LEAST_BALANCE_GAIN = 3e-5  # of the objective
 _CHECKPOINT_EVERY = 24  # half-steps
+
+
+def are_sweeps_dear(problem: Problem) -> bool:
+    return problem.dataset.statistics.count >= BIG_DATA
 
 
 def after(sweeps: int) -> Stop:
@@ -59,6 +64,7 @@ class Fitted:
     factors: Factors
     hyper: Hyperparameters
     score: Score | None  # on held-out ratings
+    sweeps: Sequence[Measures] = ()  # that led to it
 
     def beats(self, other: "Fitted") -> bool:
         return bool(self.score and other.score and self.score.beats(other.score))
@@ -85,6 +91,9 @@ class Trainer:
     def descend(self, factors: Factors, system: System, phase: str, stop: Stop) -> Fitted:
         """Sweep until `stop`."""
         measures: list[Measures] = []
+        if are_sweeps_dear(factors.problem) and system.is_balanced and self.history:
+            # New settings shift the balance, and the first sweep would be spent on that alone.
+            factors = factors.balanced(balance_under(factors, system).transform)
         while not (measures and stop(measures)):
             if factors.half_steps >= _CHECKPOINT_EVERY:
                 factors = factors.checkpointed(self.checkpoints)
@@ -97,7 +106,7 @@ class Trainer:
         score = measures[-1].score
         if not system.loss.is_scored_each_sweep:
             self.record_score(score := system.loss.held_out_score(factors))
-        return Fitted(factors.with_tables_released(), system.hyper, score)
+        return Fitted(factors.with_tables_released(), system.hyper, score, measures)
 
     def m_step(self) -> AbstractContextManager[None]:
         """Time it, and mark its place in the history."""
