@@ -6,7 +6,7 @@ import pyarrow as pa
 import pytest
 
 from graem_dask._cluster import blocks, cgroups, workers
-from graem_dask._cluster.runner import InlineRunner
+from graem_dask._cluster.inline import InlineRunner
 from graem_dask._events import Progressed, Reporter
 from graem_dask._ingest import nodes, shuffle
 from graem_dask._serve import catalogue, ranking, ranking_quality

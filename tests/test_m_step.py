@@ -6,7 +6,7 @@ import pytest
 import scipy.sparse as sp
 
 from graem_dask._cluster.exchange import Exchange
-from graem_dask._cluster.runner import InlineRunner
+from graem_dask._cluster.inline import InlineRunner
 from graem_dask._kernels.sparse import SparseRows
 from graem_dask._model.data.factors import Factors
 from graem_dask._model.pruning import cholesky, covariance

@@ -13,7 +13,7 @@ import scipy.sparse as sp
 from hypothesis import given
 from hypothesis.extra import numpy as arrays
 
-from graem_dask._cluster.runner import InlineRunner
+from graem_dask._cluster.inline import InlineRunner
 from graem_dask._store.location import Location
 from graem_dask._store.npy import parse_npy
 from graem_dask._store.scratch import load_arrays, save_arrays

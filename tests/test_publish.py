@@ -12,7 +12,7 @@ from pathlib import Path
 
 import pytest
 
-from graem_dask._cluster.runner import InlineRunner
+from graem_dask._cluster.inline import InlineRunner
 from graem_dask._errors import GraemError
 from graem_dask._events import PhaseStarted, Reporter
 from graem_dask._jobs.fitting import Fitting

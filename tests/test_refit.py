@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 from benchmarks import nights
-from graem_dask._cluster.runner import InlineRunner
+from graem_dask._cluster.inline import InlineRunner
 from graem_dask._errors import InputError
 from graem_dask._events import PhaseStarted, Reporter
 from graem_dask._model.warm.carry_over import carried_factors

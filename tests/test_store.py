@@ -11,7 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from graem_dask._cluster.blocks import each
-from graem_dask._cluster.runner import InlineRunner
+from graem_dask._cluster.inline import InlineRunner
 from graem_dask._cluster.writing import Output, merged, write_blocks
 from graem_dask._errors import DamagedStoreError, InputError
 from graem_dask._store import arrays

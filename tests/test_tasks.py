@@ -1,5 +1,6 @@
 """Task graphs and the journal, with no cluster."""
 
+import weakref
 import threading
 from typing import NamedTuple
 
@@ -7,7 +8,8 @@ import numpy as np
 import pytest
 
 from graem_dask._cluster.blocks import each, map_blocks
-from graem_dask._cluster.runner import InlineRunner, result_of
+from graem_dask._cluster.inline import InlineRunner
+from graem_dask._cluster.runner import result_of
 from graem_dask._store.location import Location
 
 
@@ -69,3 +71,21 @@ def test_blocks_that_feed_one_task_run_side_by_side():
     runner, both = InlineRunner(2), threading.Barrier(2, timeout=20)
     turns = map_blocks(runner, 2, threading.Barrier.wait, both)
     assert runner.fetch_one(runner.task(sorted, result_of(turns), home=0)) == [0, 1]
+
+
+def test_on_one_block_each_task_runs_once_and_a_used_result_is_freed():
+    class Big:
+        pass
+
+    runner, made = InlineRunner(2), []
+
+    def make(*_):
+        assert sum(ref() is not None for ref in made) <= 2
+        made.append(weakref.ref(big := Big()))
+        return big
+
+    last = before = runner.task(make, home=0)
+    for _ in range(1500):  # deeper than Python's stack
+        last, before = runner.task(make, Inner(last, result_of([before])), home=0), last
+    assert runner.fetch_one(last) is made[-1]()
+    assert len(made) == 1501

@@ -11,7 +11,8 @@ from dask.system import CPU_COUNT
 from threadpoolctl import threadpool_limits
 
 from graem_dask._cluster import cgroups
-from graem_dask._cluster.runner import InlineRunner, Runner
+from graem_dask._cluster.inline import InlineRunner
+from graem_dask._cluster.runner import Runner
 from graem_dask._events import Reporter
 from graem_dask._settings import ClusterSettings
 

@@ -1,5 +1,6 @@
 """Runs task graphs on a Dask cluster whose workers come and go."""
 
+from graem_dask._cluster.linking import link
 import threading
 import time
 from collections import defaultdict
@@ -14,7 +15,7 @@ from distributed import Client, Future, KilledWorker, LocalCluster, as_completed
 from graem_dask._cluster import admission
 from graem_dask._cluster.placement import Worker
 from graem_dask._cluster.roster import OWNER, Roster, Sighting, confine
-from graem_dask._cluster.runner import Key, Runner, TaskGraph
+from graem_dask._cluster.runner import Key, Ref, Runner
 from graem_dask._errors import GraemError, KilledWorkerError
 from graem_dask._events import Reporter
 from graem_dask._store.location import Location
@@ -159,11 +160,12 @@ class ClusterRunner(Runner):
         finally:
             self._wait = None
 
-    def _submit(self, graph: TaskGraph, keys: list[Key]) -> Sequence[Any]:
+    def _submit(self, keys: dict[Ref[Any], Key], wanted: list[Ref[Any]]) -> Sequence[Any]:
         if self.failure:
             raise self.failure
+        graph = link(keys, wanted)
         with self._placed(graph.homes):
-            return self.client.get(graph.tasks, keys, sync=False)
+            return self.client.get(graph.tasks, [keys[ref] for ref in wanted], sync=False)
 
     def _gather(self, results: list[Future[Any]]) -> list[Any]:
         with self._waiting():

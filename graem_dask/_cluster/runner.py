@@ -1,4 +1,4 @@
-"""Builds Dask task graphs, and runs them in this process; `remote.py` runs them on a cluster.
+"""Describes tasks. `inline.py` runs them in this process, and `remote.py` on a cluster.
 
 `task` only describes work. Nothing runs until `start` or `fetch`, which send all that their
 arguments need as one graph, since a round trip to the scheduler costs more than many tasks.
@@ -14,10 +14,6 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any, Generic, TypeVar, TypeVarTuple, overload
 
-import dask
-import dask.threaded
-from dask.task_spec import DataNode, List, Task, TaskRef
-
 from graem_dask._cluster.journal import Journal
 from graem_dask._cluster.placement import Placement, Worker
 from graem_dask._store.location import Location
@@ -27,7 +23,6 @@ Ts = TypeVarTuple("Ts")
 T_co = TypeVar("T_co", covariant=True)
 Key = tuple[str, int]
 
-_DEEPEST_FUSION = 8
 
 
 class CheckpointLease:
@@ -38,7 +33,7 @@ class CheckpointLease:
 class Ref(Generic[T_co]):
     """The result of a task. Once started, it stays in memory for as long as this object lives."""
 
-    __slots__ = ("args", "function", "home", "is_kept", "key", "leases", "result")
+    __slots__ = ("args", "function", "home", "inputs", "is_kept", "key", "leases", "result")
 
     def __init__(
         self, function: Callable[..., T_co], args: tuple[Any, ...], home: int | None
@@ -47,13 +42,10 @@ class Ref(Generic[T_co]):
         self.key: Key | None = None  # set once it has been started
         self.result: Any = None
         self.is_kept = False  # it stays once it is computed, though only as another's input
+        self.inputs = refs_in(args)
         self.leases: frozenset[CheckpointLease] = frozenset().union(
-            *(ref.leases for ref in self.inputs())
+            *[ref.leases for ref in self.inputs]
         )
-
-    def inputs(self) -> Iterator["Ref[Any]"]:
-        for argument in self.args:
-            yield from _refs_in(argument)
 
 
 @overload
@@ -70,23 +62,18 @@ def is_record(value: Any) -> bool:
     return isinstance(value, tuple) and hasattr(value, "_fields")
 
 
-def _is_list_of_refs(argument: Any) -> bool:
+def is_list_of_refs(argument: Any) -> bool:
     return isinstance(argument, list) and bool(argument) and isinstance(argument[0], Ref)
 
 
-def _refs_in(argument: Any) -> Iterator[Ref[Any]]:
-    if isinstance(argument, Ref):
-        yield argument
-    elif _is_list_of_refs(argument) or is_record(argument):
-        for part in argument:
-            yield from _refs_in(part)
-
-
-@dataclass
-class TaskGraph:
-    tasks: dict[Key, Task] = field(default_factory=dict)
-    homes: dict[Key, int | None] = field(default_factory=dict)
-    started: dict[Key, Any] = field(default_factory=dict)  # the results that the tasks build on
+def refs_in(arguments: Iterable[Any]) -> list[Ref[Any]]:
+    refs = []
+    for argument in arguments:
+        if isinstance(argument, Ref):
+            refs.append(argument)
+        elif isinstance(argument, (list, tuple)) and (is_list_of_refs(argument) or is_record(argument)):
+            refs += refs_in(argument)
+    return refs
 
 
 class Runner(ABC):
@@ -167,9 +154,8 @@ class Runner(ABC):
             return
         keys = self._name_all(wanted)
         wanted = list(dict.fromkeys([*wanted, *(r for r in keys if r.is_kept and r.key is None)]))
-        results = self._submit(_link(keys, set(wanted)), [keys[ref] for ref in wanted])
-        for ref, result in zip(wanted, results, strict=True):
-            ref.key, ref.result, ref.args = keys[ref], result, ()
+        for ref, result in zip(wanted, self._submit(keys, wanted), strict=True):
+            ref.key, ref.result, ref.args, ref.inputs = keys[ref], result, (), []
 
     def _name_all(self, wanted: list[Ref[Any]]) -> dict[Ref[Any], Key]:
         keys: dict[Ref[Any], Key] = {}
@@ -179,7 +165,7 @@ class Runner(ABC):
             if ref not in keys:
                 name = f"{ref.function.__name__.strip('_')}-{self._token}"
                 keys[ref] = ref.key or (name, next(self._numbers))
-                pending += ref.inputs()
+                pending += ref.inputs
         return keys
 
     def fetch(self, refs: Sequence[Ref[T]], keep: Iterable[Ref[Any]] = ()) -> list[T]:
@@ -212,7 +198,8 @@ class Runner(ABC):
         return self.fetch(refs)
 
     @abstractmethod
-    def _submit(self, graph: TaskGraph, keys: list[Key]) -> Sequence[Any]: ...
+    def _submit(self, keys: dict[Ref[Any], Key], wanted: list[Ref[Any]]) -> Sequence[Any]:
+        """Start `wanted`, and return their results or futures. `keys` has all that they need."""
 
     @abstractmethod
     def _gather(self, results: list[Any]) -> list[Any]: ...
@@ -221,77 +208,3 @@ class Runner(ABC):
     def _completed(self, results: list[Any]) -> Iterator[Any]: ...
 
 
-@dataclass
-class _Linker:
-    """Makes Dask's tasks. One that only a single task with the same home needs runs inside it.
-
-    Recursive closures would form a cycle, and keep every result until the collector next ran.
-    """
-
-    keys: dict[Ref[Any], Key]
-    private: set[Ref[Any]]
-    fused: set[Ref[Any]] = field(default_factory=set)
-
-    def task(self, ref: Ref[Any], depth: int = 0) -> Task:
-        return Task(self.keys[ref], ref.function, *(self._linked(a, ref, depth) for a in ref.args))
-
-    def _linked(self, argument: Any, reader: Ref[Any], depth: int) -> Any:
-        if _is_list_of_refs(argument):
-            # Fused, one block's part would wait for the other blocks', and then run alone.
-            depth = depth if len({ref.home for ref in argument}) == 1 else _DEEPEST_FUSION
-            return List(*(self._linked(ref, reader, depth) for ref in argument))
-        if is_record(argument) and any(_refs_in(argument)):
-            return Task(None, type(argument), *(self._linked(f, reader, depth) for f in argument))
-        if not isinstance(argument, Ref):
-            return argument
-        is_at_home = argument.home == reader.home is not None
-        if argument in self.private and is_at_home and depth < _DEEPEST_FUSION:
-            self.fused.add(argument)
-            return self.task(argument, depth + 1)
-        return TaskRef(self.keys[argument])
-
-
-def _link(keys: dict[Ref[Any], Key], wanted: set[Ref[Any]]) -> TaskGraph:
-    readers = Counter(source for ref in keys for source in ref.inputs())
-    private = {ref for ref, count in readers.items() if count == 1 and ref.key is None} - wanted
-    graph, linker = TaskGraph(), _Linker(keys, private)
-    for ref, key in keys.items():  # a task's only reader always comes before it
-        if ref.key is not None:
-            graph.started[key] = ref.result
-        elif ref not in linker.fused:
-            graph.tasks[key], graph.homes[key] = linker.task(ref), ref.home
-    homes = set(graph.homes.values())
-    if len(homes) == 1 and None not in homes and len(graph.tasks) > len(wanted) + 1:
-        return _as_one_task(graph, [keys[ref] for ref in wanted])
-    return graph
-
-
-def _as_one_task(graph: TaskGraph, wanted: list[Key]) -> TaskGraph:
-    """Work with a single home, as on small data, need not pass the scheduler step by step."""
-    name, number = wanted[0]
-    whole = f"steps-{name.rsplit('-', 1)[1]}", number
-    results = Task(whole, tuple, List(*map(TaskRef, wanted)))
-    tasks: dict[Key, Any] = {
-        key: Task(key, operator.getitem, TaskRef(whole), n) for n, key in enumerate(wanted)
-    }
-    tasks[whole] = Task.fuse(*graph.tasks.values(), results, key=whole)
-    return TaskGraph(tasks, dict.fromkeys(tasks, graph.homes[wanted[0]]), graph.started)
-
-
-class InlineRunner(Runner):
-    """Runs tasks in this process, with no scheduler. It also works inside another task."""
-
-    def __init__(self, threads: int = 1, memory_limit: int | None = None) -> None:
-        super().__init__({"inline": Worker(threads, memory_limit)})
-
-    def _submit(self, graph: TaskGraph, keys: list[Key]) -> Sequence[Any]:
-        nodes = graph.tasks | {key: DataNode(key, value) for key, value in graph.started.items()}
-        if self.threads == 1:
-            return dask.get(nodes, keys)
-        return dask.threaded.get(nodes, keys, num_workers=self.threads)
-
-    def _gather(self, results: list[Any]) -> list[Any]:
-        return results
-
-    def _completed(self, results: list[Any]) -> Iterator[Any]:
-        return iter(results)

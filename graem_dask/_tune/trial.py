@@ -12,7 +12,8 @@ from typing import Any, Self
 from sklearn.base import BaseEstimator
 
 from graem_dask._cluster.checkpoints import Checkpoints
-from graem_dask._cluster.runner import InlineRunner, Runner
+from graem_dask._cluster.inline import InlineRunner
+from graem_dask._cluster.runner import Runner
 from graem_dask._errors import DivergedError
 from graem_dask._events import Reporter
 from graem_dask._model.data.loading import load_problem
