@@ -15,7 +15,7 @@ from numba.core.registry import cpu_target
 from numba.extending import register_jitable
 
 # Full fast-math would assume away the NaNs that a fit must notice.
-_OPTIONS = {"error_model": "numpy", "fastmath": {"contract"}}
+_OPTIONS = {"error_model": "numpy", "fastmath": {"contract"}, "no_cfunc_wrapper": True}
 _SCALARS = {int: types.int64, float: types.float64, bool: types.boolean, np.uint64: types.uint64}
 
 

@@ -176,9 +176,9 @@ def _at(row: int, column: int) -> int:
 @helper
 def _to_lanes(matrix: Matrix, first: int, lanes: OutVector) -> None:
     """Transpose LANES rows of `matrix`. Its last row stands in for those past its end."""
-    for lane in range(LANES):
-        row = np.uint64(min(first + lane, len(matrix) - 1))
-        for column in range(matrix.shape[1]):
+    for column in range(matrix.shape[1]):  # as the inner loop, LLVM takes seconds over it
+        for lane in range(LANES):
+            row = np.uint64(min(first + lane, len(matrix) - 1))
             lanes[np.uint64(column * LANES + lane)] = matrix[row, column]
 
 

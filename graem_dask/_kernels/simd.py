@@ -165,7 +165,7 @@ def _define(python_operator: Any, instruction: str) -> None:
     def choose(left, right):  # type: ignore[no-untyped-def]  # noqa: ANN001, ANN202
         return (lambda left, right: apply(left, right)) if left == right == _LANES else None
 
-    overload(python_operator, jit_options={"forceinline": True})(choose)
+    overload(python_operator, jit_options={"forceinline": True, "no_cfunc_wrapper": True})(choose)
 
 
 _define(operator.add, "fadd")
