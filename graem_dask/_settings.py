@@ -247,6 +247,11 @@ class ModelSettings(Settings):
         given = self.model_dump(include=self.model_fields_set)
         return validated(ModelSettings, given | rank | {"objective": objective})
 
+    @property
+    def is_of_first_format(self) -> bool:
+        """Whether a release that knows only version 1 would read such a model rightly."""
+        return self.objective != "ranking" and self.prune != "evidence"
+
     def stored(self) -> dict[str, Any]:
         """A rating model's lack the newer names, which older releases would refuse."""
         newer = {"objective", *RANKING_SETTINGS} if self.objective == "rating" else None

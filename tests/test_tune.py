@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from graem_dask._tune import search
-from graem_dask._tune.space import rounds
+from graem_dask._tune.space import rounds, space_for
 from graem_dask._tune.validation import Validation
 from tests.support import Data, fit_files, load, planted, planted_clicks, training_triples, triples
 
@@ -37,7 +37,10 @@ def test_every_setting_is_varied_but_those_that_are_fixed():
     def tried(fixed):
         choices = []
         for some in rounds(
-            fixed, {"user", "item"}, lambda among: next(filter(among, choices), None)
+            fixed,
+            {"user", "item"},
+            lambda among: next(filter(among, choices), None),
+            space_for("rating", 0),
         ):
             choices.extend(some)
         return {

@@ -21,7 +21,7 @@ from graem_dask._model.data.sizing import plan_layout
 from graem_dask._model.descent.training import Trainer
 from graem_dask._model.output.export import export
 from graem_dask._model.output.outcome import Outcome
-from graem_dask._model.plan import train
+from graem_dask._model.plan import objective_of, train
 from graem_dask._model.warm.start import Warm, why_cold
 from graem_dask._scores import FITS, METRICS
 from graem_dask._settings import LayoutSettings, ModelSettings
@@ -113,8 +113,7 @@ class Fitting:
             facts, more = annex(StoredModel(Group(root, attributes | {"checksums": checksums})))
             summary, checksums = summary | facts, checksums | more
         summary |= timing(self.reporter)
-        is_new = self.settings.objective == "ranking" or self.settings.prune == "evidence"
-        kind = versions.FORMAT if is_new else versions.FORMAT.first()
+        kind = versions.FORMAT.first() if self.settings.is_of_first_format else versions.FORMAT
         write_group(root, kind, attributes | {"summary": summary}, checksums)
         run.confirm()  # no other run has cleared any of it, and none will now that it is whole
         return summary
@@ -158,7 +157,7 @@ class Fitting:
             self.reporter.note(f"Not starting from version {start.version}: {cause}.")
             return None
         try:
-            return Warm.load(problem, start)
+            return Warm.load(problem, start, objective_of(problem).hyperparameters)
         except DamagedStoreError as error:
             self.reporter.warn(f"not starting from version {start.version}, since {error}")
             return None

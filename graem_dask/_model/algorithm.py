@@ -5,7 +5,6 @@ from typing import NamedTuple
 from graem_dask._model.descent.gain import measure_gain
 from graem_dask._model.descent.phases import Phases
 from graem_dask._model.output.outcome import Outcome, no_graph_extras
-from graem_dask._model.output.unknown import with_unknown_rows
 from graem_dask._model.pruning.rules import EdgeRule, Estimate
 from graem_dask._model.pruning.verdict import in_light_of
 
@@ -41,7 +40,7 @@ def fit_by_em(plan: Plan) -> Outcome:
         gain = measure_gain(phases.objective, phases.trainer, start.pmf, rule.claim(estimate))
 
     # The paper holds no ratings out. Ours have guided every choice so far, and now join the rest.
-    final, unknown = with_unknown_rows(phases.finish(fitted, graphs), graphs)
+    final, unknown = phases.objective.with_unknown_rows(phases.finish(fitted, graphs), graphs)
     return Outcome(
         final=final,
         before_final=fitted.factors,

@@ -13,22 +13,20 @@ class Method:
     fits_pmf: bool = True  # to convergence, before any graph is used
     drops_edges: bool = False  # under `--prune none` they are scored, but kept
     samples: bool = False  # it samples the posterior, instead of seeking its mode
-    has_ratings: bool = True  # and not mere events
+    # Whether edges are scored from a fit with no graph, which a warm start then needs too.
+    scores_by_pmf: bool = False
 
     @staticmethod
     def of(settings: ModelSettings) -> "Method":
         if not settings.method.startswith("graem"):
             return Method("ignore") if settings.method == "pmf" else Method("trust", fits_pmf=False)
         if settings.objective == "ranking":
-            return Method("keep" if settings.prune == "none" else "evidence", has_ratings=False)
-        samples = settings.method == "graem-bayes"
-        if settings.prune is None or settings.prune == "none":
-            return Method(
-                "mixture" if samples else "sign",
-                drops_edges=settings.prune is None,
-                samples=samples,
-            )
-        return Method(settings.prune, drops_edges=True, samples=samples)
+            return Method("keep" if settings.prune == "none" else "evidence")
+        samples, given = settings.method == "graem-bayes", settings.prune
+        usual: Literal["mixture", "sign"] = "mixture" if samples else "sign"
+        rule = usual if given is None or given == "none" else given
+        by_pmf = rule == "evidence" or (rule == "sign" and not samples)
+        return Method(rule, drops_edges=given != "none", samples=samples, scores_by_pmf=by_pmf)
 
     @property
     def uses_graphs(self) -> bool:
@@ -37,15 +35,6 @@ class Method:
     @property
     def scores_edges(self) -> bool:
         return self.rule in ("sign", "mixture", "evidence")
-
-    @property
-    def scores_by_pmf(self) -> bool:
-        """Whether edges are scored from a fit with no graph, which a warm start then needs too."""
-        return (
-            self.has_ratings
-            if self.rule == "evidence"
-            else self.rule == "sign" and not self.samples
-        )
 
     def unread_settings(self) -> list[str]:
         is_read = {

@@ -21,6 +21,7 @@ from graem_dask._model.rating.objective import RatingObjective
 from graem_dask._model.warm.start import Warm
 from graem_dask._settings import flag_name
 
+_OBJECTIVES: dict[str, type[Objective]] = {"rating": RatingObjective, "ranking": RankingObjective}
 _RULES: dict[str, type[EdgeRule]] = {
     "ignore": IgnoreRule,
     "trust": TrustRule,
@@ -50,5 +51,4 @@ def make_plan(problem: Problem, trainer: Trainer, warm: Warm | None) -> Plan:
 
 
 def objective_of(problem: Problem) -> Objective:
-    is_ranking = problem.settings.objective == "ranking"
-    return RankingObjective(problem) if is_ranking else RatingObjective(problem)
+    return _OBJECTIVES[problem.settings.objective or "rating"](problem)

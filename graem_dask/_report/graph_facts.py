@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from graem_dask._kernels.dense import unit_rows
 from graem_dask._model.pruning.cosines import BIN_EDGES, as_score
 from graem_dask._settings import Side
 from graem_dask._store.arrays import Array
@@ -69,7 +70,7 @@ def _rule_scores(model: StoredModel, side: Side, ends: Array, scores: Array, kep
     if by_sign:
         rows *= rated[:, None]
     else:
-        rows /= np.maximum(np.linalg.norm(rows, axis=1, keepdims=True), 1e-30)
+        rows = unit_rows(rows)
     first, second = np.random.default_rng(0).choice(ends, (2, _RANDOM_PAIRS))
     products = np.einsum("ij,ij->i", rows[first], rows[second])[first != second]
     random = products / rows.shape[1] if by_sign else as_score(products)

@@ -12,6 +12,7 @@ import pyarrow as pa
 from numpy.random import Generator
 
 from graem_dask._events import Reporter
+from graem_dask._kernels.ordering import distinct
 from graem_dask._store.arrays import Array
 from graem_dask._store.location import Location
 from graem_dask._synth.clicks import click_parts
@@ -60,17 +61,11 @@ def _plant_nodes(rng: Generator, count: int, shape: Shape) -> tuple[Array, Array
     return community, (values * scale / np.hypot(1, shape.jitter)).astype(np.float32)
 
 
-def _distinct(keys: Array) -> Array:
-    """np.unique by sorting, which is several times faster than its hash table at this size."""
-    keys = np.sort(keys)
-    return keys[np.diff(keys, prepend=-1) != 0]
-
-
 def _unique_pairs(
     rng: Generator, source: Array, target: Array, count: int, keep: int
 ) -> tuple[Array, Array]:
     low, high = np.minimum(source, target), np.maximum(source, target)
-    keys = rng.permutation(_distinct((low * count + high)[low != high]))[:keep]
+    keys = rng.permutation(distinct((low * count + high)[low != high]))[:keep]
     return keys // count, keys % count
 
 
@@ -109,7 +104,7 @@ def _rating_parts(
         draws = rng.multinomial(wanted * 3 // 2, activity[part] / activity[part].sum())
         user = np.repeat(part, draws)
         item = np.searchsorted(popularity, rng.random(len(user)) * popularity[-1])
-        keys = rng.permutation(_distinct(user * len(items) + item))[:wanted]
+        keys = rng.permutation(distinct(user * len(items) + item))[:wanted]
         user, item = keys // len(items), keys % len(items)
         u, v = users[user], items[item]
         rating = 3.5 + u[:, -1] + v[:, -1] + np.einsum("ij,ij->i", u[:, :-1], v[:, :-1])

@@ -25,7 +25,7 @@ from graem_dask._store.dataset import Dataset
 from graem_dask._store.location import Location
 from graem_dask._store.scratch import scratch_folder
 from graem_dask._tune.result import as_toml
-from graem_dask._tune.space import Choice, ranks_to_try, rounds
+from graem_dask._tune.space import Choice, rounds, space_for
 from graem_dask._tune.trial import Bench, Trial
 from graem_dask._tune.validation import BUCKETS
 
@@ -55,9 +55,9 @@ def tune(
         fixed = settings.model_dump(include=settings.model_fields_set)
         folds = folds or min(_MOST_FOLDS, math.ceil(_JUDGED_RATINGS * BUCKETS / count))
         objective = settings.objective or "rating"
-        ranks = ranks_to_try(rank_for(data) if objective == "ranking" else None)
+        space = space_for(objective, rank_for(data))
         largest = ModelSettings(method="graem-bayes").model_copy(update=fixed)
-        has_room = fits_each_thread(runner, data, largest, settings.rank or max(ranks))
+        has_room = fits_each_thread(runner, data, largest, settings.rank or max(space.ranks))
         in_tasks = count <= _MOST_RATINGS_IN_A_TASK and has_room
         bench = Bench(
             data,
@@ -68,7 +68,7 @@ def tune(
         )
         search = _Trials(runner, bench, folds, METRICS[objective], reporter)
         with reporter.phase("tune"):
-            for choices in rounds(fixed, _graphs(data), search.best, ranks):
+            for choices in rounds(fixed, _graphs(data), search.best, space):
                 search.run(choices)
     if (best := search.best(lambda choice: True)) is None:
         raise GraemError("every trial failed; `graem fit` with the same flags says why")

@@ -4,9 +4,9 @@ Within a trial, the fit's own search still finds the level of the ridge and the 
 """
 
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
-from graem_dask._settings import Side
+from graem_dask._settings import ObjectiveName, Side
 
 Choice = dict[str, Any]
 Best = Callable[[Callable[[Choice], bool]], Choice | None]  # the best so far, among some
@@ -25,45 +25,46 @@ _TAUS = -0.01, 0.005
 _RATIOS = 0.25, 4.0
 
 
-def ranks_to_try(usual_for_ranking: int | None) -> tuple[int, ...]:
-    if usual_for_ranking is None:
-        return _RANKS
-    return usual_for_ranking // 2, min(2 * usual_for_ranking, _MOST_RANK)
+class Space(NamedTuple):
+    methods: list[Choice]
+    methods_without_graphs: list[Choice]
+    ranks: tuple[int, ...]
+    taus: tuple[float, ...]
 
 
-def rounds(
-    fixed: Choice, graphs: set[Side], best: Best, ranks: tuple[int, ...] = _RANKS
-) -> Iterator[list[Choice]]:
+def space_for(objective: ObjectiveName, rank_for_events: int) -> Space:
+    plain, sampled = {"method": "graem"}, {"method": "graem-bayes"}
+    if objective == "rating":
+        return Space(_METHODS, [plain, sampled], _RANKS, _TAUS)
+    ranks = rank_for_events // 2, min(2 * rank_for_events, _MOST_RANK)
+    return Space([plain, {"method": "pmf"}], [plain], ranks, ())
+
+
+def rounds(fixed: Choice, graphs: set[Side], best: Best, space: Space) -> Iterator[list[Choice]]:
     """Yield lists of choices. What the user has `fixed` is never varied."""
 
     def varied(start: Choice | None, name: str, values: tuple[Any, ...]) -> list[Choice]:
         return [start | {name: value} for value in values] if start and name not in fixed else []
 
-    yield _methods(fixed, graphs)
+    yield _methods(fixed, space.methods if graphs else space.methods_without_graphs)
     families = best(lambda choice: not _samples(choice)), best(_samples)
-    yield [choice for start in families for choice in varied(start, "rank", ranks)]
+    yield [choice for start in families for choice in varied(start, "rank", space.ranks)]
 
     def optimised(choice: Choice) -> bool:
         return not _samples(choice) and (choice["method"] != "pmf" or "method" in fixed)
 
     uses_graphs = bool(graphs) and fixed.get("method") != "pmf"
-    if uses_graphs and fixed.get("objective") != "ranking":
+    if uses_graphs and space.taus:
         by_sign = (start := best(optimised)) and start | {"method": "graem", "prune": "sign"}
-        yield varied(by_sign if by_sign and _agrees(by_sign, fixed) else None, "tau", _TAUS)
+        yield varied(by_sign if by_sign and _agrees(by_sign, fixed) else None, "tau", space.taus)
     yield varied(best(optimised), "item_ridge_ratio", _RATIOS)
     if uses_graphs and len(graphs) == 2:
         yield varied(best(optimised), "item_weight_ratio", _RATIOS)
 
 
-def _methods(fixed: Choice, graphs: set[Side]) -> list[Choice]:
-    methods = _METHODS if graphs else [{"method": "graem"}, {"method": "graem-bayes"}]
-    if fixed.get("objective") == "ranking":
-        methods = [{"method": "graem"}, *[{"method": "pmf"}] * bool(graphs)]
-    if "gamma" in fixed:
-        methods = []
-    return [method | fixed for method in methods if _agrees(method, fixed)] or [
-        {"method": "graem"} | fixed
-    ]
+def _methods(fixed: Choice, methods: list[Choice]) -> list[Choice]:
+    agreeing = [own | fixed for own in methods if _agrees(own, fixed) and "gamma" not in fixed]
+    return agreeing or [{"method": "graem"} | fixed]
 
 
 def _agrees(choice: Choice, fixed: Choice) -> bool:

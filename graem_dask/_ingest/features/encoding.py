@@ -12,6 +12,7 @@ import pyarrow.compute as pc
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
+from graem_dask._kernels.dense import unit_rows
 from graem_dask._kernels.jit import Indices, Matrix
 from graem_dask._kernels.keys import stream, uniform
 from graem_dask._tables.ids import look_alikes, node_keys
@@ -167,7 +168,7 @@ def _directions(vectors: sp.csr_array, levels: pa.Array) -> Matrix:
         points = vectors.toarray()
     else:
         points = vectors @ uniform(node_keys(levels), _PROJECTED, stream(0, "levels"))
-    return points / np.linalg.norm(points, axis=1, keepdims=True).clip(1e-30)
+    return unit_rows(points)
 
 
 def is_label(name: str, texts: pa.Array) -> bool:

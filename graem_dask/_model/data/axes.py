@@ -5,10 +5,9 @@ from numpy.typing import NDArray
 
 from graem_dask._cluster.blocks import Piece, Pieces, each, to_be_summed
 from graem_dask._cluster.runner import result_of
+from graem_dask._kernels.dense import gramian
 from graem_dask._kernels.jit import Matrix
 from graem_dask._model.data.problem import SideBlocks
-
-_ROWS_AT_ONCE = 2**12
 
 
 def leading_axes(
@@ -21,11 +20,7 @@ def leading_axes(
 
 
 def _gramian(piece: Piece) -> NDArray[np.float64]:
-    total = np.zeros((piece.rows.shape[1],) * 2)
-    for first in range(0, len(piece.rows), _ROWS_AT_ONCE):
-        rows = piece.rows[first : first + _ROWS_AT_ONCE].astype(np.float64)
-        total += rows.T @ rows
-    return total
+    return gramian(piece.rows, dtype=np.float64)
 
 
 def _axes(gramians: list[NDArray[np.float64]], count: int, is_whitening: bool) -> Matrix:

@@ -8,7 +8,7 @@ import numpy as np
 from graem_dask._cluster.blocks import balanced_bounds, block_count, cut_points
 from graem_dask._cluster.runner import Runner
 from graem_dask._kernels.jit import Offsets
-from graem_dask._settings import SIDES, ModelSettings, Side
+from graem_dask._settings import SIDES, Side
 from graem_dask._store.dataset import Dataset, StoredCsr
 from graem_dask._store.location import Location
 from graem_dask._store.scratch import load_arrays, save_arrays
@@ -59,11 +59,6 @@ class Layout(NamedTuple):
             cuts[side] = Cut(bounds.tolist(), ratings, entries, Ways(*map(Way, ways[:2])))
         rank, is_matrix_free = next(fields).tolist()
         return Layout(cuts, rank, bool(is_matrix_free))
-
-
-def columns_of(settings: ModelSettings, rank: int) -> int:
-    """Of the factors, with the bias if the model has one."""
-    return rank + (settings.objective == "rating" and not settings.plain)
 
 
 class _Wish(NamedTuple):

@@ -14,10 +14,11 @@ from graem_dask._cluster.tiles import Tiles
 from graem_dask._kernels.jit import Indices, Keys
 from graem_dask._kernels.ordering import distinct, move_held_out_last
 from graem_dask._kernels.sparse import SparseRows
-from graem_dask._model.data.layout import Layout, Way, columns_of
+from graem_dask._model.data.layout import Layout, Way
 from graem_dask._model.data.problem import BlockNodes, Problem, SideBlocks
 from graem_dask._model.data.ratings import Counts, RatingsBlock, Tally, transposed
 from graem_dask._model.data.shuffled import ShuffledGraph
+from graem_dask._model.form import Form
 from graem_dask._settings import SIDES, ModelSettings, Side, other_side
 from graem_dask._store.arrays import StoredArray
 from graem_dask._store.dataset import Dataset, StoredCsr
@@ -30,9 +31,8 @@ _Csr = StoredCsr | ShuffledGraph
 def load_problem(
     runner: Runner, dataset: Dataset, settings: ModelSettings, layout: Layout
 ) -> Problem:
-    scaling = Scaling.of(dataset.statistics, biased=not settings.plain)
-    if settings.objective == "ranking":
-        scaling = Scaling.of_scores()
+    form = Form.of(settings)
+    scaling, columns = form.scaling(dataset.statistics), form.columns(layout.rank)
     share, loader = held_out_share(dataset.statistics.count), _Loader(runner, dataset, layout)
 
     def ratings(side: Side, blocks: SideBlocks) -> list[Ref[RatingsBlock]]:
@@ -42,7 +42,6 @@ def load_problem(
         return blocks.map(_load_ratings, source, blocks.nodes, blocks.others.numbering)
 
     sides, tally = with_ratings({side: loader.side(side) for side in SIDES}, ratings)
-    columns = columns_of(settings, layout.rank)
     return Problem(
         runner, dataset, settings, sides, scaling, columns, layout.is_matrix_free, share, *tally
     )

@@ -10,9 +10,10 @@ from graem_dask._cluster.placement import PROCESS_BYTES, SLOW_SHARE
 from graem_dask._cluster.runner import Runner
 from graem_dask._cluster.workers import check_fits
 from graem_dask._events import Reporter
-from graem_dask._kernels.lanes import LANES, padded
-from graem_dask._model.data.layout import Cut, Layout, Way, Ways, columns_of
+from graem_dask._kernels.lanes import LANES
+from graem_dask._model.data.layout import Cut, Layout, Way, Ways
 from graem_dask._model.data.ways import rows_read
+from graem_dask._model.form import Form
 from graem_dask._model.method import Method
 from graem_dask._settings import SIDES, ModelSettings
 from graem_dask._store.dataset import Dataset
@@ -77,7 +78,9 @@ def fits_each_thread(runner: Runner, dataset: Dataset, settings: ModelSettings, 
     entries = {side: 2 * edges.count for side, edges in dataset.edges.items()}
     ratings, nodes = dataset.statistics.count, {side: dataset.nodes(side) for side in SIDES}
     shares = (_Load(nodes[side], nodes[side], ratings, entries.get(side, 0)) for side in SIDES)
-    need = _Sizes(dataset, settings, rank, settings.objective == "ranking").of_worker(*shares)
+    need = _Sizes(dataset, settings, rank, not Form.of(settings).has_row_matrices).of_worker(
+        *shares
+    )
     return all(
         PROCESS_BYTES + worker.threads * need <= SLOW_SHARE * (worker.memory_limit or np.inf)
         for worker in runner.workers.values()
@@ -100,12 +103,12 @@ class _Sizes:
         self, dataset: Dataset, settings: ModelSettings, rank: int, is_matrix_free: bool
     ) -> None:
         self.method, self.is_matrix_free = Method.of(settings), is_matrix_free
-        columns, is_ranking = columns_of(settings, rank), settings.objective == "ranking"
-        self.row, self.table_row = 4 * columns, 4 * padded(columns + (not is_ranking))
+        form, has_weights = Form.of(settings), dataset.statistics.weight is not None
+        columns = form.columns(rank)
+        self.row, self.table_row = 4 * columns, 4 * form.table_width(columns)
         self.triangle = 2 * (columns + 1) * (columns + 2)
-        # Beside its index and number, an event has a weight, and confidences for two settings.
-        self.rating = 20 if is_ranking else 8 if dataset.statistics.weight is None else 12
-        self.weighing = 12 * is_ranking  # for each event, while its confidence is worked out
+        self.rating = form.bytes_per_entry + has_weights * form.bytes_per_weight
+        self.weighing = form.bytes_while_weighing
         self.live = _LIVE_FACTORS + self.method.samples * _SAMPLER_MATRICES
 
     def of_worker(self, users: _Load, items: _Load) -> int:
@@ -155,7 +158,7 @@ class _Sizes:
 
     def _evidence(self, side: _Load, other: _Load) -> float:
         """Its own profiles, a table of some, marks for every node, and the results."""
-        vectors = _VECTOR * (1 + self.method.has_ratings)
+        vectors = _VECTOR * (1 + self.method.scores_by_pmf)
         own = side.rows * (24 + 2 * vectors) + 8 * (side.ratings + side.edge_entries)
         table = min(own * side.nodes / max(1, side.rows), _PROFILE_TABLE)
         marks = side.busy * side.blocks * (8 * side.nodes + 4 * other.nodes)

@@ -19,9 +19,10 @@ from graem_dask._cluster.exchange import Exchange, HasRows
 from graem_dask._cluster.runner import Ref, Runner
 from graem_dask._kernels.jit import Keys, Matrix
 from graem_dask._kernels.keys import mix
-from graem_dask._kernels.lanes import LANES, padded
+from graem_dask._kernels.lanes import LANES
 from graem_dask._kernels.sparse import SparseRows, multiply
 from graem_dask._model.data.ratings import Counts, RatingsBlock
+from graem_dask._model.form import Form
 from graem_dask._model.method import Method
 from graem_dask._settings import SIDES, ModelSettings, Side
 from graem_dask._store.dataset import Dataset
@@ -109,8 +110,8 @@ class Problem:
 
     @property
     def width(self) -> int:
-        """The width of a table of factors. For ratings, kernels put the target beside them."""
-        return padded(self.columns + (self.settings.objective != "ranking"))
+        """Of a table of factors."""
+        return Form.of(self.settings).table_width(self.columns)
 
     def neighbour_sums(self, side: Side, graph: Graph, pieces: Sequence[Ref[HasRows]]) -> Pieces:
         """`A X`, for a graph's adjacency A and a matrix that is shaped like the factors."""

@@ -5,9 +5,10 @@ from collections.abc import Iterator
 
 from graem_dask._cluster.runner import Runner
 from graem_dask._events import Reporter
-from graem_dask._model.data.layout import Layout, Way, Ways, columns_of, plan_blocks
+from graem_dask._model.data.layout import Layout, Way, Ways, plan_blocks
 from graem_dask._model.data.memory import fits_in_memory
 from graem_dask._model.data.ways import RowSizes, choose_ways
+from graem_dask._model.form import Form
 from graem_dask._model.method import Method
 from graem_dask._settings import SIDES, ModelSettings, Side
 from graem_dask._store.dataset import Dataset
@@ -49,9 +50,10 @@ def _layouts(
         cuts = plan_blocks(runner, dataset, ways, blocks, rank * is_matrix_free)
         return Layout(cuts, rank, is_matrix_free)
 
-    columns, samples = columns_of(settings, rank), Method.of(settings).samples
+    form, samples = Form.of(settings), Method.of(settings).samples
+    columns = form.columns(rank)
     triangle, passes = (columns + 1) * (columns + 2) // 2, _VECTORS_MOVED * columns
-    if settings.objective == "rating":
+    if form.has_row_matrices:
         ways = choose_ways(runner, dataset, RowSizes(columns, triangle))
         is_spread = any(own.ratings != Way.WHOLE for own in ways.values())
         if samples or triangle <= passes or not is_spread:

@@ -2,8 +2,11 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Protocol
+from typing import ClassVar, Protocol
 
+import numpy as np
+
+from graem_dask._kernels.jit import Vector
 from graem_dask._model.data.factors import Factors
 from graem_dask._model.data.problem import Graphs, Problem
 from graem_dask._model.descent.measures import Measures
@@ -11,6 +14,7 @@ from graem_dask._model.descent.training import Fitted, Trainer, converged
 from graem_dask._model.output.outcome import Extras, Scores
 from graem_dask._model.system.half_step import System
 from graem_dask._model.system.prior import Hyperparameters
+from graem_dask._settings import SIDES, Side
 
 
 class Search(Protocol):
@@ -29,6 +33,7 @@ class Search(Protocol):
 @dataclass(frozen=True)
 class Objective(ABC):
     problem: Problem
+    hyperparameters: ClassVar[type[Hyperparameters]] = Hyperparameters
 
     @abstractmethod
     def system(self, hyper: Hyperparameters, graphs: Graphs, with_held_out: bool = False) -> System:
@@ -55,6 +60,12 @@ class Objective(ABC):
     def baselines(self) -> Scores:
         """Held-out scores that need no fit."""
         return {}
+
+    def with_unknown_rows(
+        self, factors: Factors, graphs: Graphs
+    ) -> tuple[Factors, dict[Side, Vector]]:
+        """Settle the nodes that have no ratings, and give each side's row for an unknown id."""
+        return factors, dict.fromkeys(SIDES, np.zeros(self.problem.columns, np.float32))
 
     def extras(self, hyper: Hyperparameters) -> Extras:
         """What a fold-in needs, beside the factors that were fitted with these settings."""

@@ -3,6 +3,7 @@
 import numpy as np
 
 from graem_dask._cluster.blocks import Piece, Pieces, each
+from graem_dask._kernels.dense import unit_rows
 from graem_dask._kernels.jit import Matrix
 from graem_dask._kernels.keys import normal, stream
 from graem_dask._kernels.lanes import LANES
@@ -11,7 +12,7 @@ from graem_dask._model.data.axes import leading_axes
 from graem_dask._model.data.factors import Factors
 from graem_dask._model.data.problem import BlockNodes, Problem, SideBlocks
 from graem_dask._model.data.ratings import Counts, RatingsBlock
-from graem_dask._model.pruning.centring import centred, unit_rows
+from graem_dask._model.pruning.centring import centred
 from graem_dask._settings import SIDES, Side, other_side
 
 _POWER_ITERATIONS = 4

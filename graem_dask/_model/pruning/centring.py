@@ -5,7 +5,7 @@ from numpy.typing import NDArray
 
 from graem_dask._cluster.blocks import Piece, Pieces, each
 from graem_dask._cluster.runner import Ref, result_of
-from graem_dask._kernels.jit import Matrix, Vector
+from graem_dask._kernels.jit import Vector
 from graem_dask._model.data.problem import SideBlocks
 from graem_dask._model.data.ratings import Counts
 
@@ -19,10 +19,6 @@ def centred(blocks: SideBlocks, pieces: Pieces) -> Pieces:
     """A node without ratings sits at the mean: it has nothing to judge an edge by."""
     mean = result_of(mean_of_rated(blocks, pieces))
     return blocks.map(_centre, each(pieces), each(blocks.counts), mean)
-
-
-def unit_rows(rows: Matrix) -> Matrix:
-    return rows / np.maximum(np.linalg.norm(rows, axis=1, keepdims=True), np.float32(1e-30))
 
 
 def _centre(piece: Piece, counts: Counts, mean: Vector) -> Piece:

@@ -7,6 +7,7 @@ import numpy as np
 from graem_dask._cluster.blocks import Piece, each
 from graem_dask._cluster.exchange import Numbering, stack
 from graem_dask._cluster.runner import Ref, result_of
+from graem_dask._kernels.dense import unit_rows
 from graem_dask._kernels.edges import edge_products
 from graem_dask._kernels.jit import Indices, Matrix, Offsets, Vector
 from graem_dask._kernels.keys import pair_key
@@ -15,7 +16,7 @@ from graem_dask._kernels.sparse import SparseRows
 from graem_dask._model.data.factors import Factors
 from graem_dask._model.data.problem import BlockNodes
 from graem_dask._model.data.ratings import Counts
-from graem_dask._model.pruning.centring import mean_of_rated, unit_rows
+from graem_dask._model.pruning.centring import mean_of_rated
 from graem_dask._settings import Side
 
 BIN_EDGES = np.linspace(-5, 5, 201)

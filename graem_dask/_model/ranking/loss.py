@@ -14,6 +14,7 @@ import scipy.linalg
 
 from graem_dask._cluster.blocks import Piece, each, to_be_summed
 from graem_dask._cluster.runner import Ref, result_of
+from graem_dask._kernels.dense import gramian
 from graem_dask._kernels.jit import Matrix, Vector
 from graem_dask._model.data.factors import Factors
 from graem_dask._model.ranking.held_out import HeldOutLists, summed
@@ -22,8 +23,6 @@ from graem_dask._model.ranking.weights import RowWeights, Weighting
 from graem_dask._model.system.loss import AllPairs, BlockLoss, Loss
 from graem_dask._scores import NDCG, Score
 from graem_dask._settings import Side, other_side
-
-_ROWS_AT_ONCE = 2**12
 
 
 class Eigen(NamedTuple):
@@ -58,15 +57,6 @@ class AllPairsLoss(Loss):
 
     def score(self, shares: list[float]) -> Score | None:
         return Score(NDCG, sum(shares)) if shares else None
-
-
-def gramian(rows: Matrix, shares: Vector) -> Matrix:
-    total = np.zeros((rows.shape[1],) * 2, np.float32)
-    for first in range(0, len(rows), _ROWS_AT_ONCE):
-        some = slice(first, first + _ROWS_AT_ONCE)
-        scaled = rows[some] * np.sqrt(shares[some])[:, None]
-        total += scaled.T @ scaled
-    return total
 
 
 def decomposed(gramians: list[Matrix]) -> Eigen:

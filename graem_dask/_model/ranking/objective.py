@@ -19,6 +19,7 @@ from graem_dask._model.ranking.hyperparameters import RankingHyperparameters
 from graem_dask._model.ranking.loss import AllPairsLoss
 from graem_dask._model.ranking.search import RankingSearch
 from graem_dask._model.ranking.start import grown, narrowed
+from graem_dask._model.ranking.unknown import with_neighbours_tastes
 from graem_dask._model.ranking.weights import RowWeights, Weighting, least_number, weigh
 from graem_dask._model.system.half_step import System
 from graem_dask._model.system.matrix_free_solver import MatrixFreeSolver
@@ -33,6 +34,7 @@ _TOLERANCE = 1e-3  # of the objective; by then the NDCG has stopped rising
 
 @dataclass(frozen=True)
 class RankingObjective(Objective):
+    hyperparameters = RankingHyperparameters
     # The latest of each kind of thing that trials can share, with what it was made from.
     _latest: dict[str, tuple[Hashable, Any]] = field(default_factory=dict)
 
@@ -61,6 +63,13 @@ class RankingObjective(Objective):
     def baselines(self) -> Scores:
         shares = self.problem.runner.fetch(self._lists({}).describe_popularity())
         return {"popularity": NDCG.score(sum(shares) if shares else None)}
+
+    def with_unknown_rows(
+        self, factors: Factors, graphs: Graphs
+    ) -> tuple[Factors, dict[Side, Vector]]:
+        for side, graph in graphs.items():
+            factors = with_neighbours_tastes(factors, side, graph)
+        return super().with_unknown_rows(factors, graphs)
 
     def extras(self, hyper: Hyperparameters) -> Extras:
         assert isinstance(hyper, RankingHyperparameters)

@@ -4,6 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
+from graem_dask._kernels.jit import Vector
 from graem_dask._model.data.factors import Factors
 from graem_dask._model.data.problem import Graphs
 from graem_dask._model.descent.objective import Objective
@@ -13,6 +14,7 @@ from graem_dask._model.rating.bias_ridge import bias_ridges
 from graem_dask._model.rating.loss import SquaredError
 from graem_dask._model.rating.prior import make_priors
 from graem_dask._model.rating.search import RatingSearch
+from graem_dask._model.rating.unknown import with_mean_rows
 from graem_dask._model.system.cholesky_solver import CholeskySolver
 from graem_dask._model.system.half_step import RowSolver, System
 from graem_dask._model.system.matrix_free_solver import MatrixFreeSolver
@@ -36,6 +38,13 @@ class RatingObjective(Objective):
 
     def nudged(self, factors: Factors, phase: str) -> Factors:
         return factors.perturbed(phase)
+
+    def with_unknown_rows(
+        self, factors: Factors, graphs: Graphs
+    ) -> tuple[Factors, dict[Side, Vector]]:
+        if self.problem.scaling.biased:
+            return super().with_unknown_rows(factors, graphs)
+        return with_mean_rows(factors, graphs)
 
     def extras(self, hyper: Hyperparameters) -> Extras:
         learnt = self._bias_ridges.items()

@@ -10,7 +10,6 @@ from graem_dask._model.data.problem import Problem
 from graem_dask._model.output.outcome import PhaseSettings
 from graem_dask._model.pruning.kept import Cutoff, Prunings, prune
 from graem_dask._model.pruning.verdict import Verdict
-from graem_dask._model.ranking.hyperparameters import RankingHyperparameters
 from graem_dask._model.system.prior import Hyperparameters
 from graem_dask._model.warm.carry_over import NEW, carried_factors, carried_verdicts
 from graem_dask._settings import SIDES, ModelSettings, Side
@@ -29,7 +28,7 @@ class Warm:
     phase_settings: PhaseSettings
 
     @staticmethod
-    def load(problem: Problem, model: StoredModel) -> "Warm":
+    def load(problem: Problem, model: StoredModel, kind: type[Hyperparameters]) -> "Warm":
         before_final, no_graph = carried_factors(problem, model, "before_final"), None
         if model.has("user", "no_graph/factors"):
             no_graph = carried_factors(problem, model, "no_graph")
@@ -38,7 +37,7 @@ class Warm:
         # Now, so that damage shows while a cold start is still open.
         runner = problem.runner
         runner.fetch(map_blocks(runner, len(pieces), len, each(pieces)), keep=pieces)
-        return Warm(model, before_final, no_graph, _stored_phase_settings(model))
+        return Warm(model, before_final, no_graph, _stored_phase_settings(model, kind))
 
     def prunings(self, checkpoints: Checkpoints) -> Prunings:
         """Today's graphs, less the edges that the earlier version dropped."""
@@ -73,16 +72,15 @@ def why_cold(dataset: Dataset, settings: ModelSettings, model: StoredModel) -> s
         return "a graph was added or removed"
     if held_out_share(dataset.statistics.count) > summary["held_out"]["share"]:
         return "it was trained on ratings that are now held out"
-    growth = dataset.statistics.count / _stored_phase_settings(model).ratings
+    growth = dataset.statistics.count / model.group.attributes.get("found", summary)["ratings"]
     if not 1 / _MOST_GROWTH <= growth <= _MOST_GROWTH:
         return f"there are {growth:.2g} times as many ratings as its settings were found on"
     return None
 
 
-def _stored_phase_settings(model: StoredModel) -> PhaseSettings:
+def _stored_phase_settings(model: StoredModel, kind: type[Hyperparameters]) -> PhaseSettings:
     attributes, summary = model.group.attributes, model.summary
     if found := attributes.get("found"):
-        kind = RankingHyperparameters if model.objective == "ranking" else Hyperparameters
         by_phase = (kind(**found[name]) for name in ("no_graph", "given_graph", "final"))
         return PhaseSettings(found["ratings"], *by_phase)
     # Release 0.1 recorded only its sweeps.

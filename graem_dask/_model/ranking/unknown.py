@@ -1,0 +1,26 @@
+"""The factors of a node that has edges but no event."""
+
+import numpy as np
+
+from graem_dask._cluster.blocks import Piece, each
+from graem_dask._kernels.sparse import SparseRows, degrees
+from graem_dask._model.data.factors import Factors
+from graem_dask._model.data.problem import Graph
+from graem_dask._model.data.ratings import Counts
+from graem_dask._settings import Side
+
+
+def with_neighbours_tastes(factors: Factors, side: Side, graph: Graph) -> Factors:
+    """It gets its neighbours' mean, even if the graph's weight came out as 0."""
+    blocks, sums = factors.problem.sides[side], each(factors.neighbour_sums(side, graph))
+    own = each(factors.pieces[side]), each(blocks.counts), each(graph)
+    return factors.with_side(side, blocks.map(_take_neighbours_mean, *own, sums))
+
+
+def _take_neighbours_mean(piece: Piece, counts: Counts, graph: SparseRows, sums: Piece) -> Piece:
+    chosen = np.flatnonzero((counts.trained_on(with_held_out=True) == 0) & (graph.lengths > 0))
+    if not len(chosen):
+        return piece
+    rows, edges = piece.rows.copy(), graph.some(chosen)
+    rows[chosen] = sums.rows[chosen] / degrees(edges)[:, None]
+    return Piece(rows)

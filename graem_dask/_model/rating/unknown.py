@@ -1,0 +1,31 @@
+"""What stands for a node that nothing is known of, in a model with no biases."""
+
+import numpy as np
+
+from graem_dask._cluster.blocks import Piece, each
+from graem_dask._cluster.runner import result_of
+from graem_dask._kernels.jit import Vector
+from graem_dask._kernels.sparse import SparseRows
+from graem_dask._model.data.factors import Factors
+from graem_dask._model.data.problem import Graphs
+from graem_dask._model.data.ratings import Counts
+from graem_dask._model.pruning.centring import mean_of_rated
+from graem_dask._settings import SIDES, Side
+
+
+def with_mean_rows(factors: Factors, graphs: Graphs) -> tuple[Factors, dict[Side, Vector]]:
+    """Zero factors would predict 0, and not the usual rating. So nodes with neither ratings nor
+    edges get their side's mean row. That is returned too, as an argument for a task."""
+    problem = factors.problem
+    means = {
+        side: result_of(mean_of_rated(problem.sides[side], factors.pieces[side])) for side in SIDES
+    }
+    for side, blocks in problem.sides.items():
+        own = each(factors.pieces[side]), each(blocks.counts), each(graphs.get(side))
+        factors = factors.with_side(side, blocks.map(_fill, *own, means[side]))
+    return factors, means
+
+
+def _fill(piece: Piece, counts: Counts, graph: SparseRows | None, mean: Vector) -> Piece:
+    known = counts.trained_on(with_held_out=True) + (graph.lengths if graph else 0)
+    return Piece(np.where(known[:, None] > 0, piece.rows, mean))
