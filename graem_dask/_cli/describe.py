@@ -22,6 +22,7 @@ _OF_RANKING = (
     *("unseen_weight", "popularity_exponent", "confidence_exponent"),
     *("user_neighbour_weight", "item_neighbour_weight"),
 )
+_VALUES = {"rating": "ratings", "ranking": "numbers"}
 _OUTCOMES = {
     "published": "Published version {version} in {out}",
     "unchanged": "Published nothing: the inputs and settings are unchanged since version {version}",
@@ -78,8 +79,7 @@ def _fit(result: Result) -> list[str]:
     if result["graph_weight"]:
         setting += f", graph weight {result['graph_weight']:.4g}"
     rows.append(("model", setting))
-    if result["objective"] == "ranking":
-        found = (f"{n.replace('_', ' ')} {result[n]:.3g}" for n in _OF_RANKING if result[n])
+    if found := [f"{n.replace('_', ' ')} {result[n]:.3g}" for n in _OF_RANKING if result.get(n)]:
         rows.append(("ranking", ", ".join(found)))
     if result["warm_start"]:
         rows.append(("warm start", f"from version {result['warm_start']}"))
@@ -239,7 +239,7 @@ def inspection(result: Result) -> str:
 def _inputs(result: Result) -> list[tuple[str, str]]:
     data = "{users:,} users, {items:,} items".format(**result)
     if (values := result.get("rating_values")) and (values["lowest"], values["highest"]) != (1, 1):
-        noun = "ratings" if result["objective"] == "rating" else "numbers"
+        noun = _VALUES[result["objective"]]
         data += "; {} from {lowest:g} to {highest:g}, mean {mean:.3g}".format(noun, **values)
     accounts = result["inputs"].items()
     return [("data", data), *(row for name, own in accounts for row in _account(name, own))]

@@ -1,11 +1,9 @@
 """What a fitted estimator can do. All of it runs in the calling process."""
 
-import math
 import os
 from collections import defaultdict
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from functools import cached_property
-from itertools import repeat
 from typing import Any, Literal, Self
 
 import numpy as np
@@ -82,7 +80,7 @@ class FittedModel:
         `X` and `y` are as for `fit`, but in memory.
         """
         check_is_fitted(self)
-        if self._model.objective == "ranking":
+        if not self._predictor.scoring.predicts_ratings:
             return self.evaluate(X, y)["ranking"]["ndcg"]
         frame = tables.ratings_frame(self._as_at_fit(X), y)
         is_rated = frame["rating"].notna().to_numpy()
@@ -134,7 +132,9 @@ class FittedModel:
         mapping, a table or a path.
         """
         check_is_fitted(self)
-        if self._model.objective == "rating" and history is None and user_graph is not None:
+        if history is None and not (
+            user_graph is None or self._predictor.scoring.folds_in_from_edges
+        ):
             raise InputError("user_graph needs a history")
         with workspace(None) as (folder, reporter), inline_runner() as runner:
             ratings: Table | None = None
@@ -245,21 +245,11 @@ class FittedModel:
 
     def _rows(self, history: Any) -> dict[int, float]:
         """A history's numbers, by the items' rows."""
-        is_ranking, rows = self._predictor.is_ranking, defaultdict[int, float](float)
-        if history is None:
-            return rows
-        if isinstance(history, str) or not (is_ranking or hasattr(history, "items")):
-            raise InputError("history must map items to ratings; for ranking, it may list items")
-        is_listed = is_ranking and not isinstance(history, Mapping)
-        for item, number in zip(history, repeat(1)) if is_listed else history.items():
-            if not (isinstance(number, int | float | np.number) and math.isfinite(number)):
-                raise InputError(
-                    f"history gives {item!r} the rating {number!r}, which is no number"
-                )
-            if (row := self._online.items.row_of(item)) != UNKNOWN and not (
-                is_ranking and number <= 0
-            ):
-                rows[row] += float(number)
+        rows = defaultdict[int, float](float)
+        are_events = not self._predictor.scoring.predicts_ratings
+        for item, number in () if history is None else tables.history_pairs(history, are_events):
+            if (row := self._online.items.row_of(item)) != UNKNOWN:
+                rows[row] += number
         return rows
 
     def _frame(self, result: Collected) -> pd.DataFrame:

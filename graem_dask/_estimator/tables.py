@@ -1,9 +1,11 @@
 """Turns Python's tables, matrices and graphs into files, so that the one reader takes them too."""
 
+import math
 import os
 import warnings
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
+from itertools import repeat
 from typing import Any
 
 import numpy as np
@@ -129,6 +131,18 @@ def history_file(history: Any, users: int, file: Location, kind: TableKind) -> _
             "item and rating"
         )
     return ratings_file(history, None, file, kind)
+
+
+def history_pairs(history: Any, are_events: bool) -> Iterator[tuple[Any, float]]:
+    """One user's items, each with its number. Events may be a bare list of items."""
+    if isinstance(history, str) or not (are_events or hasattr(history, "items")):
+        raise InputError("history must map items to ratings; for ranking, it may list items")
+    is_listed = are_events and not isinstance(history, Mapping)
+    for item, number in zip(history, repeat(1)) if is_listed else history.items():
+        if not (isinstance(number, int | float | np.number) and math.isfinite(number)):
+            raise InputError(f"history gives {item!r} the rating {number!r}, which is no number")
+        if number > 0 or not are_events:
+            yield item, float(number)
 
 
 def list_of(ids: Any, side: Side, name: str) -> pa.Array:

@@ -8,10 +8,12 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from graem_dask._kernels.dense import unit_rows
 from graem_dask._kernels.jit import Indices, Offsets
 from graem_dask._kernels.keys import pair_key
 from graem_dask._scores import held_out_score, value_of
 from graem_dask._serve.predictor import row_products
+from graem_dask._serve.scoring import scoring_of
 from graem_dask._serve.sides import rated_items
 from graem_dask._settings import SIDES, Side
 from graem_dask._store.arrays import Array
@@ -113,14 +115,11 @@ def new_rows(dataset: Dataset, model: StoredModel) -> NewRows:
         _rows_in(model, "user", dataset, "item", sample.second[new]),
         _rows_in(model, "item", dataset, "user", sample.first[new]),
     )
-    if model.objective == "rating":
-        return _judge_ratings(dataset, model, given, swapped, sample.values[new])._replace(
-            rows=count
-        )
-    keys = pair_key(
-        dataset.keys("user").take(sample.first), dataset.keys("item").take(sample.second)
-    )
-    old = _some(~is_new & (keys / 2**64 < model.summary["held_out"]["share"]))
+    if scoring_of(model).predicts_ratings:
+        judged = _judge_ratings(dataset, model, given, swapped, sample.values[new])
+        return judged._replace(rows=count)
+    keys = dataset.keys("user").take(sample.first), dataset.keys("item").take(sample.second)
+    old = _some(~is_new & (pair_key(*keys) / 2**64 < model.summary["held_out"]["share"]))
     by_popularity, by_taste = _lifts(model, users[old], items[old])
     usual = [by_popularity, by_taste and Agreement(*(_LASTING_TASTE * part for part in by_taste))]
     look_swapped = _affinity(model, swapped) > _affinity(model, given) + _CLEAR_AFFINITY
@@ -222,7 +221,7 @@ def _lifts(model: StoredModel, users: Indices, items: Indices) -> list[Agreement
     drawn = np.random.default_rng(0).integers(model.summary["items"], size=len(items))
     by_popularity = _lift(counts.take(items) - counts.take(drawn), users)
     users, items = users[users != UNKNOWN], items[users != UNKNOWN]
-    tastes = _directions(_Known.of(model, "user", users).factors)
+    tastes = unit_rows(_Known.of(model, "user", users).factors)
     margins = _margins(tastes, _Known.of(model, "item", items).factors)
     other_users, other_items = np.roll(users, 1), np.roll(items, 1)
     were_seen = _were_rated(model, users, other_items) | _were_rated(model, other_users, items)
@@ -234,12 +233,8 @@ def _edge_lift(model: StoredModel, side: Side, ends: Array) -> Agreement | None:
     """How often two edges' ends are nearer than if the edges traded one."""
     ends = ends[:, _some(np.ones(ends.shape[1], bool))]
     nodes = (_Known.of(model, side, end) for end in ends)
-    vectors = (_directions(np.column_stack([own.factors, own.bias])) for own in nodes)
+    vectors = (unit_rows(np.column_stack([own.factors, own.bias])) for own in nodes)
     return _lift(_margins(*vectors), ends[0])
-
-
-def _directions(vectors: Array) -> Array:
-    return vectors / np.linalg.norm(vectors, axis=1, keepdims=True).clip(1e-30)
 
 
 def _margins(first: Array, second: Array) -> Array:

@@ -35,7 +35,7 @@ class _Shelf(NamedTuple):
     """The allowed items among some of the model's."""
 
     rows: Offsets
-    vectors: Matrix  # the factors; and last the bias, or for a ranking model the popularity
+    vectors: Matrix  # the factors, and last the items' own terms
     edges: Edges | None  # for the neighbours' term
 
 
@@ -80,11 +80,7 @@ class Catalogue(NamedTuple):
         hides_seen: bool = True,
     ) -> tuple[Matrix, IntMatrix]:
         """Scores less the user's bias, and the items' rows in the model; -1 where none is left."""
-        factors = users[:, :-1]
-        takes_last = (
-            ~factors.any(axis=1) if self.predictor.is_ranking else np.ones(len(users), bool)
-        )
-        left = np.column_stack([factors, takes_last]).astype(np.float32, copy=False)
+        left = self.predictor.query_vectors(users)
         banned = seen if hides_seen else sp.csr_array(seen.shape)
         lists = (
             _best(left, rows, vectors, banned, k, bonus_of(of_users, seen, rows, edges))
@@ -106,10 +102,9 @@ class Catalogue(NamedTuple):
             return
         predictor, terms = self.predictor, self.predictor.neighbours
         for rows in self._rows():
-            vectors = predictor.items.vectors(rows)
-            if predictor.is_ranking:
-                vectors[:, -1] = predictor.popularity(rows)
-            yield _Shelf(rows, vectors, terms.of_items(rows) if terms else None)
+            yield _Shelf(
+                rows, predictor.item_vectors(rows), terms.of_items(rows) if terms else None
+            )
 
     def _rows(self) -> Iterator[Offsets]:
         items = self.predictor.items

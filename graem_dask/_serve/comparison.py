@@ -5,9 +5,9 @@ from typing import Any
 from graem_dask._cluster.runner import Runner
 from graem_dask._errors import InputError
 from graem_dask._events import Reporter
-from graem_dask._scores import LIST_LENGTH
 from graem_dask._serve.evaluate import evaluate
 from graem_dask._serve.ranking_quality import ranking_quality
+from graem_dask._serve.scoring import scoring_of
 from graem_dask._serve.user_sums import UserSums
 from graem_dask._store.model import StoredModel
 from graem_dask._tables.reader import Table
@@ -30,16 +30,14 @@ def assess(
             f"version {against.version} is for {against.objective}, and {model.version} for "
             f"{model.objective}; evaluate each alone, with -k"
         )
-    if model.objective == "ranking":
-        k = k or LIST_LENGTH
+    k = k or scoring_of(model).usual_k
 
     def measured(
         own: StoredModel, least: float | None
     ) -> tuple[dict[str, Any], UserSums, UserSums]:
         errors, lists = UserSums(), UserSums()
-        found = evaluate(runner, own, table, reporter, errors if against else None) | {
-            "version": own.version
-        }
+        found = evaluate(runner, own, table, reporter, errors if against else None)
+        found["version"] = own.version
         if k or least is not None:
             found["ranking"] = ranking_quality(
                 runner, own, table, k or _USUAL_K, least, reporter, lists

@@ -7,6 +7,7 @@ import numpy as np
 
 from graem_dask._events import Reporter
 from graem_dask._kernels.jit import IntMatrix
+from graem_dask._serve.scoring import scoring_of
 from graem_dask._serve.sides import load_ids
 from graem_dask._settings import Side
 from graem_dask._store.model import StoredModel
@@ -45,8 +46,7 @@ class Crowding:
         if not (is_rare := ratings < min(_FEW_RATINGS, most[0] / 4)).any():
             return
         row, remedy = rows[is_rare.argmax()], f"--min-ratings {_FEW_RATINGS} leaves such out"
-        if model.objective == "rating":
-            remedy += ", and a fit with --objective ranking makes far better lists"
+        remedy += scoring_of(model).advice_on_lists
         reporter.warn(
             f"the {side} {listed(load_ids(model, side, is_held=False).take(np.array([row])))} has "
             f"{ratings[is_rare.argmax()]} rating(s), but is in {self.appearances[row]:,} of the "

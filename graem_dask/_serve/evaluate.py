@@ -12,6 +12,7 @@ from graem_dask._errors import InputError
 from graem_dask._events import Reporter
 from graem_dask._serve.overlap import Overlap
 from graem_dask._serve.predictor import Predictor, start_predictors
+from graem_dask._serve.scoring import scoring_of
 from graem_dask._serve.user_sums import UserSums, groups_of
 from graem_dask._store.model import StoredModel
 from graem_dask._tables.batches import read_part
@@ -55,19 +56,13 @@ def evaluate(
     overlap.report(table.source, reporter, refuse_if_none_known=True)
     if by_user:
         by_user.sums += sum(part.by_user.sums for part in tallies)
-    if model.objective == "ranking":  # its scores are not ratings
-        return {
-            "rmse": None,
-            "mae": None,
-            "pairs": pairs,
-            "cold": overlap.counts["cold"],
-            "by_user": {},
-        }
+    counts = {"pairs": pairs, "cold": overlap.counts["cold"]}
+    if not scoring_of(model).predicts_ratings:
+        return {"rmse": None, "mae": None, **counts, "by_user": {}}
     return {
         "rmse": (sum(part.squared for part in tallies) / pairs) ** 0.5,
         "mae": sum(part.absolute for part in tallies) / pairs,
-        "pairs": pairs,
-        "cold": overlap.counts["cold"],
+        **counts,
         "by_user": {
             name: {"pairs": int(count), "rmse": float(squared / count) ** 0.5 if count else None}
             for name, count, squared in zip(

@@ -43,11 +43,9 @@ class NeighbourTerms(NamedTuple):
     @staticmethod
     def load(model: StoredModel, users: SideFactors, items: SideFactors) -> "NeighbourTerms | None":
         """None for a model that has no such term."""
-        if model.objective != "ranking":
-            return None
         graphs = {}
         for side, nodes in zip(SIDES, (users, items), strict=True):
-            if weight := model.summary[f"{side}_neighbour_weight"]:
+            if weight := model.summary.get(f"{side}_neighbour_weight"):
                 stored = StoredMatrix(model, side, "graph")
                 adjacency = stored.held() if nodes.is_held else stored
                 graphs[side] = _Graph(weight, adjacency, nodes.rating_counts)

@@ -10,10 +10,8 @@ import scipy.sparse as sp
 from numpy.typing import NDArray
 
 from graem_dask._kernels.jit import Indices, Vector
-from graem_dask._model.ranking.loss import Eigen
-from graem_dask._serve.folding.fold_in import solve
+from graem_dask._serve.folding.fold_in import Solver, solve, solver_for
 from graem_dask._serve.folding.history import uses_graph
-from graem_dask._serve.folding.ranking import all_pairs_of
 from graem_dask._serve.folding.relaxation import Folding
 from graem_dask._serve.predictor import Predictor
 from graem_dask._serve.sides import SideFactors, StoredMatrix
@@ -43,10 +41,7 @@ class Online:
         self._predictor, terms = predictor, predictor.neighbours
         self.users, self.items = _Index(predictor.users), _Index(predictor.items)
         users, items = (np.arange(side.size, dtype=np.int32) for side in predictor[:2])
-        vectors = predictor.items.vectors(items)
-        if predictor.is_ranking:
-            vectors[:, -1] = predictor.popularity(items)
-        self._columns = np.ascontiguousarray(vectors.T)
+        self._columns = np.ascontiguousarray(predictor.item_vectors(items).T)
         self._rated = StoredMatrix(model, "user", "rated").held()
         self._of_users = terms.of_users(np.append(users, np.int32(UNKNOWN))) if terms else None
         self._of_items = terms.of_items(items) if terms else None
@@ -55,24 +50,19 @@ class Online:
         self, user: int, k: int, history: dict[int, float] | None, include_seen: bool
     ) -> tuple[Array, NDArray[np.float64]]:
         """`user` and the keys of `history` are rows of the model."""
-        users, scaling, seen = (
-            self._predictor.users,
-            self._predictor.scaling,
-            _row(self._rated, user)[0],
-        )
+        users, scaling = self._predictor.users, self._predictor.scaling
+        seen = _row(self._rated, user)[0]
         if history:
             vector, seen = self._folded(user, history), np.union1d(seen, [*history])
         else:
             vector = np.append(users.factors[user], users.bias[user])
-        bias, vector[-1] = float(vector[-1]), not (self._predictor.is_ranking and vector.any())
-        scores = vector @ self._columns
+        scores = self._predictor.query_vectors(vector[None])[0] @ self._columns
         self._add_neighbours_terms(scores, user, seen)
         if not include_seen:
             scores[seen] = -np.inf
         best = _best(scores, k)
-        return self.items.ids[best], scaling.mean + scaling.scale * (
-            scores[best].astype(float) + bias
-        )
+        with_bias = scores[best].astype(float) + float(vector[-1])
+        return self.items.ids[best], scaling.mean + scaling.scale * with_bias
 
     def _add_neighbours_terms(self, scores: Vector, user: int, seen: Indices) -> None:
         if self._of_users:
@@ -90,7 +80,7 @@ class Online:
         ratings = _one_row([history[item] for item in items], items, len(self.items.ids))
         graph = _one_row(weights, 1 + np.arange(len(weights)), 1 + len(weights))
         folding = Folding(self._model, self._predictor, ratings, graph, neighbours)
-        return solve(folding, self._eigen)[0]
+        return solve(folding, self._solver)[0]
 
     @cached_property
     def _graph(self) -> sp.csr_array | None:
@@ -98,9 +88,8 @@ class Online:
         return StoredMatrix(self._model, "user", "graph").held() if is_used else None
 
     @cached_property
-    def _eigen(self) -> Eigen | None:
-        is_needed = self._predictor.is_ranking
-        return all_pairs_of(self._model, self._predictor, "user") if is_needed else None
+    def _solver(self) -> Solver:
+        return solver_for(self._model, self._predictor, "user")
 
 
 def _row(matrix: sp.csr_array, row: int) -> tuple[Indices, Array]:

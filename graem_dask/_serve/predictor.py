@@ -11,6 +11,7 @@ from graem_dask._cluster.runner import Runner
 from graem_dask._cluster.workers import may_hold_whole
 from graem_dask._kernels.jit import Indices, Matrix, Offsets, Vector
 from graem_dask._serve.neighbours import NeighbourTerms
+from graem_dask._serve.scoring import Scoring, scoring_of
 from graem_dask._serve.sides import SideFactors
 from graem_dask._settings import SIDES, Side, other_side
 from graem_dask._store.model import Scaling, StoredModel
@@ -25,7 +26,7 @@ class Predictor(NamedTuple):
     rank: int
     scaling: Scaling
     noise: float | None  # the overall variance of the noise, if `std` can be asked for
-    is_ranking: bool
+    scoring: Scoring
     neighbours: NeighbourTerms | None
     std_scale: float = 1.0  # models of release 0.2 have none
 
@@ -35,18 +36,23 @@ class Predictor(NamedTuple):
     ) -> "Predictor":
         users, items = (SideFactors.load(model, side, with_std, side in held) for side in SIDES)
         noise = float(model.group.array("noise").read()[0]) if with_std else None
-        terms, is_ranking = NeighbourTerms.load(model, users, items), model.objective == "ranking"
+        terms, scoring = NeighbourTerms.load(model, users, items), scoring_of(model)
         is_calibrated = with_std and "std_scale" in model.group
         scale = float(model.group.array("std_scale").read()[0]) if is_calibrated else 1.0
         rank = model.summary["rank"]
-        return Predictor(users, items, rank, model.scaling, noise, is_ranking, terms, scale)
+        return Predictor(users, items, rank, model.scaling, noise, scoring, terms, scale)
 
     def side(self, side: Side) -> SideFactors:
         return self.users if side == "user" else self.items
 
-    def popularity(self, items: Indices | Offsets) -> Vector:
-        """The share of users who have each: all that can be said to a user with no factors."""
-        return (self.items.rating_counts[items] / self.users.size).astype(np.float32)
+    def item_vectors(self, items: Indices | Offsets) -> Matrix:
+        """The factors, and last the items' own terms."""
+        return np.column_stack([self.items.factors[items], self._own_terms(items)])
+
+    def query_vectors(self, users: Matrix) -> Matrix:
+        """To meet `item_vectors`, from users' factors and biases. The product lacks the bias."""
+        factors = users[:, :-1]
+        return np.column_stack([factors, self.scoring.takes_own_terms(factors)]).astype(np.float32)
 
     def predict(self, users: Indices, items: Indices) -> NDArray[np.float64]:
         scores = self._in_slices(self._scores, users, items)
@@ -63,10 +69,11 @@ class Predictor(NamedTuple):
     def _scores(self, users: Indices, items: Indices) -> NDArray[np.float64]:
         factors = self.users.factors[users]
         scores = _dots(factors, self.items.factors[items])
-        scores += self.users.bias[users] + self.items.bias[items]
-        if self.is_ranking:
-            scores += self.popularity(items) * ~factors.any(axis=1)
-        return scores
+        own_terms = self._own_terms(items) * self.scoring.takes_own_terms(factors)
+        return scores + (self.users.bias[users] + own_terms)
+
+    def _own_terms(self, items: Indices | Offsets) -> Vector:
+        return self.scoring.own_terms(self.items, items, self.users.size)
 
     def _variances(self, users: Indices, items: Indices) -> NDArray[np.float64]:
         if not (self.users.variances and self.items.variances and self.noise):

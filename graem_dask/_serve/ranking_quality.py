@@ -21,6 +21,7 @@ from graem_dask._serve.catalogue import Catalogue, Choice, start_catalogues
 from graem_dask._serve.predictor import Predictor
 from graem_dask._serve.queries import Queries
 from graem_dask._serve.ranking import spans_of
+from graem_dask._serve.scoring import scoring_of
 from graem_dask._serve.sides import rated_items
 from graem_dask._serve.user_sums import UserSums, groups_of
 from graem_dask._store.model import StoredModel
@@ -97,7 +98,7 @@ def ranking_quality(
 
     with reporter.phase("ranking"):
         pairs, totals, highest = zip(*over_parts(table, survey, Reporter()), strict=True)
-        if least is None and model.objective == "rating":
+        if least is None and scoring_of(model).predicts_ratings:
             least = sum(totals) / sum(pairs)
         if least is not None and max(highest) < np.float32(least):
             raise InputError(f"{table.source} has no rating of {least:g} or more; lower --relevant")

@@ -16,6 +16,7 @@ from graem_dask._serve.crowding import Crowding
 from graem_dask._serve.output import Sink
 from graem_dask._serve.queries import Queries
 from graem_dask._serve.ranking import over_blocks, ranked_schema, ranked_table, spans_of
+from graem_dask._serve.scoring import scoring_of
 from graem_dask._settings import ListSettings, ObjectiveName, ReadSettings
 from graem_dask._store.model import StoredModel
 from graem_dask._tables.id_lists import read_ids
@@ -77,7 +78,8 @@ class _Lists(NamedTuple):
 def recommend(
     runner: Runner, model: StoredModel, request: Request, sink: Sink, reporter: Reporter
 ) -> dict[str, Any]:
-    if request.edges and not request.history and model.objective == "rating":
+    scoring = scoring_of(model)
+    if request.edges and not (request.history or scoring.folds_in_from_edges):
         raise InputError("--user-graph has the edges of users to fold in, so it needs --history")
     tables = filter(None, (request.history, request.edges))
     runner.check_visible(model.probe, *(table.files[-1] for table in tables))
@@ -109,10 +111,9 @@ def recommend(
 
         sink.write(ranked_schema(_NAMES, types), batches())
         if examples:
-            best = "most popular items" if model.objective == "ranking" else "best items overall"
             reporter.warn(
                 f"{counts['cold']:,} of the {users:,} users, such as {listed(pa.array(examples))}, "
-                f"are unknown, and get the {best}"
+                f"are unknown, and get the {scoring.list_for_strangers}"
             )
         if request.allow is None:
             crowding.report(model, "item", k, reporter)
@@ -146,10 +147,8 @@ def _rank(
     term = users.neighbours_term(predictor.neighbours)
     scores, rows = items.best(users.vectors, users.rated(model), k, term, not include_seen)
     ratings = scaling.mean + scaling.scale * (scores.astype(np.float64) + users.vectors[:, -1:])
-    is_cold = users.rows == UNKNOWN
+    is_cold = (users.rows == UNKNOWN) & predictor.scoring.are_strangers(users.vectors[:, :-1])
     if users.history is not None:
         is_cold &= np.diff(users.history.indptr) == 0
-    if predictor.is_ranking:
-        is_cold &= ~users.vectors.any(axis=1)
     table = ranked_table(_NAMES, users.ids, predictor.items.ids, ratings, rows)
     return _Lists(table, users.ids.filter(is_cold), Crowding.of(rows))

@@ -10,11 +10,13 @@ import scipy.sparse as sp
 from graem_dask._cluster.runner import Runner, result_of
 from graem_dask._errors import InputError
 from graem_dask._events import Reporter
+from graem_dask._kernels.dense import unit_rows
 from graem_dask._kernels.jit import Indices, Matrix, Offsets
 from graem_dask._kernels.lists import best_columns
 from graem_dask._serve.crowding import Crowding
 from graem_dask._serve.output import Sink
 from graem_dask._serve.ranking import over_blocks, ranked_schema, ranked_table, spans_of
+from graem_dask._serve.scoring import scoring_of
 from graem_dask._serve.sides import load_ids
 from graem_dask._settings import Side
 from graem_dask._store.model import StoredModel
@@ -77,11 +79,9 @@ def _load(model: StoredModel, side: Side, asked: pa.Array | None, min_ratings: i
     known, factors = load_ids(model, side, is_held=True), model.array(side, "factors").read()
     ids = known.take(np.arange(len(factors)))
     counts = model.array(side, "rating_counts").read()
-    if model.objective == "rating":  # a ranking model's rare nodes lie near 0, and would all agree
-        factors -= factors[counts > 0].mean(axis=0, dtype=np.float64)
-    factors /= np.maximum(np.linalg.norm(factors, axis=1, keepdims=True), 1e-30)
+    directions = unit_rows(scoring_of(model).for_cosines(factors, counts))
     rows = np.arange(len(ids), dtype=np.int32) if asked is None else known.find(asked)
-    return _Space(ids, factors, rows[rows != UNKNOWN], np.flatnonzero(counts >= min_ratings))
+    return _Space(ids, directions, rows[rows != UNKNOWN], np.flatnonzero(counts >= min_ratings))
 
 
 def _survey(space: _Space) -> tuple[pa.Array, int, int]:
@@ -97,6 +97,5 @@ def _rank(span: range, space: _Space, k: int) -> tuple[pa.Table, Crowding]:
         own, targets = own[:, space.targets], targets[space.targets]
     scores, columns = best_columns(space.directions[rows], targets, own, k)
     columns = np.where(columns < 0, -1, space.targets[columns]).astype(np.int32)
-    return ranked_table(_NAMES, ids.take(rows), ids, scores.clip(-1, 1), columns), Crowding.of(
-        columns
-    )
+    table = ranked_table(_NAMES, ids.take(rows), ids, scores.clip(-1, 1), columns)
+    return table, Crowding.of(columns)

@@ -42,13 +42,6 @@ def write_vectors(
 
 
 def _vectors(predictor: Predictor, side: Side, rows: Indices) -> Matrix:
-    nodes, scaling, ones = predictor.side(side), predictor.scaling, np.ones(len(rows))
-    factors, bias = nodes.factors[rows], nodes.bias[rows]
-    if predictor.is_ranking:  # a user with no factors gets the most popular items
-        columns = [factors, ~factors.any(axis=1) if side == "user" else predictor.popularity(rows)]
-    elif side == "user":
-        columns = [scaling.scale * own for own in (factors, ones)]
-        columns.append(scaling.mean + scaling.scale * bias)
-    else:
-        columns = [factors, bias, ones]
+    vectors = predictor.item_vectors(rows) if side == "item" else predictor.users.vectors(rows)
+    columns = predictor.scoring.exported(side, vectors, predictor.scaling)
     return np.column_stack(columns).astype(np.float32)

@@ -1,5 +1,8 @@
 """Turns a history of ratings into the users that lists are asked for."""
 
+from collections.abc import Callable
+from functools import partial
+
 import numpy as np
 import pyarrow as pa
 import scipy.sparse as sp
@@ -8,17 +11,19 @@ from graem_dask._errors import InputError
 from graem_dask._events import Reporter
 from graem_dask._kernels.jit import Matrix
 from graem_dask._kernels.lists import Bonus
-from graem_dask._model.ranking.loss import Eigen
 from graem_dask._serve.folding.history import history_graph, history_ratings, unknown_ends
 from graem_dask._serve.folding.posterior import posterior_means
-from graem_dask._serve.folding.ranking import neighbours_term, ranking_optimum
+from graem_dask._serve.folding.ranking import all_pairs_of, neighbours_term, ranking_optimum
 from graem_dask._serve.folding.relaxation import Folding, optimum
 from graem_dask._serve.folding.trust import weighted_by_trust
 from graem_dask._serve.predictor import Predictor
 from graem_dask._serve.queries import Folded, Queries
+from graem_dask._settings import Side
 from graem_dask._store.model import StoredModel
 from graem_dask._tables.ids import UNKNOWN, among, joined
 from graem_dask._tables.reader import Table
+
+Solver = Callable[[Folding], Matrix]
 
 
 def fold_in(
@@ -36,7 +41,7 @@ def fold_in(
     ratings = sp.csr_array((0, predictor.items.size))
     if history:
         ids, ratings = history_ratings(history, predictor, reporter)
-    if edges and model.objective == "ranking":
+    if edges and predictor.scoring.folds_in_from_edges:
         ids = joined([ids, unknown_ends(edges, predictor, ids)])
         ratings.resize(len(ids), ratings.shape[1])
     if not len(ids):
@@ -71,14 +76,16 @@ def _among(own: Queries, folded: Folded, asked: Queries) -> Queries:
     )
 
 
-def solve(folding: Folding, eigen: Eigen | None = None) -> Matrix:
+def solver_for(model: StoredModel, predictor: Predictor, side: Side) -> Solver:
+    """It does once what all fold-ins of this side share."""
+    if model.objective == "ranking":
+        return partial(ranking_optimum, eigen=all_pairs_of(model, predictor, side))
+    return posterior_means if model.has(side, "prior/ridge") else optimum
+
+
+def solve(folding: Folding, solver: Solver | None = None) -> Matrix:
     """With the bias last. A node with neither ratings nor edges is an unknown one."""
-    if folding.model.objective == "ranking":
-        solved = ranking_optimum(folding, eigen)
-    elif folding.model.has(folding.side, "prior/ridge"):
-        solved = posterior_means(folding)
-    else:
-        solved = optimum(folding)
+    solved = (solver or solver_for(folding.model, folding.predictor, folding.side))(folding)
     unknown = folding.own.vectors([UNKNOWN])
     vectors = np.pad(solved, ((0, 0), (0, unknown.shape[1] - solved.shape[1])))
     is_blank = np.diff(folding.ratings.indptr) + np.diff(folding.graph.indptr) == 0

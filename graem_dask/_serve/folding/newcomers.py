@@ -40,9 +40,6 @@ from graem_dask._tables.reader import open_table
 from graem_dask._tables.sources import Source
 from graem_dask._tables.whole import WholeTable, read_whole
 
-# Under `rating`, a node that only has neighbours is drawn to the usual one as by this many more.
-_PULL_OF_THE_USUAL = 2
-
 
 class _Known(NamedTuple):
     """What is known of one side's new nodes."""
@@ -172,12 +169,13 @@ def _vectors(model: StoredModel, predictor: Predictor, side: Side, known: _Known
         vectors = solve(Folding.of(model, predictor, known.ratings, prior_graph, side))
     old = np.unique(graph.indices[graph.indices < own.size])
     edges = some_columns(graph, np.append(old, own.size + np.flatnonzero(is_rated)))
-    totals = edges.sum(axis=1)
-    if not predictor.is_ranking:  # a neighbour with few ratings has little to tell
-        counts = np.append(own.rating_counts[old], np.diff(known.ratings.indptr)[is_rated])
-        mean_weights = totals / np.diff(edges.indptr).clip(1)
-        edges = edges * (counts / (counts + model.summary["ratings"] / own.size))
-        totals = edges.sum(axis=1) + _PULL_OF_THE_USUAL * mean_weights
+    counts = np.append(own.rating_counts[old], np.diff(known.ratings.indptr)[is_rated])
+    shares, at_the_usual = predictor.scoring.as_evidence(
+        counts, model.summary["ratings"] / own.size
+    )
+    mean_weights = edges.sum(axis=1) / np.diff(edges.indptr).clip(1)
+    edges = edges * shares
+    totals = edges.sum(axis=1) + at_the_usual * mean_weights
     pulls = edges @ (np.vstack([own.vectors(old), vectors[is_rated]]) - usual)
     return np.where(is_rated[:, None], vectors, usual + pulls / totals.clip(1e-30)[:, None])
 

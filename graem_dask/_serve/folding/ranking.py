@@ -4,11 +4,12 @@ import numpy as np
 import scipy.sparse as sp
 
 from graem_dask._cluster.blocks import Piece
+from graem_dask._kernels.dense import gramian
 from graem_dask._kernels.jit import Matrix, Vector
 from graem_dask._kernels.lists import Bonus
 from graem_dask._kernels.sparse import as_rows
 from graem_dask._model.ranking.hyperparameters import RankingHyperparameters
-from graem_dask._model.ranking.loss import Eigen, decomposed, gramian
+from graem_dask._model.ranking.loss import Eigen, decomposed
 from graem_dask._model.ranking.neighbours import pattern, scaled_edges
 from graem_dask._model.ranking.weights import Events, Means, mean_total, row_sums, row_weights
 from graem_dask._model.system.loss import AllPairs, BlockLoss
@@ -24,11 +25,11 @@ _SOLVER = MatrixFreeSolver(cg_steps=20, overshoot=0)
 _ROWS_AT_ONCE = 2**15
 
 
-def ranking_optimum(folding: Folding, eigen: Eigen | None = None) -> Matrix:
-    """`eigen` is that of `all_pairs_of`, if it is at hand."""
+def ranking_optimum(folding: Folding, eigen: Eigen) -> Matrix:
+    """`eigen` is that of `all_pairs_of`."""
     hyper = RankingHyperparameters.of(folding.model.summary)
-    spectrum, basis = eigen or all_pairs_of(folding.model, folding.predictor, folding.side)
-    loss, totals = _loss(folding, hyper, Eigen(spectrum, basis))
+    basis = eigen.basis
+    loss, totals = _loss(folding, hyper, eigen)
     events, sizes = folding.model.summary["ratings"], (folding.own.size, folding.others.size)
     weight = hyper.graph_weight * hyper.ridge * mean_total(events, hyper, *sizes)
     ones, neighbours = np.ones(folding.columns, np.float32), folding.own.factors[folding.neighbours]
