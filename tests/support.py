@@ -9,8 +9,8 @@ import scipy.sparse as sp
 import zarr
 
 from graem_dask._cluster.checkpoints import Checkpoints
-from graem_dask._cluster.placement import Worker
 from graem_dask._cluster.inline import InlineRunner
+from graem_dask._cluster.placement import Worker
 from graem_dask._cluster.runner import Runner
 from graem_dask._events import Reporter
 from graem_dask._ingest.inputs import Inputs

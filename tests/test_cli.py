@@ -34,7 +34,7 @@ def test_fit_prints_one_json_object_and_logs_plain_lines(graem, files, data, tmp
         assert 0 < graph["kept"] < graph["edges"] == len(edges)
         assert graph["covariance"] == "cholesky"
     assert summary["seconds"].keys() >= {"ingest", "search", "init", "m_step", "e_step", "write"}
-    assert "Dashboard: http://127.0.0.1:" in finished.err
+    assert "Dashboard" not in finished.err  # so little data needs no scheduler
     assert "m_step: done" in finished.err
     assert "\x1b" not in finished.err
     assert (

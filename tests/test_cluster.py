@@ -94,7 +94,11 @@ def test_a_missing_scheduler_or_worker_is_a_clear_error(graem, files, tmp_path):
 
 @pytest.mark.parametrize(
     ("flags", "stop"),
-    [([], signal.SIGTERM), (["--workers=2"], signal.SIGTERM), (["--workers=2"], signal.SIGINT)],
+    [
+        (["--threads=2"], signal.SIGTERM),
+        (["--workers=2"], signal.SIGTERM),
+        (["--workers=2"], signal.SIGINT),
+    ],
 )
 def test_a_local_cluster_listens_on_loopback_and_stops_when_told(files, tmp_path, flags, stop):
     arguments = "fit", files.train, "--out", tmp_path / "m", "--ridge=1", "--sweeps=1000000", *flags

@@ -12,6 +12,7 @@ import pytest
 from graem_dask._cluster.connect import connect
 from graem_dask._events import PhaseStarted, Progressed, Reporter
 from graem_dask._jobs import fitting
+from graem_dask._model.bayes import sampler
 from graem_dask._settings import ClusterSettings
 from graem_dask._store import runs
 from graem_dask._store.location import Location
@@ -104,7 +105,10 @@ def test_a_silent_run_on_another_machine_is_taken_over(files, undisturbed, tmp_p
     assert (result.summary["resumed_sweeps"], result.rmse()) == (11, undisturbed)
 
 
-def test_workers_killed_in_each_phase_are_replaced_by_late_ones(files, undisturbed, tmp_path):
+def test_workers_killed_in_each_phase_are_replaced_by_late_ones(
+    files, undisturbed, tmp_path, monkeypatch
+):
+    monkeypatch.setattr(sampler, "_TERM_STEPS", 2)  # each costs a dozen trips to the scheduler
     bayes = {"method": "graem-bayes", "sweeps": 24, "blocks": 2}
     moments, phase, timers = ["ingest", "init", "m_step", "write", "sampling"], None, []
 

@@ -16,6 +16,7 @@ from benchmarks import inputs
 from benchmarks.harness import Bench
 from graem_dask._cluster.remote import ClusterRunner
 from graem_dask._events import Progressed, Reporter
+from graem_dask._model.bayes import sampler
 from graem_dask._model.data.sizing import plan_layout
 from graem_dask._settings import ModelSettings
 from tests.servers import dask_cluster, process
@@ -31,7 +32,7 @@ FIXED = {"ridge": 1, "graph_weight": 0.5}
 @pytest.mark.parametrize(
     ("users", "ratings", "rank", "method"),
     [
-        (40_000, 200_000, 100, "graem"),
+        (40_000, 200_000, 100, "grals"),
         (400_000, 8_000_000, 10, "graem"),
         (200_000, 1_000_000, 30, "graem-bayes"),
         (100_000, 1_000_000, 256, "ranking"),
@@ -89,7 +90,10 @@ def test_a_rank_whose_row_blocks_would_not_fit_is_solved_without_them(files, tmp
 
 
 @pytest.mark.parametrize("method", ["grals", "graem-bayes"])
-def test_the_schedulers_tasks_do_not_grow_with_the_sweeps(cluster, data, tmp_path, method, request):
+def test_the_schedulers_tasks_do_not_grow_with_the_sweeps(
+    cluster, data, tmp_path, method, request, monkeypatch
+):
+    monkeypatch.setattr(sampler, "_TERM_STEPS", 1)  # each costs a dozen trips to the scheduler
     gc.disable()  # results must not wait for the collector
     request.addfinalizer(gc.enable)
     counts = []

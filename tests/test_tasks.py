@@ -1,7 +1,7 @@
 """Task graphs and the journal, with no cluster."""
 
-import weakref
 import threading
+import weakref
 from typing import NamedTuple
 
 import numpy as np
