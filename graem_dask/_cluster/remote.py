@@ -1,6 +1,5 @@
 """Runs task graphs on a Dask cluster whose workers come and go."""
 
-from graem_dask._cluster.linking import link
 import threading
 import time
 from collections import defaultdict
@@ -13,6 +12,7 @@ import dask
 from distributed import Client, Future, KilledWorker, LocalCluster, as_completed
 
 from graem_dask._cluster import admission
+from graem_dask._cluster.linking import link
 from graem_dask._cluster.placement import Worker
 from graem_dask._cluster.roster import OWNER, Roster, Sighting, confine
 from graem_dask._cluster.runner import Key, Ref, Runner

@@ -5,13 +5,11 @@ arguments need as one graph, since a round trip to the scheduler costs more than
 """
 
 import itertools
-import operator
 import uuid
 from abc import ABC, abstractmethod
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, field
 from typing import Any, Generic, TypeVar, TypeVarTuple, overload
 
 from graem_dask._cluster.journal import Journal
@@ -22,7 +20,6 @@ T = TypeVar("T")
 Ts = TypeVarTuple("Ts")
 T_co = TypeVar("T_co", covariant=True)
 Key = tuple[str, int]
-
 
 
 class CheckpointLease:
@@ -71,7 +68,9 @@ def refs_in(arguments: Iterable[Any]) -> list[Ref[Any]]:
     for argument in arguments:
         if isinstance(argument, Ref):
             refs.append(argument)
-        elif isinstance(argument, (list, tuple)) and (is_list_of_refs(argument) or is_record(argument)):
+        elif isinstance(argument, (list, tuple)) and (
+            is_list_of_refs(argument) or is_record(argument)
+        ):
             refs += refs_in(argument)
     return refs
 
@@ -206,5 +205,3 @@ class Runner(ABC):
 
     @abstractmethod
     def _completed(self, results: list[Any]) -> Iterator[Any]: ...
-
-
