@@ -13,6 +13,7 @@ from benchmarks import (
     inputs,
     nights,
     ranking,
+    releases,
     scale,
     serving,
     sharing,
@@ -25,7 +26,7 @@ from benchmarks.paper import real, synthetic, timing
 BENCHMARKS = {
     benchmark.__name__: benchmark
     for benchmark in (
-        *(speed.sweep, speed.whole, speed.phases, speed.sampler, speed.recommend, speed.startup),
+        *(speed.sweep, speed.whole, releases.commands, speed.recommend),
         *(inputs.text, inputs.neighbours, serving.top, serving.new_items),
         *(scale.tenfold, scale.skew, scale.scheduler, soak.soak),
         *(sharing.growth, sharing.outgrown, sharing.traffic, sharing.dependencies, hosts.hosts),

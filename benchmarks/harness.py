@@ -21,6 +21,7 @@ import psutil
 
 from benchmarks.datasets import prepare
 
+_MAIN_PHASES = "init", "e_step", "sampling"
 FIXED = ("--ridge=6", "--graph-weight=0.5")
 
 
@@ -45,16 +46,19 @@ def sweep_of(model: str | Path) -> float:
     """The seconds of a main sweep, from a store's only version."""
     (manifest,) = Path(model).glob("versions/*/zarr.json")
     history = json.loads(manifest.read_text())["attributes"]["history"]
-    ends = [sweep["seconds"] for sweep in history if sweep["phase"] in ("init", "e_step")]
+    last = next(sweep["phase"] for sweep in history[::-1] if sweep["phase"] in _MAIN_PHASES)
+    ends = [sweep["seconds"] for sweep in history if sweep["phase"] == last]
     return statistics.median(later - earlier for earlier, later in pairwise(ends))
 
 
-def run(*arguments: Any, watch: Callable[[], None] | None = None) -> Run:
+def run(*arguments: Any, watch: Callable[[], None] | None = None, **process: Any) -> Run:
     """Run Python with `arguments`. A JSON object on its last line of output is the result."""
     peaks: dict[int, int] = {}
     with tempfile.TemporaryFile("w+") as out, tempfile.TemporaryFile("w+") as err:
         started = time.perf_counter()
-        child = psutil.Popen([sys.executable, *map(str, arguments)], stdout=out, stderr=err)
+        child = psutil.Popen(
+            [sys.executable, *map(str, arguments)], stdout=out, stderr=err, **process
+        )
         while child.poll() is None:
             with suppress(psutil.Error):
                 for process in (child, *child.children()):
@@ -73,8 +77,8 @@ def run(*arguments: Any, watch: Callable[[], None] | None = None) -> Run:
     return Run(seconds, result, peaks.pop(child.pid, 0), max(peaks.values(), default=0))
 
 
-def graem(*arguments: Any, watch: Callable[[], None] | None = None) -> Run:
-    return run("-m", "graem_dask", *arguments, "--json", watch=watch)
+def graem(*arguments: Any, **options: Any) -> Run:
+    return run("-m", "graem_dask", *arguments, "--json", **options)
 
 
 def side_by_side(work: Callable[..., Any], jobs: Iterable[tuple[Any, ...]]) -> list[Any]:
@@ -164,6 +168,12 @@ def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
 
     lines = [header, ["---"] * len(header), *rows]
     return "\n".join(f"| {' | '.join(map(cell, line))} |" for line in lines)
+
+
+def spread(values: Sequence[float]) -> str:
+    """The median, and the range if there are several."""
+    median = f"{statistics.median(values):.3g}"
+    return f"{median} ({min(values):.3g} to {max(values):.3g})" if len(values) > 1 else median
 
 
 def gigabytes(size: float) -> str:

@@ -23,6 +23,11 @@ def _matrix(workload: Path) -> sp.coo_matrix:
     return sp.coo_matrix((train.rating, (train.user, train.item)), dtype=np.float32)
 
 
+def _times(started: float) -> dict[str, float]:
+    """How long the fit took, and when by the clock it ended."""
+    return {"seconds": time.perf_counter() - started, "ended": time.time()}
+
+
 def _rmse(workload: Path, predict: Any) -> float:
     test = pd.read_parquet(workload / "test")
     return float(
@@ -48,7 +53,7 @@ def cmfrec(workload: Path, rank: int, iterations: int, *regularisation: float) -
     )
     started = time.perf_counter()
     model.fit(matrix)
-    return {"seconds": time.perf_counter() - started, "rmse": _rmse(workload, model.predict)}
+    return _times(started) | {"rmse": _rmse(workload, model.predict)}
 
 
 def implicit(workload: Path, rank: int, iterations: int) -> dict[str, float]:
@@ -60,7 +65,7 @@ def implicit(workload: Path, rank: int, iterations: int) -> dict[str, float]:
         model = AlternatingLeastSquares(rank, iterations=iterations, num_threads=THREADS)
         started, times = time.perf_counter(), []
         model.fit(matrix, show_progress=False, callback=lambda _, took, __: times.append(took))
-    return {"seconds": time.perf_counter() - started, "iteration": float(np.median(times))}
+    return _times(started) | {"iteration": float(np.median(times))}
 
 
 def implicit_lists(
@@ -131,9 +136,9 @@ def spark(workload: Path, rank: int, iterations: int) -> dict[str, float]:
     session = SparkSession.builder.master(f"local[{THREADS}]").config(map=options).getOrCreate()
     als = ALS(rank=rank, maxIter=iterations, coldStartStrategy="drop")
     model = als.fit(session.read.parquet(str(workload / "train")))
-    seconds = time.perf_counter() - started
+    times = _times(started)
     predicted = model.transform(session.read.parquet(str(workload / "test")))
-    return {"seconds": seconds, "rmse": RegressionEvaluator(labelCol="rating").evaluate(predicted)}
+    return times | {"rmse": RegressionEvaluator(labelCol="rating").evaluate(predicted)}
 
 
 def myfm(folder: Path, rank: int, iterations: int) -> dict[str, float]:

@@ -1,13 +1,29 @@
-"""Time: against peers, by phase, and at start-up."""
+"""Time, against peers."""
 
 import statistics
 import tempfile
+import time
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
-from benchmarks.harness import FIXED, Bench, gigabytes, graem, graph_flags, run, table
+import pandas as pd
 
-_IMPORTS = "import distributed, zarr, numba, pandas"
+from benchmarks.harness import (
+    FIXED,
+    Bench,
+    Run,
+    gigabytes,
+    graem,
+    graph_flags,
+    run,
+    spread,
+    sweep_of,
+    table,
+)
+
+_FOUND = "ridge", "graph_weight"
 ONE_WORKER, TWO_WORKERS = (("--workers", count, "--threads=1") for count in (1, 2))
 
 
@@ -15,79 +31,86 @@ def _peer(name: str, workload: Path, *settings: Any) -> dict[str, float]:
     return run("-m", "benchmarks.peers", name, workload, *settings).result
 
 
-def _iteration_seconds(bench: Bench, name: str, workload: Path, rank: int) -> float:
-    extra = 8  # with fewer, the noise in a peer's set-up swamps the difference
+def _our_sweep(bench: Bench, dataset: Path, *flags: Any) -> float:
+    with tempfile.TemporaryDirectory(dir=bench.work) as model:
+        graem("fit", dataset, "--out", model, *flags)
+        return sweep_of(model)
 
-    def difference() -> float:
-        few, many = (_peer(name, workload, rank, count)["seconds"] for count in (1, 1 + extra))
-        return (many - few) / extra
 
-    return statistics.median(difference() for _ in range(bench.repeats))
+def _cmfrec_iteration(workload: Path, rank: int) -> float:
+    few, many = (_peer("cmfrec", workload, rank, count)["seconds"] for count in (1, 5))
+    return (many - few) / 4
 
 
 def sweep(bench: Bench) -> str:
-    """A `grals` sweep on ml20m with its item graph, against an iteration of each peer."""
-    workload, columns = bench.workload("ml20m"), []
-    for rank, extra, timing in ((10, 48, bench), (50, 10, bench.once())):
-        variants = ([f"--rank={rank}", *flags] for flags in ((), TWO_WORKERS, ONE_WORKER))
-        local, two, one = timing.sweep_seconds(workload, *variants, extra=extra)
-        cmfrec, implicit = (
-            _iteration_seconds(timing, name, workload, rank) for name in ("cmfrec", "implicit")
-        )
-        columns.append([local, two, one, cmfrec, implicit, cmfrec / local, cmfrec / two, one / two])
-    labels = [
-        "Default cluster (s)",
-        "Two single-threaded worker processes (s)",
-        "One single-threaded worker process (s)",
-        "cmfrec (s)",
-        "implicit (s)",
-        "cmfrec / default cluster",
-        "cmfrec / two workers",
-        "One worker / two workers",
-    ]
-    return table(["", "Rank 10", "Rank 50"], zip(labels, *columns, strict=True))
+    """Seconds of a sweep on ml20m with its item graph, and of an iteration of each peer."""
+    workload = bench.workload("ml20m")
+    grals, bayes = ("--method=grals", *FIXED, "--sweeps=8"), ("--method=graem-bayes", "--sweeps=10")
+
+    def ours(*flags: Any) -> Callable[[int], float]:
+        return lambda rank: _our_sweep(bench, bench.dataset(workload), f"--rank={rank}", *flags)
+
+    at_both_ranks = {
+        "`grals`": ours(*grals),
+        "On two single-threaded worker processes": ours(*grals, *TWO_WORKERS),
+        "On one": ours(*grals, *ONE_WORKER),
+        "cmfrec": partial(_cmfrec_iteration, workload),
+        "implicit": lambda rank: _peer("implicit", workload, rank, 3)["iteration"],
+    }
+    timers = at_both_ranks | {
+        "`graem-bayes --no-rated-term`": ours(*bayes, "--no-rated-term"),
+        "`graem-bayes`": ours(*bayes),
+    }
+    # They take turns, so that a noisy spell falls on all of them.
+    rounds = [{name: timer(10) for name, timer in timers.items()} for _ in range(bench.repeats)]
+    high = {name: timer(50) for name, timer in at_both_ranks.items()}
+    rows = [[name, spread([own[name] for own in rounds]), high.get(name, "")] for name in timers]
+    return table(["", "Rank 10", "Rank 50"], rows)
+
+
+def _as_parquet(bench: Bench, folder: Path) -> Path:
+    (copy := bench.work / f"{folder.name}-parquet").mkdir(exist_ok=True)
+    for file in folder.glob("*.csv"):
+        name = f"{file.stem}.parquet" if "graph" in file.stem else file.stem
+        pd.read_csv(file).to_parquet(copy / name)
+    return copy
+
+
+def _whole_fits(bench: Bench, workload: Path) -> dict[str, list[Any]]:
+    """For each contender: the whole process's seconds, the fit's own, and the test RMSE."""
+
+    def ours(runs: list[Run]) -> list[Any]:
+        own = statistics.median(sum(each.result["seconds"].values()) for each in runs)
+        return [spread([each.seconds for each in runs]), own, f"{runs[0].result['rmse']:.4f}"]
+
+    def theirs(name: str, *settings: Any) -> list[Any]:
+        started, result = time.time(), _peer(name, workload, 10, *settings)
+        rmse = f"{result['rmse']:.4f}" if "rmse" in result else ""
+        return [result["ended"] - started, result["seconds"], rmse]
+
+    fit = partial(bench.fit, workload / "train", *graph_flags(workload), test=workload / "test")
+    default = [fit() for _ in range(bench.repeats)]
+    found = [f"--{name.replace('_', '-')}={default[0].result[name]}" for name in _FOUND]
+    return {
+        "`graem fit`": ours(default),
+        "With its settings given": ours([fit(*found)]),
+        "cmfrec": theirs("cmfrec", 15),
+        "implicit": theirs("implicit", 15),
+        "Spark ALS": theirs("spark", 10),
+    }
 
 
 def whole(bench: Bench) -> str:
-    """A whole default fit of ml20m, from Parquet to the published model, against the peers'."""
-    workload = bench.workload("ml20m")
-    ours = bench.fit(workload / "train", *graph_flags(workload), test=workload / "test")
-    cmfrec = {ridge: _peer("cmfrec", workload, 10, 15, ridge) for ridge in (10, 3, 1)}
-    best = min(cmfrec, key=lambda ridge: cmfrec[ridge]["rmse"])
-    results = {
-        "graem fit": {"seconds": ours.seconds, "rmse": ours.result["rmse"]},
-        "cmfrec, 15 iterations in memory, default lambda (10)": cmfrec[10],
-        f"cmfrec, best lambda on the test set ({best}) of {sorted(cmfrec)}": cmfrec[best],
-        "Spark ALS, 10 iterations from Parquet": _peer("spark", workload, 10, 10),
-    }
-    rows = [[name, result["seconds"], f"{result['rmse']:.4f}"] for name, result in results.items()]
-    return table(["Fit", "Seconds", "Test RMSE"], rows)
-
-
-def phases(bench: Bench) -> str:
-    """Seconds in each phase of a default fit."""
-    rows, names = [], ["ingest", "search", "init", "m_step", "e_step", "final", "write"]
-    for shape in ("ml20m", "yahoo", "social"):
-        workload = bench.workload(shape)
-        fitted = bench.fit(workload / "train", *graph_flags(workload), test=workload / "test")
-        seconds, rmse = fitted.result["seconds"], f"{fitted.result['rmse']:.4f}"
-        rows.append([shape, *map(seconds.get, names), fitted.seconds, gigabytes(fitted.peak), rmse])
-    return table(["Workload", *names, "Whole command", "Peak memory", "Test RMSE"], rows)
-
-
-def sampler(bench: Bench) -> str:
-    """`graem-bayes` on ml20m: a sweep against one of `grals`, and a whole default fit."""
-    workload, bayes = bench.workload("ml20m"), "--method=graem-bayes"
-    variants = [], [bayes, "--no-rated-term"], [bayes]
-    seconds = bench.once().sweep_seconds(workload, *variants, extra=40)
-    labels = "`grals`", "`graem-bayes --no-rated-term`", "`graem-bayes`"
-    rows: list[list[Any]] = [
-        [label, time, time / seconds[0], "", ""]
-        for label, time in zip(labels, seconds, strict=True)
+    """Whole fits from Parquet at rank 10, beside the peers' with their default settings."""
+    workloads = {"1M": bench.workload("ml20m", 1 / 18), "18M": bench.workload("ml20m")}
+    if bench.data:
+        workloads = {"ml-100k": _as_parquet(bench, bench.public("ml-100k"))} | workloads
+    rows = [
+        [size, name, *figures]
+        for size, workload in workloads.items()
+        for name, figures in _whole_fits(bench, workload).items()
     ]
-    fitted = bench.fit(workload / "train", *graph_flags(workload), bayes, test=workload / "test")
-    rows[-1][-2:] = fitted.seconds, f"{fitted.result['rmse']:.4f}"
-    return table(["Method", "Sweep (s)", "Over `grals`", "Whole fit (s)", "Test RMSE"], rows)
+    return table(["Ratings", "Fit", "Whole process (s)", "The fit alone (s)", "Test RMSE"], rows)
 
 
 def recommend(bench: Bench) -> str:
@@ -116,22 +139,3 @@ def recommend(bench: Bench) -> str:
         ["`graem recommend` (s)", "Its peak memory", "implicit (s)", "Ratio", "Same item and rank"],
         [row],
     )
-
-
-def startup(bench: Bench) -> str:
-    """Fixed costs, once the kernels are cached."""
-
-    commands = {
-        "`graem --help`": lambda: run("-m", "graem_dask", "--help"),
-        f'`python -c "{_IMPORTS}"`': lambda: run("-c", _IMPORTS),
-    }
-    if bench.data:
-        folder = bench.public("ml-100k")
-        commands["A whole fit of MovieLens 100k"] = lambda: bench.fit(
-            folder / "train.csv", *graph_flags(folder)
-        )
-    rows = [
-        [label, statistics.median(command().seconds for _ in range(bench.repeats))]
-        for label, command in commands.items()
-    ]
-    return table(["Command", "Seconds"], rows)

@@ -1,0 +1,86 @@
+"""Whole commands, against those of an earlier release from this repository's history."""
+
+import compileall
+import io
+import os
+import statistics
+import subprocess
+import tarfile
+import tempfile
+from collections.abc import Callable, Iterator
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from benchmarks.harness import Bench, Run, gigabytes, graem, graph_flags, spread, table
+
+_RELEASE = "7259858"  # 0.2.0
+_ROOT = Path(__file__).parents[1]
+_PHASES = "ingest", "search", "m_step", "gain"
+
+Command = Callable[[Path], Run]  # run by the code in this folder
+
+
+def _checkout(bench: Bench) -> Path:
+    if not (folder := bench.work / _RELEASE).exists():
+        archive = subprocess.check_output(["git", "archive", _RELEASE, "graem_dask"], cwd=_ROOT)
+        with tarfile.open(fileobj=io.BytesIO(archive)) as files:
+            files.extractall(folder, filter="data")
+    return folder
+
+
+def _fit(bench: Bench, folder: Path, flags: tuple[str, ...], root: Path, **options: Any) -> Run:
+    train, test = (next(folder.glob(f"{stem}*")) for stem in ("train", "test"))
+    return bench.fit(train, *graph_flags(folder), *flags, test=test, cwd=root, **options)
+
+
+def _first_fit(bench: Bench, folder: Path, root: Path) -> Run:
+    with tempfile.TemporaryDirectory() as empty:
+        return _fit(bench, folder, (), root, env=os.environ | {"NUMBA_CACHE_DIR": empty})
+
+
+def _commands(bench: Bench, roots: list[Path], scratch: Path) -> Iterator[tuple[str, Command, int]]:
+    """Each with how often it is run. The long ones are steady enough to run once."""
+    small, bayes = bench.public("ml-100k"), ("--method=graem-bayes",)
+    for root in roots:  # as an install leaves it, and with its kernels in the cache
+        compileall.compile_dir(root / "graem_dask", quiet=1)
+        fit = "fit", small / "train.csv", *graph_flags(small), "--out"
+        graem(*fit, scratch / "sampled", *bayes, "--sweeps=4", cwd=root)
+        graem(*fit, scratch / root.name, cwd=root)
+        graem("recommend", scratch / root.name, "--user=3", "--out", scratch / "o.csv", cwd=root)
+
+    def serving(name: str, *arguments: Any) -> Command:
+        return lambda root: graem(name, scratch / root.name, *arguments, cwd=root)
+
+    test, out, often = small / "test.csv", f"--out={scratch / 'o.csv'}", 2 * bench.repeats + 1
+    yield "`predict`, ml-100k", serving("predict", test, out), often
+    yield "`evaluate`", serving("evaluate", test), often
+    yield "`recommend --user`", serving("recommend", "--user=3", out), often
+    yield "The first `fit`, ml-100k", partial(_first_fit, bench, small), 1
+    yield "`fit`, ml-100k", partial(_fit, bench, small, ()), bench.repeats
+    for shape in ("ml20m", "yahoo", "social"):
+        yield f"`fit`, `{shape}`", partial(_fit, bench, bench.workload(shape), ()), 1
+    for name in ("ml-100k", "epinions"):
+        yield f"`graem-bayes`, {name}", partial(_fit, bench, bench.public(name), bayes), 1
+
+
+def commands(bench: Bench) -> str:
+    """Whole commands, and their time over that of release 0.2.0. The two take turns."""
+    roots, rows = [_ROOT, _checkout(bench)], []
+    with tempfile.TemporaryDirectory(dir=bench.work) as scratch:
+        for label, command, repeats in _commands(bench, roots, Path(scratch)):
+            now, then = zip(*([*map(command, roots)] for _ in range(repeats)), strict=True)
+            seconds, before = ([run.seconds for run in runs] for runs in (now, then))
+            ratio, result = statistics.median(seconds) / statistics.median(before), now[0].result
+            row = [label, spread(seconds), f"{ratio:.2f}", "", "", "", gigabytes(now[0].peak)]
+            if "sweeps" in result:
+                shares = (result["seconds"][phase] / seconds[0] for phase in _PHASES)
+                change = result["rmse"] / then[0].result["rmse"] - 1
+                row[3:6] = (
+                    f"{result['rmse']:.4f}",
+                    f"{change:+.2%}",
+                    " / ".join(map("{:.0%}".format, shares)),
+                )
+            rows.append(row)
+    header = "Command", "Seconds", "Over 0.2.0's", "Test RMSE", "Against 0.2.0's"
+    return table([*header, " / ".join(_PHASES), "Peak memory"], rows)
