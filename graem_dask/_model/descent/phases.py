@@ -27,7 +27,9 @@ from graem_dask._settings import Side
 
 # The share by which a warm phase's last sweep may move the held-out score.
 _WARM_CHANGE, _WARM_CHANGE_FOR_SCORING_EDGES = 0.01, 0.03
-_DEAR_CHANGE = 3e-3  # likewise, after a search on big data
+# Likewise after a search on big data: in the fit that is kept, with graphs or without, and in PMF
+# that is only a start.
+_DEAR_CHANGE, _DEAR_CHANGE_WITHOUT_GRAPHS, _DEAR_CHANGE_OF_A_START = 1e-3, 3e-4, 3e-3
 _WARM_TOLERANCE = 3e-3  # or, where sweeps are not scored, the objective
 
 
@@ -39,14 +41,14 @@ class Start(NamedTuple):
 
 
 class Phases(ABC):
-    @property
-    def final_sweeps(self) -> int:
-        return 2
-
     def __init__(self, objective: Objective, trainer: Trainer) -> None:
         self.objective, self.trainer, self.problem = objective, trainer, objective.problem
         self.graphs = self.problem.graphs() if self.problem.method.uses_graphs else {}
         self.scores = objective.baselines() | no_scores()
+
+    @property
+    def final_sweeps(self) -> int:
+        return 2
 
     @abstractmethod
     def start(self) -> Start: ...
@@ -122,7 +124,8 @@ class ColdPhases(Phases):
     def _converge(self, start: Fitted, graphs: Graphs, phase: str) -> Fitted:
         if start.sweeps and are_sweeps_dear(self.problem) and start.sweeps[-1].balance:
             # The search has brought it most of the way, and the last sweeps are still to come.
-            stop = settled_from(start.score, _DEAR_CHANGE if self.graphs else _DEAR_CHANGE / 10)
+            change = _DEAR_CHANGE if graphs else _DEAR_CHANGE_OF_A_START
+            stop = settled_from(start.score, change if self.graphs else _DEAR_CHANGE_WITHOUT_GRAPHS)
             return self._descend(start.factors, start.hyper, graphs, phase, stop)
         factors = self.objective.nudged(start.factors, phase)
         return self._descend(factors, start.hyper, graphs, phase, self.objective.converged)

@@ -11,15 +11,9 @@ from graem_dask._model.descent.training import (
     Trainer,
     are_sweeps_dear,
 )
-from graem_dask._model.rating.walk import QUICK, THOROUGH, Move, Walk
+from graem_dask._model.rating.walk import BOTH, QUICK, RIDGE, THOROUGH, TRADE, WEIGHT, Walk
 from graem_dask._model.system.prior import Hyperparameters
 from graem_dask._settings import ModelSettings
-
-_RIDGE: Move = (1, 0)
-_WEIGHT: Move = (0, 1)
-_BOTH: Move = (1, 1)
-# Both shrink the factors, so the best settings lie in a valley where one gives way to the other.
-_TRADE: Move = (-1, 1)
 
 # For standardised ratings and edges of weight 1. The first of each suits MovieLens, but on sparse,
 # clean data it shrinks every factor to zero, where small steps find no slope.
@@ -54,10 +48,9 @@ class RatingSearch:
         return self._run(pmf.factors, probes, graphs)
 
     def after_pruning(self, pmf: Fitted, best: Fitted, pruned: Graphs) -> Fitted:
-        """A node that lost its edges leans on the ridge alone, and cleaner edges bear more."""
-        signs = (
-            (1,) if are_sweeps_dear(self.problem) else (1, -1)
-        )  # so a quick search only raises them
+        """A node that lost its edges leans on the ridge alone, and cleaner edges bear more. So a
+        quick search only raises them."""
+        signs = (1,) if are_sweeps_dear(self.problem) else (1, -1)
         return self._run(best.factors, [best.hyper], pruned, signs=signs)
 
     @property
@@ -83,11 +76,11 @@ class RatingSearch:
         cold: bool = False,
         signs: Sequence[int] = (1, -1),
     ) -> Fitted:
-        moves = [_WEIGHT] if graphs and self.settings.graph_weight is None else []
+        moves = [WEIGHT] if graphs and self.settings.graph_weight is None else []
         if self.settings.ridge is None:
-            moves = [_TRADE, _WEIGHT, _RIDGE] if moves else [_RIDGE]
+            moves = [TRADE, WEIGHT, RIDGE] if moves else [RIDGE]
         if graphs and self.settings.gamma is not None:
-            moves = [_BOTH] if self.settings.ridge is None else []
+            moves = [BOTH] if self.settings.ridge is None else []
         if not moves or self.problem.held_out < _LEAST_HELD_OUT:
             return Fitted(factors, probes[0], None)
         with self.trainer.reporter.phase("search"):

@@ -25,6 +25,11 @@ from graem_dask._model.system.prior import Hyperparameters
 from graem_dask._scores import Score
 
 Move = tuple[float, float]  # doublings of the ridge and of the graph weight
+RIDGE: Move = (1, 0)
+WEIGHT: Move = (0, 1)
+BOTH: Move = (1, 1)
+# Both shrink the factors, so the best settings lie in a valley where one gives way to the other.
+TRADE: Move = (-1, 1)
 
 _PATIENCE = 4  # sweeps that a trial may need, at its present pace, to win
 _MOST_TRIALS, _MOST_COLD_SWEEPS = 40, 30
@@ -71,7 +76,7 @@ class Walk:
         else:
             best = self._trial(factors, probes[0], None)
         if self.effort.glides and not best.sweeps[-1].has_dead_columns:
-            return self._glide(best, moves, self.signs[::-1] if cold else self.signs)
+            return self._glide(best, [move for move in moves if move != TRADE])
         for probe in probes[1:]:
             if not self._has_tried(probe):
                 trial = self._trial(
@@ -86,13 +91,14 @@ class Walk:
                     best = self._follow(best, (size * move[0], size * move[1]))
         return best
 
-    def _glide(self, best: Fitted, moves: list[Move], signs: Sequence[int]) -> Fitted:
+    def _glide(self, best: Fitted, moves: list[Move]) -> Fitted:
         """One fit, whose settings change between its sweeps. A change stands if it gains more than
         another sweep would have."""
         before, now = (score_of(sweep).value for sweep in best.sweeps[-2:])
         drift = max(0, 1 - now / before) / 2
         for move in moves:
-            for sign in signs:
+            # A ridge starts high, and gives way as factors form and as a graph joins in.
+            for sign in self.signs[::-1] if move == RIDGE else self.signs:
                 start, is_flat = best, False
                 while there := self._step(best.hyper, (sign * move[0], sign * move[1])):
                     self.tried.append(there)
