@@ -20,7 +20,7 @@ from graem_dask._settings import SIDES
 
 Stop = Callable[[list[Measures]], bool]  # decides from a phase's sweeps so far
 
-BIG_DATA = 2_000_000  # ratings, from which sweeps are dear
+_BIG_DATA = 2_000_000  # ratings, from which sweeps are dear
 _TOLERANCE = 1e-4
 _MOST_SWEEPS = 100
 _LEAST_BALANCE_GAIN = 3e-5  # of the objective
@@ -28,7 +28,7 @@ _CHECKPOINT_EVERY = 24  # half-steps
 
 
 def are_sweeps_dear(problem: Problem) -> bool:
-    return problem.dataset.statistics.count >= BIG_DATA
+    return problem.dataset.statistics.count >= _BIG_DATA
 
 
 def after(sweeps: int) -> Stop:

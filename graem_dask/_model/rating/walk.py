@@ -6,7 +6,7 @@ ends as soon as its verdict is clear.
 
 import math
 from collections.abc import Sequence
-from dataclasses import astuple, dataclass, field
+from dataclasses import astuple, dataclass, field, replace
 from functools import partial
 
 from graem_dask._model.data.factors import Factors
@@ -20,6 +20,7 @@ from graem_dask._model.descent.training import (
     after,
     converged,
     score_of,
+    settled_from,
 )
 from graem_dask._model.system.prior import Hyperparameters
 from graem_dask._scores import Score
@@ -34,6 +35,7 @@ TRADE: Move = (-1, 1)
 _PATIENCE = 4  # sweeps that a trial may need, at its present pace, to win
 _MOST_TRIALS, _MOST_COLD_SWEEPS = 40, 30
 _LEAST_GLIDE, _MOST_SWEEPS_BEFORE_GLIDE = 5e-4, 12
+_FORMING, _FORMED = 0.01, 0.003  # shares by which a sweep moves the held-out score
 _REACH = 2**8  # how many times larger or smaller than usual a setting may become
 
 
@@ -76,7 +78,8 @@ class Walk:
         else:
             best = self._trial(factors, probes[0], None)
         if self.effort.glides and not best.sweeps[-1].has_dead_columns:
-            return self._glide(best, [move for move in moves if move != TRADE])
+            best = self._glide(best, [move for move in moves if move != TRADE])
+            return self._glide_again_if_forming(best, moves) if cold else best
         for probe in probes[1:]:
             if not self._has_tried(probe):
                 trial = self._trial(
@@ -110,6 +113,15 @@ class Walk:
                 if best is not start or is_flat:  # the other way would gain nothing
                     break
         return best
+
+    def _glide_again_if_forming(self, best: Fitted, moves: list[Move]) -> Fitted:
+        """On sparse data, factors that are still forming reject a ridge that suits them later."""
+        later = self._descend(best.factors, best.hyper, after(1))
+        if score_of(later).is_near(score_of(best), _FORMING):
+            return later
+        formed = self._descend(later.factors, later.hyper, settled_from(later.score, _FORMED))
+        self.tried[:] = [formed.hyper]
+        return self._glide(replace(formed, sweeps=[*later.sweeps, *formed.sweeps]), moves)
 
     def _follow(self, best: Fitted, move: Move) -> Fitted:
         """Step along `move`, or else against it, for as long as the held-out score improves."""
