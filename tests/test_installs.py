@@ -61,3 +61,10 @@ def test_a_system_with_no_posix_calls_fits_and_can_be_stopped(files, tmp_path):
     command = "fit", files.train, "--out", tmp_path, "--ridge=1", "--sweeps=1"
     assert "Published" in python(WITHOUT_POSIX + "main()", *command)
     assert python(WITHOUT_POSIX + STOPPED_IN_A_FINALISER) == "stopped\n"
+
+
+def test_a_command_says_when_it_compiles_and_only_then(files, tmp_path):
+    command = sys.executable, "-m", "graem_dask", "split", files.train, "--out", tmp_path / "s"
+    env = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
+    logs = [subprocess.run(command, capture_output=True, text=True, env=env).stderr for _ in "12"]
+    assert [log.count("Compiling kernels") for log in logs] == [1, 0]
