@@ -12,7 +12,7 @@ from pydantic.fields import FieldInfo
 
 from graem_dask._cli.json_log import LOG_FORMAT_VARIABLE
 from graem_dask._cli.progress import show_progress
-from graem_dask._cli.startup import keep_pandas_out_of_arrow
+from graem_dask._cli.startup import put_off_imports
 from graem_dask._events import Finished, Reporter
 from graem_dask._settings import Settings, flag_name, validated
 
@@ -68,7 +68,7 @@ def reporting(describe: Callable[[Result], str]) -> Decorator:
 
             with show_progress(as_json=log_format == "json") as listener:
                 reporter = Reporter(listener)
-                keep_pandas_out_of_arrow()
+                put_off_imports()
                 with announcing(lambda: reporter.note(_COMPILING)):
                     result = command(reporter=reporter, **flags)
                 listener(Finished(result.get("outcome", "done"), result.get("version")))

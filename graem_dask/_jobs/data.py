@@ -15,7 +15,7 @@ from graem_dask._tables.sources import Source
 
 TrainingData = Dataset | Inputs
 
-_FEW_ROWS, _FEW_FILES, _FEW_BYTES = 2**21, 32, 2**24
+_FEW_ROWS, _FEW_FILES, _FEW_BYTES = 2**25, 64, 2**28
 _SKEWED = 0.2  # of their range: the mean of counts lies this near the lowest, and of stars never
 
 
@@ -53,7 +53,7 @@ def open_training_data(
 
 
 def is_small(data: TrainingData) -> bool:
-    """Whether it makes about one block, so that a scheduler would cost more than the arithmetic."""
+    """Whether a fit takes seconds and a gigabyte or two, to which a scheduler would only add."""
     if isinstance(data, Dataset):
         return data.statistics.count + sum(own.count for own in data.edges.values()) <= _FEW_ROWS
     files = [file for table in data.tables.values() for file in table.files]

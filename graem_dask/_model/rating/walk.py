@@ -78,7 +78,7 @@ class Walk:
         else:
             best = self._trial(factors, probes[0], None)
         if self.effort.glides and not best.sweeps[-1].has_dead_columns:
-            best = self._glide(best, [move for move in moves if move != TRADE])
+            best = self._glide(best, moves)
             return self._glide_again_if_forming(best, moves) if cold else best
         for probe in probes[1:]:
             if not self._has_tried(probe):
@@ -100,8 +100,7 @@ class Walk:
         before, now = (score_of(sweep).value for sweep in best.sweeps[-2:])
         drift = max(0, 1 - now / before) / 2
         for move in moves:
-            # A ridge starts high, and gives way as factors form and as a graph joins in.
-            for sign in self.signs[::-1] if move == RIDGE else self.signs:
+            for sign in self._signs_of_glide(move):
                 start, is_flat = best, False
                 while there := self._step(best.hyper, (sign * move[0], sign * move[1])):
                     self.tried.append(there)
@@ -113,6 +112,12 @@ class Walk:
                 if best is not start or is_flat:  # the other way would gain nothing
                     break
         return best
+
+    def _signs_of_glide(self, move: Move) -> Sequence[int]:
+        """A ridge starts high, and gives way as factors form and as a graph joins in."""
+        if move == TRADE:
+            return (1,) if -1 in self.signs else ()
+        return self.signs[::-1] if move == RIDGE else self.signs
 
     def _glide_again_if_forming(self, best: Fitted, moves: list[Move]) -> Fitted:
         """On sparse data, factors that are still forming reject a ridge that suits them later."""
