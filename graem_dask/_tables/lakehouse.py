@@ -182,7 +182,7 @@ def _library(module: str, extra: str, table: Location) -> Iterator[Any]:
     except ImportError:
         raise InputError(
             f"{table} is a table of {extra.title()}, whose folder may hold deleted rows; to read "
-            f"it, install the extra: pip install 'graem-dask[{extra}]'"
+            f"it, install the extra: in a clone of graem-dask, pip install '.[{extra}]'"
         ) from None
     try:
         yield library
