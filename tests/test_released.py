@@ -3,6 +3,9 @@
 Each holds generated inputs, and what the release made of them: a data set, a store with a
 `graem-bayes` and then a `graem` version, and each version's predictions and user edges. The folder
 `0.2.0-programs` has a job file and a pickled estimator that go with that release's archive.
+
+The archive of 0.3.0 has format version 2: its data set has weights, and its sampler used evidence.
+Its folder `ranking` has a job file, that job's data set and store, lists, and a pickled estimator.
 """
 
 import pickle
@@ -67,3 +70,19 @@ def test_a_released_job_file_runs(graem, tmp_path):
     ).json
     assert summary["outcome"] in ("unchanged", "published")
     assert summary["current"] == summary["version"]
+
+
+def test_a_ranking_store_gives_its_lists_and_its_job_goes_on(graem, tmp_path):
+    shutil.unpack_archive(RELEASED / "0.3.0.tar.gz", tmp_path)
+    folder, out = tmp_path / "ranking", tmp_path / "now.csv"
+    current = graem("versions", folder / "model", "--verify", "--json").json["current"]
+    history = "--history", folder / "history.csv", "--user-graph", folder / "new_edges.csv"
+    for name, flags in (("lists", ()), ("folded", history)):
+        graem("recommend", folder / "model", "-k", 3, "--out", out, *flags)
+        then = pd.read_csv(folder / f"{name}.csv")
+        pd.testing.assert_frame_equal(pd.read_csv(out), then, rtol=1e-4)
+    estimator = pickle.loads((folder / "estimator.pickle").read_bytes())
+    assert estimator.top(0, 3)[0].tolist() == pd.read_csv(folder / "lists.csv").item[:3].tolist()
+    summary = graem("run", folder / "job.toml", "--force", "--json").json
+    assert (summary["warm_start"], summary["gate"]["passed"]) == (current, True)
+    assert summary["lists"]["change"] < 0.5
