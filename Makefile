@@ -49,6 +49,7 @@ paper: install
 
 docs: install
 	$(BIN)/python -m tests.cli_reference > docs/cli.md
+	$(BIN)/python -m tests.api_reference > docs/api.md
 
 install: $(VENV)/.installed $(if $(SUITESPARSE),$(VENV)/.cholmod)
 
