@@ -19,7 +19,8 @@ from graem_dask._settings import SIDES, ModelSettings
 from graem_dask._store.dataset import Dataset
 
 _LIVE_FACTORS = 4  # PMF's, the best so far, and a sweep's before and after
-_SAMPLER_MATRICES = 10  # averages, the rated-items term and its solver, and a longer CG basis
+# Averages, the rated-items term and its solver, a longer CG basis, and what is freed late.
+_SAMPLER_MATRICES = 18
 _VECTOR = 4 * LANES
 _PROFILE_TABLE = 2**28  # bytes. It is larger only where memory is ample
 
