@@ -2,11 +2,10 @@
 
 import numpy as np
 import pytest
-import scipy.sparse as sp
 import scipy.stats
 from scipy.sparse.linalg import cg
 
-from graem_dask._kernels import edges, keys, lists, ordering, row_cg, rows, sparse
+from graem_dask._kernels import edges, keys, ordering, row_cg, rows, sparse
 from graem_dask._kernels.jit import NO_VECTOR
 from graem_dask._kernels.lanes import LANES, padded
 from graem_dask._kernels.sparse import SparseRows, Terms
@@ -324,19 +323,3 @@ def test_descend_rows(rng, ratings, columns, steps, pulled, is_rated):
     x = result.solution
     energy = (diagonal.first(2) * x**2).sum() + ((start - 2 * x) * pull).sum()
     assert result.energy == pytest.approx(energy, rel=1e-3)
-
-
-@pytest.mark.parametrize("few_scores", [0, 2**20], ids=["by tiles", "by sorting"])
-def test_best_columns_are_those_of_a_full_sort(monkeypatch, few_scores):
-    monkeypatch.setattr(lists, "_FEW_SCORES", few_scores)
-    monkeypatch.setattr(lists, "_TILE_COLUMNS", 32)
-    rng = np.random.default_rng(0)  # whole numbers, so that ties are exact
-    left, right = (rng.integers(-2, 3, (rows, 3)).astype(np.float32) for rows in (70, 90))
-    banned = rng.random((70, 90)) < np.linspace(0, 1, 70)[:, None]
-    terms = [(rng.random(shape) < 0.2).astype(np.float32) for shape in ((70, 5), (5, 90))]
-    bonus = lists.Bonus(*map(sp.csr_array, terms))
-    scores, columns = lists.best_columns(left, right, sp.csr_array(banned), 7, bonus)
-    for row, own in enumerate(left @ right.T + terms[0] @ terms[1]):
-        best = sorted(np.flatnonzero(~banned[row]), key=lambda column: -own[column])[:7]
-        assert columns[row].tolist() == best + [-1] * (7 - len(best))
-        assert scores[row, : len(best)].tolist() == own[best].tolist()

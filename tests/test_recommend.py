@@ -51,20 +51,23 @@ def recommended(graem, store, tmp_path, *flags):
     return pd.read_parquet(tmp_path / "r.parquet"), result
 
 
+@pytest.mark.parametrize("few_scores", [0, 2**20], ids=["by tiles", "by sorting"])
 @given(st.integers(1, 9), st.integers(1, 30), st.integers(1, 40), st.integers(0, 99))
-def test_tiles_equal_brute_force_with_ties(users, items, k, seed):
+def test_best_columns_equal_brute_force_with_ties(few_scores, users, items, k, seed):
     rng = np.random.default_rng(seed)
     left, right = (rng.integers(-1, 2, (rows, 3)).astype("f4") for rows in (users, items))
     banned = rng.random((users, items)) < [[1], *[[0.3]] * (users - 1)]
     links = [(rng.random(shape) < 0.2).astype("f4") for shape in ((users, 5), (5, items))]
     with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(lists, "_FEW_SCORES", few_scores)
         patch.setattr(lists, "_TILE_ROWS", 4)
         patch.setattr(lists, "_TILE_COLUMNS", 7)
         bonus = lists.Bonus(*map(sp.csr_array, links))
-        _, columns = lists.best_columns(left, right, sp.csr_array(banned), k, bonus)
+        tops, columns = lists.best_columns(left, right, sp.csr_array(banned), k, bonus)
     products = left @ right.T + links[0] @ links[1]
-    for found, scores in zip(columns, np.where(banned, np.nan, products), strict=True):
+    for top, found, scores in zip(tops, columns, np.where(banned, np.nan, products), strict=True):
         assert found[found >= 0].tolist() == best(scores, k)
+        assert top[found >= 0].tolist() == scores[best(scores, k)].tolist()
 
 
 @pytest.mark.slow

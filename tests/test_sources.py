@@ -161,7 +161,7 @@ def test_files_that_may_be_stale_are_refused(tmp_path, monkeypatch):
         ("pyiceberg.table", "iceberg", metadata),
     ):
         monkeypatch.setitem(sys.modules, module, None)
-        with pytest.raises(InputError, match=rf"graem-dask\[{extra}\]"):
+        with pytest.raises(InputError, match=rf"pip install '.\[{extra}\]'"):
             read(path, tmp_path)
 
 
