@@ -97,7 +97,8 @@ def test_auto_takes_cg_only_where_the_factor_would_fill_in():
     order = rng.permutation(nodes)
     chain = symmetric_rows(order[:-1], order[1:], nodes)
     tangle = symmetric_rows(*rng.integers(nodes, size=(2, 4 * nodes)), nodes)
-    for graph, expected in ((chain, "cholesky"), (tangle, "cg")):
+    small_tangle = symmetric_rows(*rng.integers(1500, size=(2, 50_000)), nodes)
+    for graph, expected in ((chain, "cholesky"), (tangle, "cg"), (small_tangle, "cg")):
         blocks = [runner.task(SparseRows, *graph)]
         exchange, size = Exchange(runner, [0, nodes], [0, nodes]), nodes + len(graph.indices) // 2
         assert Posterior(exchange, blocks, size, [], None, None).choose_solver() == expected

@@ -29,8 +29,8 @@ T = TypeVar("T")
 Ts = TypeVarTuple("Ts")
 CovarianceSolver = Literal["cholesky", "cg"]
 
-# Under a second for each column. Beyond it, CG is quicker by far.
-_CHOLESKY_OPERATIONS = 4e9
+# A tenth of a second for each column, with an untuned BLAS. Beyond it, CG is quicker by far.
+_CHOLESKY_OPERATIONS = 2e8
 BIG_GRAPH = 1_000_000  # nodes and edges
 _SAMPLES_OF_BIG_GRAPH = 4  # for each column; a small graph gets LANES
 CG_STEPS = 6  # between restarts, which keep the s-step basis well conditioned
