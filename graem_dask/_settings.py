@@ -247,6 +247,10 @@ class ModelSettings(Settings):
         given = self.model_dump(include=self.model_fields_set)
         return validated(ModelSettings, given | rank | {"objective": objective})
 
+    def open_to_tuning(self, resolved: "ModelSettings") -> "ModelSettings":
+        """Trials must be told of ranking, but a rating model's default rank is theirs to vary."""
+        return resolved if resolved.objective == "ranking" else self
+
     @property
     def is_of_first_format(self) -> bool:
         """Whether a release that knows only version 1 would read such a model rightly."""

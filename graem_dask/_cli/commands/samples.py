@@ -8,10 +8,7 @@ import click
 from graem_dask._cli import describe, flags
 from graem_dask._cli.options import Result, reporting, with_settings
 from graem_dask._events import Reporter
-from graem_dask._settings import (
-    ClusterSettings,
-    SynthSettings,
-)
+from graem_dask._settings import ClusterSettings, SynthSettings
 from graem_dask._synth.shapes import SHAPES
 
 
@@ -33,18 +30,10 @@ def demo(
 
     with ExitStack() as stack:
         folder = Location.of(out or stack.enter_context(tempfile.TemporaryDirectory()))
-        page = (
-            folder / "report.html"
-            if out and not report
-            else Location.of(report or "graem-demo.html")
-        )
-        return run_demo(
-            stack.enter_context(connect(cluster, reporter, optional=True)),
-            folder,
-            seed,
-            page,
-            reporter,
-        )
+        usual_page = folder / "report.html" if out else Location.of("graem-demo.html")
+        page = Location.of(report) if report else usual_page
+        runner = stack.enter_context(connect(cluster, reporter, optional=True))
+        return run_demo(runner, folder, seed, page, reporter)
 
 
 @click.command()

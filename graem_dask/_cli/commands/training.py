@@ -169,8 +169,7 @@ def tune(
     from graem_dask._tune.search import tune
 
     source, resolved = open_training_data(Source.of(ratings), data, settings)
-    if resolved.objective == "ranking":
-        settings = resolved
+    settings = settings.open_to_tuning(resolved)
     if file := Location.of(out) if out else None:
         check_replaceable(file)
     with tempfile.TemporaryDirectory() as own, connect(in_processes(cluster), reporter) as runner:

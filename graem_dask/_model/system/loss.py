@@ -1,7 +1,6 @@
 """The loss: how the factors answer to the ratings, and how a fit is scored on held-out ones.
 
-A new loss gets a package beside `_model/rating`, with a `Loss`, an `Objective` and a `Search`. Its
-`Metric` goes in `_scores.py`, and `plan.objective_of` chooses it.
+docs/architecture.md lists the places where a new one is entered.
 """
 
 from abc import ABC, abstractmethod
