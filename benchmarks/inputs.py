@@ -12,7 +12,7 @@ import scipy.sparse as sp
 import zarr
 from scipy.spatial.distance import cdist
 
-from benchmarks.harness import Bench, graem, graph_flags, table
+from benchmarks.harness import Bench, graem, table
 
 
 def text(bench: Bench) -> str:
@@ -31,14 +31,9 @@ def text(bench: Bench) -> str:
 
 
 def neighbours(bench: Bench) -> str:
-    """A 10-NN graph of 300,000 items with 20 features: the whole `graem ingest`, against the whole
-    fit of `yahoo`. Recall is against brute force, on 1,000 items."""
-    yahoo, rng, count = (
-        bench.workload("yahoo"),
-        np.random.default_rng(0),
-        round(300_000 * bench.scale),
-    )
-    fit = bench.fit(yahoo / "train", *graph_flags(yahoo)).seconds
+    """A 10-NN graph of 300,000 items with 20 features, as a whole `graem ingest`. Recall is against
+    brute force, on 1,000 items."""
+    rng, count = np.random.default_rng(0), round(300_000 * bench.scale)
     noise = rng.standard_normal((count, 20))
     kinds = {
         "independent normal": noise,
@@ -60,5 +55,5 @@ def neighbours(bench: Bench) -> str:
         for item in rng.permutation(count)[:1000]:
             nearest = np.argpartition(cdist(standard[[item]], standard)[0], 11)[:11]
             found.append(np.isin(nearest, graph[[item]].indices).sum() / 10)
-        rows.append((name, seconds, fit, seconds / fit, float(np.mean(found))))
-    return table(("Features", "Graph, s", "`yahoo` fit, s", "Ratio", "Recall"), rows)
+        rows.append((name, seconds, float(np.mean(found))))
+    return table(("Features", "Seconds", "Recall"), rows)
