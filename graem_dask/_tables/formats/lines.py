@@ -113,7 +113,8 @@ def other_lines(block: bytes, tidy: bytes, records: int) -> Counter[str]:
 
 
 def _blank_lines(text: bytes, is_unended: bool) -> int:
-    return len(re.findall(rb"\n(?=[ \t\r]*\n)", b"\n" + text + b"\n" * is_unended))
+    runs = re.findall(rb"\n[ \t\r\n]*\n", b"\n" + text + b"\n" * is_unended)
+    return sum(run.count(b"\n") - 1 for run in runs)
 
 
 def _rest_of_quoted_field(stream: IO[bytes], dialect: Dialect) -> bytes:
