@@ -6,6 +6,7 @@ from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
 from datetime import date
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -69,7 +70,11 @@ class Night:
     held_out_change: float
 
 
-def compare(whole: Tables, test: Path, folder: Path, model: str = "") -> list[Night]:
+def compare(
+    whole: Tables, test: Path, folder: Path, model: str = "", count: int = NIGHTS
+) -> list[Night]:
+    """Warm fits against cold ones, on the first nights of a week."""
+
     def score(store: Path) -> float:
         stored = StoredModel.open(Location.of(store))
         pairs = open_table(Location.of(test), Reading(KIND_FOR[stored.objective]))
@@ -77,7 +82,7 @@ def compare(whole: Tables, test: Path, folder: Path, model: str = "") -> list[Ni
             return ranking_quality(InlineRunner(), stored, pairs, 20, None, Reporter())["ndcg"]
         return evaluate(InlineRunner(), stored, pairs, Reporter())["rmse"]
 
-    first, *later = week(whole)
+    first, *later = islice(week(whole), count + 1)
     refit(first, folder / "warm", model)
     results = []
     for number, tables in enumerate(later):

@@ -6,13 +6,19 @@ from dataclasses import dataclass
 
 import pytest
 from hypothesis import settings
+from threadpoolctl import threadpool_limits
 
 from graem_dask._cli.main import run
+from graem_dask._cli.startup import collect_less_often
 from tests.servers import dask_cluster, refusing_port, s3_server
 from tests.support import planted
 
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("quick")
+
+# As in a command. Spare BLAS threads would spin on the core of the other test process.
+collect_less_often()
+threadpool_limits(1, "blas")
 
 
 def pytest_addoption(parser):
@@ -58,8 +64,16 @@ def _nothing_from_the_machine(pytestconfig):
 
 @pytest.fixture(scope="session")
 def cluster(tmp_path_factory):
-    """A separately started `dask scheduler` with two worker processes."""
-    with dask_cluster(tmp_path_factory.mktemp("cluster"), workers=2) as started:
+    """A separately started `dask scheduler` with two worker processes.
+
+    It idles through most tests, and with Dask's usual clocks that would take a tenth of a core.
+    """
+    quiet = {
+        "DASK_DISTRIBUTED__WORKER__PROFILE__ENABLED": "False",
+        "DASK_DISTRIBUTED__ADMIN__TICK__INTERVAL": "500ms",
+        "DASK_DISTRIBUTED__ADMIN__SYSTEM_MONITOR__INTERVAL": "2s",
+    }
+    with dask_cluster(tmp_path_factory.mktemp("cluster"), 2, env=os.environ | quiet) as started:
         yield started
 
 

@@ -84,14 +84,16 @@ def dask_worker(address, folder, *flags, **options):
 
 
 @contextmanager
-def dask_cluster(folder, workers):
+def dask_cluster(folder, workers, **options):
     file = folder / "scheduler.json"
     with ExitStack() as stack:
         arguments = "scheduler", *LOOPBACK, "--port=0", f"--scheduler-file={file}"
-        scheduler = stack.enter_context(process("dask", *arguments, cwd=folder))
+        scheduler = stack.enter_context(process("dask", *arguments, cwd=folder, **options))
         wait_until(lambda: file.exists() and file.read_text().endswith("}"))
         address = json.loads(file.read_text())["address"]
-        started = [stack.enter_context(dask_worker(address, folder)) for _ in range(workers)]
+        started = [
+            stack.enter_context(dask_worker(address, folder, **options)) for _ in range(workers)
+        ]
         client = stack.enter_context(Client(address, set_as_default=False))
         if workers:
             client.wait_for_workers(workers, timeout=60)

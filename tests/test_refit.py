@@ -295,7 +295,7 @@ def test_ranking_refits_warm_and_a_shuffled_night_is_held_back(tmp_path):
     clicks = planted_clicks(users=600, items=400, clicks=9000)
     files, model = clicks.write(tmp_path), 'objective = "ranking"'
     tables = {"ratings": clicks.train[["user", "item"]], "user_graph": clicks.graphs["user"]}
-    for night in nights.compare(tables, files.test, tmp_path, model):
+    for night in nights.compare(tables, files.test, tmp_path, model, count=3):
         assert (night.outcome, night.sweeps <= 8) == ("published", True)
         assert night.test_change > -0.04
     shuffled = tables["ratings"].assign(

@@ -39,8 +39,9 @@ FIXED = {"ridge": 1, "graph_weight": 0.5}
     ],
 )
 def test_the_memory_estimate_is_above_the_peak_and_near_it(
-    graem, tmp_path, users, ratings, rank, method
+    graem, tmp_path, monkeypatch, users, ratings, rank, method
 ):
+    monkeypatch.setattr(sampler, "_TERM_STEPS", 2)  # more would hold no more
     rng = np.random.default_rng(0)
     table = pd.DataFrame(
         rng.integers([users, 3000, 5], size=(ratings, 3)), columns=["user", "item", "rating"]
