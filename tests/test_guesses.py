@@ -190,6 +190,13 @@ def test_networkx_s_weights_and_a_short_banner_are_read(tmp_path):
         }
 
 
+def test_an_unrated_id_written_as_the_rated_ones_are_is_no_list(tmp_path):
+    graph = 'source,target\n1,16\n1,"1,002"\n16,"1,16"\n'
+    ratings = 'user,item,rating\n1,x,3\n16,x,4\n"1,002",x,5\n'
+    read = Ingested(tmp_path, ratings, user_graph=graph)
+    assert set(read.edges) == {("1", "16"), ("1", "1,002"), ("1,16", "16")}
+
+
 def test_ids_with_commas_are_no_lists(tmp_path):
     graph = forms.text([("source", "target"), ("Alien", "Matrix, The")])
     assert [*Ingested(tmp_path, rated_by(["Alien", "Matrix, The"]), user_graph=graph).edges] == [

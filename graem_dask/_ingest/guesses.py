@@ -1,10 +1,12 @@
 """Checks what was guessed from a table's first lines against all of its ids, and the ratings'."""
 
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
+from numpy.typing import NDArray
 
 from graem_dask._cluster.blocks import each, map_blocks
 from graem_dask._errors import InputError
@@ -81,10 +83,11 @@ def _check_for_lists(nodes: Nodes, number: int, table: Table) -> None:
     """Ids that no rating has, but which are several of those that the ratings do have."""
     if not nodes.is_text:
         return
-    strays = map_blocks(nodes.runner, len(nodes.shards), _joined_ids, each(nodes.shards), number)
-    examples = [name for own in nodes.runner.fetch(strays) for name in own][:_EXAMPLES]
+    tasks = map_blocks(nodes.runner, len(nodes.shards), _joined_ids, each(nodes.shards), number)
+    strays, rated = ([*chain(*own)] for own in zip(*nodes.runner.fetch(tasks), strict=True))
     for mark in SEPARATORS:
-        if not (joined := [name for name in examples if mark in name]):
+        joined = [name for name in strays[:_EXAMPLES] if mark in name]
+        if not joined or any(mark in name for name in rated):  # then it is how ids are written
             continue
         members = split(pa.array(joined), f"[{mark}]").flatten().to_pylist()
         if np.mean(_find(nodes, number, members).entries[0] > 0) >= _MOSTLY:
@@ -96,10 +99,15 @@ def _check_for_lists(nodes: Nodes, number: int, table: Table) -> None:
             )
 
 
-def _joined_ids(shard: Shard, table: int) -> list[str]:
-    strays = shard.ids.filter((shard.entries[table] > 0) & (shard.entries[0] == 0))
-    is_joined = pc.match_substring_regex(strays, f"[{''.join(SEPARATORS)}]")
-    return strays.filter(is_joined)[:_EXAMPLES].to_pylist()
+def _joined_ids(shard: Shard, table: int) -> tuple[list[str], list[str]]:
+    """Some of a table's ids that hold a separator: those that no rating has, and the others."""
+
+    def examples(is_wanted: NDArray[np.bool_]) -> list[str]:
+        ids = shard.ids.filter((shard.entries[table] > 0) & is_wanted)
+        is_joined = pc.match_substring_regex(ids, f"[{''.join(SEPARATORS)}]")
+        return ids.filter(is_joined)[:_EXAMPLES].to_pylist()
+
+    return examples(shard.entries[0] == 0), examples(shard.entries[0] > 0)
 
 
 def _find(nodes: Nodes, table: int, ids: list[str]) -> _Found:
