@@ -229,6 +229,11 @@ ADVICE = {
         {("from", "to"): 1, ("to", "up"): 1},
     ),
     "lists that the first rows hid": (rated_by(NAMES), {"user_graph": LATE_LISTS}, PATH),
+    "ids taken for lists": (
+        rated_by(["1", "2", "1,002"]),
+        {"user_graph": 'source,target\n1,"1,002"\n2,1\n'},
+        {("1", "1,002"): 1, ("1", "2"): 1},
+    ),
     "a narrow matrix": (MATRIX, {}, CELLS),
     "a narrow matrix of whole numbers": (
         MATRIX.replace(".5", ""),

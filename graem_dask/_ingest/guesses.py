@@ -1,12 +1,12 @@
 """Checks what was guessed from a table's first lines against all of its ids, and the ratings'."""
 
+import re
 from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
-from numpy.typing import NDArray
 
 from graem_dask._cluster.blocks import each, map_blocks
 from graem_dask._errors import InputError
@@ -51,7 +51,7 @@ def check_guesses(
                 is_alone = not own.entries[0].any() and own.rated >= _MOSTLY * (own.ids - len(ids))
                 _check_header(table, bool(own.entries[0].all()), is_alone, reporter)
             if table.reading.kind == EDGES and not table.reading.layout:
-                _check_for_lists(nodes[side], number, table)
+                _check_lists(nodes[side], number, table, reporter)
 
 
 def _check_order(ratings: Table, users: int, items: int, reporter: Reporter) -> None:
@@ -79,19 +79,26 @@ def _check_header(table: Table, are_known: bool, is_alone: bool, reporter: Repor
         )
 
 
-def _check_for_lists(nodes: Nodes, number: int, table: Table) -> None:
-    """Ids that no rating has, but which are several of those that the ratings do have."""
+def _check_lists(nodes: Nodes, number: int, table: Table, reporter: Reporter) -> None:
+    """A separator that the ratings' ids hold is part of an id. Any other may join several."""
     if not nodes.is_text:
         return
     tasks = map_blocks(nodes.runner, len(nodes.shards), _joined_ids, each(nodes.shards), number)
     strays, rated = ([*chain(*own)] for own in zip(*nodes.runner.fetch(tasks), strict=True))
+    layout = table.reading.advice
+    separator = table.first_line and table.first_line.list_separator
+    if separator and (whole := [name for name in rated if re.search(separator, name)]):
+        reporter.warn(
+            f"{table.source}: its targets are taken for lists, but the ratings have ids like "
+            f"{whole[0][:60]!r}; give {layout('layout', 'long')} if each is one id, or "
+            f"{layout('layout', 'lists')} if not"
+        )
     for mark in SEPARATORS:
         joined = [name for name in strays[:_EXAMPLES] if mark in name]
-        if not joined or any(mark in name for name in rated):  # then it is how ids are written
+        if not joined or any(mark in name for name in rated):
             continue
         members = split(pa.array(joined), f"[{mark}]").flatten().to_pylist()
         if np.mean(_find(nodes, number, members).entries[0] > 0) >= _MOSTLY:
-            layout = table.reading.advice
             raise InputError(
                 f"{table.source} has ids like {joined[0][:60]!r}, which look like lists of ids; "
                 f"give {layout('layout', 'lists')} to split them, or {layout('layout', 'long')} "
@@ -100,14 +107,11 @@ def _check_for_lists(nodes: Nodes, number: int, table: Table) -> None:
 
 
 def _joined_ids(shard: Shard, table: int) -> tuple[list[str], list[str]]:
-    """Some of a table's ids that hold a separator: those that no rating has, and the others."""
-
-    def examples(is_wanted: NDArray[np.bool_]) -> list[str]:
-        ids = shard.ids.filter((shard.entries[table] > 0) & is_wanted)
-        is_joined = pc.match_substring_regex(ids, f"[{''.join(SEPARATORS)}]")
-        return ids.filter(is_joined)[:_EXAMPLES].to_pylist()
-
-    return examples(shard.entries[0] == 0), examples(shard.entries[0] > 0)
+    """Some ids that hold a separator: of this table alone, and of the ratings."""
+    is_joined = pc.match_substring_regex(shard.ids, f"[{''.join(SEPARATORS)}]")
+    ids, entries = shard.ids.filter(is_joined), shard.entries[:, np.asarray(is_joined)]
+    strays, rated = ids.filter((entries[table] > 0) & (entries[0] == 0)), ids.filter(entries[0] > 0)
+    return strays[:_EXAMPLES].to_pylist(), rated[:_EXAMPLES].to_pylist()
 
 
 def _find(nodes: Nodes, table: int, ids: list[str]) -> _Found:

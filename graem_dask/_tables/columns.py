@@ -24,6 +24,7 @@ class Matching:
     has_spare_numbers: bool = False  # in a table of events, a column that might be its ratings
     doubtful_ids: tuple[str, ...] = ()  # the first line's, if it may or may not be a header
     example: dict[str, str] | None = None  # the first row's ids, if their columns went by position
+    list_separator: str | None = None  # a pattern, if the targets are taken for lists
 
 
 def match(opened: Opened, reading: Reading, extra: Sequence[str] = ()) -> Matching:

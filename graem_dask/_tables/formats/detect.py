@@ -119,9 +119,8 @@ def _plan(opened: Opened | None, reading: Reading, split: bool) -> FilePlan:
     outer = {r: values[at - opened.width] for r, at in matching.positions.items() if r not in own}
     if reading.kind == EDGES and (separator := list_separator(opened, matching, reading)):
         parts = [ListsInField(part, separator) for part in parts]
-        matching = replace(
-            matching, names=matching.names | {"target": f"each of {matching.names['target']}"}
-        )
+        names = matching.names | {"target": f"each of {matching.names['target']}"}
+        matching = replace(matching, names=names, list_separator=separator)
     return FilePlan([_Partition(part, outer) for part in parts] if outer else parts, matching)
 
 
