@@ -235,4 +235,8 @@ def test_evaluate_gives_errors_by_user_and_ranking_quality(graem, data, tmp_path
         assert measures["recall"] == pytest.approx((hits / truth.sum(axis=1)).mean())
         assert measures["ndcg"] == pytest.approx(ndcg_score(truth, by, k=5))
     assert "not seen" in graem("evaluate", result.store, result.files.train, "-k", 5).refusal
-    assert "popularity" in graem("evaluate", result.store, result.files.test, "-k", 5).out
+    shown = graem("evaluate", result.store, result.files.test, "-k", 5).out
+    assert "popularity" in shown
+    assert "other users" in shown
+    data.test[counts > 10].to_csv(tmp_path / "others.csv", index=False)
+    assert "other users" not in graem("evaluate", result.store, tmp_path / "others.csv").out

@@ -113,11 +113,10 @@ def evaluation(result: Result) -> str:
     first = "{pairs:,} pairs ({cold:,} cold)".format(**result)
     if result["rmse"] is not None:
         first = "RMSE {rmse:.4f}, MAE {mae:.4f} on ".format(**result) + first
-    groups = result["by_user"].items()
     rows = [
         (f"{name} users", "RMSE {rmse:.4f} on {pairs:,} pairs".format(**group))
-        for name, group in groups
-        if group["pairs"]
+        for name, group in result["by_user"].items()
+        if 0 < group["pairs"] < result["pairs"]
     ]
     if ranking := result.get("ranking"):
         measures = "precision {precision:.4f}, recall {recall:.4f}, NDCG {ndcg:.4f}"
