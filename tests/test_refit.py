@@ -144,6 +144,21 @@ def test_each_method_starts_warm_with_its_settings(tables, tmp_path, model):
     assert "bayes" in model or second["ridge"] == first["ridge"]
 
 
+def test_a_warm_mixture_does_not_fit_with_edges_that_it_knows_to_be_wrong(graem, tmp_path):
+    """At the weight of a clean graph, a few of them raise the objective and drag their ends."""
+    graem("synth", "planted", tmp_path)
+    names, store = ("user_graph", "item_graph"), tmp_path / "m"
+    tables = {name: pd.read_parquet(tmp_path / f"{name}.parquet") for name in names}
+    tables["ratings"] = pd.read_parquet(tmp_path / "train")
+    for night in list(nights.week(tables))[-2:]:
+        summary = nights.refit(night, store, 'prune = "mixture"')
+    history = Fit(summary, Location.of(store), None).zarr.attrs["history"]
+    objectives = [sweep["objective"] for sweep in history if sweep["phase"] == "e_step"]
+    assert summary["warm_start"]
+    assert summary["graphs"]["user"]["kept"] < 0.8 * summary["graphs"]["user"]["edges"]
+    assert max(objectives) < 1.05 * objectives[0]
+
+
 def test_factors_are_carried_over_by_id_into_new_units(data, tmp_path):
     old = fit(data, tmp_path / "old", ridge=1, graph_weight=0.5)
     train = data.train[data.train.user % 7 > 0].assign(rating=lambda rows: 3 * rows.rating)

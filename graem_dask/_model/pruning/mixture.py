@@ -8,10 +8,12 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import expit
 
+from graem_dask._cluster.blocks import each
 from graem_dask._cluster.checkpoints import Checkpoints
+from graem_dask._kernels.jit import Vector
 from graem_dask._model.data.factors import Factors
 from graem_dask._model.pruning.cosines import BIN_EDGES, Histograms, score_by_cosine
-from graem_dask._model.pruning.kept import KEEP_ALL, Cutoff, Pruning, prune
+from graem_dask._model.pruning.kept import KEEP_ALL, Cutoff, Pruning, is_kept, prune
 from graem_dask._settings import Side
 
 NO_SPLIT = Cutoff(KEEP_ALL, slope=1.0)
@@ -64,13 +66,6 @@ def find_faint_split(histograms: Histograms) -> Cutoff:
     return replace(groups.cutoff(), faint=groups.separation < _CLEAR)
 
 
-def find_lenient_split(histograms: Histograms) -> Cutoff:
-    """Keep whatever nearly no random pair reaches: a new node is not yet close to its kind."""
-    cutoff = find_split(histograms)
-    beaten = np.cumsum(histograms.random) >= _BEYOND_CHANCE * histograms.random.sum()
-    return replace(cutoff, threshold=min(cutoff.threshold, float(BIN_EDGES[1:][beaten.argmax()])))
-
-
 def find_nothing(histograms: Histograms) -> Cutoff:
     return NO_SPLIT
 
@@ -87,9 +82,29 @@ def split(
     return prune(factors.problem, side, scores, find(histograms), previous, checkpoints)
 
 
+def admit(factors: Factors, side: Side, earlier: Pruning, checkpoints: Checkpoints) -> Pruning:
+    """Split leniently, but restore no edge: of the many wrong ones, some would pass by chance."""
+    scores, histograms = score_by_cosine(factors, side)
+    verdicts = each(earlier.scores), earlier.cutoff.threshold
+    scores = factors.problem.sides[side].map(_without_dropped, each(scores), *verdicts)
+    cutoff = _find_lenient_split(histograms)
+    return prune(factors.problem, side, scores, cutoff, earlier, checkpoints)
+
+
 def contested_probability(scores: NDArray[np.floating], cutoff: Cutoff) -> NDArray[np.float32]:
     assert cutoff.slope is not None
     return expit(cutoff.slope * (cutoff.threshold - scores.astype(np.float64))).astype(np.float32)
+
+
+def _find_lenient_split(histograms: Histograms) -> Cutoff:
+    """Keep whatever nearly no random pair reaches: a new node is not yet close to its kind."""
+    cutoff = find_split(histograms)
+    beaten = np.cumsum(histograms.random) >= _BEYOND_CHANCE * histograms.random.sum()
+    return replace(cutoff, threshold=min(cutoff.threshold, float(BIN_EDGES[1:][beaten.argmax()])))
+
+
+def _without_dropped(scores: Vector, earlier: Vector, threshold: float) -> Vector:
+    return np.where(is_kept(earlier, threshold), scores, np.float32(BIN_EDGES[0]))
 
 
 def _find_groups(histograms: Histograms) -> _Groups | None:

@@ -156,7 +156,11 @@ class MixtureRule(TrustRule):
             for side, pruning in earlier.items()
         }
         tried = self.phases.converge(start.with_graphs, on_trial)
-        prunings = self._split(Estimate(tried, earlier), mixture.find_lenient_split)
+        with self.trainer.m_step():
+            prunings = {
+                side: mixture.admit(tried.factors, side, pruning, self.trainer.checkpoints)
+                for side, pruning in earlier.items()
+            }
         return Estimate(self.phases.e_step(tried, prunings), prunings)
 
     def _split(self, estimate: Estimate, find: Callable[[Histograms], Cutoff]) -> Prunings:
