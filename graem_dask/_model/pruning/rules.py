@@ -193,4 +193,5 @@ class EvidenceRule(KeepRule):
     def end(self, estimate: Estimate) -> Estimate:
         if not estimate.prunings or self._as_given.beats(estimate.fitted):
             estimate = Estimate(self._as_given, with_trust_unused(self.problem, estimate.prunings))
+        del self._as_given  # the workers need its room for the last sweeps
         return super().end(estimate)
