@@ -7,6 +7,7 @@ import shutil
 import sys
 from pathlib import Path
 
+import dask
 import numpy as np
 import pandas as pd
 import pytest
@@ -58,7 +59,10 @@ def test_the_memory_estimate_is_above_the_peak_and_near_it(
         "--sweeps=4",
         "--json",
     )
-    with dask_cluster(tmp_path, workers=1) as cluster:
+    # As under a nanny. Without its settings, what glibc keeps of freed arrays varies by a quarter.
+    nanny = dask.config.get("distributed.nanny.pre-spawn-environ")
+    env = os.environ | {name: str(value) for name, value in nanny.items()}
+    with dask_cluster(tmp_path, workers=1, env=env) as cluster:
         where = "--scheduler", cluster.address
         summary = graem("fit", tmp_path / "dataset", "--out", tmp_path / "m", *flags, *where).json
         status = Path(f"/proc/{cluster.workers[0].pid}/status").read_text()
