@@ -3,6 +3,7 @@
 import itertools
 import json
 import subprocess
+import sys
 import threading
 from contextlib import ExitStack
 
@@ -103,6 +104,24 @@ def test_a_silent_run_on_another_machine_is_taken_over(files, undisturbed, tmp_p
     records.replace(record, record.renewed(machine="another"))
     result = fit_files(files, tmp_path, **LONG)
     assert (result.summary["resumed_sweeps"], result.rmse()) == (11, undisturbed)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="/proc/self/cwd differs by process")
+@pytest.mark.parametrize("is_removed", [False, True])
+def test_a_late_worker_must_see_the_files_that_still_exist(tmp_path, monkeypatch, is_removed):
+    monkeypatch.chdir(tmp_path)
+    (probe := tmp_path / "probe").touch()
+    (elsewhere := tmp_path / "elsewhere").mkdir()
+    with (
+        dask_cluster(tmp_path, workers=1) as cluster,
+        connect(ClusterSettings(scheduler=cluster.address), Reporter()) as runner,
+    ):
+        runner.check_visible(Location.of("/proc/self/cwd/probe"))
+        if is_removed:
+            probe.unlink()
+        with dask_worker(cluster.address, elsewhere):
+            wait_until(lambda: runner.failure or len(runner.workers) == 2)
+            assert runner.failure is None if is_removed else "cannot see" in str(runner.failure)
 
 
 def test_workers_killed_in_each_phase_are_replaced_by_late_ones(

@@ -35,6 +35,15 @@ def check_visible(client: Any, workers: list[str], locations: Sequence[Location]
             raise kind(f"the worker {worker} {cause}")
 
 
+def check_still_visible(client: Any, workers: list[str], locations: Sequence[Location]) -> None:
+    """For workers that join. A run that has just ended has removed its scratch files."""
+    try:
+        check_visible(client, workers, locations)
+    except InputError:
+        if all(location.exists() for location in locations):
+            raise
+
+
 def memory_shares(client: Any, hosts: dict[str, str]) -> dict[str, int]:
     """For each worker whose cgroup has a limit, its part of it. `hosts` has each one's host."""
     answers = _ask(client, list(hosts), cgroups.memory_limits).items()

@@ -127,7 +127,7 @@ class ClusterRunner(Runner):
         found, roster = asked["workers"], self._roster
         if joined := {name: own for name, own in found.items() if name not in roster.known}:
             admission.check_releases(client, [*joined])
-            admission.check_visible(client, [*joined], self._needed)
+            admission.check_still_visible(client, [*joined], self._needed)
             roster.add(_described(client, joined), self.data_bytes)
         seen = {name: Sighting.of(own) for name, own in found.items()}
         if (admitted := roster.admitted(seen)) and admitted.keys() != self.workers.keys():
