@@ -66,6 +66,13 @@ def find_faint_split(histograms: Histograms) -> Cutoff:
     return replace(groups.cutoff(), faint=groups.separation < _CLEAR)
 
 
+def find_lenient_split(histograms: Histograms) -> Cutoff:
+    """Keep whatever nearly no random pair reaches: a new node is not yet close to its kind."""
+    cutoff = find_split(histograms)
+    beaten = np.cumsum(histograms.random) >= _BEYOND_CHANCE * histograms.random.sum()
+    return replace(cutoff, threshold=min(cutoff.threshold, float(BIN_EDGES[1:][beaten.argmax()])))
+
+
 def find_nothing(histograms: Histograms) -> Cutoff:
     return NO_SPLIT
 
@@ -76,31 +83,19 @@ def split(
     previous: Pruning | None,
     checkpoints: Checkpoints,
     find: Callable[[Histograms], Cutoff] = find_split,
+    may_restore: bool = True,
 ) -> Pruning:
     """Score the input graph's edges, and prune them by the rule that `find` gives."""
     scores, histograms = score_by_cosine(factors, side)
+    if previous and not may_restore:
+        verdicts = each(previous.scores), previous.cutoff.threshold
+        scores = factors.problem.sides[side].map(_without_dropped, each(scores), *verdicts)
     return prune(factors.problem, side, scores, find(histograms), previous, checkpoints)
-
-
-def admit(factors: Factors, side: Side, earlier: Pruning, checkpoints: Checkpoints) -> Pruning:
-    """Split leniently, but restore no edge: of the many wrong ones, some would pass by chance."""
-    scores, histograms = score_by_cosine(factors, side)
-    verdicts = each(earlier.scores), earlier.cutoff.threshold
-    scores = factors.problem.sides[side].map(_without_dropped, each(scores), *verdicts)
-    cutoff = _find_lenient_split(histograms)
-    return prune(factors.problem, side, scores, cutoff, earlier, checkpoints)
 
 
 def contested_probability(scores: NDArray[np.floating], cutoff: Cutoff) -> NDArray[np.float32]:
     assert cutoff.slope is not None
     return expit(cutoff.slope * (cutoff.threshold - scores.astype(np.float64))).astype(np.float32)
-
-
-def _find_lenient_split(histograms: Histograms) -> Cutoff:
-    """Keep whatever nearly no random pair reaches: a new node is not yet close to its kind."""
-    cutoff = find_split(histograms)
-    beaten = np.cumsum(histograms.random) >= _BEYOND_CHANCE * histograms.random.sum()
-    return replace(cutoff, threshold=min(cutoff.threshold, float(BIN_EDGES[1:][beaten.argmax()])))
 
 
 def _without_dropped(scores: Vector, earlier: Vector, threshold: float) -> Vector:

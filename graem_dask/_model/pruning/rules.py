@@ -156,18 +156,19 @@ class MixtureRule(TrustRule):
             for side, pruning in earlier.items()
         }
         tried = self.phases.converge(start.with_graphs, on_trial)
-        with self.trainer.m_step():
-            prunings = {
-                side: mixture.admit(tried.factors, side, pruning, self.trainer.checkpoints)
-                for side, pruning in earlier.items()
-            }
+        # Of the many dropped edges, some would pass so lenient a split by chance.
+        estimate = Estimate(tried, earlier)
+        prunings = self._split(estimate, mixture.find_lenient_split, may_restore=False)
         return Estimate(self.phases.e_step(tried, prunings), prunings)
 
-    def _split(self, estimate: Estimate, find: Callable[[Histograms], Cutoff]) -> Prunings:
+    def _split(
+        self, estimate: Estimate, find: Callable[[Histograms], Cutoff], may_restore: bool = True
+    ) -> Prunings:
         factors, before = estimate.fitted.factors, estimate.prunings
+        checkpoints = self.trainer.checkpoints
         with self.trainer.m_step():
             return {
-                side: mixture.split(factors, side, before.get(side), self.trainer.checkpoints, find)
+                side: mixture.split(factors, side, before.get(side), checkpoints, find, may_restore)
                 for side in self.phases.graphs
             }
 
