@@ -23,5 +23,9 @@ class KilledWorkerError(GraemError):
     """A task took down one worker after another."""
 
 
+class ExchangeError(GraemError):
+    """A task could not get rows from another worker. The runner tries again."""
+
+
 class DamagedStoreError(InputError):
     """An object of a model or a data set is missing or does not match its checksum."""

@@ -9,7 +9,7 @@ import pytest
 
 from graem_dask._cluster.blocks import each, map_blocks
 from graem_dask._cluster.inline import InlineRunner
-from graem_dask._cluster.runner import result_of
+from graem_dask._cluster.refs import result_of
 from graem_dask._store.location import Location
 
 

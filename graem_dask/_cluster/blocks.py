@@ -6,7 +6,8 @@ from typing import Any, Generic, NamedTuple, TypeVar, TypeVarTuple, overload
 
 import numpy as np
 
-from graem_dask._cluster.runner import Ref, Runner, is_record, result_of
+from graem_dask._cluster.refs import Ref, is_record, result_of
+from graem_dask._cluster.runner import Runner
 from graem_dask._kernels.jit import Matrix, Offsets, Vector
 
 T = TypeVar("T")
@@ -14,7 +15,6 @@ Ts = TypeVarTuple("Ts")
 
 # Below this many entries, a block's tasks cost more than its arithmetic.
 _LEAST_BLOCK_ENTRIES = 2**19
-_FEW_PARTS = 8
 _MOST_CUT_POINTS = 2**18
 
 
@@ -55,7 +55,11 @@ class Place(NamedTuple):
 
     block: int
     source: int | None = None  # where a block's ratings are split: the other side's block
-    turn: Ref[None] | None = None  # done once the block's worker has a thread free for it
+    group: object = None  # the same for all tasks of the map
+
+    @property
+    def home(self) -> int:
+        return self.block if self.source is None else self.source
 
 
 @dataclass
@@ -99,6 +103,11 @@ def each(values: Any) -> Any:
     return None if values is None else _Each(values)
 
 
+def each_source(values: Sequence[Any]) -> Any:
+    """Like `each`, where a block's ratings are split: for what differs among the other side's."""
+    return each(ByPlace(lambda place: values[place.home]))
+
+
 def each_of(results: Sequence[Sequence[Ref[T]]]) -> list[T]:
     """Like `each`, for a list: a block's task is handed its own part of every one."""
     return each([result_of(list(own)) for own in zip(*results, strict=True)]) if results else []
@@ -108,23 +117,14 @@ def map_blocks(
     runner: Runner, blocks: int, function: Callable[[*Ts], T], *args: *Ts
 ) -> list[Ref[T]]:
     """Describe one task for each block, on that block's worker."""
-    tasks: dict[int, Ref[T]] = {}
-    for own in runner.by_worker(blocks):
-        threads = -(-len(own) * runner.threads // blocks)
-        for number, block in enumerate(own):
-            turn = None
-            if number >= threads:
-                earlier = tasks[own[number - threads]]
-                turn = runner.task(_done, result_of(earlier), home=earlier.home)
-            tasks[block] = task_at(runner, Place(block, None, turn), block, function, *args)
-    return [tasks[block] for block in range(blocks)]
+    group = object()
+    return [task_at(runner, Place(block, None, group), function, *args) for block in range(blocks)]
 
 
-def task_at(
-    runner: Runner, place: Place, home: int, function: Callable[[*Ts], T], *args: *Ts
-) -> Ref[T]:
+def task_at(runner: Runner, place: Place, function: Callable[[*Ts], T], *args: *Ts) -> Ref[T]:
     call: Callable[..., T] = function
-    return runner.task(call, *(_at(place, argument) for argument in args), home=home)
+    given = [_at(place, argument) for argument in args]
+    return runner.task(call, *given, home=place.home, group=place.group)
 
 
 def _at(place: Place, argument: Any) -> Any:
@@ -136,29 +136,11 @@ def _at(place: Place, argument: Any) -> Any:
     return argument
 
 
-def _done(result: object) -> None:
-    pass
-
-
-def to_be_summed(runner: Runner, parts: list[Ref[T]]) -> list[T]:
-    """A task's argument: small arrays that every block adds up. Many are added once first, or the
-    scheduler would track a dependency for every pair of blocks."""
-    return result_of(parts if len(parts) <= _FEW_PARTS else [runner.task(_sum, result_of(parts))])
-
-
-def _sum(parts: list[Any]) -> Any:
-    return np.sum(parts, axis=0)
-
-
 def on_each_worker(runner: Runner, function: Callable[[*Ts], T], *args: *Ts) -> ByPlace[T]:
     """One task for each worker that asks, which the blocks on that worker then share."""
-
-    def home(place: Place) -> int:
-        return place.block if place.source is None else place.source
-
     return ByPlace(
-        lambda place: runner.task(function, *args, home=home(place)),
-        lambda place: runner.worker_of(home(place)),
+        lambda place: runner.task(function, *args, home=place.home),
+        lambda place: runner.worker_of(place.home),
     )
 
 

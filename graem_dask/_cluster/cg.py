@@ -16,9 +16,10 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
-from graem_dask._cluster.blocks import Piece, Pieces, each, each_of, map_blocks, to_be_summed
+from graem_dask._cluster.blocks import Piece, Pieces, each, each_of, map_blocks
 from graem_dask._cluster.exchange import Exchange, stack
-from graem_dask._cluster.runner import Ref
+from graem_dask._cluster.refs import Ref
+from graem_dask._cluster.sums import to_be_summed
 from graem_dask._kernels.jit import Matrix, Vector
 from graem_dask._kernels.sparse import SparseRows, combination, inner, multiply
 

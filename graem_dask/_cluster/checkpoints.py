@@ -10,7 +10,8 @@ from collections.abc import Callable, Sequence
 from typing import TypeVar
 
 from graem_dask._cluster.blocks import Piece, Pieces, each, map_blocks
-from graem_dask._cluster.runner import CheckpointLease, Ref, Runner
+from graem_dask._cluster.refs import CheckpointLease, Ref
+from graem_dask._cluster.runner import Runner
 from graem_dask._kernels.jit import Vector
 from graem_dask._store.location import Location
 from graem_dask._store.scratch import load_arrays, save_arrays

@@ -8,9 +8,9 @@ from typing import Any
 import dask
 import psutil
 from dask.system import CPU_COUNT
-from threadpoolctl import threadpool_limits
 
 from graem_dask._cluster import cgroups
+from graem_dask._cluster.blas import single_threaded_blas
 from graem_dask._cluster.inline import InlineRunner
 from graem_dask._cluster.runner import Runner
 from graem_dask._events import Reporter
@@ -55,10 +55,11 @@ def active_runner(settings: ClusterSettings, reporter: Reporter) -> AbstractCont
 @contextmanager
 def inline_runner() -> Iterator[Runner]:
     if _current("get_worker"):  # waiting in a task for others could deadlock, and it has one thread
-        yield InlineRunner()
+        with single_threaded_blas():
+            yield InlineRunner()
         return
     limits = (limit.size for limit in cgroups.memory_limits())
-    with threadpool_limits(1, "blas"):
+    with single_threaded_blas():
         yield InlineRunner(CPU_COUNT, min([psutil.virtual_memory().total, *limits]))
 
 

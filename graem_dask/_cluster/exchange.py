@@ -7,12 +7,16 @@ ways for a big one.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple, Protocol, TypeVar, TypeVarTuple
 
 import numpy as np
 
 from graem_dask._cluster.blocks import ByPlace, Parts, Piece, each, map_blocks, on_each_worker
-from graem_dask._cluster.runner import Ref, Runner, result_of
+from graem_dask._cluster.refs import Ref, result_of
+from graem_dask._cluster.runner import Runner
+from graem_dask._cluster.sources import Sources
+from graem_dask._cluster.sums import FEW_PARTS
 from graem_dask._kernels.jit import Indices, Matrix
 from graem_dask._kernels.lanes import aligned_zeros
 from graem_dask._kernels.sparse import SparseRows
@@ -21,8 +25,8 @@ R = TypeVar("R")
 T = TypeVar("T")
 Ts = TypeVarTuple("Ts")
 
-# Below these, stacking a table in every task is quicker than waiting for a shared one.
-_CHEAP_TABLES, _FEW_BLOCKS = 2**24, 8
+_CHEAP_TABLES = 2**24  # bytes, which threads stack more quickly than they would wait for another
+_MOST_SENT_BY_ONE = 2**28  # bytes
 
 
 class HasRows(Protocol):
@@ -75,18 +79,39 @@ class Exchange:
         """An argument for a task."""
         return Numbering(range(self.source_bounds[-1]), each(self.bounds))
 
+    def reading(self, nodes: list[Ref[Indices]]) -> "Exchange":
+        """The same way of exchange, for blocks that read these nodes."""
+        return self
+
     def tables(self, pieces: Sequence[Ref[HasRows]], width: int) -> ByPlace[Matrix]:
         """The tables of a matrix, padded to `width` columns for the kernels."""
-        tables = on_each_worker(self.runner, stack, result_of(list(pieces)), width)
-        size = len(pieces) * 4 * width * self.source_bounds[-1]
-        is_cheap = size <= _CHEAP_TABLES and max(len(pieces), self.blocks) <= _FEW_BLOCKS
-        return replace(tables, key=None) if is_cheap else tables
+        tables, runner = self._whole(pieces, partial(stack, width=width), 4 * width), self.runner
+        threads = min(self.blocks, runner.threads)
+        if threads > FEW_PARTS or threads * 4 * width * self.source_bounds[-1] > _CHEAP_TABLES:
+            return tables
+        return replace(tables, key=lambda place: (place.group, runner.thread_of(place.home)))
 
     def gathered(
-        self, parts: Sequence[Ref[R]], take: Callable[[R, Indices], R], join: Callable[[list[R]], T]
+        self,
+        parts: Sequence[Ref[R]],
+        take: Callable[[R, Indices], R],
+        join: Callable[[list[R]], T],
+        row_bytes: float,
     ) -> ByPlace[T]:
         """Tables of any kind: `take` picks some rows of a block's part, and `join` stacks parts."""
-        return on_each_worker(self.runner, join, result_of(list(parts)))
+        return self._whole(parts, join, row_bytes)
+
+    def _whole(
+        self, parts: Sequence[Ref[R]], join: Callable[[list[R]], T], row_bytes: float
+    ) -> ByPlace[T]:
+        """Among many workers, the scheduler must not track a dependency for each pair."""
+        runner, workers = self.runner, len(self.runner.workers)
+        if min(workers, len(parts)) <= FEW_PARTS:
+            return on_each_worker(runner, _joined, join, result_of(list(parts)))
+        if workers * row_bytes * self.source_bounds[-1] <= _MOST_SENT_BY_ONE:
+            collected = runner.task(list, result_of(list(parts)), home=0)
+            return on_each_worker(runner, _joined, join, result_of(collected))
+        return on_each_worker(runner, _asked_and_joined, join, result_of(runner.offered(parts)))
 
     def map(self, function: Callable[[*Ts], T], *args: *Ts) -> Parts[T]:
         """Describe a task for each part of each block."""
@@ -99,6 +124,18 @@ class Exchange:
     def by_node(self, blocks: list[Ref[SparseRows]]) -> list[Ref[SparseRows]]:
         """A graph with nodes for its indices, in place of its tables' rows."""
         return blocks
+
+
+def _joined(join: Callable[[list[R]], T], parts: list[R]) -> T:
+    return join(parts)
+
+
+def _asked_and_joined(join: Callable[[list[R]], T], sources: Sources[R]) -> T:
+    return join(sources.ask_all(_all_of, None))
+
+
+def _all_of(part: R, question: None) -> R:
+    return part
 
 
 def stack(parts: Sequence[HasRows], width: int) -> Matrix:

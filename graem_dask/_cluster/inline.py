@@ -1,30 +1,48 @@
 """Runs tasks in this process, with no scheduler. It also works inside another task."""
 
-from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import Any
 
 import dask
 import dask.threaded
 from dask.task_spec import DataNode
 
-from graem_dask._cluster.linking import link
+from graem_dask._cluster.batching import Batching, Readers, is_kept
+from graem_dask._cluster.calls import Call, Results, Work, in_turn, run
+from graem_dask._cluster.linking import Runtime, TaskGraph, link
 from graem_dask._cluster.placement import Worker
-from graem_dask._cluster.runner import Key, Ref, Runner, is_list_of_refs, is_record
+from graem_dask._cluster.refs import Key, Started, started_as
+from graem_dask._cluster.runner import Runner
+from graem_dask._errors import InputError
 
 
 class InlineRunner(Runner):
     def __init__(self, threads: int = 1, memory_limit: int | None = None) -> None:
         super().__init__({"inline": Worker(threads, memory_limit)})
 
-    def _submit(self, keys: dict[Ref[Any], Key], wanted: list[Ref[Any]]) -> Sequence[Any]:
-        if {ref.home for ref in keys if ref.key is None} == {0}:
-            return _called_in_turn(keys, wanted)
-        graph = link(keys, wanted)
-        nodes = graph.tasks | {key: DataNode(key, value) for key, value in graph.started.items()}
+    def _submit(self, readers: Readers, batching: Batching) -> list[tuple[Started, list[Call]]]:
+        kept = [*filter(is_kept, readers)]
+        if {call.home for call in readers} == {0}:
+            computed = [_called_in_turn(readers, kept)]
+        else:
+            runtime = Runtime(self.attempt, run, _offer)
+            try:
+                computed = self._compute(link(readers, batching, self._placement, runtime))
+            except InputError:  # this finds the first fault, which may have caused the others
+                computed = [_called_in_turn(readers, kept)]
+        found = {number: value for part in computed for number, value in part.items()}
+        # Each result is held apart from the others, so that it is freed as soon as it can be.
+        return [
+            (Started(("result", number), None, Results({number: found[number]})), [call])
+            for call in kept
+            for number in [call.step.number]
+        ]
+
+    def _compute(self, graph: TaskGraph) -> list[Results]:
+        given = {key: DataNode(key, started.results) for key, started in graph.inputs.items()}
         if self.threads == 1:
-            return dask.get(nodes, [keys[ref] for ref in wanted])
-        return dask.threaded.get(nodes, [keys[ref] for ref in wanted], num_workers=self.threads)
+            return dask.get(graph.tasks | given, [*graph.kept])
+        return dask.threaded.get(graph.tasks | given, [*graph.kept], num_workers=self.threads)
 
     def _gather(self, results: list[Any]) -> list[Any]:
         return results
@@ -33,28 +51,13 @@ class InlineRunner(Runner):
         return iter(results)
 
 
-def _called_in_turn(keys: dict[Ref[Any], Key], wanted: list[Ref[Any]]) -> list[Any]:
+def _called_in_turn(readers: Readers, kept: list[Call]) -> Results:
     """On one block nothing runs side by side, and a graph would cost more than its tasks."""
-    results = {ref: ref.result for ref in keys if ref.key is not None}
-    readers = Counter([*wanted, *(source for ref in keys for source in ref.inputs)])
-    pending = wanted[::-1]
-    while pending:
-        if (ref := pending[-1]) in results:
-            pending.pop()
-        elif missing := [source for source in ref.inputs if source not in results]:
-            pending += missing[::-1]
-        else:
-            results[ref] = ref.function(*[_filled(argument, results) for argument in ref.args])
-            for source in ref.inputs:
-                readers[source] -= 1
-                if not readers[source]:
-                    results[source] = None  # frees it, and it still counts as done
-    return [results[ref] for ref in wanted]
+    steps = [call.step for call in in_turn(kept, readers.__contains__)]
+    earlier = filter(None, (started_as(call) for reader in readers for call in reader.inputs))
+    given = (started.results for started in earlier)
+    return run(Work(steps, [call.step.number for call in kept]), *given)
 
 
-def _filled(argument: Any, results: dict[Ref[Any], Any]) -> Any:
-    if isinstance(argument, Ref):
-        return results[argument]
-    if is_record(argument):
-        return argument._make([_filled(part, results) for part in argument])
-    return [_filled(ref, results) for ref in argument] if is_list_of_refs(argument) else argument
+def _offer(keys: list[Key], *results: Results) -> Results:
+    return Results(item for of_task in results for item in of_task.items())

@@ -1,76 +1,140 @@
-"""Turns described tasks into a Dask graph, with as few steps through the scheduler as can be."""
+"""Turns described calls into a Dask graph, with as few tasks as can be.
 
-import operator
-from collections import Counter
+A step through the scheduler costs milliseconds, so one Dask task makes a batch of calls.
+`batching.py` decides which.
+"""
+
+from collections import defaultdict
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
-from dask.task_spec import List, Task, TaskRef
+from dask.task_spec import Task, TaskRef
 
-from graem_dask._cluster.runner import Key, Ref, is_list_of_refs, is_record, refs_in
+from graem_dask._cluster.batching import Batch, Batching, Readers, is_kept
+from graem_dask._cluster.calls import Call, Results, Work, in_turn, next_number
+from graem_dask._cluster.placement import Placement
+from graem_dask._cluster.refs import Key, Started, started_as
 
-_DEEPEST_FUSION = 8
+
+class Runtime(NamedTuple):
+    """The functions that a runner's Dask tasks call."""
+
+    attempt: str  # ends every key's name
+    run: Callable[..., Results]
+    offer: Callable[..., Results]  # given tasks' keys and then their results, says where those are
 
 
 @dataclass
 class TaskGraph:
     tasks: dict[Key, Task] = field(default_factory=dict)
-    homes: dict[Key, int | None] = field(default_factory=dict)
-    started: dict[Key, Any] = field(default_factory=dict)  # the results that the tasks build on
+    workers: dict[Key, str | None] = field(default_factory=dict)
+    inputs: dict[Key, Started] = field(default_factory=dict)  # earlier tasks that these build on
+    kept: dict[Key, list[Call]] = field(default_factory=dict)  # the results that must stay
+    holders: dict[Key, str | None] = field(default_factory=dict)  # where those are needed
+    releases: list[Key] = field(default_factory=list)  # tasks that must run, though none reads them
+
+
+def link(readers: Readers, batching: Batching, placement: Placement, runtime: Runtime) -> TaskGraph:
+    return _Linker(readers, batching(readers, placement), placement, runtime).link()
 
 
 @dataclass
 class _Linker:
-    """Makes Dask's tasks. One that only a single task with the same home needs runs inside it.
+    readers: Readers
+    batches: dict[Call, Batch]
+    placement: Placement
+    runtime: Runtime
+    graph: TaskGraph = field(default_factory=TaskGraph)
+    _keys: dict[Batch, Key] = field(default_factory=dict)
+    _moves: dict[tuple[Key, str], tuple[Key, Work]] = field(default_factory=dict)
 
-    Recursive closures would form a cycle, and keep every result until the collector next ran.
-    """
+    def link(self) -> TaskGraph:
+        for batch in dict.fromkeys(self.batches.values()):
+            self._keys[batch] = self._new_key(batch.outputs[-1].step.function.__name__)
+        for batch in self._keys:
+            self._add_batch(batch)
+        return self.graph
 
-    keys: dict[Ref[Any], Key]
-    private: set[Ref[Any]]
-    fused: set[Ref[Any]] = field(default_factory=set)
+    def _add_batch(self, batch: Batch) -> None:
+        def is_inside(call: Call) -> bool:
+            return self.batches.get(call) is batch
 
-    def task(self, ref: Ref[Any], depth: int = 0) -> Task:
-        return Task(self.keys[ref], ref.function, *(self._linked(a, ref, depth) for a in ref.args))
+        calls, key = in_turn(batch.outputs, is_inside), self._keys[batch]
+        if batch.outputs[0].is_barrier:
+            sources = self._add_exchange(batch.outputs[0])
+        else:
+            inputs = dict.fromkeys(c for call in calls for c in call.inputs if not is_inside(c))
+            sources = [*dict.fromkeys(map(self._key_of, inputs))]
+        work = Work([call.step for call in calls], [call.step.number for call in batch.outputs])
+        self._add(key, self._worker_of(calls[-1]), self.runtime.run, work, after=sources)
+        if kept := [*filter(is_kept, batch.outputs)]:
+            self.graph.kept[key], self.graph.holders[key] = kept, self.graph.workers[key]
 
-    def _linked(self, argument: Any, reader: Ref[Any], depth: int) -> Any:
-        if is_list_of_refs(argument):
-            # Fused, one block's part would wait for the other blocks', and then run alone.
-            depth = depth if len({ref.home for ref in argument}) == 1 else _DEEPEST_FUSION
-            return List(*(self._linked(ref, reader, depth) for ref in argument))
-        if is_record(argument) and refs_in((argument,)):
-            return Task(None, type(argument), *(self._linked(f, reader, depth) for f in argument))
-        if not isinstance(argument, Ref):
-            return argument
-        is_at_home = argument.home == reader.home is not None
-        if argument in self.private and is_at_home and depth < _DEEPEST_FUSION:
-            self.fused.add(argument)
-            return self.task(argument, depth + 1)
-        return TaskRef(self.keys[argument])
+    def _key_of(self, call: Call) -> Key:
+        if call in self.batches:
+            return self._keys[self.batches[call]]
+        started, worker = started_as(call), self._worker_of(call)
+        assert started is not None
+        self.graph.inputs[started.key] = started
+        if worker is None or started.worker in (None, worker):
+            return started.key
+        return self._moved(call, started, worker)
+
+    def _moved(self, call: Call, started: Started, worker: str) -> Key:
+        """A block that has a new worker is first parted from those that shared its task, or Dask
+        would copy them all."""
+        if (started.key, worker) not in self._moves:
+            key, work = self._moves[started.key, worker] = self._new_key("move"), Work([], [])
+            where = started.worker if started.worker in self.placement.workers else None
+            self._add(key, where, self.runtime.run, work, after=[started.key])
+            self.graph.kept[key], self.graph.holders[key] = [], worker
+        key, work = self._moves[started.key, worker]
+        if call.step.number not in work.outputs:
+            work.outputs.append(call.step.number)
+            self.graph.kept[key].append(call)
+        return key
+
+    def _add_exchange(self, barrier: Call) -> list[Key]:
+        """Returns the tasks that offer the barrier's inputs to other workers.
+
+        The scheduler cannot see who reads those. So a last task on each worker depends on them,
+        and on the end of every reader.
+        """
+        offered, reading = self._by_worker(barrier.inputs), self._by_worker(self.readers[barrier])
+        offers = [
+            self._add(self._new_key("offer"), worker, self.runtime.offer, keys, after=keys)
+            for worker, keys in offered.items()
+        ]
+        ends = [self._signal("has_read", worker, keys) for worker, keys in reading.items()]
+        end = self._signal("all_have_read", None, ends)
+        self.graph.releases += [
+            self._signal("release", worker, [*keys, end]) for worker, keys in offered.items()
+        ]
+        return offers
+
+    def _by_worker(self, calls: list[Call]) -> dict[str | None, list[Key]]:
+        keys: dict[str | None, dict[Key, None]] = defaultdict(dict)
+        for call in calls:
+            keys[self._worker_of(call)][self._key_of(call)] = None
+        return {worker: [*on_worker] for worker, on_worker in keys.items()}
+
+    def _signal(self, name: str, worker: str | None, after: list[Key]) -> Key:
+        return self._add(self._new_key(name), worker, _nothing, after=after)
+
+    def _add(
+        self, key: Key, worker: str | None, function: Any, *args: Any, after: list[Key]
+    ) -> Key:
+        self.graph.tasks[key] = Task(key, function, *args, *map(TaskRef, after))
+        self.graph.workers[key] = worker
+        return key
+
+    def _worker_of(self, call: Call) -> str | None:
+        return None if call.home is None else self.placement.thread_of(call.home).worker
+
+    def _new_key(self, name: str) -> Key:
+        return f"{name.strip('_')}-{self.runtime.attempt}", next_number()
 
 
-def link(keys: dict[Ref[Any], Key], wanted: list[Ref[Any]]) -> TaskGraph:
-    readers = Counter(source for ref in keys for source in ref.inputs)
-    private = {ref for ref, count in readers.items() if count == 1 and ref.key is None} - {*wanted}
-    graph, linker = TaskGraph(), _Linker(keys, private)
-    for ref, key in keys.items():  # a task's only reader always comes before it
-        if ref.key is not None:
-            graph.started[key] = ref.result
-        elif ref not in linker.fused:
-            graph.tasks[key], graph.homes[key] = linker.task(ref), ref.home
-    homes = set(graph.homes.values())
-    if len(homes) == 1 and None not in homes and len(graph.tasks) > len(wanted) + 1:
-        return _as_one_task(graph, [keys[ref] for ref in wanted])
-    return graph
-
-
-def _as_one_task(graph: TaskGraph, wanted: list[Key]) -> TaskGraph:
-    """Work with a single home, as on small data, need not pass the scheduler step by step."""
-    name, number = wanted[0]
-    whole = f"steps-{name.rsplit('-', 1)[1]}", number
-    results = Task(whole, tuple, List(*map(TaskRef, wanted)))
-    tasks: dict[Key, Any] = {
-        key: Task(key, operator.getitem, TaskRef(whole), n) for n, key in enumerate(wanted)
-    }
-    tasks[whole] = Task.fuse(*graph.tasks.values(), results, key=whole)
-    return TaskGraph(tasks, dict.fromkeys(tasks, graph.homes[wanted[0]]), graph.started)
+def _nothing(*results: object) -> None:
+    pass

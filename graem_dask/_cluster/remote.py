@@ -2,26 +2,38 @@
 
 import threading
 import time
+import weakref
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, suppress
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
 import dask
 from distributed import Client, Future, KilledWorker, LocalCluster, as_completed
 
-from graem_dask._cluster import admission
-from graem_dask._cluster.linking import link
+from graem_dask._cluster import admission, peers
+from graem_dask._cluster.batching import Batching, Readers, by_map, by_round
+from graem_dask._cluster.blas import run_single_threaded
+from graem_dask._cluster.calls import Call
+from graem_dask._cluster.linking import Runtime, link
 from graem_dask._cluster.placement import Worker
+from graem_dask._cluster.refs import Key, Started
 from graem_dask._cluster.roster import OWNER, Roster, Sighting, confine
-from graem_dask._cluster.runner import Key, Ref, Runner
-from graem_dask._errors import GraemError, KilledWorkerError
+from graem_dask._cluster.runner import Runner, new_token
+from graem_dask._errors import ExchangeError, GraemError, InputError, KilledWorkerError
 from graem_dask._events import Reporter
 from graem_dask._store.location import Location
 
 _SECONDS_BETWEEN_LOOKS = 1
 _SECONDS_OF_A_LULL = 30  # beyond --wait: a scheduler may take that long over a big graph
+_MOST_ATTEMPTS = 5  # at one step
+
+
+def _staying(found: dict[str, Any]) -> dict[str, Any]:
+    """A worker that is being retired takes no more tasks."""
+    return {name: worker for name, worker in found.items() if "closing" not in worker["status"]}
 
 
 def _described(client: Client, found: dict[str, Any]) -> dict[str, Worker]:
@@ -41,8 +53,10 @@ class _Trouble(NamedTuple):
 
 
 class ClusterRunner(Runner):
+    _sources = peers.PeerSources
+
     def __init__(self, client: Client, reporter: Reporter | None = None) -> None:
-        if not (found := client.scheduler_info(n_workers=-1)["workers"]):
+        if not (found := _staying(client.scheduler_info(n_workers=-1)["workers"])):
             raise GraemError("the cluster has no workers; start some, and run again")
         self._roster = Roster(reporter or Reporter())
         self._roster.add(_described(client, found), data_bytes=0)
@@ -53,11 +67,27 @@ class ClusterRunner(Runner):
         self._needed: tuple[Location, ...] = ()
         self._wait: object | None = None  # another for each wait for results
         self._last_look: object = None
+        self._owner = self.attempt  # marks the tasks of every attempt
+        self._looking = threading.Lock()
+        self._releases: list[Future[None]] = []
 
     def check_visible(self, *locations: Location) -> None:
         self._needed = locations
         if not isinstance(self.client.cluster, LocalCluster):
             admission.check_visible(self.client, list(self.client.nthreads()), locations)
+
+    @contextmanager
+    def on_one_thread(self) -> Iterator[None]:
+        def place(is_one_thread: bool) -> None:
+            with self._looking:
+                self._placement = replace(self._placement, is_one_thread=is_one_thread)
+            self._batching = by_round if is_one_thread else by_map
+
+        place(is_one_thread=True)
+        try:
+            yield
+        finally:
+            place(is_one_thread=False)
 
     def lent(self) -> Any:
         """Not the client's own method: given that, dask-ml retries a killed task for ever."""
@@ -101,7 +131,8 @@ class ClusterRunner(Runner):
     def _look(self, patience: float) -> _Trouble | None:
         """Returns what keeps the work from going on."""
         try:
-            seen = self._follow_workers(patience)
+            with self._looking:
+                seen = self._follow_workers(patience)
         except GraemError:
             raise
         except Exception:  # a lost connection shows in many ways
@@ -120,37 +151,45 @@ class ClusterRunner(Runner):
             return _Trouble(finding, "look at the scheduler's log", _SECONDS_OF_A_LULL)
         return None
 
-    def _follow_workers(self, patience: float) -> dict[str, Sighting]:
+    def _follow_workers(self, patience: float | None) -> dict[str, Sighting]:
         """Admit new workers, forget dead ones, and take work from those that are left out."""
         client: Any = self.client
         asked = client.sync(client.scheduler.identity, n_workers=-1, callback_timeout=patience)
-        found, roster = asked["workers"], self._roster
+        found, roster = _staying(asked["workers"]), self._roster
         if joined := {name: own for name, own in found.items() if name not in roster.known}:
             admission.check_releases(client, [*joined])
             admission.check_still_visible(client, [*joined], self._needed)
             roster.add(_described(client, joined), self.data_bytes)
         seen = {name: Sighting.of(own) for name, own in found.items()}
-        if (admitted := roster.admitted(seen)) and admitted.keys() != self.workers.keys():
+        admitted = roster.admitted(seen)
+        if is_change := admitted and admitted.keys() != self.workers.keys():
             self._placement, self.have_workers_changed = self._placement.among(admitted), True
-        if roster.left_out:
-            client.run_on_scheduler(confine, self._token, set(self.workers))
+        # A graph that was on its way to the scheduler may still name a worker that has gone.
+        is_stuck = (
+            self.have_workers_changed and self._wait and not any(w.is_busy for w in seen.values())
+        )
+        if is_change or is_stuck or roster.left_out:
+            client.run_on_scheduler(confine, self._owner, set(self.workers))
         return seen
 
-    def _placed(self, homes: dict[Key, int | None]) -> AbstractContextManager[None]:
-        is_strict = bool(self._roster.left_out)
-        anywhere = [*self.workers] * is_strict
+    def _placed(self, workers: dict[Key, str | None]) -> AbstractContextManager[None]:
+        """Strictly: a stolen task would copy its block, and leave its rows where none looks."""
+        anywhere = [*self.workers] * bool(self._roster.left_out)
         # The scheduler is sent this, so it must not refer to the runner.
-        places = {key: [self.worker_of(home)] for key, home in homes.items() if home is not None}
+        places = {key: [worker] for key, worker in workers.items() if worker}
         where = defaultdict(partial(list, anywhere), places).__getitem__
-        return dask.annotate(
-            workers=where, allow_other_workers=not is_strict, **{OWNER: self._token}
-        )
+        return dask.annotate(workers=where, **{OWNER: self._owner})
 
     @contextmanager
-    def _waiting(self) -> Iterator[None]:
+    def _waiting(self, results: list[Future[Any]]) -> Iterator[None]:
         self._wait = object()
         try:
             yield
+        except InputError:  # the first fault may have caused the others
+            for future in results:
+                if first := future.exception():
+                    raise first from None
+            raise
         except KilledWorker as error:
             raise KilledWorkerError(
                 f"workers died again and again while running {error.task}, the last of them "
@@ -159,20 +198,43 @@ class ClusterRunner(Runner):
             ) from None
         finally:
             self._wait = None
+            self._releases = [future for future in self._releases if not future.done()]
 
-    def _submit(self, keys: dict[Ref[Any], Key], wanted: list[Ref[Any]]) -> Sequence[Any]:
+    def _submit(self, readers: Readers, batching: Batching) -> list[tuple[Started, list[Call]]]:
         if self.failure:
             raise self.failure
-        graph = link(keys, wanted)
-        with self._placed(graph.homes):
-            return self.client.get(graph.tasks, [keys[ref] for ref in wanted], sync=False)
+        runtime = Runtime(self.attempt, run_single_threaded, peers.offer)
+        graph = link(readers, batching, self._placement, runtime)
+        with self._placed(graph.workers):
+            futures = self.client.get(graph.tasks, [*graph.kept, *graph.releases], sync=False)
+        self._releases += futures[len(graph.kept) :]
+        return [
+            (Started(key, graph.holders[key], future), calls)
+            for (key, calls), future in zip(graph.kept.items(), futures, strict=False)
+        ]
+
+    def _give_up(self, error: ExchangeError, failures: int) -> None:
+        if failures >= _MOST_ATTEMPTS:
+            raise GraemError(
+                f"an exchange of rows failed {failures} times running, at last since {error}; "
+                f"check that workers can reach each other, and if they die, {self.more_memory}"
+            ) from None
+        self._roster.reporter.note(f"Going back to the last checkpoint, since {error}.")
+        self._started, given_up = weakref.WeakSet(), [*self._started]
+        for future in (*self._releases, *(started.results for started in given_up)):
+            future.release()
+        for started in given_up:
+            started.results = None
+        self.attempt, self._releases = new_token(), []
+        with self._looking:
+            self._follow_workers(None)
 
     def _gather(self, results: list[Future[Any]]) -> list[Any]:
-        with self._waiting():
+        with self._waiting(results):
             return self.client.gather(results)
 
     def _completed(self, results: list[Future[Any]]) -> Iterator[Any]:
-        with self._waiting():
+        with self._waiting(results):
             for future in as_completed(results, loop=self.client.loop):
                 is_sound = future.status in ("finished", "lost", "pending")
                 yield future if is_sound else future.result()

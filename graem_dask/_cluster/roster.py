@@ -69,14 +69,13 @@ class Roster:
 def confine(owner: str, allowed: set[str], dask_scheduler: Any) -> None:
     """On the scheduler: hold a runner's tasks to these workers, and move those that are elsewhere.
 
-    A paused worker keeps its tasks, and a mere preference would let it steal more.
+    A paused worker keeps its tasks, and those of a worker that has gone would wait for ever.
     """
     moved = {}
     for key, task in dask_scheduler.tasks.items():
         if (task.annotations or {}).get(OWNER) == owner:
             before = task.worker_restrictions
             task.worker_restrictions = allowed.intersection(before or ()) or set(allowed)
-            task.loose_restrictions = False
             is_astray = task.processing_on and task.processing_on.address not in allowed
             is_unplaced = task.state in ("no-worker", "queued")
             if is_astray or (is_unplaced and task.worker_restrictions != before):

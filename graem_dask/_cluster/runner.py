@@ -6,90 +6,43 @@ arguments need as one graph, since a round trip to the scheduler costs more than
 
 import itertools
 import uuid
+import weakref
 from abc import ABC, abstractmethod
-from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any, Generic, TypeVar, TypeVarTuple, overload
+from typing import Any, TypeVar, TypeVarTuple
 
+from graem_dask._cluster.batching import Batching, Readers, by_block, by_map, unstarted
+from graem_dask._cluster.calls import Call, Results
 from graem_dask._cluster.journal import Journal
-from graem_dask._cluster.placement import Placement, Worker
+from graem_dask._cluster.placement import Placement, Thread, Worker
+from graem_dask._cluster.refs import Ref, Started, started_as
+from graem_dask._cluster.sources import LocalSources, Sources
+from graem_dask._errors import ExchangeError
 from graem_dask._store.location import Location
 
 T = TypeVar("T")
 Ts = TypeVarTuple("Ts")
-T_co = TypeVar("T_co", covariant=True)
-Key = tuple[str, int]
-
-
-class CheckpointLease:
-    """A checkpoint's files last as long as this object does; no clock is involved. Every Ref that
-    descends from them holds it, since Dask reads them again if a worker dies."""
-
-
-class Ref(Generic[T_co]):
-    """The result of a task. Once started, it stays in memory for as long as this object lives."""
-
-    __slots__ = ("args", "function", "home", "inputs", "is_kept", "key", "leases", "result")
-
-    def __init__(
-        self, function: Callable[..., T_co], args: tuple[Any, ...], home: int | None
-    ) -> None:
-        self.function, self.args, self.home = function, args, home
-        self.key: Key | None = None  # set once it has been started
-        self.result: Any = None
-        self.is_kept = False  # it stays once it is computed, though only as another's input
-        self.inputs = refs_in(args)
-        self.leases: frozenset[CheckpointLease] = frozenset().union(
-            *[ref.leases for ref in self.inputs]
-        )
-
-
-@overload
-def result_of(refs: Ref[T]) -> T: ...
-@overload
-def result_of(refs: Sequence[Ref[T]]) -> list[T]: ...
-def result_of(refs: Any) -> Any:
-    """Mark a task's argument, so that mypy sees it as the task will. It changes nothing."""
-    return refs
-
-
-def is_record(value: Any) -> bool:
-    """Whether this is a NamedTuple, in whose fields a task's inputs are looked for too."""
-    return isinstance(value, tuple) and hasattr(value, "_fields")
-
-
-def is_list_of_refs(argument: Any) -> bool:
-    return isinstance(argument, list) and bool(argument) and isinstance(argument[0], Ref)
-
-
-def refs_in(arguments: Iterable[Any]) -> list[Ref[Any]]:
-    refs = []
-    for argument in arguments:
-        if isinstance(argument, Ref):
-            refs.append(argument)
-        elif isinstance(argument, (list, tuple)) and (
-            is_list_of_refs(argument) or is_record(argument)
-        ):
-            refs += refs_in(argument)
-    return refs
 
 
 class Runner(ABC):
-    """Tasks must be pure: Dask reruns them when a worker dies, and they share their inputs.
+    """Tasks must be pure: they run again when a worker dies, and they share their inputs.
 
-    A big result is an array or a (named) tuple of arrays, which Dask knows how to weigh.
+    A big result is an array or a (named) tuple of arrays, which Dask knows how to weigh. If several
+    tasks find bad input, the error is that of the first that was asked for.
     """
 
     can_grow = False  # whether workers may join while it runs
     have_workers_changed = False
     data_bytes = 0  # that the present work is expected to keep on all workers together
+    _batching: Batching = staticmethod(by_map)
+    _sources: type[Sources[Any]] = LocalSources
 
     def __init__(self, workers: dict[str, Worker]) -> None:
         self._placement = Placement(workers)
         self.journal: Journal | None = None
-        self._token = uuid.uuid4().hex[:8]
-        self._numbers = itertools.count()
+        self.attempt = new_token()  # it ends the name of every task
+        self._started: weakref.WeakSet[Started] = weakref.WeakSet()
 
     @property
     def workers(self) -> dict[str, Worker]:
@@ -106,15 +59,11 @@ class Runner(ABC):
         """How a user gets it, for a message."""
         return "give the workers more memory" if self.can_grow else "raise --memory-limit"
 
-    def worker_of(self, home: int) -> str:
-        return self._placement.worker_of(home)
+    def thread_of(self, home: int) -> Thread:
+        return self._placement.thread_of(home)
 
-    def by_worker(self, homes: int) -> list[list[int]]:
-        """The first `homes` homes, in a group for each worker that has any."""
-        groups, placement = defaultdict(list), self._placement
-        for home in range(homes):
-            groups[placement.worker_of(home)].append(home)
-        return list(groups.values())
+    def worker_of(self, home: int) -> str:
+        return self.thread_of(home).worker
 
     @property
     def is_replaying(self) -> bool:
@@ -129,6 +78,11 @@ class Runner(ABC):
         finally:
             self.journal = None
 
+    @contextmanager
+    def on_one_thread(self) -> Iterator[None]:
+        """For work whose arithmetic takes less time than its round trips through a scheduler."""
+        yield
+
     def lent(self) -> Any:
         """What Dask's other libraries take as their `scheduler`."""
         return "sync"
@@ -136,44 +90,52 @@ class Runner(ABC):
     def check_visible(self, *locations: Location) -> None:  # noqa: B027
         """Refuse files that a worker, present or future, cannot see."""
 
-    def task(self, function: Callable[[*Ts], T], *args: *Ts, home: int | None = None) -> Ref[T]:
+    def task(
+        self,
+        function: Callable[[*Ts], T],
+        *args: *Ts,
+        home: int | None = None,
+        group: object = None,
+    ) -> Ref[T]:
         """Describe a call. A Ref stands for its result: alone, in a list, or in a NamedTuple.
         `result_of` tells mypy so.
 
-        Tasks with the same `home` run on the same worker while it lives, so big blocks stay put.
+        Calls with the same `home` run on the same worker while it lives, so big blocks stay put.
+        Those of one `group` that fall on one thread share a Dask task.
         """
-        return Ref(function, args, home)
+        return Ref(function, args, home, group)
 
-    def start(self, refs: Iterable[Ref[Any]]) -> None:
-        """Compute `refs` and keep them. Other tasks that they need are forgotten once used."""
-        wanted = [ref for ref in dict.fromkeys(refs) if ref.key is None]
-        if not wanted or self.is_replaying:
-            for ref in wanted:
-                ref.is_kept = True
-            return
-        keys = self._name_all(wanted)
-        wanted = list(dict.fromkeys([*wanted, *(r for r in keys if r.is_kept and r.key is None)]))
-        for ref, result in zip(wanted, self._submit(keys, wanted), strict=True):
-            ref.key, ref.result, ref.args, ref.inputs = keys[ref], result, (), []
+    def offered(self, parts: Sequence[Ref[T]], firsts: Sequence[int] = ()) -> Ref[Sources[T]]:
+        """Describe a barrier. Tasks that depend on it can ask the parts' workers about them."""
+        barrier: Ref[Sources[T]] = Ref(self._sources, (list(parts), firsts), None, None)
+        barrier.call.is_barrier = True
+        return barrier
 
-    def _name_all(self, wanted: list[Ref[Any]]) -> dict[Ref[Any], Key]:
-        keys: dict[Ref[Any], Key] = {}
-        pending = list(wanted)
-        while pending:
-            ref = pending.pop()
-            if ref not in keys:
-                name = f"{ref.function.__name__.strip('_')}-{self._token}"
-                keys[ref] = ref.key or (name, next(self._numbers))
-                pending += ref.inputs
-        return keys
+    def start(self, refs: Iterable[Ref[Any]], batching: Batching | None = None) -> None:
+        """Compute `refs` and keep them. Other results that they need are forgotten once used."""
+        refs = list(refs)
+        for ref in refs:
+            ref.is_kept = True
+        wanted = [ref.call for ref in refs if not started_as(ref.call)]
+        if wanted and not self.is_replaying:
+            for started, calls in self._submit(unstarted(wanted), batching or self._batching):
+                self._started.add(started)
+                for ref in filter(None, (call.ref() for call in calls)):
+                    ref.started, ref.inputs = started, []
 
     def fetch(self, refs: Sequence[Ref[T]], keep: Iterable[Ref[Any]] = ()) -> list[T]:
         """Compute `refs` and bring their results here. `keep` is started in the same graph."""
-        self.start([*refs, *keep])
-        tasks = [ref.function.__name__ for ref in refs]
+        every, tasks = [*refs, *keep], [ref.call.step.function.__name__ for ref in refs]
         if self.journal and self.journal.is_replaying:
+            self.start(every)
             return self.journal.replay(tasks)
-        results = self._gather([ref.result for ref in refs])
+
+        def gather() -> list[Results]:
+            self.start(every)
+            return self._gather(_results_of(refs))
+
+        found = {n: value for part in self._retried(gather) for n, value in part.items()}
+        results = [found[ref.call.step.number] for ref in refs]
         if self.journal:
             self.journal.record(tasks, results)
         return results
@@ -188,20 +150,53 @@ class Runner(ABC):
         results = iter(self.fetch([ref for group in groups for ref in group], keep))
         return [list(itertools.islice(results, len(group))) for group in groups]
 
-    def fetch_counting(self, refs: Sequence[Ref[T]], tell: Callable[[int, int], None]) -> list[T]:
+    def fetch_counting(
+        self,
+        refs: Sequence[Ref[T]],
+        tell: Callable[[int, int], None],
+        keep: Iterable[Ref[Any]] = (),
+    ) -> list[T]:
         """Like `fetch`, and call `tell(done, total)` as the results come in."""
         assert self.journal is None, "a replay has no results to wait for"
-        self.start(refs)
-        for done, _ in enumerate(self._completed([ref.result for ref in refs]), start=1):
-            tell(done, len(refs))
+        every = [*refs, *keep]
+
+        def count() -> None:
+            self.start(every, by_block)
+            tasks = _results_of(refs)
+            for done, _ in enumerate(self._completed(tasks), start=1):
+                tell(done, len(tasks))
+
+        self._retried(count)
         return self.fetch(refs)
 
+    def _retried(self, wait: Callable[[], T]) -> T:
+        """Dask cannot mend an exchange, whose reads it does not see. So after a failed one, every
+        result is given up, and computed again from storage and the last checkpoint."""
+        for failures in itertools.count(1):
+            try:
+                return wait()
+            except ExchangeError as error:
+                self._give_up(error, failures)
+        raise AssertionError
+
+    def _give_up(self, error: ExchangeError, failures: int) -> None:
+        """Begin a new attempt, or raise."""
+        raise error
+
     @abstractmethod
-    def _submit(self, keys: dict[Ref[Any], Key], wanted: list[Ref[Any]]) -> Sequence[Any]:
-        """Start `wanted`, and return their results or futures. `keys` has all that they need."""
+    def _submit(self, readers: Readers, batching: Batching) -> list[tuple[Started, list[Call]]]:
+        """Start these calls. Returns the tasks that hold those that are kept."""
 
     @abstractmethod
     def _gather(self, results: list[Any]) -> list[Any]: ...
 
     @abstractmethod
     def _completed(self, results: list[Any]) -> Iterator[Any]: ...
+
+
+def new_token() -> str:
+    return uuid.uuid4().hex[:8]
+
+
+def _results_of(refs: Sequence[Ref[Any]]) -> list[Any]:
+    return [started.results for started in dict.fromkeys(ref.started for ref in refs) if started]

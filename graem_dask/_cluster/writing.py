@@ -12,7 +12,8 @@ from typing import Any, TypeVarTuple
 import numpy as np
 
 from graem_dask._cluster.blocks import each, map_blocks
-from graem_dask._cluster.runner import Ref, Runner, result_of
+from graem_dask._cluster.refs import Ref, result_of
+from graem_dask._cluster.runner import Runner
 from graem_dask._store.arrays import Array, Checksums, NewArray, StoredArray
 from graem_dask._store.location import Location
 

@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 
 from graem_dask._cluster.blocks import each, map_blocks
-from graem_dask._cluster.runner import result_of
+from graem_dask._cluster.refs import result_of
 from graem_dask._errors import InputError
 from graem_dask._events import Reporter
 from graem_dask._ingest.nodes import Nodes, Shard

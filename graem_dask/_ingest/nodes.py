@@ -15,7 +15,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from graem_dask._cluster.blocks import balanced_bounds, cut_points, each, map_blocks
-from graem_dask._cluster.runner import Ref, Runner, result_of
+from graem_dask._cluster.refs import Ref, result_of
+from graem_dask._cluster.runner import Runner
 from graem_dask._cluster.writing import Output, write_blocks
 from graem_dask._errors import InputError
 from graem_dask._ingest.records import Axis

@@ -8,7 +8,8 @@ from typing import TypeVar
 
 from graem_dask._cluster.blocks import block_count, ranges
 from graem_dask._cluster.placement import PROCESS_BYTES
-from graem_dask._cluster.runner import Ref, Runner
+from graem_dask._cluster.refs import Ref
+from graem_dask._cluster.runner import Runner
 from graem_dask._cluster.workers import check_fits
 from graem_dask._cluster.writing import merged
 from graem_dask._errors import InputError

@@ -11,7 +11,8 @@ from itertools import accumulate
 import numpy as np
 
 from graem_dask._cluster.blocks import each, ranges
-from graem_dask._cluster.runner import Ref, Runner
+from graem_dask._cluster.refs import Ref
+from graem_dask._cluster.runner import Runner
 from graem_dask._cluster.writing import Output, csr_outputs, global_offsets, write_blocks
 from graem_dask._ingest.ageing import Ageing
 from graem_dask._ingest.nodes import Codes

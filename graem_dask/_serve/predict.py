@@ -7,7 +7,8 @@ import numpy as np
 import pyarrow as pa
 
 from graem_dask._cluster.blocks import Place, each, map_blocks
-from graem_dask._cluster.runner import Runner, result_of
+from graem_dask._cluster.refs import result_of
+from graem_dask._cluster.runner import Runner
 from graem_dask._events import Reporter
 from graem_dask._serve.output import TableOutput
 from graem_dask._serve.overlap import Overlap

@@ -7,7 +7,8 @@ import numpy as np
 import pyarrow as pa
 import scipy.sparse as sp
 
-from graem_dask._cluster.runner import Runner, result_of
+from graem_dask._cluster.refs import result_of
+from graem_dask._cluster.runner import Runner
 from graem_dask._errors import InputError
 from graem_dask._events import Reporter
 from graem_dask._kernels.dense import unit_rows

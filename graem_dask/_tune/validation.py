@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from graem_dask._cluster.blocks import each
 from graem_dask._cluster.exchange import Numbering
-from graem_dask._cluster.runner import Ref
+from graem_dask._cluster.refs import Ref
 from graem_dask._kernels.jit import Offsets
 from graem_dask._kernels.keys import pair_key
 from graem_dask._model.data.factors import Factors

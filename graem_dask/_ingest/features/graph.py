@@ -6,7 +6,8 @@ import numpy as np
 import pyarrow as pa
 
 from graem_dask._cluster.blocks import each, map_blocks, ranges
-from graem_dask._cluster.runner import Ref, Runner, result_of
+from graem_dask._cluster.refs import Ref, result_of
+from graem_dask._cluster.runner import Runner
 from graem_dask._events import Reporter
 from graem_dask._ingest.features import search
 from graem_dask._ingest.features.points import Account, Points, make_points, read_features

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from graem_dask._cluster.blocks import Piece, Pieces, each, map_blocks
-from graem_dask._cluster.runner import Ref
+from graem_dask._cluster.refs import Ref
 from graem_dask._kernels.jit import Matrix
 from graem_dask._model.bayes.chain import LEVEL_SHAPES, Chain
 from graem_dask._model.data.factors import Factors

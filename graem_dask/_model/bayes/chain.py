@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from graem_dask._cluster.blocks import Piece, Pieces, each
-from graem_dask._cluster.runner import Ref
+from graem_dask._cluster.refs import Ref
 from graem_dask._kernels.keys import stream
 from graem_dask._kernels.sparse import column_products, degrees
 from graem_dask._model.bayes.graph import PriorGraph

@@ -7,8 +7,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import eigh_tridiagonal
 
-from graem_dask._cluster.blocks import Piece, each, to_be_summed
-from graem_dask._cluster.runner import Ref
+from graem_dask._cluster.blocks import Piece, each
+from graem_dask._cluster.refs import Ref
+from graem_dask._cluster.sums import to_be_summed
 from graem_dask._kernels.jit import Matrix
 from graem_dask._kernels.keys import stream, uniform
 from graem_dask._kernels.lanes import LANES

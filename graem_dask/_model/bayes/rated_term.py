@@ -15,9 +15,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from graem_dask._cluster.blocks import Piece, Pieces, each, to_be_summed
+from graem_dask._cluster.blocks import Piece, Pieces, each
 from graem_dask._cluster.exchange import HasRows
-from graem_dask._cluster.runner import Ref
+from graem_dask._cluster.refs import Ref
+from graem_dask._cluster.sums import to_be_summed
 from graem_dask._kernels.jit import Matrix, Vector
 from graem_dask._kernels.keys import normal, substream
 from graem_dask._kernels.lanes import padded

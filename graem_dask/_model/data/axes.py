@@ -3,8 +3,9 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from graem_dask._cluster.blocks import Piece, Pieces, each, to_be_summed
-from graem_dask._cluster.runner import result_of
+from graem_dask._cluster.blocks import Piece, Pieces, each
+from graem_dask._cluster.refs import result_of
+from graem_dask._cluster.sums import to_be_summed
 from graem_dask._kernels.dense import gramian
 from graem_dask._kernels.jit import Matrix
 from graem_dask._model.data.problem import SideBlocks

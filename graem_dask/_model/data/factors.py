@@ -8,7 +8,7 @@ import numpy as np
 
 from graem_dask._cluster.blocks import ByPlace, Piece, Pieces, each
 from graem_dask._cluster.checkpoints import Checkpoints
-from graem_dask._cluster.runner import Ref
+from graem_dask._cluster.refs import Ref
 from graem_dask._kernels.jit import Matrix
 from graem_dask._kernels.keys import stream, uniform
 from graem_dask._model.data.problem import BlockNodes, Graph, Problem

@@ -6,10 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from graem_dask._cluster.blocks import Parts, each, map_blocks, ranges
+from graem_dask._cluster.blocks import Parts, each, each_source, map_blocks, ranges
 from graem_dask._cluster.exchange import Exchange, Numbering
 from graem_dask._cluster.halos import Halos
-from graem_dask._cluster.runner import Ref, Runner
+from graem_dask._cluster.refs import Ref
+from graem_dask._cluster.runner import Runner
+from graem_dask._cluster.sums import fetch_sum
 from graem_dask._cluster.tiles import Tiles
 from graem_dask._kernels.jit import Indices, Keys
 from graem_dask._kernels.ordering import distinct, move_held_out_last
@@ -26,6 +28,7 @@ from graem_dask._store.model import Scaling
 
 _HELD_OUT_SHARE, _ENOUGH_HELD_OUT = 0.1, 250_000
 _Csr = StoredCsr | ShuffledGraph
+_EXCHANGES = {Way.WHOLE: Exchange, Way.HALOS: Halos, Way.TILES: Tiles}
 
 
 def load_problem(
@@ -35,13 +38,16 @@ def load_problem(
     scaling, columns = form.scaling(dataset.statistics), form.columns(layout.rank)
     share, loader = held_out_share(dataset.statistics.count), _Loader(runner, dataset, layout)
 
+    unrated = {side: loader.side(side) for side in SIDES}
+
     def ratings(side: Side, blocks: SideBlocks) -> list[Ref[RatingsBlock]]:
         mean_weight = dataset.statistics.total_weight / dataset.statistics.count
-        stored = dataset.ratings(side), dataset.weights(side), dataset.keys(other_side(side))
-        source = _Source(side, *stored, mean_weight, scaling, share)
-        return blocks.map(_load_ratings, source, blocks.nodes, blocks.others.numbering)
+        stored = dataset.ratings(side), dataset.weights(side)
+        source, others = _Source(side, *stored, mean_weight, scaling, share), blocks.others
+        keys = others.gathered(unrated[other_side(side)].keys, np.take, np.concatenate, 8)
+        return blocks.map(_load_ratings, source, blocks.nodes, others.numbering, each(keys))
 
-    sides, tally = with_ratings({side: loader.side(side) for side in SIDES}, ratings)
+    sides, tally = with_ratings(unrated, ratings)
     return Problem(
         runner, dataset, settings, sides, scaling, columns, layout.is_matrix_free, share, *tally
     )
@@ -56,9 +62,9 @@ def with_ratings(
     for side, blocks in sides.items():
         others = blocks.others
         parts: Parts[RatingsBlock]
-        if isinstance(others, Tiles):
+        if others.is_split:
             numbering, own = sides[other_side(side)].others.numbering, each(ranges(blocks.bounds))
-            source = others.of_source(whole[other_side(side)])
+            source = each_source(whole[other_side(side)])
             parts = others.map(transposed, source, numbering._replace(first=0), own)
         else:
             parts = whole[side]
@@ -70,7 +76,7 @@ def with_ratings(
         for blocks in loaded.values()
         for ref in (*blocks.keys, *blocks.ratings, *blocks.counts, *(blocks.graph or ()))
     ]
-    return loaded, Tally.total(users.runner.fetch([*tallies], kept))
+    return loaded, fetch_sum(users.runner, tallies, kept)
 
 
 def held_out_share(ratings: int) -> float:
@@ -89,39 +95,35 @@ class _Loader:
     layout: Layout
 
     def side(self, side: Side) -> SideBlocks:
-        """All but its ratings."""
-        runner, cut, stored = self.runner, self.layout.cuts[side], self.dataset.graph(side)
+        """Describe the loading of a side's keys and graph. Its ratings need both sides' keys."""
+        runner, cut, graph = self.runner, self.layout.cuts[side], self.dataset.graph(side)
         bounds, other_bounds = cut.bounds, self.layout.cuts[other_side(side)].bounds
-        others = (Tiles if cut.ways.ratings == Way.TILES else Exchange)(
-            runner, bounds, other_bounds
-        )
-        if cut.ways.ratings == Way.HALOS:
-            others = _as_halos(others, self.dataset.ratings(side), with_own=False)
+        others = _EXCHANGES[cut.ways.ratings](runner, bounds, other_bounds)
+        others = _reading(others, self.dataset.ratings(side), with_own=False)
         spans = each(ranges(bounds))
         keys = map_blocks(runner, others.blocks, StoredArray.take, self.dataset.keys(side), spans)
-        blocks = SideBlocks(others, Exchange(runner, bounds, bounds), keys, [], [], None)
-        return with_graph(blocks, stored, cut.ways.graph == Way.HALOS) if stored else blocks
+        neighbours = _EXCHANGES[cut.ways.graph](runner, bounds, bounds)
+        blocks = SideBlocks(others, neighbours, keys, [], [], None)
+        return with_graph(blocks, graph) if graph else blocks
 
 
-def with_graph(blocks: SideBlocks, stored: _Csr, has_halos: bool) -> SideBlocks:
-    neighbours = blocks.neighbours
-    if has_halos:
-        neighbours = _as_halos(neighbours, stored, with_own=True)
+def with_graph(blocks: SideBlocks, stored: _Csr) -> SideBlocks:
+    neighbours = _reading(blocks.neighbours, stored, with_own=True)
     graph = blocks.map(_load_graph, stored, blocks.nodes.span, neighbours.numbering)
     return replace(blocks, neighbours=neighbours, graph=graph)
 
 
-def _as_halos(exchange: Exchange, stored: _Csr, with_own: bool) -> Halos:
+def _reading(exchange: Exchange, stored: _Csr, with_own: bool) -> Exchange:
     runner, spans = exchange.runner, each(ranges(exchange.bounds))
-    runner.start(nodes := map_blocks(runner, exchange.blocks, _nodes_read, stored, spans, with_own))
-    return Halos(runner, exchange.bounds, exchange.source_bounds, nodes)
+    return exchange.reading(
+        map_blocks(runner, exchange.blocks, _nodes_read, stored, spans, with_own)
+    )
 
 
 class _Source(NamedTuple):
     side: Side
     ratings: StoredCsr
     weights: StoredCsr | None
-    other_keys: StoredArray
     mean_weight: float
     scaling: Scaling
     held_out_share: float
@@ -132,8 +134,10 @@ def _nodes_read(stored: _Csr, span: range, with_own: bool) -> Indices:
     return distinct(np.concatenate([stored.read(span.start, span.stop)[1], own]))
 
 
-def _load_ratings(source: _Source, nodes: BlockNodes, numbering: Numbering) -> RatingsBlock:
-    keys: Keys = source.other_keys.take(numbering.nodes)
+def _load_ratings(
+    source: _Source, nodes: BlockNodes, numbering: Numbering, keys: Keys
+) -> RatingsBlock:
+    """`keys` are those of the other side's nodes, in the order of `numbering`."""
 
     def read(stored: StoredCsr) -> RatingsBlock:
         indptr, indices, values = stored.read(nodes.span.start, nodes.span.stop)

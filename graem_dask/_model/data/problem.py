@@ -16,7 +16,8 @@ from graem_dask._cluster.blocks import (
     ranges,
 )
 from graem_dask._cluster.exchange import Exchange, HasRows
-from graem_dask._cluster.runner import Ref, Runner
+from graem_dask._cluster.refs import Ref
+from graem_dask._cluster.runner import Runner
 from graem_dask._kernels.jit import Keys, Matrix
 from graem_dask._kernels.keys import mix
 from graem_dask._kernels.lanes import LANES

@@ -15,10 +15,6 @@ class Tally(NamedTuple):
     held_out: int
     held_out_weight: float
 
-    @staticmethod
-    def total(parts: list["Tally"]) -> "Tally":
-        return Tally(*map(sum, zip(*parts, strict=True)))
-
 
 class RatingsBlock(NamedTuple):
     """CSR rows of standardised ratings, whose indices are rows of the other side's table.
@@ -63,9 +59,6 @@ class Counts(NamedTuple):
         return Counts(
             *(rows.lengths.astype(np.int32) for rows in (block.training(), block.held_out()))
         )
-
-    def __add__(self, other: "Counts") -> "Counts":  # type: ignore[override]
-        return Counts(self.training + other.training, self.held_out + other.held_out)
 
     def trained_on(self, with_held_out: bool) -> Indices:
         return self.training + self.held_out if with_held_out else self.training

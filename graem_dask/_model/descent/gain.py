@@ -11,8 +11,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from graem_dask._cluster.blocks import each, each_of, map_blocks
-from graem_dask._cluster.halos import Halos
-from graem_dask._cluster.runner import Ref
+from graem_dask._cluster.refs import Ref
+from graem_dask._cluster.sums import fetch_sum
 from graem_dask._kernels.jit import Vector
 from graem_dask._kernels.keys import stream
 from graem_dask._kernels.sparse import SparseRows
@@ -55,8 +55,8 @@ def measure_gain(objective: Objective, trainer: Trainer, pmf: Fitted, claim: Cla
         arms = [by_user(problem, *claim), by_user(problem, pmf.hyper, {})]
         shuffled = _with_shuffled(problem, claim.graphs)
         arms.append(by_user(shuffled, claim.hyper, shuffled.graphs()))
-        moments = runner.fetch(map_blocks(runner, len(arms[0]), _moments, each_of(arms)))
-    return _gain(np.sum(moments, axis=0), objective.system(pmf.hyper, {}).loss)
+        moments = fetch_sum(runner, map_blocks(runner, len(arms[0]), _moments, each_of(arms)))
+    return _gain(moments, objective.system(pmf.hyper, {}).loss)
 
 
 def _with_shuffled(problem: Problem, graphs: Graphs) -> Problem:
@@ -65,10 +65,10 @@ def _with_shuffled(problem: Problem, graphs: Graphs) -> Problem:
     for side, graph in graphs.items():
         blocks, stored = sides[side], problem.dataset.graph(side)
         assert stored is not None
-        total = sum(problem.runner.fetch(blocks.map(SparseRows.total, each(graph))))
+        total = fetch_sum(problem.runner, blocks.map(SparseRows.total, each(graph)))
         weight = total / 2 / problem.dataset.edges[side].count
         shuffled = ShuffledGraph(stored.indptr, weight, stream(problem.seed, "shuffle", side))
-        sides[side] = with_graph(blocks, shuffled, isinstance(blocks.neighbours, Halos))
+        sides[side] = with_graph(blocks, shuffled)
         problem.runner.start(sides[side].graph or ())
     return replace(problem, sides=sides)
 
@@ -81,10 +81,10 @@ def _moments(arms: list[Vector]) -> NDArray[np.float64]:
 
 def _gain(moments: NDArray[np.float64], loss: Loss) -> Gain:
     users, totals, squares = moments
-    scores = [score for total in totals if (score := loss.score([total]))]
+    scores = [score for total in totals if (score := loss.score(total))]
     rival = min((1, 2), key=lambda arm: scores[arm].cost)
     spread = np.sqrt(max(0, squares[rival] - (totals[rival] - totals[0]) ** 2 / users[0]))
-    moved, base = loss.score([totals[rival] + spread]), float(scores[rival].value)
+    moved, base = loss.score(totals[rival] + spread), float(scores[rival].value)
     assert moved is not None
     if not base:
         return Gain(0.0, 0.0)

@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from graem_dask._cluster.blocks import Piece, each
-from graem_dask._cluster.runner import Ref
+from graem_dask._cluster.refs import Ref
+from graem_dask._cluster.sums import fetch_sums
 from graem_dask._model.data.factors import Factors
 from graem_dask._model.descent.balance import Balance, Square, best_balance
 from graem_dask._model.system.half_step import System
@@ -41,17 +42,16 @@ def measure(factors: Factors, system: System) -> Measures:
     problem, loss, rank = factors.problem, system.loss, factors.problem.rank
     described = [_describe_shares(factors, side, system) for side in SIDES]
     held_out = loss.describe_held_out(factors) if loss.is_scored_each_sweep else []
-    *shares, held_out_shares = problem.runner.fetch_groups([*described, held_out], factors.refs())
-    users, items = map(_total, shares)
+    users, items, total = fetch_sums(problem.runner, [*described, held_out], factors.refs())
     objective, balance = float(np.trace(users.energy) + items.objective), None
     if system.is_balanced:
         balance = best_balance(users.energy[:rank, :rank], items.energy[:rank, :rank])
-    return Measures(objective, loss.score(held_out_shares), balance)
+    return Measures(objective, loss.score(total), balance)
 
 
 def balance_under(factors: Factors, system: System) -> Balance:
     described, rank = [_describe_shares(factors, s, system) for s in SIDES], factors.problem.rank
-    users, items = map(_total, factors.problem.runner.fetch_groups(described, factors.refs()))
+    users, items = fetch_sums(factors.problem.runner, described, factors.refs())
     return best_balance(users.energy[:rank, :rank], items.energy[:rank, :rank])
 
 
@@ -68,8 +68,3 @@ def _solvers_share(piece: Piece) -> Share:
 
 def _share(piece: Piece, prior: BlockPrior) -> Share:
     return Share(prior.energy(piece.rows), piece.sums.objective)
-
-
-def _total(shares: list[Share]) -> Share:
-    energies, objectives = zip(*shares, strict=True)
-    return Share(np.sum(energies, axis=0), sum(objectives))

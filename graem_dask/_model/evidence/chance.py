@@ -6,7 +6,7 @@ import numpy as np
 
 from graem_dask._cluster.blocks import each
 from graem_dask._cluster.exchange import Numbering
-from graem_dask._cluster.runner import Ref, result_of
+from graem_dask._cluster.refs import Ref, result_of
 from graem_dask._kernels.jit import Indices
 from graem_dask._kernels.keys import pair_key, stream
 from graem_dask._kernels.pairs import NOBODY, Pairs

@@ -7,15 +7,15 @@ into slices whose halos are small. That changes no result, and nothing that is f
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TypeVar, TypeVarTuple
+from typing import NamedTuple, TypeVar, TypeVarTuple
 
 import numpy as np
 import scipy.sparse as sp
 
-from graem_dask._cluster.blocks import Piece, Pieces, each, each_of, map_blocks, ranges
+from graem_dask._cluster.blocks import Piece, Pieces, each, each_of, ranges
 from graem_dask._cluster.exchange import Exchange, Numbering
-from graem_dask._cluster.halos import Halos
-from graem_dask._cluster.runner import Ref, result_of
+from graem_dask._cluster.refs import Ref, result_of
+from graem_dask._cluster.sources import Sources
 from graem_dask._cluster.workers import least_memory
 from graem_dask._kernels.jit import Indices, Matrix
 from graem_dask._kernels.lanes import LANES
@@ -55,32 +55,19 @@ class Survey:
         needs: Callable[[Profiles, range, Sample], Indices],
         function: Callable[[Describer, range, Sample, *Ts], T],
         *args: *Ts,
-    ) -> list[list[Ref[T]]]:
-        """Describe a task for each slice of each block. `needs` lists the nodes that it reads."""
-        problem, bounds = self.problem, self.problem.sides[self.side].bounds
-        runner, sample, exchange = problem.runner, result_of(self.sample), self._whole()
-        slices = [[span] if exchange else self._sliced(span) for span in ranges(bounds)]
-        spans = [span for own in slices for span in own]
-        if exchange is None:
-            nodes = [
-                runner.task(needs, result_of(self.profiles[block]), span, sample, home=block)
-                for block, own in enumerate(slices)
-                for span in own
-            ]
-            exchange = Halos(runner, [0, *(span.stop for span in spans)], bounds, nodes)
-        table = each(exchange.gathered(self.profiles, Profiles.take, join_profiles))
+    ) -> list[Ref[list[T]]]:
+        """Describe a call for each slice of each block. `needs` lists the nodes that it reads."""
+        problem, blocks = self.problem, self.problem.sides[self.side]
+        runner, bounds, sample = problem.runner, blocks.bounds, result_of(self.sample)
         sizes = bounds[-1], problem.dataset.nodes(other_side(self.side))
-        tasks = iter(
-            map_blocks(
-                runner, len(spans), _call, function, table, sizes, each(spans), sample, *args
-            )
-        )
-        return [[next(tasks) for _ in own] for own in slices]
-
-    def _whole(self) -> Exchange | None:
-        runner, bounds = self.problem.runner, self.problem.sides[self.side].bounds
-        fits = bounds[-1] * self.bytes_per_node <= _WHOLE_SHARE * least_memory(runner)
-        return Exchange(runner, bounds, bounds) if fits else None
+        if bounds[-1] * self.bytes_per_node <= _WHOLE_SHARE * least_memory(runner):
+            whole = Exchange(runner, bounds, bounds)
+            table = whole.gathered(self.profiles, Profiles.take, join_profiles, self.bytes_per_node)
+            span = blocks.nodes.span
+            return blocks.map(_call, function, each(table), sizes, span, sample, *args)
+        halos = _Halos(needs, each(self.profiles), result_of(runner.offered(self.profiles, bounds)))
+        slices = each([self._sliced(span) for span in ranges(bounds)])
+        return blocks.map(_call_by_slice, function, halos, sizes, slices, sample, *args)
 
     def _sliced(self, span: range) -> list[range]:
         runner, dataset = self.problem.runner, self.problem.dataset
@@ -91,10 +78,34 @@ class Survey:
         return [span[first : first + step] for first in range(0, len(span), step)]
 
 
+class _Halos(NamedTuple):
+    needs: Callable[[Profiles, range, Sample], Indices]
+    of_block: Profiles
+    sources: Sources[Profiles]
+
+    def table(self, span: range, sample: Sample) -> Profiles:
+        nodes = self.needs(self.of_block, span, sample)
+        return join_profiles(self.sources.look_up(Profiles.take, nodes))
+
+
 def _call(
     function: Callable[[Describer, *Ts], T], table: Profiles, sizes: tuple[int, int], *args: *Ts
-) -> T:
-    return function(Describer(table, *sizes), *args)
+) -> list[T]:
+    return [function(Describer(table, *sizes), *args)]
+
+
+def _call_by_slice(
+    function: Callable[[Describer, range, Sample, *Ts], T],
+    halos: _Halos,
+    sizes: tuple[int, int],
+    slices: list[range],
+    sample: Sample,
+    *args: *Ts,
+) -> list[T]:
+    return [
+        function(Describer(halos.table(span, sample), *sizes), span, sample, *args)
+        for span in slices
+    ]
 
 
 def _describe_profiles(

@@ -8,7 +8,7 @@ import numpy as np
 from graem_dask._cluster.blocks import Piece, Pieces, each
 from graem_dask._cluster.checkpoints import Checkpoints
 from graem_dask._cluster.exchange import Numbering
-from graem_dask._cluster.runner import Ref, result_of
+from graem_dask._cluster.refs import Ref, result_of
 from graem_dask._kernels.jit import Indices, Matrix, Vector
 from graem_dask._kernels.ordering import distinct
 from graem_dask._kernels.pairs import LIST_TRAITS, NOBODY, Pairs
@@ -67,10 +67,10 @@ def _weigh(
 ) -> tuple[list[Ref[Vector]], Evidence]:
     runner, blocks, graph = problem.runner, problem.sides[side], each(problem.graphs()[side])
     survey = Survey.of(problem, side, kinds, draw_sample(problem, side))
-    described = [part for own in survey.map(_sample_needs, _describe_sample) for part in own]
+    described = survey.map(_sample_needs, _describe_sample)
     learning = runner.task(_learn, result_of(described), result_of(survey.sample), home=0)
     slices = survey.map(_edges_need, _score, result_of(learning))
-    scored = blocks.map(_joined, each([result_of(own) for own in slices]))
+    scored = blocks.map(_joined, each(slices))
     bars = each(blocks.neighbours.tables(blocks.map(_bars, each(scored)), 1))
     edges = graph, blocks.neighbours.numbering, bars
     scores, counts = (
@@ -98,8 +98,9 @@ def _describe_sample(describer: Describer, span: range, sample: Sample) -> Descr
     return describer.describe(sample.within(span))
 
 
-def _learn(parts: list[Described], sample: Sample) -> _Lesson:
+def _learn(by_block: list[list[Described]], sample: Sample) -> _Lesson:
     """Chance is taken to work in the way that explains more of the edges."""
+    parts = (part for slices in by_block for part in slices)
     described = Described(*map(np.concatenate, zip(*parts, strict=True)))
     edges = described.traits[sample.kinds == EDGES]
     ways = [

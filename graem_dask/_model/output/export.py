@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from graem_dask._cluster.blocks import Piece, each, each_of
-from graem_dask._cluster.runner import Ref
+from graem_dask._cluster.refs import Ref
 from graem_dask._cluster.writing import (
     Output,
     copy_array,

@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from graem_dask._cluster.blocks import Piece, Pieces, each
-from graem_dask._cluster.runner import Ref, result_of
+from graem_dask._cluster.refs import Ref, result_of
 from graem_dask._kernels.jit import Vector
 from graem_dask._model.data.problem import SideBlocks
 from graem_dask._model.data.ratings import Counts

@@ -6,7 +6,7 @@ import numpy as np
 
 from graem_dask._cluster.blocks import Piece, each
 from graem_dask._cluster.exchange import Numbering, stack
-from graem_dask._cluster.runner import Ref, result_of
+from graem_dask._cluster.refs import Ref, result_of
 from graem_dask._kernels.dense import unit_rows
 from graem_dask._kernels.edges import edge_products
 from graem_dask._kernels.jit import Indices, Matrix, Offsets, Vector

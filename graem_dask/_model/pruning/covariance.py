@@ -15,7 +15,8 @@ import numpy as np
 from graem_dask._cluster import cg
 from graem_dask._cluster.blocks import Piece, Pieces, SolveSums, each, map_blocks
 from graem_dask._cluster.exchange import Exchange, Numbering
-from graem_dask._cluster.runner import Ref, result_of
+from graem_dask._cluster.refs import Ref, result_of
+from graem_dask._cluster.sums import fetch_sum
 from graem_dask._events import Reporter
 from graem_dask._kernels.edges import Samples, edge_covariances, precision_noise
 from graem_dask._kernels.jit import Matrix, Offsets, Vector
@@ -36,6 +37,7 @@ _SAMPLES_OF_BIG_GRAPH = 4  # for each column; a small graph gets LANES
 CG_STEPS = 6  # between restarts, which keep the s-step basis well conditioned
 CG_TOLERANCE = 2e-4  # a step that adds less than this share of the samples' energy is the last
 _MOST_RESTARTS = 40
+_CHOLESKY_BATCHES_AT_ONCE = 8
 
 
 class _SampleBatch(NamedTuple):
@@ -120,7 +122,8 @@ class Posterior:
                 samples,
                 each(sums),
             )
-            if solver == "cg":  # so that one batch's samples are in memory at a time
+            # So that the samples of only a few batches are in memory at a time.
+            if solver == "cg" or (number + 1) % _CHOLESKY_BATCHES_AT_ONCE == 0:
                 runner.start(sums)
         return sums
 
@@ -136,7 +139,7 @@ class Posterior:
             starts = self._map(_start_cg, batch, each(equations), each(pieces or None), table)
             pieces = cg.solve(exchange, starts, each(self.graph), LANES, CG_STEPS)
             progress = map_blocks(runner, len(pieces), _sums, each(pieces))
-            sums = SolveSums(*np.sum(runner.fetch(progress, keep=[*pieces, *equations]), axis=0))
+            sums = fetch_sum(runner, progress, keep=[*pieces, *equations])
             if not sums.last_gain > CG_TOLERANCE * -sums.objective:
                 break
         else:

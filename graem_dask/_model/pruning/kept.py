@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from graem_dask._cluster.blocks import each, map_blocks
 from graem_dask._cluster.checkpoints import Checkpoints
-from graem_dask._cluster.runner import Ref
+from graem_dask._cluster.refs import Ref
 from graem_dask._kernels.jit import Vector
 from graem_dask._kernels.sparse import SparseRows
 from graem_dask._model.data.problem import Graph, Graphs, Problem

@@ -12,7 +12,8 @@ import scipy.sparse as sp
 
 from graem_dask._cluster.blocks import Piece, each, ranges
 from graem_dask._cluster.exchange import Numbering
-from graem_dask._cluster.runner import Ref, Runner, result_of
+from graem_dask._cluster.refs import Ref, result_of
+from graem_dask._cluster.runner import Runner
 from graem_dask._kernels.jit import Indices, IntMatrix, Matrix, Offsets, Vector
 from graem_dask._kernels.lists import Bonus, best_columns, list_quality, some_columns
 from graem_dask._kernels.ordering import distinct

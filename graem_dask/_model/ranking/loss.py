@@ -12,8 +12,9 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
-from graem_dask._cluster.blocks import Piece, each, to_be_summed
-from graem_dask._cluster.runner import Ref, result_of
+from graem_dask._cluster.blocks import Piece, each
+from graem_dask._cluster.refs import Ref, result_of
+from graem_dask._cluster.sums import to_be_summed
 from graem_dask._kernels.dense import gramian
 from graem_dask._kernels.jit import Matrix, Vector
 from graem_dask._model.data.factors import Factors
@@ -55,8 +56,8 @@ class AllPairsLoss(Loss):
     def describe_by_user(self, factors: Factors) -> list[Ref[Vector]]:
         return self.lists.describe_ndcg(factors, self.hyper) if self.lists else []
 
-    def score(self, shares: list[float]) -> Score | None:
-        return Score(NDCG, sum(shares)) if shares else None
+    def score(self, total: float | None) -> Score | None:
+        return None if total is None else Score(NDCG, total)
 
 
 def decomposed(gramians: list[Matrix]) -> Eigen:

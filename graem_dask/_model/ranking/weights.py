@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from graem_dask._cluster.blocks import Parts, Piece, Pieces, each
-from graem_dask._cluster.runner import Ref
+from graem_dask._cluster.refs import Ref
 from graem_dask._kernels.jit import Matrix, Vector
 from graem_dask._kernels.sparse import degrees
 from graem_dask._model.data.problem import Problem

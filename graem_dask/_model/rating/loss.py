@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from graem_dask._cluster.blocks import Piece, each
-from graem_dask._cluster.runner import Ref
+from graem_dask._cluster.refs import Ref
 from graem_dask._kernels.jit import NO_VECTOR, Matrix, Vector
 from graem_dask._kernels.sparse import squared_errors
 from graem_dask._model.data.factors import Factors
@@ -44,11 +44,11 @@ class SquaredError(Loss):
         own, items = each(factors.pieces["user"]), each(factors.tables["item"])
         return _HeldOut(each(self.problem.sides["user"].ratings), own, items, self.problem.scaling)
 
-    def score(self, shares: list[float]) -> Score | None:
-        if not shares:
+    def score(self, total: float | None) -> Score | None:
+        if total is None:
             return None
         return Score(
-            RMSE, self.problem.scaling.scale * (sum(shares) / self.problem.held_out_weight) ** 0.5
+            RMSE, self.problem.scaling.scale * (total / self.problem.held_out_weight) ** 0.5
         )
 
     def noise_level(self, score: Score | None) -> float:

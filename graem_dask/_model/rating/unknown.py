@@ -3,7 +3,7 @@
 import numpy as np
 
 from graem_dask._cluster.blocks import Piece, each
-from graem_dask._cluster.runner import result_of
+from graem_dask._cluster.refs import result_of
 from graem_dask._kernels.jit import Vector
 from graem_dask._kernels.sparse import SparseRows
 from graem_dask._model.data.factors import Factors

@@ -6,7 +6,8 @@ docs/architecture.md lists the places where a new one is entered.
 from abc import ABC, abstractmethod
 from typing import NamedTuple
 
-from graem_dask._cluster.runner import Ref
+from graem_dask._cluster.refs import Ref
+from graem_dask._cluster.sums import fetch_sums
 from graem_dask._kernels.jit import NO_VECTOR, Matrix, Vector
 from graem_dask._kernels.sparse import SparseRows, Terms, sum_squares
 from graem_dask._model.data.factors import Factors
@@ -76,12 +77,12 @@ class Loss(ABC):
         """The same shares, for each user who counts in them."""
 
     @abstractmethod
-    def score(self, shares: list[float]) -> Score | None:
-        """Add up the results of `describe_held_out`."""
+    def score(self, total: float | None) -> Score | None:
+        """From the sum of the results of `describe_held_out`, if there are any."""
 
     def noise_level(self, score: Score | None) -> float:
         """The paper's sigma, in the targets' units, for factors with this held-out score."""
         return 1.0
 
     def held_out_score(self, factors: Factors) -> Score | None:
-        return self.score(factors.problem.runner.fetch(self.describe_held_out(factors)))
+        return self.score(*fetch_sums(factors.problem.runner, [self.describe_held_out(factors)]))

@@ -9,8 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from graem_dask._cluster.blocks import Piece, Pieces, SolveSums, each, to_be_summed
-from graem_dask._cluster.runner import result_of
+from graem_dask._cluster.blocks import Piece, Pieces, SolveSums, each
+from graem_dask._cluster.refs import result_of
+from graem_dask._cluster.sums import to_be_summed
 from graem_dask._kernels.jit import Matrix, Vector
 from graem_dask._kernels.row_cg import Descent, Diagonal, descend_rows
 from graem_dask._kernels.sparse import degrees

@@ -10,7 +10,7 @@ import numpy as np
 
 from graem_dask._cluster.blocks import Piece, Pieces, each
 from graem_dask._cluster.exchange import Numbering
-from graem_dask._cluster.runner import Ref
+from graem_dask._cluster.refs import Ref
 from graem_dask._kernels.edges import edge_noise
 from graem_dask._kernels.jit import Matrix, Vector
 from graem_dask._kernels.keys import substream

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from graem_dask._cluster.blocks import Piece, Pieces, SolveSums, each
-from graem_dask._cluster.runner import Ref
+from graem_dask._cluster.refs import Ref
 from graem_dask._kernels.jit import Matrix, Vector
 from graem_dask._kernels.row_cg import SOLVED, Diagonal, row_products
 from graem_dask._kernels.sparse import inner

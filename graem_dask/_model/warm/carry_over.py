@@ -6,7 +6,7 @@ import numpy as np
 
 from graem_dask._cluster.blocks import Piece, each, map_blocks
 from graem_dask._cluster.exchange import Numbering
-from graem_dask._cluster.runner import Ref
+from graem_dask._cluster.refs import Ref
 from graem_dask._kernels.jit import Indices, Offsets, Vector
 from graem_dask._kernels.sparse import SparseRows
 from graem_dask._model.data.factors import Factors

@@ -1,0 +1,105 @@
+"""Function calls that refer to each other's results, and a loop that makes several in turn."""
+
+import itertools
+from collections import Counter
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+_numbers = itertools.count()
+
+
+class Results(dict[int, Any]):
+    """What a Dask task returns: results, by the number of their call."""
+
+
+class Input(int):
+    """In a call's arguments, the result of the call with this number."""
+
+
+class Inputs(tuple[int, ...]):
+    """Likewise, a list of results."""
+
+
+class Record(NamedTuple):
+    """Likewise, a NamedTuple with results among its fields."""
+
+    kind: type[Any]
+    fields: tuple[Any, ...]
+
+
+class Step(NamedTuple):
+    """What a worker needs to know of a call."""
+
+    number: int
+    function: Callable[..., Any]
+    args: tuple[Any, ...]
+    inputs: tuple[int, ...]
+
+
+@dataclass
+class Work:
+    """What one Dask task does."""
+
+    steps: list[Step]
+    outputs: list[int]  # the numbers of the results that it returns
+
+    def __dask_tokenize__(self) -> object:
+        """Or Dask would pickle every argument three times over, only to name the graph."""
+        return self.outputs
+
+
+@dataclass(eq=False, slots=True)
+class Call:
+    """A call and its lineage. It keeps no result alive, so that a fit can afford to remember how
+    to compute everything again."""
+
+    step: Step
+    inputs: list["Call"]
+    lists: list[list["Call"]]  # the inputs that are given as lists
+    home: int | None
+    group: object  # calls of one group share a Dask task on each thread
+    is_barrier: bool = False  # its inputs stay where they are, and it learns only where that is
+    ref: Callable[[], Any] = lambda: None  # a weak reference to its Ref
+
+
+def next_number() -> int:
+    """A call's number is higher than those of its inputs."""
+    return next(_numbers)
+
+
+def in_turn(wanted: Sequence[Call], is_included: Callable[[Call], bool]) -> list[Call]:
+    """The calls that lead to `wanted`, depth first, so that one block is done before the next."""
+    ordered: dict[Call, None] = {}
+    pending = [*reversed(wanted)]
+    while pending:
+        call = pending[-1]
+        if missing := [c for c in call.inputs if c not in ordered and is_included(c)]:
+            pending += reversed(missing)
+        else:
+            ordered[pending.pop()] = None
+    return [*ordered]
+
+
+def run(work: Work, *given: Results) -> Results:
+    """Make the calls in order, and free each result that no later one needs."""
+    results = {number: value for part in given for number, value in part.items()}
+    readers = Counter([*work.outputs, *(number for step in work.steps for number in step.inputs)])
+    for number, function, args, inputs in work.steps:
+        results[number] = function(*[_filled(argument, results) for argument in args])
+        for source in inputs:
+            readers[source] -= 1
+            if not readers[source]:
+                del results[source]
+    return Results({number: results[number] for number in work.outputs})
+
+
+def _filled(argument: Any, results: dict[int, Any]) -> Any:
+    kind = type(argument)
+    if kind is Input:
+        return results[argument]
+    if kind is Inputs:
+        return [results[number] for number in argument]
+    if kind is Record:
+        return argument.kind._make([_filled(field, results) for field in argument.fields])
+    return argument

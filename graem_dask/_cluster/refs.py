@@ -1,0 +1,92 @@
+"""Handles on results that may not have been computed yet."""
+
+import weakref
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Generic, TypeVar, overload
+
+from graem_dask._cluster.calls import Call, Input, Inputs, Record, Step, next_number
+
+T = TypeVar("T")
+T_co = TypeVar("T_co", covariant=True)
+Key = tuple[str, int]
+
+
+class CheckpointLease:
+    """A checkpoint's files last as long as this object does; no clock is involved. Every Ref that
+    descends from them holds it, since they are read again if a worker dies."""
+
+
+@dataclass(eq=False)
+class Started:
+    """A Dask task that was sent off. The Refs of its results share this."""
+
+    key: Key
+    worker: str | None
+    results: Any  # a future of them; with no cluster, they themselves; None once given up
+
+
+class Ref(Generic[T_co]):
+    """The result of a call. Once started, it stays in memory for as long as this object lives."""
+
+    __slots__ = ("__weakref__", "call", "inputs", "is_kept", "leases", "started")
+
+    def __init__(
+        self, function: Callable[..., T_co], args: tuple[Any, ...], home: int | None, group: object
+    ) -> None:
+        found = _Inputs()
+        args = tuple([found.replaced(argument) for argument in args])
+        calls = [ref.call for ref in found.refs]
+        step = Step(next_number(), function, args, tuple([call.step.number for call in calls]))
+        self.call: Call = Call(step, calls, found.lists, home, group, ref=weakref.ref(self))
+        self.inputs = found.refs  # which must stay in memory until this is started
+        self.started: Started | None = None
+        self.is_kept = False  # it stays once it is computed, though only as another's input
+        self.leases: frozenset[CheckpointLease] = frozenset().union(
+            *[ref.leases for ref in self.inputs]
+        )
+
+    @property
+    def home(self) -> int | None:
+        return self.call.home
+
+
+def started_as(call: Call) -> Started | None:
+    """The task that holds this call's result, if anything still does."""
+    ref: Ref[Any] | None = call.ref()
+    return ref.started if ref and ref.started and ref.started.results is not None else None
+
+
+@overload
+def result_of(refs: Ref[T]) -> T: ...
+@overload
+def result_of(refs: Sequence[Ref[T]]) -> list[T]: ...
+def result_of(refs: Any) -> Any:
+    """Mark a task's argument, so that mypy sees it as the task will. It changes nothing."""
+    return refs
+
+
+def is_record(value: Any) -> bool:
+    """Whether this is a NamedTuple, in whose fields a task's inputs are looked for too."""
+    return isinstance(value, tuple) and hasattr(value, "_fields")
+
+
+@dataclass(slots=True)
+class _Inputs:
+    """Collects the Refs in a call's arguments."""
+
+    refs: list[Ref[Any]] = field(default_factory=list)
+    lists: list[list[Call]] = field(default_factory=list)
+
+    def replaced(self, argument: Any) -> Any:
+        if isinstance(argument, Ref):
+            self.refs.append(argument)
+            return Input(argument.call.step.number)
+        if isinstance(argument, list) and argument and isinstance(argument[0], Ref):
+            self.refs += argument
+            self.lists.append([ref.call for ref in argument])
+            return Inputs(ref.call.step.number for ref in argument)
+        if is_record(argument):
+            before, fields = len(self.refs), tuple([self.replaced(part) for part in argument])
+            return Record(type(argument), fields) if len(self.refs) > before else argument
+        return argument
