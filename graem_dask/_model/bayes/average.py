@@ -12,6 +12,7 @@ import numpy as np
 
 from graem_dask._cluster.blocks import Piece, Pieces, each, map_blocks
 from graem_dask._cluster.refs import Ref
+from graem_dask._cluster.sums import fetch_sum
 from graem_dask._kernels.jit import Matrix
 from graem_dask._model.bayes.chain import LEVEL_SHAPES, Chain
 from graem_dask._model.data.factors import Factors
@@ -51,8 +52,8 @@ class Average:
     def _unknown_variances(self, problem: Problem, side: Side) -> dict[str, Array]:
         """An unknown id could be any node: it varies as they all do, and has the prior's noise."""
         mean, variance = (each(self.matrices[kind, side]) for kind in ("mean", "variance"))
-        sums = problem.runner.fetch(problem.sides[side].map(_moments, mean, variance))
-        first, second = np.sum(sums, axis=0) / problem.dataset.nodes(side)
+        sums = fetch_sum(problem.runner, problem.sides[side].map(_moments, mean, variance))
+        first, second = sums / problem.dataset.nodes(side)
         spread, shape = (second - first**2).clip(0), LEVEL_SHAPES[side]
         return {
             f"{side}/unknown/variance/factors": spread[None, : problem.rank],
@@ -61,7 +62,7 @@ class Average:
         }
 
     def describe_facing(self, chain: Chain) -> list[Ref[Square]]:
-        """The blocks' shares of `sample^T average`, for `with_sample`."""
+        """The blocks' shares of `sample^T average`, whose sum is for `with_sample`."""
         return [
             share
             for side in SIDES
@@ -75,11 +76,11 @@ class Average:
             )
         ]
 
-    def with_sample(self, chain: Chain, facing: list[Square]) -> "Average":
+    def with_sample(self, chain: Chain, facing: Square | None) -> "Average":
         problem, runner, share = chain.problem, chain.problem.runner, 1 / (self.count + 1)
         turn = np.eye(problem.columns, dtype=np.float32)
-        if facing:
-            left, _, right = np.linalg.svd(np.sum(facing, axis=0)[: problem.rank, : problem.rank])
+        if facing is not None:
+            left, _, right = np.linalg.svd(facing[: problem.rank, : problem.rank])
             turn[: problem.rank, : problem.rank] = left @ right
 
         def before(kind: str, side: Side) -> Piece | None:

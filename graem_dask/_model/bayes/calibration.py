@@ -5,6 +5,7 @@ from statistics import NormalDist
 import numpy as np
 
 from graem_dask._cluster.blocks import Piece, each, each_of
+from graem_dask._cluster.sums import fetch_sum
 from graem_dask._kernels.jit import Matrix, Offsets
 from graem_dask._model.bayes.average import Average
 from graem_dask._model.data.factors import Factors
@@ -30,8 +31,10 @@ def std_scale(average: Average, before_final: Factors) -> float:
     users, noise = problem.sides["user"], float(average.constants["noise"][0])
     table = each(users.others.tables(moments["item"], 3 * problem.columns + 1))
     own = each(users.ratings), each(moments["user"])
-    counts = problem.runner.fetch([*users.others.map(_count, *own, table, noise, problem.scaling)])
-    covered = np.append(0, np.cumsum(np.sum(counts, axis=0))) / problem.held_out
+    counts = fetch_sum(
+        problem.runner, users.others.map(_count, *own, table, noise, problem.scaling)
+    )
+    covered = np.append(0, np.cumsum(counts)) / problem.held_out
     width = np.interp(_COVERAGE, covered, _BIN_EDGES)
     return float(width / NormalDist().inv_cdf((1 + _COVERAGE) / 2))
 

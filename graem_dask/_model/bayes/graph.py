@@ -9,7 +9,7 @@ from scipy.linalg import eigh_tridiagonal
 
 from graem_dask._cluster.blocks import Piece, each
 from graem_dask._cluster.refs import Ref
-from graem_dask._cluster.sums import to_be_summed
+from graem_dask._cluster.sums import fetch_sum, to_be_summed
 from graem_dask._kernels.jit import Matrix
 from graem_dask._kernels.keys import stream, uniform
 from graem_dask._kernels.lanes import LANES
@@ -32,7 +32,7 @@ class PriorGraph:
 def prior_graph(problem: Problem, side: Side, kept: Graph) -> PriorGraph:
     blocks = problem.sides[side]
     edges = normalised_graph(blocks, kept)
-    total = sum(problem.runner.fetch(blocks.map(SparseRows.total, each(edges)), edges))
+    total = fetch_sum(problem.runner, blocks.map(SparseRows.total, each(edges)), edges)
     return PriorGraph(edges, _log_determinants(problem, side, edges), total / blocks.bounds[-1])
 
 

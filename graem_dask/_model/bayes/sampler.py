@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from graem_dask._cluster.sums import fetch_sums
 from graem_dask._errors import DivergedError
 from graem_dask._model.bayes.average import Average
 from graem_dask._model.bayes.calibration import std_scale
@@ -193,8 +194,8 @@ class GibbsSampler:
             for _ in range(count):
                 chain, pending = chain.swept(chain.sweeps >= _LEVELS_FROM, term_steps)
                 groups = pending["user"], pending["item"], average.describe_facing(chain)
-                users, items, facing = runner.fetch_groups(groups, [*chain.refs(), *average.refs()])
-                chain = chain.redrawn({"user": _total(users), "item": _total(items)})
+                users, items, facing = fetch_sums(runner, groups, [*chain.refs(), *average.refs()])
+                chain = chain.redrawn({"user": _finite(users), "item": _finite(items)})
                 average = average.with_sample(chain, facing)
                 self.trainer.record(
                     phase, chain.sweeps, chain.typical_hyperparameters(), None, None
@@ -219,8 +220,7 @@ class GibbsSampler:
         return chain, replace(average, matrices=dict(zip(average.matrices, read, strict=True)))
 
 
-def _total(shares: list[Sums]) -> Sums:
-    total = Sums._make(np.sum(parts, axis=0) for parts in zip(*shares, strict=True))
+def _finite(total: Sums) -> Sums:
     if not all(np.isfinite(part).all() for part in total):
         raise DivergedError(
             "the sampler overflowed, so nothing was published; rescale huge ratings, or leave out "

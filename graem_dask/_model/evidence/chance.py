@@ -7,6 +7,7 @@ import numpy as np
 from graem_dask._cluster.blocks import each
 from graem_dask._cluster.exchange import Numbering
 from graem_dask._cluster.refs import Ref, result_of
+from graem_dask._cluster.sums import fetch_sum
 from graem_dask._kernels.jit import Indices
 from graem_dask._kernels.keys import pair_key, stream
 from graem_dask._kernels.pairs import NOBODY, Pairs
@@ -40,7 +41,7 @@ class _Picks(NamedTuple):
 def draw_sample(problem: Problem, side: Side) -> Ref[Sample]:
     blocks, key = problem.sides[side], stream(problem.seed, "chance", side)
     graph = each(problem.graphs()[side])
-    linked = sum(problem.runner.fetch(blocks.map(_count_linked, graph)))
+    linked = fetch_sum(problem.runner, blocks.map(_count_linked, graph))
     shares = _SAMPLE / problem.dataset.edges[side].count, _SAMPLE / linked
     picks = blocks.map(_pick, graph, blocks.neighbours.numbering, blocks.nodes, *shares, key)
     return problem.runner.task(_draw, result_of(picks), key, home=0)

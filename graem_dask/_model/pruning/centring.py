@@ -5,6 +5,7 @@ from numpy.typing import NDArray
 
 from graem_dask._cluster.blocks import Piece, Pieces, each
 from graem_dask._cluster.refs import Ref, result_of
+from graem_dask._cluster.sums import added, to_be_summed
 from graem_dask._kernels.jit import Vector
 from graem_dask._model.data.problem import SideBlocks
 from graem_dask._model.data.ratings import Counts
@@ -12,7 +13,7 @@ from graem_dask._model.data.ratings import Counts
 
 def mean_of_rated(blocks: SideBlocks, pieces: Pieces) -> Ref[Vector]:
     sums = blocks.map(_rated_sums, each(pieces), each(blocks.counts))
-    return blocks.runner.task(_mean, result_of(sums), home=0)
+    return blocks.runner.task(_mean, to_be_summed(blocks.runner, sums), home=0)
 
 
 def centred(blocks: SideBlocks, pieces: Pieces) -> Pieces:
@@ -31,5 +32,5 @@ def _rated_sums(piece: Piece, counts: Counts) -> tuple[NDArray[np.float64], int]
 
 
 def _mean(sums: list[tuple[NDArray[np.float64], int]]) -> Vector:
-    totals, counts = zip(*sums, strict=True)
-    return (np.sum(totals, axis=0) / max(1, sum(counts))).astype(np.float32)
+    total, count = added(sums)
+    return (total / max(1, count)).astype(np.float32)

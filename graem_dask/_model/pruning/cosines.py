@@ -7,6 +7,7 @@ import numpy as np
 from graem_dask._cluster.blocks import Piece, each
 from graem_dask._cluster.exchange import Numbering, stack
 from graem_dask._cluster.refs import Ref, result_of
+from graem_dask._cluster.sums import fetch_sum
 from graem_dask._kernels.dense import unit_rows
 from graem_dask._kernels.edges import edge_products
 from graem_dask._kernels.jit import Indices, Matrix, Offsets, Vector
@@ -56,8 +57,7 @@ def score_by_cosine(factors: Factors, side: Side) -> Cosines:
     graph = each(problem.graphs()[side]), blocks.neighbours.numbering
     scored = blocks.map(_score, *graph, tables, pool)
     scores = blocks.map(_scores_of, each(scored))
-    counts = runner.fetch(blocks.map(_histograms_of, each(scored)), scores)
-    return Cosines(scores, Histograms(*np.sum(counts, axis=0)))
+    return Cosines(scores, fetch_sum(runner, blocks.map(_histograms_of, each(scored)), scores))
 
 
 def as_score(cosines: Vector) -> Vector:

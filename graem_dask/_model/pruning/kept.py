@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from graem_dask._cluster.blocks import each, map_blocks
 from graem_dask._cluster.checkpoints import Checkpoints
 from graem_dask._cluster.refs import Ref
+from graem_dask._cluster.sums import fetch_sum
 from graem_dask._kernels.jit import Vector
 from graem_dask._kernels.sparse import SparseRows
 from graem_dask._model.data.problem import Graph, Graphs, Problem
@@ -74,8 +75,10 @@ def prune(
     now = each(scores), cutoff.threshold
     before = (each(previous.scores), previous.cutoff.threshold) if previous else (now[0], KEEP_ALL)
     graph = map_blocks(runner, len(given), kept_edges, each(given), now[0], cutoff)
-    counts = runner.fetch(map_blocks(runner, len(given), _count, *now, *before), graph + scores)
-    kept, changed = (sum(entries) // 2 for entries in zip(*counts, strict=True))
+    counts = fetch_sum(
+        runner, map_blocks(runner, len(given), _count, *now, *before), graph + scores
+    )
+    kept, changed = (entries // 2 for entries in counts)
     return Pruning(scores, cutoff, graph, problem.dataset.edges[side].count, kept, changed)
 
 

@@ -14,6 +14,7 @@ from graem_dask._cluster.blocks import Piece, each, ranges
 from graem_dask._cluster.exchange import Numbering
 from graem_dask._cluster.refs import Ref, result_of
 from graem_dask._cluster.runner import Runner
+from graem_dask._cluster.sums import fetch_sums
 from graem_dask._kernels.jit import Indices, IntMatrix, Matrix, Offsets, Vector
 from graem_dask._kernels.lists import Bonus, best_columns, list_quality, some_columns
 from graem_dask._kernels.ordering import distinct
@@ -86,7 +87,7 @@ class HeldOutLists:
             users.map(_count_eligible, each(users.counts)),
             items.map(_histogram, each(items.counts)),
         )
-        eligible, histogram = (np.sum(parts, axis=0) for parts in runner.fetch_groups(counts))
+        eligible, histogram = fetch_sums(runner, counts)
         eligible, standing = max(1, int(eligible)), max(1, int(histogram[least:].sum()))
         share = min(
             MOST_SCORES / min(standing, MOST_CANDIDATES) / eligible,

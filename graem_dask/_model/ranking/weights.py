@@ -7,6 +7,7 @@ import numpy as np
 
 from graem_dask._cluster.blocks import Parts, Piece, Pieces, each
 from graem_dask._cluster.refs import Ref
+from graem_dask._cluster.sums import fetch_sums
 from graem_dask._kernels.jit import Matrix, Vector
 from graem_dask._kernels.sparse import degrees
 from graem_dask._model.data.problem import Problem
@@ -81,16 +82,17 @@ def weigh(problem: Problem, hyper: RankingHyperparameters, with_held_out: bool) 
     for side, blocks in sides.items():
         ends = each(sizes[side]), each(blocks.others.tables(sizes[other_side(side)], 1))
         events[side] = Events(side, each(blocks.ratings), with_held_out, *ends, least, hyper)
-    confidences, *shares = runner.fetch_groups(
+    confidence, *shares = fetch_sums(
+        runner,
         [
-            [*sides["user"].others.map(_total_confidence, events["user"])],
+            sides["user"].others.map(_total_confidence, events["user"]),
             *(sides[side].map(_total_share, side, each(sizes[side]), hyper) for side in SIDES),
-        ]
+        ],
     )
     count = problem.ratings - (0 if with_held_out else problem.held_out)
     means = Means(
-        sum(confidences) / count if count else 1.0,
-        *(sum(parts) / nodes[side] for side, parts in zip(SIDES, shares, strict=True)),
+        confidence / count if count else 1.0,
+        *(total / nodes[side] for side, total in zip(SIDES, shares, strict=True)),
     )
     scaled, rows = {}, {}
     for side, blocks in sides.items():

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from graem_dask._cluster.blocks import each
+from graem_dask._cluster.sums import fetch_sums
 from graem_dask._kernels.jit import Matrix
 from graem_dask._kernels.sparse import degrees
 from graem_dask._model.data.problem import Problem
@@ -34,7 +35,7 @@ def bias_ridges(problem: Problem) -> dict[Side, float]:
     for blocks in problem.sides.values():
         sums = blocks.others.sums(_sums_and_squares, each(blocks.ratings))
         shares.append(blocks.map(_products, each(sums), each(blocks.counts)))
-    totals, nodes = np.transpose([np.sum(own, 0) for own in problem.runner.fetch_groups(shares)])
+    totals, nodes = np.transpose(fetch_sums(problem.runner, shares))
     variances = (totals + _PRIOR_NODES * _USUAL_VARIANCE) / (nodes + _PRIOR_NODES)
     variances = variances.clip(_LEAST_VARIANCE)
     noise = max(_LEAST_NOISE, 1 - variances.sum())
