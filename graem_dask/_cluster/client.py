@@ -2,40 +2,23 @@
 
 import logging
 import ssl
-import time
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
-from typing import Any
+from contextlib import ExitStack, contextmanager
 
 import dask
 from dask.utils import parse_timedelta
-from distributed import (
-    Client,
-    LocalCluster,
-    Security,
-    WorkerPlugin,
-)
+from distributed import Client, LocalCluster, Security
 from distributed.client import FutureCancelledError
 from distributed.comm import CommClosedError
-from threadpoolctl import threadpool_limits
 
 from graem_dask._cluster import admission
+from graem_dask._cluster.holding import holding_workers
 from graem_dask._cluster.local import local_cluster, tune_local
 from graem_dask._cluster.remote import ClusterRunner
 from graem_dask._cluster.runner import Runner
 from graem_dask._errors import GraemError, InputError
 from graem_dask._events import Reporter
 from graem_dask._settings import ClusterSettings
-
-
-class _SingleThreadedBlas(WorkerPlugin):
-    """Dask supplies the threads; BLAS starting its own would oversubscribe the cores."""
-
-    name = "graem-dask-single-threaded-blas"
-    idempotent = True
-
-    def setup(self, worker: Any) -> None:
-        threadpool_limits(1, "blas")
 
 
 @contextmanager
@@ -63,13 +46,11 @@ def runner_on(
     with _client(target, patience, security) as client, ExitStack() as held:
         if isinstance(target, str):
             admission.check_scheduler(client)
-            demand = _wait_for_workers(client, settings.min_workers or 1, patience, reporter)
-            held.callback(demand.clear)
+            least = settings.min_workers or 1
+            held.enter_context(holding_workers(client, least, patience, reporter))
             admission.check_releases(client, list(client.nthreads()))
         else:
             tune_local(client, settings)
-        with suppress(OSError):  # a worker died just now; the others have the plugin
-            client.register_plugin(_SingleThreadedBlas())
         runner = ClusterRunner(client, reporter)
         reporter.note(
             f"Cluster: {len(runner.workers)} worker(s), {runner.threads} thread(s). "
@@ -125,28 +106,3 @@ def _client(target: str | LocalCluster, patience: float, security: Security | No
         ) from None
     except ValueError as error:
         raise InputError(f"--scheduler {target}: {error}; write it like tcp://host:8786") from None
-
-
-def _wait_for_workers(client: Client, least: int, patience: float, reporter: Reporter) -> list[Any]:
-    """An adaptive cluster has workers only for waiting tasks. So this returns some that no worker
-    may run, which keep the workers for as long as they are held."""
-    demand: list[Any] = []
-    deadline = time.monotonic() + patience
-    if len(threads := client.nthreads()) < least:
-        reporter.note(f"Waiting up to {patience:g} s for {least} worker(s) to join the scheduler.")
-    while len(threads) < least or (demand and len(demand) < _demand(least, threads)):
-        if time.monotonic() > deadline and len(threads) < least:
-            raise GraemError(
-                f"after {patience:g} s the scheduler has {len(threads) or 'no'} workers, and "
-                f"needs {least}; start some with `dask worker`, or raise --wait"
-            )
-        if more := range(len(demand), _demand(least, threads)):
-            demand += client.map(abs, more, resources={"graem-dask-waiting": 1}, pure=False)
-        time.sleep(0.1)
-        threads = client.nthreads()
-    return demand
-
-
-def _demand(workers: int, threads: dict[str, int]) -> int:
-    """Dask guesses half a second for a task, and wants a thread for every five seconds."""
-    return 10 * workers * max(threads.values(), default=1)
