@@ -10,6 +10,7 @@ from threadpoolctl import threadpool_limits
 
 from graem_dask._cli.main import run
 from graem_dask._cli.startup import collect_less_often
+from graem_dask._model.data import layout
 from tests.servers import dask_cluster, refusing_port, s3_server
 from tests.support import planted
 
@@ -75,6 +76,12 @@ def cluster(tmp_path_factory):
     }
     with dask_cluster(tmp_path_factory.mktemp("cluster"), 2, env=os.environ | quiet) as started:
         yield started
+
+
+@pytest.fixture
+def spread(monkeypatch):
+    """Spread a fit over the workers, though it is so tiny that one would be quicker."""
+    monkeypatch.setattr(layout, "_TINY_SWEEP", 0)
 
 
 @pytest.fixture(scope="session")

@@ -4,20 +4,25 @@ import os
 import signal
 import subprocess
 import sys
+import time
 
 import dask
+import numpy as np
 import pandas as pd
 import psutil
 import pytest
 import zarr
 
-from graem_dask._cluster.blocks import balanced_bounds
+from graem_dask._cluster.blocks import balanced_bounds, each, map_blocks
+from graem_dask._cluster.inline import InlineRunner
 from graem_dask._cluster.remote import ClusterRunner
+from graem_dask._errors import InputError
+from graem_dask._events import Progressed, Reporter
 from graem_dask._store.location import Location
 from tests.servers import dask_cluster, new_bucket, process, refusing_port
 from tests.support import fit
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("spread")]
 
 QUICK = {"ridge": 1, "graph_weight": 0.5, "sweeps": 3}
 FLAGS = [f"--{name.replace('_', '-')}={value}" for name, value in QUICK.items()]
@@ -75,6 +80,33 @@ def test_a_bad_row_on_a_worker_process_is_a_plain_message(graem, tmp_path):
     assert (
         "line 2" in graem("fit", tmp_path / "r.csv", "--out", tmp_path / "m", "--workers=1").refusal
     )
+
+
+@pytest.mark.parametrize("is_remote", [False, True])
+def test_of_several_faults_in_the_input_the_first_is_raised(cluster, is_remote):
+    def refuse(seconds):
+        time.sleep(seconds)
+        raise InputError(f"after {seconds} s")
+
+    runner = ClusterRunner(cluster.client) if is_remote else InlineRunner(2)
+    with pytest.raises(InputError, match=r"after 0\.5 s"):
+        runner.fetch(map_blocks(runner, 2, refuse, each([0.5, 0])))
+
+
+def test_a_tiny_fit_does_not_pass_between_the_workers(
+    cluster, data, expected_rmse, tmp_path, monkeypatch
+):
+    monkeypatch.undo()
+    executed = []
+
+    def count(event):
+        if isinstance(event, Progressed) and event.detail.startswith("sweep"):
+            tasks = cluster.client.run(lambda dask_worker: dask_worker.state.executed_count)
+            executed.append([tasks[worker] for worker in sorted(tasks)])
+
+    result = fit(data, tmp_path, 16, ClusterRunner(cluster.client), Reporter(count), **QUICK)
+    assert result.rmse() == pytest.approx(expected_rmse, abs=1e-4)
+    assert sorted(np.subtract(executed[-1], executed[-3])) == [0, 2]
 
 
 def test_a_missing_scheduler_or_worker_is_a_clear_error(graem, files, tmp_path):

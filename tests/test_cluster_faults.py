@@ -16,7 +16,7 @@ from graem_dask._settings import ClusterSettings
 from tests.servers import dask_cluster, dask_worker, process, wait_until
 from tests.support import fit_files
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("spread")]
 
 SETTINGS = {"method": "grals", "ridge": 1, "graph_weight": 0.5, "sweeps": 30}
 FLAGS = [f"--{name.replace('_', '-')}={value}" for name, value in SETTINGS.items()]

@@ -25,6 +25,8 @@ from graem_dask._store import arrays
 from tests.servers import dask_cluster, dask_worker, wait_until
 from tests.support import Data, fit, fit_files, planted, planted_clicks, ratings_of, several_workers
 
+pytestmark = pytest.mark.usefixtures("spread")
+
 HALOS = Ways(Way.HALOS, Way.HALOS)
 WAYS = {
     "halos": {"user": HALOS, "item": HALOS},

@@ -22,7 +22,7 @@ from graem_dask._store.versions import ModelStore
 from tests.servers import dask_cluster, dask_worker, new_bucket, process, wait_until
 from tests.support import fit, fit_files, planted_clicks
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("spread")]
 
 LONG = {"ridge": 1, "graph_weight": 0.5, "sweeps": 30, "blocks": 2}
 FLAGS = [f"--{name.replace('_', '-')}={value}" for name, value in LONG.items()]

@@ -23,7 +23,7 @@ from graem_dask._settings import ModelSettings
 from tests.servers import dask_cluster, process
 from tests.support import fit, fit_files, ingest, several_workers
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("spread")]
 
 RANKING = "--objective=ranking", "--unseen-weight=0.01"
 FIXED = {"ridge": 1, "graph_weight": 0.5}

@@ -1,7 +1,7 @@
 """The steps of a fit, each of which goes on from what a dead run of the same work left."""
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -129,7 +129,8 @@ class Fitting:
             warm = self._warm(problem, start) if start else None
         checkpoints = Checkpoints(runner, folder, run.check_still_held)
         trainer = Trainer(checkpoints, reporter, METRICS[settings.objective or "rating"])
-        with runner.journalled(folder / "journal"):
+        where = runner.on_one_thread() if layout.is_tiny else nullcontext()
+        with runner.journalled(folder / "journal"), where:
             outcome = train(problem, trainer, warm)
         _warn_if_pruning_hurt(outcome, reporter)
         _warn_if_popularity_wins(outcome, reporter)

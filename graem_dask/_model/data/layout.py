@@ -8,6 +8,7 @@ import numpy as np
 from graem_dask._cluster.blocks import balanced_bounds, block_count, cut_points
 from graem_dask._cluster.runner import Runner
 from graem_dask._kernels.jit import Offsets
+from graem_dask._kernels.lanes import LANES
 from graem_dask._settings import SIDES, Side
 from graem_dask._store.dataset import Dataset, StoredCsr
 from graem_dask._store.location import Location
@@ -16,6 +17,7 @@ from graem_dask._store.scratch import load_arrays, save_arrays
 _MOST_BLOCK_COST = 2**25
 # What a row and an edge's entry cost in a half-step, in ratings.
 ROW_COST, _EDGE_COST = 30, 3
+_TINY_SWEEP = 2**20  # at a low rank it takes some 15 ms, and a dozen round trips take 60
 
 
 class Way(IntEnum):
@@ -46,6 +48,16 @@ class Layout(NamedTuple):
     cuts: dict[Side, Cut]
     rank: int
     is_matrix_free: bool  # the row solver
+
+    @property
+    def is_tiny(self) -> bool:
+        """Whether a sweep is quicker on one worker than on several."""
+        cost = sum(
+            cut.ratings.sum() + _EDGE_COST * cut.edge_entries.sum() + ROW_COST * cut.bounds[-1]
+            for cut in self.cuts.values()
+        )
+        width = max(1, self.rank / LANES)
+        return bool(cost * (width if self.is_matrix_free else width**2) < _TINY_SWEEP)
 
     def save(self, file: Location) -> None:
         fields = [np.asarray(field) for side in SIDES for field in self.cuts[side]]
