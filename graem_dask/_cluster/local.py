@@ -1,5 +1,7 @@
 """A LocalCluster made for one command, on loopback alone."""
 
+import gc
+import importlib
 import logging
 import signal
 from collections.abc import Iterator
@@ -7,15 +9,13 @@ from contextlib import contextmanager, suppress
 from typing import Any
 
 import dask
+import numpy as np
 from dask.system import CPU_COUNT
 from dask.utils import parse_bytes
-from distributed import (
-    Client,
-    LocalCluster,
-    Security,
-)
+from distributed import Client, LocalCluster, Security, fire_and_forget
 
 from graem_dask._errors import GraemError, InputError
+from graem_dask._kernels.ordering import counting_sort
 from graem_dask._settings import ClusterSettings
 
 _LOCAL_CONFIG = {
@@ -62,6 +62,19 @@ def tune_local(client: Client, settings: ClusterSettings) -> None:
     _send_messages_at_once(client)
     if settings.workers:  # Ctrl-C reaches them too, but this process closes them in order
         client.run(_ignore_ctrl_c)
+        for worker in client.nthreads():
+            fire_and_forget(client.submit(_load_libraries, workers=[worker], pure=False))
+
+
+def _load_libraries() -> None:
+    """All workers at once. Each would otherwise hold up the others at its first task."""
+    gc.disable()
+    try:
+        importlib.import_module("graem_dask._store.arrays")
+        counting_sort(np.zeros((1, 1), np.int32), np.zeros(1, np.int32), 1)
+    finally:
+        gc.freeze()  # or each full collection, and the exit, would go through all that they made
+        gc.enable()
 
 
 def _ignore_ctrl_c() -> None:
