@@ -5,6 +5,7 @@ an attempt only while it has tasks of that attempt, so nothing is left behind, h
 """
 
 import asyncio
+import uuid
 from collections import defaultdict
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple, TypeVar
@@ -20,6 +21,7 @@ from graem_dask._cluster.calls import Results
 from graem_dask._cluster.refs import Key
 from graem_dask._cluster.sources import Sources
 from graem_dask._errors import ExchangeError
+from graem_dask._store.location import Location
 
 A = TypeVar("A")
 Q = TypeVar("Q")
@@ -60,6 +62,12 @@ def offer(keys: list[Key], *results: Results) -> Results:
     )
 
 
+def local_folder() -> Location:
+    """In a task: a folder on this worker's disk, which lasts as long as the attempt."""
+    worker = get_worker()
+    return sync(worker.loop, _Peer.start, worker, _attempt_of(worker.get_current_task())).folder
+
+
 class PeerSources(Sources[R]):
     def ask(self, answer: Callable[[R, Q], A], questions: Mapping[int, Q]) -> list[A]:
         worker = get_worker()
@@ -98,6 +106,7 @@ class _Peer:
 
     def __init__(self, worker: Any, attempt: str) -> None:
         self._worker, self._attempt = worker, attempt
+        self.folder = Location.of(worker.local_directory) / f"graem-{uuid.uuid4().hex}"
         self._in_flight = asyncio.Semaphore(MOST_IN_FLIGHT)
         # One request to a worker at a time, so that one connection to it is enough.
         self._turns: dict[str, asyncio.Lock] = defaultdict(asyncio.Lock)
@@ -186,3 +195,4 @@ class _Peer:
         finally:
             del self._worker.handlers[handler_name(self._attempt)]
             await self._pool.close()
+            await asyncio.to_thread(self.folder.remove)

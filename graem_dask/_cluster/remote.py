@@ -5,7 +5,7 @@ import time
 import weakref
 from collections import defaultdict
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -18,6 +18,7 @@ from graem_dask._cluster.batching import Batching, Readers, by_map, by_round
 from graem_dask._cluster.blas import run_single_threaded
 from graem_dask._cluster.calls import Call
 from graem_dask._cluster.linking import Runtime, link
+from graem_dask._cluster.outboxes import Disk
 from graem_dask._cluster.placement import Worker
 from graem_dask._cluster.refs import Key, Started
 from graem_dask._cluster.roster import OWNER, Roster, Sighting, confine
@@ -88,6 +89,9 @@ class ClusterRunner(Runner):
             yield
         finally:
             place(is_one_thread=False)
+
+    def disk(self, scratch: Location) -> AbstractContextManager[Disk]:  # type: ignore[override]
+        return super().disk(scratch) if scratch.is_local else nullcontext(peers.local_folder)
 
     def lent(self) -> Any:
         """Not the client's own method: given that, dask-ml retries a killed task for ever."""

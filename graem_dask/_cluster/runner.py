@@ -5,16 +5,19 @@ arguments need as one graph, since a round trip to the scheduler costs more than
 """
 
 import itertools
+import tempfile
 import uuid
 import weakref
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
 from typing import Any, TypeVar, TypeVarTuple
 
 from graem_dask._cluster.batching import Batching, Readers, by_block, by_map, unstarted
 from graem_dask._cluster.calls import Call, Results
 from graem_dask._cluster.journal import Journal
+from graem_dask._cluster.outboxes import Disk
 from graem_dask._cluster.placement import Placement, Thread, Worker
 from graem_dask._cluster.refs import Ref, Started, started_as
 from graem_dask._cluster.sources import LocalSources, Sources
@@ -82,6 +85,12 @@ class Runner(ABC):
     def on_one_thread(self) -> Iterator[None]:
         """For work whose arithmetic takes less time than its round trips through a scheduler."""
         yield
+
+    @contextmanager
+    def disk(self, scratch: Location) -> Iterator[Disk]:
+        """Where tasks put outboxes: in `scratch` if that is on a disk, and else each on its own."""
+        with tempfile.TemporaryDirectory() as temporary:
+            yield partial(Location, scratch.url if scratch.is_local else Location.of(temporary).url)
 
     def lent(self) -> Any:
         """What Dask's other libraries take as their `scheduler`."""

@@ -9,6 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from graem_dask._cluster.blocks import each, map_blocks
+from graem_dask._cluster.sums import fetch_sum
 from graem_dask._errors import InputError
 from graem_dask._events import Reporter
 from graem_dask._ingest.nodes import Nodes, Shard
@@ -116,7 +117,7 @@ def _joined_ids(shard: Shard, table: int) -> tuple[list[str], list[str]]:
 
 def _find(nodes: Nodes, table: int, ids: list[str]) -> _Found:
     tasks = map_blocks(nodes.runner, len(nodes.shards), _in_shard, each(nodes.shards), table, ids)
-    return _Found(*map(sum, zip(*nodes.runner.fetch(tasks), strict=True)))  # type: ignore[arg-type]
+    return fetch_sum(nodes.runner, tasks)
 
 
 def _in_shard(shard: Shard, table: int, ids: list[str]) -> _Found:

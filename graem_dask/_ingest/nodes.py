@@ -2,12 +2,12 @@
 
 They lie in shards, which are ranges of ids, so that no task holds them all:
 
-    a batch's dictionary --split--> by shard --merge--> positions, which the batch reads back
+    a batch's dictionary --split--> by shard --merge--> positions, which the batch asks for
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import accumulate, pairwise
+from itertools import accumulate
 from typing import NamedTuple
 
 import numpy as np
@@ -15,8 +15,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from graem_dask._cluster.blocks import balanced_bounds, cut_points, each, map_blocks
+from graem_dask._cluster.outboxes import Disk, Outbox
 from graem_dask._cluster.refs import Ref, result_of
 from graem_dask._cluster.runner import Runner
+from graem_dask._cluster.sources import Sources
 from graem_dask._cluster.writing import Output, write_blocks
 from graem_dask._errors import InputError
 from graem_dask._ingest.records import Axis
@@ -36,36 +38,37 @@ class Shard(NamedTuple):
     entries: Offsets  # (tables, ids): how many each has in the ratings, and in each graph's table
 
 
-class _Span(NamedTuple):
-    """Some bytes of a file in scratch."""
-
-    file: Location
-    start: int
-    stop: int
-
-    def read(self) -> bytes:
-        return self.file.read(self.start, self.stop)
-
-
 class _Split(NamedTuple):
-    """A batch's dictionary in scratch: a table for each shard, and then all of their codes."""
+    """A batch's dictionary, with a parcel for each shard."""
 
-    sizes: list[int]  # ids for each shard
-    spans: list[_Span]
+    table: int
+    outbox: Outbox
+
+    def for_shard(self, shard: int) -> tuple[int, bytes]:
+        return self.table, self.outbox.read(shard)
+
+
+class _Merged(NamedTuple):
+    shard: Shard
+    replies: Outbox  # for each batch, its codes and their positions in the shard
 
 
 class Codes(NamedTuple):
     """What a batch needs to turn its codes into nodes."""
 
-    codes: _Span
-    positions: list[tuple[int, _Span]]  # each shard's first node, and the positions within it
+    replies: Sources[Outbox]
+    batch: int
 
     def nodes(self) -> Indices:
-        codes = np.frombuffer(self.codes.read(), np.int32)
+        parcels = self.replies.ask_all(Outbox.read, self.batch)
+        pairs = (np.frombuffer(parcel, np.int32).reshape(-1, 2) for parcel in parcels)
+        shifted = [
+            some + np.array([0, first], np.int32)
+            for some, first in zip(pairs, self.replies.firsts, strict=True)
+        ]
+        codes, found = np.concatenate(shifted).T
         nodes = np.zeros(codes.max() + 1, np.int32)
-        nodes[codes] = np.concatenate(
-            [first + np.frombuffer(span.read(), np.int32) for first, span in self.positions]
-        )
+        nodes[codes] = found
         return nodes
 
 
@@ -75,7 +78,7 @@ class Nodes:
     shards: list[Ref[Shard]]
     bounds: list[int]
     is_text: bool
-    codes: dict[Location, Codes]  # by the batch's folder
+    codes: dict[Location, Codes]  # by the batch's folder; arguments for tasks
 
     def write(self, root: Location, side: Side) -> list[Ref[Checksums]]:
         sizes, kind = np.diff(self.bounds).tolist(), TEXT if self.is_text else np.int64
@@ -97,36 +100,23 @@ class Nodes:
         return self.runner.fetch_one(self.runner.task(_id_of, *own, home=shard))
 
 
-def collect_nodes(
-    runner: Runner, tables: Sequence[list[Staged]], axis: Axis, folder: Location
-) -> Nodes:
+def collect_nodes(runner: Runner, tables: Sequence[list[Staged]], axis: Axis, disk: Disk) -> Nodes:
     """`tables` has the batches of the ratings, and then of each graph's table."""
     batches = [batch for table in tables for batch in table]
-    splitters = _splitters(batches, axis)
-    files = (folder / f"split/{number}" for number in range(len(batches)))
-    tasks = [runner.task(_split, batch, axis, splitters, next(files)) for batch in batches]
-    splits, count = runner.fetch(tasks), len(splitters) + 1
     numbers = [number for number, table in enumerate(tables) for _ in table]
-    parts = [
-        [
-            (table, split.spans[s])
-            for table, split in zip(numbers, splits, strict=True)
-            if split.sizes[s]
-        ]
-        for s in range(count)
-    ]
-    replies = [folder / f"positions/{shard}" for shard in range(count)]
-    shards = map_blocks(runner, count, _merge, each(parts), len(tables), each(replies))
-    sizes = runner.fetch(map_blocks(runner, count, _size, each(shards)), shards)
+    count = len(splitters := _splitters(batches, axis)) + 1
+    splits = map_blocks(
+        runner, len(batches), _split, each(batches), each(numbers), axis, splitters, disk
+    )
+    sources = result_of(runner.offered(splits))
+    merged = map_blocks(runner, count, _merge, sources, each(range(count)), len(tables), disk)
+    shards = map_blocks(runner, count, _shard, each(merged))
+    replies = map_blocks(runner, count, _replies, each(merged))
+    sizes = runner.fetch(map_blocks(runner, count, _size, each(shards)), [*shards, *replies])
     if (bounds := list(accumulate(sizes, initial=0)))[-1] > _MOST_NODES:
         raise InputError(f"a side has more than {_MOST_NODES:,} ids, which is the limit")
-    codes, read = {}, [0] * count
-    for batch, split in zip(batches, splits, strict=True):
-        positions = []
-        for shard in np.flatnonzero(split.sizes):
-            start, read[shard] = read[shard], read[shard] + 4 * split.sizes[shard]
-            positions.append((bounds[shard], _Span(replies[shard], start, read[shard])))
-        codes[batch.folder] = Codes(split.spans[-1], positions)
+    offered = result_of(runner.offered(replies, bounds[:-1]))
+    codes = {batch.folder: Codes(offered, number) for number, batch in enumerate(batches)}
     return Nodes(runner, shards, bounds, splitters.type != pa.int64(), codes)
 
 
@@ -140,21 +130,16 @@ def _splitters(batches: list[Staged], axis: Axis) -> pa.Array:
     return pc.unique(ids.take(order[np.flatnonzero(np.diff(shards, prepend=-1))]))[1:]
 
 
-def _split(batch: Staged, axis: Axis, splitters: pa.Array, file: Location) -> _Split:
+def _split(batch: Staged, number: int, axis: Axis, splitters: pa.Array, disk: Disk) -> _Split:
     table = batch.dictionary(axis)
-    codes = np.flatnonzero(table["count"].to_numpy())
-    table = table.take(codes)
+    codes = np.flatnonzero(table["count"].to_numpy()).astype(np.int32)
+    table = table.take(codes).append_column("code", pa.array(codes))
     table = table.set_column(0, "id", table["id"].cast(splitters.type))
     shards = _shards_of(table["id"].combine_chunks(), splitters)
-    order, sizes = (
-        np.argsort(shards, kind="stable"),
-        np.bincount(shards, minlength=len(splitters) + 1),
-    )
-    parts = [to_bytes(table.take(some)) for some in np.split(order, np.cumsum(sizes)[:-1])]
-    parts.append(codes[order].astype(np.int32).view(np.uint8).data)
-    file.write(b"".join(parts), durable=False)
-    offsets = list(accumulate(map(len, parts), initial=0))
-    return _Split(sizes.tolist(), [_Span(file, *ends) for ends in pairwise(offsets)])
+    ends = np.cumsum(np.bincount(shards, minlength=len(splitters) + 1))
+    rows = np.split(np.argsort(shards, kind="stable"), ends[:-1])
+    parcels = [to_bytes(table.take(some)) if len(some) else b"" for some in rows]
+    return _Split(number, Outbox.of_parcels(disk, parcels))
 
 
 def _shards_of(ids: pa.Array, splitters: pa.Array) -> Offsets:
@@ -168,18 +153,29 @@ def _shards_of(ids: pa.Array, splitters: pa.Array) -> Offsets:
     return shards[len(splitters) :]
 
 
-def _merge(parts: list[tuple[int, _Span]], tables: int, reply: Location) -> Shard:
-    read = [from_bytes(span.read()) for _, span in parts]
-    whole = pa.concat_tables(read)
+def _merge(splits: Sources[_Split], shard: int, tables: int, disk: Disk) -> _Merged:
+    numbers, parcels = zip(*splits.ask_all(_Split.for_shard, shard), strict=True)
+    read = [from_bytes(parcel) if parcel else () for parcel in parcels]
+    whole, sizes = pa.concat_tables(filter(len, read)), [*map(len, read)]
     encoded = pc.dictionary_encode(whole["id"].combine_chunks())
     order = pc.sort_indices(encoded.dictionary).to_numpy()
     ranks = np.empty(len(order), np.int32)
     ranks[order] = np.arange(len(order))
     positions = ranks[encoded.indices.to_numpy()]
-    reply.write(positions.view(np.uint8).data, durable=False)
-    cells = positions + len(order) * np.repeat([table for table, _ in parts], list(map(len, read)))
+    replies = np.column_stack([whole["code"].to_numpy(), positions])
+    outbox = Outbox.of(disk, replies.tobytes(), replies[0].nbytes * np.cumsum([0, *sizes]))
+    cells = positions + len(order) * np.repeat(numbers, sizes)
     entries = np.bincount(cells, whole["count"].to_numpy(), tables * len(order))
-    return Shard(encoded.dictionary.take(order), entries.astype(np.int64).reshape(tables, -1))
+    ids = encoded.dictionary.take(order)
+    return _Merged(Shard(ids, entries.astype(np.int64).reshape(tables, -1)), outbox)
+
+
+def _shard(merged: _Merged) -> Shard:
+    return merged.shard
+
+
+def _replies(merged: _Merged) -> Outbox:
+    return merged.replies
 
 
 def _size(shard: Shard) -> int:

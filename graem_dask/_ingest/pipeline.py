@@ -2,13 +2,15 @@
 
 import itertools
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import TypeVar
+from functools import partial
+from typing import Any, TypeVar
 
-from graem_dask._cluster.blocks import block_count, ranges
+from graem_dask._cluster.blocks import block_count, each, map_blocks, ranges
+from graem_dask._cluster.outboxes import Disk
 from graem_dask._cluster.placement import PROCESS_BYTES
-from graem_dask._cluster.refs import Ref
+from graem_dask._cluster.refs import Ref, result_of
 from graem_dask._cluster.runner import Runner
 from graem_dask._cluster.workers import check_fits
 from graem_dask._cluster.writing import merged
@@ -54,10 +56,10 @@ class Ingest:
         return self.run_scratch / "shuffle"
 
     def run(self, inputs: Inputs) -> dataset.Dataset:
-        with self.reporter.phase("ingest"):
-            return self._run(inputs)
+        with self.reporter.phase("ingest"), self.runner.disk(self.scratch) as disk:
+            return self._run(inputs, disk)
 
-    def _run(self, inputs: Inputs) -> dataset.Dataset:
+    def _run(self, inputs: Inputs, disk: Disk) -> dataset.Dataset:
         self._check_memory(inputs)
         ratings = self._stage(inputs, "ratings")
         if not ratings.usable:
@@ -75,19 +77,21 @@ class Ingest:
                     f"{staged.table.source} has {lost:,} row(s), and none could be read; `graem "
                     f"inspect --as {name.replace('_', '-')}` shows how it is taken"
                 )
-        nodes = self._nodes(ratings, {side: [*sides[side].values()] for side in SIDES})
+        nodes = self._nodes(ratings, {side: [*sides[side].values()] for side in SIDES}, disk)
         users, items = (self._bounds(nodes[side], False, ratings.usable) for side in SIDES)
         rule = inputs.repeat_rule
-        settled = self._settle([ratings], "ratings", [*nodes.values()], users, items, rule)
-        self._check_repeats(ratings, [block.repeats for block in settled], nodes, rule)
+        settled = self._settle([ratings], "ratings", [*nodes.values()], users, items, rule, disk)
+        self._check_repeats(ratings, [block.repeats for block in settled.findings], nodes, rule)
 
         dataset.clear(self.root)  # only now that the input can no longer be refused
         writes = [write for side in SIDES for write in nodes[side].write(self.root, side)]
-        checksums = merged(self.runner.fetch(writes)) | self._write_ratings(settled, users, items)
-        statistics = shuffle.pooled([block.statistics for block in settled if block.statistics])
+        checksums = merged(self.runner.fetch(writes)) | self._write_csr(
+            settled, "ratings", {"user/ratings": "row", "item/ratings": "column"}
+        )
+        statistics = shuffle.pooled(settled.statistics)
         ratings.count_repeats(statistics.count)
         edges = {
-            side: self._write_graph(side, [*tables.values()], nodes[side], checksums)
+            side: self._write_graph(side, [*tables.values()], nodes[side], checksums, disk)
             for side, tables in sides.items()
             if tables
         }
@@ -150,12 +154,12 @@ class Ingest:
         return staged
 
     def _nodes(
-        self, ratings: StagedTable, graphs: dict[Side, list[StagedTable]]
+        self, ratings: StagedTable, graphs: dict[Side, list[StagedTable]], disk: Disk
     ) -> dict[Side, Nodes]:
         nodes = {}
         for side, own in graphs.items():
             batches = [table.batches for table in (ratings, *own)]
-            nodes[side] = collect_nodes(self.runner, batches, _AXES[side], self.scratch / side)
+            nodes[side] = collect_nodes(self.runner, batches, _AXES[side], disk)
         tables = {side: [staged.table for staged in own] for side, own in graphs.items()}
         check_guesses(nodes, ratings.table, tables, self.reporter)
         names = {side: [str(table.source) for table in own] for side, own in tables.items()}
@@ -183,31 +187,27 @@ class Ingest:
                 "--time-format, such as %d/%m/%Y, or --time-column none"
             )
 
-    def _write_ratings(
-        self, settled: list[shuffle.Settled], users: list[int], items: list[int]
-    ) -> Checksums:
-        spills = [block.spill for block in settled]
-        by_user = [[spill.whole()] for spill in spills]
-        by_item = shuffle.slices_by_block(spills, len(items) - 1)
-        writes = shuffle.write_csr(self.runner, self.root, "user/ratings", by_user, "row", users)
-        writes += shuffle.write_csr(
-            self.runner, self.root, "item/ratings", by_item, "column", items
-        )
-        return merged(self._await("writing ratings", writes))
+    def _write_csr(self, settled: shuffle.Settled, what: str, axes: dict[str, Axis]) -> Checksums:
+        writes = [
+            write
+            for name, axis in axes.items()
+            for write in shuffle.write_csr(self.runner, self.root, name, settled, axis)
+        ]
+        checksums = merged(self._await(f"writing {what}", writes))
+        self._remove(settled.spills)
+        return checksums
 
     def _write_graph(
-        self, side: Side, tables: list[StagedTable], nodes: Nodes, checksums: Checksums
+        self, side: Side, tables: list[StagedTable], nodes: Nodes, checksums: Checksums, disk: Disk
     ) -> dataset.EdgeStatistics:
         """The union of the tables' edges."""
         bounds = self._bounds(nodes, True, sum(batch.entries for batch in _batches(tables)))
 
-        def settle(some: list[StagedTable]) -> list[shuffle.Settled]:
-            return self._settle(some, f"{side} edges", [nodes] * 2, bounds, bounds, "largest")
+        def settle(some: list[StagedTable]) -> shuffle.Settled:
+            return self._settle(some, f"{side} edges", [nodes] * 2, bounds, bounds, "largest", disk)
 
         settled = settle(tables)
-        slices = [[block.spill.whole()] for block in settled]
-        writes = shuffle.write_csr(self.runner, self.root, f"{side}/graph", slices, "row", bounds)
-        checksums |= merged(self._await(f"writing the {side} graph", writes))
+        checksums |= self._write_csr(settled, f"the {side} graph", {f"{side}/graph": "row"})
         for staged in tables:
             if not staged.table.reading.is_features:
                 staged.count_repeats(
@@ -229,36 +229,34 @@ class Ingest:
         row_bounds: list[int],
         column_bounds: list[int],
         rule: RepeatRule,
-    ) -> list[shuffle.Settled]:
-        folder, task = self.scratch / name.replace(" ", "-"), self.runner.task
-        (rows, columns), ageing, routes = nodes, tables[0].ageing, []
-        for number, batch in enumerate(_batches(tables)):
-            codes, file = (
-                (rows.codes[batch.folder], columns.codes[batch.folder]),
-                f"routed/{number}",
-            )
-            routes.append(task(shuffle.route, batch, *codes, row_bounds, ageing, folder / file))
-        spills = self._await(f"partitioning {name}", routes)
-        slices = shuffle.slices_by_block(spills, len(row_bounds) - 1)
-        sorts = [
-            task(shuffle.settle, slices[n], span, column_bounds, rule, folder / f"settled/{n}")
-            for n, span in enumerate(ranges(row_bounds))
-        ]
-        settled = self._await(f"sorting {name}", sorts)
-        (folder / "routed").remove()
-        return settled
+        disk: Disk,
+    ) -> shuffle.Settled:
+        runner, batches, spans = self.runner, _batches(tables), ranges(row_bounds)
+        codes = [each([side.codes[batch.folder] for batch in batches]) for side in nodes]
+        routing = each(batches), codes[0], codes[1], row_bounds, tables[0].ageing, disk
+        routed = map_blocks(runner, len(batches), shuffle.route, *routing)
+        entries = map_blocks(runner, len(routed), shuffle.Spill.entries, each(routed))
+        self._await(f"partitioning {name}", entries, keep=routed)
+        blocks = result_of(runner.offered(routed)), each(range(len(spans))), each(spans)
+        sorts = map_blocks(runner, len(spans), shuffle.settle, *blocks, column_bounds, rule, disk)
+        spills = map_blocks(runner, len(spans), shuffle.spill_of, each(sorts))
+        findings = map_blocks(runner, len(spans), shuffle.findings_of, each(sorts))
+        found = self._await(f"sorting {name}", findings, keep=spills)
+        self._remove(routed)
+        return shuffle.Settled(spills, found, row_bounds, column_bounds)
 
-    def _await(self, detail: str, refs: Sequence[Ref[T]]) -> list[T]:
-        return self.runner.fetch_counting(
-            refs, lambda done, total: self.reporter.progress(detail, done, total)
-        )
+    def _remove(self, spills: list[Ref[shuffle.Spill]]) -> None:
+        self.runner.fetch(map_blocks(self.runner, len(spills), shuffle.Spill.remove, each(spills)))
+
+    def _await(self, detail: str, refs: Sequence[Ref[T]], keep: Iterable[Ref[Any]] = ()) -> list[T]:
+        return self.runner.fetch_counting(refs, partial(self.reporter.progress, detail), keep)
 
 
 def _batches(tables: list[StagedTable]) -> list[Staged]:
     return [batch for table in tables for batch in table.batches]
 
 
-def _edges(settled: list[shuffle.Settled]) -> dataset.EdgeStatistics:
-    parts = [block.statistics for block in settled if block.statistics]
+def _edges(settled: shuffle.Settled) -> dataset.EdgeStatistics:
+    parts = settled.statistics
     entries, weight = sum(p.count for p in parts), sum(p.count * p.mean for p in parts)
     return dataset.EdgeStatistics(entries // 2, weight / 2)

@@ -1,18 +1,21 @@
-"""Turns staged batches into CSR, through scratch, holding one block in memory at a time.
+"""Turns staged batches into CSR, through outboxes on disk, holding one block in memory at a time.
 
     batch --route--> by row block --settle--> by column block, no repeats --> CSR by row, by column
 
 Every sort is stable, so a repeated pair's ratings stay in file order.
 """
 
-from dataclasses import dataclass
 from itertools import accumulate
+from typing import NamedTuple
 
 import numpy as np
 
-from graem_dask._cluster.blocks import each, ranges
-from graem_dask._cluster.refs import Ref
+from graem_dask._cluster.blocks import each, map_blocks, ranges
+from graem_dask._cluster.outboxes import Disk, Outbox
+from graem_dask._cluster.refs import Ref, result_of
 from graem_dask._cluster.runner import Runner
+from graem_dask._cluster.sources import Sources
+from graem_dask._cluster.sums import fetch_sum
 from graem_dask._cluster.writing import Output, csr_outputs, global_offsets, write_blocks
 from graem_dask._ingest.ageing import Ageing
 from graem_dask._ingest.nodes import Codes
@@ -23,7 +26,6 @@ from graem_dask._ingest.records import (
     common_type,
     copy_into,
     fields_of,
-    save_records,
     sorted_by_bucket,
 )
 from graem_dask._ingest.repeats import RepeatRule, Repeats, without_repeats
@@ -36,49 +38,50 @@ from graem_dask._store.location import Location
 _DIGIT_BITS = 19  # of a column, sorted at once: a sort has a counter for each value
 
 
-@dataclass(frozen=True)
-class Slice:
-    """Records [start, stop) of a file in scratch."""
+class Spill(NamedTuple):
+    """Records on disk, with a parcel for each block."""
 
-    file: Location
-    start: int
-    stop: int
+    outbox: Outbox
     record_type: RecordType
 
-    def __len__(self) -> int:
-        return self.stop - self.start
+    @staticmethod
+    def of(disk: Disk, records: Records, offsets: Offsets) -> "Spill":
+        data = records.view(np.uint8).data
+        return Spill(Outbox.of(disk, data, records.itemsize * offsets), records.dtype)
 
-    def read(self) -> Records:
-        size = self.record_type.itemsize
-        return np.frombuffer(self.file.read(size * self.start, size * self.stop), self.record_type)
+    def read(self, block: int | None) -> Records:
+        return np.frombuffer(self.outbox.read(block), self.record_type)
 
+    def sizes(self) -> Offsets:
+        """The records for each block."""
+        return np.diff(self.outbox.offsets) // self.record_type.itemsize
 
-@dataclass(frozen=True)
-class Spill:
-    """A file of records that are sorted by block."""
+    def entries(self) -> int:
+        return int(self.sizes().sum())
 
-    file: Location
-    offsets: Offsets
-    record_type: RecordType
-
-    def block(self, block: int) -> Slice:
-        return Slice(
-            self.file, int(self.offsets[block]), int(self.offsets[block + 1]), self.record_type
-        )
-
-    def whole(self) -> Slice:
-        return Slice(self.file, 0, int(self.offsets[-1]), self.record_type)
+    def remove(self) -> None:
+        self.outbox.remove()
 
 
-@dataclass(frozen=True)
-class Settled:
-    spill: Spill
+class Findings(NamedTuple):
+    """Of one row block."""
+
     statistics: RatingStatistics | None  # None for an empty block
     repeats: Repeats
+    record_type: RecordType
 
 
-def slices_by_block(spills: list[Spill], blocks: int) -> list[list[Slice]]:
-    return [[piece for spill in spills if len(piece := spill.block(b))] for b in range(blocks)]
+class Settled(NamedTuple):
+    """A table with no repeats."""
+
+    spills: list[Ref[Spill]]  # one for each row block, by column block
+    findings: list[Findings]
+    row_bounds: list[int]
+    column_bounds: list[int]
+
+    @property
+    def statistics(self) -> list[RatingStatistics]:
+        return [block.statistics for block in self.findings if block.statistics]
 
 
 def route(
@@ -87,7 +90,7 @@ def route(
     columns: Codes,
     bounds: list[int],
     ageing: Ageing | None,
-    file: Location,
+    disk: Disk,
 ) -> Spill:
     """Give a batch's records their final row and column, and sort them by row block."""
     row_of = rows.nodes()
@@ -100,43 +103,53 @@ def route(
     if ageing:
         aged = records["weight"] * ageing.factors(records["time"])
         records["weight"] = np.maximum(aged, np.finfo(np.float32).tiny)
-    save_records(file, records)
-    return Spill(file, offsets, batch.record_type)
+    return Spill.of(disk, records, offsets)
 
 
 def settle(
-    slices: list[Slice], rows: range, column_bounds: list[int], rule: RepeatRule, file: Location
-) -> Settled:
+    routed: Sources[Spill],
+    block: int,
+    rows: range,
+    column_bounds: list[int],
+    rule: RepeatRule,
+    disk: Disk,
+) -> tuple[Spill, Findings]:
     """Sort a row block by column and then row, and keep one record of each pair."""
-    kind = common_type([piece.record_type for piece in slices])
-    records, _ = _sorted_by(_read(slices, kind), "row", rows)
+    records, _ = _sorted_by(_joined(routed.ask_all(Spill.read, block)), "row", rows)
     for shift in range(0, (last := column_bounds[-1] - 1).bit_length(), _DIGIT_BITS):
         digits = records["column"] >> shift & (2**_DIGIT_BITS - 1)
         records, _ = sorted_by_bucket(records, digits, min(last >> shift, 2**_DIGIT_BITS - 1) + 1)
     records, repeats = without_repeats(records, rule)
-    save_records(file, records)
     offsets = np.searchsorted(records["column"], np.array(column_bounds, np.int32))
-    return Settled(Spill(file, offsets, records.dtype), _statistics(records), repeats)
+    return Spill.of(disk, records, offsets), Findings(_statistics(records), repeats, records.dtype)
+
+
+def spill_of(settled: tuple[Spill, Findings]) -> Spill:
+    return settled[0]
+
+
+def findings_of(settled: tuple[Spill, Findings]) -> Findings:
+    return settled[1]
 
 
 def write_csr(
-    runner: Runner,
-    root: Location,
-    name: str,
-    slices: list[list[Slice]],
-    axis: Axis,
-    bounds: list[int],
+    runner: Runner, root: Location, name: str, settled: Settled, axis: Axis
 ) -> list[Ref[Checksums]]:
     """Describe the writing of settled records as CSR along `axis`, a block to a task."""
-    entries = [sum(map(len, block)) for block in slices]
-    firsts = list(accumulate(entries, initial=0))
+    source: Spill | Sources[Spill]
+    if axis == "row":
+        bounds, source = settled.row_bounds, each(settled.spills)
+        entries = [block.statistics.count if block.statistics else 0 for block in settled.findings]
+    else:
+        bounds, source = settled.column_bounds, result_of(runner.offered(settled.spills))
+        sizes = map_blocks(runner, len(settled.spills), Spill.sizes, each(settled.spills))
+        entries = fetch_sum(runner, sizes).tolist()
     outputs = csr_outputs(name, bounds, entries)
-    kind = common_type([piece.record_type for block in slices for piece in block])
+    kind = common_type([block.record_type for block in settled.findings if block.statistics])
     if "weight" in fields_of(kind):
         outputs.append(Output(f"{name}/weights", np.float32, entries))
-    return write_blocks(
-        runner, root, outputs, _as_csr, each(slices), kind, axis, each(ranges(bounds)), each(firsts)
-    )
+    place = each(range(len(entries))), each(ranges(bounds)), each([*accumulate(entries, initial=0)])
+    return write_blocks(runner, root, outputs, _as_csr, source, kind, axis, *place)
 
 
 def pooled(parts: list[RatingStatistics]) -> RatingStatistics:
@@ -149,20 +162,28 @@ def pooled(parts: list[RatingStatistics]) -> RatingStatistics:
 
 
 def _as_csr(
-    slices: list[Slice], kind: RecordType, axis: Axis, rows: range, first_entry: int
+    source: Spill | Sources[Spill],
+    kind: RecordType,
+    axis: Axis,
+    block: int,
+    rows: range,
+    first_entry: int,
 ) -> list[Array]:
-    records, indptr = _sorted_by(_read(slices, kind), axis, rows)
+    parts = [source.read(None)] if isinstance(source, Spill) else source.ask_all(Spill.read, block)
+    records, indptr = _sorted_by(_joined(parts, kind), axis, rows)
     indices = records["column" if axis == "row" else "row"]
     numbers = (records[name] for name in ("value", "weight") if name in fields_of(kind))
     return [global_offsets(indptr, rows.start, first_entry), indices, *numbers]
 
 
-def _read(slices: list[Slice], kind: RecordType) -> Records:
-    records = np.empty(sum(map(len, slices)), kind)
-    first = 0
-    for piece in filter(len, slices):
-        copy_into(records[first : first + len(piece)], piece.read())
-        first += len(piece)
+def _joined(parts: list[Records], kind: RecordType | None = None) -> Records:
+    """It empties `parts`, so that a block is not in memory twice."""
+    kind = kind or common_type([part.dtype for part in parts if len(part)])
+    records = np.empty(stop := sum(map(len, parts)), kind)
+    while parts:
+        if len(part := parts.pop()):
+            copy_into(records[stop - len(part) : stop], part)
+            stop -= len(part)
     return records
 
 
