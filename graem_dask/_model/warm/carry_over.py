@@ -3,14 +3,17 @@
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
-from graem_dask._cluster.blocks import Piece, each, map_blocks
+from graem_dask._cluster.blocks import Piece, each, map_blocks, ranges
 from graem_dask._cluster.exchange import Numbering
-from graem_dask._cluster.refs import Ref
+from graem_dask._cluster.refs import Ref, result_of
+from graem_dask._cluster.sources import Sources
+from graem_dask._cluster.sums import fetch_sum
 from graem_dask._kernels.jit import Indices, Offsets, Vector
 from graem_dask._kernels.sparse import SparseRows
 from graem_dask._model.data.factors import Factors
-from graem_dask._model.data.problem import Graph, Problem
+from graem_dask._model.data.problem import Graph, Problem, SideBlocks
 from graem_dask._model.pruning.kept import KEEP_ALL, Pruning, is_kept
 from graem_dask._settings import SIDES, Side
 from graem_dask._store.arrays import StoredArray
@@ -19,6 +22,7 @@ from graem_dask._tables.ids import UNKNOWN
 from graem_dask._tables.stored_ids import StoredIds
 
 DROPPED, NEW, KEPT = -1, 0, 1  # what became of an edge in the earlier version
+_EDGE_ARRAYS = "source", "target", "kept"
 
 
 class _Join(NamedTuple):
@@ -31,8 +35,29 @@ class _Join(NamedTuple):
     def of(problem: Problem, model: StoredModel, side: Side) -> "_Join":
         return _Join(problem.dataset.ids(side), model.array(side, "ids"))
 
-    def old_rows(self, nodes: Indices | range) -> Indices:
+    def old_rows(self, nodes: range) -> Indices:
         return StoredIds(self.then).find(StoredIds(self.today).take(nodes))
+
+
+class _OldEdges(NamedTuple):
+    """A range of the earlier version's, which are stored in the order of their pairs."""
+
+    first: int
+    pairs: Offsets  # less the first
+    kept: NDArray[np.bool_]
+
+    @staticmethod
+    def read(arrays: list[StoredArray], span: range) -> "_OldEdges":
+        source, target, kept = (array.take(span) for array in arrays)
+        pairs = _pairs(source, target)
+        first = int(pairs[0]) if len(pairs) else 0
+        return _OldEdges(first, pairs - first, kept)
+
+    def verdicts(self, pairs: Offsets) -> NDArray[np.int8]:
+        verdicts, at = np.full(len(pairs), NEW, np.int8), self.pairs.searchsorted(pairs)
+        is_old = self.pairs.searchsorted(pairs, "right") > at
+        verdicts[is_old] = np.where(self.kept[at[is_old]], KEPT, DROPPED)
+        return verdicts
 
 
 def carried_factors(problem: Problem, model: StoredModel, name: str) -> Factors:
@@ -52,9 +77,21 @@ def carried_factors(problem: Problem, model: StoredModel, name: str) -> Factors:
 def carried_verdicts(problem: Problem, model: StoredModel, side: Side) -> list[Ref[Vector]]:
     """DROPPED, NEW or KEPT for each entry of today's graph."""
     blocks, join = problem.sides[side], _Join.of(problem, model, side)
-    edges = [model.array(side, f"edges/{name}") for name in ("source", "target", "kept")]
+    old_rows = blocks.map(join.old_rows, blocks.nodes.span)
+    of_ends = blocks.neighbours.gathered(old_rows, np.take, np.concatenate, row_bytes=4)
     graph = each(problem.graphs()[side]), blocks.neighbours.numbering
-    return blocks.map(_look_up, *graph, join, edges)
+    return blocks.map(_look_up, *graph, each(of_ends), _offered_edges(blocks, model, side))
+
+
+def _offered_edges(blocks: SideBlocks, model: StoredModel, side: Side) -> Sources[_OldEdges]:
+    """The earlier edges are read once, in ranges of their pairs; as an argument for a task."""
+    runner, arrays = blocks.runner, [model.array(side, f"edges/{name}") for name in _EDGE_ARRAYS]
+    chunks = arrays[0].open()
+    step = chunks.step * max(1, -(-len(chunks) // blocks.count))
+    spans = ranges([*range(0, max(1, chunks.rows), step), chunks.rows])
+    parts = map_blocks(runner, len(spans), _OldEdges.read, arrays, each(spans))
+    firsts = runner.fetch(map_blocks(runner, len(spans), _first_pair, each(parts)), keep=parts)
+    return result_of(runner.offered(parts, firsts))
 
 
 def lighten_new(problem: Problem, side: Side, verdicts: list[Ref[Vector]], share: float) -> Graph:
@@ -72,8 +109,8 @@ def count_changes(
     before = carried_verdicts(problem, model, side)
     now = (each(pruning.scores), pruning.cutoff.threshold) if pruning else (None, KEEP_ALL)
     counts = map_blocks(problem.runner, len(before), _count_changes, each(before), *now)
-    dropped, restored = np.sum(problem.runner.fetch(counts), axis=0) // 2
-    return {"newly_dropped": int(dropped), "restored": int(restored)}
+    dropped, restored = fetch_sum(problem.runner, counts)
+    return {"newly_dropped": dropped // 2, "restored": restored // 2}
 
 
 def _carry_rows(
@@ -97,22 +134,17 @@ def _pairs(ends: Indices, other_ends: Indices) -> Offsets:
     return np.minimum(ends, other_ends).astype(np.int64) << 32 | np.maximum(ends, other_ends)
 
 
+def _first_pair(edges: _OldEdges) -> int:
+    return edges.first
+
+
 def _look_up(
-    graph: SparseRows, numbering: Numbering, join: _Join, edges: list[StoredArray]
+    graph: SparseRows, numbering: Numbering, old_rows: Indices, edges: Sources[_OldEdges]
 ) -> Vector:
-    """Goes through the earlier edges a chunk at a time. They are in the order of their pairs."""
-    old_rows = join.old_rows(numbering.nodes)
     # An edge with a new end is negative, and so matches none.
     pairs = _pairs(old_rows[graph.owners(numbering.first_row)], old_rows[graph.indices])
-    order, verdicts = np.argsort(pairs), np.full(len(pairs), NEW, np.float32)
-    pairs = pairs[order]
-    for source, target, kept in zip(*(array.open() for array in edges), strict=True):
-        old = _pairs(source, target)
-        some = slice(pairs.searchsorted(old[0]), pairs.searchsorted(old[-1], "right"))
-        at = old.searchsorted(pairs[some])
-        verdicts[order[some]] = np.where(
-            old[at] == pairs[some], np.where(kept[at], KEPT, DROPPED), NEW
-        )
+    order, verdicts = np.argsort(pairs), np.empty(len(pairs), np.float32)
+    verdicts[order] = np.concatenate(edges.look_up(_OldEdges.verdicts, pairs[order]))
     return verdicts
 
 
