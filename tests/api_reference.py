@@ -3,7 +3,7 @@
 import inspect
 import re
 
-from graem_dask import GRAEM
+from graem_dask import GRAEM, run_job
 
 METHODS = [
     "fit",
@@ -42,10 +42,10 @@ def coded(values):
     return ", ".join(f"`{value}`" for value in dict.fromkeys(values))
 
 
-def call(name):
-    signature = inspect.signature(getattr(GRAEM, name))
+def call(function):
+    signature = inspect.signature(function)
     own = [p.replace(annotation=p.empty) for p in signature.parameters.values() if p.name != "self"]
-    return f"{name}{inspect.Signature(own)}"
+    return f"{function.__name__}{inspect.Signature(own)}"
 
 
 def reference():
@@ -69,7 +69,9 @@ def reference():
         "## Methods",
     ]
     for name in METHODS:
-        page += [f"### `{name}`", f"    {call(name)}", inspect.getdoc(getattr(GRAEM, name))]
+        method = getattr(GRAEM, name)
+        page += [f"### `{name}`", f"    {call(method)}", inspect.getdoc(method)]
+    page += ["## `graem_dask.run_job`", f"    {call(run_job)}", inspect.getdoc(run_job)]
     return "\n\n".join(page) + "\n"
 
 

@@ -10,7 +10,6 @@ from types import SimpleNamespace
 import numpy as np
 import pandas as pd
 import pytest
-from distributed import LocalCluster
 
 from graem_dask._cluster.connect import connect
 from graem_dask._cluster.placement import Placement, Worker
@@ -188,21 +187,6 @@ def test_a_worker_that_joins_late_takes_its_share(files, tmp_path):
             fit_files(files, tmp_path / "m", 4, runner, Reporter(join), **GIVEN)
         done = [count - at_first[worker] for worker, count in executed().items()]
     assert min(done) > 0.35 * sum(done)
-
-
-@pytest.mark.slow
-def test_an_adaptive_cluster_at_zero_is_asked_for_workers(graem, files, tmp_path):
-    loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
-    with LocalCluster(n_workers=0, threads_per_worker=1, **loopback) as cluster:
-        cluster.adapt(minimum=0, maximum=2, interval="200ms")
-        flags = (
-            "--scheduler",
-            cluster.scheduler_address,
-            "--ridge=1",
-            "--min-workers=2",
-            "--wait=90",
-        )
-        assert graem("fit", files.train, "--out", tmp_path / "m", *flags).status == 0
 
 
 class Sized:

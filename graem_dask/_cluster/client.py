@@ -12,6 +12,7 @@ from distributed.client import FutureCancelledError
 from distributed.comm import CommClosedError
 
 from graem_dask._cluster import admission
+from graem_dask._cluster.gateway import gateway_security
 from graem_dask._cluster.holding import holding_workers
 from graem_dask._cluster.local import local_cluster, tune_local
 from graem_dask._cluster.remote import ClusterRunner
@@ -43,6 +44,8 @@ def runner_on(
     patience = settings.wait or parse_timedelta(
         dask.config.get("distributed.comm.timeouts.connect")
     )
+    if isinstance(target, str) and target.startswith("gateway://") and not security:
+        security = gateway_security(target, patience)
     with _client(target, patience, security) as client, ExitStack() as held:
         if isinstance(target, str):
             admission.check_scheduler(client)
@@ -58,6 +61,14 @@ def runner_on(
         )
         with runner.watched(patience), _failures_in_words(runner):
             yield runner
+
+
+def address_of(client: object) -> str:
+    if not isinstance(client, Client):
+        raise InputError(f"the client is a {type(client).__name__}; give a distributed.Client")
+    if client.scheduler is None or client.status == "closed":
+        raise InputError("the Dask Client is closed; give one that is connected")
+    return str(client.scheduler.address)
 
 
 @contextmanager
@@ -84,7 +95,7 @@ def _check_address(address: str) -> None:
     if "@" in address:
         raise InputError("a scheduler's address takes no user or password; Dask uses TLS for that")
     scheme, security = address.split("://")[0] if "://" in address else "tcp", Security()
-    if scheme not in ("tcp", "tls", "ws", "wss", "ucx", "ucxx", "inproc"):
+    if scheme not in ("tcp", "tls", "ws", "wss", "ucx", "ucxx", "inproc", "gateway"):
         raise InputError(f"--scheduler {address}: write it like tcp://host:8786")
     if scheme == "tls" and not all(
         map(security.get_tls_config_for_role("client").get, ("ca_file", "cert"))

@@ -44,12 +44,23 @@ def in_processes(settings: ClusterSettings) -> ClusterSettings:
 
 def active_runner(settings: ClusterSettings, reporter: Reporter) -> AbstractContextManager[Runner]:
     """Give a runner on the cluster of the program's own Client, if it has one."""
-    if _current("get_worker") or not (active := _current("default_client")):
-        return inline_runner()
-    from graem_dask._cluster.client import runner_on
+    client = active_client()
+    return runner_of(client, settings, reporter) if client else inline_runner()
 
-    # Through a client of its own, which may be closed if the cluster fails.
-    return runner_on(active.scheduler.address, settings, reporter, active.security)
+
+def active_client() -> Any:
+    """None inside a task, where waiting for other tasks could deadlock."""
+    return None if _current("get_worker") else _current("default_client")
+
+
+def runner_of(
+    client: Any, settings: ClusterSettings, reporter: Reporter
+) -> AbstractContextManager[Runner]:
+    """Give a runner on this Client's cluster. It has a client of its own, which may be closed if
+    the cluster fails."""
+    from graem_dask._cluster.client import address_of, runner_on
+
+    return runner_on(address_of(client), settings, reporter, client.security)
 
 
 @contextmanager

@@ -1,5 +1,6 @@
 """A run's figures as a text file for Prometheus, such as node_exporter collects."""
 
+import os
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -20,7 +21,9 @@ _LAST_SUCCESS = "last_success_timestamp_seconds"
 
 
 @contextmanager
-def recorded(path: str | None, store: str, reporter: Reporter) -> Iterator[Summary]:
+def recorded(
+    path: str | os.PathLike[str] | None, store: str, reporter: Reporter
+) -> Iterator[Summary]:
     """Give a summary to fill in, and write its figures however the block ends."""
     file, summary = Location.of(path) if path else None, {"outcome": "failed"}
     try:

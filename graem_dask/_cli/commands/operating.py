@@ -7,7 +7,6 @@ import click
 
 from graem_dask._cli import describe, flags
 from graem_dask._cli.options import Result, reporting
-from graem_dask._errors import HELD_BACK
 from graem_dask._events import Reporter
 from graem_dask._settings import (
     ClusterSettings,
@@ -38,22 +37,9 @@ def run(
     reporter: Reporter,
 ) -> Result:
     """Refit from a job file, and publish the new version if it passes the quality gate."""
-    from graem_dask._cluster.connect import connect
-    from graem_dask._jobs.data import is_small
-    from graem_dask._refit.job_file import read_job
-    from graem_dask._refit.metrics import recorded
-    from graem_dask._refit.run import Refit
-    from graem_dask._store.location import Location
+    from graem_dask._refit.night import RunOptions, run_night
 
-    job = read_job(Location.of(job_file), date or datetime.now())
-    metrics = None if dry_run else metrics or job.output.metrics
-    with recorded(metrics, job.output.store, reporter) as result:
-        cluster, refit = cluster.over(job.cluster), Refit.open(job, reporter)
-        if job.cluster.scheduler and not cluster.scheduler:
-            reporter.warn("--workers makes a local cluster, so the job's scheduler is not used")
-        with connect(cluster, reporter, optional=is_small(refit.data)) as runner:
-            result |= refit.rehearse(runner) if dry_run else refit.run(runner, force)
-    return result | {"exit_status": HELD_BACK if result["outcome"] == "held_back" else 0}
+    return run_night(job_file, RunOptions(dry_run, force, date, metrics), cluster, reporter)
 
 
 @click.command()

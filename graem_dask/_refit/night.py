@@ -1,0 +1,86 @@
+"""A job file's run, from the command line or from Python."""
+
+import datetime
+import json
+import logging
+import os
+from typing import Any, NamedTuple
+
+from graem_dask._cluster.connect import active_client, connect, runner_of
+from graem_dask._errors import HELD_BACK
+from graem_dask._events import Event, Notice, PhaseEnded, Reporter
+from graem_dask._jobs.data import is_small
+from graem_dask._jobs.summary import Summary
+from graem_dask._refit.job_file import read_job
+from graem_dask._refit.metrics import recorded
+from graem_dask._refit.run import Refit
+from graem_dask._settings import ClusterSettings
+from graem_dask._store.location import Location
+
+logger = logging.getLogger("graem_dask")
+
+
+class RunOptions(NamedTuple):
+    dry_run: bool
+    force: bool
+    date: datetime.date | None
+    metrics: str | os.PathLike[str] | None
+
+
+def run_job(
+    path: str | os.PathLike[str],
+    client: Any = None,
+    *,
+    dry_run: bool = False,
+    force: bool = False,
+    date: datetime.date | None = None,
+    metrics: str | os.PathLike[str] | None = None,
+) -> dict[str, Any]:
+    """Do what `graem run` does with the job file at `path`, and return what its `--json` prints.
+
+    It runs on `client`, a Dask `Client`, or else on the active one. With neither, the job's
+    `[cluster]` says where. The other arguments are the command's flags.
+
+    A version that the gate holds back is no error: the result's `outcome` is `"held_back"`. Bad
+    input raises a `ValueError`, and a failure of storage or the cluster another exception. Progress
+    and warnings go to the logger `graem_dask`.
+    """
+    reporter, options = Reporter(_log), RunOptions(dry_run, force, date, metrics)
+    result = run_night(path, options, ClusterSettings(), reporter, client or active_client())
+    return json.loads(json.dumps(result | {"warnings": reporter.warnings}, allow_nan=False))
+
+
+def run_night(
+    path: str | os.PathLike[str],
+    options: RunOptions,
+    cluster: ClusterSettings,
+    reporter: Reporter,
+    client: Any = None,
+) -> Summary:
+    """`client`, and else `cluster`, overrule the job's own `[cluster]`."""
+    job = read_job(Location.of(path), options.date or datetime.datetime.now())
+    metrics = None if options.dry_run else options.metrics or job.output.metrics
+    with recorded(metrics, job.output.store, reporter) as result:
+        cluster, refit = cluster.over(job.cluster), Refit.open(job, reporter)
+        if client:
+            connecting = runner_of(client, cluster, reporter)
+            if job.cluster.scheduler not in (None, client.scheduler.address):
+                reporter.warn(
+                    "a Dask Client is given or active, so the job's scheduler is not used"
+                )
+        else:
+            if job.cluster.scheduler and not cluster.scheduler:
+                reporter.warn("--workers makes a local cluster, so the job's scheduler is not used")
+            connecting = connect(cluster, reporter, optional=is_small(refit.data))
+        with connecting as runner:
+            result |= (
+                refit.rehearse(runner) if options.dry_run else refit.run(runner, options.force)
+            )
+    return result | {"exit_status": HELD_BACK if result["outcome"] == "held_back" else 0}
+
+
+def _log(event: Event) -> None:
+    if isinstance(event, Notice):
+        logger.log(logging.WARNING if event.warning else logging.INFO, "%s", event.text)
+    elif isinstance(event, PhaseEnded):
+        logger.info("%s: done in %.1f s", event.phase, event.seconds)
