@@ -22,7 +22,7 @@ from graem_dask._cluster.blocks import (
 )
 from graem_dask._cluster.exchange import Exchange, HasRows, Numbering, stack
 from graem_dask._cluster.refs import Ref
-from graem_dask._cluster.sums import sum_at_first, sums_by_thread
+from graem_dask._cluster.sums import FEW_PARTS, sum_at_first, sums_by_thread
 from graem_dask._kernels.jit import Matrix
 
 T = TypeVar("T")
@@ -69,9 +69,9 @@ class Tiles(Exchange):
         return range(len(self.source_bounds) - 1)
 
     def _tree(self, block: int, parts: list[Ref[T]]) -> Ref[T]:
-        """Each block's tree has other workers at its forks, with a branch for every block. So a
-        worker receives about one copy of the side, and dependencies grow only as the workers do."""
-        branches = max(2, self.blocks)
+        """Each block's tree has other workers at its forks. With a branch for every block, a worker
+        receives about one copy of the side. Among many workers, more branches save tasks."""
+        branches = max(2, self.blocks, min(FEW_PARTS, len(parts) // 4))
         nodes = [parts[n] for n in sorted(range(len(parts)), key=lambda n: (n - block) % branches)]
         for fork in reversed(range(len(nodes))):
             if below := nodes[branches * fork + 1 :][:branches]:

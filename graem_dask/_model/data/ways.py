@@ -4,6 +4,7 @@ import math
 from typing import NamedTuple
 
 from graem_dask._cluster.runner import Runner
+from graem_dask._cluster.sums import FEW_PARTS
 from graem_dask._cluster.workers import least_memory, may_hold_whole, room_for_small_side
 from graem_dask._kernels.lanes import padded
 from graem_dask._model.data.layout import Way, Ways
@@ -13,7 +14,7 @@ from graem_dask._store.dataset import Dataset
 _HALO_BYTES = 200_000_000  # smaller halos would repeat more rows, in more tasks
 _MOST_HALO_SHARE = 1 / 12  # of memory; it is there three times, on its ways in and out
 _SPLIT_BLOCK_BYTES, _MOST_SPLIT_BLOCKS = 2**25, 8
-_FEW_WORKERS = 4  # among more, halos also cost a task for each pair of them
+_FEW_WORKERS = 4  # among more, halos also cost a request for each pair of them
 
 
 class RowSizes(NamedTuple):
@@ -41,7 +42,8 @@ def choose_ways(runner: Runner, dataset: Dataset, row: RowSizes) -> dict[Side, W
             halo *= max(1, len(runner.workers) / _FEW_WORKERS)
             if own * row.sums <= min(halo, room_for_small_side(runner) / 4):
                 # Each block costs a task on every worker, in every pass.
-                blocks = max(2, math.ceil(4 * own * row.sums / _SPLIT_BLOCK_BYTES))
+                least = 2 if len(runner.workers) <= FEW_PARTS else 1
+                blocks = max(least, math.ceil(4 * own * row.sums / _SPLIT_BLOCK_BYTES))
                 return Ways(Way.TILES, most_blocks=min(blocks, _MOST_SPLIT_BLOCKS))
         ways, least = Ways(), 1
         if not is_whole[other_side(side)]:
