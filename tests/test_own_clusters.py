@@ -11,13 +11,13 @@ import pytest
 from distributed import Client, LocalCluster, Security
 
 from graem_dask import run_job
-from graem_dask._cluster import peers
 from graem_dask._cluster.connect import connect
+from graem_dask._cluster.requests import Sender
 from graem_dask._events import Progressed, Reporter
 from graem_dask._settings import ClusterSettings
 from tests.servers import wait_until
 from tests.support import fit_files
-from tests.test_exchange import force
+from tests.test_exchange import GIVEN, force
 
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("spread")]
 
@@ -89,7 +89,7 @@ def test_an_adaptive_cluster_lends_its_workers_for_the_whole_run(files, tmp_path
         with connect(settings, Reporter()) as runner:
             if at_first:
                 adapt()
-            fit_files(files, tmp_path / "m", 2, runner, Reporter(dawdle), ridge=1, sweeps=2)
+            fit_files(files, tmp_path / "m", 2, runner, Reporter(dawdle), **GIVEN, method="grals")
         assert len(seen[0]) >= 2
         assert len(frozenset.intersection(*seen)) >= 2
         wait_until(lambda: not cluster.scheduler.workers, seconds=30)
@@ -119,14 +119,14 @@ def test_a_gateway_s_cluster_is_reached_and_rows_travel_under_tls(
     graem, files, tmp_path, monkeypatch
 ):
     force(monkeypatch, "halos")
-    security, ask, schemes = Security.temporary(), peers._Peer.ask, set()
+    security, send, schemes = Security.temporary(), Sender.send, set()
 
-    async def watched(peer, address, request):
-        reply = await ask(peer, address, request)
-        schemes.update(type(comm).__name__ for comm in peer._pool._created)
+    async def watched(sender, *request):
+        reply = await send(sender, *request)
+        schemes.update(type(comm).__name__ for comm in sender.pool._created)
         return reply
 
-    monkeypatch.setattr(peers._Peer, "ask", watched)
+    monkeypatch.setattr(Sender, "send", watched)
     keys = {"tls_cert": security.tls_client_cert, "tls_key": security.tls_client_key}
     clusters = {"ours": {"status": "running", **keys}, "old": {"status": "stopped"}}
     options = {"security": security, "protocol": "tls://", "processes": False, **LOOPBACK}

@@ -6,19 +6,18 @@ an attempt only while it has tasks of that attempt, so nothing is left behind, h
 
 import asyncio
 import uuid
-from collections import defaultdict
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from typing import Any, NamedTuple, TypeVar
 
-import dask
-from dask.utils import parse_timedelta
+from dask.sizeof import sizeof
 from distributed import get_worker
-from distributed.core import ConnectionPool
 from distributed.protocol import to_serialize
 from distributed.utils import sync
 
 from graem_dask._cluster.calls import Results
 from graem_dask._cluster.refs import Key
+from graem_dask._cluster.requests import Message, Reply, Request, Sender, relays
 from graem_dask._cluster.sources import Sources
 from graem_dask._errors import ExchangeError
 from graem_dask._store.location import Location
@@ -27,9 +26,10 @@ A = TypeVar("A")
 Q = TypeVar("Q")
 R = TypeVar("R")
 
-MOST_IN_FLIGHT, MOST_CONNECTIONS = 8, 120  # from one worker, for one job
 _SECONDS_BETWEEN_LOOKS = 1.0
 _SMALL_REQUEST = 2**14  # bytes. Answering a larger one would hold up the worker's event loop
+_FEWEST_FOR_RELAYS = 25  # workers. Among fewer, relays would save few messages
+_SMALL_REPLY = 2**18  # bytes. Sending that twice costs about as much as one more message
 
 
 class Holder(NamedTuple):
@@ -38,17 +38,6 @@ class Holder(NamedTuple):
     worker: str
     key: Key
     number: int  # among that task's results
-
-
-class Request(NamedTuple):
-    """All that one task asks of one worker."""
-
-    answer: Callable[[Any, Any], Any]
-    questions: list[tuple[Key, int, Any]]  # each about one result
-
-
-class Reply(NamedTuple):
-    answers: list[Any]
 
 
 def offer(keys: list[Key], *results: Results) -> Results:
@@ -71,14 +60,20 @@ def local_folder() -> Location:
 class PeerSources(Sources[R]):
     def ask(self, answer: Callable[[R, Q], A], questions: Mapping[int, Q]) -> list[A]:
         worker = get_worker()
-        requests: dict[str, Request] = defaultdict(lambda: Request(answer, []))
+        requests: dict[str, Request] = {}
         places = []  # of each answer, in its worker's reply
         for part, question in questions.items():
             address, key, number = self.parts[part]
-            places.append((address, len(requests[address].questions)))
-            requests[address].questions.append((key, number, question))
-        replies = sync(worker.loop, _ask_peers, worker, _attempt_of(key), requests)
-        return [replies[address].answers[at] for address, at in places]
+            request = requests.setdefault(address, Request(address, answer, []))
+            places.append((address, len(request.questions)))
+            request.questions.append((key, number, question))
+        holders = sorted({holder.worker for holder in self.parts})
+
+        async def ask_peers() -> dict[str, list[Any]]:
+            return await (await _Peer.start(worker, _attempt_of(key))).ask_all(requests, holders)
+
+        replies = sync(worker.loop, ask_peers)
+        return [replies[address][at] for address, at in places]
 
 
 def handler_name(attempt: str) -> str:
@@ -89,93 +84,82 @@ def _attempt_of(key: Any) -> str:
     return str(key[0]).rpartition("-")[2] if isinstance(key, tuple) else ""
 
 
-async def _ask_peers(worker: Any, attempt: str, requests: dict[str, Request]) -> dict[str, Reply]:
-    peer = await _Peer.start(worker, attempt)
-    # Each worker begins with its own successor, or all would ask the same one at once.
-    addresses = sorted(requests, key=lambda address: (address <= worker.address, address))
-    asking = [asyncio.create_task(peer.ask(address, requests[address])) for address in addresses]
-    try:
-        return dict(zip(addresses, await asyncio.gather(*asking), strict=True))
-    finally:
-        for task in asking:
-            task.cancel()
-
-
 class _Peer:
     """One worker's end of one attempt's exchanges. It lives on the worker's event loop."""
 
     def __init__(self, worker: Any, attempt: str) -> None:
         self._worker, self._attempt = worker, attempt
         self.folder = Location.of(worker.local_directory) / f"graem-{uuid.uuid4().hex}"
-        self._in_flight = asyncio.Semaphore(MOST_IN_FLIGHT)
-        # One request to a worker at a time, so that one connection to it is enough.
-        self._turns: dict[str, asyncio.Lock] = defaultdict(asyncio.Lock)
-        self._pool = ConnectionPool(MOST_CONNECTIONS, connection_args=worker.connection_args)
-        self._patience = 2 * parse_timedelta(dask.config.get("distributed.comm.timeouts.connect"))
+        self.sender = Sender(worker, handler_name(attempt))
         self._ending = asyncio.create_task(self._end_with_the_tasks())
 
     @staticmethod
     async def start(worker: Any, attempt: str) -> "_Peer":
         if (name := handler_name(attempt)) not in worker.handlers:
             worker.handlers[name] = (peer := _Peer(worker, attempt)).serve
-            await peer._pool.start()
+            await peer.sender.pool.start()
         return worker.handlers[name].__self__
 
-    async def serve(self, request: Request) -> Any:
-        reply = await self._answer(request)
-        return reply and to_serialize(reply)
+    async def serve(self, requests: Message) -> Any:
+        """Answer other workers' requests, and pass on those that are for a third."""
+        return to_serialize(Message(await asyncio.gather(*map(self._try, requests.items))))
 
-    async def ask(self, address: str, request: Request) -> Reply:
+    async def ask_all(
+        self, requests: dict[str, Request], holders: list[str]
+    ) -> dict[str, list[Any]]:
+        me, replies, by_way_of = self._worker.address, {}, {}
+        # Each worker begins with its own successor, or all would ask the same one at once.
+        addresses = sorted(requests, key=lambda address: (address <= me, address))
+        if len(addresses) >= _FEWEST_FOR_RELAYS:  # the first reply shows how big they are
+            first = addresses.pop(0)
+            replies[first] = await self._ask(requests[first], None)
+            if sizeof(replies[first]) < _SMALL_REPLY:
+                by_way_of = relays(me, holders)
+        asking = [asyncio.create_task(self._ask(requests[a], by_way_of.get(a))) for a in addresses]
         try:
-            reply = await self._ask_while_held(address, request) or await self._ask_copies(request)
+            return replies | dict(zip(addresses, await asyncio.gather(*asking), strict=True))
+        finally:
+            for task in asking:
+                task.cancel()
+
+    async def _ask(self, request: Request, relay: str | None) -> list[Any]:
+        if relay and (reply := await self._try(request, relay)):
+            return reply
+        try:
+            reply = await self._reply_to(request) or await self._ask_copies(request)
         except OSError as error:
             reply, cause = None, str(error) or type(error).__name__
         else:
             cause = "it no longer has them"
         if reply is None:
             me = self._worker.address
-            raise ExchangeError(f"the worker {me} got no rows from {address} ({cause})")
+            raise ExchangeError(f"the worker {me} got no rows from {request.worker} ({cause})")
         return reply
 
-    async def _ask_copies(self, request: Request) -> Reply | None:
+    async def _ask_copies(self, request: Request) -> Reply:
         """Dask moves results off a retiring worker, and of two copies it may drop either."""
-        answers, holders = [], await self._who_has(request)
-        for question in request.questions:
-            where, alone = holders[question[0]], request._replace(questions=[question])
-            if not (where and (reply := await self._ask_while_held(where[0], alone))):
+        answers, keys = [], [key for key, *_ in request.questions]
+        holders = await self._worker.scheduler.who_has(keys=keys)
+        for key, question in zip(keys, request.questions, strict=True):
+            if not holders[key]:
                 return None
-            answers += reply.answers
-        return Reply(answers)
-
-    async def _ask_while_held(self, address: str, request: Request) -> Reply | None:
-        if address == self._worker.address:
-            return await self._answer(request)
-        async with self._turns[address], self._in_flight:
-            handler = getattr(self._pool(address), handler_name(self._attempt))
-            asking = asyncio.create_task(handler(request=to_serialize(request)))
-            try:
-                return await self._wait_while_held(asking, address, request)
-            finally:
-                asking.cancel()
-
-    async def _wait_while_held(
-        self, asking: asyncio.Task[Reply | None], address: str, request: Request
-    ) -> Reply | None:
-        """Dask would try for half a minute to reach a worker that the scheduler knows is dead."""
-        waited, seconds = 0.0, 2 * _SECONDS_BETWEEN_LOOKS
-        while not (await asyncio.wait([asking], timeout=seconds))[0]:
-            if (waited := waited + seconds) >= self._patience:
-                raise TimeoutError(f"no answer in {waited:.0f} s")
-            holders = await self._who_has(request)
-            if not (asking.done() or any(address in where for where in holders.values())):
+            if not (
+                reply := await self._reply_to(Request(holders[key][0], request.answer, [question]))
+            ):
                 return None
-            seconds = min(waited, self._patience - waited)
-        return asking.result()
+            answers += reply
+        return answers
 
-    async def _who_has(self, request: Request) -> dict[Key, list[str]]:
-        return await self._worker.scheduler.who_has(keys=[key for key, *_ in request.questions])
+    async def _try(self, request: Request, relay: str | None = None) -> Reply:
+        """After a failure, the task's own worker asks again directly, and so learns the cause."""
+        with suppress(OSError):
+            return await self._reply_to(request, relay)
+        return None
 
-    async def _answer(self, request: Request) -> Reply | None:
+    async def _reply_to(self, request: Request, relay: str | None = None) -> Reply:
+        me = self._worker.address
+        if request.worker != me:
+            return await self.sender.send(request, None if relay == me else relay)
         try:
             parts = [self._worker.data[key][number] for key, number, _ in request.questions]
         except KeyError:
@@ -183,7 +167,7 @@ class _Peer:
         questions = [question for *_, question in request.questions]
 
         def answer() -> Reply:
-            return Reply([*map(request.answer, parts, questions)])
+            return [*map(request.answer, parts, questions)]
 
         size = sum(getattr(question, "nbytes", _SMALL_REQUEST) for question in questions)
         return answer() if size < _SMALL_REQUEST else await asyncio.to_thread(answer)
@@ -194,5 +178,5 @@ class _Peer:
                 await asyncio.sleep(_SECONDS_BETWEEN_LOOKS)
         finally:
             del self._worker.handlers[handler_name(self._attempt)]
-            await self._pool.close()
+            await self.sender.pool.close()
             await asyncio.to_thread(self.folder.remove)
