@@ -6,7 +6,9 @@ import numpy as np
 import pytest
 
 from graem_dask._cluster import exchange
+from graem_dask._cluster.blocks import each, map_blocks
 from graem_dask._cluster.inline import InlineRunner
+from graem_dask._cluster.refs import result_of
 from graem_dask._events import PhaseStarted, Reporter
 from graem_dask._ingest import nodes
 from graem_dask._model.bayes import graph, sampler
@@ -136,3 +138,19 @@ def test_a_warm_start_reads_each_chunk_of_the_earlier_edges_once(files, tmp_path
     times = [count for url, count in reads.items() if "/edges/source/c/" in url]
     assert len(times) > 16
     assert np.unique(times).tolist() == [1]
+
+
+def test_no_worker_sends_one_result_to_more_than_ten_others(monkeypatch):
+    graphs, compute = [], InlineRunner._compute
+    monkeypatch.setattr(InlineRunner, "_compute", lambda r, g: graphs.append(g) or compute(r, g))
+    runner = several_workers(100)
+    shared = result_of(runner.task(int, "7", home=3))
+    assert runner.fetch(map_blocks(runner, 200, pow, each(range(200)), shared)) == [
+        block**7 for block in range(200)
+    ]
+    (sent,), receivers = graphs, defaultdict(set)
+    for key, task in sent.tasks.items():
+        for source in task.dependencies:
+            receivers[sent.workers[source], source].add(sent.workers[key])
+    assert max(len(others - {worker}) for (worker, _), others in receivers.items()) <= 10
+    assert len(sent.tasks) < 120

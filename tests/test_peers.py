@@ -1,6 +1,7 @@
 """Workers ask each other for rows, and a fault in the middle of that changes no result."""
 
 import asyncio
+import operator
 import os
 import signal
 import threading
@@ -8,15 +9,17 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 
 import numpy as np
+import pandas as pd
 import pytest
 from distributed import Client, LocalCluster, rpc
 from distributed.protocol import to_serialize
 
-from graem_dask._cluster import peers
+from graem_dask._cluster import peers, requests
 from graem_dask._cluster.blocks import each, map_blocks
 from graem_dask._cluster.connect import connect
 from graem_dask._cluster.refs import result_of
 from graem_dask._cluster.remote import ClusterRunner
+from graem_dask._cluster.requests import Message, Request
 from graem_dask._cluster.sources import Sources
 from graem_dask._errors import ExchangeError, GraemError
 from graem_dask._events import Notice, Progressed, Reporter
@@ -35,12 +38,12 @@ TRAP = """
 import asyncio, os
 from graem_dask._cluster.peers import _Peer
 
-async def serve(peer, request, serve=_Peer.serve):
+async def serve(peer, requests, serve=_Peer.serve):
     if os.path.exists("armed"):
         os.rename("armed", "sprung")
         while not os.path.exists("go"):
             await asyncio.sleep(0.01)
-    return await serve(peer, request)
+    return await serve(peer, requests)
 
 _Peer.serve = serve
 """
@@ -154,14 +157,14 @@ def test_a_late_request_of_an_abandoned_attempt_gets_no_rows(cluster):
 
     def ask(holder, attempt):
         async def asking():
-            request = peers.Request(np.take, [(holder.key, holder.number, [1, 4])])
+            request = Request(holder.worker, np.take, [(holder.key, holder.number, [1, 4])])
             async with rpc(holder.worker) as worker:
                 return await getattr(worker, peers.handler_name(attempt))(
-                    request=to_serialize(request)
+                    requests=to_serialize(Message([request]))
                 )
 
         reply = asyncio.run(asking())
-        return reply and reply.answers[0].tolist()
+        return reply and reply.items[0] and reply.items[0][0].tolist()
 
     def offer():
         sources = runner.task(getattr, result_of(runner.offered(parts)), "parts", home=0)
@@ -190,31 +193,91 @@ def test_workers_that_cannot_reach_each_other_end_the_job(tmp_path):
                 runner.fetch(map_blocks(runner, 2, Sources.ask_all, sources, np.take, [0]))
 
 
-def test_requests_in_flight_and_connections_are_bounded(monkeypatch):
-    monkeypatch.setattr(peers, "MOST_IN_FLIGHT", 2)
-    monkeypatch.setattr(peers, "MOST_CONNECTIONS", 3)
-    serve, seen = peers._Peer.serve, []
-
-    async def slowly(peer, request):
-        (reader,) = (h.__self__ for name, h in first.handlers.items() if name.startswith("graem"))
-        await asyncio.sleep(0.05)
-        seen.append((reader._pool.active, reader._pool.open))
-        return await serve(peer, request)
-
-    monkeypatch.setattr(peers._Peer, "serve", slowly)
+@pytest.fixture(scope="module")
+def nine_workers():
     options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "protocol": "tcp://"}
     with (
         LocalCluster(n_workers=9, threads_per_worker=1, processes=False, **options) as cluster,
         Client(cluster, set_as_default=False) as client,
     ):
-        runner = ClusterRunner(client)
-        (first,) = (w for w in cluster.workers.values() if w.address == runner.worker_of(0))
-        sources = runner.offered(map_blocks(runner, 9, np.full, 1, each(range(9))))
-        asking = runner.task(Sources.ask_all, result_of(sources), np.take, 0, home=0)
-        assert runner.fetch_one(asking) == [*range(9)]
+        yield client
+
+
+def watch_messages(monkeypatch, watch):
+    """Call `watch(receiver's _Peer, requests)` for each message."""
+    serve = peers._Peer.serve
+
+    async def watched(peer, requests):
+        await asyncio.sleep(0.05)
+        watch(peer, requests.items)
+        return await serve(peer, requests)
+
+    monkeypatch.setattr(peers._Peer, "serve", watched)
+
+
+def test_requests_in_flight_and_connections_are_bounded(nine_workers, monkeypatch):
+    monkeypatch.setattr(requests, "MOST_IN_FLIGHT", 2)
+    monkeypatch.setattr(requests, "MOST_CONNECTIONS", 3)
+    runner, seen = ClusterRunner(nine_workers), []
+    (first,) = (
+        w for w in nine_workers.cluster.workers.values() if w.address == runner.worker_of(0)
+    )
+
+    def note(*_):
+        pool = first.handlers[peers.handler_name(runner.attempt)].__self__.sender.pool
+        seen.append((pool.active, pool.open))
+
+    watch_messages(monkeypatch, note)
+    sources = runner.offered(map_blocks(runner, 9, np.full, 1, each(range(9))))
+    asking = runner.task(Sources.ask_all, result_of(sources), np.take, 0, home=0)
+    assert runner.fetch_one(asking) == [*range(9)]
     in_flight, connections = np.max(seen, axis=0)
     assert (len(seen), in_flight) == (8, 2)
     assert connections <= 3
+
+
+def all_to_all(runner, length):
+    """Block b asks each block s for its row b, which holds 10 s + b."""
+    columns = [10.0 * source + np.arange(9)[:, None] for source in range(9)]
+    sources = result_of(runner.offered(map_blocks(runner, 9, np.tile, each(columns), length)))
+    asked = map_blocks(runner, 9, Sources.ask_all, sources, operator.getitem, each(range(9)))
+    found = np.array(runner.fetch(asked))[:, :, -1]
+    np.testing.assert_array_equal(found, np.add.outer(np.arange(9), 10 * np.arange(9)))
+
+
+@pytest.mark.parametrize(("length", "is_relayed"), [(10, True), (40_000, False)])
+def test_only_small_replies_go_by_way_of_relays(nine_workers, monkeypatch, length, is_relayed):
+    monkeypatch.setattr(peers, "_FEWEST_FOR_RELAYS", 9)
+    monkeypatch.setattr(requests, "MOST_IN_FLIGHT", 1)  # and yet none waits for ever
+    messages = []
+    watch_messages(monkeypatch, lambda _, some: messages.append({r.worker for r in some}))
+    all_to_all(ClusterRunner(nine_workers), length)
+    assert (max(map(len, messages)) > 1) == is_relayed
+    assert len(messages) < 9 * 8 if is_relayed else len(messages) == 9 * 8
+
+
+def test_a_relay_that_fails_is_passed_over(nine_workers, monkeypatch):
+    monkeypatch.setattr(peers, "_FEWEST_FOR_RELAYS", 9)
+    refused = []
+
+    def refuse(peer, some):
+        if any(request.worker != peer._worker.address for request in some):
+            refused.append(some)
+            raise OSError("no relaying")
+
+    watch_messages(monkeypatch, refuse)
+    attempt = (runner := ClusterRunner(nine_workers)).attempt
+    all_to_all(runner, 10)
+    assert refused
+    assert runner.attempt == attempt
+
+
+def test_the_scheduler_unpickles_no_argument_of_a_task(tmp_path):
+    with dask_cluster(tmp_path, workers=1) as cluster:
+        runner = ClusterRunner(cluster.client)
+        assert runner.fetch_one(runner.task(len, pd.Series([1, 2]), home=0)) == 2
+        modules = cluster.client.run_on_scheduler(eval, "[*__import__('sys').modules]")
+    assert "pandas" not in modules
 
 
 def traces(dask_worker):

@@ -10,8 +10,6 @@ from typing import Any
 
 from threadpoolctl import ThreadpoolController
 
-from graem_dask._cluster.calls import Results, Work, run
-
 
 class _Limit:
     """The limit is the whole process's, so the last task to end lifts it."""
@@ -38,11 +36,6 @@ class _Limit:
 
 
 single_threaded_blas = _Limit()
-
-
-def run_single_threaded(work: Work, *given: Results) -> Results:
-    with single_threaded_blas():
-        return run(work, *given)
 
 
 @lru_cache(maxsize=1)

@@ -7,7 +7,7 @@ from typing import Any
 
 from distributed import Client, SchedulerPlugin
 
-from graem_dask._cluster.runner import new_token
+from graem_dask._cluster.refs import new_token
 from graem_dask._errors import GraemError
 from graem_dask._events import Reporter
 

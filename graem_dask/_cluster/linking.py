@@ -16,6 +16,9 @@ from graem_dask._cluster.calls import Call, Results, Work, in_turn, next_number
 from graem_dask._cluster.placement import Placement
 from graem_dask._cluster.refs import Key, Started, started_as
 
+# A Dask worker sends to ten others at once, and tells the rest to look elsewhere in 150 ms.
+_MOST_RECEIVERS, _BRANCHES = 10, 8
+
 
 class Runtime(NamedTuple):
     """The functions that a runner's Dask tasks call."""
@@ -23,6 +26,7 @@ class Runtime(NamedTuple):
     attempt: str  # ends every key's name
     run: Callable[..., Results]
     offer: Callable[..., Results]  # given tasks' keys and then their results, says where those are
+    pack: Callable[[Work], Work] = lambda work: work  # for `run`
 
 
 @dataclass
@@ -32,6 +36,7 @@ class TaskGraph:
     inputs: dict[Key, Started] = field(default_factory=dict)  # earlier tasks that these build on
     kept: dict[Key, list[Call]] = field(default_factory=dict)  # the results that must stay
     holders: dict[Key, str | None] = field(default_factory=dict)  # where those are needed
+    offered: list[Key] = field(default_factory=list)  # of those and the inputs, for other workers
     releases: list[Key] = field(default_factory=list)  # tasks that must run, though none reads them
 
 
@@ -47,6 +52,8 @@ class _Linker:
     runtime: Runtime
     graph: TaskGraph = field(default_factory=TaskGraph)
     _keys: dict[Batch, Key] = field(default_factory=dict)
+    _functions: dict[Key, tuple[Any, tuple[Any, ...]]] = field(default_factory=dict)
+    _sources: dict[Key, list[Key]] = field(default_factory=dict)  # each task's dependencies
     _moves: dict[tuple[Key, str], tuple[Key, Work]] = field(default_factory=dict)
 
     def link(self) -> TaskGraph:
@@ -54,7 +61,15 @@ class _Linker:
             self._keys[batch] = self._new_key(batch.outputs[-1].step.function.__name__)
         for batch in self._keys:
             self._add_batch(batch)
+        self._broadcast_by_trees()
+        for key, (function, args) in self._functions.items():
+            self.graph.tasks[key] = Task(key, function, *args, *map(TaskRef, self._sources[key]))
         return self.graph
+
+    @property
+    def _hub(self) -> str | None:
+        """Where barriers run. If they wandered, Dask would come to connect every two workers."""
+        return self.placement.thread_of(0).worker
 
     def _add_batch(self, batch: Batch) -> None:
         def is_inside(call: Call) -> bool:
@@ -62,12 +77,13 @@ class _Linker:
 
         calls, key = in_turn(batch.outputs, is_inside), self._keys[batch]
         if batch.outputs[0].is_barrier:
-            sources = self._add_exchange(batch.outputs[0])
+            worker, sources = self._hub, self._add_exchange(batch.outputs[0])
         else:
+            worker = self._worker_of(calls[-1])
             inputs = dict.fromkeys(c for call in calls for c in call.inputs if not is_inside(c))
             sources = [*dict.fromkeys(map(self._key_of, inputs))]
         work = Work([call.step for call in calls], [call.step.number for call in batch.outputs])
-        self._add(key, self._worker_of(calls[-1]), self.runtime.run, work, after=sources)
+        self._add(key, worker, self.runtime.run, self.runtime.pack(work), after=sources)
         if kept := [*filter(is_kept, batch.outputs)]:
             self.graph.kept[key], self.graph.holders[key] = kept, self.graph.workers[key]
 
@@ -98,20 +114,46 @@ class _Linker:
     def _add_exchange(self, barrier: Call) -> list[Key]:
         """Returns the tasks that offer the barrier's inputs to other workers.
 
-        The scheduler cannot see who reads those. So a last task on each worker depends on them,
-        and on the end of every reader.
+        The scheduler cannot see who reads those, and would free them too early. Results that the
+        client keeps anyway are held until the graph ends. For others, a last task on each worker
+        depends on them, and on the end of every reader.
         """
-        offered, reading = self._by_worker(barrier.inputs), self._by_worker(self.readers[barrier])
+        offered = self._by_worker(barrier.inputs)
         offers = [
             self._add(self._new_key("offer"), worker, self.runtime.offer, keys, after=keys)
             for worker, keys in offered.items()
         ]
+        if all(map(is_kept, barrier.inputs)):
+            self.graph.offered += [key for keys in offered.values() for key in keys]
+            return offers
+        reading = self._by_worker(self.readers[barrier])
         ends = [self._signal("has_read", worker, keys) for worker, keys in reading.items()]
-        end = self._signal("all_have_read", None, ends)
+        end = self._signal("all_have_read", self._hub, ends)
         self.graph.releases += [
             self._signal("release", worker, [*keys, end]) for worker, keys in offered.items()
         ]
         return offers
+
+    def _broadcast_by_trees(self) -> None:
+        """Pass a result that many workers need through copies, each of which serves a few."""
+        workers = self.graph.workers
+        readers: dict[Key, dict[str, list[Key]]] = defaultdict(lambda: defaultdict(list))
+        for key, sources in self._sources.items():
+            for source in sources:
+                if source in workers and (worker := workers[key]) and worker != workers[source]:
+                    readers[source][worker].append(key)
+        for source, by_worker in readers.items():
+            level = sorted(by_worker.items())
+            while len(level) > _MOST_RECEIVERS:
+                groups = (level[at:][:_BRANCHES] for at in range(0, len(level), _BRANCHES))
+                level = [self._add_copy(source, group) for group in groups]
+
+    def _add_copy(self, source: Key, readers: list[tuple[str, list[Key]]]) -> tuple[str, list[Key]]:
+        worker = readers[0][0]
+        copy = self._add(self._new_key("copy"), worker, _same, after=[source])
+        for key in (key for _, keys in readers for key in keys):
+            self._sources[key] = [copy if old == source else old for old in self._sources[key]]
+        return worker, [copy]
 
     def _by_worker(self, calls: list[Call]) -> dict[str | None, list[Key]]:
         keys: dict[str | None, dict[Key, None]] = defaultdict(dict)
@@ -125,7 +167,7 @@ class _Linker:
     def _add(
         self, key: Key, worker: str | None, function: Any, *args: Any, after: list[Key]
     ) -> Key:
-        self.graph.tasks[key] = Task(key, function, *args, *map(TaskRef, after))
+        self._functions[key], self._sources[key] = (function, args), after
         self.graph.workers[key] = worker
         return key
 
@@ -134,6 +176,10 @@ class _Linker:
 
     def _new_key(self, name: str) -> Key:
         return f"{name.strip('_')}-{self.runtime.attempt}", next_number()
+
+
+def _same(results: Results) -> Results:
+    return results
 
 
 def _nothing(*results: object) -> None:

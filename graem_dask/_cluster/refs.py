@@ -1,5 +1,6 @@
 """Handles on results that may not have been computed yet."""
 
+import uuid
 import weakref
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
@@ -49,6 +50,10 @@ class Ref(Generic[T_co]):
     @property
     def home(self) -> int | None:
         return self.call.home
+
+
+def new_token() -> str:
+    return uuid.uuid4().hex[:8]
 
 
 def started_as(call: Call) -> Started | None:

@@ -15,19 +15,18 @@ from distributed import Client, Future, KilledWorker, LocalCluster, as_completed
 
 from graem_dask._cluster import admission, peers
 from graem_dask._cluster.batching import Batching, Readers, by_map, by_round
-from graem_dask._cluster.blas import run_single_threaded
 from graem_dask._cluster.calls import Call
 from graem_dask._cluster.linking import Runtime, link
 from graem_dask._cluster.outboxes import Disk
+from graem_dask._cluster.packing import Packer, run_packed
 from graem_dask._cluster.placement import Worker
-from graem_dask._cluster.refs import Key, Started
+from graem_dask._cluster.refs import Key, Started, new_token
 from graem_dask._cluster.roster import OWNER, Roster, Sighting, confine
-from graem_dask._cluster.runner import Runner, new_token
+from graem_dask._cluster.runner import Runner
 from graem_dask._errors import ExchangeError, GraemError, InputError, KilledWorkerError
 from graem_dask._events import Reporter
 from graem_dask._store.location import Location
 
-_SECONDS_BETWEEN_LOOKS = 1
 _SECONDS_OF_A_LULL = 30  # beyond --wait: a scheduler may take that long over a big graph
 _MOST_ATTEMPTS = 5  # at one step
 
@@ -53,6 +52,17 @@ class _Trouble(NamedTuple):
     grace: float = 0  # seconds, beyond the user's patience
 
 
+class _Hold(NamedTuple):
+    """Futures that no Ref may have, but that Dask must not yet forget."""
+
+    until: list[Future[Any]]  # tasks that must end first
+    results: list[Future[Any]]
+
+    @property
+    def is_over(self) -> bool:
+        return all(future.done() for future in self.until)
+
+
 class ClusterRunner(Runner):
     _sources = peers.PeerSources
 
@@ -70,7 +80,7 @@ class ClusterRunner(Runner):
         self._last_look: object = None
         self._owner = self.attempt  # marks the tasks of every attempt
         self._looking = threading.Lock()
-        self._releases: list[Future[None]] = []
+        self._holds: list[_Hold] = []
 
     def check_visible(self, *locations: Location) -> None:
         self._needed = locations
@@ -113,9 +123,14 @@ class ClusterRunner(Runner):
         finally:
             ended.set()
 
+    @property
+    def _seconds_between_looks(self) -> float:
+        """A look costs the scheduler a report on every worker."""
+        return min(max(1, len(self.workers) / 16), 10)
+
     def _watch(self, patience: float, ended: threading.Event) -> None:
         last_able = time.monotonic()
-        while not (self.failure or ended.wait(_SECONDS_BETWEEN_LOOKS)):
+        while not (self.failure or ended.wait(self._seconds_between_looks)):
             try:
                 trouble = self._look(patience)
             except GraemError as error:
@@ -202,16 +217,20 @@ class ClusterRunner(Runner):
             ) from None
         finally:
             self._wait = None
-            self._releases = [future for future in self._releases if not future.done()]
+            self._holds = [hold for hold in self._holds if not hold.is_over]
 
     def _submit(self, readers: Readers, batching: Batching) -> list[tuple[Started, list[Call]]]:
         if self.failure:
             raise self.failure
-        runtime = Runtime(self.attempt, run_single_threaded, peers.offer)
+        runtime = Runtime(self.attempt, run_packed, peers.offer, Packer())
         graph = link(readers, batching, self._placement, runtime)
         with self._placed(graph.workers):
             futures = self.client.get(graph.tasks, [*graph.kept, *graph.releases], sync=False)
-        self._releases += futures[len(graph.kept) :]
+        known = {key: started.results for key, started in graph.inputs.items()}
+        known |= zip(graph.kept, futures, strict=False)
+        self._holds.append(_Hold(futures[len(graph.kept) :], []))
+        if graph.offered:
+            self._holds.append(_Hold(futures, [known[key] for key in graph.offered]))
         return [
             (Started(key, graph.holders[key], future), calls)
             for (key, calls), future in zip(graph.kept.items(), futures, strict=False)
@@ -225,11 +244,12 @@ class ClusterRunner(Runner):
             ) from None
         self._roster.reporter.note(f"Going back to the last checkpoint, since {error}.")
         self._started, given_up = weakref.WeakSet(), [*self._started]
-        for future in (*self._releases, *(started.results for started in given_up)):
+        held = (future for hold in self._holds for future in (*hold.until, *hold.results))
+        for future in (*held, *(started.results for started in given_up)):
             future.release()
         for started in given_up:
             started.results = None
-        self.attempt, self._releases = new_token(), []
+        self.attempt, self._holds = new_token(), []
         with self._looking:
             self._follow_workers(None)
 

@@ -6,7 +6,6 @@ arguments need as one graph, since a round trip to the scheduler costs more than
 
 import itertools
 import tempfile
-import uuid
 import weakref
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -19,7 +18,7 @@ from graem_dask._cluster.calls import Call, Results
 from graem_dask._cluster.journal import Journal
 from graem_dask._cluster.outboxes import Disk
 from graem_dask._cluster.placement import Placement, Thread, Worker
-from graem_dask._cluster.refs import Ref, Started, started_as
+from graem_dask._cluster.refs import Ref, Started, new_token, started_as
 from graem_dask._cluster.sources import LocalSources, Sources
 from graem_dask._errors import ExchangeError
 from graem_dask._store.location import Location
@@ -201,10 +200,6 @@ class Runner(ABC):
 
     @abstractmethod
     def _completed(self, results: list[Any]) -> Iterator[Any]: ...
-
-
-def new_token() -> str:
-    return uuid.uuid4().hex[:8]
 
 
 def _results_of(refs: Sequence[Ref[Any]]) -> list[Any]:

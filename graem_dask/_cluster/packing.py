@@ -1,0 +1,55 @@
+"""Pickles a task's functions and arguments on the client, so that the scheduler only passes bytes.
+
+Otherwise it would import every library that they name, and pickle them anew for each task. An
+argument that many tasks share is still sent to it once.
+"""
+
+import pickle
+import threading
+from collections.abc import Callable
+from functools import cache
+from typing import Any
+
+from distributed.protocol.pickle import dumps
+
+from graem_dask._cluster.blas import single_threaded_blas
+from graem_dask._cluster.calls import Input, Inputs, Record, Results, Work, run
+
+_PLAIN = Input, Inputs, int, float, bool, str, range, type(None)
+# Unpickling imports modules, and two threads that import at once can find one half made.
+_unpickling = threading.Lock()
+
+
+class Packer:
+    """For the tasks of one graph."""
+
+    def __init__(self) -> None:
+        self._pickles: dict[int, tuple[Any, bytes]] = {}  # by id, which the object must outlive
+
+    def __call__(self, work: Work) -> Work:
+        return _converted(work, self._pickled)
+
+    def _pickled(self, value: Any) -> bytes:
+        if id(value) not in self._pickles:
+            self._pickles[id(value)] = value, dumps(value)
+        return self._pickles[id(value)][1]
+
+
+def run_packed(work: Work, *given: Results) -> Results:
+    with _unpickling:
+        work = _converted(work, cache(pickle.loads))
+    with single_threaded_blas():
+        return run(work, *given)
+
+
+def _converted(work: Work, convert: Callable[[Any], Any]) -> Work:
+    def argument(value: Any) -> Any:
+        if type(value) is Record:
+            return Record(convert(value.kind), tuple(map(argument, value.fields)))
+        return value if type(value) in _PLAIN else convert(value)
+
+    steps = [
+        step._replace(function=convert(step.function), args=tuple(map(argument, step.args)))
+        for step in work.steps
+    ]
+    return Work(steps, work.outputs)
