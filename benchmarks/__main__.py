@@ -29,7 +29,7 @@ BENCHMARKS = {
         *(speed.sweep, speed.whole, releases.commands, speed.recommend),
         *(inputs.text, inputs.neighbours, serving.top, serving.new_items),
         *(scale.tenfold, scale.skew, scale.scheduler, soak.soak),
-        *(sharing.growth, sharing.outgrown, sharing.traffic, sharing.dependencies, hosts.hosts),
+        *(sharing.growth, sharing.outgrown, sharing.traffic, hosts.hosts),
         *(accuracy.accuracy, accuracy.pruning, accuracy.tuning, nights.nights, nights.gate),
         *(evidence.junk, evidence.won_back, evidence.real_graphs, evidence.planted_trust),
         *(evidence.false_gains, evidence.evidence_speed),

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import psutil
-from distributed import Client, SchedulerPlugin
+from distributed import Client
 
 from benchmarks.harness import (
     FIXED,
@@ -97,11 +97,23 @@ def _without_graph(workload: Path) -> Path:
     return bare
 
 
-def _received(client: Client) -> list[int]:
-    def total(dask_worker: Any) -> int:
-        return sum(entry["total"] for entry in dask_worker.transfer_incoming_log)
+def bytes_received(client: Client) -> list[int]:
+    """By each worker process, over all its connections, since the first call."""
 
-    return [count for _, count in sorted(client.run(total).items())]
+    def so_far() -> int:
+        from tornado.iostream import IOStream
+
+        if not hasattr(IOStream, "received"):
+            read, IOStream.received = IOStream.read_from_fd, 0
+
+            def counted(stream: Any, buffer: Any) -> int | None:
+                IOStream.received += (count := read(stream, buffer)) or 0
+                return count
+
+            IOStream.read_from_fd = counted
+        return IOStream.received
+
+    return [count for _, count in sorted(client.run(so_far).items())]
 
 
 def traffic(bench: Bench) -> str:
@@ -111,27 +123,7 @@ def traffic(bench: Bench) -> str:
         rows.append([workers])
         with local_cluster(workers, memory_limit="3GB" if workers > 4 else "8GB") as client:
             for dataset in (_without_graph(workload), bench.dataset(workload)):
-                received = _in_a_sweep(client, dataset, partial(_received, client)).max()
+                received = _in_a_sweep(client, dataset, partial(bytes_received, client)).max()
                 peak = max(client.run(lambda: peak_memory(psutil.Process())).values())
                 rows[-1] += gigabytes(peak), f"{received / 1e6:.0f} MB"
     return table(["Workers", "Peak", "Received", "With the graph: peak", "Received"], rows)
-
-
-class _Dependencies(SchedulerPlugin):
-    def __init__(self, tasks: dict[Any, Any]) -> None:
-        self.tasks, self.counts = tasks, np.zeros(2)
-
-    def transition(self, key: Any, start: str, finish: str, *_: Any, **__: Any) -> None:
-        if (start, finish) == ("processing", "memory"):
-            self.counts += 1, len(self.tasks[key].dependencies)
-
-
-def dependencies(bench: Bench) -> str:
-    """What the scheduler tracks in a sweep of `wide` with no graph, with one block to a worker."""
-    dataset, rows = _without_graph(bench.workload("wide", 0.25)), []
-    for workers in (16, 32):
-        with local_cluster(workers, memory_limit="3GB") as client:
-            scheduler = client.cluster.scheduler
-            scheduler.add_plugin(plugin := _Dependencies(scheduler.tasks))
-            rows.append([workers, *map(round, _in_a_sweep(client, dataset, plugin.counts.copy))])
-    return table(["Workers", "Tasks", "Dependencies"], rows)

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from benchmarks.sharing import bytes_received
 from graem_dask._cluster.connect import connect
 from graem_dask._cluster.placement import Placement, Worker
 from graem_dask._cluster.remote import ClusterRunner
@@ -131,22 +132,9 @@ def test_far_fewer_bytes_move_than_with_whole_tables(cluster, tmp_path, monkeypa
     data = Data(train.assign(rating=rng.integers(5, size=len(user))), {"user": graph})
 
     def bytes_moved():
-        def sent():
-            totals = cluster.client.run(
-                lambda dask_worker: dask_worker.transfer_outgoing_bytes_total
-            )
-            return sum(totals.values())
-
-        before = sent()
-        fit(
-            data,
-            tmp_path,
-            2,
-            ClusterRunner(cluster.client),
-            method="grals",
-            **GIVEN | {"sweeps": 9},
-        )
-        return sent() - before
+        before, runner = sum(bytes_received(cluster.client)), ClusterRunner(cluster.client)
+        fit(data, tmp_path, 2, runner, method="grals", **GIVEN | {"sweeps": 9})
+        return sum(bytes_received(cluster.client)) - before
 
     whole = bytes_moved()
     force(monkeypatch, ways)
