@@ -197,6 +197,20 @@ def test_counting_sort(rng):
         ordering.counting_sort(records, records[:, 1], 8)
 
 
+def test_transpose(rng):
+    dense = normal(rng, ROWS, OTHERS)
+    block, columns = as_rows(dense), range(2, OTHERS - 1)
+    indptr, splits = np.append(0, block.stops), block.starts + rng.integers(OTHERS, size=ROWS)
+    tile = ordering.transpose(indptr, splits, *block[2:], 2 * block.values, columns)
+    indptr, new_splits, rows, values, weights = tile
+    for row, column in enumerate(columns):
+        is_late, span = column >= splits - block.starts, slice(*indptr[row : row + 2])
+        np.testing.assert_array_equal(rows[span], np.argsort(is_late, kind="stable"))
+        np.testing.assert_array_equal(values[span], dense[rows[span], column])
+        assert span.stop - new_splits[row] == is_late.sum()
+    np.testing.assert_array_equal(weights, 2 * values)
+
+
 @pytest.mark.parametrize("by_user", [True, False])
 def test_move_held_out_last(rng, by_user):
     dense = normal(rng, ROWS, OTHERS)

@@ -1,4 +1,4 @@
-"""Putting entries in order: the sort behind the shuffle, and the split of held-out ratings."""
+"""Putting entries in order: the shuffle's sort, the split of held-out ratings, and transposes."""
 
 from typing import Any
 
@@ -13,6 +13,7 @@ from graem_dask._kernels.jit import (
     OutIntMatrix,
     OutOffsets,
     OutVector,
+    Vector,
     kernel,
 )
 from graem_dask._kernels.keys import pair_key
@@ -73,3 +74,58 @@ def move_held_out_last(
                 indices[split], values[split] = index, value
                 split += 1
         splits[row] = split
+
+
+def transpose(
+    indptr: Offsets,
+    splits: Offsets,
+    indices: Indices,
+    values: Vector,
+    weights: Vector,
+    columns: range,
+) -> tuple[Offsets, Offsets, Indices, Vector, Vector]:
+    """The same five arrays for some columns, as rows. Entries after a split stay after one."""
+    offsets = np.zeros(2 * len(columns) + 2, np.int64)
+    _count_by_column(indptr, splits, indices, columns.start, offsets)
+    count = np.cumsum(offsets, out=offsets)[-1]
+    moved = np.empty(count, np.int32), np.empty(count, np.float32)
+    moved_weights = np.empty(count if len(weights) else 0, np.float32)
+    _move_by_column(
+        indptr, splits, indices, values, weights, columns.start, offsets, *moved, moved_weights
+    )
+    return offsets[::2].copy(), offsets[1:-1:2].copy(), *moved, moved_weights
+
+
+@kernel
+def _count_by_column(
+    indptr: Offsets, splits: Offsets, indices: Indices, first: int, counts: OutOffsets
+) -> None:
+    for row in range(len(splits)):
+        for entry in range(indptr[row], indptr[row + 1]):
+            bucket = 2 * (indices[entry] - first) + (entry >= splits[row])
+            if 0 <= bucket < len(counts) - 2:
+                counts[bucket + 2] += 1
+
+
+@kernel
+def _move_by_column(
+    indptr: Offsets,
+    splits: Offsets,
+    indices: Indices,
+    values: Vector,
+    weights: Vector,
+    first: int,
+    cursors: OutOffsets,
+    rows: OutIndices,
+    moved_values: OutVector,
+    moved_weights: OutVector,
+) -> None:
+    for row in range(len(splits)):
+        for entry in range(indptr[row], indptr[row + 1]):
+            bucket = 2 * (indices[entry] - first) + (entry >= splits[row])
+            if 0 <= bucket < len(cursors) - 2:
+                place = cursors[bucket + 1]
+                cursors[bucket + 1] += 1
+                rows[place], moved_values[place] = row, values[entry]
+                if len(weights):
+                    moved_weights[place] = weights[entry]

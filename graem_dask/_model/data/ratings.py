@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from graem_dask._cluster.exchange import Numbering
-from graem_dask._kernels.jit import Indices, Offsets, Vector
-from graem_dask._kernels.ordering import counting_sort
+from graem_dask._kernels.jit import NO_VECTOR, Indices, Offsets, Vector
+from graem_dask._kernels.ordering import transpose
 from graem_dask._kernels.sparse import SparseRows, degrees
 
 
@@ -67,12 +67,8 @@ class Counts(NamedTuple):
 def transposed(block: RatingsBlock, numbering: Numbering, columns: range) -> RatingsBlock:
     """Some of a block's columns, as rows."""
     nodes = numbering.nodes_at(block.indices)
-    entries = np.flatnonzero((nodes >= columns.start) & (nodes < columns.stop))
-    owners = block.training(with_held_out=True).owners()[entries]
-    buckets = 2 * (nodes[entries] - np.int32(columns.start)) + (entries >= block.splits[owners])
-    numbers = (values[entries] for values in (block.targets, block.weights) if values is not None)
-    records = np.column_stack([owners, *(values.view(np.int32) for values in numbers)])
-    records, offsets = counting_sort(records, buckets, 2 * len(columns))
-    indices, *words = map(np.ascontiguousarray, records.T)
-    indptr, splits = offsets[::2].copy(), offsets[1::2].copy()
-    return RatingsBlock(indptr, splits, indices, *(values.view(np.float32) for values in words))
+    weights = NO_VECTOR if block.weights is None else block.weights
+    tile = RatingsBlock(
+        *transpose(block.indptr, block.splits, nodes, block.targets, weights, columns)
+    )
+    return tile._replace(weights=None) if block.weights is None else tile

@@ -14,6 +14,8 @@ from graem_dask._store.dataset import Dataset
 _HALO_BYTES = 200_000_000  # smaller halos would repeat more rows, in more tasks
 _MOST_HALO_SHARE = 1 / 12  # of memory; it is there three times, on its ways in and out
 _SPLIT_BLOCK_BYTES, _MOST_SPLIT_BLOCKS = 2**25, 8
+# A worker holds 16 bytes for each rating, and beside those a table of this size costs little.
+_TABLE_BYTES_PER_RATING = 2
 _FEW_WORKERS = 4  # among more, halos also cost a request for each pair of them
 
 
@@ -32,6 +34,7 @@ def choose_ways(runner: Runner, dataset: Dataset, row: RowSizes) -> dict[Side, W
     nodes, ratings = {side: dataset.nodes(side) for side in SIDES}, dataset.statistics.count
     is_whole = {
         side: may_hold_whole(runner, nodes[side], nodes[other_side(side)], row.table_bytes)
+        or nodes[side] * row.table_bytes <= _TABLE_BYTES_PER_RATING * ratings / len(runner.workers)
         for side in SIDES
     }
 
