@@ -1,32 +1,20 @@
 """Whole commands, against those of an earlier release from this repository's history."""
 
 import compileall
-import io
 import os
 import statistics
-import subprocess
-import tarfile
 import tempfile
 from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
 from typing import Any
 
-from benchmarks.harness import Bench, Run, gigabytes, graem, graph_flags, spread, table
+from benchmarks.harness import FIXED, ROOT, Bench, Run, gigabytes, graem, graph_flags, spread, table
 
-_RELEASE = "7259858"  # 0.2.0
-_ROOT = Path(__file__).parents[1]
+_RELEASE, _LAST_RELEASE = "7259858", "dccc479"  # 0.2.0 and 0.3.0
 _PHASES = "ingest", "search", "m_step", "gain"
 
 Command = Callable[[Path], Run]  # run by the code in this folder
-
-
-def _checkout(bench: Bench) -> Path:
-    if not (folder := bench.work / _RELEASE).exists():
-        archive = subprocess.check_output(["git", "archive", _RELEASE, "graem_dask"], cwd=_ROOT)
-        with tarfile.open(fileobj=io.BytesIO(archive)) as files:
-            files.extractall(folder, filter="data")
-    return folder
 
 
 def _fit(bench: Bench, folder: Path, flags: tuple[str, ...], root: Path, **options: Any) -> Run:
@@ -66,7 +54,7 @@ def _commands(bench: Bench, roots: list[Path], scratch: Path) -> Iterator[tuple[
 
 def commands(bench: Bench) -> str:
     """Whole commands, and their time over that of release 0.2.0. The two take turns."""
-    roots, rows = [_ROOT, _checkout(bench)], []
+    roots, rows = [ROOT, bench.release(_RELEASE)], []
     with tempfile.TemporaryDirectory(dir=bench.work) as scratch:
         for label, command, repeats in _commands(bench, roots, Path(scratch)):
             now, then = zip(*([*map(command, roots)] for _ in range(repeats)), strict=True)
@@ -84,3 +72,30 @@ def commands(bench: Bench) -> str:
             rows.append(row)
     header = "Command", "Seconds", "Over 0.2.0's", "Test RMSE", "Against 0.2.0's"
     return table([*header, " / ".join(_PHASES), "Peak memory"], rows)
+
+
+def few_workers(bench: Bench) -> str:
+    """Fits on this machine's cores, against an earlier release. The two take turns."""
+    small, two = bench.public("ml-100k"), "--workers=2"
+    big = "--method=grals", "--sweeps=5", *FIXED, two, "--memory-limit=3GB"
+
+    cases = {
+        "ml-100k on two workers, in 2 blocks": (_LAST_RELEASE, small, two, "--blocks=2"),
+        "In 16 blocks": (_LAST_RELEASE, small, two, "--blocks=16"),
+        "`ml20m` on the default cluster": (_LAST_RELEASE, bench.workload("ml20m")),
+        "`grals` on it, on two workers": (_RELEASE, bench.workload("ml20m"), *big),
+        "On ten times it": (_RELEASE, bench.workload("ml20m", 10), *big),
+    }
+    for root in (ROOT, *map(bench.release, (_RELEASE, _LAST_RELEASE))):  # compiles the kernels
+        _fit(bench, small, (two, "--blocks=2"), root)
+
+    def seconds(runs: tuple[Run, ...]) -> list[str]:
+        phases = ([run.result["seconds"][phase] for run in runs] for phase in ("load", "e_step"))
+        return [spread(values) for values in ([run.seconds for run in runs], *phases)]
+
+    rows = []
+    for label, (release, folder, *flags) in cases.items():
+        roots, fit = (ROOT, bench.release(release)), partial(_fit, bench, folder, tuple(flags))
+        now, then = zip(*([*map(fit, roots)] for _ in range(bench.repeats)), strict=True)
+        rows += [label, *seconds(now)], [f"At commit {release}", *seconds(then)]
+    return table(["", "Seconds", "`load`", "`e_step`"], rows)
