@@ -119,7 +119,8 @@ class Bench:
             archive = subprocess.check_output(["git", "archive", commit, "graem_dask"], cwd=ROOT)
             with tarfile.open(fileobj=io.BytesIO(archive)) as files:
                 files.extractall(folder, filter="data")
-            compileall.compile_dir(folder, quiet=1)
+        for root in (folder, ROOT):  # as an install leaves it
+            compileall.compile_dir(root / "graem_dask", quiet=1)
         return folder
 
     def public(self, name: str) -> Path:

@@ -1,6 +1,5 @@
 """Whole commands, against those of an earlier release from this repository's history."""
 
-import compileall
 import os
 import statistics
 import tempfile
@@ -30,8 +29,7 @@ def _first_fit(bench: Bench, folder: Path, root: Path) -> Run:
 def _commands(bench: Bench, roots: list[Path], scratch: Path) -> Iterator[tuple[str, Command, int]]:
     """Each with how often it is run. The long ones are steady enough to run once."""
     small, bayes = bench.public("ml-100k"), ("--method=graem-bayes",)
-    for root in roots:  # as an install leaves it, and with its kernels in the cache
-        compileall.compile_dir(root / "graem_dask", quiet=1)
+    for root in roots:  # this compiles the kernels
         fit = "fit", small / "train.csv", *graph_flags(small), "--out"
         graem(*fit, scratch / "sampled", *bayes, "--sweeps=4", cwd=root)
         graem(*fit, scratch / root.name, cwd=root)
