@@ -13,6 +13,7 @@ import pytest
 import s3fs
 
 DROP, DROP_THE_REPLY, REFUSE_EACH_KEY = "drop", "drop the reply", "refuse each key"
+SILENCE, CUT_THE_REPLY = "silence", "cut the reply"
 _CODES = {
     403: "AccessDenied",
     412: "PreconditionFailed",
@@ -48,7 +49,7 @@ def failing_disk(fails):
 
 @contextmanager
 def faulty_s3(fault):
-    """`fault(request)` gives None, an HTTP status, or one of the three harms above."""
+    """`fault(request)` gives None, an HTTP status, or one of the harms above."""
     server, one_at_a_time = urlsplit(os.environ["AWS_ENDPOINT_URL"]).netloc, threading.Lock()
 
     class Proxy(http.server.BaseHTTPRequestHandler):
@@ -64,11 +65,15 @@ def faulty_s3(fault):
                 elif harm == REFUSE_EACH_KEY:
                     text = "<DeleteResult><Error><Code>AccessDenied</Code></Error></DeleteResult>"
                     reply = 200, {"Content-Length": len(text)}, text.encode()
-                elif harm != DROP:
+                elif harm not in (DROP, SILENCE):
                     reply = self.forward(body)
-            if harm in (DROP, DROP_THE_REPLY):
-                self.close_connection = True
+            self.close_connection |= harm in (DROP, DROP_THE_REPLY, SILENCE, CUT_THE_REPLY)
+            if harm == SILENCE:
+                self.rfile.read()  # until the client gives up
+            if harm in (DROP, DROP_THE_REPLY, SILENCE):
                 return
+            if harm == CUT_THE_REPLY:
+                reply = *reply[:2], reply[2][:-1]
             self.send_response_only(reply[0])
             for name, value in reply[1].items():
                 if name != "Connection":

@@ -1,13 +1,18 @@
 """Real servers for the tests, all on loopback."""
 
+import base64
 import json
+import os
 import socket
 import subprocess
 import sys
+import threading
 import time
 import uuid
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
+from http.server import ThreadingHTTPServer
+from pathlib import Path
 
 import boto3
 from distributed import Client
@@ -59,6 +64,39 @@ def s3_server():
     with process("moto.server", "--host", "127.0.0.1", "--port", port):
         wait_until(lambda: is_listening(port))
         yield port
+
+
+AZURITE = Path(sys.prefix, "azurite/node_modules/.bin/azurite-blob")
+
+
+@contextmanager
+def azurite():
+    """Gives the connection string of an account with a made-up key."""
+    port, key = free_port(), base64.b64encode(b"dummy").decode()
+    flags = "--disableTelemetry", "--inMemoryPersistence", "--skipApiVersionCheck", "--silent"
+    command = AZURITE, *flags, "--blobHost=127.0.0.1", f"--blobPort={port}"
+    env = os.environ | {"AZURITE_ACCOUNTS": f"dummy:{key}"}
+    with subprocess.Popen(command, env=env, stdout=subprocess.DEVNULL) as server:
+        try:
+            wait_until(lambda: is_listening(port))
+            yield (
+                f"DefaultEndpointsProtocol=http;AccountName=dummy;AccountKey={key};"
+                f"BlobEndpoint=http://127.0.0.1:{port}/dummy"
+            )
+        finally:
+            server.kill()
+
+
+@contextmanager
+def http_server(handler):
+    """Gives its URL."""
+    handler.log_message = lambda *_: None
+    with ThreadingHTTPServer(("127.0.0.1", 0), handler) as server:
+        threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
+        try:
+            yield f"http://127.0.0.1:{server.server_port}"
+        finally:
+            server.shutdown()
 
 
 def new_bucket():

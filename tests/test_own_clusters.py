@@ -4,7 +4,7 @@ import json
 import logging
 import threading
 from contextlib import contextmanager
-from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from http.server import BaseHTTPRequestHandler
 
 import dask
 import pytest
@@ -15,7 +15,7 @@ from graem_dask._cluster.connect import connect
 from graem_dask._cluster.requests import Sender
 from graem_dask._events import Progressed, Reporter
 from graem_dask._settings import ClusterSettings
-from tests.servers import wait_until
+from tests.servers import http_server, wait_until
 from tests.support import fit_files
 from tests.test_exchange import GIVEN, force
 
@@ -108,11 +108,8 @@ def gateway_api(clusters):
             self.end_headers()
             self.wfile.write(json.dumps(usual | clusters.get(name, {}) | {"name": name}).encode())
 
-    with ThreadingHTTPServer(("127.0.0.1", 0), Api) as server:
-        threading.Thread(target=server.serve_forever, daemon=True).start()
-        with dask.config.set({"gateway.address": f"http://127.0.0.1:{server.server_port}"}):
-            yield
-        server.shutdown()
+    with http_server(Api) as url, dask.config.set({"gateway.address": url}):
+        yield
 
 
 def test_a_gateway_s_cluster_is_reached_and_rows_travel_under_tls(

@@ -4,9 +4,8 @@ import json
 import os
 import shutil
 import sys
-import threading
 from contextlib import contextmanager
-from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from http.server import BaseHTTPRequestHandler
 
 import pyarrow as pa
 import pytest
@@ -18,7 +17,7 @@ from graem_dask._store.dataset import Dataset
 from graem_dask._store.location import Location
 from graem_dask._tables.formats import lines
 from tests.forms import FORMS, written
-from tests.servers import new_bucket
+from tests.servers import http_server, new_bucket
 from tests.support import ingest, stored_ratings
 
 HEADER = "user", "item", "rating"
@@ -80,15 +79,8 @@ def web_server(content, has_ranges):
             self.end_headers()
             self.wfile.write(body)
 
-        def log_message(self, *arguments):
-            pass
-
-    with ThreadingHTTPServer(("127.0.0.1", 0), Handler) as server:
-        threading.Thread(target=server.serve_forever, args=(0.01,)).start()
-        try:
-            yield f"http://127.0.0.1:{server.server_port}/table?key=a=b/c*"
-        finally:
-            server.shutdown()
+    with http_server(Handler) as url:
+        yield f"{url}/table?key=a=b/c*"
 
 
 @pytest.mark.slow

@@ -4,8 +4,16 @@ from http import HTTPStatus
 from typing import Any
 
 from fsspec.asyn import sync
+from fsspec.config import conf
 
 _PASSING = HTTPStatus.REQUEST_TIMEOUT, HTTPStatus.TOO_MANY_REQUESTS
+
+
+def web_options() -> dict[str, Any]:
+    """aiohttp would ask for gzip, and HTTP applies a range to the compressed bytes."""
+    given = (conf.get("http", {}) | conf.get("https", {})).get("client_kwargs", {})
+    headers = given.get("headers", {}) | {"Accept-Encoding": "identity"}
+    return {"client_kwargs": given | {"headers": headers}}
 
 
 def answers_ranges(filesystem: Any, url: str) -> bool:
@@ -14,7 +22,8 @@ def answers_ranges(filesystem: Any, url: str) -> bool:
     async def ask() -> bool:
         session, headers = await filesystem.set_session(), {"Range": "bytes=0-0"}
         async with session.get(filesystem.encode_url(url), headers=headers) as reply:
-            return reply.status == HTTPStatus.PARTIAL_CONTENT
+            is_encoded = reply.headers.get("Content-Encoding", "identity") != "identity"
+            return reply.status == HTTPStatus.PARTIAL_CONTENT and not is_encoded
 
     return sync(filesystem.loop, ask) and filesystem.size(url) is not None
 

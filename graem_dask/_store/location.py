@@ -9,7 +9,7 @@ import tempfile
 import uuid
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path, PurePosixPath
 from typing import IO, Any
@@ -17,13 +17,14 @@ from typing import IO, Any
 import fsspec
 
 from graem_dask._errors import GraemError, InputError
-from graem_dask._store.http import answers_ranges, true_cause
+from graem_dask._store.http import answers_ranges, true_cause, web_options
+from graem_dask._store.pins import Pin, mark_in
+from graem_dask._store.s3 import bound_retries
 from graem_dask._store.streams import Download, Guarded
 
 _S3 = ("s3://", "s3a://")
-_LISTED = (*_S3, "gs://", "gcs://", "abfs://", "az://")
-# What fsspec's file systems call the things that change with a file's content.
-_CHANGE_MARKS = {"etag", "generation", "lastmodified", "last_modified", "mtime", "created", "ino"}
+_LISTED = (*_S3, "gs://", "gcs://", "abfs://", "abfss://", "az://")
+_CHECKED_READ_BYTES = 2**23  # a pin is checked after each read, and that takes a request
 
 
 class StorageError(GraemError):
@@ -36,6 +37,10 @@ class MissingError(StorageError):
 
 class RefusedError(StorageError):
     """The request itself is at fault, or the credentials. Trying again would not help."""
+
+
+class ChangedError(StorageError):
+    """An input was replaced, rewritten or removed after it was listed."""
 
 
 @contextmanager
@@ -52,6 +57,7 @@ class Location:
     """A file, an object or a folder. It is absolute, so it means the same on every worker."""
 
     url: str
+    pin: Pin | None = field(default=None, compare=False, kw_only=True)  # the state to be read
 
     @staticmethod
     def of(path: str | os.PathLike[str]) -> "Location":
@@ -99,7 +105,11 @@ class Location:
         if self.is_local:
             return fsspec.filesystem("file"), self.url
         # A cached listing never expires, and would hide what other workers wrote.
-        options = {"use_listings_cache": False} if self.url.startswith(_LISTED) else {}
+        options: dict[str, Any] = (
+            {"use_listings_cache": False} if self.url.startswith(_LISTED) else {}
+        )
+        if self.is_http:
+            options = web_options()
         if self.is_s3:  # Cloudflare R2 refuses an upload whose parts differ in size
             options["fixed_upload_size"] = True
         return fsspec.url_to_fs(self.url, **options)
@@ -108,7 +118,10 @@ class Location:
     def access(self, verb: str) -> Iterator[tuple[Any, str]]:
         """Give the file system and the path in it, and put its failures into words."""
         with self._failures_in_words(verb):
-            yield self._open_filesystem()
+            filesystem, path = self._open_filesystem()
+            if self.is_s3:
+                bound_retries(filesystem)
+            yield filesystem, path
 
     @contextmanager
     def _failures_in_words(self, verb: str) -> Iterator[None]:
@@ -120,6 +133,8 @@ class Location:
             raise self._failure(verb, true_cause(error) if self.is_http else error) from None
 
     def _failure(self, verb: str, error: Exception) -> GraemError:
+        if self.pin and type(error).__name__ in ("FileNotFoundError", "FileExpired"):
+            return self._changed()
         if isinstance(error, FileNotFoundError | NotADirectoryError):
             cause = error.strerror or "no such bucket, folder or file"
             return MissingError(f"cannot {verb} {self}: {cause}")
@@ -135,19 +150,66 @@ class Location:
             f"cannot {verb} {self}: {without_secrets(cause)}"
         )
 
+    def _changed(self) -> ChangedError:
+        return ChangedError(
+            f"{self} changed after this command had listed it, so it cannot be read whole; run the "
+            "command again, once the file is complete"
+        )
+
+    def pinned(self) -> "Location":
+        """The same file, which can then be read only as it is now."""
+        with self.access("read") as (filesystem, path):
+            if self.is_local:
+                return Location(self.url, pin=Pin.on_disk(os.stat(path)))
+            info = filesystem.info(path)
+        size = self.size() if info["size"] is None else info["size"]
+        return Location(self.url, pin=Pin(size, mark_in(info)))
+
+    def _check_pin(self, stream: Any = None) -> None:
+        """On disk and on S3, an open stream knows which state it reads."""
+        if self.pin is None:
+            return
+        if self.is_local:
+            holds = self.pin.holds_on_disk(
+                os.fstat(stream.fileno()) if stream else os.stat(self.url)
+            )
+        elif self.is_s3 and stream:  # s3fs sends this ETag with every request
+            holds = self.pin.holds(stream.details)
+        else:
+            filesystem, path = self._open_filesystem()
+            holds = self.pin.holds(filesystem.info(path))
+        if not holds:
+            raise self._changed()
+
+    @contextmanager
+    def _reading(self, stream: Any = None) -> Iterator[None]:
+        """The pin is checked before any bytes are handed on, and a change explains any failure."""
+        with self._failures_in_words("read"):
+            try:
+                yield
+            except Exception:
+                if not self.is_s3:
+                    self._check_pin(stream)
+                raise
+            self._check_pin(stream)
+
     def read(self, start: int | None = None, stop: int | None = None) -> bytes:
         # s3fs would first ask for the size, and would not retry the parts of a big object.
         options = {"max_concurrency": 1} if self.is_s3 else {}
-        with self.access("read") as (filesystem, path):
+        with self.access("read") as (filesystem, path), self._reading():
             return filesystem.cat_file(path, start=start, end=stop, **options)
 
     def open(self) -> IO[bytes]:
-        guard = partial(self._failures_in_words, "read")
         with self.access("read") as (filesystem, path):
-            if self.serves_ranges():
-                return Guarded(filesystem.open(path, "rb"), guard)  # type: ignore[return-value]
-            whole = filesystem.open(path, "rb", block_size=0)
-            return io.BufferedReader(Download(Guarded(whole, guard)))
+            has_ranges = self.serves_ranges()
+            stream = filesystem.open(path, "rb", **({} if has_ranges else {"block_size": 0}))
+            if not has_ranges:  # one reply is of one state
+                self._check_pin()
+                guard = partial(self._failures_in_words, "read")
+                return io.BufferedReader(Download(Guarded(stream, guard)))
+        guarded: Any = Guarded(stream, partial(self._reading, stream))
+        is_check_free = self.pin is None or self.is_local or self.is_s3
+        return guarded if is_check_free else io.BufferedReader(guarded, _CHECKED_READ_BYTES)
 
     def serves_ranges(self) -> bool:
         """Whether a part can be read without all that lies before it."""
@@ -204,6 +266,8 @@ class Location:
         return None
 
     def size(self) -> int:
+        if self.pin:
+            return self.pin.size
         with self.access("read") as (filesystem, path):
             if (size := filesystem.size(path)) is not None:
                 return size
@@ -212,10 +276,9 @@ class Location:
 
     def stamp(self) -> str:
         """Text that changes when this file does. Where storage cannot tell, it always changes."""
-        with self.access("read") as (filesystem, path):
-            info = filesystem.info(os.path.realpath(path) if self.is_local else path)
-        marks = [info[key] for key in sorted(info) if key.lower() in _CHANGE_MARKS]
-        return f"{self} {info['size']} {marks or uuid.uuid4()}"
+        pin = self.pin or self.pinned().pin
+        assert pin is not None
+        return f"{self} {pin.size} {pin.inode} {pin.mark or uuid.uuid4()}"
 
     def children(self) -> list[str]:
         """The names in this folder, sorted. A folder that does not exist has none."""

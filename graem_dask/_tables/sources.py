@@ -4,6 +4,7 @@ import glob
 import os
 import re
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from pathlib import PurePosixPath
 from typing import NamedTuple
@@ -43,6 +44,7 @@ class Listing(NamedTuple):
 
 
 def list_files(source: Source) -> Listing:
+    """Each file is pinned, so that it is read as it is now, or not at all."""
     files, snapshots = [], []
     for path in source.paths:
         own = _files_at(path)
@@ -50,7 +52,8 @@ def list_files(source: Source) -> Listing:
             own = live.files
             snapshots.append(live.snapshot)
         files += own
-    return Listing([*dict.fromkeys(files)], snapshots)
+    with ThreadPoolExecutor(16) as pool:  # each file costs a round trip on object storage
+        return Listing([*pool.map(Location.pinned, dict.fromkeys(files))], snapshots)
 
 
 def _files_at(source: Location) -> list[Location]:

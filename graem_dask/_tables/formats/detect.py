@@ -86,7 +86,7 @@ def plan_file(file: Location, reading: Reading, split: bool) -> FilePlan:
 
 
 def _magic(file: Location) -> bytes:
-    if not file.is_http:
+    if not file.is_http:  # s3fs's stream would read far ahead
         return file.read(0, 4)
     with file.open() as stream:
         return stream.read(4)
