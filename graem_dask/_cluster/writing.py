@@ -30,6 +30,7 @@ class Output:
     dtype: Any
     lengths: Sequence[int]
     row_shape: tuple[int, ...] = ()
+    value_bytes: int = 0  # on average, of text
 
 
 @dataclass(frozen=True)
@@ -73,7 +74,7 @@ def write_blocks(
     for output in outputs:
         offsets = list(accumulate(map(int, output.lengths), initial=0))
         shape = (offsets[-1], *output.row_shape)
-        array = NewArray(root, output.name, shape, np.dtype(output.dtype))
+        array = NewArray(root, output.name, shape, np.dtype(output.dtype), output.value_bytes)
         for block in range(blocks):
             spans[block].append(_Span(array, offsets[block], offsets[block + 1]))
     written = map_blocks(runner, blocks, _write_inside, each(spans), make, *args)

@@ -1,6 +1,5 @@
 """The tables that a fit reads, opened and checked before a cluster is started."""
 
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
@@ -20,6 +19,7 @@ class Inputs:
     tables: dict[str, Table]  # by their settings' names: ratings, user_graph, item_features, ...
     settings: DataSettings
     seed: int  # breaks ties between neighbours
+    as_text: frozenset[Side] = frozenset()  # sides on which the id "7.0" is not to be read as 7
 
     @staticmethod
     def open(
@@ -60,9 +60,8 @@ class Inputs:
 
     def stamps(self) -> list[Any]:
         """Changes when any file does, or the way in which they are read."""
-        with ThreadPoolExecutor(16) as pool:
-            files = {name: [*pool.map(Location.stamp, t.files)] for name, t in self.tables.items()}
-        return [files, self.settings.model_dump(), self.seed, self.objective]
+        files = {name: [*map(Location.stamp, table.files)] for name, table in self.tables.items()}
+        return [files, self.settings.model_dump(), self.seed, self.objective, sorted(self.as_text)]
 
 
 def open_side_table(source: Source, name: str, settings: DataSettings, seed: int) -> Table:

@@ -30,6 +30,7 @@ from graem_dask._store.location import Location
 from graem_dask._tables.ids import node_keys, same_type, to_stored
 
 _SHARD_IDS = 2**20  # counted once for each batch that has them
+_USUAL_ID_BYTES = 32  # a longer one counts for more
 _MOST_NODES = 2**31 - 2
 
 
@@ -78,11 +79,15 @@ class Nodes:
     shards: list[Ref[Shard]]
     bounds: list[int]
     is_text: bool
+    id_bytes: int  # of all of them, if they are text
     codes: dict[Location, Codes]  # by the batch's folder; arguments for tasks
 
     def write(self, root: Location, side: Side) -> list[Ref[Checksums]]:
         sizes, kind = np.diff(self.bounds).tolist(), TEXT if self.is_text else np.int64
-        outputs = [Output(f"{side}/keys", np.uint64, sizes), Output(f"{side}/ids", kind, sizes)]
+        outputs = [
+            Output(f"{side}/keys", np.uint64, sizes),
+            Output(f"{side}/ids", kind, sizes, value_bytes=self.id_bytes // self.bounds[-1]),
+        ]
         return write_blocks(self.runner, root, outputs, _keys_and_ids, each(self.shards))
 
     def shuffle_bounds(self, of_graph: bool, blocks: int) -> list[int]:
@@ -112,12 +117,13 @@ def collect_nodes(runner: Runner, tables: Sequence[list[Staged]], axis: Axis, di
     merged = map_blocks(runner, count, _merge, sources, each(range(count)), len(tables), disk)
     shards = map_blocks(runner, count, _shard, each(merged))
     replies = map_blocks(runner, count, _replies, each(merged))
-    sizes = runner.fetch(map_blocks(runner, count, _size, each(shards)), [*shards, *replies])
+    measured = runner.fetch(map_blocks(runner, count, _size, each(shards)), [*shards, *replies])
+    sizes, id_bytes = zip(*measured, strict=True)
     if (bounds := list(accumulate(sizes, initial=0)))[-1] > _MOST_NODES:
         raise InputError(f"a side has more than {_MOST_NODES:,} ids, which is the limit")
     offered = result_of(runner.offered(replies, bounds[:-1]))
     codes = {batch.folder: Codes(offered, number) for number, batch in enumerate(batches)}
-    return Nodes(runner, shards, bounds, splitters.type != pa.int64(), codes)
+    return Nodes(runner, shards, bounds, splitters.type != pa.int64(), sum(id_bytes), codes)
 
 
 def _splitters(batches: list[Staged], axis: Axis) -> pa.Array:
@@ -126,6 +132,8 @@ def _splitters(batches: list[Staged], axis: Axis) -> pa.Array:
     ids = pa.concat_arrays(same_type([sample.ids for sample in samples]))
     order = pc.sort_indices(ids).to_numpy()
     weights = np.concatenate([np.full(len(ids), count / len(ids)) for ids, count in samples])
+    if ids.type != pa.int64():
+        weights *= np.maximum(1, pc.binary_length(ids).to_numpy() / _USUAL_ID_BYTES)
     shards = (np.cumsum(weights[order]) - weights[order]) // _SHARD_IDS
     return pc.unique(ids.take(order[np.flatnonzero(np.diff(shards, prepend=-1))]))[1:]
 
@@ -178,8 +186,12 @@ def _replies(merged: _Merged) -> Outbox:
     return merged.replies
 
 
-def _size(shard: Shard) -> int:
-    return len(shard.ids)
+def _size(shard: Shard) -> tuple[int, int]:
+    """Its ids, and their bytes. The second must not depend on how they are cut into shards."""
+    is_text = shard.ids.type != pa.int64()
+    return len(shard.ids), pc.sum(
+        pc.binary_length(shard.ids), min_count=0
+    ).as_py() if is_text else 0
 
 
 def _keys_and_ids(shard: Shard) -> list[Array]:

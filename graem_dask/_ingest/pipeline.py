@@ -3,7 +3,7 @@
 import itertools
 from collections import Counter
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, TypeVar
 
@@ -14,7 +14,7 @@ from graem_dask._cluster.refs import Ref, result_of
 from graem_dask._cluster.runner import Runner
 from graem_dask._cluster.workers import check_fits
 from graem_dask._cluster.writing import merged
-from graem_dask._errors import InputError
+from graem_dask._errors import InputError, KilledWorkerError
 from graem_dask._events import Reporter
 from graem_dask._ingest import shuffle
 from graem_dask._ingest.ageing import find_ageing
@@ -26,7 +26,7 @@ from graem_dask._ingest.inputs import Inputs
 from graem_dask._ingest.nodes import Nodes, collect_nodes
 from graem_dask._ingest.records import Axis
 from graem_dask._ingest.repeats import RepeatRule, Repeats
-from graem_dask._ingest.staging import Staged, StagedPart, StagedTable, stage_part
+from graem_dask._ingest.staging import Spelling, Staged, StagedPart, StagedTable, stage_part
 from graem_dask._settings import OF_FEATURES, READ_AGAIN, SIDES, USUAL_NEIGHBOURS, Side
 from graem_dask._store import dataset
 from graem_dask._store.arrays import Checksums
@@ -39,6 +39,7 @@ T = TypeVar("T")
 
 _MOST_BLOCK_ENTRIES = 2**22
 _TASK_BYTES = 64 * _MOST_BLOCK_ENTRIES
+_TINY_FILE_BYTES = 2**18
 _MOST_WARNINGS = 5  # of one table's rows
 _AXES: dict[Side, Axis] = {"user": "row", "item": "column"}
 
@@ -61,23 +62,15 @@ class Ingest:
 
     def _run(self, inputs: Inputs, disk: Disk) -> dataset.Dataset:
         self._check_memory(inputs)
-        ratings = self._stage(inputs, "ratings")
-        if not ratings.usable:
-            raise InputError(
-                f"{ratings.table.source} has no row with {ratings.table.reading.kind.contents}; "
-                "check that it is the right file"
-            )
-        sides = {
-            side: {name: self._stage(inputs, name) for name in inputs.of_side(side)}
-            for side in SIDES
-        }
-        for name, staged in (sides["user"] | sides["item"]).items():
-            if not staged.usable and (lost := staged.rows["bad"] + staged.rows["incomplete"]):
-                raise InputError(
-                    f"{staged.table.source} has {lost:,} row(s), and none could be read; `graem "
-                    f"inspect --as {name.replace('_', '-')}` shows how it is taken"
-                )
-        nodes = self._nodes(ratings, {side: [*sides[side].values()] for side in SIDES}, disk)
+        try:
+            ratings = (every := self._stage_all(inputs))["ratings"]
+            sides = {side: [every[name] for name in inputs.of_side(side)] for side in SIDES}
+            nodes = self._nodes(ratings, sides, disk)
+        except KilledWorkerError:  # its advice is about blocks, and there are none yet
+            raise KilledWorkerError(
+                "workers died again and again while reading the input and its ids, most often for "
+                f"lack of memory; {self.runner.more_memory}, use fewer threads, or add workers"
+            ) from None
         users, items = (self._bounds(nodes[side], False, ratings.usable) for side in SIDES)
         rule = inputs.repeat_rule
         settled = self._settle([ratings], "ratings", [*nodes.values()], users, items, rule, disk)
@@ -91,13 +84,12 @@ class Ingest:
         statistics = shuffle.pooled(settled.statistics)
         ratings.count_repeats(statistics.count)
         edges = {
-            side: self._write_graph(side, [*tables.values()], nodes[side], checksums, disk)
+            side: self._write_graph(side, tables, nodes[side], checksums, disk)
             for side, tables in sides.items()
             if tables
         }
         self.scratch.remove()
 
-        every = {"ratings": ratings} | sides["user"] | sides["item"]
         accounts = {name: staged.account() for name, staged in every.items()}
         for account in accounts.values():
             warn_of_left_out(account["source"], account["left_out"], self.reporter)
@@ -116,18 +108,40 @@ class Ingest:
 
     def _check_memory(self, inputs: Inputs) -> None:
         parts = max(len(table.parts) for table in inputs.tables.values())
+        is_tiny = sum(file.size() for file in inputs.tables["ratings"].files) < _TINY_FILE_BYTES
+        least = 0 if is_tiny else _TASK_BYTES // 4
         needs = {
-            name: PROCESS_BYTES + _TASK_BYTES * min(worker.threads, parts - 1)
+            name: PROCESS_BYTES + max(least, _TASK_BYTES * min(worker.threads, parts - 1))
             for name, worker in self.runner.workers.items()
         }
         check_fits(self.runner, needs, "ingest", ", or use fewer threads", self.reporter)
 
+    def _stage_all(self, inputs: Inputs) -> dict[str, StagedTable]:
+        """A side that has ids such as "7.5" keeps its "7.0" too. That shows only once all its
+        tables are read, and then some may have to be read again."""
+        names = ["ratings", *(name for side in SIDES for name in inputs.of_side(side))]
+        every = {name: _usable(name, self._stage(inputs, name)) for name in names}
+
+        def sides_with(spelling: Spelling, name: str) -> set[Side]:
+            return {
+                _side_of(name, axis) for axis, found in every[name].spelling if found == spelling
+            }
+
+        as_text = {side for name in names for side in sides_with(Spelling.DECIMALS, name)}
+        inputs = replace(inputs, as_text=inputs.as_text | as_text)
+        for name in names:
+            if as_text & sides_with(Spelling.WHOLE_FLOATS, name):
+                (self.scratch / name).remove()
+                every[name] = self._stage(inputs, name)
+        return every
+
     def _stage(self, inputs: Inputs, name: str) -> StagedTable:
         table = inputs.tables[name]
+        as_text = [axis for axis in _AXES.values() if _side_of(name, axis) in inputs.as_text]
         if table.reading.is_features:
             k = inputs.settings.neighbours or USUAL_NEIGHBOURS
             return stage_neighbours(
-                self.runner, table, k, inputs.seed, self.scratch / name, self.reporter
+                self.runner, table, k, inputs.seed, self.scratch / name, as_text, self.reporter
             )
 
         half_life = inputs.settings.half_life if name == "ratings" else None
@@ -136,7 +150,9 @@ class Ingest:
         def stage(parts: list[Part]) -> list[StagedPart]:
             folder = self.scratch / name / f"staged-{next(attempts)}"
             tasks = [
-                self.runner.task(stage_part, part, table.reading, folder / str(number), half_life)
+                self.runner.task(
+                    stage_part, part, table.reading, folder / str(number), half_life, as_text
+                )
                 for number, part in enumerate(parts)
             ]
             return self._await(f"reading {table.source.name}", tasks)
@@ -149,8 +165,10 @@ class Ingest:
         ageing, times = None, [counts for part in parts for counts in part.times]
         if half_life and batches:
             ageing = find_ageing(times, half_life, table.source, self.reporter)
-        staged, values = StagedTable(table, batches, rows, ageing=ageing), (p.values for p in parts)
-        warn_of_codes(sum(values, Counter()), staged.usable, table, self.reporter)
+        spelling = {found for part in parts for found in part.spelling}
+        staged = StagedTable(table, batches, rows, ageing=ageing, spelling=spelling)
+        values = sum((part.values for part in parts), Counter[float]())
+        warn_of_codes(values, staged.usable, table, self.reporter)
         return staged
 
     def _nodes(
@@ -250,6 +268,27 @@ class Ingest:
 
     def _await(self, detail: str, refs: Sequence[Ref[T]], keep: Iterable[Ref[Any]] = ()) -> list[T]:
         return self.runner.fetch_counting(refs, partial(self.reporter.progress, detail), keep)
+
+
+def _usable(name: str, staged: StagedTable) -> StagedTable:
+    """Refuse a table that gave nothing. A graph may be empty, but not unreadable."""
+    table, lost = staged.table, staged.rows["bad"] + staged.rows["incomplete"]
+    if not staged.usable and name == "ratings":
+        raise InputError(
+            f"{table.source} has no row with {table.reading.kind.contents}; check that it is the "
+            "right file"
+        )
+    if not staged.usable and lost:
+        raise InputError(
+            f"{table.source} has {lost:,} row(s), and none could be read; `graem inspect --as "
+            f"{name.replace('_', '-')}` shows how it is taken"
+        )
+    return staged
+
+
+def _side_of(table: str, axis: Axis) -> Side:
+    is_of_users = axis == "row" if table == "ratings" else table.startswith("user")
+    return "user" if is_of_users else "item"
 
 
 def _batches(tables: list[StagedTable]) -> list[Staged]:

@@ -4,8 +4,9 @@ Files are parsed only here, so every fault in them shows before anything is writ
 """
 
 from collections import Counter
-from collections.abc import Iterable
-from dataclasses import dataclass, field
+from collections.abc import Collection, Iterable
+from dataclasses import dataclass, field, replace
+from enum import Enum, auto
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,7 +18,13 @@ from graem_dask._ingest.codes import sample_values
 from graem_dask._ingest.records import Axis, Records, RecordType, make_records, save_records, take
 from graem_dask._store.location import Location
 from graem_dask._tables.batches import Batch, read_part
-from graem_dask._tables.ids import canonical, same_type
+from graem_dask._tables.ids import (
+    IdColumn,
+    canonical,
+    has_decimals,
+    same_type,
+    whole_floats_as_integers,
+)
 from graem_dask._tables.kinds import EDGES, RATINGS, Reading, TableKind
 from graem_dask._tables.parts import OTHER_LINES, Part
 from graem_dask._tables.reader import Table
@@ -53,6 +60,13 @@ class Staged:
         return from_bytes((self.folder / f"{'row' if self.square else axis}-ids").read())
 
 
+class Spelling(Enum):
+    """Of a batch's column of ids."""
+
+    WHOLE_FLOATS = auto()  # all were like "7.0", and were read as integers
+    DECIMALS = auto()  # some have a decimal point, and were kept as text
+
+
 @dataclass
 class StagedPart:
     batches: list[Staged] = field(default_factory=list)
@@ -60,6 +74,7 @@ class StagedPart:
     warnings: list[str] = field(default_factory=list)
     times: list[TimeCounts] = field(default_factory=list)  # under a half-life
     values: Counter[float] = field(default_factory=Counter)  # the extreme ratings of a sample
+    spelling: set[tuple[Axis, Spelling]] = field(default_factory=set)
 
 
 @dataclass(frozen=True)
@@ -69,6 +84,7 @@ class StagedTable:
     rows: Counter[str]
     facts: dict[str, Any] = field(default_factory=dict)  # what else its account says
     ageing: Ageing | None = None
+    spelling: set[tuple[Axis, Spelling]] = field(default_factory=set)
 
     @property
     def usable(self) -> int:
@@ -95,17 +111,31 @@ class StagedTable:
 
 
 def stage_part(
-    part: Part, reading: Reading, folder: Location, half_life: float | None
+    part: Part,
+    reading: Reading,
+    folder: Location,
+    half_life: float | None,
+    as_text: Collection[Axis],
 ) -> StagedPart:
-    return stage_batches(read_part(part, reading), reading.kind, folder, half_life)
+    staged = stage_batches(read_part(part, reading), reading.kind, folder, as_text, half_life)
+    pa.default_memory_pool().release_unused()  # NumPy, which does the rest, cannot reuse it
+    return staged
 
 
 def stage_batches(
-    batches: Iterable[Batch], kind: TableKind, folder: Location, half_life: float | None = None
+    batches: Iterable[Batch],
+    kind: TableKind,
+    folder: Location,
+    as_text: Collection[Axis],
+    half_life: float | None = None,
 ) -> StagedPart:
+    """`as_text` names the columns in which an id such as "7.0" is not to be read as 7."""
     result, square = StagedPart(), kind == EDGES
     for number, batch in enumerate(batches):
         batch = batch.usable(kind)
+        first = _with_integers(batch.first, "row", as_text, result.spelling)
+        second = _with_integers(batch.second, "column", as_text, result.spelling)
+        batch = replace(batch, first=first, second=second)
         result.warnings += batch.warnings
         result.rows.update(batch.left_out, read=len(batch.first.codes) + batch.left_out.total())
         if kind == RATINGS and batch.numbers is not None:
@@ -129,6 +159,17 @@ def stage_batches(
                 staged.samples[axis] = IdSample(used.take(picks), len(used))
             result.batches.append(staged)
     return result
+
+
+def _with_integers(
+    column: IdColumn, axis: Axis, as_text: Collection[Axis], spelling: set[tuple[Axis, Spelling]]
+) -> IdColumn:
+    ids = column.ids if axis in as_text else whole_floats_as_integers(column.ids)
+    if ids is not column.ids:
+        spelling.add((axis, Spelling.WHOLE_FLOATS))
+    elif has_decimals(ids):
+        spelling.add((axis, Spelling.DECIMALS))
+    return IdColumn(column.codes, ids)
 
 
 def _edges(records: Records, batch: Batch, rows: Counter[str]) -> tuple[Records, pa.Array]:

@@ -1,17 +1,23 @@
 """What a fit trains on: users' files, or a data set that was ingested from them."""
 
+from contextlib import suppress
+from dataclasses import replace
+
 from graem_dask._cluster.runner import Runner
-from graem_dask._errors import InputError
+from graem_dask._errors import DamagedStoreError, InputError
 from graem_dask._events import Reporter
 from graem_dask._ingest.inputs import Inputs
 from graem_dask._ingest.pipeline import Ingest
-from graem_dask._settings import DataSettings, LayoutSettings, ModelSettings, flag_name
+from graem_dask._settings import SIDES, DataSettings, LayoutSettings, ModelSettings, Side, flag_name
 from graem_dask._store.arrays import METADATA
 from graem_dask._store.dataset import Dataset, is_dataset
 from graem_dask._store.location import Location, reading_input
+from graem_dask._store.model import StoredModel
 from graem_dask._store.scratch import scratch_folder
 from graem_dask._store.versions import ModelStore
+from graem_dask._tables.ids import has_decimals
 from graem_dask._tables.sources import Source
+from graem_dask._tables.stored_ids import StoredIds
 
 TrainingData = Dataset | Inputs
 
@@ -35,6 +41,7 @@ def open_training_data(
         ingested = not (others or (source.is_http and "?" in source.url)) and is_dataset(source)
     if not ingested:
         inputs = Inputs.open(table, settings, model.seed, objective)
+        inputs = replace(inputs, as_text=_sides_with_decimal_ids(store)) if store else inputs
         return inputs, model.resolved(inputs.objective)
     if flags := [
         *settings.model_dump(include=set(DataSettings.model_fields), exclude_defaults=True)
@@ -50,6 +57,16 @@ def open_training_data(
             "ranking, or ingest it again with --objective rating"
         )
     return dataset, model.resolved(objective or dataset.objective)
+
+
+def _sides_with_decimal_ids(store: ModelStore) -> frozenset[Side]:
+    """A store that knows a user as "7.0" goes on knowing them so."""
+    for version in reversed(store.pointer().published):
+        with suppress(DamagedStoreError):
+            model = StoredModel.at(store.location(version))
+            ids = {side: StoredIds(model.array(side, "ids")) for side in SIDES}
+            return frozenset(s for s in SIDES if ids[s].is_text and has_decimals(ids[s].sample()))
+    return frozenset()
 
 
 def is_small(data: TrainingData) -> bool:

@@ -26,7 +26,7 @@ Checksums = dict[str, str]  # an object's path below the root -> its CRC-32
 
 METADATA = "zarr.json"
 TEXT = np.dtypes.StringDType()
-_CHUNK_VALUES = 2**20
+_CHUNK_VALUES, _CHUNK_TEXT_BYTES = 2**20, 2**25
 _READ_BYTES = 2**24
 _REMEDY = "restore it from a copy, use another version, or make it again"
 
@@ -89,10 +89,12 @@ class NewArray:
     name: str
     shape: tuple[int, ...]
     dtype: np.dtype[Any]
+    value_bytes: int = 0  # on average, of text. Long text gets shorter chunks
 
     @property
     def chunk_rows(self) -> int:
-        return max(1, min(self.shape[0], _CHUNK_VALUES // prod(self.shape[1:])))
+        values = min(_CHUNK_VALUES, _CHUNK_TEXT_BYTES // max(1, self.value_bytes))
+        return max(1, min(self.shape[0], values // prod(self.shape[1:])))
 
     def chunk_range(self, index: int) -> tuple[int, int]:
         return index * self.chunk_rows, min((index + 1) * self.chunk_rows, self.shape[0])

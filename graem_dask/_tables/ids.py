@@ -1,6 +1,7 @@
 """Exact ids. An id is its text; a side whose ids all read as 64-bit integers holds them as such.
 
-So 7 in Parquet and "7" in a CSV are one id, and "007" is another.
+So 7 in Parquet and "7" in a CSV are one id, and "007" is another. pandas writes 7 as "7.0" in a
+column that has a null, so a column that is all like that is taken for integers.
 """
 
 import uuid
@@ -20,6 +21,7 @@ from graem_dask._tables.faults import Faults
 UNKNOWN = -1
 LONGEST_ID = 2**12  # bytes
 _INTEGER = r"^(0|-?[1-9][0-9]{0,18})$"
+_WHOLE_FLOAT, _DECIMAL = r"^(0|-?[1-9][0-9]{0,15})\.0$", r"^-?[0-9]+\.[0-9]+$"
 _WIDE = pa.decimal128(20)  # holds whatever matches that
 _UUID = pa.binary(16)
 
@@ -35,7 +37,9 @@ class IdColumn:
 
 def encode_ids(column: pa.Array, role: str, faults: Faults) -> IdColumn:
     if pa.types.is_dictionary(column.type):
-        column = column.dictionary_decode()
+        if not _is_text(column.type.value_type):
+            return encode_ids(column.dictionary_decode(), role, faults)
+        return _from_dictionary(column, role, faults)
     if getattr(column.type, "storage_type", column.type) == _UUID:
         column = _uuids(getattr(column, "storage", column))
     if pa.types.is_floating(column.type) or pa.types.is_decimal(column.type):
@@ -46,7 +50,22 @@ def encode_ids(column: pa.Array, role: str, faults: Faults) -> IdColumn:
         raise InputError(
             f"{faults.place(0)}: the {role} is of type {column.type}; store ids as text or integers"
         ) from None
-    codes, ids = encoded.indices, encoded.dictionary
+    return _cleaned(encoded.indices, encoded.dictionary, role, faults)
+
+
+def _is_text(kind: pa.DataType) -> bool:
+    return pa.types.is_string(kind) or pa.types.is_large_string(kind)
+
+
+def _from_dictionary(column: pa.Array, role: str, faults: Faults) -> IdColumn:
+    """Without a copy of the text for each row. The dictionary may have unused or equal entries."""
+    used = pc.dictionary_encode(column.indices)
+    distinct = pc.dictionary_encode(text(column.dictionary.take(used.dictionary)))
+    return _cleaned(distinct.indices.take(used.indices), distinct.dictionary, role, faults)
+
+
+def _cleaned(codes: pa.Array, ids: pa.Array, role: str, faults: Faults) -> IdColumn:
+    """Trim the ids, and take an empty one for none."""
     if not pa.types.is_integer(ids.type):
         trimmed = pc.utf8_trim_whitespace(ids)
         present = pc.not_equal(trimmed, "")
@@ -94,11 +113,28 @@ def canonical(ids: pa.Array) -> pa.Array:
     return text(ids)
 
 
+def whole_floats_as_integers(ids: pa.Array) -> pa.Array:
+    """Integers if all the ids are like "7.0"; else the same array."""
+    if pa.types.is_integer(ids.type) or not len(ids):
+        return ids
+    for some in (ids[:1], ids):
+        if pc.match_substring_regex(some, _WHOLE_FLOAT).false_count:
+            return ids
+    return pc.utf8_slice_codeunits(ids, 0, -2).cast(pa.int64())
+
+
+def has_decimals(ids: pa.Array) -> bool:
+    """Whether any id is like "7.0" or "7.5"."""
+    if pa.types.is_integer(ids.type):
+        return False
+    return bool(pc.match_substring_regex(ids, _DECIMAL).true_count)
+
+
 def like(ids: pa.Array, kind: pa.DataType) -> pa.Array:
     """The ids as a side of this type holds them; null for those that it cannot hold."""
     if kind != pa.int64() or ids.type == kind:
         return ids.cast(kind)
-    texts = text(ids)
+    texts = text(whole_floats_as_integers(ids))
     numbers = pc.if_else(pc.match_substring_regex(texts, _INTEGER), texts, None).cast(_WIDE)
     limits = (pa.scalar(limit, _WIDE) for limit in (-(2**63), 2**63 - 1))
     fits = pc.and_(pc.greater_equal(numbers, next(limits)), pc.less_equal(numbers, next(limits)))
@@ -128,6 +164,8 @@ def find(ids: pa.Array, known: pa.Array) -> Indices:
 
 def among(ids: pa.Array, others: pa.Array) -> Indices:
     """Like `find`, for others in any order."""
+    if pa.int64() in (ids.type, others.type):
+        ids, others = whole_floats_as_integers(ids), whole_floats_as_integers(others)
     return pc.index_in(text(ids), text(others)).fill_null(UNKNOWN).to_numpy()
 
 

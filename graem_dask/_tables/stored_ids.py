@@ -11,13 +11,24 @@ from graem_dask._kernels.jit import Indices, Offsets
 from graem_dask._store.arrays import StoredArray
 from graem_dask._tables.ids import UNKNOWN, find, from_stored, like
 
+_SAMPLE = 2**14
+
 
 @dataclass(frozen=True)
 class StoredIds:
     stored: StoredArray
 
+    @property
+    def is_text(self) -> bool:
+        return self.stored.open().empty(0).dtype != np.int64
+
     def take(self, rows: Indices | Offsets | range) -> pa.Array:
         return from_stored(self.stored.take(rows))
+
+    def sample(self) -> pa.Array:
+        """Evenly spaced; all of them, if they are few."""
+        count = self.stored.open().rows
+        return self.take(np.arange(0, count, -(-count // _SAMPLE)))
 
     def find(self, ids: pa.Array) -> Indices:
         """Each id's position, or UNKNOWN. Only the chunks within their range are searched."""

@@ -11,6 +11,7 @@ from graem_dask._cluster.runner import Runner
 from graem_dask._events import Reporter
 from graem_dask._ingest.features import search
 from graem_dask._ingest.features.points import Account, Points, make_points, read_features
+from graem_dask._ingest.records import Axis
 from graem_dask._ingest.staging import StagedPart, StagedTable, stage_batches
 from graem_dask._kernels.keys import stream
 from graem_dask._kernels.neighbours import pick_members
@@ -27,7 +28,13 @@ _MOST_EDGES_OF_A_TASK, _LEAST_GROUPS_OF_A_TASK = 2**19, 2048
 
 
 def stage_neighbours(
-    runner: Runner, table: Table, k: int, seed: int, folder: Location, reporter: Reporter
+    runner: Runner,
+    table: Table,
+    k: int,
+    seed: int,
+    folder: Location,
+    as_text: list[Axis],
+    reporter: Reporter,
 ) -> StagedTable:
     def read(parts: list[Part]) -> tuple[Ref[Points], tuple[Account, int, int]]:
         reads = [runner.task(read_features, part, table.reading) for part in parts]
@@ -52,12 +59,18 @@ def stage_neighbours(
     spans = ranges([*range(0, count, step), count])
     folders = each([folder / str(span.start) for span in spans])
     search_in = result_of(points), result_of(index) if index else None
-    tasks = map_blocks(runner, len(spans), _stage, *search_in, each(spans), k, key, folders)
+    tasks = map_blocks(
+        runner, len(spans), _stage, *search_in, each(spans), k, key, folders, as_text
+    )
     parts = runner.fetch_counting(
         tasks, lambda *done: reporter.progress("finding neighbours", *done)
     )
     facts = {"features": account.kinds, "neighbours": k, "exact": not index, "recall": recall}
-    return StagedTable(table, [b for part in parts for b in part.batches], account.rows, facts)
+    batches, spelling = (
+        [b for p in parts for b in p.batches],
+        {s for p in parts for s in p.spelling},
+    )
+    return StagedTable(table, batches, account.rows, facts, spelling=spelling)
 
 
 def edges_around(
@@ -97,6 +110,7 @@ def _stage(
     k: int,
     key: np.uint64,
     folder: Location,
+    as_text: list[Axis],
 ) -> StagedPart:
     near = search.nearest(points.points, np.arange(groups.start, groups.stop), k, key, index)
     picked = pick_members(groups.start, near, points.groups, points.starts, points.keys, key)
@@ -106,4 +120,4 @@ def _stage(
         distinct, codes = np.unique(nodes, return_inverse=True)
         return IdColumn(codes.astype(np.int32), points.ids.take(distinct))
 
-    return stage_batches([Batch(ends(sources), ends(picked[picked >= 0]))], EDGES, folder)
+    return stage_batches([Batch(ends(sources), ends(picked[picked >= 0]))], EDGES, folder, as_text)

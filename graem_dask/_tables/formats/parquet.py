@@ -15,6 +15,7 @@ from graem_dask._store.location import Location
 from graem_dask._tables.parts import Opened, Part, Positions, RawBatch
 
 PART_ROWS = 2**21  # of up to four columns
+_BATCH_BYTES, _ROWS_OF_TEXT_AT_ONCE = 2**24, 2**13
 _SAMPLE_ROWS = 200
 _PANDAS_INDEX, _DASK_INDEX = "__index_level_0__", "__null_dask_index__"
 
@@ -46,7 +47,7 @@ class ParquetPart:
         )
         rows = max(1, 4 * PART_ROWS // max(4, len(names)))
         with _opened(self.file) as parquet:
-            for batch in parquet.iter_batches(rows, self.row_groups, names, use_threads=False):
+            for batch in _bounded_batches(parquet, rows, self.row_groups, names):
                 batch.validate(full=True)  # Arrow does not check that text is UTF-8
                 batch = self.index.added_to(batch, first) if self.index else batch
                 columns = {role: batch.column(name) for role, name in self.columns.items()}
@@ -55,6 +56,30 @@ class ParquetPart:
 
     def _place(self, first: int, row: int) -> str:
         return f"{self.file}, row {first + row + 1}"
+
+
+def _bounded_batches(
+    parquet: pq.ParquetFile, rows: int, row_groups: list[int], names: list[str]
+) -> Iterator[pa.RecordBatch]:
+    """Text may expand a thousandfold as it is decoded, so its batches are cut by their bytes."""
+    kinds = {field.name: field.type for field in parquet.schema_arrow}
+    texts = [name for name in names if str(kinds[name]).endswith(("string", "binary", "view"))]
+    step = min(rows, _ROWS_OF_TEXT_AT_ONCE) if texts else rows
+    pending, size = [], 0
+    for batch in parquet.iter_batches(step, row_groups, names, use_threads=False):
+        pending.append(batch)
+        size += sum(batch[name].nbytes for name in texts)
+        if size >= _BATCH_BYTES or step * len(pending) >= rows:
+            yield _emptied(pending)
+            size = 0
+    if pending:
+        yield _emptied(pending)
+
+
+def _emptied(batches: list[pa.RecordBatch]) -> pa.RecordBatch:
+    whole = pa.concat_batches(batches) if len(batches) > 1 else batches[0]
+    batches.clear()
+    return whole
 
 
 def open_parquet(file: Location, with_sample: bool) -> Opened | None:
