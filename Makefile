@@ -11,7 +11,7 @@ SUITESPARSE := $(patsubst %/cholmod.h,%,$(firstword $(wildcard $(addsuffix /chol
 demo: install
 	$(BIN)/graem demo
 
-test: install $(VENV)/.dev
+test: install $(VENV)/.dev $(if $(shell command -v npm),$(VENV)/.azurite)
 	$(BIN)/pytest --numprocesses 2 --dist loadfile
 
 quick: install $(VENV)/.dev
@@ -62,6 +62,11 @@ $(VENV)/.installed: pyproject.toml constraints.txt
 
 $(VENV)/.dev: $(VENV)/.installed
 	$(INSTALL) --editable '.[dev]'
+	touch $@
+
+# Azure's own emulator of its storage. Without it, its tests are skipped.
+$(VENV)/.azurite: $(VENV)/.installed
+	npm install --silent --no-save --prefix $(VENV)/azurite azurite@3.35.0
 	touch $@
 
 # Only the operator's schemas are needed, so it is kept out of the environment.

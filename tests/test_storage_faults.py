@@ -4,12 +4,13 @@ import gzip
 import itertools
 import json
 import re
-import threading
+from contextlib import contextmanager
 from fnmatch import fnmatch
-from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from http.server import BaseHTTPRequestHandler
 from pathlib import Path
 from urllib.parse import unquote, urlsplit
 
+import botocore.retryhandler
 import fsspec
 import numpy as np
 import pytest
@@ -20,8 +21,8 @@ from graem_dask import GRAEM
 from graem_dask._store.location import Location, StorageError
 from graem_dask._store.versions import ModelStore
 from tests import forms
-from tests.faults import REFUSE_EACH_KEY, faulty_s3
-from tests.servers import new_bucket, refusing_port
+from tests.faults import CUT_THE_REPLY, REFUSE_EACH_KEY, SILENCE, faulty_s3
+from tests.servers import http_server, new_bucket, refusing_port
 
 pytestmark = pytest.mark.slow
 
@@ -74,12 +75,8 @@ def test_a_web_server_that_is_down_is_no_wrong_path(graem, reply, status):
 
         do_HEAD = do_GET
 
-    with ThreadingHTTPServer(("127.0.0.1", 0), Handler) as server, refusing_port() as silent:
-        threading.Thread(target=server.serve_forever, args=(0.01,)).start()
-        found = graem(
-            "inspect", f"http://127.0.0.1:{server.server_port if reply else silent}/r.csv"
-        )
-        server.shutdown()
+    with http_server(Handler) as url, refusing_port() as port:
+        found = graem("inspect", f"{url}/r.csv" if reply else f"http://127.0.0.1:{port}/r.csv")
     assert found.status == status
 
 
@@ -90,9 +87,50 @@ def test_a_server_that_refuses_tags_still_takes_a_model(graem, job, is_refused, 
     with faulty_s3(
         lambda r: 412 if is_refused(r.headers.get("If-Match", "")) and r.command == "PUT" else None
     ):
-        warnings = graem("run", job[0], "--dry-run", "--json").json["warnings"]
-        assert ("no conditional writes" not in str(warnings)) == is_atomic
-        assert graem("run", job[0], "--json").json["published"]
+        results = [graem("run", job[0], *flags, "--json").json for flags in (["--dry-run"], [], [])]
+    assert [result["outcome"] for result in results] == ["dry_run", "published", "unchanged"]
+    assert {"no conditional writes" not in str(r["warnings"]) for r in results} == {is_atomic}
+
+
+@contextmanager
+def silent_s3(monkeypatch, is_silent):
+    """Gives the requests that got no answer. Each times out in a fifth of a second."""
+    monkeypatch.setattr(s3fs.S3FileSystem, "read_timeout", 0.2)
+    monkeypatch.setattr(botocore.retryhandler, "delay_exponential", lambda *_, **__: 0)
+    unanswered = []
+
+    def fault(request):
+        if is_silent(request):
+            unanswered.append(request.path)
+            return SILENCE
+
+    with faulty_s3(fault):
+        yield unanswered
+
+
+@pytest.mark.parametrize("silent_method", ["HEAD", "GET"])
+def test_a_silent_endpoint_is_tried_five_times(graem, job, monkeypatch, silent_method):
+    with silent_s3(monkeypatch, lambda r: r.command == silent_method and "r.csv" in r.path) as seen:
+        finished = graem("inspect", job[1].parents()[0] / "data/r.csv")
+    assert (finished.status, len(seen)) == (1, 5)
+    assert "timeout" in finished.err
+
+
+def test_a_run_does_not_wait_five_times_more_for_each_thing_that_it_tidies(graem, job, monkeypatch):
+    def is_silent(request):
+        return seen or "/dataset/" in request.path
+
+    with silent_s3(monkeypatch, is_silent) as seen:
+        assert graem("run", job[0], f"--metrics={job[1]}.prom").status == 1
+    assert 5 <= len(seen) <= 7
+
+
+def test_a_reply_that_breaks_off_is_asked_for_again():
+    (file := Location.of(new_bucket()) / "object").write(b"whole")
+    harms = iter([CUT_THE_REPLY])
+    with faulty_s3(lambda request: next(harms, None)):
+        assert file.read() == b"whole"
+    assert next(harms, None) is None
 
 
 def test_a_version_whose_keys_stay_is_not_called_removed(graem, job):

@@ -17,13 +17,15 @@ from graem_dask._serve.folding.newcomers import extended
 from graem_dask._serve.labels import Labelled, Labels, read_labels
 from graem_dask._serve.output import Sink, TableOutput
 from graem_dask._serve.recommend import Request, recommend
-from graem_dask._settings import ObjectiveName, ReadSettings, Side
+from graem_dask._settings import NewcomerSettings, ObjectiveName, ReadSettings, Side
 from graem_dask._store.arrays import Array, Checksums, streamed_checksum, write_array
+from graem_dask._store.dataset import Dataset
 from graem_dask._store.location import reading_input
 from graem_dask._store.manifest import digest
 from graem_dask._store.model import LISTS, StoredModel
 from graem_dask._tables.ids import node_keys
 from graem_dask._tables.sources import Source, list_files
+from graem_dask._tables.stored_ids import StoredIds
 
 _SAMPLE = "list_sample"  # (rows, 2): the keys of a user and an item
 _SAMPLED_USERS = 2000
@@ -44,16 +46,24 @@ class Lists:
         read: ReadSettings,
         reporter: Reporter,
     ) -> "Lists":
-        request = Request.read(settings.k, settings, objective, read, reporter)
-        labels = read_labels(settings.labels, "item", read, reporter)
+        # First, so that a file that is replaced meanwhile looks new on the next night.
         with reading_input():
             contents = {
                 name: [*map(streamed_checksum, list_files(Source.of(paths)).files)]
                 for name, paths in settings.files.items()
             }
+        request = Request.read(settings.k, settings, objective, read, reporter)
+        labels = read_labels(settings.labels, "item", read, reporter)
         options = settings.model_dump(exclude={*contents}, exclude_defaults=True), [*contents]
         digests = {"options": digest(options), "files": digest(contents)}
         return Lists(settings, read, request, labels, digests)
+
+    def check_against(self, dataset: Dataset) -> None:
+        """Refuse, before the fit, an `allow` that names none of its items."""
+        if not any(getattr(self.settings, name) for name in NewcomerSettings.model_fields):
+            items = StoredIds(dataset.ids("item"))
+            examples = items.take(range(min(3, dataset.nodes("item"))))
+            self.request.choice.check_allows_any(items.find, examples)
 
     def write(
         self, runner: Runner, model: StoredModel, reporter: Reporter

@@ -1,6 +1,6 @@
 """One night's refit: start from the current version, and replace it if the gate agrees."""
 
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -64,7 +64,8 @@ class Refit:
                 ]
                 runner.fetch(writes)
                 if scratch is None:
-                    self._check_store(folder / "swap")
+                    self._check_swaps(folder / "swap")
+                    self._check_deletes(folder / "swap")
         tables = self.data.tables if isinstance(self.data, Inputs) else {}
         self.reporter.warn(*(doubt for table in tables.values() for doubt in table.doubts))
         return {
@@ -78,12 +79,14 @@ class Refit:
             **self._where(),
         }
 
-    def _check_store(self, probe: Location) -> None:
+    def _check_swaps(self, probe: Location) -> None:
         if not is_atomic(probe):
             self.reporter.warn(
                 f"{self.store.root} has no conditional writes, so two runs that publish in the "
                 "same instant can miss each other's gate; run one job on it at a time"
             )
+
+    def _check_deletes(self, probe: Location) -> None:
         try:
             probe.erase()
         except RefusedError as error:
@@ -103,7 +106,16 @@ class Refit:
         start = before if job.refit.warm_start else None
         fitting = Fitting(runner, self.store, job.model, job.layout, self.reporter)
         with fitting.held(self.data, start) as run:
+            is_apart = bool(job.output.scratch)  # the probe must be on the store's own storage
+            with (
+                scratch_folder(self.store.root, None)
+                if is_apart
+                else nullcontext(run.scratch) as folder
+            ):
+                self._check_swaps(folder / "swap")
             dataset = fitting.ingested(run, self.data)
+            if self.lists:
+                self.lists.check_against(dataset)
             if before and not force and self._is_unchanged(before, dataset):
                 summary, outcome = before.summary | timing(self.reporter), "unchanged"
             else:

@@ -1,6 +1,6 @@
 """The items that lists may hold, and the best of them for some users."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -30,6 +30,18 @@ class Choice(NamedTuple):
     exclude: pa.Array | None = None
     min_ratings: int = 0
 
+    def check_allows_any(self, find: Callable[[pa.Array], Indices], examples: pa.Array) -> None:
+        """`find` looks items up, and `examples` are some that it knows."""
+        if self.allow is None or (len(self.allow) and (find(self.allow) != UNKNOWN).any()):
+            return
+        cause = "the list of items to allow is empty; check its file"
+        if len(self.allow):
+            cause = (
+                f"the model does not know any of the {len(self.allow):,} items to allow, such as "
+                f"{listed(self.allow[:3])}; it has {listed(examples)}"
+            )
+        raise InputError(f"no item is left to recommend: {cause}")
+
 
 class _Shelf(NamedTuple):
     """The allowed items among some of the model's."""
@@ -52,6 +64,7 @@ class Catalogue(NamedTuple):
     @staticmethod
     def of(predictor: Predictor, choice: Choice) -> "Catalogue":
         items, warnings = predictor.items, []
+        choice.check_allows_any(items.ids.find, items.examples)
 
         def rows(verb: str, given: pa.Array | None) -> Indices | None:
             if given is None:
@@ -67,8 +80,9 @@ class Catalogue(NamedTuple):
         chosen = rows("allow", choice.allow), rows("exclude", choice.exclude)
         catalogue = Catalogue(predictor, *chosen, choice.min_ratings, warnings)
         if (first := next(catalogue._shelves(), None)) is None:
-            warnings += ["lower --min-ratings"] * bool(choice.min_ratings)
-            raise InputError("; ".join(["no item is left to recommend", *warnings]))
+            is_by_count = next(catalogue._replace(min_ratings=0)._rows(), None) is not None
+            cause = "lower --min-ratings" if is_by_count else "--exclude names them all"
+            raise InputError("; ".join(["no item is left to recommend", *warnings, cause]))
         return catalogue._replace(held=first) if items.is_held else catalogue
 
     def best(

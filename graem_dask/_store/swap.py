@@ -1,19 +1,16 @@
 """Compare-and-swap on a small object, so that two writers cannot undo each other.
 
-Nothing is left for a person to clear: S3 checks the condition itself, and a file's lock ends with
-the process that holds it.
+Nothing is left for a person to clear: an object store checks the condition itself, and a file's
+lock ends with the process that holds it.
 """
 
 import os
-import time
 import uuid
 from contextlib import nullcontext, suppress
-from typing import IO, Any
+from typing import IO
 
+from graem_dask._store.conditional import ConditionalObject, conditional_kind
 from graem_dask._store.location import Location, MissingError, StorageError
-
-_ANSWERS = {"PreconditionFailed": False, "NoSuchKey": False, "NotImplemented": None}
-_PAUSES_AFTER_CONFLICT = 0.1, 0.5, 2, 5
 
 
 def read_if_there(file: Location) -> bytes | None:
@@ -28,9 +25,9 @@ def swap(file: Location, expected: bytes | None, new: bytes) -> bool:
 
     A file must never return to an earlier content.
     """
-    if file.is_s3:
+    if kind := conditional_kind(file):
         # A write that was retried can collide with its own success.
-        return _swap_object(file, expected, new) or read_if_there(file) == new
+        return _swap_object(file, kind, expected, new) or read_if_there(file) == new
     if file.is_local:
         return _create_file(file, new) if expected is None else _swap_file(file, expected, new)
     return _compare_then_write(file, expected, new)
@@ -47,51 +44,33 @@ def is_atomic(probe: Location) -> bool:
     """Whether swaps beside `probe`, which is written, exclude each other. Raises if they fail."""
     if not (swap(probe, None, b"first") and swap(probe, b"first", b"second")):
         raise StorageError(f"{probe} does not read back as it was written; check the storage")
-    if not probe.is_s3:
-        return probe.is_local
-    with probe.access("write") as (filesystem, path):
-        stale = {"IfNoneMatch": "*"}, {"IfMatch": f'"{"0" * 32}"'}
-        refuses = all(_put(filesystem, path, b"third", own) is False for own in stale)
-        tags = _spellings_of_tag(filesystem, path)
-        return refuses and any(_put(filesystem, path, b"third", {"IfMatch": own}) for own in tags)
+    if probe.is_local:
+        with probe.access("write"), _open_to_lock(probe.url) as file:
+            return _lock(file)
+    if (kind := conditional_kind(probe)) is None:
+        return False
+    with probe.access("write") as opened:
+        stored = kind(*opened)
+        refuses = all(stored.put(b"third", tag) is False for tag in (None, stored.stale_tag))
+        return refuses and any(stored.put(b"third", tag) for tag in stored.tags())
 
 
-def _swap_object(file: Location, expected: bytes | None, new: bytes) -> bool:
+def _swap_object(
+    file: Location, kind: type[ConditionalObject], expected: bytes | None, new: bytes
+) -> bool:
     with suppress(MissingError) if expected else nullcontext(), file.access("write") as opened:
+        stored = kind(*opened)
         if expected is None:
-            is_written = _put(*opened, new, {"IfNoneMatch": "*"})
+            is_written = stored.put(new, None)
             return _compare_then_write(file, None, new) if is_written is None else is_written
         # The tag is taken first, so that a change after the comparison also fails the write.
-        for tag in _spellings_of_tag(*opened):
+        for tag in stored.tags():
             if read_if_there(file) != expected:
                 return False
-            if _put(*opened, new, {"IfMatch": tag}):
+            if stored.put(new, tag):
                 return True
         return _compare_then_write(file, expected, new)  # unchanged, so no condition works here
     return False
-
-
-def _spellings_of_tag(filesystem: Any, path: str) -> list[str]:
-    """Some Ceph gateways, and DigitalOcean Spaces, answer 412 to one that is quoted."""
-    tag = filesystem.info(path, refresh=True)["ETag"]
-    return [tag, tag.strip('"')]
-
-
-def _put(filesystem: Any, path: str, data: bytes, condition: dict[str, str]) -> bool | None:
-    """Whether the condition held; None if the server knows no conditions."""
-    for pause in _PAUSES_AFTER_CONFLICT:
-        try:
-            filesystem.pipe_file(path, data, **condition)
-        except OSError as error:
-            code = getattr(error.__cause__, "response", {}).get("Error", {}).get("Code")
-            if code in _ANSWERS:
-                return _ANSWERS[code]
-            if code != "ConditionalRequestConflict":
-                raise
-            time.sleep(pause)  # another write is under way, and has yet to win or lose
-        else:
-            return True
-    raise OSError("other writes keep conflicting with this one")
 
 
 def _create_file(file: Location, new: bytes) -> bool:
@@ -110,15 +89,20 @@ def _create_file(file: Location, new: bytes) -> bool:
 
 def _swap_file(file: Location, expected: bytes, new: bytes) -> bool:
     with suppress(MissingError), file.access("write"), _open_to_lock(file.url) as held:
-        try:
-            import fcntl
-        except ImportError:  # Windows, which also cannot replace a file that is open
-            held.close()
-        else:
-            with suppress(OSError):  # some cluster file systems have no locks
-                fcntl.flock(held, fcntl.LOCK_EX)
+        if not _lock(held):
+            held.close()  # Windows cannot replace a file that is open
         # A writer that held the lock before has replaced the file, so the comparison then fails.
         return _compare_then_write(file, expected, new)
+    return False
+
+
+def _lock(file: IO[bytes]) -> bool:
+    """False on Windows, and on those cluster file systems that have no locks."""
+    with suppress(ImportError, OSError):
+        import fcntl
+
+        fcntl.flock(file, fcntl.LOCK_EX)
+        return True
     return False
 
 
