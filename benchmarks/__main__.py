@@ -34,6 +34,7 @@ BENCHMARKS = {
         *(many_workers.doublings, many_workers.hundred, many_workers.s3_requests),
         *(many_workers.night_on_32, releases.few_workers),
         *(accuracy.accuracy, accuracy.pruning, accuracy.tuning, nights.nights, nights.gate),
+        nights.honest_nights,
         *(evidence.junk, evidence.won_back, evidence.real_graphs, evidence.planted_trust),
         *(evidence.false_gains, evidence.evidence_speed),
         *(ranking.lists, ranking.implicit_lists, ranking.ranking_speed, nights.ranking_nights),

@@ -3,7 +3,7 @@
 import shutil
 import tempfile
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from datetime import date
 from itertools import islice
@@ -174,6 +174,40 @@ def gate(bench: Bench) -> str:
                 results["honest"].append(refit({"ratings": pd.concat([past, day])}, store))
         rows += [[objective, name, *_gate_figures(own)] for name, own in results.items()]
     return table(["Objective", "Day", "Published", "Agreement", "RMSE over expected"], rows)
+
+
+def honest_nights(bench: Bench) -> str:
+    """Nights that must all be published: the last days of two public logs, and the nights on which
+    generated clicks pass 5 and 10 million, where the share that is held out halves."""
+    rows = []
+    for name, days in (("movietweetings", 38), ("online-retail", 19)):
+        log = pd.concat(
+            pd.read_parquet(bench.original(f"timed/{name}/{part}.parquet"))
+            for part in ("train", "test")
+        )
+        dates = pd.to_datetime(log.timestamp, unit="s").dt.normalize()
+        ends = np.unique(dates)[-days - 1 :]
+        rows.append([name, *_published(log[dates <= end] for end in ends)])
+    clicks = pd.read_parquet(bench.workload("ml20m") / "train", columns=["user", "item"])
+    clicks = clicks.sample(frac=1, random_state=0)
+    for size in (5_000_000, 10_000_000):
+        nights = (clicks[: round(size * share)] for share in (0.99, 1.01, 1.03))
+        rows.append([f"Across {size:,} events", *_published(nights, "rank = 64")])
+    header = "Log", "Published", "The summary's NDCG, at worst", "On the same rows", "Reasons"
+    return table(header, rows)
+
+
+def _published(nights: Iterable[pd.DataFrame], model: str = "") -> list[str]:
+    with tempfile.TemporaryDirectory() as work:
+        store, more = Path(work, "model"), "keep = 2\n[recommend]"
+        gates = [refit({"ratings": log}, store, model, more)["gate"] for log in nights][1:]
+    changes = (
+        [gate["ndcg"] / gate["ndcg_before"] - 1 for gate in gates],
+        [same["score"] / same["score_before"] - 1 for gate in gates if (same := gate["same_rows"])],
+    )
+    passed = f"{sum(gate['passed'] for gate in gates)} of {len(gates)}"
+    reasons = " / ".join(reason for gate in gates for reason in gate["reasons"])
+    return [passed, *(f"{min(some):+.1%}" for some in changes), reasons]
 
 
 def _gate_figures(runs: list[dict[str, Any]]) -> list[str]:

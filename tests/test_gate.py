@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 from benchmarks.nights import bad_days, refit
+from graem_dask._model.data import loading
 from tests.support import planted, planted_clicks
 
 pytestmark = pytest.mark.slow
@@ -92,3 +93,131 @@ def test_a_graph_of_noise_is_held_back_but_a_rebuilt_one_is_not(ratings, tmp_pat
         True,
         True,
     )
+
+
+QUICK = 'method = "pmf"\nridge = 1\nsweeps = 2\nrank = 3'
+
+
+@pytest.mark.parametrize(
+    ("option", "ids", "has_new_ratings", "reason"),
+    [
+        ("users", [], False, "users who have a list fell from 150 to 0"),
+        ("users", range(30), True, "users who have a list fell from 150 to 30"),
+        ("users", range(1000, 1150), False, "users who have a list fell from 150 to 0"),
+        ("allow", [5], False, "rows fell from 1,500 to"),
+    ],
+)
+def test_lists_that_are_nearly_gone_are_held_back(
+    data, tmp_path, option, ids, has_new_ratings, reason
+):
+    def night(ids, ratings, more=""):
+        (tmp_path / "ids.txt").write_text("".join(f"{n}\n" for n in ids))
+        job = f'[recommend]\n{option} = "ids.txt"\n{more}'
+        return refit({"ratings": ratings}, tmp_path / "m", QUICK, job)
+
+    assert night(range(150), data.train[5:])["published"]
+    ratings = data.train if has_new_ratings else data.train[5:]
+    for other_option in ("", "include_seen = false\nk = 11"):
+        assert reason in night(ids, ratings, other_option)["gate"]["reasons"][0]
+    assert night(ids, data.train[5:], "[gate]\nmax_list_shrink = 1")["published"]
+
+
+def test_a_lower_k_is_no_loss_but_empty_first_lists_are(data, tmp_path):
+    (tmp_path / "none.txt").touch()
+    options = 'users = "none.txt"', "k = 10", "k = 2"
+    nights = [
+        refit({"ratings": data.train}, tmp_path / "m", QUICK, f"[recommend]\n{o}") for o in options
+    ]
+    assert [night["outcome"] for night in nights] == ["held_back", "published", "published"]
+
+
+@pytest.mark.parametrize(("text", "cause"), [("", "is empty"), ("x\ny", "not know any of the 2")])
+def test_an_allow_that_matches_nothing_is_refused_before_the_fit(
+    graem, data, tmp_path, text, cause
+):
+    (tmp_path / "stock.txt").write_text("1\n2")
+    job = '[recommend]\nallow = "stock.txt"\nmin_ratings = 2'
+    refit({"ratings": data.train}, tmp_path / "m", QUICK, job)
+    (tmp_path / "stock.txt").write_text(text)
+    flags = "--allow", tmp_path / "stock.txt", "--min-ratings=2", "--out", tmp_path / "o.csv"
+    for command in (["run", tmp_path / "m.toml"], ["recommend", tmp_path / "m", *flags]):
+        refusal = graem(*command).refusal
+        assert (cause in refusal, "min-ratings" in refusal, "sweep" in refusal) == (
+            True,
+            False,
+            False,
+        )
+
+
+def test_ids_that_change_their_type_are_held_back(graem, data, tmp_path):
+    texts = data.train.assign(user=data.train.user.astype(str))
+    guest = {"ratings": pd.concat([texts, texts[:1].assign(user="guest")])}
+    refit({"ratings": data.train}, tmp_path / "m", QUICK)
+    (reason,) = refit(guest, tmp_path / "m", QUICK)["gate"]["reasons"]
+    assert "user ids are now text, because of 'guest'" in reason
+    assert reason.endswith("give --force once")
+    assert graem("run", tmp_path / "m.toml", "--force", "--json").json["published"]
+    (reason,) = refit({"ratings": data.train}, tmp_path / "m", QUICK)["gate"]["reasons"]
+    assert "are now integers, and were text such as 'guest'" in reason
+
+
+def test_ids_that_are_mostly_renamed_are_held_back(data, tmp_path):
+    def night(prefix, more=""):
+        ratings = data.train.assign(item=prefix + data.train.item.astype(str))
+        return refit({"ratings": ratings}, tmp_path / "m", QUICK, LAX + more)
+
+    night("sku-")
+    (reason,) = night("SKU-")["gate"]["reasons"]
+    assert "100% of the known items are gone, such as 'sku-0'" in reason
+    assert ("'SKU-0'" in reason, "max_lost_ids" in reason) == (True, True)
+    assert night("SKU-", "max_lost_ids = 1")["published"]
+
+
+def test_the_night_on_which_the_held_out_share_halves_is_published(tmp_path, monkeypatch):
+    events = planted_clicks(users=1500, items=400, clicks=60_000).train[["user", "item"]]
+    monkeypatch.setattr(loading, "_ENOUGH_HELD_OUT", len(events) // 20)
+    model = "ridge = 0.01\nunseen_weight = 0.1\nrank = 32"
+    before, after = (
+        refit({"ratings": rows}, tmp_path / "m", model) for rows in (events[500:], events)
+    )
+    assert (before["held_out"]["share"], after["held_out"]["share"]) == (0.1, 0.05)
+    assert after["gate"]["ndcg"] < 0.9 * after["gate"]["ndcg_before"]
+    assert after["published"]
+    same = after["gate"]["same_rows"]
+    assert same["score"] == pytest.approx(same["score_before"], rel=0.05)
+
+
+def test_many_new_users_with_one_rating_are_no_damage(ratings, tmp_path):
+    rng = np.random.default_rng(0)
+    newcomers = ratings.past.sample(1500, random_state=0).assign(user=1000 + rng.permutation(1500))
+    tables = {"ratings": pd.concat([ratings.past, newcomers]), "user_graph": ratings.graph}
+    found = refit(tables, shutil.copytree(ratings.store, tmp_path / "m"), ratings.model)
+    assert found["gate"]["rmse"] > 1.2 * found["gate"]["rmse_before"]
+    assert found["published"]
+
+
+@pytest.mark.parametrize("objective", ["ratings", "clicks"])
+def test_a_worse_model_of_the_same_rows_is_held_back(request, tmp_path, objective):
+    nights = request.getfixturevalue(objective)
+    tables = {"ratings": nights.past, "user_graph": nights.graph}
+    store = shutil.copytree(nights.store, tmp_path / "m")
+    found = refit(tables, store, nights.model.replace("rank = 32", "") + "\nrank = 1")
+    (reason,) = found["gate"]["reasons"]
+    assert reason.startswith("on the same")
+    # The summaries' scores, which other code computes, are here of those very rows.
+    key = "rmse" if objective == "ratings" else "ndcg"
+    expected = found["gate"][key], found["gate"][f"{key}_before"]
+    same = found["gate"]["same_rows"]
+    assert (same["score"], same["score_before"]) == pytest.approx(expected, rel=0.05)
+
+
+def test_a_difference_within_its_error_is_no_damage(tmp_path):
+    """With so few users, two like fits differ by far more than the tolerance."""
+    events, changes = planted_clicks(60, 200, 900).train[["user", "item"]], []
+    for rank in (11, 12, 13, 14, 15, 16):
+        found = refit(
+            {"ratings": events}, tmp_path / "m", f"ridge = 0.01\nunseen_weight = 0.1\nrank = {rank}"
+        )
+        assert found["published"]
+        changes += [(same := found["gate"]["same_rows"]) and same["score"] / same["score_before"]]
+    assert min(changes[1:]) < 0.97

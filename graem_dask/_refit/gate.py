@@ -1,27 +1,42 @@
 """The quality gate: may a new version take the current one's place?"""
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+from graem_dask._cluster.refs import Ref
 from graem_dask._cluster.runner import Runner
 from graem_dask._errors import DamagedStoreError
 from graem_dask._events import Reporter
 from graem_dask._jobs.summary import Summary
+from graem_dask._refit.id_changes import IdChanges, id_changes
 from graem_dask._refit.job_file import GateSettings
 from graem_dask._refit.lists import change_between
 from graem_dask._refit.novelty import NewEdges, NewRows, new_edges, new_rows
-from graem_dask._scores import METRICS, RMSE, held_out_score, metric_of, value_of
-from graem_dask._settings import Side
+from graem_dask._refit.same_rows import Comparison, compare
+from graem_dask._scores import METRICS, RMSE, Score, held_out_score, metric_of, value_of
+from graem_dask._settings import SIDES, Side
 from graem_dask._store.dataset import Dataset
 from graem_dask._store.model import StoredModel
 from graem_dask._store.versions import ModelStore, Pointer
 
 # No night's data halves the error. An export whose ratings are all alike does.
 _TOO_GOOD = 0.5
+# An NDCG moves with the share that is held out, and by chance, but not by this much.
+_COLLAPSE = 0.5
+_STANDARD_ERRORS = 3  # an honest night is then held back once in two years
 _GUESSES = 5
+
+
+class _Findings(NamedTuple):
+    """What workers found of tonight's data and model, by an earlier version."""
+
+    comparison: Comparison | None = None
+    rows: NewRows | None = None
+    edges: Mapping[Side, NewEdges] = {}
+    ids: Mapping[Side, IdChanges] = {}
 
 
 @dataclass(frozen=True)
@@ -30,46 +45,51 @@ class Gate:
     dataset: Dataset  # tonight's
     settings: GateSettings
     reporter: Reporter
-    _novelties: dict[str, "_Novelty"] = field(default_factory=dict)  # by the version that judged
+    _findings: dict[str, _Findings] = field(default_factory=dict)  # by the earlier version
 
     def judge(self, new: StoredModel, store: ModelStore, pointer: Pointer) -> Summary:
         """Against the current version. Where that is not known, each that it may have been."""
         rivals = itertools.islice(readable(store, pointer), _GUESSES if pointer.is_guess else 1)
         if verdicts := [self._against(new, rival) for rival in rivals]:
             return min(verdicts, key=lambda verdict: verdict["passed"])
-        reasons = ["every published version is damaged, so there is none to compare with"]
-        return _verdict(new.summary, None, reasons if pointer.published else [], _Novelty(None, {}))
+        reasons = [*_shrunk_lists(new.summary["lists"], None, self.settings)]
+        if pointer.published:
+            reasons.append("every published version is damaged, so there is none to compare with")
+        return _verdict(new.summary, None, reasons, _Findings())
 
     def _against(self, model: StoredModel, rival: StoredModel) -> Summary:
         new, old, settings = model.summary, rival.summary, self.settings
-        if rival.version not in self._novelties:
-            self._novelties[rival.version] = self._novelty(rival, new["objective"])
-        novelty = self._novelties[rival.version]
-        reasons = [*_shrinkage(new, old, settings), *_quality(new, old, settings)]
-        if novelty.rows:
-            reasons += _strange_rows(novelty.rows, settings)
-        for side, edges in novelty.edges.items():
+        if rival.version not in self._findings:
+            self._findings[rival.version] = self._find(model, rival)
+        found = self._findings[rival.version]
+        reasons = [*_shrinkage(new, old, settings), *_quality(new, old, found.comparison, settings)]
+        if found.rows:
+            reasons += _strange_rows(found.rows, settings)
+        for side, edges in found.edges.items():
             reasons += _strange_edges(side, edges, settings)
+        for side, ids in found.ids.items():
+            reasons += _changed_ids(side, ids, settings)
+        reasons += _shrunk_lists(new["lists"], old.get("lists"), settings)
         with suppress(DamagedStoreError):
             reasons += _collapsed_lists(model, rival, settings)
-        return _verdict(new, old, reasons, novelty)
+        return _verdict(new, old, reasons, found)
 
-    def _novelty(self, rival: StoredModel, objective: str) -> "_Novelty":
-        task, sides = self.runner.task, [*self.dataset.edges]
-        rows = [task(new_rows, self.dataset, rival)] * (rival.objective == objective)
-        edges = [task(new_edges, self.dataset, rival, side) for side in sides]
+    def _find(self, model: StoredModel, rival: StoredModel) -> _Findings:
+        task, dataset, sides = self.runner.task, self.dataset, [*self.dataset.edges]
+        of_rows: list[Ref[Any]] = []
+        if rival.objective == model.objective:
+            of_rows = [task(compare, dataset, model, rival), task(new_rows, dataset, rival)]
+        of_edges = [task(new_edges, dataset, rival, side) for side in sides]
+        of_ids = [task(id_changes, dataset, rival, side) for side in SIDES]
         try:
-            of_rows, of_edges = self.runner.fetch_groups([rows, edges])
+            rows, edges, ids = self.runner.fetch_groups([of_rows, of_edges, of_ids])
         except DamagedStoreError as error:
             self.reporter.warn(f"the gate does not judge what is new, since {error}")
-            return _Novelty(None, {})
-        judged = {side: own for side, own in zip(sides, of_edges, strict=True) if own}
-        return _Novelty(next(iter(of_rows), None), judged)
-
-
-class _Novelty(NamedTuple):
-    rows: NewRows | None
-    edges: dict[Side, NewEdges]
+            return _Findings()
+        return _Findings(*rows)._replace(
+            edges={side: found for side, found in zip(sides, edges, strict=True) if found},
+            ids=dict(zip(SIDES, ids, strict=True)),
+        )
 
 
 def readable(store: ModelStore, pointer: Pointer) -> Iterator[StoredModel]:
@@ -79,7 +99,7 @@ def readable(store: ModelStore, pointer: Pointer) -> Iterator[StoredModel]:
             yield StoredModel.at(store.location(version))
 
 
-def _verdict(new: Summary, old: Summary | None, reasons: list[str], novelty: _Novelty) -> Summary:
+def _verdict(new: Summary, old: Summary | None, reasons: list[str], found: _Findings) -> Summary:
     scores: Summary = {}
     for metric in METRICS.values():
         for suffix, summary in (("", new), ("_before", old)):
@@ -90,9 +110,15 @@ def _verdict(new: Summary, old: Summary | None, reasons: list[str], novelty: _No
         "reasons": reasons,
         "against": old and old["version"],
         **scores,
-        "new_rows": novelty.rows and _figures(novelty.rows),
-        "new_edges": {side: _figures(edges) for side, edges in novelty.edges.items()},
+        "same_rows": found.comparison and _compared(found.comparison),
+        "new_rows": found.rows and _figures(found.rows),
+        "new_edges": {side: _figures(edges) for side, edges in found.edges.items()},
     }
+
+
+def _compared(found: Comparison) -> Summary:
+    scores = {"score": found.score.value, "score_before": found.score_before.value}
+    return {"rows": found.rows, **scores, "standard_error": found.standard_error}
 
 
 def _figures(found: NewRows | NewEdges) -> Summary:
@@ -133,6 +159,40 @@ def _strange_edges(side: Side, new: NewEdges, settings: GateSettings) -> Iterato
         yield _unless_real(finding, "raise [gate] max_new_edges")
 
 
+def _changed_ids(side: Side, ids: IdChanges, settings: GateSettings) -> Iterator[str]:
+    if ids.now_type:
+        cause = "because of" if ids.now_type == "text" else "and were text such as"
+        yield _unless_real(
+            f"the {side} ids are now {ids.now_type}, {cause} {ids.odd_one!r}, which would break "
+            "joins on them"
+        )
+    if ids.lost_share > settings.max_lost_ids:
+        finding = f"{ids.lost_share:.0%} of the known {side}s are gone, such as {ids.lost!r}"
+        if ids.gained is not None:
+            finding += f", and there are new ones such as {ids.gained!r}"
+        yield _unless_real(finding, "raise [gate] max_lost_ids")
+
+
+def _shrunk_lists(
+    now: Summary | None, before: Summary | None, settings: GateSettings
+) -> Iterator[str]:
+    """Whatever else changed. A lower `k` is allowed its fewer rows."""
+    least, remedy = 1 - settings.max_list_shrink, "raise [gate] max_list_shrink"
+    if now is None:
+        return
+    if before is None:
+        if least and not now["rows"]:
+            yield _unless_real("the lists are empty", "set [gate] max_list_shrink to 1")
+        return
+    known, known_before = (lists["users"] - lists["cold"] for lists in (now, before))
+    if known < least * known_before:
+        finding = f"the known users who have a list fell from {known_before:,} to {known:,}"
+        yield _unless_real(finding, remedy)
+    elif now["rows"] < least * before["rows"] * min(1, now["k"] / before["k"]):
+        finding = f"the lists' rows fell from {before['rows']:,} to {now['rows']:,}"
+        yield _unless_real(finding, remedy)
+
+
 def _collapsed_lists(new: StoredModel, old: StoredModel, settings: GateSettings) -> Iterator[str]:
     """Lists are meant to change with their options, or if nothing but their files did."""
     now, before = new.summary["lists"], old.summary.get("lists")
@@ -149,8 +209,9 @@ def _collapsed_lists(new: StoredModel, old: StoredModel, settings: GateSettings)
         )
 
 
-def _unless_real(finding: str, remedy: str) -> str:
-    return f"{finding}; check the export, and if the change is real, give --force once or {remedy}"
+def _unless_real(finding: str, remedy: str | None = None) -> str:
+    accept = "give --force once" + (f" or {remedy}" if remedy else "")
+    return f"{finding}; check the export, and if the change is real, {accept}"
 
 
 def _counts(summary: Summary) -> dict[str, int]:
@@ -168,12 +229,30 @@ def _shrinkage(new: Summary, old: Summary, settings: GateSettings) -> list[str]:
     ]
 
 
-def _quality(new: Summary, old: Summary, settings: GateSettings) -> list[str]:
+def _quality(
+    new: Summary, old: Summary, compared: Comparison | None, settings: GateSettings
+) -> list[str]:
     now, before = held_out_score(new), held_out_score(old)
     if now is None or before is None or now.metric != before.metric:
         return []
-    if now.is_worse_than(before, by=settings.tolerance):
-        return [f"{now.change_from(before)}, by more than {100 * settings.tolerance:g}%"]
+    tolerance = settings.tolerance
     if now.metric == RMSE and now.beats(before.improved_by(_TOO_GOOD)):
         return [f"{now.change_from(before)}, as if the ratings had lost their spread"]
+    if compared and _is_surely_worse(
+        compared.score, compared.score_before, tolerance, compared.standard_error
+    ):
+        change = compared.score.change_from(compared.score_before)
+        return [f"on the same {compared.rows:,} rows, {change}, by more than {100 * tolerance:g}%"]
+    # If the rows themselves are corrupt, both versions do badly on them.
+    margin = tolerance if now.metric == RMSE else max(tolerance, _COLLAPSE)
+    are_rows_harder = compared is None or _is_surely_worse(
+        compared.score_before, before, margin, compared.standard_error_before
+    )
+    if are_rows_harder and now.is_worse_than(before, by=margin):
+        return [f"{now.change_from(before)}, by more than {100 * margin:g}%"]
     return []
+
+
+def _is_surely_worse(score: Score, other: Score, share: float, standard_error: float) -> bool:
+    is_clear = abs(score.value - other.value) > _STANDARD_ERRORS * standard_error
+    return is_clear and score.is_worse_than(other, by=share)

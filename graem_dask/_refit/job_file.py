@@ -46,6 +46,8 @@ class GateSettings(Settings):
     max_new_error: float = Field(default=0.2, ge=0)
     min_agreement: float = Field(default=0.25, ge=0, le=1)
     max_new_edges: float = Field(default=0.4, ge=0, le=1)
+    max_lost_ids: float = Field(default=0.5, ge=0, le=1)
+    max_list_shrink: float = Field(default=0.5, ge=0, le=1)
     max_coverage_fall: float = Field(default=0.5, ge=0, le=1)
     max_list_change: float = Field(default=0.9, ge=0, le=1)
 

@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from graem_dask._kernels.jit import Offsets
+from graem_dask._kernels.jit import Offsets, Vector
 from graem_dask._kernels.keys import mix
 from graem_dask._tables.ids import node_keys
 
@@ -23,8 +23,19 @@ class UserSums:
     # Each group's count, and its total.
     sums: NDArray[np.float64] = field(default_factory=lambda: np.zeros((2, _GROUPS)))
 
-    def add(self, groups: Offsets, values: NDArray[np.float64]) -> None:
-        self.sums += [np.bincount(groups, by, _GROUPS) for by in (None, values)]
+    def add(
+        self, groups: Offsets, values: NDArray[np.float64], weights: Vector | None = None
+    ) -> None:
+        totals = values if weights is None else weights * values
+        self.sums += [np.bincount(groups, by, _GROUPS) for by in (weights, totals)]
+
+    @property
+    def mean(self) -> float:
+        return float(self.sums[1].sum() / self.sums[0].sum())
+
+    def standard_error(self, power: float = 1) -> float:
+        """Of that power of the mean."""
+        return float(np.linalg.norm(self._pulls(power)[1]))
 
     def less(self, other: "UserSums", power: float = 1) -> dict[str, Any]:
         """The difference between these powers of the two means, which are of the same users."""
@@ -37,7 +48,6 @@ class UserSums:
 
     def _pulls(self, power: float) -> tuple[float, NDArray[np.float64]]:
         """The figure, and to first order how far each group moves it."""
-        counts, totals = self.sums
-        mean = float(totals.sum() / counts.sum())
+        (counts, totals), mean = self.sums, self.mean
         slope = power * mean ** (power - 1) if mean else 0
         return mean**power, slope * (totals - mean * counts) / counts.sum()

@@ -65,6 +65,13 @@ class ExtendedModel(StoredModel):
         return self.additions.entries.get(f"{side}/{name}")
 
 
+class BeforeFinalSweeps(StoredModel):
+    """With the factors that it had before it was trained on its held-out ratings."""
+
+    def array(self, side: Side, name: str) -> StoredArray:
+        return super().array(side, f"before_final/{name}" if name in ("factors", "bias") else name)
+
+
 class _Decoded(NamedTuple):
     values: Array
 
