@@ -202,3 +202,10 @@ def test_a_web_server_may_gzip_and_serve_ranges(tmp_path, monkeypatch, form, alw
         with pytest.raises(ChangedError):
             read_whole(opened, Reporter())
     assert found == {(user, item): rating for user, item, rating in table.itertuples(index=False)}
+
+
+def test_a_pinned_file_that_a_worker_cannot_see_does_not_exist(tmp_path):
+    (file := Location.of(tmp_path / "r")).write(b"here")
+    pinned = file.pinned()
+    file.remove()
+    assert not pinned.exists()

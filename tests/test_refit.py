@@ -300,6 +300,20 @@ def test_a_slow_run_does_not_replace_a_later_one(tables, tmp_path):
     assert (tmp_path / "m/versions" / slow["version"] / "zarr.json").exists()
 
 
+def test_a_night_that_was_stopped_goes_on(tables, tmp_path):
+    nights.refit(tables, tmp_path / "m", QUICK)
+    job = read_job(Location.of(tmp_path / "m.toml"), date.today())
+
+    def stop(event):
+        if event == PhaseStarted("write"):
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        Refit.open(job, Reporter(stop)).run(InlineRunner(), force=True)
+    resumed = Refit.open(job, Reporter()).run(InlineRunner(), force=True)
+    assert (resumed["outcome"], resumed["seconds"]["ingest"]) == ("published", 0)
+
+
 def test_the_laptop_job_runs_as_it_is(graem, tmp_path):
     jobs = shutil.copytree(Path(__file__).parents[1] / "jobs", tmp_path / "jobs")
     summary = graem("run", jobs / "laptop.toml", "--json").json

@@ -22,7 +22,7 @@ from graem_dask._store.arrays import Checksums
 from graem_dask._store.dataset import Dataset
 from graem_dask._store.location import Location, RefusedError
 from graem_dask._store.model import LISTS, StoredModel
-from graem_dask._store.names import time_of
+from graem_dask._store.names import new_name, time_of
 from graem_dask._store.retention import clear_dead_runs, keep_last
 from graem_dask._store.scratch import scratch_folder
 from graem_dask._store.swap import is_atomic
@@ -112,7 +112,7 @@ class Refit:
                 if is_apart
                 else nullcontext(run.scratch) as folder
             ):
-                self._check_swaps(folder / "swap")
+                self._check_swaps(folder / f"swap-{new_name()}")  # a dead run's may be there
             dataset = fitting.ingested(run, self.data)
             if self.lists:
                 self.lists.check_against(dataset)

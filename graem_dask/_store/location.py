@@ -133,7 +133,11 @@ class Location:
             raise self._failure(verb, true_cause(error) if self.is_http else error) from None
 
     def _failure(self, verb: str, error: Exception) -> GraemError:
-        if self.pin and type(error).__name__ in ("FileNotFoundError", "FileExpired"):
+        is_gone = type(error).__name__ in (
+            "FileNotFoundError",
+            "FileExpired",
+        )  # the second is s3fs's
+        if self.pin and verb == "read" and is_gone:
             return self._changed()
         if isinstance(error, FileNotFoundError | NotADirectoryError):
             cause = error.strerror or "no such bucket, folder or file"
