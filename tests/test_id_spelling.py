@@ -87,6 +87,8 @@ def test_a_store_that_knows_them_as_text_goes_on_so(data, tmp_path):
     refit({"ratings": pd.concat([table, table[:1].assign(user="0.5")])}, tmp_path / "m", QUICK)
     assert refit({"ratings": table}, tmp_path / "m", QUICK)["published"]
     assert GRAEM.load(tmp_path / "m").recommend(k=1).user[0] == "0.0"
+    reasons = refit({"ratings": data.train}, tmp_path / "m", QUICK)["gate"]["reasons"]
+    assert "now integers, and were text such as '0.0'" in str(reasons)
 
 
 def long_ids(rows, distinct):
@@ -125,3 +127,24 @@ def test_long_ids_are_ingested_within_the_estimate(graem, tmp_path, is_categoric
     run = measured(*command, "--memory-limit=800MB")
     assert run.result["ratings"] == 10**6
     assert run.peak_of_children < estimate < 500e6
+
+
+@pytest.mark.slow
+def test_the_lists_ids_keep_their_type(data, tmp_path):
+    def night(users, history=""):
+        (tmp_path / "users.txt").write_text("\n".join(users))
+        (tmp_path / "new.csv").write_text(f"user,item,rating\n1,900,3\n{history}")
+        job = '[recommend]\nusers = "users.txt"\nitem_history = "new.csv"\nk = 200'
+        return refit({"ratings": data.train}, tmp_path / "m", QUICK, job)
+
+    first, second = night(["1", "2"]), night(["1.0", "2.0", "2"], "1.0,900.0,3\n2.0,5.0,3")
+    lists = [pd.read_parquet(result["recommendations"]) for result in (first, second)]
+    assert second["published"]
+    assert (
+        lists[0][["user", "item"]]
+        .value_counts()
+        .sort_index()
+        .equals(lists[1][["user", "item"]].value_counts().sort_index())
+    )
+    (reason,) = night(["1", "2", "guest"])["gate"]["reasons"]
+    assert "the lists' user ids are now text, because of 'guest'" in reason

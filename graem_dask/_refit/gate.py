@@ -70,6 +70,8 @@ class Gate:
         for side, ids in found.ids.items():
             reasons += _changed_ids(side, ids, settings)
         reasons += _shrunk_lists(new["lists"], old.get("lists"), settings)
+        if not any(ids.now_type for ids in found.ids.values()):
+            reasons += _retyped_lists(new["lists"], old.get("lists"))
         with suppress(DamagedStoreError):
             reasons += _collapsed_lists(model, rival, settings)
         return _verdict(new, old, reasons, found)
@@ -161,11 +163,7 @@ def _strange_edges(side: Side, new: NewEdges, settings: GateSettings) -> Iterato
 
 def _changed_ids(side: Side, ids: IdChanges, settings: GateSettings) -> Iterator[str]:
     if ids.now_type:
-        cause = "because of" if ids.now_type == "text" else "and were text such as"
-        yield _unless_real(
-            f"the {side} ids are now {ids.now_type}, {cause} {ids.odd_one!r}, which would break "
-            "joins on them"
-        )
+        yield _retyped(f"the {side} ids", ids.now_type, ids.odd_one)
     if ids.lost_share > settings.max_lost_ids:
         finding = f"{ids.lost_share:.0%} of the known {side}s are gone, such as {ids.lost!r}"
         if ids.gained is not None:
@@ -191,6 +189,20 @@ def _shrunk_lists(
     elif now["rows"] < least * before["rows"] * min(1, now["k"] / before["k"]):
         finding = f"the lists' rows fell from {before['rows']:,} to {now['rows']:,}"
         yield _unless_real(finding, remedy)
+
+
+def _retyped_lists(now: Summary | None, before: Summary | None) -> Iterator[str]:
+    """As by one odd id in a `users` file. Release 0.3 did not record the types."""
+    if now and before and "text_ids" in before and now["rows"] and before["rows"]:
+        for side in sorted(now["text_ids"].keys() ^ before["text_ids"].keys()):
+            kind, texts = ("text", now) if side in now["text_ids"] else ("integers", before)
+            yield _retyped(f"the lists' {side} ids", kind, texts["text_ids"][side])
+
+
+def _retyped(ids: str, now_type: str, odd_one: str | int | None) -> str:
+    cause = "because of" if now_type == "text" else "and were text such as"
+    example = "" if odd_one is None else f", {cause} {odd_one!r}"
+    return _unless_real(f"{ids} are now {now_type}{example}, which would break joins on them")
 
 
 def _collapsed_lists(new: StoredModel, old: StoredModel, settings: GateSettings) -> Iterator[str]:

@@ -8,7 +8,7 @@ from graem_dask._settings import Side
 from graem_dask._store.arrays import StoredArray
 from graem_dask._store.dataset import Dataset
 from graem_dask._store.model import StoredModel
-from graem_dask._tables.ids import UNKNOWN, from_stored, like
+from graem_dask._tables.ids import UNKNOWN, first_non_integer, from_stored
 from graem_dask._tables.stored_ids import StoredIds
 
 
@@ -40,7 +40,4 @@ def _first(ids: pa.Array) -> str | int | None:
 
 
 def _first_non_integer(stored: StoredArray) -> str | int | None:
-    chunks = map(from_stored, stored.open())
-    return next(
-        filter(None, (_first(ids.filter(like(ids, pa.int64()).is_null())) for ids in chunks)), None
-    )
+    return next(filter(None, (first_non_integer(from_stored(ids)) for ids in stored.open())), None)

@@ -17,13 +17,13 @@ from graem_dask._serve.folding.newcomers import extended
 from graem_dask._serve.labels import Labelled, Labels, read_labels
 from graem_dask._serve.output import Sink, TableOutput
 from graem_dask._serve.recommend import Request, recommend
-from graem_dask._settings import NewcomerSettings, ObjectiveName, ReadSettings, Side
+from graem_dask._settings import SIDES, NewcomerSettings, ObjectiveName, ReadSettings, Side
 from graem_dask._store.arrays import Array, Checksums, streamed_checksum, write_array
 from graem_dask._store.dataset import Dataset
 from graem_dask._store.location import reading_input
 from graem_dask._store.manifest import digest
 from graem_dask._store.model import LISTS, StoredModel
-from graem_dask._tables.ids import node_keys
+from graem_dask._tables.ids import first_non_integer, node_keys
 from graem_dask._tables.sources import Source, list_files
 from graem_dask._tables.stored_ids import StoredIds
 
@@ -74,6 +74,7 @@ class Lists:
         counts = recommend(runner, served, self.request, survey, reporter)
         coverage = len(survey.items) / served.summary["items"]
         facts = counts | {"coverage": coverage, "change": None, "digests": self.digests}
+        facts["text_ids"] = survey.text_ids
         checksums = write_array(root, _SAMPLE, survey.sample) | {
             LISTS: streamed_checksum(output.file)
         }
@@ -96,6 +97,7 @@ class _Survey:
     def __init__(self, sink: Sink) -> None:
         self._sink = sink
         self.items: Keys = np.zeros(0, np.uint64)
+        self.text_ids: dict[Side, str | None] = {}  # for a column of text, one that is no integer
         self.sample: Array = np.zeros((0, 2), np.uint64)
 
     def write(self, schema: pa.Schema, batches: Iterable[pa.Table]) -> None:
@@ -103,7 +105,10 @@ class _Survey:
 
     def _noted(self, batches: Iterable[pa.Table]) -> Iterator[pa.Table]:
         for batch in filter(len, batches):
-            ends = [pc.dictionary_encode(batch[name].combine_chunks()) for name in ("user", "item")]
+            ends = [pc.dictionary_encode(batch[name].combine_chunks()) for name in SIDES]
+            for side, end in zip(SIDES, ends, strict=True):
+                if end.dictionary.type != pa.int64() and not self.text_ids.get(side):
+                    self.text_ids[side] = first_non_integer(end.dictionary)
             users, items = (node_keys(end.dictionary) for end in ends)
             self.items = np.union1d(self.items, items)
             pairs = np.column_stack([users[ends[0].indices], items[ends[1].indices]])

@@ -1,11 +1,12 @@
 """Each user's best items, by unclipped score, less those that they have rated."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from graem_dask._cluster.blocks import Place, each
 from graem_dask._cluster.refs import result_of
@@ -21,7 +22,7 @@ from graem_dask._serve.scoring import scoring_of
 from graem_dask._settings import ListSettings, ObjectiveName, ReadSettings
 from graem_dask._store.model import StoredModel
 from graem_dask._tables.id_lists import read_ids
-from graem_dask._tables.ids import UNKNOWN
+from graem_dask._tables.ids import UNKNOWN, has_decimals
 from graem_dask._tables.kinds import EDGES, KIND_FOR, Reading
 from graem_dask._tables.messages import listed
 from graem_dask._tables.reader import Table, open_table
@@ -88,6 +89,9 @@ def recommend(
         k, choice = min(request.k, model.summary["items"]), request.choice
         catalogues = start_catalogues(runner, model, choice)
         first, folded = result_of(catalogues.at(Place(0))), None
+        if request.users is not None and has_decimals(request.users):
+            respelt = runner.task(_respelt, first, request.users, home=0)
+            request = replace(request, users=runner.fetch_one(respelt))
         if request.history or request.edges:
             folded = runner.task(_fold_in, model, first, request, home=0)
         survey = runner.task(_survey, first, result_of(folded) if folded else None, home=0)
@@ -119,6 +123,10 @@ def recommend(
         if request.allow is None:
             crowding.report(model, "item", k, reporter)
     return counts | {"k": request.k}
+
+
+def _respelt(items: Catalogue, users: pa.Array) -> pa.Array:
+    return pc.unique(items.predictor.users.respelt(users))
 
 
 def _fold_in(model: StoredModel, items: Catalogue, request: Request) -> Queries:

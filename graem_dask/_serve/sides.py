@@ -16,7 +16,16 @@ from graem_dask._kernels.sparse import SparseRows
 from graem_dask._settings import Side
 from graem_dask._store.arrays import Array, StoredArray
 from graem_dask._store.model import StoredModel
-from graem_dask._tables.ids import UNKNOWN, IdColumn, among, find, from_stored, same_type
+from graem_dask._tables.ids import (
+    UNKNOWN,
+    IdColumn,
+    among,
+    canonical,
+    find,
+    from_stored,
+    same_type,
+    without_points,
+)
 from graem_dask._tables.stored_ids import StoredIds
 
 _ENTRIES_AT_ONCE = 2**22
@@ -115,6 +124,13 @@ class SideFactors(NamedTuple):
         """The factors, with the bias as the last column."""
         rows = np.asarray(rows)
         return np.column_stack([self.factors[rows], self.bias[rows]])
+
+    def respelt(self, ids: pa.Array) -> pa.Array:
+        """With 7 for "7.0", if this side's ids are integers and these then are too."""
+        if ids.type == pa.int64() or self.examples.type != pa.int64():
+            return ids
+        integers = canonical(without_points(ids))
+        return integers if integers.type == pa.int64() else ids
 
     def rows_of(self, column: IdColumn) -> Indices:
         return np.append(self.ids.find(column.ids), np.int32(UNKNOWN))[column.codes]

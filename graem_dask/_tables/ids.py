@@ -123,6 +123,18 @@ def whole_floats_as_integers(ids: pa.Array) -> pa.Array:
     return pc.utf8_slice_codeunits(ids, 0, -2).cast(pa.int64())
 
 
+def without_points(ids: pa.Array) -> pa.Array:
+    """As text, with "7" for each "7.0". Among ids that are integers, it can mean nothing else."""
+    if pa.types.is_integer(ids.type) or not pc.ends_with(ids, ".0").true_count:
+        return text(ids)
+    return pc.replace_substring_regex(text(ids), _WHOLE_FLOAT, r"\1")
+
+
+def first_non_integer(ids: pa.Array) -> str | None:
+    others = ids.filter(pc.not_equal(text(like(ids, pa.int64())), text(ids)).fill_null(True))
+    return others[0].as_py() if len(others) else None
+
+
 def has_decimals(ids: pa.Array) -> bool:
     """Whether any id is like "7.0" or "7.5"."""
     if pa.types.is_integer(ids.type):
@@ -134,7 +146,7 @@ def like(ids: pa.Array, kind: pa.DataType) -> pa.Array:
     """The ids as a side of this type holds them; null for those that it cannot hold."""
     if kind != pa.int64() or ids.type == kind:
         return ids.cast(kind)
-    texts = text(whole_floats_as_integers(ids))
+    texts = without_points(ids)
     numbers = pc.if_else(pc.match_substring_regex(texts, _INTEGER), texts, None).cast(_WIDE)
     limits = (pa.scalar(limit, _WIDE) for limit in (-(2**63), 2**63 - 1))
     fits = pc.and_(pc.greater_equal(numbers, next(limits)), pc.less_equal(numbers, next(limits)))
@@ -165,7 +177,7 @@ def find(ids: pa.Array, known: pa.Array) -> Indices:
 def among(ids: pa.Array, others: pa.Array) -> Indices:
     """Like `find`, for others in any order."""
     if pa.int64() in (ids.type, others.type):
-        ids, others = whole_floats_as_integers(ids), whole_floats_as_integers(others)
+        ids, others = without_points(ids), without_points(others)
     return pc.index_in(text(ids), text(others)).fill_null(UNKNOWN).to_numpy()
 
 

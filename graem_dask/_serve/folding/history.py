@@ -27,7 +27,8 @@ def history_ratings(
     read = read_whole(history, reporter)
     if not len(read.first):
         raise InputError(f"{history.source} has no row with {history.reading.kind.contents}")
-    users, items = pc.dictionary_encode(read.first), predictor.items.ids.find(read.second)
+    users = pc.dictionary_encode(predictor.users.respelt(read.first))
+    items = predictor.items.ids.find(read.second)
     if len(unknown := read.second.filter(items == UNKNOWN)):
         finding = (
             f"{history.source}: {len(unknown):,} of its {len(items):,} ratings are of items that "
@@ -48,7 +49,7 @@ def history_ratings(
 def unknown_ends(edges: Table, predictor: Predictor, others: pa.Array) -> pa.Array:
     """The ends of `edges` that are neither the model's users nor among `others`."""
     read = read_whole(edges, Reporter())  # `history_graph` gives its warnings
-    ends = pc.unique(joined([read.first, read.second]))
+    ends = pc.unique(predictor.users.respelt(joined([read.first, read.second])))
     return ends.filter(np.maximum(predictor.users.ids.find(ends), among(ends, others)) == UNKNOWN)
 
 

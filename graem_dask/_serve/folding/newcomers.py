@@ -99,7 +99,7 @@ def _read(
             open_table(Source.of(new.item_history), Reading.main(kind, read)), reporter
         )
         named.append(first.second)
-    ids = pc.unique(joined(named))
+    ids = pc.unique(own.respelt(joined(named)))
     ids = canonical(ids.filter(own.ids.find(ids) == UNKNOWN))
     if named and not len(ids):
         reporter.warn(f"no {side} is added, since the model knows all that were given")
