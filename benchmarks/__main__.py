@@ -32,7 +32,7 @@ BENCHMARKS = {
         *(scale.tenfold, scale.skew, scale.scheduler, soak.soak),
         *(sharing.growth, sharing.outgrown, sharing.traffic, hosts.hosts),
         *(many_workers.doublings, many_workers.hundred, many_workers.s3_requests),
-        *(many_workers.night_on_32, releases.few_workers),
+        *(many_workers.task_cost, many_workers.night_on_32, releases.few_workers),
         *(accuracy.accuracy, accuracy.pruning, accuracy.tuning, nights.nights, nights.gate),
         nights.honest_nights,
         *(evidence.junk, evidence.won_back, evidence.real_graphs, evidence.planted_trust),

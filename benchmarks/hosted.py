@@ -63,9 +63,9 @@ async def _schedule(addresses: Any) -> None:
         await scheduler.finished()
 
 
-async def _work(address: str, count: int) -> None:
+async def _work(address: str, count: int, threads: int) -> None:
     async with AsyncExitStack() as stack:
-        options = {"nthreads": 1, "memory_limit": "8GB", **_LOOPBACK}
+        options = {"nthreads": threads, "memory_limit": "8GB", **_LOOPBACK}
         workers = [
             await stack.enter_async_context(Worker(address, **options)) for _ in range(count)
         ]
@@ -80,7 +80,7 @@ def _serve(root: Path, role: Callable[..., Any], *arguments: Any) -> None:
 
 
 @contextmanager
-def hosted_cluster(workers: int, root: Path) -> Iterator[Client]:
+def hosted_cluster(workers: int, root: Path, threads: int = 1) -> Iterator[Client]:
     """The cluster runs the `graem_dask` that is in the folder `root`."""
     context, processes = multiprocessing.get_context("spawn"), []
 
@@ -92,7 +92,7 @@ def hosted_cluster(workers: int, root: Path) -> Iterator[Client]:
         start(_schedule, addresses := context.Queue())
         address = addresses.get(timeout=120)
         for process in range(_PROCESSES):
-            start(_work, address, len(range(process, workers, _PROCESSES)))
+            start(_work, address, len(range(process, workers, _PROCESSES)), threads)
         with Client(address, set_as_default=False) as client:
             client.wait_for_workers(workers, timeout=300)
             yield client

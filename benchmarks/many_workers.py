@@ -33,11 +33,13 @@ _FITS = {
 }
 
 
-def _fit_on(bench: Bench, workers: int, *flags: str, root: Path = ROOT) -> list[Any]:
+def _fit_on(
+    bench: Bench, workers: int, *flags: str, root: Path = ROOT, threads: int = 1
+) -> list[Any]:
     """Tasks, dependencies, the scheduler's CPU seconds, all seconds, and the summary."""
     workload = bench.workload("wide", 0.25)
-    flags = *graph_flags(workload), "--rank=32", f"--blocks={workers}", *flags
-    with hosted_cluster(workers, root) as client:
+    flags = *graph_flags(workload), "--rank=32", f"--blocks={workers * threads}", *flags
+    with hosted_cluster(workers, root, threads) as client:
         before, where = SchedulerWork.so_far(client), f"--scheduler={client.scheduler.address}"
         fitted = bench.fit(workload / "train", *flags, where, cwd=root)
         return [*SchedulerWork.so_far(client).since(before), fitted.seconds, fitted.result]
@@ -64,6 +66,18 @@ def hundred(bench: Bench) -> str:
     ratios = (now / then for then, now in zip(rows[0][2:6], rows[1][2:6], strict=True))
     header = "", "Workers", "Tasks", "Dependencies", "Scheduler's CPU (s)", "Seconds", "RMSE"
     return table(header, [*rows, ["Ratio", 64, *ratios, ""]])
+
+
+def task_cost(bench: Bench) -> str:
+    """What one more sweep of a ranking fit costs the scheduler, on 16 workers of 8 threads."""
+    flags, extra = (*_FITS["`ranking`"], "--method=grals"), 8
+    few, many = (
+        np.array(_fit_on(bench, 16, *flags, f"--sweeps={sweeps}", threads=8)[:3])
+        for sweeps in (2, 2 + extra)
+    )
+    tasks, _, seconds = (many - few) / extra
+    header = "Tasks", "For each thread", "Milliseconds of its CPU for each"
+    return table(header, [[round(tasks), tasks / (16 * 8), 1000 * seconds / tasks]])
 
 
 @contextmanager
