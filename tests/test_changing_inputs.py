@@ -2,6 +2,7 @@
 
 import gzip
 import itertools
+import os
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from http.server import BaseHTTPRequestHandler
@@ -209,3 +210,11 @@ def test_a_pinned_file_that_a_worker_cannot_see_does_not_exist(tmp_path):
     pinned = file.pinned()
     file.remove()
     assert not pinned.exists()
+
+
+def test_the_size_of_a_file_that_was_emptied_while_open_is_not_given(tmp_path):
+    (file := Location.of(tmp_path / "r")).write(b"here")
+    with file.pinned().open() as stream:
+        overwrite(file, b"")
+        with pytest.raises(ChangedError):
+            stream.seek(0, os.SEEK_END)

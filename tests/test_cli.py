@@ -97,8 +97,8 @@ def test_evaluate_counts_cold_pairs_and_refuses_only_strangers(graem, model, tmp
     file.write_text("user,item,rating\n1,2,3\n777,2,3\n1,2,\n")
     result = graem("evaluate", model, file, "--json").json
     assert (result["pairs"], result["cold"], len(result["warnings"])) == (2, 1, 1)
-    file.write_text("user,item,rating\n1.0,2.0,3\n")
-    assert "ids like '1.0', and the model has '0'" in graem("evaluate", model, file).refusal
+    file.write_text("user,item,rating\n01,02,3\n")
+    assert "ids like '01', and the model has '0'" in graem("evaluate", model, file).refusal
 
 
 def test_edges_lists_each_input_edge_once(graem, model, data, tmp_path):

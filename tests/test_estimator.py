@@ -241,8 +241,8 @@ def test_a_frame_s_columns_are_matched_by_the_names_that_fit_saw(data, tmp_path)
 
 def test_ids_that_the_model_does_not_know_draw_a_warning(data):
     model = GRAEM(**FEW_SWEEPS).fit(data.train)
-    with pytest.warns(UserWarning, match=r"knows the user of 0 of its 2 rows.*'1\.0'"):
-        model.predict([("1.0", 1), ("2.0", 2)])
+    with pytest.warns(UserWarning, match=r"knows the user of 0 of its 2 rows.*'01'"):
+        model.predict([("01", 1), ("02", 2)])
 
 
 def test_sample_weights_are_a_column_of_weights(data):

@@ -156,7 +156,7 @@ def test_every_row_of_features_is_accounted_for(tmp_path):
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        ("id,x\n0.0,1\n1.0,2\n", "like '0.0', '1.0', and the ratings have '0', '1'"),
+        ("id,x\n00,1\n01,2\n", "like '00', '01', and the ratings have '0', '1'"),
         ("id,title\n0,a\n1,b\n", "no column that tells nodes apart"),
         ("id,x\n", "it has no rows"),
         ("id\n0\n1\n", "no column beside the id"),

@@ -257,7 +257,7 @@ def test_fractional_ids_are_refused_by_row(tmp_path):
 def test_a_graph_that_shares_no_id_is_refused_and_the_old_data_set_stays(tmp_path):
     ratings = written(tmp_path / "r.csv", "user,item,rating\n5,1,3\n6,1,4\n")
     old = ingest(ratings, tmp_path / "out")
-    graph = written(tmp_path / "g.csv", "source,target\n5.0,6.0\n")
-    with pytest.raises(InputError, match=r"like '5\.0', '6\.0', and the ratings have '5', '6'"):
+    graph = written(tmp_path / "g.csv", "source,target\n05,06\n")
+    with pytest.raises(InputError, match=r"like '05', '06', and the ratings have '5', '6'"):
         ingest(ratings, tmp_path / "out", user_graph=graph)
     assert stored_ratings(old) == {(5, 1): 3, (6, 1): 4}

@@ -177,9 +177,9 @@ def test_folding_in_trained_users_gives_their_predictions(
 
 
 def test_a_history_of_unknown_items_is_refused(graem, fitted, tmp_path):
-    history = written(tmp_path / "h.csv", "new,5.0,4\n")
+    history = written(tmp_path / "h.csv", "new,05,4\n")
     assert (
-        "such as '5.0'"
+        "such as '05'"
         in graem(
             "recommend", fitted.store, "--history", history, "--out", tmp_path / "r.csv"
         ).refusal

@@ -4,7 +4,7 @@ import io
 import os
 import tempfile
 from collections.abc import Callable
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 _READ_BYTES = 2**20
@@ -23,7 +23,8 @@ class Guarded(io.RawIOBase):
         return True
 
     def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
-        return self._stream.seek(offset, whence)
+        with self._guard() if whence == os.SEEK_END else nullcontext():  # that reads the size
+            return self._stream.seek(offset, whence)
 
     def read(self, size: int = -1) -> bytes:
         with self._guard():
