@@ -12,7 +12,7 @@ from graem_dask._settings import SIDES, DataSettings, LayoutSettings, ModelSetti
 from graem_dask._store.arrays import METADATA
 from graem_dask._store.dataset import Dataset, is_dataset
 from graem_dask._store.location import Location, reading_input
-from graem_dask._store.model import StoredModel
+from graem_dask._store.model import readable
 from graem_dask._store.scratch import scratch_folder
 from graem_dask._store.versions import ModelStore
 from graem_dask._tables.ids import has_decimals
@@ -61,9 +61,8 @@ def open_training_data(
 
 def _sides_with_decimal_ids(store: ModelStore) -> frozenset[Side]:
     """A store that knows a user as "7.0" goes on knowing them so."""
-    for version in reversed(store.pointer().published):
+    for model in readable(store, store.pointer()):
         with suppress(DamagedStoreError):
-            model = StoredModel.at(store.location(version))
             ids = {side: StoredIds(model.array(side, "ids")) for side in SIDES}
             return frozenset(s for s in SIDES if ids[s].is_text and has_decimals(ids[s].sample()))
     return frozenset()

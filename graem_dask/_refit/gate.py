@@ -19,7 +19,7 @@ from graem_dask._refit.same_rows import Comparison, compare
 from graem_dask._scores import METRICS, RMSE, Score, held_out_score, metric_of, value_of
 from graem_dask._settings import SIDES, Side
 from graem_dask._store.dataset import Dataset
-from graem_dask._store.model import StoredModel
+from graem_dask._store.model import StoredModel, readable
 from graem_dask._store.versions import ModelStore, Pointer
 
 # No night's data halves the error. An export whose ratings are all alike does.
@@ -92,13 +92,6 @@ class Gate:
             edges={side: found for side, found in zip(sides, edges, strict=True) if found},
             ids=dict(zip(SIDES, ids, strict=True)),
         )
-
-
-def readable(store: ModelStore, pointer: Pointer) -> Iterator[StoredModel]:
-    """The published versions whose manifests are whole, the current one first."""
-    for version in reversed(pointer.published):
-        with suppress(DamagedStoreError):
-            yield StoredModel.at(store.location(version))
 
 
 def _verdict(new: Summary, old: Summary | None, reasons: list[str], found: _Findings) -> Summary:

@@ -14,14 +14,14 @@ from graem_dask._jobs.data import TrainingData, check_apart, check_shared, open_
 from graem_dask._jobs.fitting import Fitting
 from graem_dask._jobs.summary import Summary, Trained, timing
 from graem_dask._model.warm.carry_over import count_changes
-from graem_dask._refit.gate import Gate, readable
+from graem_dask._refit.gate import Gate
 from graem_dask._refit.job_file import Job
 from graem_dask._refit.lists import Lists, change_between
 from graem_dask._scores import held_out_score
 from graem_dask._store.arrays import Checksums
 from graem_dask._store.dataset import Dataset
 from graem_dask._store.location import Location, RefusedError
-from graem_dask._store.model import LISTS, StoredModel
+from graem_dask._store.model import LISTS, StoredModel, readable
 from graem_dask._store.names import new_name, time_of
 from graem_dask._store.retention import clear_dead_runs, keep_last
 from graem_dask._store.scratch import scratch_folder

@@ -1,5 +1,7 @@
 """The layout of a model version. docs/storage.md describes it."""
 
+from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -7,12 +9,13 @@ import numpy as np
 import pyarrow as pa
 import scipy.sparse as sp
 
+from graem_dask._errors import DamagedStoreError
 from graem_dask._settings import ModelSettings, ObjectiveName, Side
 from graem_dask._store.arrays import METADATA, Checksums, StoredArray
 from graem_dask._store.dataset import RatingStatistics
 from graem_dask._store.location import Location
 from graem_dask._store.manifest import Group, open_group
-from graem_dask._store.versions import FORMAT, ModelStore
+from graem_dask._store.versions import FORMAT, ModelStore, Pointer
 
 LISTS = "recommendations.parquet"  # in a version whose job asked for them
 
@@ -116,3 +119,10 @@ class StoredModel:
 
     def added_entries(self, side: Side, name: str) -> sp.csr_array | None:
         return None
+
+
+def readable(store: ModelStore, pointer: Pointer) -> Iterator[StoredModel]:
+    """The published versions whose manifests are whole, the current one first."""
+    for version in reversed(pointer.published):
+        with suppress(DamagedStoreError):
+            yield StoredModel.at(store.location(version))
