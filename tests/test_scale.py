@@ -4,6 +4,7 @@ import gc
 import os
 import re
 import shutil
+import subprocess
 import sys
 from pathlib import Path
 
@@ -129,10 +130,36 @@ def test_it_runs_with_nowhere_to_cache_kernels(files, tmp_path):
         ("HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"), str(tmp_path / "home")
     )
     arguments = "fit", files.train, "--out=model", "--method=pmf", "--ridge=1", "--workers=1"
-    with process("graem_dask", *arguments, cwd=tmp_path, env=env) as child:
+    with process("graem_dask", *arguments, cwd=tmp_path, env=env, stderr=None) as child:
         assert child.wait(120) == 0
     assert (tmp_path / "model/current.json").exists()
     assert not list(tmp_path.rglob("*.nbi"))
+
+
+_TWO_THREADS_IMPORT = """
+import itertools, sys, threading
+from graem_dask._cluster.calls import Step, Work
+from graem_dask._cluster.local import _load_libraries
+from graem_dask._cluster.packing import run_packed
+
+importers = []
+
+class Recorder:
+    def find_spec(self, *_):
+        importers.append(threading.current_thread().name)
+
+task = Work([Step(0, b"cgraem_dask._ingest.staging\\n__dir__\\n.", (), ())], [0])  # a pickled name
+threads = [threading.Thread(target=job) for job in (_load_libraries, lambda: run_packed(task))]
+sys.meta_path.insert(0, Recorder())
+[thread.start() for thread in threads], [thread.join() for thread in threads]
+print(len(list(itertools.groupby(importers))))
+"""
+
+
+def test_a_new_worker_s_threads_take_turns_to_import():
+    """Of two that import fsspec at once, one can find it half made."""
+    turns = subprocess.check_output([sys.executable, "-c", _TWO_THREADS_IMPORT], timeout=120)
+    assert 2 <= int(turns) <= 3
 
 
 def test_a_benchmark_runs_when_tiny(tmp_path):

@@ -15,6 +15,7 @@ from dask.utils import parse_bytes
 from distributed import Client, LocalCluster, Security, fire_and_forget
 
 from graem_dask._errors import GraemError, InputError
+from graem_dask._kernels.jit import IMPORTING
 from graem_dask._kernels.ordering import counting_sort
 from graem_dask._settings import ClusterSettings
 
@@ -70,7 +71,8 @@ def _load_libraries() -> None:
     """All workers at once. Each would otherwise hold up the others at its first task."""
     gc.disable()
     try:
-        importlib.import_module("graem_dask._store.arrays")
+        with IMPORTING:
+            importlib.import_module("graem_dask._store.arrays")
         counting_sort(np.zeros((1, 1), np.int32), np.zeros(1, np.int32), 1)
     finally:
         gc.freeze()  # or each full collection, and the exit, would go through all that they made

@@ -5,7 +5,6 @@ argument that many tasks share is still sent to it once.
 """
 
 import pickle
-import threading
 from collections.abc import Callable
 from functools import cache
 from typing import Any
@@ -14,10 +13,9 @@ from distributed.protocol.pickle import dumps
 
 from graem_dask._cluster.blas import single_threaded_blas
 from graem_dask._cluster.calls import Input, Inputs, Record, Results, Work, run
+from graem_dask._kernels.jit import IMPORTING
 
 _PLAIN = Input, Inputs, int, float, bool, str, range, type(None)
-# Unpickling imports modules, and two threads that import at once can find one half made.
-_unpickling = threading.Lock()
 
 
 class Packer:
@@ -36,7 +34,7 @@ class Packer:
 
 
 def run_packed(work: Work, *given: Results) -> Results:
-    with _unpickling:
+    with IMPORTING:  # unpickling imports modules
         work = _converted(work, cache(pickle.loads))
     with single_threaded_blas():
         return run(work, *given)

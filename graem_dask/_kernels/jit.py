@@ -15,7 +15,9 @@ from numpy.typing import NDArray
 _P = ParamSpec("_P")
 _R = TypeVar("_R")
 
-_COMPILING = threading.Lock()
+# Held by a thread that may import libraries: of two that import at once, one can find a package
+# half made. Compiling imports numba and parts of SciPy.
+IMPORTING = threading.RLock()
 _listeners: list[Callable[[], None]] = []
 _new_helpers: list[Callable[..., Any]] = []  # that numba has yet to be told of
 
@@ -66,7 +68,7 @@ def kernel(function: Callable[_P, _R]) -> Callable[_P, _R]:
 
     @functools.wraps(function)
     def call(*args: _P.args, **kwargs: _P.kwargs) -> _R:
-        with _COMPILING:
+        with IMPORTING:
             dispatcher = compiled()
         return dispatcher(*map(_as_declared, args), **kwargs)
 
