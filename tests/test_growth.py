@@ -9,6 +9,7 @@ from graem_dask._cluster import exchange
 from graem_dask._cluster.blocks import each, map_blocks
 from graem_dask._cluster.inline import InlineRunner
 from graem_dask._cluster.refs import result_of
+from graem_dask._cluster.sums import fetch_sum
 from graem_dask._events import PhaseStarted, Reporter
 from graem_dask._ingest import nodes
 from graem_dask._model.bayes import graph, sampler
@@ -125,6 +126,24 @@ def test_a_sweep_s_tasks_follow_the_threads_and_not_the_blocks(files, tmp_path, 
         fit_files(files, tmp_path, blocks, several_workers(3, 2), counts.reporter, **settings)
         tasks.append(counts.take()["e_step", "tasks"])
     assert tasks[0] == tasks[1]
+
+
+def test_summands_need_no_tasks_of_their_own_and_never_take_a_block_along(monkeypatch):
+    graphs, compute = [], InlineRunner._compute
+    monkeypatch.setattr(InlineRunner, "_compute", lambda r, g: graphs.append(g) or compute(r, g))
+    runner = several_workers(4, threads=5)
+    blocks = map_blocks(runner, 40, np.arange, each(range(40)))
+    assert fetch_sum(runner, map_blocks(runner, 40, len, each(blocks)), keep=blocks) == 780
+    (sent,) = graphs
+    assert len(sent.tasks) == 4 * 5 + 4 + 1
+    travelling = {
+        source
+        for key, task in sent.tasks.items()
+        for source in task.dependencies
+        if sent.workers[source] != sent.workers[key]
+    }
+    assert len(travelling) == 3
+    assert travelling.isdisjoint(sent.kept)
 
 
 def test_a_warm_start_reads_each_chunk_of_the_earlier_edges_once(files, tmp_path, monkeypatch):

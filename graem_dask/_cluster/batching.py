@@ -80,6 +80,12 @@ def _with_inputs_inside(
         if thread and len(of_readers) == 1 and not (call in gathered or is_kept(call)):
             (label,) = of_readers
             labels[call] = label if label[1] == thread else labels[call]
+    # A summand is made at the end of the task that made its inputs, and needs no task of its own.
+    for call in readers:
+        of_inputs = {labels[source] for source in call.inputs if source in labels}
+        if call.is_summand and len(of_inputs) == 1 and not is_kept(call):
+            (label,) = of_inputs
+            labels[call] = label if label[1] == labels[call][1] else labels[call]
     return _batches(readers, labels)
 
 

@@ -60,6 +60,7 @@ class Call:
     home: int | None
     group: object  # calls of one group share a Dask task on each thread
     is_barrier: bool = False  # its inputs stay where they are, and it learns only where that is
+    is_summand: bool = False  # a small result that is only added to others on its worker
     ref: Callable[[], Any] = lambda: None  # a weak reference to its Ref
 
 

@@ -1,6 +1,5 @@
-"""Adds up the blocks' results: first on each thread, and then by a tree."""
+"""Adds up the blocks' results: on each thread, then on each worker, and then by a tree."""
 
-import functools
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from typing import Any, TypeVar
@@ -20,7 +19,9 @@ def partial_sums(runner: Runner, parts: Iterable[Ref[T]]) -> list[Ref[T]]:
     requires."""
     if len(parts := list(parts)) <= FEW_PARTS:
         return parts
-    level = [*sums_by_thread(runner, parts, object()).values()]
+    for part in parts:
+        part.call.is_summand = True
+    level = sums_by_worker(runner, parts, object())
     while len(level) > _BRANCHES:
         firsts = range(0, len(level), _BRANCHES)
         level = [sum_at_first(runner, level[first : first + _BRANCHES]) for first in firsts]
@@ -44,16 +45,16 @@ def fetch_sums(
     return [added(parts) if parts else None for parts in partial]
 
 
-def sums_by_thread(runner: Runner, parts: Iterable[Ref[T]], group: object) -> dict[Thread, Ref[T]]:
+def sums_by_worker(runner: Runner, parts: Iterable[Ref[T]], group: object) -> list[Ref[T]]:
     """A thread adds each part as it makes it, and so holds two at a time."""
-    by_thread: dict[Thread, list[Ref[T]]] = defaultdict(list)
+    by_worker: dict[str, dict[Thread, Ref[T]]] = defaultdict(dict)
     for part in parts:
-        by_thread[runner.thread_of(part.home or 0)].append(part)
-
-    def add(total: Ref[T], part: Ref[T]) -> Ref[T]:
-        return runner.task(added, result_of([total, part]), home=total.home, group=group)
-
-    return {thread: functools.reduce(add, some) for thread, some in by_thread.items()}
+        thread = runner.thread_of(part.home or 0)
+        if total := by_worker[thread.worker].get(thread):
+            part = runner.task(added, result_of([total, part]), home=total.home, group=group)
+            part.call.is_summand = total.call.is_summand
+        by_worker[thread.worker][thread] = part
+    return [sum_at_first(runner, [*totals.values()]) for totals in by_worker.values()]
 
 
 def sum_at_first(runner: Runner, parts: list[Ref[T]]) -> Ref[T]:

@@ -4,7 +4,6 @@ Each block of the small side is split into *tiles*, one for each block of the bi
 lives with that block. So no row of the big side is ever sent, only the small side's.
 """
 
-from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import TypeVar, TypeVarTuple
@@ -14,15 +13,13 @@ from graem_dask._cluster.blocks import (
     Parts,
     Place,
     each,
-    each_of,
     each_source,
-    map_blocks,
     ranges,
     task_at,
 )
 from graem_dask._cluster.exchange import Exchange, HasRows, Numbering, stack
-from graem_dask._cluster.refs import Ref
-from graem_dask._cluster.sums import FEW_PARTS, sum_at_first, sums_by_thread
+from graem_dask._cluster.refs import Ref, result_of
+from graem_dask._cluster.sums import FEW_PARTS, sum_at_first, sums_by_worker
 from graem_dask._kernels.jit import Matrix
 
 T = TypeVar("T")
@@ -38,8 +35,12 @@ class Tiles(Exchange):
         return Numbering(each_source(ranges(self.source_bounds)), each(self.bounds))
 
     def tables(self, pieces: Sequence[Ref[HasRows]], width: int) -> ByPlace[Matrix]:
-        tables = map_blocks(self.runner, len(pieces), stack, each_of([pieces]), width)
-        return ByPlace(lambda place: tables[place.home])
+        def describe(place: Place) -> Ref[Matrix]:
+            piece = result_of([pieces[place.home]])
+            return self.runner.task(stack, piece, width, home=place.home)
+
+        # Each map pads its own, inside its tasks.
+        return ByPlace(describe, key=lambda place: (place.group, place.home))
 
     def map(self, function: Callable[[*Ts], T], *args: *Ts) -> Parts[T]:
         parts = ByPlace(
@@ -58,10 +59,7 @@ class Tiles(Exchange):
             tiles = [
                 task_at(runner, Place(block, s, group), function, *args) for s in self._sources
             ]
-            by_worker = defaultdict(list)
-            for thread, total in sums_by_thread(runner, tiles, group).items():
-                by_worker[thread.worker].append(total)
-            totals.append(self._tree(block, [sum_at_first(runner, s) for s in by_worker.values()]))
+            totals.append(self._tree(block, sums_by_worker(runner, tiles, group)))
         return totals
 
     @property
