@@ -8,7 +8,7 @@ import pytest
 
 from graem_dask._errors import GraemError
 from graem_dask._events import Reporter
-from graem_dask._model.data.loading import held_out_share
+from graem_dask._holdout import Holdout
 from graem_dask._store.location import Location
 from graem_dask._store.versions import ModelStore
 from tests.support import Data, edges_of, fit, load, planted, ratings_of, triples
@@ -126,7 +126,7 @@ def test_the_held_out_slice_depends_on_the_ids_alone(tmp_path, data):
     grown = pd.concat([ratings_of([("new", 3, 4.0)]), data.train[::-1]])
     assert held_out(grown, "tomorrow", 4) - {("new", "3")} == today
     assert len(today) == pytest.approx(len(data.train) / 10, rel=0.2)
-    assert held_out_share(10**9) * 10**9 < 500_000
+    assert Holdout.for_fit(10**9).stop * 10**9 < 500_000
 
 
 @pytest.mark.parametrize("method", ["grals", "graem"])

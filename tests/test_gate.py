@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from benchmarks.nights import bad_days, refit
-from graem_dask._model.data import loading
+from graem_dask import _holdout
 from tests.support import planted, planted_clicks
 
 pytestmark = pytest.mark.slow
@@ -175,7 +175,7 @@ def test_ids_that_are_mostly_renamed_are_held_back(data, tmp_path):
 
 def test_the_night_on_which_the_held_out_share_halves_is_published(tmp_path, monkeypatch):
     events = planted_clicks(users=1500, items=400, clicks=60_000).train[["user", "item"]]
-    monkeypatch.setattr(loading, "_ENOUGH_HELD_OUT", len(events) // 20)
+    monkeypatch.setattr(_holdout, "_ENOUGH_ROWS", len(events) // 20)
     model = "ridge = 0.01\nunseen_weight = 0.1\nrank = 32"
     before, after = (
         refit({"ratings": rows}, tmp_path / "m", model) for rows in (events[500:], events)

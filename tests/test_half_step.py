@@ -127,7 +127,11 @@ def test_the_held_out_error_is_that_of_ratings_left_out_on_both_sides(tmp_path):
         [pair not in trained for pair in zip(SMALL.train.user, SMALL.train.item, strict=True)]
     ]
     blocks = problem.runner.fetch(problem.sides["user"].ratings)
-    assert len(rest) == problem.held_out == len(triples([block.held_out() for block in blocks])[0])
+    assert (
+        len(rest)
+        == problem.counts.held_out
+        == len(triples([block.held_out() for block in blocks])[0])
+    )
     u, v = whole(fitted.factors, "user")[rest.user], whole(fitted.factors, "item")[rest.item]
     ratings = SMALL.train.rating
     score = (u[:, :-1] * v[:, :-1]).sum(axis=1) + u[:, -1] + v[:, -1]

@@ -5,6 +5,7 @@ import pytest
 import scipy.stats
 from scipy.sparse.linalg import cg
 
+from graem_dask import _holdout
 from graem_dask._kernels import edges, keys, ordering, row_cg, rows, sparse
 from graem_dask._kernels.jit import NO_VECTOR
 from graem_dask._kernels.lanes import LANES, padded
@@ -212,15 +213,17 @@ def test_transpose(rng):
 
 
 @pytest.mark.parametrize("by_user", [True, False])
-def test_move_held_out_last(rng, by_user):
+def test_move_held_out_last(rng, monkeypatch, by_user):
     dense = normal(rng, ROWS, OTHERS)
-    block, threshold = as_rows(dense), np.uint64(2**62)
+    monkeypatch.setattr(_holdout, "_ENTRIES_AT_ONCE", 100)
+    block, holdout = as_rows(dense), _holdout.Holdout("random", stop=0.25)
     own, other = (rng.integers(2**64, size=size, dtype=np.uint64) for size in dense.shape)
     indptr, splits = np.append(0, block.stops), np.empty(ROWS, np.int64)
-    ordering.move_held_out_last(indptr, *block[2:], own, other, by_user, threshold, splits)
+    mask = holdout.of_block(indptr, block.indices, own, other, by_user)
+    ordering.move_held_out_last(indptr, mask.view(np.uint8), *block[2:], splits)
 
     pair = (own[:, None], other) if by_user else (other, own[:, None])
-    held_out = keys.pair_key(*pair) < threshold
+    held_out = keys.pair_key(*pair) < 2**62
     assert held_out.mean() == pytest.approx(0.25, abs=0.02)
     for part, expected in (
         (block._replace(starts=splits), held_out),

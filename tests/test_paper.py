@@ -6,7 +6,7 @@ import pytest
 
 from benchmarks.harness import Bench
 from benchmarks.paper import synthetic
-from graem_dask._model.data import loading
+from graem_dask import _holdout
 from tests.support import Data, fit
 
 pytestmark = pytest.mark.slow
@@ -40,7 +40,7 @@ def test_kpmf_is_the_map_under_the_regularised_laplacian_kernel(data, tmp_path, 
         data.train,
         {"method": "kpmf", "plain": True, "rank": 2, "ridge": 0.5, "gamma": 3},
     )
-    monkeypatch.setattr(loading, "_HELD_OUT_SHARE", 0)  # so that every sweep sees every rating
+    monkeypatch.setattr(_holdout, "_USUAL_SHARE", 0)  # so that every sweep sees every rating
     result = fit(data, tmp_path, sweeps=150, **settings)
     users, items = (result.zarr[f"{side}/factors"][:].astype(float) for side in ("user", "item"))
     adjacency, errors = result.model.adjacency("user").toarray(), np.zeros((150, 110))

@@ -12,9 +12,10 @@ import pyarrow.parquet as pq
 from graem_dask._cluster.runner import Runner
 from graem_dask._errors import InputError
 from graem_dask._events import Reporter
+from graem_dask._holdout import Holdout
 from graem_dask._ingest.inputs import open_ratings
 from graem_dask._jobs.data import check_shared_folder
-from graem_dask._kernels.keys import pair_key, stream
+from graem_dask._kernels.keys import pair_key
 from graem_dask._settings import DataSettings, ReadSettings, SplitSettings
 from graem_dask._store.arrays import Array
 from graem_dask._store.location import Location
@@ -43,7 +44,7 @@ class _Survey(NamedTuple):
 
 class _Cut(NamedTuple):
     settings: SplitSettings
-    last: float  # the highest place of a training row
+    test: Holdout
     schema: pa.Schema
     out: Location
     is_one_file: bool
@@ -78,7 +79,8 @@ def split(
         warn_of_left_out(str(table.source), left_out, reporter)
         surveys = [own for own in surveys if own.rows]
         last = _last_of_training(surveys, settings, table.source)
-        cut = _Cut(settings, last, _common([own.schema for own in surveys]), out, len(surveys) == 1)
+        test = Holdout(settings.by, start=np.nextafter(last, np.inf), seed=settings.seed)
+        cut = _Cut(settings, test, _common([own.schema for own in surveys]), out, len(surveys) == 1)
         writes = [runner.task(_write, part, table.reading, cut, n) for n, part in enumerate(parts)]
         _clear(out)
         try:
@@ -116,19 +118,17 @@ def _batches(part: Part, reading: Reading) -> Iterator[Batch]:
     return (own.without(~own.is_complete(), "incomplete") for own in read_part(part, reading))
 
 
-def _places(batch: Batch, settings: SplitSettings) -> Array:
-    """Where each row stands: its time, or a hash of its pair, from 0 to 1."""
-    if settings.by == "time":
-        assert batch.times is not None
-        return batch.times
+def _keys_and_times(batch: Batch) -> tuple[Array, Array | None]:
     users, items = (node_keys(end.ids)[end.codes] for end in (batch.first, batch.second))
-    return pair_key(pair_key(users, items), stream(settings.seed, "split")) / 2**64
+    return pair_key(users, items), batch.times
 
 
 def _survey(part: Part, reading: Reading, settings: SplitSettings) -> list[_Survey]:
     surveys = []
     for batch in _batches(part, reading):
-        places = np.sort(_places(batch, settings))
+        places = np.sort(
+            Holdout(settings.by, seed=settings.seed).positions(*_keys_and_times(batch))
+        )
         some = places[np.linspace(0, len(places) - 1, min(len(places), _PLACES)).astype(int)]
         schema = _as_table(batch, settings).schema
         surveys.append(_Survey(len(places), schema, some, batch.left_out, [*batch.warnings]))
@@ -158,7 +158,7 @@ def _common(schemas: list[pa.Schema]) -> pa.Schema:
 def _write(part: Part, reading: Reading, cut: _Cut, number: int) -> Array:
     counts = np.zeros(len(_HALVES), int)
     for place, batch in enumerate(own for own in _batches(part, reading) if len(own.first.codes)):
-        rows, is_test = _as_table(batch, cut.settings), _places(batch, cut.settings) > cut.last
+        rows, is_test = _as_table(batch, cut.settings), cut.test.contains(*_keys_and_times(batch))
         rows = pa.concat_tables(
             [cut.schema.empty_table(), _cast(rows, cut.schema)], promote_options="default"
         )

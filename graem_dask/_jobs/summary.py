@@ -37,8 +37,9 @@ class Trained:
             "rank": problem.rank,
             **asdict(self.outcome.phase_settings.final),
             "held_out": {
-                "share": problem.held_out_share,
-                "ratings": problem.held_out,
+                "by": problem.holdout.by,
+                "share": problem.holdout.stop,
+                "ratings": problem.counts.held_out,
                 **self._scores(),
                 "gain": gain and asdict(gain) | {"is_clear": gain.is_clear},
             },

@@ -12,6 +12,7 @@ import numpy as np
 
 from graem_dask._kernels.jit import (
     Bytes,
+    Indices,
     Keys,
     Matrix,
     Offsets,
@@ -37,6 +38,25 @@ def mix(key: Any) -> Any:
 @helper
 def pair_key(first: Any, second: Any) -> Any:
     return mix(first * _GOLDEN + second)
+
+
+@kernel
+def pair_keys(
+    indptr: Offsets,
+    indices: Indices,
+    row_keys: Keys,
+    column_keys: Keys,
+    rows_are_users: bool,
+    first: int,
+    result: OutKeys,
+) -> None:
+    """Fill `result` with the `pair_key(user, item)` of a CSR matrix's entries from `first` on."""
+    row = np.searchsorted(indptr, first, "right") - 1
+    for at in range(len(result)):
+        while indptr[row + 1] <= first + at:
+            row += 1
+        key, other = row_keys[row], column_keys[indices[first + at]]
+        result[at] = pair_key(key, other) if rows_are_users else pair_key(other, key)
 
 
 def stream(seed: int, *labels: str | int) -> np.uint64:

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 
 from graem_dask._kernels.jit import (
+    Bytes,
     Indices,
     IntMatrix,
-    Keys,
     Offsets,
     OutIndices,
     OutIntMatrix,
@@ -16,13 +16,22 @@ from graem_dask._kernels.jit import (
     Vector,
     kernel,
 )
-from graem_dask._kernels.keys import pair_key
+
+_DENSE = 4
 
 
 def distinct(values: Any) -> Any:
     """np.unique by sorting, which is several times faster than its hash table on many values."""
     values = np.sort(values)
     return values[np.append(True, values[1:] != values[:-1])[: len(values)]]
+
+
+def distinct_and_places(rows: Indices) -> tuple[Indices, Any]:
+    """`np.unique` with its inverse, for rows from -1 up. If they are dense, it needs no sort."""
+    if rows.max(initial=0) > _DENSE * len(rows):
+        return np.unique(rows, return_inverse=True)
+    is_there = np.bincount(rows + 1) > 0
+    return np.flatnonzero(is_there).astype(np.int32) - 1, (is_there.cumsum() - 1)[rows + 1]
 
 
 def counting_sort(records: IntMatrix, buckets: Indices, count: int) -> tuple[IntMatrix, Offsets]:
@@ -54,24 +63,15 @@ def _counting_sort(
 
 @kernel
 def move_held_out_last(
-    indptr: Offsets,
-    indices: OutIndices,
-    values: OutVector,
-    row_keys: Keys,
-    column_keys: Keys,
-    rows_are_users: bool,
-    threshold: np.uint64,
-    splits: OutOffsets,
+    indptr: Offsets, is_held_out: Bytes, indices: OutIndices, values: OutVector, splits: OutOffsets
 ) -> None:
-    """Within each row, move the pairs whose key is below `threshold` to [splits[row], its end)."""
+    """Within each row, move the held-out entries to [splits[row], its end)."""
     for row in range(len(splits)):
         split = indptr[row]
         for entry in range(indptr[row], indptr[row + 1]):
-            index, value = indices[entry], values[entry]
-            own, other = row_keys[row], column_keys[index]
-            if (pair_key(own, other) if rows_are_users else pair_key(other, own)) >= threshold:
-                indices[entry], values[entry] = indices[split], values[split]
-                indices[split], values[split] = index, value
+            if not is_held_out[entry]:
+                indices[entry], indices[split] = indices[split], indices[entry]
+                values[entry], values[split] = values[split], values[entry]
                 split += 1
         splits[row] = split
 

@@ -10,6 +10,7 @@ import pyarrow as pa
 import scipy.sparse as sp
 
 from graem_dask._errors import DamagedStoreError
+from graem_dask._holdout import Holdout
 from graem_dask._settings import ModelSettings, ObjectiveName, Side
 from graem_dask._store.arrays import METADATA, Checksums, StoredArray
 from graem_dask._store.dataset import RatingStatistics
@@ -46,6 +47,9 @@ class Scaling:
     def standardise(self, rating: Any) -> Any:
         return (rating - self.mean) / self.scale
 
+    def unstandardise(self, scores: Any) -> Any:
+        return self.mean + self.scale * scores.astype(np.float64)
+
 
 @dataclass(frozen=True)
 class StoredModel:
@@ -80,6 +84,11 @@ class StoredModel:
     @property
     def summary(self) -> dict[str, Any]:
         return self.group.attributes["summary"]
+
+    @property
+    def holdout(self) -> Holdout:
+        """The rows that its `before_final` factors were not trained on."""
+        return Holdout("random", stop=self.summary["held_out"]["share"])
 
     @property
     def settings(self) -> dict[str, Any]:

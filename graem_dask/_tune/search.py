@@ -14,6 +14,7 @@ from sklearn.model_selection import PredefinedSplit
 from graem_dask._cluster.runner import Runner
 from graem_dask._errors import GraemError, InputError, KilledWorkerError
 from graem_dask._events import Reporter
+from graem_dask._holdout import FOLDS
 from graem_dask._ingest.inputs import Inputs
 from graem_dask._ingest.pipeline import Ingest
 from graem_dask._jobs.data import TrainingData, check_apart, check_shared
@@ -27,7 +28,6 @@ from graem_dask._store.scratch import scratch_folder
 from graem_dask._tune.result import as_toml
 from graem_dask._tune.space import Choice, rounds, space_for
 from graem_dask._tune.trial import Bench, Trial
-from graem_dask._tune.validation import BUCKETS
 
 _LEAST_RATINGS = 200
 _JUDGED_RATINGS, _MOST_FOLDS = 6000, 3  # small data gets more folds, until this many are judged
@@ -53,7 +53,7 @@ def tune(
         if (count := data.statistics.count) < _LEAST_RATINGS:
             raise InputError(f"{count} ratings are too few to tune on; `graem fit` needs no tuning")
         fixed = settings.model_dump(include=settings.model_fields_set)
-        folds = folds or min(_MOST_FOLDS, math.ceil(_JUDGED_RATINGS * BUCKETS / count))
+        folds = folds or min(_MOST_FOLDS, math.ceil(_JUDGED_RATINGS * FOLDS / count))
         objective = settings.objective or "rating"
         space = space_for(objective, rank_for(data))
         largest = ModelSettings(method="graem-bayes").model_copy(update=fixed)
@@ -128,7 +128,7 @@ class _Trials:
 
     def _run_together(self, choices: list[Choice]) -> None:
         self.reporter.progress(f"trying {len(choices)} more after {len(self.trials)} trials")
-        buckets = np.arange(BUCKETS)
+        numbers = np.arange(FOLDS)
         shortened = [
             ({"sweeps": _SAMPLER_SWEEPS} if choice["method"] == "graem-bayes" else {}) | choice
             for choice in choices
@@ -136,7 +136,7 @@ class _Trials:
         search = GridSearchCV(
             Trial(self.bench),
             {"settings": shortened},
-            cv=PredefinedSplit(np.where(buckets < self.folds, buckets, -1)),
+            cv=PredefinedSplit(np.where(numbers < self.folds, numbers, -1)),
             error_score=math.nan,
             iid=False,
             refit=False,
@@ -144,7 +144,7 @@ class _Trials:
         # A distributed trial is driven from here. Warnings would be of failures, named below.
         scheduler = "sync" if self.bench.runner else self.runner.lent()
         with warnings.catch_warnings(action="ignore"):
-            results = search.set_params(scheduler=scheduler).fit(buckets[:, None]).cv_results_
+            results = search.set_params(scheduler=scheduler).fit(numbers[:, None]).cv_results_
         scores, times = results["mean_test_score"], results["mean_fit_time"]
         for choice, score, seconds in zip(choices, scores, times, strict=True):
             self._record(choice, score, seconds, "failed; `graem fit` with it says why")

@@ -1,6 +1,6 @@
 """One trial, as an estimator that dask-ml can search over.
 
-Its samples are not ratings but the ten buckets that they hash into. So a split is a few numbers,
+Its samples are not ratings but the ten folds that they hash into. So a split is a few numbers,
 and every trial reads the one ingested data set.
 """
 
@@ -16,6 +16,7 @@ from graem_dask._cluster.inline import InlineRunner
 from graem_dask._cluster.runner import Runner
 from graem_dask._errors import DivergedError
 from graem_dask._events import Reporter
+from graem_dask._holdout import FOLDS
 from graem_dask._model.data.loading import load_problem
 from graem_dask._model.data.memory import check_memory
 from graem_dask._model.data.sizing import plan_layout
@@ -50,7 +51,7 @@ class Trial(BaseEstimator):  # type: ignore[misc]
     def __init__(self, bench: Bench, settings: dict[str, Any] | None = None) -> None:
         self.bench, self.settings = bench, settings
 
-    def fit(self, buckets: Any, y: None = None) -> Self:
+    def fit(self, folds: Any, y: None = None) -> Self:
         bench, reporter, objective = self.bench, Reporter(), self.bench.objective
         settings = ModelSettings(**self.settings or {}).resolved(objective)
         runner, folder = bench.runner or InlineRunner(), bench.scratch / uuid.uuid4().hex
@@ -58,7 +59,8 @@ class Trial(BaseEstimator):  # type: ignore[misc]
         check_memory(runner, bench.dataset, layout, settings, reporter)
         problem = load_problem(runner, bench.dataset, settings, layout)
         trainer = Trainer(Checkpoints(runner, folder), reporter, METRICS[objective])
-        validation = Validation.of(problem, buckets.ravel().tolist())
+        (fold,) = {*range(FOLDS)} - {*folds.ravel().tolist()}
+        validation = Validation.of(problem, fold)
         try:
             self.score_ = validation.score(train(validation.training, trainer, measures_gain=False))
         except DivergedError:
@@ -66,6 +68,6 @@ class Trial(BaseEstimator):  # type: ignore[misc]
         folder.remove()
         return self
 
-    def score(self, buckets: Any, y: None = None) -> float:
-        """The score, signed so that higher is better, on the buckets that `fit` left out."""
+    def score(self, folds: Any, y: None = None) -> float:
+        """The score, signed so that higher is better, on the folds that `fit` left out."""
         return math.nan if self.score_ is None else -self.score_.cost

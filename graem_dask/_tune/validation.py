@@ -9,8 +9,8 @@ from numpy.typing import NDArray
 from graem_dask._cluster.blocks import each
 from graem_dask._cluster.exchange import Numbering
 from graem_dask._cluster.refs import Ref
+from graem_dask._holdout import Holdout
 from graem_dask._kernels.jit import Offsets
-from graem_dask._kernels.keys import pair_key
 from graem_dask._model.data.factors import Factors
 from graem_dask._model.data.loading import with_ratings
 from graem_dask._model.data.problem import BlockNodes, Problem, SideBlocks
@@ -23,29 +23,27 @@ from graem_dask._store.arrays import Array, StoredArray
 
 Mask = NDArray[np.bool_]
 
-BUCKETS = 10  # a hash of its two ids puts each rating in one
-
 
 @dataclass(frozen=True)
 class Validation:
     training: Problem
-    _judged: Problem  # its held-out ratings are the buckets that were taken
+    _judged: Problem  # its held-out ratings are the fold that was taken
 
     @staticmethod
-    def of(problem: Problem, buckets: list[int]) -> "Validation":
-        """Train on `buckets`, and judge on the others."""
-        trained = np.isin(range(BUCKETS), buckets)
+    def of(problem: Problem, fold: int) -> "Validation":
+        """Judge on this fold, and train on the others."""
+        holdout = Holdout("fold", fold, fold + 1)
 
         def rearranged(arrange: Callable[[RatingsBlock, Mask], RatingsBlock]) -> Problem:
             def ratings(side: Side, blocks: SideBlocks) -> list[Ref[RatingsBlock]]:
                 keys = problem.dataset.keys(other_side(side)), blocks.others.numbering
                 masks = blocks.map(
-                    _is_trained, each(blocks.ratings), side, blocks.nodes, *keys, trained
+                    _is_trained, each(blocks.ratings), side, blocks.nodes, *keys, holdout
                 )
                 return blocks.map(arrange, each(blocks.ratings), each(masks))
 
             sides, tally = with_ratings(problem.sides, ratings)
-            return replace(problem, sides=sides, **tally._asdict())
+            return replace(problem, sides=sides, counts=tally)
 
         return Validation(rearranged(_without_judged), rearranged(_with_judged_held_out))
 
@@ -65,10 +63,10 @@ def _is_trained(
     nodes: BlockNodes,
     keys: StoredArray,
     numbering: Numbering,
-    trained: Mask,
+    holdout: Holdout,
 ) -> Mask:
-    ends = np.repeat(nodes.keys, np.diff(block.indptr)), keys.take(numbering.nodes)[block.indices]
-    return trained[pair_key(*(ends if side == "user" else ends[::-1])) % np.uint64(BUCKETS)]
+    all_keys = nodes.keys, keys.take(numbering.nodes)
+    return ~holdout.of_block(block.indptr, block.indices, *all_keys, side == "user")
 
 
 def _without_judged(block: RatingsBlock, is_trained: Mask) -> RatingsBlock:

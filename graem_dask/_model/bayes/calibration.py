@@ -23,7 +23,7 @@ def std_scale(average: Average, before_final: Factors) -> float:
     """Errors are those of `before_final`, which has not seen the held-out ratings. Variances are
     the whole chain's, since a short stretch of it finds smaller ones."""
     problem, moments = before_final.problem, {}
-    if problem.held_out < _LEAST_HELD_OUT:
+    if problem.counts.held_out < _LEAST_HELD_OUT:
         return 1.0
     for side, blocks in problem.sides.items():
         matrices = before_final.pieces[side], *(average.matrices[kind, side] for kind in _KINDS)
@@ -34,7 +34,7 @@ def std_scale(average: Average, before_final: Factors) -> float:
     counts = fetch_sum(
         problem.runner, users.others.map(_count, *own, table, noise, problem.scaling)
     )
-    covered = np.append(0, np.cumsum(counts)) / problem.held_out
+    covered = np.append(0, np.cumsum(counts)) / problem.counts.held_out
     width = np.interp(_COVERAGE, covered, _BIN_EDGES)
     return float(width / NormalDist().inv_cdf((1 + _COVERAGE) / 2))
 

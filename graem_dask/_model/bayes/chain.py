@@ -84,7 +84,7 @@ class Chain:
             learnt[side] = own.redrawn(
                 sums[side], rows, term_rows, self.graphs.get(side), problem.spread, rng
             )
-        ratings = problem.ratings - (0 if self.with_held_out else problem.held_out)
+        ratings = problem.counts.ratings - (0 if self.with_held_out else problem.counts.held_out)
         rate = sums["item"].squared_error / 2 + problem.spread**2
         return replace(self, learnt=learnt, precision=rng.standard_gamma(ratings / 2 + 1) / rate)
 

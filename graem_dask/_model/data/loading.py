@@ -13,12 +13,13 @@ from graem_dask._cluster.refs import Ref
 from graem_dask._cluster.runner import Runner
 from graem_dask._cluster.sums import fetch_sum
 from graem_dask._cluster.tiles import Tiles
+from graem_dask._holdout import Holdout
 from graem_dask._kernels.jit import Indices, Keys
 from graem_dask._kernels.ordering import distinct, move_held_out_last
 from graem_dask._kernels.sparse import SparseRows
 from graem_dask._model.data.layout import Layout, Way
 from graem_dask._model.data.problem import BlockNodes, Problem, SideBlocks
-from graem_dask._model.data.ratings import Counts, RatingsBlock, Tally, transposed
+from graem_dask._model.data.ratings import Counts, RatingCounts, RatingsBlock, transposed
 from graem_dask._model.data.shuffled import ShuffledGraph
 from graem_dask._model.form import Form
 from graem_dask._settings import SIDES, ModelSettings, Side, other_side
@@ -26,7 +27,6 @@ from graem_dask._store.arrays import StoredArray
 from graem_dask._store.dataset import Dataset, StoredCsr
 from graem_dask._store.model import Scaling
 
-_HELD_OUT_SHARE, _ENOUGH_HELD_OUT = 0.1, 250_000
 _Csr = StoredCsr | ShuffledGraph
 _EXCHANGES = {Way.WHOLE: Exchange, Way.HALOS: Halos, Way.TILES: Tiles}
 
@@ -36,26 +36,26 @@ def load_problem(
 ) -> Problem:
     form = Form.of(settings)
     scaling, columns = form.scaling(dataset.statistics), form.columns(layout.rank)
-    share, loader = held_out_share(dataset.statistics.count), _Loader(runner, dataset, layout)
+    holdout, loader = Holdout.for_fit(dataset.statistics.count), _Loader(runner, dataset, layout)
 
     unrated = {side: loader.side(side) for side in SIDES}
 
     def ratings(side: Side, blocks: SideBlocks) -> list[Ref[RatingsBlock]]:
         mean_weight = dataset.statistics.total_weight / dataset.statistics.count
         stored = dataset.ratings(side), dataset.weights(side)
-        source, others = _Source(side, *stored, mean_weight, scaling, share), blocks.others
+        source, others = _Source(side, *stored, mean_weight, scaling, holdout), blocks.others
         keys = others.gathered(unrated[other_side(side)].keys, np.take, np.concatenate, 8)
         return blocks.map(_load_ratings, source, blocks.nodes, others.numbering, each(keys))
 
     sides, tally = with_ratings(unrated, ratings)
     return Problem(
-        runner, dataset, settings, sides, scaling, columns, layout.is_matrix_free, share, *tally
+        runner, dataset, settings, sides, scaling, columns, layout.is_matrix_free, holdout, tally
     )
 
 
 def with_ratings(
     sides: dict[Side, SideBlocks], describe: Callable[[Side, SideBlocks], list[Ref[RatingsBlock]]]
-) -> tuple[dict[Side, SideBlocks], Tally]:
+) -> tuple[dict[Side, SideBlocks], RatingCounts]:
     """Compute the sides with other ratings. A split side takes its own from the other's."""
     whole = {side: describe(side, own) for side, own in sides.items() if not own.others.is_split}
     loaded = {}
@@ -77,15 +77,6 @@ def with_ratings(
         for ref in (*blocks.keys, *blocks.ratings, *blocks.counts, *(blocks.graph or ()))
     ]
     return loaded, fetch_sum(users.runner, tallies, kept)
-
-
-def held_out_share(ratings: int) -> float:
-    """A tenth, halved while that leaves enough. It moves in steps, so that growing data seldom
-    moves it, and each slice lies inside the larger ones."""
-    share = _HELD_OUT_SHARE
-    while ratings * share / 2 >= _ENOUGH_HELD_OUT:
-        share /= 2
-    return share
 
 
 @dataclass(frozen=True)
@@ -126,7 +117,7 @@ class _Source(NamedTuple):
     weights: StoredCsr | None
     mean_weight: float
     scaling: Scaling
-    held_out_share: float
+    holdout: Holdout
 
 
 def _nodes_read(stored: _Csr, span: range, with_own: bool) -> Indices:
@@ -138,20 +129,17 @@ def _load_ratings(
     source: _Source, nodes: BlockNodes, numbering: Numbering, keys: Keys
 ) -> RatingsBlock:
     """`keys` are those of the other side's nodes, in the order of `numbering`."""
-
-    def read(stored: StoredCsr) -> RatingsBlock:
-        indptr, indices, values = stored.read(nodes.span.start, nodes.span.stop)
-        splits, are_users = np.empty(len(nodes.span), np.int64), source.side == "user"
-        indices, threshold = numbering.rows_of(indices), np.uint64(source.held_out_share * 2**64)
-        move_held_out_last(indptr, indices, values, nodes.keys, keys, are_users, threshold, splits)
-        return RatingsBlock(indptr, splits, indices, values)
-
-    block, scaling = read(source.ratings), source.scaling
-    block.targets[:] /= np.float32(scaling.scale)
-    block.targets[:] -= np.float32(scaling.mean / scaling.scale)
-    if source.weights is None:
-        return block
-    return block._replace(weights=read(source.weights).targets / np.float32(source.mean_weight))
+    indptr, indices, targets = source.ratings.read(nodes.span.start, nodes.span.stop)
+    indices, splits, weights = numbering.rows_of(indices), np.empty(len(nodes.span), np.int64), None
+    mask = source.holdout.of_block(indptr, indices, nodes.keys, keys, source.side == "user")
+    if source.weights:
+        weights = source.weights.read(nodes.span.start, nodes.span.stop)[2]
+        weights /= np.float32(source.mean_weight)
+        move_held_out_last(indptr, mask.view(np.uint8), indices.copy(), weights, splits)
+    move_held_out_last(indptr, mask.view(np.uint8), indices, targets, splits)
+    targets /= np.float32(source.scaling.scale)
+    targets -= np.float32(source.scaling.mean / source.scaling.scale)
+    return RatingsBlock(indptr, splits, indices, targets, weights)
 
 
 def _load_graph(stored: _Csr, span: range, numbering: Numbering) -> SparseRows:

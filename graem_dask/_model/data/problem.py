@@ -18,11 +18,12 @@ from graem_dask._cluster.blocks import (
 from graem_dask._cluster.exchange import Exchange, HasRows
 from graem_dask._cluster.refs import Ref
 from graem_dask._cluster.runner import Runner
+from graem_dask._holdout import Holdout
 from graem_dask._kernels.jit import Keys, Matrix
 from graem_dask._kernels.keys import mix
 from graem_dask._kernels.lanes import LANES
 from graem_dask._kernels.sparse import SparseRows, multiply
-from graem_dask._model.data.ratings import Counts, RatingsBlock
+from graem_dask._model.data.ratings import Counts, RatingCounts, RatingsBlock
 from graem_dask._model.form import Form
 from graem_dask._model.method import Method
 from graem_dask._settings import SIDES, ModelSettings, Side
@@ -87,10 +88,8 @@ class Problem:
     scaling: Scaling
     columns: int  # the rank, and one more for the bias if the model has one
     is_matrix_free: bool  # which row solver the layout was made for
-    held_out_share: float
-    ratings: int  # the held-out ones among them
-    held_out: int
-    held_out_weight: float  # their total, where the mean weight of all ratings is 1
+    holdout: Holdout
+    counts: RatingCounts
 
     @property
     def method(self) -> Method:

@@ -10,10 +10,10 @@ from graem_dask._kernels.ordering import transpose
 from graem_dask._kernels.sparse import SparseRows, degrees
 
 
-class Tally(NamedTuple):
-    ratings: int
+class RatingCounts(NamedTuple):
+    ratings: int  # the held-out ones among them
     held_out: int
-    held_out_weight: float
+    held_out_weight: float  # their total, where the mean weight of all ratings is 1
 
 
 class RatingsBlock(NamedTuple):
@@ -37,12 +37,14 @@ class RatingsBlock(NamedTuple):
             return self.training(with_held_out).lengths.astype(np.float32)
         return degrees(self.training(with_held_out)._replace(values=self.weights))
 
-    def tally(self) -> "Tally":
+    def tally(self) -> "RatingCounts":
         rows = self.held_out()
         weights = (
             rows.lengths if self.weights is None else degrees(rows._replace(values=self.weights))
         )
-        return Tally(len(self.indices), int(rows.lengths.sum()), float(weights.sum(dtype=float)))
+        return RatingCounts(
+            len(self.indices), int(rows.lengths.sum()), float(weights.sum(dtype=float))
+        )
 
     def held_out(self) -> SparseRows:
         return SparseRows(self.splits, self.indptr[1:], self.indices, self.targets)

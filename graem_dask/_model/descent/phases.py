@@ -69,7 +69,7 @@ class Phases(ABC):
 
     def finish(self, fitted: Fitted, graphs: Graphs) -> Factors:
         """A few sweeps on every rating, the held-out ones too."""
-        if not self.problem.held_out:
+        if not self.problem.counts.held_out:
             return fitted.factors
         system = self.objective.system(fitted.hyper, graphs, with_held_out=True)
         with self.trainer.reporter.phase("final"):

@@ -46,7 +46,7 @@ class Survey:
     @staticmethod
     def of(problem: Problem, side: Side, directions: list[Pieces], sample: Ref[Sample]) -> "Survey":
         dataset, width = problem.dataset, 2 * LANES * len(directions)
-        entries = 2 * dataset.edges[side].count + problem.ratings
+        entries = 2 * dataset.edges[side].count + problem.counts.ratings
         size = 24 + 4 * width + 8 * entries / dataset.nodes(side)
         return Survey(problem, side, _describe_profiles(problem, side, directions), sample, size)
 

@@ -91,7 +91,7 @@ class HeldOutLists:
         eligible, standing = max(1, int(eligible)), max(1, int(histogram[least:].sum()))
         share = min(
             MOST_SCORES / min(standing, MOST_CANDIDATES) / eligible,
-            _ENOUGH_EVENTS / max(1, problem.held_out),
+            _ENOUGH_EVENTS / max(1, problem.counts.held_out),
         )
         chosen = users.map(_choose, each(users.counts), users.nodes, share)
         sample, bar = (
@@ -119,7 +119,7 @@ class HeldOutLists:
 
     def _describe_quality(self, lists: list[Ref[_Lists]]) -> list[Ref[Vector]]:
         ndcg = self.problem.runner.task(_ndcg, result_of(lists), result_of(self.users), home=0)
-        return [ndcg] if self.problem.held_out else []
+        return [ndcg] if self.problem.counts.held_out else []
 
 
 def summed(runner: Runner, shares: list[Ref[Vector]]) -> list[Ref[float]]:

@@ -98,7 +98,9 @@ class RankingSearch:
         return _changed(hyper, graph_weight=graph_weight, **terms)
 
     def _is_needed(self, graphs_follow: bool) -> bool:
-        return self.problem.held_out >= _LEAST_HELD_OUT and not self._is_all_given(graphs_follow)
+        return self.problem.counts.held_out >= _LEAST_HELD_OUT and not self._is_all_given(
+            graphs_follow
+        )
 
     def _is_all_given(self, graphs_follow: bool) -> bool:
         settings = self.problem.settings
@@ -211,7 +213,7 @@ def _without_neighbours(hyper: Hyper) -> Hyper:
 
 def _density(problem: Problem) -> float:
     users, items = map(problem.dataset.nodes, SIDES)
-    return max(1, problem.ratings - problem.held_out) / users / items
+    return max(1, problem.counts.ratings - problem.counts.held_out) / users / items
 
 
 def _noise_edge(problem: Problem, unseen: float) -> float:

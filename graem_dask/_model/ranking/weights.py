@@ -89,7 +89,7 @@ def weigh(problem: Problem, hyper: RankingHyperparameters, with_held_out: bool) 
             *(sides[side].map(_total_share, side, each(sizes[side]), hyper) for side in SIDES),
         ],
     )
-    count = problem.ratings - (0 if with_held_out else problem.held_out)
+    count = problem.counts.ratings - (0 if with_held_out else problem.counts.held_out)
     means = Means(
         confidence / count if count else 1.0,
         *(total / nodes[side] for side, total in zip(SIDES, shares, strict=True)),

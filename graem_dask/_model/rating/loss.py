@@ -30,7 +30,7 @@ class SquaredError(Loss):
         )
 
     def describe_held_out(self, factors: Factors) -> list[Ref[float]]:
-        if self.with_held_out or not self.problem.held_out:
+        if self.with_held_out or not self.problem.counts.held_out:
             return []
         users = self.problem.sides["user"]
         return [*users.others.map(_total_error, self._held_out(factors))]
@@ -48,7 +48,7 @@ class SquaredError(Loss):
         if total is None:
             return None
         return Score(
-            RMSE, self.problem.scaling.scale * (total / self.problem.held_out_weight) ** 0.5
+            RMSE, self.problem.scaling.scale * (total / self.problem.counts.held_out_weight) ** 0.5
         )
 
     def noise_level(self, score: Score | None) -> float:

@@ -81,7 +81,7 @@ class RatingSearch:
             moves = [TRADE, WEIGHT, RIDGE] if moves else [RIDGE]
         if graphs and self.settings.gamma is not None:
             moves = [BOTH] if self.settings.ridge is None else []
-        if not moves or self.problem.held_out < _LEAST_HELD_OUT:
+        if not moves or self.problem.counts.held_out < _LEAST_HELD_OUT:
             return Fitted(factors, probes[0], None)
         with self.trainer.reporter.phase("search"):
             effort = QUICK if are_sweeps_dear(self.problem) else THOROUGH

@@ -80,7 +80,10 @@ def _mean_squares(factors: Factors, side: Side) -> Vector:
     """Of each column of z, over all ratings; as an argument for a task."""
     problem, blocks = factors.problem, factors.problem.sides[side]
     parts = blocks.map(_squares, each(factors.pieces[side]), each(blocks.counts))
-    ratings, sums = max(1, problem.ratings - problem.held_out), to_be_summed(problem.runner, parts)
+    ratings, sums = (
+        max(1, problem.counts.ratings - problem.counts.held_out),
+        to_be_summed(problem.runner, parts),
+    )
     return result_of(problem.runner.task(_means, sums, ratings, problem.scaling.biased, home=0))
 
 

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 from graem_dask._cluster.blocks import each, map_blocks
 from graem_dask._cluster.checkpoints import Checkpoints
+from graem_dask._holdout import Holdout
 from graem_dask._model.data.factors import Factors
-from graem_dask._model.data.loading import held_out_share
 from graem_dask._model.data.problem import Problem
 from graem_dask._model.output.outcome import PhaseSettings
 from graem_dask._model.pruning.kept import Cutoff, Prunings, prune
@@ -70,7 +70,7 @@ def why_cold(dataset: Dataset, settings: ModelSettings, model: StoredModel) -> s
     had_edges = {side for side, graph in summary["graphs"].items() if graph["edges"]}
     if had_edges != {side for side, edges in dataset.edges.items() if edges.count}:
         return "a graph was added or removed"
-    if held_out_share(dataset.statistics.count) > summary["held_out"]["share"]:
+    if not Holdout.for_fit(dataset.statistics.count).is_within(model.holdout):
         return "it was trained on ratings that are now held out"
     growth = dataset.statistics.count / model.group.attributes.get("found", summary)["ratings"]
     if not 1 / _MOST_GROWTH <= growth <= _MOST_GROWTH:
