@@ -5,7 +5,7 @@ from typing import NamedTuple
 from graem_dask._model.descent.gain import measure_gain
 from graem_dask._model.descent.phases import Phases
 from graem_dask._model.output.outcome import Outcome, no_graph_extras
-from graem_dask._model.pruning.rules import EdgeRule, Estimate
+from graem_dask._model.pruning.rules import EdgeRule
 from graem_dask._model.pruning.verdict import in_light_of
 
 
@@ -25,19 +25,20 @@ def fit_by_em(plan: Plan) -> Outcome:
     # Line 2: until converged.
     for round_number in range(rule.most_rounds):
         # Line 3, the M-step: score every input edge from the factors, and drop the contested.
-        prunings = rule.m_step(estimate, round_number)
+        prunings = rule.m_step(start, estimate, round_number)
         # Line 4, the E-step: fit the factors under the edges that are left.
-        fitted = estimate.fitted
+        estimate = estimate._replace(prunings=prunings)
         if rule.calls_for_refit(prunings):
-            fitted = phases.e_step(fitted, prunings)
-        estimate = Estimate(fitted, prunings)
+            estimate = estimate._replace(fitted=phases.e_step(start, estimate.fitted, prunings))
         if rule.has_converged(prunings):
             break
 
-    fitted, prunings = estimate = rule.end(estimate)
+    fitted, prunings, _ = estimate = rule.end(estimate)
     graphs, gain = rule.graphs(estimate), None
     if measures_gain and graphs and phases.trainer.has_searched:
-        gain = measure_gain(phases.objective, phases.trainer, start.pmf, rule.claim(estimate))
+        gain = measure_gain(
+            phases.objective, phases.trainer, start.pmf, rule.ablation(start, estimate)
+        )
 
     # The paper holds no ratings out. Ours have guided every choice so far, and now join the rest.
     final, unknown = phases.objective.with_unknown_rows(phases.finish(fitted, graphs), graphs)

@@ -29,15 +29,15 @@ from graem_dask._scores import Gain
 _SWEEPS, _SWEEPS_AT_HIGH_RANK, _SWEEPS_ON_BIG_DATA = 8, 4, 2
 
 
-class Claim(NamedTuple):
+class Ablation(NamedTuple):
     """The graphs whose gain is measured, and their settings."""
 
     hyper: Hyperparameters
     graphs: Graphs
 
 
-def measure_gain(objective: Objective, trainer: Trainer, pmf: Fitted, claim: Claim) -> Gain:
-    if claim.hyper == pmf.hyper:  # the search found no use for them
+def measure_gain(objective: Objective, trainer: Trainer, pmf: Fitted, ablation: Ablation) -> Gain:
+    if ablation.hyper == pmf.hyper:  # the search found no use for them
         return Gain(0.0, 0.0)
     with trainer.reporter.phase("gain"):
         start = objective.nudged(objective.narrowed(pmf.factors), "gain")
@@ -52,9 +52,9 @@ def measure_gain(objective: Objective, trainer: Trainer, pmf: Fitted, claim: Cla
             runner.start(shares := system.loss.describe_by_user(fitted.factors))
             return shares
 
-        arms = [by_user(problem, *claim), by_user(problem, pmf.hyper, {})]
-        shuffled = _with_shuffled(problem, claim.graphs)
-        arms.append(by_user(shuffled, claim.hyper, shuffled.graphs()))
+        arms = [by_user(problem, *ablation), by_user(problem, pmf.hyper, {})]
+        shuffled = _with_shuffled(problem, ablation.graphs)
+        arms.append(by_user(shuffled, ablation.hyper, shuffled.graphs()))
         moments = fetch_sum(runner, map_blocks(runner, len(arms[0]), _moments, each_of(arms)))
     return _gain(moments, objective.system(pmf.hyper, {}).loss)
 

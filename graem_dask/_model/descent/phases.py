@@ -57,8 +57,9 @@ class Phases(ABC):
     def converge(self, start: Fitted, graphs: Graphs) -> Fitted:
         """Fit with these graphs, at `start`'s hyperparameters."""
 
-    def e_step(self, start: Fitted, prunings: Prunings) -> Fitted:
-        return self.converge(start, kept_graphs(prunings))
+    def e_step(self, start: Start, fitted: Fitted, prunings: Prunings) -> Fitted:
+        """Go on from `fitted` with the edges that are left."""
+        return self.converge(fitted, kept_graphs(prunings))
 
     def earlier_prunings(self) -> Prunings:
         """Those that an earlier version left."""
@@ -95,27 +96,25 @@ class ColdPhases(Phases):
 
     def start(self) -> Start:
         search = self.objective.search(self.trainer)
-        pmf = search.without_graph(self.objective.initial(), graphs_follow=bool(self.graphs))
+        pmf, trial = search.without_graph(self.objective.initial(), graphs_follow=bool(self.graphs))
         # Other methods need PMF only as a start, unless the search left it unfinished.
         if self.problem.method.fits_pmf or (self.trainer.history and not pmf.score):
             pmf = self._converge(pmf, {}, "init")
-        self._pmf = pmf
         self.note_score("no_graph", pmf)
         # With no sweep yet, the factors are still random.
         verdicts = judge_graphs(pmf.factors) if self.trainer.history else {}
-        with_graphs = search.with_graphs(pmf, self.graphs)
+        with_graphs = search.with_graphs(pmf, trial, self.graphs)
         self.note_score("given_graph", with_graphs)  # the best trial's, unless a rule fits it out
         return Start(pmf, with_graphs, with_graphs.hyper, verdicts)
 
     def converge(self, start: Fitted, graphs: Graphs) -> Fitted:
         return self._converge(start, graphs, "e_step")
 
-    def e_step(self, start: Fitted, prunings: Prunings) -> Fitted:
+    def e_step(self, start: Start, fitted: Fitted, prunings: Prunings) -> Fitted:
         if not have_settled(prunings):
-            start = self.objective.search(self.trainer).after_pruning(
-                self._pmf, start, kept_graphs(prunings)
-            )
-        return super().e_step(start, prunings)
+            search = self.objective.search(self.trainer)
+            fitted = search.after_pruning(start.pmf, fitted, kept_graphs(prunings))
+        return super().e_step(start, fitted, prunings)
 
     def settings_found(self, start: Start, final: Fitted) -> PhaseSettings:
         ratings = self.problem.dataset.statistics.count

@@ -7,7 +7,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from graem_dask._model.data.problem import Graphs
-from graem_dask._model.descent.gain import Claim
+from graem_dask._model.descent.gain import Ablation
 from graem_dask._model.descent.phases import Phases, Start
 from graem_dask._model.descent.training import Fitted
 from graem_dask._model.pruning import mixture
@@ -23,6 +23,7 @@ class Estimate(NamedTuple):
 
     fitted: Fitted
     prunings: Prunings  # empty until edges have been scored
+    unpruned: Fitted | None = None  # the fit with every edge, if the rule may go back to it
 
 
 class EdgeRule(ABC):
@@ -40,7 +41,7 @@ class EdgeRule(ABC):
     def begin(self, start: Start) -> Estimate:
         """The estimate before the first round."""
 
-    def m_step(self, estimate: Estimate, round_number: int) -> Prunings:
+    def m_step(self, start: Start, estimate: Estimate, round_number: int) -> Prunings:
         return estimate.prunings
 
     def calls_for_refit(self, prunings: Prunings) -> bool:
@@ -50,17 +51,17 @@ class EdgeRule(ABC):
         return False
 
     def end(self, estimate: Estimate) -> Estimate:
-        """The estimate to keep."""
+        """The estimate to keep. The workers need the room of `unpruned` for the last sweeps."""
         if self.most_rounds:
             self.phases.note_score("pruned_graph", estimate.fitted)
-        return estimate
+        return estimate._replace(unpruned=None)
 
     def graphs(self, estimate: Estimate) -> Graphs:
         """Those that the estimate's factors answer to."""
         return self.phases.graphs | kept_graphs(estimate.prunings)
 
-    def claim(self, estimate: Estimate) -> Claim:
-        return Claim(estimate.fitted.hyper, self.graphs(estimate))
+    def ablation(self, start: Start, estimate: Estimate) -> Ablation:
+        return Ablation(estimate.fitted.hyper, self.graphs(estimate))
 
 
 class IgnoreRule(EdgeRule):
@@ -97,14 +98,13 @@ class SignRule(EdgeRule):
     usual_rounds = 1
 
     def begin(self, start: Start) -> Estimate:
-        self._start = start
         return Estimate(start.with_graphs, {})
 
-    def m_step(self, estimate: Estimate, round_number: int) -> Prunings:
+    def m_step(self, start: Start, estimate: Estimate, round_number: int) -> Prunings:
         """The first scores come from PMF, where no edge has yet pulled its ends together."""
         scored, hyper = estimate.fitted, estimate.fitted.hyper
         if round_number == 0:
-            scored, hyper = self._start.pmf, self._start.given_graph
+            scored, hyper = start.pmf, start.given_graph
         graphs, before = self.phases.graphs, estimate.prunings
         system = self.phases.objective.system(hyper, graphs)
         step = MStep(self.trainer, system.loss, system.loss.noise_level(scored.score), round_number)
@@ -114,24 +114,23 @@ class SignRule(EdgeRule):
                 for side in graphs
             }
 
-    def claim(self, estimate: Estimate) -> Claim:
+    def ablation(self, start: Start, estimate: Estimate) -> Ablation:
         """What survives of even a random graph joins like nodes, and would pass for a gain."""
-        return Claim(self._start.given_graph, self.phases.graphs)
+        return Ablation(start.given_graph, self.phases.graphs)
 
 
 class MixtureRule(TrustRule):
     """Drop the low group of edges' cosines, if there is one, until few edges change sides."""
 
     usual_rounds = 8
-    _unpruned: Fitted | None = None
 
     def begin(self, start: Start) -> Estimate:
         if any_changed(earlier := self.phases.earlier_prunings()):
             return self._admit_new_edges(start, earlier)
-        self._unpruned = super().begin(start).fitted
-        return Estimate(self._unpruned, earlier)
+        fitted = super().begin(start).fitted
+        return Estimate(fitted, earlier, unpruned=fitted)
 
-    def m_step(self, estimate: Estimate, round_number: int) -> Prunings:
+    def m_step(self, start: Start, estimate: Estimate, round_number: int) -> Prunings:
         return self._split(estimate, mixture.find_split)
 
     def calls_for_refit(self, prunings: Prunings) -> bool:
@@ -142,7 +141,7 @@ class MixtureRule(TrustRule):
 
     def end(self, estimate: Estimate) -> Estimate:
         """Take the pruning back if the held-out ratings did better without it."""
-        if (unpruned := self._unpruned) and unpruned.beats(estimate.fitted):
+        if (unpruned := estimate.unpruned) and unpruned.beats(estimate.fitted):
             estimate = Estimate(unpruned, self._split(Estimate(unpruned, {}), mixture.find_nothing))
         return super().end(estimate)
 
@@ -159,7 +158,7 @@ class MixtureRule(TrustRule):
         # Of the many dropped edges, some would pass so lenient a split by chance.
         estimate = Estimate(tried, earlier)
         prunings = self._split(estimate, mixture.find_lenient_split, may_restore=False)
-        return Estimate(self.phases.e_step(tried, prunings), prunings)
+        return Estimate(self.phases.e_step(start, tried, prunings), prunings)
 
     def _split(
         self, estimate: Estimate, find: Callable[[Histograms], Cutoff], may_restore: bool = True
@@ -181,18 +180,18 @@ class EvidenceRule(KeepRule):
         self.most_rounds = int(bool(phases.graphs))  # the evidence owes nothing to a fit with it
 
     def begin(self, start: Start) -> Estimate:
-        self._no_graph = start.pmf.factors if self.problem.method.scores_by_pmf else None
         as_given = replace(start.with_graphs, hyper=start.given_graph)
-        self._as_given = super().begin(start._replace(with_graphs=as_given)).fitted
+        unpruned = super().begin(start._replace(with_graphs=as_given)).fitted
         if self.problem.settings.sweeps:  # it may not have converged, and more sweeps would win
-            return Estimate(start.with_graphs, {})
-        return Estimate(replace(self._as_given, hyper=start.with_graphs.hyper), {})
+            return Estimate(start.with_graphs, {}, unpruned)
+        return Estimate(replace(unpruned, hyper=start.with_graphs.hyper), {}, unpruned)
 
-    def m_step(self, estimate: Estimate, round_number: int) -> Prunings:
-        return by_trust(self.problem, self._no_graph, self.trainer)
+    def m_step(self, start: Start, estimate: Estimate, round_number: int) -> Prunings:
+        no_graph = start.pmf.factors if self.problem.method.scores_by_pmf else None
+        return by_trust(self.problem, no_graph, self.trainer)
 
     def end(self, estimate: Estimate) -> Estimate:
-        if not estimate.prunings or self._as_given.beats(estimate.fitted):
-            estimate = Estimate(self._as_given, with_trust_unused(self.problem, estimate.prunings))
-        del self._as_given  # the workers need its room for the last sweeps
+        fitted, prunings, unpruned = estimate
+        if unpruned and (not prunings or unpruned.beats(fitted)):
+            estimate = Estimate(unpruned, with_trust_unused(self.problem, prunings))
         return super().end(estimate)

@@ -35,8 +35,8 @@ _TOLERANCE = 1e-3  # of the objective; by then the NDCG has stopped rising
 @dataclass(frozen=True)
 class RankingObjective(Objective):
     hyperparameters = RankingHyperparameters
-    # The latest of each kind of thing that trials can share, with what it was made from.
-    _latest: dict[str, tuple[Hashable, Any]] = field(default_factory=dict)
+    # A cache for the search's trials: the latest of each kind, keyed by all that it was made from.
+    _cache: dict[str, tuple[Hashable, Any]] = field(default_factory=dict)
 
     def system(self, hyper: Hyperparameters, graphs: Graphs, with_held_out: bool = False) -> System:
         assert isinstance(hyper, RankingHyperparameters)
@@ -97,24 +97,26 @@ class RankingObjective(Objective):
             hyper.confidence_exponent,
             with_held_out,
         )
-        return self._shared("weights", key, lambda: weigh(self.problem, hyper, with_held_out))
+        return self._cached("weights", key, lambda: weigh(self.problem, hyper, with_held_out))
 
     def _lists(self, graphs: Graphs) -> HeldOutLists:
         key = tuple(block for graph in graphs.values() for block in graph)
-        return self._shared("lists", key, lambda: HeldOutLists.of(self.problem, graphs))
+        return self._cached("lists", key, lambda: HeldOutLists.of(self.problem, graphs))
 
     def _normalised(self, side: Side, graph: Graph) -> Graph:
         def make() -> Graph:
             self.problem.runner.start(edges := normalised_graph(self.problem.sides[side], graph))
             return edges
 
-        return self._shared(f"{side} graph", tuple(graph), make)
+        return self._cached(f"{side} graph", tuple(graph), make)
 
-    def _shared(self, kind: str, key: Hashable, make: Callable[[], T]) -> T:
-        if kind not in self._latest or self._latest[kind][0] != key:
-            self._latest.pop(kind, None)  # first, so that both are never in memory
-            self._latest[kind] = key, make()
-        return self._latest[kind][1]
+    def _cached(self, kind: str, key: Hashable, make: Callable[[], T]) -> T:
+        """Problems that differ only in their rank or graphs have the same `counts`."""
+        key = key, *self.problem.sides["user"].counts
+        if kind not in self._cache or self._cache[kind][0] != key:
+            self._cache.pop(kind, None)  # first, so that both are never in memory
+            self._cache[kind] = key, make()
+        return self._cache[kind][1]
 
 
 def _totals(weights: RowWeights) -> Vector:

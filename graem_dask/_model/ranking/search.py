@@ -33,20 +33,19 @@ _GRAPH_WEIGHTS = 0, 0.2, 0.6, 1.5, 4, 10, 25
 _NEIGHBOUR_WEIGHTS = 0, 0.1, 0.3, 0.6, 1.2, 2.4
 
 
-@dataclass
+@dataclass(frozen=True)
 class RankingSearch:
     objective: Objective
     trainer: Trainer
-    _best: Fitted | None = None  # at the search's own rank
 
     @property
     def problem(self) -> Problem:
         return self.objective.problem
 
-    def without_graph(self, factors: Factors, graphs_follow: bool) -> Fitted:
+    def without_graph(self, factors: Factors, graphs_follow: bool) -> tuple[Fitted, Fitted | None]:
         if not self._is_needed(graphs_follow):
             popularity = {} if self._is_all_given(graphs_follow) else {"popularity_exponent": 0.125}
-            return Fitted(factors, self._usual(**popularity), None)
+            return Fitted(factors, self._usual(**popularity), None), None
         with self.trainer.reporter.phase("search"):
             walk = self._walk({})
             hyper, start = self._usual(popularity_exponent=0.125), walk.objective.initial()
@@ -55,22 +54,20 @@ class RankingSearch:
             if least_number(self.problem.dataset) is not None:
                 best = walk.along(best, "confidence_exponent", _CONFIDENCE_EXPONENTS)
             best = walk.along(best, "popularity_exponent", _POPULARITY_EXPONENTS)
-            self._best = best = walk.along_ridge(walk.along_unseen(best))
+            best = walk.along_ridge(walk.along_unseen(best))
         if best.factors.problem.rank == self.problem.rank:
-            return best
-        return Fitted(grown(best.factors, self.problem), best.hyper, None)
+            return best, best
+        return Fitted(grown(best.factors, self.problem), best.hyper, None), best
 
-    def with_graphs(self, pmf: Fitted, graphs: Graphs) -> Fitted:
+    def with_graphs(self, pmf: Fitted, best_trial: Fitted | None, graphs: Graphs) -> Fitted:
         if not graphs:
             return pmf
-        if self._best is None:
+        if best_trial is None:
             weight = self.problem.settings.graph_weight
-            return Fitted(
-                pmf.factors, self._given(pmf.hyper, graphs, 0.5 if weight is None else weight), None
-            )
-        best, self._best = self._best, None
+            hyper = self._given(pmf.hyper, graphs, 0.5 if weight is None else weight)
+            return Fitted(pmf.factors, hyper, None)
         with self.trainer.reporter.phase("search"):
-            return self._at_full_rank(self._along_graphs(best, graphs), pmf)
+            return self._at_full_rank(self._along_graphs(best_trial, graphs), pmf)
 
     def after_pruning(self, pmf: Fitted, best: Fitted, pruned: Graphs) -> Fitted:
         """From the beginning, since wrong edges will have led the settings astray."""

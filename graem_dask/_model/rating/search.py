@@ -29,15 +29,15 @@ class RatingSearch:
     objective: Objective
     trainer: Trainer
 
-    def without_graph(self, factors: Factors, graphs_follow: bool) -> Fitted:
+    def without_graph(self, factors: Factors, graphs_follow: bool) -> tuple[Fitted, None]:
         if self.settings.ridge is None:
             probes = [self._in_units(Hyperparameters(ridge)) for ridge in _PROBES_WITHOUT_GRAPH]
         else:
             # With no graph to share the work, the ridge must do more of it.
             probes = [Hyperparameters(self.settings.ridge * (2 if graphs_follow else 1))]
-        return self._run(factors, probes, {}, cold=True)
+        return self._run(factors, probes, {}, cold=True), None
 
-    def with_graphs(self, pmf: Fitted, graphs: Graphs) -> Fitted:
+    def with_graphs(self, pmf: Fitted, best_trial: Fitted | None, graphs: Graphs) -> Fitted:
         if not graphs:
             return pmf
         shared = replace(self._in_units(_USUAL), ridge=pmf.hyper.ridge / 2)
