@@ -1,6 +1,5 @@
 """Ingest and serving, when no worker may hold a whole side, give what they give otherwise."""
 
-import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pytest
@@ -18,10 +17,8 @@ from graem_dask._serve.recommend import Request, recommend
 from graem_dask._store import arrays
 from graem_dask._store.location import Location
 from graem_dask._tables.formats import lines
-from graem_dask._tables.ids import to_stored
 from graem_dask._tables.kinds import EDGES, KIND_FOR, PAIRS, Reading
 from graem_dask._tables.reader import open_table
-from graem_dask._tables.stored_ids import StoredIds
 from tests.support import (
     Data,
     fit,
@@ -53,18 +50,6 @@ def test_ids_in_many_shards_give_the_same_data_set(tmp_path, monkeypatch, more):
     assert reporters[0].warnings == reporters[1].warnings
 
 
-@pytest.mark.parametrize("kind", [int, str])
-def test_stored_ids_are_found_a_chunk_at_a_time(tmp_path, monkeypatch, kind):
-    monkeypatch.setattr(arrays, "_CHUNK_VALUES", 7)
-    ids, root = sorted(map(kind, range(-30, 200, 3))), Location.of(tmp_path)
-    checksums = arrays.write_array(root, "ids", to_stored(pa.array(ids)))
-    stored, texts = StoredIds(arrays.StoredArray(root, "ids", checksums)), list(map(str, ids))
-    for asked in ([198, 0, 1, -30], [60], ["03", "3", "x", "9" * 19, "-3"], ["x"]):
-        expected = [texts.index(str(one)) if str(one) in texts else -1 for one in asked]
-        assert stored.find(pa.array(asked)).tolist() == expected
-    assert stored.take(np.array([50, 2, 50])).to_pylist() == [ids[50], ids[2], ids[50]]
-
-
 def served(runner, fitted, folder):
     model, files, sinks = fitted.model, fitted.files, [Collected() for _ in range(4)]
     kind = KIND_FOR[model.objective]
@@ -94,7 +79,7 @@ def test_a_model_is_served_alike_from_storage(tmp_path, monkeypatch, kind):
     (tmp_path / "edges.csv").write_text("source,target\n1,50\n2,3\nann,4\n")
     expected, runner = served(InlineRunner(), fitted, tmp_path), several_workers(2, memory_limit=8)
     monkeypatch.setattr(workers, "_SMALL_TABLE", 0)
-    monkeypatch.setattr(catalogue, "_SHELF_VALUES", 60)
+    monkeypatch.setattr(catalogue, "_CHUNK_VALUES", 60)
     monkeypatch.setattr(ranking, "_MOST_BLOCK_ROWS", 25)
     monkeypatch.setattr(ranking_quality, "_LEAST_SHARE_PAIRS", 10)
     assert not held_sides(runner, fitted.model)

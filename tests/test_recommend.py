@@ -60,11 +60,12 @@ def test_best_columns_equal_brute_force_with_ties(few_scores, users, items, k, s
     links = [(rng.random(shape) < 0.2).astype("f4") for shape in ((users, 5), (5, items))]
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(lists, "_FEW_SCORES", few_scores)
+        patch.setattr(lists, "_GROUPS", 3)
         patch.setattr(lists, "_TILE_ROWS", 4)
         patch.setattr(lists, "_TILE_COLUMNS", 7)
-        bonus = lists.Bonus(*map(sp.csr_array, links))
-        tops, columns = lists.best_columns(left, right, sp.csr_array(banned), k, bonus)
-    products = left @ right.T + links[0] @ links[1]
+        added = [lists.SparseProduct(*map(sp.csr_array, links), weight=2)]
+        tops, columns = lists.best_columns(left, right, sp.csr_array(banned), k, added)
+    products = left @ right.T + 2 * links[0] @ links[1]
     for top, found, scores in zip(tops, columns, np.where(banned, np.nan, products), strict=True):
         assert found[found >= 0].tolist() == best(scores, k)
         assert top[found >= 0].tolist() == scores[best(scores, k)].tolist()

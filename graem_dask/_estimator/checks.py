@@ -10,10 +10,7 @@ from graem_dask._events import Reporter
 from graem_dask._kernels.jit import Indices
 from graem_dask._serve.overlap import Overlap
 from graem_dask._serve.predictor import Predictor
-from graem_dask._serve.sides import rated_items
-from graem_dask._store.model import StoredModel
 from graem_dask._tables.batches import Batch
-from graem_dask._tables.ids import UNKNOWN
 
 _MOST_ROWS = 1000
 _NEARLY_ALL = 0.9
@@ -29,14 +26,13 @@ def rows_of(pairs: Batch, predictor: Predictor) -> tuple[Indices, Indices]:
     return rows
 
 
-def check_not_sliced(matrix: Any, model: StoredModel, predictor: Predictor) -> None:
+def check_not_sliced(matrix: Any, predictor: Predictor) -> None:
     """scikit-learn's splitters take some rows of a matrix, and so number its users afresh. A true
     test matrix has about all rows, and either no cell that was trained on or only those."""
     cells = matrix.tocsr()[:_MOST_ROWS].tocoo()
     users = predictor.users.ids.find(pa.array(np.arange(cells.shape[0])))
     items = predictor.items.ids.find(pa.array(cells.col, pa.int64()))
-    known = items != UNKNOWN
-    seen = rated_items(model, users)[cells.row[known], items[known]].sum() if known.any() else 0
+    seen = predictor.were_rated(users[cells.row], items).sum()
     if matrix.shape[0] < _NEARLY_ALL * predictor.users.size or 0 < seen < _NEARLY_ALL * cells.nnz:
         warnings.warn(
             "X is a matrix whose row 0 is taken for user 0, but it looks like some rows of a "

@@ -170,7 +170,7 @@ class FittedModel:
         Unknown items in it are ignored, and an unknown user with none gets the usual best.
         """
         online = self._online
-        return online.top(online.users.row_of(user), _length(k), self._rows(history), include_seen)
+        return online.top(online.find["user"](user), _length(k), self._rows(history), include_seen)
 
     def similar(
         self,
@@ -248,7 +248,7 @@ class FittedModel:
         rows = defaultdict[int, float](float)
         are_events = not self._predictor.scoring.predicts_ratings
         for item, number in () if history is None else tables.history_pairs(history, are_events):
-            if (row := self._online.items.row_of(item)) != UNKNOWN:
+            if (row := self._online.find["item"](item)) != UNKNOWN:
                 rows[row] += number
         return rows
 
@@ -258,7 +258,7 @@ class FittedModel:
 
     def _as_at_fit(self, X: Any) -> Any:
         if sp.issparse(X):
-            checks.check_not_sliced(X, self._model, self._predictor)
+            checks.check_not_sliced(X, self._predictor)
         return tables.with_id_columns(
             X, self._model.group.attributes.get("arguments", {}).get("columns")
         )

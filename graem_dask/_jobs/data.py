@@ -15,9 +15,9 @@ from graem_dask._store.location import Location, reading_input
 from graem_dask._store.model import readable
 from graem_dask._store.scratch import scratch_folder
 from graem_dask._store.versions import ModelStore
+from graem_dask._tables.id_index import IdIndex
 from graem_dask._tables.ids import has_decimals
 from graem_dask._tables.sources import Source
-from graem_dask._tables.stored_ids import StoredIds
 
 TrainingData = Dataset | Inputs
 
@@ -63,8 +63,7 @@ def _sides_with_decimal_ids(store: ModelStore) -> frozenset[Side]:
     """A store that knows a user as "7.0" goes on knowing them so."""
     for model in readable(store, store.pointer()):
         with suppress(DamagedStoreError):
-            ids = {side: StoredIds(model.array(side, "ids")) for side in SIDES}
-            return frozenset(s for s in SIDES if ids[s].is_text and has_decimals(ids[s].sample()))
+            return frozenset(s for s in SIDES if has_decimals(IdIndex.of(model, s).sample()))
     return frozenset()
 
 

@@ -1,5 +1,6 @@
 """The best columns of a product of two thin matrices, tile by tile; and how good such lists are."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -18,21 +19,45 @@ from graem_dask._kernels.jit import (
     Vector,
     kernel,
 )
+from graem_dask._kernels.sparse import SparseRows
 from graem_dask._kernels.top_k import TopK
 
 _TILE_ROWS, _TILE_COLUMNS = 64, 2048  # a tile stays in the cache between its making and its scan
 _FEW_SCORES = 2**16  # are sorted sooner than numba starts
+_GROUPS, _PRODUCT_ROWS = 512, 512
 _HIGH_RANK, _TILE_ROWS_AT_HIGH_RANK = 64, 256  # where the product costs more than the scan
 
 
-class Bonus(NamedTuple):
-    """A sparse product, `left @ right`, to add to the scores."""
+class SparseProduct(NamedTuple):
+    """`weight * left @ right`, which is too big to be formed for more than a few rows at once."""
 
     left: sp.csr_array
     right: sp.csr_array
+    weight: float = 1.0
 
-    def of_columns(self, columns: Offsets | Indices) -> "Bonus":
-        return Bonus(self.left, some_columns(self.right, columns))
+    def rows(self, some: slice) -> sp.csr_array:
+        (product := self.left[some] @ self.right).data *= np.float32(self.weight)
+        return product
+
+    def at(self, rows: Offsets, columns: Offsets) -> NDArray[np.float64]:
+        """Its entries at these places."""
+        entries, order = np.empty(len(rows)), np.argsort(rows)
+        ordered = rows[order]
+        for first in range(0, self.left.shape[0], _PRODUCT_ROWS):
+            pairs = order[slice(*ordered.searchsorted([first, first + _PRODUCT_ROWS]))]
+            (product := self.rows(slice(first, first + _PRODUCT_ROWS))).sort_indices()
+            entries[pairs] = product[rows[pairs] - first, columns[pairs]] if len(pairs) else 0
+        return entries
+
+    def add_to(self, scores: Matrix) -> None:
+        """For a few rows, where SciPy's product would cost more to set up than to compute."""
+        left, right, weight = self
+        spans = right.indptr[left.indices], right.indptr[left.indices + 1]
+        read = SparseRows(*spans, right.indices, right.data)
+        entries, lengths = read.entries(), read.lengths
+        places = np.repeat(_entry_rows(left) * scores.shape[1], lengths) + right.indices[entries]
+        values = np.repeat(left.data * np.float32(weight), lengths) * right.data[entries]
+        np.add.at(scores.reshape(-1), places, values)
 
 
 class ListQuality(NamedTuple):
@@ -44,12 +69,17 @@ class ListQuality(NamedTuple):
 
 
 def best_columns(
-    left: Matrix, right: Matrix, banned: sp.csr_array, k: int, bonus: Bonus | None = None
+    left: Matrix,
+    right: Matrix,
+    banned: sp.csr_array | None,
+    k: int,
+    added: Sequence[SparseProduct] = (),
 ) -> tuple[Matrix, IntMatrix]:
-    """For each row of `left @ right.T`, its k best scores and their columns, or else -1."""
+    """For each row of `left @ right.T` plus `added`, its k best scores and their columns. Where
+    `banned` leaves too few, the column is -1."""
     k = min(k, len(right))
-    if len(left) * len(right) <= _FEW_SCORES:
-        return _best_by_sorting(left @ right.T, banned, k, bonus)
+    if len(left) == 1 or len(left) * len(right) <= _FEW_SCORES:
+        return _best_by_sorting(left @ right.T, banned, k, added)
     scores, columns = np.empty((len(left), k), np.float32), np.empty((len(left), k), np.int32)
     firsts = range(0, len(right), _TILE_COLUMNS)
     panels = [right[first : first + _TILE_COLUMNS].T for first in firsts]
@@ -59,33 +89,44 @@ def best_columns(
     for start in range(0, len(left), height):
         some = slice(start, start + height)
         best = TopK(len(left[some]), k)
-        changes = [_by_panel(banned, some, len(panels), -np.inf)]
-        if bonus:
-            changes.append(_by_panel(bonus.left[some] @ bonus.right, slice(0, height), len(panels)))
+        changes = [_by_panel(term.rows(some), slice(0, height), len(panels)) for term in added]
+        if banned is not None:
+            changes.append(_by_panel(banned, some, len(panels), -np.inf))
         for number, (first, panel) in enumerate(zip(firsts, panels, strict=True)):
             tile = left[some] @ panel
             for places, values, bounds in changes:
-                own = slice(bounds[number], bounds[number + 1])
-                _add_at(tile, _TILE_COLUMNS, places[own], values[own])
+                in_tile = slice(bounds[number], bounds[number + 1])
+                _add_at(tile, _TILE_COLUMNS, places[in_tile], values[in_tile])
             best.offer(tile, first)
         scores[some], columns[some] = best.ranked()
     return scores, columns
 
 
 def _best_by_sorting(
-    scores: Matrix, banned: sp.csr_array, k: int, bonus: Bonus | None
+    scores: Matrix, banned: sp.csr_array | None, k: int, added: Sequence[SparseProduct]
 ) -> tuple[Matrix, IntMatrix]:
-    if bonus:
-        scores += (bonus.left @ bonus.right).toarray()
-    scores[banned.tocoo().coords] = -np.inf
-    columns = np.argsort(-scores, kind="stable")[:, :k]
-    best = np.take_along_axis(scores, columns, 1)
+    for term in added:
+        term.add_to(scores)
+    if banned is not None:
+        scores[_entry_rows(banned), banned.indices] = -np.inf
+    # At least k scores reach the k-th highest of some groups' maxima, and few others do.
+    groups = min(scores.shape[1], max(k, _GROUPS))
+    grouped = scores[:, : scores.shape[1] // groups * groups].reshape(len(scores), -1, groups)
+    bar = np.sort(grouped.max(axis=1))[:, -k, None]
+    contenders = np.flatnonzero((scores >= bar).any(axis=0))
+    columns = contenders[np.argsort(-scores[:, contenders], kind="stable")[:, :k]]
+    best = scores[np.arange(len(scores))[:, None], columns]
     return best, np.where(best > -np.inf, columns, -1).astype(np.int32)
 
 
+def _entry_rows(matrix: sp.csr_array) -> Offsets:
+    return np.arange(matrix.shape[0]).repeat(matrix.indptr[1:] - matrix.indptr[:-1])
+
+
 def some_columns(matrix: sp.csr_array, columns: Offsets | Indices) -> sp.csr_array:
-    """`matrix[:, columns]` for columns in order, with no memory for those that it has in all."""
-    if len(columns) == matrix.shape[1]:
+    """`matrix[:, columns]` for ascending columns, in memory that follows its entries and not its
+    width. The column -1 is empty."""
+    if len(columns) == matrix.shape[1] and not columns[:1].any():
         return matrix
     places = np.searchsorted(columns, matrix.indices)
     kept = np.append(columns, -1)[places] == matrix.indices

@@ -8,8 +8,8 @@ from graem_dask._settings import Side
 from graem_dask._store.arrays import StoredArray
 from graem_dask._store.dataset import Dataset
 from graem_dask._store.model import StoredModel
+from graem_dask._tables.id_index import IdIndex
 from graem_dask._tables.ids import UNKNOWN, first_non_integer, from_stored
-from graem_dask._tables.stored_ids import StoredIds
 
 
 class IdChanges(NamedTuple):
@@ -21,17 +21,17 @@ class IdChanges(NamedTuple):
 
 
 def id_changes(dataset: Dataset, model: StoredModel, side: Side) -> IdChanges:
-    now, before = StoredIds(dataset.ids(side)), StoredIds(model.array(side, "ids"))
+    now, before = IdIndex(dataset.ids(side)), IdIndex.of(model, side)
     new, old = now.sample(), before.sample()
     lost, gained = old.filter(_are_missing(old, now)), new.filter(_are_missing(new, before))
     changes = IdChanges(len(lost) / len(old), _first(lost), _first(gained), None, None)
     if new.type == old.type:
         return changes
     now_type, texts = ("integers", before) if new.type == pa.int64() else ("text", now)
-    return changes._replace(now_type=now_type, odd_one=_first_non_integer(texts.stored))
+    return changes._replace(now_type=now_type, odd_one=_first_non_integer(texts.fitted))
 
 
-def _are_missing(ids: pa.Array, among: StoredIds) -> pa.Array:
+def _are_missing(ids: pa.Array, among: IdIndex) -> pa.Array:
     return pa.array(among.find(ids) == UNKNOWN)
 
 

@@ -23,9 +23,9 @@ from graem_dask._store.dataset import Dataset
 from graem_dask._store.location import reading_input
 from graem_dask._store.manifest import digest
 from graem_dask._store.model import LISTS, StoredModel
+from graem_dask._tables.id_index import IdIndex
 from graem_dask._tables.ids import first_non_integer, node_keys
 from graem_dask._tables.sources import Source, list_files
-from graem_dask._tables.stored_ids import StoredIds
 
 _SAMPLE = "list_sample"  # (rows, 2): the keys of a user and an item
 _SAMPLED_USERS = 2000
@@ -61,7 +61,7 @@ class Lists:
     def check_against(self, dataset: Dataset) -> None:
         """Refuse, before the fit, an `allow` that names none of its items."""
         if not any(getattr(self.settings, name) for name in NewcomerSettings.model_fields):
-            items = StoredIds(dataset.ids("item"))
+            items = IdIndex(dataset.ids("item"))
             examples = items.take(range(min(3, dataset.nodes("item"))))
             self.request.choice.check_allows_any(items.find, examples)
 

@@ -10,9 +10,10 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
-from graem_dask._kernels.jit import Offsets, Vector
+from graem_dask._kernels.jit import NO_VECTOR, Offsets, Vector
 from graem_dask._kernels.keys import pair_key
 from graem_dask._kernels.lists import list_quality
+from graem_dask._kernels.sparse import SparseRows
 from graem_dask._scores import LIST_LENGTH, Score, metric_of
 from graem_dask._serve.catalogue import Catalogue, Choice
 from graem_dask._serve.predictor import Predictor
@@ -23,8 +24,8 @@ from graem_dask._settings import SIDES
 from graem_dask._store.dataset import Dataset
 from graem_dask._store.model import StoredModel
 from graem_dask._store.views import BeforeFinalSweeps
+from graem_dask._tables.id_index import IdIndex
 from graem_dask._tables.ids import UNKNOWN, IdColumn, node_keys
-from graem_dask._tables.stored_ids import StoredIds
 
 _MOST_ROWS = 2**20  # of the sampled users, held out or not
 _MOST_SCORES, _FEWEST_LISTS = 2**26, 1000  # the first is users times items
@@ -65,20 +66,17 @@ def _sample(dataset: Dataset, new: StoredModel, old: StoredModel) -> _Rows:
     stored, weights = dataset.ratings("user"), dataset.weights("user")
     indptr, predicts_ratings = stored.indptr.read(), scoring_of(new).predicts_ratings
     users = _some_users(np.diff(indptr), None if predicts_ratings else dataset.nodes("item"))
-    counts = indptr[users + 1] - indptr[users]
-    entries = np.arange(counts.sum()) + np.repeat(indptr[users] - counts.cumsum() + counts, counts)
+    spans = SparseRows(indptr[users], indptr[users + 1], np.zeros(0, np.int32), NO_VECTOR)
+    entries = spans.entries()
     items, item_codes = np.unique(stored.indices.take(entries), return_inverse=True)
     ends = {
-        "user": IdColumn(
-            np.repeat(np.arange(len(users), dtype=np.int32), counts),
-            StoredIds(dataset.ids("user")).take(users),
-        ),
-        "item": IdColumn(item_codes.astype(np.int32), StoredIds(dataset.ids("item")).take(items)),
+        "user": IdColumn(spans.owners(), IdIndex(dataset.ids("user")).take(users)),
+        "item": IdColumn(item_codes.astype(np.int32), IdIndex(dataset.ids("item")).take(items)),
     }
     keys = pair_key(*(node_keys(end.ids)[end.codes] for end in ends.values()))
-    are_judged = keys / 2**64 < min(model.summary["held_out"]["share"] for model in (new, old))
+    are_judged = new.holdout.contains(keys) & old.holdout.contains(keys)
     for side, end in zip(SIDES, ends.values(), strict=True):
-        are_judged &= StoredIds(old.array(side, "ids")).find(end.ids)[end.codes] != UNKNOWN
+        are_judged &= IdIndex.of(old, side).rows_of(end) != UNKNOWN
     ratings = stored.values.take(entries)
     row_weights = weights.values.take(entries) if weights else np.ones_like(ratings)
     return _Rows(ends["user"], ends["item"], ratings, row_weights, are_judged)
@@ -94,7 +92,7 @@ def _some_users(counts: Offsets, items_to_rank: int | None) -> Offsets:
 
 def _errors(model: StoredModel, rows: _Rows) -> UserSums:
     predictor, judged, sums = Predictor.load(model, held=()), rows.are_judged, UserSums()
-    users, items = predictor.users.rows_of(rows.users), predictor.items.rows_of(rows.items)
+    users, items = predictor.users.ids.rows_of(rows.users), predictor.items.ids.rows_of(rows.items)
     squares = (predictor.predict(users[judged], items[judged]) - rows.ratings[judged]) ** 2
     sums.add(groups_of(rows.users.ids)[rows.users.codes[judged]], squares, rows.weights[judged])
     return sums
@@ -102,7 +100,10 @@ def _errors(model: StoredModel, rows: _Rows) -> UserSums:
 
 def _ndcgs(model: StoredModel, rows: _Rows) -> UserSums:
     predictor, sums = Predictor.load(model, held=()), UserSums()
-    items, users = predictor.items.rows_of(rows.items), np.unique(rows.users.codes[rows.are_judged])
+    items, users = (
+        predictor.items.ids.rows_of(rows.items),
+        np.unique(rows.users.codes[rows.are_judged]),
+    )
 
     def matrix(chosen: NDArray[np.bool_]) -> sp.csr_array:
         entries = np.ones(chosen.sum(), bool), (rows.users.codes[chosen], items[chosen])
@@ -110,8 +111,9 @@ def _ndcgs(model: StoredModel, rows: _Rows) -> UserSums:
 
     seen, relevant = matrix(~rows.are_judged & (items != UNKNOWN)), matrix(rows.are_judged)
     queries = Queries.of(predictor, rows.users.ids.take(users))
-    term = queries.neighbours_term(predictor.neighbours)
-    _, lists = Catalogue.of(predictor, Choice()).best(queries.vectors, seen, LIST_LENGTH, term)
+    lists = (
+        Catalogue.of(predictor, Choice()).top(queries.users._replace(seen=seen), LIST_LENGTH).items
+    )
     quality = list_quality(lists, relevant, np.diff(relevant.indptr), LIST_LENGTH)
     sums.add(groups_of(queries.ids), quality.ndcg)
     return sums

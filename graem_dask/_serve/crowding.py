@@ -8,9 +8,9 @@ import numpy as np
 from graem_dask._events import Reporter
 from graem_dask._kernels.jit import IntMatrix
 from graem_dask._serve.scoring import scoring_of
-from graem_dask._serve.sides import load_ids
 from graem_dask._settings import Side
 from graem_dask._store.model import StoredModel
+from graem_dask._tables.id_index import IdIndex
 from graem_dask._tables.messages import listed
 
 _LEAST_LISTS = 20
@@ -48,7 +48,7 @@ class Crowding:
         row, remedy = rows[is_rare.argmax()], f"--min-ratings {_FEW_RATINGS} leaves such out"
         remedy += scoring_of(model).advice_on_lists
         reporter.warn(
-            f"the {side} {listed(load_ids(model, side, is_held=False).take(np.array([row])))} has "
+            f"the {side} {listed(IdIndex.of(model, side).take(np.array([row])))} has "
             f"{ratings[is_rare.argmax()]} rating(s), but is in {self.appearances[row]:,} of the "
             f"{self.lists:,} lists; {remedy}"
         )

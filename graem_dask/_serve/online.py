@@ -9,78 +9,65 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
-from graem_dask._kernels.jit import Indices, Vector
+from graem_dask._kernels.jit import Matrix
+from graem_dask._kernels.lists import SparseProduct
+from graem_dask._scoring.terms import Users, pattern
 from graem_dask._serve.folding.fold_in import Solver, solve, solver_for
 from graem_dask._serve.folding.history import uses_graph
 from graem_dask._serve.folding.relaxation import Folding
 from graem_dask._serve.predictor import Predictor
-from graem_dask._serve.sides import SideFactors, StoredMatrix
+from graem_dask._serve.sides import StoredMatrix
+from graem_dask._settings import SIDES
 from graem_dask._store.arrays import Array
 from graem_dask._store.model import StoredModel
 from graem_dask._store.views import DecodedGroup
 from graem_dask._tables.ids import UNKNOWN
 
 
-class _Index:
-    """A side's ids, which are found by their text."""
-
-    def __init__(self, nodes: SideFactors) -> None:
-        self.ids = nodes.ids.take(np.arange(nodes.size)).to_numpy(zero_copy_only=False)
-        self._rows = dict(zip(map(str, self.ids.tolist()), range(nodes.size), strict=True))
-
-    def row_of(self, name: Any) -> int:
-        if isinstance(name, float | np.floating) and float(name).is_integer():
-            name = int(name)
-        return self._rows.get(str(name).strip(), UNKNOWN)
-
-
 class Online:
     def __init__(self, model: StoredModel, predictor: Predictor) -> None:
         """`predictor` holds both sides."""
         self._model = replace(model, group=DecodedGroup(model.group.root, model.group.attributes))
-        self._predictor, terms = predictor, predictor.neighbours
-        self.users, self.items = _Index(predictor.users), _Index(predictor.items)
-        users, items = (np.arange(side.size, dtype=np.int32) for side in predictor[:2])
-        self._columns = np.ascontiguousarray(predictor.item_vectors(items).T)
+        self._predictor = predictor
+        self.find = {s: (nodes := predictor.side(s)).ids.finder(nodes.size) for s in SIDES}
+        self._items = predictor.items.ids.take(np.arange(predictor.items.size)).to_numpy(False)
+        scorer = predictor.scorer(np.arange(predictor.items.size))
+        # At a low rank, one vector's product is twice as quick with columns that are contiguous.
+        self._scorer = scorer._replace(item_vectors=np.asfortranarray(scorer.item_vectors))
         self._rated = StoredMatrix(model, "user", "rated").held()
-        self._of_users = terms.of_users(np.append(users, np.int32(UNKNOWN))) if terms else None
-        self._of_items = terms.of_items(items) if terms else None
+        self._neighbours = predictor.neighbours(np.append(np.arange(predictor.users.size), UNKNOWN))
 
     def top(
         self, user: int, k: int, history: dict[int, float] | None, include_seen: bool
     ) -> tuple[Array, NDArray[np.float64]]:
         """`user` and the keys of `history` are rows of the model."""
-        users, scaling = self._predictor.users, self._predictor.scaling
-        seen = _row(self._rated, user)[0]
+        users, neighbours = self._predictor.users, self._neighbours
+        factors, bias, seen = (
+            users.factors[user, None],
+            users.bias[user, None],
+            _row(self._rated, user),
+        )
         if history:
-            vector, seen = self._folded(user, history), np.union1d(seen, [*history])
-        else:
-            vector = np.append(users.factors[user], users.bias[user])
-        scores = self._predictor.query_vectors(vector[None])[0] @ self._columns
-        self._add_neighbours_terms(scores, user, seen)
-        if not include_seen:
-            scores[seen] = -np.inf
-        best = _best(scores, k)
-        with_bias = scores[best].astype(float) + float(vector[-1])
-        return self.items.ids[best], scaling.mean + scaling.scale * with_bias
+            ratings = _one_row([*history.values()], [*history], self._predictor.items.size)
+            vector, seen = self._folded(user, ratings.sorted_indices()), seen + pattern(ratings)
+            factors, bias = vector[:, :-1], vector[:, -1]
+        if neighbours:
+            neighbours = SparseProduct(_row(neighbours.left, user), neighbours.right)
+        batch = Users(factors, bias, seen, neighbours)
+        scores, rows = self._scorer.top(batch, k, None if include_seen else seen)
+        return self._items[rows[found := rows >= 0]], self._predictor.scaling.unstandardise(
+            scores[found]
+        )
 
-    def _add_neighbours_terms(self, scores: Vector, user: int, seen: Indices) -> None:
-        if self._of_users:
-            _add_rows(scores, self._of_users.right, *_row(self._of_users.left, user))
-        if self._of_items:
-            terms, ends = self._of_items
-            at = np.searchsorted(ends, seen[np.isin(seen, ends)])
-            _add_rows(scores, terms, at, np.ones(len(at), np.float32))
-
-    def _folded(self, user: int, history: dict[int, float]) -> Vector:
+    def _folded(self, user: int, ratings: sp.csr_array) -> Matrix:
         """A known user keeps the edges that the model kept."""
-        items, neighbours, weights = sorted(history), np.zeros(0, np.int32), np.zeros(0)
+        neighbours, weights = np.zeros(0, np.int32), np.zeros(0)
         if self._graph is not None:
-            neighbours, weights = _row(self._graph, user)
-        ratings = _one_row([history[item] for item in items], items, len(self.items.ids))
+            neighbours, weights = (edges := _row(self._graph, user)).indices, edges.data
         graph = _one_row(weights, 1 + np.arange(len(weights)), 1 + len(weights))
-        folding = Folding(self._model, self._predictor, ratings, graph, neighbours)
-        return solve(folding, self._solver)[0]
+        return solve(
+            Folding(self._model, self._predictor, ratings, graph, neighbours), self._solver
+        )
 
     @cached_property
     def _graph(self) -> sp.csr_array | None:
@@ -92,26 +79,14 @@ class Online:
         return solver_for(self._model, self._predictor, "user")
 
 
-def _row(matrix: sp.csr_array, row: int) -> tuple[Indices, Array]:
-    """Its last row is that of UNKNOWN."""
-    row %= matrix.shape[0]
-    span = slice(matrix.indptr[row], matrix.indptr[row + 1])
-    return matrix.indices[span], matrix.data[span]
+def _row(matrix: sp.csr_array, row: int) -> sp.csr_array:
+    """Quicker than SciPy's indexing. UNKNOWN is the last row."""
+    first, stop = matrix.indptr[row % matrix.shape[0] :][:2]
+    offsets = np.array([0, stop - first], matrix.indices.dtype)
+    return sp.csr_array(
+        (matrix.data[first:stop], matrix.indices[first:stop], offsets), (1, matrix.shape[1])
+    )
 
 
 def _one_row(values: Any, columns: Any, width: int) -> sp.csr_array:
     return sp.csr_array((np.array(values, float), columns, [0, len(values)]), (1, width))
-
-
-def _add_rows(scores: Vector, matrix: sp.csr_array, rows: Array, weights: Array) -> None:
-    starts, counts = matrix.indptr[rows], matrix.indptr[rows + 1] - matrix.indptr[rows]
-    at = np.arange(counts.sum()) + np.repeat(starts - (counts.cumsum() - counts), counts)
-    np.add.at(scores, matrix.indices[at], matrix.data[at] * np.repeat(weights, counts))
-
-
-def _best(scores: Vector, k: int) -> Array:
-    """Of equal scores the lower row comes first, and minus infinity never does."""
-    place = max(0, len(scores) - k)
-    bar = max(np.partition(scores, place)[place], np.finfo(np.float32).min)
-    contenders = np.flatnonzero(scores >= bar)
-    return contenders[np.argsort(-scores[contenders], kind="stable")[:k]]

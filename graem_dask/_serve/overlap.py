@@ -36,7 +36,9 @@ class Overlap:
     def look_up(self, batch: Batch, predictor: Predictor) -> tuple[Indices, Indices]:
         """Return the model's rows for the batch's users and items, and count the unknown."""
         sides, columns = (predictor.users, predictor.items), (batch.first, batch.second)
-        users, items = (nodes.rows_of(column) for nodes, column in zip(sides, columns, strict=True))
+        users, items = (
+            nodes.ids.rows_of(column) for nodes, column in zip(sides, columns, strict=True)
+        )
         for side, nodes, column, rows in zip(SIDES, sides, columns, (users, items), strict=True):
             self.counts[side] += int((rows != UNKNOWN).sum())
             if len(unknown := column.codes[(rows == UNKNOWN) & (column.codes != UNKNOWN)]):
@@ -46,7 +48,10 @@ class Overlap:
                 )
         cold = swapped = int((np.minimum(users, items) == UNKNOWN).sum())
         if cold:
-            turned = predictor.users.rows_of(batch.second), predictor.items.rows_of(batch.first)
+            turned = (
+                predictor.users.ids.rows_of(batch.second),
+                predictor.items.ids.rows_of(batch.first),
+            )
             swapped = int((np.minimum(*turned) == UNKNOWN).sum())
         self.counts.update(batch.left_out, pairs=len(users), cold=cold, cold_if_swapped=swapped)
         self.warnings += batch.warnings

@@ -1,23 +1,38 @@
-"""A stored model, on each worker that predicts."""
+"""A stored model, on each worker that serves it. It hands the scorer batches of users and items."""
 
 from collections.abc import Callable, Collection
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 from numpy.typing import NDArray
 
 from graem_dask._cluster.blocks import ByPlace, start_on_each_worker
 from graem_dask._cluster.runner import Runner
 from graem_dask._cluster.workers import may_hold_whole
-from graem_dask._kernels.jit import Indices, Matrix, Offsets, Vector
-from graem_dask._serve.neighbours import NeighbourTerms
+from graem_dask._kernels.jit import Indices, Matrix, Offsets
+from graem_dask._kernels.lists import SparseProduct, some_columns
+from graem_dask._kernels.ordering import distinct, distinct_and_places
+from graem_dask._scoring.scorer import Scorer
+from graem_dask._scoring.terms import (
+    ItemEdges,
+    Items,
+    SparseTerm,
+    Term,
+    Users,
+    neighbour_weights,
+    pattern,
+    weighted_terms,
+)
 from graem_dask._serve.scoring import Scoring, scoring_of
-from graem_dask._serve.sides import SideFactors
+from graem_dask._serve.sides import Rows, SideFactors, StoredMatrix
 from graem_dask._settings import SIDES, Side, other_side
 from graem_dask._store.model import Scaling, StoredModel
+from graem_dask._tables.ids import UNKNOWN
 
-_VALUES_AT_ONCE = 2**20
-_STORED_VALUES_AT_ONCE = 2**23  # of a side that is not held: each reading goes through its chunks
+_USERS_AT_ONCE = 2**14
+_VALUES_AT_ONCE = 2**23  # each reading of a side that is not held goes through its chunks
+_SPARSE_PAIRS_AT_ONCE = 2**15  # their users' neighbours' events are in memory together
 
 
 class Predictor(NamedTuple):
@@ -25,41 +40,91 @@ class Predictor(NamedTuple):
     items: SideFactors
     rank: int
     scaling: Scaling
-    noise: float | None  # the overall variance of the noise, if `std` can be asked for
     scoring: Scoring
-    neighbours: NeighbourTerms | None
-    std_scale: float = 1.0  # models of release 0.2 have none
+    terms: list[Term]
+    rated: Rows  # what each user has rated
+    graphs: dict[Side, Rows]  # the adjacencies that the terms read
+    noise: float | None  # the overall variance of the noise, if `std` can be asked for
+    std_scale: float
 
     @staticmethod
     def load(
         model: StoredModel, with_std: bool = False, held: Collection[Side] = SIDES
     ) -> "Predictor":
+        def matrix(side: Side, name: str, is_held: bool) -> Rows:
+            return (
+                StoredMatrix(model, side, name).held()
+                if is_held
+                else StoredMatrix(model, side, name)
+            )
+
+        def constant(name: str) -> float | None:
+            is_there = with_std and name in model.group
+            return float(model.group.array(name).read()[0]) if is_there else None
+
         users, items = (SideFactors.load(model, side, with_std, side in held) for side in SIDES)
-        noise = float(model.group.array("noise").read()[0]) if with_std else None
-        terms, scoring = NeighbourTerms.load(model, users, items), scoring_of(model)
-        is_calibrated = with_std and "std_scale" in model.group
-        scale = float(model.group.array("std_scale").read()[0]) if is_calibrated else 1.0
-        rank = model.summary["rank"]
-        return Predictor(users, items, rank, model.scaling, noise, scoring, terms, scale)
+        linked = [side for side in SIDES if model.summary.get(f"{side}_neighbour_weight")]
+        return Predictor(
+            users=users,
+            items=items,
+            rank=model.summary["rank"],
+            scaling=model.scaling,
+            scoring=scoring_of(model),
+            # A cold-start user's score is the share of the users who have the item.
+            terms=weighted_terms(
+                model.objective, {**model.summary, "cold_start_weight": 1 / users.size}
+            ),
+            rated=matrix("user", "rated", "user" in held and "user" in linked),
+            graphs={side: matrix(side, "graph", side in held) for side in linked},
+            noise=constant("noise"),
+            std_scale=constant("std_scale") or 1.0,  # models of release 0.2 have none
+        )
+
+    @property
+    def has_sparse_terms(self) -> bool:
+        return any(isinstance(term, SparseTerm) for term in self.terms)
 
     def side(self, side: Side) -> SideFactors:
         return self.users if side == "user" else self.items
 
-    def item_vectors(self, items: Indices | Offsets) -> Matrix:
-        """The factors, and last the items' own terms."""
-        return np.column_stack([self.items.factors[items], self._own_terms(items)])
+    def user_batch(self, rows: Indices, with_seen: bool = True) -> Users:
+        """These rows of the model, or UNKNOWN. What they have seen is a read from storage."""
+        seen = self.rated[rows] if with_seen else sp.csr_array((len(rows), self.items.size))
+        return Users(self.users.factors[rows], self.users.bias[rows], seen, self.neighbours(rows))
 
-    def query_vectors(self, users: Matrix) -> Matrix:
-        """To meet `item_vectors`, from users' factors and biases. The product lacks the bias."""
-        factors = users[:, :-1]
-        return np.column_stack([factors, self.scoring.takes_own_terms(factors)]).astype(np.float32)
+    def neighbours(self, users: Indices) -> SparseProduct | None:
+        """For `Users.neighbours`, if a term reads it."""
+        if "user" not in self.graphs:
+            return None
+        weights = neighbour_weights(self.graphs["user"][users], self.users.rating_counts)
+        nodes = distinct(weights.indices)
+        return SparseProduct(some_columns(weights, nodes), pattern(self.rated[nodes]))
+
+    def item_batch(self, rows: Indices | Offsets) -> Items:
+        """These rows of the model, ascending. The first may be UNKNOWN."""
+        items, edges = self.items, None
+        if "item" in self.graphs:
+            edges = ItemEdges.of(neighbour_weights(self.graphs["item"][rows], items.rating_counts))
+        return Items(rows, items.factors[rows], items.bias[rows], items.rating_counts[rows], edges)
+
+    def scorer(self, items: Indices | Offsets) -> Scorer:
+        return Scorer.of(self.terms, self.item_batch(items))
+
+    def were_rated(self, users: Indices, items: Indices) -> NDArray[np.bool_]:
+        """Whether the model was trained on each of these pairs of rows."""
+        known = np.flatnonzero(np.minimum(users, items) != UNKNOWN)
+        nodes, places = np.unique(users[known], return_inverse=True)
+        found = np.zeros(len(users), bool)
+        for first in range(0, len(nodes), _USERS_AT_ONCE):
+            some = (places >= first) & (places < first + _USERS_AT_ONCE)
+            rated = self.rated[nodes[first : first + _USERS_AT_ONCE]]
+            found[known[some]] = rated[places[some] - first, items[known[some]]]
+        return found
 
     def predict(self, users: Indices, items: Indices) -> NDArray[np.float64]:
-        scores = self._in_slices(self._scores, users, items)
-        if self.neighbours:
-            scores += self.neighbours.of_pairs(users, items)
-        scaling = self.scaling
-        return (scaling.mean + scaling.scale * scores).clip(scaling.lowest, scaling.highest)
+        """The ratings of pairs of rows, within the range of those that were trained on."""
+        ratings = self.scaling.unstandardise(self._in_slices(self._scores, users, items))
+        return ratings.clip(self.scaling.lowest, self.scaling.highest)
 
     def std(self, users: Indices, items: Indices) -> NDArray[np.float64]:
         """The predictive standard deviation, noise included, taking all entries as independent."""
@@ -67,13 +132,9 @@ class Predictor(NamedTuple):
         return self.scaling.scale * self.std_scale * np.sqrt(variances)
 
     def _scores(self, users: Indices, items: Indices) -> NDArray[np.float64]:
-        factors = self.users.factors[users]
-        scores = _dots(factors, self.items.factors[items])
-        own_terms = self._own_terms(items) * self.scoring.takes_own_terms(factors)
-        return scores + (self.users.bias[users] + own_terms)
-
-    def _own_terms(self, items: Indices | Offsets) -> Vector:
-        return self.scoring.own_terms(self.items, items, self.users.size)
+        (users, rows), (items, columns) = map(distinct_and_places, (users, items))
+        batch = self.user_batch(users, with_seen=self.has_sparse_terms)
+        return self.scorer(items).pairs(batch, rows, columns)
 
     def _variances(self, users: Indices, items: Indices) -> NDArray[np.float64]:
         if not (self.users.variances and self.items.variances and self.noise):
@@ -87,11 +148,13 @@ class Predictor(NamedTuple):
     def _in_slices(
         self, function: Callable[[Indices, Indices], Any], users: Indices, items: Indices
     ) -> NDArray[np.float64]:
-        order, step = np.arange(len(users)), _VALUES_AT_ONCE
-        if not (self.users.is_held and self.items.is_held):
-            bigger = users if self.users.size >= self.items.size else items
-            order, step = np.argsort(bigger), _STORED_VALUES_AT_ONCE
-        results, step = np.empty(len(users)), max(1, step // self.rank)
+        """Apply `function` to a bounded number of pairs at a time, in an order that reads least."""
+        order, step = np.arange(len(users)), max(1, _VALUES_AT_ONCE // self.rank)
+        if self.has_sparse_terms:
+            order, step = np.argsort(users), min(step, _SPARSE_PAIRS_AT_ONCE)
+        elif not (self.users.is_held and self.items.is_held):
+            order = np.argsort(users if self.users.size >= self.items.size else items)
+        results = np.empty(len(users))
         for first in range(0, len(users), step):
             some = order[first : first + step]
             results[some] = function(users[some], items[some])
@@ -119,13 +182,3 @@ def held_sides(runner: Runner, model: StoredModel, with_std: bool = False) -> li
 
 def _dots(left: Matrix, right: Matrix) -> NDArray[np.float64]:
     return np.einsum("ij,ij->i", left, right, dtype=float)
-
-
-def row_products(
-    left: Matrix, rows: Indices, right: Matrix, other_rows: Indices
-) -> NDArray[np.float64]:
-    products, step = np.empty(len(rows)), max(1, _VALUES_AT_ONCE // left.shape[1])
-    for first in range(0, len(rows), step):
-        some = slice(first, first + step)
-        products[some] = _dots(left[rows[some]], right[other_rows[some]])
-    return products

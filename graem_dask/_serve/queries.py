@@ -1,4 +1,4 @@
-"""The users that a ranking is asked for, and the items that each of them has rated."""
+"""The users that lists are asked for: those of the model, and those who are folded in."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -6,54 +6,55 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 import scipy.sparse as sp
-from numpy.typing import NDArray
 
 from graem_dask._kernels.jit import Indices, Matrix
-from graem_dask._kernels.lists import Bonus
-from graem_dask._serve.neighbours import NeighbourTerms
+from graem_dask._kernels.lists import SparseProduct
+from graem_dask._scoring.terms import Users
 from graem_dask._serve.predictor import Predictor
-from graem_dask._serve.sides import rated_items
-from graem_dask._store.model import StoredModel
-from graem_dask._tables.ids import UNKNOWN
+from graem_dask._tables.ids import UNKNOWN, among
 
 
-class Folded(NamedTuple):
-    """Which of the queries were folded in, and their neighbours' term."""
+class FoldedUsers(NamedTuple):
+    """Users whose vectors were solved for a history."""
 
-    mask: NDArray[np.bool_]
-    term: Bonus
+    ids: pa.Array
+    vectors: Matrix  # the factors, and the bias last
+    history: sp.csr_array
+    neighbours: SparseProduct
+    warnings: Sequence[str]
 
 
 class Queries(NamedTuple):
     ids: pa.Array
-    vectors: Matrix  # the factors, and the bias last
     rows: Indices  # in the model, or UNKNOWN
-    history: sp.csr_array | None = None  # what they have rated beside what the model knows
-    warnings: Sequence[str] = ()
-    folded: Folded | None = None
+    users: Users
 
     @staticmethod
-    def of(predictor: Predictor, asked: pa.Array | range) -> "Queries":
-        """Users by id, or some rows of the model. An unknown one has the average user's vector."""
-        users = predictor.users
-        if isinstance(asked, range):
+    def of(
+        predictor: Predictor, asked: pa.Array | range, folded: FoldedUsers | None = None
+    ) -> "Queries":
+        """Users by id; or a range of the folded users, or else of the model's rows. An unknown
+        user has the model's row for one."""
+        if isinstance(asked, range) and not folded:
             rows = np.arange(asked.start, asked.stop, dtype=np.int32)
-            return Queries(users.ids.take(rows), users.vectors(rows), rows)
-        rows = users.ids.find(asked)
-        return Queries(asked, users.vectors(rows), rows)
+            return Queries(predictor.users.ids.take(rows), rows, predictor.user_batch(rows))
+        ids = folded.ids[asked.start : asked.stop] if folded and isinstance(asked, range) else asked
+        users = predictor.user_batch(rows := predictor.users.ids.find(ids))
+        return Queries(
+            ids, rows, _with_folded(users, folded, among(ids, folded.ids)) if folded else users
+        )
 
-    def some(self, span: range) -> "Queries":
-        own, folded = slice(span.start, span.stop), self.folded
-        if folded:
-            folded = Folded(folded.mask[own], Bonus(folded.term.left[own], folded.term.right))
-        history = None if self.history is None else self.history[own]
-        return Queries(self.ids[own], self.vectors[own], self.rows[own], history, (), folded)
 
-    def rated(self, model: StoredModel) -> sp.csr_array:
-        rated = rated_items(model, self.rows)
-        return rated if self.history is None else rated + self.history
-
-    def neighbours_term(self, terms: NeighbourTerms | None) -> Bonus | None:
-        if terms is None or self.folded is None:
-            return terms.of_users(self.rows) if terms else None
-        return terms.of_users(np.where(self.folded.mask, UNKNOWN, self.rows), self.folded.term)
+def _with_folded(users: Users, folded: FoldedUsers, at: Indices) -> Users:
+    """`at` has each user's row among the folded ones, or UNKNOWN. A folded user's vector and
+    neighbours replace the model's, and their history is added to what they have seen."""
+    is_folded = (at != UNKNOWN)[:, None]
+    vectors = np.where(is_folded, folded.vectors[at], np.column_stack([users.factors, users.bias]))
+    neighbours = users.neighbours and SparseProduct(
+        sp.hstack(
+            [users.neighbours.left * ~is_folded, folded.neighbours.left[at] * is_folded], "csr"
+        ),
+        sp.vstack([users.neighbours.right, folded.neighbours.right], "csr"),
+    )
+    (seen := users.seen + (folded.history[at] * is_folded).tocsr()).eliminate_zeros()
+    return Users(vectors[:, :-1], vectors[:, -1], seen, neighbours)

@@ -22,7 +22,6 @@ from graem_dask._serve.predictor import Predictor
 from graem_dask._serve.queries import Queries
 from graem_dask._serve.ranking import spans_of
 from graem_dask._serve.scoring import scoring_of
-from graem_dask._serve.sides import rated_items
 from graem_dask._serve.user_sums import UserSums, groups_of
 from graem_dask._store.model import StoredModel
 from graem_dask._tables.batches import Batch, read_part
@@ -106,7 +105,7 @@ def ranking_quality(
         count *= -(-sum(pairs) // (count * _MOST_SHARE_PAIRS))
         shares = each([_Share(table, least, number, count) for number in range(count)])
         items = each(start_catalogues(runner, model, Choice()))
-        tasks = map_blocks(runner, count, _measure, shares, model, items, k)
+        tasks = map_blocks(runner, count, _measure, shares, items, k)
         tallies = runner.fetch_counting(tasks, lambda *done: reporter.progress("ranking", *done))
     ours, popular = map(_Tally.total, zip(*tallies, strict=True))
     if not ours.users:
@@ -131,13 +130,12 @@ def _survey(part: Part, reading: Reading) -> tuple[int, float, float]:
     return len(numbers), float(numbers.sum(dtype=float)), float(numbers.max(initial=-np.inf))
 
 
-def _likes(share: _Share, model: StoredModel, predictor: Predictor) -> _Likes | None:
+def _likes(share: _Share, predictor: Predictor) -> _Likes | None:
     read = read_whole(share.table, Reporter(), share.relevant)  # `evaluate` has given its warnings
     if not len(read.first):
         return None
     rows, columns = predictor.users.ids.find(read.first), predictor.items.ids.find(read.second)
-    distinct, places = np.unique(rows, return_inverse=True)
-    is_new = ~(rated_items(model, distinct)[places, columns.clip(0)] & (columns != UNKNOWN))
+    is_new = ~predictor.were_rated(rows, columns)
     if not is_new.any():
         return None
     users, items = (pc.dictionary_encode(ids.filter(is_new)) for ids in (read.first, read.second))
@@ -155,16 +153,15 @@ def _likes(share: _Share, model: StoredModel, predictor: Predictor) -> _Likes | 
     return _Likes(users.dictionary.take(order), matrix[order], np.bincount(pairs.row)[order])
 
 
-def _measure(share: _Share, model: StoredModel, items: Catalogue, k: int) -> tuple[_Tally, _Tally]:
-    if (likes := _likes(share, model, items.predictor)) is None:
+def _measure(share: _Share, items: Catalogue, k: int) -> tuple[_Tally, _Tally]:
+    if (likes := _likes(share, items.predictor)) is None:
         return _Tally.total([]), _Tally.total([])
     ours, popular = [], []
     for span in spans_of(len(likes.users), k):
         some = _Likes(*(part[span.start : span.stop] for part in likes))
-        users = Queries.of(items.predictor, some.users)
-        rated, term = users.rated(model), users.neighbours_term(items.predictor.neighbours)
-        ours.append(_tally(items.best(users.vectors, rated, k, term)[1], some, k))
-        popular.append(_tally(items.most_popular(rated, k), some, k))
+        users = Queries.of(items.predictor, some.users).users
+        ours.append(_tally(items.top(users, k).items, some, k))
+        popular.append(_tally(items.most_popular(users, k).items, some, k))
     return _Tally.total(ours), _Tally.total(popular)
 
 

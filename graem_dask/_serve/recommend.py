@@ -13,10 +13,11 @@ from graem_dask._cluster.refs import result_of
 from graem_dask._cluster.runner import Runner
 from graem_dask._errors import InputError
 from graem_dask._events import Reporter
+from graem_dask._scoring.terms import has_no_factors
 from graem_dask._serve.catalogue import Catalogue, Choice, start_catalogues
 from graem_dask._serve.crowding import Crowding
 from graem_dask._serve.output import Sink
-from graem_dask._serve.queries import Queries
+from graem_dask._serve.queries import FoldedUsers, Queries
 from graem_dask._serve.ranking import over_blocks, ranked_schema, ranked_table, spans_of
 from graem_dask._serve.scoring import scoring_of
 from graem_dask._settings import ListSettings, ObjectiveName, ReadSettings
@@ -77,6 +78,24 @@ class _Lists(NamedTuple):
     crowding: Crowding
 
 
+class _Extent(NamedTuple):
+    """What the client needs to know of the model before it writes the lists."""
+
+    user_type: pa.DataType
+    item_type: pa.DataType
+    users: int  # who get a list, unless some are asked for
+    warnings: list[str]
+
+    @staticmethod
+    def of(items: Catalogue, folded: FoldedUsers | None) -> "_Extent":
+        users, item_type = items.predictor.users, items.predictor.items.examples.type
+        if folded is None:
+            return _Extent(users.examples.type, item_type, users.size, [*items.warnings])
+        return _Extent(
+            folded.ids.type, item_type, len(folded.ids), [*folded.warnings, *items.warnings]
+        )
+
+
 def recommend(
     runner: Runner, model: StoredModel, request: Request, sink: Sink, reporter: Reporter
 ) -> dict[str, Any]:
@@ -94,12 +113,11 @@ def recommend(
             request = replace(request, users=runner.fetch_one(respelt))
         if request.history or request.edges:
             folded = runner.task(_fold_in, model, first, request, home=0)
-        survey = runner.task(_survey, first, result_of(folded) if folded else None, home=0)
-        types, users, warnings = runner.fetch_one(survey, [folded] if folded else [])
+        survey = runner.task(_Extent.of, first, result_of(folded) if folded else None, home=0)
+        user_type, item_type, users, warnings = runner.fetch_one(survey, [folded] if folded else [])
         reporter.warn(*warnings)
-        named = None if folded else request.users
-        if named is not None:
-            users, types[0] = len(named), named.type
+        if (named := request.users) is not None:
+            users, user_type = len(named), named.type
         spans = spans_of(users, k, runner.threads)
         blocks = spans if named is None else [named.take(np.array(span)) for span in spans]
         counts, crowding = {"users": users, "cold": 0, "rows": 0}, Crowding()
@@ -107,14 +125,14 @@ def recommend(
 
         def batches() -> Iterator[pa.Table]:
             asked = result_of(folded) if folded else None, each(catalogues), k, request.include_seen
-            for lists in over_blocks(runner, blocks, reporter, _rank, model, *asked):
+            for lists in over_blocks(runner, blocks, reporter, _rank, *asked):
                 counts["rows"] += len(lists.table)
                 counts["cold"] += len(lists.unknown)
                 examples.extend(lists.unknown[: 3 - len(examples)].to_pylist())
                 crowding.add(lists.crowding)
                 yield lists.table
 
-        sink.write(ranked_schema(_NAMES, types), batches())
+        sink.write(ranked_schema(_NAMES, [user_type, item_type]), batches())
         if examples:
             reporter.warn(
                 f"{counts['cold']:,} of the {users:,} users, such as {listed(pa.array(examples))}, "
@@ -129,35 +147,25 @@ def _respelt(items: Catalogue, users: pa.Array) -> pa.Array:
     return pc.unique(items.predictor.users.respelt(users))
 
 
-def _fold_in(model: StoredModel, items: Catalogue, request: Request) -> Queries:
+def _fold_in(model: StoredModel, items: Catalogue, request: Request) -> FoldedUsers:
     from graem_dask._serve.folding.fold_in import fold_in  # it imports the solvers
 
-    return fold_in(model, items.predictor, request.history, request.edges, request.users)
-
-
-def _survey(items: Catalogue, folded: Queries | None) -> tuple[list[pa.DataType], int, list[str]]:
-    """The types of both sides' ids, the number of users, and warnings."""
-    users, item_type = items.predictor.users, items.predictor.items.examples.type
-    if folded is None:
-        return [users.examples.type, item_type], users.size, [*items.warnings]
-    return [folded.ids.type, item_type], len(folded.ids), [*folded.warnings, *items.warnings]
+    return fold_in(model, items.predictor, request.history, request.edges)
 
 
 def _rank(
     block: range | pa.Array,
-    model: StoredModel,
-    folded: Queries | None,
+    folded: FoldedUsers | None,
     items: Catalogue,
     k: int,
     include_seen: bool,
 ) -> _Lists:
-    predictor, scaling = items.predictor, model.scaling
-    users = folded.some(block) if folded else Queries.of(predictor, block)
-    term = users.neighbours_term(predictor.neighbours)
-    scores, rows = items.best(users.vectors, users.rated(model), k, term, not include_seen)
-    ratings = scaling.mean + scaling.scale * (scores.astype(np.float64) + users.vectors[:, -1:])
-    is_cold = (users.rows == UNKNOWN) & predictor.scoring.are_strangers(users.vectors[:, :-1])
-    if users.history is not None:
-        is_cold &= np.diff(users.history.indptr) == 0
-    table = ranked_table(_NAMES, users.ids, predictor.items.ids, ratings, rows)
-    return _Lists(table, users.ids.filter(is_cold), Crowding.of(rows))
+    predictor = items.predictor
+    ids, rows, users = Queries.of(predictor, block, folded)
+    scores, lists = items.top(users, k, include_seen)
+    is_cold = (rows == UNKNOWN) & (np.diff(users.seen.indptr) == 0)
+    if predictor.scoring.folds_in_from_edges:
+        is_cold &= has_no_factors(users)
+    scores = predictor.scaling.unstandardise(scores)
+    table = ranked_table(_NAMES, ids, predictor.items.ids, scores, lists)
+    return _Lists(table, ids.filter(is_cold), Crowding.of(lists))

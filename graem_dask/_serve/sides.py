@@ -8,7 +8,6 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 import scipy.sparse as sp
 
 from graem_dask._kernels.jit import Indices, Matrix
@@ -16,17 +15,12 @@ from graem_dask._kernels.sparse import SparseRows
 from graem_dask._settings import Side
 from graem_dask._store.arrays import Array, StoredArray
 from graem_dask._store.model import StoredModel
+from graem_dask._tables.id_index import IdIndex
 from graem_dask._tables.ids import (
     UNKNOWN,
-    IdColumn,
-    among,
     canonical,
-    find,
-    from_stored,
-    same_type,
     without_points,
 )
-from graem_dask._tables.stored_ids import StoredIds
 
 _ENTRIES_AT_ONCE = 2**22
 
@@ -49,57 +43,19 @@ class _StoredRows:
         return taken
 
 
-class HeldIds(NamedTuple):
-    ids: pa.Array
-
-    def take(self, rows: Any) -> pa.Array:
-        return self.ids.take(rows)
-
-    def find(self, ids: pa.Array) -> Indices:
-        return find(ids, self.ids)
-
-
-class _LongerIds(NamedTuple):
-    """A side's own ids, and then some that were added."""
-
-    own: HeldIds | StoredIds
-    first: int  # the row of the first that was added
-    added: pa.Array
-    kind: pa.DataType  # that holds both
-
-    def take(self, rows: Any) -> pa.Array:
-        is_added = (rows := np.asarray(rows)) >= self.first
-        added = self.added.cast(self.kind).take(np.where(is_added, rows - self.first, 0))
-        return pc.if_else(is_added, added, self.own.take(rows * ~is_added).cast(self.kind))
-
-    def find(self, ids: pa.Array) -> Indices:
-        at = among(ids, self.added)
-        return np.where(at == UNKNOWN, self.own.find(ids), at + np.int32(self.first))
-
-
-Ids = HeldIds | StoredIds | _LongerIds
-
-
-def load_ids(model: StoredModel, side: Side, is_held: bool) -> Ids:
-    stored = model.array(side, "ids")
-    own = HeldIds(from_stored(stored.read())) if is_held else StoredIds(stored)
-    if (added := model.added_ids(side)) is None:
-        return own
-    kind = same_type([own.take(np.arange(1)), added])[0].type
-    return _LongerIds(own, model.summary[f"{side}s"] - len(added), added, kind)
-
-
 class SideFactors(NamedTuple):
     size: int
     examples: pa.Array  # its first ids
-    ids: Ids
+    ids: IdIndex
     factors: Rows
     bias: Rows
     rating_counts: Rows
     variances: tuple[Rows, Rows, Rows] | None  # of the factors, of the bias, and the noise level
 
     @staticmethod
-    def load(model: StoredModel, side: Side, with_variances: bool, is_held: bool) -> "SideFactors":
+    def load(
+        model: StoredModel, side: Side, with_variances: bool = False, is_held: bool = False
+    ) -> "SideFactors":
         def rows(name: str, unknown: Array | None = None) -> Rows:
             stored = model.array(side, name)
             unknown = model.array(side, f"unknown/{name}").read() if unknown is None else unknown
@@ -107,7 +63,7 @@ class SideFactors(NamedTuple):
                 return np.concatenate([stored.read(), unknown])
             return _StoredRows(stored, unknown)
 
-        ids, size, variances = load_ids(model, side, is_held), model.summary[f"{side}s"], None
+        ids, size, variances = IdIndex.of(model, side, is_held), model.summary[f"{side}s"], None
         if with_variances:
             variances = rows("variance/factors"), rows("variance/bias"), rows("variance/noise")
         examples, counts = (
@@ -131,9 +87,6 @@ class SideFactors(NamedTuple):
             return ids
         integers = canonical(without_points(ids))
         return integers if integers.type == pa.int64() else ids
-
-    def rows_of(self, column: IdColumn) -> Indices:
-        return np.append(self.ids.find(column.ids), np.int32(UNKNOWN))[column.codes]
 
 
 @dataclass(frozen=True)
@@ -171,8 +124,3 @@ class StoredMatrix:
 
     def _array(self, part: str) -> StoredArray:
         return self.model.array(self.side, f"{self.name}/{part}")
-
-
-def rated_items(model: StoredModel, rows: Indices) -> sp.csr_array:
-    """What these users rated in training, as a boolean matrix."""
-    return StoredMatrix(model, "user", "rated")[rows]

@@ -18,9 +18,9 @@ from graem_dask._serve.crowding import Crowding
 from graem_dask._serve.output import Sink
 from graem_dask._serve.ranking import over_blocks, ranked_schema, ranked_table, spans_of
 from graem_dask._serve.scoring import scoring_of
-from graem_dask._serve.sides import load_ids
 from graem_dask._settings import Side
 from graem_dask._store.model import StoredModel
+from graem_dask._tables.id_index import IdIndex
 from graem_dask._tables.ids import UNKNOWN
 from graem_dask._tables.messages import listed
 
@@ -77,7 +77,7 @@ def similar(
 
 
 def _load(model: StoredModel, side: Side, asked: pa.Array | None, min_ratings: int) -> _Space:
-    known, factors = load_ids(model, side, is_held=True), model.array(side, "factors").read()
+    known, factors = IdIndex.of(model, side, is_held=True), model.array(side, "factors").read()
     ids = known.take(np.arange(len(factors)))
     counts = model.array(side, "rating_counts").read()
     directions = unit_rows(scoring_of(model).for_cosines(factors, counts))

@@ -21,7 +21,7 @@ def write_vectors(
 ) -> dict[str, Any]:
     predictor = Predictor.load(model, held=())
     nodes = predictor.side(side)
-    if predictor.neighbours:
+    if predictor.has_sparse_terms:
         reporter.warn(
             "this model's scores have a neighbours' term, which no vector can carry, so an index "
             "gives other lists than `graem recommend`; a fit with --neighbour-weight 0 has none"
@@ -42,6 +42,10 @@ def write_vectors(
 
 
 def _vectors(predictor: Predictor, side: Side, rows: Indices) -> Matrix:
-    vectors = predictor.item_vectors(rows) if side == "item" else predictor.users.vectors(rows)
-    columns = predictor.scoring.exported(side, vectors, predictor.scaling)
-    return np.column_stack(columns).astype(np.float32)
+    """Of the dense terms. A user's also carry the ratings' mean and scale."""
+    predictor, scaling = predictor._replace(graphs={}), predictor.scaling
+    if side == "item":
+        return predictor.scorer(rows).item_vectors
+    users = predictor.user_batch(rows, with_seen=False)
+    users = users._replace(bias=users.bias + np.float32(scaling.mean / scaling.scale))
+    return np.float32(scaling.scale) * predictor.scorer(rows[:0]).user_vectors(users)

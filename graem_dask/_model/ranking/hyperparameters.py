@@ -30,9 +30,6 @@ class RankingHyperparameters(Hyperparameters):
         names = (field.name for field in fields(RankingHyperparameters))
         return RankingHyperparameters(**{name: summary[name] for name in names})
 
-    def neighbour_weight(self, side: Side) -> float:
-        return self.user_neighbour_weight if side == "user" else self.item_neighbour_weight
-
     def discounts(self, side: Side, sizes: Vector) -> Vector:
         """A node's factor in its events' confidences."""
         return sizes ** np.float32(

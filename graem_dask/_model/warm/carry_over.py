@@ -18,25 +18,11 @@ from graem_dask._model.pruning.kept import KEEP_ALL, Pruning, is_kept
 from graem_dask._settings import SIDES, Side
 from graem_dask._store.arrays import StoredArray
 from graem_dask._store.model import StoredModel
+from graem_dask._tables.id_index import IdIndex
 from graem_dask._tables.ids import UNKNOWN
-from graem_dask._tables.stored_ids import StoredIds
 
 DROPPED, NEW, KEPT = -1, 0, 1  # what became of an edge in the earlier version
 _EDGE_ARRAYS = "source", "target", "kept"
-
-
-class _Join(NamedTuple):
-    """Finds today's nodes in the earlier version."""
-
-    today: StoredArray
-    then: StoredArray
-
-    @staticmethod
-    def of(problem: Problem, model: StoredModel, side: Side) -> "_Join":
-        return _Join(problem.dataset.ids(side), model.array(side, "ids"))
-
-    def old_rows(self, nodes: range) -> Indices:
-        return StoredIds(self.then).find(StoredIds(self.today).take(nodes))
 
 
 class _OldEdges(NamedTuple):
@@ -68,19 +54,22 @@ def carried_factors(problem: Problem, model: StoredModel, name: str) -> Factors:
     for side, blocks in problem.sides.items():
         factors, bias = (model.array(side, f"{name}/{part}") for part in ("factors", "bias"))
         stored = factors, bias if new.biased else None, problem.columns, ratio, shift
-        pieces[side] = blocks.map(
-            _carry_rows, _Join.of(problem, model, side), blocks.nodes.span, *stored
-        )
+        pieces[side] = blocks.map(_carry_rows, each(_old_rows(problem, model, side)), *stored)
     return Factors.of(problem, pieces)
 
 
 def carried_verdicts(problem: Problem, model: StoredModel, side: Side) -> list[Ref[Vector]]:
     """DROPPED, NEW or KEPT for each entry of today's graph."""
-    blocks, join = problem.sides[side], _Join.of(problem, model, side)
-    old_rows = blocks.map(join.old_rows, blocks.nodes.span)
+    blocks, old_rows = problem.sides[side], _old_rows(problem, model, side)
     of_ends = blocks.neighbours.gathered(old_rows, np.take, np.concatenate, row_bytes=4)
     graph = each(problem.graphs()[side]), blocks.neighbours.numbering
     return blocks.map(_look_up, *graph, each(of_ends), _offered_edges(blocks, model, side))
+
+
+def _old_rows(problem: Problem, model: StoredModel, side: Side) -> list[Ref[Indices]]:
+    """For each of today's nodes, its row in the earlier version, or UNKNOWN."""
+    blocks, index = problem.sides[side], IdIndex.of(model, side)
+    return blocks.map(index.join, problem.dataset.ids(side), blocks.nodes.span)
 
 
 def _offered_edges(blocks: SideBlocks, model: StoredModel, side: Side) -> Sources[_OldEdges]:
@@ -114,19 +103,18 @@ def count_changes(
 
 
 def _carry_rows(
-    join: _Join,
-    rows: range,
+    rows: Indices,
     factors: StoredArray,
     bias: StoredArray | None,
     columns: int,
     ratio: float,
     shift: float,
 ) -> Piece:
-    carried, own = np.zeros((len(rows), columns), np.float32), join.old_rows(rows)
-    if (known := own != UNKNOWN).any():
-        carried[known, : columns - bool(bias)] = factors.take(own[known]) * ratio**0.5
+    carried = np.zeros((len(rows), columns), np.float32)
+    if (known := rows != UNKNOWN).any():
+        carried[known, : columns - bool(bias)] = factors.take(rows[known]) * ratio**0.5
         if bias:
-            carried[known, -1] = bias.take(own[known]) * ratio + shift
+            carried[known, -1] = bias.take(rows[known]) * ratio + shift
     return Piece(carried)
 
 

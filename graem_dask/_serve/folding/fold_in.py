@@ -4,39 +4,31 @@ from collections.abc import Callable
 from functools import partial
 
 import numpy as np
-import pyarrow as pa
 import scipy.sparse as sp
 
 from graem_dask._errors import InputError
 from graem_dask._events import Reporter
 from graem_dask._kernels.jit import Matrix
-from graem_dask._kernels.lists import Bonus
+from graem_dask._scoring.terms import pattern
 from graem_dask._serve.folding.history import history_graph, history_ratings, unknown_ends
 from graem_dask._serve.folding.posterior import posterior_means
-from graem_dask._serve.folding.ranking import all_pairs_of, neighbours_term, ranking_optimum
+from graem_dask._serve.folding.ranking import all_pairs_of, folded_neighbours, ranking_optimum
 from graem_dask._serve.folding.relaxation import Folding, optimum
 from graem_dask._serve.folding.trust import weighted_by_trust
 from graem_dask._serve.predictor import Predictor
-from graem_dask._serve.queries import Folded, Queries
+from graem_dask._serve.queries import FoldedUsers
 from graem_dask._settings import Side
 from graem_dask._store.model import StoredModel
-from graem_dask._tables.ids import UNKNOWN, among, joined
+from graem_dask._tables.ids import UNKNOWN, joined
 from graem_dask._tables.reader import Table
 
 Solver = Callable[[Folding], Matrix]
 
 
 def fold_in(
-    model: StoredModel,
-    predictor: Predictor,
-    history: Table | None,
-    edges: Table | None,
-    asked: pa.Array | None,
-) -> Queries:
-    """The users who are folded in, or else those that are `asked` for, who may be among them.
-
-    Those of `history` are. For a ranking model, so are unknown users who have only `edges`.
-    """
+    model: StoredModel, predictor: Predictor, history: Table | None, edges: Table | None
+) -> FoldedUsers:
+    """Solve for the users of `history`; in a ranking model, also for unknown ones in `edges`."""
     reporter, ids = Reporter(), predictor.users.examples[:0]
     ratings = sp.csr_array((0, predictor.items.size))
     if history:
@@ -52,27 +44,8 @@ def fold_in(
     graph = history_graph(model, predictor, ids, rows, edges, reporter)
     graph = weighted_by_trust(model, predictor, rows, ratings, graph)
     folding = Folding.of(model, predictor, ratings, graph)
-    rated = sp.csr_array(
-        (np.ones(ratings.nnz, bool), ratings.indices, ratings.indptr), ratings.shape
-    )
-    folded = Folded(np.ones(len(ids), bool), neighbours_term(folding))
-    queries = Queries(ids, solve(folding), rows, rated, reporter.warnings, folded)
-    return queries if asked is None else _among(queries, folded, Queries.of(predictor, asked))
-
-
-def _among(own: Queries, folded: Folded, asked: Queries) -> Queries:
-    """The users that are asked for, as they were folded in if they were."""
-    at = among(asked.ids, own.ids)
-
-    def picked(matrix: sp.csr_array) -> sp.csr_array:
-        nothing = sp.csr_array((1, matrix.shape[1]), dtype=matrix.dtype)
-        return sp.vstack([matrix, nothing], format="csr")[at]
-
-    return asked._replace(
-        vectors=np.where((at == UNKNOWN)[:, None], asked.vectors, own.vectors[at]),
-        history=picked(own.history),
-        warnings=own.warnings,
-        folded=Folded(at != UNKNOWN, Bonus(picked(folded.term.left), folded.term.right)),
+    return FoldedUsers(
+        ids, solve(folding), pattern(ratings), folded_neighbours(folding), reporter.warnings
     )
 
 

@@ -11,18 +11,17 @@ import scipy.linalg
 import scipy.sparse as sp
 
 from graem_dask._cluster.blocks import Piece
+from graem_dask._kernels.dense import pair_products
 from graem_dask._kernels.jit import Matrix
 from graem_dask._kernels.lists import some_columns
 from graem_dask._kernels.rows import Solved
 from graem_dask._kernels.sparse import as_rows
 from graem_dask._model.bayes.chain import LEVEL_SHAPES
-from graem_dask._model.ranking.neighbours import pattern
 from graem_dask._model.system.cholesky_solver import relax
 from graem_dask._model.system.loss import BlockLoss
 from graem_dask._model.system.prior import BlockPrior
+from graem_dask._scoring.terms import pattern
 from graem_dask._serve.folding.relaxation import Folding, as_table, settle
-from graem_dask._serve.predictor import row_products
-from graem_dask._serve.sides import rated_items
 from graem_dask._settings import other_side
 from graem_dask._store.arrays import Array
 from graem_dask._store.model import StoredModel
@@ -65,7 +64,7 @@ def _diagonal_prior(folding: Folding) -> tuple[BlockPrior, Matrix, Array]:
     if side == "user" and model.has("item", "rated_term/factors"):  # no item's raters are stored
         offsets = _offsets(model, folding.ratings)
         if len(neighbours):
-            neighbours = neighbours - _offsets(model, rated_items(model, folding.neighbours))
+            neighbours = neighbours - _offsets(model, folding.predictor.rated[folding.neighbours])
     prior = BlockPrior(
         ridge=np.ones(columns, np.float32),
         weight=weights.clip(0).astype(np.float32),
@@ -93,7 +92,7 @@ def _expected_errors(loss: BlockLoss, prior: BlockPrior, solved: Solved) -> Arra
     assert loss.ratings.weights is not None
     rows, (count, columns) = loss.rows, solved.solution.shape
     owners = rows.owners()
-    errors = rows.values - row_products(
+    errors = rows.values - pair_products(
         solved.solution, owners, loss.other[:, :columns], rows.indices
     )
     spread = columns - (prior.diagonal() * solved.cholesky.inverse_diagonals(count, columns)).sum(1)

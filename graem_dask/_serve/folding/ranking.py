@@ -6,18 +6,17 @@ import scipy.sparse as sp
 from graem_dask._cluster.blocks import Piece
 from graem_dask._kernels.dense import gramian
 from graem_dask._kernels.jit import Matrix, Vector
-from graem_dask._kernels.lists import Bonus
+from graem_dask._kernels.lists import SparseProduct
 from graem_dask._kernels.sparse import as_rows
 from graem_dask._model.ranking.hyperparameters import RankingHyperparameters
 from graem_dask._model.ranking.loss import Eigen, decomposed
-from graem_dask._model.ranking.neighbours import pattern, scaled_edges
 from graem_dask._model.ranking.weights import Events, Means, mean_total, row_sums, row_weights
 from graem_dask._model.system.loss import AllPairs, BlockLoss
 from graem_dask._model.system.matrix_free_solver import MatrixFreeSolver
 from graem_dask._model.system.prior import BlockPrior
+from graem_dask._scoring.terms import neighbour_weights, pattern
 from graem_dask._serve.folding.relaxation import Folding, as_table, settle
 from graem_dask._serve.predictor import Predictor
-from graem_dask._serve.sides import rated_items
 from graem_dask._settings import Side, other_side
 from graem_dask._store.model import StoredModel
 
@@ -49,11 +48,11 @@ def ranking_optimum(folding: Folding, eigen: Eigen) -> Matrix:
     return np.where(has_events[:, None], solved, means)
 
 
-def neighbours_term(folding: Folding) -> Bonus:
-    """The folded users' edges as terms, and the events of the users at their other ends."""
-    theirs = rated_items(folding.model, folding.neighbours)
-    events = sp.vstack([pattern(folding.ratings), pattern(theirs)], format="csr")
-    return Bonus(scaled_edges(folding.graph, np.diff(events.indptr) + np.float32(1)), events)
+def folded_neighbours(folding: Folding) -> SparseProduct:
+    """The folded users' `Users.neighbours`."""
+    of_known = folding.predictor.rated[folding.neighbours]
+    events = sp.vstack([pattern(folding.ratings), pattern(of_known)], format="csr")
+    return SparseProduct(neighbour_weights(folding.graph, np.diff(events.indptr)), events)
 
 
 def all_pairs_of(model: StoredModel, predictor: Predictor, side: Side) -> Eigen:

@@ -10,7 +10,6 @@ from graem_dask._model.evidence.classifier import Classifier
 from graem_dask._model.evidence.findings import LEAST_SCORE, trust_of
 from graem_dask._model.evidence.profiles import Describer, Profiles
 from graem_dask._serve.predictor import Predictor
-from graem_dask._serve.sides import rated_items
 from graem_dask._store.model import StoredModel
 from graem_dask._tables.ids import UNKNOWN
 
@@ -36,7 +35,7 @@ def weighted_by_trust(
         nodes = np.union1d(folded, (stored + added)[folded].indices).astype(np.int32)
         neighbours = (_stored_edges(model, nodes, size)[0] + added)[nodes]
         neighbours.data = list_weights((degrees + np.diff(added.indptr))[neighbours.indices])
-        rated = _rated(model, predictor, nodes, folded, ratings)
+        rated = _rated(predictor, nodes, folded, ratings)
         trust[is_new] = _earned(
             model, nodes, neighbours, rated, Pairs.of_edges(sources[is_new], targets[is_new])
         )
@@ -66,10 +65,10 @@ def _symmetric(sources: Indices, targets: Indices, values: Vector, size: int) ->
 
 
 def _rated(
-    model: StoredModel, predictor: Predictor, nodes: Indices, folded: Indices, ratings: sp.csr_array
+    predictor: Predictor, nodes: Indices, folded: Indices, ratings: sp.csr_array
 ) -> sp.csr_array:
     """With items' weights. A history stands in for what its user had rated."""
-    stored = rated_items(model, np.where(nodes < predictor.users.size, nodes, UNKNOWN))
+    stored = predictor.rated[np.where(nodes < predictor.users.size, nodes, UNKNOWN)]
     rows = np.arange(len(nodes))
     rows[nodes.searchsorted(folded)] = len(nodes) + np.arange(len(folded))
     rated = sp.vstack([stored, ratings], format="csr")[rows]

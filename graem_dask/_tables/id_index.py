@@ -1,0 +1,106 @@
+"""The one map between a side's ids and its rows, for a data set or a model."""
+
+import bisect
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from graem_dask._kernels.jit import Indices
+from graem_dask._settings import Side
+from graem_dask._store.arrays import StoredArray
+from graem_dask._store.model import StoredModel
+from graem_dask._tables import ids as id_arrays
+from graem_dask._tables.ids import UNKNOWN, IdColumn, canonical, from_stored, like, text
+
+_SAMPLE = 2**14
+
+
+class IdIndex(NamedTuple):
+    """A row is its id's rank among the sorted ids. Those that were added with no refit follow."""
+
+    fitted: pa.Array | StoredArray  # in memory, or else in storage and read a chunk at a time
+    added: pa.Array | None = None
+
+    @staticmethod
+    def of(model: StoredModel, side: Side, is_held: bool = False) -> "IdIndex":
+        stored = model.array(side, "ids")
+        return IdIndex(from_stored(stored.read()) if is_held else stored, model.added_ids(side))
+
+    def take(self, rows: Any) -> pa.Array:
+        """The ids of these rows."""
+        if self.added is None:
+            ids = self.fitted.take(rows)
+            return from_stored(ids) if isinstance(self.fitted, StoredArray) else ids
+        is_added = (rows := np.asarray(rows)) >= (first := self._fitted_count())
+        added = self.added.take(np.where(is_added, rows - first, 0))
+        return pc.if_else(
+            is_added, *id_arrays.same_type([added, IdIndex(self.fitted).take(rows * ~is_added)])
+        )
+
+    def sample(self) -> pa.Array:
+        """Evenly spaced ids; all of them, if they are few."""
+        return self.take(np.arange(0, count := self._fitted_count(), -(-count // _SAMPLE)))
+
+    def find(self, ids: pa.Array) -> Indices:
+        """Each id's row, or UNKNOWN. The integer 7 is also the text "7", and failing that "7.0"."""
+        kind = IdIndex(self.fitted).take(np.arange(0)).type
+        rows = self._find_fitted(like(ids, kind))
+        if ids.type == pa.int64() != kind and len(missing := np.flatnonzero(rows == UNKNOWN)):
+            points = pa.scalar(".0", kind), pa.scalar("", kind)
+            rows[missing] = self._find_fitted(
+                pc.binary_join_element_wise(text(ids.take(missing)), *points)
+            )
+        if self.added is None:
+            return rows
+        at = id_arrays.among(ids, self.added)
+        return np.where(at == UNKNOWN, rows, at + np.int32(self._fitted_count()))
+
+    def rows_of(self, column: IdColumn) -> Indices:
+        return np.append(self.find(column.ids), np.int32(UNKNOWN))[column.codes]
+
+    def join(self, other: StoredArray, rows: Any) -> Indices:
+        """The rows here of the ids that `other` has in `rows`."""
+        if isinstance(rows, range):
+            return self.find(IdIndex(other).take(rows))
+        distinct, places = np.unique(rows, return_inverse=True)
+        return self.find(IdIndex(other).take(distinct))[places]
+
+    def finder(self, size: int) -> Callable[[int | str], int]:
+        """`find` for one id at a time, from a hash table of the first `size`."""
+        rows = dict(zip(map(str, self.take(np.arange(size)).to_pylist()), range(size), strict=True))
+
+        def find_one(given: int | str) -> int:
+            name = str(given).strip()
+            if name not in rows and (name.endswith(".0") or f"{name}.0" in rows):
+                return int(self.find(canonical(pa.array([name])))[0])
+            return rows.get(name, UNKNOWN)
+
+        return find_one
+
+    def _fitted_count(self) -> int:
+        return self.fitted.open().rows if isinstance(self.fitted, StoredArray) else len(self.fitted)
+
+    def _find_fitted(self, ids: pa.Array) -> Indices:
+        """`ids` are of the side's type, or null. Only the chunks within their range are read."""
+        rows, present = np.full(len(ids), UNKNOWN, np.int32), np.flatnonzero(ids.is_valid())
+        if not len(ids := ids.drop_null()):
+            return rows
+        if not isinstance(self.fitted, StoredArray):
+            rows[present] = id_arrays.find(ids, self.fitted)
+            return rows
+        chunks = self.fitted.open()
+
+        def first_id(index: int) -> object:
+            return chunks.read(index, index * chunks.step, index * chunks.step + 1)[0]
+
+        first, last = (
+            bisect.bisect(range(len(chunks)), end.as_py(), lo=1, key=first_id) - 1
+            for end in pc.min_max(ids).values()
+        )
+        for index in range(first, last + 1):
+            found = id_arrays.find(ids, from_stored(chunks.whole(index)))
+            rows[present[found != UNKNOWN]] = found[found != UNKNOWN] + index * chunks.step
+        return rows
