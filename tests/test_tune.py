@@ -28,7 +28,10 @@ def test_a_trial_is_judged_on_ratings_that_it_never_sees(data, tmp_path):
     )
     trained, judged = pairs(validation.training, "user"), set(zip(*held_out[:2], strict=True))
     assert trained == pairs(validation.training, "item") == pairs(problem, "user") - judged
-    assert (len(trained), len(judged)) == (validation.training.counts.ratings, pytest.approx(300, abs=50))
+    assert (len(trained), len(judged)) == (
+        validation.training.counts.ratings,
+        pytest.approx(300, abs=50),
+    )
     searched = set(zip(*training_triples(validation.training, "user")[:2], strict=True))
     assert searched == set(zip(*training_triples(problem, "user")[:2], strict=True)) - judged
 

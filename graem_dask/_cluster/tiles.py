@@ -13,12 +13,14 @@ from graem_dask._cluster.blocks import (
     Parts,
     Place,
     each,
+    each_of,
     each_source,
+    map_blocks,
     ranges,
     task_at,
 )
 from graem_dask._cluster.exchange import Exchange, HasRows, Numbering, stack
-from graem_dask._cluster.refs import Ref, result_of
+from graem_dask._cluster.refs import Ref
 from graem_dask._cluster.sums import FEW_PARTS, sum_at_first, sums_by_worker
 from graem_dask._kernels.jit import Matrix
 
@@ -35,12 +37,8 @@ class Tiles(Exchange):
         return Numbering(each_source(ranges(self.source_bounds)), each(self.bounds))
 
     def tables(self, pieces: Sequence[Ref[HasRows]], width: int) -> ByPlace[Matrix]:
-        def describe(place: Place) -> Ref[Matrix]:
-            piece = result_of([pieces[place.home]])
-            return self.runner.task(stack, piece, width, home=place.home)
-
-        # Each map pads its own, inside its tasks.
-        return ByPlace(describe, key=lambda place: (place.group, place.home))
+        tables = map_blocks(self.runner, len(pieces), stack, each_of([pieces]), width)
+        return ByPlace(lambda place: tables[place.home])
 
     def map(self, function: Callable[[*Ts], T], *args: *Ts) -> Parts[T]:
         parts = ByPlace(
