@@ -16,7 +16,7 @@ import pandas as pd
 from benchmarks.datasets import text_table
 from benchmarks.harness import Bench, table
 from graem_dask._cluster.inline import InlineRunner
-from graem_dask._events import Reporter
+from graem_dask._progress import Reporter
 from graem_dask._refit.job_file import read_job
 from graem_dask._refit.run import Refit
 from graem_dask._scores import held_out_score

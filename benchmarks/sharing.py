@@ -24,9 +24,10 @@ from benchmarks.harness import (
 )
 from benchmarks.scale import local_cluster
 from graem_dask._cluster.remote import ClusterRunner
-from graem_dask._events import Progressed, Reporter
 from graem_dask._jobs.fitting import Fitting
-from graem_dask._settings import LayoutSettings, ModelSettings
+from graem_dask._progress import Progressed, Reporter
+from graem_dask._settings.cluster import LayoutSettings
+from graem_dask._settings.model import ModelSettings
 from graem_dask._store.dataset import Dataset
 from graem_dask._store.location import Location
 from graem_dask._store.versions import ModelStore

@@ -6,17 +6,21 @@ from typing import Any
 import pyarrow.parquet as pq
 
 from graem_dask._cluster.runner import Runner
-from graem_dask._events import Reporter
 from graem_dask._ingest.inputs import Inputs
 from graem_dask._jobs.data import ingest
 from graem_dask._jobs.fitting import Fitting
+from graem_dask._progress import Reporter
 from graem_dask._report.page import write_report
 from graem_dask._scores import LIST_LENGTH
 from graem_dask._serve.edges import write_edges
 from graem_dask._serve.evaluate import evaluate
 from graem_dask._serve.output import TableOutput
 from graem_dask._serve.ranking_quality import ranking_quality
-from graem_dask._settings import SIDES, DataSettings, LayoutSettings, ModelSettings, SynthSettings
+from graem_dask._settings.cluster import LayoutSettings
+from graem_dask._settings.commands import SynthSettings
+from graem_dask._settings.data import DataSettings
+from graem_dask._settings.model import ModelSettings
+from graem_dask._sides import SIDES
 from graem_dask._store.dataset import Dataset
 from graem_dask._store.location import Location, StorageError
 from graem_dask._store.model import StoredModel

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from graem_dask._settings import other_side
+from graem_dask._sides import other_side
 from tests.support import laplacian, training_triples, triples, whole
 
 

@@ -12,7 +12,6 @@ from graem_dask._cluster.checkpoints import Checkpoints
 from graem_dask._cluster.inline import InlineRunner
 from graem_dask._cluster.placement import Worker
 from graem_dask._cluster.runner import Runner
-from graem_dask._events import Reporter
 from graem_dask._ingest.inputs import Inputs
 from graem_dask._jobs import data as jobs
 from graem_dask._jobs.fitting import Fitting
@@ -20,10 +19,13 @@ from graem_dask._model.data.loading import load_problem
 from graem_dask._model.data.sizing import plan_layout
 from graem_dask._model.descent.training import Trainer, after
 from graem_dask._model.rating.objective import RatingObjective
+from graem_dask._progress import Reporter
 from graem_dask._scores import METRICS
 from graem_dask._serve.evaluate import evaluate
 from graem_dask._serve.ranking_quality import ranking_quality
-from graem_dask._settings import DataSettings, LayoutSettings, ModelSettings
+from graem_dask._settings.cluster import LayoutSettings
+from graem_dask._settings.data import DataSettings
+from graem_dask._settings.model import ModelSettings
 from graem_dask._store.location import Location
 from graem_dask._store.model import StoredModel
 from graem_dask._store.versions import ModelStore

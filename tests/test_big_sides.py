@@ -6,8 +6,8 @@ import pytest
 
 from graem_dask._cluster import blocks, cgroups, workers
 from graem_dask._cluster.inline import InlineRunner
-from graem_dask._events import Progressed, Reporter
 from graem_dask._ingest import nodes, shuffle
+from graem_dask._progress import Progressed, Reporter
 from graem_dask._serve import catalogue, ranking, ranking_quality
 from graem_dask._serve.evaluate import evaluate
 from graem_dask._serve.output import Collected

@@ -8,9 +8,9 @@ import pytest
 import scipy.sparse as sp
 
 from graem_dask._errors import InputError
-from graem_dask._events import Reporter
 from graem_dask._jobs.inspecting import inspect
-from graem_dask._settings import DataSettings
+from graem_dask._progress import Reporter
+from graem_dask._settings.data import DataSettings
 from graem_dask._tables.formats import lines
 from graem_dask._tables.sources import Source
 from tests.forms import parquet, written

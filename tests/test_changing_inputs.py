@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from graem_dask._events import Reporter
+from graem_dask._progress import Reporter
 from graem_dask._store.location import ChangedError, Location
 from graem_dask._store.streams import Guarded
 from graem_dask._tables.formats import lines, parquet

@@ -17,7 +17,7 @@ from graem_dask._cluster.blocks import balanced_bounds, each, map_blocks
 from graem_dask._cluster.inline import InlineRunner
 from graem_dask._cluster.remote import ClusterRunner
 from graem_dask._errors import InputError
-from graem_dask._events import Progressed, Reporter
+from graem_dask._progress import Progressed, Reporter
 from graem_dask._store.location import Location
 from tests.servers import dask_cluster, new_bucket, process, refusing_port
 from tests.support import fit
@@ -153,7 +153,7 @@ def test_a_local_cluster_listens_on_loopback_and_stops_when_told(files, tmp_path
 STOPPED_IN_A_FINALISER = """
 import signal
 from graem_dask._cli.main import main
-from graem_dask._events import Reporter
+from graem_dask._progress import Reporter
 
 class Future:
     def __del__(self):

@@ -11,8 +11,8 @@ from graem_dask._cluster import remote
 from graem_dask._cluster.connect import connect
 from graem_dask._cluster.workers import check_fits
 from graem_dask._errors import GraemError, InputError
-from graem_dask._events import PhaseEnded, Reporter
-from graem_dask._settings import ClusterSettings
+from graem_dask._progress import PhaseEnded, Reporter
+from graem_dask._settings.cluster import ClusterSettings
 from tests.servers import dask_cluster, dask_worker, process, wait_until
 from tests.support import fit_files
 

@@ -19,7 +19,7 @@ from sklearn.metrics import r2_score
 from sklearn.model_selection import KFold, cross_val_score
 
 from graem_dask import GRAEM
-from graem_dask._settings import ModelSettings
+from graem_dask._settings.model import ModelSettings
 from tests.servers import new_bucket
 from tests.support import fit
 

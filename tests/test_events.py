@@ -6,7 +6,7 @@ import pytest
 import zarr
 
 from graem_dask._errors import InputError
-from graem_dask._events import Reporter
+from graem_dask._progress import Reporter
 from tests.forms import written
 from tests.support import ingest, stored_ratings
 

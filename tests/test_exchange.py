@@ -15,12 +15,12 @@ from benchmarks.sharing import bytes_received
 from graem_dask._cluster.connect import connect
 from graem_dask._cluster.placement import Placement, Worker
 from graem_dask._cluster.remote import ClusterRunner
-from graem_dask._events import Progressed, Reporter
 from graem_dask._model.data import sizing
 from graem_dask._model.data.layout import Way, Ways
 from graem_dask._model.data.ways import RowSizes, choose_ways
+from graem_dask._progress import Progressed, Reporter
 from graem_dask._scores import held_out_score
-from graem_dask._settings import ClusterSettings
+from graem_dask._settings.cluster import ClusterSettings
 from graem_dask._store import arrays
 from tests.servers import dask_cluster, dask_worker, wait_until
 from tests.support import Data, fit, fit_files, planted, planted_clicks, ratings_of, several_workers

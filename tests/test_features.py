@@ -10,9 +10,9 @@ from hypothesis import strategies as st
 from scipy.spatial.distance import cdist
 
 from graem_dask._errors import InputError
-from graem_dask._events import Reporter
 from graem_dask._ingest.features import search
 from graem_dask._kernels.top_k import TopK
+from graem_dask._progress import Reporter
 from tests.forms import FORMS, written
 from tests.support import ingest, stored_entries
 

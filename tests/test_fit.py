@@ -7,8 +7,8 @@ import pandas as pd
 import pytest
 
 from graem_dask._errors import GraemError
-from graem_dask._events import Reporter
 from graem_dask._holdout import Holdout
+from graem_dask._progress import Reporter
 from graem_dask._store.location import Location
 from graem_dask._store.versions import ModelStore
 from tests.support import Data, edges_of, fit, load, planted, ratings_of, triples

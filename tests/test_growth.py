@@ -10,11 +10,11 @@ from graem_dask._cluster.blocks import each, map_blocks
 from graem_dask._cluster.inline import InlineRunner
 from graem_dask._cluster.refs import result_of
 from graem_dask._cluster.sums import fetch_sum
-from graem_dask._events import PhaseStarted, Reporter
 from graem_dask._ingest import nodes
 from graem_dask._model.bayes import graph, sampler
 from graem_dask._model.evidence import directions, survey
 from graem_dask._model.pruning import covariance
+from graem_dask._progress import PhaseStarted, Reporter
 from graem_dask._serve.output import Collected
 from graem_dask._serve.recommend import Request, recommend
 from graem_dask._store import arrays

@@ -12,7 +12,7 @@ from graem_dask._model.system.cholesky_solver import CholeskySolver
 from graem_dask._model.system.half_step import half_step
 from graem_dask._model.system.matrix_free_solver import MatrixFreeSolver
 from graem_dask._model.system.prior import Hyperparameters
-from graem_dask._settings import SIDES, other_side
+from graem_dask._sides import SIDES, other_side
 from tests.support import descend, laplacian, load, planted, training_triples, triples, whole
 
 HYPER = Hyperparameters(ridge=0.8, graph_weight=1.5)

@@ -12,7 +12,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from graem_dask._errors import InputError
-from graem_dask._events import Reporter
+from graem_dask._progress import Reporter
 from graem_dask._store import arrays
 from graem_dask._tables.formats import lines, parquet
 from tests.forms import written, zipped

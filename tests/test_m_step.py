@@ -15,7 +15,7 @@ from graem_dask._model.pruning.m_step import MStep
 from graem_dask._model.rating.loss import SquaredError
 from graem_dask._model.rating.prior import make_priors
 from graem_dask._model.system.prior import Hyperparameters
-from graem_dask._settings import ModelSettings
+from graem_dask._settings.model import ModelSettings
 from tests.dense_scores import dense_terms
 from tests.support import Data, descend, edges_of, fit, load, planted, ratings_of
 

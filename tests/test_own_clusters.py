@@ -13,8 +13,8 @@ from distributed import Client, LocalCluster, Security
 from graem_dask import run_job
 from graem_dask._cluster.connect import connect
 from graem_dask._cluster.requests import Sender
-from graem_dask._events import Progressed, Reporter
-from graem_dask._settings import ClusterSettings
+from graem_dask._progress import Progressed, Reporter
+from graem_dask._settings.cluster import ClusterSettings
 from tests.servers import http_server, wait_until
 from tests.support import fit_files
 from tests.test_exchange import GIVEN, force

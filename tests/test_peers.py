@@ -22,8 +22,8 @@ from graem_dask._cluster.remote import ClusterRunner
 from graem_dask._cluster.requests import Message, Request
 from graem_dask._cluster.sources import Sources
 from graem_dask._errors import ExchangeError, GraemError
-from graem_dask._events import Notice, Progressed, Reporter
-from graem_dask._settings import ClusterSettings
+from graem_dask._progress import Notice, Progressed, Reporter
+from graem_dask._settings.cluster import ClusterSettings
 from tests.servers import dask_cluster, dask_worker, new_bucket, wait_until
 from tests.support import fit_files, ingest, stored_ratings
 from tests.test_cluster_faults import by_value, pause

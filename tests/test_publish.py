@@ -14,10 +14,11 @@ import pytest
 
 from graem_dask._cluster.inline import InlineRunner
 from graem_dask._errors import GraemError
-from graem_dask._events import PhaseStarted, Reporter
 from graem_dask._jobs.fitting import Fitting
+from graem_dask._progress import PhaseStarted, Reporter
 from graem_dask._serve.predictor import Predictor
-from graem_dask._settings import LayoutSettings, ModelSettings
+from graem_dask._settings.cluster import LayoutSettings
+from graem_dask._settings.model import ModelSettings
 from graem_dask._store.location import Location, StorageError
 from graem_dask._store.model import StoredModel
 from graem_dask._store.retention import clear_dead_runs, keep_last

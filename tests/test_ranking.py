@@ -11,7 +11,7 @@ from graem_dask._model.ranking import held_out
 from graem_dask._model.ranking.hyperparameters import RankingHyperparameters
 from graem_dask._model.ranking.objective import RankingObjective
 from graem_dask._model.system.half_step import half_step
-from graem_dask._settings import SIDES, other_side
+from graem_dask._sides import SIDES, other_side
 from tests.dense_ranking import DenseRanking, ndcg
 from tests.support import Data, fit, load, planted_clicks, training_triples, whole
 

@@ -10,8 +10,8 @@ import pytest
 from sklearn.base import clone
 
 from graem_dask import GRAEM
-from graem_dask._events import Reporter
 from graem_dask._model.ranking.hyperparameters import RankingHyperparameters
+from graem_dask._progress import Reporter
 from tests.dense_ranking import DenseRanking, ndcg
 from tests.support import Data, edges_of, fit, planted_clicks, ratings_of
 

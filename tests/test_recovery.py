@@ -11,10 +11,10 @@ import numpy as np
 import pytest
 
 from graem_dask._cluster.connect import connect
-from graem_dask._events import PhaseStarted, Progressed, Reporter
 from graem_dask._jobs import fitting
 from graem_dask._model.bayes import sampler
-from graem_dask._settings import ClusterSettings
+from graem_dask._progress import PhaseStarted, Progressed, Reporter
+from graem_dask._settings.cluster import ClusterSettings
 from graem_dask._store import runs
 from graem_dask._store.location import Location
 from graem_dask._store.run_records import RunRecords

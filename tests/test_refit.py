@@ -12,8 +12,8 @@ import pytest
 from benchmarks import nights
 from graem_dask._cluster.inline import InlineRunner
 from graem_dask._errors import InputError
-from graem_dask._events import PhaseStarted, Reporter
 from graem_dask._model.warm.carry_over import carried_factors
+from graem_dask._progress import PhaseStarted, Reporter
 from graem_dask._refit.job_file import read_job
 from graem_dask._refit.run import Refit
 from graem_dask._scores import held_out_score

@@ -17,10 +17,10 @@ import graem_dask
 from benchmarks import inputs
 from benchmarks.harness import Bench
 from graem_dask._cluster.remote import ClusterRunner
-from graem_dask._events import Progressed, Reporter
 from graem_dask._model.bayes import sampler
 from graem_dask._model.data.sizing import plan_layout
-from graem_dask._settings import ModelSettings
+from graem_dask._progress import Progressed, Reporter
+from graem_dask._settings.model import ModelSettings
 from tests.servers import dask_cluster, process
 from tests.support import fit, fit_files, ingest, several_workers
 

@@ -8,8 +8,8 @@ from matplotlib.figure import Figure
 
 from benchmarks.harness import Bench, table
 from benchmarks.paper.fits import fit_and_test, graphs_in, side_by_side
-from graem_dask._events import Reporter
-from graem_dask._settings import SynthSettings
+from graem_dask._progress import Reporter
+from graem_dask._settings.commands import SynthSettings
 from graem_dask._store.location import Location
 from graem_dask._synth.workload import write_workload
 

@@ -5,18 +5,16 @@ import functools
 import click
 
 from graem_dask._cli.options import with_settings
-from graem_dask._settings import (
-    SIDES,
-    ClusterSettings,
-    DataSettings,
-    LayoutSettings,
+from graem_dask._settings.cluster import ClusterSettings, LayoutSettings
+from graem_dask._settings.commands import (
     ListSettings,
-    ModelSettings,
     NewcomerSettings,
     OutputSettings,
-    ReadSettings,
     ShownSettings,
 )
+from graem_dask._settings.data import DataSettings, ReadSettings
+from graem_dask._settings.model import ModelSettings
+from graem_dask._sides import SIDES
 
 cluster = with_settings("cluster", ClusterSettings)
 data = with_settings("data", DataSettings)

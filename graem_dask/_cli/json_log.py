@@ -11,7 +11,7 @@ from dataclasses import asdict
 from datetime import UTC, datetime
 from typing import Any
 
-from graem_dask._events import Event, Notice
+from graem_dask._progress import Notice, Update
 
 LOG_FORMAT_VARIABLE = "GRAEM_LOG_FORMAT"
 
@@ -29,14 +29,14 @@ def write(level: str, event: str, **fields: Any) -> None:
 
 
 @contextmanager
-def json_log() -> Iterator[Callable[[Event], None]]:
+def json_log() -> Iterator[Callable[[Update], None]]:
     """Also takes in what libraries log, and Python's warnings. Dask, imported after this, then
     adds no handler of its own."""
     root, handler = logging.getLogger(), _Libraries(logging.WARNING)
     root.addHandler(handler)
     logging.captureWarnings(True)
     try:
-        yield _write_event
+        yield _write_update
     finally:
         logging.captureWarnings(False)
         root.removeHandler(handler)
@@ -47,8 +47,10 @@ class _Libraries(logging.Handler):
         write(record.levelname.lower(), "library", logger=record.name, message=record.getMessage())
 
 
-def _write_event(event: Event) -> None:
-    if isinstance(event, Notice):
-        write("warning" if event.warning else "info", "notice", message=event.text)
+def _write_update(update: Update) -> None:
+    if isinstance(update, Notice):
+        write("warning" if update.warning else "info", "notice", message=update.text)
     else:
-        write("info", re.sub("(?<=.)(?=[A-Z])", "_", type(event).__name__).lower(), **asdict(event))
+        write(
+            "info", re.sub("(?<=.)(?=[A-Z])", "_", type(update).__name__).lower(), **asdict(update)
+        )

@@ -13,8 +13,8 @@ from pydantic.fields import FieldInfo
 from graem_dask._cli.json_log import LOG_FORMAT_VARIABLE
 from graem_dask._cli.progress import show_progress
 from graem_dask._cli.startup import put_off_imports
-from graem_dask._events import Finished, Reporter
-from graem_dask._settings import Settings, flag_name, validated
+from graem_dask._progress import Finished, Reporter
+from graem_dask._settings.base import Settings, flag_name, validated
 
 _COMPILING = "Compiling kernels for this machine. That takes some seconds, and is done only once."
 

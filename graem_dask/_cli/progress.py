@@ -6,13 +6,13 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 from graem_dask._cli.json_log import json_log
-from graem_dask._events import Event, Finished, Notice, PhaseEnded, PhaseStarted, Progressed
+from graem_dask._progress import Finished, Notice, PhaseEnded, PhaseStarted, Progressed, Update
 
 _SECONDS_BETWEEN_LINES = 2
 
 
 @contextmanager
-def show_progress(as_json: bool) -> Iterator[Callable[[Event], None]]:
+def show_progress(as_json: bool) -> Iterator[Callable[[Update], None]]:
     if as_json:
         with json_log() as listener:
             yield listener
@@ -32,18 +32,18 @@ def show_progress(as_json: bool) -> Iterator[Callable[[Event], None]]:
     with Progress(*columns, console=console, transient=True, redirect_stdout=False) as bars:
         ended: set[str] = set()
 
-        def listen(event: Event) -> None:
-            if isinstance(event, PhaseStarted):
-                bars.add_task(event.phase, total=None, detail="")
-            elif isinstance(event, Progressed):
+        def listen(update: Update) -> None:
+            if isinstance(update, PhaseStarted):
+                bars.add_task(update.phase, total=None, detail="")
+            elif isinstance(update, Progressed):
                 for task in bars.tasks[-1:]:
-                    task.total, task.finished_time = event.total, None
-                    bars.update(task.id, completed=event.done or 0, detail=event.detail)
-            elif not isinstance(event, Finished):
-                if isinstance(event, PhaseEnded):
+                    task.total, task.finished_time = update.total, None
+                    bars.update(task.id, completed=update.done or 0, detail=update.detail)
+            elif not isinstance(update, Finished):
+                if isinstance(update, PhaseEnded):
                     bars.remove_task(bars.task_ids[-1])
-                if not _is_brief_repeat(event, ended):
-                    console.print(_line(event))
+                if not _is_brief_repeat(update, ended):
+                    console.print(_line(update))
 
         yield listen
 
@@ -53,34 +53,34 @@ class _LogLines:
         self._phase, self._last = "", time.monotonic()
         self._ended: set[str] = set()
 
-    def __call__(self, event: Event) -> None:
-        if isinstance(event, PhaseStarted):
-            self._phase = event.phase
-        elif isinstance(event, PhaseEnded | Notice):
-            if not _is_brief_repeat(event, self._ended):
-                self._write(_line(event))
+    def __call__(self, update: Update) -> None:
+        if isinstance(update, PhaseStarted):
+            self._phase = update.phase
+        elif isinstance(update, PhaseEnded | Notice):
+            if not _is_brief_repeat(update, self._ended):
+                self._write(_line(update))
         elif (
-            isinstance(event, Progressed)
+            isinstance(update, Progressed)
             and time.monotonic() - self._last >= _SECONDS_BETWEEN_LINES
         ):
-            count = f" ({event.done}/{event.total})" if event.total else ""
-            self._write(f"{self._phase}: {event.detail}{count}")
+            count = f" ({update.done}/{update.total})" if update.total else ""
+            self._write(f"{self._phase}: {update.detail}{count}")
 
     def _write(self, line: str) -> None:
         self._last = time.monotonic()
         print(time.strftime("%H:%M:%S"), line, file=sys.stderr, flush=True)
 
 
-def _is_brief_repeat(event: PhaseEnded | Notice, ended: set[str]) -> bool:
+def _is_brief_repeat(update: PhaseEnded | Notice, ended: set[str]) -> bool:
     """The sampler goes back and forth between two phases, which is not worth a line each time."""
-    if isinstance(event, Notice):
+    if isinstance(update, Notice):
         return False
-    repeat = event.phase in ended and event.seconds < _SECONDS_BETWEEN_LINES
-    ended.add(event.phase)
+    repeat = update.phase in ended and update.seconds < _SECONDS_BETWEEN_LINES
+    ended.add(update.phase)
     return repeat
 
 
-def _line(event: PhaseEnded | Notice) -> str:
-    if isinstance(event, PhaseEnded):
-        return f"{event.phase}: done in {event.seconds:.1f} s"
-    return f"Warning: {event.text}" if event.warning else event.text
+def _line(update: PhaseEnded | Notice) -> str:
+    if isinstance(update, PhaseEnded):
+        return f"{update.phase}: done in {update.seconds:.1f} s"
+    return f"Warning: {update.text}" if update.warning else update.text

@@ -4,10 +4,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from graem_dask._cli.options import Result
-from graem_dask._events import Reporter
+from graem_dask._progress import Reporter
 from graem_dask._serve.labels import Labelled, read_labels
 from graem_dask._serve.output import Collected, Sink, TableOutput
-from graem_dask._settings import NewcomerSettings, OutputSettings, ReadSettings, Side
+from graem_dask._settings.commands import NewcomerSettings, OutputSettings
+from graem_dask._settings.data import ReadSettings
+from graem_dask._sides import Side
 from graem_dask._store.location import Location
 from graem_dask._store.model import StoredModel
 from graem_dask._tables.sources import Paths

@@ -18,8 +18,8 @@ from graem_dask._cluster.local import local_cluster, tune_local
 from graem_dask._cluster.remote import ClusterRunner
 from graem_dask._cluster.runner import Runner
 from graem_dask._errors import GraemError, InputError
-from graem_dask._events import Reporter
-from graem_dask._settings import ClusterSettings
+from graem_dask._progress import Reporter
+from graem_dask._settings.cluster import ClusterSettings
 
 
 @contextmanager

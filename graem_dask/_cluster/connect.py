@@ -13,8 +13,8 @@ from graem_dask._cluster import cgroups
 from graem_dask._cluster.blas import single_threaded_blas
 from graem_dask._cluster.inline import InlineRunner
 from graem_dask._cluster.runner import Runner
-from graem_dask._events import Reporter
-from graem_dask._settings import ClusterSettings
+from graem_dask._progress import Reporter
+from graem_dask._settings.cluster import ClusterSettings
 
 
 def connect(

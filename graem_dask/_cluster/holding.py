@@ -9,7 +9,7 @@ from distributed import Client, SchedulerPlugin
 
 from graem_dask._cluster.refs import new_token
 from graem_dask._errors import GraemError
-from graem_dask._events import Reporter
+from graem_dask._progress import Reporter
 
 _LONG, _SHORT = 1e9, 1e-9  # seconds
 

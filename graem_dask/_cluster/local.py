@@ -17,7 +17,7 @@ from distributed import Client, LocalCluster, Security, fire_and_forget
 from graem_dask._errors import GraemError, InputError
 from graem_dask._kernels.jit import IMPORTING
 from graem_dask._kernels.ordering import counting_sort
-from graem_dask._settings import ClusterSettings
+from graem_dask._settings.cluster import ClusterSettings
 
 _LOCAL_CONFIG = {
     # Blocks are balanced and placed; stealing would only copy them to a second worker.

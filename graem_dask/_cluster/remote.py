@@ -24,7 +24,7 @@ from graem_dask._cluster.refs import Key, Started, new_token
 from graem_dask._cluster.roster import OWNER, Roster, Sighting, confine
 from graem_dask._cluster.runner import Runner
 from graem_dask._errors import ExchangeError, GraemError, InputError, KilledWorkerError
-from graem_dask._events import Reporter
+from graem_dask._progress import Reporter
 from graem_dask._store.location import Location
 
 _SECONDS_OF_A_LULL = 30  # beyond --wait: a scheduler may take that long over a big graph

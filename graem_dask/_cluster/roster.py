@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from graem_dask._cluster.placement import Worker
-from graem_dask._events import Reporter
+from graem_dask._progress import Reporter
 
 OWNER = "graem_dask_runner"  # the annotation that marks a runner's tasks
 _LOOKS_OF_A_PAUSE = 3  # a shorter one ends by itself, once garbage is collected

@@ -5,7 +5,7 @@ from typing import Any
 from graem_dask._cluster.placement import FATAL_SHARE, PAUSING_SHARE, PROCESS_BYTES, SLOW_SHARE
 from graem_dask._cluster.runner import Runner
 from graem_dask._errors import GraemError, InputError
-from graem_dask._events import Reporter
+from graem_dask._progress import Reporter
 
 _SMALL_TABLE = 2**25  # bytes
 _USUAL_MEMORY = 2**33  # of a worker that names no limit

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from graem_dask._events import Reporter
 from graem_dask._kernels.jit import Indices
+from graem_dask._progress import Reporter
 from graem_dask._serve.overlap import Overlap
 from graem_dask._serve.predictor import Predictor
 from graem_dask._tables.batches import Batch

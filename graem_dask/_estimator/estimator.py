@@ -14,16 +14,10 @@ from graem_dask._estimator.fitted import FittedModel
 from graem_dask._estimator.workspace import workspace
 from graem_dask._jobs.data import check_shared_folder, open_training_data
 from graem_dask._jobs.fitting import Fitting
-from graem_dask._settings import (
-    READ_AGAIN,
-    SIDE_TABLES,
-    USUAL_RANK,
-    ClusterSettings,
-    DataSettings,
-    LayoutSettings,
-    ModelSettings,
-    validated,
-)
+from graem_dask._settings.base import validated
+from graem_dask._settings.cluster import ClusterSettings, LayoutSettings
+from graem_dask._settings.data import READ_AGAIN, SIDE_TABLES, DataSettings
+from graem_dask._settings.model import USUAL_RANK, ModelSettings
 from graem_dask._store import snapshot
 from graem_dask._store.location import Location, without_secrets
 from graem_dask._store.model import StoredModel

@@ -19,7 +19,7 @@ from graem_dask._cluster.connect import inline_runner
 from graem_dask._errors import InputError
 from graem_dask._estimator import checks, tables
 from graem_dask._estimator.workspace import workspace
-from graem_dask._events import Reporter
+from graem_dask._progress import Reporter
 from graem_dask._serve.comparison import assess
 from graem_dask._serve.edges import write_edges
 from graem_dask._serve.folding.newcomers import extended
@@ -29,12 +29,9 @@ from graem_dask._serve.output import VERSION_KEY, Collected, Sink
 from graem_dask._serve.predictor import Predictor
 from graem_dask._serve.recommend import Request, recommend
 from graem_dask._serve.similar import similar
-from graem_dask._settings import (
-    SIDES,
-    NewcomerSettings,
-    ReadSettings,
-    Side,
-)
+from graem_dask._settings.commands import NewcomerSettings
+from graem_dask._settings.data import ReadSettings
+from graem_dask._sides import SIDES, Side
 from graem_dask._store import snapshot
 from graem_dask._store.location import Location
 from graem_dask._store.model import StoredModel

@@ -16,7 +16,8 @@ import scipy.sparse as sp
 from pandas.api.types import is_numeric_dtype
 
 from graem_dask._errors import InputError
-from graem_dask._settings import DataSettings, Side
+from graem_dask._settings.data import DataSettings
+from graem_dask._sides import Side
 from graem_dask._store.location import Location
 from graem_dask._tables.kinds import (
     EDGES,

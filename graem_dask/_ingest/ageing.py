@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from graem_dask._events import Reporter
 from graem_dask._kernels.jit import Offsets
+from graem_dask._progress import Reporter
 from graem_dask._tables.sources import Source
 from graem_dask._tables.times import Seconds
 

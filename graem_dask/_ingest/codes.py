@@ -4,8 +4,8 @@ from collections import Counter
 
 import numpy as np
 
-from graem_dask._events import Reporter
 from graem_dask._kernels.jit import Vector
+from graem_dask._progress import Reporter
 from graem_dask._tables.reader import Table
 
 _SAMPLE = 4096  # of a batch's ratings

@@ -11,10 +11,10 @@ import pyarrow.compute as pc
 from graem_dask._cluster.blocks import each, map_blocks
 from graem_dask._cluster.sums import fetch_sum
 from graem_dask._errors import InputError
-from graem_dask._events import Reporter
 from graem_dask._ingest.nodes import Nodes, Shard
 from graem_dask._kernels.jit import Offsets
-from graem_dask._settings import SIDES, Side
+from graem_dask._progress import Reporter
+from graem_dask._sides import SIDES, Side
 from graem_dask._tables.formats.field_lists import SEPARATORS, split
 from graem_dask._tables.ids import text
 from graem_dask._tables.kinds import EDGES

@@ -6,7 +6,9 @@ from typing import Any
 
 from graem_dask._errors import InputError
 from graem_dask._ingest.repeats import RepeatRule
-from graem_dask._settings import SIDE_TABLES, DataSettings, ObjectiveName, Side
+from graem_dask._settings.data import SIDE_TABLES, DataSettings
+from graem_dask._settings.model import ObjectiveName
+from graem_dask._sides import Side
 from graem_dask._store.location import Location
 from graem_dask._tables.formats.detect import SimilarityMatrixError
 from graem_dask._tables.kinds import EVENTS, KIND_FOR, Reading

@@ -24,7 +24,7 @@ from graem_dask._errors import InputError
 from graem_dask._ingest.records import Axis
 from graem_dask._ingest.staging import Staged, from_bytes, to_bytes
 from graem_dask._kernels.jit import Indices, Offsets
-from graem_dask._settings import Side
+from graem_dask._sides import Side
 from graem_dask._store.arrays import TEXT, Array, Checksums
 from graem_dask._store.location import Location
 from graem_dask._tables.ids import node_keys, same_type, to_stored

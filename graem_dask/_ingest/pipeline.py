@@ -15,7 +15,6 @@ from graem_dask._cluster.runner import Runner
 from graem_dask._cluster.workers import check_fits
 from graem_dask._cluster.writing import merged
 from graem_dask._errors import InputError, KilledWorkerError
-from graem_dask._events import Reporter
 from graem_dask._ingest import shuffle
 from graem_dask._ingest.ageing import find_ageing
 from graem_dask._ingest.codes import warn_of_codes
@@ -27,7 +26,9 @@ from graem_dask._ingest.nodes import Nodes, collect_nodes
 from graem_dask._ingest.records import Axis
 from graem_dask._ingest.repeats import RepeatRule, Repeats
 from graem_dask._ingest.staging import Spelling, Staged, StagedPart, StagedTable, stage_part
-from graem_dask._settings import OF_FEATURES, READ_AGAIN, SIDES, USUAL_NEIGHBOURS, Side
+from graem_dask._progress import Reporter
+from graem_dask._settings.data import OF_FEATURES, READ_AGAIN, USUAL_NEIGHBOURS
+from graem_dask._sides import SIDES, Side
 from graem_dask._store import dataset
 from graem_dask._store.arrays import Checksums
 from graem_dask._store.location import Location

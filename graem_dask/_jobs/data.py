@@ -5,10 +5,14 @@ from dataclasses import replace
 
 from graem_dask._cluster.runner import Runner
 from graem_dask._errors import DamagedStoreError, InputError
-from graem_dask._events import Reporter
 from graem_dask._ingest.inputs import Inputs
 from graem_dask._ingest.pipeline import Ingest
-from graem_dask._settings import SIDES, DataSettings, LayoutSettings, ModelSettings, Side, flag_name
+from graem_dask._progress import Reporter
+from graem_dask._settings.base import flag_name
+from graem_dask._settings.cluster import LayoutSettings
+from graem_dask._settings.data import DataSettings
+from graem_dask._settings.model import ModelSettings
+from graem_dask._sides import SIDES, Side
 from graem_dask._store.arrays import METADATA
 from graem_dask._store.dataset import Dataset, is_dataset
 from graem_dask._store.location import Location, reading_input

@@ -8,7 +8,6 @@ from typing import Any
 from graem_dask._cluster.checkpoints import Checkpoints
 from graem_dask._cluster.runner import Runner
 from graem_dask._errors import DamagedStoreError, GraemError
-from graem_dask._events import Reporter
 from graem_dask._ingest.inputs import Inputs
 from graem_dask._ingest.pipeline import Ingest
 from graem_dask._jobs.data import TrainingData, check_apart, check_shared, check_suits
@@ -23,8 +22,10 @@ from graem_dask._model.output.export import export
 from graem_dask._model.output.outcome import Outcome
 from graem_dask._model.plan import objective_of, train
 from graem_dask._model.warm.start import Warm, why_cold
+from graem_dask._progress import Reporter
 from graem_dask._scores import FITS, METRICS
-from graem_dask._settings import LayoutSettings, ModelSettings
+from graem_dask._settings.cluster import LayoutSettings
+from graem_dask._settings.model import ModelSettings
 from graem_dask._store import versions
 from graem_dask._store.arrays import METADATA, Checksums
 from graem_dask._store.dataset import Dataset

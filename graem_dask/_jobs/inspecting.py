@@ -5,11 +5,12 @@ from typing import Any
 
 import pyarrow as pa
 
-from graem_dask._events import Reporter
 from graem_dask._ingest.features.points import make_points, read_features
 from graem_dask._ingest.inputs import open_ratings, open_side_table
 from graem_dask._ingest.staging import StagedTable
-from graem_dask._settings import DataSettings, ObjectiveName
+from graem_dask._progress import Reporter
+from graem_dask._settings.data import DataSettings
+from graem_dask._settings.model import ObjectiveName
 from graem_dask._tables.batches import read_part
 from graem_dask._tables.columns import FEATURE
 from graem_dask._tables.parts import Part

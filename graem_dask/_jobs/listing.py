@@ -1,8 +1,8 @@
 """The versions of a store, each with its standing."""
 
 from graem_dask._errors import DamagedStoreError, InputError
-from graem_dask._events import Reporter
 from graem_dask._jobs.summary import Summary
+from graem_dask._progress import Reporter
 from graem_dask._scores import METRICS, held_out_score, metric_of, value_of
 from graem_dask._store.model import StoredModel
 from graem_dask._store.names import time_of

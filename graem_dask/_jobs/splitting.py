@@ -11,12 +11,13 @@ import pyarrow.parquet as pq
 
 from graem_dask._cluster.runner import Runner
 from graem_dask._errors import InputError
-from graem_dask._events import Reporter
 from graem_dask._holdout import Holdout
 from graem_dask._ingest.inputs import open_ratings
 from graem_dask._jobs.data import check_shared_folder
 from graem_dask._kernels.keys import pair_key
-from graem_dask._settings import DataSettings, ReadSettings, SplitSettings
+from graem_dask._progress import Reporter
+from graem_dask._settings.commands import SplitSettings
+from graem_dask._settings.data import DataSettings, ReadSettings
 from graem_dask._store.arrays import Array
 from graem_dask._store.location import Location
 from graem_dask._store.scratch import scratch_folder

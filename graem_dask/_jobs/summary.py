@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from graem_dask._events import Reporter
 from graem_dask._model.data.problem import Problem
 from graem_dask._model.output.outcome import Outcome
 from graem_dask._model.pruning.kept import Pruning
 from graem_dask._model.pruning.verdict import Verdict
+from graem_dask._progress import Reporter
 from graem_dask._scores import FITS, NDCG, RMSE, Metric, value_of
-from graem_dask._settings import SIDES, Side
+from graem_dask._sides import SIDES, Side
 
 Summary = dict[str, Any]
 

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 
 from graem_dask._kernels.lanes import padded
-from graem_dask._settings import ModelSettings
+from graem_dask._settings.model import ModelSettings
 from graem_dask._store.dataset import RatingStatistics
 from graem_dask._store.model import Scaling
 

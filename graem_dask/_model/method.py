@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Literal
 
-from graem_dask._settings import ModelSettings
+from graem_dask._settings.model import ModelSettings
 
 
 @dataclass(frozen=True)

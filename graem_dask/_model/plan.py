@@ -19,7 +19,7 @@ from graem_dask._model.pruning.rules import (
 from graem_dask._model.ranking.objective import RankingObjective
 from graem_dask._model.rating.objective import RatingObjective
 from graem_dask._model.warm.start import Warm
-from graem_dask._settings import flag_name
+from graem_dask._settings.base import flag_name
 
 _OBJECTIVES: dict[str, type[Objective]] = {"rating": RatingObjective, "ranking": RankingObjective}
 _RULES: dict[str, type[EdgeRule]] = {

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 from graem_dask._cluster.refs import Ref
 from graem_dask._cluster.runner import Runner
 from graem_dask._errors import DamagedStoreError
-from graem_dask._events import Reporter
 from graem_dask._jobs.summary import Summary
+from graem_dask._progress import Reporter
 from graem_dask._refit.drift.edges import NewEdges, new_edges
 from graem_dask._refit.drift.rows import NewRows, new_rows
 from graem_dask._refit.id_changes import IdChanges, id_changes
@@ -18,7 +18,7 @@ from graem_dask._refit.job_file import GateSettings
 from graem_dask._refit.lists import change_between
 from graem_dask._refit.same_rows import Comparison, compare
 from graem_dask._scores import METRICS, RMSE, Score, held_out_score, metric_of, value_of
-from graem_dask._settings import SIDES, Side
+from graem_dask._sides import SIDES, Side
 from graem_dask._store.dataset import Dataset
 from graem_dask._store.model import StoredModel, readable
 from graem_dask._store.versions import ModelStore, Pointer

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import pyarrow as pa
 
-from graem_dask._settings import Side
+from graem_dask._sides import Side
 from graem_dask._store.arrays import StoredArray
 from graem_dask._store.dataset import Dataset
 from graem_dask._store.model import StoredModel

@@ -11,16 +11,11 @@ from typing import Any
 from pydantic import Field, ValidationError
 
 from graem_dask._errors import InputError
-from graem_dask._settings import (
-    ClusterSettings,
-    DataSettings,
-    LayoutSettings,
-    ListSettings,
-    ModelSettings,
-    NewcomerSettings,
-    Settings,
-    explained,
-)
+from graem_dask._settings.base import Settings, explained
+from graem_dask._settings.cluster import ClusterSettings, LayoutSettings
+from graem_dask._settings.commands import ListSettings, NewcomerSettings
+from graem_dask._settings.data import DataSettings
+from graem_dask._settings.model import ModelSettings
 from graem_dask._store.location import Location, reading_input, without_secrets
 
 

@@ -8,16 +8,19 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from graem_dask._cluster.runner import Runner
-from graem_dask._events import Reporter
 from graem_dask._jobs.summary import Summary
 from graem_dask._kernels.jit import Keys
 from graem_dask._kernels.keys import pair_key
+from graem_dask._progress import Reporter
 from graem_dask._refit.job_file import RecommendSettings
 from graem_dask._serve.folding.newcomers import extended
 from graem_dask._serve.labels import Labelled, Labels, read_labels
 from graem_dask._serve.output import Sink, TableOutput
 from graem_dask._serve.recommend import Request, recommend
-from graem_dask._settings import SIDES, NewcomerSettings, ObjectiveName, ReadSettings, Side
+from graem_dask._settings.commands import NewcomerSettings
+from graem_dask._settings.data import ReadSettings
+from graem_dask._settings.model import ObjectiveName
+from graem_dask._sides import SIDES, Side
 from graem_dask._store.arrays import Array, Checksums, streamed_checksum, write_array
 from graem_dask._store.dataset import Dataset
 from graem_dask._store.location import reading_input

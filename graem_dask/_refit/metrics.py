@@ -9,8 +9,8 @@ from prometheus_client import CollectorRegistry, Gauge, generate_latest
 from prometheus_client.parser import text_string_to_metric_families
 
 from graem_dask._errors import GraemError
-from graem_dask._events import Reporter
 from graem_dask._jobs.summary import Summary
+from graem_dask._progress import Reporter
 from graem_dask._scores import held_out_score
 from graem_dask._store.location import Location
 from graem_dask._store.swap import read_if_there

@@ -8,13 +8,13 @@ from typing import Any, NamedTuple
 
 from graem_dask._cluster.connect import active_client, connect, runner_of
 from graem_dask._errors import HELD_BACK
-from graem_dask._events import Event, Notice, PhaseEnded, Reporter
 from graem_dask._jobs.data import is_small
 from graem_dask._jobs.summary import Summary
+from graem_dask._progress import Notice, PhaseEnded, Reporter, Update
 from graem_dask._refit.job_file import read_job
 from graem_dask._refit.metrics import recorded
 from graem_dask._refit.run import Refit
-from graem_dask._settings import ClusterSettings
+from graem_dask._settings.cluster import ClusterSettings
 from graem_dask._store.location import Location
 
 logger = logging.getLogger("graem_dask")
@@ -79,8 +79,8 @@ def run_night(
     return result | {"exit_status": HELD_BACK if result["outcome"] == "held_back" else 0}
 
 
-def _log(event: Event) -> None:
-    if isinstance(event, Notice):
-        logger.log(logging.WARNING if event.warning else logging.INFO, "%s", event.text)
-    elif isinstance(event, PhaseEnded):
-        logger.info("%s: done in %.1f s", event.phase, event.seconds)
+def _log(update: Update) -> None:
+    if isinstance(update, Notice):
+        logger.log(logging.WARNING if update.warning else logging.INFO, "%s", update.text)
+    elif isinstance(update, PhaseEnded):
+        logger.info("%s: done in %.1f s", update.phase, update.seconds)

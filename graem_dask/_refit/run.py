@@ -8,12 +8,12 @@ from graem_dask._cluster.placement import PROCESS_BYTES
 from graem_dask._cluster.runner import Runner
 from graem_dask._cluster.workers import check_fits
 from graem_dask._errors import DamagedStoreError, InputError
-from graem_dask._events import Reporter
 from graem_dask._ingest.inputs import Inputs
 from graem_dask._jobs.data import TrainingData, check_apart, check_shared, open_training_data
 from graem_dask._jobs.fitting import Fitting
 from graem_dask._jobs.summary import Summary, Trained, timing
 from graem_dask._model.warm.carry_over import count_changes
+from graem_dask._progress import Reporter
 from graem_dask._refit.gate import Gate
 from graem_dask._refit.job_file import Job
 from graem_dask._refit.lists import Lists, change_between

@@ -20,7 +20,7 @@ from graem_dask._serve.predictor import Predictor
 from graem_dask._serve.queries import Queries
 from graem_dask._serve.scoring import scoring_of
 from graem_dask._serve.user_sums import UserSums, groups_of
-from graem_dask._settings import SIDES
+from graem_dask._sides import SIDES
 from graem_dask._store.dataset import Dataset
 from graem_dask._store.model import StoredModel
 from graem_dask._store.views import BeforeFinalSweeps

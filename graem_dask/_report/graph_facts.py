@@ -7,7 +7,7 @@ import numpy as np
 
 from graem_dask._kernels.dense import unit_rows
 from graem_dask._model.pruning.cosines import BIN_EDGES, as_score
-from graem_dask._settings import Side
+from graem_dask._sides import Side
 from graem_dask._store.arrays import Array
 from graem_dask._store.model import StoredModel
 

@@ -13,7 +13,7 @@ from graem_dask._kernels.jit import Indices, Offsets
 from graem_dask._scoring.scorer import Scorer, TopLists
 from graem_dask._scoring.terms import POPULARITY, Users
 from graem_dask._serve.predictor import Predictor, held_sides
-from graem_dask._settings import Side
+from graem_dask._sides import Side
 from graem_dask._store.model import StoredModel
 from graem_dask._tables.ids import UNKNOWN
 from graem_dask._tables.messages import listed

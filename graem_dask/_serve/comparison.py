@@ -4,7 +4,7 @@ from typing import Any
 
 from graem_dask._cluster.runner import Runner
 from graem_dask._errors import InputError
-from graem_dask._events import Reporter
+from graem_dask._progress import Reporter
 from graem_dask._serve.evaluate import evaluate
 from graem_dask._serve.ranking_quality import ranking_quality
 from graem_dask._serve.scoring import scoring_of

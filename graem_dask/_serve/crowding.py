@@ -5,10 +5,10 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from graem_dask._events import Reporter
 from graem_dask._kernels.jit import IntMatrix
+from graem_dask._progress import Reporter
 from graem_dask._serve.scoring import scoring_of
-from graem_dask._settings import Side
+from graem_dask._sides import Side
 from graem_dask._store.model import StoredModel
 from graem_dask._tables.id_index import IdIndex
 from graem_dask._tables.messages import listed

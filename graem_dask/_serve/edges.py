@@ -7,7 +7,7 @@ import pyarrow as pa
 
 from graem_dask._errors import InputError
 from graem_dask._serve.output import Sink
-from graem_dask._settings import Side
+from graem_dask._sides import Side
 from graem_dask._store.model import StoredModel
 from graem_dask._tables.ids import from_stored
 

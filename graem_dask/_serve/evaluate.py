@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from graem_dask._cluster.blocks import each, map_blocks
 from graem_dask._cluster.runner import Runner
 from graem_dask._errors import InputError
-from graem_dask._events import Reporter
+from graem_dask._progress import Reporter
 from graem_dask._serve.overlap import Overlap
 from graem_dask._serve.predictor import Predictor, start_predictors
 from graem_dask._serve.scoring import scoring_of

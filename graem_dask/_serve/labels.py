@@ -7,9 +7,10 @@ from typing import Any, NamedTuple
 import pyarrow as pa
 
 from graem_dask._errors import InputError
-from graem_dask._events import Reporter
+from graem_dask._progress import Reporter
 from graem_dask._serve.output import LABEL, Sink
-from graem_dask._settings import DataSettings, ReadSettings, Side, other_side
+from graem_dask._settings.data import DataSettings, ReadSettings
+from graem_dask._sides import Side, other_side
 from graem_dask._tables.columns import FEATURE
 from graem_dask._tables.faults import Faults
 from graem_dask._tables.ids import UNKNOWN, among, encode_ids, joined, text

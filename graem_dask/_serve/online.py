@@ -17,7 +17,7 @@ from graem_dask._serve.folding.history import uses_graph
 from graem_dask._serve.folding.relaxation import Folding
 from graem_dask._serve.predictor import Predictor
 from graem_dask._serve.sides import StoredMatrix
-from graem_dask._settings import SIDES
+from graem_dask._sides import SIDES
 from graem_dask._store.arrays import Array
 from graem_dask._store.model import StoredModel
 from graem_dask._store.views import DecodedGroup

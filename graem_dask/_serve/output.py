@@ -13,8 +13,8 @@ import pyarrow.csv
 import pyarrow.parquet as pq
 
 from graem_dask._errors import InputError
-from graem_dask._events import Reporter
-from graem_dask._settings import OutputSettings
+from graem_dask._progress import Reporter
+from graem_dask._settings.commands import OutputSettings
 from graem_dask._store.location import Location
 from graem_dask._tables.sources import Paths, Source, check_apart
 

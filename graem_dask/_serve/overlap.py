@@ -6,10 +6,10 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from graem_dask._errors import InputError
-from graem_dask._events import Reporter
 from graem_dask._kernels.jit import Indices
+from graem_dask._progress import Reporter
 from graem_dask._serve.predictor import Predictor
-from graem_dask._settings import SIDES
+from graem_dask._sides import SIDES
 from graem_dask._tables.batches import Batch
 from graem_dask._tables.ids import UNKNOWN
 from graem_dask._tables.messages import FEW_SHARED, listed, warn_of_left_out

@@ -26,7 +26,7 @@ from graem_dask._scoring.terms import (
 )
 from graem_dask._serve.scoring import Scoring, scoring_of
 from graem_dask._serve.sides import Rows, SideFactors, StoredMatrix
-from graem_dask._settings import SIDES, Side, other_side
+from graem_dask._sides import SIDES, Side, other_side
 from graem_dask._store.model import Scaling, StoredModel
 from graem_dask._tables.ids import UNKNOWN
 

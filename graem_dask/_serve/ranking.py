@@ -8,8 +8,8 @@ import pyarrow as pa
 
 from graem_dask._cluster.blocks import each, map_blocks, ranges
 from graem_dask._cluster.runner import Runner
-from graem_dask._events import Reporter
 from graem_dask._kernels.jit import IntMatrix
+from graem_dask._progress import Reporter
 
 T = TypeVar("T")
 Ts = TypeVarTuple("Ts")

@@ -14,9 +14,9 @@ import scipy.sparse as sp
 from graem_dask._cluster.blocks import each, map_blocks
 from graem_dask._cluster.runner import Runner
 from graem_dask._errors import InputError
-from graem_dask._events import Reporter
 from graem_dask._kernels.jit import IntMatrix, Offsets, Vector
 from graem_dask._kernels.lists import ListQuality, list_quality
+from graem_dask._progress import Reporter
 from graem_dask._serve.catalogue import Catalogue, Choice, start_catalogues
 from graem_dask._serve.predictor import Predictor
 from graem_dask._serve.queries import Queries

@@ -12,7 +12,7 @@ from graem_dask._cluster.blocks import Place, each
 from graem_dask._cluster.refs import result_of
 from graem_dask._cluster.runner import Runner
 from graem_dask._errors import InputError
-from graem_dask._events import Reporter
+from graem_dask._progress import Reporter
 from graem_dask._scoring.terms import has_no_factors
 from graem_dask._serve.catalogue import Catalogue, Choice, start_catalogues
 from graem_dask._serve.crowding import Crowding
@@ -20,7 +20,9 @@ from graem_dask._serve.output import Sink
 from graem_dask._serve.queries import FoldedUsers, Queries
 from graem_dask._serve.ranking import over_blocks, ranked_schema, ranked_table, spans_of
 from graem_dask._serve.scoring import scoring_of
-from graem_dask._settings import ListSettings, ObjectiveName, ReadSettings
+from graem_dask._settings.commands import ListSettings
+from graem_dask._settings.data import ReadSettings
+from graem_dask._settings.model import ObjectiveName
 from graem_dask._store.model import StoredModel
 from graem_dask._tables.id_lists import read_ids
 from graem_dask._tables.ids import UNKNOWN, has_decimals

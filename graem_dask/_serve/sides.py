@@ -12,7 +12,7 @@ import scipy.sparse as sp
 
 from graem_dask._kernels.jit import Indices, Matrix
 from graem_dask._kernels.sparse import SparseRows
-from graem_dask._settings import Side
+from graem_dask._sides import Side
 from graem_dask._store.arrays import Array, StoredArray
 from graem_dask._store.model import StoredModel
 from graem_dask._tables.id_index import IdIndex

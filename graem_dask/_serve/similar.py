@@ -10,15 +10,15 @@ import scipy.sparse as sp
 from graem_dask._cluster.refs import result_of
 from graem_dask._cluster.runner import Runner
 from graem_dask._errors import InputError
-from graem_dask._events import Reporter
 from graem_dask._kernels.dense import unit_rows
 from graem_dask._kernels.jit import Indices, Matrix, Offsets
 from graem_dask._kernels.lists import best_columns
+from graem_dask._progress import Reporter
 from graem_dask._serve.crowding import Crowding
 from graem_dask._serve.output import Sink
 from graem_dask._serve.ranking import over_blocks, ranked_schema, ranked_table, spans_of
 from graem_dask._serve.scoring import scoring_of
-from graem_dask._settings import Side
+from graem_dask._sides import Side
 from graem_dask._store.model import StoredModel
 from graem_dask._tables.id_index import IdIndex
 from graem_dask._tables.ids import UNKNOWN

@@ -6,11 +6,11 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from graem_dask._events import Reporter
 from graem_dask._kernels.jit import Indices, Matrix
+from graem_dask._progress import Reporter
 from graem_dask._serve.output import TableOutput
 from graem_dask._serve.predictor import Predictor
-from graem_dask._settings import Side
+from graem_dask._sides import Side
 from graem_dask._store.model import StoredModel
 
 _VALUES_AT_ONCE = 2**22

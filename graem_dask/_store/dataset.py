@@ -4,7 +4,8 @@ from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 from graem_dask._errors import InputError
-from graem_dask._settings import SIDES, ObjectiveName, Side
+from graem_dask._settings.model import ObjectiveName
+from graem_dask._sides import SIDES, Side
 from graem_dask._store.arrays import METADATA, Array, Checksums, StoredArray
 from graem_dask._store.location import Location
 from graem_dask._store.manifest import Format, Group, open_group, write_group

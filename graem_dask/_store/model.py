@@ -11,7 +11,8 @@ import scipy.sparse as sp
 
 from graem_dask._errors import DamagedStoreError
 from graem_dask._holdout import Holdout
-from graem_dask._settings import ModelSettings, ObjectiveName, Side
+from graem_dask._settings.model import ModelSettings, ObjectiveName
+from graem_dask._sides import Side
 from graem_dask._store.arrays import METADATA, Checksums, StoredArray
 from graem_dask._store.dataset import RatingStatistics
 from graem_dask._store.location import Location

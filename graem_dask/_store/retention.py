@@ -5,7 +5,7 @@ from contextlib import contextmanager
 from datetime import UTC, datetime, timedelta
 
 from graem_dask._errors import GraemError, InputError
-from graem_dask._events import Reporter
+from graem_dask._progress import Reporter
 from graem_dask._store.arrays import METADATA
 from graem_dask._store.names import is_name, time_of
 from graem_dask._store.run_records import RunRecord, RunRecords

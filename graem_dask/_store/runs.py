@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
 from graem_dask._errors import DamagedStoreError, DivergedError, GraemError
-from graem_dask._events import Reporter
+from graem_dask._progress import Reporter
 from graem_dask._store.location import Location, StorageError
 from graem_dask._store.names import new_name
 from graem_dask._store.retention import clear_dead_runs

@@ -5,7 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
 from functools import partial
 
-from graem_dask._events import Reporter
+from graem_dask._progress import Reporter
 from graem_dask._store.arrays import METADATA, Checksums, read_object
 from graem_dask._store.location import Location, MissingError
 from graem_dask._store.manifest import write_group

@@ -11,7 +11,7 @@ from dataclasses import dataclass, field, replace
 from typing import NoReturn
 
 from graem_dask._errors import DamagedStoreError, InputError
-from graem_dask._settings import ObjectiveName
+from graem_dask._settings.model import ObjectiveName
 from graem_dask._store.arrays import METADATA
 from graem_dask._store.location import Location, RefusedError, StorageError
 from graem_dask._store.manifest import Format, Group, open_group, sealed, unsealed

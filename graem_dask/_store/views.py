@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 import scipy.sparse as sp
 
-from graem_dask._settings import Side
+from graem_dask._sides import Side
 from graem_dask._store.arrays import Array, StoredArray
 from graem_dask._store.manifest import Group
 from graem_dask._store.model import StoredModel

@@ -11,8 +11,8 @@ import numpy as np
 import pyarrow as pa
 from numpy.random import Generator
 
-from graem_dask._events import Reporter
 from graem_dask._kernels.ordering import distinct
+from graem_dask._progress import Reporter
 from graem_dask._store.arrays import Array
 from graem_dask._store.location import Location
 from graem_dask._synth.clicks import click_parts

@@ -6,7 +6,7 @@ import numpy as np
 import pyarrow as pa
 from numpy.random import Generator
 
-from graem_dask._settings import SIDES
+from graem_dask._sides import SIDES
 from graem_dask._store.arrays import Array
 from graem_dask._store.location import Location
 from graem_dask._synth.files import write_graph, write_table

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from graem_dask._errors import InputError
-from graem_dask._events import Reporter
-from graem_dask._settings import SynthSettings
+from graem_dask._progress import Reporter
+from graem_dask._settings.commands import SynthSettings
 from graem_dask._store.location import Location
 from graem_dask._synth.communities import write_community_workload
 from graem_dask._synth.paper import write_paper_workload

@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from graem_dask._kernels.jit import Indices
-from graem_dask._settings import Side
+from graem_dask._sides import Side
 from graem_dask._store.arrays import StoredArray
 from graem_dask._store.model import StoredModel
 from graem_dask._tables import ids as id_arrays

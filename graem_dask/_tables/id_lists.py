@@ -5,8 +5,9 @@ from collections.abc import Sequence
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from graem_dask._events import Reporter
-from graem_dask._settings import ReadSettings, Side
+from graem_dask._progress import Reporter
+from graem_dask._settings.data import ReadSettings
+from graem_dask._sides import Side
 from graem_dask._store.location import Location
 from graem_dask._tables.faults import Faults
 from graem_dask._tables.ids import encode_ids, joined

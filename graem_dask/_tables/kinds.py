@@ -4,14 +4,10 @@ import re
 from dataclasses import dataclass, field, replace
 
 from graem_dask._errors import InputError
-from graem_dask._settings import (
-    DELIMITER_WORDS,
-    DataSettings,
-    ObjectiveName,
-    ReadSettings,
-    Side,
-    flag_name,
-)
+from graem_dask._settings.base import flag_name
+from graem_dask._settings.data import DELIMITER_WORDS, DataSettings, ReadSettings
+from graem_dask._settings.model import ObjectiveName
+from graem_dask._sides import Side
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 import pyarrow as pa
 
-from graem_dask._events import Reporter
+from graem_dask._progress import Reporter
 
 _WORTH_A_WARNING = {
     "incomplete": "with an empty field",

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from typing import TypeVar
 
 from graem_dask._errors import InputError
-from graem_dask._events import Reporter
+from graem_dask._progress import Reporter
 from graem_dask._store.location import Location, reading_input
 from graem_dask._tables.columns import Matching
 from graem_dask._tables.formats.detect import plan_file

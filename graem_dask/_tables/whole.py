@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from graem_dask._events import Reporter
 from graem_dask._kernels.jit import Vector
+from graem_dask._progress import Reporter
 from graem_dask._tables.batches import Batch, read_part
 from graem_dask._tables.ids import joined
 from graem_dask._tables.messages import warn_of_left_out

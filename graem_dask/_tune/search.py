@@ -13,15 +13,16 @@ from sklearn.model_selection import PredefinedSplit
 
 from graem_dask._cluster.runner import Runner
 from graem_dask._errors import GraemError, InputError, KilledWorkerError
-from graem_dask._events import Reporter
 from graem_dask._holdout import FOLDS
 from graem_dask._ingest.inputs import Inputs
 from graem_dask._ingest.pipeline import Ingest
 from graem_dask._jobs.data import TrainingData, check_apart, check_shared
 from graem_dask._model.data.memory import fits_each_thread
 from graem_dask._model.data.sizing import rank_for
+from graem_dask._progress import Reporter
 from graem_dask._scores import METRICS, Metric, Score
-from graem_dask._settings import LayoutSettings, ModelSettings
+from graem_dask._settings.cluster import LayoutSettings
+from graem_dask._settings.model import ModelSettings
 from graem_dask._store.dataset import Dataset
 from graem_dask._store.location import Location
 from graem_dask._store.scratch import scratch_folder

@@ -6,7 +6,8 @@ Within a trial, the fit's own search still finds the level of the ridge and the 
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
-from graem_dask._settings import ObjectiveName, Side
+from graem_dask._settings.model import ObjectiveName
+from graem_dask._sides import Side
 
 Choice = dict[str, Any]
 Best = Callable[[Callable[[Choice], bool]], Choice | None]  # the best so far, among some

@@ -15,15 +15,15 @@ from graem_dask._cluster.checkpoints import Checkpoints
 from graem_dask._cluster.inline import InlineRunner
 from graem_dask._cluster.runner import Runner
 from graem_dask._errors import DivergedError
-from graem_dask._events import Reporter
 from graem_dask._holdout import FOLDS
 from graem_dask._model.data.loading import load_problem
 from graem_dask._model.data.memory import check_memory
 from graem_dask._model.data.sizing import plan_layout
 from graem_dask._model.descent.training import Trainer
 from graem_dask._model.plan import train
+from graem_dask._progress import Reporter
 from graem_dask._scores import METRICS
-from graem_dask._settings import ModelSettings, ObjectiveName
+from graem_dask._settings.model import ModelSettings, ObjectiveName
 from graem_dask._store.dataset import Dataset
 from graem_dask._store.location import Location
 from graem_dask._tune.validation import Validation

@@ -18,7 +18,7 @@ from graem_dask._model.data.ratings import RatingsBlock
 from graem_dask._model.output.outcome import Outcome
 from graem_dask._model.plan import objective_of
 from graem_dask._scores import Score
-from graem_dask._settings import Side, other_side
+from graem_dask._sides import Side, other_side
 from graem_dask._store.arrays import Array, StoredArray
 
 Mask = NDArray[np.bool_]

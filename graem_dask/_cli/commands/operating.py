@@ -7,11 +7,9 @@ import click
 
 from graem_dask._cli import describe, flags
 from graem_dask._cli.options import Result, reporting
-from graem_dask._events import Reporter
-from graem_dask._settings import (
-    ClusterSettings,
-    ReadSettings,
-)
+from graem_dask._progress import Reporter
+from graem_dask._settings.cluster import ClusterSettings
+from graem_dask._settings.data import ReadSettings
 
 
 @click.command()

@@ -7,8 +7,9 @@ import click
 
 from graem_dask._cli import describe, flags
 from graem_dask._cli.options import Result, reporting, with_settings
-from graem_dask._events import Reporter
-from graem_dask._settings import ClusterSettings, SynthSettings
+from graem_dask._progress import Reporter
+from graem_dask._settings.cluster import ClusterSettings
+from graem_dask._settings.commands import SynthSettings
 from graem_dask._synth.shapes import SHAPES
 
 

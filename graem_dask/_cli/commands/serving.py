@@ -6,15 +6,11 @@ import click
 
 from graem_dask._cli import describe, flags
 from graem_dask._cli.options import Result, reporting
-from graem_dask._events import Reporter
-from graem_dask._settings import (
-    ClusterSettings,
-    ListSettings,
-    NewcomerSettings,
-    OutputSettings,
-    ReadSettings,
-    Side,
-)
+from graem_dask._progress import Reporter
+from graem_dask._settings.cluster import ClusterSettings
+from graem_dask._settings.commands import ListSettings, NewcomerSettings, OutputSettings
+from graem_dask._settings.data import ReadSettings
+from graem_dask._sides import Side
 
 
 @click.command()

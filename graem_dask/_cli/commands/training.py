@@ -8,17 +8,11 @@ import click
 
 from graem_dask._cli import describe, flags
 from graem_dask._cli.options import Result, reporting, with_settings
-from graem_dask._events import Reporter
-from graem_dask._settings import (
-    SIDE_TABLES,
-    ClusterSettings,
-    DataSettings,
-    LayoutSettings,
-    ModelSettings,
-    ObjectiveName,
-    ReadSettings,
-    SplitSettings,
-)
+from graem_dask._progress import Reporter
+from graem_dask._settings.cluster import ClusterSettings, LayoutSettings
+from graem_dask._settings.commands import SplitSettings
+from graem_dask._settings.data import SIDE_TABLES, DataSettings, ReadSettings
+from graem_dask._settings.model import ModelSettings, ObjectiveName
 
 
 @click.command()

@@ -8,13 +8,13 @@ import pyarrow as pa
 from graem_dask._cluster.blocks import each, map_blocks, ranges
 from graem_dask._cluster.refs import Ref, result_of
 from graem_dask._cluster.runner import Runner
-from graem_dask._events import Reporter
 from graem_dask._ingest.features import search
 from graem_dask._ingest.features.points import Account, Points, make_points, read_features
 from graem_dask._ingest.records import Axis
 from graem_dask._ingest.staging import StagedPart, StagedTable, stage_batches
 from graem_dask._kernels.keys import stream
 from graem_dask._kernels.neighbours import pick_members
+from graem_dask._progress import Reporter
 from graem_dask._store.arrays import Array
 from graem_dask._store.location import Location
 from graem_dask._tables.batches import Batch

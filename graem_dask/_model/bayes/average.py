@@ -19,7 +19,7 @@ from graem_dask._model.data.factors import Factors
 from graem_dask._model.data.problem import Problem
 from graem_dask._model.descent.balance import Square
 from graem_dask._model.output.outcome import Extras
-from graem_dask._settings import SIDES, Side, other_side
+from graem_dask._sides import SIDES, Side, other_side
 from graem_dask._store.arrays import Array
 
 

@@ -19,7 +19,7 @@ from graem_dask._model.rating.loss import SquaredError
 from graem_dask._model.system.cholesky_solver import CholeskySolver, Noise
 from graem_dask._model.system.half_step import half_step
 from graem_dask._model.system.prior import BlockPrior, Hyperparameters, Prior
-from graem_dask._settings import SIDES, Side, other_side
+from graem_dask._sides import SIDES, Side, other_side
 
 # A sample, unlike an optimum, is not near the last one, so it takes more iterations.
 _DRAW_STEPS = 6

@@ -16,7 +16,7 @@ from graem_dask._kernels.lanes import LANES
 from graem_dask._kernels.sparse import SparseRows, column_products, degrees, laplacian_product
 from graem_dask._model.data.problem import BlockNodes, Graph, Problem
 from graem_dask._model.system.prior import normalised_graph
-from graem_dask._settings import Side
+from graem_dask._sides import Side
 
 RATIOS = np.append(0, np.logspace(-2, 4, 61))  # the graph weights to choose from, over the ridge
 _LANCZOS_STEPS = 30

@@ -20,7 +20,7 @@ from graem_dask._model.pruning.m_step import MStep
 from graem_dask._model.rating.loss import SquaredError
 from graem_dask._model.system.prior import Prior
 from graem_dask._scores import Score
-from graem_dask._settings import Side
+from graem_dask._sides import Side
 
 _TRIAL_STRETCHES = 2
 _STALLED = 0.01  # a stretch that improves the held-out score by less than this share

@@ -27,7 +27,7 @@ from graem_dask._model.bayes.learnt_prior import Columns
 from graem_dask._model.data.problem import BlockNodes, Problem, SideBlocks
 from graem_dask._model.data.ratings import Counts, RatingsBlock
 from graem_dask._model.system.prior import BlockPrior, Deviations, Prior
-from graem_dask._settings import Side, other_side
+from graem_dask._sides import Side, other_side
 
 
 class _Solve(NamedTuple):

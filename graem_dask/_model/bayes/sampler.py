@@ -33,7 +33,7 @@ from graem_dask._model.rating.walk import has_formed
 from graem_dask._model.system.prior import Hyperparameters
 from graem_dask._model.warm.start import Warm
 from graem_dask._scores import Score
-from graem_dask._settings import SIDES, Side, other_side
+from graem_dask._sides import SIDES, Side, other_side
 
 _LEAST_SWEEPS, _MOST_SWEEPS = 100, 400
 _BUDGET = 1.8e9  # sweeps times the cost of one, in ratings

@@ -13,7 +13,7 @@ from graem_dask._kernels.jit import Matrix
 from graem_dask._kernels.keys import stream, uniform
 from graem_dask._model.data.problem import BlockNodes, Graph, Problem
 from graem_dask._model.descent.balance import Square
-from graem_dask._settings import SIDES, Side, other_side
+from graem_dask._sides import SIDES, Side, other_side
 
 _START, _NUDGE = 0.1, 0.03  # standard deviations of the noise in `perturbed`
 

@@ -9,7 +9,7 @@ from graem_dask._cluster.blocks import balanced_bounds, block_count, cut_points
 from graem_dask._cluster.runner import Runner
 from graem_dask._kernels.jit import Offsets
 from graem_dask._kernels.lanes import LANES
-from graem_dask._settings import SIDES, Side
+from graem_dask._sides import SIDES, Side
 from graem_dask._store.dataset import Dataset, StoredCsr
 from graem_dask._store.location import Location
 from graem_dask._store.scratch import load_arrays, save_arrays

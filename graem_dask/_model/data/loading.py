@@ -22,7 +22,8 @@ from graem_dask._model.data.problem import BlockNodes, Problem, SideBlocks
 from graem_dask._model.data.ratings import Counts, RatingCounts, RatingsBlock, transposed
 from graem_dask._model.data.shuffled import ShuffledGraph
 from graem_dask._model.form import Form
-from graem_dask._settings import SIDES, ModelSettings, Side, other_side
+from graem_dask._settings.model import ModelSettings
+from graem_dask._sides import SIDES, Side, other_side
 from graem_dask._store.arrays import StoredArray
 from graem_dask._store.dataset import Dataset, StoredCsr
 from graem_dask._store.model import Scaling

@@ -9,13 +9,14 @@ import numpy as np
 from graem_dask._cluster.placement import PROCESS_BYTES, SLOW_SHARE
 from graem_dask._cluster.runner import Runner
 from graem_dask._cluster.workers import check_fits
-from graem_dask._events import Reporter
 from graem_dask._kernels.lanes import LANES
 from graem_dask._model.data.layout import Cut, Layout, Way, Ways
 from graem_dask._model.data.ways import rows_read
 from graem_dask._model.form import Form
 from graem_dask._model.method import Method
-from graem_dask._settings import SIDES, ModelSettings
+from graem_dask._progress import Reporter
+from graem_dask._settings.model import ModelSettings
+from graem_dask._sides import SIDES
 from graem_dask._store.dataset import Dataset
 
 _LIVE_FACTORS = 4  # PMF's, the best so far, and a sweep's before and after

@@ -26,7 +26,8 @@ from graem_dask._kernels.sparse import SparseRows, multiply
 from graem_dask._model.data.ratings import Counts, RatingCounts, RatingsBlock
 from graem_dask._model.form import Form
 from graem_dask._model.method import Method
-from graem_dask._settings import SIDES, ModelSettings, Side
+from graem_dask._settings.model import ModelSettings
+from graem_dask._sides import SIDES, Side
 from graem_dask._store.dataset import Dataset
 from graem_dask._store.model import Scaling
 

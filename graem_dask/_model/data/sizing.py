@@ -4,13 +4,14 @@ import math
 from collections.abc import Iterator
 
 from graem_dask._cluster.runner import Runner
-from graem_dask._events import Reporter
 from graem_dask._model.data.layout import Layout, Way, Ways, plan_blocks
 from graem_dask._model.data.memory import fits_in_memory
 from graem_dask._model.data.ways import RowSizes, choose_ways
 from graem_dask._model.form import Form
 from graem_dask._model.method import Method
-from graem_dask._settings import SIDES, ModelSettings, Side
+from graem_dask._progress import Reporter
+from graem_dask._settings.model import ModelSettings
+from graem_dask._sides import SIDES, Side
 from graem_dask._store.dataset import Dataset
 
 _LEAST_RANK, _MOST_RANK = 16, 512

@@ -8,7 +8,7 @@ from graem_dask._cluster.sums import FEW_PARTS
 from graem_dask._cluster.workers import least_memory, may_hold_whole, room_for_small_side
 from graem_dask._kernels.lanes import padded
 from graem_dask._model.data.layout import Way, Ways
-from graem_dask._settings import SIDES, Side, other_side
+from graem_dask._sides import SIDES, Side, other_side
 from graem_dask._store.dataset import Dataset
 
 _HALO_BYTES = 200_000_000  # smaller halos would repeat more rows, in more tasks

@@ -13,7 +13,7 @@ from graem_dask._model.descent.balance import Balance, Square, best_balance
 from graem_dask._model.system.half_step import System
 from graem_dask._model.system.prior import BlockPrior
 from graem_dask._scores import Score
-from graem_dask._settings import SIDES, Side
+from graem_dask._sides import SIDES, Side
 
 _DEAD = 1e-5  # of the objective
 

@@ -14,7 +14,7 @@ from graem_dask._model.descent.training import Fitted, Trainer, converged
 from graem_dask._model.output.outcome import Extras, Scores
 from graem_dask._model.system.half_step import System
 from graem_dask._model.system.prior import Hyperparameters
-from graem_dask._settings import SIDES, Side
+from graem_dask._sides import SIDES, Side
 
 
 class Search(Protocol):

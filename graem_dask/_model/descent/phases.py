@@ -23,7 +23,7 @@ from graem_dask._model.pruning.kept import Prunings, have_settled, kept_graphs
 from graem_dask._model.pruning.verdict import Verdict, judge_graphs
 from graem_dask._model.system.prior import Hyperparameters
 from graem_dask._model.warm.start import Warm
-from graem_dask._settings import Side
+from graem_dask._sides import Side
 
 # The share by which a warm phase's last sweep may move the held-out score.
 _WARM_CHANGE, _WARM_CHANGE_FOR_SCORING_EDGES = 0.01, 0.03

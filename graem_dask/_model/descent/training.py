@@ -8,15 +8,15 @@ from typing import Any
 
 from graem_dask._cluster.checkpoints import Checkpoints
 from graem_dask._errors import DivergedError
-from graem_dask._events import Reporter
 from graem_dask._model.data.factors import Factors
 from graem_dask._model.data.problem import Problem
 from graem_dask._model.descent.balance import Balance
 from graem_dask._model.descent.measures import Measures, balance_under, measure
 from graem_dask._model.system.half_step import System, half_step
 from graem_dask._model.system.prior import Hyperparameters
+from graem_dask._progress import Reporter
 from graem_dask._scores import Metric, Score, value_of
-from graem_dask._settings import SIDES
+from graem_dask._sides import SIDES
 
 Stop = Callable[[list[Measures]], bool]  # decides from a phase's sweeps so far
 

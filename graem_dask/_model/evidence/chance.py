@@ -13,7 +13,7 @@ from graem_dask._kernels.keys import pair_key, stream
 from graem_dask._kernels.pairs import NOBODY, Pairs
 from graem_dask._kernels.sparse import SparseRows
 from graem_dask._model.data.problem import BlockNodes, Problem
-from graem_dask._settings import Side
+from graem_dask._sides import Side
 
 EDGES, UNIFORM, BY_DEGREE = range(3)
 _SAMPLE = 30_000  # pairs of each kind

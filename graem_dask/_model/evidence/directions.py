@@ -13,7 +13,7 @@ from graem_dask._model.data.factors import Factors
 from graem_dask._model.data.problem import BlockNodes, Problem, SideBlocks
 from graem_dask._model.data.ratings import Counts, RatingsBlock
 from graem_dask._model.pruning.centring import centred
-from graem_dask._settings import SIDES, Side, other_side
+from graem_dask._sides import SIDES, Side, other_side
 
 _POWER_ITERATIONS = 4
 _DAMPING = 3  # ratings added to each node's, so that rare ones do not fill the leading directions

@@ -25,7 +25,7 @@ from graem_dask._model.data.problem import Problem
 from graem_dask._model.data.ratings import Counts, RatingsBlock
 from graem_dask._model.evidence.chance import Sample
 from graem_dask._model.evidence.profiles import Describer, Profiles, join_profiles
-from graem_dask._settings import Side, other_side
+from graem_dask._sides import Side, other_side
 
 T = TypeVar("T")
 Ts = TypeVarTuple("Ts")

@@ -21,7 +21,7 @@ from graem_dask._model.evidence.classifier import Classifier, learn
 from graem_dask._model.evidence.findings import Evidence, Suspect, trust_of
 from graem_dask._model.evidence.profiles import Described, Describer, Profiles
 from graem_dask._model.evidence.survey import Survey
-from graem_dask._settings import Side
+from graem_dask._sides import Side
 
 _LEAST_PAIRS = 100  # of each kind, to learn from
 _LEAST_RANDOM_SHARE = 1e-3

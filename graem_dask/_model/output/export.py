@@ -24,7 +24,7 @@ from graem_dask._model.evidence.findings import trust_of
 from graem_dask._model.output.outcome import Outcome
 from graem_dask._model.pruning.kept import KEEP_ALL, Cutoff, Pruning, is_kept, kept_edges
 from graem_dask._model.pruning.mixture import contested_probability
-from graem_dask._settings import SIDES, Side
+from graem_dask._sides import SIDES, Side
 from graem_dask._store.arrays import Array, Checksums, write_array
 from graem_dask._store.location import Location
 

@@ -9,7 +9,7 @@ from graem_dask._model.pruning.kept import Prunings
 from graem_dask._model.pruning.verdict import Verdict
 from graem_dask._model.system.prior import Hyperparameters
 from graem_dask._scores import FITS, Gain, Score
-from graem_dask._settings import Side
+from graem_dask._sides import Side
 from graem_dask._store.arrays import Array
 
 Scores = dict[str, Score | None]  # on held-out ratings, by kind of fit

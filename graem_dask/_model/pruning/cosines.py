@@ -18,7 +18,7 @@ from graem_dask._model.data.factors import Factors
 from graem_dask._model.data.problem import BlockNodes
 from graem_dask._model.data.ratings import Counts
 from graem_dask._model.pruning.centring import mean_of_rated
-from graem_dask._settings import Side
+from graem_dask._sides import Side
 
 BIN_EDGES = np.linspace(-5, 5, 201)
 _LARGEST_COSINE = 0.9999

@@ -13,7 +13,7 @@ from graem_dask._kernels.jit import Vector
 from graem_dask._kernels.sparse import SparseRows
 from graem_dask._model.data.problem import Graph, Graphs, Problem
 from graem_dask._model.evidence.findings import Evidence, trust_of
-from graem_dask._settings import Side
+from graem_dask._sides import Side
 
 KEEP_ALL = -np.inf
 _SETTLED_SHARE = 0.002

@@ -19,7 +19,7 @@ from graem_dask._model.pruning.covariance import Posterior
 from graem_dask._model.pruning.kept import KEEP_ALL, Cutoff, Pruning, is_kept, prune
 from graem_dask._model.system.loss import BlockLoss, Loss
 from graem_dask._model.system.prior import Prior
-from graem_dask._settings import Side
+from graem_dask._sides import Side
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,7 @@ from graem_dask._kernels.jit import Vector
 from graem_dask._model.data.factors import Factors
 from graem_dask._model.pruning.cosines import BIN_EDGES, Histograms, score_by_cosine
 from graem_dask._model.pruning.kept import KEEP_ALL, Cutoff, Pruning, is_kept, prune
-from graem_dask._settings import Side
+from graem_dask._sides import Side
 
 NO_SPLIT = Cutoff(KEEP_ALL, slope=1.0)
 

@@ -11,7 +11,7 @@ import numpy as np
 from graem_dask._model.data.factors import Factors
 from graem_dask._model.pruning.cosines import Histograms, score_by_cosine
 from graem_dask._scores import Gain
-from graem_dask._settings import Side
+from graem_dask._sides import Side
 
 _LEAST_EDGES = 30
 _LEAST_AUC, _USEFUL_AUC = 0.51, 0.55

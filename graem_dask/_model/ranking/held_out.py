@@ -36,7 +36,7 @@ from graem_dask._scoring.terms import (
     pattern,
     weighted_terms,
 )
-from graem_dask._settings import SIDES, Side
+from graem_dask._sides import SIDES, Side
 
 MOST_SCORES = 2**28  # users times items, in one measurement
 MOST_CANDIDATES = 2**17

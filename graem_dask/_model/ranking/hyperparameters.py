@@ -12,7 +12,7 @@ import numpy as np
 
 from graem_dask._kernels.jit import Vector
 from graem_dask._model.system.prior import Hyperparameters
-from graem_dask._settings import Side
+from graem_dask._sides import Side
 
 _ACTIVITY_EXPONENT = 0.25
 

@@ -23,7 +23,7 @@ from graem_dask._model.ranking.hyperparameters import RankingHyperparameters
 from graem_dask._model.ranking.weights import RowWeights, Weighting
 from graem_dask._model.system.loss import AllPairs, BlockLoss, Loss
 from graem_dask._scores import NDCG, Score
-from graem_dask._settings import Side, other_side
+from graem_dask._sides import Side, other_side
 
 
 class Eigen(NamedTuple):

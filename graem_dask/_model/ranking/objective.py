@@ -25,7 +25,7 @@ from graem_dask._model.system.half_step import System
 from graem_dask._model.system.matrix_free_solver import MatrixFreeSolver
 from graem_dask._model.system.prior import Hyperparameters, Prior, normalised_graph
 from graem_dask._scores import NDCG
-from graem_dask._settings import SIDES, Side
+from graem_dask._sides import SIDES, Side
 
 T = TypeVar("T")
 

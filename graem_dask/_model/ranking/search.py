@@ -15,7 +15,8 @@ from graem_dask._model.ranking.hyperparameters import RankingHyperparameters
 from graem_dask._model.ranking.start import TRIAL_RANK, grown
 from graem_dask._model.ranking.weights import least_number
 from graem_dask._model.system.prior import Hyperparameters
-from graem_dask._settings import RANKING_SETTINGS, SIDES
+from graem_dask._settings.model import RANKING_SETTINGS
+from graem_dask._sides import SIDES
 
 Hyper = RankingHyperparameters
 

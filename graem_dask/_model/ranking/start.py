@@ -9,7 +9,7 @@ from graem_dask._kernels.keys import normal, stream
 from graem_dask._model.data.axes import leading_axes
 from graem_dask._model.data.factors import Factors
 from graem_dask._model.data.problem import BlockNodes, Problem
-from graem_dask._settings import SIDES
+from graem_dask._sides import SIDES
 
 TRIAL_RANK = 128  # the most at which fits are compared
 

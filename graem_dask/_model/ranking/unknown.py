@@ -7,7 +7,7 @@ from graem_dask._kernels.sparse import SparseRows, degrees
 from graem_dask._model.data.factors import Factors
 from graem_dask._model.data.problem import Graph
 from graem_dask._model.data.ratings import Counts
-from graem_dask._settings import Side
+from graem_dask._sides import Side
 
 
 def with_neighbours_tastes(factors: Factors, side: Side, graph: Graph) -> Factors:

@@ -13,7 +13,7 @@ from graem_dask._kernels.sparse import degrees
 from graem_dask._model.data.problem import Problem
 from graem_dask._model.data.ratings import Counts, RatingsBlock
 from graem_dask._model.ranking.hyperparameters import RankingHyperparameters
-from graem_dask._settings import SIDES, Side, other_side
+from graem_dask._sides import SIDES, Side, other_side
 from graem_dask._store.dataset import Dataset
 
 

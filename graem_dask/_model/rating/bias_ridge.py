@@ -14,7 +14,7 @@ from graem_dask._kernels.jit import Matrix
 from graem_dask._kernels.sparse import degrees
 from graem_dask._model.data.problem import Problem
 from graem_dask._model.data.ratings import Counts, RatingsBlock
-from graem_dask._settings import SIDES, Side
+from graem_dask._sides import SIDES, Side
 
 _ENOUGH_RATINGS = 10  # a node with more says little more about the spread of biases
 # In standardised ratings: what is assumed of a side's biases, and as how many nodes that counts.

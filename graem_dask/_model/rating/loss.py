@@ -14,7 +14,7 @@ from graem_dask._model.data.problem import Problem
 from graem_dask._model.data.ratings import Counts, RatingsBlock
 from graem_dask._model.system.loss import BlockLoss, Loss
 from graem_dask._scores import RMSE, Score
-from graem_dask._settings import Side, other_side
+from graem_dask._sides import Side, other_side
 from graem_dask._store.model import Scaling
 
 

@@ -19,7 +19,7 @@ from graem_dask._model.system.cholesky_solver import CholeskySolver
 from graem_dask._model.system.half_step import RowSolver, System
 from graem_dask._model.system.matrix_free_solver import MatrixFreeSolver
 from graem_dask._model.system.prior import Hyperparameters
-from graem_dask._settings import Side
+from graem_dask._sides import Side
 
 
 class RatingObjective(Objective):

@@ -5,7 +5,7 @@ import numpy as np
 from graem_dask._kernels.jit import Vector
 from graem_dask._model.data.problem import Graphs, Problem
 from graem_dask._model.system.prior import Hyperparameters, Prior
-from graem_dask._settings import SIDES, Side
+from graem_dask._sides import SIDES, Side
 
 # Biases are well determined by few ratings, so they are held less tightly than factors.
 _BIAS_RIDGE, _BIAS_WEIGHT = 1 / 3, 1 / 2

@@ -13,7 +13,7 @@ from graem_dask._model.descent.training import (
 )
 from graem_dask._model.rating.walk import BOTH, QUICK, RIDGE, THOROUGH, TRADE, WEIGHT, Walk
 from graem_dask._model.system.prior import Hyperparameters
-from graem_dask._settings import ModelSettings
+from graem_dask._settings.model import ModelSettings
 
 # For standardised ratings and edges of weight 1. The first of each suits MovieLens, but on sparse,
 # clean data it shrinks every factor to zero, where small steps find no slope.

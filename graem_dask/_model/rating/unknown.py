@@ -10,7 +10,7 @@ from graem_dask._model.data.factors import Factors
 from graem_dask._model.data.problem import Graphs
 from graem_dask._model.data.ratings import Counts
 from graem_dask._model.pruning.centring import mean_of_rated
-from graem_dask._settings import SIDES, Side
+from graem_dask._sides import SIDES, Side
 
 
 def with_mean_rows(factors: Factors, graphs: Graphs) -> tuple[Factors, dict[Side, Vector]]:

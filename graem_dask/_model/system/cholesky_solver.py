@@ -19,7 +19,7 @@ from graem_dask._model.data.problem import BlockNodes
 from graem_dask._model.data.ratings import Counts
 from graem_dask._model.system.loss import BlockLoss
 from graem_dask._model.system.prior import BlockPrior
-from graem_dask._settings import Side
+from graem_dask._sides import Side
 
 
 class Noise(NamedTuple):

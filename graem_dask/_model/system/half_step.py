@@ -16,7 +16,7 @@ from graem_dask._cluster.blocks import Pieces
 from graem_dask._model.data.factors import Factors
 from graem_dask._model.system.loss import BlockLoss, Loss
 from graem_dask._model.system.prior import BlockPrior, Hyperparameters, Prior
-from graem_dask._settings import Side
+from graem_dask._sides import Side
 
 
 class RowSolver(Protocol):

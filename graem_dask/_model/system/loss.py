@@ -13,7 +13,7 @@ from graem_dask._kernels.sparse import SparseRows, Terms, sum_squares
 from graem_dask._model.data.factors import Factors
 from graem_dask._model.data.ratings import RatingsBlock
 from graem_dask._scores import Score
-from graem_dask._settings import Side
+from graem_dask._sides import Side
 
 
 class AllPairs(NamedTuple):

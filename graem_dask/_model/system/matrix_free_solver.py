@@ -21,7 +21,7 @@ from graem_dask._model.system import split_descent
 from graem_dask._model.system.loss import AllPairs, BlockLoss
 from graem_dask._model.system.prior import BlockPrior
 from graem_dask._model.system.split_descent import RowSystem
-from graem_dask._settings import Side, other_side
+from graem_dask._sides import Side, other_side
 
 
 class _Guess(NamedTuple):

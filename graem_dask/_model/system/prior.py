@@ -18,7 +18,7 @@ from graem_dask._kernels.sparse import SparseRows, degrees
 from graem_dask._model.data.factors import Factors
 from graem_dask._model.data.problem import Graph, Problem, SideBlocks
 from graem_dask._model.descent.balance import Square
-from graem_dask._settings import Side
+from graem_dask._sides import Side
 
 _ROWS_AT_ONCE = 2**13  # few enough for the cache, and for sums in float32
 

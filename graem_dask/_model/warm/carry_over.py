@@ -15,7 +15,7 @@ from graem_dask._kernels.sparse import SparseRows
 from graem_dask._model.data.factors import Factors
 from graem_dask._model.data.problem import Graph, Problem, SideBlocks
 from graem_dask._model.pruning.kept import KEEP_ALL, Pruning, is_kept
-from graem_dask._settings import SIDES, Side
+from graem_dask._sides import SIDES, Side
 from graem_dask._store.arrays import StoredArray
 from graem_dask._store.model import StoredModel
 from graem_dask._tables.id_index import IdIndex

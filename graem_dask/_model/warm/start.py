@@ -12,7 +12,8 @@ from graem_dask._model.pruning.kept import Cutoff, Prunings, prune
 from graem_dask._model.pruning.verdict import Verdict
 from graem_dask._model.system.prior import Hyperparameters
 from graem_dask._model.warm.carry_over import NEW, carried_factors, carried_verdicts
-from graem_dask._settings import SIDES, ModelSettings, Side
+from graem_dask._settings.model import ModelSettings
+from graem_dask._sides import SIDES, Side
 from graem_dask._store.dataset import Dataset
 from graem_dask._store.model import StoredModel
 

@@ -8,7 +8,7 @@ from graem_dask._kernels.dense import unit_rows
 from graem_dask._refit.drift import agreement
 from graem_dask._refit.drift.agreement import LEAST_JUDGED, MOST_JUDGED, Agreement, Sample, some_of
 from graem_dask._serve.sides import SideFactors
-from graem_dask._settings import Side
+from graem_dask._sides import Side
 from graem_dask._store.arrays import Array
 from graem_dask._store.dataset import Dataset
 from graem_dask._store.model import StoredModel

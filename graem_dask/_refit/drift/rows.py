@@ -18,7 +18,7 @@ from graem_dask._refit.drift.agreement import (
 )
 from graem_dask._scores import held_out_score, value_of
 from graem_dask._serve.predictor import Predictor
-from graem_dask._settings import SIDES
+from graem_dask._sides import SIDES
 from graem_dask._store.arrays import Array
 from graem_dask._store.dataset import Dataset
 from graem_dask._store.model import StoredModel

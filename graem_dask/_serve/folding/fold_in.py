@@ -7,8 +7,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from graem_dask._errors import InputError
-from graem_dask._events import Reporter
 from graem_dask._kernels.jit import Matrix
+from graem_dask._progress import Reporter
 from graem_dask._scoring.terms import pattern
 from graem_dask._serve.folding.history import history_graph, history_ratings, unknown_ends
 from graem_dask._serve.folding.posterior import posterior_means
@@ -17,7 +17,7 @@ from graem_dask._serve.folding.relaxation import Folding, optimum
 from graem_dask._serve.folding.trust import weighted_by_trust
 from graem_dask._serve.predictor import Predictor
 from graem_dask._serve.queries import FoldedUsers
-from graem_dask._settings import Side
+from graem_dask._sides import Side
 from graem_dask._store.model import StoredModel
 from graem_dask._tables.ids import UNKNOWN, joined
 from graem_dask._tables.reader import Table

@@ -6,13 +6,13 @@ import pyarrow.compute as pc
 import scipy.sparse as sp
 
 from graem_dask._errors import InputError
-from graem_dask._events import Reporter
 from graem_dask._ingest.records import Records, make_records
 from graem_dask._ingest.repeats import RepeatRule, without_repeats
 from graem_dask._kernels.jit import Indices
+from graem_dask._progress import Reporter
 from graem_dask._serve.predictor import Predictor
 from graem_dask._serve.scoring import scoring_of
-from graem_dask._settings import Side
+from graem_dask._sides import Side
 from graem_dask._store.model import StoredModel
 from graem_dask._tables.ids import UNKNOWN, among, joined
 from graem_dask._tables.kinds import EVENTS

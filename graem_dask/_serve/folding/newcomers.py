@@ -9,27 +9,21 @@ import pyarrow.compute as pc
 import scipy.sparse as sp
 
 from graem_dask._errors import InputError
-from graem_dask._events import Reporter
 from graem_dask._ingest.features.graph import edges_around
 from graem_dask._ingest.inputs import open_side_table
 from graem_dask._ingest.records import make_records
 from graem_dask._ingest.repeats import RepeatRule
 from graem_dask._kernels.jit import Indices, Matrix
 from graem_dask._kernels.lists import some_columns
+from graem_dask._progress import Reporter
 from graem_dask._serve.folding.fold_in import solve
 from graem_dask._serve.folding.history import as_matrix, uses_graph
 from graem_dask._serve.folding.relaxation import Folding
 from graem_dask._serve.predictor import Predictor
 from graem_dask._serve.sides import SideFactors
-from graem_dask._settings import (
-    OF_FEATURES,
-    SIDES,
-    USUAL_NEIGHBOURS,
-    DataSettings,
-    NewcomerSettings,
-    ReadSettings,
-    Side,
-)
+from graem_dask._settings.commands import NewcomerSettings
+from graem_dask._settings.data import OF_FEATURES, USUAL_NEIGHBOURS, DataSettings, ReadSettings
+from graem_dask._sides import SIDES, Side
 from graem_dask._store.arrays import Array
 from graem_dask._store.model import StoredModel
 from graem_dask._store.views import Additions, ExtendedModel

@@ -22,7 +22,7 @@ from graem_dask._model.system.loss import BlockLoss
 from graem_dask._model.system.prior import BlockPrior
 from graem_dask._scoring.terms import pattern
 from graem_dask._serve.folding.relaxation import Folding, as_table, settle
-from graem_dask._settings import other_side
+from graem_dask._sides import other_side
 from graem_dask._store.arrays import Array
 from graem_dask._store.model import StoredModel
 from graem_dask._tables.ids import UNKNOWN

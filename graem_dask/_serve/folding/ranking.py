@@ -17,7 +17,7 @@ from graem_dask._model.system.prior import BlockPrior
 from graem_dask._scoring.terms import neighbour_weights, pattern
 from graem_dask._serve.folding.relaxation import Folding, as_table, settle
 from graem_dask._serve.predictor import Predictor
-from graem_dask._settings import Side, other_side
+from graem_dask._sides import Side, other_side
 from graem_dask._store.model import StoredModel
 
 _SOLVER = MatrixFreeSolver(cg_steps=20, overshoot=0)

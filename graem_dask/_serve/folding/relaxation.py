@@ -21,7 +21,7 @@ from graem_dask._model.system.loss import BlockLoss
 from graem_dask._model.system.prior import BlockPrior, Hyperparameters, normalised
 from graem_dask._serve.predictor import Predictor
 from graem_dask._serve.sides import SideFactors, StoredMatrix
-from graem_dask._settings import Side, other_side
+from graem_dask._sides import Side, other_side
 from graem_dask._store.model import StoredModel
 
 _MOST_ROUNDS, _SETTLED = 200, 1e-5

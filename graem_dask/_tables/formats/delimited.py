@@ -14,7 +14,7 @@ import pyarrow.compute as pc
 import pyarrow.csv
 
 from graem_dask._errors import InputError
-from graem_dask._settings import ReadSettings
+from graem_dask._settings.data import ReadSettings
 from graem_dask._tables.faults import refuse_or_warn
 from graem_dask._tables.formats.dialect import Dialect
 from graem_dask._tables.formats.header import find_layout

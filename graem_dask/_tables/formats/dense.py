@@ -13,7 +13,7 @@ from graem_dask._errors import InputError
 from graem_dask._kernels.jit import Matrix
 from graem_dask._kernels.keys import stream
 from graem_dask._kernels.top_k import TopK
-from graem_dask._settings import USUAL_NEIGHBOURS
+from graem_dask._settings.data import USUAL_NEIGHBOURS
 from graem_dask._tables.faults import Faults
 from graem_dask._tables.ids import encode_ids, find, node_keys, text
 from graem_dask._tables.kinds import EDGES, Reading

@@ -16,7 +16,7 @@ import pyarrow as pa
 import pyarrow.json
 
 from graem_dask._errors import InputError
-from graem_dask._settings import ReadSettings
+from graem_dask._settings.data import ReadSettings
 from graem_dask._tables.faults import refuse_or_warn
 from graem_dask._tables.formats.lines import Lines, cut_lines, other_lines
 from graem_dask._tables.formats.textfile import Head, TextFile

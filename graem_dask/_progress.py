@@ -1,4 +1,4 @@
-"""Progress as typed events, which progress bars and logs subscribe to."""
+"""Progress as typed updates, which progress bars and logs subscribe to."""
 
 import time
 from collections import defaultdict
@@ -37,13 +37,13 @@ class Finished:
     version: str | None
 
 
-Event = PhaseStarted | Progressed | PhaseEnded | Notice | Finished
+Update = PhaseStarted | Progressed | PhaseEnded | Notice | Finished
 
 
 class Reporter:
-    """Sends events to a listener, and keeps the time of each phase and the warnings."""
+    """Sends updates to a listener, and keeps the time of each phase and the warnings."""
 
-    def __init__(self, listener: Callable[[Event], None] = lambda event: None) -> None:
+    def __init__(self, listener: Callable[[Update], None] = lambda update: None) -> None:
         self._listener = listener
         self.seconds: dict[str, float] = defaultdict(float)
         self.warnings: list[str] = []

@@ -1,0 +1,44 @@
+"""What all settings share: validation, with errors that name the flag."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+from pydantic import BaseModel, ConfigDict, Field, ValidationError
+
+from graem_dask._errors import InputError
+
+
+class Settings(BaseModel):
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, defer_build=True)
+
+
+def optional(description: str, **limits: Any) -> Any:
+    return Field(default=None, description=description, **limits)
+
+
+_S = TypeVar("_S", bound=Settings)
+
+
+def flag_name(field: str) -> str:
+    return "--" + field.replace("_", "-")
+
+
+def explained(message: str) -> str:
+    """One of pydantic's messages, to go in mid-sentence."""
+    message = message.removeprefix("Value error, ")
+    return message[0].lower() + message[1:]
+
+
+def validated(
+    kind: type[_S], values: dict[str, Any], spell: Callable[[str], str] = flag_name
+) -> _S:
+    """Build settings from `values`, or say what is wrong."""
+    try:
+        return kind(**values)
+    except ValidationError as error:
+        faults = [
+            (f"{spell(str(fault['loc'][0]))} {fault['input']}: " if fault["loc"] else "")
+            + explained(fault["msg"])
+            for fault in error.errors()
+        ]
+        raise InputError("; ".join(faults)) from None

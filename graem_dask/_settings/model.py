@@ -1,0 +1,130 @@
+"""What to fit."""
+
+from typing import Any, Literal, Self
+
+from pydantic import Field, model_validator
+
+from graem_dask._settings.base import Settings, flag_name, optional, validated
+
+ObjectiveName = Literal["rating", "ranking"]
+USUAL_RANK = 10
+RANKING_SETTINGS = "unseen_weight", "popularity_exponent", "confidence_exponent", "neighbour_weight"
+
+
+class ModelSettings(Settings):
+    """What to fit."""
+
+    objective: ObjectiveName | None = optional(
+        "Predict ratings, or rank what users will choose. Default: the store's; in a new one, "
+        "ranking for a table with no number, and else rating."
+    )
+    method: Literal["graem", "graem-bayes", "grals", "pmf", "kpmf"] = Field(
+        default="graem",
+        description="graem prunes the graphs, and graem-bayes also samples the posterior; "
+        "grals and kpmf trust the graphs, and pmf ignores them.",
+    )
+    rank: int | None = optional(
+        f"Factors for each user and item. Default: {USUAL_RANK}; under ranking, from the data.",
+        ge=1,
+        le=1000,
+    )
+    ridge: float | None = optional(
+        "Pull towards zero. Default: found on held-out ratings.", ge=1e-9, le=1e12
+    )
+    graph_weight: float | None = optional(
+        "Pull between neighbours. Default: found likewise.", ge=0, le=1e12
+    )
+    unseen_weight: float | None = optional(
+        "Under ranking, how much a pair with no event counts. Default: found likewise.",
+        ge=1e-9,
+        le=1e6,
+    )
+    popularity_exponent: float | None = optional(
+        "Under ranking, how far popular items are discounted. Default: found likewise.", ge=0, le=1
+    )
+    confidence_exponent: float | None = optional(
+        "Under ranking, how much a row's number matters. Default: found likewise.", ge=0, le=8
+    )
+    neighbour_weight: float | None = optional(
+        "Under ranking, what neighbours' events add to a score. Default: found likewise.",
+        ge=0,
+        le=1e6,
+    )
+    item_ridge_ratio: float = Field(
+        default=1.0, ge=1e-6, le=1e6, description="The items' ridge over the users'."
+    )
+    item_weight_ratio: float = Field(
+        default=1.0, ge=1e-6, le=1e6, description="The items' graph weight over the users'."
+    )
+    gamma: float | None = optional(
+        "Under kpmf, the kernel's gamma: graph weight over ridge.", ge=0, le=1e9
+    )
+    sweeps: int | None = optional(
+        "Exact sweeps in each main phase. Default: until convergence, or by size.", ge=1
+    )
+    prune: Literal["sign", "mixture", "evidence", "none"] | None = optional(
+        "Drop edges that score below tau, or a low group if there is one; weight them "
+        "by how unlike chance they are; or keep all. Default: sign; mixture for graem-bayes; "
+        "evidence under ranking.",
+    )
+    tau: float = Field(default=0.0, description="The lowest score that the sign rule keeps.")
+    em_rounds: int | None = optional(
+        "Under graem, rounds of pruning and refitting. Default: 1, or until a mixture settles.",
+        ge=1,
+    )
+    covariance: Literal["auto", "cholesky", "cg"] = Field(
+        default="auto", description="How the M-step draws its samples."
+    )
+    rated_term: bool = Field(
+        default=True, description="Under graem-bayes, also learn from what each user rated."
+    )
+    plain: bool = Field(
+        default=False, description="The paper's own model: no biases, no standardising."
+    )
+    seed: int = Field(default=0, ge=0, lt=2**63, description="Seed of every random choice.")
+
+    @model_validator(mode="after")
+    def _only_graem_prunes(self) -> Self:
+        if not self.method.startswith("graem") and self.prune not in (None, "none"):
+            raise ValueError(f"--method {self.method} does not prune; use --method graem")
+        if self.gamma is not None and (self.method != "kpmf" or self.graph_weight is not None):
+            raise ValueError("--gamma is for --method kpmf, in place of --graph-weight")
+        return self
+
+    @model_validator(mode="after")
+    def _suits_the_objective(self) -> Self:
+        if self.objective == "rating":
+            for name in RANKING_SETTINGS:
+                if getattr(self, name) is not None:
+                    raise ValueError(f"{flag_name(name)} is for --objective ranking")
+        if self.objective != "ranking":
+            return self
+        if self.method in ("graem-bayes", "kpmf"):
+            raise ValueError(
+                f"--method {self.method} is for ratings; under ranking, use graem, grals or pmf"
+            )
+        if self.prune in ("sign", "mixture"):
+            raise ValueError(
+                f"--prune {self.prune} scores edges from ratings; under ranking, use evidence"
+            )
+        return self
+
+    def resolved(self, objective: ObjectiveName) -> "ModelSettings":
+        """With this objective, and its default rank if that does not depend on the data."""
+        rank = {"rank": self.rank or USUAL_RANK} if objective == "rating" else {}
+        given = self.model_dump(include=self.model_fields_set)
+        return validated(ModelSettings, given | rank | {"objective": objective})
+
+    def open_to_tuning(self, resolved: "ModelSettings") -> "ModelSettings":
+        """Trials must be told of ranking, but a rating model's default rank is theirs to vary."""
+        return resolved if resolved.objective == "ranking" else self
+
+    @property
+    def is_of_first_format(self) -> bool:
+        """Whether a release that knows only version 1 would read such a model rightly."""
+        return self.objective != "ranking" and self.prune != "evidence"
+
+    def stored(self) -> dict[str, Any]:
+        """A rating model's lack the newer names, which older releases would refuse."""
+        newer = {"objective", *RANKING_SETTINGS} if self.objective == "rating" else None
+        return self.model_dump(exclude=newer)
