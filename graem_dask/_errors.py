@@ -15,6 +15,10 @@ class InputError(GraemError, ValueError):
     exit_status = 2
 
 
+class NotSharedError(InputError):
+    """A worker cannot see a file that the client can."""
+
+
 class DivergedError(GraemError):
     """A fit overflowed. Running it again would not help."""
 

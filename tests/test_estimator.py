@@ -144,7 +144,7 @@ def test_it_clones_and_pickles(model, expected, data):
     np.testing.assert_array_equal(pickle.loads(pickled).predict(data.test), expected)
     with pytest.raises(NotFittedError):
         pickle.loads(pickle.dumps(clone(model))).predict(data.test)
-    assert GRAEM().get_params().items() >= (ModelSettings().model_dump() | {"rank": 10}).items()
+    assert GRAEM().get_params().items() >= ModelSettings().model_dump().items()
 
 
 @pytest.mark.slow

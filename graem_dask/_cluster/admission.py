@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from graem_dask._cluster import cgroups
-from graem_dask._errors import GraemError, InputError
+from graem_dask._errors import GraemError, InputError, NotSharedError
 from graem_dask._store.location import Location, StorageError
 from graem_dask._version import __version__
 
@@ -79,7 +79,7 @@ async def _first_unseen(locations: Sequence[Location]) -> tuple[type[GraemError]
                     if location.is_local
                     else "give the workers the same endpoint and credentials"
                 )
-                return InputError, f"cannot see {location}; {remedy}"
+                return NotSharedError, f"cannot see {location}; {remedy}"
         except StorageError as error:
             return GraemError, f"{error}; check the workers' access to it"
     return None

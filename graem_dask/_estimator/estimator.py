@@ -9,15 +9,16 @@ from sklearn.utils.validation import check_is_fitted
 
 from graem_dask._cluster.connect import active_runner
 from graem_dask._errors import InputError
-from graem_dask._estimator import tables
+from graem_dask._estimator import files, frames
 from graem_dask._estimator.fitted import FittedModel
+from graem_dask._estimator.state import FittedState
 from graem_dask._estimator.workspace import workspace
 from graem_dask._jobs.data import check_shared_folder, open_training_data
 from graem_dask._jobs.fitting import Fitting
 from graem_dask._settings.base import validated
 from graem_dask._settings.cluster import ClusterSettings, LayoutSettings
 from graem_dask._settings.data import READ_AGAIN, SIDE_TABLES, DataSettings
-from graem_dask._settings.model import USUAL_RANK, ModelSettings
+from graem_dask._settings.model import ModelSettings
 from graem_dask._store import snapshot
 from graem_dask._store.location import Location, without_secrets
 from graem_dask._store.model import StoredModel
@@ -26,16 +27,6 @@ from graem_dask._store.views import Additions
 from graem_dask._tables.kinds import KIND_FOR
 from graem_dask._tables.sources import Source
 
-
-class _UsualRank(int):
-    """The default, which equals the number that it has always been, but can be told from it."""
-
-
-class _UsualRule(str):
-    """Likewise."""
-
-
-_RANK, _DUPLICATES = _UsualRank(USUAL_RANK), _UsualRule("latest")
 _NOT_OF_THE_MODEL = (*READ_AGAIN, "blocks", "objective", "warm_start", "scratch", "wait")
 
 
@@ -49,7 +40,7 @@ class GRAEM(FittedModel, RegressorMixin, BaseEstimator):  # type: ignore[misc]
     Parameters
     ----------
     rank : int
-        Factors for each user and item. Under ranking, the default follows the data's size.
+        Factors for each user and item. By default 10; under ranking, it follows the data's size.
     objective : "rating" or "ranking"
         By default "ranking" for bare pairs, and else "rating".
     method : "graem", "graem-bayes", "grals", "kpmf" or "pmf"
@@ -94,7 +85,7 @@ class GRAEM(FittedModel, RegressorMixin, BaseEstimator):  # type: ignore[misc]
     plain : bool
         Fit the paper's own model, with no biases and no standardising.
     duplicates : "latest", "mean" or "error"
-        What becomes of a repeated pair. Under ranking, by default its rows add up.
+        What becomes of a repeated pair. By default "latest"; under ranking, its rows add up.
     weight_column : str
         A column of `X` that says how much each row counts.
     half_life : float
@@ -143,7 +134,7 @@ class GRAEM(FittedModel, RegressorMixin, BaseEstimator):  # type: ignore[misc]
 
     def __init__(
         self,
-        rank: int | None = _RANK,
+        rank: int | None = None,
         *,
         objective: str | None = None,
         method: str = "graem",
@@ -168,7 +159,7 @@ class GRAEM(FittedModel, RegressorMixin, BaseEstimator):  # type: ignore[misc]
         covariance: str = "auto",
         rated_term: bool = True,
         plain: bool = False,
-        duplicates: str | None = _DUPLICATES,
+        duplicates: str | None = None,
         weight_column: str | None = None,
         half_life: float | None = None,
         missing: Any = None,
@@ -225,19 +216,19 @@ class GRAEM(FittedModel, RegressorMixin, BaseEstimator):  # type: ignore[misc]
             active_runner(cluster, reporter) as runner,
         ):
             check_shared_folder(runner, folder)  # before workers write a Dask frame there
-            paths = tables.side_files({name: getattr(self, name) for name in SIDE_TABLES}, folder)
+            paths = files.side_files({name: getattr(self, name) for name in SIDE_TABLES}, folder)
             store, start = ModelStore(folder / "model"), None
             if self.warm_start and self.__sklearn_is_fitted__():
                 snapshot.publish_snapshot(self._objects, store)
                 start = StoredModel.open(store.root)
             objective = settings.objective or store.objective()
             kind = KIND_FOR[objective] if objective else None
-            rows, weights = tables.with_weights(X, sample_weight, self.weight_column)
-            source = Source.of(tables.ratings_file(rows, y, folder / "X", kind, weights))
+            rows, weights = frames.with_weights(X, sample_weight, self.weight_column)
+            source = Source.of(files.ratings_file(rows, y, folder / "X", kind, weights))
             codes = None if self.missing is None else [*map(str, np.ravel(self.missing).tolist())]
             reading = self._settings(DataSettings, **paths, weight_column=weights, missing=codes)
             data, settings = open_training_data(source, reading, settings, store)
-            own = self._arguments() | {"columns": tables.id_columns(X)}
+            own = self._arguments() | {"columns": frames.id_columns(X)}
             Fitting(runner, store, settings, layout, reporter, own).fit(data, start)
             self._adopt(snapshot.take_snapshot(StoredModel.open(store.root)))
         return self
@@ -273,15 +264,9 @@ class GRAEM(FittedModel, RegressorMixin, BaseEstimator):  # type: ignore[misc]
             "wait": self.wait and float(self.wait),
         }
 
-    def _given(self) -> dict[str, Any]:
-        """The arguments, less those whose default depends on the objective."""
-        arguments = self.get_params(deep=False).items()
-        return {
-            n: value for n, value in arguments if not isinstance(value, _UsualRank | _UsualRule)
-        }
-
     def _settings(self, kind: type[Any], **overrides: Any) -> Any:
-        given = {name: value for name, value in self._given().items() if name in kind.model_fields}
+        """From the attributes, since a subclass's `get_params` may lack some of them."""
+        given = {n: getattr(self, n) for n in GRAEM._get_param_names() if n in kind.model_fields}
         plain = {name: v.item() if isinstance(v, np.generic) else v for name, v in given.items()}
         return validated(kind, plain | overrides, spell=str)
 
@@ -292,12 +277,19 @@ class GRAEM(FittedModel, RegressorMixin, BaseEstimator):  # type: ignore[misc]
         return tags
 
     def __getstate__(self) -> dict[str, Any]:
-        state = {"params": self._given(), "objects": getattr(self, "_objects", None)}
-        additions = getattr(self, "_additions", None)
-        return state | ({"additions": additions._asdict()} if additions else {})
+        """A fitted model is pickled in the stored format, which every later release opens."""
+        params, additions = self.get_params(deep=False), getattr(self, "_additions", None)
+        left_out = {*params, *FittedState.__annotations__}
+        return {
+            "params": params,
+            "others": {name: value for name, value in vars(self).items() if name not in left_out},
+            "objects": getattr(self, "_objects", None),
+            "additions": additions and additions._asdict(),
+        }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         type(self).__init__(self, **state["params"])
+        self.__dict__.update(state.get("others", {}))
         if state["objects"]:
             added = state.get("additions")
             self._adopt(state["objects"], Additions(**added) if added else None)

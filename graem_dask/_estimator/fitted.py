@@ -1,15 +1,11 @@
 """What a fitted estimator can do. All of it runs in the calling process."""
 
 import os
-from collections import defaultdict
 from collections.abc import Iterable
-from functools import cached_property
 from typing import Any, Literal, Self
 
 import numpy as np
 import pandas as pd
-import pyarrow as pa
-import pyarrow.compute as pc
 import scipy.sparse as sp
 from numpy.typing import NDArray
 from sklearn.metrics import r2_score
@@ -17,7 +13,9 @@ from sklearn.utils.validation import check_is_fitted
 
 from graem_dask._cluster.connect import inline_runner
 from graem_dask._errors import InputError
-from graem_dask._estimator import checks, tables
+from graem_dask._estimator import checks, files, frames
+from graem_dask._estimator.arguments import history_pairs, id_list, list_length, one_id, pairs_of
+from graem_dask._estimator.state import FittedState
 from graem_dask._estimator.workspace import workspace
 from graem_dask._progress import Reporter
 from graem_dask._serve.comparison import assess
@@ -26,37 +24,20 @@ from graem_dask._serve.folding.newcomers import extended
 from graem_dask._serve.labels import Labelled, Labels, read_labels, side_to_label
 from graem_dask._serve.online import Online
 from graem_dask._serve.output import VERSION_KEY, Collected, Sink
-from graem_dask._serve.predictor import Predictor
 from graem_dask._serve.recommend import Request, recommend
 from graem_dask._serve.similar import similar
 from graem_dask._settings.commands import NewcomerSettings
-from graem_dask._settings.data import ReadSettings
+from graem_dask._settings.data import DataSettings, ReadSettings
 from graem_dask._sides import SIDES, Side
-from graem_dask._store import snapshot
 from graem_dask._store.location import Location
 from graem_dask._store.model import StoredModel
-from graem_dask._store.views import Additions, ExtendedModel
-from graem_dask._tables.batches import Batch
-from graem_dask._tables.faults import Faults
-from graem_dask._tables.ids import UNKNOWN, IdColumn, encode_ids
+from graem_dask._store.views import ExtendedModel
 from graem_dask._tables.kinds import EDGES, KIND_FOR, Reading
 from graem_dask._tables.reader import Table, open_table
 from graem_dask._tables.sources import Source
 
 
-class FittedModel:
-    summary_: dict[str, Any]
-    mean_: float
-    scale_: float
-    user_ids_: NDArray[Any]
-    item_ids_: NDArray[Any]
-    user_factors_: NDArray[np.float32]
-    item_factors_: NDArray[np.float32]
-    user_bias_: NDArray[np.float32]
-    item_bias_: NDArray[np.float32]
-    user_graph_: sp.csr_array | None
-    item_graph_: sp.csr_array | None
-
+class FittedModel(FittedState):
     def predict(self, X: Any, return_std: bool = False) -> Any:
         """A rating for each user and item in `X`, as an array; from a ranking model, a score.
 
@@ -65,21 +46,20 @@ class FittedModel:
         check_is_fitted(self)
         if return_std and not self._predictor.noise:
             raise InputError('only method="graem-bayes" gives standard deviations')
-        users, items = tables.pairs_of(self._as_at_fit(X))
-        pairs = Batch(_encoded(users, "user", "X"), _encoded(items, "item", "X"))
-        rows = checks.rows_of(pairs, self._predictor)
+        rows = checks.rows_of(pairs_of(self._as_at_fit(X)), self._predictor)
         predictions = self._predictor.predict(*rows)
         return (predictions, self._predictor.std(*rows)) if return_std else predictions
 
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
         """R squared, as for any regressor; for a ranking model, the NDCG of its lists at 20.
 
-        `X` and `y` are as for `fit`, but in memory.
+        `X` and `y` are as for `fit`, but in memory. Under ranking, rows with a `sample_weight` of 0
+        are left out, and a user's NDCG counts by the mean weight of their other rows.
         """
         check_is_fitted(self)
         if not self._predictor.scoring.predicts_ratings:
-            return self.evaluate(X, y)["ranking"]["ndcg"]
-        frame = tables.ratings_frame(self._as_at_fit(X), y)
+            return self._assess(X, y, sample_weight)["ranking"]["ndcg"]
+        frame = frames.ratings_frame(self._as_at_fit(X), y)
         is_rated = frame["rating"].notna().to_numpy()
         predictions = self.predict(frame[is_rated][["user", "item"]])
         weights = None if sample_weight is None else np.asarray(sample_weight)[is_rated]
@@ -101,12 +81,8 @@ class FittedModel:
         """
         for model in filter(None, (self, against)):
             check_is_fitted(model)
-        with workspace(None) as (folder, reporter), inline_runner() as runner:
-            kind = KIND_FOR[self._model.objective]
-            path = tables.ratings_file(self._as_at_fit(X), y, folder / "X", kind)
-            table, rival = open_table(Source.of(path), Reading(kind)), against and against._model
-            k = None if k is None else _length(k)
-            return assess(runner, self._model, table, k, relevant, reporter, rival or None)
+        rival = against._model if against else None
+        return self._assess(X, y, None, None if k is None else list_length(k), relevant, rival)
 
     def recommend(
         self,
@@ -138,17 +114,21 @@ class FittedModel:
             edges: Table | None = None
             if history is not None:
                 kind = KIND_FOR[self._model.objective]
-                path = tables.history_file(history, len(self.user_ids_), folder / "history", kind)
+                path = files.history_file(history, len(self.user_ids_), folder / "history", kind)
                 ratings = open_table(Source.of(path), Reading(kind))
             if user_graph is not None:
-                path = tables.edges_file(user_graph, folder / "user_graph")
+                path = files.edges_file(user_graph, folder / "user_graph")
                 edges = open_table(Source.of(path), Reading(EDGES))
-            lists = (
-                _listed(users, "user", "users"),
-                _listed(allow, "item", "allow"),
-                _listed(exclude, "item", "exclude"),
+            request = Request(
+                list_length(k),
+                users=id_list(users, "user", "users"),
+                allow=id_list(allow, "item", "allow"),
+                exclude=id_list(exclude, "item", "exclude"),
+                history=ratings,
+                edges=edges,
+                min_ratings=int(min_ratings),
+                include_seen=include_seen,
             )
-            request = Request(_length(k), *lists, ratings, edges, int(min_ratings), include_seen)
             named = _labels(labels, "item", folder, reporter)
             sink = Labelled(
                 result := Collected(), {"user": "user", "item": "item"}, named, reporter
@@ -166,8 +146,12 @@ class FittedModel:
         user in from a mapping of items to ratings, or for a ranking model a list of items too.
         Unknown items in it are ignored, and an unknown user with none gets the usual best.
         """
-        online = self._online
-        return online.top(online.find["user"](user), _length(k), self._rows(history), include_seen)
+        if self._online is None:
+            check_is_fitted(self)
+            self._online = Online(self._model, self._predictor)
+        are_events = not self._predictor.scoring.predicts_ratings
+        pairs = () if history is None else history_pairs(history, are_events)
+        return self._online.top(one_id(user), list_length(k), pairs, include_seen)
 
     def similar(
         self,
@@ -182,8 +166,10 @@ class FittedModel:
         check_is_fitted(self)
         with workspace(None) as (folder, reporter), inline_runner() as runner:
             sink, result = _of_edges(side, labels, folder, reporter)
-            asked = _listed(ids, side, "ids")
-            similar(runner, self._model, side, _length(k), asked, sink, reporter, int(min_ratings))
+            asked = id_list(ids, side, "ids")
+            similar(
+                runner, self._model, side, list_length(k), asked, sink, reporter, int(min_ratings)
+            )
         return self._frame(result)
 
     def edges(self, side: Literal["user", "item"], *, labels: Any = None) -> pd.DataFrame:
@@ -222,32 +208,34 @@ class FittedModel:
         with workspace(None) as (folder, reporter), inline_runner():
             if item_history is not None:
                 kind, file = KIND_FOR[fitted.objective], folder / "item_history"
-                paths[file.name] = tables.ratings_file(item_history, None, file, kind)
+                paths[file.name] = files.ratings_file(item_history, None, file, kind)
             given = {
                 "item_graph": item_graph,
                 "item_features": item_features,
                 "user_features": user_features,
             }
-            new = NewcomerSettings(**paths, **tables.side_files(given, folder))
+            new = NewcomerSettings(**paths, **files.side_files(given, folder))
             model = extended(fitted, new, ReadSettings(), reporter)
         copied = object.__new__(type(self))
         vars(copied).update(vars(self))
         copied._adopt(self._objects, model.additions if isinstance(model, ExtendedModel) else None)
         return copied
 
-    @cached_property
-    def _online(self) -> Online:
-        check_is_fitted(self)
-        return Online(self._model, self._predictor)
-
-    def _rows(self, history: Any) -> dict[int, float]:
-        """A history's numbers, by the items' rows."""
-        rows = defaultdict[int, float](float)
-        are_events = not self._predictor.scoring.predicts_ratings
-        for item, number in () if history is None else tables.history_pairs(history, are_events):
-            if (row := self._online.find["item"](item)) != UNKNOWN:
-                rows[row] += number
-        return rows
+    def _assess(
+        self,
+        X: Any,
+        y: Any,
+        sample_weight: Any,
+        k: int | None = None,
+        relevant: float | None = None,
+        against: StoredModel | None = None,
+    ) -> dict[str, Any]:
+        with workspace(None) as (folder, reporter), inline_runner() as runner:
+            kind = KIND_FOR[self._model.objective]
+            rows, weights = frames.with_weights(self._as_at_fit(X), sample_weight, None)
+            source = Source.of(files.ratings_file(rows, y, folder / "X", kind, weights))
+            table = open_table(source, Reading.main(kind, DataSettings(weight_column=weights)))
+            return assess(runner, self._model, table, k, relevant, reporter, against)
 
     def _frame(self, result: Collected) -> pd.DataFrame:
         (frame := result.table.to_pandas()).attrs[VERSION_KEY] = self._model.version
@@ -256,44 +244,14 @@ class FittedModel:
     def _as_at_fit(self, X: Any) -> Any:
         if sp.issparse(X):
             checks.check_not_sliced(X, self._predictor)
-        return tables.with_id_columns(
+        return frames.with_id_columns(
             X, self._model.group.attributes.get("arguments", {}).get("columns")
         )
 
-    def _adopt(self, objects: snapshot.Objects, additions: Additions | None = None) -> None:
-        model = snapshot.open_snapshot(objects)
-        graphs = {side: model.adjacency(side) for side in model.summary["graphs"]}
-        if additions:
-            model = ExtendedModel(model.group, additions)
-        self._objects, self._additions, self._model = objects, additions, model
-        self._predictor = Predictor.load(model, model.has("user", "variance/factors"))
-        vars(self).pop("_online", None)
-        self.summary_, self.mean_, self.scale_ = (
-            model.summary,
-            model.scaling.mean,
-            model.scaling.scale,
-        )
-        for side in SIDES:
-            nodes = self._predictor.side(side)
-            ids = nodes.ids.take(np.arange(nodes.size)).to_numpy(zero_copy_only=False)
-            setattr(self, f"{side}_ids_", ids)
-            setattr(self, f"{side}_factors_", nodes.factors[:-1].copy())
-            setattr(self, f"{side}_bias_", nodes.bias[:-1].copy())
-            setattr(self, f"{side}_graph_", graphs.get(side))
-
-    def __sklearn_is_fitted__(self) -> bool:
-        return hasattr(self, "_objects")
-
-
-def _length(k: int) -> int:
-    if k < 1:
-        raise InputError("k must be at least 1")
-    return int(k)
-
 
 def _labels(given: Any, side: Side, folder: Location, reporter: Reporter) -> dict[Side, Labels]:
-    files = [] if given is None else [tables.labels_file(given, side, folder / "labels")]
-    return read_labels(files, side, ReadSettings(), reporter)
+    paths = [] if given is None else [files.labels_file(given, side, folder / "labels")]
+    return read_labels(paths, side, ReadSettings(), reporter)
 
 
 def _of_edges(
@@ -303,13 +261,3 @@ def _of_edges(
         raise InputError(f'side must be "user" or "item", and not {side!r}')
     named, result = _labels(labels, side, folder, reporter), Collected()
     return Labelled(result, {"source": side, "target": side}, named, reporter), result
-
-
-def _encoded(ids: pa.Array, role: str, name: str) -> IdColumn:
-    return encode_ids(ids, role, Faults(lambda row: f"{name}, row {row + 1}"))
-
-
-def _listed(ids: Any, side: Side, name: str) -> pa.Array | None:
-    if ids is None:
-        return None
-    return pc.unique(_encoded(tables.list_of(ids, side, name), side, name).values().drop_null())

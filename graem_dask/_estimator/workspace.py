@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from graem_dask._errors import InputError
+from graem_dask._errors import InputError, NotSharedError
 from graem_dask._progress import Reporter
 from graem_dask._store.location import Location
 from graem_dask._store.scratch import scratch_folder
@@ -21,9 +21,9 @@ def workspace(scratch: str | None) -> Iterator[tuple[Location, Reporter]]:
     ):
         try:
             yield folder, (reporter := Reporter())
+        except NotSharedError as error:
+            raise InputError(f"{error}; the estimator's `scratch` names such a place") from None
         except InputError as error:
-            if "cannot see" in str(error):
-                raise InputError(f"{error}; the estimator's `scratch` names such a place") from None
             raise InputError(str(error).replace(f"{folder}/", "")) from None
     for warning in reporter.warnings:
         warnings.warn(warning.replace(f"{folder}/", ""), stacklevel=4)

@@ -1,6 +1,7 @@
 """One user's list at a time, from arrays in memory. Nothing changes after the start, so any
 number of threads may ask at once."""
 
+from collections.abc import Iterable
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -29,7 +30,7 @@ class Online:
         """`predictor` holds both sides."""
         self._model = replace(model, group=DecodedGroup(model.group.root, model.group.attributes))
         self._predictor = predictor
-        self.find = {s: (nodes := predictor.side(s)).ids.finder(nodes.size) for s in SIDES}
+        self._find = {s: (nodes := predictor.side(s)).ids.finder(nodes.size) for s in SIDES}
         self._items = predictor.items.ids.take(np.arange(predictor.items.size)).to_numpy(False)
         scorer = predictor.scorer(np.arange(predictor.items.size))
         # At a low rank, one vector's product is twice as quick with columns that are contiguous.
@@ -38,9 +39,20 @@ class Online:
         self._neighbours = predictor.neighbours(np.append(np.arange(predictor.users.size), UNKNOWN))
 
     def top(
-        self, user: int, k: int, history: dict[int, float] | None, include_seen: bool
+        self,
+        user_id: int | str,
+        k: int,
+        pairs: Iterable[tuple[int | str, float]],
+        include_seen: bool,
     ) -> tuple[Array, NDArray[np.float64]]:
-        """`user` and the keys of `history` are rows of the model."""
+        """`pairs` is a history of items and numbers. Repeated events add up; of ratings, the last
+        counts."""
+        user, history = self._find["user"](user_id), dict[int, float]()
+        for item, number in pairs:
+            if (row := self._find["item"](item)) != UNKNOWN:
+                history[row] = number + history.get(row, 0) * (
+                    not self._predictor.scoring.predicts_ratings
+                )
         users, neighbours = self._predictor.users, self._neighbours
         factors, bias, seen = (
             users.factors[user, None],

@@ -48,13 +48,26 @@ class _Share(NamedTuple):
         codes = np.arange(is_kept.sum(), dtype=np.int32)  # other shares' ids must not stay
         ends = batch.first, batch.second
         first, second = (IdColumn(codes, end.ids.take(end.codes[is_kept])) for end in ends)
-        return Batch(first, second)
+        return Batch(
+            first, second, weights=None if batch.weights is None else batch.weights[is_kept]
+        )
 
 
-class _Likes(NamedTuple):
+class _GroundTruth(NamedTuple):
+    """Each user's relevant items, less those that the model was trained on."""
+
     users: pa.Array
-    known: sp.csr_array  # the items of the model that each user likes
-    counts: Offsets  # with the items that it does not know
+    known: sp.csr_array  # those that the model knows
+    counts: Offsets  # with those that it does not know
+    weights: Vector  # of each user: the mean of their rows'
+
+
+class _Numbers(NamedTuple):
+    """Of a part's ratings."""
+
+    rows: int
+    total: float
+    highest: float
 
 
 class _Tally(NamedTuple):
@@ -76,7 +89,9 @@ class _Tally(NamedTuple):
         )
 
     def figures(self, items: int) -> dict[str, float]:
-        means = dict(zip(ListQuality._fields, (self.sums / self.users).tolist(), strict=True))
+        means = dict(
+            zip(ListQuality._fields, (self.sums / self.by_user[0].sum()).tolist(), strict=True)
+        )
         return means | {"coverage": len(self.listed) / items}
 
 
@@ -92,13 +107,15 @@ def ranking_quality(
     """An item is relevant if its rating is at least `least`, by default the table's mean; for a
     ranking model, by default every row is. The users' NDCGs are also added to `by_user`."""
 
-    def survey(parts: list[Part]) -> list[tuple[int, float, float]]:
-        return runner.fetch(map_blocks(runner, len(parts), _survey, each(parts), table.reading))
+    def survey(parts: list[Part]) -> list[_Numbers]:
+        return runner.fetch(
+            map_blocks(runner, len(parts), _summarise_numbers, each(parts), table.reading)
+        )
 
     with reporter.phase("ranking"):
         pairs, totals, highest = zip(*over_parts(table, survey, Reporter()), strict=True)
         if least is None and scoring_of(model).predicts_ratings:
-            least = sum(totals) / sum(pairs)
+            least = float(sum(totals) / sum(pairs))
         if least is not None and max(highest) < np.float32(least):
             raise InputError(f"{table.source} has no rating of {least:g} or more; lower --relevant")
         count = min(runner.threads, 1 + sum(pairs) // _LEAST_SHARE_PAIRS)
@@ -123,14 +140,13 @@ def _numbers(batch: Batch) -> Vector:
     return np.ones(len(batch.first.codes), np.float32) if batch.numbers is None else batch.numbers
 
 
-def _survey(part: Part, reading: Reading) -> tuple[int, float, float]:
-    """Its pairs, the total of their ratings, and the highest."""
+def _summarise_numbers(part: Part, reading: Reading) -> _Numbers:
     batches = (_numbers(batch.usable(reading.kind)) for batch in read_part(part, reading))
     numbers = np.concatenate([np.zeros(0, np.float32), *batches])
-    return len(numbers), float(numbers.sum(dtype=float)), float(numbers.max(initial=-np.inf))
+    return _Numbers(len(numbers), numbers.sum(dtype=float), numbers.max(initial=-np.inf))
 
 
-def _likes(share: _Share, predictor: Predictor) -> _Likes | None:
+def _ground_truth(share: _Share, predictor: Predictor) -> _GroundTruth | None:
     read = read_whole(share.table, Reporter(), share.relevant)  # `evaluate` has given its warnings
     if not len(read.first):
         return None
@@ -150,24 +166,26 @@ def _likes(share: _Share, predictor: Predictor) -> _Likes | None:
     )
     # In the model's order, so that each block of them reads few of its chunks.
     order = pc.sort_indices(users.dictionary).to_numpy().astype(np.int64)
-    return _Likes(users.dictionary.take(order), matrix[order], np.bincount(pairs.row)[order])
+    weights = np.bincount(users.indices, read.weights[is_new]) / np.bincount(users.indices)
+    counts = np.bincount(pairs.row)[order]
+    return _GroundTruth(users.dictionary.take(order), matrix[order], counts, weights[order])
 
 
 def _measure(share: _Share, items: Catalogue, k: int) -> tuple[_Tally, _Tally]:
-    if (likes := _likes(share, items.predictor)) is None:
+    if (truth := _ground_truth(share, items.predictor)) is None:
         return _Tally.total([]), _Tally.total([])
     ours, popular = [], []
-    for span in spans_of(len(likes.users), k):
-        some = _Likes(*(part[span.start : span.stop] for part in likes))
+    for span in spans_of(len(truth.users), k):
+        some = _GroundTruth._make(part[span.start : span.stop] for part in truth)
         users = Queries.of(items.predictor, some.users).users
         ours.append(_tally(items.top(users, k).items, some, k))
         popular.append(_tally(items.most_popular(users, k).items, some, k))
     return _Tally.total(ours), _Tally.total(popular)
 
 
-def _tally(columns: IntMatrix, likes: _Likes, k: int) -> _Tally:
-    quality, by_user = list_quality(columns, likes.known, likes.counts, k), UserSums()
-    by_user.add(groups_of(likes.users), quality.ndcg)
+def _tally(columns: IntMatrix, truth: _GroundTruth, k: int) -> _Tally:
+    quality, by_user = list_quality(columns, truth.known, truth.counts, k), UserSums()
+    by_user.add(groups_of(truth.users), quality.ndcg, truth.weights)
     return _Tally(
-        len(columns), np.sum(quality, axis=1), np.unique(columns[columns >= 0]), by_user.sums
+        len(columns), np.dot(quality, truth.weights), np.unique(columns[columns >= 0]), by_user.sums
     )

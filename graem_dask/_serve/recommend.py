@@ -58,13 +58,13 @@ class Request:
 
         return Request(
             k,
-            read_ids(given.users, given.user or (), "user", read, reporter),
-            read_ids(given.allow, (), "item", read, reporter),
-            read_ids(given.exclude, (), "item", read, reporter),
-            table(given.history, Reading.main(KIND_FOR[objective], read)),
-            table(given.user_graph, Reading(EDGES, read.for_side_tables(), flag="a header")),
-            given.min_ratings,
-            given.include_seen,
+            users=read_ids(given.users, given.user or (), "user", read, reporter),
+            allow=read_ids(given.allow, (), "item", read, reporter),
+            exclude=read_ids(given.exclude, (), "item", read, reporter),
+            history=table(given.history, Reading.main(KIND_FOR[objective], read)),
+            edges=table(given.user_graph, Reading(EDGES, read.for_side_tables(), flag="a header")),
+            min_ratings=given.min_ratings,
+            include_seen=given.include_seen,
         )
 
     @property

@@ -34,6 +34,16 @@ class _Space(NamedTuple):
     targets: Offsets  # the rows that a list may hold
 
 
+class _Extent(NamedTuple):
+    examples: pa.Array  # of the side's ids
+    asked: int  # of which the model knows so many
+    targets: int
+
+    @staticmethod
+    def of(space: _Space) -> "_Extent":
+        return _Extent(pa.concat_arrays([space.ids[:3]]), len(space.asked), len(space.targets))
+
+
 def similar(
     runner: Runner,
     model: StoredModel,
@@ -48,7 +58,7 @@ def similar(
     with reporter.phase("similar"):
         space = runner.task(_load, model, side, asked, min_ratings, home=0)
         examples, count, targets = runner.fetch_one(
-            runner.task(_survey, result_of(space), home=0), keep=[space]
+            runner.task(_Extent.of, result_of(space), home=0), keep=[space]
         )
         if asked is not None and count < len(asked):
             finding = (
@@ -83,10 +93,6 @@ def _load(model: StoredModel, side: Side, asked: pa.Array | None, min_ratings: i
     directions = unit_rows(scoring_of(model).for_cosines(factors, counts))
     rows = np.arange(len(ids), dtype=np.int32) if asked is None else known.find(asked)
     return _Space(ids, directions, rows[rows != UNKNOWN], np.flatnonzero(counts >= min_ratings))
-
-
-def _survey(space: _Space) -> tuple[pa.Array, int, int]:
-    return pa.concat_arrays([space.ids[:3]]), len(space.asked), len(space.targets)
 
 
 def _rank(span: range, space: _Space, k: int) -> tuple[pa.Table, Crowding]:

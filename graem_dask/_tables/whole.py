@@ -22,6 +22,7 @@ class WholeTable(NamedTuple):
     second: pa.Array
     numbers: Vector
     times: Seconds
+    weights: Vector
 
 
 def read_whole(
@@ -46,4 +47,6 @@ def read_whole(
     first, second = (
         joined([getattr(batch, end).values() for batch in batches]) for end in ("first", "second")
     )
-    return WholeTable(first, second, numbers("numbers").astype(np.float32), numbers("times"))
+    return WholeTable(
+        first, second, numbers("numbers").astype(np.float32), numbers("times"), numbers("weights")
+    )

@@ -92,7 +92,9 @@ def edges_around(
         rows, places = np.nonzero((picked >= 0) & wanted[members, None])
         ends.append(np.array([members[rows], picked[rows, places]]))
     sources, targets = map(points.ids.take, np.hstack(ends))
-    return WholeTable(sources, targets, np.ones(len(sources), np.float32), np.zeros(len(sources)))
+    return WholeTable(
+        sources, targets, ones := np.ones(len(sources), np.float32), np.zeros(len(ones)), ones
+    )
 
 
 def _describe(points: Points) -> tuple[Account, int, int]:

@@ -1,0 +1,185 @@
+"""Reads Python's tables and matrices as frames whose columns are named for their roles."""
+
+import os
+import warnings
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import scipy.sparse as sp
+from pandas.api.types import is_numeric_dtype
+
+from graem_dask._errors import InputError
+from graem_dask._tables.kinds import (
+    EDGES,
+    EVENTS,
+    PAIRS,
+    RATINGS,
+    TIME,
+    TableKind,
+    simplified,
+)
+
+_WEIGHTS = "sample weight"
+
+
+def ratings_frame(
+    X: Any, y: Any, name: str = "X", kind: TableKind | None = RATINGS, weights: str | None = None
+) -> pd.DataFrame:
+    """With the columns user and item, and perhaps rating, time and `weights`."""
+    if y is not None:
+        if sp.issparse(X):
+            raise InputError("a sparse X is the matrix of ratings itself; leave y out")
+        frame, ratings = as_frame(X, name), np.asarray(y)
+        if ratings.shape not in ((len(frame),), (len(frame), 1)):
+            raise InputError(f"X has {len(frame):,} rows, but y has the shape {ratings.shape}")
+        return with_role_names(frame, PAIRS, name, weights).assign(rating=ratings.ravel())
+    if _is_pivot(X):
+        X = X.stack().dropna().reset_index(name="rating")
+    elif isinstance(X, np.ndarray) and X.ndim == 2 and X.shape[1] > 3:
+        X = _filled_cells(np.asarray(X), name)
+    return ratings_or_events(as_frame(X, name), kind, name, weights)
+
+
+def with_weights(X: Any, sample_weight: Any, column: str | None) -> tuple[Any, str | None]:
+    """X with these weights as a column, and the name of its column of weights."""
+    if sample_weight is None:
+        return X, column
+    is_matrix = sp.issparse(X) or (isinstance(X, np.ndarray) and X.shape[-1] > 3) or _is_pivot(X)
+    if column or is_matrix or is_path(X):
+        raise InputError(
+            "sample_weight is for a table in memory with one rating to a row, and in place of "
+            "weight_column"
+        )
+    frame, weights = as_frame(X, "X"), np.asarray(sample_weight)
+    if weights.shape not in ((), (len(frame),)):
+        raise InputError(
+            f"X has {len(frame):,} rows, but sample_weight has the shape {weights.shape}"
+        )
+    return frame.assign(**{_WEIGHTS: weights}), _WEIGHTS
+
+
+def id_columns(X: Any) -> list[str] | None:
+    """The names of a frame's columns of users and of items, if they are text."""
+    names = _column_names(X)
+    if len(names) < 2 or _is_pivot(X) or not all(isinstance(name, str) for name in names):
+        return None
+    for kind, columns in ((PAIRS, names), (RATINGS, names), (PAIRS, names[:2])):
+        with suppress(InputError):
+            found = {role: column for column, role in _roles(columns, kind, "X").items()}
+            return [found["user"], found["item"]]
+    return None
+
+
+def with_id_columns(X: Any, names: list[str] | None) -> Any:
+    """A frame that has the columns which `fit` saw, with those called user and item."""
+    if not (names and {*names} <= {*_column_names(X)}):
+        return X
+    return as_frame(X, "X").rename(columns=dict(zip(names, ("user", "item"), strict=True)))
+
+
+def _column_names(X: Any) -> list[Any]:
+    return [*(X.column_names if isinstance(X, pa.Table) else getattr(X, "columns", ()))]
+
+
+def _is_pivot(X: Any) -> bool:
+    return isinstance(X, pd.DataFrame) and bool(X.columns.name and X.index.name)
+
+
+def ratings_or_events(frame: Any, kind: TableKind | None, name: str, weights: str | None) -> Any:
+    if kind is None:
+        with suppress(InputError):  # reading it as ratings says what is wrong
+            events = with_role_names(frame, EVENTS, name, weights)
+            numbers = sum(is_numeric_dtype(dtype) for dtype in frame.dtypes)
+            has_spare_numbers = numbers > sum(is_numeric_dtype(dtype) for dtype in events.dtypes)
+            if "rating" not in events.columns and not has_spare_numbers:
+                return events
+    return with_role_names(frame, kind or RATINGS, name, weights)
+
+
+def _filled_cells(matrix: Any, name: str) -> sp.coo_array:
+    if matrix.dtype.kind != "f" or not np.isnan(matrix).any():
+        raise InputError(
+            f"{name} has {matrix.shape[1]} columns and no NaN; pass X[:, :2] and y for one rating "
+            "to a row, or scipy.sparse.coo_array(X) for a matrix with 0 for missing"
+        )
+    cells = np.nonzero(~np.isnan(matrix))
+    return sp.coo_array((matrix[cells], cells), matrix.shape)
+
+
+def ids_of(values: Iterable[Any]) -> pa.Array:
+    try:
+        return _combined(pa.array(values, from_pandas=True))
+    except (pa.ArrowException, OverflowError):  # mixed types, or integers beyond 64 bits
+        return pa.array(map(_as_text, values), pa.string())
+
+
+def _combined(array: Any) -> pa.Array:
+    return array.combine_chunks() if isinstance(array, pa.ChunkedArray) else array
+
+
+def _as_text(value: Any) -> str | None:
+    if pd.isna(value) is True:
+        return None
+    return str(int(value) if isinstance(value, float) and value.is_integer() else value)
+
+
+def is_path(value: Any) -> bool:
+    several = value if isinstance(value, list | tuple) and value else [value]
+    return all(isinstance(path, str | os.PathLike) for path in several)
+
+
+def as_frame(table: Any, name: str) -> pd.DataFrame:
+    if sp.issparse(table):
+        entries = table.tocoo(copy=True)
+        if table.format in ("bsr", "dia"):  # their zeros are padding
+            entries.eliminate_zeros()
+        return pd.DataFrame(dict(enumerate((entries.row, entries.col, entries.data))))
+    for method in ("compute", "to_pandas"):  # Dask; Arrow and Polars
+        table = getattr(table, method)() if hasattr(type(table), method) else table
+    if hasattr(table, "__array__") and not hasattr(table, "shape"):
+        table = np.asarray(table)
+    try:
+        # As objects, so that a big integer beside a float does not lose digits.
+        return pd.DataFrame(table, dtype=object if isinstance(table, list | tuple) else None)
+    except (ValueError, TypeError) as error:
+        raise InputError(f"{name} is a {type(table).__name__} that is no table: {error}") from None
+
+
+def _roles(columns: Sequence[Any], kind: TableKind, name: str) -> dict[Any, str]:
+    """By the usual names if it has them, and else by position."""
+    simple = {simplified(str(column)): column for column in reversed(columns)}
+    roles = {}
+    for role in (*kind.roles, TIME) if kind == PAIRS else kind.roles:
+        if found := next((usual for usual in role.usual_names if usual in simple), None):
+            roles[simple[found]] = role.name
+    needed = [role.name for role in kind.required]
+    missing = [role for role in needed if role not in roles.values()]
+    spare = [column for column in columns if column not in roles]
+    if kind == EDGES and "weight" not in roles.values() and len(spare) == len(missing) + 1:
+        if not isinstance(spare[-1], str):
+            missing.append("weight")
+        else:
+            doubt = f"{name}: every edge gets weight 1; if {spare.pop()!r} holds weights, rename it"
+            warnings.warn(f"{doubt} weight", stacklevel=6)
+    if kind == EVENTS and "rating" not in roles.values() and len(spare) == len(missing) + 1:
+        missing += [] if isinstance(spare[-1], str) else ["rating"]
+    if missing and len(missing) != len(spare):
+        remedy = ", or pass the ratings as y" if kind == RATINGS and name == "X" else ""
+        raise InputError(
+            f"{name} has the columns {[*columns][:12]}, but needs {', '.join(needed)}; name them "
+            f"so, or give only those{remedy}"
+        )
+    return roles | dict(zip(spare, missing, strict=False))
+
+
+def with_role_names(frame: Any, kind: TableKind, name: str, kept: str | None = None) -> Any:
+    if not len(frame.columns):
+        return pd.DataFrame({role.name: np.empty(0, int) for role in kind.required})
+    if kept is not None and kept not in frame.columns:
+        raise InputError(f"{name} has the columns {[*frame.columns][:12]}, and none is {kept!r}")
+    roles = _roles([column for column in frame.columns if column != kept], kind, name)
+    return frame[[*roles, *filter(None, [kept])]].rename(columns=roles)
