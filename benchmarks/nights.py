@@ -19,11 +19,11 @@ from graem_dask._cluster.inline import InlineRunner
 from graem_dask._progress import Reporter
 from graem_dask._refit.job_file import read_job
 from graem_dask._refit.run import Refit
-from graem_dask._scores import held_out_score
 from graem_dask._serve.evaluate import evaluate
 from graem_dask._serve.ranking_quality import ranking_quality
 from graem_dask._store.location import Location
 from graem_dask._store.model import StoredModel
+from graem_dask._summary import held_out_score
 from graem_dask._tables.kinds import KIND_FOR, Reading
 from graem_dask._tables.reader import open_table
 

@@ -1,8 +1,6 @@
 """Held-out scores. Each has a name and a direction, so whatever compares them serves any loss."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any
 
 # The kinds of fit that a summary gives a score for, in the order in which they are run.
 FITS = "no_graph", "given_graph", "pruned_graph"
@@ -78,21 +76,3 @@ class Gain:
 
 def value_of(score: Score | None) -> float | None:
     return None if score is None else score.value
-
-
-def metric_of(summary: Mapping[str, Any]) -> Metric:
-    """What the fit with this summary was judged by."""
-    return METRICS[summary.get("objective", "rating")]
-
-
-def held_out_scores(summary: Mapping[str, Any]) -> dict[str, Score]:
-    """The scores that a fit's summary holds, by kind of fit."""
-    metric = metric_of(summary)
-    values = summary["held_out"][metric.key].items()
-    return {name: Score(metric, value) for name, value in values if value is not None}
-
-
-def held_out_score(summary: Mapping[str, Any]) -> Score | None:
-    """The score of the model as it was kept: that of the last kind of fit that was run."""
-    scores = held_out_scores(summary)
-    return next((scores[name] for name in reversed(FITS) if name in scores), None)

@@ -19,9 +19,9 @@ from graem_dask._model.data import sizing
 from graem_dask._model.data.layout import Way, Ways
 from graem_dask._model.data.ways import RowSizes, choose_ways
 from graem_dask._progress import Progressed, Reporter
-from graem_dask._scores import held_out_score
 from graem_dask._settings.cluster import ClusterSettings
 from graem_dask._store import arrays
+from graem_dask._summary import held_out_score
 from tests.servers import dask_cluster, dask_worker, wait_until
 from tests.support import Data, fit, fit_files, planted, planted_clicks, ratings_of, several_workers
 

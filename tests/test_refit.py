@@ -16,8 +16,8 @@ from graem_dask._model.warm.carry_over import carried_factors
 from graem_dask._progress import PhaseStarted, Reporter
 from graem_dask._refit.job_file import read_job
 from graem_dask._refit.run import Refit
-from graem_dask._scores import held_out_score
 from graem_dask._store.location import Location
+from graem_dask._summary import held_out_score
 from tests.faults import faulty_s3
 from tests.servers import new_bucket
 from tests.support import Data, Fit, fit, load, planted, planted_clicks, whole

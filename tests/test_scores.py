@@ -1,6 +1,7 @@
 import pytest
 
-from graem_dask._scores import RMSE, Metric, Score, held_out_score
+from graem_dask._scores import RMSE, Metric, Score
+from graem_dask._summary import held_out_score
 
 HITS = Metric("hits", "hits", higher_is_better=True)
 

@@ -5,7 +5,8 @@ from datetime import UTC, datetime
 
 from graem_dask._cli.options import Result
 from graem_dask._report import wording
-from graem_dask._scores import held_out_scores, metric_of
+from graem_dask._scores import METRICS
+from graem_dask._summary import RunResult, Summary, held_out_scores, metric_of
 
 _NODES_SHOWN, _COLUMNS_SHOWN = 3, 8
 _LEFT_OUT = {
@@ -31,15 +32,15 @@ _OUTCOMES = {
 }
 
 
-def dataset(result: Result) -> str:
+def dataset(result: RunResult) -> str:
     return "\n".join([f"Ingested into {result['out']}", *_rows(_inputs(result))])
 
 
-def fit(result: Result) -> str:
+def fit(result: RunResult) -> str:
     return "\n".join([f"Published version {result['version']} in {result['out']}", *_fit(result)])
 
 
-def refit(result: Result) -> str:
+def refit(result: RunResult) -> str:
     outcome = result["outcome"]
     if outcome == "dry_run":
         inputs = [(name.replace("_", " "), t["source"]) for name, t in result["inputs"].items()]
@@ -52,7 +53,7 @@ def refit(result: Result) -> str:
         text = "top {k} for {users:,} users, covering {coverage:.1%} of the items".format(**lists)
         if lists["change"] is not None:
             text += f"; {lists['change']:.0%} of the entries changed"
-        lines += _rows([("lists", text), ("", result["recommendations"])])
+        lines += _rows([("lists", text), ("", str(result["recommendations"]))])
     return "\n".join(lines + _rows([("removed", name) for name in result["removed"]]))
 
 
@@ -61,7 +62,7 @@ def versions(result: Result) -> str:
     for row in result["versions"]:
         line = f"{row['version']:28}{row['status'].replace('_', ' '):11}"
         if "method" in row:
-            metric = metric_of(row)
+            metric = METRICS[row["objective"]]
             score = metric.score(row[metric.held_out_key]) or "none"
             line += f"{row['method']:13}{row['ratings']:13,}  {score}"
         lines.append(line)
@@ -73,13 +74,15 @@ def rollback(result: Result) -> str:
     return f"Version {result['version']} is current, in place of {result['replaced'] or 'none'}"
 
 
-def _fit(result: Result) -> list[str]:
+def _fit(result: Summary) -> list[str]:
     rows = _inputs(result)
     setting = f"{result['method']}, rank {result['rank']}, ridge {result['ridge']:.4g}"
     if result["graph_weight"]:
         setting += f", graph weight {result['graph_weight']:.4g}"
     rows.append(("model", setting))
-    if found := [f"{n.replace('_', ' ')} {result[n]:.3g}" for n in _OF_RANKING if result.get(n)]:
+    if found := [
+        f"{n.replace('_', ' ')} {result.get(n):.3g}" for n in _OF_RANKING if result.get(n)
+    ]:
         rows.append(("ranking", ", ".join(found)))
     if result["warm_start"]:
         rows.append(("warm start", f"from version {result['warm_start']}"))
@@ -169,7 +172,7 @@ def report(result: Result) -> str:
 
 
 def tuning(result: Result) -> str:
-    metric = metric_of(result)
+    metric = METRICS[result["objective"]]
     lines = [f"  {metric.label:>8}{'Seconds':>9}  Settings"]
     scored = [(metric.score(trial[metric.key]), trial) for trial in result["trials"]]
     for score, trial in sorted(scored, key=lambda pair: pair[0].cost if pair[0] else math.inf):
@@ -235,7 +238,7 @@ def inspection(result: Result) -> str:
     return "\n".join([title, *_rows(_account(result["kind"], result)), "", *table])
 
 
-def _inputs(result: Result) -> list[tuple[str, str]]:
+def _inputs(result: Summary) -> list[tuple[str, str]]:
     data = "{users:,} users, {items:,} items".format(**result)
     if (values := result.get("rating_values")) and (values["lowest"], values["highest"]) != (1, 1):
         noun = _VALUES[result["objective"]]

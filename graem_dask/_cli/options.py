@@ -2,7 +2,7 @@
 
 import functools
 import json
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from types import UnionType
 from typing import Any, Literal, Union, get_args, get_origin
 
@@ -18,7 +18,7 @@ from graem_dask._settings.base import Settings, flag_name, validated
 
 _COMPILING = "Compiling kernels for this machine. That takes some seconds, and is done only once."
 
-Result = dict[str, Any]
+Result = Mapping[str, Any]
 Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
 
 
@@ -58,7 +58,7 @@ def _option(field: str, info: FieldInfo) -> Decorator:
     )
 
 
-def reporting(describe: Callable[[Result], str]) -> Decorator:
+def reporting(describe: Callable[[Any], str]) -> Decorator:
     """Pass the command a `reporter`, and print its result in words or as JSON."""
 
     def decorate(command: Callable[..., Result]) -> Callable[..., int]:
@@ -72,7 +72,7 @@ def reporting(describe: Callable[[Result], str]) -> Decorator:
                 with announcing(lambda: reporter.note(_COMPILING)):
                     result = command(reporter=reporter, **flags)
                 listener(Finished(result.get("outcome", "done"), result.get("version")))
-            result["warnings"] = reporter.warnings
+            result = {**result, "warnings": reporter.warnings}
             click.echo(json.dumps(result, allow_nan=False) if as_json else describe(result))
             return result.get("exit_status", 0)
 

@@ -61,7 +61,7 @@ class Serving:
         return Labelled(self._sink, sides, labels, self._reporter)
 
     def result(self, counts: Result) -> Result:
-        result = counts | {"version": self.model.version}
+        result = {**counts, "version": self.model.version}
         if isinstance(self._sink, Collected):
-            return result | {"out": None, "table": self._sink.table.to_pylist()}
-        return result | {"out": str(self._sink.file)}
+            return {**result, "out": None, "table": self._sink.table.to_pylist()}
+        return {**result, "out": str(self._sink.file)}

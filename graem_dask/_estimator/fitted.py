@@ -186,7 +186,7 @@ class FittedModel(FittedState):
 
         check_is_fitted(self)
         with workspace(None) as (folder, reporter):
-            named = _labels(labels, side_to_label(self.summary_), folder, reporter)
+            named = _labels(labels, side_to_label(self._model.summary), folder, reporter)
             write_report(StoredModel(self._model.group), None, Location.of(path), reporter, named)
 
     def with_new(

@@ -11,7 +11,7 @@ from graem_dask._errors import DamagedStoreError, GraemError
 from graem_dask._ingest.inputs import Inputs
 from graem_dask._ingest.pipeline import Ingest
 from graem_dask._jobs.data import TrainingData, check_apart, check_shared, check_suits
-from graem_dask._jobs.summary import Summary, Trained, timing
+from graem_dask._jobs.summary import Trained, timing
 from graem_dask._model.data.layout import Layout
 from graem_dask._model.data.loading import load_problem
 from graem_dask._model.data.memory import check_memory
@@ -33,6 +33,7 @@ from graem_dask._store.location import Location
 from graem_dask._store.manifest import Group, digest, write_group
 from graem_dask._store.model import StoredModel
 from graem_dask._store.runs import Run, held_run
+from graem_dask._summary import Summary
 from graem_dask._version import __version__
 
 # Adds to a version whose arrays are written: to its summary, and to its objects.
@@ -138,7 +139,7 @@ class Fitting:
         trained = Trained(problem, outcome, trainer.history, trainer.metric)
         return trained, trained.summary() | {
             "memory": memory,
-            "warm_start": warm and warm.model.version,
+            "warm_start": warm.model.version if warm else None,
             "resumed_sweeps": trainer.replayed,
         }
 

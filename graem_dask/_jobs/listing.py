@@ -1,15 +1,17 @@
 """The versions of a store, each with its standing."""
 
+from typing import Any
+
 from graem_dask._errors import DamagedStoreError, InputError
-from graem_dask._jobs.summary import Summary
 from graem_dask._progress import Reporter
-from graem_dask._scores import METRICS, held_out_score, metric_of, value_of
+from graem_dask._scores import METRICS, value_of
 from graem_dask._store.model import StoredModel
 from graem_dask._store.names import time_of
 from graem_dask._store.versions import POINTER, ModelStore, Pointer
+from graem_dask._summary import Summary, held_out_score, metric_of
 
 
-def list_versions(store: ModelStore, verify: bool, reporter: Reporter) -> Summary:
+def list_versions(store: ModelStore, verify: bool, reporter: Reporter) -> dict[str, Any]:
     """With `verify`, read every object of every version, and fail on any damage."""
     pointer, faults = store.pointer(), []
     names = sorted({*store.names(), *pointer.published} - {*pointer.retired})
@@ -37,7 +39,7 @@ def list_versions(store: ModelStore, verify: bool, reporter: Reporter) -> Summar
     return {"current": current, "versions": rows, "verified": verify}
 
 
-def _facts(summary: Summary, is_current: bool, pointer: Pointer) -> Summary:
+def _facts(summary: Summary, is_current: bool, pointer: Pointer) -> dict[str, Any]:
     if summary["version"] in pointer.published:
         status = "current" if is_current else "earlier"
     else:

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from dataclasses import asdict, dataclass
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -13,8 +13,7 @@ from graem_dask._model.pruning.verdict import Verdict
 from graem_dask._progress import Reporter
 from graem_dask._scores import FITS, NDCG, RMSE, Metric, value_of
 from graem_dask._sides import SIDES, Side
-
-Summary = dict[str, Any]
+from graem_dask._summary import GraphSummary, Summary
 
 _PHASES = "ingest load search init m_step e_step gain final burn_in sampling write recommend"
 
@@ -32,16 +31,17 @@ class Trained:
         return {
             "method": self.problem.settings.method,
             **problem.dataset.summary(),
-            "objective": problem.settings.objective,
+            "objective": problem.settings.objective or "rating",
             "graphs": {side: self._graph(side) for side in problem.dataset.edges},
             "rank": problem.rank,
-            **asdict(self.outcome.phase_settings.final),
+            **cast(Summary, asdict(self.outcome.phase_settings.final)),
             "held_out": {
                 "by": problem.holdout.by,
                 "share": problem.holdout.stop,
                 "ratings": problem.counts.held_out,
-                **self._scores(),
-                "gain": gain and asdict(gain) | {"is_clear": gain.is_clear},
+                "rmse": self._scores(RMSE),
+                "ndcg": self._scores(NDCG, "popularity"),
+                "gain": asdict(gain) | {"is_clear": gain.is_clear} if gain else None,
             },
             "sweeps": dict.fromkeys(("search", "init", "e_step", "final"), 0) | phases,
             "blocks": {side: problem.sides[side].count for side in SIDES},
@@ -49,11 +49,10 @@ class Trained:
             "lists": None,
         }
 
-    def _scores(self) -> Summary:
-        """Under every metric's key. What was not measured is null."""
-        scores = {RMSE.key: dict.fromkeys(FITS), NDCG.key: dict.fromkeys(("popularity", *FITS))}
-        scores[self.metric.key] |= {fit: value_of(s) for fit, s in self.outcome.scores.items()}
-        return scores
+    def _scores(self, metric: Metric, *baselines: str) -> dict[str, float | None]:
+        """What was not measured is null."""
+        scores = self.outcome.scores if metric == self.metric else {}
+        return {fit: value_of(scores.get(fit)) for fit in (*baselines, *FITS)}
 
     def attributes(self, summary: Summary) -> dict[str, Any]:
         verdicts = self.outcome.verdicts.items()
@@ -71,21 +70,21 @@ class Trained:
             },
         }
 
-    def _graph(self, side: Side) -> Summary:
+    def _graph(self, side: Side) -> GraphSummary:
         edges, pruning = self.problem.dataset.edges[side].count, self.outcome.prunings.get(side)
         verdict = self.outcome.verdicts.get(side, Verdict("unknown"))
         return {
             "edges": edges,
             "kept": pruning.kept if pruning else edges * self.problem.method.uses_graphs,
-            "covariance": pruning and pruning.cutoff.covariance_solver,
+            "covariance": pruning.cutoff.covariance_solver if pruning else None,
             "verdict": verdict.word,
             "auc": verdict.auc,
             **self._evidence(side, pruning),
         }
 
-    def _evidence(self, side: Side, pruning: Pruning | None) -> Summary:
+    def _evidence(self, side: Side, pruning: Pruning | None) -> GraphSummary:
         if not (pruning and pruning.evidence):
-            return dict.fromkeys(("random_share", "is_trust_used", "most_random"))
+            return {"random_share": None, "is_trust_used": None, "most_random": None}
         suspects = pruning.evidence.suspects
         ids = self.problem.dataset.ids(side).take(np.array([own.node for own in suspects], int))
         return {

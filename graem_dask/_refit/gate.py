@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 from graem_dask._cluster.refs import Ref
 from graem_dask._cluster.runner import Runner
 from graem_dask._errors import DamagedStoreError
-from graem_dask._jobs.summary import Summary
 from graem_dask._progress import Reporter
 from graem_dask._refit.drift.edges import NewEdges, new_edges
 from graem_dask._refit.drift.rows import NewRows, new_rows
@@ -17,11 +16,12 @@ from graem_dask._refit.id_changes import IdChanges, id_changes
 from graem_dask._refit.job_file import GateSettings
 from graem_dask._refit.lists import change_between
 from graem_dask._refit.same_rows import Comparison, compare
-from graem_dask._scores import METRICS, RMSE, Score, held_out_score, metric_of, value_of
+from graem_dask._scores import METRICS, RMSE, Score, value_of
 from graem_dask._sides import SIDES, Side
 from graem_dask._store.dataset import Dataset
 from graem_dask._store.model import StoredModel, readable
 from graem_dask._store.versions import ModelStore, Pointer
+from graem_dask._summary import ListsSummary, Summary, held_out_score, metric_of
 
 # No night's data halves the error. An export whose ratings are all alike does.
 _TOO_GOOD = 0.5
@@ -48,7 +48,7 @@ class Gate:
     reporter: Reporter
     _findings: dict[str, _Findings] = field(default_factory=dict)  # by the earlier version
 
-    def judge(self, new: StoredModel, store: ModelStore, pointer: Pointer) -> Summary:
+    def judge(self, new: StoredModel, store: ModelStore, pointer: Pointer) -> dict[str, Any]:
         """Against the current version. Where that is not known, each that it may have been."""
         rivals = itertools.islice(readable(store, pointer), _GUESSES if pointer.is_guess else 1)
         if verdicts := [self._against(new, rival) for rival in rivals]:
@@ -58,7 +58,7 @@ class Gate:
             reasons.append("every published version is damaged, so there is none to compare with")
         return _verdict(new.summary, None, reasons, _Findings())
 
-    def _against(self, model: StoredModel, rival: StoredModel) -> Summary:
+    def _against(self, model: StoredModel, rival: StoredModel) -> dict[str, Any]:
         new, old, settings = model.summary, rival.summary, self.settings
         if rival.version not in self._findings:
             self._findings[rival.version] = self._find(model, rival)
@@ -95,8 +95,10 @@ class Gate:
         )
 
 
-def _verdict(new: Summary, old: Summary | None, reasons: list[str], found: _Findings) -> Summary:
-    scores: Summary = {}
+def _verdict(
+    new: Summary, old: Summary | None, reasons: list[str], found: _Findings
+) -> dict[str, Any]:
+    scores: dict[str, Any] = {}
     for metric in METRICS.values():
         for suffix, summary in (("", new), ("_before", old)):
             score = held_out_score(summary) if summary and metric_of(summary) == metric else None
@@ -112,12 +114,12 @@ def _verdict(new: Summary, old: Summary | None, reasons: list[str], found: _Find
     }
 
 
-def _compared(found: Comparison) -> Summary:
+def _compared(found: Comparison) -> dict[str, Any]:
     scores = {"score": found.score.value, "score_before": found.score_before.value}
     return {"rows": found.rows, **scores, "standard_error": found.standard_error}
 
 
-def _figures(found: NewRows | NewEdges) -> Summary:
+def _figures(found: NewRows | NewEdges) -> dict[str, Any]:
     return found._asdict() | {"agreement": found.agreement and found.agreement.value}
 
 
@@ -166,7 +168,7 @@ def _changed_ids(side: Side, ids: IdChanges, settings: GateSettings) -> Iterator
 
 
 def _shrunk_lists(
-    now: Summary | None, before: Summary | None, settings: GateSettings
+    now: ListsSummary | None, before: ListsSummary | None, settings: GateSettings
 ) -> Iterator[str]:
     """Whatever else changed. A lower `k` is allowed its fewer rows."""
     least, remedy = 1 - settings.max_list_shrink, "raise [gate] max_list_shrink"
@@ -185,7 +187,7 @@ def _shrunk_lists(
         yield _unless_real(finding, remedy)
 
 
-def _retyped_lists(now: Summary | None, before: Summary | None) -> Iterator[str]:
+def _retyped_lists(now: ListsSummary | None, before: ListsSummary | None) -> Iterator[str]:
     """As by one odd id in a `users` file. Release 0.3 did not record the types."""
     if now and before and "text_ids" in before and now["rows"] and before["rows"]:
         for side in sorted(now["text_ids"].keys() ^ before["text_ids"].keys()):

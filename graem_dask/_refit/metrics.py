@@ -9,11 +9,10 @@ from prometheus_client import CollectorRegistry, Gauge, generate_latest
 from prometheus_client.parser import text_string_to_metric_families
 
 from graem_dask._errors import GraemError
-from graem_dask._jobs.summary import Summary
 from graem_dask._progress import Reporter
-from graem_dask._scores import held_out_score
 from graem_dask._store.location import Location
 from graem_dask._store.swap import read_if_there
+from graem_dask._summary import RunResult, held_out_score
 
 _SUCCESSES = "published", "unchanged", "superseded"
 _OUTCOMES = (*_SUCCESSES, "held_back", "failed")
@@ -23,9 +22,9 @@ _LAST_SUCCESS = "last_success_timestamp_seconds"
 @contextmanager
 def recorded(
     path: str | os.PathLike[str] | None, store: str, reporter: Reporter
-) -> Iterator[Summary]:
+) -> Iterator[RunResult]:
     """Give a summary to fill in, and write its figures however the block ends."""
-    file, summary = Location.of(path) if path else None, {"outcome": "failed"}
+    file, summary = Location.of(path) if path else None, RunResult(outcome="failed")
     try:
         yield summary
     finally:
@@ -44,7 +43,7 @@ def _last_success(file: Location) -> float | None:
     return None
 
 
-def _text(summary: Summary, store: str, last_success: float | None, reporter: Reporter) -> bytes:
+def _text(summary: RunResult, store: str, last_success: float | None, reporter: Reporter) -> bytes:
     registry, now = CollectorRegistry(), time.time()
 
     def gauge(
@@ -82,9 +81,11 @@ def _text(summary: Summary, store: str, last_success: float | None, reporter: Re
             gauge("held_out_score", "On held-out rows.", {score.metric.key: score.value}, "metric")
         for name in ("users", "items", "ratings"):
             gauge(name, f"The {name} in the data.", summary[name])
-        for name, key in (("edges", "edges"), ("kept_edges", "kept")):
-            counts = {side: graph[key] for side, graph in summary["graphs"].items()}
-            gauge(name, f"The {name.replace('_', ' ')} of each graph.", counts, "side")
+        graphs = summary["graphs"].items()
+        gauge("edges", "The edges of each graph.", {s: g["edges"] for s, g in graphs}, "side")
+        gauge(
+            "kept_edges", "The kept edges of each graph.", {s: g["kept"] for s, g in graphs}, "side"
+        )
         lists = summary.get("lists") or {}
         gauge("list_coverage", "The share of the items that is in any list.", lists.get("coverage"))
         gauge("list_change", "The share of the lists' entries that are new.", lists.get("change"))

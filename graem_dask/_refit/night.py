@@ -9,13 +9,13 @@ from typing import Any, NamedTuple
 from graem_dask._cluster.connect import active_client, connect, runner_of
 from graem_dask._errors import HELD_BACK
 from graem_dask._jobs.data import is_small
-from graem_dask._jobs.summary import Summary
 from graem_dask._progress import Notice, PhaseEnded, Reporter, Update
 from graem_dask._refit.job_file import read_job
 from graem_dask._refit.metrics import recorded
 from graem_dask._refit.run import Refit
 from graem_dask._settings.cluster import ClusterSettings
 from graem_dask._store.location import Location
+from graem_dask._summary import RunResult
 
 logger = logging.getLogger("graem_dask")
 
@@ -56,7 +56,7 @@ def run_night(
     cluster: ClusterSettings,
     reporter: Reporter,
     client: Any = None,
-) -> Summary:
+) -> RunResult:
     """`client`, and else `cluster`, overrule the job's own `[cluster]`."""
     job = read_job(Location.of(path), options.date or datetime.datetime.now())
     metrics = None if options.dry_run else options.metrics or job.output.metrics

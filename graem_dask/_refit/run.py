@@ -11,13 +11,12 @@ from graem_dask._errors import DamagedStoreError, InputError
 from graem_dask._ingest.inputs import Inputs
 from graem_dask._jobs.data import TrainingData, check_apart, check_shared, open_training_data
 from graem_dask._jobs.fitting import Fitting
-from graem_dask._jobs.summary import Summary, Trained, timing
+from graem_dask._jobs.summary import Trained, timing
 from graem_dask._model.warm.carry_over import count_changes
 from graem_dask._progress import Reporter
 from graem_dask._refit.gate import Gate
 from graem_dask._refit.job_file import Job
 from graem_dask._refit.lists import Lists, change_between
-from graem_dask._scores import held_out_score
 from graem_dask._store.arrays import Checksums
 from graem_dask._store.dataset import Dataset
 from graem_dask._store.location import Location, RefusedError
@@ -27,6 +26,7 @@ from graem_dask._store.retention import clear_dead_runs, keep_last
 from graem_dask._store.scratch import scratch_folder
 from graem_dask._store.swap import is_atomic
 from graem_dask._store.versions import ModelStore, Pointer
+from graem_dask._summary import RunResult, Summary, held_out_score
 from graem_dask._tables.sources import Source
 
 
@@ -50,7 +50,7 @@ class Refit:
             lists = Lists.open(job.recommend, objective, job.data.for_side_tables(), reporter)
         return Refit(replace(job, model=model), data, store, reporter, lists)
 
-    def rehearse(self, runner: Runner) -> Summary:
+    def rehearse(self, runner: Runner) -> RunResult:
         """Check write access and the workers' memory, and leave nothing behind."""
         check_fits(
             runner, dict.fromkeys(runner.workers, PROCESS_BYTES), "any fit", "", self.reporter
@@ -92,7 +92,7 @@ class Refit:
         except RefusedError as error:
             self.reporter.warn(f"{error}, or old versions and scratch files will pile up")
 
-    def run(self, runner: Runner, force: bool) -> Summary:
+    def run(self, runner: Runner, force: bool) -> RunResult:
         """With `force`, fit and publish even if nothing changed, or the gate objects."""
         job, pointer = self.job, self.store.pointer()
         before = next(readable(self.store, pointer), None)
@@ -129,10 +129,15 @@ class Refit:
         clear_dead_runs(self.store, self.reporter)
         keep = None if pointer.is_guess else job.output.keep
         removed = keep_last(self.store, keep, self.reporter) if keep else []
-        ending = {"outcome": outcome, "published": outcome == "published", "removed": removed}
         lists = self.store.location(summary["version"]) / LISTS  # the store may have been moved
-        ending["recommendations"] = str(lists) if summary.get("lists") else None
-        return summary | ending | self._where()
+        return {
+            **summary,
+            "outcome": outcome,
+            "published": outcome == "published",
+            "removed": removed,
+            "recommendations": str(lists) if summary.get("lists") else None,
+            **self._where(),
+        }
 
     def _lists_and_verdict(
         self, gate: Gate, pointer: Pointer, before: StoredModel | None, model: StoredModel
@@ -142,11 +147,12 @@ class Refit:
         if self.lists:
             facts, checksums = self.lists.write(gate.runner, model, self.reporter)
             model = model.with_more(facts, checksums)
+        if before and (lists := facts.get("lists")):
             with suppress(DamagedStoreError):
-                facts["lists"]["change"] = before and change_between(before, model)
+                lists["change"] = change_between(before, model)
         return facts | {"gate": gate.judge(model, self.store, pointer)}, checksums
 
-    def _where(self) -> Summary:
+    def _where(self) -> RunResult:
         return {"out": str(self.store.root), "current": self.store.pointer().current}
 
     def _is_unchanged(self, before: StoredModel, dataset: Dataset) -> bool:

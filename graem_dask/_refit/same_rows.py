@@ -14,7 +14,7 @@ from graem_dask._kernels.jit import NO_VECTOR, Offsets, Vector
 from graem_dask._kernels.keys import pair_key
 from graem_dask._kernels.lists import list_quality
 from graem_dask._kernels.sparse import SparseRows
-from graem_dask._scores import LIST_LENGTH, Score, metric_of
+from graem_dask._scores import LIST_LENGTH, Score
 from graem_dask._serve.catalogue import Catalogue, Choice
 from graem_dask._serve.predictor import Predictor
 from graem_dask._serve.queries import Queries
@@ -24,6 +24,7 @@ from graem_dask._sides import SIDES
 from graem_dask._store.dataset import Dataset
 from graem_dask._store.model import StoredModel
 from graem_dask._store.views import BeforeFinalSweeps
+from graem_dask._summary import metric_of
 from graem_dask._tables.id_index import IdIndex
 from graem_dask._tables.ids import UNKNOWN, IdColumn, node_keys
 

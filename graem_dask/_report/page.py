@@ -13,12 +13,12 @@ from graem_dask._jobs.listing import list_versions
 from graem_dask._progress import Reporter
 from graem_dask._report import charts, wording
 from graem_dask._report.graph_facts import GraphFacts
-from graem_dask._scores import held_out_scores, metric_of
 from graem_dask._serve.labels import Labels
 from graem_dask._sides import Side
 from graem_dask._store.location import Location, RefusedError
 from graem_dask._store.model import StoredModel
 from graem_dask._store.versions import ModelStore
+from graem_dask._summary import held_out_scores, metric_of
 
 _MOST_VERSIONS = 30
 

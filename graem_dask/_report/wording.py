@@ -1,11 +1,11 @@
 """What a summary says of its graphs, in the words that the terminal and the report share."""
 
-from typing import Any
+from graem_dask._scores import Gain
+from graem_dask._sides import Side
+from graem_dask._summary import GraphSummary, Summary, metric_of
 
-from graem_dask._scores import Gain, metric_of
 
-
-def gain(summary: dict[str, Any]) -> str:
+def gain(summary: Summary) -> str:
     found = summary["held_out"].get("gain")
     if found is None:
         return "not measured: that takes a cold fit that searches for its settings"
@@ -22,7 +22,7 @@ def gain(summary: dict[str, Any]) -> str:
     return f"{word}: {figure} from {graphs}, over no graph or a shuffled one"
 
 
-def verdict(summary: dict[str, Any], side: str) -> str:
+def verdict(summary: Summary, side: Side) -> str:
     graph, found = summary["graphs"][side], summary["held_out"].get("gain")
     reasons = []
     if found and graph["edges"]:
@@ -36,7 +36,7 @@ def verdict(summary: dict[str, Any], side: str) -> str:
     return f"{graph['verdict']}: {'; '.join(reasons) or unjudged}"
 
 
-def trust(graph: dict[str, Any]) -> str | None:
+def trust(graph: GraphSummary) -> str | None:
     if graph.get("is_trust_used") is None:
         return None
     if graph["random_share"] is None:

@@ -37,7 +37,7 @@ class Crowding:
     def report(self, model: StoredModel, side: Side, k: int, reporter: Reporter) -> None:
         rows = [row for row, count in self.appearances.most_common() if 2 * count > self.lists]
         # Where the lists hold nearly all nodes, or every node has few ratings, it means nothing.
-        if not rows or self.lists < _LEAST_LISTS or 2 * k >= model.summary[f"{side}s"]:
+        if not rows or self.lists < _LEAST_LISTS or 2 * k >= model.size(side):
             return
         stored, most = model.array(side, "rating_counts"), np.zeros(0, np.int64)
         for chunk in stored.open():

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import pyarrow as pa
 
@@ -11,6 +11,7 @@ from graem_dask._progress import Reporter
 from graem_dask._serve.output import LABEL, Sink
 from graem_dask._settings.data import DataSettings, ReadSettings
 from graem_dask._sides import Side, other_side
+from graem_dask._summary import Summary
 from graem_dask._tables.columns import FEATURE
 from graem_dask._tables.faults import Faults
 from graem_dask._tables.ids import UNKNOWN, among, encode_ids, joined, text
@@ -52,7 +53,7 @@ def read_labels(
     return found
 
 
-def side_to_label(summary: dict[str, Any]) -> Side:
+def side_to_label(summary: Summary) -> Side:
     """In a report, which shows only the nodes of graphs."""
     return "user" if [*summary["graphs"]] == ["user"] else "item"
 

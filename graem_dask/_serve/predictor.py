@@ -172,10 +172,10 @@ def held_sides(runner: Runner, model: StoredModel, with_std: bool = False) -> li
     """Those that are small enough for every worker to hold."""
     summary, held = model.summary, []
     for side in SIDES:
-        nodes, row = summary[f"{side}s"], 24 + 4 * summary["rank"] * (1 + with_std)
+        nodes, row = model.size(side), 24 + 4 * summary["rank"] * (1 + with_std)
         if summary.get(f"{side}_neighbour_weight"):
             row += (16 * summary["graphs"][side]["kept"] + 5 * summary["ratings"]) // nodes
-        if may_hold_whole(runner, nodes, summary[f"{other_side(side)}s"], row):
+        if may_hold_whole(runner, nodes, model.size(other_side(side)), row):
             held.append(side)
     return held
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -24,6 +24,7 @@ from graem_dask._settings.commands import ListSettings
 from graem_dask._settings.data import ReadSettings
 from graem_dask._settings.model import ObjectiveName
 from graem_dask._store.model import StoredModel
+from graem_dask._summary import ListsSummary
 from graem_dask._tables.id_lists import read_ids
 from graem_dask._tables.ids import UNKNOWN, has_decimals
 from graem_dask._tables.kinds import EDGES, KIND_FOR, Reading
@@ -100,7 +101,7 @@ class _Extent(NamedTuple):
 
 def recommend(
     runner: Runner, model: StoredModel, request: Request, sink: Sink, reporter: Reporter
-) -> dict[str, Any]:
+) -> ListsSummary:
     scoring = scoring_of(model)
     if request.edges and not (request.history or scoring.folds_in_from_edges):
         raise InputError("--user-graph has the edges of users to fold in, so it needs --history")
@@ -122,7 +123,7 @@ def recommend(
             users, user_type = len(named), named.type
         spans = spans_of(users, k, runner.threads)
         blocks = spans if named is None else [named.take(np.array(span)) for span in spans]
-        counts, crowding = {"users": users, "cold": 0, "rows": 0}, Crowding()
+        counts, crowding = ListsSummary(users=users, cold=0, rows=0, k=request.k), Crowding()
         examples: list[int | str] = []
 
         def batches() -> Iterator[pa.Table]:
@@ -142,7 +143,7 @@ def recommend(
             )
         if request.allow is None:
             crowding.report(model, "item", k, reporter)
-    return counts | {"k": request.k}
+    return counts
 
 
 def _respelt(items: Catalogue, users: pa.Array) -> pa.Array:

@@ -63,7 +63,7 @@ class SideFactors(NamedTuple):
                 return np.concatenate([stored.read(), unknown])
             return _StoredRows(stored, unknown)
 
-        ids, size, variances = IdIndex.of(model, side, is_held), model.summary[f"{side}s"], None
+        ids, size, variances = IdIndex.of(model, side, is_held), model.size(side), None
         if with_variances:
             variances = rows("variance/factors"), rows("variance/bias"), rows("variance/noise")
         examples, counts = (
@@ -116,11 +116,11 @@ class StoredMatrix:
         return stacked[np.where(rows == UNKNOWN, len(known), np.searchsorted(known, rows))]
 
     def held(self) -> sp.csr_array:
-        return self[np.append(np.arange(self.model.summary[f"{self.side}s"]), UNKNOWN)]
+        return self[np.append(np.arange(self.model.size(self.side)), UNKNOWN)]
 
     @property
     def _columns(self) -> int:
-        return self.model.summary["items" if self.name == "rated" else f"{self.side}s"]
+        return self.model.size("item" if self.name == "rated" else self.side)
 
     def _array(self, part: str) -> StoredArray:
         return self.model.array(self.side, f"{self.name}/{part}")

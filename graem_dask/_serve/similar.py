@@ -70,7 +70,7 @@ def similar(
             reporter.warn(finding)
         if not targets:
             raise InputError(f"no {side} has {min_ratings:,} ratings; lower --min-ratings")
-        found, rows = min(k, targets, model.summary[f"{side}s"] - 1), 0
+        found, rows = min(k, targets, model.size(side) - 1), 0
         crowding = Crowding()
 
         def batches() -> Iterator[pa.Table]:

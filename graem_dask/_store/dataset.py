@@ -9,6 +9,7 @@ from graem_dask._sides import SIDES, Side
 from graem_dask._store.arrays import METADATA, Array, Checksums, StoredArray
 from graem_dask._store.location import Location
 from graem_dask._store.manifest import Format, Group, open_group, write_group
+from graem_dask._summary import Summary
 
 FORMAT = Format("graem-dask data set", 2)
 _CSR_PARTS = ("indptr", "indices", "values")
@@ -122,7 +123,7 @@ class Dataset:
     def graph(self, side: Side) -> StoredCsr | None:
         return self._csr(f"{side}/graph") if side in self.edges else None
 
-    def summary(self) -> dict[str, Any]:
+    def summary(self) -> Summary:
         return {
             "objective": self.objective,
             "users": self.nodes("user"),

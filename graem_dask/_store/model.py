@@ -18,6 +18,7 @@ from graem_dask._store.dataset import RatingStatistics
 from graem_dask._store.location import Location
 from graem_dask._store.manifest import Group, open_group
 from graem_dask._store.versions import FORMAT, ModelStore, Pointer
+from graem_dask._summary import Summary
 
 LISTS = "recommendations.parquet"  # in a version whose job asked for them
 
@@ -83,7 +84,7 @@ class StoredModel:
         return Scaling(**self.group.attributes["scaling"])
 
     @property
-    def summary(self) -> dict[str, Any]:
+    def summary(self) -> Summary:
         return self.group.attributes["summary"]
 
     @property
@@ -104,18 +105,21 @@ class StoredModel:
         """Of the ratings and graphs that it was fitted to. Release 0.1 kept none."""
         return self.group.attributes.get("data_digest")
 
-    def with_more(self, facts: dict[str, Any], checksums: Checksums) -> "StoredModel":
+    def with_more(self, facts: Summary, checksums: Checksums) -> "StoredModel":
         """Of a version that is being written: with more in its summary, and more objects."""
         attributes = self.group.attributes
         more = {"summary": self.summary | facts, "checksums": attributes["checksums"] | checksums}
         return StoredModel(Group(self.group.root, attributes | more))
+
+    def size(self, side: Side) -> int:
+        return self.summary["users" if side == "user" else "items"]
 
     def adjacency(self, side: Side) -> sp.csr_array:
         """The kept edges."""
         parts = (
             self.array(side, f"graph/{part}").read() for part in ("values", "indices", "indptr")
         )
-        return sp.csr_array(tuple(parts), (self.summary[f"{side}s"],) * 2)
+        return sp.csr_array(tuple(parts), (self.size(side),) * 2)
 
     def has(self, side: Side, name: str) -> bool:
         return f"{side}/{name}" in self.group

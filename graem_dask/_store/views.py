@@ -8,10 +8,11 @@ import numpy as np
 import pyarrow as pa
 import scipy.sparse as sp
 
-from graem_dask._sides import Side
+from graem_dask._sides import SIDES, Side
 from graem_dask._store.arrays import Array, StoredArray
 from graem_dask._store.manifest import Group
 from graem_dask._store.model import StoredModel
+from graem_dask._summary import Summary
 
 
 class Additions(NamedTuple):
@@ -49,13 +50,16 @@ class ExtendedModel(StoredModel):
     additions: Additions
 
     @property
-    def summary(self) -> dict[str, Any]:
-        stored, added = super().summary, self.additions.ids.items()
-        return stored | {f"{side}s": stored[f"{side}s"] + len(ids) for side, ids in added}
+    def summary(self) -> Summary:
+        stored, (users, items) = (
+            super().summary,
+            (len(self.additions.ids.get(s, ())) for s in SIDES),
+        )
+        return stored | {"users": stored["users"] + users, "items": stored["items"] + items}
 
     def array(self, side: Side, name: str) -> Any:
         stored, added = super().array(side, name), self.additions.rows.get(f"{side}/{name}")
-        length = super().summary[f"{side}s"] + name.endswith("indptr")
+        length = StoredModel(self.group).size(side) + name.endswith("indptr")
         return stored if added is None else _Longer(stored, length, added)
 
     def added_ids(self, side: Side) -> pa.Array | None:

@@ -4,7 +4,6 @@ The factors must come from a fit without the graph, or the graph would vouch for
 """
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
@@ -12,6 +11,7 @@ from graem_dask._model.data.factors import Factors
 from graem_dask._model.pruning.cosines import Histograms, score_by_cosine
 from graem_dask._scores import Gain
 from graem_dask._sides import Side
+from graem_dask._summary import GraphSummary
 
 _LEAST_EDGES = 30
 _LEAST_AUC, _USEFUL_AUC = 0.51, 0.55
@@ -25,7 +25,7 @@ class Verdict:
     histograms: Histograms | None = None
 
     @staticmethod
-    def stored(summary: dict[str, Any], counts: list[list[int]] | None) -> "Verdict":
+    def stored(summary: GraphSummary, counts: list[list[int]] | None) -> "Verdict":
         histograms = Histograms(*np.array(counts)) if counts else None
         return Verdict(summary["verdict"], summary["auc"], histograms)
 

@@ -18,6 +18,7 @@ from graem_dask._model.pruning.kept import KEEP_ALL, Pruning, is_kept
 from graem_dask._sides import SIDES, Side
 from graem_dask._store.arrays import StoredArray
 from graem_dask._store.model import StoredModel
+from graem_dask._summary import GraphSummary
 from graem_dask._tables.id_index import IdIndex
 from graem_dask._tables.ids import UNKNOWN
 
@@ -93,7 +94,7 @@ def lighten_new(problem: Problem, side: Side, verdicts: list[Ref[Vector]], share
 
 def count_changes(
     problem: Problem, model: StoredModel, side: Side, pruning: Pruning | None
-) -> dict[str, int]:
+) -> GraphSummary:
     """Of the edges in both graphs, how many are newly dropped, and how many restored."""
     before = carried_verdicts(problem, model, side)
     now = (each(pruning.scores), pruning.cutoff.threshold) if pruning else (None, KEEP_ALL)

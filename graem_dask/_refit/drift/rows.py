@@ -16,13 +16,14 @@ from graem_dask._refit.drift.agreement import (
     some_of,
     swap_margins,
 )
-from graem_dask._scores import held_out_score, value_of
+from graem_dask._scores import value_of
 from graem_dask._serve.predictor import Predictor
 from graem_dask._sides import SIDES
 from graem_dask._store.arrays import Array
 from graem_dask._store.dataset import Dataset
 from graem_dask._store.model import StoredModel
 from graem_dask._store.views import BeforeFinalSweeps
+from graem_dask._summary import held_out_score
 from graem_dask._tables.ids import UNKNOWN
 
 _Pairs = tuple[Indices, Indices]  # a version's rows of users, and of items

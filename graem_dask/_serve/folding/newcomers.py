@@ -185,7 +185,5 @@ def _rows(model: StoredModel, side: Side, known: _Known, vectors: Matrix) -> dic
             rows[name] = np.zeros_like(rows[name.removeprefix("rated_term/")])
     for name in ("rated/indptr", "graph/indptr"):  # the stored matrices have no entry for them
         if model.has(side, name):
-            rows[name] = model.array(side, name).take(
-                np.full(len(vectors), model.summary[f"{side}s"])
-            )
+            rows[name] = model.array(side, name).take(np.full(len(vectors), model.size(side)))
     return {f"{side}/{name}": values for name, values in rows.items()}

@@ -1,0 +1,101 @@
+"""A fit's summary: what `--json` prints, and what its version records.
+
+These keys are public. A version of an earlier release lacks the newer ones, so read those by `get`.
+"""
+
+from typing import Any, TypedDict
+
+from graem_dask._scores import FITS, METRICS, NDCG, Metric, Score
+from graem_dask._settings.model import ObjectiveName
+from graem_dask._sides import Side
+
+
+class GraphSummary(TypedDict, total=False):
+    edges: int
+    kept: int
+    covariance: str | None
+    verdict: str
+    auc: float | None
+    random_share: float | None
+    is_trust_used: bool | None
+    most_random: list[dict[str, Any]] | None
+    newly_dropped: int | None
+    restored: int | None
+
+
+class HeldOutSummary(TypedDict, total=False):
+    by: str
+    share: float
+    ratings: int
+    rmse: dict[str, float | None]  # by kind of fit
+    ndcg: dict[str, float | None]
+    gain: dict[str, Any] | None
+
+
+class ListsSummary(TypedDict, total=False):
+    users: int
+    cold: int
+    rows: int
+    k: int
+    coverage: float
+    change: float | None
+    digests: dict[str, str]
+    text_ids: dict[Side, str | None]
+
+
+class Summary(TypedDict, total=False):
+    """It also has each field of the objective's `Hyperparameters`."""
+
+    version: str
+    method: str
+    objective: ObjectiveName
+    users: int
+    items: int
+    ratings: int
+    rating_values: dict[str, float]
+    inputs: dict[str, dict[str, Any]]
+    graphs: dict[Side, GraphSummary]
+    rank: int
+    ridge: float
+    graph_weight: float
+    held_out: HeldOutSummary
+    sweeps: dict[str, int]  # by phase
+    seconds: dict[str, float]
+    blocks: dict[Side, int]
+    memory: dict[str, int | None]
+    warm_start: str | None
+    resumed_sweeps: int
+    began: str
+    recommendations: str | None
+    lists: ListsSummary | None
+    gate: dict[str, Any]
+
+
+class RunResult(Summary, total=False):
+    """Of `graem run`. A dry run, and one that failed, have no version."""
+
+    outcome: str
+    published: bool
+    removed: list[str]
+    out: str
+    current: str | None
+    workers: int
+    exit_status: int
+
+
+def metric_of(summary: Summary) -> Metric:
+    """What the fit with this summary was judged by."""
+    return METRICS[summary.get("objective", "rating")]
+
+
+def held_out_scores(summary: Summary) -> dict[str, Score]:
+    """The scores that a fit's summary holds, by kind of fit."""
+    metric = metric_of(summary)
+    values = summary["held_out"]["ndcg" if metric == NDCG else "rmse"].items()
+    return {name: Score(metric, value) for name, value in values if value is not None}
+
+
+def held_out_score(summary: Summary) -> Score | None:
+    """The score of the model as it was kept: that of the last kind of fit that was run."""
+    scores = held_out_scores(summary)
+    return next((scores[name] for name in reversed(FITS) if name in scores), None)
