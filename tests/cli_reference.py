@@ -2,15 +2,17 @@
 
 import click
 
-from graem_dask import _settings
 from graem_dask._cli.commands import graem
+from graem_dask._settings.cluster import ClusterSettings, LayoutSettings
+from graem_dask._settings.data import DataSettings, ReadSettings
+from graem_dask._settings.model import ModelSettings
 
 GROUPS = {
-    "Reading": _settings.ReadSettings.model_fields.keys(),
-    "Data": _settings.DataSettings.model_fields.keys() - _settings.ReadSettings.model_fields.keys(),
-    "Model": _settings.ModelSettings.model_fields.keys(),
-    "Cluster": _settings.ClusterSettings.model_fields.keys(),
-    "Layout": _settings.LayoutSettings.model_fields.keys(),
+    "Reading": ReadSettings.model_fields.keys(),
+    "Data": DataSettings.model_fields.keys() - ReadSettings.model_fields.keys(),
+    "Model": ModelSettings.model_fields.keys(),
+    "Cluster": ClusterSettings.model_fields.keys(),
+    "Layout": LayoutSettings.model_fields.keys(),
     "Log": {"as_json", "log_format"},
 }
 

@@ -9,7 +9,7 @@ from graem_dask import _holdout
 from graem_dask._kernels import edges, keys, ordering, row_cg, rows, sparse
 from graem_dask._kernels.jit import NO_VECTOR
 from graem_dask._kernels.lanes import LANES, padded
-from graem_dask._kernels.sparse import SparseRows, Terms
+from graem_dask._kernels.sparse import LossTerms, SparseRows
 from tests.support import triples
 
 ROWS, OTHERS = 37, 300
@@ -317,7 +317,7 @@ def test_descend_rows(rng, ratings, columns, steps, pulled, is_rated):
     start, pull = normal(rng, 2, ROWS, columns)
     pull *= pulled
     rows = ratings if is_rated else ratings._replace(values=NO_VECTOR)
-    terms = Terms(rows, weights, make_table([other], padded(columns)), biased=is_rated)
+    terms = LossTerms(rows, weights, make_table([other], padded(columns)), biased=is_rated)
     diagonal, descent = row_cg.Diagonal(by_row, by_column), row_cg.Descent(steps, relaxation)
     result = row_cg.descend_rows(terms, diagonal, pull if pulled else None, start, descent)
     products = row_cg.row_products(terms, start, with_targets=True, with_images=True)

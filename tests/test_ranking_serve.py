@@ -149,7 +149,11 @@ def test_a_barely_rated_item_in_most_lists_draws_a_warning(graem, data, tmp_path
 def test_the_estimator_ranks_bare_pairs(clicks):
     train, test = (table[["user", "item"]] for table in (clicks.train, clicks.test))
     model = clone(pickle.loads(pickle.dumps(GRAEM(**GIVEN)))).fit(pd.concat([train, train[:9]]))
-    assert (model.rank, model.summary_["objective"], model.summary_["rank"]) == (10, "ranking", 16)
+    assert (model.rank, model.summary_["objective"], model.summary_["rank"]) == (
+        None,
+        "ranking",
+        16,
+    )
     scores = np.zeros((160, 90))
     scores[np.ix_(model.user_ids_, model.item_ids_)] = model.user_factors_ @ model.item_factors_.T
     has, liked = np.zeros((2, 160, 90))

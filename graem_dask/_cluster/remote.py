@@ -21,7 +21,7 @@ from graem_dask._cluster.outboxes import Disk
 from graem_dask._cluster.packing import Packer, run_packed
 from graem_dask._cluster.placement import Worker
 from graem_dask._cluster.refs import Key, Started, new_token
-from graem_dask._cluster.roster import OWNER, Roster, Sighting, confine
+from graem_dask._cluster.roster import OWNER, Roster, WorkerStatus, confine
 from graem_dask._cluster.runner import Runner
 from graem_dask._errors import ExchangeError, GraemError, InputError, KilledWorkerError
 from graem_dask._progress import Reporter
@@ -46,7 +46,7 @@ def _described(client: Client, found: dict[str, Any]) -> dict[str, Worker]:
     }
 
 
-class _Trouble(NamedTuple):
+class _Stall(NamedTuple):
     finding: str
     remedy: str = "mend the cluster"
     grace: float = 0  # seconds, beyond the user's patience
@@ -71,7 +71,7 @@ class ClusterRunner(Runner):
             raise GraemError("the cluster has no workers; start some, and run again")
         self._roster = Roster(reporter or Reporter())
         self._roster.add(_described(client, found), data_bytes=0)
-        super().__init__(self._roster.admitted({n: Sighting.of(w) for n, w in found.items()}))
+        super().__init__(self._roster.admitted({n: WorkerStatus.of(w) for n, w in found.items()}))
         self.client = client
         self.failure: GraemError | None = None  # why `watched` ended the work
         self.can_grow = client.cluster is None
@@ -147,7 +147,7 @@ class ClusterRunner(Runner):
             with suppress(Exception):  # this wakes whatever waits for a result
                 self.client.close(timeout=1)
 
-    def _look(self, patience: float) -> _Trouble | None:
+    def _look(self, patience: float) -> _Stall | None:
         """Returns what keeps the work from going on."""
         try:
             with self._looking:
@@ -155,22 +155,22 @@ class ClusterRunner(Runner):
         except GraemError:
             raise
         except Exception:  # a lost connection shows in many ways
-            return _Trouble("the scheduler has not answered")
+            return _Stall("the scheduler has not answered")
         if not seen:
-            return _Trouble("the cluster has had no workers")
+            return _Stall("the cluster has had no workers")
         before, self._last_look = self._last_look, (self._wait, seen)
         own = {name: seen[name] for name in self.workers if name in seen}
         if self._wait is None:
             return None
         if own and all(worker.is_paused and not worker.is_computing for worker in own.values()):
             finding = f"Dask has paused the worker {next(iter(own))} for lack of memory"
-            return _Trouble(finding, self.more_memory)
+            return _Stall(finding, self.more_memory)
         if before == self._last_look and not any(worker.is_busy for worker in seen.values()):
             finding = "no worker has taken up the waiting tasks"
-            return _Trouble(finding, "look at the scheduler's log", _SECONDS_OF_A_LULL)
+            return _Stall(finding, "look at the scheduler's log", _SECONDS_OF_A_LULL)
         return None
 
-    def _follow_workers(self, patience: float | None) -> dict[str, Sighting]:
+    def _follow_workers(self, patience: float | None) -> dict[str, WorkerStatus]:
         """Admit new workers, forget dead ones, and take work from those that are left out."""
         client: Any = self.client
         asked = client.sync(client.scheduler.identity, n_workers=-1, callback_timeout=patience)
@@ -179,7 +179,7 @@ class ClusterRunner(Runner):
             admission.check_releases(client, [*joined])
             admission.check_still_visible(client, [*joined], self._needed)
             roster.add(_described(client, joined), self.data_bytes)
-        seen = {name: Sighting.of(own) for name, own in found.items()}
+        seen = {name: WorkerStatus.of(own) for name, own in found.items()}
         admitted = roster.admitted(seen)
         if is_change := admitted and admitted.keys() != self.workers.keys():
             self._placement, self.have_workers_changed = self._placement.among(admitted), True

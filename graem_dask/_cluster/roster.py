@@ -11,15 +11,17 @@ OWNER = "graem_dask_runner"  # the annotation that marks a runner's tasks
 _LOOKS_OF_A_PAUSE = 3  # a shorter one ends by itself, once garbage is collected
 
 
-class Sighting(NamedTuple):
+class WorkerStatus(NamedTuple):
     """A worker, as its last heartbeat showed it."""
 
     is_paused: bool
     tasks: dict[str, int]  # by state
 
     @staticmethod
-    def of(identity: dict[str, Any]) -> "Sighting":
-        return Sighting(identity["status"] == "paused", identity["metrics"].get("task_counts", {}))
+    def of(identity: dict[str, Any]) -> "WorkerStatus":
+        return WorkerStatus(
+            identity["status"] == "paused", identity["metrics"].get("task_counts", {})
+        )
 
     @property
     def is_computing(self) -> bool:
@@ -52,7 +54,7 @@ class Roster:
             for name, own in small.items():
                 self._leave_out(name, f"its {(own.memory_limit or 0) / 1e9:.2f} GB are too few")
 
-    def admitted(self, seen: dict[str, Sighting]) -> dict[str, Worker]:
+    def admitted(self, seen: dict[str, WorkerStatus]) -> dict[str, Worker]:
         self.known = {name: own for name, own in self.known.items() if name in seen}
         self._pauses = Counter({n: self._pauses[n] + 1 for n in self.known if seen[n].is_paused})
         if self.known.keys() - self.left_out - self._pauses.keys():

@@ -57,7 +57,7 @@ class FittedModel(FittedState):
         are left out, and a user's NDCG counts by the mean weight of their other rows.
         """
         check_is_fitted(self)
-        if not self._predictor.scoring.predicts_ratings:
+        if not self._predictor.objective.predicts_ratings:
             return self._assess(X, y, sample_weight)["ranking"]["ndcg"]
         frame = frames.ratings_frame(self._as_at_fit(X), y)
         is_rated = frame["rating"].notna().to_numpy()
@@ -106,7 +106,7 @@ class FittedModel(FittedState):
         """
         check_is_fitted(self)
         if history is None and not (
-            user_graph is None or self._predictor.scoring.folds_in_from_edges
+            user_graph is None or self._predictor.objective.folds_in_from_edges
         ):
             raise InputError("user_graph needs a history")
         with workspace(None) as (folder, reporter), inline_runner() as runner:
@@ -149,7 +149,7 @@ class FittedModel(FittedState):
         if self._online is None:
             check_is_fitted(self)
             self._online = Online(self._model, self._predictor)
-        are_events = not self._predictor.scoring.predicts_ratings
+        are_events = not self._predictor.objective.predicts_ratings
         pairs = () if history is None else history_pairs(history, are_events)
         return self._online.top(one_id(user), list_length(k), pairs, include_seen)
 

@@ -16,7 +16,6 @@ from graem_dask._cluster.workers import check_fits
 from graem_dask._cluster.writing import merged
 from graem_dask._errors import InputError, KilledWorkerError
 from graem_dask._ingest import shuffle
-from graem_dask._ingest.ageing import find_ageing
 from graem_dask._ingest.codes import warn_of_codes
 from graem_dask._ingest.features.graph import stage_neighbours
 from graem_dask._ingest.guesses import check_guesses
@@ -26,6 +25,7 @@ from graem_dask._ingest.nodes import Nodes, collect_nodes
 from graem_dask._ingest.records import Axis
 from graem_dask._ingest.repeats import RepeatRule, Repeats
 from graem_dask._ingest.staging import Spelling, Staged, StagedPart, StagedTable, stage_part
+from graem_dask._ingest.time_decay import find_ageing
 from graem_dask._progress import Reporter
 from graem_dask._settings.data import OF_FEATURES, READ_AGAIN, USUAL_NEIGHBOURS
 from graem_dask._sides import SIDES, Side

@@ -17,7 +17,6 @@ from graem_dask._cluster.runner import Runner
 from graem_dask._cluster.sources import Sources
 from graem_dask._cluster.sums import fetch_sum
 from graem_dask._cluster.writing import Output, csr_outputs, global_offsets, write_blocks
-from graem_dask._ingest.ageing import Ageing
 from graem_dask._ingest.nodes import Codes
 from graem_dask._ingest.records import (
     Axis,
@@ -30,6 +29,7 @@ from graem_dask._ingest.records import (
 )
 from graem_dask._ingest.repeats import RepeatRule, Repeats, without_repeats
 from graem_dask._ingest.staging import Staged
+from graem_dask._ingest.time_decay import TimeDecay
 from graem_dask._kernels.jit import Offsets
 from graem_dask._store.arrays import Array, Checksums
 from graem_dask._store.dataset import RatingStatistics
@@ -89,7 +89,7 @@ def route(
     rows: Codes,
     columns: Codes,
     bounds: list[int],
-    ageing: Ageing | None,
+    ageing: TimeDecay | None,
     disk: Disk,
 ) -> Spill:
     """Give a batch's records their final row and column, and sort them by row block."""

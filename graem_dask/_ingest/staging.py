@@ -13,9 +13,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from graem_dask._ingest.ageing import Ageing, TimeCounts
 from graem_dask._ingest.codes import sample_values
 from graem_dask._ingest.records import Axis, Records, RecordType, make_records, save_records, take
+from graem_dask._ingest.time_decay import TimeCounts, TimeDecay
 from graem_dask._store.location import Location
 from graem_dask._tables.batches import Batch, read_part
 from graem_dask._tables.ids import (
@@ -83,7 +83,7 @@ class StagedTable:
     batches: list[Staged]
     rows: Counter[str]
     facts: dict[str, Any] = field(default_factory=dict)  # what else its account says
-    ageing: Ageing | None = None
+    ageing: TimeDecay | None = None
     spelling: set[tuple[Axis, Spelling]] = field(default_factory=set)
 
     @property

@@ -21,7 +21,7 @@ from graem_dask._model.descent.training import Trainer
 from graem_dask._model.output.export import export
 from graem_dask._model.output.outcome import Outcome
 from graem_dask._model.plan import objective_of, train
-from graem_dask._model.warm.start import Warm, why_cold
+from graem_dask._model.warm.start import WarmStart, why_cold
 from graem_dask._progress import Reporter
 from graem_dask._scores import FITS, METRICS
 from graem_dask._settings.cluster import LayoutSettings
@@ -155,12 +155,12 @@ class Fitting:
         layout.save(file)
         return layout
 
-    def _warm(self, problem: Problem, start: StoredModel) -> Warm | None:
+    def _warm(self, problem: Problem, start: StoredModel) -> WarmStart | None:
         if cause := why_cold(problem.dataset, self.settings, start):
             self.reporter.note(f"Not starting from version {start.version}: {cause}.")
             return None
         try:
-            return Warm.load(problem, start, objective_of(problem).hyperparameters)
+            return WarmStart.load(problem, start, objective_of(problem).hyperparameters)
         except DamagedStoreError as error:
             self.reporter.warn(f"not starting from version {start.version}, since {error}")
             return None

@@ -19,7 +19,7 @@ from graem_dask._kernels.jit import (
     simd,
 )
 from graem_dask._kernels.lanes import LANES, aligned_zeros, padded
-from graem_dask._kernels.sparse import SparseRows, Terms
+from graem_dask._kernels.sparse import LossTerms, SparseRows
 
 _GROUP = 4  # entries at once, which share each load of the vector and each store of the sum
 _AHEAD = 16  # entries between asking for a table row and using it
@@ -56,7 +56,7 @@ class Descended(NamedTuple):
 
 
 def descend_rows(
-    terms: Terms, diagonal: Diagonal, pull: Matrix | None, start: Matrix, descent: Descent
+    terms: LossTerms, diagonal: Diagonal, pull: Matrix | None, start: Matrix, descent: Descent
 ) -> Descended:
     """Up to a whole number of vectors, the table must be zero after its columns."""
     solution, room = np.empty_like(start), _workspace(terms.table, start.shape[1])
@@ -67,7 +67,9 @@ def descend_rows(
     return Descended(solution, *sums)
 
 
-def row_products(terms: Terms, vectors: Matrix, with_targets: bool, with_images: bool) -> Matrix:
+def row_products(
+    terms: LossTerms, vectors: Matrix, with_targets: bool, with_images: bool
+) -> Matrix:
     """One pass, for rows whose entries lie in parts. With `e_j = vector . z_j`, less t_j if
     `with_targets`, it gives `sum of w e z` if `with_images`, and last `sum of w e^2`."""
     result = np.empty((len(vectors), with_images * vectors.shape[1] + 1), np.float32)

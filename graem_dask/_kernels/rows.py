@@ -21,7 +21,7 @@ from graem_dask._kernels.jit import (
     simd,
 )
 from graem_dask._kernels.lanes import LANES, aligned_zeros
-from graem_dask._kernels.sparse import SparseRows, Terms
+from graem_dask._kernels.sparse import LossTerms, SparseRows
 
 # Below this share of its diagonal entry, a float32 pivot is rounding error.
 _SMALLEST_PIVOT = 1e-6
@@ -122,7 +122,7 @@ def solve_rows(
     return Solved(result.solution, minimum, factors, result.levels, result.squared_errors)
 
 
-def row_grams(terms: Terms, columns: int, has_levels: bool) -> Matrix:
+def row_grams(terms: LossTerms, columns: int, has_levels: bool) -> Matrix:
     """Each row's packed triangle of G, B and `sum t^2`. Those of a row's parts add up."""
     room = _workspace_for(terms.table, columns)
     grams = np.empty((len(terms.rows.starts), len(room.places)), np.float32)

@@ -73,7 +73,7 @@ class SparseRows(NamedTuple):
         return SparseRows.of(indptr, self.indices[kept], self.values[kept])
 
 
-class Terms(NamedTuple):
+class LossTerms(NamedTuple):
     """Row i's `sum of w_ij (t_ij - x . z_j)^2`. If `biased`, the last column of the table is taken
     from t, and 1 stands in its place in z."""
 

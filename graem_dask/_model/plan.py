@@ -18,7 +18,7 @@ from graem_dask._model.pruning.rules import (
 )
 from graem_dask._model.ranking.objective import RankingObjective
 from graem_dask._model.rating.objective import RatingObjective
-from graem_dask._model.warm.start import Warm
+from graem_dask._model.warm.start import WarmStart
 from graem_dask._settings.base import flag_name
 
 _OBJECTIVES: dict[str, type[Objective]] = {"rating": RatingObjective, "ranking": RankingObjective}
@@ -33,7 +33,7 @@ _RULES: dict[str, type[EdgeRule]] = {
 
 
 def train(
-    problem: Problem, trainer: Trainer, warm: Warm | None = None, measures_gain: bool = True
+    problem: Problem, trainer: Trainer, warm: WarmStart | None = None, measures_gain: bool = True
 ) -> Outcome:
     given = problem.settings.model_dump(exclude_defaults=True)
     for name in problem.method.unread_settings():
@@ -44,7 +44,7 @@ def train(
     return fit_by_em(make_plan(problem, trainer, warm)._replace(measures_gain=measures_gain))
 
 
-def make_plan(problem: Problem, trainer: Trainer, warm: Warm | None) -> Plan:
+def make_plan(problem: Problem, trainer: Trainer, warm: WarmStart | None) -> Plan:
     objective = objective_of(problem)
     phases = WarmPhases(objective, trainer, warm) if warm else ColdPhases(objective, trainer)
     return Plan(phases, _RULES[problem.method.rule](phases))

@@ -66,7 +66,7 @@ class Lists:
         if not any(getattr(self.settings, name) for name in NewcomerSettings.model_fields):
             items = IdIndex(dataset.ids("item"))
             examples = items.take(range(min(3, dataset.nodes("item"))))
-            self.request.choice.check_allows_any(items.find, examples)
+            self.request.item_filter.check_allows_any(items.find, examples)
 
     def write(
         self, runner: Runner, model: StoredModel, reporter: Reporter

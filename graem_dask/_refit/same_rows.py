@@ -15,10 +15,10 @@ from graem_dask._kernels.keys import pair_key
 from graem_dask._kernels.lists import list_quality
 from graem_dask._kernels.sparse import SparseRows
 from graem_dask._scores import LIST_LENGTH, Score
-from graem_dask._serve.catalogue import Catalogue, Choice
+from graem_dask._serve.catalogue import Catalogue, ItemFilter
+from graem_dask._serve.objectives import served_objective
 from graem_dask._serve.predictor import Predictor
 from graem_dask._serve.queries import Queries
-from graem_dask._serve.scoring import scoring_of
 from graem_dask._serve.user_sums import UserSums, groups_of
 from graem_dask._sides import SIDES
 from graem_dask._store.dataset import Dataset
@@ -56,7 +56,7 @@ def compare(dataset: Dataset, new: StoredModel, old: StoredModel) -> Comparison 
     rows = _sample(dataset, new, old)
     if len(np.unique(groups_of(rows.users.ids)[rows.users.codes[rows.are_judged]])) < 2:
         return None
-    measure, power = (_errors, 0.5) if scoring_of(new).predicts_ratings else (_ndcgs, 1.0)
+    measure, power = (_errors, 0.5) if served_objective(new).predicts_ratings else (_ndcgs, 1.0)
     now, before = (measure(model, rows) for model in models)
     scores = (Score(metric_of(new.summary), sums.mean**power) for sums in (now, before))
     errors = now.less(before, power)["standard_error"] or 0, before.standard_error(power)
@@ -65,7 +65,7 @@ def compare(dataset: Dataset, new: StoredModel, old: StoredModel) -> Comparison 
 
 def _sample(dataset: Dataset, new: StoredModel, old: StoredModel) -> _Rows:
     stored, weights = dataset.ratings("user"), dataset.weights("user")
-    indptr, predicts_ratings = stored.indptr.read(), scoring_of(new).predicts_ratings
+    indptr, predicts_ratings = stored.indptr.read(), served_objective(new).predicts_ratings
     users = _some_users(np.diff(indptr), None if predicts_ratings else dataset.nodes("item"))
     spans = SparseRows(indptr[users], indptr[users + 1], np.zeros(0, np.int32), NO_VECTOR)
     entries = spans.entries()
@@ -113,7 +113,9 @@ def _ndcgs(model: StoredModel, rows: _Rows) -> UserSums:
     seen, relevant = matrix(~rows.are_judged & (items != UNKNOWN)), matrix(rows.are_judged)
     queries = Queries.of(predictor, rows.users.ids.take(users))
     lists = (
-        Catalogue.of(predictor, Choice()).top(queries.users._replace(seen=seen), LIST_LENGTH).items
+        Catalogue.of(predictor, ItemFilter())
+        .top(queries.users._replace(seen=seen), LIST_LENGTH)
+        .items
     )
     quality = list_quality(lists, relevant, np.diff(relevant.indptr), LIST_LENGTH)
     sums.add(groups_of(queries.ids), quality.ndcg)

@@ -21,7 +21,7 @@ from graem_dask._tables.messages import listed
 _CHUNK_VALUES = 2**23
 
 
-class Choice(NamedTuple):
+class ItemFilter(NamedTuple):
     """Which items may be listed."""
 
     allow: pa.Array | None = None
@@ -53,9 +53,9 @@ class Catalogue(NamedTuple):
     held: Scorer | None = None
 
     @staticmethod
-    def of(predictor: Predictor, choice: Choice) -> "Catalogue":
+    def of(predictor: Predictor, item_filter: ItemFilter) -> "Catalogue":
         items, warnings = predictor.items, []
-        choice.check_allows_any(items.ids.find, items.examples)
+        item_filter.check_allows_any(items.ids.find, items.examples)
 
         def rows(verb: str, given: pa.Array | None) -> Indices | None:
             if given is None:
@@ -68,8 +68,8 @@ class Catalogue(NamedTuple):
                 )
             return found
 
-        chosen = rows("allow", choice.allow), rows("exclude", choice.exclude)
-        catalogue = Catalogue(predictor, *chosen, choice.min_ratings, warnings)
+        chosen = rows("allow", item_filter.allow), rows("exclude", item_filter.exclude)
+        catalogue = Catalogue(predictor, *chosen, item_filter.min_ratings, warnings)
         if (first := next(catalogue._rows(), None)) is None:
             is_by_count = next(catalogue._replace(min_ratings=0)._rows(), None) is not None
             cause = "lower --min-ratings" if is_by_count else "--exclude names them all"
@@ -102,9 +102,11 @@ class Catalogue(NamedTuple):
                 yield rows
 
 
-def start_catalogues(runner: Runner, model: StoredModel, choice: Choice) -> ByPlace[Catalogue]:
-    return start_on_each_worker(runner, _load, model, held_sides(runner, model), choice)
+def start_catalogues(
+    runner: Runner, model: StoredModel, item_filter: ItemFilter
+) -> ByPlace[Catalogue]:
+    return start_on_each_worker(runner, _load, model, held_sides(runner, model), item_filter)
 
 
-def _load(model: StoredModel, held: list[Side], choice: Choice) -> Catalogue:
-    return Catalogue.of(Predictor.load(model, held=held), choice)
+def _load(model: StoredModel, held: list[Side], item_filter: ItemFilter) -> Catalogue:
+    return Catalogue.of(Predictor.load(model, held=held), item_filter)

@@ -6,8 +6,8 @@ from graem_dask._cluster.runner import Runner
 from graem_dask._errors import InputError
 from graem_dask._progress import Reporter
 from graem_dask._serve.evaluate import evaluate
+from graem_dask._serve.objectives import served_objective
 from graem_dask._serve.ranking_quality import ranking_quality
-from graem_dask._serve.scoring import scoring_of
 from graem_dask._serve.user_sums import UserSums
 from graem_dask._store.model import StoredModel
 from graem_dask._tables.reader import Table
@@ -30,7 +30,7 @@ def assess(
             f"version {against.version} is for {against.objective}, and {model.version} for "
             f"{model.objective}; evaluate each alone, with -k"
         )
-    k = k or scoring_of(model).usual_k
+    k = k or served_objective(model).usual_k
 
     def measured(
         own: StoredModel, least: float | None

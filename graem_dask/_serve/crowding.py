@@ -7,7 +7,7 @@ import numpy as np
 
 from graem_dask._kernels.jit import IntMatrix
 from graem_dask._progress import Reporter
-from graem_dask._serve.scoring import scoring_of
+from graem_dask._serve.objectives import served_objective
 from graem_dask._sides import Side
 from graem_dask._store.model import StoredModel
 from graem_dask._tables.id_index import IdIndex
@@ -46,7 +46,7 @@ class Crowding:
         if not (is_rare := ratings < min(_FEW_RATINGS, most[0] / 4)).any():
             return
         row, remedy = rows[is_rare.argmax()], f"--min-ratings {_FEW_RATINGS} leaves such out"
-        remedy += scoring_of(model).advice_on_lists
+        remedy += served_objective(model).advice_on_lists
         reporter.warn(
             f"the {side} {listed(IdIndex.of(model, side).take(np.array([row])))} has "
             f"{ratings[is_rare.argmax()]} rating(s), but is in {self.appearances[row]:,} of the "

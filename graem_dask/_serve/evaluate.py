@@ -10,9 +10,9 @@ from graem_dask._cluster.blocks import each, map_blocks
 from graem_dask._cluster.runner import Runner
 from graem_dask._errors import InputError
 from graem_dask._progress import Reporter
+from graem_dask._serve.objectives import served_objective
 from graem_dask._serve.overlap import Overlap
 from graem_dask._serve.predictor import Predictor, start_predictors
-from graem_dask._serve.scoring import scoring_of
 from graem_dask._serve.user_sums import UserSums, groups_of
 from graem_dask._store.model import StoredModel
 from graem_dask._tables.batches import read_part
@@ -57,7 +57,7 @@ def evaluate(
     if by_user:
         by_user.sums += sum(part.by_user.sums for part in tallies)
     counts = {"pairs": pairs, "cold": overlap.counts["cold"]}
-    if not scoring_of(model).predicts_ratings:
+    if not served_objective(model).predicts_ratings:
         return {"rmse": None, "mae": None, **counts, "by_user": {}}
     return {
         "rmse": (sum(part.squared for part in tallies) / pairs) ** 0.5,

@@ -15,7 +15,7 @@ from graem_dask._kernels.lists import SparseProduct
 from graem_dask._scoring.terms import Users, pattern
 from graem_dask._serve.folding.fold_in import Solver, solve, solver_for
 from graem_dask._serve.folding.history import uses_graph
-from graem_dask._serve.folding.relaxation import Folding
+from graem_dask._serve.folding.relaxation import FoldIn
 from graem_dask._serve.predictor import Predictor
 from graem_dask._serve.sides import StoredMatrix
 from graem_dask._sides import SIDES
@@ -51,7 +51,7 @@ class Online:
         for item, number in pairs:
             if (row := self._find["item"](item)) != UNKNOWN:
                 history[row] = number + history.get(row, 0) * (
-                    not self._predictor.scoring.predicts_ratings
+                    not self._predictor.objective.predicts_ratings
                 )
         users, neighbours = self._predictor.users, self._neighbours
         factors, bias, seen = (
@@ -77,9 +77,7 @@ class Online:
         if self._graph is not None:
             neighbours, weights = (edges := _row(self._graph, user)).indices, edges.data
         graph = _one_row(weights, 1 + np.arange(len(weights)), 1 + len(weights))
-        return solve(
-            Folding(self._model, self._predictor, ratings, graph, neighbours), self._solver
-        )
+        return solve(FoldIn(self._model, self._predictor, ratings, graph, neighbours), self._solver)
 
     @cached_property
     def _graph(self) -> sp.csr_array | None:

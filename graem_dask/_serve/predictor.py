@@ -24,7 +24,7 @@ from graem_dask._scoring.terms import (
     pattern,
     weighted_terms,
 )
-from graem_dask._serve.scoring import Scoring, scoring_of
+from graem_dask._serve.objectives import ServedObjective, served_objective
 from graem_dask._serve.sides import Rows, SideFactors, StoredMatrix
 from graem_dask._sides import SIDES, Side, other_side
 from graem_dask._store.model import Scaling, StoredModel
@@ -40,7 +40,7 @@ class Predictor(NamedTuple):
     items: SideFactors
     rank: int
     scaling: Scaling
-    scoring: Scoring
+    objective: ServedObjective
     terms: list[Term]
     rated: Rows  # what each user has rated
     graphs: dict[Side, Rows]  # the adjacencies that the terms read
@@ -69,7 +69,7 @@ class Predictor(NamedTuple):
             items=items,
             rank=model.summary["rank"],
             scaling=model.scaling,
-            scoring=scoring_of(model),
+            objective=served_objective(model),
             # A cold-start user's score is the share of the users who have the item.
             terms=weighted_terms(
                 model.objective, {**model.summary, "cold_start_weight": 1 / users.size}

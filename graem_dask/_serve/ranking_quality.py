@@ -17,11 +17,11 @@ from graem_dask._errors import InputError
 from graem_dask._kernels.jit import IntMatrix, Offsets, Vector
 from graem_dask._kernels.lists import ListQuality, list_quality
 from graem_dask._progress import Reporter
-from graem_dask._serve.catalogue import Catalogue, Choice, start_catalogues
+from graem_dask._serve.catalogue import Catalogue, ItemFilter, start_catalogues
+from graem_dask._serve.objectives import served_objective
 from graem_dask._serve.predictor import Predictor
 from graem_dask._serve.queries import Queries
 from graem_dask._serve.ranking import spans_of
-from graem_dask._serve.scoring import scoring_of
 from graem_dask._serve.user_sums import UserSums, groups_of
 from graem_dask._store.model import StoredModel
 from graem_dask._tables.batches import Batch, read_part
@@ -114,14 +114,14 @@ def ranking_quality(
 
     with reporter.phase("ranking"):
         pairs, totals, highest = zip(*over_parts(table, survey, Reporter()), strict=True)
-        if least is None and scoring_of(model).predicts_ratings:
+        if least is None and served_objective(model).predicts_ratings:
             least = float(sum(totals) / sum(pairs))
         if least is not None and max(highest) < np.float32(least):
             raise InputError(f"{table.source} has no rating of {least:g} or more; lower --relevant")
         count = min(runner.threads, 1 + sum(pairs) // _LEAST_SHARE_PAIRS)
         count *= -(-sum(pairs) // (count * _MOST_SHARE_PAIRS))
         shares = each([_Share(table, least, number, count) for number in range(count)])
-        items = each(start_catalogues(runner, model, Choice()))
+        items = each(start_catalogues(runner, model, ItemFilter()))
         tasks = map_blocks(runner, count, _measure, shares, items, k)
         tallies = runner.fetch_counting(tasks, lambda *done: reporter.progress("ranking", *done))
     ours, popular = map(_Tally.total, zip(*tallies, strict=True))

@@ -14,12 +14,12 @@ from graem_dask._cluster.runner import Runner
 from graem_dask._errors import InputError
 from graem_dask._progress import Reporter
 from graem_dask._scoring.terms import has_no_factors
-from graem_dask._serve.catalogue import Catalogue, Choice, start_catalogues
+from graem_dask._serve.catalogue import Catalogue, ItemFilter, start_catalogues
 from graem_dask._serve.crowding import Crowding
+from graem_dask._serve.objectives import served_objective
 from graem_dask._serve.output import Sink
 from graem_dask._serve.queries import FoldedUsers, Queries
 from graem_dask._serve.ranking import over_blocks, ranked_schema, ranked_table, spans_of
-from graem_dask._serve.scoring import scoring_of
 from graem_dask._settings.commands import ListSettings
 from graem_dask._settings.data import ReadSettings
 from graem_dask._settings.model import ObjectiveName
@@ -69,8 +69,8 @@ class Request:
         )
 
     @property
-    def choice(self) -> Choice:
-        return Choice(self.allow, self.exclude, self.min_ratings)
+    def item_filter(self) -> ItemFilter:
+        return ItemFilter(self.allow, self.exclude, self.min_ratings)
 
 
 class _Lists(NamedTuple):
@@ -102,14 +102,14 @@ class _Extent(NamedTuple):
 def recommend(
     runner: Runner, model: StoredModel, request: Request, sink: Sink, reporter: Reporter
 ) -> ListsSummary:
-    scoring = scoring_of(model)
-    if request.edges and not (request.history or scoring.folds_in_from_edges):
+    objective = served_objective(model)
+    if request.edges and not (request.history or objective.folds_in_from_edges):
         raise InputError("--user-graph has the edges of users to fold in, so it needs --history")
     tables = filter(None, (request.history, request.edges))
     runner.check_visible(model.probe, *(table.files[-1] for table in tables))
     with reporter.phase("recommend"):
-        k, choice = min(request.k, model.summary["items"]), request.choice
-        catalogues = start_catalogues(runner, model, choice)
+        k, item_filter = min(request.k, model.summary["items"]), request.item_filter
+        catalogues = start_catalogues(runner, model, item_filter)
         first, folded = result_of(catalogues.at(Place(0))), None
         if request.users is not None and has_decimals(request.users):
             respelt = runner.task(_respelt, first, request.users, home=0)
@@ -139,7 +139,7 @@ def recommend(
         if examples:
             reporter.warn(
                 f"{counts['cold']:,} of the {users:,} users, such as {listed(pa.array(examples))}, "
-                f"are unknown, and get the {scoring.list_for_strangers}"
+                f"are unknown, and get the {objective.cold_start_list}"
             )
         if request.allow is None:
             crowding.report(model, "item", k, reporter)
@@ -167,7 +167,7 @@ def _rank(
     ids, rows, users = Queries.of(predictor, block, folded)
     scores, lists = items.top(users, k, include_seen)
     is_cold = (rows == UNKNOWN) & (np.diff(users.seen.indptr) == 0)
-    if predictor.scoring.folds_in_from_edges:
+    if predictor.objective.folds_in_from_edges:
         is_cold &= has_no_factors(users)
     scores = predictor.scaling.unstandardise(scores)
     table = ranked_table(_NAMES, ids, predictor.items.ids, scores, lists)

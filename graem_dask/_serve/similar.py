@@ -15,9 +15,9 @@ from graem_dask._kernels.jit import Indices, Matrix, Offsets
 from graem_dask._kernels.lists import best_columns
 from graem_dask._progress import Reporter
 from graem_dask._serve.crowding import Crowding
+from graem_dask._serve.objectives import served_objective
 from graem_dask._serve.output import Sink
 from graem_dask._serve.ranking import over_blocks, ranked_schema, ranked_table, spans_of
-from graem_dask._serve.scoring import scoring_of
 from graem_dask._sides import Side
 from graem_dask._store.model import StoredModel
 from graem_dask._tables.id_index import IdIndex
@@ -90,7 +90,7 @@ def _load(model: StoredModel, side: Side, asked: pa.Array | None, min_ratings: i
     known, factors = IdIndex.of(model, side, is_held=True), model.array(side, "factors").read()
     ids = known.take(np.arange(len(factors)))
     counts = model.array(side, "rating_counts").read()
-    directions = unit_rows(scoring_of(model).for_cosines(factors, counts))
+    directions = unit_rows(served_objective(model).for_cosines(factors, counts))
     rows = np.arange(len(ids), dtype=np.int32) if asked is None else known.find(asked)
     return _Space(ids, directions, rows[rows != UNKNOWN], np.flatnonzero(counts >= min_ratings))
 

@@ -16,7 +16,7 @@ from graem_dask._model.bayes.pruner import Pruner
 from graem_dask._model.data.factors import Factors
 from graem_dask._model.data.layout import ROW_COST
 from graem_dask._model.data.problem import Graphs, Problem
-from graem_dask._model.descent.training import Trainer, are_sweeps_dear
+from graem_dask._model.descent.training import Trainer, is_large
 from graem_dask._model.output.outcome import (
     Extras,
     Outcome,
@@ -27,11 +27,11 @@ from graem_dask._model.output.outcome import (
 from graem_dask._model.pruning.by_trust import by_trust, with_trust_unused
 from graem_dask._model.pruning.kept import Prunings, kept_graphs
 from graem_dask._model.pruning.verdict import Verdict, judge_graphs
+from graem_dask._model.rating.coordinate_search import has_formed
 from graem_dask._model.rating.loss import SquaredError
 from graem_dask._model.rating.objective import RatingObjective
-from graem_dask._model.rating.walk import has_formed
 from graem_dask._model.system.prior import Hyperparameters
-from graem_dask._model.warm.start import Warm
+from graem_dask._model.warm.start import WarmStart
 from graem_dask._scores import Score
 from graem_dask._sides import SIDES, Side, other_side
 
@@ -54,7 +54,7 @@ class _Schedule(NamedTuple):
 class GibbsSampler:
     problem: Problem
     trainer: Trainer
-    warm: Warm | None = None
+    warm: WarmStart | None = None
 
     def run(self) -> Outcome:
         problem, settings, reporter = self.problem, self.problem.settings, self.trainer.reporter
@@ -187,7 +187,7 @@ class GibbsSampler:
     def _sweep(self, chain: Chain, count: int, phase: str) -> tuple[Chain, Average]:
         """Run `count` sweeps, and average their samples."""
         runner, average = self.problem.runner, Average()
-        term_steps = _TERM_STEPS_OF_BIG_DATA if are_sweeps_dear(self.problem) else _TERM_STEPS
+        term_steps = _TERM_STEPS_OF_BIG_DATA if is_large(self.problem) else _TERM_STEPS
         if not count:
             return chain, average
         with self.trainer.reporter.phase(phase):

@@ -21,7 +21,7 @@ from graem_dask._model.data.loading import with_graph
 from graem_dask._model.data.problem import Graphs, Problem
 from graem_dask._model.data.shuffled import ShuffledGraph
 from graem_dask._model.descent.objective import Objective
-from graem_dask._model.descent.training import Fitted, Trainer, after, are_sweeps_dear
+from graem_dask._model.descent.training import Fitted, Trainer, after, is_large
 from graem_dask._model.system.loss import Loss
 from graem_dask._model.system.prior import Hyperparameters
 from graem_dask._scores import Gain
@@ -43,7 +43,7 @@ def measure_gain(objective: Objective, trainer: Trainer, pmf: Fitted, ablation: 
         start = objective.nudged(objective.narrowed(pmf.factors), "gain")
         problem, runner = start.problem, start.problem.runner
         runner.start(start.refs())
-        sweeps = _SWEEPS_ON_BIG_DATA if are_sweeps_dear(problem) else _SWEEPS
+        sweeps = _SWEEPS_ON_BIG_DATA if is_large(problem) else _SWEEPS
         stop = after(_SWEEPS_AT_HIGH_RANK if problem.is_matrix_free else sweeps)
 
         def by_user(own: Problem, hyper: Hyperparameters, graphs: Graphs) -> list[Ref[Vector]]:

@@ -14,15 +14,15 @@ from graem_dask._model.descent.training import (
     Stop,
     Trainer,
     after,
-    are_sweeps_dear,
     converged,
+    is_large,
     settled_from,
 )
 from graem_dask._model.output.outcome import PhaseSettings, no_scores
 from graem_dask._model.pruning.kept import Prunings, have_settled, kept_graphs
 from graem_dask._model.pruning.verdict import Verdict, judge_graphs
 from graem_dask._model.system.prior import Hyperparameters
-from graem_dask._model.warm.start import Warm
+from graem_dask._model.warm.start import WarmStart
 from graem_dask._sides import Side
 
 # The share by which a warm phase's last sweep may move the held-out score.
@@ -92,7 +92,7 @@ class Phases(ABC):
 class ColdPhases(Phases):
     @property
     def final_sweeps(self) -> int:
-        return 2 if are_sweeps_dear(self.problem) and not self.problem.is_matrix_free else 3
+        return 2 if is_large(self.problem) and not self.problem.is_matrix_free else 3
 
     def start(self) -> Start:
         search = self.objective.search(self.trainer)
@@ -121,7 +121,7 @@ class ColdPhases(Phases):
         return PhaseSettings(ratings, start.pmf.hyper, start.given_graph, final.hyper)
 
     def _converge(self, start: Fitted, graphs: Graphs, phase: str) -> Fitted:
-        if start.sweeps and are_sweeps_dear(self.problem) and start.sweeps[-1].balance:
+        if start.sweeps and is_large(self.problem) and start.sweeps[-1].balance:
             # The search has brought it most of the way, and the last sweeps are still to come.
             change = _DEAR_CHANGE if graphs else _DEAR_CHANGE_OF_A_START
             stop = settled_from(start.score, change if self.graphs else _DEAR_CHANGE_WITHOUT_GRAPHS)
@@ -131,7 +131,7 @@ class ColdPhases(Phases):
 
 
 class WarmPhases(Phases):
-    def __init__(self, objective: Objective, trainer: Trainer, warm: Warm) -> None:
+    def __init__(self, objective: Objective, trainer: Trainer, warm: WarmStart) -> None:
         super().__init__(objective, trainer)
         self._warm = warm
 

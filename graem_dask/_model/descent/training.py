@@ -27,7 +27,7 @@ _LEAST_BALANCE_GAIN = 3e-5  # of the objective
 _CHECKPOINT_EVERY = 24  # half-steps
 
 
-def are_sweeps_dear(problem: Problem) -> bool:
+def is_large(problem: Problem) -> bool:
     return problem.dataset.statistics.count >= _BIG_DATA
 
 
@@ -91,7 +91,7 @@ class Trainer:
     def descend(self, factors: Factors, system: System, phase: str, stop: Stop) -> Fitted:
         """Sweep until `stop`."""
         measures: list[Measures] = []
-        if are_sweeps_dear(factors.problem) and system.is_balanced and self.history:
+        if is_large(factors.problem) and system.is_balanced and self.history:
             # New settings shift the balance, and the first sweep would be spent on that alone.
             factors = factors.balanced(balance_under(factors, system).transform)
         while not (measures and stop(measures)):

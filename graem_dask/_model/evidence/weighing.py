@@ -30,7 +30,7 @@ _PAIRS_AT_ONCE = 2**15
 _MOST_SUSPECTS, _BENEFIT_OF_DOUBT = 10, 10  # the latter in edges
 
 
-class _Lesson(NamedTuple):
+class _EdgeClassifiers(NamedTuple):
     """Classifiers that give log z."""
 
     classifier: Classifier
@@ -98,7 +98,7 @@ def _describe_sample(describer: Describer, span: range, sample: Sample) -> Descr
     return describer.describe(sample.within(span))
 
 
-def _learn(by_block: list[list[Described]], sample: Sample) -> _Lesson:
+def _learn(by_block: list[list[Described]], sample: Sample) -> _EdgeClassifiers:
     """Chance is taken to work in the way that explains more of the edges."""
     parts = (part for slices in by_block for part in slices)
     described = Described(*map(np.concatenate, zip(*parts, strict=True)))
@@ -108,14 +108,16 @@ def _learn(by_block: list[list[Described]], sample: Sample) -> _Lesson:
     ]
     if min(map(len, (edges, *ways))) < _LEAST_PAIRS:
         trusting = Classifier.knowing_nothing().shifted(_BLAMELESS)
-        return _Lesson(trusting, trusting, None)
+        return _EdgeClassifiers(trusting, trusting, None)
     # At the median, real edges that the wrong way mistakes for its own would tip the choice.
     learnt, drawn = max(
         ((learn(edges, drawn), drawn) for drawn in ways), key=lambda way: way[0].random_share(0.1)
     )
     share, by_lists = learnt.random_share(0.5), learn(edges, drawn, LIST_TRAITS)
     shift = -np.log(max(share, _LEAST_RANDOM_SHARE))
-    return _Lesson(learnt.classifier.shifted(shift), by_lists.classifier.shifted(shift), share)
+    return _EdgeClassifiers(
+        learnt.classifier.shifted(shift), by_lists.classifier.shifted(shift), share
+    )
 
 
 def _nodes(span: range) -> Indices:
@@ -128,7 +130,7 @@ def _edges_need(own: Profiles, span: range, sample: Sample) -> Indices:
     )
 
 
-def _score(describer: Describer, span: range, sample: Sample, lesson: _Lesson) -> _Scored:
+def _score(describer: Describer, span: range, sample: Sample, lesson: _EdgeClassifiers) -> _Scored:
     graph = describer.profiles.edges_of(_nodes(span))
     pairs = Pairs.of_edges(graph.owners(span.start), graph.indices)
     scores, counts = (np.empty((len(graph.indices), *s), np.float32) for s in ((), (2,)))

@@ -1,1 +1,1 @@
-"""Scoring edges, and deciding which to keep."""
+"""ServedObjective edges, and deciding which to keep."""

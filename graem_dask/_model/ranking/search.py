@@ -118,13 +118,13 @@ class RankingSearch:
         ridge = settings.ridge or _USUAL_THRESHOLD * _noise_edge(self.problem, unseen)
         return Hyper(ridge, unseen_weight=unseen, **changes | given)
 
-    def _walk(self, graphs: Graphs) -> "_Walk":
+    def _walk(self, graphs: Graphs) -> "_CoordinateSearch":
         narrow = replace(self.problem, columns=min(self.problem.rank, TRIAL_RANK))
-        return _Walk(replace(self.objective, problem=narrow), self.trainer, graphs)
+        return _CoordinateSearch(replace(self.objective, problem=narrow), self.trainer, graphs)
 
 
 @dataclass(frozen=True)
-class _Walk:
+class _CoordinateSearch:
     objective: Objective
     trainer: Trainer
     graphs: Graphs

@@ -9,9 +9,17 @@ from graem_dask._model.descent.objective import Objective
 from graem_dask._model.descent.training import (
     Fitted,
     Trainer,
-    are_sweeps_dear,
+    is_large,
 )
-from graem_dask._model.rating.walk import BOTH, QUICK, RIDGE, THOROUGH, TRADE, WEIGHT, Walk
+from graem_dask._model.rating.coordinate_search import (
+    BOTH,
+    QUICK,
+    RIDGE,
+    THOROUGH,
+    TRADE,
+    WEIGHT,
+    CoordinateSearch,
+)
 from graem_dask._model.system.prior import Hyperparameters
 from graem_dask._settings.model import ModelSettings
 
@@ -50,7 +58,7 @@ class RatingSearch:
     def after_pruning(self, pmf: Fitted, best: Fitted, pruned: Graphs) -> Fitted:
         """A node that lost its edges leans on the ridge alone, and cleaner edges bear more. So a
         quick search only raises them."""
-        signs = (1,) if are_sweeps_dear(self.problem) else (1, -1)
+        signs = (1,) if is_large(self.problem) else (1, -1)
         return self._run(best.factors, [best.hyper], pruned, signs=signs)
 
     @property
@@ -84,6 +92,8 @@ class RatingSearch:
         if not moves or self.problem.counts.held_out < _LEAST_HELD_OUT:
             return Fitted(factors, probes[0], None)
         with self.trainer.reporter.phase("search"):
-            effort = QUICK if are_sweeps_dear(self.problem) else THOROUGH
-            walk = Walk(self.objective, self.trainer, graphs, self._in_units(_USUAL), effort, signs)
+            effort = QUICK if is_large(self.problem) else THOROUGH
+            walk = CoordinateSearch(
+                self.objective, self.trainer, graphs, self._in_units(_USUAL), effort, signs
+            )
             return walk.run(factors, probes, moves, cold)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 from graem_dask._cluster.refs import Ref
 from graem_dask._cluster.sums import fetch_sums
 from graem_dask._kernels.jit import NO_VECTOR, Matrix, Vector
-from graem_dask._kernels.sparse import SparseRows, Terms, sum_squares
+from graem_dask._kernels.sparse import LossTerms, SparseRows, sum_squares
 from graem_dask._model.data.factors import Factors
 from graem_dask._model.data.ratings import RatingsBlock
 from graem_dask._scores import Score
@@ -40,12 +40,12 @@ class BlockLoss(NamedTuple):
     all_pairs: AllPairs | None = None
 
     @property
-    def terms(self) -> Terms:
+    def terms(self) -> LossTerms:
         if self.confidences is not None:
             events = self.rows._replace(values=NO_VECTOR)
-            return Terms(events, self.confidences, self.other, self.biased)
+            return LossTerms(events, self.confidences, self.other, self.biased)
         weights = NO_VECTOR if self.ratings.weights is None else self.ratings.weights
-        return Terms(self.rows, weights, self.other, self.biased)
+        return LossTerms(self.rows, weights, self.other, self.biased)
 
     @property
     def rows(self) -> SparseRows:

@@ -21,7 +21,7 @@ _MOST_GROWTH = 2  # of the ratings since the settings were found, up or down
 
 
 @dataclass(frozen=True)
-class Warm:
+class WarmStart:
     model: StoredModel
     # From before the held-out ratings were trained on, which would else leak into their error.
     before_final: Factors
@@ -29,7 +29,7 @@ class Warm:
     phase_settings: PhaseSettings
 
     @staticmethod
-    def load(problem: Problem, model: StoredModel, kind: type[Hyperparameters]) -> "Warm":
+    def load(problem: Problem, model: StoredModel, kind: type[Hyperparameters]) -> "WarmStart":
         before_final, no_graph = carried_factors(problem, model, "before_final"), None
         if model.has("user", "no_graph/factors"):
             no_graph = carried_factors(problem, model, "no_graph")
@@ -38,7 +38,7 @@ class Warm:
         # Now, so that damage shows while a cold start is still open.
         runner = problem.runner
         runner.fetch(map_blocks(runner, len(pieces), len, each(pieces)), keep=pieces)
-        return Warm(model, before_final, no_graph, _stored_phase_settings(model, kind))
+        return WarmStart(model, before_final, no_graph, _stored_phase_settings(model, kind))
 
     def prunings(self, checkpoints: Checkpoints) -> Prunings:
         """Today's graphs, less the edges that the earlier version dropped."""

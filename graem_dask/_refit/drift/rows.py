@@ -58,7 +58,7 @@ def new_rows(dataset: Dataset, model: StoredModel) -> NewRows:
         predictor.users.ids.join(dataset.ids("item"), sample.columns[new]),
         predictor.items.ids.join(dataset.ids("user"), sample.rows[new]),
     )
-    if predictor.scoring.predicts_ratings:
+    if predictor.objective.predicts_ratings:
         found, other = (
             _of_ratings(dataset, model, predictor, pairs, sample.values[new])
             for pairs in (given, swapped)

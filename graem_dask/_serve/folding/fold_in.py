@@ -13,7 +13,7 @@ from graem_dask._scoring.terms import pattern
 from graem_dask._serve.folding.history import history_graph, history_ratings, unknown_ends
 from graem_dask._serve.folding.posterior import posterior_means
 from graem_dask._serve.folding.ranking import all_pairs_of, folded_neighbours, ranking_optimum
-from graem_dask._serve.folding.relaxation import Folding, optimum
+from graem_dask._serve.folding.relaxation import FoldIn, optimum
 from graem_dask._serve.folding.trust import weighted_by_trust
 from graem_dask._serve.predictor import Predictor
 from graem_dask._serve.queries import FoldedUsers
@@ -22,7 +22,7 @@ from graem_dask._store.model import StoredModel
 from graem_dask._tables.ids import UNKNOWN, joined
 from graem_dask._tables.reader import Table
 
-Solver = Callable[[Folding], Matrix]
+Solver = Callable[[FoldIn], Matrix]
 
 
 def fold_in(
@@ -33,7 +33,7 @@ def fold_in(
     ratings = sp.csr_array((0, predictor.items.size))
     if history:
         ids, ratings = history_ratings(history, predictor, reporter)
-    if edges and predictor.scoring.folds_in_from_edges:
+    if edges and predictor.objective.folds_in_from_edges:
         ids = joined([ids, unknown_ends(edges, predictor, ids)])
         ratings.resize(len(ids), ratings.shape[1])
     if not len(ids):
@@ -43,7 +43,7 @@ def fold_in(
     rows = predictor.users.ids.find(ids)
     graph = history_graph(model, predictor, ids, rows, edges, reporter)
     graph = weighted_by_trust(model, predictor, rows, ratings, graph)
-    folding = Folding.of(model, predictor, ratings, graph)
+    folding = FoldIn.of(model, predictor, ratings, graph)
     return FoldedUsers(
         ids, solve(folding), pattern(ratings), folded_neighbours(folding), reporter.warnings
     )
@@ -56,7 +56,7 @@ def solver_for(model: StoredModel, predictor: Predictor, side: Side) -> Solver:
     return posterior_means if model.has(side, "prior/ridge") else optimum
 
 
-def solve(folding: Folding, solver: Solver | None = None) -> Matrix:
+def solve(folding: FoldIn, solver: Solver | None = None) -> Matrix:
     """With the bias last. A node with neither ratings nor edges is an unknown one."""
     solved = (solver or solver_for(folding.model, folding.predictor, folding.side))(folding)
     unknown = folding.own.vectors([UNKNOWN])

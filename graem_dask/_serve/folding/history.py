@@ -10,8 +10,8 @@ from graem_dask._ingest.records import Records, make_records
 from graem_dask._ingest.repeats import RepeatRule, without_repeats
 from graem_dask._kernels.jit import Indices
 from graem_dask._progress import Reporter
+from graem_dask._serve.objectives import served_objective
 from graem_dask._serve.predictor import Predictor
-from graem_dask._serve.scoring import scoring_of
 from graem_dask._sides import Side
 from graem_dask._store.model import StoredModel
 from graem_dask._tables.ids import UNKNOWN, among, joined
@@ -61,7 +61,9 @@ def as_matrix(records: Records, rule: RepeatRule, shape: tuple[int, int]) -> sp.
 
 def uses_graph(model: StoredModel, side: Side) -> bool:
     """Even at a weight of 0, a ranking model's graph speaks for nodes with no events."""
-    is_ranked_with = scoring_of(model).folds_in_from_edges and model.summary["method"] != "pmf"
+    is_ranked_with = (
+        served_objective(model).folds_in_from_edges and model.summary["method"] != "pmf"
+    )
     return model.has(side, "graph/indptr") and bool(model.summary["graph_weight"] or is_ranked_with)
 
 

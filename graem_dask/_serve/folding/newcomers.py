@@ -18,7 +18,7 @@ from graem_dask._kernels.lists import some_columns
 from graem_dask._progress import Reporter
 from graem_dask._serve.folding.fold_in import solve
 from graem_dask._serve.folding.history import as_matrix, uses_graph
-from graem_dask._serve.folding.relaxation import Folding
+from graem_dask._serve.folding.relaxation import FoldIn
 from graem_dask._serve.predictor import Predictor
 from graem_dask._serve.sides import SideFactors
 from graem_dask._settings.commands import NewcomerSettings
@@ -160,11 +160,11 @@ def _vectors(model: StoredModel, predictor: Predictor, side: Side, known: _Known
     vectors = np.repeat(usual, len(is_rated), axis=0)
     if is_rated.any():
         prior_graph = graph if uses_graph(model, side) else sp.csr_array(graph.shape)
-        vectors = solve(Folding.of(model, predictor, known.ratings, prior_graph, side))
+        vectors = solve(FoldIn.of(model, predictor, known.ratings, prior_graph, side))
     old = np.unique(graph.indices[graph.indices < own.size])
     edges = some_columns(graph, np.append(old, own.size + np.flatnonzero(is_rated)))
     counts = np.append(own.rating_counts[old], np.diff(known.ratings.indptr)[is_rated])
-    shares, at_the_usual = predictor.scoring.as_evidence(
+    shares, at_the_usual = predictor.objective.as_evidence(
         counts, model.summary["ratings"] / own.size
     )
     mean_weights = edges.sum(axis=1) / np.diff(edges.indptr).clip(1)

@@ -21,7 +21,7 @@ from graem_dask._model.system.cholesky_solver import relax
 from graem_dask._model.system.loss import BlockLoss
 from graem_dask._model.system.prior import BlockPrior
 from graem_dask._scoring.terms import pattern
-from graem_dask._serve.folding.relaxation import Folding, as_table, settle
+from graem_dask._serve.folding.relaxation import FoldIn, as_table, settle
 from graem_dask._sides import other_side
 from graem_dask._store.arrays import Array
 from graem_dask._store.model import StoredModel
@@ -30,7 +30,7 @@ from graem_dask._tables.ids import UNKNOWN
 _LEVEL_ROUNDS = 4
 
 
-def posterior_means(folding: Folding) -> Matrix:
+def posterior_means(folding: FoldIn) -> Matrix:
     model, ratings, others = folding.model, folding.ratings, folding.others
     prior, neighbours, basis = _diagonal_prior(folding)
     design = others.vectors(folding.rated)
@@ -49,7 +49,7 @@ def posterior_means(folding: Folding) -> Matrix:
     return solved.solution @ basis.T
 
 
-def _diagonal_prior(folding: Folding) -> tuple[BlockPrior, Matrix, Array]:
+def _diagonal_prior(folding: FoldIn) -> tuple[BlockPrior, Matrix, Array]:
     """Return the prior on y, the neighbours' y less their offsets, and the basis T with `x = T y`.
     It makes `T^T R T` the identity."""
     model, side, own, columns = folding.model, folding.side, folding.own, folding.columns

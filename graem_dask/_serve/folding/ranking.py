@@ -15,7 +15,7 @@ from graem_dask._model.system.loss import AllPairs, BlockLoss
 from graem_dask._model.system.matrix_free_solver import MatrixFreeSolver
 from graem_dask._model.system.prior import BlockPrior
 from graem_dask._scoring.terms import neighbour_weights, pattern
-from graem_dask._serve.folding.relaxation import Folding, as_table, settle
+from graem_dask._serve.folding.relaxation import FoldIn, as_table, settle
 from graem_dask._serve.predictor import Predictor
 from graem_dask._sides import Side, other_side
 from graem_dask._store.model import StoredModel
@@ -24,7 +24,7 @@ _SOLVER = MatrixFreeSolver(cg_steps=20, overshoot=0)
 _ROWS_AT_ONCE = 2**15
 
 
-def ranking_optimum(folding: Folding, eigen: Eigen) -> Matrix:
+def ranking_optimum(folding: FoldIn, eigen: Eigen) -> Matrix:
     """`eigen` is that of `all_pairs_of`."""
     hyper = RankingHyperparameters.of(folding.model.summary)
     basis = eigen.basis
@@ -48,7 +48,7 @@ def ranking_optimum(folding: Folding, eigen: Eigen) -> Matrix:
     return np.where(has_events[:, None], solved, means)
 
 
-def folded_neighbours(folding: Folding) -> SparseProduct:
+def folded_neighbours(folding: FoldIn) -> SparseProduct:
     """The folded users' `Users.neighbours`."""
     of_known = folding.predictor.rated[folding.neighbours]
     events = sp.vstack([pattern(folding.ratings), pattern(of_known)], format="csr")
@@ -75,9 +75,7 @@ def _weighting(model: StoredModel, name: str) -> float:
     return float(model.group.array(f"weighting/{name}").read()[0])
 
 
-def _loss(
-    folding: Folding, hyper: RankingHyperparameters, eigen: Eigen
-) -> tuple[BlockLoss, Vector]:
+def _loss(folding: FoldIn, hyper: RankingHyperparameters, eigen: Eigen) -> tuple[BlockLoss, Vector]:
     """Also return all the weight in each row."""
     model, side, others = folding.model, folding.side, folding.others
     least = _weighting(model, "least_number") if "weighting/least_number" in model.group else None

@@ -28,7 +28,7 @@ _MOST_ROUNDS, _SETTLED = 200, 1e-5
 
 
 @dataclass(frozen=True)
-class Folding:
+class FoldIn:
     model: StoredModel
     predictor: Predictor
     ratings: sp.csr_array  # folded nodes by the other side's
@@ -43,12 +43,12 @@ class Folding:
         ratings: sp.csr_array,
         graph: sp.csr_array,
         side: Side = "user",
-    ) -> "Folding":
+    ) -> "FoldIn":
         """`graph` has a column for each of the side's nodes, and then for each folded one."""
         known = predictor.side(side).size
         neighbours = np.unique(graph.indices[graph.indices < known]).astype(np.int32)
         parts = [some_columns(graph, of) for of in (np.arange(known, graph.shape[1]), neighbours)]
-        return Folding(model, predictor, ratings, sp.hstack(parts, format="csr"), neighbours, side)
+        return FoldIn(model, predictor, ratings, sp.hstack(parts, format="csr"), neighbours, side)
 
     @property
     def own(self) -> SideFactors:
@@ -95,7 +95,7 @@ class Folding:
         return sp.csr_array((values, graph.indices, graph.indptr), graph.shape)
 
 
-def optimum(folding: Folding) -> Matrix:
+def optimum(folding: FoldIn) -> Matrix:
     model, side, columns = folding.model, folding.side, folding.columns
     ratings = folding.block(model.scaling.standardise(folding.ratings.data))
     others = as_table(folding.others.vectors(folding.rated)[:, :columns])

@@ -9,11 +9,11 @@ from graem_dask._scores import LIST_LENGTH
 from graem_dask._store.model import StoredModel
 
 
-class Scoring:
+class ServedObjective:
     predicts_ratings: bool  # and so has errors, and finds only high ratings relevant
     folds_in_from_edges: bool  # a user who has no history
     usual_k: int | None  # at which `evaluate` judges lists unasked
-    list_for_strangers: str
+    cold_start_list: str
     advice_on_lists: str = ""
 
     def for_cosines(self, factors: Matrix, counts: Offsets) -> Matrix:
@@ -25,9 +25,9 @@ class Scoring:
         return np.ones(len(counts)), 0
 
 
-class _OfRatings(Scoring):
+class _OfRatings(ServedObjective):
     predicts_ratings, folds_in_from_edges, usual_k = True, False, None
-    list_for_strangers = "best items overall"
+    cold_start_list = "best items overall"
     advice_on_lists = ", and a fit with --objective ranking makes far better lists"
 
     def for_cosines(self, factors: Matrix, counts: Offsets) -> Matrix:
@@ -38,12 +38,12 @@ class _OfRatings(Scoring):
         return counts / (counts + mean_count), 2
 
 
-class _OfEvents(Scoring):
+class _OfEvents(ServedObjective):
     """Cosines are not centred, since rare nodes lie near 0 and would all agree."""
 
     predicts_ratings, folds_in_from_edges, usual_k = False, True, LIST_LENGTH
-    list_for_strangers = "most popular items"
+    cold_start_list = "most popular items"
 
 
-def scoring_of(model: StoredModel) -> Scoring:
+def served_objective(model: StoredModel) -> ServedObjective:
     return _OfEvents() if model.objective == "ranking" else _OfRatings()

@@ -30,7 +30,7 @@ class TimeCounts(NamedTuple):
         return TimeCounts(newest_first[firsts], counts)
 
 
-class Ageing(NamedTuple):
+class TimeDecay(NamedTuple):
     newest: float  # in seconds; a row after it counts as if it were then
     half_life: float  # in days
 
@@ -40,7 +40,7 @@ class Ageing(NamedTuple):
 
 def find_ageing(
     parts: list[TimeCounts], half_life: float, source: Source, reporter: Reporter
-) -> Ageing:
+) -> TimeDecay:
     times, counts = (np.concatenate(field) for field in zip(*parts, strict=True))
     order = np.argsort(times)
     times, later = times[order], counts.sum() - np.cumsum(counts[order])
@@ -58,4 +58,4 @@ def find_ageing(
             f"{source}: its times are so close that --half-life {half_life:g} hardly matters; if "
             "they are dates such as 20240131, give --time-format %Y%m%d"
         )
-    return Ageing(float(times[last]), half_life)
+    return TimeDecay(float(times[last]), half_life)

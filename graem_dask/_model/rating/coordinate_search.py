@@ -54,7 +54,7 @@ QUICK = Effort((1,), 1e-3, 3, 8, glides=True)
 
 
 @dataclass
-class Walk:
+class CoordinateSearch:
     objective: Objective
     trainer: Trainer
     graphs: Graphs
