@@ -11,6 +11,7 @@ from graem_dask._tables.parts import Place
 
 
 def refuse_or_warn(finding: str, skip: bool, warnings: list[str]) -> None:
+    """Raise an InputError about a bad row; or, if `skip`, add a warning unless there is one."""
     if not skip:
         raise InputError(f"{finding}; mend the row, or give --on-bad-rows skip")
     if not warnings:
@@ -19,12 +20,18 @@ def refuse_or_warn(finding: str, skip: bool, warnings: list[str]) -> None:
 
 @dataclass
 class Faults:
+    """Collects a batch's bad rows. The first raises an InputError, unless `skip` is set."""
+
     place: Place
     skip: bool = False
-    rows: NDArray[np.bool_] | None = None
+    rows: NDArray[np.bool_] | None = None  # a mask of the bad rows; None if there is none
     warnings: list[str] = field(default_factory=list)
 
     def add(self, bad: NDArray[np.bool_], cause: Callable[[int], str]) -> None:
+        """Record the rows in the mask `bad`, or raise if bad rows are not skipped.
+
+        `cause(row)` says what is wrong with a row; only the batch's first bad row is described.
+        """
         if bad.any():
             if self.rows is None:
                 row = int(bad.argmax())

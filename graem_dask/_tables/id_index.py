@@ -13,19 +13,23 @@ from graem_dask._sides import Side
 from graem_dask._store.arrays import StoredArray
 from graem_dask._store.model import StoredModel
 from graem_dask._tables import ids as id_arrays
-from graem_dask._tables.ids import UNKNOWN, IdColumn, canonical, from_stored, like, text
+from graem_dask._tables.ids import UNKNOWN, IdColumn, canonical, cast_ids, from_stored, text
 
 _SAMPLE = 2**14
 
 
 class IdIndex(NamedTuple):
-    """A row is its id's rank among the sorted ids. Those that were added with no refit follow."""
+    """Maps the user or item ids of a data set or model to row numbers, and back.
 
-    fitted: pa.Array | StoredArray  # in memory, or else in storage and read a chunk at a time
+    A fitted id's row is its rank among the sorted ids. Ids added since the fit take the next rows.
+    """
+
+    fitted: pa.Array | StoredArray  # sorted; in memory, or in storage and read a chunk at a time
     added: pa.Array | None = None
 
     @staticmethod
     def of(model: StoredModel, side: Side, is_held: bool = False) -> "IdIndex":
+        """Return the index of a model's users or items. `is_held` loads the ids into memory."""
         stored = model.array(side, "ids")
         return IdIndex(from_stored(stored.read()) if is_held else stored, model.added_ids(side))
 
@@ -41,13 +45,16 @@ class IdIndex(NamedTuple):
         )
 
     def sample(self) -> pa.Array:
-        """Evenly spaced ids; all of them, if they are few."""
+        """Return evenly spaced fitted ids; all of them, if they are few."""
         return self.take(np.arange(0, count := self._fitted_count(), -(-count // _SAMPLE)))
 
     def find(self, ids: pa.Array) -> Indices:
-        """Each id's row, or UNKNOWN. The integer 7 is also the text "7", and failing that "7.0"."""
+        """Return each id's row, or UNKNOWN.
+
+        Among text ids, the integer 7 matches "7", and failing that "7.0".
+        """
         kind = IdIndex(self.fitted).take(np.arange(0)).type
-        rows = self._find_fitted(like(ids, kind))
+        rows = self._find_fitted(cast_ids(ids, kind))
         if ids.type == pa.int64() != kind and len(missing := np.flatnonzero(rows == UNKNOWN)):
             points = pa.scalar(".0", kind), pa.scalar("", kind)
             rows[missing] = self._find_fitted(
@@ -59,17 +66,23 @@ class IdIndex(NamedTuple):
         return np.where(at == UNKNOWN, rows, at + np.int32(self._fitted_count()))
 
     def rows_of(self, column: IdColumn) -> Indices:
+        """Return the row for each entry of an id column, or UNKNOWN if it is empty or new."""
         return np.append(self.find(column.ids), np.int32(UNKNOWN))[column.codes]
 
     def join(self, other: StoredArray, rows: Any) -> Indices:
-        """The rows here of the ids that `other` has in `rows`."""
+        """Look up the ids at `rows` of another stored id array, and return their rows in this
+        index, or UNKNOWN.
+        """
         if isinstance(rows, range):
             return self.find(IdIndex(other).take(rows))
         distinct, places = np.unique(rows, return_inverse=True)
         return self.find(IdIndex(other).take(distinct))[places]
 
     def finder(self, size: int) -> Callable[[int | str], int]:
-        """`find` for one id at a time, from a hash table of the first `size`."""
+        """Return a function that looks up one id's row quickly, for online requests.
+
+        It gives the same answer as `find`, from a hash table of the first `size` ids.
+        """
         rows = dict(zip(map(str, self.take(np.arange(size)).to_pylist()), range(size), strict=True))
 
         def find_one(given: int | str) -> int:
@@ -84,7 +97,11 @@ class IdIndex(NamedTuple):
         return self.fitted.open().rows if isinstance(self.fitted, StoredArray) else len(self.fitted)
 
     def _find_fitted(self, ids: pa.Array) -> Indices:
-        """`ids` are of the side's type, or null. Only the chunks within their range are read."""
+        """Return each id's row among the fitted ids, or UNKNOWN.
+
+        `ids` have the fitted ids' type, or are null. Of stored ids, only the chunks between the
+        least and the greatest wanted id are read.
+        """
         rows, present = np.full(len(ids), UNKNOWN, np.int32), np.flatnonzero(ids.is_valid())
         if not len(ids := ids.drop_null()):
             return rows

@@ -19,7 +19,10 @@ from graem_dask._tables.reader import open_table, over_parts
 def read_ids(
     file: str | None, named: Sequence[str], side: Side, settings: ReadSettings, reporter: Reporter
 ) -> pa.Array | None:
-    """The distinct ids of `named` and `file`, in their order; None if neither is given."""
+    """Return the distinct ids given directly in `named` and then those in `file`, in order.
+
+    Returns None if neither is given.
+    """
     if file is None and not named:
         return None
 
@@ -31,11 +34,10 @@ def read_ids(
             reporter.warn(*raw.warnings, *faults.warnings)
         return lists
 
-    lists = (
-        [encode_ids(pa.array(named), side, Faults(lambda _: f"--{side}")).values()] if named else []
-    )
+    lists = []
+    if named:
+        lists.append(encode_ids(pa.array(named), side, Faults(lambda _: f"--{side}")).values())
     if file is not None:
-        lists += over_parts(
-            open_table(Location.of(file), Reading.of_list(side, settings)), read, reporter
-        )
+        table = open_table(Location.of(file), Reading.of_list(side, settings))
+        lists += over_parts(table, read, reporter)
     return pc.unique(joined(lists).drop_null())

@@ -17,55 +17,62 @@ from graem_dask._kernels.jit import Indices, Keys
 from graem_dask._kernels.keys import hash_texts
 from graem_dask._store.arrays import TEXT, Array
 from graem_dask._tables.faults import Faults
+from graem_dask._tables.numbers import is_text_type
 
 UNKNOWN = -1
 LONGEST_ID = 2**12  # bytes
 _INTEGER = r"^(0|-?[1-9][0-9]{0,18})$"
 _WHOLE_FLOAT, _DECIMAL = r"^(0|-?[1-9][0-9]{0,15})\.0$", r"^-?[0-9]+\.[0-9]+$"
-_WIDE = pa.decimal128(20)  # holds whatever matches that
+_WIDE_INTEGER = pa.decimal128(20)  # holds any match of _INTEGER, even one beyond 64 bits
 _UUID = pa.binary(16)
 
 
 @dataclass(frozen=True)
 class IdColumn:
+    """A dictionary-encoded column of ids: the distinct ids, and a code for each row."""
+
     codes: Indices  # positions in `ids`; UNKNOWN where the id is empty
     ids: pa.Array
 
     def values(self) -> pa.Array:
+        """Decode the column into one id for each row, with null where it is empty."""
         return self.ids.take(pa.array(self.codes, mask=self.codes == UNKNOWN))
 
 
 def encode_ids(column: pa.Array, role: str, faults: Faults) -> IdColumn:
+    """Dictionary-encode a raw column as int64 or trimmed text ids.
+
+    Ids that are too long, or are fractions, go to `faults`. `role` names the column in messages.
+    """
     if pa.types.is_dictionary(column.type):
-        if not _is_text(column.type.value_type):
+        if not is_text_type(column.type.value_type):
             return encode_ids(column.dictionary_decode(), role, faults)
-        return _from_dictionary(column, role, faults)
+        return _encode_dictionary(column, role, faults)
     if getattr(column.type, "storage_type", column.type) == _UUID:
-        column = _uuids(getattr(column, "storage", column))
+        column = _uuids_as_text(getattr(column, "storage", column))
     if pa.types.is_floating(column.type) or pa.types.is_decimal(column.type):
-        column = _whole_numbers(column, role, faults)
+        column = _exact_integers(column, role, faults)
     try:
         encoded = pc.dictionary_encode(column if pa.types.is_integer(column.type) else text(column))
     except pa.ArrowException:
         raise InputError(
             f"{faults.place(0)}: the {role} is of type {column.type}; store ids as text or integers"
         ) from None
-    return _cleaned(encoded.indices, encoded.dictionary, role, faults)
+    return _clean_ids(encoded.indices, encoded.dictionary, role, faults)
 
 
-def _is_text(kind: pa.DataType) -> bool:
-    return pa.types.is_string(kind) or pa.types.is_large_string(kind)
+def _encode_dictionary(column: pa.Array, role: str, faults: Faults) -> IdColumn:
+    """Encode an Arrow dictionary column, without copying the text for each row.
 
-
-def _from_dictionary(column: pa.Array, role: str, faults: Faults) -> IdColumn:
-    """Without a copy of the text for each row. The dictionary may have unused or equal entries."""
+    Its dictionary may have unused or duplicate entries, which are removed.
+    """
     used = pc.dictionary_encode(column.indices)
     distinct = pc.dictionary_encode(text(column.dictionary.take(used.dictionary)))
-    return _cleaned(distinct.indices.take(used.indices), distinct.dictionary, role, faults)
+    return _clean_ids(distinct.indices.take(used.indices), distinct.dictionary, role, faults)
 
 
-def _cleaned(codes: pa.Array, ids: pa.Array, role: str, faults: Faults) -> IdColumn:
-    """Trim the ids, and take an empty one for none."""
+def _clean_ids(codes: pa.Array, ids: pa.Array, role: str, faults: Faults) -> IdColumn:
+    """Build an IdColumn: trim the ids, treat empty ones as missing, and report overlong ones."""
     if not pa.types.is_integer(ids.type):
         trimmed = pc.utf8_trim_whitespace(ids)
         present = pc.not_equal(trimmed, "")
@@ -81,14 +88,19 @@ def _cleaned(codes: pa.Array, ids: pa.Array, role: str, faults: Faults) -> IdCol
     return IdColumn(codes.fill_null(UNKNOWN).to_numpy(), canonical(ids))
 
 
-def _uuids(column: pa.Array) -> pa.Array:
-    """As their usual text, so that they are the same ids as in a CSV."""
+def _uuids_as_text(column: pa.Array) -> pa.Array:
+    """Format 16-byte UUIDs as text, so that they match the same ids in a CSV."""
     encoded = pc.dictionary_encode(column)
-    texts = [str(uuid.UUID(bytes=own)) for own in encoded.dictionary.to_pylist()]
+    texts = [str(uuid.UUID(bytes=raw)) for raw in encoded.dictionary.to_pylist()]
     return pa.array(texts, pa.string()).take(encoded.indices)
 
 
-def _whole_numbers(column: pa.Array, role: str, faults: Faults) -> pa.Array:
+def _exact_integers(column: pa.Array, role: str, faults: Faults) -> pa.Array:
+    """Convert float or decimal ids to int64, or to text for decimals of scale 0.
+
+    A fraction, or a number too large for a float to hold exactly, goes to `faults` and becomes
+    null.
+    """
     if pa.types.is_decimal(column.type) and column.type.scale == 0:
         return text(column)
     exact_below = 2**24 if column.type == pa.float32() else 2**53
@@ -114,7 +126,7 @@ def canonical(ids: pa.Array) -> pa.Array:
 
 
 def whole_floats_as_integers(ids: pa.Array) -> pa.Array:
-    """Integers if all the ids are like "7.0"; else the same array."""
+    """Return the ids as integers if all are written like "7.0", and else unchanged."""
     if pa.types.is_integer(ids.type) or not len(ids):
         return ids
     for some in (ids[:1], ids):
@@ -124,14 +136,15 @@ def whole_floats_as_integers(ids: pa.Array) -> pa.Array:
 
 
 def without_points(ids: pa.Array) -> pa.Array:
-    """As text, with "7" for each "7.0". Among ids that are integers, it can mean nothing else."""
+    """Return the ids as text, with "7" for each "7.0", for comparison with integer ids."""
     if pa.types.is_integer(ids.type) or not pc.ends_with(ids, ".0").true_count:
         return text(ids)
     return pc.replace_substring_regex(text(ids), _WHOLE_FLOAT, r"\1")
 
 
 def first_non_integer(ids: pa.Array) -> str | None:
-    others = ids.filter(pc.not_equal(text(like(ids, pa.int64())), text(ids)).fill_null(True))
+    """Return the first id that is not a 64-bit integer in its plain spelling, or None."""
+    others = ids.filter(pc.not_equal(text(cast_ids(ids, pa.int64())), text(ids)).fill_null(True))
     return others[0].as_py() if len(others) else None
 
 
@@ -142,28 +155,30 @@ def has_decimals(ids: pa.Array) -> bool:
     return bool(pc.match_substring_regex(ids, _DECIMAL).true_count)
 
 
-def like(ids: pa.Array, kind: pa.DataType) -> pa.Array:
-    """The ids as a side of this type holds them; null for those that it cannot hold."""
+def cast_ids(ids: pa.Array, kind: pa.DataType) -> pa.Array:
+    """Cast ids to `kind`, which is int64 or text, with null for those that it cannot hold."""
     if kind != pa.int64() or ids.type == kind:
         return ids.cast(kind)
     texts = without_points(ids)
-    numbers = pc.if_else(pc.match_substring_regex(texts, _INTEGER), texts, None).cast(_WIDE)
-    limits = (pa.scalar(limit, _WIDE) for limit in (-(2**63), 2**63 - 1))
-    fits = pc.and_(pc.greater_equal(numbers, next(limits)), pc.less_equal(numbers, next(limits)))
+    numbers = pc.if_else(pc.match_substring_regex(texts, _INTEGER), texts, None).cast(_WIDE_INTEGER)
+    lowest, highest = (pa.scalar(limit, _WIDE_INTEGER) for limit in (-(2**63), 2**63 - 1))
+    fits = pc.and_(pc.greater_equal(numbers, lowest), pc.less_equal(numbers, highest))
     return pc.if_else(fits, numbers, None).cast(kind)
 
 
 def same_type(arrays: Sequence[pa.Array]) -> list[pa.Array]:
+    """Cast all the id arrays to text if their types differ, and else return them unchanged."""
     mixed = len({array.type for array in arrays}) > 1
     return [text(array) if mixed else array for array in arrays]
 
 
 def joined(arrays: Sequence[pa.Array]) -> pa.Array:
+    """Concatenate id arrays, as int64 if every id is an integer and else as text."""
     return canonical(pa.concat_arrays(same_type(arrays))) if arrays else pa.array([], pa.int64())
 
 
 def find(ids: pa.Array, known: pa.Array) -> Indices:
-    """Return each id's position in a side's sorted dictionary, or UNKNOWN."""
+    """Return each id's position in the sorted ids `known`, or UNKNOWN."""
     if ids.type == known.type == pa.int64():
         wanted, sorted_ids = ids.to_numpy(), known.to_numpy()
         order = np.argsort(wanted)  # a search in order stays in the cache
@@ -175,21 +190,23 @@ def find(ids: pa.Array, known: pa.Array) -> Indices:
 
 
 def among(ids: pa.Array, others: pa.Array) -> Indices:
-    """Like `find`, for others in any order."""
+    """Return each id's position in `others`, which need not be sorted, or UNKNOWN."""
     if pa.int64() in (ids.type, others.type):
         ids, others = without_points(ids), without_points(others)
     return pc.index_in(text(ids), text(others)).fill_null(UNKNOWN).to_numpy()
 
 
 def folded(ids: pa.Array) -> pa.Array:
-    """Without case, Unicode form, or a last "." or ".0"."""
+    """Normalise ids for loose comparison: lower case, Unicode NFKD, and no final "." or ".0"."""
     if pa.types.is_integer(ids.type):
         return ids
     return pc.replace_substring_regex(pc.utf8_lower(pc.utf8_normalize(ids, "NFKD")), r"\.0?$", "")
 
 
 def look_alikes(ids: pa.Array) -> pa.Array:
-    """Return two ids that are equal once folded, or none."""
+    """Return two ids that differ only in case, Unicode form or a final "." or ".0"; or an empty
+    array if there are none.
+    """
     if pa.types.is_integer(ids.type) or not len(ids):
         return ids[:0]
     codes = pc.dictionary_encode(folded(ids)).indices.to_numpy()
@@ -205,6 +222,7 @@ def rounded(ids: pa.Array) -> pa.Array:
 
 
 def node_keys(ids: pa.Array) -> Keys:
+    """Return a 64-bit hash of each id's text, which seeds that user's or item's random draws."""
     as_text = text(ids)
     _, offsets, data = as_text.buffers()
     ends = np.frombuffer(offsets, np.int64)[as_text.offset : as_text.offset + len(ids) + 1]
@@ -212,8 +230,10 @@ def node_keys(ids: pa.Array) -> Keys:
 
 
 def to_stored(ids: pa.Array) -> Array:
+    """Convert Arrow ids to the NumPy array of int64 or strings that is written to storage."""
     return ids.to_numpy() if ids.type == pa.int64() else np.array(ids.to_pylist(), TEXT)
 
 
 def from_stored(ids: Array) -> pa.Array:
+    """Convert a stored NumPy array of ids to Arrow int64 or text."""
     return pa.array(ids) if ids.dtype == np.int64 else pa.array(ids.tolist(), pa.large_string())

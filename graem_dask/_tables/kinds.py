@@ -1,7 +1,9 @@
-"""The kinds of table that are read, the usual names of their columns, and the user's own word."""
+"""The kinds of input table, the usual names of their columns, and the options for reading one."""
 
 import re
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
+from typing import TypeVar
 
 from graem_dask._errors import InputError
 from graem_dask._settings.base import flag_name
@@ -9,19 +11,25 @@ from graem_dask._settings.data import DELIMITER_WORDS, DataSettings, ReadSetting
 from graem_dask._settings.model import ObjectiveName
 from graem_dask._sides import Side
 
+T = TypeVar("T")
+
 
 @dataclass(frozen=True)
 class Role:
+    """What a column is for, such as the user or the rating, with its usual header names."""
+
     name: str
-    usual_names: tuple[str, ...]  # simplified, best first
+    usual_names: tuple[str, ...]  # as `simplified` gives them, in order of preference
     required: bool = True
 
 
 def _id_names(*stems: str) -> tuple[str, ...]:
+    """Return each stem with the suffix "id", and then the bare stems."""
     return tuple(f"{stem}id" for stem in stems) + stems
 
 
-def _ends(number: str, letter: str) -> tuple[str, ...]:
+def _endpoint_names(number: str, letter: str) -> tuple[str, ...]:
+    """Return the usual column names for one end of an edge, such as `user1` or `nodea`."""
     stems = (*_id_names("user", "item", "node"), "id", *_id_names("movie", "product"))
     return tuple(f"{stem}{mark}" for mark in (number, letter) for stem in stems)
 
@@ -41,18 +49,10 @@ TIME = Role(
     required=False,
 )
 LISTS_NAMES = "friends", "friendids", "neighbours", "neighbors"
-_SOURCE = Role(
-    "source",
-    (*_id_names("source", "src", "from", "truster", "trustor", "follower"), *_ends("1", "a")),
-)
-_TARGET = Role(
-    "target",
-    (
-        *_id_names("target", "dst", "to", "trustee", "followee", "friend"),
-        *_ends("2", "b"),
-        *LISTS_NAMES,
-    ),
-)
+_SOURCE_NAMES = _id_names("source", "src", "from", "truster", "trustor", "follower")
+_TARGET_NAMES = _id_names("target", "dst", "to", "trustee", "followee", "friend")
+_SOURCE = Role("source", (*_SOURCE_NAMES, *_endpoint_names("1", "a")))
+_TARGET = Role("target", (*_TARGET_NAMES, *_endpoint_names("2", "b"), *LISTS_NAMES))
 _WEIGHT = Role(
     "weight", ("weight", "weights", "strength", "similarity", "trust", "value"), required=False
 )
@@ -61,7 +61,10 @@ _KEPT = Role("kept", ("kept",), required=False)
 
 @dataclass(frozen=True)
 class TableKind:
-    """But for features and lists, the first two roles are ids, and a third is a number."""
+    """A kind of input table, such as ratings or edges, and the roles of its columns.
+
+    Except in features and id lists, the first two roles are ids, and a third is a number.
+    """
 
     name: str
     roles: tuple[Role, ...]
@@ -72,59 +75,55 @@ class TableKind:
 
     @property
     def contents(self) -> str:
-        """What a usable row of ratings or events has."""
+        """The fields that a usable row of ratings or events has, in words for a message."""
         return "a user and an item" if len(self.required) == 2 else "a user, an item and a rating"
 
+    def by_role(self, values: Iterable[T]) -> dict[str, T]:
+        """Key `values` by the names of the roles, in order, until either runs out."""
+        return {role.name: value for role, value in zip(self.roles, values, strict=False)}
 
-# Logs have more words for their ids. In a table of features, these would be taken for its own.
-_ACTOR = replace(USER, usual_names=(*USER.usual_names, "visitorid", "clientid", "accountid"))
-_CHOICE = replace(
+
+# Event logs have more names for their ids. These are kept out of USER and ITEM, since in a table
+# of features such a column is a feature, and would be mistaken for the id.
+_EVENT_USER = replace(USER, usual_names=(*USER.usual_names, "visitorid", "clientid", "accountid"))
+_EVENT_ITEM = replace(
     ITEM,
     usual_names=(*ITEM.usual_names, "songid", "artistid", "businessid", "videoid", "articleid"),
 )
 _COUNTS = "count counts plays playcount clicks views purchases quantity confidence weight"
-_AMOUNT = Role("rating", (*_RATING.usual_names, *_COUNTS.split()), required=False)
+_EVENT_COUNT = Role("rating", (*_RATING.usual_names, *_COUNTS.split()), required=False)
 _ROW_WEIGHT = Role("weight", (), required=False)  # only a flag names it
 
 RATINGS = TableKind("ratings", (USER, ITEM, _RATING, TIME, _ROW_WEIGHT))
-EVENTS = TableKind("events", (_ACTOR, _CHOICE, _AMOUNT, TIME, _ROW_WEIGHT))
-PAIRS = TableKind("pairs", (_ACTOR, _CHOICE))
+EVENTS = TableKind("events", (_EVENT_USER, _EVENT_ITEM, _EVENT_COUNT, TIME, _ROW_WEIGHT))
+PAIRS = TableKind("pairs", (_EVENT_USER, _EVENT_ITEM))
 KIND_FOR: dict[ObjectiveName, TableKind] = {"rating": RATINGS, "ranking": EVENTS}
 EDGES = TableKind("edges", (_SOURCE, _TARGET, _WEIGHT, _KEPT))
-_IDS = {
-    role.name: Role(
-        "id",
-        (
-            *sorted(
-                (*role.usual_names, "nodeid", "id", "node"),
-                key=lambda name: not name.endswith("id"),
-            ),
-        ),
-    )
-    for role in (USER, ITEM)
-}
 _FEATURE_KINDS = ("id", "number", "category", "multi")
 _HEADER_WORDS = {"header": "yes", "no-header": "no"}
 
 
 @dataclass(frozen=True)
 class Reading:
-    """How to read one table."""
+    """The options for reading one table: its kind, and what the user said of its columns and
+    format.
+    """
 
     kind: TableKind
     settings: ReadSettings = field(default_factory=ReadSettings)
     chosen: dict[str, str] = field(default_factory=dict)  # a role -> a column's name or number
-    flag: str = "--user-column, --item-column and --rating-column"  # what chooses its columns
+    flag: str = "--user-column, --item-column and --rating-column"  # the flags that choose columns
     features: dict[str, str] = field(default_factory=dict)  # a column -> its kind, or ""
-    neighbours: int | None = None  # to keep of each row of a similarity matrix
+    neighbours: int | None = None  # how many to keep in each row of a similarity matrix
     seed: int = 0
-    needs_times: str = ""  # the flag, if any, for which a row with no time is bad
-    form_flag: str | None = None  # of a side table: what settles its header, layout and delimiter
+    needs_times: str = ""  # the flag, if any, that requires every row to have a time
+    form_flag: str | None = None  # sets the header, layout and delimiter of a graph or features
     layout: str | None = None  # as the user gave it
-    escapes: bool = False  # backslashes in its text are known to escape
+    escapes: bool = False  # backslashes in the text are known to be escape characters
 
     @staticmethod
     def main(kind: TableKind, settings: ReadSettings) -> "Reading":
+        """Return the options for a table of ratings, events or pairs, from the column flags."""
         named = {role.name: getattr(settings, f"{role.name}_column", None) for role in kind.roles}
         chosen = {role: name for role, name in named.items() if name}
         needs_times = "--half-life" if getattr(settings, "half_life", 0) else ""
@@ -132,46 +131,59 @@ class Reading:
 
     @staticmethod
     def of_graph(side: Side, settings: DataSettings, seed: int) -> "Reading":
+        """Return the options for the user or item graph, from its column and form flags."""
         flag = flag_name(key := f"{side}_graph_columns")
-        names = _listed(getattr(settings, key))
+        names = _split_commas(getattr(settings, key))
         if names and len(names) not in (2, 3):
             raise InputError(f"{flag} takes two or three columns: SOURCE,TARGET[,WEIGHT]")
-        chosen = dict(zip(("source", "target", "weight"), [*names, "none"], strict=False))
-        own = settings.for_side_tables(), chosen if names else {}, flag
-        reading = Reading(EDGES, *own, neighbours=settings.neighbours, seed=seed)
-        return reading._in_form(settings, f"{side}_graph_form", ("long", "matrix", "lists"))
+        roles = ("source", "target", "weight") if names else ()
+        chosen = dict(zip(roles, [*names, "none"], strict=False))
+        reading = Reading(EDGES, settings.for_side_tables(), chosen, flag)
+        reading = replace(reading, neighbours=settings.neighbours, seed=seed)
+        return reading._with_form(settings, f"{side}_graph_form", ("long", "matrix", "lists"))
 
     @staticmethod
     def of_features(side: Side, settings: DataSettings) -> "Reading":
+        """Return the options for user or item features, from their column and form flags.
+
+        Each chosen column is written NAME or NAME:KIND, and the kind `id` marks the id column.
+        """
         flag, features = flag_name(key := f"{side}_feature_columns"), dict[str, str]()
-        for entry in _listed(getattr(settings, key)):
+        for entry in _split_commas(getattr(settings, key)):
             name, _, kind = entry.rpartition(":")
             features |= {name: kind} if kind in _FEATURE_KINDS else {entry: ""}
         chosen = {kind: name for name, kind in features.items() if kind == "id"}
         features = {name: kind for name, kind in features.items() if kind != "id"}
-        table = TableKind("features", (_IDS[side],))
+        table = TableKind("features", (_id_role(side),))
         reading = Reading(table, settings.for_side_tables(), chosen, flag, features)
-        return reading._in_form(settings, f"{side}_feature_form", ("wide", "long", "matrix"))
+        return reading._with_form(settings, f"{side}_feature_form", ("wide", "long", "matrix"))
 
     @staticmethod
     def of_list(side: Side, settings: ReadSettings) -> "Reading":
-        return Reading(TableKind("list", (_IDS[side],)), settings.for_side_tables())
+        """Return the options for a list of user or item ids."""
+        return Reading(TableKind("list", (_id_role(side),)), settings.for_side_tables())
 
-    def _in_form(self, given: DataSettings, key: str, layouts: tuple[str, ...]) -> "Reading":
-        told, layout = dict[str, str](), None
-        for word in _listed(getattr(given, key)):
+    def _with_form(self, given: DataSettings, key: str, layouts: tuple[str, ...]) -> "Reading":
+        """Return a copy with the header, delimiter and layout that the setting `key` lists.
+
+        That setting is a flag such as `--user-graph-form`, and `layouts` are those that it allows.
+        """
+        overrides, layout = dict[str, str](), None
+        for word in _split_commas(getattr(given, key)):
             if word in _HEADER_WORDS:
-                told["header"] = _HEADER_WORDS[word]
+                overrides["header"] = _HEADER_WORDS[word]
             elif word in DELIMITER_WORDS:
-                told["delimiter"] = DELIMITER_WORDS[word]
+                overrides["delimiter"] = DELIMITER_WORDS[word]
             elif (layout := word) not in layouts:
                 words = ", ".join((*_HEADER_WORDS, *layouts, *filter(str.isalpha, DELIMITER_WORDS)))
                 raise InputError(f"{flag_name(key)} has no word {word!r}; it takes {words}")
-        settings = self.settings.model_copy(update=told)
+        settings = self.settings.model_copy(update=overrides)
         return replace(self, settings=settings, form_flag=flag_name(key), layout=layout)
 
     def advice(self, setting: str, word: str) -> str:
-        """The flag that gives this table's header, layout or delimiter."""
+        """Return, for a message, what the user must give to set this table's `setting` (header,
+        layout or delimiter) to `word`.
+        """
         if self.form_flag:
             return f"{self.form_flag} {({v: k for k, v in _HEADER_WORDS.items()}).get(word, word)}"
         return (
@@ -187,19 +199,30 @@ class Reading:
         return self.kind.name == "features"
 
     def knows(self, name: str) -> bool:
-        """Whether a header might hold this word."""
+        """Whether `name` is a usual column name for this kind of table, or one the user gave."""
         given = [word for word in (*self.chosen.values(), *self.features) if not word.isdigit()]
         usual = (word for role in self.kind.roles[:3] for word in role.usual_names)
         return simplified(name) in (*usual, *map(simplified, given))
 
 
+def _id_role(side: Side) -> Role:
+    """Return the role of the id column in features or an id list. Names ending in "id" are
+    preferred.
+    """
+    names = (*(USER if side == "user" else ITEM).usual_names, "nodeid", "id", "node")
+    return Role("id", tuple(sorted(names, key=lambda name: not name.endswith("id"))))
+
+
 def is_id_name(name: str) -> bool:
+    """Whether a column's name ends in the word "id", as `id`, `user_id` and `userId` do."""
     return bool(re.search(r"(?i:(^|[\W_])id)$|[a-z](Id|ID)$", name))
 
 
 def simplified(name: str) -> str:
+    """Return a column's name in lower case, with only its letters and digits."""
     return re.sub(r"[\W_]", "", name).lower()
 
 
-def _listed(text: str | None) -> list[str]:
+def _split_commas(text: str | None) -> list[str]:
+    """Split a flag's comma-separated value into trimmed, non-empty words."""
     return [name.strip() for name in (text or "").split(",") if name.strip()]

@@ -25,25 +25,31 @@ _DATA_FILE, _ICEBERG_METADATA = r"\.(parquet|orc|avro)$", r"^v?([0-9]+)[-.].*met
 _REWRITE = "compact the table so that its deletes are applied, or export it as Parquet"
 
 
-class Live(NamedTuple):
+class LiveFiles(NamedTuple):
+    """The data files of a table's current snapshot, and which snapshot that is."""
+
     files: list[Location]
     snapshot: Snapshot
 
 
-def live_files(source: Location, files: list[Location]) -> Live | None:
-    """`files` lie at `source`. Returns None if they are all live."""
+def live_files(source: Location, files: list[Location]) -> LiveFiles | None:
+    """Return the current snapshot's files if `source` is a Delta or Iceberg table.
+
+    `files` are all those found at `source`. None means that they can all be read as they are. A
+    Hudi table is refused, as is a path into a table that may hold deleted rows.
+    """
     if files == [source] and re.match(_ICEBERG_METADATA, source.name):
-        return _iceberg(source)
-    for root, kind in _tables_around(files).items():
+        return _iceberg_files(source)
+    for root, kind in _enclosing_tables(files).items():
         if kind == "Hudi":
             raise InputError(
                 f"{root} is a Hudi table, whose files hold stale rows and are not read; export it "
                 "as Parquet"
             )
-        appended = _appended(root, files) if kind == "Delta" else None
+        appended = _append_only_delta(root, files) if kind == "Delta" else None
         if root == source:
             return appended or (
-                _delta(root) if kind == "Delta" else _iceberg(_newest_metadata(root))
+                _delta_files(root) if kind == "Delta" else _iceberg_files(_newest_metadata(root))
             )
         if not (appended and len(appended.files) == sum(_is_in(file, root) for file in files)):
             raise InputError(
@@ -57,20 +63,23 @@ def _is_in(file: Location, folder: Location) -> bool:
     return file.url.startswith(f"{folder.url}/")
 
 
-def _tables_around(files: list[Location]) -> dict[Location, str]:
+def _enclosing_tables(files: list[Location]) -> dict[Location, str]:
+    """Return the folders above these files that are lakehouse tables, each with its format.
+
+    Partition folders (`key=value`) are not checked when there are many folders.
+    """
     data = (file for file in files if re.search(_DATA_FILE, file.name) and not file.is_http)
-    above = {
-        folder for own in {file.parents()[0] for file in data} for folder in (own, *own.parents())
-    }
-    folders = sorted((own for own in above if "=" not in own.name or len(above) < 64), key=str)
+    parents = {file.parents()[0] for file in data}
+    above = {folder for parent in parents for folder in (parent, *parent.parents())}
+    folders = sorted((f for f in above if "=" not in f.name or len(above) < 64), key=str)
     with ThreadPoolExecutor(16) as pool:
-        return {
-            own: kind for own, kind in zip(folders, pool.map(_kind, folders), strict=True) if kind
-        }
+        kinds = zip(folders, pool.map(_table_format, folders), strict=True)
+        return {folder: kind for folder, kind in kinds if kind}
 
 
-def _kind(folder: Location) -> str | None:
-    with suppress(RefusedError):  # a job may be allowed no more than its own files
+def _table_format(folder: Location) -> str | None:
+    """Return "Delta", "Hudi" or "Iceberg" if the folder has such metadata, and else None."""
+    with suppress(RefusedError):  # a job may have access to its input files alone
         if (folder / "_delta_log").exists():
             return "Delta"
         if (folder / ".hoodie").exists():
@@ -80,8 +89,11 @@ def _kind(folder: Location) -> str | None:
     return None
 
 
-def _appended(root: Location, files: list[Location]) -> Live | None:
-    """If a Delta table's whole log is there and removes nothing, it needs no library."""
+def _append_only_delta(root: Location, files: list[Location]) -> LiveFiles | None:
+    """List the live files of an append-only Delta table from its JSON log, with no library.
+
+    Returns None if the log is incomplete, or has removals, deletion vectors or column mapping.
+    """
     log, added = root / "_delta_log", set()
     commits = [name for name in log.children() if re.fullmatch(r"[0-9]+\.json", name)]
     if not commits or [int(name[:-5]) for name in commits] != [*range(len(commits))]:
@@ -98,11 +110,15 @@ def _appended(root: Location, files: list[Location]) -> Live | None:
         except (ValueError, AttributeError, KeyError, TypeError):
             raise InputError(f"{log / name} is no commit of a Delta table; mend the log") from None
     live = [file for file in files if (file in added if added else _is_in(file, root))]
-    return Live(live, {"format": "delta", "version": len(commits) - 1})
+    return LiveFiles(live, {"format": "delta", "version": len(commits) - 1})
 
 
-def _delta(root: Location) -> Live:
-    with _library("deltalake", "delta", root) as deltalake:
+def _delta_files(root: Location) -> LiveFiles:
+    """List a Delta table's live files, oldest first, with the `deltalake` library.
+
+    Column mapping and deletion vectors are refused, since the plain Parquet would be misread.
+    """
+    with _optional_library("deltalake", "delta", root) as deltalake:
         is_plain_http = os.environ.get("AWS_ENDPOINT_URL", "").startswith("http://")
         options = {"AWS_ALLOW_HTTP": "true"} if root.is_s3 and is_plain_http else None
         table = deltalake.DeltaTable(root.url, storage_options=options)
@@ -118,23 +134,23 @@ def _delta(root: Location) -> Live:
         )
         paths = map(unquote, adds["path"].to_pylist())
         files = [Location.of(path) if "://" in path else root / path for path in paths]
-        return _unless_empty(root, files, {"format": "delta", "version": table.version()})
+        return _require_files(root, files, {"format": "delta", "version": table.version()})
 
 
 def _metadata_versions(root: Location) -> dict[str, int]:
+    """Return the version number of each Iceberg metadata file under `root`, by its name."""
     names = (re.match(_ICEBERG_METADATA, name) for name in (root / "metadata").children())
     return {name[0]: int(name[1]) for name in names if name}
 
 
 def _newest_metadata(root: Location) -> Location:
-    """Only a catalogue knows for sure, so a tie is refused."""
+    """Return an Iceberg table's current metadata file: the hinted one, or the highest version.
+
+    Only a catalogue knows for sure, so a tie is refused.
+    """
     versions, hint = _metadata_versions(root), root / "metadata/version-hint.text"
-    told = hint.read().decode(errors="replace").strip() if hint.exists() else ""
-    hinted = [
-        name
-        for name in versions
-        if told and told in (name, str(versions[name]), name.split(".")[0])
-    ]
+    text = hint.read().decode(errors="replace").strip() if hint.exists() else ""
+    hinted = [name for name in versions if text in (name, str(versions[name]), name.split(".")[0])]
     newest = hinted or [name for name in versions if versions[name] == max(versions.values())]
     if len(newest) > 1:
         raise InputError(
@@ -144,14 +160,18 @@ def _newest_metadata(root: Location) -> Location:
     return root / "metadata" / newest[0]
 
 
-def _iceberg(metadata: Location) -> Live:
-    with _library("pyiceberg.table", "iceberg", metadata) as iceberg:
+def _iceberg_files(metadata: Location) -> LiveFiles:
+    """List the data files of an Iceberg table's current snapshot, oldest first, with `pyiceberg`.
+
+    Delete files, reused column names and formats other than Parquet are refused.
+    """
+    with _optional_library("pyiceberg.table", "iceberg", metadata) as iceberg:
         through_fsspec = {"py-io-impl": "pyiceberg.io.fsspec.FsspecFileIO"}
         table = iceberg.StaticTable.from_metadata(metadata.url, through_fsspec)
-        meanings = defaultdict(set)
+        field_ids = defaultdict(set)
         for field in (field for schema in table.metadata.schemas for field in schema.fields):
-            meanings[field.name].add(field.field_id)
-        if reused := [name for name, ids in meanings.items() if len(ids) > 1]:
+            field_ids[field.name].add(field.field_id)
+        if reused := [name for name, ids in field_ids.items() if len(ids) > 1]:
             raise InputError(
                 f"{metadata}: the name {reused[0]!r} has stood for several columns, so older files "
                 "would be misread; export the table as Parquet"
@@ -163,20 +183,25 @@ def _iceberg(metadata: Location) -> Live:
             raise InputError(f"{metadata} has delete files, which cannot be applied; {_REWRITE}")
         if any(entry.data_file.file_format.name != "PARQUET" for entry in entries):
             raise InputError(f"{metadata} has files that are not Parquet; export it as that")
-        paths = sorted((own.sequence_number or 0, own.data_file.file_path) for own in entries)
+        paths = sorted((entry.sequence_number or 0, entry.data_file.file_path) for entry in entries)
         files = [Location.of(re.sub("^file:(//)?", "", path)) for _, path in paths]
         found = {"format": "iceberg", "snapshot_id": snapshot and str(snapshot.snapshot_id)}
-        return _unless_empty(metadata, files, found)
+        return _require_files(metadata, files, found)
 
 
-def _unless_empty(table: Location, files: list[Location], snapshot: Snapshot) -> Live:
+def _require_files(table: Location, files: list[Location], snapshot: Snapshot) -> LiveFiles:
+    """Return a snapshot's live files, or raise an InputError if it has none."""
     if not files:
         raise InputError(f"{table} has no live rows; check that it is the right table")
-    return Live(files, snapshot)
+    return LiveFiles(files, snapshot)
 
 
 @contextmanager
-def _library(module: str, extra: str, table: Location) -> Iterator[Any]:
+def _optional_library(module: str, extra: str, table: Location) -> Iterator[Any]:
+    """Import and yield a table format's optional library, and translate its exceptions.
+
+    A remote storage failure that may pass becomes a StorageError, and others an InputError.
+    """
     try:
         library = importlib.import_module(module)
     except ImportError:

@@ -1,4 +1,4 @@
-"""What is said of a table's rows and ids, wherever it is read."""
+"""Warnings and message fragments about a table's rows and ids, shared by all its readers."""
 
 from collections.abc import Mapping
 
@@ -17,10 +17,12 @@ FEW_SHARED = 0.1  # of a table's ids; if fewer are known, it may be the wrong ta
 
 
 def warn_of_left_out(source: str, left_out: Mapping[str, int], reporter: Reporter) -> None:
+    """Warn of how many rows were dropped, for each reason that may point to a mistake."""
     for why, description in _WORTH_A_WARNING.items():
         if left_out.get(why):
             reporter.warn(f"{source}: left out {left_out[why]:,} row(s) {description}")
 
 
 def listed(ids: pa.Array) -> str:
+    """Format ids for a message, quoted and separated by commas."""
     return ", ".join(repr(str(id_)) for id_ in ids.to_pylist())

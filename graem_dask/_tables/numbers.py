@@ -21,7 +21,11 @@ _SPACED = rf"^[+-]?[1-9][0-9]{{0,2}}({_GROUP_MARK}[0-9]{{3}})+([.,][0-9]+)?$"
 
 
 def parse_numbers(column: pa.Array, role: str, faults: Faults, decimal: str | None) -> Vector:
-    """Return float32 values, with NaN for those that are empty or bad."""
+    """Parse a column as float32, with NaN for values that are empty or are not numbers.
+
+    Non-numbers and infinities go to `faults`. `decimal` is "comma", "point", or None to infer the
+    mark, in which case an ambiguous value such as 1,234 is refused.
+    """
     try:
         exact, is_text = as_floats(column, decimal)
     except pa.ArrowException:
@@ -41,7 +45,7 @@ def parse_numbers(column: pa.Array, role: str, faults: Faults, decimal: str | No
                 f"{faults.place(row)}: in the {role} {shown(row)}, the comma may mark decimals or "
                 "thousands; give --decimal comma or --decimal point"
             )
-    if not decimal and (at := _point_for_thousands(column[:_SAMPLE])) is not None:
+    if not decimal and (at := _find_thousands_point(column[:_SAMPLE])) is not None:
         faults.warnings.append(
             f"{faults.place(at)}: the {role} {shown(at)} is read as a fraction, but its point may "
             "mark thousands; give --decimal comma or --decimal point"
@@ -53,25 +57,29 @@ def parse_numbers(column: pa.Array, role: str, faults: Faults, decimal: str | No
     return numbers
 
 
-def is_code(
+def matches_missing_code(
     column: pa.Array, codes: Sequence[str] | None, decimal: str | None
 ) -> NDArray[np.bool_] | None:
-    """Where a column holds one of `--missing`: as that text, or as the same number."""
+    """Return a mask of the values that equal one of the `--missing` codes, as text or as numbers.
+
+    Returns None if there are no codes, or the column is nested.
+    """
     if not codes or pa.types.is_nested(column.type):
         return None
     numbers, _ = as_floats(pa.array(codes), decimal)
     with np.errstate(over="ignore"):
-        found = np.isin(
-            as_floats(column, decimal)[0].astype(np.float32), numbers.astype(np.float32)
-        )
-    return found | np.asarray(
-        pc.is_in(pc.utf8_trim_whitespace(column.cast(pa.string())), pa.array(codes))
-    )
+        values = as_floats(column, decimal)[0].astype(np.float32)
+        is_same_number = np.isin(values, numbers.astype(np.float32))
+    texts = pc.utf8_trim_whitespace(column.cast(pa.string()))
+    return is_same_number | np.asarray(pc.is_in(texts, pa.array(codes)))
 
 
-def _point_for_thousands(column: pa.Array) -> int | None:
-    """A row like 1.140, if every point stands so, and other rows have whole hundreds; or
-    if it ends in a zero that their whole numbers do without."""
+def _find_thousands_point(column: pa.Array) -> int | None:
+    """Return the first row whose point may be a thousands separator, as in 1.140; or None.
+
+    Every value with a point must have that form, and another must be a three-digit integer. If such
+    a value ends in 0, an integer of one to three digits is evidence enough.
+    """
     if not pa.types.is_string(column.type):
         return None
     grouped = pc.match_substring_regex(column, _THOUSANDS.replace("},", r"}\."))
@@ -86,9 +94,11 @@ def _point_for_thousands(column: pa.Array) -> int | None:
 def as_floats(
     column: pa.Array, decimal: str | None
 ) -> tuple[NDArray[np.float64], NDArray[np.bool_]]:
-    """Return the values, NaN where empty; and where there is text that is no number."""
-    is_text = pa.types.is_string(column.type) or pa.types.is_large_string(column.type)
-    if not (is_text and decimal == "comma"):
+    """Return a column as float64, and a mask of the text that is not a number.
+
+    Both that text and empty values become NaN.
+    """
+    if not (is_text_type(column.type) and decimal == "comma"):
         try:
             parsed = column.cast(pa.float64(), safe=False)
             return parsed.to_numpy(zero_copy_only=False), np.zeros(len(column), bool)
@@ -100,13 +110,18 @@ def as_floats(
     return parsed.to_numpy(zero_copy_only=False), bad.to_numpy(zero_copy_only=False)
 
 
+def is_text_type(kind: pa.DataType) -> bool:
+    return pa.types.is_string(kind) or pa.types.is_large_string(kind)
+
+
 def present(column: pa.Array) -> pa.Array:
-    """Trimmed text, with null for each way of writing nothing."""
+    """Return a column as trimmed text, with null for blanks and for words such as NA and null."""
     trimmed = pc.utf8_trim_whitespace(column.cast(pa.string()))
     return pc.if_else(pc.is_in(pc.utf8_lower(trimmed), pa.array(EMPTY_WORDS)), None, trimmed)
 
 
 def _with_decimal_points(texts: pa.Array, decimal: str | None) -> pa.Array:
+    """Rewrite numeric text with no thousands separators, and with a point as the decimal mark."""
     if (is_spaced := pc.match_substring_regex(texts, _SPACED)).true_count:
         texts = pc.if_else(is_spaced, pc.replace_substring_regex(texts, _GROUP_MARK, ""), texts)
     if decimal:
@@ -120,7 +135,7 @@ def _with_decimal_points(texts: pa.Array, decimal: str | None) -> pa.Array:
 
 
 def _has_decimal_commas(texts: pa.Array) -> bool:
-    """No value has a point, and some value has a comma that cannot mark thousands."""
+    """Whether no value has a point, and some value has a comma that cannot mark thousands."""
     commas = pc.match_substring(texts, ",").true_count
     doubtful = pc.match_substring_regex(texts, _THOUSANDS).true_count
     return commas > doubtful and not pc.match_substring(texts, ".").true_count
@@ -131,6 +146,7 @@ def is_number(text: str) -> bool:
 
 
 def is_fraction(text: str) -> bool:
+    """Whether the text is a number that is not whole."""
     return is_number(text) and float(text.strip().replace(",", ".")) % 1 > 0
 
 

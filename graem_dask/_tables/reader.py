@@ -8,7 +8,7 @@ from typing import TypeVar
 from graem_dask._errors import InputError
 from graem_dask._progress import Reporter
 from graem_dask._store.location import Location, reading_input
-from graem_dask._tables.columns import Matching
+from graem_dask._tables.columns import ColumnMatch
 from graem_dask._tables.formats.detect import plan_file
 from graem_dask._tables.kinds import Reading
 from graem_dask._tables.parts import CannotSplitError, EscapesError, Part
@@ -19,15 +19,17 @@ T = TypeVar("T")
 
 @dataclass(frozen=True)
 class Table:
+    """An input table that is ready to read: its files, its columns, and the parts for tasks."""
+
     source: Source
     listing: Listing
     reading: Reading
     parts: list[Part]
-    columns: dict[str, str]
-    doubts: Sequence[str]
-    first_index: int | None  # where the ids are row and column numbers
-    has_numbers: bool  # beside its ids and times, whether they are used or not
-    first_line: Matching | None  # of its first file that is not empty
+    columns: dict[str, str]  # a role -> the name of its column
+    doubts: Sequence[str]  # warnings about what had to be guessed
+    first_index: int | None  # the first id of a sparse matrix, whose ids are its indices
+    has_numbers: bool  # it has a numeric column besides ids and times, whether used or not
+    first_line: ColumnMatch | None  # the columns found in the first file that is not empty
 
     @property
     def files(self) -> list[Location]:
@@ -35,22 +37,23 @@ class Table:
 
     @property
     def example(self) -> dict[str, str] | None:
-        """The first row's ids, if their columns went by position."""
+        """The first row's ids by role, if their columns were chosen by position; else None."""
         return self.first_line.example if self.first_line else None
 
 
 def open_table(given: Source | Location, reading: Reading) -> Table:
     """Find the table's files and columns, and cut it into parts, reading only its first rows."""
     with reading_input():
-        return _planned(source := Source.of(given), list_files(source), reading, split=True)
+        return _plan_table(source := Source.of(given), list_files(source), reading, split=True)
 
 
-def _planned(source: Source, listing: Listing, reading: Reading, split: bool) -> Table:
+def _plan_table(source: Source, listing: Listing, reading: Reading, split: bool) -> Table:
+    """Detect each file's format and columns, check that they agree, and gather their parts."""
     files = listing.files
     with ThreadPoolExecutor(16) as pool:  # each file costs a round trip on object storage
         plans = list(pool.map(lambda file: plan_file(file, reading, split), files))
     matchings = {f: plan.matching for f, plan in zip(files, plans, strict=True) if plan.matching}
-    _check_alike(matchings)
+    _check_column_order(matchings)
     columns = {role: name for m in reversed(matchings.values()) for role, name in m.names.items()}
     doubts = [*next((m.doubts for m in matchings.values() if m.doubts), ())]
     parts = [part for plan in plans for part in plan.parts]
@@ -69,25 +72,29 @@ def _planned(source: Source, listing: Listing, reading: Reading, split: bool) ->
 
 
 def over_parts(table: Table, work: Callable[[list[Part]], T], reporter: Reporter) -> T:
-    """Run `work` on the table's parts; and again, if its first lines prove to have misled."""
+    """Return `work(parts)`, planning the parts again and retrying if the first plan was wrong.
+
+    That happens if a cut may lie inside a quoted field, or backslashes turn out to be escapes.
+    """
     reporter.warn(*table.doubts)
     split = True
     while True:
         try:
             return work(table.parts)
         except CannotSplitError:
-            table = _planned(table.source, table.listing, table.reading, split := False)
+            table = _plan_table(table.source, table.listing, table.reading, split := False)
         except EscapesError:
-            table = _planned(
-                table.source, table.listing, replace(table.reading, escapes=True), split
-            )
+            reading = replace(table.reading, escapes=True)
+            table = _plan_table(table.source, table.listing, reading, split)
 
 
-def _check_alike(matchings: dict[Location, Matching]) -> None:
-    """A part with no header is read by position, which must not contradict the other parts."""
-    for file, bare in [item for item in matchings.items() if not item[1].has_header][:1]:
+def _check_column_order(matchings: dict[Location, ColumnMatch]) -> None:
+    """Refuse a table if a file with no header, which is read by position, disagrees with the order
+    of the columns in a file that has one.
+    """
+    for file, headerless in [item for item in matchings.items() if not item[1].has_header][:1]:
         for other, matching in matchings.items():
-            named, placed = ({**m.positions, "time": 0} for m in (matching, bare))
+            named, placed = ({**m.positions, "time": 0} for m in (matching, headerless))
             if matching.has_header and named != placed:
                 raise InputError(
                     f"{file} has no header, and {other} has its columns in another order; give "

@@ -24,6 +24,7 @@ class Source:
 
     @staticmethod
     def of(given: "Paths | Location | Source") -> "Source":
+        """Make a Source from one path or several. A Source is returned as it is."""
         if isinstance(given, Source | Location):
             return given if isinstance(given, Source) else Source((given,))
         paths = [given] if isinstance(given, str | os.PathLike) else given
@@ -39,24 +40,28 @@ class Source:
 
 
 class Listing(NamedTuple):
-    files: list[Location]  # in the order in which a later row beats an earlier one
+    files: list[Location]  # in order: for a repeated pair, a later row overrides an earlier one
     snapshots: list[Snapshot]  # of those paths that are lakehouse tables
 
 
 def list_files(source: Source) -> Listing:
-    """Each file is pinned, so that it is read as it is now, or not at all."""
+    """List a table's distinct files, expanding folders, globs and lakehouse tables.
+
+    Each file's present state is pinned, so that reading it fails if it changes later.
+    """
     files, snapshots = [], []
     for path in source.paths:
-        own = _files_at(path)
-        if live := live_files(path, own):
-            own = live.files
+        found = _files_at(path)
+        if live := live_files(path, found):
+            found = live.files
             snapshots.append(live.snapshot)
-        files += own
+        files += found
     with ThreadPoolExecutor(16) as pool:  # each file costs a round trip on object storage
         return Listing([*pool.map(Location.pinned, dict.fromkeys(files))], snapshots)
 
 
 def _files_at(source: Location) -> list[Location]:
+    """Return the data files at a file, folder or glob, in natural order. There must be some."""
     if source.is_stream():
         raise InputError(
             f"{source} is a pipe or a device, which workers cannot read; save it to a file"
@@ -66,10 +71,10 @@ def _files_at(source: Location) -> list[Location]:
     if source.exists():
         if {"zarr.json", "current.json"} & set(source.children()):
             raise InputError(f"{source} is a model or an ingested data set; a table is needed here")
-        files, fault = _parts_in(source), "holds no data files"
+        files, fault = _visible_files(source), "holds no data files"
     elif glob.has_magic(source.url) and not source.is_http:
-        matches = source.glob()
-        files = [file for match in matches for file in _parts_in(match) if not _hidden(match.name)]
+        matches = (match for match in source.glob() if not _is_hidden(match.name))
+        files = [file for match in matches for file in _visible_files(match)]
         fault = "matches no files"
     else:
         files, fault = [], "does not exist"
@@ -87,25 +92,33 @@ def check_apart(source: Source, out: Location) -> None:
 def _covers(source: Location, other: Location) -> bool:
     """Whether `other` is one of the table's files, or would be once it is written."""
     if other.url.startswith(f"{source.url}/"):
-        return not any(map(_hidden, other.url[len(source.url) + 1 :].split("/")))
+        return _is_visible_in(source, other)
     return other == source or PurePosixPath(other.url).match(source.url)
 
 
-def _parts_in(folder: Location) -> list[Location]:
+def _visible_files(folder: Location) -> list[Location]:
+    """Return the files under a folder that are not hidden, or the path itself if it is a file."""
     if folder.is_file():
         return [folder]
-    below = len(folder.url) + 1
-    return [file for file in folder.files() if not any(map(_hidden, file.url[below:].split("/")))]
+    return [file for file in folder.files() if _is_visible_in(folder, file)]
 
 
-def _hidden(name: str) -> bool:
-    """Notes, markers such as _SUCCESS, and the empty names of folder objects on S3."""
+def _is_visible_in(folder: Location, file: Location) -> bool:
+    """Whether no name on the path from `folder` down to `file` is hidden."""
+    return not any(map(_is_hidden, file.url[len(folder.url) + 1 :].split("/")))
+
+
+def _is_hidden(name: str) -> bool:
+    """Whether a file or folder is skipped as not being data.
+
+    Such are dot files, READMEs, licences, markers like _SUCCESS, and S3's nameless folder objects.
+    """
     if re.fullmatch(r"[^.=]+=.*", name):  # a partition, such as _date=2024-01-01
         return False
     return not name or name.startswith(("_", ".")) or name.upper().startswith(("README", "LICENSE"))
 
 
 def _natural_order(file: Location) -> tuple[list[str | int], str]:
-    """So that part-2 comes before part-10."""
+    """Return a sort key that compares digits as numbers, so part-2 comes before part-10."""
     runs = re.split(r"([0-9]+)", file.url)
     return [int(run) if position % 2 else run for position, run in enumerate(runs)], file.url

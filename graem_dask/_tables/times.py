@@ -1,4 +1,4 @@
-"""Timestamps as seconds, which decide between the ratings of a repeated pair."""
+"""Parses timestamps into Unix seconds, for time decay and to pick the latest of a repeated pair."""
 
 import re
 from contextlib import suppress
@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from graem_dask._tables.numbers import present
+from graem_dask._tables.numbers import is_text_type, present
 
 Seconds = NDArray[np.float64]
 
@@ -19,45 +19,49 @@ _FORMATS = [
     for day in ("%Y/%m/%d", "%d.%m.%Y", "%d-%b-%Y", "%d %b %Y", "%b %d, %Y")
     for clock in ("", " %H:%M:%S", " %H:%M")
 ]
-_EPOCH_UNITS = ((1e17, 1e9), (1e14, 1e6), (1e11, 1e3))  # from this size on, so many to a second
-_HOPELESS = 1000  # distinct values that all fail
+# The least Unix time that is taken for nano-, micro- or milliseconds, and those units per second.
+_EPOCH_UNITS = ((1e17, 1e9), (1e14, 1e6), (1e11, 1e3))
+_GIVE_UP_AFTER = 1000  # distinct values; if so many all fail to parse, the rest are not tried
 
 
 def looks_like_time(texts: list[str]) -> bool:
+    """Whether there are non-blank values, and all look like Unix times or dates."""
     pattern = r"\s*([1-9][0-9]{8,18}(\.[0-9]*)?\s*$|[0-9]{4}-[0-9]{2}-|[0-9]{2}\.[0-9]{2}\.)"
     filled = [text for text in texts if text.strip()]
     return bool(filled) and all(re.match(pattern, text) for text in filled)
 
 
 def parse_times(column: pa.Array, form: str | None = None) -> Seconds:
-    """Minus infinity where there is no time, and NaN where it cannot be read. No zone is UTC."""
-    if (seconds := None if form and _is_text(column) else _by_arrow(column)) is not None:
+    """Return a column as Unix seconds: minus infinity where empty, and NaN where unreadable.
+
+    `form` is a `strptime` format for text. A time with no zone is taken as UTC.
+    """
+    needs_format = form and is_text_type(column.type)
+    if not needs_format and (seconds := _cast_to_seconds(column)) is not None:
         return np.where(np.isnan(seconds), -np.inf, seconds)
     try:
         texts = present(column)
     except pa.ArrowException:
         return np.full(len(column), np.nan)
-    if not form and (seconds := _by_arrow(texts)) is not None:
+    if not form and (seconds := _cast_to_seconds(texts)) is not None:
         return np.where(np.isnan(seconds), -np.inf, seconds)
     encoded = pc.dictionary_encode(texts)
     distinct, forms = encoded.dictionary.to_pylist(), [form] if form else list(_FORMATS)
     parsed = np.full(len(distinct) + 1, np.nan)
     for at, text in enumerate(distinct):
-        if at == _HOPELESS and np.isnan(parsed).all():
+        if at == _GIVE_UP_AFTER and np.isnan(parsed).all():
             break
-        parsed[at] = _one(text, forms)
+        parsed[at] = _parse_time(text, forms)
     parsed[-1] = -np.inf
     return parsed[encoded.indices.fill_null(-1).to_numpy()]
 
 
-def _is_text(column: pa.Array) -> bool:
-    return pa.types.is_string(column.type) or pa.types.is_large_string(column.type)
-
-
-def _by_arrow(column: pa.Array) -> Seconds | None:
+def _cast_to_seconds(column: pa.Array) -> Seconds | None:
+    """Cast numbers, timestamps or ISO text to Unix seconds with Arrow; None if that fails."""
     with suppress(pa.ArrowException):
         if not pa.types.is_temporal(column.type):
-            return _from_epoch(column.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False))
+            numbers = column.cast(pa.float64(), safe=False)
+            return _epoch_to_seconds(numbers.to_numpy(zero_copy_only=False))
     for zone in (None, "UTC"):
         with suppress(pa.ArrowException):
             micros = column.cast(pa.timestamp("us", zone), safe=False).cast(pa.int64())
@@ -65,23 +69,29 @@ def _by_arrow(column: pa.Array) -> Seconds | None:
     return None
 
 
-def _from_epoch(numbers: Seconds) -> Seconds:
+def _epoch_to_seconds(numbers: Seconds) -> Seconds:
+    """Scale Unix times to seconds, inferring each one's unit (s, ms, us or ns) from its size."""
     sizes, units = zip(*_EPOCH_UNITS, strict=True)
     return numbers / np.select([numbers >= size for size in sizes], units, 1)
 
 
-def _one(text: str, forms: list[str]) -> float:
+def _parse_time(text: str, forms: list[str]) -> float:
+    """Parse one text to Unix seconds: by `forms`, as a Unix time, or as ISO 8601; else NaN.
+
+    The format that matches is moved to the front of `forms`.
+    """
     for at, form in enumerate(forms):
         with suppress(ValueError, re.error):
             moment = datetime.strptime(text, form)
             forms.insert(0, forms.pop(at))  # the next value is most likely written alike
-            return _seconds(moment)
+            return _unix_seconds(moment)
     with suppress(ValueError):
-        return float(_from_epoch(np.array([float(text)]))[0])
+        return float(_epoch_to_seconds(np.array([float(text)]))[0])
     with suppress(ValueError):
-        return _seconds(datetime.fromisoformat(text.removesuffix(" UTC")))
+        return _unix_seconds(datetime.fromisoformat(text.removesuffix(" UTC")))
     return np.nan
 
 
-def _seconds(moment: datetime) -> float:
+def _unix_seconds(moment: datetime) -> float:
+    """Return the Unix time of `moment`, taking it as UTC if it has no zone."""
     return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()

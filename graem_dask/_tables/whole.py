@@ -18,6 +18,11 @@ from graem_dask._tables.times import Seconds
 
 
 class WholeTable(NamedTuple):
+    """A table in memory: (user, item) or (source, target) ids, with their numeric columns.
+
+    A numeric column that the file lacks is filled with ones.
+    """
+
     first: pa.Array
     second: pa.Array
     numbers: Vector
@@ -28,7 +33,10 @@ class WholeTable(NamedTuple):
 def read_whole(
     table: Table, reporter: Reporter, choose: Callable[[Batch], Batch] = lambda batch: batch
 ) -> WholeTable:
-    """The usable rows that are chosen, in file order."""
+    """Read a table's usable rows into memory, in file order, and warn of those that are dropped.
+
+    `choose` can filter each batch as it is read.
+    """
 
     def read(parts: list[Part]) -> list[Batch]:
         batches = (batch for part in parts for batch in read_part(part, table.reading))
@@ -39,14 +47,13 @@ def read_whole(
     warn_of_left_out(str(table.source), sum((b.left_out for b in batches), Counter()), reporter)
 
     def numbers(field: str) -> np.ndarray:
+        """Concatenate one numeric field of all the batches, with ones where it is absent."""
         given = ((getattr(batch, field), len(batch.first.codes)) for batch in batches)
-        return np.concatenate(
-            [[], *(np.ones(n) if values is None else values for values, n in given)]
-        )
+        arrays = (np.ones(count) if values is None else values for values, count in given)
+        return np.concatenate([[], *arrays])
 
-    first, second = (
-        joined([getattr(batch, end).values() for batch in batches]) for end in ("first", "second")
-    )
+    first = joined([batch.first.values() for batch in batches])
+    second = joined([batch.second.values() for batch in batches])
     return WholeTable(
         first, second, numbers("numbers").astype(np.float32), numbers("times"), numbers("weights")
     )

@@ -3,32 +3,34 @@
 from dataclasses import replace
 
 from graem_dask._errors import InputError
-from graem_dask._tables.columns import Matching
+from graem_dask._tables.columns import ColumnMatch
 from graem_dask._tables.formats.dense import LABELS, DensePart
 from graem_dask._tables.formats.square import is_labelled_square
 from graem_dask._tables.kinds import EDGES, ITEM, USER, Reading, is_id_name, simplified
 from graem_dask._tables.numbers import is_empty, is_fraction, is_number, is_number_or_empty
-from graem_dask._tables.parts import Opened, Part, Positions
+from graem_dask._tables.parts import FilePreview, Part, Positions
 from graem_dask._tables.times import looks_like_time
 
-_WIDE = 13  # columns: no table of one rating to a row has so many that are all numbers
+_MATRIX_WIDTH = 13  # columns: no table of one rating to a row has so many that are all numbers
 
 
-def plan_dense(opened: Opened, reading: Reading, split: bool) -> tuple[list[Part], Matching] | None:
-    """Return None for a table with one rating or edge to a row."""
-    told = reading.layout
-    if (
-        told in ("long", "lists")
-        or reading.is_features
-        or reading.is_list
-        or (reading.chosen and not told)
-    ):
+def plan_dense(
+    opened: FilePreview, reading: Reading, split: bool
+) -> tuple[list[Part], ColumnMatch] | None:
+    """If the file is a dense matrix, return its parts and what its rows and columns stand for.
+
+    Returns None for a long table, which has one rating or edge to a row.
+    """
+    given = reading.layout
+    if reading.is_features or reading.is_list:
+        return None
+    if given in ("long", "lists") or (reading.chosen and not given):
         return None
     has_header = opened.is_typed or _has_header(opened.rows, reading.settings.header)
     if has_header and _has_ids_after_row_numbers(opened, reading):
         return plan_dense(_without_first_column(opened), reading, split)
-    has_labels = _has_labels(opened.rows, has_header, reading)
-    if not (told or _is_matrix(opened, has_header, has_labels, reading)):
+    has_labels = _has_row_labels(opened.rows, has_header, reading)
+    if not (given or _is_matrix(opened, has_header, has_labels, reading)):
         return None
     if opened.width <= has_labels:
         raise InputError(
@@ -38,11 +40,9 @@ def plan_dense(opened: Opened, reading: Reading, split: bool) -> tuple[list[Part
     names = opened.rows[0][has_labels:] if has_header else None
     positions = {str(at): at for at in range(has_labels, opened.width)}
     positions |= {LABELS: 0} if has_labels else {}
-    is_transposed = reading.kind != EDGES and has_header and _names_items_in_rows(opened.rows)
+    is_transposed = reading.kind != EDGES and has_header and _has_items_as_rows(opened.rows)
     axes = ("columns", "rows") if is_transposed else ("rows", "columns")
-    roles = dict(
-        zip((role.name for role in reading.kind.roles[:3]), (*axes, "cells"), strict=False)
-    )
+    roles = reading.kind.by_role((*axes, "cells"))
     first, doubts = reading.settings.first_index, []
     if first is None and not (has_header and (has_labels or reading.kind == EDGES)):
         doubts.append(
@@ -50,33 +50,39 @@ def plan_dense(opened: Opened, reading: Reading, split: bool) -> tuple[list[Part
             f"--first-index confirms that, and {reading.advice('header', 'yes')} says that the "
             "first row holds ids"
         )
-    elif not told and opened.width < _WIDE and reading.kind != EDGES:
+    elif not given and opened.width < _MATRIX_WIDTH and reading.kind != EDGES:
         doubts.append(f"{opened.file} is read as a matrix; --layout confirms or changes that")
     parts: list[Part] = [
         DensePart(part, names, reading, is_transposed)
         for part in opened.cut(positions, has_header, split and has_labels)
     ]
-    return parts, Matching({}, roles, has_header, (*doubts,))
+    return parts, ColumnMatch({}, roles, has_header, (*doubts,))
 
 
-def _has_ids_after_row_numbers(opened: Opened, reading: Reading) -> bool:
-    if not opened.counts_rows():
+def _has_ids_after_row_numbers(opened: FilePreview, reading: Reading) -> bool:
+    """Whether the first column only numbers the rows, and the second holds their ids."""
+    if not opened.has_row_numbers():
         return False
     name, ids = opened.rows[0][1], [row[1] for row in opened.rows[1:] if len(row) > 1]
-    return (
-        is_id_name(name) or reading.knows(name) or sum(map(is_number_or_empty, ids)) < len(ids) / 2
-    )
+    is_mostly_text = sum(map(is_number_or_empty, ids)) < len(ids) / 2
+    return is_id_name(name) or reading.knows(name) or is_mostly_text
 
 
-def _without_first_column(opened: Opened) -> Opened:
+def _without_first_column(opened: FilePreview) -> FilePreview:
+    """Return a view of the file that hides its first column, in the preview and the parts."""
+
     def cut(positions: Positions, has_header: bool, split: bool) -> list[Part]:
         return opened.cut({role: at + 1 for role, at in positions.items()}, has_header, split)
 
     return replace(opened, rows=[row[1:] for row in opened.rows], cut=cut)
 
 
-def _has_labels(rows: list[list[str]], has_header: bool, reading: Reading) -> bool:
-    """Ids are text, or whole numbers that do not repeat."""
+def _has_row_labels(rows: list[list[str]], has_header: bool, reading: Reading) -> bool:
+    """Whether a matrix's first column holds row ids, and not values.
+
+    It does if it has text, if its header is blank or an id's name, or if it has distinct whole
+    numbers under a header that is not a number.
+    """
     first, corner = [row[0] for row in rows[has_header:] if row], rows[0][0]
     if not all(map(is_number_or_empty, first)):
         return True
@@ -86,21 +92,26 @@ def _has_labels(rows: list[list[str]], has_header: bool, reading: Reading) -> bo
     return has_header and are_ids and not is_number(corner)
 
 
-def _names_items_in_rows(rows: list[list[str]]) -> bool:
-    """A pivot table may name its columns in the corner, and its rows on a line of their own."""
-    own_lines = [row[0] for row in rows[1:2] if row and not any(row[1:])]
-    names = [simplified(name) for name in (*own_lines, rows[0][0])]
-    return next(
-        (name in ITEM.usual_names for name in names if name in ITEM.usual_names + USER.usual_names),
-        False,
-    )
+def _has_items_as_rows(rows: list[list[str]]) -> bool:
+    """Whether a rating matrix is item-by-user, judging by the name of its row labels.
+
+    That is in the top-left cell, unless a pivot table has put it on a line of its own below.
+    """
+    index_names = [row[0] for row in rows[1:2] if row and not any(row[1:])]
+    names = [simplified(name) for name in (*index_names, rows[0][0])]
+    known = [name for name in names if name in ITEM.usual_names + USER.usual_names]
+    return bool(known) and known[0] in ITEM.usual_names
 
 
-def _has_header(rows: list[list[str]], told: str | None) -> bool:
-    """Ids that are numbers are whole and distinct, and meet at a corner that is no number."""
+def _has_header(rows: list[list[str]], given: str | None) -> bool:
+    """Whether a matrix's first row holds column ids. `given`, "yes" or "no", settles it.
+
+    Text makes a header. Numbers do if they count from 0, follow an id's name, or are distinct whole
+    numbers after a top-left cell that is not a number.
+    """
     corner, *names = rows[0] or [""]
-    if told or not all(map(is_number_or_empty, names)):
-        return told != "no"
+    if given or not all(map(is_number_or_empty, names)):
+        return given != "no"
     if len(names) > 2 and rows[0] == [*map(str, range(len(rows[0])))]:  # as pandas numbers them
         return True
     if is_id_name(corner):
@@ -110,7 +121,13 @@ def _has_header(rows: list[list[str]], told: str | None) -> bool:
     return are_ids and all(map(str.isdecimal, names)) and not is_number(corner)
 
 
-def _is_matrix(opened: Opened, has_header: bool, has_labels: bool, reading: Reading) -> bool:
+def _is_matrix(opened: FilePreview, has_header: bool, has_labels: bool, reading: Reading) -> bool:
+    """Guess from the first rows whether the file is a dense matrix, and not a long table.
+
+    The signs are many numeric columns, blanks or fractions where ids would be, numbered columns,
+    and for a graph symmetry. Wide ratings with no header and no other sign are refused as
+    ambiguous.
+    """
     rows, width = opened.rows[has_header:], opened.width
     cells = [row[has_labels:] for row in rows if len(row) == width]
     if width < 4 or not cells or (has_header and sum(map(reading.knows, opened.rows[0][1:])) > 0):
@@ -126,7 +143,7 @@ def _is_matrix(opened: Opened, has_header: bool, has_labels: bool, reading: Read
     ]
     if reading.kind == EDGES and has_header and has_labels:
         return is_labelled_square(opened)
-    if width < _WIDE and any(looks_like_time([*column]) for column in columns):
+    if width < _MATRIX_WIDTH and any(looks_like_time([*column]) for column in columns):
         return False
     if all(unlike_ids[: 2 - has_labels]) and sum(unlike_ids) >= 0.8 * len(columns):
         return True
@@ -135,11 +152,11 @@ def _is_matrix(opened: Opened, has_header: bool, has_labels: bool, reading: Read
         are_numbered = all(map(str.isdecimal, names)) and names != [*map(str, range(len(names)))]
         gaps = sum(any(map(is_empty, column)) for column in columns)
         is_labelled = are_numbered and (not corner or reading.knows(corner))
-        return width >= _WIDE or is_labelled or gaps > len(columns) / 2
+        return width >= _MATRIX_WIDTH or is_labelled or gaps > len(columns) / 2
     if reading.kind == EDGES:
         is_symmetric = [[*column] for column in columns] == cells
-        return is_symmetric or width >= _WIDE
-    if width >= _WIDE:
+        return is_symmetric or width >= _MATRIX_WIDTH
+    if width >= _MATRIX_WIDTH:
         raise InputError(
             f"{opened.file} has {width} columns of numbers and no header; give --layout matrix if "
             "it has a row for each user and a column for each item, and else --layout long"

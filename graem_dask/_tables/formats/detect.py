@@ -1,6 +1,5 @@
 """Finds a file's format from its bytes, and plans the reading of it."""
 
-import codecs
 import re
 from collections.abc import Iterator
 from contextlib import suppress
@@ -11,7 +10,7 @@ import pyarrow as pa
 
 from graem_dask._errors import InputError
 from graem_dask._store.location import Location
-from graem_dask._tables.columns import Matching, match
+from graem_dask._tables.columns import ColumnMatch, match
 from graem_dask._tables.formats.delimited import open_delimited
 from graem_dask._tables.formats.dense_layout import plan_dense
 from graem_dask._tables.formats.field_lists import ListsInField, list_separator
@@ -22,7 +21,7 @@ from graem_dask._tables.formats.sparse_files import BANNER, MATRIX_MARKET, NPZ, 
 from graem_dask._tables.formats.square import holds_similarities
 from graem_dask._tables.formats.textfile import TextFile
 from graem_dask._tables.kinds import EDGES, EVENTS, PAIRS, RATINGS, Reading
-from graem_dask._tables.parts import Opened, Part, RawBatch
+from graem_dask._tables.parts import FilePreview, Part, RawBatch
 
 _NULL_PARTITION = "__HIVE_DEFAULT_PARTITION__"
 _NOT_READ = {
@@ -35,9 +34,11 @@ _NOT_READ = {
 
 @dataclass(frozen=True)
 class FilePlan:
+    """How one file is to be read: its parts, and the roles of its columns."""
+
     parts: list[Part]
-    matching: Matching | None = None  # None for a file that is empty
-    first_index: int | None = None  # where the ids are row and column numbers
+    matching: ColumnMatch | None = None  # None for a file that is empty
+    first_index: int | None = None  # the first id of a sparse matrix, whose ids are its indices
 
 
 class SimilarityMatrixError(Exception):
@@ -45,8 +46,8 @@ class SimilarityMatrixError(Exception):
 
 
 @dataclass(frozen=True)
-class _Partition:
-    """A part whose folder, such as `item=7`, holds one of its columns."""
+class _PartitionedPart:
+    """Wraps a part, adding a constant column for each Hive partition folder, such as `item=7`."""
 
     part: Part
     values: dict[str, str]  # by role
@@ -59,33 +60,37 @@ class _Partition:
 
 
 def plan_file(file: Location, reading: Reading, split: bool) -> FilePlan:
+    """Detect a file's format from its name and first bytes, and plan its parts and columns.
+
+    `split` allows a large file to be cut into several parts.
+    """
     if not (size := file.size()):
         return FilePlan([])
     split = split and file.serves_ranges()
-    if file.name.lower().endswith((".parquet", ".parq", ".pq")) or _magic(file) == b"PAR1":
+    if file.name.lower().endswith((".parquet", ".parq", ".pq")) or _magic_bytes(file) == b"PAR1":
         return _plan_parquet(file, reading, split)
     text = TextFile(file, size).probed()
     if text.container == "npz":
         return _plan_sparse(text, NPZ, reading)
     if text.container == "xlsx":
-        return _plan(_open_sheet(text, reading), reading, split)
+        return _plan_previewed(_open_sheet(text, reading), reading, split)
     head = text.head()
-    start = head.data.removeprefix(codecs.BOM_UTF8).lstrip()
+    start = head.data.lstrip()
     if BANNER.match(start):
         return _plan_sparse(text, MATRIX_MARKET, reading)
     for pattern, refusal in _NOT_READ.items():
         if re.match(pattern, start) and not reading.is_list:
             raise InputError(f"{file} {refusal}")
     if is_json(head):
-        return _plan(open_json(text, head, reading.settings), reading, split)
+        return _plan_previewed(open_json(text, head, reading.settings), reading, split)
     if lists := plan_lists(text, head, reading, split):
-        roles = (role.name for role in reading.kind.roles)
-        names = dict(zip(roles, ("first on a line", "the rest"), strict=False))
-        return FilePlan(lists, Matching({}, names, True))
-    return _plan(open_delimited(text, head, reading), reading, split)
+        names = reading.kind.by_role(("first on a line", "the rest"))
+        return FilePlan(lists, ColumnMatch({}, names, True))
+    return _plan_previewed(open_delimited(text, head, reading), reading, split)
 
 
-def _magic(file: Location) -> bytes:
+def _magic_bytes(file: Location) -> bytes:
+    """Return the file's first four bytes."""
     if not file.is_http:  # s3fs's stream would read far ahead
         return file.read(0, 4)
     with file.open() as stream:
@@ -93,15 +98,20 @@ def _magic(file: Location) -> bytes:
 
 
 def _plan_parquet(file: Location, reading: Reading, split: bool) -> FilePlan:
+    """Plan a Parquet file from its column names if they suffice, and else from sampled rows."""
     if not reading.is_features and reading.layout != "matrix":
         with suppress(InputError):  # nearly always, the columns' names are enough
-            plan = _plan(open_parquet(file, with_sample=False), reading, split)
+            plan = _plan_previewed(open_parquet(file, with_sample=False), reading, split)
             if not (reading.kind == EVENTS and plan.matching and plan.matching.doubts):
                 return plan
-    return _plan(open_parquet(file, with_sample=True), reading, split)
+    return _plan_previewed(open_parquet(file, with_sample=True), reading, split)
 
 
-def _plan(opened: Opened | None, reading: Reading, split: bool) -> FilePlan:
+def _plan_previewed(opened: FilePreview | None, reading: Reading, split: bool) -> FilePlan:
+    """Plan a previewed file as a dense matrix, or else match its columns to roles.
+
+    Partition folders can supply columns, and an edge's target can be a list of neighbours.
+    """
     if opened is None:
         return FilePlan([])
     if not opened.width:
@@ -114,33 +124,39 @@ def _plan(opened: Opened | None, reading: Reading, split: bool) -> FilePlan:
         return FilePlan(*dense)
     keys = {} if reading.is_features else _partition_keys(opened.file)
     matching, values = match(opened, reading, list(keys)), list(keys.values())
-    own = {role: at for role, at in matching.positions.items() if at < opened.width}
-    parts = opened.cut(own, opened.has_header, split)
-    outer = {r: values[at - opened.width] for r, at in matching.positions.items() if r not in own}
+    positions = matching.positions
+    in_file = {role: at for role, at in positions.items() if at < opened.width}
+    parts = opened.cut(in_file, opened.has_header, split)
+    in_path = {r: values[at - opened.width] for r, at in positions.items() if r not in in_file}
     if reading.kind == EDGES and (separator := list_separator(opened, matching, reading)):
         parts = [ListsInField(part, separator) for part in parts]
         names = matching.names | {"target": f"each of {matching.names['target']}"}
         matching = replace(matching, names=names, list_separator=separator)
-    return FilePlan([_Partition(part, outer) for part in parts] if outer else parts, matching)
+    parts = [_PartitionedPart(part, in_path) for part in parts] if in_path else parts
+    return FilePlan(parts, matching)
 
 
 def _partition_keys(file: Location) -> dict[str, str]:
+    """Return the Hive partition values in a file's path, from its `key=value` folders."""
     path = file.url.partition("?")[0] if file.is_http else file.url
     pairs = (folder.split("=", 1) for folder in path.split("/")[:-1] if "=" in folder)
     return {key: "" if value == _NULL_PARTITION else unquote(value) for key, value in pairs}
 
 
 def _plan_sparse(text: TextFile, form: str, reading: Reading) -> FilePlan:
+    """Plan a Matrix Market or `.npz` file as one part, whose ids are row and column numbers."""
     if reading.is_features or reading.is_list:
         raise InputError(f"{text.file} is in {form}, but a table with an id column is needed")
     part = SparsePart(text, form, reading)
     sources = *(f"{axis}, from {part.first_index}" for axis in ("rows", "columns")), "entries"
-    names = dict(zip((role.name for role in reading.kind.roles), sources, strict=False))
-    return FilePlan([part], Matching({}, names, True), part.first_index)
+    return FilePlan([part], ColumnMatch({}, reading.kind.by_role(sources), True), part.first_index)
 
 
-def _open_sheet(book: TextFile, reading: Reading) -> Opened | None:
-    """The sheet that --sheet names, the only one, or the only one with the usual column names."""
+def _open_sheet(book: TextFile, reading: Reading) -> FilePreview | None:
+    """Preview the workbook's sheet that holds the table, or return None if all are blank.
+
+    That is the one that --sheet names, the only one, or the only one with the usual column names.
+    """
     names = book.sheet_names()
     if reading.settings.sheet in names:
         names = [reading.settings.sheet]
@@ -149,12 +165,9 @@ def _open_sheet(book: TextFile, reading: Reading) -> Opened | None:
     texts = {name: replace(book, sheet=name) for name in names}
     opened = {name: open_delimited(text, text.head(), reading) for name, text in texts.items()}
     filled = {name: sheet for name, sheet in opened.items() if sheet}
-    fitting = [
-        sheet
-        for sheet in filled.values()
-        if len(filled) == 1
-        or sum(map(reading.knows, sheet.header or ())) >= len(reading.kind.required)
-    ]
+    fitting, needed = list(filled.values()), len(reading.kind.required)
+    if len(fitting) > 1:
+        fitting = [s for s in fitting if sum(map(reading.knows, s.header or ())) >= needed]
     if filled and len(fitting) != 1:
         raise InputError(
             f"{book.file} has several sheets that may hold the {reading.kind.name}; give --sheet "

@@ -8,10 +8,10 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from graem_dask._tables.columns import Matching
+from graem_dask._tables.columns import ColumnMatch
 from graem_dask._tables.kinds import LISTS_NAMES, Reading, simplified
 from graem_dask._tables.numbers import is_empty, present
-from graem_dask._tables.parts import Opened, Part, RawBatch
+from graem_dask._tables.parts import FilePreview, Part, RawBatch
 
 SEPARATORS = "|", ",", ";", " "
 _WRAPPING = " \t[](){}'\""
@@ -21,6 +21,8 @@ _MANY_ROWS = 20
 
 @dataclass(frozen=True)
 class ListsInField:
+    """Wraps a part of an edge table, splitting each target's text into a list of neighbours."""
+
     part: Part
     separator: str  # a pattern
 
@@ -33,41 +35,49 @@ class ListsInField:
 
 
 def split(texts: pa.Array, separator: str) -> pa.Array:
-    """A list may be written as Python or JSON prints it."""
+    """Split each text into a list at the regular expression `separator`.
+
+    Brackets and quotes are removed, so a list may be written as Python or JSON prints it.
+    """
     bare = pc.utf8_trim(texts, _WRAPPING)
     return pc.split_pattern_regex(
         pc.if_else(pc.equal(bare, ""), None, bare), f"[\\s'\"]*{separator}[\\s'\"]*"
     )
 
 
-def spread(raw: RawBatch, role: str) -> RawBatch:
-    """With a row for each member, if this column holds lists."""
+def explode_lists(raw: RawBatch, role: str) -> RawBatch:
+    """If the column `role` holds lists, return a batch with a row for each of their members.
+
+    The other columns are repeated, and rows with empty lists are counted as dropped.
+    """
     lists = raw.columns[role]
     if not (pa.types.is_nested(lists.type) and hasattr(lists.type, "value_type")):
         return raw
     lengths = pc.list_value_length(lists).fill_null(0).to_numpy()
-    others = replace(raw, columns={name: own for name, own in raw.columns.items() if name != role})
-    rows = others.at_rows(
-        np.repeat(np.arange(len(lists)), lengths), "empty_list", int((lengths == 0).sum())
-    )
+    others = {name: column for name, column in raw.columns.items() if name != role}
+    owners = np.repeat(np.arange(len(lists)), lengths)
+    rows = replace(raw, columns=others).at_rows(owners, "empty_list", int((lengths == 0).sum()))
     return replace(rows, columns=rows.columns | {role: lists.flatten()})
 
 
-def list_separator(opened: Opened, matching: Matching, reading: Reading) -> str | None:
-    """None unless the user or the first rows show that the targets are lists."""
+def list_separator(opened: FilePreview, matching: ColumnMatch, reading: Reading) -> str | None:
+    """Return the regular expression that splits an edge table's targets into lists of neighbours.
+
+    Returns None unless the user or the first rows show that the targets are lists.
+    """
     sources, targets = (opened.column(matching.positions[end]) for end in ("source", "target"))
-    is_told = reading.layout == "lists"
-    if not is_told and (reading.layout or len(set(sources)) < len(sources)):
+    is_given = reading.layout == "lists"
+    if not is_given and (reading.layout or len(set(sources)) < len(sources)):
         return None
     is_named = simplified(matching.names["target"]) in LISTS_NAMES
     for mark in SEPARATORS:
         lists = [text.strip(_WRAPPING).split(mark) for text in targets if mark in text.strip()]
-        if not lists or (not is_told and any(mark in source for source in sources)):
+        if not lists or (not is_given and any(mark in source for source in sources)):
             continue
-        members = {member.strip(_WRAPPING) for own in lists for member in own}
+        members = {member.strip(_WRAPPING) for ids in lists for member in ids}
         are_ids = members & set(sources) or all(map(str.isdecimal, members))
         are_many = mark != " " and len(lists) >= max(_MANY_ROWS, len(targets) / 2)
-        if is_told or is_named or are_ids or are_many:
+        if is_given or is_named or are_ids or are_many:
             return re.escape(mark) if mark != " " else r"\s"
     is_wrapped = {text[0] for text in targets if not is_empty(text)} == {"["}
-    return _ANY_SEPARATOR if is_told or is_wrapped or (is_named and targets) else None
+    return _ANY_SEPARATOR if is_given or is_wrapped or (is_named and targets) else None

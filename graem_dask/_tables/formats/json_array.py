@@ -1,4 +1,4 @@
-"""A JSON array as JSON Lines, a piece at a time."""
+"""Converts a JSON array to JSON Lines as it is streamed."""
 
 import codecs
 import json
@@ -10,11 +10,16 @@ _SPACE, _AFTER_ELEMENT = re.compile(r"[ \t\r\n]*"), re.compile(r"[ \t\r\n]*([,\]
 
 
 def is_json_array(start: bytes) -> bool:
+    """Whether a file's first bytes begin a JSON array of objects, or an empty array."""
     return bool(_START.match(start.removeprefix(codecs.BOM_UTF8)))
 
 
 def as_lines(chunks: Iterator[bytes], longest: int) -> Iterator[bytes]:
-    """A line for each element. Latin-1 carries the bytes through, whatever their encoding."""
+    """Convert the chunks of a JSON array into chunks of JSON Lines, an element to a line.
+
+    Raises ValueError if an element is malformed or exceeds `longest` bytes. Latin-1 carries the
+    bytes through, whatever their encoding.
+    """
     decoder, text, count, mark = json.JSONDecoder(parse_int=str, parse_float=str), "", 0, None
     for chunk in chunks:
         text += chunk.decode("latin-1")

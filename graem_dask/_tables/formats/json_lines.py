@@ -1,6 +1,5 @@
 """JSON Lines: one object to a line. Arrow reads evenly typed blocks, and Python the others."""
 
-import codecs
 import itertools
 import json
 import re
@@ -20,7 +19,7 @@ from graem_dask._settings.data import ReadSettings
 from graem_dask._tables.faults import refuse_or_warn
 from graem_dask._tables.formats.lines import Lines, cut_lines, other_lines
 from graem_dask._tables.formats.textfile import Head, TextFile
-from graem_dask._tables.parts import Opened, Part, Positions, RawBatch
+from graem_dask._tables.parts import FilePreview, Part, Positions, RawBatch
 
 _SAMPLE_LINES = 1000
 _LONGEST_NUMBER = 40  # digits
@@ -28,9 +27,11 @@ _LONGEST_NUMBER = 40  # digits
 
 @dataclass(frozen=True)
 class JsonPart:
+    """A byte range of a JSON Lines file, which one task reads."""
+
     lines: Lines
     keys: dict[str, str]  # by role
-    schema: pa.Schema | None  # of the first lines, if Arrow would read such values exactly
+    schema: pa.Schema | None  # from the first lines; None if Arrow would not read them exactly
     settings: ReadSettings
 
     def batches(self) -> Iterator[RawBatch]:
@@ -38,12 +39,17 @@ class JsonPart:
             warnings: list[str] = []
             if not block.isspace():
                 block = self.lines.as_utf8(block, offset, self.settings.encoding, warnings)
-                columns, bad = self._by_arrow(block) or self._by_python(block, offset, warnings)
+                parsed = self._parse_with_arrow(block)
+                columns, bad = parsed or self._parse_with_python(block, offset, warnings)
                 records = len(next(iter(columns.values()))) + bad
                 left_out = Counter(bad=bad) + other_lines(block, block, records)
                 yield RawBatch(columns, partial(self._place, block, offset), warnings, left_out)
 
-    def _by_arrow(self, block: bytes) -> tuple[dict[str, pa.Array], int] | None:
+    def _parse_with_arrow(self, block: bytes) -> tuple[dict[str, pa.Array], int] | None:
+        """Parse a block quickly into columns by role, with a count of 0 bad lines.
+
+        Returns None if there is no schema, or the block does not fit it.
+        """
         # Arrow is not safe on a block that begins with anything but an object.
         if self.schema is not None and block.startswith(b"{"):
             with suppress(pa.ArrowInvalid):
@@ -55,15 +61,20 @@ class JsonPart:
                 return {role: table[key].combine_chunks() for role, key in self.keys.items()}, 0
         return None
 
-    def _by_python(
+    def _parse_with_python(
         self, block: bytes, offset: int, warnings: list[str]
     ) -> tuple[dict[str, pa.Array], int]:
+        """Parse a block line by line into text columns by role, and count the lines that are
+        skipped.
+
+        A line that is not a JSON object is refused, unless bad rows are skipped.
+        """
         texts: dict[str, list[str | None]] = {role: [] for role in self.keys}
         bad, examples = 0, list[str]()
-        for number, row in _objects(block):
+        for number, row in _parse_lines(block):
             if row is not None:
                 for role, key in self.keys.items():
-                    texts[role].append(_text(row.get(key)))
+                    texts[role].append(_value_as_text(row.get(key)))
                 continue
             bad += 1
             if bad == 1:
@@ -76,42 +87,43 @@ class JsonPart:
             raise InputError(f"{self.lines.text.file} holds broken Unicode: {error}") from None
 
     def _place(self, block: bytes, offset: int, row: int) -> str:
-        numbers = (number for number, found in _objects(block) if found is not None)
+        """Return the file and line number of a block's parsed row, for a message."""
+        numbers = (number for number, found in _parse_lines(block) if found is not None)
         return self.lines.name(offset, next(itertools.islice(numbers, row, None), row))
 
 
 def is_json(head: Head) -> bool:
-    """An id such as {1b4e28ba-...} also begins with a brace."""
-    start = head.data.removeprefix(codecs.BOM_UTF8).lstrip()[:200].translate(None, b" \t\r\n")
+    """Whether the text begins with `{"`. A brace alone could begin an id such as {1b4e28ba-...}."""
+    start = head.data.lstrip()[:200].translate(None, b" \t\r\n")
     return start.startswith(b'{"')
 
 
-def open_json(text: TextFile, head: Head, settings: ReadSettings) -> Opened:
-    sample = head.data.removeprefix(codecs.BOM_UTF8)
-    first = itertools.islice(_objects(sample.decode(errors="replace").encode()), _SAMPLE_LINES)
-    rows = [row for _, row in first if row is not None]
+def open_json(text: TextFile, head: Head, settings: ReadSettings) -> FilePreview:
+    """Preview a JSON Lines file as a table, whose columns are the keys of its first objects."""
+    objects = _parse_lines(head.data.decode(errors="replace").encode())
+    rows = [row for _, row in itertools.islice(objects, _SAMPLE_LINES) if row is not None]
     if not rows:
         raise InputError(
             f"{text.file} is one JSON document; save it as an array of objects, or with one "
             "object to a line"
         )
     keys = list(dict.fromkeys(key for row in rows for key in row))
-    texts = [keys, *([_text(row.get(key)) or "" for key in keys] for row in rows)]
+    texts = [keys, *([_value_as_text(row.get(key)) or "" for key in keys] for row in rows)]
     if re.search("[\ud800-\udfff]", "".join(itertools.chain(*texts))):
         raise InputError(f"{text.file} holds broken Unicode: half of a surrogate pair")
 
     def cut(positions: Positions, has_header: bool, split: bool) -> list[Part]:
         wanted = {role: keys[at] for role, at in positions.items()}
-        types = {key: _type(role, [row.get(key) for row in rows]) for role, key in wanted.items()}
+        types = {key: _arrow_type(role, key, rows) for role, key in wanted.items()}
         schema = None if None in types.values() else pa.schema(types)
-        ranges = cut_lines(text, len(head.data) - len(sample), split)
+        ranges = cut_lines(text, head.start, split)
         return [JsonPart(lines, wanted, schema, settings) for lines in ranges]
 
-    return Opened(text.file, texts, True, cut, is_typed=True)
+    return FilePreview(text.file, texts, True, cut, is_typed=True)
 
 
-def _objects(block: bytes) -> Iterator[tuple[int, dict[str, Any] | None]]:
-    """Each line that is not blank, by its number; None if it is no object."""
+def _parse_lines(block: bytes) -> Iterator[tuple[int, dict[str, Any] | None]]:
+    """Yield (line index, object) for each non-blank line, with None if it is not a JSON object."""
     decoder = json.JSONDecoder(parse_float=Decimal)
     for number, line in enumerate(block.split(b"\n")):
         if line.strip():
@@ -122,18 +134,23 @@ def _objects(block: bytes) -> Iterator[tuple[int, dict[str, Any] | None]]:
             yield number, row if isinstance(row, dict) else None
 
 
-def _type(role: str, values: list[Any]) -> pa.DataType | None:
-    kinds = set(map(type, values)) - {type(None)}
+def _arrow_type(role: str, key: str, rows: list[dict[str, Any]]) -> pa.DataType | None:
+    """Return the Arrow type that reads the values of `key` in `rows` exactly, or else None."""
+    kinds = {type(row.get(key)) for row in rows} - {type(None)}
     if kinds <= {int, Decimal} and role in ("rating", "weight", "time"):
         return pa.float64()
     return pa.string() if kinds == {str} else pa.int64() if kinds == {int} else None
 
 
-def _text(value: Any) -> str | None:
+def _value_as_text(value: Any) -> str | None:
+    """Format a JSON value as a CSV would have it: lists joined by "|", and booleans as 0 or 1.
+
+    Null, NaN and nested objects give None.
+    """
     if isinstance(value, Decimal) and value.adjusted() < _LONGEST_NUMBER and value == int(value):
         return str(int(value))  # so 5.0 is the id 5
     if isinstance(value, list):
-        return "|".join(filter(None, map(_text, value)))
+        return "|".join(filter(None, map(_value_as_text, value)))
     if isinstance(value, bool):
         return str(int(value))
     return None if value is None or isinstance(value, dict) or value != value else str(value)

@@ -26,7 +26,11 @@ class Lines:
     starts_mid_line: bool = False
 
     def blocks(self, dialect: Dialect | None = None) -> Iterator[tuple[int, bytes]]:
-        """Yield offsets and bytes. With a `dialect`, no block ends inside a quoted field."""
+        """Yield (offset, bytes) for each block of whole lines in the range.
+
+        With a `dialect`, no block ends inside a quoted field. CannotSplitError or EscapesError
+        tells the caller to plan the file's parts again.
+        """
         offset = self.start - self.starts_mid_line
         with self.text.open(offset) as stream:
             if self.starts_mid_line:
@@ -47,12 +51,16 @@ class Lines:
                 offset += len(block)
 
     def name(self, offset: int, lines_after: int = 0) -> str:
+        """Name, for a message, the file and the line that is `lines_after` below byte `offset`."""
         return self.text.name_line(self.text.line_at(offset) + lines_after)
 
     def as_utf8(
         self, block: bytes, offset: int, encoding: str | None, warnings: list[str]
     ) -> bytes:
-        """`encoding` is for text that is not UTF-8."""
+        """Return the block as UTF-8, recoding it if it is not, or raise an InputError.
+
+        It is recoded from `encoding`, or by default from Windows-1252 with a warning.
+        """
         try:
             block.decode()
         except UnicodeDecodeError as error:
@@ -73,6 +81,7 @@ class Lines:
         return block
 
     def _check_lengths(self, block: bytes, offset: int) -> None:
+        """Refuse a block that has a line longer than LONGEST_LINE."""
         start = 0
         while len(block) - start >= LONGEST_LINE:
             if (end := block.rfind(b"\n", start, start + LONGEST_LINE)) < 0:
@@ -81,6 +90,10 @@ class Lines:
 
 
 def cut_lines(text: TextFile, start: int, split: bool) -> list[Lines]:
+    """Cut a file, from byte `start`, into ranges of PART_BYTES for tasks to read.
+
+    There is one range if `split` is false, or the file is small or not seekable.
+    """
     if not (split and text.is_seekable and text.size > PART_BYTES):
         return [Lines(text, start)]
     cuts = range(start, text.size, PART_BYTES)
@@ -88,7 +101,10 @@ def cut_lines(text: TextFile, start: int, split: bool) -> list[Lines]:
 
 
 def recode(block: bytes, encoding: str | None) -> bytes | None:
-    """Turn a legacy encoding into UTF-8. Returns None for UTF-8 with a few broken bytes."""
+    """Convert a block to UTF-8 from `encoding`, or Windows-1252, unless it is UTF-8 already.
+
+    Returns None if that fails, or if no encoding is given and it looks like damaged UTF-8.
+    """
     sound = block.decode(errors="ignore")
     if not (broken := len(block) - len(sound.encode())):
         return block
@@ -102,7 +118,10 @@ def recode(block: bytes, encoding: str | None) -> bytes | None:
 
 
 def other_lines(block: bytes, tidy: bytes, records: int) -> Counter[str]:
-    """The lines of a block on which no record begins. In `tidy`, comments are blank."""
+    """Count the lines of a block that begin no record: blank, comment, or a record's continuation.
+
+    `tidy` is the block with its comments blanked out, and `records` is how many records it has.
+    """
     lines = int(np.count_nonzero(np.frombuffer(block, np.uint8) == ord("\n")))
     if (others := lines + (block[-1:] != b"\n") - records) <= 0:
         return Counter()
@@ -113,11 +132,15 @@ def other_lines(block: bytes, tidy: bytes, records: int) -> Counter[str]:
 
 
 def _blank_lines(text: bytes, is_unended: bool) -> int:
+    """Count the lines that hold only white space. `is_unended` means that no line break ends the
+    text.
+    """
     runs = re.findall(rb"\n[ \t\r\n]*\n", b"\n" + text + b"\n" * is_unended)
     return sum(run.count(b"\n") - 1 for run in runs)
 
 
 def _rest_of_quoted_field(stream: IO[bytes], dialect: Dialect) -> bytes:
+    """Read whole lines up to the one that closes an open quote, or to the length limit."""
     rest = bytearray()
     while len(rest) < LONGEST_LINE and (line := stream.readline(LONGEST_LINE)):
         rest += line

@@ -1,6 +1,5 @@
 """Text with a line for each user: `user item item ...`."""
 
-import codecs
 import itertools
 from collections import Counter
 from collections.abc import Iterator
@@ -19,21 +18,24 @@ from graem_dask._tables.kinds import EDGES, EVENTS, PAIRS, RATINGS, Reading
 from graem_dask._tables.numbers import is_fraction
 from graem_dask._tables.parts import Part, RawBatch
 
-_SAMPLE_LINES = 200
 _MOST_OF_ONE_WIDTH = 0.9  # of the lines; with more, it is a table with some broken rows
 
 
 @dataclass(frozen=True)
 class ListsPart:
+    """A byte range of a file of adjacency lists, each line being `user item item ...`."""
+
     lines: Lines
     dialect: Dialect
     encoding: str | None
     roles: tuple[str, str]
 
     def batches(self) -> Iterator[RawBatch]:
+        """Yield batches with one row for each (first id, later id) pair on a line."""
         for offset, block in self.lines.blocks(self.dialect):
             warnings: list[str] = []
-            tidy = self.dialect.tidied(self.lines.as_utf8(block, offset, self.encoding, warnings))
+            utf8 = self.lines.as_utf8(block, offset, self.encoding, warnings)
+            tidy = self.dialect.normalise(utf8)
             users, lists, line_numbers = [], [], []
             for lines_before, fields in self.dialect.records(tidy):
                 if not fields:
@@ -54,42 +56,48 @@ class ListsPart:
 
 
 def plan_lists(text: TextFile, head: Head, reading: Reading, split: bool) -> list[Part] | None:
-    """Return None for any other layout."""
+    """Plan the parts of a file of `user item item ...` lines; None for any other layout.
+
+    Events and pairs can be detected as such from the first lines. Edges need the layout to be
+    given.
+    """
     settings, may_be_lists = reading.settings, reading.kind in (EVENTS, PAIRS)
-    is_told = reading.layout == "lists"
-    if is_told and reading.kind == RATINGS:
+    is_given = reading.layout == "lists"
+    if is_given and reading.kind == RATINGS:
         raise InputError(f"{text.file}: lists hold no ratings; give --objective ranking")
-    if not is_told and (reading.layout or reading.chosen or not may_be_lists):
+    if not is_given and (reading.layout or reading.chosen or not may_be_lists):
         return None
-    sample = head.data.removeprefix(codecs.BOM_UTF8)
     delimiters = [settings.delimiter] if settings.delimiter else DELIMITERS
     dialects = (Dialect(mark, escapes=reading.escapes) for mark in delimiters)
-    readings = {dialect: _sample(dialect, sample) for dialect in dialects}
-    dialect = max(readings, key=lambda dialect: sum(map(len, readings[dialect])))
+    samples = {dialect: _sample_rows(dialect, head.data) for dialect in dialects}
+    dialect = max(samples, key=lambda dialect: sum(map(len, samples[dialect])))
     if reading.kind == EDGES and (
-        reading.chosen or {2} in ({*map(len, rows)} for rows in readings.values())
+        reading.chosen or {2} in ({*map(len, rows)} for rows in samples.values())
     ):
         return None  # the lists are in one field
-    if not (is_told or _are_lists(readings[dialect], [*readings.values()], reading)):
+    if not (is_given or _are_lists(samples[dialect], [*samples.values()], reading)):
         return None
-    start = len(head.data) - len(sample)
+    start = head.start
     if settings.header == "yes":
-        start += len(sample.splitlines(keepends=True)[0])
+        start += len(head.data.splitlines(keepends=True)[0])
     roles = reading.kind.roles[0].name, reading.kind.roles[1].name
-    return [
-        ListsPart(some, dialect, settings.encoding, roles) for some in cut_lines(text, start, split)
-    ]
+    ranges = cut_lines(text, start, split)
+    return [ListsPart(lines, dialect, settings.encoding, roles) for lines in ranges]
 
 
-def _sample(dialect: Dialect, head: bytes) -> list[list[str]]:
-    records = itertools.islice(dialect.records(dialect.tidied(head)), _SAMPLE_LINES)
-    return [record.fields for record in records if record.fields]
+def _sample_rows(dialect: Dialect, head: bytes) -> list[list[str]]:
+    """Return the fields of the first records, except one with an unclosed quote."""
+    return [record.fields for record in dialect.sample(head) if record.fields]
 
 
 def _are_lists(
     rows: list[list[str]], by_delimiter: list[list[list[str]]], reading: Reading
 ) -> bool:
-    """Lines of many lengths, which begin with different ids, and are no table by any delimiter."""
+    """Whether the first rows look like a list of items for each user, and not like a table.
+
+    They must vary in length, begin with distinct ids, and have no fractions or header.
+    `by_delimiter` holds the same lines as each candidate delimiter splits them.
+    """
     fields, widths = [field for row in rows for field in row], set(map(len, rows))
     if len(widths) < 3 and max(widths, default=0) < 5:
         return False
@@ -102,5 +110,6 @@ def _are_lists(
 
 
 def _is_table(rows: list[list[str]]) -> bool:
+    """Whether nearly all the rows have the same number of fields, and more than one."""
     ((width, count),) = Counter(map(len, rows)).most_common(1) or [(0, 0)]
     return width > 1 and count > _MOST_OF_ONE_WIDTH * len(rows)

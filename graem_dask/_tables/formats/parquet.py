@@ -12,7 +12,7 @@ import pyarrow.parquet as pq
 
 from graem_dask._errors import InputError
 from graem_dask._store.location import Location
-from graem_dask._tables.parts import Opened, Part, Positions, RawBatch
+from graem_dask._tables.parts import FilePreview, Part, Positions, RawBatch
 
 PART_ROWS = 2**21  # of up to four columns
 _BATCH_BYTES, _ROWS_OF_TEXT_AT_ONCE = 2**24, 2**13
@@ -21,19 +21,22 @@ _PANDAS_INDEX, _DASK_INDEX = "__index_level_0__", "__null_dask_index__"
 
 
 class _RangeIndex(NamedTuple):
-    """pandas stores evenly spaced ids only as a note."""
+    """A pandas RangeIndex, which Parquet holds in its metadata and not as a column."""
 
     name: str
     start: int
     step: int
 
     def added_to(self, batch: pa.RecordBatch, first: int) -> pa.RecordBatch:
+        """Prepend the index as a column to a batch that begins at row `first` of the file."""
         ids = self.start + self.step * np.arange(first, first + len(batch))
         return batch.add_column(0, self.name, pa.array(ids))
 
 
 @dataclass(frozen=True)
 class ParquetPart:
+    """Some row groups of a Parquet file, which one task reads."""
+
     file: Location
     columns: dict[str, str]
     row_groups: list[int]
@@ -41,12 +44,10 @@ class ParquetPart:
     index: _RangeIndex | None
 
     def batches(self) -> Iterator[RawBatch]:
-        first, names = (
-            self.first_row,
-            [n for n in self.columns.values() if n != (self.index and self.index.name)],
-        )
+        first, index_name = self.first_row, self.index and self.index.name
+        names = [name for name in self.columns.values() if name != index_name]
         rows = max(1, 4 * PART_ROWS // max(4, len(names)))
-        with _opened(self.file) as parquet:
+        with _parquet_file(self.file) as parquet:
             for batch in _bounded_batches(parquet, rows, self.row_groups, names):
                 batch.validate(full=True)  # Arrow does not check that text is UTF-8
                 batch = self.index.added_to(batch, first) if self.index else batch
@@ -61,7 +62,10 @@ class ParquetPart:
 def _bounded_batches(
     parquet: pq.ParquetFile, rows: int, row_groups: list[int], names: list[str]
 ) -> Iterator[pa.RecordBatch]:
-    """Text may expand a thousandfold as it is decoded, so its batches are cut by their bytes."""
+    """Yield the columns `names` in batches of about `rows` rows, or fewer if their text is large.
+
+    Text may expand a thousandfold as it is decoded, so it is read in small steps and measured.
+    """
     kinds = {field.name: field.type for field in parquet.schema_arrow}
     texts = [name for name in names if str(kinds[name]).endswith(("string", "binary", "view"))]
     step = min(rows, _ROWS_OF_TEXT_AT_ONCE) if texts else rows
@@ -70,37 +74,39 @@ def _bounded_batches(
         pending.append(batch)
         size += sum(batch[name].nbytes for name in texts)
         if size >= _BATCH_BYTES or step * len(pending) >= rows:
-            yield _emptied(pending)
+            yield _concat_and_clear(pending)
             size = 0
     if pending:
-        yield _emptied(pending)
+        yield _concat_and_clear(pending)
 
 
-def _emptied(batches: list[pa.RecordBatch]) -> pa.RecordBatch:
+def _concat_and_clear(batches: list[pa.RecordBatch]) -> pa.RecordBatch:
+    """Concatenate the batches, and clear the list so that their memory can be freed."""
     whole = pa.concat_batches(batches) if len(batches) > 1 else batches[0]
     batches.clear()
     return whole
 
 
-def open_parquet(file: Location, with_sample: bool) -> Opened | None:
-    """A sample costs a row group, so it is read only on request."""
-    with _opened(file) as parquet:
+def open_parquet(file: Location, with_sample: bool) -> FilePreview | None:
+    """Preview a Parquet file's column names, and its first rows if `with_sample`; None if empty.
+
+    A sample costs a row group, so it is read only on request.
+    """
+    with _parquet_file(file) as parquet:
         sizes = [parquet.metadata.row_group(n).num_rows for n in range(parquet.num_row_groups)]
         if not sum(sizes):
             return None
-        names = _names(parquet.schema_arrow, index_first=with_sample)
+        names = _column_names(parquet.schema_arrow, index_first=with_sample)
         sample = next(parquet.iter_batches(_SAMPLE_ROWS, columns=names)) if with_sample else None
-        index = _range_index(parquet.schema_arrow, sum(sizes)) if sample else None
-        if sample and index:
-            sample, names = index.added_to(sample, 0), [index.name, *names]
-        values = (
-            pa.table([*map(_printable, sample.columns)], sample.column_names).to_pylist()
-            if sample
-            else []
-        )
+        index, values = None, []
+        if sample:
+            if index := _range_index(parquet.schema_arrow, sum(sizes)):
+                sample, names = index.added_to(sample, 0), [index.name, *names]
+            values = pa.table([*map(_printable, sample.columns)], sample.column_names).to_pylist()
     rows = [["" if row[name] is None else str(row[name]) for name in names] for row in values]
 
     def cut(positions: Positions, has_header: bool, split: bool) -> list[Part]:
+        """Group the row groups into parts of at least PART_ROWS rows; one part unless `split`."""
         columns = {role: names[at] for role, at in positions.items()}
         parts: list[Part] = []
         groups, first, seen = [], 0, 0
@@ -113,16 +119,20 @@ def open_parquet(file: Location, with_sample: bool) -> Opened | None:
         return parts
 
     header = ["" if name == _PANDAS_INDEX else name for name in names]
-    return Opened(file, [header, *rows], True, cut, is_typed=True)
+    return FilePreview(file, [header, *rows], True, cut, is_typed=True)
 
 
 def _printable(column: pa.Array) -> pa.Array:
-    """Python's own times have no nanoseconds."""
+    """Cast a column to text if it holds times, since Python's times have no nanoseconds."""
     return column.cast(pa.string()) if pa.types.is_temporal(column.type) else column
 
 
-def _names(schema: pa.Schema, index_first: bool) -> list[str]:
-    """pandas stores its index last. In a matrix or in features, it holds the ids."""
+def _column_names(schema: pa.Schema, index_first: bool) -> list[str]:
+    """Return the columns' names, with pandas's index first if `index_first`, and else without an
+    unnamed index.
+
+    pandas stores its index last. In a matrix or in features, it holds the ids.
+    """
     names = [name for name in schema.names if name != _DASK_INDEX]
     if not index_first:
         return [name for name in names if name != _PANDAS_INDEX]
@@ -131,19 +141,19 @@ def _names(schema: pa.Schema, index_first: bool) -> list[str]:
 
 
 def _range_index(schema: pa.Schema, rows: int) -> _RangeIndex | None:
-    for note in (schema.pandas_metadata or {}).get("index_columns", []):
-        name = isinstance(note, dict) and (note["name"] or _PANDAS_INDEX)
-        if (
-            name
-            and name not in schema.names
-            and len(range(note["start"], note["stop"], note["step"])) == rows
-        ):
-            return _RangeIndex(name, note["start"], note["step"])
+    """Return the RangeIndex in pandas's metadata, if there is one and it has `rows` entries."""
+    for index in (schema.pandas_metadata or {}).get("index_columns", []):
+        name = isinstance(index, dict) and (index["name"] or _PANDAS_INDEX)
+        if not name or name in schema.names:
+            continue
+        if len(range(index["start"], index["stop"], index["step"])) == rows:
+            return _RangeIndex(name, index["start"], index["step"])
     return None
 
 
 @contextmanager
-def _opened(file: Location) -> Iterator[pq.ParquetFile]:
+def _parquet_file(file: Location) -> Iterator[pq.ParquetFile]:
+    """Open a Parquet file, and turn errors in reading it into an InputError."""
     try:
         with file.open() as stream:
             # In nanoseconds, times would end in 2262.

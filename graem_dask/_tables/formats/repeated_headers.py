@@ -11,11 +11,14 @@ from graem_dask._tables.parts import RawBatch
 
 
 def without_headers(batch: RawBatch, names: dict[str, str]) -> RawBatch:
-    """`names` are the header's, by role."""
+    """Drop the rows that repeat the header, and warn of one that repeats it in another order.
+
+    `names` holds the header's name for each role.
+    """
     words = [role for role, name in names.items() if name and not is_number(name)]
     if not words or len(names) < 2:
         return batch
-    # The last is most often a number's, which is the quickest to look through.
+    # The last column is usually numeric, so its short fields are the quickest to search.
     column, header = batch.columns[words[-1]], [*names.values()]
     spellings = pa.array([*header, *(f" {name}" for name in header)])
     if not len(rows := pc.indices_nonzero(pc.is_in(column, spellings))):

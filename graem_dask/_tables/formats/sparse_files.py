@@ -27,12 +27,15 @@ _BATCH_ENTRIES = 2**21
 
 @dataclass(frozen=True)
 class SparsePart:
+    """A whole Matrix Market or `.npz` file, read as (row, column, value) triples."""
+
     text: TextFile
     form: str
     reading: Reading
 
     @property
     def first_index(self) -> int:
+        """The id of the first row and column: as given, or 1 for Matrix Market and 0 for `.npz`."""
         given = self.reading.settings.first_index
         return int(self.form == MATRIX_MARKET) if given is None else given
 
@@ -43,19 +46,21 @@ class SparsePart:
             cells = filled_cells(matrix.astype(np.float32), rows, columns, self.reading)
             yield replace(cells, place=lambda row: str(self.text.file))
             return
-        roles = [role.name for role in self.reading.kind.roles[:3]]
         for start in range(0, len(matrix.data), _BATCH_ENTRIES):
-            some = slice(start, start + _BATCH_ENTRIES)
-            ends = (pa.array(axis[some].astype(np.int64) + first) for axis in matrix.coords)
-            values = [*ends, pa.array(matrix.data[some].astype(np.float64))]
+            chunk = slice(start, start + _BATCH_ENTRIES)
+            ends = (pa.array(axis[chunk].astype(np.int64) + first) for axis in matrix.coords)
+            values = [*ends, pa.array(matrix.data[chunk].astype(np.float64))]
 
             def place(row: int, ids: list[pa.Array] = values) -> str:
                 return f"{self.text.file}, row {ids[0][row]} and column {ids[1][row]}"
 
-            yield RawBatch(dict(zip(roles, values, strict=False)), place)
+            yield RawBatch(self.reading.kind.by_role(values), place)
 
     def _load(self) -> Any:
-        """Repeated entries and zeros stay as they are stored."""
+        """Load the matrix in COO form, or as an array if it is dense; refuse a malformed file.
+
+        Repeated entries and zeros stay as they are stored.
+        """
         try:
             matrix = self._load_npz() if self.form == NPZ else self._load_matrix_market()
             if matrix.ndim != 2 or matrix.dtype.kind not in "biuf":
@@ -82,19 +87,16 @@ class SparsePart:
             ) from None
 
     def _load_npz(self) -> Any:
-        """SciPy's own reader calls `np.load`, which is not safe in a worker's threads."""
+        """Load a sparse `.npz` without SciPy's reader, whose `np.load` is not safe in threads."""
         with self.text.file.open() as stored, zipfile.ZipFile(stored) as archive:
             if "format.npy" not in archive.namelist():
                 raise ValueError("scipy.sparse.save_npz did not write it")
-            return _sparse_matrix(
-                {
-                    name.removesuffix(".npy"): parse_npy(archive.read(name))[0]
-                    for name in archive.namelist()
-                    if name.endswith(".npy")
-                }
-            )
+            names = (name for name in archive.namelist() if name.endswith(".npy"))
+            arrays = {name.removesuffix(".npy"): parse_npy(archive.read(name))[0] for name in names}
+            return _sparse_matrix(arrays)
 
     def _load_matrix_market(self) -> Any:
+        """Load a Matrix Market file with SciPy, after checking that its declared size is sound."""
         import scipy.io  # slow to import
 
         with self.text.open() as stream:
@@ -109,7 +111,7 @@ class SparsePart:
 
 
 def _sparse_matrix(arrays: dict[str, Array]) -> Any:
-    """From the members of a file that `scipy.sparse.save_npz` wrote."""
+    """Build and validate a sparse matrix from the arrays that `scipy.sparse.save_npz` wrote."""
     form, values, shape = str(arrays["format"].astype(str)), arrays["data"], tuple(arrays["shape"])
     if form == "coo":
         coords = arrays["coords"] if "coords" in arrays else (arrays["row"], arrays["col"])

@@ -29,36 +29,44 @@ _COMPRESSIONS = {
 
 
 class Head(NamedTuple):
-    data: bytes  # whole lines
-    is_all: bool
+    """The first lines of a text file, from which its format is detected."""
+
+    data: bytes  # whole lines, with no byte order mark
+    start: int  # the offset of `data` in the file
+    is_all: bool  # the file ends here
 
 
 @dataclass(frozen=True)
 class TextFile:
+    """A file read as text, with any decompression, transcoding or conversion done as it streams."""
+
     file: Location
     size: int  # as stored
     container: str | None = None  # a compression, xlsx or npz
-    transcode_from: str | None = None
+    transcode_from: str | None = None  # an encoding to convert to UTF-8 while reading
     sheet: str | None = None
     is_json_array: bool = False  # it is then read with an element to a line
 
     @property
     def is_seekable(self) -> bool:
+        """Whether the stored bytes are the text itself, so that a task can start at any offset."""
         return not (self.container or self.transcode_from or self.is_json_array)
 
     @contextmanager
     def open(self, offset: int = 0) -> Iterator[IO[bytes]]:
+        """Open the decoded text at byte `offset`, reading up to there if seeking is impossible."""
         with self.file.open() as stored:
             if self.is_seekable:
                 stored.seek(offset)
                 # fsspec's own readline takes no limit.
                 yield io.BufferedReader(stored)  # type: ignore[type-var]
             else:
-                stream = io.BufferedReader(_Joined(self._chunks(stored)), _READ_BYTES)
+                stream = io.BufferedReader(_ChunkStream(self._chunks(stored)), _READ_BYTES)
                 stream.read(offset)
                 yield stream
 
     def head(self) -> Head:
+        """Read the first 64 kB or more, in whole lines. Refuses binary data and overlong lines."""
         with self.open() as stream:
             data = stream.read(_SAMPLE_BYTES)
             if b"\0" in data:
@@ -76,13 +84,15 @@ class TextFile:
                 data += line_end
                 if len(data) - data.rfind(b"\n", 0, -1) > LONGEST_LINE:
                     raise self.too_long(data.count(b"\n", 0, -1) + 1)
-            return Head(data, is_all=not stream.read(1))
+            lines = data.removeprefix(codecs.BOM_UTF8)
+            return Head(lines, len(data) - len(lines), is_all=not stream.read(1))
 
     def sheet_names(self) -> list[str]:
-        with self.file.open() as stored, self._failures_in_words():
+        with self.file.open() as stored, self._as_input_errors():
             return workbook.sheet_names(stored)
 
     def name_line(self, number: int) -> str:
+        """Return the file and line (or sheet row, or JSON element) as a message names them."""
         unit = "element" if self.is_json_array else "line"
         return f"{self.file}, {f'sheet {self.sheet!r}, row' if self.sheet else unit} {number}"
 
@@ -93,12 +103,14 @@ class TextFile:
         )
 
     def line_at(self, offset: int) -> int:
+        """Return the number, from 1, of the line at byte `offset`, by reading up to there."""
         with self.open() as stream:
             sizes = (min(_READ_BYTES, offset - at) for at in range(0, offset, _READ_BYTES))
             return 1 + sum(stream.read(size).count(b"\n") for size in sizes)
 
     def _chunks(self, stored: IO[bytes]) -> Iterator[bytes]:
-        with self._failures_in_words():
+        """Yield the content as chunks of text: a sheet as CSV, and a JSON array as JSON Lines."""
+        with self._as_input_errors():
             if self.sheet:
                 yield from workbook.sheet_as_csv(stored, self.sheet)
             elif self.is_json_array:
@@ -107,14 +119,16 @@ class TextFile:
                 yield from self._decoded(stored)
 
     def _decoded(self, stored: IO[bytes]) -> Iterator[bytes]:
+        """Yield the decompressed bytes in chunks, transcoded to UTF-8 if that is needed."""
         stream, total = self._decompressed(stored), 0
         if self.transcode_from:
-            stream = io.TextIOWrapper(stream, self.transcode_from, self._on_errors)
+            stream = io.TextIOWrapper(stream, self.transcode_from, self._codec_errors)
         while chunk := stream.read(_READ_BYTES):
             self._check_expansion(total := total + len(chunk))
-            yield chunk.encode(errors=self._on_errors) if self.transcode_from else chunk
+            yield chunk.encode(errors=self._codec_errors) if self.transcode_from else chunk
 
     def _check_expansion(self, size: int) -> None:
+        """Refuse a decompression bomb: a file whose expanded `size` far exceeds its stored one."""
         if size > max(_MOST_EXPANSION * self.size, _ALWAYS_FINE_BYTES):
             raise InputError(
                 f"{self.file} expands more than {_MOST_EXPANSION} times, which is the limit; if it "
@@ -122,7 +136,8 @@ class TextFile:
             )
 
     @contextmanager
-    def _failures_in_words(self) -> Iterator[None]:
+    def _as_input_errors(self) -> Iterator[None]:
+        """Turn any exception of a decoding library into an InputError that names the file."""
         try:
             yield
         except (GraemError, MemoryError):
@@ -133,12 +148,13 @@ class TextFile:
                 f"{self.file} cannot be read as {form} ({error}); check that it is whole"
             ) from None
 
-    def _start(self) -> bytes:
+    def _first_bytes(self) -> bytes:
         with self.open() as stream:
             return stream.read(_SAMPLE_BYTES)
 
     def _kind_of_zip(self) -> str:
-        with self.file.open() as stored, self._failures_in_words():
+        """Return "xlsx", "npz" or plain "zip", according to the archive's members."""
+        with self.file.open() as stored, self._as_input_errors():
             archive = zipfile.ZipFile(stored)
         self._check_expansion(sum(member.file_size for member in archive.infolist()))
         if workbook.is_workbook(archive):
@@ -146,8 +162,8 @@ class TextFile:
         return "npz" if any(name.endswith(".npy") for name in archive.namelist()) else "zip"
 
     def probed(self) -> "TextFile":
-        """With its container and its encoding, as its first bytes show them."""
-        text, start = self, self._start()
+        """Return a copy with the container, encoding and JSON layout that the first bytes show."""
+        text, start = self, self._first_bytes()
         if start.startswith(_OLD_EXCEL):
             raise InputError(f"{self.file} is an old or an encrypted workbook; save it as .xlsx")
         for magic, compression in _COMPRESSIONS.items():
@@ -157,16 +173,20 @@ class TextFile:
             text = replace(text, container=text._kind_of_zip())
         if text.container in ("xlsx", "npz"):
             return text
-        start = text._start() if text.container else start
-        if encoding := _needs_transcoding(start):
-            start = (text := replace(text, transcode_from=encoding))._start()
+        start = text._first_bytes() if text.container else start
+        if encoding := _encoding_to_transcode(start):
+            start = (text := replace(text, transcode_from=encoding))._first_bytes()
         return replace(text, is_json_array=json_array.is_json_array(start))
 
     @property
-    def _on_errors(self) -> str:
+    def _codec_errors(self) -> str:
+        """The codec's error handler. UTF-8 is transcoded only for its line breaks, so invalid bytes
+        pass through, to be dealt with later.
+        """
         return "surrogateescape" if self.transcode_from == "utf-8" else "strict"
 
     def _decompressed(self, stored: IO[bytes]) -> Any:
+        """Return a stream of the decompressed bytes. A zip archive must hold just one data file."""
         if self.container != "zip":
             return pa.CompressedInputStream(stored, self.container) if self.container else stored
         archive = zipfile.ZipFile(stored)
@@ -179,7 +199,11 @@ class TextFile:
         return archive.open(names[0])
 
 
-def _needs_transcoding(head: bytes) -> str | None:
+def _encoding_to_transcode(head: bytes) -> str | None:
+    """Return the encoding that a file's first bytes show, or None if it can be read as it is.
+
+    UTF-16 and UTF-32 are known by a byte order mark, and UTF-16 also by its zero bytes.
+    """
     if head.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
         return "utf-32"
     if head.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
@@ -194,7 +218,9 @@ def _needs_transcoding(head: bytes) -> str | None:
     return "utf-8" if b"\r" in head and b"\n" not in head else None
 
 
-class _Joined(io.RawIOBase):
+class _ChunkStream(io.RawIOBase):
+    """A readable binary stream over an iterator of byte chunks."""
+
     def __init__(self, chunks: Iterator[bytes]) -> None:
         self._chunks, self._rest = chunks, memoryview(b"")
 

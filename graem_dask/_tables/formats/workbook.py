@@ -15,15 +15,18 @@ def is_workbook(archive: zipfile.ZipFile) -> bool:
 
 
 def sheet_names(stored: IO[bytes]) -> list[str]:
-    with closing(_load(stored)) as book:
+    with closing(_open_workbook(stored)) as book:
         return [sheet.title for sheet in book.worksheets]
 
 
 def sheet_as_csv(stored: IO[bytes], name: str) -> Iterator[bytes]:
-    """A line for each row, so that line numbers are row numbers."""
-    with closing(_load(stored)) as book:
+    """Yield a sheet as chunks of CSV, with a line for each row so that their numbers agree.
+
+    Only the range of columns that the first rows use is kept.
+    """
+    with closing(_open_workbook(stored)) as book:
         book[name].reset_dimensions()  # some programs record wrong ones, which would hide rows
-        rows = ([*map(_field, row)] for row in book[name].iter_rows(values_only=True))
+        rows = ([*map(_csv_field, row)] for row in book[name].iter_rows(values_only=True))
         first = list(itertools.islice(rows, _ROWS_FOR_WIDTH))
         used = {at for row in first for at, field in enumerate(row) if field} or {0}
         columns, every = slice(min(used), max(used) + 1), itertools.chain(first, rows)
@@ -33,14 +36,16 @@ def sheet_as_csv(stored: IO[bytes], name: str) -> Iterator[bytes]:
             yield "".join(f"{line}\n" for line in lines).encode()
 
 
-def _load(stored: IO[bytes]) -> Any:
+def _open_workbook(stored: IO[bytes]) -> Any:
+    """Open a workbook for streaming, with the cached values of its formulas."""
     import openpyxl  # slow to import, and seldom needed
 
     with warnings.catch_warnings(action="ignore"):  # about styles, which are not read
         return openpyxl.load_workbook(stored, read_only=True, data_only=True)
 
 
-def _field(value: Any) -> str:
+def _csv_field(value: Any) -> str:
+    """Format a cell as a CSV field: whole numbers with no point, and text in quotes."""
     if value is None:
         return ""
     if isinstance(value, int | float):
