@@ -11,11 +11,12 @@ from graem_dask._errors import GraemError, InputError, NotSharedError
 from graem_dask._store.location import Location, StorageError
 from graem_dask._version import __version__
 
-# A function of the standard library asks, since one of this package may not exist over there.
+# The version is read by a standard library function, since this package may be missing remotely.
 _ASK_RELEASE = pkgutil.resolve_name, "graem_dask:__version__"
 
 
 def check_scheduler(client: Any) -> None:
+    """Raise unless the scheduler has the same release of graem-dask as this process."""
     try:
         found = client.run_on_scheduler(*_ASK_RELEASE)
     except ImportError as error:
@@ -24,19 +25,26 @@ def check_scheduler(client: Any) -> None:
 
 
 def check_releases(client: Any, workers: list[str]) -> None:
+    """Raise unless every one of `workers` has the same release of graem-dask as this process."""
     for worker, found in _ask(client, workers, *_ASK_RELEASE).items():
         _check_release(f"the worker {worker}", found)
 
 
 def check_visible(client: Any, workers: list[str], locations: Sequence[Location]) -> None:
-    for worker, fault in _ask(client, workers, _first_unseen, locations).items():
+    """Raise if any of `workers` cannot see one of the `locations`, naming the worker and a
+    remedy."""
+    for worker, fault in _ask(client, workers, _first_unreachable, locations).items():
         if fault:
-            kind, cause = fault
-            raise kind(f"the worker {worker} {cause}")
+            error_class, cause = fault
+            raise error_class(f"the worker {worker} {cause}")
 
 
 def check_still_visible(client: Any, workers: list[str], locations: Sequence[Location]) -> None:
-    """For workers that join. A run that has just ended has removed its scratch files."""
+    """Like `check_visible`, for workers that join during a run.
+
+    A location that the client cannot see either is not the worker's fault: a run that has just
+    ended has removed its scratch files.
+    """
     try:
         check_visible(client, workers, locations)
     except InputError:
@@ -45,23 +53,31 @@ def check_still_visible(client: Any, workers: list[str], locations: Sequence[Loc
 
 
 def memory_shares(client: Any, hosts: dict[str, str]) -> dict[str, int]:
-    """For each worker whose cgroup has a limit, its part of it. `hosts` has each one's host."""
+    """Return each worker's share, in bytes, of its tightest cgroup memory limit.
+
+    A limit is divided equally among the workers in that cgroup on the same host. `hosts` maps
+    workers to hosts. Workers with no cgroup limit are left out.
+    """
     answers = _ask(client, list(hosts), cgroups.memory_limits).items()
-    limits = {worker: own for worker, own in answers if isinstance(own, list) and own}
-    sharers = Counter((hosts[worker], group) for worker, own in limits.items() for _, group in own)
+    limits = {worker: found for worker, found in answers if isinstance(found, list) and found}
+    sharers = Counter((hosts[worker], group) for worker in limits for _, group in limits[worker])
     return {
-        worker: min(size // sharers[hosts[worker], group] for size, group in own)
-        for worker, own in limits.items()
+        worker: min(size // sharers[hosts[worker], group] for size, group in limits[worker])
+        for worker in limits
     }
 
 
 def _ask(client: Any, workers: list[str], *call: Any) -> dict[str, Any]:
-    """Leaves out a worker that has just died."""
+    """Run `call`, a function and its arguments, on each worker, and return the result or exception
+    of each. A worker that has just died is left out.
+    """
     answers = client.run(*call, workers=workers, on_error="return")
     return {worker: found for worker, found in answers.items() if not isinstance(found, OSError)}
 
 
 def _check_release(who: str, found: object) -> None:
+    """Raise unless `found`, the version or the import error that `who` reported, is this
+    release."""
     if found != __version__:
         has = f"has graem-dask {found}" if isinstance(found, str) else "cannot import graem-dask"
         raise GraemError(
@@ -70,7 +86,10 @@ def _check_release(who: str, found: object) -> None:
         )
 
 
-async def _first_unseen(locations: Sequence[Location]) -> tuple[type[GraemError], str] | None:
+async def _first_unreachable(locations: Sequence[Location]) -> tuple[type[GraemError], str] | None:
+    """Runs on a worker. Return the error class and message for the first location that it cannot
+    see, or None if it sees them all.
+    """
     for location in locations:
         try:
             if not await asyncio.to_thread(location.exists):  # the worker's loop must stay free

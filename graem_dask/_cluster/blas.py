@@ -11,8 +11,10 @@ from typing import Any
 from threadpoolctl import ThreadpoolController
 
 
-class _Limit:
-    """The limit is the whole process's, so the last task to end lifts it."""
+class _BlasLimit:
+    """A context manager that holds BLAS to one thread, counting the tasks inside it. The limit
+    applies to the whole process, so the last task to leave lifts it.
+    """
 
     def __init__(self) -> None:
         self._lock, self._limits = threading.Lock(), ExitStack()
@@ -35,10 +37,14 @@ class _Limit:
                     self._limited = None
 
 
-single_threaded_blas = _Limit()
+single_threaded_blas = _BlasLimit()
 
 
 @lru_cache(maxsize=1)
 def _libraries(modules: int) -> Any:
-    """Finding them takes milliseconds, and only an import can add one."""
+    """Return a controller of the loaded BLAS libraries.
+
+    The search takes milliseconds and only an import can add a library, so the result is cached by
+    the number of imported `modules`.
+    """
     return ThreadpoolController().select(user_api="blas")

@@ -19,7 +19,11 @@ _MOST_CUT_POINTS = 2**18
 
 
 def block_count(entries: int, most_entries: int, threads: int) -> int:
-    """One block to a thread where the data is worth it, or whole rounds of them if they are big."""
+    """Return how many row blocks to cut `entries` into.
+
+    It is one for each thread, or a multiple of that if a block would exceed `most_entries`; and
+    fewer if the blocks would be too small to be worth their tasks.
+    """
     rounds = max(1, -(-entries // (most_entries * threads)))
     return max(1, min(rounds * threads, entries // _LEAST_BLOCK_ENTRIES))
 
@@ -42,16 +46,20 @@ def balanced_bounds(cumulative_cost: Offsets, blocks: int) -> list[int]:
 
 
 def cut_points(rows: int, of_all: int) -> Offsets:
-    """Where `rows` may be cut, out of `of_all`. Of a huge side, only a few can be listed."""
+    """Return the candidate block boundaries among `rows` rows, from 0 to `rows`.
+
+    They are evenly spaced, so that a side of `of_all` rows has at most about `_MOST_CUT_POINTS`.
+    """
     return np.append(np.arange(0, rows, -(-of_all // _MOST_CUT_POINTS)), rows)
 
 
 def ranges(bounds: list[int]) -> list[range]:
+    """Return the range of rows between each two consecutive `bounds`."""
     return list(map(range, bounds[:-1], bounds[1:]))
 
 
 class Place(NamedTuple):
-    """Which task of a map is being described."""
+    """Identifies one task of a map over blocks."""
 
     block: int
     source: int | None = None  # where a block's ratings are split: the other side's block
@@ -59,19 +67,21 @@ class Place(NamedTuple):
 
     @property
     def home(self) -> int:
+        """The number that picks the task's worker: the other side's block if ratings are split."""
         return self.block if self.source is None else self.source
 
 
 @dataclass
 class ByPlace(Generic[T]):
-    """Tasks that are described when a map asks for them."""
+    """A lazy collection of tasks, each described when a map first asks for it at some `Place`."""
 
     describe: Callable[[Place], Ref[T]]
-    # Places with equal keys share a task. With no key, each asker's own is fused into it.
+    # Places with equal keys share a task. With no key, each reader gets a task fused into it.
     key: Callable[[Place], Hashable] | None = None
     _refs: dict[Hashable, Ref[T]] = field(default_factory=dict)
 
     def at(self, place: Place) -> Ref[T]:
+        """Return the Ref for `place`, reusing that of an earlier place with the same key."""
         if self.key is None:
             return self.describe(place)
         if (key := self.key(place)) not in self._refs:
@@ -88,6 +98,8 @@ Parts = ByPlace[T] | list[Ref[T]]  # a result for each block, or for each part o
 
 @dataclass(frozen=True)
 class _Each:
+    """Marks an argument of a map that has a different value for each block."""
+
     of: Any  # a ByPlace, or anything that a block's number indexes
 
 
@@ -104,13 +116,15 @@ def each(values: Any) -> Any:
 
 
 def each_source(values: Sequence[Any]) -> Any:
-    """Like `each`, where a block's ratings are split: for what differs among the other side's."""
+    """Like `each`, for split ratings: the value is picked by the other side's block."""
     return each(ByPlace(lambda place: values[place.home]))
 
 
 def each_of(results: Sequence[Sequence[Ref[T]]]) -> list[T]:
-    """Like `each`, for a list: a block's task is handed its own part of every one."""
-    return each([result_of(list(own)) for own in zip(*results, strict=True)]) if results else []
+    """Like `each`, for several blocked results: a block's task is handed a list of its part of
+    every one.
+    """
+    return each([result_of(list(refs)) for refs in zip(*results, strict=True)]) if results else []
 
 
 def map_blocks(
@@ -122,17 +136,21 @@ def map_blocks(
 
 
 def task_at(runner: Runner, place: Place, function: Callable[[*Ts], T], *args: *Ts) -> Ref[T]:
+    """Describe one task of a map, with each argument marked by `each` resolved for `place`."""
     call: Callable[..., T] = function
-    given = [_at(place, argument) for argument in args]
+    given = [_argument_at(place, argument) for argument in args]
     return runner.task(call, *given, home=place.home, group=place.group)
 
 
-def _at(place: Place, argument: Any) -> Any:
+def _argument_at(place: Place, argument: Any) -> Any:
+    """Return the value of `argument` for the task at `place`, resolving `each` markers, also inside
+    NamedTuples.
+    """
     if isinstance(argument, _Each):
         values = argument.of
         return values.at(place) if isinstance(values, ByPlace) else values[place.block]
     if is_record(argument):
-        return argument._make(_at(place, part) for part in argument)
+        return argument._make(_argument_at(place, part) for part in argument)
     return argument
 
 
@@ -145,6 +163,7 @@ def on_each_worker(runner: Runner, function: Callable[[*Ts], T], *args: *Ts) -> 
 
 
 def start_on_each_worker(runner: Runner, function: Callable[[*Ts], T], *args: *Ts) -> ByPlace[T]:
+    """Like `on_each_worker`, but start the tasks at once and keep their results in memory."""
     tasks = on_each_worker(runner, function, *args)
 
     def kept(place: Place) -> Ref[T]:  # also on a worker that joins later
@@ -157,7 +176,7 @@ def start_on_each_worker(runner: Runner, function: Callable[[*Ts], T], *args: *T
 
 
 class SolveSums(NamedTuple):
-    """A block's shares of what a solver found. They add up over blocks."""
+    """One block's shares of a solver's statistics, which add up over blocks."""
 
     objective: float = 0.0  # of the quadratic that was minimised, at the solution
     last_gain: float = 0.0  # how far CG's last step lowered it
@@ -169,7 +188,8 @@ class Piece(NamedTuple):
     """One block's rows of a matrix."""
 
     rows: Matrix
-    # Of the rows' noise levels, which only the sampler has. A table holds them after its columns.
+    # Square roots of the rows' multiples of the noise precision, under Gibbs sampling only. A table
+    # holds them in the column after the factors.
     root_levels: Vector | None = None
     sums: SolveSums = SolveSums()  # if a solver made the rows
 

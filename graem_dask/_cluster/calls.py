@@ -18,18 +18,20 @@ class Input(int):
 
 
 class Inputs(tuple[int, ...]):
-    """Likewise, a list of results."""
+    """In a call's arguments, a list of the results of the calls with these numbers."""
 
 
 class Record(NamedTuple):
-    """Likewise, a NamedTuple with results among its fields."""
+    """In a call's arguments, a NamedTuple of type `kind` with results among its fields."""
 
     kind: type[Any]
     fields: tuple[Any, ...]
 
 
 class Step(NamedTuple):
-    """What a worker needs to know of a call."""
+    """The part of a call that is sent to a worker: its number, function, arguments and the numbers
+    of its inputs.
+    """
 
     number: int
     function: Callable[..., Any]
@@ -39,20 +41,24 @@ class Step(NamedTuple):
 
 @dataclass
 class Work:
-    """What one Dask task does."""
+    """The calls that one Dask task makes, in order."""
 
     steps: list[Step]
     outputs: list[int]  # the numbers of the results that it returns
 
     def __dask_tokenize__(self) -> object:
-        """Or Dask would pickle every argument three times over, only to name the graph."""
+        """Return a cheap token. Otherwise Dask would pickle every argument three times, only to
+        name the graph.
+        """
         return self.outputs
 
 
 @dataclass(eq=False, slots=True)
 class Call:
-    """A call and its lineage. It keeps no result alive, so that a fit can afford to remember how
-    to compute everything again."""
+    """A node of the call graph, with links to its inputs.
+
+    It keeps no result alive, so a fit can afford to remember how to compute everything again.
+    """
 
     step: Step
     inputs: list["Call"]
@@ -65,12 +71,15 @@ class Call:
 
 
 def next_number() -> int:
-    """A call's number is higher than those of its inputs."""
+    """Return a new call number. They rise, so a call's is higher than those of its inputs."""
     return next(_numbers)
 
 
-def in_turn(wanted: Sequence[Call], is_included: Callable[[Call], bool]) -> list[Call]:
-    """The calls that lead to `wanted`, depth first, so that one block is done before the next."""
+def depth_first(wanted: Sequence[Call], is_included: Callable[[Call], bool]) -> list[Call]:
+    """Return `wanted` and their ancestors that pass `is_included`, inputs before readers.
+
+    The order is depth first, so that one block is finished before the next begins.
+    """
     ordered: dict[Call, None] = {}
     pending = [*reversed(wanted)]
     while pending:
@@ -83,11 +92,14 @@ def in_turn(wanted: Sequence[Call], is_included: Callable[[Call], bool]) -> list
 
 
 def run(work: Work, *given: Results) -> Results:
-    """Make the calls in order, and free each result that no later one needs."""
+    """Make the calls of `work` in order, and return its outputs.
+
+    `given` holds the results of earlier tasks. Each result is freed once no later call needs it.
+    """
     results = {number: value for part in given for number, value in part.items()}
     readers = Counter([*work.outputs, *(number for step in work.steps for number in step.inputs)])
     for number, function, args, inputs in work.steps:
-        results[number] = function(*[_filled(argument, results) for argument in args])
+        results[number] = function(*[_with_results(argument, results) for argument in args])
         for source in inputs:
             readers[source] -= 1
             if not readers[source]:
@@ -95,12 +107,13 @@ def run(work: Work, *given: Results) -> Results:
     return Results({number: results[number] for number in work.outputs})
 
 
-def _filled(argument: Any, results: dict[int, Any]) -> Any:
+def _with_results(argument: Any, results: dict[int, Any]) -> Any:
+    """Return `argument` with each placeholder for a call's result replaced by that result."""
     kind = type(argument)
     if kind is Input:
         return results[argument]
     if kind is Inputs:
         return [results[number] for number in argument]
     if kind is Record:
-        return argument.kind._make([_filled(field, results) for field in argument.fields])
+        return argument.kind._make([_with_results(field, results) for field in argument.fields])
     return argument

@@ -28,13 +28,17 @@ _DAMPING = 2e-6
 
 
 class Preconditioner(Protocol):
-    def apply_inverse(self, vectors: Matrix) -> Matrix: ...
+    """One block's rows of the block-diagonal matrix D."""
 
-    def energy(self, vectors: Matrix) -> float: ...
+    def apply_inverse(self, vectors: Matrix) -> Matrix:
+        """Return `D_i^-1 v_i` for each row."""
+
+    def energy(self, vectors: Matrix) -> float:
+        """Return the sum over rows of `v_i^T D_i v_i`."""
 
 
 class _Direction(NamedTuple):
-    """One block's rows of some u_j."""
+    """One block's rows of a Krylov basis vector u_j."""
 
     rows: Matrix
     moments: tuple[float, ...]  # its shares of m_0 to m_2j
@@ -75,9 +79,9 @@ def solve(
     width: int,
     steps: int,
 ) -> Pieces:
-    """Describe `steps` iterations of CG. Each sends the workers a table of `width` columns.
+    """Describe `steps` iterations of conjugate gradients, and return the solution's blocks.
 
-    `graph` is marked with `each`.
+    Each iteration sends the workers a table of `width` columns. `graph` is marked with `each`.
     """
     runner = exchange.runner
     blocks, start = len(starts), each(starts)
@@ -85,19 +89,16 @@ def solve(
         return map_blocks(runner, blocks, _solve_alone, start, graph, width, steps)
     basis = [map_blocks(runner, blocks, _residual, start)]
     for _ in range(steps - 1):
-        table = each(exchange.tables(basis[-1], width))
-        basis.append(
-            map_blocks(runner, blocks, _next_direction, start, graph, each(basis[-1]), table)
-        )
-    table = each(exchange.tables(basis[-1], width))
-    moments = map_blocks(runner, blocks, _all_moments, start, graph, each(basis[-1]), table)
-    return map_blocks(
-        runner, blocks, _combine, start, each_of(basis), to_be_summed(runner, moments)
-    )
+        last, table = each(basis[-1]), each(exchange.tables(basis[-1], width))
+        basis.append(map_blocks(runner, blocks, _next_direction, start, graph, last, table))
+    last, table = each(basis[-1]), each(exchange.tables(basis[-1], width))
+    moments = map_blocks(runner, blocks, _all_moments, start, graph, last, table)
+    partial_moments = to_be_summed(runner, moments)
+    return map_blocks(runner, blocks, _combine, start, each_of(basis), partial_moments)
 
 
 def _solve_alone(start: Start, graph: SparseRows, width: int, steps: int) -> Piece:
-    """The same iterations inside one task, for a side that has a single block."""
+    """Run all `steps` iterations of CG inside one task, for a side that has a single block."""
     basis = [start.residual]
     for _ in range(steps - 1):
         basis.append(_next_direction(start, graph, basis[-1], stack(basis[-1:], width)))
@@ -110,6 +111,9 @@ def _residual(start: Start) -> _Direction:
 
 
 def _next_direction(start: Start, graph: SparseRows, last: _Direction, table: Matrix) -> _Direction:
+    """Return a block's rows of the next basis vector, `u_j = D^-1 W u_(j-1)`, with two more
+    moments. `table` holds the rows of `u_(j-1)` that the block's graph reads.
+    """
     pull = multiply(graph, table, start.scales)
     rows = start.preconditioner.apply_inverse(pull)
     return _Direction(rows, (*last.moments, inner(last.rows, pull), inner(rows, pull)))
@@ -118,15 +122,21 @@ def _next_direction(start: Start, graph: SparseRows, last: _Direction, table: Ma
 def _all_moments(
     start: Start, graph: SparseRows, last: _Direction, table: Matrix
 ) -> tuple[float, ...]:
+    """Return a block's shares of all 2s moments, adding the last one, `u^T W u` for the last basis
+    vector u.
+    """
     return (*last.moments, inner(last.rows, multiply(graph, table, start.scales)))
 
 
 def _combine(start: Start, basis: list[_Direction], moments: list[tuple[float, ...]]) -> Piece:
-    total, own = np.sum(moments, axis=0), np.array(basis[-1].moments)
+    """Return a block's rows of the CG solution `X_0 + sum of c_j u_j`, with its shares of the
+    objective and of the last step's gain. `moments` are partial sums over all blocks.
+    """
+    total, shares = np.sum(moments, axis=0), np.array(basis[-1].moments)
     coefficients, shorter = _coefficients(total), _coefficients(total[:-2])
     solution = combination(start.piece.rows, coefficients.tolist(), [term.rows for term in basis])
     # CG's gain is c . m; the blocks' shares of it add up because the moments do.
-    gain, earlier_gain = (float(c @ own[: len(c)]) for c in (coefficients, shorter))
+    gain, earlier_gain = (float(c @ shares[: len(c)]) for c in (coefficients, shorter))
     sums = start.piece.sums._replace(
         objective=start.objective - gain, last_gain=gain - earlier_gain
     )
@@ -134,6 +144,11 @@ def _combine(start: Start, basis: list[_Direction], moments: list[tuple[float, .
 
 
 def _coefficients(moments: NDArray[np.float64]) -> NDArray[np.float64]:
+    """Solve the s x s system in the 2s `moments` for the basis vectors' coefficients c.
+
+    The system is scaled and solved by a damped eigendecomposition. If a moment is not finite, the
+    result is NaN.
+    """
     steps = len(moments) // 2
     if not np.isfinite(moments).all():
         return np.full(steps, np.nan)

@@ -13,7 +13,8 @@ class Limit(NamedTuple):
 
 
 def memory_limits(root: Path = Path("/")) -> list[Limit]:
-    """Of this process's cgroups, and of those above them."""
+    """Return the memory limits of this process's cgroups (version 1 or 2) and of their
+    ancestors."""
     limits = []
     with suppress(OSError):
         for line in (root / "proc/self/cgroup").read_text().splitlines():
@@ -21,10 +22,10 @@ def memory_limits(root: Path = Path("/")) -> list[Limit]:
             if controllers and "memory" not in controllers.split(","):
                 continue
             mount = root / "sys/fs/cgroup" / ("memory" if controllers else "")
-            own = PurePosixPath(name.lstrip("/"))
-            for group in (own, *own.parents):
+            path = PurePosixPath(name.lstrip("/"))
+            for group in (path, *path.parents):
                 file = mount / group / ("memory.limit_in_bytes" if controllers else "memory.max")
                 with suppress(OSError, ValueError):
-                    # Containers call their own group the root, but its file is their own.
+                    # Containers call their own group the root, so the inode tells them apart.
                     limits.append(Limit(int(file.read_text()), f"{group}:{file.stat().st_ino}"))
     return [limit for limit in limits if limit.size < _NO_LIMIT]

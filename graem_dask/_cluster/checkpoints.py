@@ -37,6 +37,7 @@ class Checkpoints:
         return self._save(matrices, _save_piece, _load_piece)
 
     def save_vector(self, parts: list[Ref[Vector]]) -> list[Ref[Vector]]:
+        """Write a vector's blocks, and return tasks that read them back."""
         return self._save([parts], _save_vector, _load_vector)[0]
 
     def _save(
@@ -45,6 +46,12 @@ class Checkpoints:
         write: Callable[[Location, T], None],
         load: Callable[[Location], T],
     ) -> list[list[Ref[T]]]:
+        """Write every block of `results` to a new checkpoint folder, and return Refs that read them
+        back.
+
+        Unless this is a replay, it also commits the journal and removes older checkpoints that
+        nothing needs.
+        """
         runner, folder = self._runner, self._scratch / f"checkpoint-{next(self._numbers)}"
         writes: list[Ref[None]] = []
         reads, lease = [], CheckpointLease()
@@ -65,6 +72,7 @@ class Checkpoints:
         return reads
 
     def _remove_unneeded(self) -> None:
+        """Delete each checkpoint whose lease no Ref holds any more."""
         for folder in [old for old, lease in self._written.items() if lease() is None]:
             folder.remove()
             del self._written[folder]

@@ -26,7 +26,7 @@ from graem_dask._settings.cluster import ClusterSettings
 def cluster_runner(
     address: str | None, settings: ClusterSettings, reporter: Reporter
 ) -> Iterator[Runner]:
-    """With no `address`, on a local cluster."""
+    """Yield a runner on the scheduler at `address`, or on a new local cluster if there is none."""
     with ExitStack() as stack:
         if address:
             _check_address(address)
@@ -41,6 +41,11 @@ def runner_on(
     reporter: Reporter,
     security: Security | None = None,
 ) -> Iterator[Runner]:
+    """Connect a new Client to `target`, and yield a runner whose workers are monitored.
+
+    An existing cluster must run this release and supply the least number of workers, which are then
+    kept from scaling down.
+    """
     patience = settings.wait or parse_timedelta(
         dask.config.get("distributed.comm.timeouts.connect")
     )
@@ -59,11 +64,13 @@ def runner_on(
             f"Cluster: {len(runner.workers)} worker(s), {runner.threads} thread(s). "
             f"Dashboard: {client.dashboard_link}"
         )
-        with runner.watched(patience), _failures_in_words(runner):
+        with runner.watched(patience), _explaining_failures(runner):
             yield runner
 
 
 def address_of(client: object) -> str:
+    """Return the scheduler address of a user's Client, refusing one that is closed or is no
+    Client."""
     if not isinstance(client, Client):
         raise InputError(f"the client is a {type(client).__name__}; give a distributed.Client")
     if client.scheduler is None or client.status == "closed":
@@ -72,7 +79,8 @@ def address_of(client: object) -> str:
 
 
 @contextmanager
-def _failures_in_words(runner: ClusterRunner) -> Iterator[None]:
+def _explaining_failures(runner: ClusterRunner) -> Iterator[None]:
+    """Turn a failure of the cluster, or a lost connection, into a GraemError that explains it."""
     try:
         yield
     except Exception as error:
@@ -91,7 +99,10 @@ def _failures_in_words(runner: ClusterRunner) -> Iterator[None]:
 
 
 def _check_address(address: str) -> None:
-    """A Client that fails on these prints a traceback as it is collected."""
+    """Refuse a scheduler address that is malformed or does not suit Dask's TLS settings.
+
+    It is checked first since a Client that fails on these prints a traceback as it is collected.
+    """
     if "@" in address:
         raise InputError("a scheduler's address takes no user or password; Dask uses TLS for that")
     scheme, security = address.split("://")[0] if "://" in address else "tcp", Security()
@@ -106,6 +117,7 @@ def _check_address(address: str) -> None:
 
 
 def _client(target: str | LocalCluster, patience: float, security: Security | None) -> Client:
+    """Connect a Client within `patience` seconds, turning failures into errors with a remedy."""
     try:
         return Client(target, set_as_default=False, timeout=patience, security=security)
     except (FileNotFoundError, ssl.SSLError) as error:

@@ -36,28 +36,35 @@ def connect(
 
 
 def in_processes(settings: ClusterSettings) -> ClusterSettings:
-    """For many small jobs side by side, which would hold each other up in one interpreter."""
+    """Return settings for one local worker process per core, unless they already describe a
+    cluster.
+
+    This suits many small jobs side by side, which would hold each other up in one interpreter.
+    """
     if settings.scheduler or settings.asks_for_local or dask.config.get("scheduler-address", None):
         return settings
     return settings.model_copy(update={"workers": CPU_COUNT})
 
 
 def active_runner(settings: ClusterSettings, reporter: Reporter) -> AbstractContextManager[Runner]:
-    """Give a runner on the cluster of the program's own Client, if it has one."""
+    """Give a runner on the cluster of the program's default Client, or else one in this process."""
     client = active_client()
     return runner_of(client, settings, reporter) if client else inline_runner()
 
 
 def active_client() -> Any:
-    """None inside a task, where waiting for other tasks could deadlock."""
+    """Return the program's default Dask Client, if any. Inside a task it is None, since waiting
+    there for other tasks could deadlock.
+    """
     return None if _current("get_worker") else _current("default_client")
 
 
 def runner_of(
     client: Any, settings: ClusterSettings, reporter: Reporter
 ) -> AbstractContextManager[Runner]:
-    """Give a runner on this Client's cluster. It has a client of its own, which may be closed if
-    the cluster fails."""
+    """Give a runner on this Client's cluster. It opens a separate Client, which may be closed if
+    the cluster fails.
+    """
     from graem_dask._cluster.client import address_of, runner_on
 
     return runner_on(address_of(client), settings, reporter, client.security)
@@ -65,6 +72,9 @@ def runner_of(
 
 @contextmanager
 def inline_runner() -> Iterator[Runner]:
+    """Yield a runner that needs no scheduler: on all of this machine's cores, or on one thread if
+    called inside a Dask task.
+    """
     if _current("get_worker"):  # waiting in a task for others could deadlock, and it has one thread
         with single_threaded_blas():
             yield InlineRunner()
@@ -75,7 +85,9 @@ def inline_runner() -> Iterator[Runner]:
 
 
 def _current(getter: str) -> Any:
-    """The worker or the client, if there is one. There is none until `distributed` is imported."""
+    """Call `distributed.<getter>()` for the current worker or client, or return None if there is
+    none. It never imports `distributed`, without which neither can exist.
+    """
     with suppress(KeyError, ValueError):
         return getattr(sys.modules["distributed"], getter)()
     return None

@@ -37,32 +37,40 @@ class HasRows(Protocol):
 
 
 class Numbering(NamedTuple):
-    """How a task's table numbers the nodes. It keeps their order."""
+    """Maps between the rows of a task's table and global node numbers. Both are in the same
+    order."""
 
-    nodes: Indices | range  # in each of its rows
+    nodes: Indices | range  # the node in each row of the table
     first: int  # the first node of the block that reads it
 
     def nodes_at(self, rows: Indices) -> Indices:
+        """Return the global node numbers of these table rows."""
         if isinstance(self.nodes, range):
             return rows + np.int32(self.nodes.start) if self.nodes.start else rows
         return self.nodes[rows]
 
     def rows_of(self, nodes: Indices) -> Indices:
+        """Return the table rows that hold these nodes."""
         if isinstance(self.nodes, range):
             return nodes - np.int32(self.nodes.start) if self.nodes.start else nodes
         return np.searchsorted(self.nodes, nodes).astype(np.int32)
 
     @property
     def first_row(self) -> int:
-        """For a graph, whose tables hold the block's own rows too."""
+        """The table row of the reading block's first node. It is for a graph, whose tables include
+        the block's rows.
+        """
         return int(self.rows_of(np.array([self.first], np.int32))[0])
 
     def by_node(self, rows: SparseRows) -> SparseRows:
+        """Return `rows` with its column indices changed from table rows to global nodes."""
         return rows._replace(indices=self.nodes_at(rows.indices))
 
 
 @dataclass(frozen=True)
 class Exchange:
+    """Delivers a blocked matrix to the blocks that read it, by giving each worker all of it."""
+
     runner: Runner
     bounds: list[int]  # of the blocks that read
     source_bounds: list[int]  # of the matrix's blocks
@@ -76,20 +84,26 @@ class Exchange:
 
     @property
     def numbering(self) -> Numbering:
-        """An argument for a task."""
+        """A task argument that resolves to the `Numbering` of each block's table."""
         return Numbering(range(self.source_bounds[-1]), each(self.bounds))
 
     def reading(self, nodes: list[Ref[Indices]]) -> "Exchange":
-        """The same way of exchange, for blocks that read these nodes."""
+        """Return an exchange of the same kind for blocks that read these nodes. Only halos depend
+        on them.
+        """
         return self
 
     def tables(self, pieces: Sequence[Ref[HasRows]], width: int) -> ByPlace[Matrix]:
-        """The tables of a matrix, padded to `width` columns for the kernels."""
-        tables, runner = self._whole(pieces, partial(stack, width=width), 4 * width), self.runner
-        threads = min(self.blocks, runner.threads)
+        """Describe the tables of a matrix, padded to `width` columns for the kernels.
+
+        A worker's blocks share one table. If it is small, each thread stacks a copy instead of
+        waiting for another thread.
+        """
+        tables = self.gathered(pieces, take_rows, partial(stack, width=width), 4 * width)
+        threads = min(self.blocks, self.runner.threads)
         if threads > FEW_PARTS or threads * 4 * width * self.source_bounds[-1] > _CHEAP_TABLES:
             return tables
-        return replace(tables, key=lambda place: (place.group, runner.thread_of(place.home)))
+        return replace(tables, key=lambda place: (place.group, self.runner.thread_of(place.home)))
 
     def gathered(
         self,
@@ -98,16 +112,17 @@ class Exchange:
         join: Callable[[list[R]], T],
         row_bytes: float,
     ) -> ByPlace[T]:
-        """Tables of any kind: `take` picks some rows of a block's part, and `join` stacks parts."""
-        return self._whole(parts, join, row_bytes)
+        """Describe tables of any type: `take` picks rows of one block's part, and `join` stacks
+        parts.
 
-    def _whole(
-        self, parts: Sequence[Ref[R]], join: Callable[[list[R]], T], row_bytes: float
-    ) -> ByPlace[T]:
-        """Among many workers, the scheduler must not track a dependency for each pair."""
+        Here each worker joins all the parts, so `take` is not needed. They reach it as direct
+        dependencies if workers or parts are few, through one collecting task if they are small, and
+        otherwise by requests between workers.
+        """
         runner, workers = self.runner, len(self.runner.workers)
         if min(workers, len(parts)) <= FEW_PARTS:
             return on_each_worker(runner, _joined, join, result_of(list(parts)))
+        # Among many workers, the scheduler must not track a dependency for each pair.
         if workers * row_bytes * self.source_bounds[-1] <= _MOST_SENT_BY_ONE:
             collected = runner.task(list, result_of(list(parts)), home=0)
             return on_each_worker(runner, _joined, join, result_of(collected))
@@ -118,11 +133,13 @@ class Exchange:
         return map_blocks(self.runner, self.blocks, function, *args)
 
     def sums(self, function: Callable[[*Ts], T], *args: *Ts) -> list[Ref[T]]:
-        """The same, with each block's results added up."""
+        """Like `map`, but return one result for each block: the sum over its parts."""
         return map_blocks(self.runner, self.blocks, function, *args)
 
     def by_node(self, blocks: list[Ref[SparseRows]]) -> list[Ref[SparseRows]]:
-        """A graph with nodes for its indices, in place of its tables' rows."""
+        """Return a graph's blocks with global nodes as indices, in place of table rows. In a whole
+        table they are the same.
+        """
         return blocks
 
 
@@ -131,6 +148,7 @@ def _joined(join: Callable[[list[R]], T], parts: list[R]) -> T:
 
 
 def _asked_and_joined(join: Callable[[list[R]], T], sources: Sources[R]) -> T:
+    """Fetch every part from the worker that holds it, and join them."""
     return join(sources.ask_all(_all_of, None))
 
 
@@ -139,13 +157,22 @@ def _all_of(part: R, question: None) -> R:
 
 
 def stack(parts: Sequence[HasRows], width: int) -> Matrix:
+    """Stack blocks of rows into one aligned table, zero-padded to `width` columns. The square roots
+    of any noise levels go in the column after the factors.
+    """
     table, first = aligned_zeros(sum(len(part.rows) for part in parts), width), 0
     for rows, root_levels, _ in map(as_piece, parts):
-        own = table[first : (first := first + len(rows))]
-        own[:, : rows.shape[1]] = rows
+        target = table[first : (first := first + len(rows))]
+        target[:, : rows.shape[1]] = rows
         if root_levels is not None:
-            own[:, rows.shape[1]] = root_levels
+            target[:, rows.shape[1]] = root_levels
     return table
+
+
+def take_rows(part: HasRows, rows: Indices) -> HasRows:
+    """Return the given rows of a block, with their noise levels if it has any."""
+    matrix, levels, _ = as_piece(part)
+    return Piece(matrix.take(rows, axis=0), None if levels is None else levels[rows])
 
 
 def as_piece(part: HasRows) -> Piece:

@@ -12,7 +12,10 @@ from graem_dask._errors import GraemError, InputError
 
 
 def gateway_security(address: str, patience: float) -> Security:
-    """Each cluster has its own TLS keys, which the gateway's REST API gives to its owner."""
+    """Fetch the TLS credentials of the Dask Gateway cluster at `address`.
+
+    Each cluster has separate keys, which the gateway's REST API gives to its owner.
+    """
     try:
         import aiohttp
         from dask_gateway import Gateway, GatewayClusterError, GatewayServerError

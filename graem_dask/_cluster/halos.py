@@ -8,8 +8,8 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import TypeVar
 
-from graem_dask._cluster.blocks import ByPlace, Piece, Place, each, map_blocks
-from graem_dask._cluster.exchange import Exchange, HasRows, Numbering, as_piece, stack
+from graem_dask._cluster.blocks import ByPlace, Place, each, map_blocks
+from graem_dask._cluster.exchange import Exchange, HasRows, Numbering, stack, take_rows
 from graem_dask._cluster.refs import Ref, result_of
 from graem_dask._cluster.sources import Sources
 from graem_dask._kernels.jit import Indices, Matrix
@@ -21,6 +21,8 @@ T = TypeVar("T")
 
 @dataclass(frozen=True)
 class Halos(Exchange):
+    """An exchange in which each block's table holds only the rows that the block reads."""
+
     nodes: list[Ref[Indices]] = field(default_factory=list)  # that each block reads, in order
 
     @property
@@ -28,11 +30,12 @@ class Halos(Exchange):
         return Numbering(each(self.nodes), each(self.bounds))
 
     def reading(self, nodes: list[Ref[Indices]]) -> "Halos":
+        """Return an exchange whose blocks read these sorted nodes, and start computing them."""
         self.runner.start(nodes)
         return replace(self, nodes=nodes)
 
     def tables(self, pieces: Sequence[Ref[HasRows]], width: int) -> ByPlace[Matrix]:
-        return self.gathered(pieces, _some_rows, partial(stack, width=width), 4 * width)
+        return self.gathered(pieces, take_rows, partial(stack, width=width), 4 * width)
 
     def gathered(
         self,
@@ -41,6 +44,9 @@ class Halos(Exchange):
         join: Callable[[list[R]], T],
         row_bytes: float,
     ) -> ByPlace[T]:
+        """Describe, for each block, a task that fetches the rows that it reads: `take` picks them
+        from each part on that part's worker, and `join` stacks them.
+        """
         sources = result_of(self.runner.offered(parts, self.source_bounds))
 
         def describe(place: Place) -> Ref[T]:
@@ -59,9 +65,5 @@ def _halo(
     take: Callable[[R, Indices], R],
     join: Callable[[list[R]], T],
 ) -> T:
+    """Fetch the rows of the sorted `nodes` from the workers that hold them, as one table."""
     return join(sources.look_up(take, nodes))
-
-
-def _some_rows(part: HasRows, rows: Indices) -> HasRows:
-    matrix, levels, _ = as_piece(part)
-    return Piece(matrix.take(rows, axis=0), None if levels is None else levels[rows])

@@ -15,8 +15,11 @@ _LONG, _SHORT = 1e9, 1e-9  # seconds
 
 
 class _HoldWorkers(SchedulerPlugin):
-    """An adaptive cluster starts a thread for each long task that waits. So the client submits
-    tasks that no worker may run, and this calls them long while workers are lacking.
+    """A scheduler plugin that makes an adaptive cluster scale up to `least` workers and keep them.
+
+    An adaptive cluster starts a thread for each long task that waits. So the client submits
+    placeholder tasks that no worker may run, and this plugin reports them as long while there are
+    too few workers.
 
     It removes itself when its client goes, even one that was killed.
     """
@@ -28,6 +31,7 @@ class _HoldWorkers(SchedulerPlugin):
         self._scheduler = scheduler
 
     def valid_workers_downscaling(self, scheduler: Any, workers: list[Any]) -> list[Any]:
+        """Return the `workers` that may be retired: all but the `least` that hold the most data."""
         held = sorted(scheduler.workers.values(), key=lambda worker: -worker.nbytes)[: self._least]
         return [worker for worker in workers if worker not in held]
 
@@ -36,20 +40,26 @@ class _HoldWorkers(SchedulerPlugin):
             scheduler.remove_plugin(self.name)
 
     def _set_demand(self, *_: Any, **__: Any) -> None:
+        """Set the placeholder tasks' expected duration: long while workers are lacking, so that the
+        cluster scales up, and otherwise negligible.
+        """
         if prefix := self._scheduler.task_prefixes.get(self.name):
-            is_short = len(self._scheduler.workers) < self._least
-            prefix.duration_average = _LONG if is_short else _SHORT
+            lacks_workers = len(self._scheduler.workers) < self._least
+            prefix.duration_average = _LONG if lacks_workers else _SHORT
 
     update_graph = add_worker = remove_worker = _set_demand
 
 
 @contextmanager
 def holding_workers(client: Any, least: int, patience: float, reporter: Reporter) -> Iterator[None]:
+    """Wait up to `patience` seconds for `least` workers, and keep an adaptive cluster from retiring
+    them until the context ends.
+    """
     name = f"graem_workers_{new_token()}"
     client.register_plugin(_HoldWorkers(name, client.id, least))
     demand: list[Any] = []
     try:
-        _wait(client, name, demand, least, patience, reporter)
+        _wait_for_workers(client, name, demand, least, patience, reporter)
         yield
     finally:
         demand.clear()
@@ -59,10 +69,14 @@ def holding_workers(client: Any, least: int, patience: float, reporter: Reporter
                 client.sync(remove, name=name, callback_timeout=patience)
 
 
-def _wait(
+def _wait_for_workers(
     client: Client, name: str, demand: list[Any], least: int, patience: float, reporter: Reporter
 ) -> None:
-    """`demand` gets a waiting task for each thread of `least` workers."""
+    """Wait until the cluster has `least` workers, or raise after `patience` seconds.
+
+    It adds to `demand` a placeholder task for each thread of those workers, so that an adaptive
+    cluster scales up.
+    """
     deadline = time.monotonic() + patience
     if len(threads := client.nthreads()) < least:
         reporter.note(f"Waiting up to {patience:g} s for {least} worker(s) to join the scheduler.")

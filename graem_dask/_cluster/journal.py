@@ -22,6 +22,10 @@ _Entry = list[list[Any]]  # one fetch: the names of its tasks, and their results
 
 
 class Journal:
+    """A log of the results that the client fetched, stored in `folder` as one page (file) for each
+    checkpoint.
+    """
+
     def __init__(self, folder: Location) -> None:
         self._folder = folder
         self._pages, self._pages_read = sum(map(str.isdigit, folder.children())), 0
@@ -34,6 +38,7 @@ class Journal:
         return bool(self._to_replay) or self._pages_read < self._pages
 
     def replay(self, tasks: list[str]) -> list[Any]:
+        """Return the results of the next recorded fetch, which must be of the same `tasks`."""
         if not self._to_replay:
             text, *arrays = load_arrays(self._folder / str(self._pages_read))
             self._to_replay += _decode(json.loads(text.tobytes()), arrays)
@@ -44,10 +49,13 @@ class Journal:
         return results
 
     def record(self, tasks: list[str], results: list[Any]) -> None:
-        """A result that could not be replayed is refused now, and not after a crash."""
+        """Buffer one fetch's results until the next `commit`. They are encoded at once, so that one
+        which could not be replayed is refused here and not after a crash.
+        """
         self._unwritten.append(_encode([tasks, results], self._unwritten_arrays))
 
     def commit(self) -> None:
+        """Write the fetches recorded since the last commit as a new page."""
         if self._unwritten:
             text = np.frombuffer(json.dumps(self._unwritten).encode(), np.uint8)
             save_arrays(self._folder / str(self._pages), [text, *self._unwritten_arrays])
@@ -56,7 +64,10 @@ class Journal:
 
 
 def _encode(value: Any, arrays: list[Array]) -> Any:
-    """JSON and arrays, not pickle: whoever can write to scratch must not be able to run code."""
+    """Return `value` in a form that JSON can hold, moving its NumPy data to `arrays`.
+
+    Pickle is avoided, since whoever can write to scratch must not be able to run code.
+    """
     if isinstance(value, np.ndarray | np.generic) and value.dtype.kind in "biuf":
         arrays.append(np.asarray(value))
         return {"array": len(arrays) - 1}
@@ -74,6 +85,7 @@ def _encode(value: Any, arrays: list[Array]) -> Any:
 
 
 def _decode(value: Any, arrays: list[Array]) -> Any:
+    """Rebuild a value from the output of `_encode` and its `arrays`."""
     if isinstance(value, list):
         return [_decode(part, arrays) for part in value]
     if not isinstance(value, dict):
@@ -87,5 +99,6 @@ def _decode(value: Any, arrays: list[Array]) -> Any:
 
 
 def _tuple_type(module: str, name: str) -> type[tuple[Any, ...]] | None:
+    """Return the tuple class of this name in an already imported module, or None."""
     kind = getattr(sys.modules.get(module), name, None)
     return kind if isinstance(kind, type) and issubclass(kind, tuple) else None

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 from dask.task_spec import Task, TaskRef
 
 from graem_dask._cluster.batching import Batch, Batching, Readers, is_kept
-from graem_dask._cluster.calls import Call, Results, Work, in_turn, next_number
+from graem_dask._cluster.calls import Call, Results, Work, depth_first, next_number
 from graem_dask._cluster.placement import Placement
 from graem_dask._cluster.refs import Key, Started, started_as
 
@@ -31,21 +31,28 @@ class Runtime(NamedTuple):
 
 @dataclass
 class TaskGraph:
+    """A Dask graph, with each task's worker and the results that the runner must hold."""
+
     tasks: dict[Key, Task] = field(default_factory=dict)
     workers: dict[Key, str | None] = field(default_factory=dict)
     inputs: dict[Key, Started] = field(default_factory=dict)  # earlier tasks that these build on
     kept: dict[Key, list[Call]] = field(default_factory=dict)  # the results that must stay
     holders: dict[Key, str | None] = field(default_factory=dict)  # where those are needed
-    offered: list[Key] = field(default_factory=list)  # of those and the inputs, for other workers
+    offered: list[Key] = field(default_factory=list)  # kept results and inputs that peers read
     releases: list[Key] = field(default_factory=list)  # tasks that must run, though none reads them
 
 
 def link(readers: Readers, batching: Batching, placement: Placement, runtime: Runtime) -> TaskGraph:
+    """Turn the calls in `readers` into a Dask graph, fused by `batching` and pinned to workers by
+    `placement`.
+    """
     return _Linker(readers, batching(readers, placement), placement, runtime).link()
 
 
 @dataclass
 class _Linker:
+    """Builds one TaskGraph from batched calls."""
+
     readers: Readers
     batches: dict[Call, Batch]
     placement: Placement
@@ -57,6 +64,7 @@ class _Linker:
     _moves: dict[tuple[Key, str], tuple[Key, Work]] = field(default_factory=dict)
 
     def link(self) -> TaskGraph:
+        """Add a task for each batch, and copies of widely read results, and return the graph."""
         for batch in dict.fromkeys(self.batches.values()):
             self._keys[batch] = self._new_key(batch.outputs[-1].step.function.__name__)
         for batch in self._keys:
@@ -67,17 +75,19 @@ class _Linker:
         return self.graph
 
     @property
-    def _hub(self) -> str | None:
-        """Where barriers run. If they wandered, Dask would come to connect every two workers."""
+    def _barrier_worker(self) -> str | None:
+        """The one worker that runs barriers. If it varied, Dask would connect every two workers."""
         return self.placement.thread_of(0).worker
 
     def _add_batch(self, batch: Batch) -> None:
+        """Add the Dask task that makes a batch's calls, with its worker and dependencies."""
+
         def is_inside(call: Call) -> bool:
             return self.batches.get(call) is batch
 
-        calls, key = in_turn(batch.outputs, is_inside), self._keys[batch]
+        calls, key = depth_first(batch.outputs, is_inside), self._keys[batch]
         if batch.outputs[0].is_barrier:
-            worker, sources = self._hub, self._add_exchange(batch.outputs[0])
+            worker, sources = self._barrier_worker, self._add_exchange(batch.outputs[0])
         else:
             worker = self._worker_of(calls[-1])
             inputs = dict.fromkeys(c for call in calls for c in call.inputs if not is_inside(c))
@@ -88,6 +98,9 @@ class _Linker:
             self.graph.kept[key], self.graph.holders[key] = kept, self.graph.workers[key]
 
     def _key_of(self, call: Call) -> Key:
+        """Return the key of the task that supplies this call's result: one of this graph, an
+        earlier one, or a move if the result's worker has changed.
+        """
         if call in self.batches:
             return self._keys[self.batches[call]]
         started, worker = started_as(call), self._worker_of(call)
@@ -95,11 +108,12 @@ class _Linker:
         self.graph.inputs[started.key] = started
         if worker is None or started.worker in (None, worker):
             return started.key
-        return self._moved(call, started, worker)
+        return self._add_move(call, started, worker)
 
-    def _moved(self, call: Call, started: Started, worker: str) -> Key:
-        """A block that has a new worker is first parted from those that shared its task, or Dask
-        would copy them all."""
+    def _add_move(self, call: Call, started: Started, worker: str) -> Key:
+        """Return the key of a task that extracts this call's result from an earlier task's, for its
+        new `worker`. Otherwise Dask would copy all the results that shared that task.
+        """
         if (started.key, worker) not in self._moves:
             key, work = self._moves[started.key, worker] = self._new_key("move"), Work([], [])
             where = started.worker if started.worker in self.placement.workers else None
@@ -112,7 +126,7 @@ class _Linker:
         return key
 
     def _add_exchange(self, barrier: Call) -> list[Key]:
-        """Returns the tasks that offer the barrier's inputs to other workers.
+        """Add the tasks that offer the barrier's inputs to other workers, and return their keys.
 
         The scheduler cannot see who reads those, and would free them too early. Results that the
         client keeps anyway are held until the graph ends. For others, a last task on each worker
@@ -127,11 +141,10 @@ class _Linker:
             self.graph.offered += [key for keys in offered.values() for key in keys]
             return offers
         reading = self._by_worker(self.readers[barrier])
-        ends = [self._signal("has_read", worker, keys) for worker, keys in reading.items()]
-        end = self._signal("all_have_read", self._hub, ends)
-        self.graph.releases += [
-            self._signal("release", worker, [*keys, end]) for worker, keys in offered.items()
-        ]
+        ends = [self._add_signal("has_read", worker, keys) for worker, keys in reading.items()]
+        end = self._add_signal("all_have_read", self._barrier_worker, ends)
+        for worker, keys in offered.items():
+            self.graph.releases.append(self._add_signal("release", worker, [*keys, end]))
         return offers
 
     def _broadcast_by_trees(self) -> None:
@@ -149,6 +162,9 @@ class _Linker:
                 level = [self._add_copy(source, group) for group in groups]
 
     def _add_copy(self, source: Key, readers: list[tuple[str, list[Key]]]) -> tuple[str, list[Key]]:
+        """Add a copy of `source` on the first of the readers' workers, and point the readers at it.
+        Returns that worker and the copy, as a reader for the next level of the tree.
+        """
         worker = readers[0][0]
         copy = self._add(self._new_key("copy"), worker, _same, after=[source])
         for key in (key for _, keys in readers for key in keys):
@@ -156,17 +172,22 @@ class _Linker:
         return worker, [copy]
 
     def _by_worker(self, calls: list[Call]) -> dict[str | None, list[Key]]:
+        """Group the distinct keys of the calls' tasks by worker."""
         keys: dict[str | None, dict[Key, None]] = defaultdict(dict)
         for call in calls:
             keys[self._worker_of(call)][self._key_of(call)] = None
         return {worker: [*on_worker] for worker, on_worker in keys.items()}
 
-    def _signal(self, name: str, worker: str | None, after: list[Key]) -> Key:
+    def _add_signal(self, name: str, worker: str | None, after: list[Key]) -> Key:
+        """Add a task that does nothing but wait for the tasks `after`, and return its key."""
         return self._add(self._new_key(name), worker, _nothing, after=after)
 
     def _add(
         self, key: Key, worker: str | None, function: Any, *args: Any, after: list[Key]
     ) -> Key:
+        """Record a task that calls `function` with `args` and then the results of the tasks
+        `after`. Returns `key`.
+        """
         self._functions[key], self._sources[key] = (function, args), after
         self.graph.workers[key] = worker
         return key

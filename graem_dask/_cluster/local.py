@@ -36,6 +36,9 @@ _LOCAL_CONFIG = {
 
 @contextmanager
 def local_cluster(settings: ClusterSettings) -> Iterator[LocalCluster]:
+    """Start and yield a LocalCluster on loopback: one threaded worker in this process, or
+    `settings.workers` processes.
+    """
     workers = settings.workers or 1
     with dask.config.set(_LOCAL_CONFIG):
         try:
@@ -60,6 +63,9 @@ def local_cluster(settings: ClusterSettings) -> Iterator[LocalCluster]:
 
 
 def tune_local(client: Client, settings: ClusterSettings) -> None:
+    """Cut a local cluster's message latency. Worker processes also ignore Ctrl-C and preload the
+    libraries.
+    """
     _send_messages_at_once(client)
     if settings.workers:  # Ctrl-C reaches them too, but this process closes them in order
         client.run(_ignore_ctrl_c)
@@ -68,7 +74,10 @@ def tune_local(client: Client, settings: ClusterSettings) -> None:
 
 
 def _load_libraries() -> None:
-    """All workers at once. Each would otherwise hold up the others at its first task."""
+    """Import the storage libraries and load numba on a worker.
+
+    All workers do so at once, since each would otherwise hold up the others at its first task.
+    """
     gc.disable()
     try:
         with IMPORTING:
@@ -85,8 +94,9 @@ def _ignore_ctrl_c() -> None:
 
 
 def _send_messages_at_once(client: Any) -> None:
-    """Dask gathers messages for 2 to 10 ms before it sends them, and has no setting for that.
+    """Turn off the batching of messages between the client, the scheduler and the workers.
 
+    Dask gathers messages for 2 to 10 ms before it sends them, and has no setting for that.
     A sweep waits on a dozen steps in turn, so on one machine the delay costs more than it saves.
     """
 
@@ -102,6 +112,7 @@ def _send_messages_at_once(client: Any) -> None:
 
 
 def _memory_limit(settings: ClusterSettings) -> dict[str, int]:
+    """Return LocalCluster's `memory_limit` keyword in bytes, or no keyword if none was set."""
     if settings.memory_limit is None:
         return {}
     try:

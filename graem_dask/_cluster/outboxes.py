@@ -19,21 +19,26 @@ Disk = Callable[[], Location]  # called in a task, it gives a folder on that wor
 
 
 class Outbox(NamedTuple):
+    """A handle on one sender's shuffle file, which has a byte range (a parcel) for each
+    receiver."""
+
     file: Location
     offsets: Offsets  # of the parcels, in bytes
 
     @staticmethod
     def of(disk: Disk, data: bytes | memoryview, offsets: Offsets) -> "Outbox":
+        """Write `data`, whose parcels begin at `offsets`, to a new file on the worker's disk."""
         (file := disk() / uuid.uuid4().hex).write(data, durable=False)
         return Outbox(file, offsets)
 
     @staticmethod
     def of_parcels(disk: Disk, parcels: Sequence[bytes | memoryview]) -> "Outbox":
+        """Write the parcels, one for each receiver, to a new file on the worker's disk."""
         offsets = np.array([*accumulate(map(len, parcels), initial=0)])
         return Outbox.of(disk, b"".join(parcels), offsets)
 
     def read(self, receiver: int | None) -> bytes:
-        """One parcel, or with None all of them."""
+        """Return the parcel for `receiver`, or with None all parcels together."""
         start, stop = self.offsets[[0, -1] if receiver is None else [receiver, receiver + 1]]
         try:
             return self.file.read(int(start), int(stop)) if stop > start else b""

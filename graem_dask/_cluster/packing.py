@@ -19,7 +19,7 @@ _PLAIN = Input, Inputs, int, float, bool, str, range, type(None)
 
 
 class Packer:
-    """For the tasks of one graph."""
+    """Pickles the functions and arguments of one graph's tasks, each distinct object only once."""
 
     def __init__(self) -> None:
         self._pickles: dict[int, tuple[Any, bytes]] = {}  # by id, which the object must outlive
@@ -34,6 +34,7 @@ class Packer:
 
 
 def run_packed(work: Work, *given: Results) -> Results:
+    """Runs on a worker. Unpickle the calls of `work` and make them, with BLAS on one thread."""
     with IMPORTING:  # unpickling imports modules
         work = _converted(work, cache(pickle.loads))
     with single_threaded_blas():
@@ -41,6 +42,10 @@ def run_packed(work: Work, *given: Results) -> Results:
 
 
 def _converted(work: Work, convert: Callable[[Any], Any]) -> Work:
+    """Return `work` with `convert` applied to every function, and to every argument that is neither
+    a plain value nor a placeholder for a result.
+    """
+
     def argument(value: Any) -> Any:
         if type(value) is Record:
             return Record(convert(value.kind), tuple(map(argument, value.fields)))

@@ -26,14 +26,14 @@ A = TypeVar("A")
 Q = TypeVar("Q")
 R = TypeVar("R")
 
-_SECONDS_BETWEEN_LOOKS = 1.0
+_POLL_SECONDS = 1.0
 _SMALL_REQUEST = 2**14  # bytes. Answering a larger one would hold up the worker's event loop
 _FEWEST_FOR_RELAYS = 25  # workers. Among fewer, relays would save few messages
 _SMALL_REPLY = 2**18  # bytes. Sending that twice costs about as much as one more message
 
 
 class Holder(NamedTuple):
-    """Where a result lies."""
+    """The location of one result: its worker, its Dask key and its call number."""
 
     worker: str
     key: Key
@@ -41,7 +41,9 @@ class Holder(NamedTuple):
 
 
 def offer(keys: list[Key], *results: Results) -> Results:
-    """A task: serve these results of this worker's, and say where they are."""
+    """A task that starts serving this worker's `results` to its peers, and returns a Holder for
+    each.
+    """
     worker = get_worker()
     sync(worker.loop, _Peer.start, worker, _attempt_of(keys[0]))
     return Results(
@@ -52,13 +54,18 @@ def offer(keys: list[Key], *results: Results) -> Results:
 
 
 def local_folder() -> Location:
-    """In a task: a folder on this worker's disk, which lasts as long as the attempt."""
+    """Inside a task, return a folder on this worker's disk that lasts as long as the attempt."""
     worker = get_worker()
     return sync(worker.loop, _Peer.start, worker, _attempt_of(worker.get_current_task())).folder
 
 
 class PeerSources(Sources[R]):
+    """Results on a cluster's workers, which a task queries over the network."""
+
     def ask(self, answer: Callable[[R, Q], A], questions: Mapping[int, Q]) -> list[A]:
+        """Return `answer(part, question)` for each numbered part, computed on the worker that holds
+        it. Each worker is sent one request.
+        """
         worker = get_worker()
         requests: dict[str, Request] = {}
         places = []  # of each answer, in its worker's reply
@@ -77,10 +84,12 @@ class PeerSources(Sources[R]):
 
 
 def handler_name(attempt: str) -> str:
+    """Return the name of the RPC handler with which workers serve rows for this attempt."""
     return f"graem_rows_{attempt}"
 
 
 def _attempt_of(key: Any) -> str:
+    """Return the attempt token that ends a Dask key's name, or "" if the key is no tuple."""
     return str(key[0]).rpartition("-")[2] if isinstance(key, tuple) else ""
 
 
@@ -91,10 +100,11 @@ class _Peer:
         self._worker, self._attempt = worker, attempt
         self.folder = Location.of(worker.local_directory) / f"graem-{uuid.uuid4().hex}"
         self.sender = Sender(worker, handler_name(attempt))
-        self._ending = asyncio.create_task(self._end_with_the_tasks())
+        self._ending = asyncio.create_task(self._close_when_tasks_end())
 
     @staticmethod
     async def start(worker: Any, attempt: str) -> "_Peer":
+        """Return the worker's peer for this attempt, creating and registering it on first use."""
         if (name := handler_name(attempt)) not in worker.handlers:
             worker.handlers[name] = (peer := _Peer(worker, attempt)).serve
             await peer.sender.pool.start()
@@ -102,20 +112,23 @@ class _Peer:
 
     async def serve(self, requests: Message) -> Any:
         """Answer other workers' requests, and pass on those that are for a third."""
-        return to_serialize(Message(await asyncio.gather(*map(self._try, requests.items))))
+        return to_serialize(Message(await asyncio.gather(*map(self._try_reply, requests.items))))
 
     async def ask_all(
         self, requests: dict[str, Request], holders: list[str]
     ) -> dict[str, list[Any]]:
-        me, replies, by_way_of = self._worker.address, {}, {}
+        """Send all `requests` concurrently, and return the replies by worker. Among many workers,
+        small replies go through relays.
+        """
+        me, replies, relay_of = self._worker.address, {}, {}
         # Each worker begins with its own successor, or all would ask the same one at once.
         addresses = sorted(requests, key=lambda address: (address <= me, address))
         if len(addresses) >= _FEWEST_FOR_RELAYS:  # the first reply shows how big they are
             first = addresses.pop(0)
             replies[first] = await self._ask(requests[first], None)
             if sizeof(replies[first]) < _SMALL_REPLY:
-                by_way_of = relays(me, holders)
-        asking = [asyncio.create_task(self._ask(requests[a], by_way_of.get(a))) for a in addresses]
+                relay_of = relays(me, holders)
+        asking = [asyncio.create_task(self._ask(requests[a], relay_of.get(a))) for a in addresses]
         try:
             return replies | dict(zip(addresses, await asyncio.gather(*asking), strict=True))
         finally:
@@ -123,40 +136,49 @@ class _Peer:
                 task.cancel()
 
     async def _ask(self, request: Request, relay: str | None) -> list[Any]:
-        if relay and (reply := await self._try(request, relay)):
+        """Return the reply to one request, trying the `relay`, the worker itself, and then any
+        workers with copies. Raises ExchangeError if all fail.
+        """
+        if relay and (reply := await self._try_reply(request, relay)):
             return reply
         try:
             reply = await self._reply_to(request) or await self._ask_copies(request)
-        except OSError as error:
-            reply, cause = None, str(error) or type(error).__name__
-        else:
+            if reply is not None:
+                return reply
             cause = "it no longer has them"
-        if reply is None:
-            me = self._worker.address
-            raise ExchangeError(f"the worker {me} got no rows from {request.worker} ({cause})")
-        return reply
+        except OSError as error:
+            cause = str(error) or type(error).__name__
+        me = self._worker.address
+        raise ExchangeError(f"the worker {me} got no rows from {request.worker} ({cause})")
 
     async def _ask_copies(self, request: Request) -> Reply:
-        """Dask moves results off a retiring worker, and of two copies it may drop either."""
+        """Ask whichever workers the scheduler says hold the results, or return None if one is lost.
+
+        Dask moves results off a retiring worker, and of two copies it may drop either.
+        """
         answers, keys = [], [key for key, *_ in request.questions]
         holders = await self._worker.scheduler.who_has(keys=keys)
         for key, question in zip(keys, request.questions, strict=True):
             if not holders[key]:
                 return None
-            if not (
-                reply := await self._reply_to(Request(holders[key][0], request.answer, [question]))
-            ):
+            reply = await self._reply_to(Request(holders[key][0], request.answer, [question]))
+            if not reply:
                 return None
             answers += reply
         return answers
 
-    async def _try(self, request: Request, relay: str | None = None) -> Reply:
-        """After a failure, the task's own worker asks again directly, and so learns the cause."""
+    async def _try_reply(self, request: Request, relay: str | None = None) -> Reply:
+        """Return the reply, or None if the connection fails. The requesting worker then asks again
+        directly, and so learns the cause.
+        """
         with suppress(OSError):
             return await self._reply_to(request, relay)
         return None
 
     async def _reply_to(self, request: Request, relay: str | None = None) -> Reply:
+        """Answer a request from this worker's data, or send it on if it is for another worker.
+        Returns None if the results are not there.
+        """
         me = self._worker.address
         if request.worker != me:
             return await self.sender.send(request, None if relay == me else relay)
@@ -172,10 +194,13 @@ class _Peer:
         size = sum(getattr(question, "nbytes", _SMALL_REQUEST) for question in questions)
         return answer() if size < _SMALL_REQUEST else await asyncio.to_thread(answer)
 
-    async def _end_with_the_tasks(self) -> None:
+    async def _close_when_tasks_end(self) -> None:
+        """Wait until the worker has no task of this attempt, and then remove the handler, the
+        connections and the local folder.
+        """
         try:
             while any(_attempt_of(key) == self._attempt for key in self._worker.state.tasks):
-                await asyncio.sleep(_SECONDS_BETWEEN_LOOKS)
+                await asyncio.sleep(_POLL_SECONDS)
         finally:
             del self._worker.handlers[handler_name(self._attempt)]
             await self.sender.pool.close()

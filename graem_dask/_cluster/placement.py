@@ -1,4 +1,8 @@
-"""Which worker each home is on. It follows the workers, and moves as few homes as it can."""
+"""Assigns homes to worker threads. A home is the number, usually a block's, that picks a task's
+worker.
+
+When workers come or go, as few homes as possible move.
+"""
 
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -15,12 +19,13 @@ class Worker:
     memory_limit: int | None = None
 
     def has_room_for(self, data_bytes: float) -> bool:
+        """Whether the worker can hold this much data without Dask pausing it."""
         limit = self.memory_limit
         return not limit or PROCESS_BYTES + data_bytes <= PAUSING_SHARE * limit
 
 
 class Thread(NamedTuple):
-    """One of a worker's. Dask picks the real thread; this only keeps them all busy."""
+    """A thread slot on a worker. Dask picks the real thread; slots only spread the work evenly."""
 
     worker: str
     number: int
@@ -28,33 +33,41 @@ class Thread(NamedTuple):
 
 @dataclass(frozen=True)
 class Placement:
-    """Homes are dealt in rounds of one to each thread, so any first few of them are spread out."""
+    """Assigns homes to threads in rounds of one for each thread, so that any first few homes are
+    spread over the workers.
+    """
 
     workers: dict[str, Worker]
     is_one_thread: bool = False  # every home is where the first is
     _before: dict[int, Thread] = field(default_factory=dict)
-    _dealt: dict[int, Thread] = field(default_factory=dict)
+    _assigned: dict[int, Thread] = field(default_factory=dict)
 
     @cached_property
     def threads(self) -> int:
         return sum(worker.threads for worker in self.workers.values())
 
     def thread_of(self, home: int) -> Thread:
+        """Return the thread of `home`, assigning its whole round on first use."""
         home = 0 if self.is_one_thread else home
-        if home not in self._dealt:
-            self._deal(home - home % self.threads)
-        return self._dealt[home]
+        if home not in self._assigned:
+            self._assign_round(home - home % self.threads)
+        return self._assigned[home]
 
     def among(self, workers: dict[str, Worker]) -> "Placement":
-        return Placement(workers, self.is_one_thread, self._before | self._dealt)
+        """Return a placement on a new set of workers, which keeps homes where they were if it
+        can."""
+        return Placement(workers, self.is_one_thread, self._before | self._assigned)
 
-    def _deal(self, first: int) -> None:
-        every = (Thread(name, n) for name, w in self.workers.items() for n in range(w.threads))
-        free = dict.fromkeys(sorted(every, key=lambda thread: (thread.number, thread.worker)))
-        homes, dealt = range(first, first + self.threads), {}
+    def _assign_round(self, first: int) -> None:
+        """Assign one round of homes, from `first`, one to each thread. A home keeps its previous
+        thread if that is still free.
+        """
+        slots = (Thread(name, n) for name, w in self.workers.items() for n in range(w.threads))
+        free = dict.fromkeys(sorted(slots, key=lambda thread: (thread.number, thread.worker)))
+        homes, unmoved = range(first, first + self.threads), {}
         for home in homes:
             if (thread := self._before.get(home)) in free:
-                dealt[home] = thread
+                unmoved[home] = thread
                 del free[thread]
-        unplaced = [home for home in homes if home not in dealt]
-        self._dealt.update(dealt | dict(zip(unplaced, free, strict=True)))
+        unplaced = [home for home in homes if home not in unmoved]
+        self._assigned.update(unmoved | dict(zip(unplaced, free, strict=True)))

@@ -20,11 +20,11 @@ class CheckpointLease:
 
 @dataclass(eq=False)
 class Started:
-    """A Dask task that was sent off. The Refs of its results share this."""
+    """A submitted Dask task, shared by the Refs of its results."""
 
     key: Key
     worker: str | None
-    results: Any  # a future of them; with no cluster, they themselves; None once given up
+    results: Any  # a future; with no cluster, the results themselves; None once released
 
 
 class Ref(Generic[T_co]):
@@ -35,14 +35,14 @@ class Ref(Generic[T_co]):
     def __init__(
         self, function: Callable[..., T_co], args: tuple[Any, ...], home: int | None, group: object
     ) -> None:
-        found = _Inputs()
+        found = _RefCollector()
         args = tuple([found.replaced(argument) for argument in args])
         calls = [ref.call for ref in found.refs]
         step = Step(next_number(), function, args, tuple([call.step.number for call in calls]))
         self.call: Call = Call(step, calls, found.lists, home, group, ref=weakref.ref(self))
         self.inputs = found.refs  # which must stay in memory until this is started
         self.started: Started | None = None
-        self.is_kept = False  # it stays once it is computed, though only as another's input
+        self.is_kept = False  # keep the result, even if it is computed only as another's input
         self.leases: frozenset[CheckpointLease] = frozenset().union(
             *[ref.leases for ref in self.inputs]
         )
@@ -57,7 +57,7 @@ def new_token() -> str:
 
 
 def started_as(call: Call) -> Started | None:
-    """The task that holds this call's result, if anything still does."""
+    """Return the submitted task that holds this call's result, or None if nothing holds it."""
     ref: Ref[Any] | None = call.ref()
     return ref.started if ref and ref.started and ref.started.results is not None else None
 
@@ -77,13 +77,16 @@ def is_record(value: Any) -> bool:
 
 
 @dataclass(slots=True)
-class _Inputs:
+class _RefCollector:
     """Collects the Refs in a call's arguments."""
 
     refs: list[Ref[Any]] = field(default_factory=list)
     lists: list[list[Call]] = field(default_factory=list)
 
     def replaced(self, argument: Any) -> Any:
+        """Return `argument` with its Refs replaced by placeholders, and record those Refs. A Ref
+        may stand alone, in a list or in a NamedTuple.
+        """
         if isinstance(argument, Ref):
             self.refs.append(argument)
             return Input(argument.call.step.number)

@@ -31,66 +31,73 @@ _SECONDS_OF_A_LULL = 30  # beyond --wait: a scheduler may take that long over a 
 _MOST_ATTEMPTS = 5  # at one step
 
 
-def _staying(found: dict[str, Any]) -> dict[str, Any]:
-    """A worker that is being retired takes no more tasks."""
+def _not_retiring(found: dict[str, Any]) -> dict[str, Any]:
+    """Return the scheduler's records of workers, less those that are being retired and so take no
+    more tasks.
+    """
     return {name: worker for name, worker in found.items() if "closing" not in worker["status"]}
 
 
-def _described(client: Client, found: dict[str, Any]) -> dict[str, Worker]:
+def _worker_resources(client: Client, found: dict[str, Any]) -> dict[str, Worker]:
+    """Return each worker's threads and memory limit: the lower of Dask's limit and its share of a
+    cgroup's.
+    """
     shares = admission.memory_shares(client, {name: w["host"] for name, w in found.items()})
-    limits = {
-        name: filter(None, (w["memory_limit"], shares.get(name))) for name, w in found.items()
-    }
-    return {
-        name: Worker(w["nthreads"], min(limits[name], default=None)) for name, w in found.items()
-    }
+    workers = {}
+    for name, info in found.items():
+        limits = filter(None, (info["memory_limit"], shares.get(name)))
+        workers[name] = Worker(info["nthreads"], min(limits, default=None))
+    return workers
 
 
 class _Stall(NamedTuple):
+    """A reason why the work cannot go on, and what the user can do about it."""
+
     finding: str
     remedy: str = "mend the cluster"
     grace: float = 0  # seconds, beyond the user's patience
 
 
 class _Hold(NamedTuple):
-    """Futures that no Ref may have, but that Dask must not yet forget."""
+    """Futures that Dask must keep until some tasks end, even if no Ref holds them."""
 
     until: list[Future[Any]]  # tasks that must end first
     results: list[Future[Any]]
 
-    @property
-    def is_over(self) -> bool:
-        return all(future.done() for future in self.until)
-
 
 class ClusterRunner(Runner):
+    """Runs tasks on a distributed cluster, adapting to workers that join, die or are paused."""
+
     _sources = peers.PeerSources
 
     def __init__(self, client: Client, reporter: Reporter | None = None) -> None:
-        if not (found := _staying(client.scheduler_info(n_workers=-1)["workers"])):
+        if not (found := _not_retiring(client.scheduler_info(n_workers=-1)["workers"])):
             raise GraemError("the cluster has no workers; start some, and run again")
         self._roster = Roster(reporter or Reporter())
-        self._roster.add(_described(client, found), data_bytes=0)
+        self._roster.add(_worker_resources(client, found), data_bytes=0)
         super().__init__(self._roster.admitted({n: WorkerStatus.of(w) for n, w in found.items()}))
         self.client = client
         self.failure: GraemError | None = None  # why `watched` ended the work
         self.can_grow = client.cluster is None
         self._needed: tuple[Location, ...] = ()
-        self._wait: object | None = None  # another for each wait for results
-        self._last_look: object = None
+        self._wait_token: object | None = None  # a new object for each wait for results
+        self._last_poll: object = None
         self._owner = self.attempt  # marks the tasks of every attempt
-        self._looking = threading.Lock()
+        self._poll_lock = threading.Lock()
         self._holds: list[_Hold] = []
 
     def check_visible(self, *locations: Location) -> None:
+        """Refuse locations that a worker cannot see, and remember them for workers that join."""
         self._needed = locations
         if not isinstance(self.client.cluster, LocalCluster):
             admission.check_visible(self.client, list(self.client.nthreads()), locations)
 
     @contextmanager
     def on_one_thread(self) -> Iterator[None]:
+        """Place all tasks on one thread and fuse them as far as possible, within the context."""
+
         def place(is_one_thread: bool) -> None:
-            with self._looking:
+            with self._poll_lock:
                 self._placement = replace(self._placement, is_one_thread=is_one_thread)
             self._batching = by_round if is_one_thread else by_map
 
@@ -101,10 +108,16 @@ class ClusterRunner(Runner):
             place(is_one_thread=False)
 
     def disk(self, scratch: Location) -> AbstractContextManager[Disk]:  # type: ignore[override]
+        """Choose where tasks write shuffle files: in `scratch` if that is a file system, and
+        otherwise on each worker's local disk.
+        """
         return super().disk(scratch) if scratch.is_local else nullcontext(peers.local_folder)
 
     def lent(self) -> Any:
-        """Not the client's own method: given that, dask-ml retries a killed task for ever."""
+        """Return a Dask `get` function on this cluster, for other libraries to use as `scheduler`.
+
+        It is not `Client.get`, with which dask-ml would retry a killed task for ever.
+        """
 
         def get(graph: Any, keys: list[Any], **options: Any) -> list[Any]:
             with self._placed({}):
@@ -115,7 +128,9 @@ class ClusterRunner(Runner):
 
     @contextmanager
     def watched(self, patience: float) -> Iterator[None]:
-        """Follow the workers. Dask would wait for ever on a cluster that has lost them all."""
+        """Monitor the workers from a background thread, and end the work if it stalls for
+        `patience` seconds. Dask would wait for ever on a cluster that has lost them all.
+        """
         ended = threading.Event()
         threading.Thread(target=self._watch, args=(patience, ended), daemon=True).start()
         try:
@@ -124,33 +139,36 @@ class ClusterRunner(Runner):
             ended.set()
 
     @property
-    def _seconds_between_looks(self) -> float:
-        """A look costs the scheduler a report on every worker."""
+    def _poll_seconds(self) -> float:
+        """The interval between polls, which grows since each reports on every worker."""
         return min(max(1, len(self.workers) / 16), 10)
 
     def _watch(self, patience: float, ended: threading.Event) -> None:
-        last_able = time.monotonic()
-        while not (self.failure or ended.wait(self._seconds_between_looks)):
+        """Poll the cluster until `ended` is set. After a fatal error or too long a stall, set
+        `failure` and close the client.
+        """
+        last_healthy = time.monotonic()
+        while not (self.failure or ended.wait(self._poll_seconds)):
             try:
-                trouble = self._look(patience)
+                stall = self._poll(patience)
             except GraemError as error:
                 self.failure = error
                 break
-            if trouble is None:
-                last_able = time.monotonic()
-            elif (seconds := time.monotonic() - last_able) > patience + trouble.grace:
+            if stall is None:
+                last_healthy = time.monotonic()
+            elif (seconds := time.monotonic() - last_healthy) > patience + stall.grace:
                 self.failure = GraemError(
-                    f"{trouble.finding} for {seconds:.0f} s; {trouble.remedy}, and run the command "
+                    f"{stall.finding} for {seconds:.0f} s; {stall.remedy}, and run the command "
                     "again"
                 )
         if self.failure and not ended.is_set():
             with suppress(Exception):  # this wakes whatever waits for a result
                 self.client.close(timeout=1)
 
-    def _look(self, patience: float) -> _Stall | None:
-        """Returns what keeps the work from going on."""
+    def _poll(self, patience: float) -> _Stall | None:
+        """Poll the cluster once, and return what is stalling the work, or None if nothing is."""
         try:
-            with self._looking:
+            with self._poll_lock:
                 seen = self._follow_workers(patience)
         except GraemError:
             raise
@@ -158,41 +176,46 @@ class ClusterRunner(Runner):
             return _Stall("the scheduler has not answered")
         if not seen:
             return _Stall("the cluster has had no workers")
-        before, self._last_look = self._last_look, (self._wait, seen)
-        own = {name: seen[name] for name in self.workers if name in seen}
-        if self._wait is None:
+        before, self._last_poll = self._last_poll, (self._wait_token, seen)
+        in_use = {name: seen[name] for name in self.workers if name in seen}
+        if self._wait_token is None:
             return None
-        if own and all(worker.is_paused and not worker.is_computing for worker in own.values()):
-            finding = f"Dask has paused the worker {next(iter(own))} for lack of memory"
+        if in_use and all(w.is_paused and not w.is_computing for w in in_use.values()):
+            finding = f"Dask has paused the worker {next(iter(in_use))} for lack of memory"
             return _Stall(finding, self.more_memory)
-        if before == self._last_look and not any(worker.is_busy for worker in seen.values()):
+        if before == self._last_poll and not any(worker.is_busy for worker in seen.values()):
             finding = "no worker has taken up the waiting tasks"
             return _Stall(finding, "look at the scheduler's log", _SECONDS_OF_A_LULL)
         return None
 
     def _follow_workers(self, patience: float | None) -> dict[str, WorkerStatus]:
-        """Admit new workers, forget dead ones, and take work from those that are left out."""
+        """Update the placement for workers that have joined, died or been left out, move their
+        tasks, and return every worker's status.
+        """
         client: Any = self.client
         asked = client.sync(client.scheduler.identity, n_workers=-1, callback_timeout=patience)
-        found, roster = _staying(asked["workers"]), self._roster
-        if joined := {name: own for name, own in found.items() if name not in roster.known}:
+        found, roster = _not_retiring(asked["workers"]), self._roster
+        if joined := {name: info for name, info in found.items() if name not in roster.known}:
             admission.check_releases(client, [*joined])
             admission.check_still_visible(client, [*joined], self._needed)
-            roster.add(_described(client, joined), self.data_bytes)
-        seen = {name: WorkerStatus.of(own) for name, own in found.items()}
+            roster.add(_worker_resources(client, joined), self.data_bytes)
+        seen = {name: WorkerStatus.of(info) for name, info in found.items()}
         admitted = roster.admitted(seen)
         if is_change := admitted and admitted.keys() != self.workers.keys():
             self._placement, self.have_workers_changed = self._placement.among(admitted), True
         # A graph that was on its way to the scheduler may still name a worker that has gone.
-        is_stuck = (
-            self.have_workers_changed and self._wait and not any(w.is_busy for w in seen.values())
-        )
+        is_idle = not any(status.is_busy for status in seen.values())
+        is_stuck = self.have_workers_changed and self._wait_token and is_idle
         if is_change or is_stuck or roster.left_out:
             client.run_on_scheduler(confine, self._owner, set(self.workers))
         return seen
 
     def _placed(self, workers: dict[Key, str | None]) -> AbstractContextManager[None]:
-        """Strictly: a stolen task would copy its block, and leave its rows where none looks."""
+        """Return Dask annotations that pin each task to its worker and mark it as this runner's.
+
+        The pinning is strict: a stolen task would copy its block, and leave its rows where no peer
+        looks for them.
+        """
         anywhere = [*self.workers] * bool(self._roster.left_out)
         # The scheduler is sent this, so it must not refer to the runner.
         places = {key: [worker] for key, worker in workers.items() if worker}
@@ -201,7 +224,10 @@ class ClusterRunner(Runner):
 
     @contextmanager
     def _waiting(self, results: list[Future[Any]]) -> Iterator[None]:
-        self._wait = object()
+        """Mark a wait for `results`, so that stalls are detected. It raises the first task's input
+        error, explains killed workers, and afterwards drops the holds that have ended.
+        """
+        self._wait_token = object()
         try:
             yield
         except InputError:  # the first fault may have caused the others
@@ -216,10 +242,13 @@ class ClusterRunner(Runner):
                 "raise --blocks, or add workers"
             ) from None
         finally:
-            self._wait = None
-            self._holds = [hold for hold in self._holds if not hold.is_over]
+            self._wait_token = None
+            self._holds = [hold for hold in self._holds if not all(f.done() for f in hold.until)]
 
     def _submit(self, readers: Readers, batching: Batching) -> list[tuple[Started, list[Call]]]:
+        """Send the calls to the scheduler as one graph, and return the tasks that hold kept
+        results.
+        """
         if self.failure:
             raise self.failure
         runtime = Runtime(self.attempt, run_packed, peers.offer, Packer())
@@ -231,12 +260,13 @@ class ClusterRunner(Runner):
         self._holds.append(_Hold(futures[len(graph.kept) :], []))
         if graph.offered:
             self._holds.append(_Hold(futures, [known[key] for key in graph.offered]))
-        return [
-            (Started(key, graph.holders[key], future), calls)
-            for (key, calls), future in zip(graph.kept.items(), futures, strict=False)
-        ]
+        kept = graph.kept.items()
+        return [(Started(key, graph.holders[key], known[key]), calls) for key, calls in kept]
 
     def _give_up(self, error: ExchangeError, failures: int) -> None:
+        """After a failed exchange, release every result and begin a new attempt, which recomputes
+        from the last checkpoint. Raises after too many `failures`.
+        """
         if failures >= _MOST_ATTEMPTS:
             raise GraemError(
                 f"an exchange of rows failed {failures} times running, at last since {error}; "
@@ -250,7 +280,7 @@ class ClusterRunner(Runner):
         for started in given_up:
             started.results = None
         self.attempt, self._holds = new_token(), []
-        with self._looking:
+        with self._poll_lock:
             self._follow_workers(None)
 
     def _gather(self, results: list[Future[Any]]) -> list[Any]:
@@ -258,7 +288,8 @@ class ClusterRunner(Runner):
             return self.client.gather(results)
 
     def _completed(self, results: list[Future[Any]]) -> Iterator[Any]:
+        """Yield the futures as they finish, raising the error of one that failed."""
         with self._waiting(results):
             for future in as_completed(results, loop=self.client.loop):
-                is_sound = future.status in ("finished", "lost", "pending")
-                yield future if is_sound else future.result()
+                is_ok = future.status in ("finished", "lost", "pending")
+                yield future if is_ok else future.result()

@@ -34,23 +34,31 @@ Reply = list[Any] | None  # the answers; None if the worker does not have the re
 
 
 class Message(NamedTuple):
-    """Dask pickles a NamedTuple whole, where it would look into a list item by item."""
+    """A list of requests or replies. It is wrapped since Dask pickles a NamedTuple whole, where it
+    would go through a list item by item.
+    """
 
     items: list[Any]
 
 
 class _Link(NamedTuple):
+    """A message's next hop: a worker, and whether it is asked as a relay."""
+
     worker: str
     is_to_relay: bool
 
 
 class _Batch(NamedTuple):
+    """The requests that will share one message, and the task that sends it."""
+
     requests: list[Request]
     replies: asyncio.Task[list[Reply] | OSError]
 
 
 def relays(sender: str, workers: Sequence[str]) -> dict[str, str]:
-    """For each of the sorted `workers`, the one in its column and in the sender's row."""
+    """Map each of the sorted `workers` to the relay through which `sender` reaches it: on a square
+    grid, the worker in its column and in the sender's row.
+    """
     if sender not in workers:
         return {}
     width = math.ceil(math.sqrt(len(workers)))
@@ -59,19 +67,23 @@ def relays(sender: str, workers: Sequence[str]) -> dict[str, str]:
 
 
 class Sender:
-    """One message to a worker is in flight at a time, so that one connection to it is enough.
-    Requests that come up meanwhile share the next."""
+    """Sends one worker's requests to its peers, batching those for the same peer.
+
+    One message to a peer is in flight at a time, so one connection to it is enough. Requests that
+    come up meanwhile share the next.
+    """
 
     def __init__(self, worker: Any, handler: str) -> None:
         self._scheduler, self._handler = worker.scheduler, handler
         self.pool = ConnectionPool(MOST_CONNECTIONS, connection_args=worker.connection_args)
         self._patience = 2 * parse_timedelta(dask.config.get("distributed.comm.timeouts.connect"))
         self._waiting: dict[_Link, _Batch] = {}
-        self._turns: dict[_Link, asyncio.Lock] = defaultdict(asyncio.Lock)
+        self._link_locks: dict[_Link, asyncio.Lock] = defaultdict(asyncio.Lock)
         # Messages to relays wait for the relays' own, so one limit for both could deadlock.
         self._in_flight = {kind: asyncio.Semaphore(MOST_IN_FLIGHT) for kind in (False, True)}
 
     async def send(self, request: Request, relay: str | None = None) -> Reply:
+        """Add `request` to the next message to its worker, or to `relay`, and return its reply."""
         link = _Link(relay or request.worker, relay is not None)
         if link not in self._waiting:
             self._waiting[link] = _Batch([], asyncio.create_task(self._send_batch(link)))
@@ -83,7 +95,10 @@ class Sender:
         return replies[place] if replies else None
 
     async def _send_batch(self, link: _Link) -> list[Reply] | OSError:
-        async with self._turns[link], self._in_flight[link.is_to_relay]:
+        """Once the link is free, send its waiting requests as one message. Returns the replies, or
+        the connection error for each waiter to raise.
+        """
+        async with self._link_locks[link], self._in_flight[link.is_to_relay]:
             message = to_serialize(Message(self._waiting.pop(link).requests))
             call = getattr(self.pool(link.worker), self._handler)
             calling = asyncio.create_task(call(requests=message))
@@ -96,7 +111,11 @@ class Sender:
         return replies.items if replies else []
 
     async def _while_alive(self, calling: asyncio.Task[Message], worker: str) -> Message | None:
-        """Dask would try for half a minute to reach a worker that the scheduler knows is dead."""
+        """Await the reply of `calling`. Returns None if the scheduler loses `worker`, and raises on
+        a timeout.
+
+        Dask would try for half a minute to reach a worker that the scheduler knows is dead.
+        """
         waited, seconds = 0.0, _SECONDS_TO_A_FIRST_CHECK
         while not (await asyncio.wait([calling], timeout=seconds))[0]:
             if (waited := waited + seconds) >= self._patience:

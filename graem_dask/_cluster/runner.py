@@ -28,10 +28,11 @@ Ts = TypeVarTuple("Ts")
 
 
 class Runner(ABC):
-    """Tasks must be pure: they run again when a worker dies, and they share their inputs.
+    """Describes tasks lazily, and runs them when their results are needed.
 
-    A big result is an array or a (named) tuple of arrays, which Dask knows how to weigh. If several
-    tasks find bad input, the error is that of the first that was asked for.
+    Tasks must be pure: they run again when a worker dies, and they share their inputs. A big result
+    should be an array or a (named) tuple of arrays, whose size Dask can measure. If several tasks
+    find bad input, the error is that of the first that was asked for.
     """
 
     can_grow = False  # whether workers may join while it runs
@@ -48,7 +49,7 @@ class Runner(ABC):
 
     @property
     def workers(self) -> dict[str, Worker]:
-        """Those of the moment. What a fit computes must not depend on them, once it has begun."""
+        """The current workers. What a fit computes must not depend on them, once it has begun."""
         return self._placement.workers
 
     @property
@@ -58,7 +59,7 @@ class Runner(ABC):
 
     @property
     def more_memory(self) -> str:
-        """How a user gets it, for a message."""
+        """Advice on how to get more memory, for use in an error message."""
         return "give the workers more memory" if self.can_grow else "raise --memory-limit"
 
     def thread_of(self, home: int) -> Thread:
@@ -82,17 +83,22 @@ class Runner(ABC):
 
     @contextmanager
     def on_one_thread(self) -> Iterator[None]:
-        """For work whose arithmetic takes less time than its round trips through a scheduler."""
+        """Run the context's tasks on one thread, for work whose arithmetic takes less time than its
+        round trips through a scheduler. With no scheduler it does nothing.
+        """
         yield
 
     @contextmanager
     def disk(self, scratch: Location) -> Iterator[Disk]:
-        """Where tasks put outboxes: in `scratch` if that is on a disk, and else each on its own."""
+        """Yield a function that gives tasks a folder for shuffle files: `scratch` if that is a file
+        system, and otherwise a temporary local folder.
+        """
         with tempfile.TemporaryDirectory() as temporary:
             yield partial(Location, scratch.url if scratch.is_local else Location.of(temporary).url)
 
     def lent(self) -> Any:
-        """What Dask's other libraries take as their `scheduler`."""
+        """Return the value that other Dask libraries, such as dask-ml, take as their
+        `scheduler`."""
         return "sync"
 
     def check_visible(self, *locations: Location) -> None:  # noqa: B027
@@ -114,7 +120,10 @@ class Runner(ABC):
         return Ref(function, args, home, group)
 
     def offered(self, parts: Sequence[Ref[T]], firsts: Sequence[int] = ()) -> Ref[Sources[T]]:
-        """Describe a barrier. Tasks that depend on it can ask the parts' workers about them."""
+        """Describe a barrier after `parts`, which stay on their workers. Tasks that depend on it
+        are handed `Sources`, through which they query the parts. `firsts` has each part's first row
+        or key.
+        """
         barrier: Ref[Sources[T]] = Ref(self._sources, (list(parts), firsts), None, None)
         barrier.call.is_barrier = True
         return barrier
@@ -132,7 +141,9 @@ class Runner(ABC):
                     ref.started, ref.inputs = started, []
 
     def fetch(self, refs: Sequence[Ref[T]], keep: Iterable[Ref[Any]] = ()) -> list[T]:
-        """Compute `refs` and bring their results here. `keep` is started in the same graph."""
+        """Compute `refs` and return their results, recording them in any journal or replaying them
+        from it. `keep` is started in the same graph.
+        """
         every, tasks = [*refs, *keep], [ref.call.step.function.__name__ for ref in refs]
         if self.journal and self.journal.is_replaying:
             self.start(every)
@@ -178,29 +189,35 @@ class Runner(ABC):
         return self.fetch(refs)
 
     def _retried(self, wait: Callable[[], T]) -> T:
-        """Dask cannot mend an exchange, whose reads it does not see. So after a failed one, every
-        result is given up, and computed again from storage and the last checkpoint."""
-        for failures in itertools.count(1):
+        """Return `wait()`, calling it again after each failed exchange between workers.
+
+        Dask cannot recover an exchange, whose reads it does not see. So every result is released,
+        and computed again from storage and the last checkpoint.
+        """
+        failures = itertools.count(1)
+        while True:
             try:
                 return wait()
             except ExchangeError as error:
-                self._give_up(error, failures)
-        raise AssertionError
+                self._give_up(error, next(failures))
 
     def _give_up(self, error: ExchangeError, failures: int) -> None:
-        """Begin a new attempt, or raise."""
+        """Handle a failed exchange: begin a new attempt, or raise. By default it raises."""
         raise error
 
     @abstractmethod
     def _submit(self, readers: Readers, batching: Batching) -> list[tuple[Started, list[Call]]]:
-        """Start these calls. Returns the tasks that hold those that are kept."""
+        """Start these calls, and return each task that holds kept results, with their calls."""
 
     @abstractmethod
-    def _gather(self, results: list[Any]) -> list[Any]: ...
+    def _gather(self, results: list[Any]) -> list[Any]:
+        """Wait for the submitted tasks' `results`, and return their values."""
 
     @abstractmethod
-    def _completed(self, results: list[Any]) -> Iterator[Any]: ...
+    def _completed(self, results: list[Any]) -> Iterator[Any]:
+        """Yield once for each of the submitted tasks' `results`, as it finishes."""
 
 
 def _results_of(refs: Sequence[Ref[Any]]) -> list[Any]:
+    """Return the future, or the results, of each distinct task that holds one of `refs`."""
     return [started.results for started in dict.fromkeys(ref.started for ref in refs) if started]

@@ -15,21 +15,28 @@ R = TypeVar("R")
 
 @dataclass(frozen=True)
 class Sources(ABC, Generic[R]):
-    """What a task is handed for `Runner.offered`."""
+    """A handle on results that stay on their workers, given to tasks by `Runner.offered`."""
 
-    parts: list[Any]  # for each, what it takes to find it
-    firsts: Sequence[int]  # if the parts are ranges of rows, or of other sorted keys
+    parts: list[Any]  # each part's location, or with no cluster the part itself
+    firsts: Sequence[int]  # each part's first row or key, if the parts are sorted ranges
 
     @abstractmethod
     def ask(self, answer: Callable[[R, Q], A], questions: Mapping[int, Q]) -> list[A]:
-        """`answer(part, question)` for the parts with these numbers, computed where each lies."""
+        """Return `answer(part, question)` for the parts with these numbers, each computed on the
+        worker that holds it.
+        """
 
     def ask_all(self, answer: Callable[[R, Q], A], question: Q) -> list[A]:
+        """Return `answer(part, question)` for every part, in order."""
         return self.ask(answer, dict.fromkeys(range(len(self.parts)), question))
 
     def look_up(self, answer: Callable[[R, NDArray[Any]], A], keys: NDArray[Any]) -> list[A]:
-        """Ask each part for those of the sorted `keys` that are in its range, counted from its
-        first. There is at least one answer, so that they can be joined."""
+        """Split the sorted `keys` by the parts' ranges, and return `answer(part, its keys)` for
+        each part that has some.
+
+        Keys are passed relative to the part's first. There is at least one answer, so that they can
+        be joined.
+        """
         firsts = np.array(self.firsts[: len(self.parts)], keys.dtype)
         ranges = np.split(keys, keys.searchsorted(firsts[1:]))
         questions = {part: some - firsts[part] for part, some in enumerate(ranges) if len(some)}

@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 from graem_dask._cluster.placement import Thread
 from graem_dask._cluster.refs import Ref, is_record, result_of
@@ -15,8 +15,10 @@ _BRANCHES = 16
 
 
 def partial_sums(runner: Runner, parts: Iterable[Ref[T]]) -> list[Ref[T]]:
-    """A few results with the same sum. How many depends only on the number of parts, as a journal
-    requires."""
+    """Describe a tree reduction of `parts`, and return a few results with the same sum.
+
+    How many depends only on the number of parts, as replay from a journal requires.
+    """
     if len(parts := list(parts)) <= FEW_PARTS:
         return parts
     for part in parts:
@@ -29,24 +31,27 @@ def partial_sums(runner: Runner, parts: Iterable[Ref[T]]) -> list[Ref[T]]:
 
 
 def to_be_summed(runner: Runner, parts: Iterable[Ref[T]]) -> list[T]:
-    """The same, as an argument for tasks that finish the sum."""
+    """Return `partial_sums` of the parts, as an argument for tasks that finish the sum."""
     return result_of(partial_sums(runner, parts))
 
 
 def fetch_sum(runner: Runner, parts: Iterable[Ref[T]], keep: Iterable[Ref[Any]] = ()) -> T:
+    """Add up `parts` on the workers, and return the total. `keep` is started in the same graph."""
     return added(runner.fetch(partial_sums(runner, parts), keep))
 
 
 def fetch_sums(
     runner: Runner, groups: Iterable[Iterable[Ref[Any]]], keep: Iterable[Ref[Any]] = ()
 ) -> list[Any]:
-    """Several sums from one graph. That of no parts is None."""
+    """Return the sum of each group of parts, from one graph. That of an empty group is None."""
     partial = runner.fetch_groups([partial_sums(runner, parts) for parts in groups], keep)
     return [added(parts) if parts else None for parts in partial]
 
 
 def sums_by_worker(runner: Runner, parts: Iterable[Ref[T]], group: object) -> list[Ref[T]]:
-    """A thread adds each part as it makes it, and so holds two at a time."""
+    """Describe one sum of `parts` for each worker. A thread adds each part as it makes it, and so
+    holds only two at a time.
+    """
     by_worker: dict[str, dict[Thread, Ref[T]]] = defaultdict(dict)
     for part in parts:
         thread = runner.thread_of(part.home or 0)
@@ -58,17 +63,14 @@ def sums_by_worker(runner: Runner, parts: Iterable[Ref[T]], group: object) -> li
 
 
 def sum_at_first(runner: Runner, parts: list[Ref[T]]) -> Ref[T]:
-    """Their sum, where the first part is."""
+    """Describe the sum of `parts`, on the worker of the first."""
     return runner.task(added, result_of(parts), home=parts[0].home)
 
 
 def added(parts: Sequence[T]) -> T:
-    """Of numbers or arrays; or of tuples of those, field by field."""
-    terms: Sequence[Any] = parts
-    total: Any
-    if not isinstance(first := terms[0], tuple):
-        total = sum(terms[1:], first)
-    else:
-        fields = map(added, zip(*terms, strict=True))
-        total = type(first)(*fields) if is_record(first) else tuple(fields)
-    return total
+    """Return the sum of numbers or arrays, or of tuples of those field by field."""
+    terms: Any = parts
+    if not isinstance(terms[0], tuple):
+        return sum(terms[1:], terms[0])
+    fields = map(added, zip(*terms, strict=True))
+    return cast(T, type(terms[0])(*fields) if is_record(terms[0]) else tuple(fields))

@@ -1,4 +1,4 @@
-"""Holds work to the workers' memory limits."""
+"""Checks planned work against the workers' memory limits."""
 
 from typing import Any
 
@@ -14,7 +14,11 @@ _USUAL_MEMORY = 2**33  # of a worker that names no limit
 def check_fits(
     runner: Runner, needs: dict[str, int], work: str, remedy: str, reporter: Reporter
 ) -> dict[str, Any]:
-    """Refuse `work` if a worker's need is beyond its limit. Returns both, for the tightest."""
+    """Compare each worker's estimated need, in bytes, with its memory limit.
+
+    It raises if Dask would kill a worker, and warns if it would pause or spill. Returns the
+    estimate and the limit of the worker that is closest to its limit.
+    """
     limits = {name: worker.memory_limit for name, worker in runner.workers.items()}
     runner.data_bytes = sum(need - PROCESS_BYTES for need in needs.values())
 
@@ -41,15 +45,20 @@ def check_fits(
 
 
 def least_memory(runner: Runner) -> float:
+    """Return the smallest memory limit of any worker, in bytes, assuming 8 GiB where none is
+    set."""
     return min(worker.memory_limit or _USUAL_MEMORY for worker in runner.workers.values())
 
 
 def room_for_small_side(runner: Runner) -> float:
+    """Return how many bytes a worker may spend on a full copy of the smaller side's rows."""
     return max(_SMALL_TABLE, least_memory(runner) / 8)
 
 
 def may_hold_whole(runner: Runner, nodes: int, other_nodes: int, row_bytes: int) -> bool:
-    """Whether every worker may have all rows of a side. That is by far the quickest."""
+    """Whether every worker has room for all `nodes` rows of a side, which is by far the quickest
+    exchange. The smaller side, and a lone worker, are allowed more room.
+    """
     room = room_for_small_side(runner) if nodes <= other_nodes else _SMALL_TABLE
     if len(runner.workers) == 1:  # it has every row anyway, unless others join it
         room = max(room, least_memory(runner) / (8 if runner.can_grow else 2))

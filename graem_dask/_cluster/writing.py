@@ -35,6 +35,8 @@ class Output:
 
 @dataclass(frozen=True)
 class _Span:
+    """The rows [start, stop) of an output array that one block makes."""
+
     array: NewArray
     start: int
     stop: int
@@ -42,12 +44,17 @@ class _Span:
 
 @dataclass(frozen=True)
 class _Written:
+    """A block's first pass: checksums of the chunks that it wrote, and its rows of partial
+    chunks."""
+
     checksums: Checksums
     ends: dict[tuple[str, int], Array]  # by array name and chunk
 
 
 def csr_outputs(name: str, bounds: Sequence[int], entries: Sequence[int]) -> list[Output]:
-    """The arrays of a CSR matrix. Blocks make their `indptr` with `global_offsets`."""
+    """Return the three Outputs of a CSR matrix with these row `bounds` and `entries` per block.
+    Blocks make their `indptr` with `global_offsets`.
+    """
     rows = np.diff(bounds)
     rows[0] += 1
     return [
@@ -58,6 +65,9 @@ def csr_outputs(name: str, bounds: Sequence[int], entries: Sequence[int]) -> lis
 
 
 def global_offsets(indptr: Array, first_row: int, first_entry: int) -> Array:
+    """Return a block's part of the whole matrix's `indptr`. Only the first block keeps the leading
+    offset.
+    """
     return (indptr[1:] if first_row else indptr) + first_entry
 
 
@@ -78,16 +88,14 @@ def write_blocks(
         for block in range(blocks):
             spans[block].append(_Span(array, offsets[block], offsets[block + 1]))
     written = map_blocks(runner, blocks, _write_inside, each(spans), make, *args)
-    helpers = [
-        result_of(written[block : _last_helper(spans, block) + 1]) for block in range(blocks)
-    ]
-    leading = [block == 0 for block in range(blocks)]
-    return map_blocks(runner, blocks, _write_ends, each(spans), each(helpers), each(leading))
+    needed = [result_of(written[b : _last_sharer(spans, b) + 1]) for b in range(blocks)]
+    return map_blocks(runner, blocks, _write_ends, each(spans), each(needed), each(range(blocks)))
 
 
 def copy_array(
     runner: Runner, source: StoredArray, root: Location, name: str
 ) -> list[Ref[Checksums]]:
+    """Describe tasks that copy a stored array's objects to `root / name`, several to a task."""
     keys = list(source.checksums)
     batches = [keys[at : at + _OBJECTS_PER_COPY] for at in range(0, len(keys), _OBJECTS_PER_COPY)]
     return [runner.task(StoredArray.copy_to, source, root, name, batch) for batch in batches]
@@ -98,7 +106,7 @@ def merged(checksums: list[Checksums]) -> Checksums:
 
 
 def _shared_chunk(span: _Span) -> int | None:
-    """The chunk that begins in this span and ends after it."""
+    """Return the index of the chunk that begins in this span and ends after it, or None."""
     for index in span.array.chunks_over(span.start, span.stop)[-1:]:
         low, high = span.array.chunk_range(index)
         if low >= span.start and high > span.stop:
@@ -106,7 +114,8 @@ def _shared_chunk(span: _Span) -> int | None:
     return None
 
 
-def _last_helper(spans: list[list[_Span]], block: int) -> int:
+def _last_sharer(spans: list[list[_Span]], block: int) -> int:
+    """Return the last block that has rows in a chunk which begins in `block`."""
     last = block
     for position, span in enumerate(spans[block]):
         if (index := _shared_chunk(span)) is not None:
@@ -118,6 +127,9 @@ def _last_helper(spans: list[list[_Span]], block: int) -> int:
 def _write_inside(
     spans: list[_Span], make: Callable[[*Ts], Sequence[Array]], *args: *Ts
 ) -> _Written:
+    """Make a block's rows, and write the chunks that lie wholly inside it. Returns their checksums,
+    and the rows left over for chunks shared with other blocks.
+    """
     written = _Written({}, {})
     for span, values in zip(spans, make(*args), strict=True):
         if len(values) != span.stop - span.start:
@@ -132,13 +144,18 @@ def _write_inside(
     return written
 
 
-def _write_ends(spans: list[_Span], written: list[_Written], leading: bool) -> Checksums:
+def _write_ends(spans: list[_Span], written: list[_Written], block: int) -> Checksums:
+    """Write the shared chunks that begin in this block, and return all the block's checksums.
+
+    `written` has the first-pass results of this block and of the later ones that share those
+    chunks. Block 0 also writes the arrays' metadata.
+    """
     checksums = dict(written[0].checksums)
     for span in spans:
-        if leading:
+        if block == 0:
             checksums |= span.array.write_metadata()
         if (index := _shared_chunk(span)) is not None:
             key = span.array.name, index
-            parts = [block.ends[key] for block in written if key in block.ends]
+            parts = [result.ends[key] for result in written if key in result.ends]
             checksums |= span.array.write_chunk(index, np.concatenate(parts))
     return checksums
