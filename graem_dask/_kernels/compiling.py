@@ -20,10 +20,14 @@ _SCALARS = {int: types.int64, float: types.float64, bool: types.boolean, np.uint
 
 
 def register_helper(function: Callable[..., Any]) -> None:
+    """Make `function` callable from kernels, inlined and with no reference counting."""
     register_jitable(forceinline=True, _nrt=False, **_OPTIONS)(function)
 
 
 def _numba_type(hint: Any) -> Any:
+    """Return the numba type for an annotation: a NamedTuple, a scalar, or an array alias of
+    `jit.py`.
+    """
     if hasattr(hint, "_fields"):
         fields = [_numba_type(field) for field in hint.__annotations__.values()]
         return types.BaseTuple.from_types(fields, hint)
@@ -34,7 +38,9 @@ def _numba_type(hint: Any) -> Any:
     return types.Array(numba.from_dtype(np.dtype(dtype)), dimensions, "C", readonly=not is_written)
 
 
-class _Announcer(event.Listener):  # type: ignore[misc]
+class _CompileListener(event.Listener):  # type: ignore[misc]
+    """Calls the listeners whenever numba starts to compile."""
+
     def __init__(self, listeners: list[Callable[[], None]]) -> None:
         self._listeners = listeners
 
@@ -47,12 +53,17 @@ class _Announcer(event.Listener):  # type: ignore[misc]
 
 
 def compiled(function: Callable[..., Any], listeners: list[Callable[[], None]]) -> Any:
-    """`listeners` are called if it is not in the cache."""
-    with event.install_listener("numba:compile", _Announcer(listeners)):
-        return _from_cache_or_afresh(function)
+    """Return the numba dispatcher of `function`. `listeners` are called if it is not in the
+    cache."""
+    with event.install_listener("numba:compile", _CompileListener(listeners)):
+        return _load_or_compile(function)
 
 
-def _from_cache_or_afresh(function: Callable[..., Any]) -> Any:
+def _load_or_compile(function: Callable[..., Any]) -> Any:
+    """Compile `function` for its annotated signature, or load it from numba's disk cache.
+
+    A damaged cache entry is replaced. If no cache can be written, it is compiled without one.
+    """
     hints = [parameter.annotation for parameter in inspect.signature(function).parameters.values()]
     signature = tuple(map(_numba_type, hints))
     function.__qualname__ += f"_{_cache_key():08x}"
@@ -71,8 +82,11 @@ def _from_cache_or_afresh(function: Callable[..., Any]) -> Any:
 
 @functools.cache
 def _cache_key() -> int:
-    """Part of each cache file's name. numba watches a kernel's own file alone, not those of the
-    helpers that it inlines; and unlike CPUs would race for one entry on a shared disk."""
+    """Return a checksum of the CPU type and all kernel sources, for the names of cache files.
+
+    numba watches only a kernel's own file, not those of the helpers that it inlines; and different
+    CPUs would race for one entry on a shared disk.
+    """
     sources = sorted(Path(__file__).parent.glob("*.py"))
     processor = repr(cpu_target.target_context.codegen().magic_tuple()).encode()
     return zlib.crc32(b"".join([processor, *(source.read_bytes() for source in sources)]))

@@ -15,7 +15,8 @@ from graem_dask._kernels.sparse import SparseRows, fetch_ahead
 
 
 class Samples(NamedTuple):
-    """Tables with a row for each node, and LANES columns."""
+    """Gaussian samples and their by-products: tables with a row for each node, and LANES
+    columns."""
 
     values: Matrix  # x, whose covariance is P^-1
     pulls: Matrix  # weight A x
@@ -36,14 +37,15 @@ def precision_noise(
 
 
 def edge_noise(graph: SparseRows, first: int, weights: Vector, stream_key: np.uint64) -> Matrix:
-    """Return noise with any number of columns, whose covariances are `weights[d] * L`."""
-    strips, nothing = [], np.zeros((len(graph.starts), LANES), np.float32)
+    """Return noise with a column for each of `weights`. Column d has covariance `weights[d] * L`,
+    where L is the graph Laplacian.
+    """
+    strips, zeros = [], np.zeros((len(graph.starts), LANES), np.float32)
     for left in range(0, len(weights), LANES):
-        some = weights[left : left + LANES]
+        strip_weights = weights[left : left + LANES]
         key = substream(stream_key, str(left))
-        strips.append(
-            precision_noise(graph, first, np.resize(some, LANES), nothing, key)[:, : len(some)]
-        )
+        noise = precision_noise(graph, first, np.resize(strip_weights, LANES), zeros, key)
+        strips.append(noise[:, : len(strip_weights)])
     return np.hstack(strips)
 
 
@@ -65,7 +67,7 @@ def edge_covariances(
 
 
 def edge_products(graph: SparseRows, first: int, table: Matrix, columns: int) -> Vector:
-    """Return `table[i, :columns] . table[j, :columns]` for each entry."""
+    """Return the dot product `table[i, :columns] . table[j, :columns]` for each edge (i, j)."""
     mask = (np.arange(table.shape[1]) < columns).astype(np.float32)
     result = np.empty(len(graph.indices), np.float32)
     _edge_products(graph, first, table, mask, result)
@@ -81,6 +83,11 @@ def _precision_noise(
     stream_key: np.uint64,
     noise: OutMatrix,
 ) -> None:
+    """Fill `noise` with samples whose covariance is `diag(node_precision) + weight * L`.
+
+    Each edge adds a hashed random sign times the root of its weight to one end, and subtracts it
+    from the other. Each node adds an independent term.
+    """
     starts, stops, indices, values = graph
     for row in range(len(starts)):
         node, sums = first + row, simd.splat(0)
@@ -89,8 +96,8 @@ def _precision_noise(
             key = pair_key(np.uint64(min(node, other) << 32 | max(node, other)), stream_key)
             sums = sums + simd.splat(root if node < other else -root) * simd.signs(key)
         key = pair_key(np.uint64(node << 32 | node), stream_key)
-        own = simd.sqrt(simd.load(node_precision, row * LANES)) * simd.signs(key)
-        simd.store(noise, row * LANES, own + simd.sqrt(simd.load(weights, 0)) * sums)
+        node_term = simd.sqrt(simd.load(node_precision, row * LANES)) * simd.signs(key)
+        simd.store(noise, row * LANES, node_term + simd.sqrt(simd.load(weights, 0)) * sums)
 
 
 @kernel
@@ -102,6 +109,11 @@ def _edge_covariances(
     drawn: Samples,
     result: OutVector,
 ) -> None:
+    """Fill `result` with each edge's estimated covariance `H[0, 1] + m_i m_j`, summed over lanes by
+    `shares`.
+
+    H and m are the covariance and the mean of the edge's two ends, given all other nodes' samples.
+    """
     starts, stops, indices, values = graph
     samples, pulls, diagonal = drawn
     one = simd.splat(1)
@@ -112,14 +124,15 @@ def _edge_covariances(
             fetch_ahead(diagonal, indices, entry, 0)
             i = LANES * min(first + row, indices[entry])
             j = LANES * max(first + row, indices[entry])
-            tie = simd.load(weights, 0) * simd.splat(values[entry])
-            over_i, over_j = one / simd.load(diagonal, i), one / simd.load(diagonal, j)
-            rest_i = (simd.load(pulls, i) - tie * simd.load(samples, j)) * over_i
-            rest_j = (simd.load(pulls, j) - tie * simd.load(samples, i)) * over_j
-            lean_i, lean_j = tie * over_i, tie * over_j
-            echo = one / simd.at_least(one - lean_i * lean_j, simd.splat(1e-6))
-            means = (rest_i + lean_i * rest_j) * (rest_j + lean_j * rest_i) * echo
-            result[entry] = simd.total(simd.load(shares, 0) * echo * (lean_i * over_j + means))
+            # Given all other nodes, x_i is regressed on x_j as rest_i + beta_i x_j, and vice versa.
+            link = simd.load(weights, 0) * simd.splat(values[entry])
+            inv_i, inv_j = one / simd.load(diagonal, i), one / simd.load(diagonal, j)
+            rest_i = (simd.load(pulls, i) - link * simd.load(samples, j)) * inv_i
+            rest_j = (simd.load(pulls, j) - link * simd.load(samples, i)) * inv_j
+            beta_i, beta_j = link * inv_i, link * inv_j
+            gain = one / simd.at_least(one - beta_i * beta_j, simd.splat(1e-6))
+            means = (rest_i + beta_i * rest_j) * (rest_j + beta_j * rest_i) * gain
+            result[entry] = simd.total(simd.load(shares, 0) * gain * (beta_i * inv_j + means))
 
 
 @kernel
@@ -130,14 +143,17 @@ def _edge_products(
     mask: Vector,
     result: OutVector,
 ) -> None:
+    """Fill `result` with the dot product of each edge's two rows of `table`, over the columns where
+    `mask` is 1.
+    """
     starts, stops, indices, _ = graph
     width = table.shape[1]
     for row in range(len(starts)):
         for entry in range(starts[row], stops[row]):
-            own, other, products = (first + row) * width, indices[entry] * width, simd.splat(0)
+            source, other, products = (first + row) * width, indices[entry] * width, simd.splat(0)
             for left in range(0, width, LANES):
                 fetch_ahead(table, indices, entry, left)
                 products = products + simd.load(mask, left) * (
-                    simd.load(table, own + left) * simd.load(table, other + left)
+                    simd.load(table, source + left) * simd.load(table, other + left)
                 )
             result[entry] = simd.total(products)

@@ -25,12 +25,15 @@ _AHEAD = 24  # ratings between asking for a factor row and using it
 
 
 class Workspace(NamedTuple):
+    """Scratch arrays for accumulating one row's normal equations."""
+
     buffer: OutMatrix  # the gathered y_j of a chunk of ratings
     tiles: OutVector  # they cover the lower triangle, one strip of LANES columns after another
     places: Offsets  # where each entry of the triangle lies in the tiles
 
 
 def workspace(columns: int) -> Workspace:
+    """Allocate the scratch arrays for normal equations in `columns` unknowns."""
     size = columns + 1
     strip_heights = [-(-(size - left) // TILE) * TILE for left in range(0, size, LANES)]
     strip_tops = np.cumsum([0, *strip_heights])
@@ -56,18 +59,23 @@ def _gather(
     has_levels: bool,
     buffer: OutMatrix,
 ) -> None:
+    """Copy `sqrt(w_j) * [z_j, t_j]` into `buffer` for the `count` ratings from `first`: the other
+    side's factors, and then the target.
+
+    If `biased`, the other side's bias is subtracted from the target, and 1 takes its place in z.
+    """
     width, last = table.shape[1], len(indices) - 1
     weighted = has_levels or len(weights) > 0
     for n in range(count):
         entry = np.uint64(first + n)
         source = indices[entry] * width
-        coming = indices[np.uint64(min(first + n + _AHEAD, last))] * width
+        ahead = indices[np.uint64(min(first + n + _AHEAD, last))] * width
         other = np.uint64(indices[entry])
         root = table[other, np.uint64(columns)] if has_levels else np.float32(1)
         if len(weights):
             root *= np.sqrt(weights[entry])
         for left in range(0, width, LANES):
-            simd.prefetch(table, coming + left)
+            simd.prefetch(table, ahead + left)
             factors = simd.load(table, source + left)
             simd.store(
                 buffer, n * width + left, factors * simd.splat(root) if weighted else factors
@@ -81,6 +89,9 @@ def _gather(
 
 @helper
 def _multiply(buffer: Matrix, count: int, size: int, tiles: OutVector, adding: bool) -> None:
+    """Compute the lower triangle of the Gramian of `buffer[:count, :size]` in register tiles, and
+    store it in `tiles`, or add it if `adding`.
+    """
     width, place = buffer.shape[1], 0
     for left in range(0, size, LANES):
         for top in range(left, size, TILE):
@@ -112,10 +123,11 @@ def accumulate_row(
     buffer: OutMatrix,
     tiles: OutVector,
 ) -> None:
-    """Fill `tiles` from the ratings in [start, stop).
+    """Fill `tiles` with one row's ALS normal equations, from its ratings in [start, stop).
 
-    A rating's weight is its own, if `weights` is not empty, times the noise level of the table's
-    row, if the table `has_levels`: their square roots, after its columns.
+    A rating's weight is its entry of `weights`, if that is not empty, times the noise level of the
+    table's row, if the table `has_levels`. The table holds the levels' square roots after its
+    factor columns.
     """
     for first in range(start, max(stop, start + 1), CHUNK):
         count = min(CHUNK, stop - first)
@@ -125,5 +137,6 @@ def accumulate_row(
 
 @helper
 def copy_to_lane(tiles: Vector, places: Offsets, triangle: OutVector, lane: int) -> None:
+    """Copy one row's normal equations from `tiles` into one SIMD lane of a packed triangle."""
     for entry in range(len(places)):
         triangle[np.uint64(entry * LANES + lane)] = tiles[np.uint64(places[entry])]

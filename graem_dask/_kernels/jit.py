@@ -22,32 +22,34 @@ _listeners: list[Callable[[], None]] = []
 _new_helpers: list[Callable[..., Any]] = []  # that numba has yet to be told of
 
 
-class _Array(NamedTuple):
+class _ArraySpec(NamedTuple):
+    """The annotation from which an array parameter's numba type is made."""
+
     dtype: type
     dimensions: int = 1
     is_written: bool = False
 
 
-Offsets = Annotated[NDArray[np.int64], _Array(np.int64)]
-Indices = Annotated[NDArray[np.int32], _Array(np.int32)]
-Keys = Annotated[NDArray[np.uint64], _Array(np.uint64)]
-Bytes = Annotated[NDArray[np.uint8], _Array(np.uint8)]
-Vector = Annotated[NDArray[np.float32], _Array(np.float32)]
-Matrix = Annotated[NDArray[np.float32], _Array(np.float32, 2)]
-IntMatrix = Annotated[NDArray[np.int32], _Array(np.int32, 2)]
-OutOffsets = Annotated[NDArray[np.int64], _Array(np.int64, 1, True)]
-OutIndices = Annotated[NDArray[np.int32], _Array(np.int32, 1, True)]
-OutIntMatrix = Annotated[NDArray[np.int32], _Array(np.int32, 2, True)]
-OutKeys = Annotated[NDArray[np.uint64], _Array(np.uint64, 1, True)]
-OutVector = Annotated[NDArray[np.float32], _Array(np.float32, 1, True)]
-OutMatrix = Annotated[NDArray[np.float32], _Array(np.float32, 2, True)]
+Offsets = Annotated[NDArray[np.int64], _ArraySpec(np.int64)]
+Indices = Annotated[NDArray[np.int32], _ArraySpec(np.int32)]
+Keys = Annotated[NDArray[np.uint64], _ArraySpec(np.uint64)]
+Bytes = Annotated[NDArray[np.uint8], _ArraySpec(np.uint8)]
+Vector = Annotated[NDArray[np.float32], _ArraySpec(np.float32)]
+Matrix = Annotated[NDArray[np.float32], _ArraySpec(np.float32, 2)]
+IntMatrix = Annotated[NDArray[np.int32], _ArraySpec(np.int32, 2)]
+OutOffsets = Annotated[NDArray[np.int64], _ArraySpec(np.int64, 1, True)]
+OutIndices = Annotated[NDArray[np.int32], _ArraySpec(np.int32, 1, True)]
+OutIntMatrix = Annotated[NDArray[np.int32], _ArraySpec(np.int32, 2, True)]
+OutKeys = Annotated[NDArray[np.uint64], _ArraySpec(np.uint64, 1, True)]
+OutVector = Annotated[NDArray[np.float32], _ArraySpec(np.float32, 1, True)]
+OutMatrix = Annotated[NDArray[np.float32], _ArraySpec(np.float32, 2, True)]
 
 # A kernel has one signature, so an array that is left out is an empty one.
 NO_VECTOR, NO_MATRIX = np.zeros(0, np.float32), np.zeros((0, 0), np.float32)
 
 
-class _Simd(ModuleType):
-    """Stands for `simd.py`, which is imported when numba first looks inside."""
+class _LazySimd(ModuleType):
+    """A lazy proxy for `simd.py`, which is imported when numba first reads an attribute."""
 
     def __getattr__(self, name: str) -> Any:
         return getattr(importlib.import_module(self.__name__), name)
@@ -56,7 +58,7 @@ class _Simd(ModuleType):
 if TYPE_CHECKING:
     from graem_dask._kernels import simd as simd
 else:
-    simd = _Simd("graem_dask._kernels.simd")
+    simd = _LazySimd("graem_dask._kernels.simd")
 
 
 def kernel(function: Callable[_P, _R]) -> Callable[_P, _R]:
@@ -92,6 +94,7 @@ def announcing(tell: Callable[[], None]) -> Iterator[None]:
 
 
 def _compile(function: Callable[..., Any]) -> Any:
+    """Import numba, register any new helpers with it, and return the compiled `function`."""
     from graem_dask._kernels import compiling
 
     while _new_helpers:
@@ -100,7 +103,11 @@ def _compile(function: Callable[..., Any]) -> Any:
 
 
 def _as_declared(argument: Any) -> Any:
-    """numba converts a bare argument to its declared type, but not the fields of a record."""
+    """Cast a NamedTuple's fields to their annotated types: scalars are converted, and input arrays
+    become read-only views.
+
+    numba does this for a bare argument, which is returned unchanged, but not for fields.
+    """
     if not hasattr(argument, "_fields"):
         return argument
     fields = []

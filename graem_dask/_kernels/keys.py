@@ -37,6 +37,7 @@ def mix(key: Any) -> Any:
 
 @helper
 def pair_key(first: Any, second: Any) -> Any:
+    """Hash two uint64 keys, or arrays of them, into one. Their order matters."""
     return mix(first * _GOLDEN + second)
 
 
@@ -73,30 +74,37 @@ def uniform(keys: Keys, columns: int, stream_key: np.uint64) -> Matrix:
 
 
 def substream(stream_key: np.uint64, label: str) -> np.uint64:
+    """Return the key of an independent random stream, derived from `stream_key` and `label`."""
     return pair_key(np.array([stream_key]), np.uint64(zlib.crc32(label.encode())))[0]
 
 
 def normal(keys: Keys, columns: int, stream_key: np.uint64) -> Matrix:
     """Return (len(keys), columns) standard normal numbers, each one of 4096 quantiles."""
     result = np.empty((len(keys), columns), np.float32)
-    _look_up(keys, stream_key, _normal_quantiles(), result)
+    _sample(keys, stream_key, _normal_quantiles(), result)
     return result
 
 
 def gamma(keys: Keys, shapes: Any, stream_key: np.uint64) -> Vector:
-    """Return Gamma numbers of rate 1, by Wilson and Hilferty's cube. It needs shapes from 3 up."""
+    """Return a Gamma(shape, 1) number for each key, by the Wilson-Hilferty approximation. It needs
+    shapes of 3 or more.
+    """
     root = 1 - 1 / (9 * shapes) + normal(keys, 1, stream_key)[:, 0] / (3 * np.sqrt(shapes))
     return (shapes * root**3).astype(np.float32)
 
 
 @functools.cache
 def _normal_quantiles() -> Vector:
+    """Return 4096 evenly spaced quantiles of the standard normal, rescaled to variance 1."""
     quantiles = np.array([NormalDist().inv_cdf((k + 0.5) / 4096) for k in range(4096)])
     return (quantiles / quantiles.std()).astype(np.float32)
 
 
 @kernel
-def _look_up(keys: Keys, stream_key: np.uint64, quantiles: Vector, result: OutMatrix) -> None:
+def _sample(keys: Keys, stream_key: np.uint64, quantiles: Vector, result: OutMatrix) -> None:
+    """Fill `result` with `quantiles`, each picked by a hash of the row's key, the stream and the
+    column.
+    """
     for row in range(len(keys)):
         key = pair_key(keys[row], stream_key)
         for column in range(result.shape[1]):
@@ -104,7 +112,7 @@ def _look_up(keys: Keys, stream_key: np.uint64, quantiles: Vector, result: OutMa
 
 
 def hash_texts(offsets: Offsets, text: Bytes) -> Keys:
-    """Return the key of each text `text[offsets[i] : offsets[i + 1]]`."""
+    """Return a 64-bit hash of each text `text[offsets[i] : offsets[i + 1]]`."""
     keys = np.empty(len(offsets) - 1, np.uint64)
     _hash_texts(offsets, text, keys)
     return keys
@@ -121,8 +129,9 @@ def _hash_texts(offsets: Offsets, text: Bytes, keys: OutKeys) -> None:
 
 @kernel
 def match_up(first: int, count: int, stream_key: np.uint64, partners: OutOffsets) -> None:
-    """Pair the numbers below an even `count` at random, and give the partners of those from
-    `first` on. Any range can be worked out alone."""
+    """Fill `partners` with the partners of the numbers from `first` on, in a random perfect
+    matching of the numbers below an even `count`. Any range can be computed alone.
+    """
     bits = 1
     while 1 << 2 * bits < count:
         bits += 1
@@ -133,7 +142,10 @@ def match_up(first: int, count: int, stream_key: np.uint64, partners: OutOffsets
 
 @helper
 def _permuted(number: int, count: int, bits: int, key: np.uint64, is_inverse: bool) -> int:
-    """By a Feistel network on two halves of `bits`, applied until it lands below `count`."""
+    """Return the image of `number` under a keyed random permutation of [0, count), or its inverse.
+
+    It is a Feistel network on two halves of `bits` bits, applied until the result is below `count`.
+    """
     mask = (1 << bits) - 1
     while True:
         left, right = number >> bits, number & mask

@@ -13,8 +13,9 @@ def padded(columns: int) -> int:
 
 
 def aligned_zeros(rows: int, width: int) -> NDArray[np.float32]:
-    """A matrix that starts on a cache line, so that loading a vector touches one line, not two.
-    A whole vector may be loaded from any of its entries."""
+    """Return a zero matrix that starts on a cache line, so that loading a vector touches one line
+    and not two. Spare memory after it lets a whole vector be loaded from any entry.
+    """
     memory = np.zeros(rows * width + 2 * LANES, np.float32)
     skip = -memory.ctypes.data % (4 * LANES) // 4
     return memory[skip : skip + rows * width].reshape(rows, width)

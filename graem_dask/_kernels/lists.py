@@ -1,4 +1,4 @@
-"""The best columns of a product of two thin matrices, tile by tile; and how good such lists are."""
+"""Top-k recommendation lists from a product of factor matrices, tile by tile, and their metrics."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -23,7 +23,7 @@ from graem_dask._kernels.sparse import SparseRows
 from graem_dask._kernels.top_k import TopK
 
 _TILE_ROWS, _TILE_COLUMNS = 64, 2048  # a tile stays in the cache between its making and its scan
-_FEW_SCORES = 2**16  # are sorted sooner than numba starts
+_FEW_SCORES = 2**16  # so few are sorted in less time than numba takes to start
 _GROUPS, _PRODUCT_ROWS = 512, 512
 _HIGH_RANK, _TILE_ROWS_AT_HIGH_RANK = 64, 256  # where the product costs more than the scan
 
@@ -36,11 +36,12 @@ class SparseProduct(NamedTuple):
     weight: float = 1.0
 
     def rows(self, some: slice) -> sp.csr_array:
+        """Compute a slice of the product's rows, as a sparse matrix."""
         (product := self.left[some] @ self.right).data *= np.float32(self.weight)
         return product
 
     def at(self, rows: Offsets, columns: Offsets) -> NDArray[np.float64]:
-        """Its entries at these places."""
+        """Return the product's entries at `(rows[n], columns[n])`, forming a few rows at a time."""
         entries, order = np.empty(len(rows)), np.argsort(rows)
         ordered = rows[order]
         for first in range(0, self.left.shape[0], _PRODUCT_ROWS):
@@ -50,7 +51,9 @@ class SparseProduct(NamedTuple):
         return entries
 
     def add_to(self, scores: Matrix) -> None:
-        """For a few rows, where SciPy's product would cost more to set up than to compute."""
+        """Add the whole product to the dense `scores`, in place. It is for a few rows, where
+        SciPy's product would cost more to set up than to compute.
+        """
         left, right, weight = self
         spans = right.indptr[left.indices], right.indptr[left.indices + 1]
         read = SparseRows(*spans, right.indices, right.data)
@@ -61,7 +64,7 @@ class SparseProduct(NamedTuple):
 
 
 class ListQuality(NamedTuple):
-    """For each list."""
+    """Precision, recall and NDCG at k, with one entry for each list."""
 
     precision: NDArray[np.float64]
     recall: NDArray[np.float64]
@@ -75,8 +78,11 @@ def best_columns(
     k: int,
     added: Sequence[SparseProduct] = (),
 ) -> tuple[Matrix, IntMatrix]:
-    """For each row of `left @ right.T` plus `added`, its k best scores and their columns. Where
-    `banned` leaves too few, the column is -1."""
+    """Return the top k scores in each row of `left @ right.T` plus `added`, and their columns, best
+    first.
+
+    The entries of `banned` are excluded. Where that leaves fewer than k, the column is -1.
+    """
     k = min(k, len(right))
     if len(left) == 1 or len(left) * len(right) <= _FEW_SCORES:
         return _best_by_sorting(left @ right.T, banned, k, added)
@@ -105,6 +111,9 @@ def best_columns(
 def _best_by_sorting(
     scores: Matrix, banned: sp.csr_array | None, k: int, added: Sequence[SparseProduct]
 ) -> tuple[Matrix, IntMatrix]:
+    """Return each row's top k scores and columns from a small dense matrix, with NumPy alone.
+    `scores` is changed in place: `added` is added, and `banned` entries are excluded.
+    """
     for term in added:
         term.add_to(scores)
     if banned is not None:
@@ -112,20 +121,22 @@ def _best_by_sorting(
     # At least k scores reach the k-th highest of some groups' maxima, and few others do.
     groups = min(scores.shape[1], max(k, _GROUPS))
     grouped = scores[:, : scores.shape[1] // groups * groups].reshape(len(scores), -1, groups)
-    bar = np.sort(grouped.max(axis=1))[:, -k, None]
-    contenders = np.flatnonzero((scores >= bar).any(axis=0))
-    columns = contenders[np.argsort(-scores[:, contenders], kind="stable")[:, :k]]
+    threshold = np.sort(grouped.max(axis=1))[:, -k, None]
+    candidates = np.flatnonzero((scores >= threshold).any(axis=0))
+    columns = candidates[np.argsort(-scores[:, candidates], kind="stable")[:, :k]]
     best = scores[np.arange(len(scores))[:, None], columns]
     return best, np.where(best > -np.inf, columns, -1).astype(np.int32)
 
 
 def _entry_rows(matrix: sp.csr_array) -> Offsets:
+    """Return the row number of each stored entry of a CSR matrix."""
     return np.arange(matrix.shape[0]).repeat(matrix.indptr[1:] - matrix.indptr[:-1])
 
 
 def some_columns(matrix: sp.csr_array, columns: Offsets | Indices) -> sp.csr_array:
-    """`matrix[:, columns]` for ascending columns, in memory that follows its entries and not its
-    width. The column -1 is empty."""
+    """Return `matrix[:, columns]` for ascending columns, using memory in proportion to its entries
+    and not its width. The column -1 is empty.
+    """
     if len(columns) == matrix.shape[1] and not columns[:1].any():
         return matrix
     places = np.searchsorted(columns, matrix.indices)
@@ -135,33 +146,36 @@ def some_columns(matrix: sp.csr_array, columns: Offsets | Indices) -> sp.csr_arr
 
 
 def list_quality(columns: IntMatrix, liked: sp.csr_array, counts: Offsets, k: int) -> ListQuality:
-    """`counts` is how many items each row likes, those that no list could hold among them."""
+    """Return precision, recall and NDCG at k for each row's ranked `columns`, where -1 is an empty
+    place.
+
+    `liked` is the ground truth. `counts` is each row's number of relevant items, including those
+    that no list could hold.
+    """
     rows = np.repeat(np.arange(len(columns)), columns.shape[1])
     hits = (liked[rows, columns.clip(0).ravel()] != 0).reshape(columns.shape) & (columns >= 0)
-    gains = 1 / np.log2(np.arange(max(columns.shape[1], min(k, counts.max()))) + 2)
-    ideal, found = np.cumsum(gains)[np.minimum(counts, k) - 1], hits.sum(axis=1)
-    return ListQuality(found / k, found / counts, hits @ gains[: hits.shape[1]] / ideal)
+    discounts = 1 / np.log2(np.arange(max(columns.shape[1], min(k, counts.max()))) + 2)
+    ideal, found = np.cumsum(discounts)[np.minimum(counts, k) - 1], hits.sum(axis=1)
+    return ListQuality(found / k, found / counts, hits @ discounts[: hits.shape[1]] / ideal)
 
 
 def _by_panel(
     matrix: sp.csr_array, rows: slice, panels: int, fill: float | None = None
 ) -> tuple[Indices, Vector, Offsets]:
-    """Some rows' entries, by panel: their places in a tile, their values, and where each starts."""
+    """Group the entries of some `rows` by panel, a range of `_TILE_COLUMNS` columns.
+
+    Returns their flat positions within a tile, their values (or `fill`), and where each panel's
+    entries start.
+    """
     offsets = matrix.indptr[rows.start : rows.stop + 1].astype(np.int64)
     entries = slice(offsets[0], offsets[-1])
-    values = matrix.data[entries] if fill is None else np.full(offsets[-1] - offsets[0], fill)
+    offsets -= offsets[0]
+    values = matrix.data[entries] if fill is None else np.full(offsets[-1], fill)
     places, bounds = np.empty(len(values), np.int32), np.zeros(panels + 2, np.int64)
     ordered = np.empty(len(values), np.float32)
     indices = matrix.indices[entries].astype(np.int32, copy=False)
-    _sort_by_panel(
-        offsets - offsets[0],
-        indices,
-        values.astype(np.float32),
-        _TILE_COLUMNS,
-        places,
-        ordered,
-        bounds,
-    )
+    values = values.astype(np.float32)
+    _sort_by_panel(offsets, indices, values, _TILE_COLUMNS, places, ordered, bounds)
     return places, ordered, bounds
 
 
@@ -175,6 +189,9 @@ def _sort_by_panel(
     ordered: OutVector,
     bounds: OutOffsets,
 ) -> None:
+    """Counting-sort CSR entries by panel of `width` columns. Fills `places` with `row * width +
+    column in the panel`, `ordered` with the values, and `bounds` with each panel's start.
+    """
     for column in indices:
         bounds[column // width + 2] += 1
     for panel in range(1, len(bounds)):
@@ -189,6 +206,7 @@ def _sort_by_panel(
 
 @kernel
 def _add_at(tile: OutMatrix, width: int, places: Indices, values: Vector) -> None:
+    """Add `values` to `tile` at the flat positions `places`, each `row * width + column`."""
     for entry in range(len(places)):
         row, column = divmod(places[entry], width)
         tile[row, column] += values[entry]

@@ -1,4 +1,5 @@
-"""From the nearest groups of equal nodes to the nearest nodes."""
+"""Expands nearest neighbours among groups of identical nodes into nearest neighbours among
+nodes."""
 
 import numpy as np
 
@@ -9,10 +10,12 @@ from graem_dask._kernels.keys import pair_key
 def pick_members(
     first_group: int, near: IntMatrix, groups: Indices, starts: Offsets, keys: Keys, key: np.uint64
 ) -> IntMatrix:
-    """Give each node of the groups from `first_group` on as many neighbours as `near` is wide.
+    """Return neighbours for each node of the groups from `first_group` on, as many as `near` has
+    columns.
 
-    It takes them from its own group and then from those that are `near`, and draws at random
-    from a group that has more than it needs. The rest of its row is -1.
+    A node takes them from its own group and then from the groups in `near`, nearest first, sampling
+    at random from a group that has more than it needs. The rest of its row is -1. Group g has the
+    nodes in [starts[g], starts[g + 1]).
     """
     first, stop = starts[first_group], starts[first_group + len(near)]
     picked = np.full((stop - first, near.shape[1]), -1, np.int32)
@@ -30,6 +33,9 @@ def _pick(
     key: np.uint64,
     picked: OutIntMatrix,
 ) -> None:
+    """Fill each row of `picked` with a node's neighbours: the others of its group, and then members
+    of the `near` groups in order, sampled without replacement where a group has too many.
+    """
     wanted = picked.shape[1]
     for row in range(len(picked)):
         node, count = starts[first_group] + row, 0

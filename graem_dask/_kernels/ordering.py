@@ -21,13 +21,17 @@ _DENSE = 4
 
 
 def distinct(values: Any) -> Any:
-    """np.unique by sorting, which is several times faster than its hash table on many values."""
+    """Return the sorted distinct values. Sorting is several times faster than the hash table of
+    `np.unique` on many values.
+    """
     values = np.sort(values)
     return values[np.append(True, values[1:] != values[:-1])[: len(values)]]
 
 
 def distinct_and_places(rows: Indices) -> tuple[Indices, Any]:
-    """`np.unique` with its inverse, for rows from -1 up. If they are dense, it needs no sort."""
+    """Return `np.unique(rows, return_inverse=True)` for values from -1 up. If they are dense, it
+    counts them and needs no sort.
+    """
     if rows.max(initial=0) > _DENSE * len(rows):
         return np.unique(rows, return_inverse=True)
     is_there = np.bincount(rows + 1) > 0
@@ -49,6 +53,9 @@ def counting_sort(records: IntMatrix, buckets: Indices, count: int) -> tuple[Int
 def _counting_sort(
     records: IntMatrix, buckets: Indices, result: OutIntMatrix, offsets: OutOffsets
 ) -> None:
+    """Copy `records` into `result` in stable order of bucket, and leave each bucket's start in
+    `offsets`, which must be zero on entry.
+    """
     for entry in range(len(buckets)):
         offsets[np.uint64(buckets[entry] + 2)] += 1
     for bucket in range(1, len(offsets)):
@@ -65,7 +72,9 @@ def _counting_sort(
 def move_held_out_last(
     indptr: Offsets, is_held_out: Bytes, indices: OutIndices, values: OutVector, splits: OutOffsets
 ) -> None:
-    """Within each row, move the held-out entries to [splits[row], its end)."""
+    """Partition each CSR row in place, with training entries first and held-out ones last.
+    `splits[row]` is set to where the held-out ones begin.
+    """
     for row in range(len(splits)):
         split = indptr[row]
         for entry in range(indptr[row], indptr[row + 1]):
@@ -84,7 +93,12 @@ def transpose(
     weights: Vector,
     columns: range,
 ) -> tuple[Offsets, Offsets, Indices, Vector, Vector]:
-    """The same five arrays for some columns, as rows. Entries after a split stay after one."""
+    """Transpose a range of `columns` of a CSR matrix whose rows have held-out entries from `splits`
+    on.
+
+    Returns the transpose's indptr, splits, indices, values and weights. Held-out entries stay last
+    in their new rows.
+    """
     offsets = np.zeros(2 * len(columns) + 2, np.int64)
     _count_by_column(indptr, splits, indices, columns.start, offsets)
     count = np.cumsum(offsets, out=offsets)[-1]
@@ -100,6 +114,9 @@ def transpose(
 def _count_by_column(
     indptr: Offsets, splits: Offsets, indices: Indices, first: int, counts: OutOffsets
 ) -> None:
+    """Count the entries of each column from `first` on, for a transpose. Column `first + c` has its
+    training count in `counts[2 c + 2]`, and its held-out count in the next place.
+    """
     for row in range(len(splits)):
         for entry in range(indptr[row], indptr[row + 1]):
             bucket = 2 * (indices[entry] - first) + (entry >= splits[row])
@@ -120,6 +137,9 @@ def _move_by_column(
     moved_values: OutVector,
     moved_weights: OutVector,
 ) -> None:
+    """Scatter the entries of the columns from `first` on to their places in the transpose.
+    `cursors` holds the next free place for each column's training and held-out entries.
+    """
     for row in range(len(splits)):
         for entry in range(indptr[row], indptr[row + 1]):
             bucket = 2 * (indices[entry] - first) + (entry >= splits[row])

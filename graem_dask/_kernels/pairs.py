@@ -1,6 +1,7 @@
-"""What the two ends of a pair have in common: neighbours, paths, rated nodes and directions.
+"""Link-prediction features of node pairs: common neighbours, paths, co-rated nodes and cosines.
 
-Sums are of whole numbers, and ends are put in one order, so both directions get the same bits.
+Sums are of whole numbers, and a pair's ends are put in a fixed order, so (i, j) and (j, i) give
+identical bits.
 """
 
 from typing import Any, NamedTuple
@@ -23,8 +24,8 @@ from graem_dask._kernels.lanes import LANES
 from graem_dask._kernels.sparse import SparseRows
 
 NOBODY = -1
-# The first traits are of each end alone, and then come the others that need only lists. Four follow
-# for each kind of direction, of at most two.
+# Traits are a pair's features. The first SIZE_TRAITS describe each end alone, and the first
+# LIST_TRAITS need only adjacency lists. Four follow for each kind of embedding, of at most two.
 SIZE_TRAITS, LIST_TRAITS = 4, 7
 HUB = 1024  # neighbours, or more. No path is counted through such a node, or from it
 _UNIT, _HUB_WEIGHT = 1024, 32  # the weights of nodes of size 1 and of size HUB
@@ -33,7 +34,9 @@ _SEARCH_COST = 16  # of finding an entry in a long list, in entries passed over
 
 
 class Pairs(NamedTuple):
-    """Of nodes. Each end may go without one neighbour, as the ends of an edge do without it."""
+    """Pairs of nodes. Each end may ignore one neighbour, its skip, so that an edge can be described
+    as if it were absent.
+    """
 
     sources: Indices  # equal ones should be adjacent
     targets: Indices
@@ -42,22 +45,28 @@ class Pairs(NamedTuple):
 
     @staticmethod
     def of_edges(sources: Indices, targets: Indices) -> "Pairs":
+        """Return pairs for existing edges, in which each end ignores the other."""
         return Pairs(sources, targets, targets, sources)
 
     def some(self, which: Any) -> "Pairs":
+        """Return the pairs that an index, a slice or a mask selects."""
         return Pairs(*(field[which] for field in self))
 
 
 class Marks(NamedTuple):
-    """A number for each node of a side. The last two are zero between calls."""
+    """Scratch arrays indexed by node, which mark the current source's neighbourhood. `near` and
+    `rated` are zero between calls.
+    """
 
-    rows: Indices  # of the tables
+    rows: Indices  # each node's row in the tables
     near: OutIndices  # 1 for the source's neighbour, plus twice the weight of its paths there
     rated: OutIndices  # of the other side: 1 if the source rated it, and 3 if that has a weight
 
 
 def list_weights(sizes: Any) -> Vector:
-    """A node's value in a list: `1 / sqrt(size)`, as a whole number."""
+    """Return the weight of a node in an adjacency list: `1 / sqrt(size)`, in fixed point with unit
+    `_UNIT`.
+    """
     return np.ceil(_UNIT / np.sqrt(np.maximum(sizes, 1), dtype=np.float64)).astype(np.float32)
 
 
@@ -72,11 +81,13 @@ def describe_pairs(
     traits: OutMatrix,
     counts: OutIntMatrix,
 ) -> None:
-    """Fill a row of `traits` for each pair, and in `counts` its common neighbours, its co-rated
-    nodes, and 1 if it is an edge. Lists are sorted, and hold nodes and their `list_weights`.
+    """Fill a row of `traits` with each pair's link-prediction features, and one of `counts` with
+    its common neighbours, its co-rated nodes, and 1 if it is an edge.
 
-    The traits are both ends' degrees and sizes, the weights of common neighbours, of co-rated nodes
-    and of paths of three edges, and then the cosines between own and neighbours' directions.
+    The features are both ends' degrees and sizes; the weighted counts of common neighbours, of
+    co-rated nodes and of paths of three edges; and then the cosines among the ends' embeddings
+    (`directions`) and their neighbours' summed embeddings. The lists are sorted, and hold nodes and
+    their `list_weights`.
     """
     rows, near, has_rated = marks
     marked = NOBODY
@@ -96,18 +107,18 @@ def describe_pairs(
         _mark_neighbour(neighbours, marks, i, skip, -1)
         paths = 0
         if _is_far_longer(neighbours, j, i):
-            common, closeness = _search(neighbours, i, j, source_skip, target_skip)
+            common, closeness = _common(neighbours, i, j, source_skip, target_skip)
         else:
-            common, closeness, paths, passable = _gather(neighbours, j, near, target_skip)
+            common, closeness, paths, non_hubs = _scan(neighbours, j, near, target_skip)
             if max(_length(neighbours, i), _length(neighbours, j)) >= HUB:
                 paths = 0
             elif source_skip == target:
-                paths -= passable * _weight(neighbours, j)
+                paths -= non_hubs * _weight(neighbours, j)
         _mark_neighbour(neighbours, marks, i, skip, 1)
         if _is_far_longer(rated, j, i):
-            co_rated, likeness = _search(rated, i, j, NOBODY, NOBODY)
+            co_rated, likeness = _common(rated, i, j, NOBODY, NOBODY)
         else:
-            co_rated, _, likeness, _ = _gather(rated, j, has_rated, NOBODY)
+            co_rated, _, likeness, _ = _scan(rated, j, has_rated, NOBODY)
         counts[pair, 0], counts[pair, 1], counts[pair, 2] = common, co_rated, is_edge
 
         low = _length(neighbours, i) - (source_skip != NOBODY), sizes[i], i, source_skip
@@ -119,8 +130,8 @@ def describe_pairs(
         traits[pair, 4], traits[pair, 5] = closeness / _UNIT, likeness / _UNIT
         traits[pair, 6] = paths / _UNIT**2
         for kind in range(directions.shape[1] // (2 * LANES)):
-            x, near_x = _direction(directions, kind, low[2], low[3], rows)
-            y, near_y = _direction(directions, kind, high[2], high[3], rows)
+            x, near_x = _embeddings(directions, kind, low[2], low[3], rows)
+            y, near_y = _embeddings(directions, kind, high[2], high[3], rows)
             at = LIST_TRAITS + 4 * kind
             traits[pair, at], traits[pair, at + 1] = simd.total(x * y), simd.total(near_x * near_y)
             traits[pair, at + 2], traits[pair, at + 3] = (
@@ -137,11 +148,15 @@ def _length(lists: SparseRows, row: int) -> int:
 
 @helper
 def _is_far_longer(lists: SparseRows, row: int, other_row: int) -> bool:
+    """Whether the list of `row` is so much longer than that of `other_row` that binary search in it
+    beats a scan.
+    """
     return _length(lists, row) > max(HUB, _SEARCH_COST * _length(lists, other_row))
 
 
 @helper
 def _weight(neighbours: SparseRows, row: int) -> int:
+    """Return a node's weight `1 / sqrt(degree)`, in fixed point."""
     return int(np.ceil(_UNIT / np.sqrt(_length(neighbours, row))))
 
 
@@ -155,7 +170,9 @@ def _fetch_ahead(
     sizes: Indices,
     directions: Matrix,
 ) -> None:
-    """In three steps, since each address is found by the step before."""
+    """Prefetch the data of upcoming pairs' targets into the CPU cache. It takes three stages, since
+    each address is found by the stage before.
+    """
     last = len(targets) - 1
     simd.prefetch(rows, targets[min(pair + 2 * _AHEAD, last)])
     later, soon = (
@@ -175,6 +192,9 @@ def _fetch_ahead(
 
 @helper
 def _mark(neighbours: SparseRows, rated: SparseRows, marks: Marks, row: int, sign: int) -> None:
+    """Add (`sign` 1) or remove (-1) the marks of a source: on its neighbours, on theirs, and on the
+    nodes that it rated.
+    """
     if row != NOBODY:
         for entry in range(neighbours.starts[row], neighbours.stops[row]):
             _mark_neighbour(neighbours, marks, row, neighbours.indices[entry], sign)
@@ -184,6 +204,9 @@ def _mark(neighbours: SparseRows, rated: SparseRows, marks: Marks, row: int, sig
 
 @helper
 def _mark_neighbour(neighbours: SparseRows, marks: Marks, row: int, node: int, sign: int) -> None:
+    """Add (`sign` 1) or remove (-1) the mark on one neighbour of the source `row`, and the weights
+    of the two-edge paths through it. Paths that touch a hub are not counted.
+    """
     if node != NOBODY:
         starts, stops, nodes, weights = neighbours
         near, via = marks.near, marks.rows[node]
@@ -195,23 +218,29 @@ def _mark_neighbour(neighbours: SparseRows, marks: Marks, row: int, node: int, s
 
 
 @helper
-def _gather(lists: SparseRows, row: int, marks: OutIndices, skip: int) -> tuple[int, int, int, int]:
-    """Over a list: how many have the lowest bit set, their weight, the sum of each weight times
-    the higher bits, and the weight of those that are no hubs."""
-    count = weight_of_set = products = passable = 0
+def _scan(lists: SparseRows, row: int, marks: OutIndices, skip: int) -> tuple[int, int, int, int]:
+    """Scan the list of `row`, less `skip`, against the source's `marks`.
+
+    Returns how many of its nodes have the lowest bit set (are shared with the source), their total
+    weight, the sum of each node's weight times its mark's higher bits, and the total weight of the
+    nodes that are not hubs.
+    """
+    count = weight_of_set = products = non_hubs = 0
     for entry in range(np.uint64(lists.starts[row]), np.uint64(lists.stops[row])):
         node = lists.indices[entry]
         mark, weight = marks[np.uint32(node)] * (node != skip), int(lists.values[entry])
         count += mark & 1
         weight_of_set += (mark & 1) * weight
         products += (mark >> 1) * weight
-        passable += weight * (weight > _HUB_WEIGHT) * (node != skip)
-    return count, weight_of_set, products, passable
+        non_hubs += weight * (weight > _HUB_WEIGHT) * (node != skip)
+    return count, weight_of_set, products, non_hubs
 
 
 @helper
-def _search(lists: SparseRows, row: int, long_row: int, skip: int, other: int) -> tuple[int, int]:
-    """How many nodes two lists share, and their weight."""
+def _common(lists: SparseRows, row: int, long_row: int, skip: int, other: int) -> tuple[int, int]:
+    """Intersect two sorted lists by binary search in the long one, ignoring the nodes `skip` and
+    `other`. Returns how many nodes they share, and their total weight.
+    """
     count = weight = 0
     first, stop = lists.starts[long_row], lists.stops[long_row]
     for entry in range(lists.starts[row], lists.stops[row]):
@@ -226,8 +255,10 @@ def _search(lists: SparseRows, row: int, long_row: int, skip: int, other: int) -
 
 
 @helper
-def _direction(table: Matrix, kind: int, row: int, skip: int, rows: Indices) -> tuple[Any, Any]:
-    """A node's own, and that of the sum of its neighbours'."""
+def _embeddings(table: Matrix, kind: int, row: int, skip: int, rows: Indices) -> tuple[Any, Any]:
+    """Return a node's embedding of this `kind`, and the normalised sum of its neighbours'
+    embeddings without that of `skip`.
+    """
     width, left = table.shape[1], 2 * LANES * kind
     near = simd.load(table, row * width + left + LANES)
     if skip != NOBODY:
@@ -238,7 +269,9 @@ def _direction(table: Matrix, kind: int, row: int, skip: int, rows: Indices) -> 
 
 @kernel
 def quadratic_forms(rows: Matrix, form: Matrix, result: OutVector) -> None:
-    """`x^T form x` for rows of LANES numbers. Unlike BLAS, it treats every row alike."""
+    """Fill `result` with `x^T form x` for each row x of LANES numbers. Unlike with BLAS, a row's
+    rounding does not depend on its position.
+    """
     for row in range(len(rows)):
         sums = simd.splat(0)
         for lane in range(LANES):

@@ -28,7 +28,7 @@ _SMALLEST_PIVOT = 1e-6
 
 
 class BlockCholesky(NamedTuple):
-    """The factors of every row's `D_i`."""
+    """The Cholesky factors of every row's `D_i`, packed in groups of LANES rows."""
 
     groups: Matrix
 
@@ -49,6 +49,8 @@ class BlockCholesky(NamedTuple):
 
 
 class Solved(NamedTuple):
+    """The result of `solve_rows`."""
+
     solution: Matrix  # (rows, columns): D_i^-1 c_i, with c_i = B_i + pull_i
     minimum: float  # the sum over rows of (sum t^2 - c_i^T D_i^-1 c_i)
     cholesky: BlockCholesky | None
@@ -57,8 +59,9 @@ class Solved(NamedTuple):
 
 
 class Perturbation(NamedTuple):
-    """Turns the solve into a draw, with ratings weighted by the table's levels and by their row's.
+    """Turns the solve into a Gibbs draw from each row's conditional posterior.
 
+    A rating is weighted by the noise levels (multiples of the precision) of its row and its column.
     A row's level is `gamma_i / (rate + rate_per_error * its squared error at start)`. Its G and B
     are scaled by `overall * level`, and B gets noise whose covariance is `G_i + ridge`.
     """
@@ -73,6 +76,8 @@ class Perturbation(NamedTuple):
 
 
 class _Result(NamedTuple):
+    """The arrays that the `_solve_rows` kernel fills."""
+
     solution: OutMatrix  # it holds the pull at first
     cholesky: OutMatrix  # a row for each group of LANES rows, or one that they take in turn
     levels: OutVector
@@ -93,16 +98,18 @@ def solve_rows(
     weights: Vector | None = None,
     grams: Matrix = NO_MATRIX,
 ) -> Solved:
-    """Solve every row's own block, given the other side's factors in `table`.
+    """Solve each row's ALS normal equations `(G_i + diag(Q)_i) x = B_i + pull_i` by Cholesky
+    factorisation, given the other side's factors in `table`.
 
-    `diagonal` is diag(Q), as (rows, columns) or as one row for all. `pull` (rows, columns) is added
-    to B. `weights` has one for each rating. `grams`, from `row_grams`, stands in for the ratings.
+    `diagonal` is the regularisation diag(Q), as (rows, columns) or as one row for all. `pull` is
+    (rows, columns). `weights` has one for each rating. `grams`, from `row_grams`, stands in for the
+    ratings.
     """
     rows, columns = len(grams) or len(ratings.starts), diagonal.shape[1]
-    room = workspace(columns) if len(grams) else _workspace_for(table, columns)
+    work = workspace(columns) if len(grams) else _workspace_for(table, columns)
     result = _Result(
         solution=np.empty((rows, columns), np.float32) if pull is None else pull.copy(),
-        cholesky=aligned_zeros(max(1, keep_cholesky * -(-rows // LANES)), len(room.places) * LANES),
+        cholesky=aligned_zeros(max(1, keep_cholesky * -(-rows // LANES)), len(work.places) * LANES),
         levels=np.empty(rows if perturbation else 0, np.float32),
         squared_errors=np.empty(rows if perturbation else 0, np.float32),
     )
@@ -115,7 +122,7 @@ def solve_rows(
         diagonal,
         pull is not None,
         perturbation or _UNPERTURBED,
-        room,
+        work,
         result,
     )
     factors = BlockCholesky(result.cholesky) if keep_cholesky else None
@@ -123,18 +130,21 @@ def solve_rows(
 
 
 def row_grams(terms: LossTerms, columns: int, has_levels: bool) -> Matrix:
-    """Each row's packed triangle of G, B and `sum t^2`. Those of a row's parts add up."""
-    room = _workspace_for(terms.table, columns)
-    grams = np.empty((len(terms.rows.starts), len(room.places)), np.float32)
-    _row_grams(*terms, columns, has_levels, room, grams)
+    """Return each row's normal equations as a packed triangle of the Gramian G, the right-hand side
+    B and `sum t^2`. If a row's ratings are split, the parts' triangles add up.
+    """
+    work = _workspace_for(terms.table, columns)
+    grams = np.empty((len(terms.rows.starts), len(work.places)), np.float32)
+    _row_grams(*terms, columns, has_levels, work, grams)
     return grams
 
 
 def _workspace_for(table: Matrix, columns: int) -> Workspace:
-    room = workspace(columns)
-    if table.shape[1] != room.buffer.shape[1]:
-        raise ValueError(f"a table for {columns} columns must be {room.buffer.shape[1]} wide")
-    return room
+    """Allocate a workspace for `columns` unknowns, checking that `table` has its padded width."""
+    work = workspace(columns)
+    if table.shape[1] != work.buffer.shape[1]:
+        raise ValueError(f"a table for {columns} columns must be {work.buffer.shape[1]} wide")
+    return work
 
 
 @kernel
@@ -145,10 +155,11 @@ def _row_grams(
     biased: bool,
     columns: int,
     has_levels: bool,
-    room: Workspace,
+    work: Workspace,
     grams: OutMatrix,
 ) -> None:
-    (starts, stops, indices, targets), (buffer, tiles, places) = ratings, room
+    """Fill each row of `grams` with the packed normal equations of that row's ratings."""
+    (starts, stops, indices, targets), (buffer, tiles, places) = ratings, work
     for row in range(len(grams)):
         start, stop = starts[row], stops[row]
         accumulate_row(
@@ -170,12 +181,15 @@ def _row_grams(
 
 @helper
 def _at(row: int, column: int) -> int:
+    """Return the flat offset of entry (row, column) in a packed lower triangle of SIMD vectors."""
     return (row * (row + 1) // 2 + column) * LANES
 
 
 @helper
 def _to_lanes(matrix: Matrix, first: int, lanes: OutVector) -> None:
-    """Transpose LANES rows of `matrix`. Its last row stands in for those past its end."""
+    """Transpose the LANES rows of `matrix` from `first` into `lanes`, one row to a SIMD lane. The
+    last row stands in for those past the end.
+    """
     for column in range(matrix.shape[1]):  # as the inner loop, LLVM takes seconds over it
         for lane in range(LANES):
             row = np.uint64(min(first + lane, len(matrix) - 1))
@@ -184,6 +198,7 @@ def _to_lanes(matrix: Matrix, first: int, lanes: OutVector) -> None:
 
 @helper
 def _from_lanes(lanes: Vector, matrix: OutMatrix, first: int) -> None:
+    """Copy each SIMD lane of `lanes` back to a row of `matrix`, from row `first` on."""
     for lane in range(min(LANES, len(matrix) - first)):
         for column in range(matrix.shape[1]):
             matrix[np.uint64(first + lane), column] = lanes[np.uint64(column * LANES + lane)]
@@ -191,7 +206,9 @@ def _from_lanes(lanes: Vector, matrix: OutMatrix, first: int) -> None:
 
 @helper
 def _factorise(triangle: OutVector, columns: int, diagonal: Vector) -> None:
-    """Turn G into the Cholesky factor of G + diagonal, and the row below it, c, into L^-1 c."""
+    """Cholesky-factorise `G + diagonal = L L^T` in place, in every lane, and turn the right-hand
+    side c in the row below G into `L^-1 c`. The diagonal of L is stored as reciprocals.
+    """
     for column in range(columns):
         top = _at(column, 0)
         whole = simd.load(triangle, top + column * LANES) + simd.load(diagonal, column * LANES)
@@ -212,6 +229,7 @@ def _factorise(triangle: OutVector, columns: int, diagonal: Vector) -> None:
 
 @helper
 def _substitute_forward(triangle: Vector, columns: int, lanes: OutVector) -> None:
+    """Solve `L y = b` by forward substitution, in place in `lanes`."""
     for row in range(columns):
         left, entry = _at(row, 0), simd.load(lanes, row * LANES)
         for k in range(0, row * LANES, LANES):
@@ -221,6 +239,7 @@ def _substitute_forward(triangle: Vector, columns: int, lanes: OutVector) -> Non
 
 @helper
 def _substitute_back(triangle: Vector, columns: int, lanes: OutVector) -> None:
+    """Solve `L^T x = y` by back substitution, in place in `lanes`."""
     for row in range(columns - 1, -1, -1):
         left = _at(row, 0)
         entry = simd.load(lanes, row * LANES) * simd.load(triangle, left + row * LANES)
@@ -231,16 +250,18 @@ def _substitute_back(triangle: Vector, columns: int, lanes: OutVector) -> None:
 
 @helper
 def _squared_errors(triangle: Vector, columns: int, lanes: Vector) -> Any:
-    """`sum t^2 - 2 x . B + x^T G x`, for the x in `lanes`."""
+    """Return each lane's sum of squared errors, `sum t^2 - 2 x . B + x^T G x`, for the x in
+    `lanes`.
+    """
     errors = simd.load(triangle, _at(columns, columns))
     for row in range(columns):
-        own, cross = (
+        x, cross = (
             simd.load(lanes, row * LANES),
             simd.splat(0) - simd.load(triangle, _at(columns, row)),
         )
         for column in range(row):
             cross = cross + simd.load(triangle, _at(row, column)) * simd.load(lanes, column * LANES)
-        errors = errors + own * (cross + cross + own * simd.load(triangle, _at(row, row)))
+        errors = errors + x * (cross + cross + x * simd.load(triangle, _at(row, row)))
     return simd.at_least(errors, simd.splat(0))
 
 
@@ -278,12 +299,17 @@ def _solve_rows(
     diagonal: Matrix,
     pulled: bool,
     perturbation: Perturbation,
-    room: Workspace,
+    work: Workspace,
     result: _Result,
 ) -> float:
+    """Build and solve the rows' normal equations, LANES rows at a time, and fill `result`.
+
+    Under Gibbs sampling it first draws each row's noise level and perturbs its right-hand side.
+    Returns the sum of the rows' minimised objectives.
+    """
     starts, stops, indices, targets = ratings
     start, normals, ridge, overall, gammas, rate, rate_per_error = perturbation
-    buffer, tiles, places = room
+    buffer, tiles, places = work
     solution, cholesky, levels, squared_errors = result
     rows, columns = solution.shape
     lanes, bottom, minimum = np.empty(columns * LANES, np.float32), _at(columns, 0), 0.0
@@ -344,6 +370,8 @@ def _solve_rows(
 
 @kernel
 def _apply_inverse(cholesky: Matrix, vectors: Matrix, result: OutMatrix) -> None:
+    """Fill `result` with `D_i^-1 v_i` for each row, given the packed Cholesky factors of the
+    `D_i`."""
     rows, columns = vectors.shape
     lanes = np.empty(columns * LANES, np.float32)
     for first in range(0, rows, LANES):
@@ -356,6 +384,7 @@ def _apply_inverse(cholesky: Matrix, vectors: Matrix, result: OutMatrix) -> None
 
 @kernel
 def _energy(cholesky: Matrix, vectors: Matrix) -> float:
+    """Return the sum over rows of `v_i^T D_i v_i`, as `|L_i^T v_i|^2` from the Cholesky factors."""
     rows, columns = vectors.shape
     lanes, result = np.empty(columns * LANES, np.float32), 0.0
     for first in range(0, rows, LANES):

@@ -20,6 +20,8 @@ _INT32 = ir.IntType(32)
 
 
 class _Lanes(types.Type):  # type: ignore[misc]
+    """The numba type of a vector of LANES float32 values."""
+
     def __init__(self) -> None:
         super().__init__(name="Lanes")
 
@@ -71,32 +73,38 @@ def _operation(result: Any, *parameters: Any) -> Callable[[Any], Any]:
     return declare
 
 
-def _repeat(builder: Any, scalar: Any) -> Any:
+def _broadcast(builder: Any, scalar: Any) -> Any:
+    """Emit IR that broadcasts a scalar to every lane."""
     first = builder.insert_element(_VECTOR(ir.Undefined), scalar, _INT32(0))
     return builder.shuffle_vector(first, first, ir.VectorType(_INT32, LANES)(None))
 
 
 def _as_vector(builder: Any, address: Any) -> Any:
+    """Emit IR that casts an address to a pointer to a vector."""
     return builder.bitcast(address, _VECTOR.as_pointer())
 
 
 def _call(builder: Any, name: str, result: Any, *args: Any) -> Any:
+    """Emit a call of the LLVM intrinsic `name`, whose return type is `result`."""
     kind = ir.FunctionType(result, [argument.type for argument in args])
     return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), args)
 
 
 @_operation(_LANES, None)
 def load(builder: Any, address: Any) -> Any:
+    """`load(array, offset)` reads LANES consecutive values, which need not be aligned."""
     return builder.load(_as_vector(builder, address), align=4)
 
 
 @_operation(types.void, None, _LANES)
 def store(builder: Any, address: Any, vector: Any) -> None:
+    """`store(array, offset, vector)` writes LANES consecutive values."""
     builder.store(vector, _as_vector(builder, address), align=4)
 
 
 @_operation(types.void, None)
 def prefetch(builder: Any, address: Any) -> None:
+    """`prefetch(array, offset)` asks the CPU to bring that entry into its cache for reading."""
     pointer = builder.bitcast(address, ir.IntType(8).as_pointer())
     read, keep_near, data = _INT32(0), _INT32(3), _INT32(1)
     _call(builder, "llvm.prefetch.p0", ir.VoidType(), pointer, read, keep_near, data)
@@ -104,7 +112,8 @@ def prefetch(builder: Any, address: Any) -> None:
 
 @_operation(_LANES, types.float32)
 def splat(builder: Any, scalar: Any) -> Any:
-    return _repeat(builder, scalar)
+    """Return a vector with `scalar` in every lane."""
+    return _broadcast(builder, scalar)
 
 
 @_operation(_LANES, types.uint16)
@@ -121,12 +130,13 @@ def sqrt(builder: Any, vector: Any) -> Any:
 
 @_operation(_LANES, _LANES, _LANES)
 def at_least(builder: Any, vector: Any, floor: Any) -> Any:
-    """Raise lanes to `floor`. A NaN stays."""
+    """Return the lane-wise maximum of `vector` and `floor`. A NaN in `vector` stays."""
     return builder.select(builder.fcmp_ordered("<", vector, floor), floor, vector)
 
 
 @_operation(types.float32, _LANES)
 def total(builder: Any, vector: Any) -> Any:
+    """Return the sum of a vector's lanes, added pairwise."""
     width = LANES
     while width := width // 2:
         upper = ir.VectorType(_INT32, LANES)([(lane + width) % LANES for lane in range(LANES)])
@@ -136,6 +146,7 @@ def total(builder: Any, vector: Any) -> Any:
 
 @_operation(_TILE)
 def empty_tile(builder: Any) -> Any:
+    """Return a tile of TILE zero vectors, to accumulate in."""
     return ir.ArrayType(_VECTOR, TILE)(None)
 
 
@@ -143,7 +154,7 @@ def empty_tile(builder: Any) -> Any:
 def add_outer(builder: Any, tile: Any, address: Any, vector: Any) -> Any:
     """Add to the tile the outer product of TILE consecutive scalars and a vector."""
     for row in range(TILE):
-        scalar = _repeat(builder, builder.load(builder.gep(address, [_INT32(row)])))
+        scalar = _broadcast(builder, builder.load(builder.gep(address, [_INT32(row)])))
         before = builder.extract_value(tile, row)
         after = _call(builder, f"llvm.fmuladd.v{LANES}f32", _VECTOR, scalar, vector, before)
         tile = builder.insert_value(tile, after, row)
@@ -152,12 +163,15 @@ def add_outer(builder: Any, tile: Any, address: Any, vector: Any) -> Any:
 
 @_operation(types.void, None, _TILE)
 def store_tile(builder: Any, address: Any, tile: Any) -> None:
+    """Write a tile's TILE vectors one after another, from the address on."""
     for row in range(TILE):
         target = _as_vector(builder, builder.gep(address, [_INT32(row * LANES)]))
         builder.store(builder.extract_value(tile, row), target, align=4)
 
 
-def _define(python_operator: Any, instruction: str) -> None:
+def _define_operator(python_operator: Any, instruction: str) -> None:
+    """Overload a Python operator for two vectors, as the lane-wise LLVM `instruction`."""
+
     @_operation(_LANES, _LANES, _LANES)
     def apply(builder: Any, left: Any, right: Any) -> Any:
         return getattr(builder, instruction)(left, right, flags=("contract",))
@@ -168,7 +182,7 @@ def _define(python_operator: Any, instruction: str) -> None:
     overload(python_operator, jit_options={"forceinline": True, "no_cfunc_wrapper": True})(choose)
 
 
-_define(operator.add, "fadd")
-_define(operator.sub, "fsub")
-_define(operator.mul, "fmul")
-_define(operator.truediv, "fdiv")
+_define_operator(operator.add, "fadd")
+_define_operator(operator.sub, "fsub")
+_define_operator(operator.mul, "fmul")
+_define_operator(operator.truediv, "fdiv")

@@ -35,6 +35,7 @@ class SparseRows(NamedTuple):
 
     @staticmethod
     def of(indptr: Offsets, indices: Indices, values: Vector) -> "SparseRows":
+        """Wrap the three arrays of an ordinary CSR matrix, with no copy."""
         return SparseRows(indptr[:-1], indptr[1:], indices, values)
 
     @property
@@ -42,24 +43,25 @@ class SparseRows(NamedTuple):
         return self.stops - self.starts
 
     def total(self) -> float:
-        """Of the values, for rows that are adjacent."""
+        """Return the sum of all values, in float64. The rows must be adjacent."""
         return float(self.values.sum(dtype=np.float64))
 
     def owners(self, first: int = 0) -> Indices:
-        """The row of each entry, counted from `first`, for rows that are adjacent."""
+        """Return the row number of each entry, counted from `first`. The rows must be adjacent."""
         return np.repeat(np.arange(first, first + len(self.starts), dtype=np.int32), self.lengths)
 
     def some(self, rows: slice | NDArray[np.integer]) -> "SparseRows":
+        """Return the selected rows, sharing the indices and values."""
         return self._replace(starts=self.starts[rows], stops=self.stops[rows])
 
     def entries(self) -> Offsets:
-        """Where its entries lie, row by row."""
+        """Return the positions of the rows' entries in `indices` and `values`, row by row."""
         entries = np.repeat(self.stops - np.cumsum(self.lengths), self.lengths)
         entries += np.arange(len(entries))
         return entries
 
     def packed(self) -> "SparseRows":
-        """A copy, with adjacent rows."""
+        """Return a copy whose rows are adjacent, as in ordinary CSR."""
         indptr, entries = np.append(0, np.cumsum(self.lengths)), self.entries()
         return SparseRows.of(indptr, self.indices[entries], self.values[entries])
 
@@ -74,11 +76,14 @@ class SparseRows(NamedTuple):
 
 
 class LossTerms(NamedTuple):
-    """Row i's `sum of w_ij (t_ij - x . z_j)^2`. If `biased`, the last column of the table is taken
-    from t, and 1 stands in its place in z."""
+    """The data of a weighted least-squares loss, `sum of w_ij (t_ij - x . z_j)^2` for row i, with
+    z_j a row of `table`.
+
+    If `biased`, the table's last column is subtracted from t, and 1 stands in its place in z.
+    """
 
     rows: SparseRows  # their values are the t; if there are none, each is 1
-    weights: Vector  # likewise
+    weights: Vector  # the w; if there are none, each is 1
     table: Matrix
     biased: bool
 
@@ -87,12 +92,13 @@ NO_ROWS = SparseRows.of(np.zeros(1, np.int64), np.zeros(0, np.int32), NO_VECTOR)
 
 
 def as_rows(matrix: sp.csr_array) -> SparseRows:
+    """Convert a SciPy CSR matrix to SparseRows with the kernels' dtypes."""
     indptr, indices = matrix.indptr.astype(np.int64), matrix.indices.astype(np.int32, copy=False)
     return SparseRows.of(indptr, indices, matrix.data.astype(np.float32, copy=False))
 
 
 def join_rows(blocks: Sequence[SparseRows]) -> SparseRows:
-    """Put blocks of adjacent rows together."""
+    """Stack blocks of adjacent rows vertically."""
     lengths = np.concatenate([[0], *(block.lengths for block in blocks)])
     indices = np.concatenate([block.indices for block in blocks])
     values = np.concatenate([block.values for block in blocks])
@@ -101,14 +107,21 @@ def join_rows(blocks: Sequence[SparseRows]) -> SparseRows:
 
 def multiply(rows: SparseRows, table: Matrix, scales: Vector) -> Matrix:
     """Return `(rows @ table)[:, :len(scales)] * scales`."""
+    return _product(rows, table, scales, _WEIGHTED)
+
+
+def _product(rows: SparseRows, table: Matrix, scales: Vector, kind: int) -> Matrix:
+    """Allocate and return the result of the `_multiply` kernel."""
     result = np.empty((len(rows.starts), len(scales)), np.float32)
-    _multiply(rows, table, scales, _WEIGHTED, result)
+    _multiply(rows, table, scales, kind, result)
     return result
 
 
-def laplacian_product(graph: SparseRows, own: Matrix, table: Matrix, scales: Vector) -> Matrix:
-    """Return the block's rows of `L X * scales`, given its own rows of X and all of them."""
-    result = own * scales
+def laplacian_product(graph: SparseRows, block: Matrix, table: Matrix, scales: Vector) -> Matrix:
+    """Return one block's rows of `L X * scales`, where L is the graph Laplacian. `block` is
+    the block's rows of X, and `table` has those that its edges point to.
+    """
+    result = block * scales
     result *= degrees(graph)[:, None]
     result -= multiply(graph, table, scales)
     return result
@@ -116,9 +129,7 @@ def laplacian_product(graph: SparseRows, own: Matrix, table: Matrix, scales: Vec
 
 def sum_rows(rows: SparseRows, table: Matrix, columns: int) -> Matrix:
     """Return, for each row, the sum of `table[j, :columns]` over its entries j."""
-    result = np.empty((len(rows.starts), columns), np.float32)
-    _multiply(rows, table, np.ones(columns, np.float32), _PLAIN, result)
-    return result
+    return _product(rows, table, np.ones(columns, np.float32), _PLAIN)
 
 
 @kernel
@@ -133,12 +144,10 @@ def column_products(left: Matrix, right: Matrix) -> NDArray[np.float64]:
 
 def sum_squares(rows: SparseRows, table: Matrix, columns: int, weights: Vector | None) -> Matrix:
     """Return, for each row and column d, the weighted sum of `table[j, d]^2` over its entries j."""
-    result, ones = np.empty((len(rows.starts), columns), np.float32), np.ones(columns, np.float32)
+    ones = np.ones(columns, np.float32)
     if weights is None:
-        _multiply(rows, table, ones, _SQUARED, result)
-    else:
-        _multiply(rows._replace(values=weights), table, ones, _SQUARED | _WEIGHTED, result)
-    return result
+        return _product(rows, table, ones, _SQUARED)
+    return _product(rows._replace(values=weights), table, ones, _SQUARED | _WEIGHTED)
 
 
 def degrees(rows: SparseRows) -> Vector:
@@ -150,8 +159,10 @@ def degrees(rows: SparseRows) -> Vector:
 
 @helper
 def fetch_ahead(table: Matrix, indices: Indices, entry: int, left: int) -> None:
-    coming = indices[np.uint64(min(entry + _AHEAD, len(indices) - 1))]
-    simd.prefetch(table, coming * table.shape[1] + left)
+    """Prefetch, from column `left`, the table row that the entry `_AHEAD` places later will
+    read."""
+    ahead = indices[np.uint64(min(entry + _AHEAD, len(indices) - 1))]
+    simd.prefetch(table, ahead * table.shape[1] + left)
 
 
 @kernel
@@ -162,6 +173,9 @@ def _multiply(
     kind: int,
     result: OutMatrix,
 ) -> None:
+    """Fill `result` with each row's sum of `table[j] * scales` over its entries j. The bits of
+    `kind` say whether table rows are squared, and whether they are weighted by the entries' values.
+    """
     starts, stops, indices, values = rows
     width, columns, lanes = table.shape[1], len(scales), np.empty(LANES, np.float32)
     for row in range(len(starts)):
@@ -194,25 +208,26 @@ def _row_totals(rows: SparseRows, result: OutVector) -> None:
 @kernel
 def squared_errors(
     ratings: SparseRows,
-    own: Matrix,
+    row_factors: Matrix,
     table: Matrix,
     weights: Vector,
     biased: bool,
     lowest: float,
     highest: float,
 ) -> Vector:
-    """Return each row's sum of squared errors of the predictions, clipped to [lowest, highest].
+    """Return each row's sum of squared prediction errors over its ratings.
 
-    Each is weighted, unless `weights` is empty.
+    A prediction is the dot product of `row_factors[i]` and `table[j]`, with both biases if
+    `biased`, clipped to [lowest, highest]. Errors are weighted, unless `weights` is empty.
     """
     starts, stops, indices, targets = ratings
-    width, columns = table.shape[1], own.shape[1]
+    width, columns = table.shape[1], row_factors.shape[1]
     factors, result = np.zeros(width, np.float32), np.zeros(len(starts), np.float32)
     for row in range(len(starts)):
         if starts[row] == stops[row]:
             continue
         for column in range(columns):
-            factors[column] = own[row, column]
+            factors[column] = row_factors[row, column]
         bias, row_total = np.float32(0), 0.0
         if biased:
             bias, factors[columns - 1] = factors[columns - 1], 1
@@ -242,6 +257,7 @@ def combination(start: Matrix, coefficients: Sequence[float], terms: Sequence[Ma
 
 @kernel
 def _add_scaled(result: OutVector, scale: float, term: Vector) -> None:
+    """Do `result += scale * term`, with no temporary array."""
     for at in range(len(result)):
         result[at] += np.float32(scale) * term[at]
 

@@ -27,9 +27,10 @@ class _Heaps(NamedTuple):
 
 
 class TopK:
-    """Of equal scores, the lower column wins; with `ties`, a hash of it and the row's key does.
+    """Keeps each row's k highest scores, and their columns, as tiles of scores are offered.
 
-    Scores are rounded to multiples of `step`, so that rounding errors do not break ties.
+    Of equal scores, the lower column wins; with `ties`, a hash of the column and the row's key
+    decides. Scores are rounded to multiples of `step`, so that rounding errors do not break ties.
     Minus infinity is never taken.
     """
 
@@ -42,12 +43,14 @@ class TopK:
         self._ties, self._step = np.empty(0, np.uint64) if ties is None else ties, step
 
     def offer(self, scores: Matrix, first: int = 0, columns: IntMatrix | None = None) -> None:
-        """The scores are of the columns from `first` on, or else of each row's own `columns`."""
+        """Merge a tile of scores into the top k. They are of the columns from `first` on, or else
+        of those that `columns` lists for each row.
+        """
         named = np.empty((0, 0), np.int32) if columns is None else columns
         _offer(scores, first, named, self._ties, self._step, self._heaps)
 
     def ranked(self) -> tuple[Matrix, IntMatrix]:
-        """The scores and their columns, best first. A place that nothing took has column -1."""
+        """Return the scores and their columns, best first. An unfilled place has column -1."""
         scores, columns, orders = self._heaps
         order = np.lexsort((orders, -scores))
         return np.take_along_axis(scores, order, 1), np.take_along_axis(columns, order, 1)
@@ -55,6 +58,7 @@ class TopK:
 
 @helper
 def _is_worse(score: Any, order: Any, other_score: Any, other_order: Any) -> Any:
+    """Whether the first entry ranks below the other: a lower score, or on a tie a higher order."""
     return score < other_score or (score == other_score and order > other_order)
 
 
@@ -62,6 +66,7 @@ def _is_worse(score: Any, order: Any, other_score: Any, other_order: Any) -> Any
 def _replace_worst(
     scores: Any, columns: Any, orders: Any, score: Any, column: Any, order: Any
 ) -> None:
+    """Replace the root of one row's min-heap with a new entry, and sift it down."""
     at, child = 0, 1
     while child < len(scores):
         if child + 1 < len(scores) and _is_worse(
@@ -84,20 +89,25 @@ def _offer(
     step: float,
     heaps: _Heaps,
 ) -> None:
+    """Push each score of `tile` that beats its row's worst onto that row's top-k heap.
+
+    Columns count from `first`, unless `named` lists them. Scores are rounded to `step` if that is
+    not 0, and `ties`, if not empty, has the row keys for hashed tie-breaking.
+    """
     scores, columns, orders = heaps
     width, slack = tile.shape[1], np.float32(step)
     for row in range(len(tile)):
-        bar = scores[row, 0] - slack
+        cutoff = scores[row, 0] - slack
         for start in range(0, width, _STRIDE):
             if start + _STRIDE <= width:
                 any_reaches = False
                 for offset in range(_STRIDE):
-                    any_reaches |= tile[row, np.uint64(start + offset)] >= bar
+                    any_reaches |= tile[row, np.uint64(start + offset)] >= cutoff
                 if not any_reaches:
                     continue
             for at in range(start, min(start + _STRIDE, width)):
                 score = tile[row, np.uint64(at)]
-                if score >= bar:
+                if score >= cutoff:
                     column = order = named[row, at] if len(named) else first + at
                     if step:
                         score = np.float32(np.rint(score / step) * step)
@@ -105,4 +115,4 @@ def _offer(
                         order = np.int64(pair_key(ties[row], np.uint64(column)) >> np.uint64(33))
                     if score > -np.inf and _is_worse(scores[row, 0], orders[row, 0], score, order):
                         _replace_worst(scores[row], columns[row], orders[row], score, column, order)
-                        bar = scores[row, 0] - slack
+                        cutoff = scores[row, 0] - slack
