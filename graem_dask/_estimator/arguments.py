@@ -1,4 +1,4 @@
-"""The ids, histories and lengths that a fitted estimator's methods are given."""
+"""Validates and converts the ids, histories and list lengths that a fitted estimator is given."""
 
 import math
 from collections.abc import Iterator, Mapping
@@ -12,9 +12,9 @@ import pyarrow.compute as pc
 import scipy.sparse as sp
 
 from graem_dask._errors import InputError
-from graem_dask._estimator.frames import as_frame, ids_of, with_role_names
+from graem_dask._estimator.frames import as_frame, to_arrow, with_role_names
 from graem_dask._settings.data import DataSettings
-from graem_dask._sides import Side
+from graem_dask._sides import SIDES, Side
 from graem_dask._tables.batches import Batch
 from graem_dask._tables.faults import Faults
 from graem_dask._tables.ids import IdColumn, encode_ids
@@ -25,7 +25,9 @@ from graem_dask._tables.kinds import (
 
 
 def history_pairs(history: Any, are_events: bool) -> Iterator[tuple[int | str, float]]:
-    """One user's items, each with its number. Events may be a bare list of items."""
+    """Yield (item id, rating or count) from one user's history, which maps items to finite numbers.
+    Events may also be a list of items, each counting 1; those with a count of 0 or less are
+    skipped."""
     if isinstance(history, str) or not (are_events or hasattr(history, "items")):
         raise InputError("history must map items to ratings; for ranking, it may list items")
     is_listed = are_events and not isinstance(history, Mapping)
@@ -37,7 +39,8 @@ def history_pairs(history: Any, are_events: bool) -> Iterator[tuple[int | str, f
 
 
 def id_list(ids: Any, side: Side, name: str) -> pa.Array | None:
-    """The distinct ids of the argument `name`: one id, several, or a table's id column."""
+    """Return the distinct ids in one id, several ids, or a table's id column; None stays None.
+    `name` is the argument's name, for messages."""
     if ids is None:
         return None
     if getattr(ids, "ndim", 1) == 2:
@@ -48,31 +51,36 @@ def id_list(ids: Any, side: Side, name: str) -> pa.Array | None:
                 f"{name} has the columns {[*frame.columns][:12]}; pass the {side}s alone"
             )
         ids = frame[columns[0]]
-    column = _encoded(ids_of([ids] if np.isscalar(ids) else list(ids)), side, name)
+    column = _encoded(to_arrow([ids] if np.isscalar(ids) else list(ids)), side, name)
     return pc.unique(column.values().drop_null())
 
 
 def pairs_of(X: Any) -> Batch:
+    """Return the user and item ids of X, which is a table of pairs or a sparse matrix."""
     frame = as_frame(X, "X")
     frame = with_role_names(frame.iloc[:, :2] if sp.issparse(X) else frame, PAIRS, "X")
-    return Batch(
-        _encoded(ids_of(frame["user"]), "user", "X"), _encoded(ids_of(frame["item"]), "item", "X")
-    )
+    users, items = (_encoded(to_arrow(frame[side]), side, "X") for side in SIDES)
+    return Batch(users, items)
 
 
 def one_id(given: Any) -> int | str:
-    """As `id_list` reads it. What that would refuse is taken as its text."""
+    """Normalise a single id as `id_list` would, so that 7.0 becomes "7". A value that `id_list`
+    would refuse is returned unchanged, and is then looked up by its text."""
     if not isinstance(given, int | str | np.integer):
         with suppress(InputError):
-            return _encoded(ids_of([given]), "id", "id").values().cast(pa.string())[0].as_py() or ""
+            ids = _encoded(to_arrow([given]), "id", "id").values()
+            return ids.cast(pa.string())[0].as_py() or ""
     return given
 
 
 def list_length(k: int) -> int:
+    """Return k as an int, and raise an InputError if it is below 1."""
     if k < 1:
         raise InputError("k must be at least 1")
     return int(k)
 
 
 def _encoded(ids: pa.Array, role: str, name: str) -> IdColumn:
+    """Dictionary-encode a column of ids. An invalid id raises an error that names its row in the
+    argument `name`."""
     return encode_ids(ids, role, Faults(lambda row: f"{name}, row {row + 1}"))

@@ -17,7 +17,8 @@ _NEARLY_ALL = 0.9
 
 
 def rows_of(pairs: Batch, predictor: Predictor) -> tuple[Indices, Indices]:
-    """The model's rows for these pairs, with the command's warnings if it knows few of them."""
+    """Return the model's user rows and item rows for these pairs. Warn, as the commands do, if it
+    knows few of the ids or the columns seem to be swapped."""
     overlap, reporter = Overlap(), Reporter()
     rows = overlap.look_up(pairs, predictor)
     overlap.report("X", reporter, "The columns' names, or their order, say which is which")
@@ -27,8 +28,11 @@ def rows_of(pairs: Batch, predictor: Predictor) -> tuple[Indices, Indices]:
 
 
 def check_not_sliced(matrix: Any, predictor: Predictor) -> None:
-    """scikit-learn's splitters take some rows of a matrix, and so number its users afresh. A true
-    test matrix has about all rows, and either no cell that was trained on or only those."""
+    """Warn if a sparse test matrix looks like a slice of the training matrix's rows.
+
+    scikit-learn's splitters make such slices, which renumbers the users. A real test matrix has a
+    row for nearly every user, and either none or nearly all of its cells were trained on.
+    """
     cells = matrix.tocsr()[:_MOST_ROWS].tocoo()
     users = predictor.users.ids.find(pa.array(np.arange(cells.shape[0])))
     items = predictor.items.ids.find(pa.array(cells.col, pa.int64()))

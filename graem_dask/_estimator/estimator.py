@@ -27,11 +27,11 @@ from graem_dask._store.views import Additions
 from graem_dask._tables.kinds import KIND_FOR
 from graem_dask._tables.sources import Source
 
-_NOT_OF_THE_MODEL = (*READ_AGAIN, "blocks", "objective", "warm_start", "scratch", "wait")
+_NON_MODEL_PARAMETERS = (*READ_AGAIN, "blocks", "objective", "warm_start", "scratch", "wait")
 
 
 class GRAEM(FittedModel, RegressorMixin, BaseEstimator):  # type: ignore[misc]
-    """Matrix factorisation with side graphs, whose contested edges it drops.
+    """Graph-regularised matrix factorisation, which drops the edges that the ratings contradict.
 
     It predicts ratings, or ranks what users will choose. There is nothing to tune: settings that
     are left as None are found on a held-out slice of the training data. `fit` uses the active Dask
@@ -51,11 +51,11 @@ class GRAEM(FittedModel, RegressorMixin, BaseEstimator):  # type: ignore[misc]
     user_features, item_features : table, array or path
         Attributes, from which a graph of nearest neighbours is built.
     neighbours : int
-        How many nearest each node of such a graph is joined to. By default 10.
+        How many nearest neighbours each node of such a graph is joined to. By default 10.
     ridge : float
-        The pull of every factor towards zero.
+        L2 regularisation: the pull of every factor towards zero.
     graph_weight : float
-        The pull between neighbours.
+        Graph regularisation: the pull between neighbours' factors.
     unseen_weight : float
         Under ranking, how much a pair with no event counts.
     popularity_exponent : float
@@ -65,11 +65,11 @@ class GRAEM(FittedModel, RegressorMixin, BaseEstimator):  # type: ignore[misc]
     neighbour_weight : float
         Under ranking, what neighbours' own events add to a score.
     item_ridge_ratio, item_weight_ratio : float
-        The items' ridge, and their graph weight, over the users'.
+        The items' ridge, and their graph weight, as multiples of the users'.
     gamma : float
-        Under "kpmf", the graph weight over the ridge.
+        Under "kpmf", the ratio of the graph weight to the ridge.
     sweeps : int
-        Exactly so many in each main phase. By default they go on until the fit converges.
+        The exact number of sweeps in each main phase. By default they go on until convergence.
     prune : "sign", "mixture", "evidence" or "none"
         Drop the edges that score below `tau`; drop a low group, if there is one; weight edges by
         how unlike chance they are; or keep all. By default "sign"; "mixture" for "graem-bayes";
@@ -89,11 +89,11 @@ class GRAEM(FittedModel, RegressorMixin, BaseEstimator):  # type: ignore[misc]
     weight_column : str
         A column of `X` that says how much each row counts.
     half_life : float
-        Days in which a row's weight halves, counted back from the newest row.
+        Time decay: the days in which a row's weight halves, counted back from the newest row.
     missing : value or list
         Codes, such as 99, that stand for no rating.
     seed : int
-        Of every random choice.
+        The seed of every random choice.
     warm_start : bool
         Let a second `fit` go on from the first, with its factors and its settings.
     blocks : int
@@ -228,9 +228,9 @@ class GRAEM(FittedModel, RegressorMixin, BaseEstimator):  # type: ignore[misc]
             codes = None if self.missing is None else [*map(str, np.ravel(self.missing).tolist())]
             reading = self._settings(DataSettings, **paths, weight_column=weights, missing=codes)
             data, settings = open_training_data(source, reading, settings, store)
-            own = self._arguments() | {"columns": frames.id_columns(X)}
-            Fitting(runner, store, settings, layout, reporter, own).fit(data, start)
-            self._adopt(snapshot.take_snapshot(StoredModel.open(store.root)))
+            arguments = self._extra_arguments() | {"columns": frames.id_columns(X)}
+            Fitting(runner, store, settings, layout, reporter, arguments).fit(data, start)
+            self._set_fitted_state(snapshot.take_snapshot(StoredModel.open(store.root)))
         return self
 
     def save(self, url: str | os.PathLike[str]) -> str:
@@ -246,26 +246,30 @@ class GRAEM(FittedModel, RegressorMixin, BaseEstimator):  # type: ignore[misc]
     def load(cls, url: str | os.PathLike[str], version: str | None = None) -> Self:
         """Read a version of a model store, by default the current one, into memory."""
         stored = StoredModel.open(Location.of(url), version)
-        arguments = stored.group.attributes.get("arguments", {}).items()
-        loaded = cls(**stored.settings | {n: own for n, own in arguments if n in _NOT_OF_THE_MODEL})
-        loaded._adopt(snapshot.take_snapshot(stored))
+        arguments = stored.group.attributes.get("arguments", {})
+        extras = {name: arguments[name] for name in arguments if name in _NON_MODEL_PARAMETERS}
+        loaded = cls(**stored.settings | extras)
+        loaded._set_fitted_state(snapshot.take_snapshot(stored))
         for side in stored.summary["graphs"]:
             setattr(loaded, f"{side}_graph", loaded.edges(side)[["source", "target", "weight"]])
         return loaded
 
-    def _arguments(self) -> dict[str, Any]:
-        """What `load` cannot tell from the settings."""
+    def _extra_arguments(self) -> dict[str, Any]:
+        """Return the constructor's arguments that the model's settings do not record, to be stored
+        so that `load` can restore them."""
         scratch = self.scratch and without_secrets(os.fspath(self.scratch))
-        own = {"objective": self.objective, "warm_start": bool(self.warm_start), "scratch": scratch}
-        missing = None if self.missing is None else np.asarray(self.missing).tolist()
-        return own | {
+        return {
+            "objective": self.objective,
+            "warm_start": bool(self.warm_start),
+            "scratch": scratch,
             "weight_column": self.weight_column,
-            "missing": missing,
+            "missing": None if self.missing is None else np.asarray(self.missing).tolist(),
             "wait": self.wait and float(self.wait),
         }
 
     def _settings(self, kind: type[Any], **overrides: Any) -> Any:
-        """From the attributes, since a subclass's `get_params` may lack some of them."""
+        """Build and validate a settings object of class `kind` from the matching parameters and
+        `overrides`. It reads attributes, since a subclass's `get_params` may lack some of them."""
         given = {n: getattr(self, n) for n in GRAEM._get_param_names() if n in kind.model_fields}
         plain = {name: v.item() if isinstance(v, np.generic) else v for name, v in given.items()}
         return validated(kind, plain | overrides, spell=str)
@@ -292,4 +296,4 @@ class GRAEM(FittedModel, RegressorMixin, BaseEstimator):  # type: ignore[misc]
         self.__dict__.update(state.get("others", {}))
         if state["objects"]:
             added = state.get("additions")
-            self._adopt(state["objects"], Additions(**added) if added else None)
+            self._set_fitted_state(state["objects"], Additions(**added) if added else None)

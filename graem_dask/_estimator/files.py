@@ -1,4 +1,5 @@
-"""Writes Python's tables, matrices and graphs to files, so that the one reader takes them too."""
+"""Writes in-memory tables, matrices and graphs to Parquet, so that they go through the same reader
+as users' files."""
 
 import os
 from collections.abc import Mapping
@@ -13,10 +14,10 @@ import scipy.sparse as sp
 from graem_dask._errors import InputError
 from graem_dask._estimator.frames import (
     as_frame,
-    ids_of,
     is_path,
     ratings_frame,
     ratings_or_events,
+    to_arrow,
     with_role_names,
 )
 from graem_dask._settings.data import DataSettings
@@ -37,17 +38,22 @@ _Paths = str | list[str]
 def ratings_file(
     X: Any, y: Any, file: Location, kind: TableKind | None, weights: str | None = None
 ) -> _Paths:
-    """With no `kind`, X may hold ratings or events. `weights` names a column to keep."""
+    """Return a path from which the ratings can be read: X itself if it is a path, and else `file`,
+    to which they are written. With no `kind`, X may hold ratings or events. `weights` names a
+    column to keep."""
     if is_path(X):
         if y is not None:
             raise InputError("X is a path, whose table has the ratings; leave y out")
         return _paths(X)
     if hasattr(X, "npartitions") and hasattr(X, "columns"):
         return _dask_ratings(X, y, file, kind, weights)
-    return _written(ratings_frame(X, y, file.name, kind, weights), file)
+    return _write_parquet(ratings_frame(X, y, file.name, kind, weights), file)
 
 
 def history_file(history: Any, users: int, file: Location, kind: TableKind) -> _Paths:
+    """Return a path to the ratings of users to fold in, as `ratings_file` does. A matrix with fewer
+    rows than the model has `users` is refused, since its row numbers would be taken for user
+    ids."""
     shape: Any = getattr(history, "shape", ())
     is_matrix = sp.issparse(history) or (isinstance(history, np.ndarray) and shape[-1] > 3)
     if is_matrix and shape[0] < users:
@@ -59,52 +65,56 @@ def history_file(history: Any, users: int, file: Location, kind: TableKind) -> _
 
 
 def side_files(given: dict[str, Any], folder: Location) -> dict[str, Any]:
-    """The path of each graph and table of features, which is written first if it is in memory."""
+    """Return the path of each graph and table of features in `given`, by name. One that is in
+    memory is first written into `folder`, and None stays None."""
 
     def path(name: str, table: Any) -> _Paths:
         if name.endswith("graph"):
             return edges_file(table, folder / name)
         return _features_file(table, "user" if name.startswith("user") else "item", folder / name)
 
-    return {name: None if own is None else path(name, own) for name, own in given.items()}
+    return {name: None if table is None else path(name, table) for name, table in given.items()}
 
 
 def labels_file(labels: Any, side: Side, file: Location) -> _Paths:
+    """Return a path to a table of ids and labels, from a mapping, a Series, a table or a path."""
     if isinstance(labels, Mapping | pd.Series):
         labels = pd.DataFrame([*labels.items()], columns=["id", "label"], dtype=object)
     return _features_file(labels, side, file)
 
 
 def edges_file(graph: Any, file: Location) -> _Paths:
+    """Return a path to a graph's edges. Unless `graph` is a path, it is written to `file`, from an
+    edge table, a NetworkX graph, or a sparse or square matrix."""
     if is_path(graph):
         return _paths(graph)
     if hasattr(graph, "adjacency"):  # NetworkX
-        graph = pd.DataFrame(
-            list(graph.edges(data="weight", default=1)), columns=range(3), dtype=object
-        )
+        edges = list(graph.edges(data="weight", default=1))
+        graph = pd.DataFrame(edges, columns=range(3), dtype=object)
     elif isinstance(graph, np.ndarray) and graph.ndim == 2 and len(graph) == graph.shape[1] > 3:
         graph = pd.DataFrame(graph)
     frame = as_frame(graph, file.name)
-    if len(frame) > 3 and frame.index.equals(frame.columns):  # similarities
-        return _written(frame.astype(float).rename_axis("").reset_index(), file)
-    return _written(with_role_names(frame, EDGES, file.name), file)
+    if len(frame) > 3 and frame.index.equals(frame.columns):  # a square similarity matrix
+        return _write_parquet(frame.astype(float).rename_axis("").reset_index(), file)
+    return _write_parquet(with_role_names(frame, EDGES, file.name), file)
 
 
 def _features_file(features: Any, side: Side, file: Location) -> _Paths:
-    """The ids are in a column that is named like one, and else in the index."""
+    """Return a path to a table of features, writing it to `file` if it is in memory. The ids come
+    from a column that looks like ids, and else from the index."""
     if is_path(features):
         return _paths(features)
     frame = as_frame(features.toarray() if sp.issparse(features) else features, file.name)
     names, reading = [*map(str, frame.columns)], Reading.of_features(side, DataSettings())
     if frame.empty:
         raise InputError(f"{file.name} is empty")
-    is_keyed = frame.index.name is not None or frame.index.dtype.kind != "i"
-    has_first = is_id_name(names[0]) or (
+    index_has_ids = frame.index.name is not None or frame.index.dtype.kind != "i"
+    ids_come_first = is_id_name(names[0]) or (
         frame.iloc[:, 0].dtype.kind in "OU" and frame.iloc[:, 0].is_unique
     )
-    if not (any(map(reading.knows, names)) or (has_first and not is_keyed)):
+    if not (any(map(reading.knows, names)) or (ids_come_first and not index_has_ids)):
         frame = frame.rename_axis("id").reset_index()
-    return _written(frame, file)
+    return _write_parquet(frame, file)
 
 
 def _paths(value: Any) -> _Paths:
@@ -114,20 +124,21 @@ def _paths(value: Any) -> _Paths:
 def _dask_ratings(
     X: Any, y: Any, folder: Location, kind: TableKind | None, weights: str | None
 ) -> str:
-    """The workers write it, so it never comes to the client."""
+    """Write a Dask frame of ratings as Parquet, and return its URL. The workers write it, so it
+    never comes to the client, unless `y` is an in-memory array."""
     if y is not None and not hasattr(y, "npartitions"):
-        return _written(ratings_frame(X, y, weights=weights), folder)
-    frame = (
-        ratings_or_events(X, kind, "X", weights)
-        if y is None
-        else with_role_names(X, PAIRS, "X", weights).assign(rating=y.squeeze())
-    )
+        return _write_parquet(ratings_frame(X, y, weights=weights), folder)
+    if y is None:
+        frame = ratings_or_events(X, kind, "X", weights)
+    else:
+        frame = with_role_names(X, PAIRS, "X", weights).assign(rating=y.squeeze())
     frame.to_parquet(folder.url, write_index=False)
     return folder.url
 
 
-def _written(frame: pd.DataFrame, file: Location) -> str:
-    columns = [ids_of(frame.iloc[:, at]) for at in range(frame.shape[1])]
+def _write_parquet(frame: pd.DataFrame, file: Location) -> str:
+    """Write the frame to `file` without its index, and return the file's URL."""
+    columns = [to_arrow(frame.iloc[:, at]) for at in range(frame.shape[1])]
     try:
         with file.writing() as stream:
             pq.write_table(pa.table(columns, [*map(str, frame.columns)]), stream, _ROW_GROUP)

@@ -22,7 +22,7 @@ from graem_dask._serve.comparison import assess
 from graem_dask._serve.edges import write_edges
 from graem_dask._serve.folding.newcomers import extended
 from graem_dask._serve.labels import Labelled, Labels, read_labels, side_to_label
-from graem_dask._serve.online import Online
+from graem_dask._serve.online import OnlineRecommender
 from graem_dask._serve.output import VERSION_KEY, Collected, Sink
 from graem_dask._serve.recommend import Request, recommend
 from graem_dask._serve.similar import similar
@@ -38,28 +38,31 @@ from graem_dask._tables.sources import Source
 
 
 class FittedModel(FittedState):
+    """The methods of `GRAEM` that need a fitted model."""
+
     def predict(self, X: Any, return_std: bool = False) -> Any:
-        """A rating for each user and item in `X`, as an array; from a ranking model, a score.
+        """Predict a rating for each user-item pair in `X`, as an array; a ranking model gives
+        scores.
 
         With `return_std`, a model of `graem-bayes` also gives each one's standard deviation.
         """
         check_is_fitted(self)
         if return_std and not self._predictor.noise:
             raise InputError('only method="graem-bayes" gives standard deviations')
-        rows = checks.rows_of(pairs_of(self._as_at_fit(X)), self._predictor)
+        rows = checks.rows_of(pairs_of(self._prepare_input(X)), self._predictor)
         predictions = self._predictor.predict(*rows)
         return (predictions, self._predictor.std(*rows)) if return_std else predictions
 
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
-        """R squared, as for any regressor; for a ranking model, the NDCG of its lists at 20.
+        """Return R squared, as for any regressor; for a ranking model, the NDCG of its lists at 20.
 
         `X` and `y` are as for `fit`, but in memory. Under ranking, rows with a `sample_weight` of 0
-        are left out, and a user's NDCG counts by the mean weight of their other rows.
+        are left out, and a user's NDCG is weighted by the mean weight of their other rows.
         """
         check_is_fitted(self)
         if not self._predictor.objective.predicts_ratings:
             return self._assess(X, y, sample_weight)["ranking"]["ndcg"]
-        frame = frames.ratings_frame(self._as_at_fit(X), y)
+        frame = frames.ratings_frame(self._prepare_input(X), y)
         is_rated = frame["rating"].notna().to_numpy()
         predictions = self.predict(frame[is_rated][["user", "item"]])
         weights = None if sample_weight is None else np.asarray(sample_weight)[is_rated]
@@ -74,15 +77,15 @@ class FittedModel(FittedState):
         relevant: float | None = None,
         against: "FittedModel | None" = None,
     ) -> dict[str, Any]:
-        """What `graem evaluate --json` prints for held-back rows, which are given as to `fit`.
+        """Return what `graem evaluate --json` prints for test rows, which are given as to `fit`.
 
-        With `k`, lists of that length are judged too; an item is relevant if its rating is at least
+        With `k`, top-k lists are evaluated too; an item is relevant if its rating is at least
         `relevant`. With another fitted model as `against`, `differences` has standard errors.
         """
         for model in filter(None, (self, against)):
             check_is_fitted(model)
-        rival = against._model if against else None
-        return self._assess(X, y, None, None if k is None else list_length(k), relevant, rival)
+        baseline = against._model if against else None
+        return self._assess(X, y, None, None if k is None else list_length(k), relevant, baseline)
 
     def recommend(
         self,
@@ -97,17 +100,17 @@ class FittedModel(FittedState):
         include_seen: bool = False,
         labels: Any = None,
     ) -> pd.DataFrame:
-        """The `k` best items of `users`, by default all, as a frame of user, item, rank and score.
+        """Return the top `k` items of `users`, by default all, as a frame of user, item, rank and
+        score.
 
-        Only items in `allow` are listed, none in `exclude`, none with under `min_ratings`, and
-        without `include_seen` none that the user has rated. `history` is a table of the ratings of
-        users to fold in, and `user_graph` has their edges. `labels` puts titles beside the ids: a
-        mapping, a table or a path.
+        Only items in `allow` are listed, none in `exclude`, none with under `min_ratings` ratings,
+        and without `include_seen` none that the user has rated. `history` is a table of the ratings
+        of users to fold in, and `user_graph` has their edges. `labels` puts titles beside the ids:
+        a mapping, a table or a path.
         """
         check_is_fitted(self)
-        if history is None and not (
-            user_graph is None or self._predictor.objective.folds_in_from_edges
-        ):
+        needs_history = not self._predictor.objective.folds_in_from_edges
+        if user_graph is not None and history is None and needs_history:
             raise InputError("user_graph needs a history")
         with workspace(None) as (folder, reporter), inline_runner() as runner:
             ratings: Table | None = None
@@ -130,25 +133,26 @@ class FittedModel(FittedState):
                 include_seen=include_seen,
             )
             named = _labels(labels, "item", folder, reporter)
-            sink = Labelled(
-                result := Collected(), {"user": "user", "item": "item"}, named, reporter
-            )
+            result = Collected()
+            sink = Labelled(result, {"user": "user", "item": "item"}, named, reporter)
             recommend(runner, self._model, request, sink, reporter)
         return self._frame(result)
 
     def top(
         self, user: Any, k: int = 10, *, history: Any = None, include_seen: bool = False
     ) -> tuple[NDArray[Any], NDArray[np.float64]]:
-        """One user's `k` best items, as an array of ids and one of scores, as `recommend` gives.
+        """Return one user's top `k` items, as `recommend` would, in an array of ids and one of
+        scores.
 
-        This is the call for a web process: it is thread-safe, and after a first call that builds
-        an index it takes about one product of a vector and the items' factors. `history` folds the
+        This is the call for a web process: it is thread-safe, and after a first call that builds an
+        index it takes about one product of a vector and the items' factors. `history` folds the
         user in from a mapping of items to ratings, or for a ranking model a list of items too.
-        Unknown items in it are ignored, and an unknown user with none gets the usual best.
+        Unknown items in it are ignored, and an unknown user with no history gets the cold-start
+        list.
         """
         if self._online is None:
             check_is_fitted(self)
-            self._online = Online(self._model, self._predictor)
+            self._online = OnlineRecommender(self._model, self._predictor)
         are_events = not self._predictor.objective.predicts_ratings
         pairs = () if history is None else history_pairs(history, are_events)
         return self._online.top(one_id(user), list_length(k), pairs, include_seen)
@@ -162,21 +166,21 @@ class FittedModel(FittedState):
         min_ratings: int = 0,
         labels: Any = None,
     ) -> pd.DataFrame:
-        """The `k` nearest others of `ids`, by default all, as source, target, rank and score."""
+        """Return the `k` users or items most similar to each of `ids`, by default to all, as a
+        frame of source, target, rank and score."""
         check_is_fitted(self)
         with workspace(None) as (folder, reporter), inline_runner() as runner:
-            sink, result = _of_edges(side, labels, folder, reporter)
-            asked = id_list(ids, side, "ids")
-            similar(
-                runner, self._model, side, list_length(k), asked, sink, reporter, int(min_ratings)
-            )
+            sink, result = _source_target_sink(side, labels, folder, reporter)
+            asked, k = id_list(ids, side, "ids"), list_length(k)
+            similar(runner, self._model, side, k, asked, sink, reporter, int(min_ratings))
         return self._frame(result)
 
     def edges(self, side: Literal["user", "item"], *, labels: Any = None) -> pd.DataFrame:
-        """Every input edge once: source, target, weight, score, kept, and its rule's reasons."""
+        """Return every input edge once, as a frame of source, target, weight, score, kept, and any
+        columns in which the pruning rule gives its reasons."""
         check_is_fitted(self)
         with workspace(None) as (folder, reporter):
-            sink, result = _of_edges(side, labels, folder, reporter)
+            sink, result = _source_target_sink(side, labels, folder, reporter)
             write_edges(self._model, side, sink)
         return self._frame(result)
 
@@ -197,7 +201,7 @@ class FittedModel(FittedState):
         item_features: Any = None,
         user_features: Any = None,
     ) -> Self:
-        """A copy that also knows new items and users, with no refit.
+        """Return a copy that also knows new items and users, with no refit.
 
         `item_history` has new items' first ratings, and `item_graph` their edges to known ones. A
         table of features must also hold known nodes, among which the new ones are placed. A second
@@ -218,7 +222,8 @@ class FittedModel(FittedState):
             model = extended(fitted, new, ReadSettings(), reporter)
         copied = object.__new__(type(self))
         vars(copied).update(vars(self))
-        copied._adopt(self._objects, model.additions if isinstance(model, ExtendedModel) else None)
+        additions = model.additions if isinstance(model, ExtendedModel) else None
+        copied._set_fitted_state(self._objects, additions)
         return copied
 
     def _assess(
@@ -230,33 +235,40 @@ class FittedModel(FittedState):
         relevant: float | None = None,
         against: StoredModel | None = None,
     ) -> dict[str, Any]:
+        """Write the test rows to a temporary file, and return the metrics that `graem evaluate`
+        computes on it."""
         with workspace(None) as (folder, reporter), inline_runner() as runner:
             kind = KIND_FOR[self._model.objective]
-            rows, weights = frames.with_weights(self._as_at_fit(X), sample_weight, None)
+            rows, weights = frames.with_weights(self._prepare_input(X), sample_weight, None)
             source = Source.of(files.ratings_file(rows, y, folder / "X", kind, weights))
             table = open_table(source, Reading.main(kind, DataSettings(weight_column=weights)))
             return assess(runner, self._model, table, k, relevant, reporter, against)
 
     def _frame(self, result: Collected) -> pd.DataFrame:
+        """Convert a result table to a DataFrame, with the model's version in its `attrs`."""
         (frame := result.table.to_pandas()).attrs[VERSION_KEY] = self._model.version
         return frame
 
-    def _as_at_fit(self, X: Any) -> Any:
+    def _prepare_input(self, X: Any) -> Any:
+        """Return X with the id columns that `fit` saw renamed to user and item. Warn if it is a
+        sparse matrix that looks like a slice of rows."""
         if sp.issparse(X):
             checks.check_not_sliced(X, self._predictor)
-        return frames.with_id_columns(
-            X, self._model.group.attributes.get("arguments", {}).get("columns")
-        )
+        arguments = self._model.group.attributes.get("arguments", {})
+        return frames.with_id_columns(X, arguments.get("columns"))
 
 
 def _labels(given: Any, side: Side, folder: Location, reporter: Reporter) -> dict[Side, Labels]:
+    """Read a method's `labels` argument into labels by side, which are empty if it is None."""
     paths = [] if given is None else [files.labels_file(given, side, folder / "labels")]
     return read_labels(paths, side, ReadSettings(), reporter)
 
 
-def _of_edges(
+def _source_target_sink(
     side: Side, labels: Any, folder: Location, reporter: Reporter
 ) -> tuple[Sink, Collected]:
+    """Return a sink that labels the columns source and target, both ids of `side`, and the
+    in-memory result that it fills. An invalid `side` raises an InputError."""
     if side not in SIDES:
         raise InputError(f'side must be "user" or "item", and not {side!r}')
     named, result = _labels(labels, side, folder, reporter), Collected()

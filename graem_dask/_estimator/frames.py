@@ -1,4 +1,5 @@
-"""Reads Python's tables and matrices as frames whose columns are named for their roles."""
+"""Converts in-memory tables and matrices to DataFrames whose columns are named for their roles:
+user, item, rating and so on."""
 
 import os
 import warnings
@@ -29,7 +30,12 @@ _WEIGHTS = "sample weight"
 def ratings_frame(
     X: Any, y: Any, name: str = "X", kind: TableKind | None = RATINGS, weights: str | None = None
 ) -> pd.DataFrame:
-    """With the columns user and item, and perhaps rating, time and `weights`."""
+    """Convert scikit-learn's `X` and `y` to a frame with the columns user and item, and perhaps
+    rating, time and the one that `weights` names.
+
+    With no `y`, X may also be a sparse matrix, a pivot table, or a dense matrix with NaN for
+    missing ratings. `name` is what messages call X.
+    """
     if y is not None:
         if sp.issparse(X):
             raise InputError("a sparse X is the matrix of ratings itself; leave y out")
@@ -40,12 +46,13 @@ def ratings_frame(
     if _is_pivot(X):
         X = X.stack().dropna().reset_index(name="rating")
     elif isinstance(X, np.ndarray) and X.ndim == 2 and X.shape[1] > 3:
-        X = _filled_cells(np.asarray(X), name)
+        X = _observed_cells(np.asarray(X), name)
     return ratings_or_events(as_frame(X, name), kind, name, weights)
 
 
 def with_weights(X: Any, sample_weight: Any, column: str | None) -> tuple[Any, str | None]:
-    """X with these weights as a column, and the name of its column of weights."""
+    """Return X with `sample_weight` as an extra column, and that column's name. With no
+    `sample_weight`, return X and `column` unchanged."""
     if sample_weight is None:
         return X, column
     is_matrix = sp.issparse(X) or (isinstance(X, np.ndarray) and X.shape[-1] > 3) or _is_pivot(X)
@@ -63,7 +70,8 @@ def with_weights(X: Any, sample_weight: Any, column: str | None) -> tuple[Any, s
 
 
 def id_columns(X: Any) -> list[str] | None:
-    """The names of a frame's columns of users and of items, if they are text."""
+    """Return the names of X's user and item columns, or None unless X is a frame with text column
+    names in which both can be identified."""
     names = _column_names(X)
     if len(names) < 2 or _is_pivot(X) or not all(isinstance(name, str) for name in names):
         return None
@@ -75,7 +83,8 @@ def id_columns(X: Any) -> list[str] | None:
 
 
 def with_id_columns(X: Any, names: list[str] | None) -> Any:
-    """A frame that has the columns which `fit` saw, with those called user and item."""
+    """Rename the two id columns that `fit` saw, `names`, to user and item. If X lacks either,
+    return it unchanged."""
     if not (names and {*names} <= {*_column_names(X)}):
         return X
     return as_frame(X, "X").rename(columns=dict(zip(names, ("user", "item"), strict=True)))
@@ -86,10 +95,14 @@ def _column_names(X: Any) -> list[Any]:
 
 
 def _is_pivot(X: Any) -> bool:
+    """Return whether X looks like a users-by-items pivot table: a frame with both axes named."""
     return isinstance(X, pd.DataFrame) and bool(X.columns.name and X.index.name)
 
 
 def ratings_or_events(frame: Any, kind: TableKind | None, name: str, weights: str | None) -> Any:
+    """Return the frame with its columns named for their roles in a table of this `kind`. With no
+    `kind`, it is taken for implicit events if it has no rating column and no unexplained numeric
+    one, and else for ratings."""
     if kind is None:
         with suppress(InputError):  # reading it as ratings says what is wrong
             events = with_role_names(frame, EVENTS, name, weights)
@@ -100,7 +113,9 @@ def ratings_or_events(frame: Any, kind: TableKind | None, name: str, weights: st
     return with_role_names(frame, kind or RATINGS, name, weights)
 
 
-def _filled_cells(matrix: Any, name: str) -> sp.coo_array:
+def _observed_cells(matrix: Any, name: str) -> sp.coo_array:
+    """Convert a dense matrix with NaN for missing ratings to a sparse one. A matrix with no NaN is
+    ambiguous, and is refused."""
     if matrix.dtype.kind != "f" or not np.isnan(matrix).any():
         raise InputError(
             f"{name} has {matrix.shape[1]} columns and no NaN; pass X[:, :2] and y for one rating "
@@ -110,29 +125,31 @@ def _filled_cells(matrix: Any, name: str) -> sp.coo_array:
     return sp.coo_array((matrix[cells], cells), matrix.shape)
 
 
-def ids_of(values: Iterable[Any]) -> pa.Array:
+def to_arrow(values: Iterable[Any]) -> pa.Array:
+    """Convert values to one Arrow array, as text if no Arrow type holds them all."""
     try:
-        return _combined(pa.array(values, from_pandas=True))
+        array = pa.array(values, from_pandas=True)
+        return array.combine_chunks() if isinstance(array, pa.ChunkedArray) else array
     except (pa.ArrowException, OverflowError):  # mixed types, or integers beyond 64 bits
         return pa.array(map(_as_text, values), pa.string())
 
 
-def _combined(array: Any) -> pa.Array:
-    return array.combine_chunks() if isinstance(array, pa.ChunkedArray) else array
-
-
 def _as_text(value: Any) -> str | None:
+    """Return an id as text, with "7" for 7.0, or None if it is missing."""
     if pd.isna(value) is True:
         return None
     return str(int(value) if isinstance(value, float) and value.is_integer() else value)
 
 
 def is_path(value: Any) -> bool:
+    """Return whether the value is a path, or a non-empty list or tuple of paths."""
     several = value if isinstance(value, list | tuple) and value else [value]
     return all(isinstance(path, str | os.PathLike) for path in several)
 
 
 def as_frame(table: Any, name: str) -> pd.DataFrame:
+    """Convert a Dask, Arrow, Polars, NumPy or plain Python table to a pandas frame. A sparse matrix
+    gives the columns row, column and value. `name` is what messages call the table."""
     if sp.issparse(table):
         entries = table.tocoo(copy=True)
         if table.format in ("bsr", "dia"):  # their zeros are padding
@@ -150,7 +167,9 @@ def as_frame(table: Any, name: str) -> pd.DataFrame:
 
 
 def _roles(columns: Sequence[Any], kind: TableKind, name: str) -> dict[Any, str]:
-    """By the usual names if it has them, and else by position."""
+    """Map column names to their roles, such as user, item and rating: by conventional names where
+    there are any, and else by position. Raise an InputError if the remaining columns do not match
+    the missing roles one to one."""
     simple = {simplified(str(column)): column for column in reversed(columns)}
     roles = {}
     for role in (*kind.roles, TIME) if kind == PAIRS else kind.roles:
@@ -177,6 +196,8 @@ def _roles(columns: Sequence[Any], kind: TableKind, name: str) -> dict[Any, str]
 
 
 def with_role_names(frame: Any, kind: TableKind, name: str, kept: str | None = None) -> Any:
+    """Return the frame's columns that have a role in this `kind` of table, renamed for their roles,
+    and the column `kept` under its original name."""
     if not len(frame.columns):
         return pd.DataFrame({role.name: np.empty(0, int) for role in kind.required})
     if kept is not None and kept not in frame.columns:

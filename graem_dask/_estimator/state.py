@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
-from graem_dask._serve.online import Online
+from graem_dask._serve.online import OnlineRecommender
 from graem_dask._serve.predictor import Predictor
 from graem_dask._sides import SIDES
 from graem_dask._store import snapshot
@@ -15,6 +15,8 @@ from graem_dask._store.views import Additions, ExtendedModel
 
 
 class FittedState:
+    """The fitted attributes of `GRAEM`, and the in-memory model that they come from."""
+
     summary_: dict[str, Any]
     mean_: float
     scale_: float
@@ -30,9 +32,13 @@ class FittedState:
     _additions: Additions | None
     _model: StoredModel
     _predictor: Predictor
-    _online: Online | None = None  # the first `top` builds it
+    _online: OnlineRecommender | None = None  # the first `top` builds it
 
-    def _adopt(self, objects: snapshot.Objects, additions: Additions | None = None) -> None:
+    def _set_fitted_state(
+        self, objects: snapshot.Objects, additions: Additions | None = None
+    ) -> None:
+        """Open a model from its in-memory snapshot, extend it by any new nodes in `additions`, and
+        set all fitted attributes from it."""
         model = snapshot.open_snapshot(objects)
         graphs = {side: model.adjacency(side) for side in model.summary["graphs"]}
         if additions:

@@ -14,10 +14,15 @@ from graem_dask._store.scratch import scratch_folder
 
 @contextmanager
 def workspace(scratch: str | None) -> Iterator[tuple[Location, Reporter]]:
-    """A temporary folder. Its files are named for arguments, and so stand for them in messages."""
+    """Yield a temporary folder, under `scratch` if that is given, and a reporter whose warnings
+    become Python warnings on exit.
+
+    Files in the folder are named after the arguments that they hold. The folder's path is stripped
+    from errors and warnings, so that those name the argument.
+    """
     with (
-        tempfile.TemporaryDirectory() as own,
-        scratch_folder(Location.of(own), scratch and os.fspath(scratch)) as folder,
+        tempfile.TemporaryDirectory() as local,
+        scratch_folder(Location.of(local), scratch and os.fspath(scratch)) as folder,
     ):
         try:
             yield folder, (reporter := Reporter())

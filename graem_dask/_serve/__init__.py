@@ -1,1 +1,1 @@
-"""Putting a stored model to use: predictions, their error, and the edges."""
+"""Serves a stored model: predictions, top-k lists, evaluation, vectors and edges."""

@@ -1,4 +1,4 @@
-"""The items that lists may hold, and the best of them for some users."""
+"""The candidate items for recommendation, and the top k of them for a batch of users."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import NamedTuple
@@ -22,14 +22,15 @@ _CHUNK_VALUES = 2**23
 
 
 class ItemFilter(NamedTuple):
-    """Which items may be listed."""
+    """Which items are candidates for recommendation."""
 
     allow: pa.Array | None = None
     exclude: pa.Array | None = None
     min_ratings: int = 0
 
     def check_allows_any(self, find: Callable[[pa.Array], Indices], examples: pa.Array) -> None:
-        """`find` looks items up, and `examples` are some that it knows."""
+        """Raise an InputError if there is an allow-list with no known item in it. `find` maps item
+        ids to rows, and `examples` are some known ids, for the message."""
         if self.allow is None or (len(self.allow) and (find(self.allow) != UNKNOWN).any()):
             return
         cause = "the list of items to allow is empty; check its file"
@@ -42,22 +43,26 @@ class ItemFilter(NamedTuple):
 
 
 class Catalogue(NamedTuple):
-    """If the model's items are in memory, one scorer has all that pass the filter. Else each list
-    reads them a chunk at a time."""
+    """A model's candidate items. If its items are in memory, one scorer holds all that pass the
+    filter. Otherwise each request reads them from storage, a chunk at a time."""
 
     predictor: Predictor
     allowed: Indices | None
     excluded: Indices | None
     min_ratings: int
     warnings: Sequence[str]
-    held: Scorer | None = None
+    held: Scorer | None = None  # of all candidates, if the items are in memory
 
     @staticmethod
     def of(predictor: Predictor, item_filter: ItemFilter) -> "Catalogue":
+        """Apply a filter to the model's items. Unknown ids in it are noted in `warnings`, and an
+        InputError is raised if no candidate is left."""
         items, warnings = predictor.items, []
         item_filter.check_allows_any(items.ids.find, items.examples)
 
         def rows(verb: str, given: pa.Array | None) -> Indices | None:
+            """Return the rows of the items to allow or exclude, and note a warning if any is
+            unknown."""
             if given is None:
                 return None
             found = items.ids.find(given)
@@ -70,24 +75,32 @@ class Catalogue(NamedTuple):
 
         chosen = rows("allow", item_filter.allow), rows("exclude", item_filter.exclude)
         catalogue = Catalogue(predictor, *chosen, item_filter.min_ratings, warnings)
-        if (first := next(catalogue._rows(), None)) is None:
-            is_by_count = next(catalogue._replace(min_ratings=0)._rows(), None) is not None
-            cause = "lower --min-ratings" if is_by_count else "--exclude names them all"
+        if (first := next(catalogue._candidate_chunks(), None)) is None:
+            without_minimum = catalogue._replace(min_ratings=0)
+            is_any_left = next(without_minimum._candidate_chunks(), None) is not None
+            cause = "lower --min-ratings" if is_any_left else "--exclude names them all"
             raise InputError("; ".join(["no item is left to recommend", *warnings, cause]))
         return catalogue._replace(held=predictor.scorer(first)) if items.is_held else catalogue
 
     def top(self, users: Users, k: int, include_seen: bool = False) -> TopLists:
+        """Return each user's top k candidates, by default without the items that they have seen."""
         banned = None if include_seen else users.seen
         return TopLists.merged((scorer.top(users, k, banned) for scorer in self._scorers()), k)
 
     def most_popular(self, users: Users, k: int) -> TopLists:
+        """Return the popularity baseline: for each user, the k most rated candidates that they have
+        not seen."""
         scorers = (Scorer.of([POPULARITY], scorer.items) for scorer in self._scorers())
         return TopLists.merged((scorer.top(users, k, users.seen) for scorer in scorers), k)
 
     def _scorers(self) -> Iterable[Scorer]:
-        return [self.held] if self.held else map(self.predictor.scorer, self._rows())
+        """Return scorers that together cover the candidates: the one in memory, or one for each
+        chunk."""
+        return [self.held] if self.held else map(self.predictor.scorer, self._candidate_chunks())
 
-    def _rows(self) -> Iterator[Offsets]:
+    def _candidate_chunks(self) -> Iterator[Offsets]:
+        """Yield the rows of the items that pass the filter, in non-empty chunks. Items that are in
+        memory make one chunk."""
         items = self.predictor.items
         step = items.size if items.is_held else max(1, _CHUNK_VALUES // self.predictor.rank)
         for first in range(0, items.size, step):
@@ -105,6 +118,8 @@ class Catalogue(NamedTuple):
 def start_catalogues(
     runner: Runner, model: StoredModel, item_filter: ItemFilter
 ) -> ByPlace[Catalogue]:
+    """Start loading the model and its candidate items once on each worker, and return references to
+    those catalogues."""
     return start_on_each_worker(runner, _load, model, held_sides(runner, model), item_filter)
 
 

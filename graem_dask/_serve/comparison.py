@@ -12,7 +12,7 @@ from graem_dask._serve.user_sums import UserSums
 from graem_dask._store.model import StoredModel
 from graem_dask._tables.reader import Table
 
-_USUAL_K = 10
+_FALLBACK_K = 10
 
 
 def assess(
@@ -24,33 +24,37 @@ def assess(
     reporter: Reporter,
     against: StoredModel | None = None,
 ) -> dict[str, Any]:
-    """A difference is `model`'s figure less that of `against`."""
+    """Return a model's metrics on a test table: its errors, and its ranking metrics if it is a
+    ranking model or if `k` or `relevant` is given.
+
+    With `against`, also return that model's metrics, and the paired differences in RMSE and NDCG
+    (`model` minus `against`) with their standard errors.
+    """
     if against and against.objective != model.objective:
         raise InputError(
             f"version {against.version} is for {against.objective}, and {model.version} for "
             f"{model.objective}; evaluate each alone, with -k"
         )
-    k = k or served_objective(model).usual_k
+    k = k or served_objective(model).default_k
 
-    def measured(
-        own: StoredModel, least: float | None
-    ) -> tuple[dict[str, Any], UserSums, UserSums]:
-        errors, lists = UserSums(), UserSums()
-        found = evaluate(runner, own, table, reporter, errors if against else None)
-        found["version"] = own.version
-        if k or least is not None:
-            found["ranking"] = ranking_quality(
-                runner, own, table, k or _USUAL_K, least, reporter, lists
+    def measure(version: StoredModel) -> tuple[dict[str, Any], UserSums, UserSums]:
+        """Return one model's metrics, and its squared errors and NDCGs by groups of users."""
+        errors, ndcgs = UserSums(), UserSums()
+        metrics = evaluate(runner, version, table, reporter, errors if against else None)
+        metrics["version"] = version.version
+        if k or relevant is not None:
+            metrics["ranking"] = ranking_quality(
+                runner, version, table, k or _FALLBACK_K, relevant, reporter, ndcgs
             )
-        return found, errors, lists
+        return metrics, errors, ndcgs
 
-    result, errors, lists = measured(model, relevant)
+    result, errors, ndcgs = measure(model)
     if against is None:
         return result
-    other, other_errors, other_lists = measured(against, relevant)
+    other, other_errors, other_ndcgs = measure(against)
     differences = {}
     if result["rmse"] is not None:
         differences["rmse"] = errors.less(other_errors, power=0.5)
     if "ranking" in result:
-        differences["ndcg"] = lists.less(other_lists)
+        differences["ndcg"] = ndcgs.less(other_ndcgs)
     return result | {"against": other, "differences": differences}

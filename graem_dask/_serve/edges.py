@@ -1,4 +1,4 @@
-"""Every input edge of a side once, with its score and whether it was kept."""
+"""Exports the edges of a side's graph, with each one's pruning score and whether it was kept."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -12,7 +12,8 @@ from graem_dask._store.model import StoredModel
 from graem_dask._tables.ids import from_stored
 
 _EDGES_AT_ONCE = 2**20
-_OF_SOME_RULES = (
+# Only some pruning rules store these columns.
+_RULE_COLUMNS = (
     ("contested", pa.float32()),
     ("trust", pa.float32()),
     ("common_neighbours", pa.int32()),
@@ -21,12 +22,14 @@ _OF_SOME_RULES = (
 
 
 def write_edges(model: StoredModel, side: Side, output: Sink) -> dict[str, Any]:
+    """Write every input edge of the side's graph once, with its weight, its pruning score and
+    whether it was kept. Return the counts of all edges and of kept ones."""
     graph = model.summary["graphs"].get(side)
     if graph is None:
         raise InputError(f"this model has no {side} graph; fit one with --{side}-graph")
     ids = from_stored(model.array(side, "ids").read())
     numbers = [("weight", pa.float32()), ("score", pa.float32()), ("kept", pa.bool_())]
-    numbers += [(name, kind) for name, kind in _OF_SOME_RULES if model.has(side, f"edges/{name}")]
+    numbers += [(name, kind) for name, kind in _RULE_COLUMNS if model.has(side, f"edges/{name}")]
     schema = pa.schema([("source", ids.type), ("target", ids.type), *numbers])
 
     def batches() -> Iterator[pa.Table]:

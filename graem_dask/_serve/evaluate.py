@@ -1,4 +1,4 @@
-"""A model's error on a table of ratings."""
+"""A model's RMSE and MAE on a test table of ratings."""
 
 from dataclasses import dataclass, field
 from typing import Any
@@ -20,15 +20,18 @@ from graem_dask._tables.kinds import RATINGS, Reading
 from graem_dask._tables.parts import Part
 from graem_dask._tables.reader import Table, over_parts
 
-_GROUPS = {"cold": 0, "light": 1, "other": 11}  # users, by their least number of training ratings
+# Groups of users, each with the fewest training ratings that a user in it has.
+_GROUPS = {"cold": 0, "light": 1, "other": 11}
 
 
 @dataclass
-class _Tally:
+class _ErrorSums:
+    """Prediction errors, summed over one part of a test table."""
+
     overlap: Overlap = field(default_factory=Overlap)
     squared: float = 0.0
     absolute: float = 0.0
-    # Pairs and their squared error, for each of _GROUPS.
+    # The number of pairs, and their summed squared error, for each of _GROUPS.
     groups: NDArray[np.float64] = field(default_factory=lambda: np.zeros((2, len(_GROUPS))))
     by_user: UserSums = field(default_factory=UserSums)
 
@@ -40,50 +43,56 @@ def evaluate(
     reporter: Reporter,
     by_user: UserSums | None = None,
 ) -> dict[str, Any]:
-    """The squared errors are also added to `by_user`."""
+    """Return the model's RMSE and MAE on a table, the counts of all pairs and of cold-start pairs,
+    and the RMSE by users' activity. A ranking model gets only the counts.
+
+    The squared errors are also added to `by_user`.
+    """
     runner.check_visible(model.probe, table.files[-1])
     shared = table.reading, each(start_predictors(runner, model)), by_user is not None
 
-    def tally(parts: list[Part]) -> list[_Tally]:
-        tasks = map_blocks(runner, len(parts), _tally_part, each(parts), *shared)
+    def evaluate_parts(parts: list[Part]) -> list[_ErrorSums]:
+        tasks = map_blocks(runner, len(parts), _evaluate_part, each(parts), *shared)
         return runner.fetch_counting(tasks, lambda *done: reporter.progress("scoring", *done))
 
     with reporter.phase("evaluate"):
-        tallies = over_parts(table, tally, reporter)
-    overlap = Overlap.total([part.overlap for part in tallies])
+        results = over_parts(table, evaluate_parts, reporter)
+    overlap = Overlap.total([part.overlap for part in results])
     if not (pairs := overlap.counts["pairs"]):
         raise InputError(f"{table.source} has no row with {table.reading.kind.contents}")
     overlap.report(table.source, reporter, refuse_if_none_known=True)
     if by_user:
-        by_user.sums += sum(part.by_user.sums for part in tallies)
+        by_user.sums += sum(part.by_user.sums for part in results)
     counts = {"pairs": pairs, "cold": overlap.counts["cold"]}
     if not served_objective(model).predicts_ratings:
         return {"rmse": None, "mae": None, **counts, "by_user": {}}
     return {
-        "rmse": (sum(part.squared for part in tallies) / pairs) ** 0.5,
-        "mae": sum(part.absolute for part in tallies) / pairs,
+        "rmse": (sum(part.squared for part in results) / pairs) ** 0.5,
+        "mae": sum(part.absolute for part in results) / pairs,
         **counts,
         "by_user": {
             name: {"pairs": int(count), "rmse": float(squared / count) ** 0.5 if count else None}
             for name, count, squared in zip(
-                _GROUPS, *np.sum([part.groups for part in tallies], axis=0), strict=True
+                _GROUPS, *np.sum([part.groups for part in results], axis=0), strict=True
             )
         },
     }
 
 
-def _tally_part(part: Part, reading: Reading, predictor: Predictor, by_user: bool) -> _Tally:
-    tally = _Tally()
+def _evaluate_part(part: Part, reading: Reading, predictor: Predictor, by_user: bool) -> _ErrorSums:
+    """Predict the ratings in one part of a table, and sum the errors. With `by_user`, also sum the
+    squared errors by hashed groups of users, for standard errors."""
+    sums = _ErrorSums()
     for batch in read_part(part, reading):
         batch = batch.usable(reading.kind)
-        users, items = tally.overlap.look_up(batch, predictor)
+        users, items = sums.overlap.look_up(batch, predictor)
         if batch.numbers is None or reading.kind != RATINGS:
             continue
         errors = predictor.predict(users, items) - batch.numbers
         groups = np.digitize(predictor.users.rating_counts[users], [*_GROUPS.values()]) - 1
-        tally.groups += [np.bincount(groups, by, len(_GROUPS)) for by in (None, errors**2)]
+        sums.groups += [np.bincount(groups, by, len(_GROUPS)) for by in (None, errors**2)]
         if by_user:
-            tally.by_user.add(groups_of(batch.first.ids)[batch.first.codes], errors**2)
-        tally.squared += float(errors @ errors)
-        tally.absolute += float(abs(errors).sum())
-    return tally
+            sums.by_user.add(groups_of(batch.first.ids)[batch.first.codes], errors**2)
+        sums.squared += float(errors @ errors)
+        sums.absolute += float(abs(errors).sum())
+    return sums

@@ -22,23 +22,26 @@ from graem_dask._tables.parts import Part, RawBatch
 from graem_dask._tables.reader import Table, open_table, over_parts
 from graem_dask._tables.sources import Paths, Source
 
-_USUAL_ENDINGS = "title", "name", "label"
+_TITLE_SUFFIXES = "title", "name", "label"
 
 
 class Labels(NamedTuple):
+    """A look-up from ids to display text, such as films' titles."""
+
     ids: pa.Array
     texts: pa.Array
 
     def of(self, ids: pa.Array) -> pa.Array:
-        """Null where there is none."""
+        """Return the label of each id, or null where it has none."""
         at = among(ids, self.ids)
         return self.texts.take(pa.array(at, mask=at == UNKNOWN))
 
 
 def read_labels(
-    tables: Sequence[Paths], usual: Side, read: ReadSettings, reporter: Reporter
+    tables: Sequence[Paths], default: Side, read: ReadSettings, reporter: Reporter
 ) -> dict[Side, Labels]:
-    """A table is of the `usual` side, unless only the other's ids name a column of it."""
+    """Read tables of labels, and return them by side. A table belongs to the `default` side, unless
+    it has a column named like the other side's ids and none named like this side's."""
     settings, found = DataSettings(**read.for_side_tables().model_dump()), {}
 
     def opened(paths: Paths, side: Side) -> Table:
@@ -46,19 +49,22 @@ def read_labels(
         return open_table(Source.of(paths), reading)
 
     for paths in tables:
-        names = {simplified(name) for name in opened(paths, usual).columns.values()}
+        names = {simplified(name) for name in opened(paths, default).columns.values()}
         named = [role.name for role in (USER, ITEM) if names & {*role.usual_names} - {"username"}]
-        side = other_side(usual) if named == [other_side(usual)] else usual
+        side = other_side(default) if named == [other_side(default)] else default
         found[side] = _read(opened(paths, side), reporter)
     return found
 
 
 def side_to_label(summary: Summary) -> Side:
-    """In a report, which shows only the nodes of graphs."""
+    """Return the side that labels belong to by default in a report, which shows only the nodes of
+    graphs: users if theirs is the only graph, and else items."""
     return "user" if [*summary["graphs"]] == ["user"] else "item"
 
 
 def _read(table: Table, reporter: Reporter) -> Labels:
+    """Read the ids and the labels of a whole table, which must not be empty."""
+
     def read(parts: list[Part]) -> list[RawBatch]:
         return [raw for part in parts for raw in part.batches()]
 
@@ -71,22 +77,24 @@ def _read(table: Table, reporter: Reporter) -> Labels:
 
 
 def _label_column(raw: RawBatch) -> pa.Array:
-    """One that is named like a title, or else the first that holds text."""
+    """Choose the column of labels: one that is named like a title, or else the first that is not
+    numeric, or else the first beside the id."""
     columns = {
         simplified(role.removeprefix(FEATURE)): column
         for role, column in raw.columns.items()
         if role != "id" and not pa.types.is_nested(column.type)
     }
-    named = [own for end in _USUAL_ENDINGS for name, own in columns.items() if name.endswith(end)]
-    worded = (own for own in columns.values() if as_floats(own, None)[1].any())
-    for column in (*named, *worded, *columns.values()):
+    titles = [columns[name] for end in _TITLE_SUFFIXES for name in columns if name.endswith(end)]
+    non_numeric = (column for column in columns.values() if as_floats(column, None)[1].any())
+    for column in (*titles, *non_numeric, *columns.values()):
         return column
     raise InputError(f"{raw.place(0)}: there is no column of text beside the id")
 
 
 @dataclass(frozen=True)
 class Labelled:
-    """Puts a column of labels after each column of ids that has some."""
+    """A sink that inserts a column of labels after each column of ids that has labels, and passes
+    the table on to another sink."""
 
     sink: Sink
     sides: dict[str, Side]  # by column
@@ -96,9 +104,11 @@ class Labelled:
     def write(self, schema: pa.Schema, batches: Iterable[pa.Table]) -> None:
         for side in self.labels.keys() - self.sides.values():
             self.reporter.warn(f"the labels are of {side}s, of which this table has none")
-        self.sink.write(self._with(schema.empty_table()).schema, map(self._with, batches))
+        labelled_schema = self._add_labels(schema.empty_table()).schema
+        self.sink.write(labelled_schema, map(self._add_labels, batches))
 
-    def _with(self, batch: pa.Table) -> pa.Table:
+    def _add_labels(self, batch: pa.Table) -> pa.Table:
+        """Return the batch with its columns of labels. Warn if no id of a column has a label."""
         for name, side in self.sides.items():
             if labels := self.labels.get(side):
                 texts = labels.of(ids := batch[name].combine_chunks())

@@ -1,5 +1,4 @@
-"""One user's list at a time, from arrays in memory. Nothing changes after the start, so any
-number of threads may ask at once."""
+"""Low-latency recommendations for one user at a time, from arrays in memory."""
 
 from collections.abc import Iterable
 from dataclasses import replace
@@ -25,9 +24,11 @@ from graem_dask._store.views import DecodedGroup
 from graem_dask._tables.ids import UNKNOWN
 
 
-class Online:
+class OnlineRecommender:
+    """Serves single requests. Requests change no state, so any number of threads may share it."""
+
     def __init__(self, model: StoredModel, predictor: Predictor) -> None:
-        """`predictor` holds both sides."""
+        """Build the id look-ups and the scorer. `predictor` must hold both sides in memory."""
         self._model = replace(model, group=DecodedGroup(model.group.root, model.group.attributes))
         self._predictor = predictor
         self._find = {s: (nodes := predictor.side(s)).ids.finder(nodes.size) for s in SIDES}
@@ -35,7 +36,7 @@ class Online:
         scorer = predictor.scorer(np.arange(predictor.items.size))
         # At a low rank, one vector's product is twice as quick with columns that are contiguous.
         self._scorer = scorer._replace(item_vectors=np.asfortranarray(scorer.item_vectors))
-        self._rated = StoredMatrix(model, "user", "rated").held()
+        self._rated = StoredMatrix(model, "user", "rated").read_all()
         self._neighbours = predictor.neighbours(np.append(np.arange(predictor.users.size), UNKNOWN))
 
     def top(
@@ -45,34 +46,33 @@ class Online:
         pairs: Iterable[tuple[int | str, float]],
         include_seen: bool,
     ) -> tuple[Array, NDArray[np.float64]]:
-        """`pairs` is a history of items and numbers. Repeated events add up; of ratings, the last
-        counts."""
+        """Return the ids and the scores of one user's top k items.
+
+        `pairs` is a history of (item id, rating or count), from which the user is folded in if any
+        of its items is known. Repeated events add up; of repeated ratings, the last counts.
+        """
         user, history = self._find["user"](user_id), dict[int, float]()
+        repeats_add_up = not self._predictor.objective.predicts_ratings
         for item, number in pairs:
             if (row := self._find["item"](item)) != UNKNOWN:
-                history[row] = number + history.get(row, 0) * (
-                    not self._predictor.objective.predicts_ratings
-                )
+                history[row] = number + history.get(row, 0) * repeats_add_up
         users, neighbours = self._predictor.users, self._neighbours
-        factors, bias, seen = (
-            users.factors[user, None],
-            users.bias[user, None],
-            _row(self._rated, user),
-        )
+        factors, bias = users.factors[user, None], users.bias[user, None]
+        seen = _row(self._rated, user)
         if history:
             ratings = _one_row([*history.values()], [*history], self._predictor.items.size)
-            vector, seen = self._folded(user, ratings.sorted_indices()), seen + pattern(ratings)
+            vector, seen = self._fold_in(user, ratings.sorted_indices()), seen + pattern(ratings)
             factors, bias = vector[:, :-1], vector[:, -1]
         if neighbours:
             neighbours = SparseProduct(_row(neighbours.left, user), neighbours.right)
         batch = Users(factors, bias, seen, neighbours)
         scores, rows = self._scorer.top(batch, k, None if include_seen else seen)
-        return self._items[rows[found := rows >= 0]], self._predictor.scaling.unstandardise(
-            scores[found]
-        )
+        found = rows >= 0
+        return self._items[rows[found]], self._predictor.scaling.unstandardise(scores[found])
 
-    def _folded(self, user: int, ratings: sp.csr_array) -> Matrix:
-        """A known user keeps the edges that the model kept."""
+    def _fold_in(self, user: int, ratings: sp.csr_array) -> Matrix:
+        """Solve for one user's vector, with the bias last, from a one-row matrix of ratings. A
+        known user is also regularised by the edges that the model kept."""
         neighbours, weights = np.zeros(0, np.int32), np.zeros(0)
         if self._graph is not None:
             neighbours, weights = (edges := _row(self._graph, user)).indices, edges.data
@@ -81,8 +81,9 @@ class Online:
 
     @cached_property
     def _graph(self) -> sp.csr_array | None:
+        """The user graph in memory, or None if fold-in does not use one."""
         is_used = uses_graph(self._model, "user")
-        return StoredMatrix(self._model, "user", "graph").held() if is_used else None
+        return StoredMatrix(self._model, "user", "graph").read_all() if is_used else None
 
     @cached_property
     def _solver(self) -> Solver:
@@ -90,13 +91,13 @@ class Online:
 
 
 def _row(matrix: sp.csr_array, row: int) -> sp.csr_array:
-    """Quicker than SciPy's indexing. UNKNOWN is the last row."""
+    """Return one row as a CSR matrix, faster than SciPy's indexing. UNKNOWN is the last row."""
     first, stop = matrix.indptr[row % matrix.shape[0] :][:2]
     offsets = np.array([0, stop - first], matrix.indices.dtype)
-    return sp.csr_array(
-        (matrix.data[first:stop], matrix.indices[first:stop], offsets), (1, matrix.shape[1])
-    )
+    arrays = matrix.data[first:stop], matrix.indices[first:stop], offsets
+    return sp.csr_array(arrays, (1, matrix.shape[1]))
 
 
 def _one_row(values: Any, columns: Any, width: int) -> sp.csr_array:
+    """Build a CSR matrix of shape (1, width) with these values in these columns."""
     return sp.csr_array((np.array(values, float), columns, [0, len(values)]), (1, width))

@@ -19,35 +19,39 @@ from graem_dask._store.location import Location
 from graem_dask._tables.sources import Paths, Source, check_apart
 
 VERSION_KEY = "model_version"
-LABEL = "_label"  # ends the name of a column of labels
+LABEL = "_label"  # the suffix of the name of a column of labels
 _ENDINGS = (".csv", ".tsv", ".csv.gz", ".tsv.gz", ".parquet")
 _FORMULA = r"^[=+\-@\t\r]"
 _NUMBER = r"^-[0-9]+(\.[0-9]+)?$"
 
 
 class Sink(Protocol):
+    """Where a result table is written, a batch at a time."""
+
     def write(self, schema: pa.Schema, batches: Iterable[pa.Table]) -> None: ...
 
 
 class Collected:
-    """A result table in memory."""
+    """A sink that gathers the result table in memory, and refuses one with too many rows."""
 
     table: pa.Table
 
     def __init__(self, most_rows: float = math.inf) -> None:
-        self._most_rows = most_rows
+        self._max_rows = most_rows
 
     def write(self, schema: pa.Schema, batches: Iterable[pa.Table]) -> None:
         tables, rows = [schema.empty_table()], 0
         for batch in batches:
-            if (rows := rows + len(batch)) > self._most_rows:
-                raise InputError(f"over {self._most_rows:,} rows are too many to print; give --out")
+            if (rows := rows + len(batch)) > self._max_rows:
+                raise InputError(f"over {self._max_rows:,} rows are too many to print; give --out")
             tables.append(batch.cast(schema))
         self.table = pa.concat_tables(tables)
 
 
 @dataclass(frozen=True)
 class TableOutput:
+    """A sink that writes a CSV, TSV or Parquet file, as the file's suffix says."""
+
     file: Location
     spreadsheet_safe: bool = False
     reporter: Reporter = field(default_factory=Reporter)
@@ -71,10 +75,13 @@ class TableOutput:
             raise InputError(f"{self.file} is a folder; give --out a file")
 
     def check_apart_from(self, *inputs: Paths | None) -> None:
+        """Raise an InputError if the output file overlaps any of these inputs."""
         for source in filter(None, inputs):
             check_apart(Source.of(source), self.file)
 
     def write(self, schema: pa.Schema, batches: Iterable[pa.Table]) -> None:
+        """Write the batches to the file. Warn if it is text, and has unescaped ids that a
+        spreadsheet would run as formulas."""
         zipped = self.file.name.lower().endswith(".gz")
         with (
             self.file.writing(self.is_durable) as file,
@@ -83,22 +90,26 @@ class TableOutput:
         ):
             examples: list[str] = []
             for batch in (batch.cast(schema) for batch in batches):
-                writer.write_table(self._guarded(batch, examples) if self.is_text else batch)
+                writer.write_table(
+                    self._escape_formulas(batch, examples) if self.is_text else batch
+                )
         if examples and not self.spreadsheet_safe:
             self.reporter.warn(
                 f"{self.file} holds ids such as {examples[0][:40]!r}, which a spreadsheet would "
                 "run as formulas; --spreadsheet-safe writes them as text"
             )
 
-    def _guarded(self, batch: pa.Table, examples: list[str]) -> pa.Table:
+    def _escape_formulas(self, batch: pa.Table, examples: list[str]) -> pa.Table:
+        """Return the batch with an apostrophe before text that a spreadsheet would run as a
+        formula: always in labels, and in ids only if `spreadsheet_safe`. The first such id is
+        appended to `examples`, for a warning."""
         for at, column in enumerate(batch.columns):
             if column.type == pa.large_string():
                 distinct = pc.unique(column)
-                risky = (
-                    pc.match_substring_regex(distinct, pattern) for pattern in (_FORMULA, _NUMBER)
-                )
-                formulas = distinct.filter(pc.and_not(*risky))
-                # A label is only for people to read, so it need not come back as it went in.
+                is_formula = pc.match_substring_regex(distinct, _FORMULA)
+                is_number = pc.match_substring_regex(distinct, _NUMBER)
+                formulas = distinct.filter(pc.and_not(is_formula, is_number))
+                # A label is only for people to read, so escaping it breaks no later join.
                 is_label = batch.field(at).name.endswith(LABEL)
                 examples += formulas[: 0 if examples or is_label else 1].to_pylist()
                 if len(formulas) and (self.spreadsheet_safe or is_label):
@@ -108,6 +119,8 @@ class TableOutput:
         return batch
 
     def _writer(self, stream: IO[bytes] | gzip.GzipFile, schema: pa.Schema) -> Any:
+        """Open an Arrow writer on the stream: for Parquet, with the model's version as metadata;
+        for CSV or TSV, with the header already written."""
         name = self.file.name.lower().removesuffix(".gz")
         if not self.is_text:
             metadata = {VERSION_KEY: self.version} if self.version else {}

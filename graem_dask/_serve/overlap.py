@@ -1,4 +1,4 @@
-"""How far a table's ids are the model's, with examples where they are not."""
+"""Counts how many of a table's ids the model knows, to catch misspelt ids and swapped columns."""
 
 from collections import Counter
 from dataclasses import dataclass, field
@@ -21,12 +21,16 @@ _REMEDY = "--user-column and --item-column say which is which"
 
 @dataclass
 class Overlap:
+    """Running counts of a table's pairs: all of them, those with a known user or item, and the
+    cold-start ones, whose user or item is unknown."""
+
     counts: Counter[str] = field(default_factory=Counter)
     examples: dict[str, str] = field(default_factory=dict)  # unknown ids beside known ones
     warnings: list[str] = field(default_factory=list)
 
     @staticmethod
     def total(parts: list["Overlap"]) -> "Overlap":
+        """Merge the counts, examples and warnings of a table's parts."""
         return Overlap(
             sum((part.counts for part in parts), Counter()),
             {side: ids for part in parts for side, ids in part.examples.items()},
@@ -34,11 +38,12 @@ class Overlap:
         )
 
     def look_up(self, batch: Batch, predictor: Predictor) -> tuple[Indices, Indices]:
-        """Return the model's rows for the batch's users and items, and count the unknown."""
+        """Return the model's rows for the batch's users and items, with UNKNOWN for ids that it
+        lacks. Also count the cold-start pairs, and how many there would be with the two columns
+        swapped."""
         sides, columns = (predictor.users, predictor.items), (batch.first, batch.second)
-        users, items = (
-            nodes.ids.rows_of(column) for nodes, column in zip(sides, columns, strict=True)
-        )
+        users = predictor.users.ids.rows_of(batch.first)
+        items = predictor.items.ids.rows_of(batch.second)
         for side, nodes, column, rows in zip(SIDES, sides, columns, (users, items), strict=True):
             self.counts[side] += int((rows != UNKNOWN).sum())
             if len(unknown := column.codes[(rows == UNKNOWN) & (column.codes != UNKNOWN)]):
@@ -48,11 +53,9 @@ class Overlap:
                 )
         cold = swapped = int((np.minimum(users, items) == UNKNOWN).sum())
         if cold:
-            turned = (
-                predictor.users.ids.rows_of(batch.second),
-                predictor.items.ids.rows_of(batch.first),
-            )
-            swapped = int((np.minimum(*turned) == UNKNOWN).sum())
+            swapped_users = predictor.users.ids.rows_of(batch.second)
+            swapped_items = predictor.items.ids.rows_of(batch.first)
+            swapped = int((np.minimum(swapped_users, swapped_items) == UNKNOWN).sum())
         self.counts.update(batch.left_out, pairs=len(users), cold=cold, cold_if_swapped=swapped)
         self.warnings += batch.warnings
         return users, items
@@ -64,6 +67,9 @@ class Overlap:
         remedy: str = _REMEDY,
         refuse_if_none_known: bool = False,
     ) -> None:
+        """Warn if the model knows few of the table's users or items, or would know many more with
+        the columns swapped. With `refuse_if_none_known`, raise an InputError if it knows no id at
+        all."""
         counts, pairs = self.counts, self.counts["pairs"]
         findings = [
             f"{source}: the model knows the {side} of {counts[side]:,} of its {pairs:,} rows."

@@ -23,12 +23,15 @@ from graem_dask._tables.reader import Table, over_parts
 
 
 class _TextIdsError(Exception):
-    """A column that began as integers goes on with text. Its argument is the side."""
+    """A column of ids has text where the output expects integers. Its argument is the side."""
 
 
 def predict(
     runner: Runner, model: StoredModel, table: Table, output: TableOutput, reporter: Reporter
 ) -> dict[str, Any]:
+    """Write a prediction for each user-item pair of `table`, in order, with a cold-start flag and,
+    from a sampled model, a standard deviation. Return the counts of all pairs and of cold-start
+    ones."""
     runner.check_visible(model.probe, table.files[-1])
     with_std = model.has("user", "variance/factors")
     predictors = start_predictors(runner, model, with_std)
@@ -37,26 +40,22 @@ def predict(
     overlaps: list[Overlap] = []
 
     def batches(parts: list[Part]) -> Iterator[pa.Table]:
+        """Yield the parts' predictions in order, as the workers compute them."""
         overlaps.clear()
+        shared = table.reading, each(predictors), id_types
         # A few parts at a time, so that predictions do not pile up while they wait to be written.
         wave = runner.threads  # read once, since workers come and go
         for first in range(0, len(parts), wave):
             some = parts[first : first + wave]
-            tasks = map_blocks(
-                runner,
-                len(some),
-                _predict_part,
-                each(some),
-                table.reading,
-                each(predictors),
-                id_types,
-            )
+            tasks = map_blocks(runner, len(some), _predict_part, each(some), *shared)
             for tables, found in runner.fetch(tasks, predictors):
                 overlaps.append(found)
                 yield from tables
             reporter.progress("predicting", first + len(some), len(parts))
 
     def write(parts: list[Part]) -> None:
+        """Write all predictions. If a column of integer ids proves to hold text too, start again
+        with it as text."""
         columns = [*id_types.items(), ("prediction", pa.float64()), ("cold", pa.bool_())]
         if with_std:
             columns.append(("std", pa.float64()))
@@ -80,6 +79,8 @@ def _id_types(predictor: Predictor) -> list[pa.DataType]:
 def _predict_part(
     part: Part, reading: Reading, predictor: Predictor, id_types: dict[Side, pa.DataType]
 ) -> tuple[list[pa.Table], Overlap]:
+    """Return the predictions for one part of a table, a table for each batch, and the counts of its
+    known ids. Raise `_TextIdsError` if its ids do not fit `id_types`."""
     tables, overlap = [], Overlap()
     for batch in read_part(part, reading):
         columns = {"user": batch.first.values(), "item": batch.second.values()}

@@ -1,4 +1,5 @@
-"""A stored model, on each worker that serves it. It hands the scorer batches of users and items."""
+"""A stored model, as loaded on each worker that serves it. It gathers batches of users and items
+for the scorer."""
 
 from collections.abc import Callable, Collection
 from typing import Any, NamedTuple
@@ -31,11 +32,14 @@ from graem_dask._store.model import Scaling, StoredModel
 from graem_dask._tables.ids import UNKNOWN
 
 _USERS_AT_ONCE = 2**14
-_VALUES_AT_ONCE = 2**23  # each reading of a side that is not held goes through its chunks
-_SPARSE_PAIRS_AT_ONCE = 2**15  # their users' neighbours' events are in memory together
+_VALUES_AT_ONCE = 2**23  # large, since each read of a side in storage decodes its chunks again
+_SPARSE_PAIRS_AT_ONCE = 2**15  # the events of all their users' neighbours must fit in memory
 
 
 class Predictor(NamedTuple):
+    """A model that is ready to score. Its methods take row numbers and not ids, with UNKNOWN for a
+    cold-start user or item."""
+
     users: SideFactors
     items: SideFactors
     rank: int
@@ -51,49 +55,51 @@ class Predictor(NamedTuple):
     def load(
         model: StoredModel, with_std: bool = False, held: Collection[Side] = SIDES
     ) -> "Predictor":
+        """Open a stored model. The sides in `held` are read into memory, and the others on demand.
+        `with_std` also loads the posterior variances, which `std` needs."""
+
         def matrix(side: Side, name: str, is_held: bool) -> Rows:
-            return (
-                StoredMatrix(model, side, name).held()
-                if is_held
-                else StoredMatrix(model, side, name)
-            )
+            stored = StoredMatrix(model, side, name)
+            return stored.read_all() if is_held else stored
 
         def constant(name: str) -> float | None:
-            is_there = with_std and name in model.group
-            return float(model.group.array(name).read()[0]) if is_there else None
+            is_stored = with_std and name in model.group
+            return float(model.group.array(name).read()[0]) if is_stored else None
 
         users, items = (SideFactors.load(model, side, with_std, side in held) for side in SIDES)
-        linked = [side for side in SIDES if model.summary.get(f"{side}_neighbour_weight")]
+        graph_sides = [side for side in SIDES if model.summary.get(f"{side}_neighbour_weight")]
+        # A cold-start user's score for an item is the fraction of users who have that item.
+        settings = {**model.summary, "cold_start_weight": 1 / users.size}
         return Predictor(
             users=users,
             items=items,
             rank=model.summary["rank"],
             scaling=model.scaling,
             objective=served_objective(model),
-            # A cold-start user's score is the share of the users who have the item.
-            terms=weighted_terms(
-                model.objective, {**model.summary, "cold_start_weight": 1 / users.size}
-            ),
-            rated=matrix("user", "rated", "user" in held and "user" in linked),
-            graphs={side: matrix(side, "graph", side in held) for side in linked},
+            terms=weighted_terms(model.objective, settings),
+            rated=matrix("user", "rated", "user" in held and "user" in graph_sides),
+            graphs={side: matrix(side, "graph", side in held) for side in graph_sides},
             noise=constant("noise"),
             std_scale=constant("std_scale") or 1.0,  # models of release 0.2 have none
         )
 
     @property
     def has_sparse_terms(self) -> bool:
+        """Whether the score has a graph-neighbour term, beside the inner product of vectors."""
         return any(isinstance(term, SparseTerm) for term in self.terms)
 
     def side(self, side: Side) -> SideFactors:
         return self.users if side == "user" else self.items
 
     def user_batch(self, rows: Indices, with_seen: bool = True) -> Users:
-        """These rows of the model, or UNKNOWN. What they have seen is a read from storage."""
+        """Gather what the scorer reads of these users. Without `with_seen`, their seen items are
+        left empty, which saves a read from storage."""
         seen = self.rated[rows] if with_seen else sp.csr_array((len(rows), self.items.size))
         return Users(self.users.factors[rows], self.users.bias[rows], seen, self.neighbours(rows))
 
     def neighbours(self, users: Indices) -> SparseProduct | None:
-        """For `Users.neighbours`, if a term reads it."""
+        """Return these users' `Users.neighbours`: the weights of their graph neighbours, and the
+        items that those have seen. Return None if the score has no user-neighbour term."""
         if "user" not in self.graphs:
             return None
         weights = neighbour_weights(self.graphs["user"][users], self.users.rating_counts)
@@ -101,54 +107,63 @@ class Predictor(NamedTuple):
         return SparseProduct(some_columns(weights, nodes), pattern(self.rated[nodes]))
 
     def item_batch(self, rows: Indices | Offsets) -> Items:
-        """These rows of the model, ascending. The first may be UNKNOWN."""
+        """Gather what the scorer reads of these items. `rows` must ascend, and the first may be
+        UNKNOWN."""
         items, edges = self.items, None
         if "item" in self.graphs:
             edges = ItemEdges.of(neighbour_weights(self.graphs["item"][rows], items.rating_counts))
         return Items(rows, items.factors[rows], items.bias[rows], items.rating_counts[rows], edges)
 
     def scorer(self, items: Indices | Offsets) -> Scorer:
+        """Return a scorer for these candidate items, which are ascending rows of the model."""
         return Scorer.of(self.terms, self.item_batch(items))
 
     def were_rated(self, users: Indices, items: Indices) -> NDArray[np.bool_]:
-        """Whether the model was trained on each of these pairs of rows."""
+        """Return whether each pair `(users[n], items[n])` was in the training data."""
         known = np.flatnonzero(np.minimum(users, items) != UNKNOWN)
         nodes, places = np.unique(users[known], return_inverse=True)
         found = np.zeros(len(users), bool)
         for first in range(0, len(nodes), _USERS_AT_ONCE):
-            some = (places >= first) & (places < first + _USERS_AT_ONCE)
+            batch = (places >= first) & (places < first + _USERS_AT_ONCE)
             rated = self.rated[nodes[first : first + _USERS_AT_ONCE]]
-            found[known[some]] = rated[places[some] - first, items[known[some]]]
+            found[known[batch]] = rated[places[batch] - first, items[known[batch]]]
         return found
 
     def predict(self, users: Indices, items: Indices) -> NDArray[np.float64]:
-        """The ratings of pairs of rows, within the range of those that were trained on."""
-        ratings = self.scaling.unstandardise(self._in_slices(self._scores, users, items))
+        """Predict the rating of each pair `(users[n], items[n])`, clipped to the range of the
+        training ratings."""
+        ratings = self.scaling.unstandardise(self._in_batches(self._scores, users, items))
         return ratings.clip(self.scaling.lowest, self.scaling.highest)
 
     def std(self, users: Indices, items: Indices) -> NDArray[np.float64]:
-        """The predictive standard deviation, noise included, taking all entries as independent."""
-        variances = self._in_slices(self._variances, users, items)
+        """Return each pair's predictive standard deviation, noise included, treating all factors
+        and biases as independent."""
+        variances = self._in_batches(self._variances, users, items)
         return self.scaling.scale * self.std_scale * np.sqrt(variances)
 
     def _scores(self, users: Indices, items: Indices) -> NDArray[np.float64]:
+        """Return the standardised score of each pair, reading each distinct user and item once."""
         (users, rows), (items, columns) = map(distinct_and_places, (users, items))
         batch = self.user_batch(users, with_seen=self.has_sparse_terms)
         return self.scorer(items).pairs(batch, rows, columns)
 
     def _variances(self, users: Indices, items: Indices) -> NDArray[np.float64]:
+        """Return each pair's standardised predictive variance:
+        `sum(var(u) * (var(v) + v^2) + u^2 * var(v))` over the factors u and v, plus the variances
+        of both biases and of the noise."""
         if not (self.users.variances and self.items.variances and self.noise):
             raise ValueError("this predictor was loaded without variances")
         u, user_bias, user_noise = (part[users] for part in self.users.variances)
         v, item_bias, item_noise = (part[items] for part in self.items.variances)
-        variance = _dots(u, v + self.items.factors[items] ** 2)
-        variance += _dots(self.users.factors[users] ** 2, v)
+        variance = _row_dots(u, v + self.items.factors[items] ** 2)
+        variance += _row_dots(self.users.factors[users] ** 2, v)
         return variance + (user_bias + item_bias + self.noise * user_noise * item_noise)
 
-    def _in_slices(
+    def _in_batches(
         self, function: Callable[[Indices, Indices], Any], users: Indices, items: Indices
     ) -> NDArray[np.float64]:
-        """Apply `function` to a bounded number of pairs at a time, in an order that reads least."""
+        """Apply `function` to the pairs in batches of bounded size, and return the results in the
+        pairs' order. Pairs are sorted first where that saves reads from storage."""
         order, step = np.arange(len(users)), max(1, _VALUES_AT_ONCE // self.rank)
         if self.has_sparse_terms:
             order, step = np.argsort(users), min(step, _SPARSE_PAIRS_AT_ONCE)
@@ -156,29 +171,30 @@ class Predictor(NamedTuple):
             order = np.argsort(users if self.users.size >= self.items.size else items)
         results = np.empty(len(users))
         for first in range(0, len(users), step):
-            some = order[first : first + step]
-            results[some] = function(users[some], items[some])
+            batch = order[first : first + step]
+            results[batch] = function(users[batch], items[batch])
         return results
 
 
 def start_predictors(
     runner: Runner, model: StoredModel, with_std: bool = False
 ) -> ByPlace[Predictor]:
+    """Start loading the model once on each worker, and return references to those predictors."""
     held = held_sides(runner, model, with_std)
     return start_on_each_worker(runner, Predictor.load, model, with_std, held)
 
 
 def held_sides(runner: Runner, model: StoredModel, with_std: bool = False) -> list[Side]:
-    """Those that are small enough for every worker to hold."""
+    """Return the sides that are small enough for every worker to hold in memory."""
     summary, held = model.summary, []
     for side in SIDES:
-        nodes, row = model.size(side), 24 + 4 * summary["rank"] * (1 + with_std)
+        nodes, row_bytes = model.size(side), 24 + 4 * summary["rank"] * (1 + with_std)
         if summary.get(f"{side}_neighbour_weight"):
-            row += (16 * summary["graphs"][side]["kept"] + 5 * summary["ratings"]) // nodes
-        if may_hold_whole(runner, nodes, model.size(other_side(side)), row):
+            row_bytes += (16 * summary["graphs"][side]["kept"] + 5 * summary["ratings"]) // nodes
+        if may_hold_whole(runner, nodes, model.size(other_side(side)), row_bytes):
             held.append(side)
     return held
 
 
-def _dots(left: Matrix, right: Matrix) -> NDArray[np.float64]:
+def _row_dots(left: Matrix, right: Matrix) -> NDArray[np.float64]:
     return np.einsum("ij,ij->i", left, right, dtype=float)

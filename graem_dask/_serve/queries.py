@@ -1,4 +1,4 @@
-"""The users that lists are asked for: those of the model, and those who are folded in."""
+"""The users to recommend for: those that the model knows, and those that are folded in."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -15,7 +15,8 @@ from graem_dask._tables.ids import UNKNOWN, among
 
 
 class FoldedUsers(NamedTuple):
-    """Users whose vectors were solved for a history."""
+    """The result of fold-in: users whose vectors were solved from a history, with the model
+    fixed."""
 
     ids: pa.Array
     vectors: Matrix  # the factors, and the bias last
@@ -25,6 +26,8 @@ class FoldedUsers(NamedTuple):
 
 
 class Queries(NamedTuple):
+    """A batch of users to recommend for, with all that the scorer reads of them."""
+
     ids: pa.Array
     rows: Indices  # in the model, or UNKNOWN
     users: Users
@@ -33,28 +36,32 @@ class Queries(NamedTuple):
     def of(
         predictor: Predictor, asked: pa.Array | range, folded: FoldedUsers | None = None
     ) -> "Queries":
-        """Users by id; or a range of the folded users, or else of the model's rows. An unknown
-        user has the model's row for one."""
+        """Look up a batch of users. `asked` is their ids, or a range: of the folded-in users if
+        there are any, and else of the model's rows. An unknown user gets the model's cold-start
+        row."""
         if isinstance(asked, range) and not folded:
             rows = np.arange(asked.start, asked.stop, dtype=np.int32)
             return Queries(predictor.users.ids.take(rows), rows, predictor.user_batch(rows))
         ids = folded.ids[asked.start : asked.stop] if folded and isinstance(asked, range) else asked
         users = predictor.user_batch(rows := predictor.users.ids.find(ids))
-        return Queries(
-            ids, rows, _with_folded(users, folded, among(ids, folded.ids)) if folded else users
-        )
+        if folded:
+            users = _with_folded(users, folded, among(ids, folded.ids))
+        return Queries(ids, rows, users)
 
 
-def _with_folded(users: Users, folded: FoldedUsers, at: Indices) -> Users:
-    """`at` has each user's row among the folded ones, or UNKNOWN. A folded user's vector and
-    neighbours replace the model's, and their history is added to what they have seen."""
-    is_folded = (at != UNKNOWN)[:, None]
-    vectors = np.where(is_folded, folded.vectors[at], np.column_stack([users.factors, users.bias]))
+def _with_folded(users: Users, folded: FoldedUsers, positions: Indices) -> Users:
+    """Return `users` with each folded-in user's vector and neighbours in place of the model's, and
+    their history added to their seen items. `positions` has each user's row in `folded`, or
+    UNKNOWN."""
+    is_folded = (positions != UNKNOWN)[:, None]
+    stored = np.column_stack([users.factors, users.bias])
+    vectors = np.where(is_folded, folded.vectors[positions], stored)
     neighbours = users.neighbours and SparseProduct(
         sp.hstack(
-            [users.neighbours.left * ~is_folded, folded.neighbours.left[at] * is_folded], "csr"
+            [users.neighbours.left * ~is_folded, folded.neighbours.left[positions] * is_folded],
+            "csr",
         ),
         sp.vstack([users.neighbours.right, folded.neighbours.right], "csr"),
     )
-    (seen := users.seen + (folded.history[at] * is_folded).tocsr()).eliminate_zeros()
+    (seen := users.seen + (folded.history[positions] * is_folded).tocsr()).eliminate_zeros()
     return Users(vectors[:, :-1], vectors[:, -1], seen, neighbours)

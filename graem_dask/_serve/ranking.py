@@ -1,4 +1,4 @@
-"""Makes lists block by block, so that results do not pile up."""
+"""Computes top-k lists batch by batch, so that results do not pile up in memory."""
 
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar, TypeVarTuple
@@ -18,19 +18,22 @@ _MOST_BLOCK_ROWS, _MOST_BLOCK_RESULTS = 2**14, 2**20
 _ROUNDS_AT_ONCE = 2
 
 
-def spans_of(rows: int, k: int, threads: int = 1) -> list[range]:
+def batch_ranges(rows: int, k: int, threads: int = 1) -> list[range]:
+    """Split `rows` queries into consecutive ranges: small enough to bound the size of their top-k
+    results, and to spread the work over `threads`."""
     step = max(1, min(_MOST_BLOCK_ROWS, _MOST_BLOCK_RESULTS // k, -(-rows // threads)))
     return ranges([*range(0, rows, step), rows])
 
 
-def over_blocks(
+def map_in_waves(
     runner: Runner,
     blocks: Sequence[Any],
     reporter: Reporter,
     rank: Callable[[Any, *Ts], T],
     *args: *Ts,
 ) -> Iterator[T]:
-    """Yield `rank(block, *args)` for each block, a few at a time."""
+    """Run `rank(block, *args)` on the workers for each block, and yield the results in order. Only
+    a few tasks for each thread are submitted at a time, which bounds memory."""
     wave, done, rows = _ROUNDS_AT_ONCE * runner.threads, 0, sum(map(len, blocks))
     for first in range(0, len(blocks), wave):
         some = blocks[first : first + wave]
@@ -39,15 +42,19 @@ def over_blocks(
 
 
 def ranked_schema(names: Sequence[str], types: Sequence[pa.DataType]) -> pa.Schema:
-    return pa.schema(
-        [*zip(names, types, strict=True), ("rank", pa.int32()), ("score", pa.float64())]
-    )
+    """Return the schema of a `ranked_table` whose two id columns have these names and types."""
+    id_fields = zip(names, types, strict=True)
+    return pa.schema([*id_fields, ("rank", pa.int32()), ("score", pa.float64())])
 
 
 def ranked_table(
-    names: Sequence[str], own: pa.Array, others: Any, scores: Any, columns: IntMatrix
+    names: Sequence[str], query_ids: pa.Array, candidate_ids: Any, scores: Any, columns: IntMatrix
 ) -> pa.Table:
-    """`others` has the columns' ids to `take`."""
+    """Flatten top-k lists into a table of query id, candidate id, rank (from 1) and score.
+
+    `columns` has a row for each query, with positions in `candidate_ids`. Its padding of -1 is left
+    out.
+    """
     rows, places = np.nonzero(found := columns >= 0)
-    arrays = own.take(rows), others.take(columns[found]), places + 1, scores[found]
+    arrays = query_ids.take(rows), candidate_ids.take(columns[found]), places + 1, scores[found]
     return pa.table(list(arrays), [*names, "rank", "score"])

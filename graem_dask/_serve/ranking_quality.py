@@ -1,6 +1,7 @@
-"""Precision, recall, NDCG and coverage at k on a table, beside those of sheer popularity.
+"""Precision, recall, NDCG and coverage at k on a test table, beside a popularity baseline.
 
-A hash of their ids deals the table's users into shares. Each task reads the table, and keeps one.
+The table's users are split into shards by a hash of their ids. Each task reads the whole table, and
+keeps one shard.
 """
 
 from collections.abc import Sequence
@@ -21,7 +22,7 @@ from graem_dask._serve.catalogue import Catalogue, ItemFilter, start_catalogues
 from graem_dask._serve.objectives import served_objective
 from graem_dask._serve.predictor import Predictor
 from graem_dask._serve.queries import Queries
-from graem_dask._serve.ranking import spans_of
+from graem_dask._serve.ranking import batch_ranges
 from graem_dask._serve.user_sums import UserSums, groups_of
 from graem_dask._store.model import StoredModel
 from graem_dask._tables.batches import Batch, read_part
@@ -34,64 +35,61 @@ from graem_dask._tables.whole import read_whole
 _LEAST_SHARE_PAIRS, _MOST_SHARE_PAIRS = 2**15, 2**22
 
 
-class _Share(NamedTuple):
+class _UserShard(NamedTuple):
+    """The users of a test table that one task evaluates."""
+
     table: Table
-    least: float | None  # of a relevant rating
-    number: int
-    shares: int
+    threshold: float | None  # the lowest rating that counts as relevant
+    number: int  # of this shard, from 0
+    shards: int
 
     def relevant(self, batch: Batch) -> Batch:
-        is_own = node_keys(batch.first.ids) % np.uint64(self.shares) == self.number
-        is_kept = is_own[batch.first.codes]
-        if self.least is not None:
-            is_kept &= _numbers(batch) >= np.float32(self.least)
-        codes = np.arange(is_kept.sum(), dtype=np.int32)  # other shares' ids must not stay
+        """Return the batch's rows whose user is in this shard, and whose rating reaches the
+        threshold if there is one."""
+        in_shard = node_keys(batch.first.ids) % np.uint64(self.shards) == self.number
+        is_kept = in_shard[batch.first.codes]
+        if self.threshold is not None:
+            is_kept &= _ratings_or_ones(batch) >= np.float32(self.threshold)
+        codes = np.arange(is_kept.sum(), dtype=np.int32)  # other shards' ids must not stay
         ends = batch.first, batch.second
         first, second = (IdColumn(codes, end.ids.take(end.codes[is_kept])) for end in ends)
-        return Batch(
-            first, second, weights=None if batch.weights is None else batch.weights[is_kept]
-        )
+        weights = None if batch.weights is None else batch.weights[is_kept]
+        return Batch(first, second, weights=weights)
 
 
 class _GroundTruth(NamedTuple):
-    """Each user's relevant items, less those that the model was trained on."""
+    """Each user's relevant items, without those that the model was trained on."""
 
     users: pa.Array
-    known: sp.csr_array  # those that the model knows
-    counts: Offsets  # with those that it does not know
-    weights: Vector  # of each user: the mean of their rows'
+    known: sp.csr_array  # users by items: the relevant items that the model knows
+    counts: Offsets  # each user's number of relevant items, unknown ones included
+    weights: Vector  # each user's weight: the mean weight of their rows
 
 
-class _Numbers(NamedTuple):
-    """Of a part's ratings."""
-
-    rows: int
-    total: float
-    highest: float
-
-
-class _Tally(NamedTuple):
-    """Of some users' lists."""
+class _MetricSums(NamedTuple):
+    """Ranking metrics summed over some users, so that batches can be merged."""
 
     users: int
-    sums: Any  # of each field of ListQuality
-    listed: Offsets  # the distinct items
-    by_user: Any  # the sums of a UserSums
+    sums: Any  # the weighted sum of each field of ListQuality
+    listed: Any  # the distinct items that were recommended
+    by_user: Any  # `UserSums.sums` of the NDCGs
 
     @staticmethod
-    def total(parts: Sequence["_Tally"]) -> "_Tally":
+    def total(parts: Sequence["_MetricSums"]) -> "_MetricSums":
+        """Merge the sums of disjoint sets of users."""
         listed = np.unique(np.concatenate([np.zeros(0, np.int64), *(p.listed for p in parts)]))
-        return _Tally(
+        return _MetricSums(
             sum(p.users for p in parts),
             sum(p.sums for p in parts),
             listed,
             sum(p.by_user for p in parts),
         )
 
-    def figures(self, items: int) -> dict[str, float]:
-        means = dict(
-            zip(ListQuality._fields, (self.sums / self.by_user[0].sum()).tolist(), strict=True)
-        )
+    def metrics(self, items: int) -> dict[str, float]:
+        """Return the weighted mean precision, recall and NDCG, and the coverage of a catalogue of
+        `items` items."""
+        total_weight = self.by_user[0].sum()
+        means = dict(zip(ListQuality._fields, (self.sums / total_weight).tolist(), strict=True))
         return means | {"coverage": len(self.listed) / items}
 
 
@@ -100,54 +98,69 @@ def ranking_quality(
     model: StoredModel,
     table: Table,
     k: int,
-    least: float | None,
+    threshold: float | None,
     reporter: Reporter,
     by_user: UserSums | None = None,
 ) -> dict[str, Any]:
-    """An item is relevant if its rating is at least `least`, by default the table's mean; for a
-    ranking model, by default every row is. The users' NDCGs are also added to `by_user`."""
+    """Return the precision, recall, NDCG and coverage of the model's top-k lists against a test
+    table, and the same for a popularity baseline.
 
-    def survey(parts: list[Part]) -> list[_Numbers]:
-        return runner.fetch(
-            map_blocks(runner, len(parts), _summarise_numbers, each(parts), table.reading)
-        )
+    An item is relevant if its rating is at least `threshold`. By default that is the table's mean
+    rating; for a ranking model, by default every row is relevant. The users' NDCGs are also added
+    to `by_user`.
+    """
+
+    def summarise(parts: list[Part]) -> list[tuple[int, float, float]]:
+        tasks = map_blocks(runner, len(parts), _rating_statistics, each(parts), table.reading)
+        return runner.fetch(tasks)
 
     with reporter.phase("ranking"):
-        pairs, totals, highest = zip(*over_parts(table, survey, Reporter()), strict=True)
-        if least is None and served_objective(model).predicts_ratings:
-            least = float(sum(totals) / sum(pairs))
-        if least is not None and max(highest) < np.float32(least):
-            raise InputError(f"{table.source} has no rating of {least:g} or more; lower --relevant")
+        pairs, totals, highest = zip(*over_parts(table, summarise, Reporter()), strict=True)
+        if threshold is None and served_objective(model).predicts_ratings:
+            threshold = float(sum(totals) / sum(pairs))
+        if threshold is not None and max(highest) < np.float32(threshold):
+            raise InputError(
+                f"{table.source} has no rating of {threshold:g} or more; lower --relevant"
+            )
         count = min(runner.threads, 1 + sum(pairs) // _LEAST_SHARE_PAIRS)
         count *= -(-sum(pairs) // (count * _MOST_SHARE_PAIRS))
-        shares = each([_Share(table, least, number, count) for number in range(count)])
+        shards = each([_UserShard(table, threshold, number, count) for number in range(count)])
         items = each(start_catalogues(runner, model, ItemFilter()))
-        tasks = map_blocks(runner, count, _measure, shares, items, k)
-        tallies = runner.fetch_counting(tasks, lambda *done: reporter.progress("ranking", *done))
-    ours, popular = map(_Tally.total, zip(*tallies, strict=True))
-    if not ours.users:
+        tasks = map_blocks(runner, count, _evaluate_shard, shards, items, k)
+        results = runner.fetch_counting(tasks, lambda *done: reporter.progress("ranking", *done))
+    of_model, popular = map(_MetricSums.total, zip(*results, strict=True))
+    if not of_model.users:
         raise InputError(
             f"the model was trained on every relevant pair of {table.source}, and so never "
             "recommends one; -k needs ratings that it has not seen"
         )
     if by_user:
-        by_user.sums += ours.by_user
-    figures, baseline = (tally.figures(model.summary["items"]) for tally in (ours, popular))
-    return {"k": k, "relevant_from": least, "users": ours.users, **figures, "popularity": baseline}
+        by_user.sums += of_model.by_user
+    metrics, baseline = (sums.metrics(model.summary["items"]) for sums in (of_model, popular))
+    return {
+        "k": k,
+        "relevant_from": threshold,
+        "users": of_model.users,
+        **metrics,
+        "popularity": baseline,
+    }
 
 
-def _numbers(batch: Batch) -> Vector:
+def _ratings_or_ones(batch: Batch) -> Vector:
     return np.ones(len(batch.first.codes), np.float32) if batch.numbers is None else batch.numbers
 
 
-def _summarise_numbers(part: Part, reading: Reading) -> _Numbers:
-    batches = (_numbers(batch.usable(reading.kind)) for batch in read_part(part, reading))
+def _rating_statistics(part: Part, reading: Reading) -> tuple[int, float, float]:
+    """Return the count, the sum and the maximum of the ratings in one part of a table."""
+    batches = (_ratings_or_ones(batch.usable(reading.kind)) for batch in read_part(part, reading))
     numbers = np.concatenate([np.zeros(0, np.float32), *batches])
-    return _Numbers(len(numbers), numbers.sum(dtype=float), numbers.max(initial=-np.inf))
+    return len(numbers), numbers.sum(dtype=float), numbers.max(initial=-np.inf)
 
 
-def _ground_truth(share: _Share, predictor: Predictor) -> _GroundTruth | None:
-    read = read_whole(share.table, Reporter(), share.relevant)  # `evaluate` has given its warnings
+def _ground_truth(shard: _UserShard, predictor: Predictor) -> _GroundTruth | None:
+    """Read the relevant items of a shard's users, leaving out pairs that the model was trained on.
+    Return None if no pair is left."""
+    read = read_whole(shard.table, Reporter(), shard.relevant)  # `evaluate` has given its warnings
     if not len(read.first):
         return None
     rows, columns = predictor.users.ids.find(read.first), predictor.items.ids.find(read.second)
@@ -164,28 +177,31 @@ def _ground_truth(share: _Share, predictor: Predictor) -> _GroundTruth | None:
     matrix = sp.csr_array(
         (pairs.data[known], (pairs.row[known], item_rows[pairs.col][known])), shape
     )
-    # In the model's order, so that each block of them reads few of its chunks.
+    # In the model's order, so that each batch of users reads few of its stored chunks.
     order = pc.sort_indices(users.dictionary).to_numpy().astype(np.int64)
     weights = np.bincount(users.indices, read.weights[is_new]) / np.bincount(users.indices)
     counts = np.bincount(pairs.row)[order]
     return _GroundTruth(users.dictionary.take(order), matrix[order], counts, weights[order])
 
 
-def _measure(share: _Share, items: Catalogue, k: int) -> tuple[_Tally, _Tally]:
-    if (truth := _ground_truth(share, items.predictor)) is None:
-        return _Tally.total([]), _Tally.total([])
-    ours, popular = [], []
-    for span in spans_of(len(truth.users), k):
+def _evaluate_shard(shard: _UserShard, items: Catalogue, k: int) -> tuple[_MetricSums, _MetricSums]:
+    """Recommend k items to each of a shard's users. Return the summed metrics of the model's lists,
+    and those of the popularity baseline."""
+    if (truth := _ground_truth(shard, items.predictor)) is None:
+        return _MetricSums.total([]), _MetricSums.total([])
+    of_model, popular = [], []
+    for span in batch_ranges(len(truth.users), k):
         some = _GroundTruth._make(part[span.start : span.stop] for part in truth)
         users = Queries.of(items.predictor, some.users).users
-        ours.append(_tally(items.top(users, k).items, some, k))
-        popular.append(_tally(items.most_popular(users, k).items, some, k))
-    return _Tally.total(ours), _Tally.total(popular)
+        of_model.append(_score_lists(items.top(users, k).items, some, k))
+        popular.append(_score_lists(items.most_popular(users, k).items, some, k))
+    return _MetricSums.total(of_model), _MetricSums.total(popular)
 
 
-def _tally(columns: IntMatrix, truth: _GroundTruth, k: int) -> _Tally:
+def _score_lists(columns: IntMatrix, truth: _GroundTruth, k: int) -> _MetricSums:
+    """Sum the ranking metrics of top-k lists against the ground truth. `columns` has a row of items
+    for each user, padded with -1."""
     quality, by_user = list_quality(columns, truth.known, truth.counts, k), UserSums()
     by_user.add(groups_of(truth.users), quality.ndcg, truth.weights)
-    return _Tally(
-        len(columns), np.dot(quality, truth.weights), np.unique(columns[columns >= 0]), by_user.sums
-    )
+    recommended = np.unique(columns[columns >= 0])
+    return _MetricSums(len(columns), np.dot(quality, truth.weights), recommended, by_user.sums)

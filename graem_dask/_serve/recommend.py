@@ -1,4 +1,4 @@
-"""Each user's best items, by unclipped score, less those that they have rated."""
+"""Batch top-k recommendation: each user's best items by unclipped score, without seen items."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -15,11 +15,11 @@ from graem_dask._errors import InputError
 from graem_dask._progress import Reporter
 from graem_dask._scoring.terms import has_no_factors
 from graem_dask._serve.catalogue import Catalogue, ItemFilter, start_catalogues
-from graem_dask._serve.crowding import Crowding
+from graem_dask._serve.crowding import ListConcentration
 from graem_dask._serve.objectives import served_objective
 from graem_dask._serve.output import Sink
 from graem_dask._serve.queries import FoldedUsers, Queries
-from graem_dask._serve.ranking import over_blocks, ranked_schema, ranked_table, spans_of
+from graem_dask._serve.ranking import batch_ranges, map_in_waves, ranked_schema, ranked_table
 from graem_dask._settings.commands import ListSettings
 from graem_dask._settings.data import ReadSettings
 from graem_dask._settings.model import ObjectiveName
@@ -32,11 +32,14 @@ from graem_dask._tables.messages import listed
 from graem_dask._tables.reader import Table, open_table
 from graem_dask._tables.sources import Source
 
-_NAMES = "user", "item"
+_ID_COLUMNS = "user", "item"
 
 
 @dataclass(frozen=True)
 class Request:
+    """What to recommend: how many items, for which users, from which candidate items, and any
+    histories to fold in."""
+
     k: int
     users: pa.Array | None = None  # by default those of `history`, or else all
     allow: pa.Array | None = None
@@ -54,6 +57,9 @@ class Request:
         read: ReadSettings,
         reporter: Reporter,
     ) -> "Request":
+        """Build a request from a command's settings, reading its lists of ids and opening its
+        tables."""
+
         def table(path: str | None, reading: Reading) -> Table | None:
             return open_table(Source.of(path), reading) if path else None
 
@@ -73,35 +79,23 @@ class Request:
         return ItemFilter(self.allow, self.exclude, self.min_ratings)
 
 
-class _Lists(NamedTuple):
-    """Of a block of users."""
+class _BatchResult(NamedTuple):
+    """The recommendations for one batch of users."""
 
     table: pa.Table
-    unknown: pa.Array  # the users that nothing is known of
-    crowding: Crowding
-
-
-class _Extent(NamedTuple):
-    """What the client needs to know of the model before it writes the lists."""
-
-    user_type: pa.DataType
-    item_type: pa.DataType
-    users: int  # who get a list, unless some are asked for
-    warnings: list[str]
-
-    @staticmethod
-    def of(items: Catalogue, folded: FoldedUsers | None) -> "_Extent":
-        users, item_type = items.predictor.users, items.predictor.items.examples.type
-        if folded is None:
-            return _Extent(users.examples.type, item_type, users.size, [*items.warnings])
-        return _Extent(
-            folded.ids.type, item_type, len(folded.ids), [*folded.warnings, *items.warnings]
-        )
+    unknown: pa.Array  # the ids of the cold-start users
+    concentration: ListConcentration
 
 
 def recommend(
     runner: Runner, model: StoredModel, request: Request, sink: Sink, reporter: Reporter
 ) -> ListsSummary:
+    """Compute the requested users' top-k lists on the workers, write them to `sink`, and return
+    counts of users and rows.
+
+    Users with a history or new edges are folded in first. It warns of cold-start users, and of
+    barely rated items that are in most lists.
+    """
     objective = served_objective(model)
     if request.edges and not (request.history or objective.folds_in_from_edges):
         raise InputError("--user-graph has the edges of users to fold in, so it needs --history")
@@ -112,57 +106,73 @@ def recommend(
         catalogues = start_catalogues(runner, model, item_filter)
         first, folded = result_of(catalogues.at(Place(0))), None
         if request.users is not None and has_decimals(request.users):
-            respelt = runner.task(_respelt, first, request.users, home=0)
-            request = replace(request, users=runner.fetch_one(respelt))
+            normalised = runner.task(_normalise_user_ids, first, request.users, home=0)
+            request = replace(request, users=runner.fetch_one(normalised))
         if request.history or request.edges:
             folded = runner.task(_fold_in, model, first, request, home=0)
-        survey = runner.task(_Extent.of, first, result_of(folded) if folded else None, home=0)
-        user_type, item_type, users, warnings = runner.fetch_one(survey, [folded] if folded else [])
+        folded_users = result_of(folded) if folded else None
+        layout = runner.task(_describe_output, first, folded_users, home=0)
+        user_type, item_type, users, warnings = runner.fetch_one(layout, [folded] if folded else [])
         reporter.warn(*warnings)
         if (named := request.users) is not None:
             users, user_type = len(named), named.type
-        spans = spans_of(users, k, runner.threads)
+        spans = batch_ranges(users, k, runner.threads)
         blocks = spans if named is None else [named.take(np.array(span)) for span in spans]
-        counts, crowding = ListsSummary(users=users, cold=0, rows=0, k=request.k), Crowding()
+        counts = ListsSummary(users=users, cold=0, rows=0, k=request.k)
+        concentration = ListConcentration()
         examples: list[int | str] = []
 
         def batches() -> Iterator[pa.Table]:
-            asked = result_of(folded) if folded else None, each(catalogues), k, request.include_seen
-            for lists in over_blocks(runner, blocks, reporter, _rank, *asked):
+            shared = folded_users, each(catalogues), k, request.include_seen
+            for lists in map_in_waves(runner, blocks, reporter, _recommend_batch, *shared):
                 counts["rows"] += len(lists.table)
                 counts["cold"] += len(lists.unknown)
                 examples.extend(lists.unknown[: 3 - len(examples)].to_pylist())
-                crowding.add(lists.crowding)
+                concentration.add(lists.concentration)
                 yield lists.table
 
-        sink.write(ranked_schema(_NAMES, [user_type, item_type]), batches())
+        sink.write(ranked_schema(_ID_COLUMNS, [user_type, item_type]), batches())
         if examples:
             reporter.warn(
                 f"{counts['cold']:,} of the {users:,} users, such as {listed(pa.array(examples))}, "
                 f"are unknown, and get the {objective.cold_start_list}"
             )
         if request.allow is None:
-            crowding.report(model, "item", k, reporter)
+            concentration.report(model, "item", k, reporter)
     return counts
 
 
-def _respelt(items: Catalogue, users: pa.Array) -> pa.Array:
-    return pc.unique(items.predictor.users.respelt(users))
+def _describe_output(
+    items: Catalogue, folded: FoldedUsers | None
+) -> tuple[pa.DataType, pa.DataType, int, list[str]]:
+    """Return what the client needs before it writes the lists: the types of user and item ids, how
+    many users get a list if none are named, and any warnings."""
+    users, item_type = items.predictor.users, items.predictor.items.examples.type
+    if folded is None:
+        return users.examples.type, item_type, users.size, [*items.warnings]
+    return folded.ids.type, item_type, len(folded.ids), [*folded.warnings, *items.warnings]
+
+
+def _normalise_user_ids(items: Catalogue, users: pa.Array) -> pa.Array:
+    """Return the distinct user ids, with "7.0" read as 7 if the model's ids are integers."""
+    return pc.unique(items.predictor.users.normalise_ids(users))
 
 
 def _fold_in(model: StoredModel, items: Catalogue, request: Request) -> FoldedUsers:
-    from graem_dask._serve.folding.fold_in import fold_in  # it imports the solvers
+    from graem_dask._serve.folding.fold_in import fold_in  # the solvers are slow to import
 
     return fold_in(model, items.predictor, request.history, request.edges)
 
 
-def _rank(
+def _recommend_batch(
     block: range | pa.Array,
     folded: FoldedUsers | None,
     items: Catalogue,
     k: int,
     include_seen: bool,
-) -> _Lists:
+) -> _BatchResult:
+    """Return the top k items of a batch of users, who are given as ids or as a range of rows, and
+    note which of them are cold-start users."""
     predictor = items.predictor
     ids, rows, users = Queries.of(predictor, block, folded)
     scores, lists = items.top(users, k, include_seen)
@@ -170,5 +180,5 @@ def _rank(
     if predictor.objective.folds_in_from_edges:
         is_cold &= has_no_factors(users)
     scores = predictor.scaling.unstandardise(scores)
-    table = ranked_table(_NAMES, ids, predictor.items.ids, scores, lists)
-    return _Lists(table, ids.filter(is_cold), Crowding.of(lists))
+    table = ranked_table(_ID_COLUMNS, ids, predictor.items.ids, scores, lists)
+    return _BatchResult(table, ids.filter(is_cold), ListConcentration.of(lists))

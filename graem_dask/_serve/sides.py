@@ -1,6 +1,8 @@
-"""One side of a stored model. A small one is held in memory; of a big one, rows are read as needed.
+"""The users or the items of a stored model. A small side is held in memory; a big side's rows are
+read from storage as they are needed.
 
-Either way, UNKNOWN indexes a last row, which stands for an id that is not in the model.
+Either way, the index UNKNOWN gives an extra last row: the cold-start values, for an id that is not
+in the model.
 """
 
 from dataclasses import dataclass
@@ -26,11 +28,15 @@ _ENTRIES_AT_ONCE = 2**22
 
 
 class Rows(Protocol):
+    """An array that can be indexed by rows, whether it is in memory or in storage."""
+
     def __getitem__(self, rows: Any, /) -> Any: ...
 
 
 @dataclass(frozen=True)
 class _StoredRows:
+    """A stored array whose rows are read on demand. The index UNKNOWN gives the row `unknown`."""
+
     stored: StoredArray
     unknown: Array  # one row
 
@@ -44,8 +50,10 @@ class _StoredRows:
 
 
 class SideFactors(NamedTuple):
+    """The ids, factors, biases and rating counts of a model's users, or of its items."""
+
     size: int
-    examples: pa.Array  # its first ids
+    examples: pa.Array  # its first few ids, for messages and for their type
     ids: IdIndex
     factors: Rows
     bias: Rows
@@ -56,7 +64,11 @@ class SideFactors(NamedTuple):
     def load(
         model: StoredModel, side: Side, with_variances: bool = False, is_held: bool = False
     ) -> "SideFactors":
+        """Open one side of a model. With `is_held` its arrays are read into memory at once, and
+        otherwise on demand. `with_variances` adds a sampled model's posterior variances."""
+
         def rows(name: str, unknown: Array | None = None) -> Rows:
+            """Open one array, with a cold-start row: `unknown`, or by default the stored one."""
             stored = model.array(side, name)
             unknown = model.array(side, f"unknown/{name}").read() if unknown is None else unknown
             if is_held:
@@ -66,23 +78,23 @@ class SideFactors(NamedTuple):
         ids, size, variances = IdIndex.of(model, side, is_held), model.size(side), None
         if with_variances:
             variances = rows("variance/factors"), rows("variance/bias"), rows("variance/noise")
-        examples, counts = (
-            ids.take(np.arange(min(3, size))),
-            rows("rating_counts", np.zeros(1, int)),
-        )
+        examples = ids.take(np.arange(min(3, size)))
+        counts = rows("rating_counts", np.zeros(1, int))
         return SideFactors(size, examples, ids, rows("factors"), rows("bias"), counts, variances)
 
     @property
     def is_held(self) -> bool:
+        """Whether this side's arrays are in memory."""
         return isinstance(self.factors, np.ndarray)
 
     def vectors(self, rows: Any) -> Matrix:
-        """The factors, with the bias as the last column."""
+        """Return these rows' factors, with the bias as the last column."""
         rows = np.asarray(rows)
         return np.column_stack([self.factors[rows], self.bias[rows]])
 
-    def respelt(self, ids: pa.Array) -> pa.Array:
-        """With 7 for "7.0", if this side's ids are integers and these then are too."""
+    def normalise_ids(self, ids: pa.Array) -> pa.Array:
+        """Convert ids such as "7.0" to integers, if this side's ids are integers and all of `ids`
+        convert. Otherwise return them unchanged."""
         if ids.type == pa.int64() or self.examples.type != pa.int64():
             return ids
         integers = canonical(without_points(ids))
@@ -91,31 +103,34 @@ class SideFactors(NamedTuple):
 
 @dataclass(frozen=True)
 class StoredMatrix:
-    """Sparse rows of a model, of which only those that are asked for are read."""
+    """A model's CSR matrix in storage, of which only the requested rows are read."""
 
     model: StoredModel
     side: Side
     name: str  # rated, which is a boolean pattern, or graph
 
     def __getitem__(self, rows: Indices) -> sp.csr_array:
+        """Read these rows, in the order given, with any entries that new nodes have added. UNKNOWN
+        gives an empty row. Nearby rows are read together, to make few requests."""
         known, parts = np.unique(rows[rows != UNKNOWN]), []
         starts, stops = self._array("indptr").take(np.append(known, known + 1)).reshape(2, -1)
         cuts = np.flatnonzero(np.diff(starts // _ENTRIES_AT_ONCE)) + 1
-        for some in filter(len, np.split(np.arange(len(known)), cuts)):
-            first, stop = int(starts[some[0]]), int(stops[some[-1]])
+        for group in filter(len, np.split(np.arange(len(known)), cuts)):
+            first, stop = int(starts[group[0]]), int(stops[group[-1]])
             indices = self._array("indices").read(first, stop)
             values: Any = np.ones(len(indices), bool)
             if self.name == "graph":
                 values = self._array("values").read(first, stop)
-            spans = SparseRows(starts[some] - first, stops[some] - first, indices, values)
+            spans = SparseRows(starts[group] - first, stops[group] - first, indices, values)
             parts.append(spans.as_scipy(self._columns))
-        nothing = sp.csr_array((1, self._columns), dtype="f4" if self.name == "graph" else bool)
-        stacked = sp.vstack([*parts, nothing], format="csr")
+        empty_row = sp.csr_array((1, self._columns), dtype="f4" if self.name == "graph" else bool)
+        stacked = sp.vstack([*parts, empty_row], format="csr")
         if (added := self.model.added_entries(self.side, self.name)) is not None:
-            stacked += sp.vstack([added[known], nothing], format="csr")
+            stacked += sp.vstack([added[known], empty_row], format="csr")
         return stacked[np.where(rows == UNKNOWN, len(known), np.searchsorted(known, rows))]
 
-    def held(self) -> sp.csr_array:
+    def read_all(self) -> sp.csr_array:
+        """Read the whole matrix into memory, with an empty last row for UNKNOWN."""
         return self[np.append(np.arange(self.model.size(self.side)), UNKNOWN)]
 
     @property

@@ -1,4 +1,4 @@
-"""Each node's nearest others, by the cosine of their factors: for ratings, centred ones."""
+"""Similar users or items, by the cosine of their factors. A rating model's are centred first."""
 
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -14,34 +14,26 @@ from graem_dask._kernels.dense import unit_rows
 from graem_dask._kernels.jit import Indices, Matrix, Offsets
 from graem_dask._kernels.lists import best_columns
 from graem_dask._progress import Reporter
-from graem_dask._serve.crowding import Crowding
+from graem_dask._serve.crowding import ListConcentration
 from graem_dask._serve.objectives import served_objective
 from graem_dask._serve.output import Sink
-from graem_dask._serve.ranking import over_blocks, ranked_schema, ranked_table, spans_of
+from graem_dask._serve.ranking import batch_ranges, map_in_waves, ranked_schema, ranked_table
 from graem_dask._sides import Side
 from graem_dask._store.model import StoredModel
 from graem_dask._tables.id_index import IdIndex
 from graem_dask._tables.ids import UNKNOWN
 from graem_dask._tables.messages import listed
 
-_NAMES = "source", "target"
+_ID_COLUMNS = "source", "target"
 
 
-class _Space(NamedTuple):
+class _Embeddings(NamedTuple):
+    """One side's vectors for a cosine search, with the queries and the candidates."""
+
     ids: pa.Array
-    directions: Matrix
-    asked: Indices  # rows
-    targets: Offsets  # the rows that a list may hold
-
-
-class _Extent(NamedTuple):
-    examples: pa.Array  # of the side's ids
-    asked: int  # of which the model knows so many
-    targets: int
-
-    @staticmethod
-    def of(space: _Space) -> "_Extent":
-        return _Extent(pa.concat_arrays([space.ids[:3]]), len(space.asked), len(space.targets))
+    directions: Matrix  # unit vectors
+    asked: Indices  # the rows of the query nodes
+    targets: Offsets  # the rows of the candidates
 
 
 def similar(
@@ -54,11 +46,13 @@ def similar(
     reporter: Reporter,
     min_ratings: int = 0,
 ) -> dict[str, Any]:
+    """Write the k most similar users or items to each id in `asked`, by default to all, and return
+    a summary. Only nodes with at least `min_ratings` ratings are candidates."""
     runner.check_visible(model.probe)
     with reporter.phase("similar"):
         space = runner.task(_load, model, side, asked, min_ratings, home=0)
         examples, count, targets = runner.fetch_one(
-            runner.task(_Extent.of, result_of(space), home=0), keep=[space]
+            runner.task(_describe, result_of(space), home=0), keep=[space]
         )
         if asked is not None and count < len(asked):
             finding = (
@@ -70,39 +64,51 @@ def similar(
             reporter.warn(finding)
         if not targets:
             raise InputError(f"no {side} has {min_ratings:,} ratings; lower --min-ratings")
-        found, rows = min(k, targets, model.size(side) - 1), 0
-        crowding = Crowding()
+        length, rows = min(k, targets, model.size(side) - 1), 0
+        concentration = ListConcentration()
 
         def batches() -> Iterator[pa.Table]:
             nonlocal rows
-            spans = spans_of(count, found, runner.threads)
-            for table, own in over_blocks(runner, spans, reporter, _rank, result_of(space), found):
+            spans = batch_ranges(count, length, runner.threads)
+            results = map_in_waves(runner, spans, reporter, _nearest, result_of(space), length)
+            for table, of_batch in results:
                 rows += len(table)
-                crowding.add(own)
+                concentration.add(of_batch)
                 yield table
 
-        sink.write(ranked_schema(_NAMES, [examples.type] * 2), batches() if found else ())
-        crowding.report(model, side, k, reporter)
+        sink.write(ranked_schema(_ID_COLUMNS, [examples.type] * 2), batches() if length else ())
+        concentration.report(model, side, k, reporter)
     return {"side": side, "nodes": count, "k": k, "rows": rows}
 
 
-def _load(model: StoredModel, side: Side, asked: pa.Array | None, min_ratings: int) -> _Space:
+def _load(model: StoredModel, side: Side, asked: pa.Array | None, min_ratings: int) -> _Embeddings:
+    """Read a side's factors as unit vectors, and find the rows of the known query ids and of the
+    candidates."""
     known, factors = IdIndex.of(model, side, is_held=True), model.array(side, "factors").read()
     ids = known.take(np.arange(len(factors)))
     counts = model.array(side, "rating_counts").read()
-    directions = unit_rows(served_objective(model).for_cosines(factors, counts))
+    directions = unit_rows(served_objective(model).factors_for_similarity(factors, counts))
     rows = np.arange(len(ids), dtype=np.int32) if asked is None else known.find(asked)
-    return _Space(ids, directions, rows[rows != UNKNOWN], np.flatnonzero(counts >= min_ratings))
-
-
-def _rank(span: range, space: _Space, k: int) -> tuple[pa.Table, Crowding]:
-    ids, rows, targets = space.ids, space.asked[span.start : span.stop], space.directions
-    own = sp.csr_array(
-        (np.ones(len(rows), bool), rows, np.arange(len(rows) + 1)), (len(rows), len(ids))
+    return _Embeddings(
+        ids, directions, rows[rows != UNKNOWN], np.flatnonzero(counts >= min_ratings)
     )
+
+
+def _describe(space: _Embeddings) -> tuple[pa.Array, int, int]:
+    """Return a few example ids, the number of known query nodes, and the number of candidates."""
+    # The slice is copied, or all ids would be sent to the client with it.
+    return pa.concat_arrays([space.ids[:3]]), len(space.asked), len(space.targets)
+
+
+def _nearest(span: range, space: _Embeddings, k: int) -> tuple[pa.Table, ListConcentration]:
+    """Return a table of the k nearest candidates, by cosine, to each query in `span`, and how often
+    the commonest of them appear. A node is never listed as similar to itself."""
+    ids, rows, targets = space.ids, space.asked[span.start : span.stop], space.directions
+    entries = np.ones(len(rows), bool), rows, np.arange(len(rows) + 1)
+    itself = sp.csr_array(entries, (len(rows), len(ids)))
     if len(space.targets) < len(ids):
-        own, targets = own[:, space.targets], targets[space.targets]
-    scores, columns = best_columns(space.directions[rows], targets, own, k)
+        itself, targets = itself[:, space.targets], targets[space.targets]
+    scores, columns = best_columns(space.directions[rows], targets, itself, k)
     columns = np.where(columns < 0, -1, space.targets[columns]).astype(np.int32)
-    table = ranked_table(_NAMES, ids.take(rows), ids, scores.clip(-1, 1), columns)
-    return table, Crowding.of(columns)
+    table = ranked_table(_ID_COLUMNS, ids.take(rows), ids, scores.clip(-1, 1), columns)
+    return table, ListConcentration.of(columns)

@@ -1,4 +1,4 @@
-"""Vectors whose plain inner product is the model's score, for a search index."""
+"""Exports vectors whose inner product is the model's score, for a nearest-neighbour index."""
 
 from typing import Any
 
@@ -19,6 +19,8 @@ _VALUES_AT_ONCE = 2**22
 def write_vectors(
     model: StoredModel, side: Side, output: TableOutput, reporter: Reporter
 ) -> dict[str, Any]:
+    """Write the id and the vector of every user, or of every item, and return their number and
+    dimension. In a text file a vector is written as `[x,y,...]`."""
     predictor = Predictor.load(model, held=())
     nodes = predictor.side(side)
     if predictor.has_sparse_terms:
@@ -42,7 +44,8 @@ def write_vectors(
 
 
 def _vectors(predictor: Predictor, side: Side, rows: Indices) -> Matrix:
-    """Of the dense terms. A user's also carry the ratings' mean and scale."""
+    """Return these rows' vectors, so that a user's times an item's is the sum of the score's dense
+    terms. The users' vectors also carry the ratings' mean and scale."""
     predictor, scaling = predictor._replace(graphs={}), predictor.scaling
     if side == "item":
         return predictor.scorer(rows).item_vectors

@@ -1,1 +1,1 @@
-"""Fold-in: factors for users from their own ratings and edges, with the model held as it is."""
+"""Fold-in: factors for users or items from their ratings and edges, with the model held fixed."""

@@ -1,4 +1,4 @@
-"""Turns a history of ratings into the users that lists are asked for."""
+"""Folds users in from their histories and edges, with the solver that suits the model."""
 
 from collections.abc import Callable
 from functools import partial
@@ -12,8 +12,8 @@ from graem_dask._progress import Reporter
 from graem_dask._scoring.terms import pattern
 from graem_dask._serve.folding.history import history_graph, history_ratings, unknown_ends
 from graem_dask._serve.folding.posterior import posterior_means
-from graem_dask._serve.folding.ranking import all_pairs_of, folded_neighbours, ranking_optimum
-from graem_dask._serve.folding.relaxation import FoldIn, optimum
+from graem_dask._serve.folding.ranking import folded_neighbours, gramian_eigen, solve_ranking
+from graem_dask._serve.folding.relaxation import FoldIn, solve_ratings
 from graem_dask._serve.folding.trust import weighted_by_trust
 from graem_dask._serve.predictor import Predictor
 from graem_dask._serve.queries import FoldedUsers
@@ -28,7 +28,8 @@ Solver = Callable[[FoldIn], Matrix]
 def fold_in(
     model: StoredModel, predictor: Predictor, history: Table | None, edges: Table | None
 ) -> FoldedUsers:
-    """Solve for the users of `history`; in a ranking model, also for unknown ones in `edges`."""
+    """Solve for the vectors of the users in `history`, with the model held fixed. A ranking model
+    also folds in the unknown users in `edges`, who need no history."""
     reporter, ids = Reporter(), predictor.users.examples[:0]
     ratings = sp.csr_array((0, predictor.items.size))
     if history:
@@ -44,22 +45,23 @@ def fold_in(
     graph = history_graph(model, predictor, ids, rows, edges, reporter)
     graph = weighted_by_trust(model, predictor, rows, ratings, graph)
     folding = FoldIn.of(model, predictor, ratings, graph)
-    return FoldedUsers(
-        ids, solve(folding), pattern(ratings), folded_neighbours(folding), reporter.warnings
-    )
+    vectors, neighbours = solve(folding), folded_neighbours(folding)
+    return FoldedUsers(ids, vectors, pattern(ratings), neighbours, reporter.warnings)
 
 
 def solver_for(model: StoredModel, predictor: Predictor, side: Side) -> Solver:
-    """It does once what all fold-ins of this side share."""
+    """Return the fold-in solver for this model: implicit ALS, posterior means or explicit ALS. Work
+    that all fold-ins of the side share is done here, once."""
     if model.objective == "ranking":
-        return partial(ranking_optimum, eigen=all_pairs_of(model, predictor, side))
-    return posterior_means if model.has(side, "prior/ridge") else optimum
+        return partial(solve_ranking, eigen=gramian_eigen(model, predictor, side))
+    return posterior_means if model.has(side, "prior/ridge") else solve_ratings
 
 
 def solve(folding: FoldIn, solver: Solver | None = None) -> Matrix:
-    """With the bias last. A node with neither ratings nor edges is an unknown one."""
+    """Return the folded nodes' factors, with the bias as the last column. A node with neither
+    ratings nor edges gets the cold-start vector."""
     solved = (solver or solver_for(folding.model, folding.predictor, folding.side))(folding)
-    unknown = folding.own.vectors([UNKNOWN])
+    unknown = folding.this_side.vectors([UNKNOWN])
     vectors = np.pad(solved, ((0, 0), (0, unknown.shape[1] - solved.shape[1])))
-    is_blank = np.diff(folding.ratings.indptr) + np.diff(folding.graph.indptr) == 0
-    return np.where(is_blank[:, None], unknown, vectors).astype(np.float32)
+    has_no_data = np.diff(folding.ratings.indptr) + np.diff(folding.graph.indptr) == 0
+    return np.where(has_no_data[:, None], unknown, vectors).astype(np.float32)

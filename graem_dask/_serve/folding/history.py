@@ -12,7 +12,9 @@ from graem_dask._kernels.jit import Indices
 from graem_dask._progress import Reporter
 from graem_dask._serve.objectives import served_objective
 from graem_dask._serve.predictor import Predictor
+from graem_dask._serve.sides import SideFactors
 from graem_dask._sides import Side
+from graem_dask._store.arrays import Array
 from graem_dask._store.model import StoredModel
 from graem_dask._tables.ids import UNKNOWN, among, joined
 from graem_dask._tables.kinds import EVENTS
@@ -24,10 +26,16 @@ from graem_dask._tables.whole import read_whole
 def history_ratings(
     history: Table, predictor: Predictor, reporter: Reporter
 ) -> tuple[pa.Array, sp.csr_array]:
+    """Read a history table. Return its distinct user ids, and their ratings as a CSR matrix with a
+    column for each of the model's items.
+
+    Unknown items are left out with a warning, or raise an InputError if all are unknown. Repeated
+    events add up; of repeated ratings, the latest counts.
+    """
     read = read_whole(history, reporter)
     if not len(read.first):
         raise InputError(f"{history.source} has no row with {history.reading.kind.contents}")
-    users = pc.dictionary_encode(predictor.users.respelt(read.first))
+    users = pc.dictionary_encode(predictor.users.normalise_ids(read.first))
     items = predictor.items.ids.find(read.second)
     if len(unknown := read.second.filter(items == UNKNOWN)):
         finding = (
@@ -47,24 +55,43 @@ def history_ratings(
 
 
 def unknown_ends(edges: Table, predictor: Predictor, others: pa.Array) -> pa.Array:
-    """The ends of `edges` that are neither the model's users nor among `others`."""
+    """Return the distinct ids in `edges` that are neither the model's users nor among `others`."""
     read = read_whole(edges, Reporter())  # `history_graph` gives its warnings
-    ends = pc.unique(predictor.users.respelt(joined([read.first, read.second])))
+    ends = pc.unique(predictor.users.normalise_ids(joined([read.first, read.second])))
     return ends.filter(np.maximum(predictor.users.ids.find(ends), among(ends, others)) == UNKNOWN)
 
 
 def as_matrix(records: Records, rule: RepeatRule, shape: tuple[int, int]) -> sp.csr_array:
+    """Build a CSR matrix from (row, column, value) records, merging repeated cells by `rule`."""
     records, _ = without_repeats(records[np.lexsort((records["column"], records["row"]))], rule)
     indptr = np.searchsorted(records["row"], np.arange(shape[0] + 1))
     return sp.csr_array((records["value"].astype(float), records["column"], indptr), shape)
 
 
+def node_numbers(ids: pa.Array, side: SideFactors, folded_ids: pa.Array) -> Indices:
+    """Number each id as a column of a `folded_adjacency`: `side.size` plus its position in
+    `folded_ids` if it is there, and else its row of the model, or UNKNOWN."""
+    positions = among(ids, folded_ids)
+    return np.where(positions == UNKNOWN, side.ids.find(ids), side.size + positions)
+
+
+def folded_adjacency(
+    first: Array, second: Array, weights: Array, known: int, folded: int
+) -> sp.csr_array:
+    """Return the folded nodes' rows of the adjacency matrix of these undirected edges. The `known`
+    nodes are numbered first, and then the `folded` ones. A repeated edge has its largest weight."""
+    rows, columns = np.append(first, second) - known, np.append(second, first)
+    records = make_records(row=rows, column=columns, value=np.tile(weights, 2))
+    return as_matrix(records[records["row"] >= 0], "largest", (folded, known + folded))
+
+
 def uses_graph(model: StoredModel, side: Side) -> bool:
-    """Even at a weight of 0, a ranking model's graph speaks for nodes with no events."""
-    is_ranked_with = (
+    """Return whether fold-in uses this side's graph. A ranking model does so even at a graph weight
+    of 0, for nodes with no events, unless its method is "pmf"."""
+    for_cold_start = (
         served_objective(model).folds_in_from_edges and model.summary["method"] != "pmf"
     )
-    return model.has(side, "graph/indptr") and bool(model.summary["graph_weight"] or is_ranked_with)
+    return model.has(side, "graph/indptr") and bool(model.summary["graph_weight"] or for_cold_start)
 
 
 def history_graph(
@@ -75,49 +102,43 @@ def history_graph(
     edges: Table | None,
     reporter: Reporter,
 ) -> sp.csr_array:
-    """The folded users' edges. Its columns are the model's users, and then the folded ones.
+    """Return the folded users' adjacency matrix, from their stored edges and any new `edges`.
 
-    A known user keeps the edges that the model kept, and cannot bring back one that it dropped.
+    It has a row for each of `ids`, whose rows in the model are `rows`. Its columns are the model's
+    users, and then the folded ones. A known user keeps the edges that the model kept, and cannot
+    bring back one that it pruned.
     """
     count, known = predictor.users.size, np.flatnonzero(rows != UNKNOWN)
-    shape = len(ids), count + len(ids)
     if not uses_graph(model, "user"):
         if edges:
             reporter.warn(f"{edges.source} is not used, since the model has no user graph")
-        return sp.csr_array(shape)
+        return sp.csr_array((len(ids), count + len(ids)))
     folded = pa.array(rows[known])
 
     def node_of(model_rows: Indices) -> Indices:
+        """Map rows of the model to columns, where a folded user takes their folded column."""
         at = pc.index_in(model_rows, folded).fill_null(UNKNOWN).to_numpy()
         return np.where(at == UNKNOWN, model_rows, count + np.append(known, 0)[at])
 
     ends, weights = [np.zeros(0, np.int64)] * 2, np.zeros(0)
-    stored = (
-        model.array("user", f"edges/{n}").open() for n in ("source", "target", "weight", "kept")
-    )
+    names = "source", "target", "weight", "kept"
+    stored = (model.array("user", f"edges/{name}").open() for name in names)
     for source, target, weight, kept in zip(*stored, strict=True) if len(known) else ():
         nodes = [node_of(source), node_of(target)]
-        own = np.maximum(*nodes) >= count
-        ends = [np.append(old, new[own]) for old, new in zip(ends, nodes, strict=True)]
-        # A dropped edge outweighs every repeat of it, and is then taken out.
-        weights = np.append(weights, np.where(kept, weight, np.inf)[own])
+        is_folded = np.maximum(*nodes) >= count
+        ends = [np.append(old, new[is_folded]) for old, new in zip(ends, nodes, strict=True)]
+        # A pruned edge gets an infinite weight, so that it overrides any repeat in `edges`.
+        weights = np.append(weights, np.where(kept, weight, np.inf)[is_folded])
     if edges:
-        given, nodes = read_whole(edges, reporter), []
-        for end in (given.first, given.second):
-            at = among(end, ids)
-            nodes.append(np.where(at == UNKNOWN, predictor.users.ids.find(end), count + at))
+        given = read_whole(edges, reporter)
+        nodes = [node_numbers(end, predictor.users, ids) for end in (given.first, given.second)]
         usable = (np.minimum(*nodes) != UNKNOWN) & (np.maximum(*nodes) >= count)
         usable &= (nodes[0] != nodes[1]) & (given.numbers > 0)
         if not usable.any():
             reporter.warn(f"{edges.source} has no edge between a user of the history and another")
         ends = [np.append(old, new[usable]) for old, new in zip(ends, nodes, strict=True)]
         weights = np.append(weights, given.numbers[usable])
-    records = make_records(
-        row=np.concatenate(ends) - count,
-        column=np.concatenate(ends[::-1]),
-        value=np.tile(weights, 2),
-    )
-    graph = as_matrix(records[records["row"] >= 0], "largest", shape)
+    graph = folded_adjacency(ends[0], ends[1], weights, count, len(ids))
     graph.data[np.isinf(graph.data)] = 0
     graph.eliminate_zeros()
     return graph

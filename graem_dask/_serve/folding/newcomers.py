@@ -1,5 +1,5 @@
-"""Extends a model by new items, from their first ratings, edges or features; and by new users,
-from their features."""
+"""Cold start without a refit: adds new items to a model from their first ratings, edges or
+features, and new users from their features."""
 
 from typing import NamedTuple
 
@@ -13,11 +13,11 @@ from graem_dask._ingest.features.graph import edges_around
 from graem_dask._ingest.inputs import open_side_table
 from graem_dask._ingest.records import make_records
 from graem_dask._ingest.repeats import RepeatRule
-from graem_dask._kernels.jit import Indices, Matrix
+from graem_dask._kernels.jit import Matrix
 from graem_dask._kernels.lists import some_columns
 from graem_dask._progress import Reporter
 from graem_dask._serve.folding.fold_in import solve
-from graem_dask._serve.folding.history import as_matrix, uses_graph
+from graem_dask._serve.folding.history import as_matrix, folded_adjacency, node_numbers, uses_graph
 from graem_dask._serve.folding.relaxation import FoldIn
 from graem_dask._serve.predictor import Predictor
 from graem_dask._serve.sides import SideFactors
@@ -35,8 +35,8 @@ from graem_dask._tables.sources import Source
 from graem_dask._tables.whole import WholeTable, read_whole
 
 
-class _Known(NamedTuple):
-    """What is known of one side's new nodes."""
+class _NewNodes(NamedTuple):
+    """The ids, ratings and edges of one side's new nodes."""
 
     ids: pa.Array
     ratings: sp.csr_array
@@ -46,74 +46,79 @@ class _Known(NamedTuple):
 def extended(
     model: StoredModel, new: NewcomerSettings, read: ReadSettings, reporter: Reporter
 ) -> StoredModel:
+    """Return a view of the model that also has the new users and items of the tables in `new`, or
+    the model itself if no table is given. Nothing is written to the store."""
     if not any(getattr(new, name) for name in NewcomerSettings.model_fields):
         return model
     with reporter.phase("add"):
         predictor, additions = Predictor.load(model, held=()), Additions({}, {}, {})
-        found = {side: _read(model, predictor, side, new, read, reporter) for side in SIDES}
+        found = {
+            side: _read_new_nodes(model, predictor, side, new, read, reporter) for side in SIDES
+        }
         users, items = (predictor.side(side).size + len(found[side].ids) for side in SIDES)
-        for side, known in found.items():
-            if len(known.ids):
-                additions.ids[side] = known.ids
-                additions.rows.update(
-                    _rows(model, side, known, _vectors(model, predictor, side, known))
-                )
-                above = sp.csr_array((predictor.side(side).size, known.graph.shape[1]))
-                additions.entries[f"{side}/graph"] = sp.vstack([above, known.graph], "csr", "f4")
-                reporter.note(f"Added {len(known.ids):,} new {side}(s).")
+        for side, added in found.items():
+            if len(added.ids):
+                additions.ids[side] = added.ids
+                vectors = _vectors(model, predictor, side, added)
+                additions.rows.update(_stored_rows(model, side, added, vectors))
+                above = sp.csr_array((predictor.side(side).size, added.graph.shape[1]))
+                additions.entries[f"{side}/graph"] = sp.vstack([above, added.graph], "csr", "f4")
+                reporter.note(f"Added {len(added.ids):,} new {side}(s).")
         rated = found["item"].ratings.tocoo()
-        ends = rated.col, rated.row + predictor.items.size
-        additions.entries["user/rated"] = sp.csr_array(
-            (np.ones(rated.nnz, bool), ends), (users, items)
-        )
+        entries = np.ones(rated.nnz, bool), (rated.col, rated.row + predictor.items.size)
+        additions.entries["user/rated"] = sp.csr_array(entries, (users, items))
     return ExtendedModel(model.group, additions)
 
 
-def _read(
+def _read_new_nodes(
     model: StoredModel,
     predictor: Predictor,
     side: Side,
     new: NewcomerSettings,
     read: ReadSettings,
     reporter: Reporter,
-) -> _Known:
-    own, kind, first = predictor.side(side), KIND_FOR[model.objective], None
-    as_fitted = {
-        n: v for n, v in model.group.attributes.get("arguments", {}).items() if n in OF_FEATURES
-    }
+) -> _NewNodes:
+    """Read one side's tables in `new`. Return the ids in them that the model does not know, with
+    those nodes' ratings and edges."""
+    nodes, kind, first = predictor.side(side), KIND_FOR[model.objective], None
+    arguments = model.group.attributes.get("arguments", {})
+    as_fitted = {name: value for name, value in arguments.items() if name in OF_FEATURES}
     settings = DataSettings(**read.for_side_tables().model_dump(), **as_fitted)
     edges = [
-        _edges(Source.of(paths), name, settings, own, reporter)
+        _read_edges(Source.of(paths), name, settings, nodes, reporter)
         for name in ("item_graph", "item_features", "user_features")
         if name.startswith(side) and (paths := getattr(new, name))
     ]
     named = [end for table in edges for end in table[:2]]
     if side == "item" and new.item_history:
-        first = read_whole(
-            open_table(Source.of(new.item_history), Reading.main(kind, read)), reporter
-        )
+        history = open_table(Source.of(new.item_history), Reading.main(kind, read))
+        first = read_whole(history, reporter)
         named.append(first.second)
-    ids = pc.unique(own.respelt(joined(named)))
-    ids = canonical(ids.filter(own.ids.find(ids) == UNKNOWN))
+    ids = pc.unique(nodes.normalise_ids(joined(named)))
+    ids = canonical(ids.filter(nodes.ids.find(ids) == UNKNOWN))
     if named and not len(ids):
         reporter.warn(f"no {side} is added, since the model knows all that were given")
     ratings = sp.csr_array((len(ids), predictor.users.size))
     if first:
-        ratings = _first_ratings(
-            first, ids, predictor, "sum" if kind == EVENTS else "latest", reporter
-        )
-    return _Known(ids, ratings, _graph(edges, ids, own))
+        rule: RepeatRule = "sum" if kind == EVENTS else "latest"
+        ratings = _first_ratings(first, ids, predictor, rule, reporter)
+    return _NewNodes(ids, ratings, _graph(edges, ids, nodes))
 
 
-def _edges(
-    source: Source, name: str, settings: DataSettings, own: SideFactors, reporter: Reporter
+def _read_edges(
+    source: Source, name: str, settings: DataSettings, nodes: SideFactors, reporter: Reporter
 ) -> WholeTable:
+    """Read a table of edges; or from a table of features, join each new node to its nearest
+    neighbours. Raise an InputError if the table has no id that the model knows."""
+
     def is_new(ids: pa.Array) -> Array:
-        if (unknown := own.ids.find(ids) == UNKNOWN).all():
+        """Return a mask of the ids that the model does not know, and raise if that is all of
+        them."""
+        if (unknown := nodes.ids.find(ids) == UNKNOWN).all():
             raise InputError(
                 f"{source} has no id that the model knows, so the new ones cannot be placed; give "
                 f"those of the fit too. It has {listed(ids[:3])}, and the model "
-                f"{listed(own.examples)}"
+                f"{listed(nodes.examples)}"
             )
         return unknown
 
@@ -127,6 +132,8 @@ def _edges(
 def _first_ratings(
     read: WholeTable, items: pa.Array, predictor: Predictor, rule: RepeatRule, reporter: Reporter
 ) -> sp.csr_array:
+    """Return the new items' ratings as a CSR matrix of new items by known users. Ratings by unknown
+    users are left out, with a warning."""
     rows, users = among(read.second, items), predictor.users.ids.find(read.first)
     if lost := int(((rows != UNKNOWN) & (users == UNKNOWN)).sum()):
         reporter.warn(
@@ -137,46 +144,47 @@ def _first_ratings(
     return as_matrix(records[usable], rule, (len(items), predictor.users.size))
 
 
-def _graph(tables: list[WholeTable], ids: pa.Array, own: SideFactors) -> sp.csr_array:
-    def nodes(end: pa.Array) -> Indices:
-        at = among(end, ids)
-        return np.where(at == UNKNOWN, own.ids.find(end), own.size + at)
-
-    first, second = (nodes(joined([table[end] for table in tables])) for end in range(2))
+def _graph(tables: list[WholeTable], ids: pa.Array, nodes: SideFactors) -> sp.csr_array:
+    """Return the adjacency rows of the new nodes `ids`, with columns for the known nodes and then
+    the new ones. Self-loops, and edges whose weight is not positive, are left out."""
+    ends = (joined([table[end] for table in tables]) for end in range(2))
+    first, second = (node_numbers(end, nodes, ids) for end in ends)
     weights = np.concatenate([[], *(table.numbers for table in tables)])
-    records = make_records(
-        row=np.append(first, second) - own.size,
-        column=np.append(second, first),
-        value=np.tile(weights * (first != second), 2),
-    )
-    usable = (records["row"] >= 0) & (records["value"] > 0)
-    return as_matrix(records[usable], "largest", (len(ids), own.size + len(ids)))
+    usable = (weights > 0) & (first != second)
+    return folded_adjacency(first[usable], second[usable], weights[usable], nodes.size, len(ids))
 
 
-def _vectors(model: StoredModel, predictor: Predictor, side: Side, known: _Known) -> Matrix:
-    """A node with ratings gets a half-step's; any other, its neighbours' mean."""
-    own, graph = predictor.side(side), known.graph
-    usual, is_rated = own.vectors([UNKNOWN]), np.diff(known.ratings.indptr) > 0
-    vectors = np.repeat(usual, len(is_rated), axis=0)
+def _vectors(model: StoredModel, predictor: Predictor, side: Side, new: _NewNodes) -> Matrix:
+    """Return the new nodes' vectors, with the bias last.
+
+    A node with ratings is folded in by an ALS half-step. Any other gets a weighted mean of its
+    known or folded-in neighbours, which a rating model shrinks towards the cold-start vector.
+    """
+    nodes, graph = predictor.side(side), new.graph
+    default, is_rated = nodes.vectors([UNKNOWN]), np.diff(new.ratings.indptr) > 0
+    vectors = np.repeat(default, len(is_rated), axis=0)
     if is_rated.any():
         prior_graph = graph if uses_graph(model, side) else sp.csr_array(graph.shape)
-        vectors = solve(FoldIn.of(model, predictor, known.ratings, prior_graph, side))
-    old = np.unique(graph.indices[graph.indices < own.size])
-    edges = some_columns(graph, np.append(old, own.size + np.flatnonzero(is_rated)))
-    counts = np.append(own.rating_counts[old], np.diff(known.ratings.indptr)[is_rated])
-    shares, at_the_usual = predictor.objective.as_evidence(
-        counts, model.summary["ratings"] / own.size
-    )
+        vectors = solve(FoldIn.of(model, predictor, new.ratings, prior_graph, side))
+    neighbours = np.unique(graph.indices[graph.indices < nodes.size])
+    edges = some_columns(graph, np.append(neighbours, nodes.size + np.flatnonzero(is_rated)))
+    counts = np.append(nodes.rating_counts[neighbours], np.diff(new.ratings.indptr)[is_rated])
+    mean_count = model.summary["ratings"] / nodes.size
+    reliability, pseudo_count = predictor.objective.neighbour_shrinkage(counts, mean_count)
     mean_weights = edges.sum(axis=1) / np.diff(edges.indptr).clip(1)
-    edges = edges * shares
-    totals = edges.sum(axis=1) + at_the_usual * mean_weights
-    pulls = edges @ (np.vstack([own.vectors(old), vectors[is_rated]]) - usual)
-    return np.where(is_rated[:, None], vectors, usual + pulls / totals.clip(1e-30)[:, None])
+    edges = edges * reliability
+    totals = edges.sum(axis=1) + pseudo_count * mean_weights
+    sums = edges @ (np.vstack([nodes.vectors(neighbours), vectors[is_rated]]) - default)
+    return np.where(is_rated[:, None], vectors, default + sums / totals.clip(1e-30)[:, None])
 
 
-def _rows(model: StoredModel, side: Side, known: _Known, vectors: Matrix) -> dict[str, Array]:
+def _stored_rows(
+    model: StoredModel, side: Side, new: _NewNodes, vectors: Matrix
+) -> dict[str, Array]:
+    """Return the rows to append to each of the side's stored arrays for the new nodes, by the
+    array's path. Variances are the cold-start ones, and the rated-items term is zero."""
     rows = {"factors": vectors[:, :-1], "bias": vectors[:, -1]}
-    rows["rating_counts"] = np.diff(known.ratings.indptr)
+    rows["rating_counts"] = np.diff(new.ratings.indptr)
     for name in ("variance/factors", "variance/bias", "variance/noise"):
         if model.has(side, name):
             rows[name] = np.repeat(model.array(side, f"unknown/{name}").read(), len(vectors), 0)

@@ -1,7 +1,8 @@
-"""Fold-in for a sampled model: each node's posterior mean, with a noise level of their own.
+"""Fold-in for a model that was fitted by Gibbs sampling: each node's posterior mean, with a noise
+precision of its own.
 
-The stored prior is an average over samples that were turned, so its ridge R and graph weight W are
-full matrices. The half-step takes diagonal ones, so it works in the basis where both are.
+The stored prior is an average over rotated samples, so its ridge R and graph weight W are full
+matrices. The half-step takes diagonal ones, so it works in the basis that makes both diagonal.
 """
 
 from typing import Any
@@ -21,7 +22,7 @@ from graem_dask._model.system.cholesky_solver import relax
 from graem_dask._model.system.loss import BlockLoss
 from graem_dask._model.system.prior import BlockPrior
 from graem_dask._scoring.terms import pattern
-from graem_dask._serve.folding.relaxation import FoldIn, as_table, settle
+from graem_dask._serve.folding.relaxation import FoldIn, as_table, jacobi_solve
 from graem_dask._sides import other_side
 from graem_dask._store.arrays import Array
 from graem_dask._store.model import StoredModel
@@ -31,7 +32,12 @@ _LEVEL_ROUNDS = 4
 
 
 def posterior_means(folding: FoldIn) -> Matrix:
-    model, ratings, others = folding.model, folding.ratings, folding.others
+    """Return the posterior mean of each folded node's vector, with any bias last.
+
+    It alternates, a fixed number of times, between solving for the vectors and updating each node's
+    level: its multiple of the noise precision, which has a Gamma prior.
+    """
+    model, ratings, others = folding.model, folding.ratings, folding.opposite_side
     prior, neighbours, basis = _diagonal_prior(folding)
     design = others.vectors(folding.rated)
     design[:, -1] = 1
@@ -44,15 +50,18 @@ def posterior_means(folding: FoldIn) -> Matrix:
     for _ in range(_LEVEL_ROUNDS):
         weights = np.repeat(levels, counts) / noise
         loss = BlockLoss(folding.block(targets, weights), True, table, biased=False)
-        solved = _settled(loss, prior, neighbours)
+        solved = _solve_with_cholesky(loss, prior, neighbours)
         levels = (shape + counts / 2) / (shape + _expected_errors(loss, prior, solved) / levels / 2)
     return solved.solution @ basis.T
 
 
 def _diagonal_prior(folding: FoldIn) -> tuple[BlockPrior, Matrix, Array]:
-    """Return the prior on y, the neighbours' y less their offsets, and the basis T with `x = T y`.
-    It makes `T^T R T` the identity."""
-    model, side, own, columns = folding.model, folding.side, folding.own, folding.columns
+    """Diagonalise the stored prior by a generalised eigendecomposition: the basis T makes `T^T R T`
+    the identity and `T^T W T` diagonal, for the ridge R and the graph weight W.
+
+    With `x = T y`, return the prior on y, the neighbours' y minus their offsets, and T.
+    """
+    model, side, nodes, columns = folding.model, folding.side, folding.this_side, folding.columns
     ridge, weight = (model.array(side, f"prior/{n}").read() for n in ("ridge", "graph_weight"))
     weights, basis = scipy.linalg.eigh(weight.astype(float), ridge.astype(float))
 
@@ -60,51 +69,52 @@ def _diagonal_prior(folding: FoldIn) -> tuple[BlockPrior, Matrix, Array]:
         return (rows[:, :columns] @ ridge @ basis).astype(np.float32)
 
     offsets = np.zeros((folding.ratings.shape[0], columns))
-    neighbours = own.vectors(folding.neighbours)
+    neighbours = nodes.vectors(folding.neighbours)
     if side == "user" and model.has("item", "rated_term/factors"):  # no item's raters are stored
-        offsets = _offsets(model, folding.ratings)
+        offsets = _rated_term(model, folding.ratings)
         if len(neighbours):
-            neighbours = neighbours - _offsets(model, folding.predictor.rated[folding.neighbours])
+            rated = folding.predictor.rated[folding.neighbours]
+            neighbours = neighbours - _rated_term(model, rated)
     prior = BlockPrior(
         ridge=np.ones(columns, np.float32),
         weight=weights.clip(0).astype(np.float32),
         graph=as_rows(folding.normalised_graph()),
-        mean=in_basis(own.vectors([UNKNOWN]))[0],
+        mean=in_basis(nodes.vectors([UNKNOWN]))[0],
         offsets=Piece(in_basis(offsets)),
     )
     return prior, in_basis(neighbours), basis
 
 
-def _settled(loss: BlockLoss, prior: BlockPrior, neighbours: Matrix) -> Solved:
+def _solve_with_cholesky(loss: BlockLoss, prior: BlockPrior, neighbours: Matrix) -> Solved:
+    """Run `jacobi_solve`, and return its last solution with the Cholesky factors of the rows'
+    posterior precisions."""
     last: list[Solved] = []
 
-    def solve(now: BlockPrior, start: Matrix) -> Matrix:
-        last[:] = [relax(loss, now, keep_cholesky=True).solved]
+    def solve(current: BlockPrior, start: Matrix) -> Matrix:
+        last[:] = [relax(loss, current, keep_cholesky=True).solved]
         return last[0].solution
 
-    settle(prior, neighbours, solve)
+    jacobi_solve(prior, neighbours, solve)
     return last[0]
 
 
 def _expected_errors(loss: BlockLoss, prior: BlockPrior, solved: Solved) -> Array:
-    """Each row's weighted squared error, and `trace(G D^-1)`, which the posterior's spread adds."""
+    """Return each row's expected weighted squared error under its posterior: the error at the mean,
+    plus `trace(G D^-1)` for the ratings' Gramian G and the posterior precision D."""
     assert solved.cholesky is not None
     assert loss.ratings.weights is not None
     rows, (count, columns) = loss.rows, solved.solution.shape
     owners = rows.owners()
-    errors = rows.values - pair_products(
-        solved.solution, owners, loss.other[:, :columns], rows.indices
-    )
+    predictions = pair_products(solved.solution, owners, loss.other[:, :columns], rows.indices)
+    errors = rows.values - predictions
     spread = columns - (prior.diagonal() * solved.cholesky.inverse_diagonals(count, columns)).sum(1)
     return np.bincount(owners, loss.ratings.weights * errors**2, count) + spread
 
 
-def _offsets(model: StoredModel, rated: sp.csr_array) -> Array:
-    """The rated-items term of users who rated these items, with the bias last."""
+def _rated_term(model: StoredModel, rated: sp.csr_array) -> Array:
+    """Return each user's rated-items term, as in SVD++: the sum of their rated items' implicit
+    vectors, over the square root of their number. The bias is the last column."""
     items = np.unique(rated.indices)
     parts = [model.array("item", f"rated_term/{name}").take(items) for name in ("factors", "bias")]
-    return (
-        pattern(some_columns(rated, items))
-        @ np.column_stack(parts)
-        / np.maximum(np.diff(rated.indptr), 1)[:, None] ** 0.5
-    )
+    sums = pattern(some_columns(rated, items)) @ np.column_stack(parts)
+    return sums / np.maximum(np.diff(rated.indptr), 1)[:, None] ** 0.5

@@ -1,4 +1,4 @@
-"""Fold-in for a ranking model."""
+"""Fold-in for a ranking model, by implicit ALS."""
 
 import numpy as np
 import scipy.sparse as sp
@@ -15,7 +15,7 @@ from graem_dask._model.system.loss import AllPairs, BlockLoss
 from graem_dask._model.system.matrix_free_solver import MatrixFreeSolver
 from graem_dask._model.system.prior import BlockPrior
 from graem_dask._scoring.terms import neighbour_weights, pattern
-from graem_dask._serve.folding.relaxation import FoldIn, as_table, settle
+from graem_dask._serve.folding.relaxation import FoldIn, as_table, jacobi_solve
 from graem_dask._serve.predictor import Predictor
 from graem_dask._sides import Side, other_side
 from graem_dask._store.model import StoredModel
@@ -24,24 +24,26 @@ _SOLVER = MatrixFreeSolver(cg_steps=20, overshoot=0)
 _ROWS_AT_ONCE = 2**15
 
 
-def ranking_optimum(folding: FoldIn, eigen: Eigen) -> Matrix:
-    """`eigen` is that of `all_pairs_of`."""
+def solve_ranking(folding: FoldIn, eigen: Eigen) -> Matrix:
+    """Return the folded nodes' factors from an implicit ALS half-step, which is solved by conjugate
+    gradients in the Gramian's eigenbasis. `eigen` comes from `gramian_eigen`."""
     hyper = RankingHyperparameters.of(folding.model.summary)
-    basis = eigen.basis
     loss, totals = _loss(folding, hyper, eigen)
-    events, sizes = folding.model.summary["ratings"], (folding.own.size, folding.others.size)
-    weight = hyper.graph_weight * hyper.ridge * mean_total(events, hyper, *sizes)
-    ones, neighbours = np.ones(folding.columns, np.float32), folding.own.factors[folding.neighbours]
+    sizes = folding.this_side.size, folding.opposite_side.size
+    mean_row_weight = mean_total(folding.model.summary["ratings"], hyper, *sizes)
+    weight = hyper.graph_weight * hyper.ridge * mean_row_weight
+    ones, basis = np.ones(folding.columns, np.float32), eigen.basis
+    neighbours = folding.this_side.factors[folding.neighbours]
     prior = BlockPrior(
         ridge=np.float32(hyper.ridge * folding.ratios[0]) * ones,
         weight=np.float32(weight * folding.ratios[1]) * ones,
         graph=as_rows(folding.normalised_graph()),
         row_scales=totals,
     )
-    turned = settle(
+    rotated = jacobi_solve(
         prior, neighbours @ basis, lambda now, start: _SOLVER.relax(loss, now, Piece(start)).rows
     )
-    solved = turned @ basis.T
+    solved = rotated @ basis.T
     # As in a fit, a node with no event gets the neighbours' mean.
     graph, has_events = folding.graph, np.diff(folding.ratings.indptr) > 0
     means = graph @ np.vstack([solved, neighbours]) / graph.sum(axis=1).clip(1e-30)[:, None]
@@ -49,14 +51,16 @@ def ranking_optimum(folding: FoldIn, eigen: Eigen) -> Matrix:
 
 
 def folded_neighbours(folding: FoldIn) -> SparseProduct:
-    """The folded users' `Users.neighbours`."""
+    """Return the folded users' `Users.neighbours`: the weights of their graph neighbours, folded or
+    known, and the items that those have seen."""
     of_known = folding.predictor.rated[folding.neighbours]
     events = sp.vstack([pattern(folding.ratings), pattern(of_known)], format="csr")
     return SparseProduct(neighbour_weights(folding.graph, np.diff(events.indptr)), events)
 
 
-def all_pairs_of(model: StoredModel, predictor: Predictor, side: Side) -> Eigen:
-    """The Gramian through which every node of the other side bears on one of this side."""
+def gramian_eigen(model: StoredModel, predictor: Predictor, side: Side) -> Eigen:
+    """Return the eigendecomposition of the weighted Gramian `Y^T W Y`, as in implicit ALS. Y is the
+    factors of the side opposite `side`, and W their weights in the loss over all pairs."""
     hyper, means, other = RankingHyperparameters.of(model.summary), _means(model), other_side(side)
     others, total = predictor.side(other), np.zeros((predictor.rank,) * 2, np.float32)
     for first in range(0, others.size, _ROWS_AT_ONCE):
@@ -68,23 +72,29 @@ def all_pairs_of(model: StoredModel, predictor: Predictor, side: Side) -> Eigen:
 
 
 def _means(model: StoredModel) -> Means:
+    """Read the means by which the fit normalised its confidences, and its users' and items'
+    weights."""
     return Means(*(_weighting(model, name) for name in Means._fields))
 
 
 def _weighting(model: StoredModel, name: str) -> float:
+    """Read one of the stored constants by which the fit weighted its loss."""
     return float(model.group.array(f"weighting/{name}").read()[0])
 
 
 def _loss(folding: FoldIn, hyper: RankingHyperparameters, eigen: Eigen) -> tuple[BlockLoss, Vector]:
-    """Also return all the weight in each row."""
-    model, side, others = folding.model, folding.side, folding.others
+    """Return the implicit ALS loss of the folded rows, in the Gramian's eigenbasis and with
+    confidences as in the fit. Also return each row's total weight, which scales its L2
+    regularisation."""
+    model, side, others = folding.model, folding.side, folding.opposite_side
     least = _weighting(model, "least_number") if "weighting/least_number" in model.group else None
     means, block = _means(model), folding.block(folding.ratings.data)
-    sizes = others.rating_counts[folding.rated].astype(np.float32) + 1
-    own = Piece(np.diff(block.indptr).astype(np.float32)[:, None] + 1)
-    events = Events(side, block, True, own, sizes[:, None], least, hyper)
+    other_sizes = others.rating_counts[folding.rated].astype(np.float32) + 1
+    sizes = Piece(np.diff(block.indptr).astype(np.float32)[:, None] + 1)
+    events = Events(side, block, True, sizes, other_sizes[:, None], least, hyper)
     confidences = events.confidences(means.confidence)
-    weights = row_weights(side, own, row_sums(block, True, confidences), hyper, means, others.size)
+    confidence_sums = row_sums(block, True, confidences)
+    weights = row_weights(side, sizes, confidence_sums, hyper, means, others.size)
     all_pairs = AllPairs(weights.shares, eigen.spectrum)
     table = as_table(others.factors[folding.rated] @ eigen.basis)
     return BlockLoss(block, True, table, False, confidences, all_pairs), weights.totals

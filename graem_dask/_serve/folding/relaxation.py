@@ -1,4 +1,4 @@
-"""A side's half-step for the folded rows alone, under the model's own prior."""
+"""One ALS half-step for the folded-in rows alone, with the regularisation of the fit."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -24,16 +24,18 @@ from graem_dask._serve.sides import SideFactors, StoredMatrix
 from graem_dask._sides import Side, other_side
 from graem_dask._store.model import StoredModel
 
-_MOST_ROUNDS, _SETTLED = 200, 1e-5
+_MAX_ITERATIONS, _TOLERANCE = 200, 1e-5
 
 
 @dataclass(frozen=True)
 class FoldIn:
+    """A fold-in problem: the ratings and edges of some users or items, and the fixed model."""
+
     model: StoredModel
     predictor: Predictor
-    ratings: sp.csr_array  # folded nodes by the other side's
+    ratings: sp.csr_array  # a row for each folded node, a column for each opposite one
     graph: sp.csr_array  # its columns are the folded nodes, and then `neighbours`
-    neighbours: Indices  # rows of the model
+    neighbours: Indices  # the model's rows of the known nodes that folded ones are joined to
     side: Side = "user"
 
     @staticmethod
@@ -44,93 +46,103 @@ class FoldIn:
         graph: sp.csr_array,
         side: Side = "user",
     ) -> "FoldIn":
-        """`graph` has a column for each of the side's nodes, and then for each folded one."""
+        """Build the problem, narrowing `graph` to the columns that it uses. As given, `graph` has a
+        column for each of the side's known nodes, and then for each folded one."""
         known = predictor.side(side).size
         neighbours = np.unique(graph.indices[graph.indices < known]).astype(np.int32)
         parts = [some_columns(graph, of) for of in (np.arange(known, graph.shape[1]), neighbours)]
         return FoldIn(model, predictor, ratings, sp.hstack(parts, format="csr"), neighbours, side)
 
     @property
-    def own(self) -> SideFactors:
+    def this_side(self) -> SideFactors:
         return self.predictor.side(self.side)
 
     @property
-    def others(self) -> SideFactors:
+    def opposite_side(self) -> SideFactors:
         return self.predictor.side(other_side(self.side))
 
     @cached_property
     def rated(self) -> Indices:
-        """The others that the folded nodes have ratings with. Their table has only these."""
+        """The distinct rows of the opposite side that the ratings refer to. Only their factors are
+        read."""
         return np.unique(self.ratings.indices)
 
     @property
     def ratios(self) -> tuple[float, float]:
-        """This side's ridge and graph weight over the users'."""
+        """This side's multipliers of the ridge (L2) and graph regularisation, relative to the
+        users'."""
         ridge, weight = (f"{self.side}_{name}_ratio" for name in ("ridge", "weight"))
         return self.model.settings.get(ridge, 1), self.model.settings.get(weight, 1)
 
     @property
     def columns(self) -> int:
+        """The number of unknowns in a row: the rank, plus one if the model has biases."""
         return self.model.summary["rank"] + self.model.scaling.biased
 
     def block(self, targets: Any, weights: Any = None) -> RatingsBlock:
-        """The ratings' pattern, with a target and perhaps a weight for each."""
+        """Return the ratings' sparsity pattern as a solver's block, with these targets and optional
+        weights as its values. Its column indices are positions in `rated`."""
         _, stops, indices, _ = as_rows(some_columns(self.ratings, self.rated))
         weights = None if weights is None else weights.astype(np.float32)
-        return RatingsBlock(
-            np.append(0, stops), stops, indices, targets.astype(np.float32), weights
-        )
+        indptr = np.append(0, stops)
+        return RatingsBlock(indptr, stops, indices, targets.astype(np.float32), weights)
 
     def normalised_graph(self) -> sp.csr_array:
-        """As the sampler and ranking have it. A neighbour's degree is at least its new edge's."""
+        """Return the graph with each weight divided by `sqrt(degree_i * degree_j)`, as the Gibbs
+        sampler and ranking use it. A known neighbour's degree is its stored one, but at least the
+        weight of its heaviest edge here."""
         graph = self.graph
         if not graph.nnz:
             return graph
-        own, heaviest = graph.sum(axis=1), graph.max(axis=0).toarray().ravel()[graph.shape[0] :]
-        theirs = StoredMatrix(self.model, self.side, "graph")[self.neighbours].sum(axis=1)
-        degrees = np.append(own, np.maximum(theirs, heaviest))
-        values = normalised(
-            graph.data, np.repeat(own, np.diff(graph.indptr)), degrees[graph.indices]
-        )
+        folded_degrees = graph.sum(axis=1)
+        heaviest = graph.max(axis=0).toarray().ravel()[graph.shape[0] :]
+        stored_degrees = StoredMatrix(self.model, self.side, "graph")[self.neighbours].sum(axis=1)
+        degrees = np.append(folded_degrees, np.maximum(stored_degrees, heaviest))
+        row_degrees = np.repeat(folded_degrees, np.diff(graph.indptr))
+        values = normalised(graph.data, row_degrees, degrees[graph.indices])
         return sp.csr_array((values, graph.indices, graph.indptr), graph.shape)
 
 
-def optimum(folding: FoldIn) -> Matrix:
+def solve_ratings(folding: FoldIn) -> Matrix:
+    """Fold in for a rating model that was fitted by ALS. Return the rows that minimise the squared
+    error plus the fit's L2 and graph penalties, with any bias last."""
     model, side, columns = folding.model, folding.side, folding.columns
     ratings = folding.block(model.scaling.standardise(folding.ratings.data))
-    others = as_table(folding.others.vectors(folding.rated)[:, :columns])
+    others = as_table(folding.opposite_side.vectors(folding.rated)[:, :columns])
     found = model.summary["ridge"], model.summary["graph_weight"]
     hyper = Hyperparameters(*np.multiply(found, folding.ratios))
     learnt = model.array(side, "bias_ridge").read()[0] if model.has(side, "bias_ridge") else None
-    prior = BlockPrior(
-        *by_column(hyper, columns, model.scaling.biased, learnt), as_rows(folding.graph)
-    )
-    neighbours = folding.own.vectors(folding.neighbours)[:, :columns]
+    ridge, weight = by_column(hyper, columns, model.scaling.biased, learnt)
+    prior = BlockPrior(ridge, weight, as_rows(folding.graph))
+    neighbours = folding.this_side.vectors(folding.neighbours)[:, :columns]
     loss = BlockLoss(ratings, True, others, model.scaling.biased)
-    return settle(prior, neighbours, lambda now, _: relax(loss, now).solved.solution)
+    return jacobi_solve(prior, neighbours, lambda prior, _: relax(loss, prior).solved.solution)
 
 
-def settle(
+def jacobi_solve(
     prior: BlockPrior, neighbours: Matrix, solve: Callable[[BlockPrior, Matrix], Matrix]
 ) -> Matrix:
-    """Solve each row, again and again while folded nodes that are neighbours move each other.
+    """Solve for the folded rows, and return them. If some are each other's graph neighbours, repeat
+    by block Jacobi iteration until they converge.
 
-    The prior's graph has a column for each of them, and then for each of `neighbours`. `solve` is
-    given their last rows.
+    The prior's graph has a column for each folded row, and then for each of the fixed `neighbours`.
+    `solve(prior, start)` solves every row once, given a prior with the current neighbour sums, and
+    the previous iterate.
     """
     assert prior.graph is not None
     graph, count, ones = prior.graph, len(prior.graph.starts), np.ones_like(prior.ridge)
     table = as_table(np.pad(neighbours, ((count, 0), (0, 0))))
-    own, are_linked = table[:count, : len(ones)], (graph.indices < count).any()
-    for _ in range(_MOST_ROUNDS):
+    current, are_linked = table[:count, : len(ones)], (graph.indices < count).any()
+    for _ in range(_MAX_ITERATIONS):
         prior = prior._replace(sums=Piece(multiply(graph, table, ones)))
-        solution = solve(prior, own.copy())
+        solution = solve(prior, current.copy())
         deviations = solution - (prior.offsets.rows if prior.offsets else 0)
-        change, own[:] = abs(deviations - own).max(), deviations
-        if not are_linked or change < _SETTLED:
+        change, current[:] = abs(deviations - current).max(), deviations
+        if not are_linked or change < _TOLERANCE:
             break
     return solution
 
 
 def as_table(rows: Matrix) -> Matrix:
+    """Copy the rows into the padded layout that the kernels read."""
     return stack([Piece(rows)], padded(rows.shape[1] + 1))
