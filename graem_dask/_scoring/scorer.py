@@ -15,14 +15,14 @@ from graem_dask._scoring.terms import DenseTerm, Items, SparseTerm, Term, Users
 
 
 class TopLists(NamedTuple):
-    """A row for each user, best first. Of equal scores, the lower item comes first."""
+    """Top-k lists, with a row for each user, best first. Ties go to the lower item index."""
 
     scores: Matrix
     items: IntMatrix  # rows of the model; -1 where no item is left
 
     @staticmethod
     def merged(parts: Iterable["TopLists"], k: int) -> "TopLists":
-        """The top k of the same users' lists from several batches of items."""
+        """Merge the same users' lists from several batches of items into their overall top k."""
         so_far = next(parts := iter(parts))
         for part in parts:
             best = TopK(len(part.items), min(k, so_far.items.shape[1] + part.items.shape[1]))
@@ -33,50 +33,58 @@ class TopLists(NamedTuple):
 
 
 class Scorer(NamedTuple):
-    """It does the items' part of the work once, and never changes, so threads may share it."""
+    """Scores a fixed batch of candidate items for any users. The items' vectors are built once and
+    never change, so threads may share it."""
 
     dense: list[DenseTerm]
     sparse: list[SparseTerm]
     items: Items
-    item_vectors: Matrix  # the dense terms' side by side, with their weights
+    item_vectors: Matrix  # the dense terms' item vectors, weighted and stacked as columns
 
     @staticmethod
     def of(terms: Sequence[Term], items: Items) -> "Scorer":
+        """Build a scorer for these items, whose score is the weighted sum of `terms`."""
         dense = [term for term in terms if isinstance(term, DenseTerm)]
         sparse = [term for term in terms if isinstance(term, SparseTerm)]
-        vectors = _side_by_side([_weighted(term.of_items(items), term.weight) for term in dense])
-        return Scorer(
-            dense, sparse, items._replace(factors=NO_MATRIX), vectors
-        )  # one copy is enough
+        vectors = _stack_columns([_weighted(term.of_items(items), term.weight) for term in dense])
+        # The factors are dropped, since `vectors` holds them too.
+        return Scorer(dense, sparse, items._replace(factors=NO_MATRIX), vectors)
 
     def user_vectors(self, users: Users) -> Matrix:
-        """Their product with `item_vectors` is the sum of the dense terms."""
-        return _side_by_side([term.of_users(users) for term in self.dense])
+        """Return a vector for each user, whose inner product with a row of `item_vectors` is the
+        sum of the dense terms."""
+        return _stack_columns([term.of_users(users) for term in self.dense])
 
     def top(self, users: Users, k: int, banned: sp.csr_array | None) -> TopLists:
-        """Each user's k best items but for `banned`, which has a column for all of the model's."""
+        """Return each user's top k items, as rows of the model. `banned` marks items to leave out
+        for each user, and has a column for every item of the model."""
         rows, vectors = self.items.rows, (self.user_vectors(users), self.item_vectors)
         banned = None if banned is None else some_columns(banned, rows)
-        scores, columns = best_columns(*vectors, banned, k, [*self._products(users).values()])
+        products = [*self._sparse_products(users).values()]
+        scores, columns = best_columns(*vectors, banned, k, products)
         return TopLists(scores, np.where(columns < 0, -1, rows[columns]).astype(np.int32))
 
     def pairs(self, users: Users, rows: Offsets, columns: Offsets) -> NDArray[np.float64]:
-        """The score of `users[rows[n]]` for `items[columns[n]]`, for each n."""
+        """Return the score of user `rows[n]` of the batch for this scorer's item `columns[n]`, for
+        each n."""
         dense = pair_products(self.user_vectors(users), rows, self.item_vectors, columns)
-        return sum((term.at(rows, columns) for term in self._products(users).values()), dense)
+        products = self._sparse_products(users).values()
+        return sum((product.at(rows, columns) for product in products), dense)
 
     def values(self, users: Users, rows: Offsets, columns: Offsets) -> dict[str, Any]:
-        """What each term adds to those scores, by its name."""
+        """Break the scores of `pairs` down by term: return each term's contribution, by its
+        name."""
         values, first = {}, 0
         for term in self.dense:
-            left = _side_by_side([term.of_users(users)])
+            left = _stack_columns([term.of_users(users)])
             right = self.item_vectors[:, first : (first := first + left.shape[1])]
             values[term.name] = pair_products(left, rows, right, columns)
-        return values | {
-            name: term.at(rows, columns) for name, term in self._products(users).items()
-        }
+        products = self._sparse_products(users)
+        return values | {name: product.at(rows, columns) for name, product in products.items()}
 
-    def _products(self, users: Users) -> dict[str, SparseProduct]:
+    def _sparse_products(self, users: Users) -> dict[str, SparseProduct]:
+        """Return each sparse term as a weighted, unevaluated users-by-items product, by its
+        name."""
         return {
             term.name: term.product(users, self.items)._replace(weight=term.weight)
             for term in self.sparse
@@ -87,7 +95,8 @@ def _weighted(values: Any, weight: float) -> Any:
     return values if weight == 1 else values * weight
 
 
-def _side_by_side(parts: list[Any]) -> Matrix:
-    """Matrices and vectors as one float32 matrix. A lone one is not copied."""
+def _stack_columns(parts: list[Any]) -> Matrix:
+    """Stack matrices and vectors as the columns of one float32 matrix. A single float32 part is not
+    copied."""
     parts = [part if part.ndim == 2 else part[:, None] for part in parts]
     return np.asarray(parts[0], "f4") if len(parts) == 1 else np.hstack(parts, dtype=np.float32)

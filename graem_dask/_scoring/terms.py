@@ -1,5 +1,5 @@
-"""The terms of a score, which is their weighted sum. A new term needs only an entry in TERMS, and a
-field of `Users` or `Items` if it reads something new."""
+"""The terms whose weighted sum is a user's score for an item. A new term needs only an entry in
+TERMS, and a field of `Users` or `Items` if it reads something new."""
 
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
@@ -13,29 +13,31 @@ from graem_dask._kernels.ordering import distinct
 
 
 class Users(NamedTuple):
-    """What terms may read of a batch of users."""
+    """The data of a batch of users that terms may read."""
 
     factors: Matrix
     bias: Vector
     seen: sp.csr_array  # a column for each of the model's items
-    # Their `neighbour_weights`, times the `pattern` of what those neighbours have seen.
+    # The users' `neighbour_weights`, times the 0/1 matrix of the items that those neighbours saw.
     neighbours: SparseProduct | None = None
 
 
 class ItemEdges(NamedTuple):
-    """Some items' `neighbour_weights`, transposed: a row for each item that is joined to any."""
+    """The `neighbour_weights` of a batch of items, transposed: a row for each item that neighbours
+    any of them, and a column for each item of the batch."""
 
     neighbours: Indices  # the item of each row
     weights: sp.csr_array
 
     @staticmethod
     def of(weights: sp.csr_array) -> "ItemEdges":
+        """Transpose a batch's neighbour weights, keeping only the neighbours that occur."""
         neighbours = distinct(weights.indices)
         return ItemEdges(neighbours, some_columns(weights, neighbours).T.tocsr())
 
 
 class Items(NamedTuple):
-    """What terms may read of a batch of items."""
+    """The data of a batch of items that terms may read."""
 
     rows: Offsets | Indices  # in the model, ascending
     factors: Matrix
@@ -45,7 +47,7 @@ class Items(NamedTuple):
 
 
 class DenseTerm(NamedTuple):
-    """The inner product of a vector for the user and one for the item."""
+    """A term of the score that is the inner product of a user's vector and an item's."""
 
     name: str
     of_users: Callable[[Users], Any]
@@ -54,7 +56,8 @@ class DenseTerm(NamedTuple):
 
 
 class SparseTerm(NamedTuple):
-    """A product of two sparse matrices, with a row for each user and a column for each item."""
+    """A term of the score that is a product of two sparse matrices, with a row for each user and a
+    column for each item."""
 
     name: str
     product: Callable[[Users, Items], SparseProduct]
@@ -65,13 +68,18 @@ Term = DenseTerm | SparseTerm
 
 
 def has_no_factors(users: Users) -> Any:
-    """Under ranking, these are the cold-start users."""
+    """Return a mask of the users whose factors are all zero. In a ranking model, these are the
+    cold-start users."""
     return ~users.factors.any(axis=1)
 
 
 def neighbour_weights(edges: sp.csr_array, counts: Any) -> sp.csr_array:
-    """What each edge adds to a score: `1 / sqrt(the node's degree * (1 + the neighbour's events))`,
-    times its weight over the mean of the node's. `counts` has the events of each column."""
+    """Return the edges, reweighted by what each adds to a neighbour term of the score.
+
+    The edge from i to j gets `(w_ij / mean_w_i) / sqrt(degree_i * (1 + counts[j]))`, where
+    `degree_i` is the number of i's edges, `mean_w_i` is their mean weight, and `counts` has each
+    column's number of events.
+    """
     lengths, totals = np.diff(edges.indptr), edges.sum(axis=1)
     scales = np.divide(np.sqrt(lengths), totals, out=np.zeros(len(lengths)), where=totals > 0)
     sizes = counts[edges.indices].astype(np.float32) + 1
@@ -80,7 +88,7 @@ def neighbour_weights(edges: sp.csr_array, counts: Any) -> sp.csr_array:
 
 
 def pattern(matrix: sp.csr_array) -> sp.csr_array:
-    """The same entries, each with the value 1."""
+    """Return the matrix's sparsity pattern: the same entries, each with the value 1."""
     ones = np.ones(matrix.nnz, np.float32)
     return sp.csr_array((ones, matrix.indices, matrix.indptr), matrix.shape)
 
@@ -89,14 +97,14 @@ def _ones(batch: Users | Items) -> Vector:
     return np.ones(len(batch.bias), np.float32)
 
 
-def _seen_by_neighbours(users: Users, items: Items) -> SparseProduct:
-    """An item gains from each of the user's neighbours who has it."""
+def _user_neighbour_term(users: Users, items: Items) -> SparseProduct:
+    """Score each item by the summed weights of the user's graph neighbours who have seen it."""
     assert users.neighbours is not None
     return SparseProduct(users.neighbours.left, some_columns(users.neighbours.right, items.rows))
 
 
-def _near_what_was_seen(users: Users, items: Items) -> SparseProduct:
-    """An item gains from each of its neighbours that the user has."""
+def _item_neighbour_term(users: Users, items: Items) -> SparseProduct:
+    """Score each item by the summed weights of its graph neighbours that the user has seen."""
     assert items.edges is not None
     seen = pattern(some_columns(users.seen, items.edges.neighbours))
     return SparseProduct(seen, items.edges.weights)
@@ -105,7 +113,7 @@ def _near_what_was_seen(users: Users, items: Items) -> SparseProduct:
 FACTORS = DenseTerm("factors", lambda users: users.factors, lambda items: items.factors)
 POPULARITY = DenseTerm("popularity", _ones, lambda items: items.counts)
 
-# By objective. A weight of 0 leaves a term out, unless the model has one of its own for it.
+# Each objective's terms. One whose weight is 0 here is used only if the model sets its weight.
 TERMS: dict[str, list[Term]] = {
     "rating": [
         FACTORS,
@@ -115,15 +123,15 @@ TERMS: dict[str, list[Term]] = {
     "ranking": [
         FACTORS,
         POPULARITY._replace(name="cold_start", of_users=has_no_factors, weight=0),
-        SparseTerm("user_neighbour", _seen_by_neighbours, weight=0),
-        SparseTerm("item_neighbour", _near_what_was_seen, weight=0),
+        SparseTerm("user_neighbour", _user_neighbour_term, weight=0),
+        SparseTerm("item_neighbour", _item_neighbour_term, weight=0),
     ],
 }
 
 
 def weighted_terms(objective: str, settings: Mapping[str, Any]) -> list[Term]:
-    """The terms in use. That of the name `x` takes its weight from `settings["x_weight"]`."""
-    weights = (
-        (term, settings.get(f"{term.name}_weight", term.weight)) for term in TERMS[objective]
-    )
+    """Return the objective's terms whose weight is not zero. A term named `x` takes its weight from
+    `settings["x_weight"]`, if that is set."""
+    terms = TERMS[objective]
+    weights = ((term, settings.get(f"{term.name}_weight", term.weight)) for term in terms)
     return [term._replace(weight=weight) for term, weight in weights if weight]
