@@ -1,4 +1,6 @@
-"""One night's refit: start from the current version, and replace it if the gate agrees."""
+"""One scheduled refit: warm-start from the current version, and replace it if the quality gate
+passes.
+"""
 
 from contextlib import nullcontext, suppress
 from dataclasses import dataclass, replace
@@ -32,6 +34,8 @@ from graem_dask._tables.sources import Source
 
 @dataclass(frozen=True)
 class Refit:
+    """A job file's refit, with its training data and model store opened."""
+
     job: Job
     data: TrainingData
     store: ModelStore
@@ -40,7 +44,7 @@ class Refit:
 
     @staticmethod
     def open(job: Job, reporter: Reporter) -> "Refit":
-        """Check what can be checked before a cluster is started."""
+        """Open the job's store and inputs, and check all that can be checked without a cluster."""
         store = ModelStore(Location.of(job.output.store))
         store.check_writable()
         data, model = open_training_data(Source.of(job.data.ratings), job.data, job.model, store)
@@ -51,10 +55,11 @@ class Refit:
         return Refit(replace(job, model=model), data, store, reporter, lists)
 
     def rehearse(self, runner: Runner) -> RunResult:
-        """Check write access and the workers' memory, and leave nothing behind."""
-        check_fits(
-            runner, dict.fromkeys(runner.workers, PROCESS_BYTES), "any fit", "", self.reporter
-        )
+        """Do a dry run: check the workers' memory and access to storage, and return a description
+        of the inputs. Nothing is fitted, and no files are left.
+        """
+        needed_bytes = dict.fromkeys(runner.workers, PROCESS_BYTES)
+        check_fits(runner, needed_bytes, "any fit", "", self.reporter)
         for scratch in dict.fromkeys((None, self.job.output.scratch)):
             with scratch_folder(self.store.root, scratch) as folder:
                 check_shared(runner, self.data, folder)
@@ -76,10 +81,11 @@ class Refit:
                 for name, table in tables.items()
             },
             "workers": len(runner.workers),
-            **self._where(),
+            **self._store_fields(),
         }
 
     def _check_swaps(self, probe: Location) -> None:
+        """Warn if the store lacks atomic compare-and-swap, which concurrent publishing needs."""
         if not is_atomic(probe):
             self.reporter.warn(
                 f"{self.store.root} has no conditional writes, so two runs that publish in the "
@@ -87,18 +93,22 @@ class Refit:
             )
 
     def _check_deletes(self, probe: Location) -> None:
+        """Delete `probe`, and warn if storage refuses."""
         try:
             probe.erase()
         except RefusedError as error:
             self.reporter.warn(f"{error}, or old versions and scratch files will pile up")
 
     def run(self, runner: Runner, force: bool) -> RunResult:
-        """With `force`, fit and publish even if nothing changed, or the gate objects."""
+        """Ingest the data, fit a model unless nothing changed, publish it if the quality gate
+        passes, and remove old versions. Return the summary with the outcome.
+
+        With `force`, fit and publish even if nothing changed, or the gate objects.
+        """
         job, pointer = self.job, self.store.pointer()
         before = next(readable(self.store, pointer), None)
-        if pointer.published and (
-            pointer.is_guess or pointer.current != (before and before.version)
-        ):
+        is_current_unreadable = pointer.is_guess or pointer.current != (before and before.version)
+        if pointer.published and is_current_unreadable:
             self.reporter.warn(
                 f"the current version of {self.store.root} cannot be read; `graem versions "
                 "--verify` names the damage"
@@ -106,13 +116,10 @@ class Refit:
         start = before if job.refit.warm_start else None
         fitting = Fitting(runner, self.store, job.model, job.layout, self.reporter)
         with fitting.held(self.data, start) as run:
-            is_apart = bool(job.output.scratch)  # the probe must be on the store's own storage
-            with (
-                scratch_folder(self.store.root, None)
-                if is_apart
-                else nullcontext(run.scratch) as folder
-            ):
-                self._check_swaps(folder / f"swap-{new_name()}")  # a dead run's may be there
+            # The probe must be on the store's storage, and a chosen scratch folder may not be.
+            in_store = scratch_folder(self.store.root, None)
+            with in_store if job.output.scratch else nullcontext(run.scratch) as folder:
+                self._check_swaps(folder / f"swap-{new_name()}")  # a dead run may have left one
             dataset = fitting.ingested(run, self.data)
             if self.lists:
                 self.lists.check_against(dataset)
@@ -123,8 +130,8 @@ class Refit:
                 self._count_changed_edges(trained, summary, before)
                 gate = Gate(runner, dataset, job.gate, self.reporter)
                 summary["began"] = time_of(run.scratch.name).isoformat()
-                annex = partial(self._lists_and_verdict, gate, pointer, before)
-                summary = fitting.write(run, trained, summary, annex)
+                finalise = partial(self._lists_and_verdict, gate, pointer, before)
+                summary = fitting.write(run, trained, summary, finalise)
                 outcome = self._publish(summary, gate, before, force)
         clear_dead_runs(self.store, self.reporter)
         keep = None if pointer.is_guess else job.output.keep
@@ -136,31 +143,38 @@ class Refit:
             "published": outcome == "published",
             "removed": removed,
             "recommendations": str(lists) if summary.get("lists") else None,
-            **self._where(),
+            **self._store_fields(),
         }
 
     def _lists_and_verdict(
         self, gate: Gate, pointer: Pointer, before: StoredModel | None, model: StoredModel
     ) -> tuple[Summary, Checksums]:
+        """Write the new model's recommendation lists, if the job has any, and run the quality gate.
+        Return the fields to add to its summary, and the new files' checksums.
+        """
         facts: Summary = {}
         checksums: Checksums = {}
         if self.lists:
             facts, checksums = self.lists.write(gate.runner, model, self.reporter)
-            model = model.with_more(facts, checksums)
+            model = model.with_additions(facts, checksums)
         if before and (lists := facts.get("lists")):
             with suppress(DamagedStoreError):
                 lists["change"] = change_between(before, model)
         return facts | {"gate": gate.judge(model, self.store, pointer)}, checksums
 
-    def _where(self) -> RunResult:
+    def _store_fields(self) -> RunResult:
         return {"out": str(self.store.root), "current": self.store.pointer().current}
 
     def _is_unchanged(self, before: StoredModel, dataset: Dataset) -> bool:
+        """Return whether the version `before` has the same data, settings and list options as this
+        job, and the current version is undamaged, so that no refit is needed.
+        """
         lists = before.summary.get("lists") or {}
-        then = before.data_digest, before.model_settings, lists.get("digests")
-        if then != (dataset.group.digest(), self.job.model, self.lists and self.lists.digests):
+        previous = before.data_digest, before.model_settings, lists.get("digests")
+        wanted = dataset.group.digest(), self.job.model, self.lists and self.lists.digests
+        if previous != wanted:
             return False
-        try:  # a night with nothing to do is no reason to go on serving a damaged model
+        try:  # a damaged model must be replaced even if its inputs are unchanged
             self.store.open().verify()
         except InputError as error:
             self.reporter.warn(f"fitting unchanged inputs again, since {error}")
@@ -170,13 +184,13 @@ class Refit:
     def _count_changed_edges(
         self, trained: Trained, summary: Summary, before: StoredModel | None
     ) -> None:
+        """Add to each graph in `summary` how many edges were newly dropped or restored since the
+        version `before`. The counts are None where the two cannot be compared.
+        """
+        both_use_graphs = before and "pmf" not in (summary["method"], before.summary["method"])
         for side, graph in summary["graphs"].items():
             graph |= {"newly_dropped": None, "restored": None}
-            if (
-                before
-                and side in before.summary["graphs"]
-                and "pmf" not in (summary["method"], before.summary["method"])
-            ):
+            if before and both_use_graphs and side in before.summary["graphs"]:
                 try:
                     pruning = trained.outcome.prunings.get(side)
                     graph |= count_changes(trained.problem, before, side, pruning)
@@ -186,16 +200,18 @@ class Refit:
     def _publish(
         self, summary: Summary, gate: Gate, before: StoredModel | None, force: bool
     ) -> str:
-        """The gate judges again if the current version changed while this run worked."""
+        """Try to make the new version current, and return "published", "held_back" or "superseded".
+        The gate judges again, in case the current version changed while this run worked.
+        """
         outcome, model = "published", StoredModel.at(self.store.location(summary["version"]))
 
         def may_follow(pointer: Pointer) -> bool:
             nonlocal outcome
             current = next(readable(self.store, pointer), None)
             summary["gate"] = gate.judge(model, self.store, pointer)
-            is_rival = current is not None and current.version != (before and before.version)
-            if is_rival and current and current.summary.get("began", "") > summary["began"]:
-                outcome = "superseded"  # it read later inputs
+            other = current if current and current.version != (before and before.version) else None
+            if other and other.summary.get("began", "") > summary["began"]:
+                outcome = "superseded"  # another run, which read later inputs, has published
             else:
                 outcome = "published" if summary["gate"]["passed"] or force else "held_back"
             return outcome == "published"

@@ -7,43 +7,54 @@ from typing import Any, ClassVar
 
 from graem_dask._store.location import Location
 
-_S3_ANSWERS = {"PreconditionFailed": False, "NoSuchKey": False, "NotImplemented": None}
+_RESULT_BY_S3_ERROR = {"PreconditionFailed": False, "NoSuchKey": False, "NotImplemented": None}
 _PAUSES_AFTER_CONFLICT = 0.1, 0.5, 2, 5
 
 
 @dataclass(frozen=True)
 class ConditionalObject(ABC):
+    """An object in S3, Azure or GCS that can be written on condition that its version tag is
+    unchanged.
+    """
+
     filesystem: Any
     path: str
-    stale_tag: ClassVar[str]  # well formed, but of no object
+    stale_tag: ClassVar[str]  # a well-formed tag that matches no object
 
     @abstractmethod
     def tags(self) -> list[str]:
-        """Its present ETag or generation, in each spelling that a server may want."""
+        """Return the object's current ETag or generation, in each spelling that a server may
+        want.
+        """
 
     @abstractmethod
     def put(self, data: bytes, tag: str | None) -> bool | None:
-        """Write if the object has this tag, or with None if it does not exist. Returns whether that
-        held; None if the server knows no conditions."""
+        """Write `data` only if the object has this `tag` or, when `tag` is None, does not exist.
+
+        Return whether it was written, or None if the server does not support conditional writes.
+        """
 
 
 class _S3Object(ConditionalObject):
     stale_tag = f'"{"0" * 32}"'
 
     def tags(self) -> list[str]:
-        """Some Ceph gateways, and DigitalOcean Spaces, answer 412 to one that is quoted."""
+        """Return the ETag with and without quotes: some Ceph gateways, and DigitalOcean Spaces,
+        answer 412 to a quoted one.
+        """
         tag = self.filesystem.info(self.path, refresh=True)["ETag"]
         return [tag, tag.strip('"')]
 
     def put(self, data: bytes, tag: str | None) -> bool | None:
+        """Write with If-Match or If-None-Match, retrying while a concurrent write conflicts."""
         condition = {"IfMatch": tag} if tag else {"IfNoneMatch": "*"}
         for pause in _PAUSES_AFTER_CONFLICT:
             try:
                 self.filesystem.pipe_file(self.path, data, **condition)
             except OSError as error:
                 code = getattr(error.__cause__, "response", {}).get("Error", {}).get("Code")
-                if code in _S3_ANSWERS:
-                    return _S3_ANSWERS[code]
+                if code in _RESULT_BY_S3_ERROR:
+                    return _RESULT_BY_S3_ERROR[code]
                 if code != "ConditionalRequestConflict":
                     raise
                 time.sleep(pause)  # another write is under way, and has yet to win or lose
@@ -76,12 +87,12 @@ class _GcsObject(ConditionalObject):
         return [self.filesystem.info(self.path)["generation"]]
 
     def put(self, data: bytes, tag: str | None) -> bool | None:
-        # An older gcsfs ignores the second, which `is_atomic` finds out.
+        # An older gcsfs ignores `mode="create"`, which `is_atomic` detects.
         condition = {"if_generation_match": int(tag)} if tag else {"mode": "create"}
         try:
             self.filesystem.pipe_file(self.path, data, **condition)
         except OSError as error:
-            if isinstance(error.__cause__ or error, FileExistsError):  # gcsfs's word for 412
+            if isinstance(error.__cause__ or error, FileExistsError):  # how gcsfs reports HTTP 412
                 return False
             raise
         return True
@@ -95,4 +106,7 @@ _BY_SCHEME: dict[str, type[ConditionalObject]] = {
 
 
 def conditional_kind(file: Location) -> type[ConditionalObject] | None:
+    """Return the class that makes conditional writes for this URL's scheme, or None if none
+    does.
+    """
     return _BY_SCHEME.get(file.url.partition("://")[0])

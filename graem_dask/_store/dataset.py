@@ -22,9 +22,8 @@ class RatingStatistics:
     std: float
     lowest: float
     highest: float
-    weight: float | None = (
-        None  # the total, if rows have weights; the mean and std are then by them
-    )
+    # The sum of the ratings' weights, if they have any. The mean and std are then weighted.
+    weight: float | None = None
 
     @property
     def total_weight(self) -> float:
@@ -34,7 +33,7 @@ class RatingStatistics:
 @dataclass(frozen=True)
 class EdgeStatistics:
     count: int  # undirected edges
-    weight: float  # their total
+    weight: float  # the sum of their weights
 
 
 @dataclass(frozen=True)
@@ -52,6 +51,8 @@ class StoredCsr:
 
 @dataclass(frozen=True)
 class Dataset:
+    """An ingested data set in storage: each side's ids, ratings in CSR form, and optional graph."""
+
     group: Group
 
     @staticmethod
@@ -70,6 +71,10 @@ class Dataset:
         arguments: dict[str, Any],
         checksums: Checksums,
     ) -> "Dataset":
+        """Complete a data set whose arrays are written, by writing its manifest, and return it.
+
+        Unweighted explicit ratings are stamped as format version 1, which older releases can read.
+        """
         attributes = {
             "nodes": nodes,
             "ratings": {name: n for name, n in asdict(statistics).items() if n is not None},
@@ -84,7 +89,9 @@ class Dataset:
 
     @property
     def objective(self) -> ObjectiveName:
-        """What it was ingested for. Under `ranking`, its values are positive sums of events."""
+        """The objective it was ingested for. Under `ranking`, its values are positive sums of
+        events.
+        """
         return self.group.attributes.get("objective", "rating")
 
     @property
@@ -93,29 +100,33 @@ class Dataset:
 
     @property
     def edges(self) -> dict[Side, EdgeStatistics]:
-        """For each side that was given a graph."""
+        """The edge count and total weight for each side that was given a graph."""
         graphs = self.group.attributes["edges"].items()
         return {side: EdgeStatistics(**graph) for side, graph in graphs}
 
     @property
     def warnings(self) -> list[str]:
-        """Those of its ingest."""
+        """The warnings that were raised when it was ingested."""
         return self.group.attributes.get("warnings", [])
 
     def nodes(self, side: Side) -> int:
+        """Return the number of users or items."""
         return self.group.attributes["nodes"][side]
 
     def ids(self, side: Side) -> StoredArray:
         return self.group.array(f"{side}/ids")
 
     def keys(self, side: Side) -> StoredArray:
+        """Return the 64-bit hash of each user's or item's id, in row order."""
         return self.group.array(f"{side}/keys")
 
     def ratings(self, side: Side) -> StoredCsr:
         return self._csr(f"{side}/ratings")
 
     def weights(self, side: Side) -> StoredCsr | None:
-        """The ratings' pattern, with their weights as its values."""
+        """Return a matrix with the ratings' sparsity pattern and their weights as values; None if
+        unweighted.
+        """
         if self.statistics.weight is None:
             return None
         return replace(self.ratings(side), values=self.group.array(f"{side}/ratings/weights"))
@@ -124,14 +135,13 @@ class Dataset:
         return self._csr(f"{side}/graph") if side in self.edges else None
 
     def summary(self) -> Summary:
+        ratings = self.statistics
         return {
             "objective": self.objective,
             "users": self.nodes("user"),
             "items": self.nodes("item"),
-            "ratings": self.statistics.count,
-            "rating_values": {
-                n: getattr(self.statistics, n) for n in ("lowest", "highest", "mean")
-            },
+            "ratings": ratings.count,
+            "rating_values": {n: getattr(ratings, n) for n in ("lowest", "highest", "mean")},
             "graphs": {side: {"edges": edges.count} for side, edges in self.edges.items()},
             "inputs": self.group.attributes["inputs"],
         }
@@ -145,7 +155,9 @@ def is_dataset(root: Location) -> bool:
 
 
 def check_replaceable(root: Location) -> None:
-    """Refuse a destination that holds anything but a data set, whole or begun."""
+    """Raise InputError unless `root` is new, empty, or holds only a complete or partial data
+    set.
+    """
     if root.is_file():
         raise InputError(f"{root} is a file; give --out a new or an empty folder")
     names = set(root.children()) - {"scratch"}
@@ -155,5 +167,6 @@ def check_replaceable(root: Location) -> None:
 
 
 def clear(root: Location) -> None:
+    """Remove a data set, the manifest first so that a partly removed one cannot be opened."""
     for name in (METADATA, *reversed(SIDES)):
         (root / name).remove()

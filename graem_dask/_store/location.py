@@ -17,13 +17,13 @@ from typing import IO, Any
 import fsspec
 
 from graem_dask._errors import GraemError, InputError
-from graem_dask._store.http import answers_ranges, true_cause, web_options
-from graem_dask._store.pins import Pin, mark_in
+from graem_dask._store.http import supports_range_requests, underlying_http_error, web_options
+from graem_dask._store.pins import Pin, version_tag_in
 from graem_dask._store.s3 import bound_retries
-from graem_dask._store.streams import Download, Guarded
+from graem_dask._store.streams import Guarded, SeekableDownload
 
 _S3 = ("s3://", "s3a://")
-_LISTED = (*_S3, "gs://", "gcs://", "abfs://", "abfss://", "az://")
+_OBJECT_STORES = (*_S3, "gs://", "gcs://", "abfs://", "abfss://", "az://")
 _CHECKED_READ_BYTES = 2**23  # a pin is checked after each read, and that takes a request
 
 
@@ -45,7 +45,9 @@ class ChangedError(StorageError):
 
 @contextmanager
 def reading_input() -> Iterator[None]:
-    """A wrong path is bad input. An outage is not, and a scheduler should try again."""
+    """Turn a missing file or a refused read into InputError. Outages pass through, so that a job
+    scheduler can retry them.
+    """
     try:
         yield
     except (MissingError, RefusedError) as error:
@@ -57,10 +59,13 @@ class Location:
     """A file, an object or a folder. It is absolute, so it means the same on every worker."""
 
     url: str
-    pin: Pin | None = field(default=None, compare=False, kw_only=True)  # the state to be read
+    pin: Pin | None = field(default=None, compare=False, kw_only=True)  # the state a read expects
 
     @staticmethod
     def of(path: str | os.PathLike[str]) -> "Location":
+        """Parse a user's path or URL, making a local path absolute. Raise InputError if it is empty
+        or its scheme cannot be opened.
+        """
         text = os.fspath(path).removeprefix("file://")
         if not text:
             raise InputError("a path is empty; name a file, a folder or a URL")
@@ -102,12 +107,14 @@ class Location:
         return [Location(scheme + mark + folder) for folder in above if folder != "."]
 
     def _open_filesystem(self) -> tuple[Any, str]:
+        """Return the fsspec file system, configured for this kind of storage, and the path in
+        it.
+        """
         if self.is_local:
             return fsspec.filesystem("file"), self.url
         # A cached listing never expires, and would hide what other workers wrote.
-        options: dict[str, Any] = (
-            {"use_listings_cache": False} if self.url.startswith(_LISTED) else {}
-        )
+        is_object_store = self.url.startswith(_OBJECT_STORES)
+        options: dict[str, Any] = {"use_listings_cache": False} if is_object_store else {}
         if self.is_http:
             options = web_options()
         if self.is_s3:  # Cloudflare R2 refuses an upload whose parts differ in size
@@ -116,29 +123,32 @@ class Location:
 
     @contextmanager
     def access(self, verb: str) -> Iterator[tuple[Any, str]]:
-        """Give the file system and the path in it, and put its failures into words."""
-        with self._failures_in_words(verb):
+        """Yield the fsspec file system and the path in it. Errors become ours, worded "cannot
+        `verb` ...".
+        """
+        with self._translating_errors(verb):
             filesystem, path = self._open_filesystem()
             if self.is_s3:
                 bound_retries(filesystem)
             yield filesystem, path
 
     @contextmanager
-    def _failures_in_words(self, verb: str) -> Iterator[None]:
+    def _translating_errors(self, verb: str) -> Iterator[None]:
         try:
             yield
         except (GraemError, MemoryError):
             raise
         except Exception as error:  # every file system has exceptions of its own
-            raise self._failure(verb, true_cause(error) if self.is_http else error) from None
+            raise self._translate_error(
+                verb, underlying_http_error(error) if self.is_http else error
+            ) from None
 
-    def _failure(self, verb: str, error: Exception) -> GraemError:
-        is_gone = type(error).__name__ in (
-            "FileNotFoundError",
-            "FileExpired",
-        )  # the second is s3fs's
+    def _translate_error(self, verb: str, error: Exception) -> GraemError:
+        """Return the error of ours that describes a file system's `error`, with secrets masked."""
+        # s3fs raises FileExpired when an object's ETag changes during a read.
+        is_gone = type(error).__name__ in ("FileNotFoundError", "FileExpired")
         if self.pin and verb == "read" and is_gone:
-            return self._changed()
+            return self._changed_error()
         if isinstance(error, FileNotFoundError | NotADirectoryError):
             cause = error.strerror or "no such bucket, folder or file"
             return MissingError(f"cannot {verb} {self}: {cause}")
@@ -150,45 +160,49 @@ class Location:
         is_refusal = isinstance(error, PermissionError | IsADirectoryError) or re.search(
             "Credential|Validation", type(error).__name__
         )
-        return (RefusedError if is_refusal else StorageError)(
-            f"cannot {verb} {self}: {without_secrets(cause)}"
-        )
+        error_type = RefusedError if is_refusal else StorageError
+        return error_type(f"cannot {verb} {self}: {without_secrets(cause)}")
 
-    def _changed(self) -> ChangedError:
+    def _changed_error(self) -> ChangedError:
         return ChangedError(
             f"{self} changed after this command had listed it, so it cannot be read whole; run the "
             "command again, once the file is complete"
         )
 
     def pinned(self) -> "Location":
-        """The same file, which can then be read only as it is now."""
+        """Return this location with the file's current size and version recorded, so that later
+        reads raise ChangedError if it changes.
+        """
         with self.access("read") as (filesystem, path):
             if self.is_local:
                 return Location(self.url, pin=Pin.on_disk(os.stat(path)))
             info = filesystem.info(path)
         size = self.size() if info["size"] is None else info["size"]
-        return Location(self.url, pin=Pin(size, mark_in(info)))
+        return Location(self.url, pin=Pin(size, version_tag_in(info)))
 
     def _check_pin(self, stream: Any = None) -> None:
-        """On disk and on S3, an open stream knows which state it reads."""
+        """Raise ChangedError if the file differs from its pin. On disk and on S3 an open `stream`
+        knows which version it reads, so that is what is compared.
+        """
         if self.pin is None:
             return
         if self.is_local:
-            holds = self.pin.holds_on_disk(
-                os.fstat(stream.fileno()) if stream else os.stat(self.url)
-            )
+            status = os.fstat(stream.fileno()) if stream else os.stat(self.url)
+            is_unchanged = self.pin.matches_on_disk(status)
         elif self.is_s3 and stream:  # s3fs sends this ETag with every request
-            holds = self.pin.holds(stream.details)
+            is_unchanged = self.pin.matches(stream.details)
         else:
             filesystem, path = self._open_filesystem()
-            holds = self.pin.holds(filesystem.info(path))
-        if not holds:
-            raise self._changed()
+            is_unchanged = self.pin.matches(filesystem.info(path))
+        if not is_unchanged:
+            raise self._changed_error()
 
     @contextmanager
     def _reading(self, stream: Any = None) -> Iterator[None]:
-        """The pin is checked before any bytes are handed on, and a change explains any failure."""
-        with self._failures_in_words("read"):
+        """Wrap a read, and check the pin before any bytes are handed on. If the read fails and the
+        file has changed, the change is reported as the cause.
+        """
+        with self._translating_errors("read"):
             try:
                 yield
             except Exception:
@@ -198,35 +212,41 @@ class Location:
             self._check_pin(stream)
 
     def read(self, start: int | None = None, stop: int | None = None) -> bytes:
+        """Return bytes [start, stop) of the file, by default all of it."""
         # s3fs would first ask for the size, and would not retry the parts of a big object.
         options = {"max_concurrency": 1} if self.is_s3 else {}
         with self.access("read") as (filesystem, path), self._reading():
             return filesystem.cat_file(path, start=start, end=stop, **options)
 
     def open(self) -> IO[bytes]:
+        """Open the file as a seekable binary stream, whose reads check the pin and raise our
+        errors.
+        """
         with self.access("read") as (filesystem, path):
             has_ranges = self.serves_ranges()
             stream = filesystem.open(path, "rb", **({} if has_ranges else {"block_size": 0}))
-            if not has_ranges:  # one reply is of one state
+            if not has_ranges:  # the file comes in one response, so one check is enough
                 self._check_pin()
-                guard = partial(self._failures_in_words, "read")
-                return io.BufferedReader(Download(Guarded(stream, guard)))
+                guard = partial(self._translating_errors, "read")
+                return io.BufferedReader(SeekableDownload(Guarded(stream, guard)))
         guarded: Any = Guarded(stream, partial(self._reading, stream))
         is_check_free = self.pin is None or self.is_local or self.is_s3
         return guarded if is_check_free else io.BufferedReader(guarded, _CHECKED_READ_BYTES)
 
     def serves_ranges(self) -> bool:
-        """Whether a part can be read without all that lies before it."""
+        """Return whether byte ranges can be read, which only a web server may not allow."""
         if not self.is_http:
             return True
         with self.access("read") as (filesystem, path):
-            return answers_ranges(filesystem, path)
+            return supports_range_requests(filesystem, path)
 
     def write(self, data: bytes | memoryview, durable: bool = True) -> None:
-        """Replace the object at once: a reader sees the old bytes or the new."""
+        """Replace the file atomically with `data`. With `durable`, a local file is synced to
+        disk.
+        """
         with self.access("write") as (filesystem, path):
             if self.is_local:
-                with _replacing(Path(path), durable) as file:
+                with _atomic_local_write(Path(path), durable) as file:
                     file.write(data)
             else:
                 _make_parent(filesystem, path)
@@ -234,27 +254,31 @@ class Location:
 
     @contextmanager
     def writing(self, durable: bool = False) -> Iterator[IO[bytes]]:
-        """Stream into the object. It is replaced only if the block ends without an error."""
+        """Yield a stream to write to. The file is replaced only if the block ends without an
+        error.
+        """
         with self.access("write") as (filesystem, path):
             _make_parent(filesystem, path)
         if self.is_local:
-            opened = _replacing(Path(path), durable)
+            opened = _atomic_local_write(Path(path), durable)
         else:
-            opened = (_uploading if self.is_s3 else _spooling)(filesystem, path)
+            upload = _atomic_upload if self.is_s3 else _upload_via_temporary_file
+            opened = upload(filesystem, path)
         with ExitStack() as stack:
-            with self._failures_in_words("write"):
+            with self._translating_errors("write"):
                 file = stack.enter_context(opened)
             try:
                 yield file
             except OSError as error:
-                raise self._failure("write", error) from None
-            with self._failures_in_words("write"):
+                raise self._translate_error("write", error) from None
+            with self._translating_errors("write"):
                 stack.close()
 
     def is_file(self) -> bool:
         return self._kind() == "file"
 
     def is_stream(self) -> bool:
+        """Return whether this is a local pipe, device or other special file."""
         path = Path(self.url)
         return self.is_local and path.exists() and not (path.is_file() or path.is_dir())
 
@@ -262,6 +286,7 @@ class Location:
         return self._kind() is not None
 
     def _kind(self) -> str | None:
+        """Return "file" or "directory", or None if nothing is here."""
         # fsspec's own isfile and exists take a refusal or an outage for absence.
         if self.is_local and os.path.exists(self.url):
             return "directory" if os.path.isdir(self.url) else "file"
@@ -279,7 +304,9 @@ class Location:
             return stream.seek(0, os.SEEK_END)
 
     def stamp(self) -> str:
-        """Text that changes when this file does. Where storage cannot tell, it always changes."""
+        """Return a fingerprint that changes when this file does. If storage gives no version tag,
+        it differs on every call.
+        """
         pin = self.pin or self.pinned().pin
         assert pin is not None
         return f"{self} {pin.size} {pin.inode} {pin.mark or uuid.uuid4()}"
@@ -314,13 +341,17 @@ class Location:
                 filesystem.rm(path, recursive=True)
 
     def erase(self) -> None:
-        """Remove it, and see that it is gone: s3fs drops the refusals of single keys."""
+        """Remove this file or folder, and raise RefusedError if any of it is left: s3fs ignores
+        refusals to delete single keys.
+        """
         self.remove()
         if self.exists():
             raise RefusedError(f"cannot remove all of {self}; check the right to delete there")
 
     def missing_folders(self) -> list["Location"]:
-        """This and the folders above it that a write would make, the deepest first."""
+        """Return those of this local folder and its parents that do not exist yet, the deepest
+        first.
+        """
         paths = [Path(self.url), *Path(self.url).parents] if self.is_local else []
         return [Location(str(path)) for path in paths if not os.path.exists(path)]
 
@@ -343,7 +374,10 @@ def _make_parent(filesystem: Any, path: str) -> None:
 
 
 @contextmanager
-def _replacing(path: Path, durable: bool) -> Iterator[IO[bytes]]:
+def _atomic_local_write(path: Path, durable: bool) -> Iterator[IO[bytes]]:
+    """Yield a temporary file that is renamed to `path` on success, and synced first if
+    `durable`.
+    """
     path.parent.mkdir(parents=True, exist_ok=True)
     draft = path.with_name(f".{uuid.uuid4().hex}.partial")
     try:
@@ -358,7 +392,8 @@ def _replacing(path: Path, durable: bool) -> Iterator[IO[bytes]]:
 
 
 @contextmanager
-def _uploading(filesystem: Any, path: str) -> Iterator[IO[bytes]]:
+def _atomic_upload(filesystem: Any, path: str) -> Iterator[IO[bytes]]:
+    """Yield a remote file whose upload is committed on success, and discarded on any error."""
     remote = filesystem.open(path, "wb", autocommit=False)
     try:
         yield remote
@@ -372,9 +407,11 @@ def _uploading(filesystem: Any, path: str) -> Iterator[IO[bytes]]:
 
 
 @contextmanager
-def _spooling(filesystem: Any, path: str) -> Iterator[IO[bytes]]:
-    """Some file systems, such as Azure's, commit whatever was written once the file is closed."""
+def _upload_via_temporary_file(filesystem: Any, path: str) -> Iterator[IO[bytes]]:
+    """Yield a local temporary file that is uploaded on success. Some file systems, such as Azure's,
+    would commit a partial write as soon as the remote file was closed.
+    """
     with tempfile.TemporaryDirectory() as folder:
-        with open(whole := os.path.join(folder, "whole"), "wb") as file:
+        with open(local := os.path.join(folder, "whole"), "wb") as file:
             yield file
-        filesystem.put_file(whole, path)
+        filesystem.put_file(local, path)

@@ -25,19 +25,28 @@ from graem_dask._version import __version__
 
 @dataclass(frozen=True)
 class Format:
+    """The name and version number of a stored format."""
+
     name: str
     version: int
 
     def first(self) -> "Format":
-        """For what holds nothing newer than version 1 had, so that older releases still read it."""
+        """Return this format at version 1, for data that uses no later feature, so that older
+        releases can read it.
+        """
         return Format(self.name, 1)
 
     def stamp(self) -> dict[str, Any]:
+        """Return the fields that identify this format in a stored document."""
         return {"format": self.name, "format_version": self.version}
 
 
 @dataclass(frozen=True)
 class Group:
+    """A stored Zarr group with its manifest: `attributes`, which include every object's
+    checksum.
+    """
+
     root: Location
     attributes: dict[str, Any]
 
@@ -45,16 +54,19 @@ class Group:
         return f"{name}/{METADATA}" in self.attributes["checksums"]
 
     def array(self, name: str) -> StoredArray:
+        """Return a handle on the array called `name`, which carries only that array's checksums."""
         listed = self.attributes["checksums"].items()
-        own = {key: value for key, value in listed if key.startswith(f"{name}/")}
-        return StoredArray(self.root, name, own)
+        checksums = {key: value for key, value in listed if key.startswith(f"{name}/")}
+        return StoredArray(self.root, name, checksums)
 
     def digest(self) -> str:
-        """Equal for groups with equal arrays, wherever and whenever they were written."""
+        """Return a hash that is equal for groups with equal arrays, wherever and whenever
+        written.
+        """
         return digest(self.attributes["checksums"])
 
     def verify(self) -> None:
-        """Read every object, and name those that are missing or damaged."""
+        """Read every object, and raise DamagedStoreError naming any that are missing or damaged."""
         checksums = self.attributes["checksums"]
 
         def fault(key: str) -> str | None:
@@ -70,53 +82,63 @@ class Group:
 
 
 def digest(document: Any) -> str:
+    """Return a 32-digit hash of a JSON-serialisable value, whatever the order of its keys."""
     return hashlib.sha256(json.dumps(document, sort_keys=True).encode()).hexdigest()[:32]
 
 
 def write_group(
     root: Location, kind: Format, attributes: dict[str, Any], checksums: Checksums
 ) -> Group:
-    """Finish a group whose arrays have been written."""
+    """Finish a group whose arrays are written: write its subgroups' metadata, and last the root
+    manifest with `attributes` and every checksum.
+    """
     arrays = [PurePosixPath(key).parent for key in checksums if key.endswith(METADATA)]
     for name in {str(parent) for array in arrays for parent in array.parents} - {"."}:
-        checksums = checksums | write_object(root, f"{name}/{METADATA}", _encode(_group({})))
+        checksums = checksums | write_object(root, f"{name}/{METADATA}", _encode(_zarr_group({})))
     attributes = kind.stamp() | {"written_by": __version__} | attributes
     attributes["checksums"] = dict(sorted(checksums.items()))
-    (root / METADATA).write(sealed(attributes, _group))
+    (root / METADATA).write(encode_checked(attributes, _zarr_group))
     return Group(root, attributes)
 
 
 def open_group(root: Location, kind: Format) -> Group:
+    """Read and validate the manifest at `root`, which must be of the format `kind`."""
     try:
         data = (root / METADATA).read()
     except MissingError:
         raise DamagedStoreError(
             f"{root / METADATA} is missing, so this is not a whole {kind.name}; make it again"
         ) from None
-    return Group(root, unsealed(root / METADATA, data, kind, _group))
+    return Group(root, decode_checked(root / METADATA, data, kind, _zarr_group))
 
 
-def sealed(attributes: dict[str, Any], wrap: Any = dict) -> bytes:
-    """Encode a document that carries its own checksum."""
+def encode_checked(attributes: dict[str, Any], wrap: Any = dict) -> bytes:
+    """Encode `attributes` as JSON with their checksum added. `wrap` builds the enclosing
+    document.
+    """
     return _encode(wrap(attributes | {"checksum": checksum(_encode(attributes))}))
 
 
-def unsealed(file: Location, data: bytes, kind: Format, wrap: Any = dict) -> dict[str, Any]:
-    """Decode what `sealed` wrote, if it is whole and in a format that this release reads."""
+def decode_checked(file: Location, data: bytes, kind: Format, wrap: Any = dict) -> dict[str, Any]:
+    """Return the attributes that `encode_checked` wrote.
+
+    Raise DamagedStoreError if the checksum fails, and InputError if the format is not `kind` or is
+    newer than this release reads.
+    """
     try:
         document = json.loads(data)
         attributes = dict(document.get("attributes", document))
         name, version = attributes["format"], int(attributes["format_version"])
         attributes.pop("checksum", None)
-        whole = data == sealed(attributes, wrap)
+        is_intact = data == encode_checked(attributes, wrap)
     except (ValueError, KeyError, TypeError, AttributeError):
-        name, version, whole = kind.name, kind.version, False
+        name, version, is_intact = kind.name, kind.version, False
     if version > kind.version:
         raise InputError(
             f"{file} is in format version {version}, but graem-dask {__version__} reads up to "
             f"version {kind.version}; upgrade graem-dask"
         )
-    if not whole:
+    if not is_intact:
         raise DamagedStoreError(
             f"{file} is damaged, or is not part of a {kind.name}; restore it from a copy, use "
             "another version, or make it again"
@@ -126,7 +148,7 @@ def unsealed(file: Location, data: bytes, kind: Format, wrap: Any = dict) -> dic
     return attributes
 
 
-def _group(attributes: dict[str, Any]) -> dict[str, Any]:
+def _zarr_group(attributes: dict[str, Any]) -> dict[str, Any]:
     return {"zarr_format": 3, "node_type": "group", "attributes": attributes}
 
 

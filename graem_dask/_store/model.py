@@ -35,6 +35,9 @@ class Scaling:
 
     @staticmethod
     def of(ratings: RatingStatistics, biased: bool) -> "Scaling":
+        """Return the scaling for these ratings: by their mean and std if the model has biases, and
+        otherwise the identity.
+        """
         # Equal ratings have no spread but rounding error, which must not be blown up.
         spread = ratings.std if ratings.highest > ratings.lowest else 1.0
         mean, scale = (ratings.mean, spread) if biased else (0.0, 1.0)
@@ -42,7 +45,9 @@ class Scaling:
 
     @staticmethod
     def of_scores() -> "Scaling":
-        """For a ranking model, whose scores are `u . v` as it stands."""
+        """Return the identity scaling, unclipped, for a ranking model whose scores are plain `u .
+        v`.
+        """
         largest = float(np.finfo(np.float32).max)
         return Scaling(0.0, 1.0, -largest, largest, biased=False)
 
@@ -55,15 +60,18 @@ class Scaling:
 
 @dataclass(frozen=True)
 class StoredModel:
+    """One version of a fitted model in storage: its arrays, settings and summary."""
+
     group: Group
 
     @staticmethod
     def open(root: Location, version: str | None = None) -> "StoredModel":
+        """Open a version of the model store at `root`, by default the current one."""
         return StoredModel(ModelStore(root).open(version))
 
     @staticmethod
     def at(folder: Location) -> "StoredModel":
-        """The version whose own folder this is."""
+        """Open the version that is stored directly in `folder`."""
         return StoredModel(open_group(folder, FORMAT))
 
     @property
@@ -72,7 +80,9 @@ class StoredModel:
 
     @property
     def probe(self) -> Location:
-        """An object that every version has, even before it is finished."""
+        """A file that every version has, even before it is finished, to test access to storage
+        with.
+        """
         return self.group.root / f"user/ids/{METADATA}"
 
     @property
@@ -89,7 +99,7 @@ class StoredModel:
 
     @property
     def holdout(self) -> Holdout:
-        """The rows that its `before_final` factors were not trained on."""
+        """The validation split: the ratings that its `before_final` factors were not trained on."""
         return Holdout("random", stop=self.summary["held_out"]["share"])
 
     @property
@@ -102,24 +112,27 @@ class StoredModel:
 
     @property
     def data_digest(self) -> str | None:
-        """Of the ratings and graphs that it was fitted to. Release 0.1 kept none."""
+        """The hash of the ratings and graphs that it was fitted to; None if written by release
+        0.1.
+        """
         return self.group.attributes.get("data_digest")
 
-    def with_more(self, facts: Summary, checksums: Checksums) -> "StoredModel":
-        """Of a version that is being written: with more in its summary, and more objects."""
+    def with_additions(self, facts: Summary, checksums: Checksums) -> "StoredModel":
+        """Return a copy of an unfinished version with more summary fields and checksums. Nothing is
+        written.
+        """
         attributes = self.group.attributes
         more = {"summary": self.summary | facts, "checksums": attributes["checksums"] | checksums}
         return StoredModel(Group(self.group.root, attributes | more))
 
     def size(self, side: Side) -> int:
+        """Return the number of users or items."""
         return self.summary["users" if side == "user" else "items"]
 
     def adjacency(self, side: Side) -> sp.csr_array:
-        """The kept edges."""
-        parts = (
-            self.array(side, f"graph/{part}").read() for part in ("values", "indices", "indptr")
-        )
-        return sp.csr_array(tuple(parts), (self.size(side),) * 2)
+        """Return the adjacency matrix of the edges that pruning kept in this side's graph."""
+        parts = (self.array(side, f"graph/{part}") for part in ("values", "indices", "indptr"))
+        return sp.csr_array(tuple(part.read() for part in parts), (self.size(side),) * 2)
 
     def has(self, side: Side, name: str) -> bool:
         return f"{side}/{name}" in self.group
@@ -128,15 +141,16 @@ class StoredModel:
         return self.group.array(f"{side}/{name}")
 
     def added_ids(self, side: Side) -> pa.Array | None:
-        """Those that an `ExtendedModel` has beyond the stored ones."""
+        """Return the ids of folded-in nodes. Only an `ExtendedModel` has any."""
         return None
 
     def added_entries(self, side: Side, name: str) -> sp.csr_array | None:
+        """Return what fold-in adds to the sparse matrix `name`. Only an `ExtendedModel` has any."""
         return None
 
 
 def readable(store: ModelStore, pointer: Pointer) -> Iterator[StoredModel]:
-    """The published versions whose manifests are whole, the current one first."""
+    """Yield the published versions whose manifests are intact, from the current one backwards."""
     for version in reversed(pointer.published):
         with suppress(DamagedStoreError):
             yield StoredModel.at(store.location(version))

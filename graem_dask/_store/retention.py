@@ -12,39 +12,41 @@ from graem_dask._store.run_records import RunRecord, RunRecords
 from graem_dask._store.versions import ModelStore, Pointer
 
 # Long, since a run that was only paused loses its work.
-_ABANDONED = timedelta(hours=1)
-_UNCLAIMED = timedelta(days=1)
+_ABANDONED_AFTER = timedelta(hours=1)
+_ORPHAN_AGE = timedelta(days=1)
 
 
 def keep_last(store: ModelStore, count: int, reporter: Reporter) -> list[str]:
-    """Keep `count` published versions, and as many others, so that bad nights displace no good one.
-
-    Returns the names of those that were removed.
+    """Remove old versions, and return their names. The last `count` published versions are kept
+    and, counted apart, the last `count` unpublished ones, so that rejected fits never displace a
+    good one.
     """
-    doomed: list[str] = []
+    to_remove: list[str] = []
 
     def retire(pointer: Pointer) -> Pointer:
         if pointer.is_guess:
             return pointer
         # Listed in this order, a version that is about to be published is always seen as in use.
-        begun, in_use = store.begun(), _in_use(store)
+        begun, in_use = store.begun(), _versions_in_use(store)
         spared = in_use | {*pointer.published, *pointer.retired}
         others = [name for name in begun if name not in spared and store.is_whole(name)]
         unfinished = [name for name in pointer.retired if name in begun]
-        doomed[:] = sorted([*unfinished, *pointer.published[:-count], *others[:-count]])
-        return Pointer(pointer.published[-count:], list(doomed)) if doomed else pointer
+        to_remove[:] = sorted([*unfinished, *pointer.published[:-count], *others[:-count]])
+        return Pointer(pointer.published[-count:], list(to_remove)) if to_remove else pointer
 
     removed = []
-    with _only_warning("old versions", reporter):
+    with _warn_on_failure("old versions", reporter):
         for name in store.update(retire).retired:
-            if name in doomed:
+            if name in to_remove:
                 _erase(store, name)
                 removed.append(name)
     return removed
 
 
 def remove_version(store: ModelStore, version: str) -> None:
-    """Delete one that is not current, whatever else became of it."""
+    """Delete a version. Raise InputError if it is unknown, is or may be current, or is being
+    written.
+    """
     if not (version in store.begun() or version in store.pointer().published):
         raise InputError(f"{store.root} has no version {version!r}; `graem versions` lists them")
 
@@ -54,7 +56,7 @@ def remove_version(store: ModelStore, version: str) -> None:
             raise InputError(
                 f"version {version} {finding}; publish or roll back to another one first"
             )
-        if version in _in_use(store):
+        if version in _versions_in_use(store):
             raise InputError(f"a run is still writing version {version}; wait for its end")
         published = [name for name in pointer.published if name != version]
         return Pointer(published, sorted({*pointer.retired, version}))
@@ -64,44 +66,53 @@ def remove_version(store: ModelStore, version: str) -> None:
 
 
 def _erase(store: ModelStore, version: str) -> None:
+    """Delete a version, the manifest first so that a partly deleted one is never listed."""
     (store.location(version) / METADATA).erase()  # so that it is never listed in part
     store.location(version).erase()
 
 
-def _in_use(store: ModelStore) -> set[str]:
+def _versions_in_use(store: ModelStore) -> set[str]:
+    """Return the names of the versions that live runs have begun to write."""
     live = (run for run in RunRecords(store).all() if not _is_abandoned(run))
     return {name for run in live for name in run.versions}
 
 
 def clear_dead_runs(store: ModelStore, reporter: Reporter) -> None:
+    """Remove the files of abandoned runs, and old scratch files and unfinished versions that no run
+    claims. Failures are only warnings.
+    """
     records = RunRecords(store)
-    with _only_warning("dead runs' files", reporter):
+    with _warn_on_failure("dead runs' files", reporter):
         begun, temporary, runs = store.begun(), records.folder.children(), records.all()
         for run in filter(_is_abandoned, runs):
-            with _only_warning(f"the files of the dead run {run.name}", reporter):
+            with _warn_on_failure(f"the files of the dead run {run.name}", reporter):
                 if records.replace(run, run.renewed(work=None, stopped=True)):
                     records.remove(run)
         claimed = {name for run in runs for name in (run.name, *run.versions)}
         for child in temporary:
-            if _is_debris(child.removesuffix(".json"), claimed):
+            if _is_orphan(child.removesuffix(".json"), claimed):
                 (records.folder / child).remove()
         claimed |= set(store.pointer().published)
         for version in begun:
-            if _is_debris(version, claimed) and not store.is_whole(version):
+            if _is_orphan(version, claimed) and not store.is_whole(version):
                 store.location(version).remove()
 
 
 def _is_abandoned(run: RunRecord) -> bool:
-    return run.has_ended or run.silence > _ABANDONED.total_seconds()
+    """Return whether a run has ended, or has sent no heartbeat for `_ABANDONED_AFTER`."""
+    return run.has_ended or run.silence > _ABANDONED_AFTER.total_seconds()
 
 
-def _is_debris(name: str, claimed: set[str]) -> bool:
-    return is_name(name) and name not in claimed and datetime.now(UTC) - time_of(name) > _UNCLAIMED
+def _is_orphan(name: str, claimed: set[str]) -> bool:
+    """Return whether `name` is a run or version that is unclaimed and older than
+    `_ORPHAN_AGE`.
+    """
+    return is_name(name) and name not in claimed and datetime.now(UTC) - time_of(name) > _ORPHAN_AGE
 
 
 @contextmanager
-def _only_warning(what: str, reporter: Reporter) -> Iterator[None]:
-    """Tidying is no reason to fail a run: the next one tries again."""
+def _warn_on_failure(what: str, reporter: Reporter) -> Iterator[None]:
+    """Turn an error during clean-up into a warning, since the next run will try again."""
     try:
         yield
     except GraemError as error:

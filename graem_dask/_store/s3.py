@@ -7,6 +7,9 @@ _clients: WeakSet[Any] = WeakSet()
 
 
 def bound_retries(filesystem: Any) -> None:
+    """Register handlers that limit retries on an s3fs file system's client, once for each
+    client.
+    """
     if (client := filesystem.s3) not in _clients:
         _clients.add(client)
         retries, events = _Retries(), client.meta.events
@@ -21,14 +24,18 @@ class _Retries:
         self._is_silent = False
 
     def allow(self, response: object, **_: Any) -> bool | None:
-        """Once a request has timed out for good, others get one try until any is answered. A failed
-        command still has things to tidy, and each would take as long again."""
+        """Return False to forbid a retry, or None to leave it to botocore.
+
+        Once a request has finally timed out, others get one try until any is answered. A failed
+        command still has to clean up, and each request would take as long again.
+        """
         self._is_silent &= response is None
         return False if self._is_silent else None
 
     def give_up(self, exception: Exception, **_: Any) -> None:
-        """s3fs would repeat all of botocore's tries five times. It is left to repeat a request
-        whose reply breaks off, which botocore does not."""
+        """Note whether a failed request timed out, and stop s3fs from repeating all of botocore's
+        tries five times. s3fs still retries a reply that breaks off, which botocore does not.
+        """
         from botocore.exceptions import ConnectTimeoutError, ReadTimeoutError
         from s3fs.core import S3_RETRYABLE_ERRORS
 

@@ -19,21 +19,25 @@ _CRC_BYTES = 4
 
 @contextmanager
 def scratch_folder(out: Location, chosen: str | None) -> Iterator[Location]:
-    """Give a new folder inside `chosen`, or else inside `out`, and leave nothing of it behind."""
+    """Yield a new temporary folder inside `chosen`, or else `out/scratch`, and remove it
+    afterwards.
+    """
     parent = Location.of(chosen) if chosen else out / "scratch"
     made = parent.missing_folders()
     folder = parent / new_name()
     try:
         yield folder
     finally:
-        with suppress(StorageError):  # a failure here must not hide the run's own
+        with suppress(StorageError):  # a failure here must not hide the run's error
             folder.remove()
         for empty in made:
             empty.remove_if_empty()
 
 
 def save_arrays(file: Location, arrays: list[Array]) -> None:
-    """It is not flushed to disk, but has a checksum that shows what a power cut did to it."""
+    """Write a checkpoint: the arrays in .npy format, followed by a CRC-32. It is not synced to
+    disk, since the checksum reveals any damage from a power cut.
+    """
     buffer = io.BytesIO()
     for values in arrays:
         np.save(buffer, values, allow_pickle=False)
@@ -42,6 +46,7 @@ def save_arrays(file: Location, arrays: list[Array]) -> None:
 
 
 def load_arrays(file: Location) -> list[Array]:
+    """Return the arrays that `save_arrays` wrote. Raise DamagedStoreError if missing or damaged."""
     data = read_if_there(file) or b""
     if zlib.crc32(memoryview(data)[:-_CRC_BYTES]).to_bytes(_CRC_BYTES) != data[-_CRC_BYTES:]:
         raise DamagedStoreError(f"the checkpoint {file} is missing or damaged; run the job again")

@@ -1,5 +1,6 @@
-"""A version held in memory, as the very objects that storage has. So it pickles in the stored
-format, which every later release opens."""
+"""A model version held in memory as the bytes of its stored files. It therefore pickles in the
+stored format, which every later release opens.
+"""
 
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
@@ -17,11 +18,13 @@ from graem_dask._store.versions import FORMAT, ModelStore
 Objects = dict[str, bytes]
 
 _ROOT = "model"
-_AT_ONCE = 8
+_THREADS = 8
 
 
 @dataclass(frozen=True)
 class _InMemory(Location):
+    """A read-only location whose files are the entries of a dict."""
+
     objects: Objects = field(default_factory=dict, compare=False, repr=False)
 
     def __truediv__(self, name: str) -> Location:
@@ -34,9 +37,11 @@ class _InMemory(Location):
 
 
 def take_snapshot(model: StoredModel) -> Objects:
-    """Less its lists, which may be far larger than the rest."""
+    """Return the bytes of a version's files by path, except for its recommendation lists, which may
+    be far larger than the rest.
+    """
     root, checksums = model.group.root, _without_lists(model.group.attributes["checksums"])
-    with ThreadPoolExecutor(_AT_ONCE) as pool:
+    with ThreadPoolExecutor(_THREADS) as pool:
         contents = pool.map(partial(read_object, root, checksums=checksums), checksums)
         return dict(zip(checksums, contents, strict=True)) | {METADATA: (root / METADATA).read()}
 
@@ -46,17 +51,15 @@ def open_snapshot(objects: Objects) -> StoredModel:
 
 
 def publish_snapshot(objects: Objects, store: ModelStore) -> str:
-    """Make it the store's current version, under a new name."""
+    """Write a snapshot into `store` as a new version, make it current, and return its name."""
     store.check_writable()
     attributes = open_snapshot(objects).group.attributes
-    with held_run(store, None, new_name(), Reporter()) as run, ThreadPoolExecutor(_AT_ONCE) as pool:
-        root, checksums = (
-            store.location(version := run.begin_version()),
-            _without_lists(attributes["checksums"]),
-        )
+    with held_run(store, None, new_name(), Reporter()) as run, ThreadPoolExecutor(_THREADS) as pool:
+        version = run.begin_version()
+        root, checksums = store.location(version), _without_lists(attributes["checksums"])
         list(pool.map(lambda key: (root / key).write(objects[key]), checksums))
-        own = {"version": version, "recommendations": None, "lists": None}
-        renamed = attributes | {"summary": attributes["summary"] | own}
+        changes = {"version": version, "recommendations": None, "lists": None}
+        renamed = attributes | {"summary": attributes["summary"] | changes}
         write_group(root, FORMAT, renamed, checksums)
         run.confirm()
         store.publish(version, may_follow=lambda pointer: True)
@@ -64,4 +67,4 @@ def publish_snapshot(objects: Objects, store: ModelStore) -> str:
 
 
 def _without_lists(checksums: Checksums) -> Checksums:
-    return {key: own for key, own in checksums.items() if key != LISTS}
+    return {key: crc for key, crc in checksums.items() if key != LISTS}

@@ -10,17 +10,21 @@ from typing import Any
 _READ_BYTES = 2**20
 
 
-class Guarded(io.RawIOBase):
-    """Reads inside `guard`, so that a parser cannot take storage's failure for a broken file."""
-
-    def __init__(self, stream: Any, guard: Callable[[], AbstractContextManager[None]]) -> None:
-        self._stream, self._guard = stream, guard
-
+class _SeekableReader(io.RawIOBase):
     def readable(self) -> bool:
         return True
 
     def seekable(self) -> bool:
         return True
+
+
+class Guarded(_SeekableReader):
+    """A stream whose reads run inside the context `guard()`, which translates storage errors so
+    that a parser cannot mistake them for a malformed file.
+    """
+
+    def __init__(self, stream: Any, guard: Callable[[], AbstractContextManager[None]]) -> None:
+        self._stream, self._guard = stream, guard
 
     def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
         with self._guard() if whence == os.SEEK_END else nullcontext():  # that reads the size
@@ -39,37 +43,31 @@ class Guarded(io.RawIOBase):
         super().close()
 
 
-class Download(io.RawIOBase):
-    """Makes a stream seekable, by keeping in a temporary file as much as has been asked for."""
+class SeekableDownload(_SeekableReader):
+    """Makes a forward-only stream seekable, by caching what has been read in a temporary file."""
 
     def __init__(self, stream: io.RawIOBase) -> None:
-        self._stream, self._at, self._size = stream, 0, 0
-        self._kept = tempfile.TemporaryFile()  # noqa: SIM115
-
-    def readable(self) -> bool:
-        return True
-
-    def seekable(self) -> bool:
-        return True
+        self._stream, self._position, self._size = stream, 0, 0
+        self._cache = tempfile.TemporaryFile()  # noqa: SIM115
 
     def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
         if whence == os.SEEK_END:
-            self._fetch(float("inf"))
-        self._at = max(0, offset + (0, self._at, self._size)[whence])
-        return self._at
+            self._download_up_to(float("inf"))
+        self._position = max(0, offset + (0, self._position, self._size)[whence])
+        return self._position
 
     def readinto(self, buffer: Any) -> int:
-        self._fetch(self._at + len(buffer))
-        self._kept.seek(self._at)
-        self._at += (count := self._kept.readinto(buffer))
+        self._download_up_to(self._position + len(buffer))
+        self._cache.seek(self._position)
+        self._position += (count := self._cache.readinto(buffer))
         return count
 
     def close(self) -> None:
         self._stream.close()
-        self._kept.close()
+        self._cache.close()
         super().close()
 
-    def _fetch(self, stop: float) -> None:
-        self._kept.seek(self._size)
+    def _download_up_to(self, stop: float) -> None:
+        self._cache.seek(self._size)
         while self._size < stop and (chunk := self._stream.read(_READ_BYTES)):
-            self._size += self._kept.write(chunk)
+            self._size += self._cache.write(chunk)

@@ -21,9 +21,10 @@ def read_if_there(file: Location) -> bytes | None:
 
 
 def swap(file: Location, expected: bytes | None, new: bytes) -> bool:
-    """Write `new` only if the file holds `expected`, where None means that it does not exist.
+    """Write `new` only if the file holds `expected` (None: does not exist), and return whether it
+    did.
 
-    A file must never return to an earlier content.
+    Callers must never write an earlier content again, since the change would go unnoticed.
     """
     if kind := conditional_kind(file):
         # A write that was retried can collide with its own success.
@@ -34,14 +35,18 @@ def swap(file: Location, expected: bytes | None, new: bytes) -> bool:
 
 
 def _compare_then_write(file: Location, expected: bytes | None, new: bytes) -> bool:
-    """Not atomic: a second writer can slip in between the two steps."""
+    """Write `new` if the file holds `expected`, and return whether it did. This is not atomic: a
+    second writer can slip in between the two steps.
+    """
     if is_unchanged := read_if_there(file) == expected:
         file.write(new)
     return is_unchanged
 
 
 def is_atomic(probe: Location) -> bool:
-    """Whether swaps beside `probe`, which is written, exclude each other. Raises if they fail."""
+    """Return whether this storage has atomic compare-and-swap, by trying it on the new file
+    `probe`. Raise StorageError if even uncontended swaps fail.
+    """
     if not (swap(probe, None, b"first") and swap(probe, b"first", b"second")):
         raise StorageError(f"{probe} does not read back as it was written; check the storage")
     if probe.is_local:
@@ -58,6 +63,9 @@ def is_atomic(probe: Location) -> bool:
 def _swap_object(
     file: Location, kind: type[ConditionalObject], expected: bytes | None, new: bytes
 ) -> bool:
+    """Compare-and-swap in an object store by a conditional write, or non-atomically if the server
+    supports none. Return whether `new` was written.
+    """
     with suppress(MissingError) if expected else nullcontext(), file.access("write") as opened:
         stored = kind(*opened)
         if expected is None:
@@ -74,20 +82,24 @@ def _swap_object(
 
 
 def _create_file(file: Location, new: bytes) -> bool:
-    whole = Location(os.path.dirname(file.url)) / f".{uuid.uuid4().hex}.partial"
-    whole.write(new)
+    """Create a local file atomically, by hard-linking a complete draft. Return False if it
+    exists.
+    """
+    draft = Location(os.path.dirname(file.url)) / f".{uuid.uuid4().hex}.partial"
+    draft.write(new)
     try:
-        os.link(whole.url, file.url)
+        os.link(draft.url, file.url)
     except FileExistsError:
         return False
     except OSError:  # a file system with no hard links
         return _compare_then_write(file, None, new)
     finally:
-        whole.remove()
+        draft.remove()
     return True
 
 
 def _swap_file(file: Location, expected: bytes, new: bytes) -> bool:
+    """Compare-and-swap a local file under an exclusive lock, and return whether it was written."""
     with suppress(MissingError), file.access("write"), _open_to_lock(file.url) as held:
         if not _lock(held):
             held.close()  # Windows cannot replace a file that is open
@@ -97,7 +109,9 @@ def _swap_file(file: Location, expected: bytes, new: bytes) -> bool:
 
 
 def _lock(file: IO[bytes]) -> bool:
-    """False on Windows, and on those cluster file systems that have no locks."""
+    """Wait for an exclusive lock. Return False where there are no locks: on Windows, and on some
+    cluster file systems.
+    """
     with suppress(ImportError, OSError):
         import fcntl
 

@@ -14,17 +14,19 @@ from graem_dask._errors import DamagedStoreError, InputError
 from graem_dask._settings.model import ObjectiveName
 from graem_dask._store.arrays import METADATA
 from graem_dask._store.location import Location, RefusedError, StorageError
-from graem_dask._store.manifest import Format, Group, open_group, sealed, unsealed
+from graem_dask._store.manifest import Format, Group, decode_checked, encode_checked, open_group
 from graem_dask._store.names import is_name
 from graem_dask._store.swap import read_if_there, swap
 
 FORMAT = Format("graem-dask model", 2)
 POINTER = "current.json"
-_MOST_SWAPS = 100
+_MAX_SWAP_ATTEMPTS = 100
 
 
 @dataclass(frozen=True)
 class Pointer:
+    """The contents of `current.json`: which versions are published, and which are being removed."""
+
     # The versions that became current and were not rolled back. The last is the current one.
     published: list[str] = field(default_factory=list)
     retired: list[str] = field(default_factory=list)  # being removed, so never to become current
@@ -37,6 +39,8 @@ class Pointer:
 
 @dataclass(frozen=True)
 class ModelStore:
+    """A folder of immutable model versions, with a pointer file that names the current one."""
+
     root: Location
 
     def check_writable(self) -> None:
@@ -55,26 +59,32 @@ class ModelStore:
         return self.root / "versions" / version
 
     def begun(self) -> list[str]:
-        """The versions, whole or not, oldest first."""
+        """Return the names of all versions, finished or not, oldest first."""
         return list(filter(is_name, (self.root / "versions").children()))
 
     def is_whole(self, version: str) -> bool:
+        """Return whether a version is finished, which is when its manifest exists."""
         return (self.location(version) / METADATA).exists()
 
     def names(self) -> list[str]:
-        """The whole versions, oldest first."""
+        """Return the names of the finished versions, oldest first."""
         return list(filter(self.is_whole, self.begun()))
 
     def current(self) -> str | None:
-        data = read_if_there(self.root / POINTER)
-        return None if data is None else unsealed(self.root / POINTER, data, FORMAT)["version"]
+        """Return the current version's name, or None if there is no pointer file."""
+        data = read_if_there(file := self.root / POINTER)
+        return None if data is None else decode_checked(file, data, FORMAT)["version"]
 
     def pointer(self) -> Pointer:
-        """The pointer; in place of a lost one, the best that the versions themselves tell."""
+        """Return the pointer. If its file is missing or damaged, it is inferred from the
+        versions.
+        """
         return self._decode(read_if_there(self.root / POINTER))
 
     def objective(self) -> ObjectiveName | None:
-        """That of the latest published version that can be read."""
+        """Return the objective of the latest published version that can be read, if there is
+        one.
+        """
         for version in reversed(self.pointer().published):
             with suppress(DamagedStoreError):
                 summary = open_group(self.location(version), FORMAT).attributes["summary"]
@@ -82,26 +92,30 @@ class ModelStore:
         return None
 
     def open(self, version: str | None = None) -> Group:
-        """Open a version, by default the current one. That needs no right to list."""
+        """Open a version, by default the current one, without needing permission to list the store.
+        The root may also be a single version's folder.
+        """
         if version is not None and not is_name(version):
-            self._refuse(f"{self.root} has no version {version!r}")
+            self._raise_listing_versions(f"{self.root} has no version {version!r}")
         try:
             name = version or self.current()
-        except RefusedError:  # with no right to list, S3 says that of a missing key too
+        except RefusedError:  # with no right to list, S3 also refuses a missing key
             with suppress(RefusedError):
                 return open_group(self.root, FORMAT)
             raise
         if name is None and not (self.root / METADATA).exists():
-            self._refuse(f"{self.root / POINTER} is missing")
-        try:  # with no name, it is a version's own folder, or a copy of one
+            self._raise_listing_versions(f"{self.root / POINTER} is missing")
+        try:  # with no name, it is a single version's folder, or a copy of one
             return open_group(self.location(name) if name else self.root, FORMAT)
         except DamagedStoreError:
             if version and not self.location(version).exists():
-                self._refuse(f"{self.root} has no version {version!r}")
+                self._raise_listing_versions(f"{self.root} has no version {version!r}")
             raise
 
     def publish(self, version: str, may_follow: Callable[[Pointer], bool]) -> bool:
-        """Make a whole version current, if `may_follow` accepts what it would replace."""
+        """Make a finished version current if `may_follow` accepts the latest pointer, and return
+        whether it is published.
+        """
 
         def change(pointer: Pointer) -> Pointer:
             if pointer.is_guess:
@@ -117,7 +131,7 @@ class ModelStore:
         """Make `version` current, or else the one before. Returns the old and the new name."""
         before = self.pointer()
         if version is None and len(before.published) < 2:
-            self._refuse(f"{self.root} has no earlier published version")
+            self._raise_listing_versions(f"{self.root} has no earlier published version")
         target = version or before.published[-2]
         self.open(target).verify()
 
@@ -135,8 +149,10 @@ class ModelStore:
         return before.current, target
 
     def update(self, change: Callable[[Pointer], Pointer]) -> Pointer:
-        """Apply `change` to the latest pointer, again if another writer came first."""
-        for _ in range(_MOST_SWAPS):
+        """Apply `change` to the pointer by compare-and-swap, retrying if another writer came first,
+        and return the result.
+        """
+        for _ in range(_MAX_SWAP_ATTEMPTS):
             data = read_if_there(self.root / POINTER)
             new = change(old := self._decode(data))
             if new == old or new.is_guess or swap(self.root / POINTER, data, _encode(new)):
@@ -144,8 +160,11 @@ class ModelStore:
         raise StorageError(f"{self.root / POINTER} keeps changing; run fewer jobs on it at once")
 
     def _decode(self, data: bytes | None) -> Pointer:
+        """Parse the pointer file. If it is missing or damaged, guess that every finished version
+        that passed its quality gate was published.
+        """
         try:
-            document = unsealed(self.root / POINTER, data or b"", FORMAT)
+            document = decode_checked(self.root / POINTER, data or b"", FORMAT)
         except DamagedStoreError:
             return Pointer(list(filter(self._passed_its_gate, self.names())), is_guess=True)
         if "published" in document:
@@ -155,6 +174,7 @@ class ModelStore:
         return Pointer([*(name for name in self.names() if name < current), current])
 
     def _passed_its_gate(self, version: str) -> bool:
+        """Return whether a version is readable and was not rejected by the quality gate."""
         try:
             return self.open(version).attributes["summary"].get("gate", {}).get("passed", True)
         except DamagedStoreError:
@@ -164,7 +184,10 @@ class ModelStore:
         if version in pointer.retired or not self.is_whole(version):
             raise StorageError(f"{self.location(version)} was removed by another run's retention")
 
-    def _refuse(self, cause: str) -> NoReturn:
+    def _raise_listing_versions(self, cause: str) -> NoReturn:
+        """Raise InputError with `cause` and the latest versions that the user could choose
+        instead.
+        """
         if names := self.names():
             raise InputError(f"{cause}; give --version one of: {', '.join(names[-10:])}")
         raise InputError(f"{cause}: there is no model here; `graem fit --out` makes one")
@@ -172,7 +195,6 @@ class ModelStore:
 
 def _encode(pointer: Pointer) -> bytes:
     # The token makes each write unlike every other, as `swap` needs.
-    own = {"version": pointer.current, "token": secrets.token_hex(8)}
-    return sealed(
-        FORMAT.first().stamp() | own | {"published": pointer.published, "retired": pointer.retired}
-    )
+    current = {"version": pointer.current, "token": secrets.token_hex(8)}
+    history = {"published": pointer.published, "retired": pointer.retired}
+    return encode_checked(FORMAT.first().stamp() | current | history)
