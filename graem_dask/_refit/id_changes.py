@@ -1,4 +1,6 @@
-"""Whether tonight's ids are still those that a version knows. Its readers join on them."""
+"""Detects changes in ids between a model version and new data, which would break downstream
+joins.
+"""
 
 from typing import NamedTuple
 
@@ -13,22 +15,25 @@ from graem_dask._tables.ids import UNKNOWN, first_non_integer, from_stored
 
 
 class IdChanges(NamedTuple):
-    lost_share: float  # of the version's ids
-    lost: str | int | None  # one of those
-    gained: str | int | None  # one that it lacks
-    now_type: str | None  # "text" or "integers", if that has changed
-    odd_one: str | int | None  # an id that makes, or made, them text
+    lost_share: float  # the share of the version's ids that the new data lacks
+    lost: str | int | None  # an example of a lost id
+    gained: str | int | None  # an example of an id that the version lacks
+    new_type: str | None  # "text" or "integers", if that has changed
+    non_integer_id: str | int | None  # an id that makes, or made, them text
 
 
 def id_changes(dataset: Dataset, model: StoredModel, side: Side) -> IdChanges:
+    """Compare samples of one side's ids in `dataset` and `model`: which are lost or gained, and
+    whether their type changed between integers and text.
+    """
     now, before = IdIndex(dataset.ids(side)), IdIndex.of(model, side)
     new, old = now.sample(), before.sample()
     lost, gained = old.filter(_are_missing(old, now)), new.filter(_are_missing(new, before))
     changes = IdChanges(len(lost) / len(old), _first(lost), _first(gained), None, None)
     if new.type == old.type:
         return changes
-    now_type, texts = ("integers", before) if new.type == pa.int64() else ("text", now)
-    return changes._replace(now_type=now_type, odd_one=_first_non_integer(texts.fitted))
+    new_type, texts = ("integers", before) if new.type == pa.int64() else ("text", now)
+    return changes._replace(new_type=new_type, non_integer_id=_first_non_integer(texts.fitted))
 
 
 def _are_missing(ids: pa.Array, among: IdIndex) -> pa.Array:
@@ -40,4 +45,5 @@ def _first(ids: pa.Array) -> str | int | None:
 
 
 def _first_non_integer(stored: StoredArray) -> str | int | None:
+    """Return the first stored id that does not spell an integer, or None."""
     return next(filter(None, (first_non_integer(from_stored(ids)) for ids in stored.open())), None)

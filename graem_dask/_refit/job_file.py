@@ -36,6 +36,8 @@ class RefitSettings(Settings):
 
 
 class GateSettings(Settings):
+    """The `[gate]` section: the thresholds at which a new version is held back."""
+
     tolerance: float = Field(default=0.03, ge=0)
     max_shrink: float = Field(default=0.1, ge=0, le=1)
     max_new_error: float = Field(default=0.2, ge=0)
@@ -53,6 +55,7 @@ class RecommendSettings(ListSettings, NewcomerSettings):
 
     @property
     def files(self) -> dict[str, Any]:
+        """The paths of the input files that this section names, by key."""
         others = self.model_dump(include={"labels", *NewcomerSettings.model_fields})
         return super().files | {name: paths for name, paths in others.items() if paths}
 
@@ -63,6 +66,8 @@ class JobClusterSettings(ClusterSettings):
 
 @dataclass(frozen=True)
 class Job:
+    """The validated settings of a job file, with one field for each TOML section."""
+
     data: JobDataSettings
     model: ModelSettings
     output: StoreSettings
@@ -77,18 +82,20 @@ class Job:
 
 
 _SECTIONS: dict[str, type[Settings]] = Job.__annotations__ | {"recommend": RecommendSettings}
-# Of a key that two sections have, the first.
+# The section that each key belongs to; the first, if two sections have it.
 _SECTION_OF = {key: name for name, kind in reversed(_SECTIONS.items()) for key in kind.model_fields}
+# Patterns for the keys whose values are paths, and for keys that look like credentials.
 _PATHS = r"ratings|store|scratch|metrics|users|allow|exclude|labels|.*(_graph|_features|history)"
 _SECRETS = r"secret|password|token|credential|access_?key"
 _FROM_THE_ENVIRONMENT = "credentials come from the environment, such as AWS_ACCESS_KEY_ID"
 
 
 def read_job(file: Location, day: date) -> Job:
+    """Read and validate a TOML job file, filling `day` into the `{date}` fields of its paths."""
     sections = _sections(file, document := _parse(file))
     settings: dict[str, Any] = {}
     for name, kind in _SECTIONS.items():
-        values = {key: _value(file, key, value, day) for key, value in sections[name].items()}
+        values = {key: _as_flag(file, key, value, day) for key, value in sections[name].items()}
         try:
             settings[name] = kind.model_validate(values, strict=True)
         except ValidationError as error:
@@ -110,6 +117,9 @@ def _parse(file: Location) -> dict[str, Any]:
 
 
 def _sections(file: Location, document: dict[str, Any]) -> dict[str, dict[str, Any]]:
+    """Return the document's keys grouped by section, moving fit options given under `[model]` to
+    the section that owns them. Raise InputError for an unknown, misplaced or repeated key.
+    """
     sections: dict[str, dict[str, Any]] = {name: {} for name in _SECTIONS}
     for name, table in document.items():
         if name in _SECTION_OF:
@@ -119,17 +129,20 @@ def _sections(file: Location, document: dict[str, Any]) -> dict[str, dict[str, A
         if not isinstance(table, dict):
             raise InputError(f"{file}: {name} must be a section; write [{name}] above its keys")
         for key, value in table.items():
-            home = name if key in _SECTIONS[name].model_fields else _SECTION_OF.get(key)
-            is_flag = name == "model" and home != "recommend"  # it takes any flag of a fit
-            if home is None or not (name == home or is_flag):
-                raise InputError(f"{file}: [{name}] has no key {key!r}; {_remedy(name, key)}")
-            if key in sections[home]:
-                raise InputError(f"{file}: {key} is under both [model] and [{home}]; remove one")
-            sections[home][key] = value
+            section = name if key in _SECTIONS[name].model_fields else _SECTION_OF.get(key)
+            is_flag = name == "model" and section != "recommend"  # it takes any flag of a fit
+            if section is None or not (name == section or is_flag):
+                raise InputError(f"{file}: [{name}] has no key {key!r}; {_key_hint(name, key)}")
+            if key in sections[section]:
+                raise InputError(f"{file}: {key} is under both [model] and [{section}]; remove one")
+            sections[section][key] = value
     return sections
 
 
-def _remedy(section: str, key: str) -> str:
+def _key_hint(section: str, key: str) -> str:
+    """Return advice for a key that `section` lacks: its right section, or the nearest valid key.
+    Keys that look like credentials are pointed to the environment.
+    """
     if key in _SECTION_OF:
         return f"it belongs under [{_SECTION_OF[key]}]"
     if re.search(_SECRETS, key, re.IGNORECASE):
@@ -138,16 +151,16 @@ def _remedy(section: str, key: str) -> str:
 
 
 def _nearest(name: str, valid: Any) -> str:
+    """Return a hint that names the closest match to `name` among the `valid` names."""
     (nearest,) = difflib.get_close_matches(name.lower(), valid, n=1, cutoff=0)
     return f"the nearest is {nearest!r} (of {', '.join(valid)})"
 
 
 def _explain(section: str, fault: Any) -> str:
+    """Word one pydantic validation error in terms of the job file's sections and keys."""
     if not fault["loc"]:
-        flags = explained(fault["msg"])
-        return f"[{section}] " + re.sub(
-            r"--([\w-]+)", lambda flag: flag[1].replace("-", "_"), flags
-        )
+        text = explained(fault["msg"])
+        return f"[{section}] " + re.sub(r"--([\w-]+)", lambda flag: flag[1].replace("-", "_"), text)
     key = fault["loc"][0]
     if fault["type"] == "missing":
         return f"[{section}] needs the key {key}"
@@ -159,8 +172,10 @@ def _explain(section: str, fault: Any) -> str:
     return f"{cause}; write it without quotes" if is_quoted else cause
 
 
-def _value(file: Location, key: str, value: Any, day: date) -> Any:
-    """TOML has lists, numbers and booleans where a flag has only text."""
+def _as_flag(file: Location, key: str, value: Any, day: date) -> Any:
+    """Convert a TOML value to the form that the matching flag has, and resolve paths. TOML has
+    lists, numbers and booleans where a flag has only text.
+    """
     if key.endswith(("_column", "_columns", "_form")) and isinstance(value, int | list):
         return ",".join(map(str, value)) if isinstance(value, list) else str(value)
     if key == "header" and isinstance(value, bool):
@@ -172,12 +187,14 @@ def _value(file: Location, key: str, value: Any, day: date) -> Any:
     if not re.fullmatch(_PATHS, key):
         return value
     if isinstance(value, list):
-        return [_path(file, key, path, day) for path in value]
-    return _path(file, key, value, day)
+        return [_resolve_path(file, key, path, day) for path in value]
+    return _resolve_path(file, key, value, day)
 
 
-def _path(file: Location, key: str, value: Any, day: date) -> Any:
-    """Fill in `{date}` or `{date:FORMAT}`. A relative path starts at the job file's folder."""
+def _resolve_path(file: Location, key: str, value: Any, day: date) -> Any:
+    """Fill in `{date}` or `{date:FORMAT}`, and resolve a relative path from the job file's folder.
+    Raise InputError if the path is empty or holds credentials.
+    """
     if not isinstance(value, str):
         return value
     if not value:

@@ -1,4 +1,6 @@
-"""A job's `[recommend]`: lists that are written into each version, and how they change."""
+"""A job's `[recommend]` section: top-k lists that are written into each version, and their
+churn.
+"""
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
@@ -36,6 +38,8 @@ _SAMPLED_USERS = 2000
 
 @dataclass(frozen=True)
 class Lists:
+    """A job's request for top-k recommendation lists, which are stored with each new version."""
+
     settings: RecommendSettings
     read: ReadSettings
     request: Request
@@ -49,7 +53,10 @@ class Lists:
         read: ReadSettings,
         reporter: Reporter,
     ) -> "Lists":
-        # First, so that a file that is replaced meanwhile looks new on the next night.
+        """Read the files that `[recommend]` names, and hash them and its options to detect
+        changes.
+        """
+        # Hashed before they are read, so that a file replaced meanwhile looks new to the next run.
         with reading_input():
             contents = {
                 name: [*map(streamed_checksum, list_files(Source.of(paths)).files)]
@@ -62,7 +69,9 @@ class Lists:
         return Lists(settings, read, request, labels, digests)
 
     def check_against(self, dataset: Dataset) -> None:
-        """Refuse, before the fit, an `allow` that names none of its items."""
+        """Fail before the fit if the `allow` list names no item in `dataset`. This is skipped if
+        the job folds in new nodes, which the list might name.
+        """
         if not any(getattr(self.settings, name) for name in NewcomerSettings.model_fields):
             items = IdIndex(dataset.ids("item"))
             examples = items.take(range(min(3, dataset.nodes("item"))))
@@ -71,21 +80,26 @@ class Lists:
     def write(
         self, runner: Runner, model: StoredModel, reporter: Reporter
     ) -> tuple[Summary, Checksums]:
+        """Write the top-k lists into `model`'s folder, with a sample for measuring churn. Return
+        the fields to add to its summary, such as catalogue coverage, and the new files' checksums.
+        """
         root, served = model.group.root, extended(model, self.settings, self.read, reporter)
         output = TableOutput(root / LISTS, version=model.version, is_durable=True)
-        survey = _Survey(Labelled(output, {"user": "user", "item": "item"}, self.labels, reporter))
-        counts = recommend(runner, served, self.request, survey, reporter)
-        coverage = len(survey.items) / served.summary["items"]
+        labelled = Labelled(output, {"user": "user", "item": "item"}, self.labels, reporter)
+        statistics = _StatisticsSink(labelled)
+        counts = recommend(runner, served, self.request, statistics, reporter)
+        coverage = len(statistics.items) / served.summary["items"]
         facts = counts | {"coverage": coverage, "change": None, "digests": self.digests}
-        facts["text_ids"] = survey.text_ids
-        checksums = write_array(root, _SAMPLE, survey.sample) | {
-            LISTS: streamed_checksum(output.file)
-        }
+        facts["text_ids"] = statistics.text_ids
+        checksums = write_array(root, _SAMPLE, statistics.sample)
+        checksums[LISTS] = streamed_checksum(output.file)
         return {"recommendations": str(output.file), "lists": facts}, checksums
 
 
 def change_between(before: StoredModel, now: StoredModel) -> float | None:
-    """The share of the entries in the lists that are new, for the users who have a list in both."""
+    """Return the churn between two versions' lists: the share of recommended (user, item) pairs
+    that are new, over sampled users with a list in both. None if there are no such users.
+    """
     if not (before.summary.get("lists") and now.summary["lists"]):
         return None
     old, new = (model.group.array(_SAMPLE).read() for model in (before, now))
@@ -94,8 +108,11 @@ def change_between(before: StoredModel, now: StoredModel) -> float | None:
     return float(1 - np.isin(pair_key(*new.T), pair_key(*old.T)).mean())
 
 
-class _Survey:
-    """Notes the items in all lists that pass, and the lists of the users with the lowest keys."""
+class _StatisticsSink:
+    """Passes recommendation lists on to `sink`, and records the distinct items, the columns of text
+    ids, and the lists of a sample of users. The sample is those with the lowest id hashes, so it is
+    stable between versions.
+    """
 
     def __init__(self, sink: Sink) -> None:
         self._sink = sink
@@ -104,9 +121,12 @@ class _Survey:
         self.sample: Array = np.zeros((0, 2), np.uint64)
 
     def write(self, schema: pa.Schema, batches: Iterable[pa.Table]) -> None:
-        self._sink.write(schema, self._noted(batches))
+        self._sink.write(schema, self._recording(batches))
 
-    def _noted(self, batches: Iterable[pa.Table]) -> Iterator[pa.Table]:
+    def _recording(self, batches: Iterable[pa.Table]) -> Iterator[pa.Table]:
+        """Yield each non-empty batch unchanged, after adding it to `items`, `text_ids` and
+        `sample`.
+        """
         for batch in filter(len, batches):
             ends = [pc.dictionary_encode(batch[name].combine_chunks()) for name in SIDES]
             for side, end in zip(SIDES, ends, strict=True):
@@ -115,6 +135,7 @@ class _Survey:
             users, items = (node_keys(end.dictionary) for end in ends)
             self.items = np.union1d(self.items, items)
             pairs = np.column_stack([users[ends[0].indices], items[ends[1].indices]])
-            bar = np.union1d(self.sample[:, 0], users)[:_SAMPLED_USERS][-1]
-            self.sample = np.vstack([own[own[:, 0] <= bar] for own in (self.sample, pairs)])
+            largest_key = np.union1d(self.sample[:, 0], users)[:_SAMPLED_USERS][-1]
+            candidates = self.sample, pairs
+            self.sample = np.vstack([rows[rows[:, 0] <= largest_key] for rows in candidates])
             yield batch

@@ -57,7 +57,9 @@ def run_night(
     reporter: Reporter,
     client: Any = None,
 ) -> RunResult:
-    """`client`, and else `cluster`, overrule the job's own `[cluster]`."""
+    """Run a job file: connect to a cluster, refit or do a dry run, write metrics, and return the
+    result with its exit status. `client`, or else `cluster`, overrides the job's `[cluster]`.
+    """
     job = read_job(Location.of(path), options.date or datetime.datetime.now())
     metrics = None if options.dry_run else options.metrics or job.output.metrics
     with recorded(metrics, job.output.store, reporter) as result:
@@ -80,6 +82,7 @@ def run_night(
 
 
 def _log(update: Update) -> None:
+    """Send a notice, or the end of a phase, to the `graem_dask` logger."""
     if isinstance(update, Notice):
         logger.log(logging.WARNING if update.warning else logging.INFO, "%s", update.text)
     elif isinstance(update, PhaseEnded):

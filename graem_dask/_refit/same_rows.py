@@ -1,7 +1,7 @@
-"""Scores two versions on the same rows: those of tonight's data that both held out.
+"""A paired comparison of two model versions, on the rows of the new data that both held out.
 
-Their summaries' scores are of different rows, and so differ by chance. An NDCG also falls with the
-share of events that is held out.
+The scores in their summaries come from different rows, and so differ by chance. An NDCG also falls
+with the share of events that is held out.
 """
 
 from typing import NamedTuple
@@ -28,11 +28,13 @@ from graem_dask._summary import metric_of
 from graem_dask._tables.id_index import IdIndex
 from graem_dask._tables.ids import UNKNOWN, IdColumn, node_keys
 
-_MOST_ROWS = 2**20  # of the sampled users, held out or not
-_MOST_SCORES, _FEWEST_LISTS = 2**26, 1000  # the first is users times items
+_MAX_ROWS = 2**20  # of the sampled users, held out or not
+_MAX_SCORES, _MIN_LISTS = 2**26, 1000  # the first is users times items
 
 
 class Comparison(NamedTuple):
+    """The scores of the new and the earlier model on the same held-out rows."""
+
     rows: int
     score: Score
     score_before: Score
@@ -40,33 +42,37 @@ class Comparison(NamedTuple):
     standard_error_before: float  # of `score_before` itself
 
 
-class _Rows(NamedTuple):
-    """All that a sample of users has rated."""
+class _SampledRatings(NamedTuple):
+    """Every rating of a sample of users, with one entry in each field for each rating."""
 
     users: IdColumn
     items: IdColumn
     ratings: Vector
     weights: Vector
-    are_judged: NDArray[np.bool_]
+    is_test: NDArray[np.bool_]  # held out by both models, with a user and item that the old knows
 
 
 def compare(dataset: Dataset, new: StoredModel, old: StoredModel) -> Comparison | None:
-    """None if they share too few users."""
+    """Score both models, by RMSE or NDCG, on a sample of the ratings that both held out. Return
+    None if those come from too few users to give a standard error.
+    """
     models = [BeforeFinalSweeps(model.group) for model in (new, old)]
-    rows = _sample(dataset, new, old)
-    if len(np.unique(groups_of(rows.users.ids)[rows.users.codes[rows.are_judged]])) < 2:
+    rows = _sample_ratings(dataset, new, old)
+    if len(np.unique(groups_of(rows.users.ids)[rows.users.codes[rows.is_test]])) < 2:
         return None
-    measure, power = (_errors, 0.5) if served_objective(new).predicts_ratings else (_ndcgs, 1.0)
+    predicts_ratings = served_objective(new).predicts_ratings
+    measure, power = (_squared_errors, 0.5) if predicts_ratings else (_ndcgs, 1.0)
     now, before = (measure(model, rows) for model in models)
     scores = (Score(metric_of(new.summary), sums.mean**power) for sums in (now, before))
     errors = now.less(before, power)["standard_error"] or 0, before.standard_error(power)
-    return Comparison(int(rows.are_judged.sum()), next(scores), next(scores), *errors)
+    return Comparison(int(rows.is_test.sum()), next(scores), next(scores), *errors)
 
 
-def _sample(dataset: Dataset, new: StoredModel, old: StoredModel) -> _Rows:
+def _sample_ratings(dataset: Dataset, new: StoredModel, old: StoredModel) -> _SampledRatings:
+    """Read all ratings of a random sample of users, and mark those that can test both models."""
     stored, weights = dataset.ratings("user"), dataset.weights("user")
     indptr, predicts_ratings = stored.indptr.read(), served_objective(new).predicts_ratings
-    users = _some_users(np.diff(indptr), None if predicts_ratings else dataset.nodes("item"))
+    users = _sample_users(np.diff(indptr), None if predicts_ratings else dataset.nodes("item"))
     spans = SparseRows(indptr[users], indptr[users + 1], np.zeros(0, np.int32), NO_VECTOR)
     entries = spans.entries()
     items, item_codes = np.unique(stored.indices.take(entries), return_inverse=True)
@@ -75,48 +81,50 @@ def _sample(dataset: Dataset, new: StoredModel, old: StoredModel) -> _Rows:
         "item": IdColumn(item_codes.astype(np.int32), IdIndex(dataset.ids("item")).take(items)),
     }
     keys = pair_key(*(node_keys(end.ids)[end.codes] for end in ends.values()))
-    are_judged = new.holdout.contains(keys) & old.holdout.contains(keys)
+    is_test = new.holdout.contains(keys) & old.holdout.contains(keys)
     for side, end in zip(SIDES, ends.values(), strict=True):
-        are_judged &= IdIndex.of(old, side).rows_of(end) != UNKNOWN
+        is_test &= IdIndex.of(old, side).rows_of(end) != UNKNOWN
     ratings = stored.values.take(entries)
     row_weights = weights.values.take(entries) if weights else np.ones_like(ratings)
-    return _Rows(ends["user"], ends["item"], ratings, row_weights, are_judged)
+    return _SampledRatings(ends["user"], ends["item"], ratings, row_weights, is_test)
 
 
-def _some_users(counts: Offsets, items_to_rank: int | None) -> Offsets:
+def _sample_users(counts: Offsets, items_to_rank: int | None) -> Offsets:
+    """Return sorted random users who have about `_MAX_ROWS` ratings in all, given each user's
+    count. If items must be ranked for them, take fewer, to bound the number of scores.
+    """
     users = np.random.default_rng(0).permutation(np.flatnonzero(counts))
-    enough = 1 + counts[users].cumsum().searchsorted(_MOST_ROWS)
+    enough = 1 + counts[users].cumsum().searchsorted(_MAX_ROWS)
     if items_to_rank:
-        enough = min(enough, max(_FEWEST_LISTS, _MOST_SCORES // items_to_rank))
+        enough = min(enough, max(_MIN_LISTS, _MAX_SCORES // items_to_rank))
     return np.sort(users[:enough])
 
 
-def _errors(model: StoredModel, rows: _Rows) -> UserSums:
-    predictor, judged, sums = Predictor.load(model, held=()), rows.are_judged, UserSums()
+def _squared_errors(model: StoredModel, rows: _SampledRatings) -> UserSums:
+    """Return the model's weighted squared errors on the test ratings, summed by group of users."""
+    predictor, is_test, sums = Predictor.load(model, held=()), rows.is_test, UserSums()
     users, items = predictor.users.ids.rows_of(rows.users), predictor.items.ids.rows_of(rows.items)
-    squares = (predictor.predict(users[judged], items[judged]) - rows.ratings[judged]) ** 2
-    sums.add(groups_of(rows.users.ids)[rows.users.codes[judged]], squares, rows.weights[judged])
+    squares = (predictor.predict(users[is_test], items[is_test]) - rows.ratings[is_test]) ** 2
+    sums.add(groups_of(rows.users.ids)[rows.users.codes[is_test]], squares, rows.weights[is_test])
     return sums
 
 
-def _ndcgs(model: StoredModel, rows: _Rows) -> UserSums:
+def _ndcgs(model: StoredModel, rows: _SampledRatings) -> UserSums:
+    """Return the NDCG of the model's top-k lists, summed by group of users. The test rows are the
+    ground truth, and a user's other items are excluded as seen.
+    """
     predictor, sums = Predictor.load(model, held=()), UserSums()
-    items, users = (
-        predictor.items.ids.rows_of(rows.items),
-        np.unique(rows.users.codes[rows.are_judged]),
-    )
+    items = predictor.items.ids.rows_of(rows.items)
+    users = np.unique(rows.users.codes[rows.is_test])
 
     def matrix(chosen: NDArray[np.bool_]) -> sp.csr_array:
         entries = np.ones(chosen.sum(), bool), (rows.users.codes[chosen], items[chosen])
         return sp.csr_array(entries, (len(rows.users.ids), predictor.items.size))[users]
 
-    seen, relevant = matrix(~rows.are_judged & (items != UNKNOWN)), matrix(rows.are_judged)
+    seen, relevant = matrix(~rows.is_test & (items != UNKNOWN)), matrix(rows.is_test)
     queries = Queries.of(predictor, rows.users.ids.take(users))
-    lists = (
-        Catalogue.of(predictor, ItemFilter())
-        .top(queries.users._replace(seen=seen), LIST_LENGTH)
-        .items
-    )
+    catalogue = Catalogue.of(predictor, ItemFilter())
+    lists = catalogue.top(queries.users._replace(seen=seen), LIST_LENGTH).items
     quality = list_quality(lists, relevant, np.diff(relevant.indptr), LIST_LENGTH)
     sums.add(groups_of(queries.ids), quality.ndcg)
     return sums

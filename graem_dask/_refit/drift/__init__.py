@@ -1,4 +1,5 @@
-"""Drift checks: how tonight's new rows and edges look to an earlier version, which never saw them.
+"""Drift checks: how new ratings and edges look to an earlier model version, which never saw them.
 
-Tonight's own held-out score cannot tell: a model soon learns a day on which every rating is 1.
+The new model's held-out score cannot reveal corrupt data: a model soon learns a day on which every
+rating is 1.
 """

@@ -10,9 +10,9 @@ from graem_dask._store.arrays import Array
 from graem_dask._store.dataset import StoredCsr
 from graem_dask._tables.ids import UNKNOWN
 
-LEAST_JUDGED, MOST_JUDGED = 100, 2**15  # rows or edges
-_MOST_SAMPLED = 2**19
-_EVENTS_OF_A_USER = 5  # more say little more, since they share the user's mood
+MIN_SAMPLE, MAX_SAMPLE = 100, 2**15  # rows or edges
+_MAX_ENTRIES_READ = 2**19
+_MAX_INDEPENDENT_EVENTS = 5  # for each user, since a user's events are correlated
 
 
 class Agreement(NamedTuple):
@@ -22,14 +22,16 @@ class Agreement(NamedTuple):
     standard_error: float
 
     def is_surely_below(self, least: float) -> bool:
+        """Return whether the value is below `least`, and three standard errors below twice that."""
         return self.value < least and self.value + 3 * self.standard_error < 2 * least
 
     def is_surely_above(self, least: float) -> bool:
+        """Return whether the value is more than three standard errors above `least`."""
         return self.value - 3 * self.standard_error > least
 
 
 class Sample(NamedTuple):
-    """Random entries of one of tonight's matrices."""
+    """Random entries of a stored CSR matrix of ratings or edges."""
 
     rows: Offsets
     columns: Indices
@@ -38,35 +40,45 @@ class Sample(NamedTuple):
 
     @staticmethod
     def of(matrix: StoredCsr) -> "Sample":
+        """Sample a matrix's entries uniformly with a fixed seed, or take them all if they are
+        few.
+        """
         indptr, rng = matrix.indptr.read(), np.random.default_rng(0)
-        at = np.arange(min(entries := int(indptr[-1]), _MOST_SAMPLED))
-        if entries > _MOST_SAMPLED:
-            at = np.unique(rng.integers(entries, size=_MOST_SAMPLED))
+        at = np.arange(min(entries := int(indptr[-1]), _MAX_ENTRIES_READ))
+        if entries > _MAX_ENTRIES_READ:
+            at = np.unique(rng.integers(entries, size=_MAX_ENTRIES_READ))
         rows = indptr.searchsorted(at, "right") - 1
         return Sample(rows, matrix.indices.take(at), matrix.values.take(at), len(at) / entries)
 
 
-def some_of(mask: NDArray[np.bool_]) -> Offsets:
-    """At most MOST_JUDGED of the places where it is true, in random order."""
-    return np.random.default_rng(0).permutation(np.flatnonzero(mask))[:MOST_JUDGED]
+def sample_true(mask: NDArray[np.bool_]) -> Offsets:
+    """Return at most `MAX_SAMPLE` of the indices where `mask` is true, in a fixed random order."""
+    return np.random.default_rng(0).permutation(np.flatnonzero(mask))[:MAX_SAMPLE]
 
 
 def swap_margins(first: Array, second: Array) -> Array:
-    """What the inner products of each pair and the one before would lose by trading partners."""
+    """Return how much inner product each pair of rows and the pair before would lose by swapping
+    partners: `(first[i] - first[i-1]) . (second[i] - second[i-1])`.
+    """
     return np.einsum("ij,ij->i", *(ends - np.roll(ends, 1, axis=0) for ends in (first, second)))
 
 
 def lift(margins: Array, owners: Indices) -> Agreement | None:
-    """The share of positive margins less that of negative ones. `owners` has each one's user."""
-    if len(margins) < LEAST_JUDGED:
+    """Return the mean sign of the margins, with its standard error; None if they are too few.
+
+    `owners` gives each margin's user. Only a few margins of each known user count as independent.
+    """
+    if len(margins) < MIN_SAMPLE:
         return None
     known, events = np.unique(owners, return_counts=True)
-    independent = np.where(known == UNKNOWN, events, events.clip(max=_EVENTS_OF_A_USER)).sum()
+    independent = np.where(known == UNKNOWN, events, events.clip(max=_MAX_INDEPENDENT_EVENTS)).sum()
     return Agreement(float(np.sign(margins).mean()), float(independent**-0.5))
 
 
 def lowest_ratio(new: list[Agreement | None], usual: list[Agreement | None]) -> Agreement | None:
-    """The lowest of the new data's lifts over the old data's, where those are clearly positive."""
+    """Divide each lift on new data by the matching lift on old data, and return the ratio with the
+    lowest upper confidence bound. Old lifts that are not clearly positive are skipped.
+    """
     ratios = [
         Agreement(now.value / then.value, now.standard_error / then.value)
         for now, then in zip(new, usual, strict=True)

@@ -1,4 +1,4 @@
-"""Whether tonight's new ratings or events follow what an earlier version predicts."""
+"""Rating drift: whether new ratings or events follow what an earlier model version predicts."""
 
 from typing import NamedTuple
 
@@ -8,12 +8,12 @@ from graem_dask._kernels.dense import unit_rows
 from graem_dask._kernels.jit import Indices
 from graem_dask._kernels.keys import pair_key
 from graem_dask._refit.drift.agreement import (
-    LEAST_JUDGED,
+    MIN_SAMPLE,
     Agreement,
     Sample,
     lift,
     lowest_ratio,
-    some_of,
+    sample_true,
     swap_margins,
 )
 from graem_dask._scores import value_of
@@ -28,13 +28,15 @@ from graem_dask._tables.ids import UNKNOWN
 
 _Pairs = tuple[Indices, Indices]  # a version's rows of users, and of items
 
-# By which the swapped reading must lead: in agreement, and in affinity.
-_CLEAR_LEAD, _CLEAR_AFFINITY = 0.25, 0.1
-# People move on. In time order, their next events follow their tastes far less than held-out ones.
-_LASTING_TASTE = 1 / 3
+# How much better the data must fit with users and items swapped, to be reported as swapped.
+_SWAP_AGREEMENT_MARGIN, _SWAP_OVERLAP_MARGIN = 0.25, 0.1
+# Tastes drift, so future events show only about this share of the lift of randomly held-out ones.
+_TASTE_PERSISTENCE = 1 / 3
 
 
 class NewRows(NamedTuple):
+    """How well an earlier model predicts the ratings or events that are new since it was fitted."""
+
     rows: int  # estimated, on big data
     agreement: Agreement | None = None  # None where it cannot be told
     look_swapped: bool = False
@@ -43,15 +45,16 @@ class NewRows(NamedTuple):
 
 
 def new_rows(dataset: Dataset, model: StoredModel) -> NewRows:
-    """Judges a sample of the pairs that `model` was not trained on, as given and with their users
-    and items swapped."""
+    """Measure how well `model` predicts a sample of the (user, item) pairs that it never saw, and
+    whether they would fit better with the user and item columns swapped.
+    """
     sample = Sample.of(dataset.ratings("user"))
     predictor = Predictor.load(BeforeFinalSweeps(model.group), held=())
     users = predictor.users.ids.join(dataset.ids("user"), sample.rows)
     items = predictor.items.ids.join(dataset.ids("item"), sample.columns)
     is_new = ~predictor.were_rated(users, items)
-    count, new = round(is_new.sum() / sample.share), some_of(is_new)
-    if len(new) < LEAST_JUDGED:
+    count, new = round(is_new.sum() / sample.share), sample_true(is_new)
+    if len(new) < MIN_SAMPLE:
         return NewRows(count)
     given = users[new], items[new]
     swapped = (
@@ -59,24 +62,26 @@ def new_rows(dataset: Dataset, model: StoredModel) -> NewRows:
         predictor.items.ids.join(dataset.ids("user"), sample.rows[new]),
     )
     if predictor.objective.predicts_ratings:
-        found, other = (
-            _of_ratings(dataset, model, predictor, pairs, sample.values[new])
+        found, if_swapped = (
+            _rating_agreement(dataset, model, predictor, pairs, sample.values[new])
             for pairs in (given, swapped)
         )
-        lead = _CLEAR_LEAD + (max(0, found.agreement.value) if found.agreement else 0)
-        look_swapped = bool(other.agreement and other.agreement.is_surely_above(lead))
+        lead = _SWAP_AGREEMENT_MARGIN + (max(0, found.agreement.value) if found.agreement else 0)
+        look_swapped = bool(if_swapped.agreement and if_swapped.agreement.is_surely_above(lead))
         return found._replace(rows=count, look_swapped=look_swapped)
     keys = dataset.keys("user").take(sample.rows), dataset.keys("item").take(sample.columns)
-    old = some_of(~is_new & model.holdout.contains(pair_key(*keys)))
-    by_popularity, by_taste = _lifts(predictor, users[old], items[old])
-    usual = [by_popularity, by_taste and Agreement(*(_LASTING_TASTE * part for part in by_taste))]
-    look_swapped = _affinity(model, swapped) > _affinity(model, given) + _CLEAR_AFFINITY
-    return NewRows(count, lowest_ratio(_lifts(predictor, *given), usual), look_swapped)
+    old = sample_true(~is_new & model.holdout.contains(pair_key(*keys)))
+    by_popularity, by_taste = _event_lifts(predictor, users[old], items[old])
+    by_taste = by_taste and Agreement(*(_TASTE_PERSISTENCE * part for part in by_taste))
+    agreement = lowest_ratio(_event_lifts(predictor, *given), [by_popularity, by_taste])
+    overlap, overlap_if_swapped = (_popularity_overlap(model, pairs) for pairs in (given, swapped))
+    return NewRows(count, agreement, overlap_if_swapped > overlap + _SWAP_OVERLAP_MARGIN)
 
 
-def _affinity(model: StoredModel, pairs: _Pairs) -> float:
-    """How far these pairs spread over the users and the items as the version's own events do:
-    Bhattacharyya's coefficients, added up."""
+def _popularity_overlap(model: StoredModel, pairs: _Pairs) -> float:
+    """Return how closely these pairs' distributions over users and over items match those of the
+    model's training events: the sum of the two Bhattacharyya coefficients, from 0 to 2.
+    """
     total = 0.0
     for side, rows in zip(SIDES, pairs, strict=True):
         known, counts = np.unique(rows[rows != UNKNOWN], return_counts=True)
@@ -85,10 +90,12 @@ def _affinity(model: StoredModel, pairs: _Pairs) -> float:
     return total
 
 
-def _of_ratings(
+def _rating_agreement(
     dataset: Dataset, model: StoredModel, predictor: Predictor, pairs: _Pairs, ratings: Array
 ) -> NewRows:
-    """The agreement is the slope of the ratings on their predictions."""
+    """Return the model's RMSE on these ratings, the RMSE to be expected, and their agreement, which
+    is the slope of the regression of the ratings on their predictions.
+    """
     predictions, spread = predictor.predict(*pairs), dataset.statistics.std
     # The held-out error holds for well-rated nodes. For others, the mean rating is the yardstick.
     usual = value_of(held_out_score(model.summary)) or spread
@@ -105,18 +112,18 @@ def _of_ratings(
     return NewRows(0, agreement, False, rmse, expected_rmse)
 
 
-def _lifts(predictor: Predictor, users: Indices, items: Indices) -> list[Agreement | None]:
-    """How often an event's item is more popular than a random one; and how often two users' events
-    suit them better than if they traded items."""
+def _event_lifts(predictor: Predictor, users: Indices, items: Indices) -> list[Agreement | None]:
+    """Return two lifts for implicit events. Popularity: how often an event's item is more popular
+    than a random one. Taste: how often two events score higher than if their users swapped items.
+    """
     users, items = users[items != UNKNOWN], items[items != UNKNOWN]
     counts, were_rated = predictor.items.rating_counts, predictor.were_rated
     drawn = np.random.default_rng(0).integers(predictor.items.size, size=len(items))
     by_popularity = lift(counts[items] - counts[drawn], users)
     users, items = users[users != UNKNOWN], items[users != UNKNOWN]
-    margins = swap_margins(
-        unit_rows(predictor.users.factors[users]), predictor.items.factors[items]
-    )
+    user_factors = unit_rows(predictor.users.factors[users])
+    margins = swap_margins(user_factors, predictor.items.factors[items])
     other_users, other_items = np.roll(users, 1), np.roll(items, 1)
     were_seen = were_rated(users, other_items) | were_rated(other_users, items)
-    could_trade = (users != other_users) & ~were_seen
-    return [by_popularity, lift(margins[could_trade], users[could_trade])]
+    can_swap = (users != other_users) & ~were_seen
+    return [by_popularity, lift(margins[can_swap], users[can_swap])]
