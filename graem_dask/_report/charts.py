@@ -11,7 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
-from graem_dask._report.graph_facts import GraphFacts, Scores
+from graem_dask._report.graph_facts import GraphFacts, ScoreHistogram
 from graem_dask._scores import Metric, Score
 
 _BLUE, _ORANGE, _GREEN, _GREY, _INK = "#1f66b3", "#d9730d", "#2e8b57", "#a3acb8", "#1d2530"
@@ -26,6 +26,9 @@ _STYLE: Any = {"svg.fonttype": "none", "svg.hashsalt": "graem"}
 
 
 def convergence(history: list[dict[str, Any]], metric: Metric) -> str | None:
+    """Return an SVG of the held-out score after each ALS sweep, coloured by phase, with the M-steps
+    (edge pruning) marked. None if no sweep was scored.
+    """
     key = metric.held_out_key
     measured = [(n, row) for n, row in enumerate(history, 1) if row[key] is not None]
     measured = [(n, row) for n, row in measured if row["phase"] != "gain"]  # other models' sweeps
@@ -49,6 +52,7 @@ def convergence(history: list[dict[str, Any]], metric: Metric) -> str | None:
 
 
 def phases(seconds: dict[str, float]) -> str:
+    """Return an SVG bar chart of the seconds spent in each phase of the fit."""
     spent = {_PHASE_NAMES.get(name, name): time for name, time in seconds.items() if time}
     axes = _axes("Seconds", "")
     axes.bar_label(axes.barh(list(spent), list(spent.values()), color=_BLUE), fmt="%.1f", padding=3)
@@ -57,7 +61,10 @@ def phases(seconds: dict[str, float]) -> str:
     return _svg(axes)
 
 
-def scores(found: Scores) -> str:
+def scores(found: ScoreHistogram) -> str:
+    """Return an SVG histogram of edge scores, with random pairs and the pruning threshold if
+    known.
+    """
     axes = _axes(found.name, "Share")
     if (random := found.random) is not None:
         axes.stairs(random, found.bins, fill=True, color=_GREY, alpha=0.7, label="random pairs")
@@ -70,6 +77,9 @@ def scores(found: Scores) -> str:
 
 
 def degrees(facts: GraphFacts) -> str:
+    """Return an SVG histogram of node degrees before and after pruning, capped near the 95th
+    percentile.
+    """
     top = int(np.quantile(facts.degrees_before, 0.95)) + 1
     is_cut = facts.degrees_before.max() > top
     axes = _axes("Edges of a node" + " (the last bar has all above)" * bool(is_cut), "Nodes")
@@ -84,6 +94,7 @@ def degrees(facts: GraphFacts) -> str:
 
 
 def trend(versions: list[dict[str, Any]], metric: Metric) -> str | None:
+    """Return an SVG of each stored version's held-out score, or None if fewer than two have one."""
     key = metric.held_out_key
     points = [(n, row) for n, row in enumerate(versions, 1) if row.get(key) is not None]
     if len(points) < 2:
@@ -93,33 +104,31 @@ def trend(versions: list[dict[str, Any]], metric: Metric) -> str | None:
         (("current", "earlier"), "o-", _BLUE, "published"),
         (("held_back", "set_aside"), "x", _ORANGE, "held back or set aside"),
     ):
-        if own := [(n, row[key]) for n, row in points if row["status"] in statuses]:
-            axes.plot(*zip(*own, strict=True), style, color=colour, label=label, markersize=5)
+        if series := [(n, row[key]) for n, row in points if row["status"] in statuses]:
+            axes.plot(*zip(*series, strict=True), style, color=colour, label=label, markersize=5)
     axes.xaxis.set_major_locator(MaxNLocator(8, integer=True))
     return _svg(axes)
 
 
-def _axes(across: str, up: str) -> Axes:
+def _axes(x_label: str, y_label: str) -> Axes:
     axes = Figure((4.6, 2.9), layout="constrained").subplots()
-    axes.set(xlabel=across, ylabel=up)
+    axes.set(xlabel=x_label, ylabel=y_label)
     axes.spines[["top", "right"]].set_visible(False)
     return axes
 
 
 def _svg(axes: Axes) -> str:
+    """Add a legend, and render the figure as an `<svg>` element to embed in HTML."""
     handles, labels = axes.get_legend_handles_labels()
     if entries := dict(zip(labels, handles, strict=True)):
         axes.figure.legend(
             entries.values(), entries, loc="outside upper center", ncols=4, frameon=False,
             columnspacing=1, handlelength=1.4, fontsize=9,
         )  # fmt: skip
+    no_metadata = dict.fromkeys(("Date", "Creator", "Format", "Type"))
     with matplotlib.rc_context(_STYLE):
         figure: Any = axes.figure
-        figure.savefig(
-            out := io.StringIO(),
-            format="svg",
-            metadata=dict.fromkeys(("Date", "Creator", "Format", "Type")),
-        )
+        figure.savefig(out := io.StringIO(), format="svg", metadata=no_metadata)
     svg = out.getvalue()[out.getvalue().index("<svg") :]
     # Within HTML it needs no namespaces, and its groups' ids would clash with the next chart's.
     return re.sub(r' xmlns(:\w+)?="[^"]*"|(?<=<g) id="[^"]*"', "", svg)

@@ -20,7 +20,7 @@ from graem_dask._store.model import StoredModel
 from graem_dask._store.versions import ModelStore
 from graem_dask._summary import held_out_scores, metric_of
 
-_MOST_VERSIONS = 30
+_MAX_VERSIONS = 30
 
 
 def write_report(
@@ -30,27 +30,27 @@ def write_report(
     reporter: Reporter,
     labels: dict[Side, Labels] | None = None,
 ) -> dict[str, Any]:
-    """`root` is the model's store, whose versions are listed too."""
+    """Write the HTML report on `model` to `out`, and return the version's name and the path. If
+    `root`, the model's store, is given, the report also lists its latest versions.
+    """
     if not out.name.lower().endswith((".html", ".htm")):
         raise InputError(f"{out}: the report is a web page; end its name in .html")
     versions = []
-    # A version's own folder has no others beside it, and a mere reader may not list them.
+    # `root` may be a single version's folder, or the user may lack permission to list it.
     with suppress(InputError, RefusedError):
         if root:
-            versions = list_versions(ModelStore(root), False, reporter)["versions"][
-                -_MOST_VERSIONS:
-            ]
+            listing = list_versions(ModelStore(root), False, reporter)
+            versions = listing["versions"][-_MAX_VERSIONS:]
     summary, metric, graphs = model.summary, metric_of(model.summary), {}
     with reporter.phase("report"):
         for side, graph in summary["graphs"].items():
             if graph["edges"]:
                 facts = GraphFacts.of(model, side)
-                scores = facts.scores and charts.scores(facts.scores)
                 graphs[side] = graph | {
-                    "scores": scores,
+                    "scores": facts.scores and charts.scores(facts.scores),
                     "degrees": charts.degrees(facts),
                     "contested": facts.contested,
-                    "named": partial(_named, (labels or {}).get(side)),
+                    "named": partial(_id_with_label, (labels or {}).get(side)),
                     "verdict": wording.verdict(summary, side),
                     "trust": wording.trust(graph),
                 }
@@ -71,13 +71,16 @@ def write_report(
     return {"version": model.version, "out": str(out)}
 
 
-def _named(labels: Labels | None, node: int | str) -> str:
+def _id_with_label(labels: Labels | None, node: int | str) -> str:
+    """Return "id: label" for a user or item, or just the id if it has no label."""
     label = labels.of(pa.array([node]))[0].as_py() if labels else None
     return f"{node}: {label}" if label else str(node)
 
 
 def _with_m_steps(model: StoredModel) -> list[dict[str, Any]]:
-    """Release 0.1 marked none, but under `graem` one came just before the first E-step."""
+    """Return the fit's history of sweeps, with those that an M-step followed marked. Release 0.1
+    marked none, but under `graem` one came just before the first E-step.
+    """
     history = [dict(row) for row in model.group.attributes["history"]]
     if model.data_digest is None and model.summary["method"] == "graem" and model.summary["graphs"]:
         phases = [row["phase"] for row in history]

@@ -6,15 +6,15 @@ from graem_dask._summary import GraphSummary, Summary, metric_of
 
 
 def gain(summary: Summary) -> str:
+    """Describe the ablation result: how much the graphs improve the held-out score over no graph or
+    a shuffled one, and whether that is significant.
+    """
     found = summary["held_out"].get("gain")
     if found is None:
         return "not measured: that takes a cold fit that searches for its settings"
     measured, metric = Gain(found["share"], found["standard_error"]), metric_of(summary)
-    graphs = (
-        "the two graphs"
-        if sum(bool(g["edges"]) for g in summary["graphs"].values()) > 1
-        else "the graph"
-    )
+    graph_count = sum(bool(graph["edges"]) for graph in summary["graphs"].values())
+    graphs = "the two graphs" if graph_count > 1 else "the graph"
     if not (measured.share or measured.standard_error):
         return f"none: the search found no use for {graphs}"
     figure = f"{measured.share:+.2%} +/- {measured.standard_error:.2%} of the {metric.label}"
@@ -23,13 +23,16 @@ def gain(summary: Summary) -> str:
 
 
 def verdict(summary: Summary, side: Side) -> str:
+    """Return the verdict on one side's graph, with its reasons: the held-out gain and the edges'
+    AUC.
+    """
     graph, found = summary["graphs"][side], summary["held_out"].get("gain")
     reasons = []
     if found and graph["edges"]:
         reasons.append("no clear gain")
         if found["is_clear"]:
-            is_own = graph["verdict"] == "useful"
-            reasons = ["a clear gain" if is_own else "the gain may be the other graph's"]
+            is_useful = graph["verdict"] == "useful"
+            reasons = ["a clear gain" if is_useful else "the gain may be the other graph's"]
     if graph["auc"] is not None:
         reasons.append(f"an edge outscores a random pair {graph['auc']:.0%} of the time")
     unjudged = "too few edges join well-rated nodes, or no fit without the graph was run"
@@ -37,6 +40,9 @@ def verdict(summary: Summary, side: Side) -> str:
 
 
 def trust(graph: GraphSummary) -> str | None:
+    """Describe how many edges look random, and whether trust weights were used. None if the fit did
+    not estimate trust.
+    """
     if graph.get("is_trust_used") is None:
         return None
     if graph["random_share"] is None:
