@@ -1,4 +1,4 @@
-"""Checks what was guessed from a table's first lines against all of its ids, and the ratings'."""
+"""Checks the header and layout that were guessed from a table's first lines against all ids."""
 
 import re
 from itertools import chain
@@ -8,7 +8,6 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from graem_dask._cluster.blocks import each, map_blocks
 from graem_dask._cluster.sums import fetch_sum
 from graem_dask._errors import InputError
 from graem_dask._ingest.nodes import Nodes, Shard
@@ -20,43 +19,48 @@ from graem_dask._tables.ids import text
 from graem_dask._tables.kinds import EDGES
 from graem_dask._tables.reader import Table
 
-_MOSTLY = 0.8
-_OFTEN = 3  # rows for each id, at which one that stands alone is odd
+_RATED_SHARE = 0.8  # ids count as mostly rated from this share up
+_DENSE_ROWS_PER_ID = 3  # at this average, an id that occurs only once is suspicious
 _MORE_ITEMS = 2  # times the users. Most data has fewer items than users
 _EXAMPLES = 20
 
 
-class _Found(NamedTuple):
-    """Of one table's ids on one side."""
+class _IdCounts(NamedTuple):
+    """How often some ids occur in one table and in the ratings, with that table's totals."""
 
     entries: Offsets  # (2, the ids asked for): in the ratings, and in that table
-    ids: int
-    rated: int
-    total: int  # entries
+    ids: int  # distinct ids in that table
+    rated: int  # how many of those have ratings
+    total: int  # entries in that table
 
 
 def check_guesses(
     nodes: dict[Side, Nodes], ratings: Table, graphs: dict[Side, list[Table]], reporter: Reporter
 ) -> None:
-    _check_order(ratings, nodes["user"].bounds[-1], nodes["item"].bounds[-1], reporter)
+    """Warn if the full set of ids contradicts a guessed column order, header or list layout."""
+    _check_column_order(ratings, nodes["user"].bounds[-1], nodes["item"].bounds[-1], reporter)
     if (first := ratings.first_line) and len(first.doubtful_ids) == len(SIDES):
-        found = [
-            _find(nodes[s], 0, [own]) for s, own in zip(SIDES, first.doubtful_ids, strict=True)
-        ]
-        is_alone = all(own.entries.max() == 1 and own.total >= _OFTEN * own.ids for own in found)
-        _check_header(ratings, all(own.entries.all() for own in found), is_alone, reporter)
+        first_ids = zip(SIDES, first.doubtful_ids, strict=True)
+        found = [_count_ids(nodes[side], 0, [name]) for side, name in first_ids]
+        are_known = all(counts.entries.all() for counts in found)
+        are_isolated = all(
+            counts.entries.max() == 1 and counts.total >= _DENSE_ROWS_PER_ID * counts.ids
+            for counts in found
+        )
+        _check_header(ratings, are_known, are_isolated, reporter)
     for side, tables in graphs.items():
         for number, table in enumerate(tables, start=1):
             if table.first_line and (ids := table.first_line.doubtful_ids):
-                own = _find(nodes[side], number, [*ids])
-                is_alone = not own.entries[0].any() and own.rated >= _MOSTLY * (own.ids - len(ids))
-                _check_header(table, bool(own.entries[0].all()), is_alone, reporter)
+                counts = _count_ids(nodes[side], number, [*ids])
+                others_are_rated = counts.rated >= _RATED_SHARE * (counts.ids - len(ids))
+                are_isolated = not counts.entries[0].any() and others_are_rated
+                _check_header(table, bool(counts.entries[0].all()), are_isolated, reporter)
             if table.reading.kind == EDGES and not table.reading.layout:
                 _check_lists(nodes[side], number, table, reporter)
 
 
-def _check_order(ratings: Table, users: int, items: int, reporter: Reporter) -> None:
-    """Nothing in a file with no header says which column is which."""
+def _check_column_order(ratings: Table, users: int, items: int, reporter: Reporter) -> None:
+    """Warn if ratings with no header give far more items than users, as swapped columns would."""
     if (example := ratings.example) and items > _MORE_ITEMS * users:
         reporter.warn(
             f"{ratings.source} has no header, so its columns went by position: {example['user']!r} "
@@ -65,7 +69,12 @@ def _check_order(ratings: Table, users: int, items: int, reporter: Reporter) -> 
         )
 
 
-def _check_header(table: Table, are_known: bool, is_alone: bool, reporter: Reporter) -> None:
+def _check_header(table: Table, are_known: bool, are_isolated: bool, reporter: Reporter) -> None:
+    """Warn if a table's first line seems wrongly taken for a header, or wrongly for data.
+
+    `are_known` says that its fields occur as ids in the ratings. `are_isolated` says that they
+    occur in no other rating, although most ids do.
+    """
     assert table.first_line is not None
     names, advice = " and ".join(map(repr, table.first_line.doubtful_ids)), table.reading.advice
     if table.first_line.has_header and are_known:
@@ -73,7 +82,7 @@ def _check_header(table: Table, are_known: bool, is_alone: bool, reporter: Repor
             f"{table.source}: its first line is taken for a header, but the ratings have {names} "
             f"as id(s); if it is a row, give {advice('header', 'no')}"
         )
-    elif not table.first_line.has_header and is_alone:
+    elif not table.first_line.has_header and are_isolated:
         reporter.warn(
             f"{table.source}: its first line is taken for a row, but no other rating has {names}; "
             f"if it is a header, give {advice('header', 'yes')}"
@@ -81,49 +90,54 @@ def _check_header(table: Table, are_known: bool, is_alone: bool, reporter: Repor
 
 
 def _check_lists(nodes: Nodes, number: int, table: Table, reporter: Reporter) -> None:
-    """A separator that the ratings' ids hold is part of an id. Any other may join several."""
+    """Check whether the targets in graph table `number` are single ids or delimited lists of ids.
+
+    A separator that also occurs in rated ids is part of an id, so splitting on it gets a warning.
+    If any other separator joins ids that mostly have ratings, this raises InputError.
+    """
     if not nodes.is_text:
         return
-    tasks = map_blocks(nodes.runner, len(nodes.shards), _joined_ids, each(nodes.shards), number)
-    strays, rated = ([*chain(*own)] for own in zip(*nodes.runner.fetch(tasks), strict=True))
-    layout = table.reading.advice
+    tasks = nodes.map_shards(_ids_with_separators, number)
+    unrated, rated = ([*chain(*lists)] for lists in zip(*nodes.runner.fetch(tasks), strict=True))
+    advice = table.reading.advice
     separator = table.first_line and table.first_line.list_separator
     if separator and (whole := [name for name in rated if re.search(separator, name)]):
         reporter.warn(
             f"{table.source}: its targets are taken for lists, but the ratings have ids like "
-            f"{whole[0][:60]!r}; give {layout('layout', 'long')} if each is one id, or "
-            f"{layout('layout', 'lists')} if not"
+            f"{whole[0][:60]!r}; give {advice('layout', 'long')} if each is one id, or "
+            f"{advice('layout', 'lists')} if not"
         )
     for mark in SEPARATORS:
-        joined = [name for name in strays[:_EXAMPLES] if mark in name]
+        joined = [name for name in unrated[:_EXAMPLES] if mark in name]
         if not joined or any(mark in name for name in rated):
             continue
         members = split(pa.array(joined), f"[{mark}]").flatten().to_pylist()
-        if np.mean(_find(nodes, number, members).entries[0] > 0) >= _MOSTLY:
+        if np.mean(_count_ids(nodes, number, members).entries[0] > 0) >= _RATED_SHARE:
             raise InputError(
                 f"{table.source} has ids like {joined[0][:60]!r}, which look like lists of ids; "
-                f"give {layout('layout', 'lists')} to split them, or {layout('layout', 'long')} "
+                f"give {advice('layout', 'lists')} to split them, or {advice('layout', 'long')} "
                 "to keep them"
             )
 
 
-def _joined_ids(shard: Shard, table: int) -> tuple[list[str], list[str]]:
-    """Some ids that hold a separator: of this table alone, and of the ratings."""
+def _ids_with_separators(shard: Shard, table: int) -> tuple[list[str], list[str]]:
+    """Return examples of ids that contain a list separator: unrated in `table`, and rated."""
     is_joined = pc.match_substring_regex(shard.ids, f"[{''.join(SEPARATORS)}]")
     ids, entries = shard.ids.filter(is_joined), shard.entries[:, np.asarray(is_joined)]
-    strays, rated = ids.filter((entries[table] > 0) & (entries[0] == 0)), ids.filter(entries[0] > 0)
-    return strays[:_EXAMPLES].to_pylist(), rated[:_EXAMPLES].to_pylist()
+    unrated = ids.filter((entries[table] > 0) & (entries[0] == 0))
+    rated = ids.filter(entries[0] > 0)
+    return unrated[:_EXAMPLES].to_pylist(), rated[:_EXAMPLES].to_pylist()
 
 
-def _find(nodes: Nodes, table: int, ids: list[str]) -> _Found:
-    tasks = map_blocks(nodes.runner, len(nodes.shards), _in_shard, each(nodes.shards), table, ids)
-    return fetch_sum(nodes.runner, tasks)
+def _count_ids(nodes: Nodes, table: int, ids: list[str]) -> _IdCounts:
+    """Count, over all shards, how often `ids` occur in the ratings and in table number `table`."""
+    return fetch_sum(nodes.runner, nodes.map_shards(_count_ids_in_shard, table, ids))
 
 
-def _in_shard(shard: Shard, table: int, ids: list[str]) -> _Found:
+def _count_ids_in_shard(shard: Shard, table: int, ids: list[str]) -> _IdCounts:
+    """Count, in one shard, how often `ids` occur in the ratings and in table number `table`."""
     entries, wanted = shard.entries[[0, table]], pa.array(ids, pa.large_string())
     at = pc.index_in(wanted, text(shard.ids)).fill_null(-1).to_numpy()
-    found, is_own = np.pad(entries, ((0, 0), (0, 1)))[:, at], entries[1] > 0
-    return _Found(
-        found, int(is_own.sum()), int((is_own & (entries[0] > 0)).sum()), int(entries[1].sum())
-    )
+    found = np.pad(entries, ((0, 0), (0, 1)))[:, at]  # an absent id, at -1, reads the zero padding
+    rated, listed = entries > 0
+    return _IdCounts(found, int(listed.sum()), int((listed & rated).sum()), int(entries[1].sum()))

@@ -18,6 +18,8 @@ from graem_dask._tables.sources import Source, check_apart
 
 @dataclass(frozen=True)
 class Inputs:
+    """The opened input tables of a fit: the ratings, and any graphs and features."""
+
     tables: dict[str, Table]  # by their settings' names: ratings, user_graph, item_features, ...
     settings: DataSettings
     seed: int  # breaks ties between neighbours
@@ -30,7 +32,10 @@ class Inputs:
         seed: int = 0,
         objective: ObjectiveName | None = None,
     ) -> "Inputs":
-        """With no `objective`, the table's columns choose it."""
+        """Open the ratings and each graph or feature table that `settings` names.
+
+        With no `objective`, the columns of the ratings table choose it.
+        """
         tables = {"ratings": open_ratings(ratings, settings, objective)}
         for name in SIDE_TABLES:
             if (paths := getattr(settings, name)) is not None:
@@ -48,25 +53,35 @@ class Inputs:
 
     @property
     def repeat_rule(self) -> RepeatRule:
+        """How duplicate user-item pairs are merged. By default events sum, and the latest rating
+        wins.
+        """
         return self.settings.duplicates or ("sum" if self.objective == "ranking" else "latest")
 
     def of_side(self, side: Side) -> dict[str, Table]:
+        """Return the graph and feature tables of the users, or of the items, by name."""
         return {name: table for name, table in self.tables.items() if name.startswith(side)}
 
     def check_apart_from(self, out: Location) -> None:
+        """Refuse an output location whose files a later run would take for input."""
         for table in self.tables.values():
             check_apart(table.source, out)
 
     def sample_files(self) -> list[Location]:
+        """Return one file of each table, for checking that the workers can see the inputs."""
         return [table.files[-1] for table in self.tables.values()]
 
     def stamps(self) -> list[Any]:
-        """Changes when any file does, or the way in which they are read."""
+        """Return a fingerprint that changes when any input file does, or the way it is read."""
         files = {name: [*map(Location.stamp, table.files)] for name, table in self.tables.items()}
         return [files, self.settings.model_dump(), self.seed, self.objective, sorted(self.as_text)]
 
 
 def open_side_table(source: Source, name: str, settings: DataSettings, seed: int) -> Table:
+    """Open a graph or feature table, according to its `name`, such as "user_graph".
+
+    Features that turn out to be a similarity matrix are opened as a graph.
+    """
     side: Side = "user" if name.startswith("user") else "item"
     edges = Reading.of_graph(side, settings, seed)
     if name.endswith("graph"):
@@ -82,6 +97,10 @@ def open_side_table(source: Source, name: str, settings: DataSettings, seed: int
 def open_ratings(
     source: Source | Location, settings: DataSettings, objective: ObjectiveName | None
 ) -> Table:
+    """Open the main table, as explicit ratings or as implicit events according to `objective`.
+
+    With no objective, a table that has no numeric column is read as events.
+    """
     if settings.rating_column == "none":
         if objective == "rating":
             raise InputError("--rating-column none leaves no ratings; give --objective ranking")
@@ -91,10 +110,7 @@ def open_ratings(
             if not (events := open_table(source, Reading.main(EVENTS, settings))).has_numbers:
                 return events
     table = open_table(source, Reading.main(KIND_FOR[objective or "rating"], settings))
-    if (
-        settings.weight_column not in (None, "none")
-        and table.parts
-        and "weight" not in table.columns
-    ):
+    wants_weights = settings.weight_column not in (None, "none")
+    if wants_weights and table.parts and "weight" not in table.columns:
         raise InputError(f"{source} has no named columns; leave out --weight-column")
     return table

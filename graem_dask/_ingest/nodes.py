@@ -1,14 +1,14 @@
-"""A side's nodes: every id that has a rating or an edge, in sorted order.
+"""Numbers a side's nodes: every user (or item) id that has a rating or an edge, in sorted order.
 
-They lie in shards, which are ranges of ids, so that no task holds them all:
+The ids are kept in shards, which are ranges of ids, so that no task holds them all:
 
     a batch's dictionary --split--> by shard --merge--> positions, which the batch asks for
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from itertools import accumulate
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar, TypeVarTuple
 
 import numpy as np
 import pyarrow as pa
@@ -22,12 +22,15 @@ from graem_dask._cluster.sources import Sources
 from graem_dask._cluster.writing import Output, write_blocks
 from graem_dask._errors import InputError
 from graem_dask._ingest.records import Axis
-from graem_dask._ingest.staging import Staged, from_bytes, to_bytes
+from graem_dask._ingest.staging import StagedBatch, from_bytes, to_bytes
 from graem_dask._kernels.jit import Indices, Offsets
 from graem_dask._sides import Side
 from graem_dask._store.arrays import TEXT, Array, Checksums
 from graem_dask._store.location import Location
 from graem_dask._tables.ids import node_keys, same_type, to_stored
+
+T = TypeVar("T")
+Ts = TypeVarTuple("Ts")
 
 _SHARD_IDS = 2**20  # counted once for each batch that has them
 _USUAL_ID_BYTES = 32  # a longer one counts for more
@@ -35,37 +38,41 @@ _MOST_NODES = 2**31 - 2
 
 
 class Shard(NamedTuple):
+    """One sorted range of a side's ids, with how often each occurs in each input table."""
+
     ids: pa.Array
-    entries: Offsets  # (tables, ids): how many each has in the ratings, and in each graph's table
+    entries: Offsets  # (tables, ids): each id's count in the ratings (row 0), then in each graph
 
 
-class _Split(NamedTuple):
-    """A batch's dictionary, with a parcel for each shard."""
+class _SplitDictionary(NamedTuple):
+    """A batch's dictionary of ids on a worker's disk, cut into one parcel for each shard."""
 
     table: int
     outbox: Outbox
 
     def for_shard(self, shard: int) -> tuple[int, bytes]:
+        """Return the number of the batch's table, and its serialised ids for that shard."""
         return self.table, self.outbox.read(shard)
 
 
-class _Merged(NamedTuple):
+class _MergedShard(NamedTuple):
     shard: Shard
     replies: Outbox  # for each batch, its codes and their positions in the shard
 
 
-class Codes(NamedTuple):
-    """What a batch needs to turn its codes into nodes."""
+class CodeMap(NamedTuple):
+    """Translates one batch's local dictionary codes into global node numbers."""
 
     replies: Sources[Outbox]
     batch: int
 
     def nodes(self) -> Indices:
+        """Ask every shard for this batch's positions, and return an array from code to node."""
         parcels = self.replies.ask_all(Outbox.read, self.batch)
         pairs = (np.frombuffer(parcel, np.int32).reshape(-1, 2) for parcel in parcels)
         shifted = [
-            some + np.array([0, first], np.int32)
-            for some, first in zip(pairs, self.replies.firsts, strict=True)
+            shard_pairs + np.array([0, first], np.int32)
+            for shard_pairs, first in zip(pairs, self.replies.firsts, strict=True)
         ]
         codes, found = np.concatenate(shifted).T
         nodes = np.zeros(codes.max() + 1, np.int32)
@@ -75,14 +82,24 @@ class Codes(NamedTuple):
 
 @dataclass(frozen=True)
 class Nodes:
+    """All user ids or all item ids, in sorted shards on the workers.
+
+    A node's number is its position in that order. Shard `i` starts at node `bounds[i]`.
+    """
+
     runner: Runner
     shards: list[Ref[Shard]]
     bounds: list[int]
     is_text: bool
-    id_bytes: int  # of all of them, if they are text
-    codes: dict[Location, Codes]  # by the batch's folder; arguments for tasks
+    id_bytes: int  # the total length of the ids, if they are text
+    codes: dict[Location, CodeMap]  # by the batch's folder; arguments for tasks
+
+    def map_shards(self, function: Callable[[Shard, *Ts], T], *args: *Ts) -> list[Ref[T]]:
+        """Describe a task `function(shard, *args)` for each shard, on that shard's worker."""
+        return map_blocks(self.runner, len(self.shards), function, each(self.shards), *args)
 
     def write(self, root: Location, side: Side) -> list[Ref[Checksums]]:
+        """Describe the tasks that write the ids, and their 64-bit hashes, under `root`."""
         sizes, kind = np.diff(self.bounds).tolist(), TEXT if self.is_text else np.int64
         outputs = [
             Output(f"{side}/keys", np.uint64, sizes),
@@ -91,22 +108,31 @@ class Nodes:
         return write_blocks(self.runner, root, outputs, _keys_and_ids, each(self.shards))
 
     def shuffle_bounds(self, of_graph: bool, blocks: int) -> list[int]:
+        """Return bounds that cut the nodes into `blocks` ranges with about equally many entries.
+
+        The entries are edges if `of_graph` is set, and ratings otherwise.
+        """
         rows = [cut_points(size, self.bounds[-1]) for size in np.diff(self.bounds).tolist()]
-        tasks = map_blocks(self.runner, len(rows), _costs, each(self.shards), each(rows), of_graph)
+        tasks = self.map_shards(_range_costs, each(rows), of_graph)
         costs = np.cumsum(np.concatenate([[0], *self.runner.fetch(tasks)]))
-        points = np.concatenate(
-            [[0], *(own[1:] + n for own, n in zip(rows, self.bounds, strict=False))]
-        )
+        ends = (cuts[1:] + first for cuts, first in zip(rows, self.bounds, strict=False))
+        points = np.concatenate([[0], *ends])
         return points[balanced_bounds(costs, blocks)].tolist()
 
     def id_of(self, node: int) -> str:
+        """Fetch the original id of a node from the shard that holds it, as text."""
         shard = int(np.searchsorted(self.bounds, node, "right")) - 1
-        own = result_of(self.shards[shard]), node - self.bounds[shard]
-        return self.runner.fetch_one(self.runner.task(_id_of, *own, home=shard))
+        arguments = result_of(self.shards[shard]), node - self.bounds[shard]
+        return self.runner.fetch_one(self.runner.task(_id_of, *arguments, home=shard))
 
 
-def collect_nodes(runner: Runner, tables: Sequence[list[Staged]], axis: Axis, disk: Disk) -> Nodes:
-    """`tables` has the batches of the ratings, and then of each graph's table."""
+def collect_nodes(
+    runner: Runner, tables: Sequence[list[StagedBatch]], axis: Axis, disk: Disk
+) -> Nodes:
+    """Merge the id dictionaries of all batches into one sorted, sharded numbering of a side.
+
+    `tables` has the batches of the ratings, and then those of each graph's table.
+    """
     batches = [batch for table in tables for batch in table]
     numbers = [number for number, table in enumerate(tables) for _ in table]
     count = len(splitters := _splitters(batches, axis)) + 1
@@ -117,17 +143,20 @@ def collect_nodes(runner: Runner, tables: Sequence[list[Staged]], axis: Axis, di
     merged = map_blocks(runner, count, _merge, sources, each(range(count)), len(tables), disk)
     shards = map_blocks(runner, count, _shard, each(merged))
     replies = map_blocks(runner, count, _replies, each(merged))
-    measured = runner.fetch(map_blocks(runner, count, _size, each(shards)), [*shards, *replies])
-    sizes, id_bytes = zip(*measured, strict=True)
+    measured = map_blocks(runner, count, _count_and_bytes, each(shards))
+    sizes, id_bytes = zip(*runner.fetch(measured, [*shards, *replies]), strict=True)
     if (bounds := list(accumulate(sizes, initial=0)))[-1] > _MOST_NODES:
         raise InputError(f"a side has more than {_MOST_NODES:,} ids, which is the limit")
     offered = result_of(runner.offered(replies, bounds[:-1]))
-    codes = {batch.folder: Codes(offered, number) for number, batch in enumerate(batches)}
+    codes = {batch.folder: CodeMap(offered, number) for number, batch in enumerate(batches)}
     return Nodes(runner, shards, bounds, splitters.type != pa.int64(), sum(id_bytes), codes)
 
 
-def _splitters(batches: list[Staged], axis: Axis) -> pa.Array:
-    """The first id of each shard but the first, in the type that the side's ids get."""
+def _splitters(batches: list[StagedBatch], axis: Axis) -> pa.Array:
+    """Choose the ids at which to cut a side into shards of about equal size, from samples.
+
+    Returns the first id of each shard but the first, in the type that the side's ids get.
+    """
     samples = [batch.sample(axis) for batch in batches]
     ids = pa.concat_arrays(same_type([sample.ids for sample in samples]))
     order = pc.sort_indices(ids).to_numpy()
@@ -138,7 +167,13 @@ def _splitters(batches: list[Staged], axis: Axis) -> pa.Array:
     return pc.unique(ids.take(order[np.flatnonzero(np.diff(shards, prepend=-1))]))[1:]
 
 
-def _split(batch: Staged, number: int, axis: Axis, splitters: pa.Array, disk: Disk) -> _Split:
+def _split(
+    batch: StagedBatch, number: int, axis: Axis, splitters: pa.Array, disk: Disk
+) -> _SplitDictionary:
+    """Group the ids that a batch uses by shard, and write them to disk for the shards to fetch.
+
+    `number` says which table the batch is from: 0 for the ratings, and then the graphs.
+    """
     table = batch.dictionary(axis)
     codes = np.flatnonzero(table["count"].to_numpy()).astype(np.int32)
     table = table.take(codes).append_column("code", pa.array(codes))
@@ -146,11 +181,12 @@ def _split(batch: Staged, number: int, axis: Axis, splitters: pa.Array, disk: Di
     shards = _shards_of(table["id"].combine_chunks(), splitters)
     ends = np.cumsum(np.bincount(shards, minlength=len(splitters) + 1))
     rows = np.split(np.argsort(shards, kind="stable"), ends[:-1])
-    parcels = [to_bytes(table.take(some)) if len(some) else b"" for some in rows]
-    return _Split(number, Outbox.of_parcels(disk, parcels))
+    parcels = [to_bytes(table.take(shard_rows)) if len(shard_rows) else b"" for shard_rows in rows]
+    return _SplitDictionary(number, Outbox.of_parcels(disk, parcels))
 
 
 def _shards_of(ids: pa.Array, splitters: pa.Array) -> Offsets:
+    """Return each id's shard, which is the number of splitters that are at or below it."""
     if not len(splitters):
         return np.zeros(len(ids), np.int64)
     if ids.type == pa.int64():
@@ -161,8 +197,12 @@ def _shards_of(ids: pa.Array, splitters: pa.Array) -> Offsets:
     return shards[len(splitters) :]
 
 
-def _merge(splits: Sources[_Split], shard: int, tables: int, disk: Disk) -> _Merged:
-    numbers, parcels = zip(*splits.ask_all(_Split.for_shard, shard), strict=True)
+def _merge(splits: Sources[_SplitDictionary], shard: int, tables: int, disk: Disk) -> _MergedShard:
+    """Build one shard from every batch's ids in its range: sort them, and sum their counts.
+
+    It also writes a reply for each batch, which pairs its codes with positions in the shard.
+    """
+    numbers, parcels = zip(*splits.ask_all(_SplitDictionary.for_shard, shard), strict=True)
     read = [from_bytes(parcel) if parcel else () for parcel in parcels]
     whole, sizes = pa.concat_tables(filter(len, read)), [*map(len, read)]
     encoded = pc.dictionary_encode(whole["id"].combine_chunks())
@@ -175,30 +215,34 @@ def _merge(splits: Sources[_Split], shard: int, tables: int, disk: Disk) -> _Mer
     cells = positions + len(order) * np.repeat(numbers, sizes)
     entries = np.bincount(cells, whole["count"].to_numpy(), tables * len(order))
     ids = encoded.dictionary.take(order)
-    return _Merged(Shard(ids, entries.astype(np.int64).reshape(tables, -1)), outbox)
+    return _MergedShard(Shard(ids, entries.astype(np.int64).reshape(tables, -1)), outbox)
 
 
-def _shard(merged: _Merged) -> Shard:
+def _shard(merged: _MergedShard) -> Shard:
     return merged.shard
 
 
-def _replies(merged: _Merged) -> Outbox:
+def _replies(merged: _MergedShard) -> Outbox:
     return merged.replies
 
 
-def _size(shard: Shard) -> tuple[int, int]:
-    """Its ids, and their bytes. The second must not depend on how they are cut into shards."""
-    is_text = shard.ids.type != pa.int64()
-    return len(shard.ids), pc.sum(
-        pc.binary_length(shard.ids), min_count=0
-    ).as_py() if is_text else 0
+def _count_and_bytes(shard: Shard) -> tuple[int, int]:
+    """Return the number of ids in a shard, and their length in bytes (0 for integer ids).
+
+    Buffer sizes would not do, since the total must not depend on how the ids are sharded.
+    """
+    if shard.ids.type == pa.int64():
+        return len(shard.ids), 0
+    return len(shard.ids), pc.sum(pc.binary_length(shard.ids), min_count=0).as_py()
 
 
 def _keys_and_ids(shard: Shard) -> list[Array]:
+    """Return a shard's 64-bit id hashes and its ids, in the form in which they are stored."""
     return [node_keys(shard.ids), to_stored(shard.ids)]
 
 
-def _costs(shard: Shard, points: Offsets, of_graph: bool) -> Offsets:
+def _range_costs(shard: Shard, points: Offsets, of_graph: bool) -> Offsets:
+    """Return the ratings (or edges), plus one a node, in each range of nodes between `points`."""
     entries = shard.entries[1:].sum(axis=0) if of_graph else shard.entries[0]
     return np.add.reduceat(entries + 1, points[:-1])
 

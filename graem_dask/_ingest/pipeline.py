@@ -16,7 +16,7 @@ from graem_dask._cluster.workers import check_fits
 from graem_dask._cluster.writing import merged
 from graem_dask._errors import InputError, KilledWorkerError
 from graem_dask._ingest import shuffle
-from graem_dask._ingest.codes import warn_of_codes
+from graem_dask._ingest.codes import warn_of_missing_codes
 from graem_dask._ingest.features.graph import stage_neighbours
 from graem_dask._ingest.guesses import check_guesses
 from graem_dask._ingest.id_checks import check_ids
@@ -24,8 +24,8 @@ from graem_dask._ingest.inputs import Inputs
 from graem_dask._ingest.nodes import Nodes, collect_nodes
 from graem_dask._ingest.records import Axis
 from graem_dask._ingest.repeats import RepeatRule, Repeats
-from graem_dask._ingest.staging import Spelling, Staged, StagedPart, StagedTable, stage_part
-from graem_dask._ingest.time_decay import find_ageing
+from graem_dask._ingest.staging import IdSpelling, StagedBatch, StagedPart, StagedTable, stage_part
+from graem_dask._ingest.time_decay import find_time_decay
 from graem_dask._progress import Reporter
 from graem_dask._settings.data import OF_FEATURES, READ_AGAIN, USUAL_NEIGHBOURS
 from graem_dask._sides import SIDES, Side
@@ -47,6 +47,8 @@ _AXES: dict[Side, Axis] = {"user": "row", "item": "column"}
 
 @dataclass(frozen=True)
 class Ingest:
+    """Builds a CSR data set at `root` from the input tables, with tasks on `runner`."""
+
     runner: Runner
     root: Location
     run_scratch: Location
@@ -58,31 +60,37 @@ class Ingest:
         return self.run_scratch / "shuffle"
 
     def run(self, inputs: Inputs) -> dataset.Dataset:
+        """Ingest `inputs` as one timed phase, and return the finished data set."""
         with self.reporter.phase("ingest"), self.runner.disk(self.scratch) as disk:
             return self._run(inputs, disk)
 
     def _run(self, inputs: Inputs, disk: Disk) -> dataset.Dataset:
+        """Parse the tables, number the ids, merge duplicates, and write the ratings and graphs.
+
+        The ratings are written twice, as CSR by user and by item. The manifest comes last.
+        """
         self._check_memory(inputs)
         try:
-            ratings = (every := self._stage_all(inputs))["ratings"]
-            sides = {side: [every[name] for name in inputs.of_side(side)] for side in SIDES}
-            nodes = self._nodes(ratings, sides, disk)
+            staged = self._stage_all(inputs)
+            ratings = staged["ratings"]
+            sides = {side: [staged[name] for name in inputs.of_side(side)] for side in SIDES}
+            nodes = self._collect_nodes(ratings, sides, disk)
         except KilledWorkerError:  # its advice is about blocks, and there are none yet
             raise KilledWorkerError(
                 "workers died again and again while reading the input and its ids, most often for "
                 f"lack of memory; {self.runner.more_memory}, use fewer threads, or add workers"
             ) from None
-        users, items = (self._bounds(nodes[side], False, ratings.usable) for side in SIDES)
+        users, items = (self._block_bounds(nodes[side], False, ratings.usable) for side in SIDES)
         rule = inputs.repeat_rule
-        settled = self._settle([ratings], "ratings", [*nodes.values()], users, items, rule, disk)
-        self._check_repeats(ratings, [block.repeats for block in settled.findings], nodes, rule)
+        shuffled = self._shuffle([ratings], "ratings", [*nodes.values()], users, items, rule, disk)
+        self._check_repeats(ratings, [block.repeats for block in shuffled.reports], nodes, rule)
 
-        dataset.clear(self.root)  # only now that the input can no longer be refused
+        dataset.clear(self.root)  # this late, so that refused input leaves an old data set intact
         writes = [write for side in SIDES for write in nodes[side].write(self.root, side)]
         checksums = merged(self.runner.fetch(writes)) | self._write_csr(
-            settled, "ratings", {"user/ratings": "row", "item/ratings": "column"}
+            shuffled, "ratings", {"user/ratings": "row", "item/ratings": "column"}
         )
-        statistics = shuffle.pooled(settled.statistics)
+        statistics = shuffle.pooled_statistics(shuffled.statistics)
         ratings.count_repeats(statistics.count)
         edges = {
             side: self._write_graph(side, tables, nodes[side], checksums, disk)
@@ -91,7 +99,7 @@ class Ingest:
         }
         self.scratch.remove()
 
-        accounts = {name: staged.account() for name, staged in every.items()}
+        accounts = {name: table.account() for name, table in staged.items()}
         for account in accounts.values():
             warn_of_left_out(account["source"], account["left_out"], self.reporter)
         counts: dict[Side, int] = {"user": users[-1], "item": items[-1]}
@@ -108,6 +116,7 @@ class Ingest:
         )
 
     def _check_memory(self, inputs: Inputs) -> None:
+        """Check that each worker has the memory for as many ingest tasks as it may run at once."""
         parts = max(len(table.parts) for table in inputs.tables.values())
         is_tiny = sum(file.size() for file in inputs.tables["ratings"].files) < _TINY_FILE_BYTES
         least = 0 if is_tiny else _TASK_BYTES // 4
@@ -118,25 +127,31 @@ class Ingest:
         check_fits(self.runner, needs, "ingest", ", or use fewer threads", self.reporter)
 
     def _stage_all(self, inputs: Inputs) -> dict[str, StagedTable]:
-        """A side that has ids such as "7.5" keeps its "7.0" too. That shows only once all its
-        tables are read, and then some may have to be read again."""
+        """Parse every input table into scratch, and return them by name.
+
+        If any table of a side has ids such as "7.5", that side's "7.0" must stay text too. This
+        shows only once all are read, so a table that read "7.0" as 7 is then parsed again.
+        """
         names = ["ratings", *(name for side in SIDES for name in inputs.of_side(side))]
-        every = {name: _usable(name, self._stage(inputs, name)) for name in names}
+        staged = {name: _check_usable(name, self._stage(inputs, name)) for name in names}
 
-        def sides_with(spelling: Spelling, name: str) -> set[Side]:
-            return {
-                _side_of(name, axis) for axis, found in every[name].spelling if found == spelling
-            }
+        def sides_with(spelling: IdSpelling, name: str) -> set[Side]:
+            axes = (axis for axis, found in staged[name].spelling if found == spelling)
+            return {_side_of(name, axis) for axis in axes}
 
-        as_text = {side for name in names for side in sides_with(Spelling.DECIMALS, name)}
+        as_text = {side for name in names for side in sides_with(IdSpelling.DECIMALS, name)}
         inputs = replace(inputs, as_text=inputs.as_text | as_text)
         for name in names:
-            if as_text & sides_with(Spelling.WHOLE_FLOATS, name):
+            if as_text & sides_with(IdSpelling.WHOLE_FLOATS, name):
                 (self.scratch / name).remove()
-                every[name] = self._stage(inputs, name)
-        return every
+                staged[name] = self._stage(inputs, name)
+        return staged
 
     def _stage(self, inputs: Inputs, name: str) -> StagedTable:
+        """Parse one input table into scratch on the workers, and report its warnings.
+
+        A feature table is staged as the edges of its nearest-neighbour graph.
+        """
         table = inputs.tables[name]
         as_text = [axis for axis in _AXES.values() if _side_of(name, axis) in inputs.as_text]
         if table.reading.is_features:
@@ -156,32 +171,33 @@ class Ingest:
                 )
                 for number, part in enumerate(parts)
             ]
-            return self._await(f"reading {table.source.name}", tasks)
+            return self._fetch(f"reading {table.source.name}", tasks)
 
         parts = over_parts(table, stage, self.reporter)
         warnings = [warning for part in parts for warning in part.warnings]
         self.reporter.warn(*[*dict.fromkeys(warnings)][:_MOST_WARNINGS])
         rows = sum((part.rows for part in parts), Counter[str]())
         batches = [batch for part in parts for batch in part.batches]
-        ageing, times = None, [counts for part in parts for counts in part.times]
+        decay, times = None, [counts for part in parts for counts in part.times]
         if half_life and batches:
-            ageing = find_ageing(times, half_life, table.source, self.reporter)
+            decay = find_time_decay(times, half_life, table.source, self.reporter)
         spelling = {found for part in parts for found in part.spelling}
-        staged = StagedTable(table, batches, rows, ageing=ageing, spelling=spelling)
+        staged = StagedTable(table, batches, rows, decay=decay, spelling=spelling)
         values = sum((part.values for part in parts), Counter[float]())
-        warn_of_codes(values, staged.usable, table, self.reporter)
+        warn_of_missing_codes(values, staged.usable, table, self.reporter)
         return staged
 
-    def _nodes(
+    def _collect_nodes(
         self, ratings: StagedTable, graphs: dict[Side, list[StagedTable]], disk: Disk
     ) -> dict[Side, Nodes]:
+        """Number the users and the items from all tables' ids, and check the ids for mistakes."""
         nodes = {}
-        for side, own in graphs.items():
-            batches = [table.batches for table in (ratings, *own)]
+        for side in graphs:
+            batches = [table.batches for table in (ratings, *graphs[side])]
             nodes[side] = collect_nodes(self.runner, batches, _AXES[side], disk)
-        tables = {side: [staged.table for staged in own] for side, own in graphs.items()}
+        tables = {side: [staged.table for staged in graphs[side]] for side in graphs}
         check_guesses(nodes, ratings.table, tables, self.reporter)
-        names = {side: [str(table.source) for table in own] for side, own in tables.items()}
+        names = {side: [str(table.source) for table in tables[side]] for side in tables}
         check_ids(nodes, names, self.reporter)
         return nodes
 
@@ -192,6 +208,7 @@ class Ingest:
         nodes: dict[Side, Nodes],
         rule: RepeatRule,
     ) -> None:
+        """Refuse duplicate ratings under the rule "error"; warn if their times are unreadable."""
         source, example = ratings.table.source, next((r.example for r in found if r.example), None)
         if rule == "error" and example:
             user, item = map(Nodes.id_of, nodes.values(), example)
@@ -206,41 +223,49 @@ class Ingest:
                 "--time-format, such as %d/%m/%Y, or --time-column none"
             )
 
-    def _write_csr(self, settled: shuffle.Settled, what: str, axes: dict[str, Axis]) -> Checksums:
+    def _write_csr(
+        self, shuffled: shuffle.Deduplicated, what: str, axes: dict[str, Axis]
+    ) -> Checksums:
+        """Write a table as CSR once for each array name and axis in `axes`, and return checksums.
+
+        The table's temporary files are then deleted.
+        """
         writes = [
             write
             for name, axis in axes.items()
-            for write in shuffle.write_csr(self.runner, self.root, name, settled, axis)
+            for write in shuffle.write_csr(self.runner, self.root, name, shuffled, axis)
         ]
-        checksums = merged(self._await(f"writing {what}", writes))
-        self._remove(settled.spills)
+        checksums = merged(self._fetch(f"writing {what}", writes))
+        self._remove(shuffled.spills)
         return checksums
 
     def _write_graph(
         self, side: Side, tables: list[StagedTable], nodes: Nodes, checksums: Checksums, disk: Disk
     ) -> dataset.EdgeStatistics:
-        """The union of the tables' edges."""
-        bounds = self._bounds(nodes, True, sum(batch.entries for batch in _batches(tables)))
+        """Write the union of the tables' edges as a side's graph, and return its size and weight.
 
-        def settle(some: list[StagedTable]) -> shuffle.Settled:
-            return self._settle(some, f"{side} edges", [nodes] * 2, bounds, bounds, "largest", disk)
+        A duplicate edge keeps its largest weight. The files' checksums are added to `checksums`.
+        """
+        bounds = self._block_bounds(nodes, True, sum(batch.entries for batch in _batches(tables)))
 
-        settled = settle(tables)
-        checksums |= self._write_csr(settled, f"the {side} graph", {f"{side}/graph": "row"})
+        def union(graphs: list[StagedTable]) -> shuffle.Deduplicated:
+            name = f"{side} edges"
+            return self._shuffle(graphs, name, [nodes] * 2, bounds, bounds, "largest", disk)
+
+        shuffled = union(tables)
+        checksums |= self._write_csr(shuffled, f"the {side} graph", {f"{side}/graph": "row"})
         for staged in tables:
             if not staged.table.reading.is_features:
-                staged.count_repeats(
-                    _edges(settled if len(tables) == 1 else settle([staged])).count
-                )
-        return _edges(settled)
+                alone = shuffled if len(tables) == 1 else union([staged])
+                staged.count_repeats(_edge_statistics(alone).count)
+        return _edge_statistics(shuffled)
 
-    def _bounds(self, nodes: Nodes, of_graph: bool, entries: int) -> list[int]:
-        blocks = max(
-            self.blocks or 1, block_count(entries, _MOST_BLOCK_ENTRIES, self.runner.threads)
-        )
-        return nodes.shuffle_bounds(of_graph, blocks)
+    def _block_bounds(self, nodes: Nodes, of_graph: bool, entries: int) -> list[int]:
+        """Return balanced row bounds, with enough blocks for `entries` ratings or edges."""
+        needed = block_count(entries, _MOST_BLOCK_ENTRIES, self.runner.threads)
+        return nodes.shuffle_bounds(of_graph, max(self.blocks or 1, needed))
 
-    def _settle(
+    def _shuffle(
         self,
         tables: list[StagedTable],
         name: str,
@@ -249,30 +274,34 @@ class Ingest:
         column_bounds: list[int],
         rule: RepeatRule,
         disk: Disk,
-    ) -> shuffle.Settled:
+    ) -> shuffle.Deduplicated:
+        """Shuffle the tables' records into row blocks on disk, and merge duplicates by `rule`."""
         runner, batches, spans = self.runner, _batches(tables), ranges(row_bounds)
         codes = [each([side.codes[batch.folder] for batch in batches]) for side in nodes]
-        routing = each(batches), codes[0], codes[1], row_bounds, tables[0].ageing, disk
+        routing = each(batches), codes[0], codes[1], row_bounds, tables[0].decay, disk
         routed = map_blocks(runner, len(batches), shuffle.route, *routing)
         entries = map_blocks(runner, len(routed), shuffle.Spill.entries, each(routed))
-        self._await(f"partitioning {name}", entries, keep=routed)
+        self._fetch(f"partitioning {name}", entries, keep=routed)
         blocks = result_of(runner.offered(routed)), each(range(len(spans))), each(spans)
-        sorts = map_blocks(runner, len(spans), shuffle.settle, *blocks, column_bounds, rule, disk)
+        sorting = *blocks, column_bounds, rule, disk
+        sorts = map_blocks(runner, len(spans), shuffle.deduplicate, *sorting)
         spills = map_blocks(runner, len(spans), shuffle.spill_of, each(sorts))
-        findings = map_blocks(runner, len(spans), shuffle.findings_of, each(sorts))
-        found = self._await(f"sorting {name}", findings, keep=spills)
+        reports = map_blocks(runner, len(spans), shuffle.report_of, each(sorts))
+        found = self._fetch(f"sorting {name}", reports, keep=spills)
         self._remove(routed)
-        return shuffle.Settled(spills, found, row_bounds, column_bounds)
+        return shuffle.Deduplicated(spills, found, row_bounds, column_bounds)
 
     def _remove(self, spills: list[Ref[shuffle.Spill]]) -> None:
+        """Delete the spills' files from the workers' disks."""
         self.runner.fetch(map_blocks(self.runner, len(spills), shuffle.Spill.remove, each(spills)))
 
-    def _await(self, detail: str, refs: Sequence[Ref[T]], keep: Iterable[Ref[Any]] = ()) -> list[T]:
+    def _fetch(self, detail: str, refs: Sequence[Ref[T]], keep: Iterable[Ref[Any]] = ()) -> list[T]:
+        """Compute `refs` and return their results, while reporting progress as `detail`."""
         return self.runner.fetch_counting(refs, partial(self.reporter.progress, detail), keep)
 
 
-def _usable(name: str, staged: StagedTable) -> StagedTable:
-    """Refuse a table that gave nothing. A graph may be empty, but not unreadable."""
+def _check_usable(name: str, staged: StagedTable) -> StagedTable:
+    """Return `staged`, or raise if no row is usable. A graph may be empty, but not unreadable."""
     table, lost = staged.table, staged.rows["bad"] + staged.rows["incomplete"]
     if not staged.usable and name == "ratings":
         raise InputError(
@@ -288,15 +317,17 @@ def _usable(name: str, staged: StagedTable) -> StagedTable:
 
 
 def _side_of(table: str, axis: Axis) -> Side:
+    """Return whether the rows, or the columns, of the named input table are users or items."""
     is_of_users = axis == "row" if table == "ratings" else table.startswith("user")
     return "user" if is_of_users else "item"
 
 
-def _batches(tables: list[StagedTable]) -> list[Staged]:
+def _batches(tables: list[StagedTable]) -> list[StagedBatch]:
     return [batch for table in tables for batch in table.batches]
 
 
-def _edges(settled: shuffle.Settled) -> dataset.EdgeStatistics:
-    parts = settled.statistics
+def _edge_statistics(shuffled: shuffle.Deduplicated) -> dataset.EdgeStatistics:
+    """Return a graph's edge count and total weight, halved since each edge is stored both ways."""
+    parts = shuffled.statistics
     entries, weight = sum(p.count for p in parts), sum(p.count * p.mean for p in parts)
     return dataset.EdgeStatistics(entries // 2, weight / 2)

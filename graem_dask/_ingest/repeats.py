@@ -1,4 +1,4 @@
-"""Leaves one record of each pair."""
+"""Merges duplicate (row, column) pairs, so that each has one record."""
 
 from typing import Literal, NamedTuple
 
@@ -11,12 +11,18 @@ RepeatRule = Literal["latest", "mean", "error", "largest", "sum"]
 
 
 class Repeats(NamedTuple):
+    """What was noticed while merging duplicates, for errors and warnings."""
+
     example: tuple[int, int] | None = None  # a repeated pair's row and column
     undecided: int = 0  # pairs whose ratings differ, and whose times cannot be read
 
 
 def without_repeats(records: Records, rule: RepeatRule) -> tuple[Records, Repeats]:
-    """The records of a pair must be adjacent, and in file order. Their times are dropped."""
+    """Merge the records of each (row, column) pair into one by `rule`, and drop their times.
+
+    A pair's records must be adjacent, and in file order. The rule "error" keeps the latest, and
+    leaves it to the caller to raise on the example that is returned.
+    """
     rows, columns, values = records["row"], records["column"], records["value"]
     repeats = (rows[1:] == rows[:-1]) & (columns[1:] == columns[:-1])
     if not repeats.any():
@@ -26,16 +32,20 @@ def without_repeats(records: Records, rule: RepeatRule) -> tuple[Records, Repeat
     if rule in ("latest", "error"):
         latest, undecided = _latest(records, firsts)
         return without_times(take(records, latest)), Repeats(example, undecided)
-    settled = without_times(take(records, firsts))
+    merged = without_times(take(records, firsts))
     if rule == "largest":
-        settled["value"] = np.maximum.reduceat(values, firsts)
+        merged["value"] = np.maximum.reduceat(values, firsts)
     else:
-        _pool(records, firsts, settled, rule)
-    return settled, Repeats(example)
+        _aggregate(records, firsts, merged, rule)
+    return merged, Repeats(example)
 
 
 def _latest(records: Records, firsts: Offsets) -> tuple[Offsets, int]:
-    """Each pair's latest record; and for how many pairs that matters, but cannot be told."""
+    """Return the index of each pair's latest record, given where each pair's records start.
+
+    File order breaks ties. Also returns how many pairs have differing values and an unreadable
+    time.
+    """
     counts = np.diff(firsts, append=len(records))
     if "time" not in fields_of(records.dtype):
         return firsts + counts - 1, 0
@@ -47,13 +57,16 @@ def _latest(records: Records, firsts: Offsets) -> tuple[Offsets, int]:
     return chosen, int((differ & np.isnan(latest)).sum())
 
 
-def _pool(records: Records, firsts: Offsets, settled: Records, rule: RepeatRule) -> None:
-    """A mean is weighted, and has the mean weight. A sum has its heaviest row's weight, beside
-    which the others count for less: so old plays never make a new one count for less."""
+def _aggregate(records: Records, firsts: Offsets, merged: Records, rule: RepeatRule) -> None:
+    """Write each pair's weighted mean or sum, and its weight, into `merged`.
+
+    A mean is `sum(w * v) / sum(w)`, with the weight `mean(w)`. A sum is `sum(w * v) / max(w)`, with
+    the weight `max(w)`, so that old, decayed events never make a new one count for less.
+    """
     counts, is_weighted = np.diff(firsts, append=len(records)), "weight" in fields_of(records.dtype)
     weights = records["weight"].astype(np.float64) if is_weighted else np.ones(len(records))
     sums = np.add.reduceat(weights * records["value"], firsts)
     divisors = (np.add if rule == "mean" else np.maximum).reduceat(weights, firsts)
-    settled["value"] = np.minimum(sums / divisors, np.finfo(np.float32).max)
+    merged["value"] = np.minimum(sums / divisors, np.finfo(np.float32).max)
     if is_weighted:
-        settled["weight"] = divisors / counts if rule == "mean" else divisors
+        merged["weight"] = divisors / counts if rule == "mean" else divisors

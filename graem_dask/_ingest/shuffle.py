@@ -1,6 +1,6 @@
 """Turns staged batches into CSR, through outboxes on disk, holding one block in memory at a time.
 
-    batch --route--> by row block --settle--> by column block, no repeats --> CSR by row, by column
+    batch --route--> by row block --deduplicate--> by column block --> CSR by row, by column
 
 Every sort is stable, so a repeated pair's ratings stay in file order.
 """
@@ -17,7 +17,7 @@ from graem_dask._cluster.runner import Runner
 from graem_dask._cluster.sources import Sources
 from graem_dask._cluster.sums import fetch_sum
 from graem_dask._cluster.writing import Output, csr_outputs, global_offsets, write_blocks
-from graem_dask._ingest.nodes import Codes
+from graem_dask._ingest.nodes import CodeMap
 from graem_dask._ingest.records import (
     Axis,
     Records,
@@ -28,131 +28,146 @@ from graem_dask._ingest.records import (
     sorted_by_bucket,
 )
 from graem_dask._ingest.repeats import RepeatRule, Repeats, without_repeats
-from graem_dask._ingest.staging import Staged
+from graem_dask._ingest.staging import StagedBatch
 from graem_dask._ingest.time_decay import TimeDecay
 from graem_dask._kernels.jit import Offsets
 from graem_dask._store.arrays import Array, Checksums
 from graem_dask._store.dataset import RatingStatistics
 from graem_dask._store.location import Location
 
-_DIGIT_BITS = 19  # of a column, sorted at once: a sort has a counter for each value
+_DIGIT_BITS = 19  # bits of the column in each radix sort pass, which has a counter for each value
 
 
 class Spill(NamedTuple):
-    """Records on disk, with a parcel for each block."""
+    """Records on a worker's disk, grouped into one parcel for each destination block."""
 
     outbox: Outbox
     record_type: RecordType
 
     @staticmethod
     def of(disk: Disk, records: Records, offsets: Offsets) -> "Spill":
+        """Write records that are sorted by block. `offsets` says where each block starts."""
         data = records.view(np.uint8).data
         return Spill(Outbox.of(disk, data, records.itemsize * offsets), records.dtype)
 
     def read(self, block: int | None) -> Records:
+        """Read the records for one block, or all of them if `block` is None."""
         return np.frombuffer(self.outbox.read(block), self.record_type)
 
     def sizes(self) -> Offsets:
-        """The records for each block."""
+        """Return the number of records for each block."""
         return np.diff(self.outbox.offsets) // self.record_type.itemsize
 
     def entries(self) -> int:
+        """Return the total number of records."""
         return int(self.sizes().sum())
 
     def remove(self) -> None:
         self.outbox.remove()
 
 
-class Findings(NamedTuple):
-    """Of one row block."""
+class BlockReport(NamedTuple):
+    """What deduplicating one row block found: its values' statistics, and its duplicates."""
 
     statistics: RatingStatistics | None  # None for an empty block
     repeats: Repeats
     record_type: RecordType
 
 
-class Settled(NamedTuple):
-    """A table with no repeats."""
+class Deduplicated(NamedTuple):
+    """A table of ratings or edges on the workers' disks, with one record for each pair."""
 
     spills: list[Ref[Spill]]  # one for each row block, by column block
-    findings: list[Findings]
+    reports: list[BlockReport]
     row_bounds: list[int]
     column_bounds: list[int]
 
     @property
     def statistics(self) -> list[RatingStatistics]:
-        return [block.statistics for block in self.findings if block.statistics]
+        """The statistics of the values in each row block that is not empty."""
+        return [block.statistics for block in self.reports if block.statistics]
 
 
 def route(
-    batch: Staged,
-    rows: Codes,
-    columns: Codes,
+    batch: StagedBatch,
+    rows: CodeMap,
+    columns: CodeMap,
     bounds: list[int],
-    ageing: TimeDecay | None,
+    decay: TimeDecay | None,
     disk: Disk,
 ) -> Spill:
-    """Give a batch's records their final row and column, and sort them by row block."""
+    """Map a batch's codes to global rows and columns, and spill its records by row block.
+
+    With `decay`, each record's weight is also multiplied by its time decay factor.
+    """
     row_of = rows.nodes()
-    column_of = row_of if batch.square else columns.nodes()
+    column_of = row_of if batch.is_graph else columns.nodes()
     block_of = (np.searchsorted(bounds, row_of, side="right") - 1).astype(np.int32)
     records = batch.records()
     records, offsets = sorted_by_bucket(records, block_of[records["row"]], len(bounds) - 1)
     records["row"] = row_of[records["row"]]
     records["column"] = column_of[records["column"]]
-    if ageing:
-        aged = records["weight"] * ageing.factors(records["time"])
-        records["weight"] = np.maximum(aged, np.finfo(np.float32).tiny)
+    if decay:
+        decayed = records["weight"] * decay.factors(records["time"])
+        records["weight"] = np.maximum(decayed, np.finfo(np.float32).tiny)
     return Spill.of(disk, records, offsets)
 
 
-def settle(
+def deduplicate(
     routed: Sources[Spill],
     block: int,
     rows: range,
     column_bounds: list[int],
     rule: RepeatRule,
     disk: Disk,
-) -> tuple[Spill, Findings]:
-    """Sort a row block by column and then row, and keep one record of each pair."""
-    records, _ = _sorted_by(_joined(routed.ask_all(Spill.read, block)), "row", rows)
+) -> tuple[Spill, BlockReport]:
+    """Gather one row block, sort it by column and then row, and merge duplicate pairs by `rule`.
+
+    Returns the records, spilled by column block, and a report on them.
+    """
+    records, _ = _sorted_by(_concatenate(routed.ask_all(Spill.read, block)), "row", rows)
     for shift in range(0, (last := column_bounds[-1] - 1).bit_length(), _DIGIT_BITS):
         digits = records["column"] >> shift & (2**_DIGIT_BITS - 1)
         records, _ = sorted_by_bucket(records, digits, min(last >> shift, 2**_DIGIT_BITS - 1) + 1)
     records, repeats = without_repeats(records, rule)
     offsets = np.searchsorted(records["column"], np.array(column_bounds, np.int32))
-    return Spill.of(disk, records, offsets), Findings(_statistics(records), repeats, records.dtype)
+    report = BlockReport(_statistics(records), repeats, records.dtype)
+    return Spill.of(disk, records, offsets), report
 
 
-def spill_of(settled: tuple[Spill, Findings]) -> Spill:
-    return settled[0]
+def spill_of(result: tuple[Spill, BlockReport]) -> Spill:
+    """Pick the spill out of `deduplicate`'s result, so that it can stay on its worker."""
+    return result[0]
 
 
-def findings_of(settled: tuple[Spill, Findings]) -> Findings:
-    return settled[1]
+def report_of(result: tuple[Spill, BlockReport]) -> BlockReport:
+    """Pick the report out of `deduplicate`'s result, so that the client can fetch it alone."""
+    return result[1]
 
 
 def write_csr(
-    runner: Runner, root: Location, name: str, settled: Settled, axis: Axis
+    runner: Runner, root: Location, name: str, table: Deduplicated, axis: Axis
 ) -> list[Ref[Checksums]]:
-    """Describe the writing of settled records as CSR along `axis`, a block to a task."""
+    """Describe the tasks, one for each block, that write the table as CSR along `axis`."""
     source: Spill | Sources[Spill]
     if axis == "row":
-        bounds, source = settled.row_bounds, each(settled.spills)
-        entries = [block.statistics.count if block.statistics else 0 for block in settled.findings]
+        bounds, source = table.row_bounds, each(table.spills)
+        entries = [block.statistics.count if block.statistics else 0 for block in table.reports]
     else:
-        bounds, source = settled.column_bounds, result_of(runner.offered(settled.spills))
-        sizes = map_blocks(runner, len(settled.spills), Spill.sizes, each(settled.spills))
+        bounds, source = table.column_bounds, result_of(runner.offered(table.spills))
+        sizes = map_blocks(runner, len(table.spills), Spill.sizes, each(table.spills))
         entries = fetch_sum(runner, sizes).tolist()
     outputs = csr_outputs(name, bounds, entries)
-    kind = common_type([block.record_type for block in settled.findings if block.statistics])
-    if "weight" in fields_of(kind):
+    dtype = common_type([block.record_type for block in table.reports if block.statistics])
+    if "weight" in fields_of(dtype):
         outputs.append(Output(f"{name}/weights", np.float32, entries))
-    place = each(range(len(entries))), each(ranges(bounds)), each([*accumulate(entries, initial=0)])
-    return write_blocks(runner, root, outputs, _as_csr, source, kind, axis, *place)
+    first_entries = [*accumulate(entries, initial=0)]
+    per_block = each(range(len(entries))), each(ranges(bounds)), each(first_entries)
+    return write_blocks(runner, root, outputs, _as_csr, source, dtype, axis, *per_block)
 
 
-def pooled(parts: list[RatingStatistics]) -> RatingStatistics:
+def pooled_statistics(parts: list[RatingStatistics]) -> RatingStatistics:
+    """Combine the blocks' counts, weighted means, standard deviations and ranges into one."""
     count, total = sum(part.count for part in parts), sum(part.total_weight for part in parts)
     mean = sum(part.total_weight * part.mean for part in parts) / total
     squares = sum(part.total_weight * (part.std**2 + (part.mean - mean) ** 2) for part in parts)
@@ -163,23 +178,27 @@ def pooled(parts: list[RatingStatistics]) -> RatingStatistics:
 
 def _as_csr(
     source: Spill | Sources[Spill],
-    kind: RecordType,
+    dtype: RecordType,
     axis: Axis,
     block: int,
     rows: range,
     first_entry: int,
 ) -> list[Array]:
+    """Gather one block's records, and return its CSR offsets, indices, values and any weights.
+
+    The offsets count from the start of the whole matrix, where the block begins at `first_entry`.
+    """
     parts = [source.read(None)] if isinstance(source, Spill) else source.ask_all(Spill.read, block)
-    records, indptr = _sorted_by(_joined(parts, kind), axis, rows)
+    records, indptr = _sorted_by(_concatenate(parts, dtype), axis, rows)
     indices = records["column" if axis == "row" else "row"]
-    numbers = (records[name] for name in ("value", "weight") if name in fields_of(kind))
+    numbers = (records[name] for name in ("value", "weight") if name in fields_of(dtype))
     return [global_offsets(indptr, rows.start, first_entry), indices, *numbers]
 
 
-def _joined(parts: list[Records], kind: RecordType | None = None) -> Records:
-    """It empties `parts`, so that a block is not in memory twice."""
-    kind = kind or common_type([part.dtype for part in parts if len(part)])
-    records = np.empty(stop := sum(map(len, parts)), kind)
+def _concatenate(parts: list[Records], dtype: RecordType | None = None) -> Records:
+    """Join record arrays in order, emptying `parts` so that a block is not in memory twice."""
+    dtype = dtype or common_type([part.dtype for part in parts if len(part)])
+    records = np.empty(stop := sum(map(len, parts)), dtype)
     while parts:
         if len(part := parts.pop()):
             copy_into(records[stop - len(part) : stop], part)
@@ -188,10 +207,12 @@ def _joined(parts: list[Records], kind: RecordType | None = None) -> Records:
 
 
 def _sorted_by(records: Records, axis: Axis, span: range) -> tuple[Records, Offsets]:
+    """Stably sort records by their `axis` field, which lies in `span`. Also return the indptr."""
     return sorted_by_bucket(records, records[axis] - np.int32(span.start), len(span))
 
 
 def _statistics(records: Records) -> RatingStatistics | None:
+    """Return the values' count, weighted mean and deviation, and range; None if there are none."""
     if not len(records):
         return None
     values = records["value"].astype(np.float64)

@@ -14,7 +14,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from graem_dask._ingest.codes import sample_values
-from graem_dask._ingest.records import Axis, Records, RecordType, make_records, save_records, take
+from graem_dask._ingest.records import Axis, Records, RecordType, make_records, take
 from graem_dask._ingest.time_decay import TimeCounts, TimeDecay
 from graem_dask._store.location import Location
 from graem_dask._tables.batches import Batch, read_part
@@ -29,39 +29,41 @@ from graem_dask._tables.kinds import EDGES, RATINGS, Reading, TableKind
 from graem_dask._tables.parts import OTHER_LINES, Part
 from graem_dask._tables.reader import Table
 
-_SAMPLE = 64
+_SAMPLED_IDS = 64
 
 
 class IdSample(NamedTuple):
-    """Of the ids that a batch uses."""
+    """An evenly spaced sample of the ids that a batch uses, for choosing shard boundaries."""
 
     ids: pa.Array
-    distinct: int  # how many it uses
+    distinct: int  # the number of distinct ids in the batch
 
 
 @dataclass(frozen=True)
-class Staged:
-    """One batch in scratch."""
+class StagedBatch:
+    """One parsed batch in scratch storage: its records, and the id dictionaries for their codes."""
 
     folder: Location
-    square: bool  # a graph's rows and columns share one dictionary
+    is_graph: bool  # a graph's rows and columns share one dictionary
     record_type: RecordType
     entries: int
     samples: dict[Axis, IdSample]
 
     def sample(self, axis: Axis) -> IdSample:
-        return self.samples["row" if self.square else axis]
+        """Return the sample of the batch's row ids or column ids. A graph has one for both."""
+        return self.samples["row" if self.is_graph else axis]
 
     def records(self) -> Records:
+        """Read the batch's records back from scratch. Their rows and columns are local codes."""
         return np.frombuffer((self.folder / "records").read(), self.record_type)
 
     def dictionary(self, axis: Axis) -> pa.Table:
-        """The columns `id` and `count`, for the codes in that field of the records."""
-        return from_bytes((self.folder / f"{'row' if self.square else axis}-ids").read())
+        """Read the table of `id` and `count` that the codes in the records' `axis` field index."""
+        return from_bytes((self.folder / f"{'row' if self.is_graph else axis}-ids").read())
 
 
-class Spelling(Enum):
-    """Of a batch's column of ids."""
+class IdSpelling(Enum):
+    """How a batch's column of ids was written, where that decides whether they are integers."""
 
     WHOLE_FLOATS = auto()  # all were like "7.0", and were read as integers
     DECIMALS = auto()  # some have a decimal point, and were kept as text
@@ -69,31 +71,39 @@ class Spelling(Enum):
 
 @dataclass
 class StagedPart:
-    batches: list[Staged] = field(default_factory=list)
+    """The batches that one task staged, with the counts and warnings from reading them."""
+
+    batches: list[StagedBatch] = field(default_factory=list)
     rows: Counter[str] = field(default_factory=Counter)  # how many were read, and left out why
     warnings: list[str] = field(default_factory=list)
     times: list[TimeCounts] = field(default_factory=list)  # under a half-life
     values: Counter[float] = field(default_factory=Counter)  # the extreme ratings of a sample
-    spelling: set[tuple[Axis, Spelling]] = field(default_factory=set)
+    spelling: set[tuple[Axis, IdSpelling]] = field(default_factory=set)
 
 
 @dataclass(frozen=True)
 class StagedTable:
+    """All staged batches of one input table, with counts of the rows read and left out."""
+
     table: Table
-    batches: list[Staged]
+    batches: list[StagedBatch]
     rows: Counter[str]
-    facts: dict[str, Any] = field(default_factory=dict)  # what else its account says
-    ageing: TimeDecay | None = None
-    spelling: set[tuple[Axis, Spelling]] = field(default_factory=set)
+    facts: dict[str, Any] = field(default_factory=dict)  # further keys for `account`
+    decay: TimeDecay | None = None
+    spelling: set[tuple[Axis, IdSpelling]] = field(default_factory=set)
 
     @property
     def usable(self) -> int:
+        """The number of rows that were read and not left out for any reason."""
+        # The total is "read" plus every count of rows left out.
         return 2 * self.rows["read"] - self.rows.total()
 
     def count_repeats(self, used: int) -> None:
+        """Record how many rows were duplicates, given that `used` remain after merging them."""
         self.rows["repeated"] = self.usable - used
 
     def account(self) -> dict[str, Any]:
+        """Return the JSON report on this table: its columns, and the rows used and left out."""
         columns = self.table.columns
         others = {kind: self.rows[kind] for kind in OTHER_LINES if self.rows[kind]}
         return {
@@ -117,6 +127,7 @@ def stage_part(
     half_life: float | None,
     as_text: Collection[Axis],
 ) -> StagedPart:
+    """Parse one part of an input table, and write its batches to scratch under `folder`."""
     staged = stage_batches(read_part(part, reading), reading.kind, folder, as_text, half_life)
     pa.default_memory_pool().release_unused()  # NumPy, which does the rest, cannot reuse it
     return staged
@@ -129,12 +140,16 @@ def stage_batches(
     as_text: Collection[Axis],
     half_life: float | None = None,
 ) -> StagedPart:
-    """`as_text` names the columns in which an id such as "7.0" is not to be read as 7."""
-    result, square = StagedPart(), kind == EDGES
+    """Write each batch's usable rows and id dictionaries to scratch, and gather statistics.
+
+    A graph's edges are written in both directions. `as_text` names the columns in which an id such
+    as "7.0" is not to be read as 7.
+    """
+    result, is_graph = StagedPart(), kind == EDGES
     for number, batch in enumerate(batches):
         batch = batch.usable(kind)
-        first = _with_integers(batch.first, "row", as_text, result.spelling)
-        second = _with_integers(batch.second, "column", as_text, result.spelling)
+        first = _integer_ids(batch.first, "row", as_text, result.spelling)
+        second = _integer_ids(batch.second, "column", as_text, result.spelling)
         batch = replace(batch, first=first, second=second)
         result.warnings += batch.warnings
         result.rows.update(batch.left_out, read=len(batch.first.codes) + batch.left_out.total())
@@ -142,45 +157,54 @@ def stage_batches(
             result.values += sample_values(batch.numbers)
         if half_life and batch.times is not None:
             result.times.append(TimeCounts.of(batch.times, half_life))
-        records = _records(batch, is_aged=bool(half_life))
+        records = _records(batch, has_decay=bool(half_life))
         dictionaries: dict[Axis, pa.Array] = {"row": batch.first.ids, "column": batch.second.ids}
-        if square:
-            records, shared_ids = _edges(records, batch, result.rows)
+        if is_graph:
+            records, shared_ids = _symmetric_edges(records, batch, result.rows)
             dictionaries = {"row": shared_ids}
         if len(records):
-            staged = Staged(folder / str(number), square, records.dtype, len(records), {})
-            save_records(staged.folder / "records", records)
+            staged = StagedBatch(folder / str(number), is_graph, records.dtype, len(records), {})
+            (staged.folder / "records").write(records.view(np.uint8).data, durable=False)
             for axis, ids in dictionaries.items():
                 counts = np.bincount(records[axis], minlength=len(ids))
                 table = to_bytes(pa.table({"id": ids, "count": counts}))
                 (staged.folder / f"{axis}-ids").write(table, durable=False)
                 used = canonical(ids.filter(counts > 0))
-                picks = np.linspace(0, len(used) - 1, _SAMPLE).astype(int)
+                picks = np.linspace(0, len(used) - 1, _SAMPLED_IDS).astype(int)
                 staged.samples[axis] = IdSample(used.take(picks), len(used))
             result.batches.append(staged)
     return result
 
 
-def _with_integers(
-    column: IdColumn, axis: Axis, as_text: Collection[Axis], spelling: set[tuple[Axis, Spelling]]
+def _integer_ids(
+    column: IdColumn, axis: Axis, as_text: Collection[Axis], spelling: set[tuple[Axis, IdSpelling]]
 ) -> IdColumn:
+    """Turn ids such as "7.0" into integers, if all are like that and `axis` is not in `as_text`.
+
+    Adds to `spelling` whether it did so, or found ids with decimals that stay text.
+    """
     ids = column.ids if axis in as_text else whole_floats_as_integers(column.ids)
     if ids is not column.ids:
-        spelling.add((axis, Spelling.WHOLE_FLOATS))
+        spelling.add((axis, IdSpelling.WHOLE_FLOATS))
     elif has_decimals(ids):
-        spelling.add((axis, Spelling.DECIMALS))
+        spelling.add((axis, IdSpelling.DECIMALS))
     return IdColumn(column.codes, ids)
 
 
-def _edges(records: Records, batch: Batch, rows: Counter[str]) -> tuple[Records, pa.Array]:
-    """Return each usable edge in both directions, and the one dictionary of both ends."""
+def _symmetric_edges(
+    records: Records, batch: Batch, rows: Counter[str]
+) -> tuple[Records, pa.Array]:
+    """Return each usable edge in both directions, and one id dictionary for both ends.
+
+    Self-loops and edges of zero or negative weight are dropped, and counted in `rows`.
+    """
     shared = pc.dictionary_encode(pa.concat_arrays(same_type([batch.first.ids, batch.second.ids])))
     codes = shared.indices.to_numpy()
     records["row"] = codes[records["row"]]
     records["column"] = codes[records["column"] + len(batch.first.ids)]
-    records = _without(records, records["row"] == records["column"], "self_loops", rows)
-    records = _without(records, records["value"] < 0, "negative", rows)
-    records = _without(records, records["value"] == 0, "weightless", rows)
+    records = _drop_rows(records, records["row"] == records["column"], "self_loops", rows)
+    records = _drop_rows(records, records["value"] < 0, "negative", rows)
+    records = _drop_rows(records, records["value"] == 0, "weightless", rows)
     ends = records["row"], records["column"]
     both = make_records(
         row=np.concatenate(ends),
@@ -190,18 +214,20 @@ def _edges(records: Records, batch: Batch, rows: Counter[str]) -> tuple[Records,
     return both, shared.dictionary
 
 
-def _records(batch: Batch, is_aged: bool) -> Records:
+def _records(batch: Batch, has_decay: bool) -> Records:
+    """Pack a batch into records. Values default to 1, and so do weights under time decay."""
     ones = np.ones(len(batch.first.codes), np.float32)
     return make_records(
         row=batch.first.codes,
         column=batch.second.codes,
         value=ones if batch.numbers is None else batch.numbers,
-        weight=ones if is_aged and batch.weights is None else batch.weights,
+        weight=ones if has_decay and batch.weights is None else batch.weights,
         time=batch.times,
     )
 
 
-def _without(records: Records, unwanted: np.ndarray, why: str, rows: Counter[str]) -> Records:
+def _drop_rows(records: Records, unwanted: np.ndarray, why: str, rows: Counter[str]) -> Records:
+    """Return the records that are not `unwanted`, and count the dropped ones in `rows[why]`."""
     if not unwanted.any():
         return records
     rows[why] += int(unwanted.sum())
@@ -209,6 +235,7 @@ def _without(records: Records, unwanted: np.ndarray, why: str, rows: Counter[str
 
 
 def to_bytes(table: pa.Table) -> memoryview:
+    """Serialise an Arrow table as an IPC stream."""
     sink = pa.BufferOutputStream()
     with pa.ipc.new_stream(sink, table.schema) as writer:
         writer.write_table(table)

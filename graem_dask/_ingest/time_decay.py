@@ -1,4 +1,4 @@
-"""`--half-life`: weights that halve with age, counted back from the newest row."""
+"""Time decay (`--half-life`): weights that halve with age, counted back from the newest row."""
 
 from typing import NamedTuple
 
@@ -11,19 +11,20 @@ from graem_dask._tables.times import Seconds
 
 _DAY = 86_400
 _BINS_TO_A_HALF_LIFE = 4
-# So few rows, this many half-lives after all the rest, are taken for wrong dates.
-_STRAY_SHARE, _STRAY_GAP = 0.01, 3
+# Up to this share of rows, if this many half-lives after all the rest, are taken for wrong dates.
+_OUTLIER_SHARE, _OUTLIER_GAP = 0.01, 3
 _MOST_HALVINGS = 60  # so that no weight rounds to zero
 
 
 class TimeCounts(NamedTuple):
-    """A batch's times in bins: the latest in each, and how many it has."""
+    """A histogram of a batch's times: the latest time in each bin, and the bin's count."""
 
     latest: Seconds
     counts: Offsets
 
     @staticmethod
     def of(times: Seconds, half_life: float) -> "TimeCounts":
+        """Bin times, in seconds, into quarters of the half-life, which is in days."""
         newest_first = np.sort(times)[::-1]
         bins = np.floor(newest_first * _BINS_TO_A_HALF_LIFE / (half_life * _DAY))
         _, firsts, counts = np.unique(bins, return_index=True, return_counts=True)
@@ -35,17 +36,23 @@ class TimeDecay(NamedTuple):
     half_life: float  # in days
 
     def factors(self, times: Seconds) -> Seconds:
+        """Return `0.5 ** (age / half_life)` for each time, with the age counted from `newest`."""
         return 0.5 ** ((self.newest - times) / (self.half_life * _DAY)).clip(0, _MOST_HALVINGS)
 
 
-def find_ageing(
+def find_time_decay(
     parts: list[TimeCounts], half_life: float, source: Source, reporter: Reporter
 ) -> TimeDecay:
+    """Find the newest time, from which ages are counted, and return the decay.
+
+    A few rows dated long after the rest are passed over with a warning, since they would make all
+    others look old. It also warns if the times are too close for the decay to matter.
+    """
     times, counts = (np.concatenate(field) for field in zip(*parts, strict=True))
     order = np.argsort(times)
     times, later = times[order], counts.sum() - np.cumsum(counts[order])
-    are_few = (later <= max(1, _STRAY_SHARE * counts.sum())) & (2 * later < counts.sum())
-    is_before_gap = np.diff(times, append=np.inf) > _STRAY_GAP * half_life * _DAY
+    are_few = (later <= max(1, _OUTLIER_SHARE * counts.sum())) & (2 * later < counts.sum())
+    is_before_gap = np.diff(times, append=np.inf) > _OUTLIER_GAP * half_life * _DAY
     last = int((are_few & is_before_gap).argmax())
     if later[last]:
         reporter.warn(

@@ -12,8 +12,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from graem_dask._errors import InputError
-from graem_dask._ingest.features.encoding import Encoded, encode
-from graem_dask._ingest.features.long_form import gather
+from graem_dask._ingest.features.encoding import EncodedColumn, encode
+from graem_dask._ingest.features.long_form import encode_long_form
 from graem_dask._kernels.jit import Indices, Keys, Matrix, Offsets
 from graem_dask._tables.columns import FEATURE
 from graem_dask._tables.faults import Faults
@@ -28,25 +28,34 @@ _BETWEEN_NUMBERS, _GROUPED = r"[|,;\s]+", r"[1-9][0-9]{0,2}([, ][0-9]{3})+(\.[0-
 
 
 @dataclass
-class Account:
+class ReadReport:
+    """What reading a feature table found: row counts, warnings, and each column's kind."""
+
     rows: Counter[str] = field(default_factory=Counter)  # how many were read, and left out why
     warnings: list[str] = field(default_factory=list)
     kinds: dict[str, str] = field(default_factory=dict)  # by column
 
 
 class Points(NamedTuple):
-    """Nodes in the order of their groups. Equal rows form one group, and are searched as one."""
+    """Nodes' feature vectors. Nodes with equal vectors form a group, and are searched as one.
+
+    `ids`, their hashes `keys`, and `groups` are sorted by group.
+    """
 
     ids: pa.Array
     keys: Keys
-    groups: Indices  # each node's
+    groups: Indices  # each node's group
     starts: Offsets  # each group's first node
-    points: Matrix  # each group's
-    account: Account
+    points: Matrix  # each group's feature vector
+    account: ReadReport
 
 
-def read_features(part: Part, reading: Reading) -> tuple[list[dict[str, pa.Array]], Account]:
-    batches, account = [], Account()
+def read_features(part: Part, reading: Reading) -> tuple[list[dict[str, pa.Array]], ReadReport]:
+    """Read one part of a feature table into batches of columns, dropping bad or id-less rows.
+
+    Returns the batches, and a report of the counts and warnings.
+    """
+    batches, account = [], ReadReport()
     for raw in part.batches():
         faults = Faults(raw.place, reading.settings.skips)
         ids = encode_ids(raw.columns["id"], "id", faults).values()
@@ -55,19 +64,24 @@ def read_features(part: Part, reading: Reading) -> tuple[list[dict[str, pa.Array
         account.rows.update(raw.left_out, read=len(ids) + raw.left_out.total())
         account.rows.update(bad=int(bad.sum()), incomplete=int((~usable & ~bad).sum()))
         account.warnings += [*raw.warnings, *faults.warnings]
-        columns = {role: _plain(column) for role, column in raw.columns.items()} | {"id": ids}
+        columns = {role: _normalise_type(column) for role, column in raw.columns.items()}
+        columns["id"] = ids
         batches.append({role: column.filter(usable) for role, column in columns.items()})
     return batches, account
 
 
 def make_points(
-    parts: list[tuple[list[dict[str, pa.Array]], Account]], source: Source, reading: Reading
+    parts: list[tuple[list[dict[str, pa.Array]], ReadReport]], source: Source, reading: Reading
 ) -> Points:
-    account = Account(sum((own.rows for _, own in parts), Counter()))
-    account.warnings = [warning for _, own in parts for warning in own.warnings]
-    ids, encodings = _encoded(
-        _joined([b for batches, _ in parts for b in batches]), source, reading, account
-    )
+    """Encode the results of `read_features` as one feature vector for each node.
+
+    Nodes with no value in any column are left out. Raises InputError if no column is usable, or the
+    encoding is too big.
+    """
+    account = ReadReport(sum((report.rows for _, report in parts), Counter()))
+    account.warnings = [warning for _, report in parts for warning in report.warnings]
+    columns = _concatenate([batch for batches, _ in parts for batch in batches])
+    ids, encodings = _encode_columns(columns, source, reading, account)
     blocks, has_value = [], np.zeros(len(ids), bool)
     for name, encoded in encodings:
         if encoded.points is not None or name not in account.kinds:
@@ -92,16 +106,20 @@ def make_points(
             f"columns and their kinds with {reading.flag}"
         )
     account.rows["featureless"] = int((~has_value).sum())
-    return _grouped(ids.filter(has_value), np.hstack(blocks)[has_value], account)
+    return _group_identical(ids.filter(has_value), np.hstack(blocks)[has_value], account)
 
 
-def _encoded(
-    columns: dict[str, pa.Array], source: Source, reading: Reading, account: Account
-) -> tuple[pa.Array, Iterable[tuple[str, Encoded]]]:
-    """Ids are sorted, so that the graph does not depend on the order of the rows."""
+def _encode_columns(
+    columns: dict[str, pa.Array], source: Source, reading: Reading, account: ReadReport
+) -> tuple[pa.Array, Iterable[tuple[str, EncodedColumn]]]:
+    """Return the distinct ids, and (name, encoding) for each feature column, in wide or long form.
+
+    A repeated id keeps its last row. Ids are sorted, so that the graph does not depend on the order
+    of the rows.
+    """
     if not columns:
         return pa.array([]), []
-    if long := gather(columns, reading):
+    if long := encode_long_form(columns, reading):
         account.rows["repeated"] = long.repeats
         return long.ids, long.encoded.items()
     rows = pa.table({"id": columns["id"], "row": np.arange(len(columns["id"]))})
@@ -113,22 +131,22 @@ def _encoded(
             f"is one of a node's tags, give {reading.advice('layout', 'long')}"
         )
     kept = {
-        role.removeprefix(FEATURE): own.take(last["row_max"].combine_chunks())
-        for role, own in columns.items()
+        role.removeprefix(FEATURE): column.take(last["row_max"].combine_chunks())
+        for role, column in columns.items()
         if role != "id"
     }
     return last["id"].combine_chunks(), (
         (name, encode(name, part, reading.features.get(name, ""), reading.settings.decimal))
         for name, column in kept.items()
-        for part in _spread(column)
+        for part in _expand_embedding(column)
     )
 
 
-def _plain(column: pa.Array) -> pa.Array:
-    """As floats, lists of floats, or text."""
+def _normalise_type(column: pa.Array) -> pa.Array:
+    """Cast a column to floats, lists of floats, or text. What cannot be cast becomes nulls."""
     kind = column.type
     if pa.types.is_dictionary(kind):
-        return _plain(column.dictionary_decode())
+        return _normalise_type(column.dictionary_decode())
     if pa.types.is_boolean(kind):
         return column.cast(pa.int8()).cast(pa.string())
     if pa.types.is_floating(kind):
@@ -143,8 +161,11 @@ def _plain(column: pa.Array) -> pa.Array:
         return pa.nulls(len(column), pa.string())
 
 
-def _spread(column: pa.Array) -> list[pa.Array]:
-    """An embedding is a column for each of its numbers."""
+def _expand_embedding(column: pa.Array) -> list[pa.Array]:
+    """Split a column of equally long number lists into one column for each dimension.
+
+    Any other column is returned alone, with ragged lists turned into text.
+    """
     lists = _number_lists(column) if column.type == pa.string() else column
     if lists is None or not pa.types.is_list(lists.type):
         return [column]
@@ -157,22 +178,24 @@ def _spread(column: pa.Array) -> list[pa.Array]:
 
 
 def _number_lists(texts: pa.Array) -> pa.Array | None:
-    """Three numbers or more in each, which could not be a set of labels."""
+    """Parse text such as "[0.1, 0.2, 0.3]" into lists of floats, or return None.
+
+    The first value must have three numbers or more, and a decimal point or a repeat, so that it
+    could not be a set of labels.
+    """
     bare = pc.utf8_trim(present(texts), "[]() \n")
     bare = pc.if_else(pc.equal(bare, ""), None, bare)
     for example in bare.drop_null()[:1].to_pylist():
         parts = re.split(_BETWEEN_NUMBERS, example)
-        if (
-            len(parts) > 2
-            and ("." in example or len(set(parts)) < len(parts))
-            and not re.match(_GROUPED, example)
-        ):
+        cannot_be_labels = "." in example or len(set(parts)) < len(parts)
+        if len(parts) > 2 and cannot_be_labels and not re.match(_GROUPED, example):
             with suppress(pa.ArrowInvalid):
                 return pc.split_pattern_regex(bare, _BETWEEN_NUMBERS).cast(pa.list_(pa.float64()))
     return None
 
 
-def _joined(batches: list[dict[str, pa.Array]]) -> dict[str, pa.Array]:
+def _concatenate(batches: list[dict[str, pa.Array]]) -> dict[str, pa.Array]:
+    """Join batches column by column. Absent columns are null, and mixed types become text."""
     columns = {}
     for role in dict.fromkeys(role for batch in batches for role in batch):
         parts = [batch.get(role, pa.nulls(len(batch["id"]), pa.string())) for batch in batches]
@@ -183,12 +206,14 @@ def _joined(batches: list[dict[str, pa.Array]]) -> dict[str, pa.Array]:
 
 
 def _as_text(column: pa.Array) -> pa.Array:
+    """Cast a column to text, joining the members of a list with "|"."""
     if pa.types.is_list(column.type):
         return pc.binary_join(column.cast(pa.list_(pa.string())), "|")
     return column.cast(pa.string())
 
 
-def _grouped(ids: pa.Array, points: Matrix, account: Account) -> Points:
+def _group_identical(ids: pa.Array, points: Matrix, account: ReadReport) -> Points:
+    """Group the nodes that have identical vectors, and keep one centred point for each group."""
     rows = (points + np.float32(0)).view(f"V{4 * points.shape[1]}")[:, 0]  # -0.0 becomes 0.0
     _, firsts, groups = np.unique(rows, return_index=True, return_inverse=True)
     order = np.argsort(groups, kind="stable")
