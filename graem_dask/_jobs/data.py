@@ -26,7 +26,7 @@ from graem_dask._tables.sources import Source
 TrainingData = Dataset | Inputs
 
 _FEW_ROWS, _FEW_FILES, _FEW_BYTES = 2**25, 64, 2**28
-_SKEWED = 0.2  # of their range: the mean of counts lies this near the lowest, and of stars never
+_SKEWED = 0.2  # of the range: counts have a mean this near their minimum, and star ratings never do
 
 
 def open_training_data(
@@ -35,9 +35,10 @@ def open_training_data(
     model: ModelSettings,
     store: ModelStore | None = None,
 ) -> tuple[TrainingData, ModelSettings]:
-    """Check what can be checked before a cluster is started, and settle the objective.
+    """Open raw tables or an ingested data set, and return it with the resolved model settings.
 
-    A store's objective changes only when it is named: an export that lost its ratings must fail.
+    It checks what it can before a cluster is started. A store keeps its objective unless another is
+    named, so that an export that has lost its ratings column fails.
     """
     objective = model.objective or (store.objective() if store else None)
     source, *others = (table := Source.of(given)).paths
@@ -47,12 +48,10 @@ def open_training_data(
         inputs = Inputs.open(table, settings, model.seed, objective)
         inputs = replace(inputs, as_text=_sides_with_decimal_ids(store)) if store else inputs
         return inputs, model.resolved(inputs.objective)
-    if flags := [
-        *settings.model_dump(include=set(DataSettings.model_fields), exclude_defaults=True)
-    ]:
+    if flags := settings.model_dump(include=set(DataSettings.model_fields), exclude_defaults=True):
         raise InputError(
             f"{source} is an ingested data set, which holds its own graphs; give "
-            f"{flag_name(flags[0])} to `graem ingest`, or fit from the ratings"
+            f"{flag_name(next(iter(flags)))} to `graem ingest`, or fit from the ratings"
         )
     dataset = Dataset.open(source)
     if (objective, dataset.objective) == ("rating", "ranking"):
@@ -64,7 +63,7 @@ def open_training_data(
 
 
 def _sides_with_decimal_ids(store: ModelStore) -> frozenset[Side]:
-    """A store that knows a user as "7.0" goes on knowing them so."""
+    """Return the sides on which the store's model has ids such as "7.0", which must stay text."""
     for model in readable(store, store.pointer()):
         with suppress(DamagedStoreError):
             return frozenset(s for s in SIDES if has_decimals(IdIndex.of(model, s).sample()))
@@ -72,37 +71,38 @@ def _sides_with_decimal_ids(store: ModelStore) -> frozenset[Side]:
 
 
 def is_small(data: TrainingData) -> bool:
-    """Whether a fit takes seconds and a gigabyte or two, to which a scheduler would only add."""
+    """Whether the data is small enough to fit without a Dask scheduler: seconds, and 1 or 2 GB."""
     if isinstance(data, Dataset):
-        return data.statistics.count + sum(own.count for own in data.edges.values()) <= _FEW_ROWS
+        edges = sum(graph.count for graph in data.edges.values())
+        return data.statistics.count + edges <= _FEW_ROWS
     files = [file for table in data.tables.values() for file in table.files]
     return len(files) <= _FEW_FILES and sum(file.size() for file in files) <= _FEW_BYTES
 
 
 def check_suits(dataset: Dataset, settings: ModelSettings, reporter: Reporter) -> None:
-    """Warn of numbers that the objective will make little of."""
-    numbers = dataset.statistics
-    span, remedy = numbers.highest - numbers.lowest, "to make lists, give --objective ranking"
-    are_whole = numbers.lowest.is_integer() and numbers.highest.is_integer()
+    """Warn if the values do not suit the objective: constant or count-like ratings, for example."""
+    stats = dataset.statistics
+    span, remedy = stats.highest - stats.lowest, "to make lists, give --objective ranking"
+    are_whole = stats.lowest.is_integer() and stats.highest.is_integer()
     if settings.objective == "ranking":
         if dataset.objective == "rating" and span:
             reporter.warn(
                 "this data set was ingested for ratings, so each pair counts once; to use its "
                 "numbers, ingest it with --objective ranking"
             )
-    elif not span and numbers.count > 1:
+    elif not span and stats.count > 1:
         reporter.warn(
-            f"every rating is {numbers.lowest:g}, which leaves nothing to predict; {remedy}"
+            f"every rating is {stats.lowest:g}, which leaves nothing to predict; {remedy}"
         )
-    elif are_whole and numbers.lowest >= 0 and numbers.mean - numbers.lowest < _SKEWED * span:
+    elif are_whole and stats.lowest >= 0 and stats.mean - stats.lowest < _SKEWED * span:
         reporter.warn(
-            f"the ratings run from {numbers.lowest:g} to {numbers.highest:g} with a mean of "
-            f"{numbers.mean:.3g}, so they look like counts; {remedy}"
+            f"the ratings run from {stats.lowest:g} to {stats.highest:g} with a mean of "
+            f"{stats.mean:.3g}, so they look like counts; {remedy}"
         )
 
 
 def check_apart(data: TrainingData, out: Location, layout: LayoutSettings) -> None:
-    """Refuse to write where the next run would take the files for input."""
+    """Refuse an output or scratch location whose files the next run would take for input."""
     if isinstance(data, Inputs):
         data.check_apart_from(out)
         if layout.scratch:
@@ -116,6 +116,7 @@ def check_shared(runner: Runner, data: TrainingData, scratch: Location, *others:
 
 
 def check_shared_folder(runner: Runner, folder: Location, *others: Location) -> None:
+    """Write a probe file into `folder`, and check that all workers can see it and `others`."""
     (probe := folder / "probe").write(b"seen", durable=False)
     runner.check_visible(*others, probe)
 
@@ -123,7 +124,7 @@ def check_shared_folder(runner: Runner, folder: Location, *others: Location) -> 
 def ingest(
     runner: Runner, inputs: Inputs, out: Location, layout: LayoutSettings, reporter: Reporter
 ) -> Dataset:
-    """The job of `graem ingest`."""
+    """Run `graem ingest`: check the locations, and build a data set at `out` from the inputs."""
     check_apart(inputs, out, layout)
     with scratch_folder(out, layout.scratch) as scratch:
         check_shared(runner, inputs, scratch)

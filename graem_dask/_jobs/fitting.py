@@ -1,4 +1,4 @@
-"""The steps of a fit, each of which goes on from what a dead run of the same work left."""
+"""The steps of a fit. Each resumes from what a crashed run of the same job left in scratch."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
@@ -36,12 +36,14 @@ from graem_dask._store.runs import Run, held_run
 from graem_dask._summary import Summary
 from graem_dask._version import __version__
 
-# Adds to a version whose arrays are written: to its summary, and to its objects.
+# A hook that writes more files into a new version, and returns summary entries and their checksums.
 Annex = Callable[[StoredModel], tuple[Summary, Checksums]]
 
 
 @dataclass(frozen=True)
 class Fitting:
+    """Runs one fit as steps: claim a run, ingest, train, and write a version into `store`."""
+
     runner: Runner
     store: versions.ModelStore
     settings: ModelSettings  # resolved, as `open_training_data` returns them
@@ -59,6 +61,10 @@ class Fitting:
 
     @contextmanager
     def held(self, data: TrainingData, start: StoredModel | None) -> Iterator[Run]:
+        """Claim a run and its scratch folder for this fit, and check that the workers can see them.
+
+        A crashed run with the same release, inputs, settings and warm start is taken over.
+        """
         check_apart(data, self.store.root, self.layout)
         inputs = data.stamps() if isinstance(data, Inputs) else data.group.digest()
         choices = self.settings.model_dump(), self.layout.blocks, start and start.version
@@ -68,6 +74,7 @@ class Fitting:
             yield run
 
     def ingested(self, run: Run, data: TrainingData) -> Dataset:
+        """Return `data` as a data set: ingest it, or reuse a crashed run's if it is intact."""
         if isinstance(data, Dataset):
             return data
         root = run.scratch / "dataset"
@@ -86,6 +93,11 @@ class Fitting:
     def train(
         self, run: Run, dataset: Dataset, start: StoredModel | None
     ) -> tuple[Trained, Summary]:
+        """Train on the data set, and return the result and its summary.
+
+        `start` is a model to warm start from. If a resumed run's checkpoints are damaged, training
+        starts afresh.
+        """
         # Files that changed while they were read again must not meet the old checkpoints.
         folder = run.scratch / f"fit-{dataset.group.digest()}"
         check_suits(dataset, self.settings, self.reporter)
@@ -102,27 +114,31 @@ class Fitting:
     def write(
         self, run: Run, trained: Trained, summary: Summary, annex: Annex | None = None
     ) -> Summary:
-        """Write a whole version, and return its summary. It is not current yet."""
+        """Write the trained model as a new version, and return its summary. It is not published.
+
+        `annex` may add files and summary entries before the manifest is written.
+        """
         with self.reporter.phase("write"):
             version = run.begin_version()
             root, summary = self.store.location(version), {"version": version} | summary
             checksums = export(trained.problem, trained.outcome, root)
             _check_arrived(root, checksums)
-        given = trained.problem.dataset.group.attributes.get("arguments", {})
+        recorded = trained.problem.dataset.group.attributes.get("arguments", {})
         attributes = trained.attributes(summary)
-        attributes["arguments"] = given | {"blocks": self.layout.blocks} | self.arguments
+        attributes["arguments"] = recorded | {"blocks": self.layout.blocks} | self.arguments
         if annex:
-            facts, more = annex(StoredModel(Group(root, attributes | {"checksums": checksums})))
-            summary, checksums = summary | facts, checksums | more
+            entries, added = annex(StoredModel(Group(root, attributes | {"checksums": checksums})))
+            summary, checksums = summary | entries, checksums | added
         summary |= timing(self.reporter)
         kind = versions.FORMAT.first() if self.settings.is_of_first_format else versions.FORMAT
         write_group(root, kind, attributes | {"summary": summary}, checksums)
-        run.confirm()  # no other run has cleared any of it, and none will now that it is whole
+        run.confirm()  # no other run has cleared any of it, and none clears a complete version
         return summary
 
     def _train(
         self, run: Run, folder: Location, dataset: Dataset, start: StoredModel | None
     ) -> tuple[Trained, Summary]:
+        """Load the blocks and train, with checkpoints and a replay journal in `folder`."""
         runner, settings, reporter = self.runner, self.settings, self.reporter
         with reporter.phase("load"):
             layout = self._layout(folder / "layout", dataset, start)
@@ -131,8 +147,8 @@ class Fitting:
             warm = self._warm(problem, start) if start else None
         checkpoints = Checkpoints(runner, folder, run.check_still_held)
         trainer = Trainer(checkpoints, reporter, METRICS[settings.objective or "rating"])
-        where = runner.on_one_thread() if layout.is_tiny else nullcontext()
-        with runner.journalled(folder / "journal"), where:
+        threading = runner.on_one_thread() if layout.is_tiny else nullcontext()
+        with runner.journalled(folder / "journal"), threading:
             outcome = train(problem, trainer, warm)
         _warn_if_pruning_hurt(outcome, reporter)
         _warn_if_popularity_wins(outcome, reporter)
@@ -144,18 +160,17 @@ class Fitting:
         }
 
     def _layout(self, file: Location, dataset: Dataset, start: StoredModel | None) -> Layout:
+        """Return the block layout that a crashed run saved in `file`, or plan and save one."""
         if file.exists():
             return Layout.load(file)
-        rank = (
-            start.summary["rank"] if start and not why_cold(dataset, self.settings, start) else None
-        )
-        layout = plan_layout(
-            self.runner, dataset, self.settings, self.layout.blocks, self.reporter, rank
-        )
+        settings, blocks = self.settings, self.layout.blocks
+        rank = start.summary["rank"] if start and not why_cold(dataset, settings, start) else None
+        layout = plan_layout(self.runner, dataset, settings, blocks, self.reporter, rank)
         layout.save(file)
         return layout
 
     def _warm(self, problem: Problem, start: StoredModel) -> WarmStart | None:
+        """Load a warm start from `start`, or say why it cannot be used and return None."""
         if cause := why_cold(problem.dataset, self.settings, start):
             self.reporter.note(f"Not starting from version {start.version}: {cause}.")
             return None
@@ -167,8 +182,9 @@ class Fitting:
 
 
 def _check_arrived(root: Location, checksums: Checksums) -> None:
-    there = {file.url for file in root.files()}
-    if lost := [key for key in checksums if (root / key).url not in there]:
+    """Raise if the client cannot see every file that the workers wrote under `root`."""
+    present = {file.url for file in root.files()}
+    if lost := [key for key in checksums if (root / key).url not in present]:
         raise GraemError(
             f"{root / lost[0]} was written but is not there, so nothing was published; check that "
             "all workers share this storage"
@@ -176,6 +192,7 @@ def _check_arrived(root: Location, checksums: Checksums) -> None:
 
 
 def _warn_if_pruning_hurt(outcome: Outcome, reporter: Reporter) -> None:
+    """Warn if the held-out score is over 1% worse with pruned graphs than with the given ones."""
     given, pruned = (outcome.scores[name] for name in ("given_graph", "pruned_graph"))
     if given and pruned and pruned.is_worse_than(given, by=0.01):
         reporter.warn(
@@ -185,6 +202,7 @@ def _warn_if_pruning_hurt(outcome: Outcome, reporter: Reporter) -> None:
 
 
 def _warn_if_popularity_wins(outcome: Outcome, reporter: Reporter) -> None:
+    """Warn if the final model's held-out score is over 5% worse than the popularity baseline's."""
     popularity, scores = outcome.scores.get("popularity"), (outcome.scores[fit] for fit in FITS)
     kept = [score for score in scores if score][-1:]
     if popularity and kept and kept[0].is_worse_than(popularity, by=0.05):

@@ -19,25 +19,29 @@ from graem_dask._tables.sources import Source
 
 _ROWS_SHOWN = 5
 _OBJECTIVES: dict[str, ObjectiveName] = {"ratings": "rating", "events": "ranking"}
-_Start = tuple[dict[str, pa.Array], StagedTable, bool]  # and whether that is the whole table
+# The first rows by column, their counts, and whether those counts cover the whole table.
+_Preview = tuple[dict[str, pa.Array], StagedTable, bool]
 
 
 def inspect(
     source: Source, role: str | None, settings: DataSettings, reporter: Reporter
 ) -> dict[str, Any]:
-    """`role` is ratings, events, or a side table's name, such as user_graph."""
+    """Report how a table would be read: its kind, columns, row counts and first few rows.
+
+    `role` is "ratings", "events", a side table's name such as "user_graph", or None to infer it.
+    """
     if role is None or role in _OBJECTIVES:
         table = open_ratings(source, settings, _OBJECTIVES.get(role or ""))
     else:
         table = open_side_table(source, role, settings, seed=0)
-    read = _features if table.reading.is_features else _rows
+    read = _preview_features if table.reading.is_features else _preview_rows
     columns, staged, is_whole = over_parts(
         table, lambda parts: read(table, parts, reporter), reporter
     )
     shown = {
-        name: own[:_ROWS_SHOWN].cast(pa.string())
-        for name, own in columns.items()
-        if not pa.types.is_nested(own.type)
+        name: column[:_ROWS_SHOWN].cast(pa.string())
+        for name, column in columns.items()
+        if not pa.types.is_nested(column.type)
     }
     return staged.account() | {
         "kind": table.reading.kind.name,
@@ -47,30 +51,31 @@ def inspect(
     }
 
 
-def _rows(table: Table, parts: list[Part], reporter: Reporter) -> _Start:
+def _preview_rows(table: Table, parts: list[Part], reporter: Reporter) -> _Preview:
+    """Return the first batch's columns and row counts, and whether it is the whole table."""
     batches = (batch for part in parts for batch in read_part(part, table.reading))
     if (first := next(batches, None)) is None:
         return {}, StagedTable(table, [], Counter()), True
-    batch, names = (
-        first.usable(table.reading.kind),
-        (role.name for role in table.reading.kind.roles),
-    )
+    batch = first.usable(table.reading.kind)
+    names = (role.name for role in table.reading.kind.roles)
     reporter.warn(*batch.warnings)
     numbers = [] if batch.numbers is None else [pa.array(batch.numbers)]
-    columns = dict(
-        zip(names, [batch.first.values(), batch.second.values(), *numbers], strict=False)
-    )
+    arrays = [batch.first.values(), batch.second.values(), *numbers]
+    columns = dict(zip(names, arrays, strict=False))
     if batch.times is not None:
         columns["time"] = pa.array(batch.times)
     rows = batch.left_out + Counter(read=len(batch.first.codes) + batch.left_out.total())
     return columns, StagedTable(table, [], rows), next(batches, None) is None
 
 
-def _features(table: Table, parts: list[Part], reporter: Reporter) -> _Start:
-    """Their kinds depend on every row, so all are read."""
+def _preview_features(table: Table, parts: list[Part], reporter: Reporter) -> _Preview:
+    """Return a feature table's first batch, with the counts and column kinds of the whole table.
+
+    All rows are read, since a column's kind depends on every one.
+    """
     read = [read_features(part, table.reading) for part in parts]
     account = make_points(read, table.source, table.reading).account
     reporter.warn(*account.warnings)
     first = next(batch for batches, _ in read for batch in batches)
-    columns = {role.removeprefix(FEATURE): own for role, own in first.items()}
+    columns = {role.removeprefix(FEATURE): column for role, column in first.items()}
     return columns, StagedTable(table, [], account.rows, {"features": account.kinds}), True

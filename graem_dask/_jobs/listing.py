@@ -1,4 +1,4 @@
-"""The versions of a store, each with its standing."""
+"""`graem versions`: the versions in a model store, each with its status."""
 
 from typing import Any
 
@@ -12,7 +12,10 @@ from graem_dask._summary import Summary, held_out_score, metric_of
 
 
 def list_versions(store: ModelStore, verify: bool, reporter: Reporter) -> dict[str, Any]:
-    """With `verify`, read every object of every version, and fail on any damage."""
+    """Return the store's current version, and a row of details for each version, oldest first.
+
+    Damage gives a warning. With `verify`, every object is read, and any damage raises an error.
+    """
     pointer, faults = store.pointer(), []
     names = sorted({*store.names(), *pointer.published} - {*pointer.retired})
     if not names:
@@ -29,7 +32,7 @@ def list_versions(store: ModelStore, verify: bool, reporter: Reporter) -> dict[s
             model = StoredModel.at(store.location(name))
             if verify:
                 model.group.verify()
-            rows.append(row | _facts(model.summary, name == current, pointer))
+            rows.append(row | _version_details(model.summary, name == current, pointer))
         except DamagedStoreError as error:
             rows.append(row | {"status": "damaged"})
             faults.append(str(error))
@@ -39,7 +42,11 @@ def list_versions(store: ModelStore, verify: bool, reporter: Reporter) -> dict[s
     return {"current": current, "versions": rows, "verified": verify}
 
 
-def _facts(summary: Summary, is_current: bool, pointer: Pointer) -> dict[str, Any]:
+def _version_details(summary: Summary, is_current: bool, pointer: Pointer) -> dict[str, Any]:
+    """Return a version's status, method, sizes and held-out score, for the list of versions.
+
+    An unpublished version is "held_back" if it failed the quality gate, and else "set_aside".
+    """
     if summary["version"] in pointer.published:
         status = "current" if is_current else "earlier"
     else:

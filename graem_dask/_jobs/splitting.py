@@ -1,4 +1,4 @@
-"""The job of `graem split`. Workers read the table twice: to survey it, and to write its rows."""
+"""`graem split`. Workers read the table twice: to find the cut-off, and to write its rows."""
 
 from collections import Counter
 from collections.abc import Iterator
@@ -29,21 +29,23 @@ from graem_dask._tables.parts import OTHER_LINES, Part
 from graem_dask._tables.reader import Table, open_table, over_parts
 from graem_dask._tables.sources import Source, check_apart
 
-_HALVES = "train", "test"
-_PLACES = 4096  # of a batch's rows in order, from which the cut is found
+_SETS = "train", "test"
+_SAMPLED_POSITIONS = 4096  # of each batch, evenly spaced in order, from which the cut-off is found
 
 
-class _Survey(NamedTuple):
-    """Of one batch."""
+class _BatchScan(NamedTuple):
+    """What the first pass learns about one batch of rows."""
 
     rows: int
     schema: pa.Schema
-    places: Array
+    positions: Array  # a sorted sample of the rows' hashes or times
     left_out: Counter[str]
     warnings: list[str]
 
 
-class _Cut(NamedTuple):
+class _SplitPlan(NamedTuple):
+    """What the second pass needs: which rows are test rows, and how and where to write."""
+
     settings: SplitSettings
     test: Holdout
     schema: pa.Schema
@@ -54,7 +56,8 @@ class _Cut(NamedTuple):
 def open_for_split(
     source: Source, read: ReadSettings, settings: SplitSettings, out: Location
 ) -> Table:
-    for half in (out / f"{name}.parquet" for name in _HALVES):
+    """Open the table to be split, and check that it does not overlap the output files."""
+    for half in (out / f"{name}.parquet" for name in _SETS):
         check_apart(source, half)
         for path in source.paths:
             check_apart(Source.of(half), path)
@@ -68,28 +71,34 @@ def open_for_split(
 def split(
     runner: Runner, table: Table, settings: SplitSettings, out: Location, reporter: Reporter
 ) -> dict[str, Any]:
-    def survey(parts: list[Part]) -> tuple[list[Part], list[_Survey]]:
-        tasks = [runner.task(_survey, part, table.reading, settings) for part in parts]
-        return parts, [own for found in runner.fetch(tasks) for own in found]
+    """Split a table into `train.parquet` and `test.parquet` in `out`, by hash or by time.
+
+    Returns the row counts and the cut-off time. If writing fails, both outputs are removed.
+    """
+
+    def scan_all(parts: list[Part]) -> tuple[list[Part], list[_BatchScan]]:
+        tasks = [runner.task(_scan_part, part, table.reading, settings) for part in parts]
+        return parts, [scan for found in runner.fetch(tasks) for scan in found]
 
     with reporter.phase("split"), scratch_folder(out, None) as scratch:
         check_shared_folder(runner, scratch, table.files[-1])
-        parts, surveys = over_parts(table, survey, reporter)
-        left_out = sum((own.left_out for own in surveys), Counter[str]())
-        reporter.warn(*(warning for own in surveys for warning in own.warnings))
+        parts, scans = over_parts(table, scan_all, reporter)
+        left_out = sum((scan.left_out for scan in scans), Counter[str]())
+        reporter.warn(*(warning for scan in scans for warning in scan.warnings))
         warn_of_left_out(str(table.source), left_out, reporter)
-        surveys = [own for own in surveys if own.rows]
-        last = _last_of_training(surveys, settings, table.source)
+        scans = [scan for scan in scans if scan.rows]
+        last = _last_training_position(scans, settings, table.source)
         test = Holdout(settings.by, start=np.nextafter(last, np.inf), seed=settings.seed)
-        cut = _Cut(settings, test, _common([own.schema for own in surveys]), out, len(surveys) == 1)
-        writes = [runner.task(_write, part, table.reading, cut, n) for n, part in enumerate(parts)]
+        schema = _common_schema([scan.schema for scan in scans])
+        plan = _SplitPlan(settings, test, schema, out, len(scans) == 1)
+        writes = [runner.task(_write, part, table.reading, plan, n) for n, part in enumerate(parts)]
         _clear(out)
         try:
             counts = np.sum(runner.fetch(writes), axis=0).tolist()
         except BaseException:
             _clear(out)
             raise
-    return dict(zip(_HALVES, counts, strict=True)) | {
+    return dict(zip(_SETS, counts, strict=True)) | {
         "by": settings.by,
         "last_training_time": last if settings.by == "time" else None,
         "left_out": {why: n for why, n in left_out.items() if why not in OTHER_LINES},
@@ -98,45 +107,55 @@ def split(
 
 
 def _clear(out: Location) -> None:
-    for name in _HALVES:
+    """Remove the training and test outputs from `out`."""
+    for name in _SETS:
         (out / f"{name}.parquet").remove()
 
 
-def _last_of_training(surveys: list[_Survey], settings: SplitSettings, source: Source) -> float:
-    """Rows with equal places stay together."""
-    places = np.concatenate([[], *(own.places for own in surveys)])
-    if len(distinct := np.unique(places)) < 2:
+def _last_training_position(
+    scans: list[_BatchScan], settings: SplitSettings, source: Source
+) -> float:
+    """Return the cut-off: the largest hash or time that goes into the training set.
+
+    Rows with equal positions stay together, and neither set is left empty.
+    """
+    positions = np.concatenate([[], *(scan.positions for scan in scans)])
+    if len(distinct := np.unique(positions)) < 2:
         unit = "times" if settings.by == "time" else "pairs"
         raise InputError(f"{source} has fewer than two different {unit}, so it cannot be split")
     if settings.by == "random":  # so that a pair stays on its side as the table grows
         return float(np.clip(1 - settings.test_share, distinct[0], np.nextafter(distinct[-1], 0)))
-    rows = np.concatenate([np.full(len(own.places), own.rows / len(own.places)) for own in surveys])
-    last = np.quantile(places, 1 - settings.test_share, weights=rows, method="inverted_cdf")
+    weights = [np.full(len(scan.positions), scan.rows / len(scan.positions)) for scan in scans]
+    rows = np.concatenate(weights)
+    last = np.quantile(positions, 1 - settings.test_share, weights=rows, method="inverted_cdf")
     return float(min(last, distinct[-2]))
 
 
 def _batches(part: Part, reading: Reading) -> Iterator[Batch]:
-    return (own.without(~own.is_complete(), "incomplete") for own in read_part(part, reading))
+    """Read a part's batches, without their incomplete rows."""
+    return (batch.without(~batch.is_complete(), "incomplete") for batch in read_part(part, reading))
 
 
 def _keys_and_times(batch: Batch) -> tuple[Array, Array | None]:
+    """Return the hash of each row's user-item pair, and the rows' times if there are any."""
     users, items = (node_keys(end.ids)[end.codes] for end in (batch.first, batch.second))
     return pair_key(users, items), batch.times
 
 
-def _survey(part: Part, reading: Reading, settings: SplitSettings) -> list[_Survey]:
-    surveys = []
+def _scan_part(part: Part, reading: Reading, settings: SplitSettings) -> list[_BatchScan]:
+    """Return each batch's row count, output schema and a sample of its sorted hashes or times."""
+    holdout, scans = Holdout(settings.by, seed=settings.seed), []
     for batch in _batches(part, reading):
-        places = np.sort(
-            Holdout(settings.by, seed=settings.seed).positions(*_keys_and_times(batch))
-        )
-        some = places[np.linspace(0, len(places) - 1, min(len(places), _PLACES)).astype(int)]
+        positions = np.sort(holdout.positions(*_keys_and_times(batch)))
+        rows = len(positions)
+        sample = positions[np.linspace(0, rows - 1, min(rows, _SAMPLED_POSITIONS)).astype(int)]
         schema = _as_table(batch, settings).schema
-        surveys.append(_Survey(len(places), schema, some, batch.left_out, [*batch.warnings]))
-    return surveys
+        scans.append(_BatchScan(rows, schema, sample, batch.left_out, [*batch.warnings]))
+    return scans
 
 
 def _as_table(batch: Batch, settings: SplitSettings) -> pa.Table:
+    """Convert a batch to the output columns: user, item, and any rating, timestamp and weight."""
     columns = {"user": batch.first.values(), "item": batch.second.values(), "rating": batch.numbers}
     if (times := batch.times) is not None:
         is_read = np.isfinite(times)
@@ -144,11 +163,11 @@ def _as_table(batch: Batch, settings: SplitSettings) -> pa.Table:
         seconds = times if (times % 1).any() else times.astype(np.int64)
         columns["timestamp"] = pa.array(seconds, mask=~is_read)
     columns[settings.weight_column or "weight"] = batch.weights
-    return pa.table({name: own for name, own in columns.items() if own is not None})
+    return pa.table({name: column for name, column in columns.items() if column is not None})
 
 
-def _common(schemas: list[pa.Schema]) -> pa.Schema:
-    """Where batches differ, whole numbers give way to text or to fractions."""
+def _common_schema(schemas: list[pa.Schema]) -> pa.Schema:
+    """Merge the batches' schemas. Where they differ, integers give way to text or to floats."""
     kinds: dict[str, pa.DataType] = {}
     for column in (column for schema in schemas for column in schema):
         if kinds.get(column.name, pa.int64()) == pa.int64():
@@ -156,21 +175,19 @@ def _common(schemas: list[pa.Schema]) -> pa.Schema:
     return pa.schema(kinds)
 
 
-def _write(part: Part, reading: Reading, cut: _Cut, number: int) -> Array:
-    counts = np.zeros(len(_HALVES), int)
-    for place, batch in enumerate(own for own in _batches(part, reading) if len(own.first.codes)):
-        rows, is_test = _as_table(batch, cut.settings), cut.test.contains(*_keys_and_times(batch))
-        rows = pa.concat_tables(
-            [cut.schema.empty_table(), _cast(rows, cut.schema)], promote_options="default"
-        )
-        for at, (name, chosen) in enumerate(zip(_HALVES, (~is_test, is_test), strict=True)):
-            file = cut.out / f"{name}.parquet"
-            file = file if cut.is_one_file else file / f"part-{number:05}-{place:05}.parquet"
+def _write(part: Part, reading: Reading, plan: _SplitPlan, number: int) -> Array:
+    """Write part `number` to the training and test Parquet files, and return both row counts."""
+    counts = np.zeros(len(_SETS), int)
+    batches = (batch for batch in _batches(part, reading) if len(batch.first.codes))
+    for index, batch in enumerate(batches):
+        rows, is_test = _as_table(batch, plan.settings), plan.test.contains(*_keys_and_times(batch))
+        rows = rows.cast(pa.schema([plan.schema.field(name) for name in rows.column_names]))
+        # Joining an empty table adds, as nulls, the columns that this batch lacks.
+        rows = pa.concat_tables([plan.schema.empty_table(), rows], promote_options="default")
+        for at, (name, chosen) in enumerate(zip(_SETS, (~is_test, is_test), strict=True)):
+            file = plan.out / f"{name}.parquet"
+            file = file if plan.is_one_file else file / f"part-{number:05}-{index:05}.parquet"
             with file.writing() as written:
                 pq.write_table(rows.filter(chosen), written)
             counts[at] += chosen.sum()
     return counts
-
-
-def _cast(rows: pa.Table, schema: pa.Schema) -> pa.Table:
-    return rows.cast(pa.schema([schema.field(name) for name in rows.column_names]))

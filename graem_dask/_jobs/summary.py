@@ -1,4 +1,4 @@
-"""What a fit says of itself: its summary, and the attributes of its version."""
+"""Builds a finished fit's summary, and the attributes that are stored with its version."""
 
 from collections import Counter
 from dataclasses import asdict, dataclass
@@ -20,12 +20,15 @@ _PHASES = "ingest load search init m_step e_step gain final burn_in sampling wri
 
 @dataclass(frozen=True)
 class Trained:
+    """A finished fit, before it is written: its data, its result, and a record of each sweep."""
+
     problem: Problem
     outcome: Outcome
     history: list[dict[str, Any]]
     metric: Metric
 
     def summary(self) -> Summary:
+        """Return the fit's JSON summary: sizes, hyperparameters, held-out scores and sweeps."""
         problem, phases = self.problem, Counter(sweep["phase"] for sweep in self.history)
         gain = self.outcome.gain
         return {
@@ -50,11 +53,12 @@ class Trained:
         }
 
     def _scores(self, metric: Metric, *baselines: str) -> dict[str, float | None]:
-        """What was not measured is null."""
+        """Return the metric's value for each baseline and kind of fit; None where not measured."""
         scores = self.outcome.scores if metric == self.metric else {}
         return {fit: value_of(scores.get(fit)) for fit in (*baselines, *FITS)}
 
     def attributes(self, summary: Summary) -> dict[str, Any]:
+        """Return the version's stored metadata: scaling, settings, history and summary."""
         verdicts = self.outcome.verdicts.items()
         return {
             "scaling": asdict(self.problem.scaling),
@@ -71,6 +75,7 @@ class Trained:
         }
 
     def _graph(self, side: Side) -> GraphSummary:
+        """Summarise one side's graph: its edges, how many were kept, and the verdict on it."""
         edges, pruning = self.problem.dataset.edges[side].count, self.outcome.prunings.get(side)
         verdict = self.outcome.verdicts.get(side, Verdict("unknown"))
         return {
@@ -83,19 +88,25 @@ class Trained:
         }
 
     def _evidence(self, side: Side, pruning: Pruning | None) -> GraphSummary:
+        """Return the share of edges that look random, and the nodes whose edges are least trusted.
+
+        The values are None unless the graph was pruned by the evidence rule.
+        """
         if not (pruning and pruning.evidence):
             return {"random_share": None, "is_trust_used": None, "most_random": None}
         suspects = pruning.evidence.suspects
-        ids = self.problem.dataset.ids(side).take(np.array([own.node for own in suspects], int))
+        nodes = np.array([suspect.node for suspect in suspects], int)
+        ids = self.problem.dataset.ids(side).take(nodes)
         return {
             "random_share": pruning.evidence.random_share,
             "is_trust_used": pruning.cutoff.weighs,
             "most_random": [
-                {"id": name, "edges": own.edges, "trust": own.trust}
-                for name, own in zip(ids.tolist(), suspects, strict=True)
+                {"id": name, "edges": suspect.edges, "trust": suspect.trust}
+                for name, suspect in zip(ids.tolist(), suspects, strict=True)
             ],
         }
 
 
 def timing(reporter: Reporter) -> Summary:
+    """Return the summary's "seconds" entry: the time spent in each phase."""
     return {"seconds": {phase: round(reporter.seconds[phase], 3) for phase in _PHASES.split()}}

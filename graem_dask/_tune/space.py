@@ -1,6 +1,6 @@
-"""Which settings are tried: a few rounds, each varying one thing about the best so far.
+"""The tuner's coordinate search: a few rounds, each varying one setting of the best so far.
 
-Within a trial, the fit's own search still finds the level of the ridge and the graph weight.
+Within a trial, the fit's own search still finds the L2 and the graph regularisation.
 """
 
 from collections.abc import Callable, Iterator
@@ -10,7 +10,7 @@ from graem_dask._settings.model import ObjectiveName
 from graem_dask._sides import Side
 
 Choice = dict[str, Any]
-Best = Callable[[Callable[[Choice], bool]], Choice | None]  # the best so far, among some
+Best = Callable[[Callable[[Choice], bool]], Choice | None]  # the best so far that passes a filter
 
 _METHODS: list[Choice] = [
     {"method": "graem", "prune": "sign"},
@@ -27,6 +27,8 @@ _RATIOS = 0.25, 4.0
 
 
 class Space(NamedTuple):
+    """The candidate methods, ranks and pruning thresholds (tau) for one objective."""
+
     methods: list[Choice]
     methods_without_graphs: list[Choice]
     ranks: tuple[int, ...]
@@ -34,6 +36,7 @@ class Space(NamedTuple):
 
 
 def space_for(objective: ObjectiveName, rank_for_events: int) -> Space:
+    """Return the objective's search space. Ranking tries half and twice `rank_for_events`."""
     plain, sampled = {"method": "graem"}, {"method": "graem-bayes"}
     if objective == "rating":
         return Space(_METHODS, [plain, sampled], _RANKS, _TAUS)
@@ -42,35 +45,46 @@ def space_for(objective: ObjectiveName, rank_for_events: int) -> Space:
 
 
 def rounds(fixed: Choice, graphs: set[Side], best: Best, space: Space) -> Iterator[list[Choice]]:
-    """Yield lists of choices. What the user has `fixed` is never varied."""
+    """Yield the settings to try in each round of a coordinate search.
+
+    The rounds vary the method, the rank, the pruning threshold, and then the item-to-user ratios of
+    L2 and of graph regularisation. The caller runs each round before asking for the next, so that
+    `best` is up to date. What the user has `fixed` is never varied.
+    """
 
     def varied(start: Choice | None, name: str, values: tuple[Any, ...]) -> list[Choice]:
+        """Return a copy of `start` for each value of one setting; none if that setting is fixed."""
         return [start | {name: value} for value in values] if start and name not in fixed else []
 
     yield _methods(fixed, space.methods if graphs else space.methods_without_graphs)
-    families = best(lambda choice: not _samples(choice)), best(_samples)
+    families = best(lambda choice: not _is_gibbs(choice)), best(_is_gibbs)
     yield [choice for start in families for choice in varied(start, "rank", space.ranks)]
 
-    def optimised(choice: Choice) -> bool:
-        return not _samples(choice) and (choice["method"] != "pmf" or "method" in fixed)
+    def is_point_estimate(choice: Choice) -> bool:
+        """Whether a choice is fitted by ALS, not sampled. PMF counts only if the user fixed it."""
+        return not _is_gibbs(choice) and (choice["method"] != "pmf" or "method" in fixed)
 
     uses_graphs = bool(graphs) and fixed.get("method") != "pmf"
     if uses_graphs and space.taus:
-        by_sign = (start := best(optimised)) and start | {"method": "graem", "prune": "sign"}
+        start = best(is_point_estimate)
+        by_sign = start and start | {"method": "graem", "prune": "sign"}
         yield varied(by_sign if by_sign and _agrees(by_sign, fixed) else None, "tau", space.taus)
-    yield varied(best(optimised), "item_ridge_ratio", _RATIOS)
+    yield varied(best(is_point_estimate), "item_ridge_ratio", _RATIOS)
     if uses_graphs and len(graphs) == 2:
-        yield varied(best(optimised), "item_weight_ratio", _RATIOS)
+        yield varied(best(is_point_estimate), "item_weight_ratio", _RATIOS)
 
 
 def _methods(fixed: Choice, methods: list[Choice]) -> list[Choice]:
-    agreeing = [own | fixed for own in methods if _agrees(own, fixed) and "gamma" not in fixed]
+    """Return the methods that agree with the user's fixed settings, or else just those settings."""
+    agreeing = [m | fixed for m in methods if _agrees(m, fixed) and "gamma" not in fixed]
     return agreeing or [{"method": "graem"} | fixed]
 
 
 def _agrees(choice: Choice, fixed: Choice) -> bool:
+    """Whether `choice` contradicts none of the settings that the user has fixed."""
     return all(choice.get(name, value) == value for name, value in fixed.items())
 
 
-def _samples(choice: Choice) -> bool:
+def _is_gibbs(choice: Choice) -> bool:
+    """Whether `choice` is the Bayesian method, which is fitted by Gibbs sampling."""
     return choice["method"] == "graem-bayes"

@@ -30,8 +30,11 @@ from graem_dask._tune.validation import Validation
 
 
 @dataclass(frozen=True)
-class Bench:
-    """What all trials share. dask-ml copies and hashes an estimator's arguments, but not this."""
+class TrialContext:
+    """The data set and cluster that all trials share.
+
+    dask-ml deep-copies and hashes an estimator's arguments, so this makes both steps trivial.
+    """
 
     dataset: Dataset
     objective: ObjectiveName
@@ -48,16 +51,19 @@ class Bench:
 
 
 class Trial(BaseEstimator):  # type: ignore[misc]
-    def __init__(self, bench: Bench, settings: dict[str, Any] | None = None) -> None:
-        self.bench, self.settings = bench, settings
+    """A scikit-learn estimator that fits one choice of settings. Its samples are fold numbers."""
+
+    def __init__(self, context: TrialContext, settings: dict[str, Any] | None = None) -> None:
+        self.context, self.settings = context, settings
 
     def fit(self, folds: Any, y: None = None) -> Self:
-        bench, reporter, objective = self.bench, Reporter(), self.bench.objective
+        """Train on `folds`, and keep the score on the missing fold; None if the fit diverges."""
+        context, reporter, objective = self.context, Reporter(), self.context.objective
         settings = ModelSettings(**self.settings or {}).resolved(objective)
-        runner, folder = bench.runner or InlineRunner(), bench.scratch / uuid.uuid4().hex
-        layout = plan_layout(runner, bench.dataset, settings, bench.blocks, reporter)
-        check_memory(runner, bench.dataset, layout, settings, reporter)
-        problem = load_problem(runner, bench.dataset, settings, layout)
+        runner, folder = context.runner or InlineRunner(), context.scratch / uuid.uuid4().hex
+        layout = plan_layout(runner, context.dataset, settings, context.blocks, reporter)
+        check_memory(runner, context.dataset, layout, settings, reporter)
+        problem = load_problem(runner, context.dataset, settings, layout)
         trainer = Trainer(Checkpoints(runner, folder), reporter, METRICS[objective])
         (fold,) = {*range(FOLDS)} - {*folds.ravel().tolist()}
         validation = Validation.of(problem, fold)
@@ -69,5 +75,5 @@ class Trial(BaseEstimator):  # type: ignore[misc]
         return self
 
     def score(self, folds: Any, y: None = None) -> float:
-        """The score, signed so that higher is better, on the folds that `fit` left out."""
+        """Return the validation score that `fit` found, signed so that higher is better, or NaN."""
         return math.nan if self.score_ is None else -self.score_.cost
