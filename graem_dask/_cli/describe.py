@@ -33,31 +33,36 @@ _OUTCOMES = {
 
 
 def dataset(result: RunResult) -> str:
-    return "\n".join([f"Ingested into {result['out']}", *_rows(_inputs(result))])
+    """Describe the result of `graem ingest`: where the data set is, and what went into it."""
+    return "\n".join([f"Ingested into {result['out']}", *_aligned(_input_rows(result))])
 
 
 def fit(result: RunResult) -> str:
-    return "\n".join([f"Published version {result['version']} in {result['out']}", *_fit(result)])
+    """Describe the result of `graem fit`: the published version, and its summary."""
+    return "\n".join([_OUTCOMES["published"].format(**result), *_fit_lines(result)])
 
 
 def refit(result: RunResult) -> str:
+    """Describe the result of `graem run`: its outcome, quality gate, fit, lists and clean-up."""
     outcome = result["outcome"]
     if outcome == "dry_run":
         inputs = [(name.replace("_", " "), t["source"]) for name, t in result["inputs"].items()]
         rows = [*inputs, ("store", result["out"]), ("current", result["current"] or "none yet")]
-        return "\n".join([f"The job can run, on {result['workers']} worker(s)", *_rows(rows)])
+        return "\n".join([f"The job can run, on {result['workers']} worker(s)", *_aligned(rows)])
     lines = [_OUTCOMES[outcome].format(**result)]
     if outcome != "unchanged":
-        lines += _rows([("gate", reason) for reason in result["gate"]["reasons"]]) + _fit(result)
+        lines += _aligned([("gate", reason) for reason in result["gate"]["reasons"]])
+        lines += _fit_lines(result)
     if lists := result.get("lists"):
         text = "top {k} for {users:,} users, covering {coverage:.1%} of the items".format(**lists)
         if lists["change"] is not None:
             text += f"; {lists['change']:.0%} of the entries changed"
-        lines += _rows([("lists", text), ("", str(result["recommendations"]))])
-    return "\n".join(lines + _rows([("removed", name) for name in result["removed"]]))
+        lines += _aligned([("lists", text), ("", str(result["recommendations"]))])
+    return "\n".join(lines + _aligned([("removed", name) for name in result["removed"]]))
 
 
 def versions(result: Result) -> str:
+    """Format the result of `graem versions` as a table, with a line for each version."""
     lines = [f"{'Version':28}{'Status':11}{'Method':13}{'Ratings':>13}  Held-out score"]
     for row in result["versions"]:
         line = f"{row['version']:28}{row['status'].replace('_', ' '):11}"
@@ -74,15 +79,15 @@ def rollback(result: Result) -> str:
     return f"Version {result['version']} is current, in place of {result['replaced'] or 'none'}"
 
 
-def _fit(result: Summary) -> list[str]:
-    rows = _inputs(result)
+def _fit_lines(result: Summary) -> list[str]:
+    """Return a fit's summary as lines: data, hyperparameters, pruning, scores and times."""
+    rows = _input_rows(result)
     setting = f"{result['method']}, rank {result['rank']}, ridge {result['ridge']:.4g}"
     if result["graph_weight"]:
         setting += f", graph weight {result['graph_weight']:.4g}"
     rows.append(("model", setting))
-    if found := [
-        f"{n.replace('_', ' ')} {result.get(n):.3g}" for n in _OF_RANKING if result.get(n)
-    ]:
+    found = [f"{n.replace('_', ' ')} {result.get(n):.3g}" for n in _OF_RANKING if result.get(n)]
+    if found:
         rows.append(("ranking", ", ".join(found)))
     if result["warm_start"]:
         rows.append(("warm start", f"from version {result['warm_start']}"))
@@ -91,9 +96,8 @@ def _fit(result: Summary) -> list[str]:
         sampler = f", covariance by {graph['covariance']}" if graph["covariance"] else ""
         if graph.get("restored") is not None:
             share += ", {newly_dropped:,} newly dropped, {restored:,} restored".format(**graph)
-        rows.append(
-            (f"{side} edges", f"kept {graph['kept']:,} of {graph['edges']:,}{share}{sampler}")
-        )
+        kept = f"kept {graph['kept']:,} of {graph['edges']:,}"
+        rows.append((f"{side} edges", kept + share + sampler))
         if trust := wording.trust(graph):
             rows.append((f"{side} trust", trust))
         if nodes := (graph.get("most_random") or [])[:_NODES_SHOWN]:
@@ -106,13 +110,13 @@ def _fit(result: Summary) -> list[str]:
     rows.append((label, known or "none: too few ratings to hold any out"))
     if result["graphs"] and result["method"] != "pmf":
         rows.append(("gain", wording.gain(result)))
-    rows.append(
-        ("seconds", ", ".join(f"{name} {s:.1f}" for name, s in result["seconds"].items() if s))
-    )
-    return _rows(rows)
+    times = (f"{phase} {seconds:.1f}" for phase, seconds in result["seconds"].items() if seconds)
+    rows.append(("seconds", ", ".join(times)))
+    return _aligned(rows)
 
 
 def evaluation(result: Result) -> str:
+    """Describe the result of `graem evaluate`: errors, top-k metrics and any comparison."""
     first = "{pairs:,} pairs ({cold:,} cold)".format(**result)
     if result["rmse"] is not None:
         first = "RMSE {rmse:.4f}, MAE {mae:.4f} on ".format(**result) + first
@@ -131,26 +135,24 @@ def evaluation(result: Result) -> str:
             (f"top {ranking['k']}", measures.format(**ranking)),
             ("popularity", measures.format(**ranking["popularity"])),
         ]
-    for name, own in result.get("differences", {}).items():
-        figure = (
-            f"{name.upper()} {own['difference']:+.4f} +/- {own['standard_error'] or math.nan:.4f}"
-        )
-        word = "clear" if own["is_clear"] else "not clear"
-        rows.append(
-            ("difference", f"{figure} against version {result['against']['version']}: {word}")
-        )
-    return "\n".join([first, *_rows(rows)])
+    for name, comparison in result.get("differences", {}).items():
+        error, rival = comparison["standard_error"] or math.nan, result["against"]["version"]
+        figure = f"{name.upper()} {comparison['difference']:+.4f} +/- {error:.4f}"
+        word = "clear" if comparison["is_clear"] else "not clear"
+        rows.append(("difference", f"{figure} against version {rival}: {word}"))
+    return "\n".join([first, *_aligned(rows)])
 
 
 def recommendations(result: Result) -> str:
+    """Format the recommendations as a table, or say which file they were written to."""
     if result["out"] is None:
         return "\n".join(_table(result["table"]))
-    return "Wrote {rows:,} recommendations for {users:,} users ({cold:,} cold) to {out}".format(
-        **result
-    )
+    template = "Wrote {rows:,} recommendations for {users:,} users ({cold:,} cold) to {out}"
+    return template.format(**result)
 
 
 def neighbours(result: Result) -> str:
+    """Format the result of `graem similar` as a table, or say which file it was written to."""
     if result["out"] is None:
         return "\n".join(_table(result["table"]))
     return "Wrote {rows:,} neighbours of {nodes:,} {side}s to {out}".format(**result)
@@ -161,6 +163,7 @@ def vectors(result: Result) -> str:
 
 
 def split(result: Result) -> str:
+    """Describe the result of `graem split`: the row counts, and any cut-off time."""
     text = "Wrote {train:,} training and {test:,} test rows to {out}".format(**result)
     if (last := result["last_training_time"]) is not None:
         text += f"; training ends at {datetime.fromtimestamp(last, UTC):%Y-%m-%d %H:%M:%S} UTC"
@@ -172,6 +175,7 @@ def report(result: Result) -> str:
 
 
 def tuning(result: Result) -> str:
+    """Format the trials of `graem tune`, best score first, and then the chosen settings as TOML."""
     metric = METRICS[result["objective"]]
     lines = [f"  {metric.label:>8}{'Seconds':>9}  Settings"]
     scored = [(metric.score(trial[metric.key]), trial) for trial in result["trials"]]
@@ -192,28 +196,25 @@ def edges(result: Result) -> str:
 
 
 def workload(result: Result) -> str:
+    """Describe the result of `graem synth`: the row counts, and for ratings the noise floor."""
     written = "Wrote {train:,} training and {test:,} test {} to {out}."
     if result["noise"] is None:
         return written.format("clicks", **result)
-    return (
-        written.format("ratings", **result)
-        + f" No model can go below an RMSE of {result['noise']}."
-    )
+    return (written + " No model can go below an RMSE of {noise}.").format("ratings", **result)
 
 
 def demo(result: Result) -> str:
+    """Format the result of `graem demo`: each method's RMSE, the pruning, and the NDCGs."""
     data, graphs = result["workload"], result["workload"]["graphs"].values()
     edges, corrupted = (sum(graph[key] for graph in graphs) for key in ("edges", "corrupted"))
     used = {"pmf": "none", "grals": "as given", "graem": "pruned"}
+    rmses, ndcgs = result["rmse"].items(), result["clicks"]["ndcg"].items()
     return "\n".join(
         [
             f"{data['train']:,} ratings, {edges:,} edges, {corrupted / edges:.0%} corrupted",
             "",
             "Method  Graph     Test RMSE",
-            *(
-                f"{name.upper():8}{used[name]:10}{rmse:.4f}"
-                for name, rmse in result["rmse"].items()
-            ),
+            *(f"{name.upper():8}{used[name]:10}{rmse:.4f}" for name, rmse in rmses),
             "",
             f"GRAEM removed {result['corrupted_removed']:.0%} of the corrupted edges, "
             f"and lost {result['true_lost']:.0%} of the true ones.",
@@ -221,10 +222,7 @@ def demo(result: Result) -> str:
             f"{result['clicks']['workload']['train']:,} clicks, with graphs as corrupted",
             "",
             "Lists from        Test NDCG@20",
-            *(
-                f"{name.replace('_', ' '):18}{ndcg:.4f}"
-                for name, ndcg in result["clicks"]["ndcg"].items()
-            ),
+            *(f"{name.replace('_', ' '):18}{ndcg:.4f}" for name, ndcg in ndcgs),
             "",
             *([f"The report is in {result['report']}"] if result["report"] else []),
         ]
@@ -232,36 +230,37 @@ def demo(result: Result) -> str:
 
 
 def inspection(result: Result) -> str:
+    """Describe the result of `graem inspect`: how the table is read, and its first rows."""
     scope = "" if result["is_whole"] else "; the counts are of its first rows"
     title = "{source} is read as {kind}, from {files:,} file(s)".format(**result) + scope
     table = ["  " + line for line in _table(result["first_rows"], widest=30)]
-    return "\n".join([title, *_rows(_account(result["kind"], result)), "", *table])
+    return "\n".join([title, *_aligned(_account(result["kind"], result)), "", *table])
 
 
-def _inputs(result: Summary) -> list[tuple[str, str]]:
+def _input_rows(result: Summary) -> list[tuple[str, str]]:
+    """Return (label, text) rows on the data's size and range, and on each input table."""
     data = "{users:,} users, {items:,} items".format(**result)
     if (values := result.get("rating_values")) and (values["lowest"], values["highest"]) != (1, 1):
         noun = _VALUES[result["objective"]]
         data += "; {} from {lowest:g} to {highest:g}, mean {mean:.3g}".format(noun, **values)
-    accounts = result["inputs"].items()
-    return [("data", data), *(row for name, own in accounts for row in _account(name, own))]
+    tables = [row for name, account in result["inputs"].items() for row in _account(name, account)]
+    return [("data", data), *tables]
 
 
 def _account(name: str, account: Result) -> list[tuple[str, str]]:
+    """Return (label, text) rows on how one input table was read. Only the first has a label."""
     text = f"used {account['used']:,} of {account['rows']:,} rows"
     text += "".join(f", {n:,} {_LEFT_OUT.get(why, why)}" for why, n in account["left_out"].items())
-    taken = [f"{role} is {own!r}" for role, own in account["columns"].items() if role != own]
+    taken = [f"{role} is {title!r}" for role, title in account["columns"].items() if role != title]
     notes = [text + (f" ({', '.join(taken)})" if taken else "")]
-    if others := {
-        kind: n for kind, n in account.get("other_lines", {}).items() if kind != "header"
-    }:
-        notes.append("other lines: " + ", ".join(f"{n:,} {kind}" for kind, n in others.items()))
+    other_lines = account.get("other_lines", {}).items()
+    if others := [f"{n:,} {kind}" for kind, n in other_lines if kind != "header"]:
+        notes.append("other lines: " + ", ".join(others))
     if example := account.get("example"):
-        notes.append(
-            "by position: " + ", ".join(f"{role} {own!r}" for role, own in example.items())
-        )
+        fields = (f"{role} {value!r}" for role, value in example.items())
+        notes.append("by position: " + ", ".join(fields))
     for snapshot in account.get("snapshots", ()):
-        notes.append(", ".join(f"{key.replace('_', ' ')} {own}" for key, own in snapshot.items()))
+        notes.append(", ".join(f"{key.replace('_', ' ')} {snapshot[key]}" for key in snapshot))
     kinds: dict[str, list[str]] = {}
     for column, kind in account.get("features", {}).items():
         kinds.setdefault(kind, []).append(repr(column))
@@ -272,11 +271,14 @@ def _account(name: str, account: Result) -> list[tuple[str, str]]:
 
 
 def _table(records: list[Result], widest: int | None = None) -> list[str]:
-    """Control characters are escaped, so that no id or label can steer a terminal."""
+    """Format records as aligned lines under a header, with cells cut to `widest` characters.
+
+    Control characters are escaped, so that no id or label can steer a terminal.
+    """
 
     def cell(value: object) -> str:
         text = f"{value:.4f}" if isinstance(value, float) else "" if value is None else str(value)
-        return "".join(own if own.isprintable() else repr(own)[1:-1] for own in text)[:widest]
+        return "".join(char if char.isprintable() else repr(char)[1:-1] for char in text)[:widest]
 
     names = [*next(iter(records), {})][:_COLUMNS_SHOWN]
     lines = [[*map(cell, names)], *([cell(row[name]) for name in names] for row in records)]
@@ -284,5 +286,6 @@ def _table(records: list[Result], widest: int | None = None) -> list[str]:
     return ["  ".join(map(str.ljust, line, widths)).rstrip() for line in lines]
 
 
-def _rows(rows: list[tuple[str, str]]) -> list[str]:
+def _aligned(rows: list[tuple[str, str]]) -> list[str]:
+    """Format (label, text) pairs as indented lines in two columns."""
     return [f"  {label:15}{text}" for label, text in rows]

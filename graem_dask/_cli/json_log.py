@@ -17,12 +17,16 @@ LOG_FORMAT_VARIABLE = "GRAEM_LOG_FORMAT"
 
 
 def is_wanted(arguments: list[str]) -> bool:
-    """For failures, which may come before the flags are parsed."""
+    """Whether the raw arguments or the environment ask for JSON logs.
+
+    It does not rely on click, since a failure may come before the flags are parsed.
+    """
     given = re.findall(r"\0--log-format[=\0](\w+)", "\0" + "\0".join(arguments))
     return (given[-1] if given else os.environ.get(LOG_FORMAT_VARIABLE)) == "json"
 
 
 def write(level: str, event: str, **fields: Any) -> None:
+    """Write one timestamped JSON log line to standard error."""
     now = datetime.now(UTC).isoformat(timespec="milliseconds")
     sys.stderr.write(json.dumps({"time": now, "level": level, "event": event} | fields) + "\n")
     sys.stderr.flush()
@@ -30,9 +34,11 @@ def write(level: str, event: str, **fields: Any) -> None:
 
 @contextmanager
 def json_log() -> Iterator[Callable[[Update], None]]:
-    """Also takes in what libraries log, and Python's warnings. Dask, imported after this, then
-    adds no handler of its own."""
-    root, handler = logging.getLogger(), _Libraries(logging.WARNING)
+    """Yield a listener that logs updates as JSON, and log libraries' and Python's warnings alike.
+
+    Dask, which is imported after this, then adds no handler of its own.
+    """
+    root, handler = logging.getLogger(), _LibraryLogHandler(logging.WARNING)
     root.addHandler(handler)
     logging.captureWarnings(True)
     try:
@@ -42,15 +48,15 @@ def json_log() -> Iterator[Callable[[Update], None]]:
         root.removeHandler(handler)
 
 
-class _Libraries(logging.Handler):
+class _LibraryLogHandler(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         write(record.levelname.lower(), "library", logger=record.name, message=record.getMessage())
 
 
 def _write_update(update: Update) -> None:
+    """Log a progress update as JSON, under its class name in snake case, such as "phase_ended"."""
     if isinstance(update, Notice):
         write("warning" if update.warning else "info", "notice", message=update.text)
     else:
-        write(
-            "info", re.sub("(?<=.)(?=[A-Z])", "_", type(update).__name__).lower(), **asdict(update)
-        )
+        event = re.sub("(?<=.)(?=[A-Z])", "_", type(update).__name__).lower()
+        write("info", event, **asdict(update))

@@ -16,6 +16,7 @@ from graem_dask._errors import GraemError
 
 
 def main() -> NoReturn:
+    """Set up the process, run the command in `sys.argv`, and exit with its status."""
     stop_on_signals()
     if isinstance(sys.stdout, io.TextIOWrapper):  # an ASCII locale must not fail a finished fit
         sys.stdout.reconfigure(errors="backslashreplace")
@@ -32,18 +33,19 @@ def run(arguments: list[str]) -> int:
     except click.ClickException as error:
         if not json_log.is_wanted(arguments):
             error.show()
-        return _failed(arguments, error.format_message(), error.exit_code)
+        return _log_failure(arguments, error.format_message(), error.exit_code)
     except (GraemError, OSError, MemoryError, click.Abort) as error:
         message = _explain(error)
         if not json_log.is_wanted(arguments):
             click.echo(f"Error: {message}", err=True)
-        return _failed(arguments, message, getattr(error, "exit_status", 1))
+        return _log_failure(arguments, message, getattr(error, "exit_status", 1))
     except Exception as error:  # a bug: its traceback is wanted, and so is the one JSON object
-        _failed(arguments, repr(error), 1)
+        _log_failure(arguments, repr(error), 1)
         raise
 
 
 def _explain(error: Exception) -> str:
+    """Return the message that the user sees for an expected failure."""
     if isinstance(error, click.Abort):
         return "stopped before the end"
     if isinstance(error, MemoryError):
@@ -51,7 +53,8 @@ def _explain(error: Exception) -> str:
     return str(error)
 
 
-def _failed(arguments: list[str], message: str, status: int) -> int:
+def _log_failure(arguments: list[str], message: str, status: int) -> int:
+    """Write the failure as JSON if `--log-format json` or `--json` asks, and return `status`."""
     if json_log.is_wanted(arguments):
         json_log.write("error", "failed", message=message, exit_status=status)
     if "--json" in arguments:

@@ -29,9 +29,9 @@ def with_settings(name: str, kind: type[Settings]) -> Decorator:
         @functools.wraps(command)
         def call(**flags: Any) -> Any:
             source = click.get_current_context().get_parameter_source
-            every = {field: flags.pop(field) for field in kind.model_fields}
-            own = {f: value for f, value in every.items() if source(f) != ParameterSource.DEFAULT}
-            return command(**flags, **{name: validated(kind, own)})
+            values = {field: flags.pop(field) for field in kind.model_fields}
+            given = {f: values[f] for f in values if source(f) != ParameterSource.DEFAULT}
+            return command(**flags, **{name: validated(kind, given)})
 
         for field, info in reversed(kind.model_fields.items()):
             _option(field, info)(call)
@@ -41,6 +41,7 @@ def with_settings(name: str, kind: type[Settings]) -> Decorator:
 
 
 def _option(field: str, info: FieldInfo) -> Decorator:
+    """Return the click option for one pydantic field, with its type, default and help text."""
     kind: Any = info.annotation
     if get_origin(kind) in (Union, UnionType):
         kind = get_args(kind)[0]
@@ -59,7 +60,11 @@ def _option(field: str, info: FieldInfo) -> Decorator:
 
 
 def reporting(describe: Callable[[Any], str]) -> Decorator:
-    """Pass the command a `reporter`, and print its result in words or as JSON."""
+    """Return a decorator that adds `--json` and `--log-format`, and passes in a `reporter`.
+
+    The command's result is printed as JSON, or as text by `describe`. The wrapped command returns
+    its exit status.
+    """
 
     def decorate(command: Callable[..., Result]) -> Callable[..., int]:
         @functools.wraps(command)

@@ -13,6 +13,7 @@ _SECONDS_BETWEEN_LINES = 2
 
 @contextmanager
 def show_progress(as_json: bool) -> Iterator[Callable[[Update], None]]:
+    """Yield a listener that shows progress as JSON lines, plain lines, or bars on a terminal."""
     if as_json:
         with json_log() as listener:
             yield listener
@@ -49,20 +50,20 @@ def show_progress(as_json: bool) -> Iterator[Callable[[Update], None]]:
 
 
 class _LogLines:
+    """A listener that prints timestamped lines, with progress at most every two seconds."""
+
     def __init__(self) -> None:
         self._phase, self._last = "", time.monotonic()
         self._ended: set[str] = set()
 
     def __call__(self, update: Update) -> None:
+        is_due = time.monotonic() - self._last >= _SECONDS_BETWEEN_LINES
         if isinstance(update, PhaseStarted):
             self._phase = update.phase
         elif isinstance(update, PhaseEnded | Notice):
             if not _is_brief_repeat(update, self._ended):
                 self._write(_line(update))
-        elif (
-            isinstance(update, Progressed)
-            and time.monotonic() - self._last >= _SECONDS_BETWEEN_LINES
-        ):
+        elif isinstance(update, Progressed) and is_due:
             count = f" ({update.done}/{update.total})" if update.total else ""
             self._write(f"{self._phase}: {update.detail}{count}")
 
@@ -72,7 +73,10 @@ class _LogLines:
 
 
 def _is_brief_repeat(update: PhaseEnded | Notice, ended: set[str]) -> bool:
-    """The sampler goes back and forth between two phases, which is not worth a line each time."""
+    """Whether `update` ends a short repeat of a phase in `ended`, to which it adds the phase.
+
+    The Gibbs sampler alternates between two phases, which is not worth a line each time.
+    """
     if isinstance(update, Notice):
         return False
     repeat = update.phase in ended and update.seconds < _SECONDS_BETWEEN_LINES
@@ -81,6 +85,7 @@ def _is_brief_repeat(update: PhaseEnded | Notice, ended: set[str]) -> bool:
 
 
 def _line(update: PhaseEnded | Notice) -> str:
+    """Format the end of a phase, a note or a warning as one line of text."""
     if isinstance(update, PhaseEnded):
         return f"{update.phase}: done in {update.seconds:.1f} s"
     return f"Warning: {update.text}" if update.warning else update.text

@@ -19,6 +19,8 @@ _MOST_PRINTED = 100_000
 
 @dataclass(frozen=True)
 class Serving:
+    """A stored model, and the destination of a command's rows: a file, or memory for printing."""
+
     model: StoredModel
     _sink: TableOutput | Collected
     _read: ReadSettings
@@ -34,14 +36,15 @@ class Serving:
         new: NewcomerSettings | None = None,
         read: ReadSettings | None = None,
     ) -> "Serving":
+        """Open a version of the model and the output, and fold in any `new` users and items.
+
+        An output file that overlaps one of the `inputs` is refused.
+        """
         model, read = StoredModel.open(Location.of(root), version), read or ReadSettings()
         added = [*filter(None, new.model_dump().values())] if new else []
-        sink = (
-            Collected(_MOST_PRINTED)
-            if out.out is None
-            else TableOutput.of(out, model.version, reporter)
-        )
-        if isinstance(sink, TableOutput):
+        sink: TableOutput | Collected = Collected(_MOST_PRINTED)
+        if out.out is not None:
+            sink = TableOutput.of(out, model.version, reporter)
             sink.check_apart_from(*inputs, *added)
         if new and added:
             from graem_dask._serve.folding.newcomers import extended  # slow to import
@@ -51,16 +54,20 @@ class Serving:
 
     @property
     def output(self) -> TableOutput:
-        """Of a command that needs --out."""
+        """The output file, for commands that require `--out`."""
         assert isinstance(self._sink, TableOutput)
         return self._sink
 
     def labelled(self, tables: Sequence[str], **sides: Side) -> Sink:
-        """`sides` are by column. Labels are taken to be of the last."""
+        """Return a sink that adds titles from `tables` beside the ids that it writes.
+
+        `sides` maps each id column to its side. Labels are taken to be for the last of them.
+        """
         labels = read_labels(tables, [*sides.values()][-1], self._read, self._reporter)
         return Labelled(self._sink, sides, labels, self._reporter)
 
     def result(self, counts: Result) -> Result:
+        """Return the command's result: `counts`, the version, and the output's path or its rows."""
         result = {**counts, "version": self.model.version}
         if isinstance(self._sink, Collected):
             return {**result, "out": None, "table": self._sink.table.to_pylist()}

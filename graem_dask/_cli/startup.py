@@ -1,4 +1,4 @@
-"""Spares a command's own process the work that is no arithmetic."""
+"""Cuts a command's start-up time, by deferring imports and collecting garbage less often."""
 
 import gc
 import importlib.util
@@ -12,12 +12,13 @@ def collect_less_often() -> None:
 
 
 def put_off_imports() -> None:
+    """Keep SciPy and Arrow from importing slow modules that a command seldom needs."""
     _put_off_numpys_tools()
     _keep_pandas_out_of_arrow()
 
 
 def _put_off_numpys_tools() -> None:
-    """SciPy copies all of NumPy's names, and so would import these. They now load on first use."""
+    """Make NumPy's slow submodules load lazily, since SciPy copies all of NumPy's names."""
     import numpy
 
     for name in {"f2py", "testing", "polynomial"} - vars(numpy).keys():
@@ -29,8 +30,11 @@ def _put_off_numpys_tools() -> None:
 
 
 def _keep_pandas_out_of_arrow() -> None:
-    """Arrow imports pandas for its first array, only to ask whether that is a Series. If it finds
-    none, it never asks again."""
+    """Make Arrow believe that pandas is not installed, so that it never imports it.
+
+    Arrow imports pandas for its first array, only to ask whether that is a Series. If the import
+    fails, it never asks again.
+    """
     if "pandas" not in sys.modules:
         import pyarrow
 
@@ -42,6 +46,8 @@ def _keep_pandas_out_of_arrow() -> None:
 
 
 class _NoPandas:
+    """An import hook that makes `import pandas` fail."""
+
     def find_spec(self, name: str, path: object, target: object = None) -> None:
         if name == "pandas":
             raise ModuleNotFoundError(name)

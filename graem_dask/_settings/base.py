@@ -9,10 +9,13 @@ from graem_dask._errors import InputError
 
 
 class Settings(BaseModel):
+    """The base of all settings: immutable, and refusing unknown fields, NaN and infinity."""
+
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, defer_build=True)
 
 
 def optional(description: str, **limits: Any) -> Any:
+    """Return a pydantic field that defaults to None, with this help text and these limits."""
     return Field(default=None, description=description, **limits)
 
 
@@ -24,7 +27,7 @@ def flag_name(field: str) -> str:
 
 
 def explained(message: str) -> str:
-    """One of pydantic's messages, to go in mid-sentence."""
+    """Reword one of pydantic's error messages so that it can go in mid-sentence."""
     message = message.removeprefix("Value error, ")
     return message[0].lower() + message[1:]
 
@@ -32,7 +35,10 @@ def explained(message: str) -> str:
 def validated(
     kind: type[_S], values: dict[str, Any], spell: Callable[[str], str] = flag_name
 ) -> _S:
-    """Build settings from `values`, or say what is wrong."""
+    """Build settings of class `kind` from `values`, or raise an InputError that lists each fault.
+
+    `spell` turns a field's name into what the user typed, which by default is its flag.
+    """
     try:
         return kind(**values)
     except ValidationError as error:

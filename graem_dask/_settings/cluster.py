@@ -40,6 +40,7 @@ class ClusterSettings(Settings):
 
     @model_validator(mode="after")
     def _one_cluster(self) -> Self:
+        """Refuse a scheduler's address together with settings for a local cluster."""
         if self.scheduler and self.asks_for_local:
             raise ValueError(
                 "--workers, --threads, --memory-limit and --dashboard-address describe a local "
@@ -48,7 +49,11 @@ class ClusterSettings(Settings):
         return self
 
     def over(self, base: "ClusterSettings") -> "ClusterSettings":
-        """These settings where they are given, and else `base`, unless it is of the other kind."""
+        """Return `base`, a job file's cluster settings, overridden by those that are given here.
+
+        If these name a scheduler, or local workers in place of one, only `min_workers` and `wait`
+        are kept from `base`.
+        """
         kept = base.model_dump(include=set(ClusterSettings.model_fields))
         if base.scheduler and self.asks_for_local and not self.workers:
             raise InputError(
@@ -61,6 +66,7 @@ class ClusterSettings(Settings):
 
     @property
     def asks_for_local(self) -> bool:
+        """Whether any setting is given that applies only to a local cluster."""
         return any((self.workers, self.threads, self.memory_limit, self.dashboard_address))
 
 

@@ -17,11 +17,13 @@ class OutputSettings(Settings):
 
 
 class ShownSettings(OutputSettings):
+    """Where a table of results goes, for commands that print it if no file is named."""
+
     out: str | None = optional("A .csv, .tsv or .parquet file. Default: a table is printed.")  # type: ignore[assignment]
 
 
 class NewcomerSettings(Settings):
-    """Nodes to add to a model, with no refit."""
+    """New users and items to fold into a model (cold start), with no refit."""
 
     item_history: list[str] | str | None = optional("The first ratings or events of new items.")
     item_graph: list[str] | str | None = optional("Edges that join new items to known ones.")
@@ -32,7 +34,7 @@ class NewcomerSettings(Settings):
 
 
 class ListSettings(Settings):
-    """Whose lists to make, and of which items."""
+    """Which users to recommend for, and which items are candidates."""
 
     users: str | None = optional("A list of users. Default: all, or those of --history.")
     user: list[str] | None = optional("One user; may be repeated.")
@@ -47,6 +49,7 @@ class ListSettings(Settings):
 
     @property
     def files(self) -> dict[str, str]:
+        """The input files that these settings name, by field."""
         names = {"users", "allow", "exclude", "history", "user_graph"}
         return self.model_dump(include=names, exclude_none=True)
 

@@ -25,7 +25,7 @@ DELIMITER_WORDS = {
 
 
 class ReadSettings(Settings):
-    """What settles a table that can be read in two ways."""
+    """How to parse a table, wherever detection could go either way."""
 
     user_column: str | None = optional("The users' column, by name or by number from 1.")
     item_column: str | None = optional("The items' column.")
@@ -53,6 +53,7 @@ class ReadSettings(Settings):
     @field_validator("delimiter")
     @classmethod
     def _one_character(cls, given: str | None) -> str | None:
+        """Turn a name such as "tab" into its delimiter, and refuse what cannot be one."""
         found = DELIMITER_WORDS.get(given or "", given)
         if found not in (None, "::") and not re.fullmatch(r"[\t !#-~]", found or ""):
             raise ValueError("it must be one ASCII character, ::, tab or space")
@@ -71,9 +72,11 @@ class ReadSettings(Settings):
 
     @property
     def skips(self) -> bool:
+        """Whether unreadable rows are skipped, instead of raising an error."""
         return self.on_bad_rows == "skip"
 
     def for_side_tables(self) -> "ReadSettings":
+        """Return only the settings that apply to every table, and not just to the ratings."""
         shared = {"encoding", "decimal", "sheet", "first_index", "on_bad_rows"}
         return ReadSettings(**self.model_dump(include=shared))
 

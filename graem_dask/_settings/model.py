@@ -29,10 +29,10 @@ class ModelSettings(Settings):
         le=1000,
     )
     ridge: float | None = optional(
-        "Pull towards zero. Default: found on held-out ratings.", ge=1e-9, le=1e12
+        "L2 regularisation of the factors. Default: found on held-out ratings.", ge=1e-9, le=1e12
     )
     graph_weight: float | None = optional(
-        "Pull between neighbours. Default: found likewise.", ge=0, le=1e12
+        "Graph regularisation between neighbours. Default: found likewise.", ge=0, le=1e12
     )
     unseen_weight: float | None = optional(
         "Under ranking, how much a pair with no event counts. Default: found likewise.",
@@ -51,13 +51,13 @@ class ModelSettings(Settings):
         le=1e6,
     )
     item_ridge_ratio: float = Field(
-        default=1.0, ge=1e-6, le=1e6, description="The items' ridge over the users'."
+        default=1.0, ge=1e-6, le=1e6, description="The items' L2 regularisation over the users'."
     )
     item_weight_ratio: float = Field(
-        default=1.0, ge=1e-6, le=1e6, description="The items' graph weight over the users'."
+        default=1.0, ge=1e-6, le=1e6, description="The items' graph regularisation over the users'."
     )
     gamma: float | None = optional(
-        "Under kpmf, the kernel's gamma: graph weight over ridge.", ge=0, le=1e9
+        "Under kpmf, the kernel's gamma: graph regularisation over L2 regularisation.", ge=0, le=1e9
     )
     sweeps: int | None = optional(
         "Exact sweeps in each main phase. Default: until convergence, or by size.", ge=1
@@ -85,6 +85,7 @@ class ModelSettings(Settings):
 
     @model_validator(mode="after")
     def _only_graem_prunes(self) -> Self:
+        """Refuse `--prune` for a method that does not prune, and a misplaced `--gamma`."""
         if not self.method.startswith("graem") and self.prune not in (None, "none"):
             raise ValueError(f"--method {self.method} does not prune; use --method graem")
         if self.gamma is not None and (self.method != "kpmf" or self.graph_weight is not None):
@@ -93,6 +94,7 @@ class ModelSettings(Settings):
 
     @model_validator(mode="after")
     def _suits_the_objective(self) -> Self:
+        """Refuse ranking settings under the rating objective, and the reverse."""
         if self.objective == "rating":
             for name in RANKING_SETTINGS:
                 if getattr(self, name) is not None:
@@ -110,21 +112,31 @@ class ModelSettings(Settings):
         return self
 
     def resolved(self, objective: ObjectiveName) -> "ModelSettings":
-        """With this objective, and its default rank if that does not depend on the data."""
+        """Return a validated copy with this objective, and with the default rank under rating.
+
+        Under ranking the default rank depends on the data, so it stays unset.
+        """
         rank = {"rank": self.rank or USUAL_RANK} if objective == "rating" else {}
         given = self.model_dump(include=self.model_fields_set)
         return validated(ModelSettings, given | rank | {"objective": objective})
 
     def open_to_tuning(self, resolved: "ModelSettings") -> "ModelSettings":
-        """Trials must be told of ranking, but a rating model's default rank is theirs to vary."""
+        """Return the settings that the tuner must keep fixed: `resolved` under ranking, else these.
+
+        Trials must be told of ranking, but a rating model's default rank is theirs to vary.
+        """
         return resolved if resolved.objective == "ranking" else self
 
     @property
     def is_of_first_format(self) -> bool:
-        """Whether a release that knows only version 1 would read such a model rightly."""
+        """Whether a release that knows only storage format 1 would read such a model rightly."""
         return self.objective != "ranking" and self.prune != "evidence"
 
     def stored(self) -> dict[str, Any]:
-        """A rating model's lack the newer names, which older releases would refuse."""
+        """Return the settings as a dict for the manifest.
+
+        A rating model omits the objective and the ranking fields, which older releases would
+        refuse.
+        """
         newer = {"objective", *RANKING_SETTINGS} if self.objective == "rating" else None
         return self.model_dump(exclude=newer)

@@ -166,8 +166,8 @@ def tune(
     settings = settings.open_to_tuning(resolved)
     if file := Location.of(out) if out else None:
         check_replaceable(file)
-    with tempfile.TemporaryDirectory() as own, connect(in_processes(cluster), reporter) as runner:
-        result = tune(runner, source, settings, layout, folds, Location.of(own), reporter)
+    with tempfile.TemporaryDirectory() as temp, connect(in_processes(cluster), reporter) as runner:
+        result = tune(runner, source, settings, layout, folds, Location.of(temp), reporter)
     if file:
         file.write(result["model"].encode())
     return result | {"out": file and str(file)}
