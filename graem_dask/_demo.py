@@ -1,4 +1,4 @@
-"""Fits a planted workload with each method, checks its pruning, and then ranks clicks."""
+"""`graem demo`: fits synthetic ratings with three methods, scores the pruning, and ranks clicks."""
 
 from collections import Counter
 from typing import Any
@@ -33,33 +33,33 @@ from graem_dask._tables.reader import open_table
 def run_demo(
     runner: Runner, folder: Location, seed: int, report: Location, reporter: Reporter
 ) -> dict[str, Any]:
-    workload, dataset = _ingested(runner, "planted", folder, seed, reporter)
+    """Fit PMF, GRALS and GRAEM to synthetic ratings, and a ranking model to synthetic clicks.
+
+    Writes GRAEM's HTML report to `report`. Returns the test RMSEs, the NDCGs, and how well pruning
+    found the corrupted edges.
+    """
+    workload, dataset = _generate_and_ingest(runner, "planted", folder, seed, reporter)
     store, layout, rmse = ModelStore(folder / "model"), LayoutSettings(), {}
     test = open_table(folder / "test", Reading(RATINGS))
     for method in ("pmf", "grals", "graem"):
         reporter.note(f"Fitting {method}.")
-        Fitting(
-            runner,
-            store,
-            ModelSettings(method=method, seed=seed).resolved("rating"),
-            layout,
-            reporter,
-        ).fit(dataset)
-        rmse[method] = evaluate(runner, StoredModel.open(store.root), test, reporter)["rmse"]
+        settings = ModelSettings(method=method, seed=seed).resolved("rating")
+        Fitting(runner, store, settings, layout, reporter).fit(dataset)
+        model = StoredModel.open(store.root)
+        rmse[method] = evaluate(runner, model, test, reporter)["rmse"]
     result = {"workload": workload, "rmse": rmse, "report": None}
     try:
-        result["report"] = write_report(StoredModel.open(store.root), store.root, report, reporter)[
-            "out"
-        ]
+        result["report"] = write_report(model, store.root, report, reporter)["out"]
     except StorageError as error:
         reporter.warn(f"{error}; --report names another place")
     result["clicks"] = _rank_clicks(runner, folder / "clicks", seed, reporter)
-    return result | _score_pruning(StoredModel.open(store.root), folder)
+    return result | _score_pruning(model, folder)
 
 
-def _ingested(
+def _generate_and_ingest(
     runner: Runner, shape: str, folder: Location, seed: int, reporter: Reporter
 ) -> tuple[dict[str, Any], Dataset]:
+    """Write a synthetic workload and ingest it. Return its description and the data set."""
     workload = write_workload(shape, folder, SynthSettings(seed=seed), Reporter())
     paths = {f"{side}_graph": (folder / f"{side}_graph.parquet").url for side in SIDES}
     inputs = Inputs.open(folder / "train", DataSettings.model_validate(paths))
@@ -67,8 +67,9 @@ def _ingested(
 
 
 def _rank_clicks(runner: Runner, folder: Location, seed: int, reporter: Reporter) -> dict[str, Any]:
+    """Fit a ranking model to synthetic clicks, and return its test NDCG beside popularity's."""
     reporter.note("Fitting clicks.")
-    workload, dataset = _ingested(runner, "clicks", folder, seed, reporter)
+    workload, dataset = _generate_and_ingest(runner, "clicks", folder, seed, reporter)
     store, settings = ModelStore(folder / "model"), ModelSettings(objective="ranking", seed=seed)
     Fitting(runner, store, settings, LayoutSettings(), reporter).fit(dataset)
     model, test = StoredModel.open(store.root), open_table(folder / "test", Reading(EVENTS))
@@ -78,6 +79,7 @@ def _rank_clicks(runner: Runner, folder: Location, seed: int, reporter: Reporter
 
 
 def _score_pruning(model: StoredModel, folder: Location) -> dict[str, float]:
+    """Return the shares of corrupted and of true edges that were pruned, by the ground truth."""
     counts: Counter[tuple[bool, bool]] = Counter()
     for side in SIDES:
         write_edges(model, side, TableOutput(folder / f"{side}_edges.parquet"))

@@ -16,8 +16,11 @@ _ENTRIES_AT_ONCE = 2**16
 
 @dataclass(frozen=True)
 class Holdout:
-    """Every row has a position, and those in [start, stop) are held out. It depends only on the
-    row's ids or time, so a row stays on its side however the data grows or is cut into blocks."""
+    """A rule that holds out the rows whose position lies in [start, stop).
+
+    A row's position is a hash of its user and item ids, or its time. So a row stays in training, or
+    held out, however the data grows or is cut into blocks.
+    """
 
     by: Literal["random", "fold", "time"]  # a hash from 0 to 1; one below FOLDS; or the time
     start: float = 0
@@ -26,28 +29,35 @@ class Holdout:
 
     @staticmethod
     def for_fit(rows: int) -> "Holdout":
-        """A tenth, halved while that leaves enough. It moves in steps, so that growing data seldom
-        moves it, and each slice lies inside the larger ones."""
+        """Return a fit's random validation split: a tenth, halved while enough rows remain in it.
+
+        The share moves in steps, so that growing data seldom changes it, and each split lies inside
+        the larger ones.
+        """
         share = _USUAL_SHARE
         while rows * share / 2 >= _ENOUGH_ROWS:
             share /= 2
         return Holdout("random", stop=share)
 
     def positions(self, pairs: Keys, times: Any = None) -> NDArray[Any]:
-        """`pairs` has the `pair_key` of each row's user and item."""
+        """Return each row's position: a hash from 0 to 1, a fold number, or its time.
+
+        `pairs` has the `pair_key` hash of each row's user and item.
+        """
         if self.by == "random":
             keys = pairs if self.seed is None else pair_key(pairs, stream(self.seed, "split"))
             return keys / 2**64
         return times if self.by == "time" else pairs % np.uint64(FOLDS)
 
     def contains(self, pairs: Keys, times: Any = None) -> NDArray[np.bool_]:
+        """Return a mask of the held-out rows, given their user-item hashes and perhaps times."""
         positions = self.positions(pairs, times)
         return (positions >= self.start) & (positions < self.stop)
 
     def of_block(
         self, indptr: Offsets, indices: Indices, keys: Keys, column_keys: Keys, are_users: bool
     ) -> NDArray[np.bool_]:
-        """`contains` for each entry of CSR rows, given the keys of its rows and columns."""
+        """Return a mask of a CSR block's held-out entries, from its rows' and columns' hashes."""
         mask = np.empty(len(indices), bool)
         for first in range(0, len(indices), _ENTRIES_AT_ONCE):
             pairs = np.empty(min(_ENTRIES_AT_ONCE, len(indices) - first), np.uint64)

@@ -14,6 +14,8 @@ class PhaseStarted:
 
 @dataclass(frozen=True)
 class Progressed:
+    """Progress within the current phase: what is being done, and perhaps how much of it."""
+
     detail: str
     done: int | None = None
     total: int | None = None
@@ -27,12 +29,16 @@ class PhaseEnded:
 
 @dataclass(frozen=True)
 class Notice:
+    """A message for the user, which may be a warning."""
+
     text: str
     warning: bool = False
 
 
 @dataclass(frozen=True)
 class Finished:
+    """The last update of a command: how it ended, and the model version that it concerned."""
+
     outcome: str
     version: str | None
 
@@ -55,6 +61,7 @@ class Reporter:
 
     @contextmanager
     def phase(self, name: str) -> Iterator[None]:
+        """Announce the start and end of a phase, and add its duration to `seconds[name]`."""
         self._listener(PhaseStarted(name))
         started = time.perf_counter()
         yield
@@ -69,6 +76,7 @@ class Reporter:
         self._listener(Notice(text))
 
     def warn(self, *texts: str) -> None:
+        """Record and send each warning that has not been given before."""
         for text in texts:
             if text not in self.warnings:
                 self.warnings.append(text)

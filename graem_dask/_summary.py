@@ -11,6 +11,8 @@ from graem_dask._sides import Side
 
 
 class GraphSummary(TypedDict, total=False):
+    """One side's graph: its edges, how many pruning kept, and how informative it was judged."""
+
     edges: int
     kept: int
     covariance: str | None
@@ -24,6 +26,8 @@ class GraphSummary(TypedDict, total=False):
 
 
 class HeldOutSummary(TypedDict, total=False):
+    """How the validation ratings were chosen, and each kind of fit's score on them."""
+
     by: str
     share: float
     ratings: int
@@ -33,6 +37,8 @@ class HeldOutSummary(TypedDict, total=False):
 
 
 class ListsSummary(TypedDict, total=False):
+    """The top-k recommendation lists that were written with a version."""
+
     users: int
     cold: int
     rows: int
@@ -44,7 +50,7 @@ class ListsSummary(TypedDict, total=False):
 
 
 class Summary(TypedDict, total=False):
-    """It also has each field of the objective's `Hyperparameters`."""
+    """The summary of one fit. It also has each field of the objective's `Hyperparameters`."""
 
     version: str
     method: str
@@ -72,7 +78,7 @@ class Summary(TypedDict, total=False):
 
 
 class RunResult(Summary, total=False):
-    """Of `graem run`. A dry run, and one that failed, have no version."""
+    """The result of `graem run`. A dry run, and one that failed, have no version."""
 
     outcome: str
     published: bool
@@ -84,18 +90,18 @@ class RunResult(Summary, total=False):
 
 
 def metric_of(summary: Summary) -> Metric:
-    """What the fit with this summary was judged by."""
+    """Return the metric of the fit's objective: RMSE for rating, and NDCG for ranking."""
     return METRICS[summary.get("objective", "rating")]
 
 
 def held_out_scores(summary: Summary) -> dict[str, Score]:
-    """The scores that a fit's summary holds, by kind of fit."""
+    """Return a summary's held-out scores by kind of fit, such as "no_graph", skipping nulls."""
     metric = metric_of(summary)
     values = summary["held_out"]["ndcg" if metric == NDCG else "rmse"].items()
     return {name: Score(metric, value) for name, value in values if value is not None}
 
 
 def held_out_score(summary: Summary) -> Score | None:
-    """The score of the model as it was kept: that of the last kind of fit that was run."""
+    """Return the final model's held-out score: that of the last kind of fit that was run."""
     scores = held_out_scores(summary)
     return next((scores[name] for name in reversed(FITS) if name in scores), None)
