@@ -1,6 +1,7 @@
-"""Algorithm 1 of the paper. Its baselines are the same, with no round of EM."""
+"""Algorithm 1 of the paper: EM that alternates edge pruning with graph-regularised ALS.
 
-from typing import NamedTuple
+The baseline methods run the same code, with no rounds of EM.
+"""
 
 from graem_dask._model.descent.gain import measure_gain
 from graem_dask._model.descent.phases import Phases
@@ -9,15 +10,13 @@ from graem_dask._model.pruning.rules import EdgeRule
 from graem_dask._model.pruning.verdict import in_light_of
 
 
-class Plan(NamedTuple):
-    phases: Phases  # fit the factors, from a cold start or a warm one
-    rule: EdgeRule  # decides which edges they are fitted with
-    measures_gain: bool = True  # if there are graphs, and settings were searched for
+def fit_by_em(phases: Phases, rule: EdgeRule, measures_gain: bool) -> Outcome:
+    """Fit the factors and prune the graphs by EM, and return all that is to be stored.
 
-
-def fit_by_em(plan: Plan) -> Outcome:
-    phases, rule, measures_gain = plan
-
+    `phases` runs ALS, from a cold start or a warm one, and `rule` decides which edges it uses. With
+    `measures_gain`, an ablation measures what the graphs add to the held-out score, provided that
+    there are graphs and that hyperparameters were searched for.
+    """
     # Line 1: PMF, the fit with no graph. A start for the fit with graphs comes from it.
     start = phases.start()
     estimate = rule.begin(start)
@@ -36,11 +35,10 @@ def fit_by_em(plan: Plan) -> Outcome:
     fitted, prunings, _ = estimate = rule.end(estimate)
     graphs, gain = rule.graphs(estimate), None
     if measures_gain and graphs and phases.trainer.has_searched:
-        gain = measure_gain(
-            phases.objective, phases.trainer, start.pmf, rule.ablation(start, estimate)
-        )
+        ablation = rule.ablation(start, estimate)
+        gain = measure_gain(phases.objective, phases.trainer, start.pmf, ablation)
 
-    # The paper holds no ratings out. Ours have guided every choice so far, and now join the rest.
+    # The paper holds no ratings out. Ours were for validation, and the last sweeps train on them.
     final, unknown = phases.objective.with_unknown_rows(phases.finish(fitted, graphs), graphs)
     return Outcome(
         final=final,

@@ -1,4 +1,4 @@
-"""The form that an objective gives a fit's data and factors, before there is a problem to solve."""
+"""The shapes and memory costs that an objective implies, which are needed before data is loaded."""
 
 from dataclasses import dataclass, replace
 
@@ -10,12 +10,14 @@ from graem_dask._store.model import Scaling
 
 @dataclass(frozen=True)
 class Form:
-    has_targets: bool  # ratings to be predicted, which kernels put beside the factors
+    """How an objective (rating or ranking) shapes the factor matrices, and its bytes per rating."""
+
+    has_targets: bool  # explicit ratings, for which kernels need a column beside the factors
     has_bias: bool
-    has_row_matrices: bool  # a row's own system can be formed, and so solved exactly
-    bytes_per_entry: int  # of the ratings, as a fit holds them
-    bytes_per_weight: int  # more, if rows have weights
-    bytes_while_weighing: int
+    has_row_matrices: bool  # a row's normal equations can be formed, and so solved exactly
+    bytes_per_entry: int  # memory for each rating, throughout a fit
+    bytes_per_weight: int  # extra memory for each rating, if the input has weights
+    bytes_while_weighing: int  # extra memory for each rating, while confidences are computed
 
     @staticmethod
     def of(settings: ModelSettings) -> "Form":
@@ -23,12 +25,15 @@ class Form:
         return replace(form, has_bias=False) if settings.plain else form
 
     def columns(self, rank: int) -> int:
+        """Return the number of columns in a factor matrix: the rank, plus one for a bias."""
         return rank + self.has_bias
 
     def table_width(self, columns: int) -> int:
+        """Return the width of a factor matrix as kernels read it, padded for SIMD."""
         return padded(columns + self.has_targets)
 
     def scaling(self, ratings: RatingStatistics) -> Scaling:
+        """Return how ratings are standardised for the fit. Implicit feedback is left as it is."""
         return Scaling.of(ratings, self.has_bias) if self.has_targets else Scaling.of_scores()
 
 
@@ -41,7 +46,7 @@ _FORMS = {
         bytes_per_weight=4,
         bytes_while_weighing=0,
     ),
-    # Beside its index and number, an event has a weight, and confidences for two settings.
+    # Beside its index and value, an event has a weight, and confidences for two trials.
     "ranking": Form(
         has_targets=False,
         has_bias=False,

@@ -1,6 +1,6 @@
-"""Resolves the settings, once, into the parts that a fit is made of, and runs them."""
+"""The model's entry point: picks the objective, phases and edge rule, and runs the fit."""
 
-from graem_dask._model.algorithm import Plan, fit_by_em
+from graem_dask._model.algorithm import fit_by_em
 from graem_dask._model.bayes.sampler import GibbsSampler
 from graem_dask._model.data.problem import Problem
 from graem_dask._model.descent.objective import Objective
@@ -35,19 +35,17 @@ _RULES: dict[str, type[EdgeRule]] = {
 def train(
     problem: Problem, trainer: Trainer, warm: WarmStart | None = None, measures_gain: bool = True
 ) -> Outcome:
+    """Fit the model by Gibbs sampling or by EM with ALS, as the settings say, starting from `warm`
+    if it is given. Warns about any setting that was given but that the method ignores."""
     given = problem.settings.model_dump(exclude_defaults=True)
     for name in problem.method.unread_settings():
         if name in given:
             trainer.reporter.warn(f"{flag_name(name)} has no effect with this method and pruning")
     if problem.method.samples:
         return GibbsSampler(problem, trainer, warm).run()
-    return fit_by_em(make_plan(problem, trainer, warm)._replace(measures_gain=measures_gain))
-
-
-def make_plan(problem: Problem, trainer: Trainer, warm: WarmStart | None) -> Plan:
     objective = objective_of(problem)
     phases = WarmPhases(objective, trainer, warm) if warm else ColdPhases(objective, trainer)
-    return Plan(phases, _RULES[problem.method.rule](phases))
+    return fit_by_em(phases, _RULES[problem.method.rule](phases), measures_gain)
 
 
 def objective_of(problem: Problem) -> Objective:

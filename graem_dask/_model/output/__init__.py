@@ -1,1 +1,1 @@
-"""What a fit hands over, and how it is written."""
+"""The result of a fit, and its export to a model store."""

@@ -30,6 +30,7 @@ from graem_dask._store.location import Location
 
 
 def export(problem: Problem, outcome: Outcome, root: Location) -> Checksums:
+    """Write the factors, ids, rated items and graphs under `root`, and return their checksums."""
     runner, dataset = problem.runner, problem.dataset
     rated = dataset.ratings("user")
     writes = copy_array(runner, rated.indptr, root, "user/rated/indptr")
@@ -46,6 +47,8 @@ def export(problem: Problem, outcome: Outcome, root: Location) -> Checksums:
 def _write_factors(
     problem: Problem, outcome: Outcome, side: Side, root: Location
 ) -> list[Ref[Checksums]]:
+    """Return tasks that write one side's factors, biases, rating counts and extra arrays, and the
+    fallback row for unknown ids."""
     runner, blocks, rank = problem.runner, problem.sides[side], problem.rank
     rows = np.diff(blocks.bounds).tolist()
     matrices = {side: outcome.final, f"{side}/before_final": outcome.before_final}
@@ -65,38 +68,46 @@ def _write_factors(
 def _factor_arrays(
     counts: Counts, rank: int, matrices: list[Piece], columns: list[Piece]
 ) -> list[Array]:
+    """Return one block's arrays in the order of `_write_factors`' outputs: the rating counts, each
+    matrix's factors and bias, and then the extra columns."""
     arrays = [counts.trained_on(with_held_out=True).astype(np.int64)]
-    arrays += [part for piece in matrices for part in _split(piece.rows, rank)]
-    return arrays + [_finite(piece.rows[:, 0]) for piece in columns]
+    arrays += [part for piece in matrices for part in _factors_and_bias(piece.rows, rank)]
+    return arrays + [_checked_finite(piece.rows[:, 0]) for piece in columns]
 
 
 def _write_constants(constants: dict[str, Array], root: Location) -> Checksums:
-    single = {name: _finite(values.astype(np.float32)) for name, values in constants.items()}
+    """Write small arrays as float32, each at its own path under `root`."""
+    single = {
+        name: _checked_finite(values.astype(np.float32)) for name, values in constants.items()
+    }
     return merged([write_array(root, name, values) for name, values in single.items()])
 
 
 def _write_unknown(row: Array, rank: int, root: Location, side: Side) -> Checksums:
-    factors, bias = _split(row[None], rank)
+    """Write the factors and bias that are used for an id which the model has never seen."""
+    factors, bias = _factors_and_bias(row[None], rank)
     checksums = write_array(root, f"{side}/unknown/factors", factors)
     return checksums | write_array(root, f"{side}/unknown/bias", bias)
 
 
-def _split(matrix: Array, rank: int) -> list[Array]:
-    """Return the factors and the bias, which is zero in the plain model."""
-    return [_finite(matrix)[:, :rank], matrix[:, rank:].sum(axis=1)]
+def _factors_and_bias(matrix: Array, rank: int) -> list[Array]:
+    """Split a matrix into its factors and its bias, which is zero if it has no bias column."""
+    return [_checked_finite(matrix)[:, :rank], matrix[:, rank:].sum(axis=1)]
 
 
-class _Edges(NamedTuple):
-    """A block's entries of the input graph, and what became of them."""
+class _BlockEdges(NamedTuple):
+    """A block's entries of the input graph, with the scores and cutoff that prune them."""
 
     graph: SparseRows
     first: int  # the block's first row
-    are_used: bool
+    are_used: bool  # whether the method uses graphs at all
     scores: Vector | None
     cutoff: Cutoff
-    counts: Piece | None  # under evidence
+    counts: Piece | None  # under the evidence rule: each edge's common neighbours and co-ratings
 
     def kept(self) -> Array:
+        """Return a mask of the entries that survive pruning. Unscored edges are all kept, unless
+        the method ignores graphs."""
         if self.scores is None:
             return np.full(len(self.graph.indices), self.are_used)
         return is_kept(self.scores, self.cutoff.threshold)
@@ -105,16 +116,17 @@ class _Edges(NamedTuple):
 def _write_graph(
     problem: Problem, pruning: Pruning | None, side: Side, root: Location
 ) -> list[Ref[Checksums]]:
+    """Return tasks that write one side's pruned graph as CSR, and a list of every input edge with
+    its weight, whether it was kept, and any scores."""
     runner, blocks = problem.runner, problem.sides[side]
     assert blocks.graph is not None
     scores, cutoff = (pruning.scores, pruning.cutoff) if pruning else (None, Cutoff(KEEP_ALL))
     graph = blocks.neighbours.by_node(blocks.graph)
     evidence = pruning.evidence if pruning else None
     findings = each(scores), cutoff, each(evidence.counts if evidence else None)
-    edges = _Edges(each(graph), each(blocks.bounds), problem.method.uses_graphs, *findings)
-    counts, kept_entries = zip(
-        *runner.fetch(blocks.map(_count, edges._replace(counts=None))), strict=True
-    )
+    edges = _BlockEdges(each(graph), each(blocks.bounds), problem.method.uses_graphs, *findings)
+    by_block = runner.fetch(blocks.map(_count_edges, edges._replace(counts=None)))
+    counts, kept_entries = zip(*by_block, strict=True)
     types: dict[str, Any] = {"source": np.int32, "target": np.int32, "weight": np.float32}
     types |= {"kept": bool} | ({"score": np.float32} if pruning else {})
     if cutoff.slope:
@@ -131,29 +143,32 @@ def _write_graph(
     return writes
 
 
-def _count(edges: _Edges) -> tuple[int, int]:
-    """The edges whose lower end is in this block, and its kept entries."""
-    return int((edges.graph.owners(edges.first) < edges.graph.indices).sum()), int(
-        edges.kept().sum()
-    )
+def _count_edges(edges: _BlockEdges) -> tuple[int, int]:
+    """Return the number of undirected edges whose lower end is in this block, and the number of the
+    block's adjacency entries that are kept."""
+    is_lower_end = edges.graph.owners(edges.first) < edges.graph.indices
+    return int(is_lower_end.sum()), int(edges.kept().sum())
 
 
-def _graph_arrays(edges: _Edges, first_entry: int) -> list[Array]:
+def _graph_arrays(edges: _BlockEdges, first_entry: int) -> list[Array]:
+    """Return one block's arrays in the order of `_write_graph`'s outputs: the pruned graph's CSR
+    arrays, and then the columns of the edge list, which has each undirected edge once."""
     graph, kept, sources = edges.graph, edges.kept(), edges.graph.owners(edges.first)
     scores, once = edges.scores, sources < graph.indices
     pruned = graph.where(kept) if scores is None else kept_edges(graph, scores, edges.cutoff)
     indptr = global_offsets(np.append(0, pruned.stops), edges.first, first_entry)
     columns = [column[once] for column in (sources, graph.indices, graph.values, kept)]
     if scores is not None:
-        columns.append(own := _finite(scores[once]))
+        columns.append(edge_scores := _checked_finite(scores[once]))
         if edges.cutoff.slope:
-            columns.append(contested_probability(own, edges.cutoff))
+            columns.append(contested_probability(edge_scores, edges.cutoff))
         if edges.counts:
-            columns += [trust_of(own), *edges.counts.rows[once].T.astype(np.int32)]
+            columns += [trust_of(edge_scores), *edges.counts.rows[once].T.astype(np.int32)]
     return [indptr, pruned.indices, pruned.values, *columns]
 
 
-def _finite(values: Array) -> Array:
+def _checked_finite(values: Array) -> Array:
+    """Return `values`, or raise DivergedError if any is NaN or infinite."""
     if not np.isfinite(values).all():
         raise DivergedError(
             "the model is not finite, so nothing was published; rescale huge ratings or edge "

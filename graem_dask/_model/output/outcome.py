@@ -1,4 +1,4 @@
-"""What a method hands over to be stored and summarised."""
+"""The result of a fit, as it is handed over to be stored and summarised."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -21,9 +21,9 @@ def no_scores() -> Scores:
 
 @dataclass(frozen=True)
 class PhaseSettings:
-    """The settings of each phase, for a warm start to use again."""
+    """The hyperparameters that each phase used, stored so that a warm start can skip the search."""
 
-    ratings: int  # how many there were when these were found
+    ratings: int  # the data set's size when these were found
     no_graph: Hyperparameters
     given_graph: Hyperparameters
     final: Hyperparameters
@@ -31,7 +31,7 @@ class PhaseSettings:
 
 @dataclass(frozen=True)
 class Extras:
-    """What a method stores beside its factors, by name."""
+    """Further arrays that a method stores beside its factors, by name."""
 
     matrices: dict[str, Factors] = field(default_factory=dict)
     columns: dict[str, dict[Side, Pieces]] = field(default_factory=dict)  # a number for each node
@@ -46,16 +46,19 @@ class Extras:
 
 
 def no_graph_extras(pmf: Factors) -> Extras:
-    """The fit with no graph, if a warm start will score edges from it."""
+    """Return the no-graph factors as an extra to store, if a later warm start will need them to
+    score edges. Otherwise return no extras."""
     is_needed = pmf.problem.method.scores_by_pmf and pmf.problem.graphs()
     return Extras({"no_graph": pmf} if is_needed else {})
 
 
 @dataclass(frozen=True)
 class Outcome:
+    """Everything that a fit produced: factors, pruned graphs, hyperparameters and scores."""
+
     final: Factors  # trained on every rating
-    before_final: Factors  # before the held-out ratings joined
-    unknown: Mapping[Side, Array]  # the row that stands for an unknown id; it may be a task's
+    before_final: Factors  # before the held-out ratings were trained on
+    unknown: Mapping[Side, Array]  # the fallback row for an unknown id; it may be a task's result
     phase_settings: PhaseSettings
     prunings: Prunings
     verdicts: dict[Side, Verdict]

@@ -1,1 +1,1 @@
-"""Going on from an earlier version."""
+"""Warm starts: continuing a fit from an earlier version of the model."""

@@ -1,4 +1,4 @@
-"""Brings an earlier version's factors and verdicts on edges into today's blocks, joined by id."""
+"""Loads an earlier version's factors and edge verdicts into this fit's blocks, joined by id."""
 
 from typing import NamedTuple
 
@@ -27,20 +27,22 @@ _EDGE_ARRAYS = "source", "target", "kept"
 
 
 class _OldEdges(NamedTuple):
-    """A range of the earlier version's, which are stored in the order of their pairs."""
+    """A range of the earlier version's edge list, which is stored sorted by (source, target)."""
 
-    first: int
-    pairs: Offsets  # less the first
+    first: int  # the first edge's key, from `_edge_keys`
+    pairs: Offsets  # each edge's key, less `first`
     kept: NDArray[np.bool_]
 
     @staticmethod
     def read(arrays: list[StoredArray], span: range) -> "_OldEdges":
+        """Read the rows `span` of the stored source, target and kept arrays."""
         source, target, kept = (array.take(span) for array in arrays)
-        pairs = _pairs(source, target)
+        pairs = _edge_keys(source, target)
         first = int(pairs[0]) if len(pairs) else 0
         return _OldEdges(first, pairs - first, kept)
 
     def verdicts(self, pairs: Offsets) -> NDArray[np.int8]:
+        """Return KEPT or DROPPED for each edge key that is in this range, and NEW for the rest."""
         verdicts, at = np.full(len(pairs), NEW, np.int8), self.pairs.searchsorted(pairs)
         is_old = self.pairs.searchsorted(pairs, "right") > at
         verdicts[is_old] = np.where(self.kept[at[is_old]], KEPT, DROPPED)
@@ -48,7 +50,8 @@ class _OldEdges(NamedTuple):
 
 
 def carried_factors(problem: Problem, model: StoredModel, name: str) -> Factors:
-    """The matrices below `SIDE/name`, in today's units. A new node starts at zero."""
+    """Load the earlier version's factors and biases from `SIDE/name`, matched by id and rescaled to
+    this fit's standardisation of ratings. A new node starts at zero."""
     old, new = model.scaling, problem.scaling
     ratio, shift = old.scale / new.scale, (old.mean - new.mean) / new.scale / len(SIDES)
     pieces = {}
@@ -60,34 +63,38 @@ def carried_factors(problem: Problem, model: StoredModel, name: str) -> Factors:
 
 
 def carried_verdicts(problem: Problem, model: StoredModel, side: Side) -> list[Ref[Vector]]:
-    """DROPPED, NEW or KEPT for each entry of today's graph."""
+    """Return, for each entry of the current graph, whether the earlier version DROPPED or KEPT that
+    edge, or whether it is NEW."""
     blocks, old_rows = problem.sides[side], _old_rows(problem, model, side)
-    of_ends = blocks.neighbours.gathered(old_rows, np.take, np.concatenate, row_bytes=4)
+    old_rows_table = blocks.neighbours.gathered(old_rows, np.take, np.concatenate, row_bytes=4)
     graph = each(problem.graphs()[side]), blocks.neighbours.numbering
-    return blocks.map(_look_up, *graph, each(of_ends), _offered_edges(blocks, model, side))
+    old_edges = _offered_edges(blocks, model, side)
+    return blocks.map(_look_up_verdicts, *graph, each(old_rows_table), old_edges)
 
 
 def _old_rows(problem: Problem, model: StoredModel, side: Side) -> list[Ref[Indices]]:
-    """For each of today's nodes, its row in the earlier version, or UNKNOWN."""
+    """Return, for each current node, its row in the earlier version, or UNKNOWN."""
     blocks, index = problem.sides[side], IdIndex.of(model, side)
     return blocks.map(index.join, problem.dataset.ids(side), blocks.nodes.span)
 
 
 def _offered_edges(blocks: SideBlocks, model: StoredModel, side: Side) -> Sources[_OldEdges]:
-    """The earlier edges are read once, in ranges of their pairs; as an argument for a task."""
+    """Read the earlier version's edges once, in sorted ranges spread over the workers, and return a
+    task argument through which any block can query them."""
     runner, arrays = blocks.runner, [model.array(side, f"edges/{name}") for name in _EDGE_ARRAYS]
     chunks = arrays[0].open()
     step = chunks.step * max(1, -(-len(chunks) // blocks.count))
     spans = ranges([*range(0, max(1, chunks.rows), step), chunks.rows])
     parts = map_blocks(runner, len(spans), _OldEdges.read, arrays, each(spans))
-    firsts = runner.fetch(map_blocks(runner, len(spans), _first_pair, each(parts)), keep=parts)
+    firsts = runner.fetch(map_blocks(runner, len(spans), _first_key, each(parts)), keep=parts)
     return result_of(runner.offered(parts, firsts))
 
 
 def lighten_new(problem: Problem, side: Side, verdicts: list[Ref[Vector]], share: float) -> Graph:
-    """The graph with no dropped edges, and with new ones at `share` of their weight."""
+    """Return the side's graph without the edges that the earlier version dropped, and with new
+    edges at `share` of their weight."""
     given = problem.graphs()[side]
-    graph = map_blocks(problem.runner, len(given), _lighten, each(given), each(verdicts), share)
+    graph = problem.sides[side].map(_downweight_new, each(given), each(verdicts), share)
     problem.runner.start(graph)
     return graph
 
@@ -95,10 +102,11 @@ def lighten_new(problem: Problem, side: Side, verdicts: list[Ref[Vector]], share
 def count_changes(
     problem: Problem, model: StoredModel, side: Side, pruning: Pruning | None
 ) -> GraphSummary:
-    """Of the edges in both graphs, how many are newly dropped, and how many restored."""
+    """Among the edges that both versions have, count those that this fit newly drops, and those
+    that it restores."""
     before = carried_verdicts(problem, model, side)
     now = (each(pruning.scores), pruning.cutoff.threshold) if pruning else (None, KEEP_ALL)
-    counts = map_blocks(problem.runner, len(before), _count_changes, each(before), *now)
+    counts = problem.sides[side].map(_count_changes, each(before), *now)
     dropped, restored = fetch_sum(problem.runner, counts)
     return {"newly_dropped": dropped // 2, "restored": restored // 2}
 
@@ -111,6 +119,8 @@ def _carry_rows(
     ratio: float,
     shift: float,
 ) -> Piece:
+    """Read `rows` of the stored factors and bias, with zeros for UNKNOWN rows. Factors are scaled
+    by `sqrt(ratio)`, and the bias becomes `bias * ratio + shift`."""
     carried = np.zeros((len(rows), columns), np.float32)
     if (known := rows != UNKNOWN).any():
         carried[known, : columns - bool(bias)] = factors.take(rows[known]) * ratio**0.5
@@ -119,29 +129,35 @@ def _carry_rows(
     return Piece(carried)
 
 
-def _pairs(ends: Indices, other_ends: Indices) -> Offsets:
+def _edge_keys(ends: Indices, other_ends: Indices) -> Offsets:
+    """Pack each undirected edge into one sortable int64: `lower end << 32 | higher end`."""
     return np.minimum(ends, other_ends).astype(np.int64) << 32 | np.maximum(ends, other_ends)
 
 
-def _first_pair(edges: _OldEdges) -> int:
+def _first_key(edges: _OldEdges) -> int:
     return edges.first
 
 
-def _look_up(
+def _look_up_verdicts(
     graph: SparseRows, numbering: Numbering, old_rows: Indices, edges: Sources[_OldEdges]
 ) -> Vector:
-    # An edge with a new end is negative, and so matches none.
-    pairs = _pairs(old_rows[graph.owners(numbering.first_row)], old_rows[graph.indices])
+    """Return DROPPED, NEW or KEPT for each entry of a block of the graph, by looking its ends'
+    earlier rows up among the earlier edges."""
+    # An edge to a new node has a negative key, and so matches no earlier edge.
+    pairs = _edge_keys(old_rows[graph.owners(numbering.first_row)], old_rows[graph.indices])
     order, verdicts = np.argsort(pairs), np.empty(len(pairs), np.float32)
     verdicts[order] = np.concatenate(edges.look_up(_OldEdges.verdicts, pairs[order]))
     return verdicts
 
 
-def _lighten(graph: SparseRows, verdicts: Vector, share: float) -> SparseRows:
+def _downweight_new(graph: SparseRows, verdicts: Vector, share: float) -> SparseRows:
+    """Remove a block's DROPPED edges, and multiply the weights of its NEW ones by `share`."""
     weights = np.where(verdicts == NEW, graph.values * np.float32(share), graph.values)
     return graph._replace(values=weights).where(verdicts != DROPPED)
 
 
 def _count_changes(before: Vector, scores: Vector | None, threshold: float) -> tuple[int, int]:
+    """Count a block's entries that were kept and are now dropped, and the reverse. `scores` is None
+    if this fit pruned nothing."""
     kept = is_kept(before if scores is None else scores, threshold)
     return int((~kept & (before == KEPT)).sum()), int((kept & (before == DROPPED)).sum())

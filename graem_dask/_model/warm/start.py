@@ -1,4 +1,4 @@
-"""A warm start: what an earlier version found, and when it may be used."""
+"""Loads an earlier version as a warm start, and decides whether it may be used as one."""
 
 from dataclasses import dataclass
 
@@ -17,53 +17,50 @@ from graem_dask._sides import SIDES, Side
 from graem_dask._store.dataset import Dataset
 from graem_dask._store.model import StoredModel
 
-_MOST_GROWTH = 2  # of the ratings since the settings were found, up or down
+_MOST_GROWTH = 2  # the factor by which the data may grow or shrink before a new search is due
 
 
 @dataclass(frozen=True)
 class WarmStart:
+    """An earlier version's factors and hyperparameters, aligned with this fit's nodes."""
+
     model: StoredModel
-    # From before the held-out ratings were trained on, which would else leak into their error.
+    # Not trained on the held-out ratings, which would otherwise leak into the held-out score.
     before_final: Factors
     no_graph: Factors | None  # from which edges are scored
     phase_settings: PhaseSettings
 
     @staticmethod
     def load(problem: Problem, model: StoredModel, kind: type[Hyperparameters]) -> "WarmStart":
+        """Load `model`'s factors onto the workers, and its hyperparameters as the class `kind`."""
         before_final, no_graph = carried_factors(problem, model, "before_final"), None
         if model.has("user", "no_graph/factors"):
             no_graph = carried_factors(problem, model, "no_graph")
         starts = filter(None, (before_final, no_graph))
         pieces = [piece for start in starts for side in SIDES for piece in start.pieces[side]]
-        # Now, so that damage shows while a cold start is still open.
+        # Read at once, so that a damaged model shows while a cold start is still possible.
         runner = problem.runner
         runner.fetch(map_blocks(runner, len(pieces), len, each(pieces)), keep=pieces)
         return WarmStart(model, before_final, no_graph, _stored_phase_settings(model, kind))
 
     def prunings(self, checkpoints: Checkpoints) -> Prunings:
-        """Today's graphs, less the edges that the earlier version dropped."""
-        problem = self.before_final.problem
-        return {
-            side: prune(
-                problem,
-                side,
-                carried_verdicts(problem, self.model, side),
-                Cutoff(NEW),
-                None,
-                checkpoints,
-            )
-            for side in problem.graphs()
-        }
+        """Return the current graphs, pruned of the edges that the earlier version dropped."""
+        problem, prunings = self.before_final.problem, {}
+        for side in problem.graphs():
+            verdicts = carried_verdicts(problem, self.model, side)
+            prunings[side] = prune(problem, side, verdicts, Cutoff(NEW), None, checkpoints)
+        return prunings
 
     @property
     def verdicts(self) -> dict[Side, Verdict]:
+        """The earlier version's verdict on each of its graphs."""
         graphs = self.model.summary["graphs"].items()
         histograms = self.model.group.attributes.get("cosines", {})
         return {side: Verdict.stored(graph, histograms.get(side)) for side, graph in graphs}
 
 
 def why_cold(dataset: Dataset, settings: ModelSettings, model: StoredModel) -> str | None:
-    """Why a fit cannot start from `model`, or None if it can."""
+    """Return the reason why a fit cannot warm-start from `model`, or None if it can."""
     summary, before = model.summary, model.model_settings
     changed = [name for name, value in settings if value != getattr(before, name)]
     if set(changed) - {"sweeps"}:
@@ -80,6 +77,8 @@ def why_cold(dataset: Dataset, settings: ModelSettings, model: StoredModel) -> s
 
 
 def _stored_phase_settings(model: StoredModel, kind: type[Hyperparameters]) -> PhaseSettings:
+    """Read each phase's hyperparameters from a stored model, or reconstruct them from its summary
+    and history if it does not record them."""
     attributes, summary = model.group.attributes, model.summary
     if found := attributes.get("found"):
         by_phase = (kind(**found[name]) for name in ("no_graph", "given_graph", "final"))
@@ -87,6 +86,5 @@ def _stored_phase_settings(model: StoredModel, kind: type[Hyperparameters]) -> P
     # Release 0.1 recorded only its sweeps.
     final = Hyperparameters(summary["ridge"], summary["graph_weight"])
     ridges = [sweep["ridge"] for sweep in attributes["history"] if sweep["phase"] == "init"]
-    return PhaseSettings(
-        summary["ratings"], Hyperparameters(ridges[-1] if ridges else final.ridge), final, final
-    )
+    no_graph = Hyperparameters(ridges[-1] if ridges else final.ridge)
+    return PhaseSettings(summary["ratings"], no_graph, final, final)
