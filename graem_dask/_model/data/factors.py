@@ -15,16 +15,18 @@ from graem_dask._model.data.problem import BlockNodes, Graph, Problem
 from graem_dask._model.descent.balance import Square
 from graem_dask._sides import SIDES, Side, other_side
 
-_START, _NUDGE = 0.1, 0.03  # standard deviations of the noise in `perturbed`
+_INITIAL_NOISE, _RESTART_NOISE = 0.1, 0.03  # standard deviations of the noise in `perturbed`
 
 
 @dataclass(frozen=True)
 class Factors:
+    """The user and item factor matrices, as lazy blocks of rows on the workers."""
+
     problem: Problem
     pieces: dict[Side, Pieces]
-    tables: dict[Side, ByPlace[Matrix]]  # for the other side's ratings
+    tables: dict[Side, ByPlace[Matrix]]  # a side's padded rows, as the other side's tasks read them
     half_steps: int = 0  # since the last checkpoint
-    # The latest `A X` of a side. Measuring a sweep needs it, and the next one then has it.
+    # A cache of each side's latest `A X`, which a sweep's objective and the next sweep both need.
     _sums: dict[Side, tuple[Graph, Pieces]] = field(default_factory=dict)
 
     @staticmethod
@@ -42,9 +44,11 @@ class Factors:
 
     @staticmethod
     def initial(problem: Problem) -> "Factors":
-        return Factors.zeros(problem).perturbed("start", size=_START)
+        """Return a random start for ALS: zeros for the users, and small noise for the items."""
+        return Factors.zeros(problem).perturbed("start", size=_INITIAL_NOISE)
 
     def with_side(self, side: Side, pieces: Pieces) -> "Factors":
+        """Return these factors with one side's blocks replaced, which counts as a half-step."""
         table = self.problem.sides[other_side(side)].others.tables(pieces, self.problem.width)
         return replace(
             self,
@@ -55,59 +59,66 @@ class Factors:
         )
 
     def neighbour_sums(self, side: Side, graph: Graph) -> Pieces:
+        """Return the blocks of `A X`, for the graph's adjacency A and this side's factors X. The
+        result is cached until either changes."""
         if side not in self._sums or self._sums[side][0] is not graph:
             self._sums[side] = graph, self.problem.neighbour_sums(side, graph, self.pieces[side])
         return self._sums[side][1]
 
-    def perturbed(self, *labels: str | int, size: float = _NUDGE) -> "Factors":
-        """Add noise to the items' factors, from which a sweep starts.
+    def perturbed(self, *labels: str | int, size: float = _RESTART_NOISE) -> "Factors":
+        """Add noise to the items' factors, from which a sweep starts. `labels` name the random
+        stream.
 
-        Without it, a column that a strong prior has shrunk to zero would never come back.
+        Without noise, a column that strong regularisation has shrunk to zero would never come back.
         """
         items, pieces = self.problem.sides["item"], each(self.pieces["item"])
         spread, key = size * self.problem.spread**0.5, stream(self.problem.seed, *labels)
         perturbed = items.map(_perturb, pieces, items.nodes, self.problem.rank, spread, key)
         return self.with_side("item", perturbed)
 
-    def turned(self, basis: Matrix) -> "Factors":
-        """Both sides in an orthonormal basis, which is a task's argument. No score changes."""
-        factors = self
-        for side, blocks in self.problem.sides.items():
-            factors = factors.with_side(
-                side, blocks.map(_transform, each(self.pieces[side]), basis)
-            )
-        return replace(factors, half_steps=self.half_steps)
+    def rotated(self, basis: Matrix) -> "Factors":
+        """Express both sides in an orthonormal basis, which may be a task's result. A full basis
+        changes no prediction, and one with fewer columns projects to a lower rank."""
+        return self._transformed("user", basis)._transformed("item", basis)
 
     def balanced(self, transform: Square) -> "Factors":
-        """Multiply the users' factors by `transform`, and the items' by its inverse."""
+        """Multiply the users' factors by the symmetric `transform`, and the items' by its inverse.
+        Biases and predictions do not change, but the regularisation penalty does."""
         factors = self
         for side, square in zip(SIDES, (transform, np.linalg.inv(transform)), strict=True):
             whole = np.eye(self.problem.columns, dtype=np.float32)
             whole[: len(square), : len(square)] = square
-            blocks = self.problem.sides[side]
-            factors = factors.with_side(
-                side, blocks.map(_transform, each(self.pieces[side]), whole)
-            )
+            factors = factors._transformed(side, whole)
             if side in self._sums:
+                blocks = self.problem.sides[side]
                 graph, sums = self._sums[side]
                 factors._sums[side] = graph, blocks.map(_transform, each(sums), whole)
-        return replace(factors, half_steps=self.half_steps)
+        return factors
+
+    def _transformed(self, side: Side, matrix: Matrix) -> "Factors":
+        """Multiply one side's factors by `matrix`, without counting that as a half-step."""
+        pieces = self.problem.sides[side].map(_transform, each(self.pieces[side]), matrix)
+        return replace(self.with_side(side, pieces), half_steps=self.half_steps)
 
     def checkpointed(self, checkpoints: Checkpoints) -> "Factors":
+        """Save the factors to scratch, and return ones that are read from there, which cuts their
+        Dask lineage."""
         saved = checkpoints.save(*(self.pieces[side] for side in SIDES))
         return Factors.of(self.problem, dict(zip(SIDES, saved, strict=True)))
 
     def with_unit_levels(self) -> "Factors":
-        """For the sampler, whose tables carry the rows' noise levels."""
+        """Give every item a noise level (a multiple of the noise precision) of 1, as the Gibbs
+        sampler needs at its start."""
         pieces = self.problem.sides["item"].map(_unit_levels, each(self.pieces["item"]))
         return self.with_side("item", pieces)
 
     def with_tables_released(self) -> "Factors":
-        """For factors that are put aside: tables are big, and quick to make again."""
+        """Drop the padded copies and cached sums, for factors that are put aside. Those are big,
+        and quick to compute again."""
         return replace(self, tables=Factors.of(self.problem, self.pieces).tables, _sums={})
 
     def refs(self) -> Iterator[Ref[Any]]:
-        """What must stay in memory for the next sweep."""
+        """Yield the task results that must stay in memory for the next sweep."""
         for side in SIDES:
             yield from self.pieces[side]
         for _, sums in self._sums.values():
@@ -129,6 +140,7 @@ def _transform(piece: Piece, transform: Matrix) -> Piece:
 def _perturb(
     piece: Piece, nodes: BlockNodes, rank: int, size: float, stream_key: np.uint64
 ) -> Piece:
+    """Return a block's rows with noise of scale `size` added to the factors, but not the bias."""
     perturbed = piece.rows.copy()
     perturbed[:, :rank] += np.float32(size) * uniform(nodes.keys, rank, stream_key)
     return Piece(perturbed)

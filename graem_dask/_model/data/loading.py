@@ -1,7 +1,7 @@
-"""Reads a data set into blocks on the workers, in the ways that its layout has."""
+"""Loads a data set into blocks on the workers, as its layout prescribes."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -35,84 +35,87 @@ _EXCHANGES = {Way.WHOLE: Exchange, Way.HALOS: Halos, Way.TILES: Tiles}
 def load_problem(
     runner: Runner, dataset: Dataset, settings: ModelSettings, layout: Layout
 ) -> Problem:
+    """Load the ratings and graphs onto the workers, standardise the ratings, and hold some out for
+    validation."""
     form = Form.of(settings)
     scaling, columns = form.scaling(dataset.statistics), form.columns(layout.rank)
-    holdout, loader = Holdout.for_fit(dataset.statistics.count), _Loader(runner, dataset, layout)
-
-    unrated = {side: loader.side(side) for side in SIDES}
+    holdout = Holdout.for_fit(dataset.statistics.count)
+    unrated = {side: _load_side(runner, dataset, layout, side) for side in SIDES}
 
     def ratings(side: Side, blocks: SideBlocks) -> list[Ref[RatingsBlock]]:
         mean_weight = dataset.statistics.total_weight / dataset.statistics.count
         stored = dataset.ratings(side), dataset.weights(side)
-        source, others = _Source(side, *stored, mean_weight, scaling, holdout), blocks.others
+        source, others = _RatingsSource(side, *stored, mean_weight, scaling, holdout), blocks.others
         keys = others.gathered(unrated[other_side(side)].keys, np.take, np.concatenate, 8)
         return blocks.map(_load_ratings, source, blocks.nodes, others.numbering, each(keys))
 
-    sides, tally = with_ratings(unrated, ratings)
+    sides, counts = with_ratings(unrated, ratings)
     return Problem(
-        runner, dataset, settings, sides, scaling, columns, layout.is_matrix_free, holdout, tally
+        runner, dataset, settings, sides, scaling, columns, layout.is_matrix_free, holdout, counts
     )
 
 
 def with_ratings(
     sides: dict[Side, SideBlocks], describe: Callable[[Side, SideBlocks], list[Ref[RatingsBlock]]]
 ) -> tuple[dict[Side, SideBlocks], RatingCounts]:
-    """Compute the sides with other ratings. A split side takes its own from the other's."""
-    whole = {side: describe(side, own) for side, own in sides.items() if not own.others.is_split}
+    """Load each side's ratings with the tasks that `describe` returns, and keep them on the
+    workers. Return the sides with those ratings, and the ratings' totals.
+
+    A side that is split into tiles gets its ratings by transposing the other side's.
+    """
+    whole = {side: describe(side, sides[side]) for side in sides if not sides[side].others.is_split}
     loaded = {}
     for side, blocks in sides.items():
         others = blocks.others
         parts: Parts[RatingsBlock]
         if others.is_split:
-            numbering, own = sides[other_side(side)].others.numbering, each(ranges(blocks.bounds))
+            numbering, span = sides[other_side(side)].others.numbering, each(ranges(blocks.bounds))
             source = each_source(whole[other_side(side)])
-            parts = others.map(transposed, source, numbering._replace(first=0), own)
+            parts = others.map(transposed, source, numbering._replace(first=0), span)
         else:
             parts = whole[side]
         loaded[side] = replace(blocks, ratings=parts, counts=others.sums(Counts.of, each(parts)))
     users = loaded["user"]
-    tallies = users.others.map(RatingsBlock.tally, each(users.ratings))
+    totals = users.others.map(RatingsBlock.totals, each(users.ratings))
     kept = [
         ref
         for blocks in loaded.values()
         for ref in (*blocks.keys, *blocks.ratings, *blocks.counts, *(blocks.graph or ()))
     ]
-    return loaded, fetch_sum(users.runner, tallies, kept)
+    return loaded, fetch_sum(users.runner, totals, kept)
 
 
-@dataclass(frozen=True)
-class _Loader:
-    runner: Runner
-    dataset: Dataset
-    layout: Layout
-
-    def side(self, side: Side) -> SideBlocks:
-        """Describe the loading of a side's keys and graph. Its ratings need both sides' keys."""
-        runner, cut, graph = self.runner, self.layout.cuts[side], self.dataset.graph(side)
-        bounds, other_bounds = cut.bounds, self.layout.cuts[other_side(side)].bounds
-        others = _EXCHANGES[cut.ways.ratings](runner, bounds, other_bounds)
-        others = _reading(others, self.dataset.ratings(side), with_own=False)
-        spans = each(ranges(bounds))
-        keys = map_blocks(runner, others.blocks, StoredArray.take, self.dataset.keys(side), spans)
-        neighbours = _EXCHANGES[cut.ways.graph](runner, bounds, bounds)
-        blocks = SideBlocks(others, neighbours, keys, [], [], None)
-        return with_graph(blocks, graph) if graph else blocks
+def _load_side(runner: Runner, dataset: Dataset, layout: Layout, side: Side) -> SideBlocks:
+    """Return a side's blocks, with tasks that load their id hashes and graph. The ratings are left
+    empty, since holding some out needs both sides' hashes."""
+    cut, graph = layout.cuts[side], dataset.graph(side)
+    bounds, other_bounds = cut.bounds, layout.cuts[other_side(side)].bounds
+    others = _EXCHANGES[cut.ways.ratings](runner, bounds, other_bounds)
+    others = _exchange_for(others, dataset.ratings(side), with_block_rows=False)
+    spans = each(ranges(bounds))
+    keys = map_blocks(runner, others.blocks, StoredArray.take, dataset.keys(side), spans)
+    neighbours = _EXCHANGES[cut.ways.graph](runner, bounds, bounds)
+    blocks = SideBlocks(others, neighbours, keys, [], [], None)
+    return with_graph(blocks, graph) if graph else blocks
 
 
 def with_graph(blocks: SideBlocks, stored: _Csr) -> SideBlocks:
-    neighbours = _reading(blocks.neighbours, stored, with_own=True)
+    """Return a side's blocks with tasks that load `stored` as their graph."""
+    neighbours = _exchange_for(blocks.neighbours, stored, with_block_rows=True)
     graph = blocks.map(_load_graph, stored, blocks.nodes.span, neighbours.numbering)
     return replace(blocks, neighbours=neighbours, graph=graph)
 
 
-def _reading(exchange: Exchange, stored: _Csr, with_own: bool) -> Exchange:
+def _exchange_for(exchange: Exchange, stored: _Csr, with_block_rows: bool) -> Exchange:
+    """Return `exchange`, set up to bring each block the rows that its entries of `stored` point to,
+    and with `with_block_rows` the block's own rows too."""
     runner, spans = exchange.runner, each(ranges(exchange.bounds))
     return exchange.reading(
-        map_blocks(runner, exchange.blocks, _nodes_read, stored, spans, with_own)
+        map_blocks(runner, exchange.blocks, _nodes_read, stored, spans, with_block_rows)
     )
 
 
-class _Source(NamedTuple):
+class _RatingsSource(NamedTuple):
     side: Side
     ratings: StoredCsr
     weights: StoredCsr | None
@@ -121,15 +124,18 @@ class _Source(NamedTuple):
     holdout: Holdout
 
 
-def _nodes_read(stored: _Csr, span: range, with_own: bool) -> Indices:
-    own = np.arange(span.start, span.stop if with_own else span.start, dtype=np.int32)
-    return distinct(np.concatenate([stored.read(span.start, span.stop)[1], own]))
+def _nodes_read(stored: _Csr, span: range, with_block_rows: bool) -> Indices:
+    """Return the distinct column indices in the rows `span` of a sparse matrix, and with
+    `with_block_rows` those rows' own indices too."""
+    rows = np.arange(span.start, span.stop if with_block_rows else span.start, dtype=np.int32)
+    return distinct(np.concatenate([stored.read(span.start, span.stop)[1], rows]))
 
 
 def _load_ratings(
-    source: _Source, nodes: BlockNodes, numbering: Numbering, keys: Keys
+    source: _RatingsSource, nodes: BlockNodes, numbering: Numbering, keys: Keys
 ) -> RatingsBlock:
-    """`keys` are those of the other side's nodes, in the order of `numbering`."""
+    """Read one block's ratings, standardise them and their weights, and move the held-out ones to
+    the end of each row. `keys` are the other side's id hashes, in the order of `numbering`."""
     indptr, indices, targets = source.ratings.read(nodes.span.start, nodes.span.stop)
     indices, splits, weights = numbering.rows_of(indices), np.empty(len(nodes.span), np.int64), None
     mask = source.holdout.of_block(indptr, indices, nodes.keys, keys, source.side == "user")
@@ -144,5 +150,6 @@ def _load_ratings(
 
 
 def _load_graph(stored: _Csr, span: range, numbering: Numbering) -> SparseRows:
+    """Read one block of a graph, with neighbours renumbered as rows of the block's table."""
     indptr, indices, values = stored.read(span.start, span.stop)
     return SparseRows.of(indptr, numbering.rows_of(indices), values)

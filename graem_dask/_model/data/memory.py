@@ -19,16 +19,17 @@ from graem_dask._settings.model import ModelSettings
 from graem_dask._sides import SIDES
 from graem_dask._store.dataset import Dataset
 
-_LIVE_FACTORS = 4  # PMF's, the best so far, and a sweep's before and after
-# Averages, the rated-items term and its solver, a longer CG basis, and what is freed late.
+_LIVE_FACTORS = 4  # copies: the no-graph fit, the best trial, and a sweep's input and output
+# The Gibbs sampler's further matrices of that size: averages, the rated-items term and its solver,
+# a longer CG basis, and what is freed late.
 _SAMPLER_MATRICES = 18
-_VECTOR = 4 * LANES
+_VECTOR_BYTES = 4 * LANES
 _PROFILE_TABLE = 2**28  # bytes. It is larger only where memory is ample
 
 
 @dataclass(frozen=True)
-class _Load:
-    """What one worker has of one side."""
+class _WorkerShare:
+    """How much of one side (users or items) one worker holds."""
 
     nodes: int  # of the whole side
     rows: int
@@ -36,42 +37,42 @@ class _Load:
     edge_entries: int
     ways: Ways = field(default_factory=Ways)
     blocks: int = 1
-    busy: float = 1  # the part of its blocks that can be in tasks at once
+    busy: float = 1  # the fraction of its blocks that its threads can work on at once
 
     def halo_rows(self, entries: int, nodes: int) -> float:
-        """In all of its tasks that run at once."""
+        """Estimate how many remote rows the worker's running tasks hold at once, if its `entries`
+        point at random into a matrix of `nodes` rows."""
         return self.busy * self.blocks * rows_read(entries / max(1, self.blocks), nodes)
 
 
 def check_memory(
     runner: Runner, dataset: Dataset, layout: Layout, settings: ModelSettings, reporter: Reporter
 ) -> dict[str, Any]:
-    """Return the estimate and the limit of the worker that is shortest of memory."""
+    """Refuse a fit that would not fit in the workers' memory. Return the estimate and the limit of
+    the worker that is shortest of memory."""
     remedy = ", use more workers or machines, or lower --rank"
-    return check_fits(
-        runner, _needs(runner, dataset, layout, settings), "this fit", remedy, reporter
-    )
+    needs = _peak_bytes_by_worker(runner, dataset, layout, settings)
+    return check_fits(runner, needs, "this fit", remedy, reporter)
 
 
 def fits_in_memory(
     runner: Runner, dataset: Dataset, layout: Layout, settings: ModelSettings
 ) -> bool:
-    """Whether no worker would spill to disk."""
-    workers, needs = runner.workers, _needs(runner, dataset, layout, settings)
+    """Return whether every worker's estimated peak is low enough not to spill to disk."""
+    workers, needs = runner.workers, _peak_bytes_by_worker(runner, dataset, layout, settings)
     return all(
         needs.get(name, 0) <= SLOW_SHARE * (worker.memory_limit or np.inf)
         for name, worker in workers.items()
     )
 
 
-def _needs(
+def _peak_bytes_by_worker(
     runner: Runner, dataset: Dataset, layout: Layout, settings: ModelSettings
 ) -> dict[str, int]:
-    needs = {}
+    needs, model = {}, _MemoryModel(dataset, settings, layout.rank, layout.is_matrix_free)
     for name, worker in runner.workers.items():
-        shares = [_share(runner, cut, name, worker.threads) for cut in layout.cuts.values()]
-        solver = layout.rank, layout.is_matrix_free
-        needs[name] = PROCESS_BYTES + _Sizes(dataset, settings, *solver).of_worker(*shares)
+        shares = [_worker_share(runner, cut, name, worker.threads) for cut in layout.cuts.values()]
+        needs[name] = PROCESS_BYTES + model.peak_bytes(*shares)
     return needs
 
 
@@ -79,27 +80,30 @@ def fits_each_thread(runner: Runner, dataset: Dataset, settings: ModelSettings, 
     """Whether every thread of every worker has room for a whole fit of its own."""
     entries = {side: 2 * edges.count for side, edges in dataset.edges.items()}
     ratings, nodes = dataset.statistics.count, {side: dataset.nodes(side) for side in SIDES}
-    shares = (_Load(nodes[side], nodes[side], ratings, entries.get(side, 0)) for side in SIDES)
-    need = _Sizes(dataset, settings, rank, not Form.of(settings).has_row_matrices).of_worker(
-        *shares
+    shares = (
+        _WorkerShare(nodes[side], nodes[side], ratings, entries.get(side, 0)) for side in SIDES
     )
+    is_matrix_free = not Form.of(settings).has_row_matrices
+    need = _MemoryModel(dataset, settings, rank, is_matrix_free).peak_bytes(*shares)
     return all(
         PROCESS_BYTES + worker.threads * need <= SLOW_SHARE * (worker.memory_limit or np.inf)
         for worker in runner.workers.values()
     )
 
 
-def _share(runner: Runner, cut: Cut, worker: str, threads: int) -> _Load:
-    own = np.array([runner.worker_of(block) == worker for block in range(len(cut.ratings))])
+def _worker_share(runner: Runner, cut: Cut, worker: str, threads: int) -> _WorkerShare:
+    """Total the rows, ratings and edges in those of a side's blocks that `worker` holds."""
+    is_here = np.array([runner.worker_of(block) == worker for block in range(len(cut.ratings))])
     sizes = np.diff(cut.bounds), cut.ratings, cut.edge_entries
-    (rows, ratings, entries), blocks = (int(size[own].sum()) for size in sizes), int(own.sum())
-    return _Load(
-        cut.bounds[-1], rows, ratings, entries, cut.ways, blocks, min(1, threads / max(1, blocks))
-    )
+    rows, ratings, entries = (int(size[is_here].sum()) for size in sizes)
+    blocks = int(is_here.sum())
+    busy = min(1, threads / max(1, blocks))
+    return _WorkerShare(cut.bounds[-1], rows, ratings, entries, cut.ways, blocks, busy)
 
 
-class _Sizes:
-    """Bytes that a worker holds throughout, and those that one step or another adds."""
+class _MemoryModel:
+    """Estimates a worker's memory in bytes: what it holds throughout a fit, and what each step adds
+    for a while."""
 
     def __init__(
         self, dataset: Dataset, settings: ModelSettings, rank: int, is_matrix_free: bool
@@ -113,12 +117,14 @@ class _Sizes:
         self.weighing = form.bytes_while_weighing
         self.live = _LIVE_FACTORS + self.method.samples * _SAMPLER_MATRICES
 
-    def of_worker(self, users: _Load, items: _Load) -> int:
+    def peak_bytes(self, users: _WorkerShare, items: _WorkerShare) -> int:
+        """Return the bytes that are held throughout, plus those of the hungriest step."""
         pairs = (users, items), (items, users)
-        passing = max(step for pair in pairs for step in self._passing(*pair))
-        return int(sum(self._resident(*pair) for pair in pairs) + passing)
+        transient = max(step for pair in pairs for step in self._transient(*pair))
+        return int(sum(self._resident(*pair) for pair in pairs) + transient)
 
-    def _resident(self, side: _Load, other: _Load) -> float:
+    def _resident(self, side: _WorkerShare, other: _WorkerShare) -> float:
+        """Return the bytes that one side's factors, edges and ratings take throughout a fit."""
         size = side.rows * (48 + self.live * self.row)
         size += (20 if self.method.scores_edges else 12) * side.edge_entries
         if side.ways.ratings == Way.TILES:
@@ -130,7 +136,9 @@ class _Sizes:
             size += (side.nodes - side.rows) * self.row
         return size
 
-    def _passing(self, side: _Load, other: _Load) -> Iterator[float]:
+    def _transient(self, side: _WorkerShare, other: _WorkerShare) -> Iterator[float]:
+        """Yield the extra bytes that each step needs on this side while it runs: solving rows,
+        weighting ratings and edges, solving with a graph, and scoring edges."""
         halo_row = self.table_row + 2 * self.row  # in a table, on its way in, and on its way out
         solving = side.rows * self.row * (1 + side.busy) * self.is_matrix_free
         if side.ways.ratings == Way.HALOS:
@@ -154,14 +162,15 @@ class _Sizes:
         else:
             yield side.rows * (self.triangle + 3 * self.row * side.busy) + table
         if self.method.rule == "sign":
-            yield _VECTOR * 6 * (side.rows + read) + 8 * side.edge_entries
+            yield _VECTOR_BYTES * 6 * (side.rows + read) + 8 * side.edge_entries
         if self.method.rule == "evidence":
             yield self._evidence(side, other)
 
-    def _evidence(self, side: _Load, other: _Load) -> float:
-        """Its own profiles, a table of some, marks for every node, and the results."""
-        vectors = _VECTOR * (1 + self.method.scores_by_pmf)
-        own = side.rows * (24 + 2 * vectors) + 8 * (side.ratings + side.edge_entries)
-        table = min(own * side.nodes / max(1, side.rows), _PROFILE_TABLE)
+    def _evidence(self, side: _WorkerShare, other: _WorkerShare) -> float:
+        """Return the bytes that the evidence rule needs to score a side's edges: the worker's node
+        profiles, a table of others' profiles, marks for every node, and the results."""
+        vectors = _VECTOR_BYTES * (1 + self.method.scores_by_pmf)
+        profiles = side.rows * (24 + 2 * vectors) + 8 * (side.ratings + side.edge_entries)
+        table = min(profiles * side.nodes / max(1, side.rows), _PROFILE_TABLE)
         marks = side.busy * side.blocks * (8 * side.nodes + 4 * other.nodes)
-        return own + table + marks + vectors * side.rows + 12 * side.edge_entries
+        return profiles + table + marks + vectors * side.rows + 12 * side.edge_entries

@@ -39,22 +39,25 @@ Graphs = dict[Side, Graph]
 
 
 class BlockNodes(NamedTuple):
-    """Which nodes a block holds."""
+    """The nodes (users or items) that one block of rows holds."""
 
     span: range
-    keys: Keys
+    keys: Keys  # a hash of each node's id
 
     def in_sample(self, share: float) -> NDArray[np.bool_]:
-        """About `share` of the nodes, picked by their ids, so that blocks do not matter."""
+        """Return a mask of about `share` of the nodes. They are picked by a hash of their ids, so
+        the sample does not depend on the blocks."""
         return mix(self.keys) / 2**64 <= share
 
 
 @dataclass(frozen=True)
 class SideBlocks:
+    """One side (users or items), cut into blocks of rows, with each block's ratings and edges."""
+
     others: Exchange  # brings the other side's rows to these blocks' ratings
-    neighbours: Exchange  # and this side's rows to their edges
+    neighbours: Exchange  # brings this side's rows to these blocks' graph edges
     keys: list[Ref[Keys]]
-    ratings: Parts[RatingsBlock]  # for tasks that `others` describes
+    ratings: Parts[RatingsBlock]  # only for tasks made by `others.map` or `others.sums`
     counts: list[Ref[Counts]]
     graph: Graph | None
 
@@ -72,7 +75,7 @@ class SideBlocks:
 
     @property
     def nodes(self) -> BlockNodes:
-        """An argument for `map`."""
+        """An argument for `map` that gives each task its own block's nodes."""
         return BlockNodes(each(ranges(self.bounds)), each(self.keys))
 
     def map(self, function: Callable[[*Ts], T], *args: *Ts) -> list[Ref[T]]:
@@ -82,6 +85,8 @@ class SideBlocks:
 
 @dataclass(frozen=True)
 class Problem:
+    """All the inputs of a fit: the data as blocks on the workers, and the settings."""
+
     runner: Runner
     dataset: Dataset
     settings: ModelSettings
@@ -102,7 +107,8 @@ class Problem:
 
     @property
     def spread(self) -> float:
-        """The standard deviation of what is fitted: 1, unless the ratings are left as they are."""
+        """The standard deviation of the training targets: 1, unless ratings are not
+        standardised."""
         return Scaling.of(self.dataset.statistics, biased=True).scale / self.scaling.scale
 
     @property
@@ -111,18 +117,19 @@ class Problem:
 
     @property
     def width(self) -> int:
-        """Of a table of factors."""
+        """The number of columns in a factor matrix once it is padded for the kernels."""
         return Form.of(self.settings).table_width(self.columns)
 
     def neighbour_sums(self, side: Side, graph: Graph, pieces: Sequence[Ref[HasRows]]) -> Pieces:
-        """`A X`, for a graph's adjacency A and a matrix that is shaped like the factors."""
+        """Return the blocks of `A X`: each node's weighted sum of its neighbours' rows. A is the
+        graph's adjacency, and X, in `pieces`, is shaped like the factors."""
         # Making a wide table costs more than the product, which needs no padding.
         blocks, width = self.sides[side], max(LANES, self.columns + 1)
         table = each(blocks.neighbours.tables(pieces, width))
         return blocks.map(_neighbour_sums, each(graph), table, self.columns)
 
     def graphs(self) -> Graphs:
-        """The given graphs that have edges."""
+        """Return the input graphs that have any edges, by side."""
         given = {side: self.sides[side].graph for side in SIDES}
         return {
             side: graph for side, graph in given.items() if graph and self.dataset.edges[side].count

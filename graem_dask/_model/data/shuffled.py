@@ -1,4 +1,4 @@
-"""A graph with a given one's degrees, whose edges' ends are matched at random."""
+"""A random graph with a given graph's degrees (the configuration model), for ablations."""
 
 from dataclasses import dataclass
 
@@ -11,13 +11,15 @@ from graem_dask._store.arrays import Array, StoredArray
 
 @dataclass(frozen=True)
 class ShuffledGraph:
-    """It is read as a stored graph is. The few loops are left out, and repeated edges stay."""
+    """A graph whose edges' ends are matched at random, with the `read` method of a stored graph.
+    Every edge has the same weight. The few self-loops are left out, and repeated edges stay."""
 
     indptr: StoredArray
     weight: float
     stream_key: np.uint64
 
     def read(self, start: int, stop: int) -> tuple[Array, Array, Array]:
+        """Generate the rows `start` to `stop`, and return their CSR indptr, indices and weights."""
         indptr = self.indptr.read()
         partners = np.empty(indptr[stop] - indptr[start], np.int64)
         match_up(int(indptr[start]), int(indptr[-1]), self.stream_key, partners)

@@ -15,8 +15,8 @@ from graem_dask._sides import SIDES, Side
 from graem_dask._store.dataset import Dataset
 
 _LEAST_RANK, _MOST_RANK = 16, 512
-_VECTORS_MOVED = 8  # for each row of a split side, by the matrix-free solver
-_MANY_EVENTS, _MOST_RANK_OF_MANY = 4_000_000, 256  # there the last doubling costs minutes
+_VECTORS_MOVED = 8  # that the matrix-free solver sends for each row of a side in tiles
+_MANY_EVENTS, _MOST_RANK_ON_MANY_EVENTS = 4_000_000, 256  # beyond, rank 512 costs minutes more
 
 
 def plan_layout(
@@ -27,7 +27,12 @@ def plan_layout(
     reporter: Reporter,
     earlier_rank: int | None = None,
 ) -> Layout:
-    """`earlier_rank` is that of a version to start from."""
+    """Choose the rank, the row solver and the blocks, preferring a layout that fits in memory.
+
+    The rank is the settings', or else `earlier_rank`, that of a version to warm-start from. Failing
+    both, it is chosen from the data and halved until it fits. If nothing fits, the last layout that
+    was tried is returned.
+    """
     fixed = settings.rank or earlier_rank
     rank = wanted = fixed or rank_for(dataset)
     while True:
@@ -45,7 +50,8 @@ def plan_layout(
 def _layouts(
     runner: Runner, dataset: Dataset, settings: ModelSettings, blocks: int | None, rank: int
 ) -> Iterator[Layout]:
-    """One for each row solver that may serve, the better first."""
+    """Yield a layout for each row solver (Cholesky or matrix-free) that suits this fit, the
+    preferred one first."""
 
     def laid_out(ways: dict[Side, Ways], is_matrix_free: bool) -> Layout:
         cuts = plan_blocks(runner, dataset, ways, blocks, rank * is_matrix_free)
@@ -53,10 +59,11 @@ def _layouts(
 
     form, samples = Form.of(settings), Method.of(settings).samples
     columns = form.columns(rank)
+    # The numbers that each solver sends for a row of a side in tiles.
     triangle, passes = (columns + 1) * (columns + 2) // 2, _VECTORS_MOVED * columns
     if form.has_row_matrices:
         ways = choose_ways(runner, dataset, RowSizes(columns, triangle))
-        is_spread = any(own.ratings != Way.WHOLE for own in ways.values())
+        is_spread = any(way.ratings != Way.WHOLE for way in ways.values())
         if samples or triangle <= passes or not is_spread:
             yield laid_out(ways, False)
         if samples or triangle <= passes:
@@ -65,9 +72,11 @@ def _layouts(
 
 
 def rank_for(dataset: Dataset) -> int:
-    """A power of two near the root of the number of events. The ridge, and not the rank, keeps a
-    ranking model from overfitting, so more only costs time."""
+    """Return the default rank of a ranking model: a power of two near the square root of the number
+    of events, capped by the smaller side's size. Regularisation, and not the rank, keeps such a
+    model from overfitting, so a higher rank only costs time."""
     events, fewer_nodes = dataset.statistics.count, min(map(dataset.nodes, SIDES))
     by_events = 2 ** math.ceil(math.log2(max(_LEAST_RANK, events**0.5 / 2)))
     by_nodes = 2 ** math.floor(math.log2(max(_LEAST_RANK, fewer_nodes / 4)))
-    return min(by_events, by_nodes, _MOST_RANK_OF_MANY if events > _MANY_EVENTS else _MOST_RANK)
+    limit = _MOST_RANK_ON_MANY_EVENTS if events > _MANY_EVENTS else _MOST_RANK
+    return min(by_events, by_nodes, limit)

@@ -1,4 +1,4 @@
-"""Chooses how each side's blocks get the rows that they read, from sizes and memory."""
+"""Chooses how each side's blocks get the factor rows that they read, from sizes and memory."""
 
 import math
 from typing import NamedTuple
@@ -12,18 +12,18 @@ from graem_dask._sides import SIDES, Side, other_side
 from graem_dask._store.dataset import Dataset
 
 _HALO_BYTES = 200_000_000  # smaller halos would repeat more rows, in more tasks
-_MOST_HALO_SHARE = 1 / 12  # of memory; it is there three times, on its ways in and out
+_MOST_HALO_SHARE = 1 / 12  # of memory; a halo is held three times: in, in use, and out
 _SPLIT_BLOCK_BYTES, _MOST_SPLIT_BLOCKS = 2**25, 8
 # A worker holds 16 bytes for each rating, and beside those a table of this size costs little.
 _TABLE_BYTES_PER_RATING = 2
-_FEW_WORKERS = 4  # among more, halos also cost a request for each pair of them
+_FEW_WORKERS = 4  # with more workers, halos also cost a request for each pair of them
 
 
 class RowSizes(NamedTuple):
-    """In numbers."""
+    """The sizes of one factor row, in numbers and not bytes."""
 
     columns: int
-    sums: int  # that a half-step moves for each row of a split side
+    sums: int  # the partial sums that a half-step sends for each row of a side in tiles
 
     @property
     def table_bytes(self) -> int:
@@ -31,6 +31,12 @@ class RowSizes(NamedTuple):
 
 
 def choose_ways(runner: Runner, dataset: Dataset, row: RowSizes) -> dict[Side, Ways]:
+    """Choose how each side's ratings and graph get the factor rows that they read.
+
+    A small matrix is copied whole to every worker. Of a big one, each block fetches only the rows
+    that it reads (its halo), unless the reading side is so small that it is cheaper to leave the
+    rows where they are and send partial sums (tiles).
+    """
     nodes, ratings = {side: dataset.nodes(side) for side in SIDES}, dataset.statistics.count
     is_whole = {
         side: may_hold_whole(runner, nodes[side], nodes[other_side(side)], row.table_bytes)
@@ -38,35 +44,37 @@ def choose_ways(runner: Runner, dataset: Dataset, row: RowSizes) -> dict[Side, W
         for side in SIDES
     }
 
-    def of_side(side: Side) -> Ways:
-        own, other = nodes[side], nodes[other_side(side)]
+    def ways_of(side: Side) -> Ways:
+        count, other = nodes[side], nodes[other_side(side)]
         if is_whole[side] and not is_whole[other_side(side)]:
             halo = rows_read(ratings / len(runner.workers), other) * row.columns
             halo *= max(1, len(runner.workers) / _FEW_WORKERS)
-            if own * row.sums <= min(halo, room_for_small_side(runner) / 4):
+            if count * row.sums <= min(halo, room_for_small_side(runner) / 4):
                 # Each block costs a task on every worker, in every pass.
                 least = 2 if len(runner.workers) <= FEW_PARTS else 1
-                blocks = max(least, math.ceil(4 * own * row.sums / _SPLIT_BLOCK_BYTES))
+                blocks = max(least, math.ceil(4 * count * row.sums / _SPLIT_BLOCK_BYTES))
                 return Ways(Way.TILES, most_blocks=min(blocks, _MOST_SPLIT_BLOCKS))
         ways, least = Ways(), 1
         if not is_whole[other_side(side)]:
             ways = ways._replace(ratings=Way.HALOS)
             least = _blocks_for_halos(runner, ratings, other, row.table_bytes)
         if not is_whole[side] and side in dataset.edges:
-            ways, entries = ways._replace(graph=Way.HALOS), own + 2 * dataset.edges[side].count
-            least = max(least, _blocks_for_halos(runner, entries, own, row.table_bytes))
+            ways, entries = ways._replace(graph=Way.HALOS), count + 2 * dataset.edges[side].count
+            least = max(least, _blocks_for_halos(runner, entries, count, row.table_bytes))
         return ways._replace(least_blocks=least)
 
-    return {side: of_side(side) for side in SIDES}
+    return {side: ways_of(side) for side in SIDES}
 
 
 def rows_read(entries: float, nodes: int) -> float:
-    """By entries that fall on nodes at random. Real ones cluster, and read fewer."""
+    """Return the expected number of distinct rows that `entries` uniformly random indices into
+    `nodes` rows touch. Real entries cluster, and touch fewer."""
     return -nodes * math.expm1(-entries / nodes)
 
 
 def _blocks_for_halos(runner: Runner, entries: int, nodes: int, row_bytes: int) -> int:
-    """So many that a halo is small, or near a thread's own share of the matrix."""
+    """Return how many blocks are needed for each one's halo (the remote rows that it reads) to be
+    small, or near one thread's share of the matrix. Beyond 1, it is a multiple of the threads."""
     rows = _HALO_BYTES / row_bytes
     if runner.threads > _FEW_WORKERS:  # among fewer, twice a share is much of the whole
         rows = max(rows, 2 * nodes / runner.threads)

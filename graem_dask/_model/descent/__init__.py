@@ -1,1 +1,1 @@
-"""Sweeps toward the optimum: the loop, its measures, and the search for settings."""
+"""The ALS training loop, the phases that are made of it, and what is measured along the way."""

@@ -1,8 +1,8 @@
-"""Shares the factors' size out between the sides.
+"""Rescales the user and item factors against each other, to minimise the regularisation penalty.
 
-`U T` and `V T^-1` predict the same for any symmetric T, but their priors' energy differs.
-Half-steps alone creep along this direction for dozens of sweeps after every change of the settings;
-the best T has a closed form.
+`U T` and `V T^-1` make the same predictions for any symmetric T, but their penalties differ. ALS
+alone creeps along this direction for dozens of sweeps after every change of hyperparameters,
+whereas the best T has a closed form.
 """
 
 from dataclasses import dataclass
@@ -18,12 +18,13 @@ _FLOOR = 1e-6  # keeps T near the identity on columns that have shrunk to zero
 @dataclass(frozen=True)
 class Balance:
     transform: Square  # T
-    gain: float  # how far it lowers the objective
-    weakest: float = 0.0  # the least energy that a direction then has
+    gain: float  # how far T lowers the objective
+    weakest: float = 0.0  # the smallest penalty on any latent direction, once balanced
 
 
 def best_balance(users: Square, items: Square) -> Balance:
-    """Find T from each side's `X^T Q X`. It makes the two equal."""
+    """Return the symmetric T for which `U T` and `V T^-1` have the least total regularisation
+    penalty. The arguments are each side's penalty matrix `X^T Q X`, and T makes the two equal."""
     energy = np.trace(users) + np.trace(items)
     identity = np.eye(len(users))
     if not 0 < energy < np.inf:
@@ -37,5 +38,6 @@ def best_balance(users: Square, items: Square) -> Balance:
 
 
 def _power(matrix: Square, exponent: float) -> Square:
+    """Raise a symmetric positive semi-definite matrix to a power, flooring tiny eigenvalues."""
     values, vectors = np.linalg.eigh((matrix + matrix.T) / 2)
     return vectors * np.maximum(values, 1e-15 * values[-1]) ** exponent @ vectors.T

@@ -1,7 +1,7 @@
-"""What the graphs are worth on held-out ratings, beside no graph and beside shuffled ones.
+"""An ablation: what the graphs add to the held-out score, against no graph and shuffled graphs.
 
-The fits of a search cannot say: later ones have had more sweeps and more settings to choose from.
-So three are made afresh, from one start, with as many sweeps each.
+The search's trials cannot tell, since later ones have had more sweeps and more hyperparameters to
+choose from. So three fits are made afresh, from the same start and with the same number of sweeps.
 """
 
 from dataclasses import replace
@@ -30,25 +30,29 @@ _SWEEPS, _SWEEPS_AT_HIGH_RANK, _SWEEPS_ON_BIG_DATA = 8, 4, 2
 
 
 class Ablation(NamedTuple):
-    """The graphs whose gain is measured, and their settings."""
+    """The graphs whose gain is measured, and the hyperparameters to use with them."""
 
     hyper: Hyperparameters
     graphs: Graphs
 
 
 def measure_gain(objective: Objective, trainer: Trainer, pmf: Fitted, ablation: Ablation) -> Gain:
-    if ablation.hyper == pmf.hyper:  # the search found no use for them
+    """Run three short fits from the no-graph factors: with the graphs, with none, and with shuffled
+    ones. Return the first's relative gain in held-out score over the better of the other two, with
+    its standard error."""
+    if ablation.hyper == pmf.hyper:  # the search found no use for the graphs
         return Gain(0.0, 0.0)
     with trainer.reporter.phase("gain"):
-        start = objective.nudged(objective.narrowed(pmf.factors), "gain")
+        start = objective.perturbed(objective.at_trial_rank(pmf.factors), "gain")
         problem, runner = start.problem, start.problem.runner
         runner.start(start.refs())
         sweeps = _SWEEPS_ON_BIG_DATA if is_large(problem) else _SWEEPS
         stop = after(_SWEEPS_AT_HIGH_RANK if problem.is_matrix_free else sweeps)
 
-        def by_user(own: Problem, hyper: Hyperparameters, graphs: Graphs) -> list[Ref[Vector]]:
-            system = replace(objective, problem=own).system(hyper, graphs)
-            fitted = trainer.descend(Factors.of(own, start.pieces), system, "gain", stop)
+        def by_user(arm: Problem, hyper: Hyperparameters, graphs: Graphs) -> list[Ref[Vector]]:
+            """Fit one arm of the ablation, and return each user's term of its held-out score."""
+            system = replace(objective, problem=arm).system(hyper, graphs)
+            fitted = trainer.descend(Factors.of(arm, start.pieces), system, "gain", stop)
             runner.start(shares := system.loss.describe_by_user(fitted.factors))
             return shares
 
@@ -60,7 +64,8 @@ def measure_gain(objective: Objective, trainer: Trainer, pmf: Fitted, ablation: 
 
 
 def _with_shuffled(problem: Problem, graphs: Graphs) -> Problem:
-    """With the given graphs' degrees, and these graphs' total weight."""
+    """Return the problem with random graphs, which have the degrees of its input graphs and the
+    total weight of `graphs`."""
     sides = dict(problem.sides)
     for side, graph in graphs.items():
         blocks, stored = sides[side], problem.dataset.graph(side)
@@ -74,18 +79,21 @@ def _with_shuffled(problem: Problem, graphs: Graphs) -> Problem:
 
 
 def _moments(arms: list[Vector]) -> NDArray[np.float64]:
-    """Sums over users: of 1, of each arm's share, and of its squared difference from the first."""
+    """Given each arm's per-user scores, return a (3, arms) array of sums over users: of 1, of the
+    score, and of its squared difference from the first arm's."""
     shares = np.array(arms, np.float64)
     return np.sum([np.ones_like(shares), shares, (shares - shares[0]) ** 2], axis=2)
 
 
 def _gain(moments: NDArray[np.float64], loss: Loss) -> Gain:
+    """From the sums of `_moments`, return the relative gain of arm 0 (the real graphs) over the
+    better baseline, and the standard error of that paired difference."""
     users, totals, squares = moments
     scores = [score for total in totals if (score := loss.score(total))]
-    rival = min((1, 2), key=lambda arm: scores[arm].cost)
-    spread = np.sqrt(max(0, squares[rival] - (totals[rival] - totals[0]) ** 2 / users[0]))
-    moved, base = loss.score(totals[rival] + spread), float(scores[rival].value)
+    baseline = min((1, 2), key=lambda arm: scores[arm].cost)
+    variance = max(0, squares[baseline] - (totals[baseline] - totals[0]) ** 2 / users[0])
+    moved, base = loss.score(totals[baseline] + np.sqrt(variance)), float(scores[baseline].value)
     assert moved is not None
     if not base:
         return Gain(0.0, 0.0)
-    return Gain(float(scores[rival].cost - scores[0].cost) / base, float(moved.value / base - 1))
+    return Gain(float(scores[baseline].cost - scores[0].cost) / base, float(moved.value / base - 1))

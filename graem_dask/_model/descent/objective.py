@@ -1,4 +1,5 @@
-"""What `--objective` names: it builds a fit's loss, its system and its search."""
+"""The interface that each `--objective` implements: its ALS system and its hyperparameter
+search."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
@@ -24,21 +25,27 @@ class Search(Protocol):
     """
 
     def without_graph(self, factors: Factors, graphs_follow: bool) -> tuple[Fitted, Fitted | None]:
-        """Also returns the best trial, if `with_graphs` goes on from that rather than from PMF."""
+        """Tune the hyperparameters with no graph, and return the start of the no-graph fit. Also
+        return the best trial if `with_graphs` should continue from that instead."""
 
-    def with_graphs(self, pmf: Fitted, best_trial: Fitted | None, graphs: Graphs) -> Fitted: ...
+    def with_graphs(self, pmf: Fitted, best_trial: Fitted | None, graphs: Graphs) -> Fitted:
+        """Tune the hyperparameters with the input graphs, from the no-graph fit `pmf`."""
 
-    def after_pruning(self, pmf: Fitted, best: Fitted, pruned: Graphs) -> Fitted: ...
+    def after_pruning(self, pmf: Fitted, best: Fitted, pruned: Graphs) -> Fitted:
+        """Tune the hyperparameters again, for the graphs that pruning has left."""
 
 
 @dataclass(frozen=True)
 class Objective(ABC):
+    """What differs between explicit ALS (rating) and implicit ALS (ranking)."""
+
     problem: Problem
     hyperparameters: ClassVar[type[Hyperparameters]] = Hyperparameters
 
     @abstractmethod
     def system(self, hyper: Hyperparameters, graphs: Graphs, with_held_out: bool = False) -> System:
-        """With `with_held_out`, its loss trains on the held-out ratings too."""
+        """Return the loss, regularisation and row solver for these hyperparameters and graphs. With
+        `with_held_out`, the loss trains on the held-out ratings too."""
 
     @abstractmethod
     def search(self, trainer: Trainer) -> Search: ...
@@ -47,27 +54,30 @@ class Objective(ABC):
     def initial(self) -> Factors:
         """Random factors for a cold start."""
 
-    def nudged(self, factors: Factors, phase: str) -> Factors:
-        """Where a cold phase begins, given where the last one ended."""
+    def perturbed(self, factors: Factors, phase: str) -> Factors:
+        """Return the factors that a cold phase starts from, given those that the last one ended
+        with. An objective may add noise; by default they are unchanged."""
         return factors
 
-    def narrowed(self, factors: Factors) -> Factors:
-        """At the rank at which fits are compared."""
+    def at_trial_rank(self, factors: Factors) -> Factors:
+        """Return the factors at the rank at which trials are compared; by default, unchanged."""
         return factors
 
     def converged(self, measures: list[Measures]) -> bool:
         return converged(measures)
 
     def baselines(self) -> Scores:
-        """Held-out scores that need no fit."""
+        """Return the held-out scores of baselines that need no fit, such as popularity."""
         return {}
 
     def with_unknown_rows(
         self, factors: Factors, graphs: Graphs
     ) -> tuple[Factors, dict[Side, Vector]]:
-        """Settle the nodes that have no ratings, and give each side's row for an unknown id."""
+        """Handle cold start: return the factors with nodes that have no ratings filled in, and each
+        side's fallback row for an unknown id. By default nothing is filled in, and that row is
+        zero."""
         return factors, dict.fromkeys(SIDES, np.zeros(self.problem.columns, np.float32))
 
     def extras(self, hyper: Hyperparameters) -> Extras:
-        """What a fold-in needs, beside the factors that were fitted with these settings."""
+        """Return what fold-in needs beside the factors, for a fit with these hyperparameters."""
         return Extras()

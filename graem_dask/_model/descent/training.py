@@ -1,4 +1,4 @@
-"""The one training loop: sweeps of two half-steps, measured, recorded and checkpointed."""
+"""The ALS training loop: sweeps of two half-steps, measured, recorded and checkpointed."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -18,12 +18,12 @@ from graem_dask._progress import Reporter
 from graem_dask._scores import Metric, Score, value_of
 from graem_dask._sides import SIDES
 
-Stop = Callable[[list[Measures]], bool]  # decides from a phase's sweeps so far
+Stop = Callable[[list[Measures]], bool]  # a stopping rule, given a phase's sweeps so far
 
-_BIG_DATA = 2_000_000  # ratings, from which sweeps are dear
+_BIG_DATA = 2_000_000  # ratings; from this many on, sweeps are expensive
 _TOLERANCE = 1e-4
 _MOST_SWEEPS = 100
-_LEAST_BALANCE_GAIN = 3e-5  # of the objective
+_LEAST_BALANCE_GAIN = 3e-5  # as a fraction of the objective
 _CHECKPOINT_EVERY = 24  # half-steps
 
 
@@ -32,20 +32,23 @@ def is_large(problem: Problem) -> bool:
 
 
 def after(sweeps: int) -> Stop:
+    """Return a stopping rule that stops after a fixed number of sweeps."""
     return lambda measures: len(measures) >= sweeps
 
 
 def converged(measures: list[Measures], tolerance: float = _TOLERANCE) -> bool:
-    """The last sweep did not lower the objective by `tolerance` of it, or there were too many."""
+    """Return whether the last sweep lowered the objective by at most the fraction `tolerance`, or
+    the limit on sweeps is reached."""
     if len(measures) < 2:
         return False
     before, now = measures[-2].objective, measures[-1].objective
     return before - now <= tolerance * abs(now) or len(measures) >= _MOST_SWEEPS
 
 
-def settled_from(start: Score | None, change: float) -> Stop:
-    """For a warm start, which one sweep can settle: the last moved the held-out score by less
-    than the share `change`."""
+def until_score_settles(start: Score | None, change: float) -> Stop:
+    """Return a stopping rule that stops on convergence, or once a sweep changes the held-out score
+    by less than the fraction `change`. `start` is the score before the first sweep, so that one
+    sweep can be enough for a warm start."""
 
     def stop(measures: list[Measures]) -> bool:
         before, now = [start, *(sweep.score for sweep in measures)][-2:]
@@ -55,44 +58,54 @@ def settled_from(start: Score | None, change: float) -> Stop:
 
 
 def _worthwhile_balance(measures: Measures) -> Balance | None:
+    """Return the sweep's rescaling between the sides, if it lowers the objective enough to
+    apply."""
     balance, least = measures.balance, _LEAST_BALANCE_GAIN * abs(measures.objective)
     return balance if balance and balance.gain > least else None
 
 
 @dataclass(frozen=True)
 class Fitted:
+    """Factors, with the hyperparameters that they were fitted with and their held-out score."""
+
     factors: Factors
     hyper: Hyperparameters
     score: Score | None  # on held-out ratings
-    sweeps: Sequence[Measures] = ()  # that led to it
+    sweeps: Sequence[Measures] = ()  # the measures of the sweeps that led to it
 
     def beats(self, other: "Fitted") -> bool:
+        """Return whether both fits have held-out scores, and this one's is better."""
         return bool(self.score and other.score and self.score.beats(other.score))
 
 
 def score_of(result: Fitted | Measures) -> Score:
-    """In a search, which runs only if ratings are held out."""
+    """Return a held-out score that must exist, as in a search, which needs held-out ratings."""
     assert result.score is not None
     return result.score
 
 
 @dataclass
 class Trainer:
+    """Runs ALS sweeps, and keeps their history, checkpoints and progress reports."""
+
     checkpoints: Checkpoints
     reporter: Reporter
     metric: Metric
     history: list[dict[str, Any]] = field(default_factory=list)
-    replayed: int = 0  # sweeps that a dead run had made
+    replayed: int = 0  # sweeps of a crashed run that were replayed from its journal
 
     @property
     def has_searched(self) -> bool:
         return any(sweep["phase"] == "search" for sweep in self.history)
 
     def descend(self, factors: Factors, system: System, phase: str, stop: Stop) -> Fitted:
-        """Sweep until `stop`."""
+        """Run ALS sweeps (users, then items) until `stop`, and return the factors with their
+        held-out score. Between sweeps, the factors are checkpointed and rebalanced when that is
+        due."""
         measures: list[Measures] = []
         if is_large(factors.problem) and system.is_balanced and self.history:
-            # New settings shift the balance, and the first sweep would be spent on that alone.
+            # New hyperparameters shift the best scale between the sides, and the first sweep would
+            # be spent on that alone.
             factors = factors.balanced(balance_under(factors, system).transform)
         while not (measures and stop(measures)):
             if factors.half_steps >= _CHECKPOINT_EVERY:
@@ -109,7 +122,7 @@ class Trainer:
         return Fitted(factors.with_tables_released(), system.hyper, score, measures)
 
     def m_step(self) -> AbstractContextManager[None]:
-        """Time it, and mark its place in the history."""
+        """Mark in the history that an M-step follows, and return a context that times it."""
         for sweep in self.history[-1:]:
             sweep["then_m_step"] = True
         return self.reporter.phase("m_step")
@@ -122,6 +135,8 @@ class Trainer:
         objective: float | None,
         score: Score | None,
     ) -> None:
+        """Add a sweep to the history, and report it unless it is being replayed after a crash.
+        Raise DivergedError if its objective or score is not finite."""
         setting = f"ridge {hyper.ridge:.3g}, graph weight {hyper.graph_weight:.3g}"
         if not math.isfinite((objective or 0) + (value_of(score) or 0)):
             raise DivergedError(
@@ -140,6 +155,6 @@ class Trainer:
         self.reporter.progress(f"sweep {sweep} at {setting}{held_out}")
 
     def record_score(self, score: Score | None) -> None:
-        """Give the last sweep its held-out score."""
+        """Store the held-out score in the history's latest sweep, if there is one."""
         for sweep in self.history[-1:]:
             sweep[self.metric.held_out_key] = value_of(score)

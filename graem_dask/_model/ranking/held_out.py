@@ -1,8 +1,8 @@
 """The NDCG of top-k lists on held-out events, at a cost that does not grow with the data.
 
-A hash of their ids picks a sample of the users who have such events. Each block of items ranks its
-items for them, and one task merges the lists. On a huge catalogue, only the most popular items are
-candidates.
+A hash of their ids picks a sample of the users who have held-out events. Each block of items ranks
+its candidate items for them, and one task merges the lists. On a huge catalogue, only the most
+popular items are candidates.
 """
 
 from dataclasses import asdict, dataclass
@@ -45,46 +45,48 @@ _ENOUGH_EVENTS = 40_000  # with fewer, noise leads the search astray
 _SMALL_CATALOGUE = 2**14  # in a larger one, items with a single event are no candidates
 
 
-class _Cutoff(NamedTuple):
-    """Candidate items have over `least` events, or are in a `share` of those with exactly that."""
+class _PopularityCutoff(NamedTuple):
+    """Selects candidate items: those with more than `least` events, and the fraction `share` of
+    those with exactly that many."""
 
     least: int
     share: float
 
     @staticmethod
-    def of(histogram: Offsets, least: int) -> "_Cutoff":
+    def of(histogram: Offsets, least: int) -> "_PopularityCutoff":
+        """Return the cutoff that admits about MOST_CANDIDATES items at most, none with fewer than
+        `least` events. `histogram[n]` is the number of items with n events."""
         above = histogram.sum() - np.cumsum(histogram)
         least = max(least, int((above < MOST_CANDIDATES).argmax()))
-        return _Cutoff(least, (MOST_CANDIDATES - above[least]) / max(1, histogram[least]))
+        return _PopularityCutoff(least, (MOST_CANDIDATES - above[least]) / max(1, histogram[least]))
 
 
 @dataclass(frozen=True)
 class HeldOutLists:
-    """All that the lists need but the factors, so that many fits can be scored with it."""
+    """The sampled users, ground truth and candidate items for the held-out NDCG. None of it depends
+    on the factors, so many fits can be scored with it."""
 
     problem: Problem
     sample: list[Ref[Offsets]]  # the sampled users' rows, within each block
     users: Ref[Users]
-    relevant: Ref[sp.csr_array]  # their held-out events
+    relevant: Ref[sp.csr_array]  # the ground truth: their held-out events
     candidates: list[Ref[Items]]  # of each block of items
 
     @staticmethod
     def of(problem: Problem, graphs: Graphs) -> "HeldOutLists":
+        """Sample the users and choose the candidate items, within a budget of scores, and start
+        computing them on the workers."""
         runner, (users, items) = problem.runner, (problem.sides[side] for side in SIDES)
         least = 2 if items.bounds[-1] > _SMALL_CATALOGUE else 0
-        counts = (
-            users.map(_count_eligible, each(users.counts)),
-            items.map(_histogram, each(items.counts)),
-        )
-        eligible, histogram = fetch_sums(runner, counts)
-        share = min(
-            MOST_SCORES / np.clip(histogram[least:].sum(), 1, MOST_CANDIDATES) / max(1, eligible),
-            _ENOUGH_EVENTS / max(1, problem.counts.held_out),
-        )
+        user_counts = users.map(_count_eligible, each(users.counts))
+        histograms = items.map(_histogram, each(items.counts))
+        eligible, histogram = fetch_sums(runner, [user_counts, histograms])
+        most_users = MOST_SCORES / np.clip(histogram[least:].sum(), 1, MOST_CANDIDATES)
+        share = min(most_users / max(1, eligible), _ENOUGH_EVENTS / max(1, problem.counts.held_out))
         sample = users.map(_sampled_rows, each(users.counts), users.nodes, share)
         batch = _describe_users(problem, graphs, sample)
         relevant = _describe_events(problem, sample, are_held_out=True)
-        cutoff = _Cutoff.of(histogram, least)
+        cutoff = _PopularityCutoff.of(histogram, least)
         rows = items.map(_candidate_rows, each(items.counts), items.nodes, cutoff)
         edges = each(_describe_edges(problem, "item", graphs, rows))
         candidates = items.map(_items, each(rows), each(items.bounds), each(items.counts), edges)
@@ -92,27 +94,31 @@ class HeldOutLists:
         return HeldOutLists(problem, sample, batch, relevant, candidates)
 
     def describe_ndcg(self, factors: Factors, hyper: RankingHyperparameters) -> list[Ref[Vector]]:
-        """Each sampled user's share of the mean NDCG, as one task; none if nothing is held out."""
+        """Return a task that ranks the candidate items for the sampled users, and gives each user's
+        term of the mean NDCG. The list is empty if nothing is held out."""
         users, items = (self.problem.sides[side] for side in SIDES)
         parts = result_of(users.map(_some_rows, each(factors.pieces["user"]), each(self.sample)))
-        vectors = result_of(self.problem.runner.task(_concatenated, parts, home=0))
+        vectors = result_of(self.problem.runner.task(np.concatenate, parts, home=0))
         block = each(self.candidates), each(factors.pieces["item"]), each(items.bounds)
-        return self._describe_quality(
-            items.map(_top, result_of(self.users), vectors, *block, hyper)
-        )
+        lists = items.map(_top_items, result_of(self.users), vectors, *block, hyper)
+        return self._describe_list_ndcg(lists)
 
     def describe_popularity(self) -> list[Ref[float]]:
-        """The mean NDCG of lists of the most popular items."""
+        """Return a task for the mean NDCG of the baseline that recommends the most popular
+        items."""
         items, users = self.problem.sides["item"], result_of(self.users)
         lists = items.map(_most_popular, users, each(self.candidates))
-        return summed(self.problem.runner, self._describe_quality(lists))
+        return summed(self.problem.runner, self._describe_list_ndcg(lists))
 
-    def _describe_quality(self, lists: list[Ref[TopLists]]) -> list[Ref[Vector]]:
+    def _describe_list_ndcg(self, lists: list[Ref[TopLists]]) -> list[Ref[Vector]]:
+        """Return a task that merges the item blocks' top-k lists and scores them against the ground
+        truth, or no task if nothing is held out."""
         ndcg = self.problem.runner.task(_ndcg, result_of(lists), result_of(self.relevant), home=0)
         return [ndcg] if self.problem.counts.held_out else []
 
 
 def summed(runner: Runner, shares: list[Ref[Vector]]) -> list[Ref[float]]:
+    """Return a task for each vector in `shares`, which sums it."""
     return [runner.task(_total, result_of(part), home=part.home) for part in shares]
 
 
@@ -123,7 +129,8 @@ def _total(shares: Vector) -> float:
 def _describe_events(
     problem: Problem, rows: list[Ref[Offsets]], are_held_out: bool = False
 ) -> Ref[sp.csr_array]:
-    """The events of these rows of each block of users, as one matrix."""
+    """Return a task that gathers the training (or held-out) events of the given rows of each user
+    block into one sparse users x items matrix."""
     users, items = problem.sides["user"], problem.dataset.nodes("item")
     block = each(users.ratings), users.others.numbering, each(rows)
     parts = users.others.sums(_events, *block, are_held_out, items)
@@ -131,23 +138,23 @@ def _describe_events(
 
 
 def _describe_users(problem: Problem, graphs: Graphs, sample: list[Ref[Offsets]]) -> Ref[Users]:
+    """Return a task that gathers what scoring needs about the sampled users: the items that they
+    have seen and, with a user graph, their neighbours' events."""
     runner, users, neighbours = problem.runner, problem.sides["user"], None
     if edges := _describe_edges(problem, "user", graphs, sample):
         weights = result_of(runner.task(_stacked, result_of(edges), home=0))
         nodes = result_of(runner.task(_neighbours, weights, home=0))
-        rows = users.map(_within, nodes, each(ranges(users.bounds)))
-        neighbours = result_of(
-            runner.task(
-                _product, weights, nodes, result_of(_describe_events(problem, rows)), home=0
-            )
-        )
+        rows = users.map(_rows_within, nodes, each(ranges(users.bounds)))
+        events = result_of(_describe_events(problem, rows))
+        neighbours = result_of(runner.task(_neighbour_events, weights, nodes, events, home=0))
     return runner.task(_users, result_of(_describe_events(problem, sample)), neighbours, home=0)
 
 
 def _describe_edges(
     problem: Problem, side: Side, graphs: Graphs, rows: list[Ref[Offsets]]
 ) -> list[Ref[sp.csr_array]] | None:
-    """The `neighbour_weights` of these rows of each block, if the side has a graph."""
+    """Return tasks for the `neighbour_weights` of the given rows of each block, or None if the side
+    has no graph."""
     if side not in graphs:
         return None
     blocks = problem.sides[side]
@@ -157,26 +164,33 @@ def _describe_edges(
 
 
 def _count_eligible(counts: Counts) -> int:
+    """Count a block's users who have held-out events."""
     return int(np.count_nonzero(counts.held_out))
 
 
 def _histogram(counts: Counts) -> Offsets:
+    """Count a block's items by their number of training events, which is capped."""
     return np.bincount(counts.training.clip(max=_VERY_POPULAR), minlength=_VERY_POPULAR + 1)
 
 
 def _sampled_rows(counts: Counts, nodes: BlockNodes, share: float) -> Offsets:
+    """Return the rows of about `share` of a block's users who have held-out events."""
     return np.flatnonzero((counts.held_out > 0) & nodes.in_sample(share))
 
 
-def _candidate_rows(counts: Counts, nodes: BlockNodes, cutoff: _Cutoff) -> Offsets:
-    events, is_lucky = counts.training.clip(max=_VERY_POPULAR), nodes.in_sample(cutoff.share)
-    is_candidate = (events > cutoff.least) | ((events == cutoff.least) & is_lucky)
+def _candidate_rows(counts: Counts, nodes: BlockNodes, cutoff: _PopularityCutoff) -> Offsets:
+    """Return the rows of a block's candidate items. If none passes the cutoff, its most popular
+    item is returned, so that no block is empty."""
+    events, is_sampled = counts.training.clip(max=_VERY_POPULAR), nodes.in_sample(cutoff.share)
+    is_candidate = (events > cutoff.least) | ((events == cutoff.least) & is_sampled)
     return np.flatnonzero(is_candidate) if is_candidate.any() else np.array([events.argmax()])
 
 
 def _events(
     ratings: RatingsBlock, numbering: Numbering, rows: Offsets, are_held_out: bool, items: int
 ) -> sp.csr_array:
+    """Return the training (or held-out) events of a block's `rows`, as a binary sparse matrix with
+    a column for every item."""
     events = (ratings.held_out() if are_held_out else ratings.training()).some(rows)
     return _by_node(pattern(events.as_scipy(len(numbering.nodes))), numbering, items)
 
@@ -184,11 +198,14 @@ def _events(
 def _edges(
     graph: SparseRows, numbering: Numbering, rows: Offsets, sizes: Matrix, nodes: int
 ) -> sp.csr_array:
+    """Return the edges of a block's `rows`, weighted for the score's neighbour term, as a sparse
+    matrix with a column for every node. `sizes` holds each neighbour's events plus one."""
     edges = graph.some(rows).as_scipy(len(sizes))
     return _by_node(neighbour_weights(edges, sizes[:, 0] - 1), numbering, nodes)
 
 
 def _by_node(matrix: sp.csr_array, numbering: Numbering, nodes: int) -> sp.csr_array:
+    """Renumber a matrix's columns from a block's local indices to global node indices."""
     arrays = matrix.data, numbering.nodes_at(matrix.indices), matrix.indptr
     matrix = sp.csr_array(arrays, (matrix.shape[0], nodes))
     matrix.sort_indices()  # or adding two of them takes memory for every column
@@ -203,19 +220,25 @@ def _neighbours(edges: sp.csr_array) -> Indices:
     return distinct(edges.indices)
 
 
-def _within(nodes: Indices, span: range) -> Offsets:
+def _rows_within(nodes: Indices, span: range) -> Offsets:
+    """Return the nodes that lie in `span`, as offsets from its start."""
     return nodes[(nodes >= span.start) & (nodes < span.stop)].astype(np.int64) - span.start
 
 
-def _product(weights: sp.csr_array, nodes: Indices, events: sp.csr_array) -> SparseProduct:
+def _neighbour_events(weights: sp.csr_array, nodes: Indices, events: sp.csr_array) -> SparseProduct:
+    """Return the lazy product of users' edge weights and their neighbours' events. `events` has a
+    row for each of `nodes`."""
     return SparseProduct(some_columns(weights, nodes), events)
 
 
 def _users(seen: sp.csr_array, neighbours: SparseProduct | None) -> Users:
+    """Return the sampled users in the scorer's form, with their factors still to be filled in."""
     return Users(NO_MATRIX, np.zeros(seen.shape[0], np.float32), seen, neighbours)
 
 
 def _items(rows: Offsets, first: int, counts: Counts, weights: sp.csr_array | None) -> Items:
+    """Return a block's candidate items in the scorer's form, with their popularity and edges, and
+    with their factors still to be filled in."""
     edges = None if weights is None else ItemEdges.of(weights)
     return Items(first + rows, NO_MATRIX, np.zeros(len(rows), "f4"), counts.training[rows], edges)
 
@@ -224,11 +247,7 @@ def _some_rows(piece: Piece, rows: Offsets | Indices) -> Matrix:
     return piece.rows if len(rows) == len(piece.rows) else piece.rows[rows]
 
 
-def _concatenated(parts: list[Matrix]) -> Matrix:
-    return np.concatenate(parts)
-
-
-def _top(
+def _top_items(
     users: Users,
     user_factors: Matrix,
     items: Items,
@@ -236,7 +255,8 @@ def _top(
     first: int,
     hyper: RankingHyperparameters,
 ) -> TopLists:
-    """A neighbours' term is left out of a fit that does not use its graph."""
+    """Return each sampled user's top-k unseen items among one block's candidates. A neighbour term
+    is left out of the score if the fit does not use that graph."""
     graphs = {"user_neighbour": users.neighbours, "item_neighbour": items.edges}
     terms = [t for t in weighted_terms("ranking", asdict(hyper)) if graphs.get(t.name, True)]
     scorer = Scorer.of(terms, items._replace(factors=_some_rows(piece, items.rows - first)))
@@ -244,10 +264,13 @@ def _top(
 
 
 def _most_popular(users: Users, items: Items) -> TopLists:
+    """Return each sampled user's most popular unseen items among one block's candidates."""
     return Scorer.of([POPULARITY], items).top(users, LIST_LENGTH, users.seen)
 
 
 def _ndcg(parts: list[TopLists], relevant: sp.csr_array) -> Vector:
+    """Merge the item blocks' top-k lists, and return each user's NDCG against the ground truth
+    `relevant`, divided by the number of users so that the sum is the mean."""
     lists = TopLists.merged(parts, LIST_LENGTH).items
     ndcg = list_quality(lists, relevant, np.diff(relevant.indptr), LIST_LENGTH).ndcg
     return (ndcg / len(ndcg)).astype(np.float32)

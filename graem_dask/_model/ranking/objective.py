@@ -1,4 +1,5 @@
-"""Puts together the loss, the priors, the row solver and the search of a fit for ranking."""
+"""Implicit ALS (Hu, Koren and Volinsky 2008): puts together its loss, regularisation, row solver
+and search."""
 
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
@@ -18,8 +19,8 @@ from graem_dask._model.ranking.held_out import HeldOutLists
 from graem_dask._model.ranking.hyperparameters import RankingHyperparameters
 from graem_dask._model.ranking.loss import AllPairsLoss
 from graem_dask._model.ranking.search import RankingSearch
-from graem_dask._model.ranking.start import grown, narrowed
-from graem_dask._model.ranking.unknown import with_neighbours_tastes
+from graem_dask._model.ranking.start import grown, projected_to_trial_rank
+from graem_dask._model.ranking.unknown import with_neighbour_means
 from graem_dask._model.ranking.weights import RowWeights, Weighting, least_number, weigh
 from graem_dask._model.system.half_step import System
 from graem_dask._model.system.matrix_free_solver import MatrixFreeSolver
@@ -39,6 +40,8 @@ class RankingObjective(Objective):
     _cache: dict[str, tuple[Hashable, Any]] = field(default_factory=dict)
 
     def system(self, hyper: Hyperparameters, graphs: Graphs, with_held_out: bool = False) -> System:
+        """Return the implicit ALS system for these hyperparameters and graphs, solved by conjugate
+        gradients. With `with_held_out`, it trains on the held-out events too."""
         assert isinstance(hyper, RankingHyperparameters)
         weighting = self._weighting(hyper, with_held_out)
         loss = AllPairsLoss(weighting, hyper, None if with_held_out else self._lists(graphs))
@@ -53,25 +56,30 @@ class RankingObjective(Objective):
     def initial(self) -> Factors:
         return grown(None, self.problem)
 
-    def narrowed(self, factors: Factors) -> Factors:
-        return narrowed(factors)
+    def at_trial_rank(self, factors: Factors) -> Factors:
+        return projected_to_trial_rank(factors)
 
     def converged(self, measures: list[Measures]) -> bool:
-        """After a change of graph, the first sweep's objective is too low an estimate."""
+        """Return whether the objective has stopped falling. The first sweep is ignored, since after
+        a change of graph it underestimates the objective."""
         return converged(measures[1:], _TOLERANCE)
 
     def baselines(self) -> Scores:
+        """Return the held-out NDCG of recommending the most popular items."""
         shares = self.problem.runner.fetch(self._lists({}).describe_popularity())
         return {"popularity": NDCG.score(sum(shares) if shares else None)}
 
     def with_unknown_rows(
         self, factors: Factors, graphs: Graphs
     ) -> tuple[Factors, dict[Side, Vector]]:
+        """Handle cold start: a node with edges but no events gets its neighbours' mean factors, and
+        an unknown id gets zeros."""
         for side, graph in graphs.items():
-            factors = with_neighbours_tastes(factors, side, graph)
+            factors = with_neighbour_means(factors, side, graph)
         return super().with_unknown_rows(factors, graphs)
 
     def extras(self, hyper: Hyperparameters) -> Extras:
+        """Return the constants that fold-in needs to weight a new user's events as the fit did."""
         assert isinstance(hyper, RankingHyperparameters)
         numbers = self._weighting(hyper, with_held_out=True).means._asdict()
         if (least := least_number(self.problem.dataset)) is not None:
@@ -81,7 +89,8 @@ class RankingObjective(Objective):
     def _prior(
         self, side: Side, hyper: RankingHyperparameters, weighting: Weighting, graph: Graph | None
     ) -> Prior:
-        """A row's ridge goes by all the weight in it, and the graph's by the mean of those."""
+        """Return one side's regularisation. A row's L2 penalty is the ridge times the total weight
+        of the row's loss terms, and the graph penalty is scaled by the mean of those penalties."""
         settings, ones = self.problem.settings, np.ones(self.problem.columns, np.float32)
         ridge, weight = hyper.ridge, hyper.graph_weight * hyper.ridge * weighting.mean_totals[side]
         if side == "item":
@@ -91,6 +100,8 @@ class RankingObjective(Objective):
         return Prior(np.float32(ridge) * ones, np.float32(weight) * ones, edges, row_scales=totals)
 
     def _weighting(self, hyper: RankingHyperparameters, with_held_out: bool) -> Weighting:
+        """Return the events' confidences and the rows' weights for `hyper`, cached across
+        trials."""
         key = (
             hyper.unseen_weight,
             hyper.popularity_exponent,
@@ -100,10 +111,13 @@ class RankingObjective(Objective):
         return self._cached("weights", key, lambda: weigh(self.problem, hyper, with_held_out))
 
     def _lists(self, graphs: Graphs) -> HeldOutLists:
+        """Return the users, ground truth and candidates of the held-out NDCG, cached by graph."""
         key = tuple(block for graph in graphs.values() for block in graph)
         return self._cached("lists", key, lambda: HeldOutLists.of(self.problem, graphs))
 
     def _normalised(self, side: Side, graph: Graph) -> Graph:
+        """Return the graph with symmetrically normalised weights, cached across trials."""
+
         def make() -> Graph:
             self.problem.runner.start(edges := normalised_graph(self.problem.sides[side], graph))
             return edges
@@ -111,7 +125,9 @@ class RankingObjective(Objective):
         return self._cached(f"{side} graph", tuple(graph), make)
 
     def _cached(self, kind: str, key: Hashable, make: Callable[[], T]) -> T:
-        """Problems that differ only in their rank or graphs have the same `counts`."""
+        """Return the cached value of this `kind` if its key and the ratings are unchanged, and
+        otherwise replace it with `make()`. The ratings are identified by their `counts`, which
+        problems that differ only in rank or graphs share."""
         key = key, *self.problem.sides["user"].counts
         if kind not in self._cache or self._cache[kind][0] != key:
             self._cache.pop(kind, None)  # first, so that both are never in memory

@@ -1,4 +1,5 @@
-"""Where the factors of a ranking model begin."""
+"""Initialises a ranking model's factors, and moves them between the trial rank and the full
+rank."""
 
 from dataclasses import replace
 
@@ -11,20 +12,22 @@ from graem_dask._model.data.factors import Factors
 from graem_dask._model.data.problem import BlockNodes, Problem
 from graem_dask._sides import SIDES
 
-TRIAL_RANK = 128  # the most at which fits are compared
+TRIAL_RANK = 128  # the highest rank at which the search's trials run
 
 
-def narrowed(factors: Factors) -> Factors:
-    """Their leading directions, up to TRIAL_RANK."""
+def projected_to_trial_rank(factors: Factors) -> Factors:
+    """Project both sides onto the item factors' top TRIAL_RANK principal axes, if the rank is
+    higher than that."""
     problem = factors.problem
     if problem.rank <= TRIAL_RANK:
         return factors
     axes = leading_axes(problem.sides["item"], factors.pieces["item"], TRIAL_RANK)
-    return replace(factors, problem=replace(problem, columns=TRIAL_RANK)).turned(axes)
+    return replace(factors, problem=replace(problem, columns=TRIAL_RANK)).rotated(axes)
 
 
 def grown(narrower: Factors | None, problem: Problem) -> Factors:
-    """Add columns, up to the problem's rank: zeros for the users, and noise for the items."""
+    """Pad lower-rank factors to the problem's rank, with zeros for the users and noise for the
+    items. Given None, this is the random initialisation."""
     pieces = {}
     for side in SIDES:
         blocks, old = problem.sides[side], each(narrower.pieces[side] if narrower else None)
@@ -34,6 +37,8 @@ def grown(narrower: Factors | None, problem: Problem) -> Factors:
 
 
 def _grow(old: Piece | None, nodes: BlockNodes, columns: int, key: np.uint64 | None) -> Piece:
+    """Return a block with `columns` columns: first those of `old`, and then Gaussian noise from the
+    random stream `key`, or zeros if that is None."""
     if key is None:
         rows = np.zeros((len(nodes.span), columns), np.float32)
     else:

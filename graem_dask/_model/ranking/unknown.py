@@ -1,4 +1,4 @@
-"""The factors of a node that has edges but no event."""
+"""Cold start in a ranking model, for nodes that have edges but no events."""
 
 import numpy as np
 
@@ -10,14 +10,17 @@ from graem_dask._model.data.ratings import Counts
 from graem_dask._sides import Side
 
 
-def with_neighbours_tastes(factors: Factors, side: Side, graph: Graph) -> Factors:
-    """It gets its neighbours' mean, even if the graph's weight came out as 0."""
+def with_neighbour_means(factors: Factors, side: Side, graph: Graph) -> Factors:
+    """Give each node that has edges but no events the weighted mean of its neighbours' factors.
+    This applies even if the graph weight came out as 0."""
     blocks, sums = factors.problem.sides[side], each(factors.neighbour_sums(side, graph))
-    own = each(factors.pieces[side]), each(blocks.counts), each(graph)
-    return factors.with_side(side, blocks.map(_take_neighbours_mean, *own, sums))
+    block = each(factors.pieces[side]), each(blocks.counts), each(graph)
+    return factors.with_side(side, blocks.map(_take_neighbours_mean, *block, sums))
 
 
 def _take_neighbours_mean(piece: Piece, counts: Counts, graph: SparseRows, sums: Piece) -> Piece:
+    """Return a block's rows, with those that have edges but no events set to their neighbours'
+    weighted mean. `sums` holds the neighbours' weighted sums."""
     chosen = np.flatnonzero((counts.trained_on(with_held_out=True) == 0) & (graph.lengths > 0))
     if not len(chosen):
         return piece

@@ -1,4 +1,5 @@
-"""Each event's confidence, and each node's share in the weight of every pair, on the workers."""
+"""The weights of implicit ALS, computed on the workers: each event's confidence, and each node's
+weight (its *share*) in the term over all pairs."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -18,8 +19,8 @@ from graem_dask._store.dataset import Dataset
 
 
 class Means(NamedTuple):
-    """Before scaling. Confidences are scaled to a mean of 1, and so are the items' shares; the
-    users' shares, to a mean of the unseen weight."""
+    """The means of the raw weights, by which they are normalised. Confidences and the items' shares
+    are scaled to a mean of 1, and the users' shares to a mean of the unseen weight."""
 
     confidence: float
     user_share: float
@@ -27,35 +28,39 @@ class Means(NamedTuple):
 
 
 class RowWeights(NamedTuple):
-    shares: Vector  # each row's factor in the weight of every pair
-    totals: Vector  # all the weight in each row
+    shares: Vector  # each row's weight in the all-pairs term
+    totals: Vector  # the total weight of each row's loss terms, which scales its ridge
 
 
 @dataclass(frozen=True)
 class Weighting:
+    """All the weights of the implicit ALS loss, for one choice of hyperparameters."""
+
     confidences: dict[Side, Parts[Vector]]  # for each event, in place of its weight
     rows: dict[Side, list[Ref[RowWeights]]]
     means: Means
-    mean_totals: dict[Side, float]  # of the weight in a row
+    mean_totals: dict[Side, float]  # the mean of `RowWeights.totals`
 
 
 class Events(NamedTuple):
-    """One block's, or one part's, with all that their confidences depend on."""
+    """The events of one block, or of one part of it, with all that their confidences depend on."""
 
     side: Side
     ratings: RatingsBlock
     with_held_out: bool
-    sizes: Piece  # one column
+    sizes: Piece  # each row's number of events plus one, as a column
     other_sizes: Matrix
     least_number: float | None  # None if the numbers are not used
     hyper: RankingHyperparameters
 
     def confidences(self, mean: float = 1) -> Vector:
+        """Return each event's confidence, divided by `mean`: the product of its user's and its
+        item's discounts, its value's strength, and its input weight."""
         ratings, hyper = self.ratings, self.hyper
         others = hyper.discounts(other_side(self.side), self.other_sizes[:, 0].clip(1))
         confidences = others[ratings.indices]
-        own = hyper.discounts(self.side, self.sizes.rows[:, 0]) / np.float32(mean)
-        confidences *= np.repeat(own, np.diff(ratings.indptr))
+        by_row = hyper.discounts(self.side, self.sizes.rows[:, 0]) / np.float32(mean)
+        confidences *= np.repeat(by_row, np.diff(ratings.indptr))
         if self.least_number is not None:
             confidences *= hyper.strengths(ratings.targets, self.least_number)
         if ratings.weights is not None:
@@ -64,55 +69,53 @@ class Events(NamedTuple):
 
 
 def least_number(dataset: Dataset) -> float | None:
-    """None where each pair counts once: its numbers are all alike, or are settled ratings."""
+    """Return the smallest event value (such as a play count), against which confidences are
+    measured. Return None if values do not affect confidences: they are all equal, or the data set
+    was built as ratings."""
     numbers = dataset.statistics
     is_used = dataset.objective == "ranking" and numbers.highest > numbers.lowest
     return numbers.lowest if is_used else None
 
 
 def node_sizes(problem: Problem, side: Side, with_held_out: bool) -> Pieces:
+    """Return each node's number of training events plus one, as a column in blocks."""
     blocks = problem.sides[side]
     return blocks.map(_sizes, each(blocks.counts), with_held_out)
 
 
 def weigh(problem: Problem, hyper: RankingHyperparameters, with_held_out: bool) -> Weighting:
+    """Compute every event's confidence and every row's weights on the workers. A first pass finds
+    the raw weights' means, and a second normalises by them."""
     runner, sides, least = problem.runner, problem.sides, least_number(problem.dataset)
     nodes, events = {side: problem.dataset.nodes(side) for side in SIDES}, {}
     sizes = {side: node_sizes(problem, side, with_held_out) for side in SIDES}
     for side, blocks in sides.items():
         ends = each(sizes[side]), each(blocks.others.tables(sizes[other_side(side)], 1))
         events[side] = Events(side, each(blocks.ratings), with_held_out, *ends, least, hyper)
-    confidence, *shares = fetch_sums(
-        runner,
-        [
-            sides["user"].others.map(_total_confidence, events["user"]),
-            *(sides[side].map(_total_share, side, each(sizes[side]), hyper) for side in SIDES),
-        ],
-    )
+    raw_confidences = sides["user"].others.map(_total_confidence, events["user"])
+    raw_shares = [sides[side].map(_total_share, side, each(sizes[side]), hyper) for side in SIDES]
+    confidence, user, item = fetch_sums(runner, [raw_confidences, *raw_shares])
     count = problem.counts.ratings - (0 if with_held_out else problem.counts.held_out)
-    means = Means(
-        confidence / count if count else 1.0,
-        *(total / nodes[side] for side, total in zip(SIDES, shares, strict=True)),
-    )
-    scaled, rows = {}, {}
+    means = Means(confidence / count if count else 1.0, user / nodes["user"], item / nodes["item"])
+    scaled, rows, totals = {}, {}, {}
     for side, blocks in sides.items():
         scaled[side] = blocks.others.map(Events.confidences, events[side], means.confidence)
         sums = blocks.others.sums(row_sums, each(blocks.ratings), with_held_out, each(scaled[side]))
-        own = side, each(sizes[side]), each(sums)
-        rows[side] = blocks.map(row_weights, *own, hyper, means, nodes[other_side(side)])
+        block = side, each(sizes[side]), each(sums)
+        rows[side] = blocks.map(row_weights, *block, hyper, means, nodes[other_side(side)])
+        totals[side] = mean_total(count, hyper, nodes[side], nodes[other_side(side)])
     runner.start([ref for side in SIDES for ref in (*scaled[side], *rows[side])])
-    totals = {
-        side: mean_total(count, hyper, nodes[side], nodes[other_side(side)]) for side in SIDES
-    }
     return Weighting(scaled, rows, means, totals)
 
 
 def mean_total(events: int, hyper: RankingHyperparameters, nodes: int, other_nodes: int) -> float:
-    """The mean, over a side's rows, of all the weight in a row."""
+    """Return the mean total weight of a row's loss terms: its events, at a mean confidence of 1,
+    plus the unseen weight for each node of the other side."""
     return events / nodes + hyper.unseen_weight * other_nodes
 
 
 def row_sums(ratings: RatingsBlock, with_held_out: bool, confidences: Vector) -> Vector:
+    """Return each row's sum of confidences, over the events that are trained on."""
     return degrees(ratings.training(with_held_out)._replace(values=confidences))
 
 
@@ -124,6 +127,8 @@ def row_weights(
     means: Means,
     other_nodes: int,
 ) -> RowWeights:
+    """Return a block's normalised weights in the all-pairs term, and each row's total weight: its
+    events' confidences, plus its weight over all pairs."""
     shares, unseen = hyper.shares(side, sizes.rows[:, 0]), hyper.unseen_weight
     shares /= np.float32(means.user_share if side == "user" else means.item_share)
     totals = confidence_sums + shares * np.float32(unseen * other_nodes)

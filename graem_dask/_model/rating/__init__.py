@@ -1,1 +1,1 @@
-"""The objective of predicting ratings: squared error on those that were given."""
+"""Explicit-feedback ALS: regularised squared error on the observed ratings."""

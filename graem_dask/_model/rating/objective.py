@@ -1,4 +1,4 @@
-"""Puts together the loss, the priors, the row solver and the search of a fit to ratings."""
+"""Explicit-feedback ALS: puts together its loss, regularisation, row solver and search."""
 
 from functools import cached_property
 
@@ -24,6 +24,8 @@ from graem_dask._sides import Side
 
 class RatingObjective(Objective):
     def system(self, hyper: Hyperparameters, graphs: Graphs, with_held_out: bool = False) -> System:
+        """Return the ALS system for squared error, solved by Cholesky or, if the layout is
+        matrix-free, by three steps of conjugate gradients."""
         priors = make_priors(self.problem, hyper, graphs, self._bias_ridges)
         solver: RowSolver = CholeskySolver()
         if self.problem.is_matrix_free:  # the last sweeps must end where a fold-in would
@@ -36,22 +38,26 @@ class RatingObjective(Objective):
     def initial(self) -> Factors:
         return Factors.initial(self.problem)
 
-    def nudged(self, factors: Factors, phase: str) -> Factors:
+    def perturbed(self, factors: Factors, phase: str) -> Factors:
         return factors.perturbed(phase)
 
     def with_unknown_rows(
         self, factors: Factors, graphs: Graphs
     ) -> tuple[Factors, dict[Side, Vector]]:
+        """Handle cold start. With biases, a zero row predicts sensibly. Without them, nodes that
+        have no data, and unknown ids, get their side's mean row."""
         if self.problem.scaling.biased:
             return super().with_unknown_rows(factors, graphs)
         return with_mean_rows(factors, graphs)
 
     def extras(self, hyper: Hyperparameters) -> Extras:
+        """Return the learnt regularisation of the biases, which fold-in needs."""
         learnt = self._bias_ridges.items()
         return Extras(constants={f"{side}/bias_ridge": np.array([b]) for side, b in learnt})
 
     @cached_property
     def _bias_ridges(self) -> dict[Side, float]:
-        """A ridge that is given holds the biases too."""
+        """Each side's learnt L2 regularisation for its biases. It is empty if there are no biases,
+        or if `--ridge` is given, which then governs the biases too."""
         is_learnt = self.problem.scaling.biased and self.problem.settings.ridge is None
         return bias_ridges(self.problem) if is_learnt else {}

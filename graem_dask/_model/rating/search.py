@@ -1,4 +1,4 @@
-"""Finds the ridge and the graph weight on held-out ratings: where to start, and where to go."""
+"""Tunes a rating model's L2 regularisation (ridge) and graph weight on held-out ratings."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -23,8 +23,8 @@ from graem_dask._model.rating.coordinate_search import (
 from graem_dask._model.system.prior import Hyperparameters
 from graem_dask._settings.model import ModelSettings
 
-# For standardised ratings and edges of weight 1. The first of each suits MovieLens, but on sparse,
-# clean data it shrinks every factor to zero, where small steps find no slope.
+# Starting points, for standardised ratings and edges of weight 1. The strongest suit MovieLens, but
+# on sparse, clean data they shrink every factor to zero, where small steps find no slope.
 _USUAL = Hyperparameters(ridge=6, graph_weight=0.5)
 _PROBES_WITHOUT_GRAPH = (12, 3, 0.75)
 _GRAPH_ALONE = Hyperparameters(ridge=0.375, graph_weight=0.25)
@@ -34,10 +34,13 @@ _LEAST_HELD_OUT = 10
 
 @dataclass(frozen=True)
 class RatingSearch:
+    """Chooses the starting points and the directions of each coordinate search."""
+
     objective: Objective
     trainer: Trainer
 
     def without_graph(self, factors: Factors, graphs_follow: bool) -> tuple[Fitted, None]:
+        """Tune the L2 regularisation with no graph, from random factors, unless it is given."""
         if self.settings.ridge is None:
             probes = [self._in_units(Hyperparameters(ridge)) for ridge in _PROBES_WITHOUT_GRAPH]
         else:
@@ -46,6 +49,8 @@ class RatingSearch:
         return self._run(factors, probes, {}, cold=True), None
 
     def with_graphs(self, pmf: Fitted, best_trial: Fitted | None, graphs: Graphs) -> Fitted:
+        """Tune the ridge and the graph weight from the no-graph fit. There are two starting points:
+        the ridge and the graph sharing the regularisation, and the graph doing most of it."""
         if not graphs:
             return pmf
         shared = replace(self._in_units(_USUAL), ridge=pmf.hyper.ridge / 2)
@@ -56,8 +61,8 @@ class RatingSearch:
         return self._run(pmf.factors, probes, graphs)
 
     def after_pruning(self, pmf: Fitted, best: Fitted, pruned: Graphs) -> Fitted:
-        """A node that lost its edges leans on the ridge alone, and cleaner edges bear more. So a
-        quick search only raises them."""
+        """Tune the hyperparameters again for the pruned graphs. On large data they are only raised:
+        a node that lost its edges relies on the ridge alone, and cleaner edges bear more weight."""
         signs = (1,) if is_large(self.problem) else (1, -1)
         return self._run(best.factors, [best.hyper], pruned, signs=signs)
 
@@ -70,7 +75,8 @@ class RatingSearch:
         return self.problem.settings
 
     def _in_units(self, hyper: Hyperparameters) -> Hyperparameters:
-        """Convert to the units of these ratings and these edges' weights."""
+        """Rescale hyperparameters that suit standardised ratings and edges of weight 1 to this
+        data's spread of ratings and mean edge weight."""
         edges, spread = self.problem.dataset.edges.values(), self.problem.spread
         count, total = sum(graph.count for graph in edges), sum(graph.weight for graph in edges)
         per_weight = count / total if count else 1
@@ -84,6 +90,9 @@ class RatingSearch:
         cold: bool = False,
         signs: Sequence[int] = (1, -1),
     ) -> Fitted:
+        """Run a coordinate search from `probes`, over the hyperparameters that the user left open.
+        If there are none, or too few held-out ratings, return the first probe without fitting it.
+        """
         moves = [WEIGHT] if graphs and self.settings.graph_weight is None else []
         if self.settings.ridge is None:
             moves = [TRADE, WEIGHT, RIDGE] if moves else [RIDGE]
@@ -93,7 +102,6 @@ class RatingSearch:
             return Fitted(factors, probes[0], None)
         with self.trainer.reporter.phase("search"):
             effort = QUICK if is_large(self.problem) else THOROUGH
-            walk = CoordinateSearch(
-                self.objective, self.trainer, graphs, self._in_units(_USUAL), effort, signs
-            )
-            return walk.run(factors, probes, moves, cold)
+            usual = self._in_units(_USUAL)
+            search = CoordinateSearch(self.objective, self.trainer, graphs, usual, effort, signs)
+            return search.run(factors, probes, moves, cold)

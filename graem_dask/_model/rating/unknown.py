@@ -1,4 +1,4 @@
-"""What stands for a node that nothing is known of, in a model with no biases."""
+"""Cold start in a rating model with no biases."""
 
 import numpy as np
 
@@ -14,18 +14,19 @@ from graem_dask._sides import SIDES, Side
 
 
 def with_mean_rows(factors: Factors, graphs: Graphs) -> tuple[Factors, dict[Side, Vector]]:
-    """Zero factors would predict 0, and not the usual rating. So nodes with neither ratings nor
-    edges get their side's mean row. That is returned too, as an argument for a task."""
+    """Give nodes with neither ratings nor edges their side's mean row, since zero factors would
+    predict 0 and not a typical rating. Return the factors, and those means as task arguments."""
     problem = factors.problem
     means = {
         side: result_of(mean_of_rated(problem.sides[side], factors.pieces[side])) for side in SIDES
     }
     for side, blocks in problem.sides.items():
-        own = each(factors.pieces[side]), each(blocks.counts), each(graphs.get(side))
-        factors = factors.with_side(side, blocks.map(_fill, *own, means[side]))
+        block = each(factors.pieces[side]), each(blocks.counts), each(graphs.get(side))
+        factors = factors.with_side(side, blocks.map(_fill_with_mean, *block, means[side]))
     return factors, means
 
 
-def _fill(piece: Piece, counts: Counts, graph: SparseRows | None, mean: Vector) -> Piece:
+def _fill_with_mean(piece: Piece, counts: Counts, graph: SparseRows | None, mean: Vector) -> Piece:
+    """Return a block's rows, with `mean` in place of those that have no ratings and no edges."""
     known = counts.trained_on(with_held_out=True) + (graph.lengths if graph else 0)
     return Piece(np.where(known[:, None] > 0, piece.rows, mean))

@@ -1,1 +1,1 @@
-"""The linear system of a half-step: a loss, a prior and a row solver."""
+"""The regularised least-squares system of an ALS half-step: a loss, a prior and a row solver."""

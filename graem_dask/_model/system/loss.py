@@ -1,6 +1,6 @@
-"""The loss: how the factors answer to the ratings, and how a fit is scored on held-out ones.
+"""The loss: the data term of the ALS objective, and the score on held-out ratings.
 
-docs/architecture.md lists the places where a new one is entered.
+docs/architecture.md lists the places where a new loss must be registered.
 """
 
 from abc import ABC, abstractmethod
@@ -17,11 +17,12 @@ from graem_dask._sides import Side
 
 
 class AllPairs(NamedTuple):
-    """A term for every pair: `share_i * x_i^T diag(spectrum) x_i`. The basis must make the other
-    side's Gramian diagonal."""
+    """Implicit ALS's term over all user-item pairs, which for row i is
+    `share_i * x_i^T diag(spectrum) x_i`. The factors must be in a basis that makes the other side's
+    weighted Gramian diagonal."""
 
-    shares: Vector  # for each row, its factor in the weight of every pair
-    spectrum: Vector  # of that Gramian
+    shares: Vector  # a pair's weight is its user's share times its item's
+    spectrum: Vector  # the eigenvalues of that Gramian
 
 
 class BlockLoss(NamedTuple):
@@ -34,13 +35,15 @@ class BlockLoss(NamedTuple):
 
     ratings: RatingsBlock
     with_held_out: bool
-    other: Matrix  # a table of z
+    other: Matrix  # the other side's factors z
     biased: bool
-    confidences: Vector | None = None  # they make the ratings events: so weighted, with target 1
+    confidences: Vector | None = None  # implicit ALS: these are the weights, and targets are 1
     all_pairs: AllPairs | None = None
 
     @property
     def terms(self) -> LossTerms:
+        """The training ratings, their weights and the other side's factors, as kernels take
+        them."""
         if self.confidences is not None:
             events = self.rows._replace(values=NO_VECTOR)
             return LossTerms(events, self.confidences, self.other, self.biased)
@@ -53,7 +56,8 @@ class BlockLoss(NamedTuple):
         return self.ratings.training(self.with_held_out)
 
     def curvature(self, columns: int) -> Matrix:
-        """The diagonal of each row's `G_i = sum of weight_ij z_j z_j^T`: the paper's C_d."""
+        """Return the diagonal of each row's Gramian `G_i = sum of weight_ij z_j z_j^T`, which is
+        the paper's C_d."""
         rows, weights = self.rows, self.ratings.weights
         curvature = sum_squares(rows, self.other, columns, weights)
         if self.biased:
@@ -62,27 +66,34 @@ class BlockLoss(NamedTuple):
 
 
 class Loss(ABC):
+    """The data term of an objective: it sets up each half-step, and scores held-out ratings."""
+
     is_scored_each_sweep = True  # if that costs too much, only a phase's last sweep is
 
     @abstractmethod
     def of_blocks(self, factors: Factors, side: Side) -> tuple[Factors, BlockLoss]:
-        """An argument for a task on each of this side's blocks, and the factors in its basis."""
+        """Return the factors, rotated if the loss needs another basis, and a task argument that
+        gives each of this side's blocks its part of the loss."""
 
     @abstractmethod
     def describe_held_out(self, factors: Factors) -> list[Ref[float]]:
-        """The blocks' shares of the held-out score; an empty list if nothing is held out."""
+        """Return tasks whose results sum to the total that `score` takes. The list is empty if
+        nothing is held out."""
 
     @abstractmethod
     def describe_by_user(self, factors: Factors) -> list[Ref[Vector]]:
-        """The same shares, for each user who counts in them."""
+        """Return tasks that break that total down, with one term for each user who is scored."""
 
     @abstractmethod
     def score(self, total: float | None) -> Score | None:
-        """From the sum of the results of `describe_held_out`, if there are any."""
+        """Turn the summed results of `describe_held_out` into a score, or None if there are
+        none."""
 
     def noise_level(self, score: Score | None) -> float:
-        """The paper's sigma, in the targets' units, for factors with this held-out score."""
+        """Return the noise's standard deviation (the paper's sigma) in the targets' units, for
+        factors with this held-out score."""
         return 1.0
 
     def held_out_score(self, factors: Factors) -> Score | None:
+        """Compute the factors' score on the held-out ratings, or None if there are none."""
         return self.score(*fetch_sums(factors.problem.runner, [self.describe_held_out(factors)]))

@@ -1,7 +1,8 @@
-"""A row solver for high ranks: a few steps of CG on each row, with its neighbours held still.
+"""The ALS row solver for high ranks: a few steps of conjugate gradients (CG) on each row, with its
+graph neighbours held fixed.
 
-It forms no row's `G_i`, so its memory grows with rows x rank, and one exchange of factors serves a
-whole half-step. It takes no prior mean.
+It never forms a row's Gramian `G_i`, so its memory grows with rows x rank, and one exchange of
+factors serves a whole half-step. It does not support a prior mean.
 """
 
 from dataclasses import dataclass
@@ -24,8 +25,9 @@ from graem_dask._model.system.split_descent import RowSystem
 from graem_dask._sides import Side, other_side
 
 
-class _Guess(NamedTuple):
-    """At the diagonal of each row's G, for the preconditioner."""
+class _Jacobi(NamedTuple):
+    """The ratings' part of the Jacobi (diagonal) preconditioner. The diagonal of a row's Gramian is
+    estimated as its number of ratings, times each column's mean square on the other side."""
 
     counts: Counts
     mean_squares: Vector
@@ -35,30 +37,41 @@ class _Guess(NamedTuple):
 class MatrixFreeSolver:
     # Under ranking, the diagonal holds most of a row's system, so one step gains nearly all.
     cg_steps: int = 1
-    # Sweeps creep, as a power iteration does. Going this much further halves their number.
+    # Over-relaxation. ALS converges slowly, as a power iteration does, and lengthening each step
+    # by this fraction halves the number of sweeps.
     overshoot: float = 0.5
 
     def solve(self, factors: Factors, side: Side, loss: BlockLoss, prior: BlockPrior) -> Pieces:
+        """Return tasks that improve one side's factors by `cg_steps` steps of conjugate gradients
+        on each row."""
         blocks, start = factors.problem.sides[side], each(factors.pieces[side])
-        guess = None
+        jacobi = None
         if loss.all_pairs is None:
-            guess = _Guess(each(blocks.counts), _mean_squares(factors, other_side(side)))
+            jacobi = _Jacobi(each(blocks.counts), _mean_squares(factors, other_side(side)))
         if not blocks.others.is_split:
-            return blocks.map(self.relax, loss, prior, start, guess)
-        systems = blocks.map(self._system, loss.all_pairs, prior, start, guess)
+            return blocks.map(self.relax, loss, prior, start, jacobi)
+        systems = blocks.map(self._system, loss.all_pairs, prior, start, jacobi)
         return split_descent.descend(blocks, loss, factors.pieces[side], systems, self.cg_steps)
 
     def relax(
-        self, loss: BlockLoss, prior: BlockPrior, start: Piece, guess: _Guess | None = None
+        self, loss: BlockLoss, prior: BlockPrior, start: Piece, jacobi: _Jacobi | None = None
     ) -> Piece:
-        diagonal, pull, rows, relaxation = self._system(loss.all_pairs, prior, start, guess)
+        """Take the conjugate-gradient steps for one block's rows from `start`, and return the new
+        rows with their objective."""
+        diagonal, pull, rows, relaxation = self._system(loss.all_pairs, prior, start, jacobi)
         descent = Descent(self.cg_steps, relaxation)
         solution, error, energy = descend_rows(loss.terms, diagonal, pull, rows, descent)
         return Piece(solution, sums=SolveSums(error + energy, energy=energy))
 
     def _system(
-        self, all_pairs: AllPairs | None, prior: BlockPrior, start: Piece, guess: _Guess | None
+        self, all_pairs: AllPairs | None, prior: BlockPrior, start: Piece, jacobi: _Jacobi | None
     ) -> RowSystem:
+        """Build the parts of a block's normal equations that need no pass over its ratings: the
+        diagonal, the neighbours' right-hand side, and each row's over-relaxation factor.
+
+        The diagonal is a sum of four outer products: L2 regularisation, graph degree, implicit
+        ALS's all-pairs term, and the estimate of the Gramian, which only preconditions.
+        """
         rows, columns = start.rows.shape
         by_row, by_column = np.zeros((rows, 4), np.float32), np.zeros((4, columns), np.float32)
         by_row[:, 0] = 1 if prior.row_scales is None else prior.row_scales
@@ -66,32 +79,34 @@ class MatrixFreeSolver:
         by_column[:2] = prior.ridge, prior.weight
         if all_pairs is not None:
             by_row[:, 2], by_column[2] = all_pairs
-        if guess is not None:
-            by_row[:, 3], by_column[3] = guess.counts.training, guess.mean_squares
-        # Neighbours move at once, so a row that they hold may overshoot less, or they would swing.
+        if jacobi is not None:
+            by_row[:, 3], by_column[3] = jacobi.counts.training, jacobi.mean_squares
+        # Neighbours are updated simultaneously, so a row that is tied strongly to them must
+        # overshoot less, or they would oscillate.
         ridge, ties = by_row[:, 0] * prior.ridge[0], by_row[:, 1] * prior.weight[0]
         relaxation = 1 + np.float32(self.overshoot) * ridge / (ridge + 2 * ties)
-        return RowSystem(
-            Diagonal(by_row, by_column), prior.neighbours_pull(), start.rows, relaxation
-        )
+        diagonal = Diagonal(by_row, by_column)
+        return RowSystem(diagonal, prior.neighbours_pull(), start.rows, relaxation)
 
 
 def _mean_squares(factors: Factors, side: Side) -> Vector:
-    """Of each column of z, over all ratings; as an argument for a task."""
+    """Return, as a task argument, the mean square of each column of a side's factors, with each row
+    weighted by its number of training ratings."""
     problem, blocks = factors.problem, factors.problem.sides[side]
-    parts = blocks.map(_squares, each(factors.pieces[side]), each(blocks.counts))
-    ratings, sums = (
-        max(1, problem.counts.ratings - problem.counts.held_out),
-        to_be_summed(problem.runner, parts),
-    )
+    parts = blocks.map(_weighted_squares, each(factors.pieces[side]), each(blocks.counts))
+    ratings = max(1, problem.counts.ratings - problem.counts.held_out)
+    sums = to_be_summed(problem.runner, parts)
     return result_of(problem.runner.task(_means, sums, ratings, problem.scaling.biased, home=0))
 
 
-def _squares(piece: Piece, counts: Counts) -> Matrix:
+def _weighted_squares(piece: Piece, counts: Counts) -> Matrix:
+    """Return each column's sum of squares, with rows weighted by their numbers of ratings."""
     return np.einsum("i,ij,ij->j", counts.training.astype(np.float32), piece.rows, piece.rows)
 
 
 def _means(sums: list[Matrix], ratings: int, biased: bool) -> Vector:
+    """Add the blocks' sums and divide by the number of ratings. A bias column gets 1, since a bias
+    is always multiplied by 1."""
     means = np.sum(sums, axis=0) / np.float32(ratings)
     means[len(means) - biased :] = 1
     return means

@@ -1,6 +1,8 @@
-"""A side's prior: column d of X is Gaussian, with precision `Q_d = ridge_d I + weight_d L`.
+"""A side's regularisation, written as a Gaussian prior on its factors X.
 
-L is the Laplacian of a weighted graph. The mean is `M = mean + offsets`; a part left out is zero.
+Column d has precision `Q_d = ridge_d I + weight_d L`: L2 regularisation, plus the Laplacian L of a
+weighted graph. The mean is `M = mean + offsets`, where a part that is left out is zero. The
+regularisation penalty, `X^T Q X` when M is zero, is called the prior's *energy*.
 """
 
 from dataclasses import dataclass
@@ -25,12 +27,12 @@ _ROWS_AT_ONCE = 2**13  # few enough for the cache, and for sums in float32
 
 @dataclass(frozen=True)
 class Hyperparameters:
-    ridge: float
-    graph_weight: float = 0.0
+    ridge: float  # the strength of the L2 regularisation
+    graph_weight: float = 0.0  # the strength of the graph Laplacian regularisation
 
 
 class BlockPrior(NamedTuple):
-    """One block's rows of the prior."""
+    """One block's rows of the regularisation `Q = ridge I + weight L`, for a graph Laplacian L."""
 
     ridge: Vector  # (columns,)
     weight: Vector
@@ -38,11 +40,12 @@ class BlockPrior(NamedTuple):
     sums: Piece | None = None  # with a graph: its rows of `A (X - offsets)`, for the adjacency A
     mean: Vector | None = None
     offsets: Piece | None = None
-    row_scales: Vector | None = None  # of the ridge; only the matrix-free solver takes them
+    row_scales: Vector | None = None  # multiples of the ridge; for the matrix-free solver only
     numbering: Numbering | None = None  # of the graph's indices
 
     def diagonal(self) -> Matrix:
-        """Of Q, as (rows, columns); with no graph, as one row for all."""
+        """Return the diagonal of the precision Q, `ridge + degree * weight`, as (rows, columns).
+        With no graph, a single row serves for all."""
         if self.graph is None:
             return self.ridge[None]
         diagonal = degrees(self.graph)[:, None] * self.weight
@@ -50,10 +53,13 @@ class BlockPrior(NamedTuple):
         return diagonal
 
     def neighbours_pull(self) -> Matrix | None:
+        """Return the neighbours' term of the right-hand side, `weight * A (X - offsets)` for the
+        adjacency A, or None if there is no graph."""
         return None if self.sums is None else self.sums.rows * self.weight
 
     def mean_pull(self, diagonal: Matrix, rows: int) -> Matrix | None:
-        """The part of `Q M` that needs no neighbour."""
+        """Return the prior mean's term of the right-hand side, or None if the mean is zero. It is
+        the part of `Q M` that involves no neighbour: `diagonal * offsets + ridge * mean`."""
         if self.mean is None and self.offsets is None:
             return None
         shape = rows, len(self.ridge)
@@ -63,14 +69,16 @@ class BlockPrior(NamedTuple):
         return pull
 
     def times(self, rows: Matrix) -> Matrix:
-        """The block's rows of `Q Y`, given its own `rows` of the Y that `sums` is of."""
+        """Return the block's rows of `Q Y`, for the precision Q. `rows` is the block's part of Y,
+        and `self.sums` must hold the neighbour sums of the same Y."""
         product = rows * self.diagonal()
         if (pull := self.neighbours_pull()) is not None:
             product -= pull
         return product
 
     def energy(self, rows: Matrix) -> Square:
-        """The block's share of `Y^T Q Y`."""
+        """Return the block's share of `Y^T Q Y`, given its `rows` of Y. The trace of that matrix is
+        the regularisation penalty."""
         energy = np.zeros((len(self.ridge), len(self.ridge)))
         for first in range(0, len(rows), _ROWS_AT_ONCE):
             some = slice(first, first + _ROWS_AT_ONCE)
@@ -82,7 +90,8 @@ class BlockPrior(NamedTuple):
         return energy
 
     def edge_noise(self, stream_key: np.uint64) -> Matrix | None:
-        """Noise whose covariance is `weight_d L`."""
+        """Draw the graph's part of the Gibbs sampler's noise, whose covariance in column d is
+        `weight_d L`. Return None if there is no graph."""
         if self.graph is None or self.numbering is None:
             return None
         graph, key = self.numbering.by_node(self.graph), substream(stream_key, "edges")
@@ -91,11 +100,14 @@ class BlockPrior(NamedTuple):
 
 class Deviations(NamedTuple):
     pieces: Pieces  # X - offsets
-    prior: BlockPrior  # an argument for a task on each block, with the sums of those
+    prior: BlockPrior  # a task argument for each block, with the neighbour sums of `pieces`
 
 
 @dataclass(frozen=True)
 class Prior:
+    """One side's regularisation: an L2 penalty (`ridge`) and a graph Laplacian penalty (`weight`)
+    for each column, around an optional mean."""
+
     ridge: Vector  # (columns,)
     weight: Vector
     graph: Graph | None = None  # its values weight the edges
@@ -104,15 +116,17 @@ class Prior:
     row_scales: list[Ref[Vector]] | None = None  # each row's multiple of the ridge
 
     def deviations(self, factors: Factors, side: Side) -> Deviations:
+        """Return the side's factors less their offsets, and the per-block prior that carries the
+        neighbour sums of that difference."""
         blocks, pieces = factors.problem.sides[side], factors.pieces[side]
         if self.offsets is not None:
-            pieces = blocks.map(_less, each(pieces), each(self.offsets))
+            pieces = blocks.map(_subtract, each(pieces), each(self.offsets))
             return Deviations(pieces, self.about(factors.problem, side, pieces))
         sums = self.graph and factors.neighbour_sums(side, self.graph)
         return Deviations(pieces, self._of_blocks(blocks, sums))
 
     def about(self, problem: Problem, side: Side, pieces: Pieces) -> BlockPrior:
-        """An argument for a task on each block, with the neighbours' sums of this matrix."""
+        """Return the per-block prior as a task argument, with the neighbour sums of `pieces`."""
         sums = self.graph and problem.neighbour_sums(side, self.graph, pieces)
         return self._of_blocks(problem.sides[side], sums)
 
@@ -129,24 +143,29 @@ class Prior:
         )
 
 
-def normalised(weights: Any, own_degrees: Any, other_degrees: Any) -> Any:
-    """Edges' weights over the root of their ends' degrees, so that hubs are not held tighter."""
-    return weights / (np.sqrt(own_degrees) * np.sqrt(other_degrees))
+def normalised(weights: Any, source_degrees: Any, target_degrees: Any) -> Any:
+    """Return `weight / sqrt(source degree * target degree)` for each edge: the symmetric
+    normalisation, under which hubs are not regularised more than other nodes."""
+    return weights / (np.sqrt(source_degrees) * np.sqrt(target_degrees))
 
 
 def normalised_graph(blocks: SideBlocks, graph: Graph) -> Graph:
-    own = blocks.map(_degrees, each(graph))
-    return blocks.map(_normalise, each(graph), each(own), each(blocks.neighbours.tables(own, 1)))
+    """Return the graph with symmetrically normalised weights, `D^-1/2 A D^-1/2`."""
+    row_degrees = blocks.map(_degrees, each(graph))
+    table = blocks.neighbours.tables(row_degrees, 1)
+    return blocks.map(_normalise, each(graph), each(row_degrees), each(table))
 
 
 def _degrees(graph: SparseRows) -> Piece:
     return Piece(degrees(graph)[:, None])
 
 
-def _normalise(graph: SparseRows, own: Piece, table: Matrix) -> SparseRows:
-    ends = np.repeat(own.rows[:, 0], graph.lengths), table[graph.indices, 0]
+def _normalise(graph: SparseRows, row_degrees: Piece, table: Matrix) -> SparseRows:
+    """Divide a block's edge weights by the root of their ends' degrees. `table` holds the
+    neighbours' degrees."""
+    ends = np.repeat(row_degrees.rows[:, 0], graph.lengths), table[graph.indices, 0]
     return graph._replace(values=normalised(graph.values, *ends))
 
 
-def _less(piece: Piece, offsets: Piece) -> Piece:
+def _subtract(piece: Piece, offsets: Piece) -> Piece:
     return Piece(piece.rows - offsets.rows)

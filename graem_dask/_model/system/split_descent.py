@@ -1,6 +1,7 @@
-"""The steps of `row_cg.descend_rows`, for a side whose ratings lie in parts on many workers.
+"""Conjugate gradients (CG) on each row, for a side whose ratings are split among many workers.
 
-Each pass over the ratings is a round of tasks there, whose products are added up.
+The steps are those of `row_cg.descend_rows`, but each pass over the ratings is a round of tasks on
+those workers, whose products are added up.
 """
 
 from typing import Any, NamedTuple
@@ -17,71 +18,80 @@ from graem_dask._model.system.loss import BlockLoss
 
 
 class RowSystem(NamedTuple):
-    """A block's rows of the system, but for their ratings."""
+    """The parts of a block's normal equations that do not involve its ratings."""
 
     diagonal: Diagonal
-    pull: Matrix | None
+    pull: Matrix | None  # the graph neighbours' term of the right-hand side
     start: Matrix
-    relaxation: Vector
+    relaxation: Vector  # the multiple of CG's move that each row makes
 
 
-class _State(NamedTuple):
+class _CgState(NamedTuple):
     residual: Matrix
     direction: Matrix
-    size: Vector  # of each row's residual, under the preconditioner
-    move: Matrix
-    gain: Vector
+    size: Vector  # each row's `r^T M^-1 r`, for its residual r and preconditioner M
+    move: Matrix  # from the start
+    gain: Vector  # how far that move lowers each row's objective
     objective: float  # at the start
 
 
 def descend(
     blocks: SideBlocks, loss: BlockLoss, start: Pieces, systems: list[Ref[RowSystem]], steps: int
 ) -> Pieces:
+    """Return tasks that take `steps` steps of preconditioned conjugate gradients on every row, with
+    one distributed pass over the ratings for each step, and one for the first residual."""
     loss, system = loss._replace(all_pairs=None), each(systems)
     products = each(blocks.others.sums(_products, loss, each(start), True, True))
-    states = blocks.map(_begin, system, products)
+    states = blocks.map(_start_cg, system, products)
     for step in range(1, steps + 1):
         directions = each(blocks.map(_direction, each(states)))
         products = each(blocks.others.sums(_products, loss, directions, False, step < steps))
-        states = blocks.map(_step, system, each(states), products)
-    return blocks.map(_finish, system, each(states))
+        states = blocks.map(_cg_step, system, each(states), products)
+    return blocks.map(_finish_cg, system, each(states))
 
 
 def _products(loss: BlockLoss, vectors: Piece, with_targets: bool, with_images: bool) -> Matrix:
+    """Make one pass over some ratings. With `e = vector . z`, less the target if `with_targets`,
+    return each row's `sum of w e z` if `with_images`, and in the last column its `sum of w e^2`."""
     return row_products(loss.terms, vectors.rows, with_targets, with_images)
 
 
-def _begin(system: RowSystem, products: Matrix) -> _State:
+def _start_cg(system: RowSystem, products: Matrix) -> _CgState:
+    """Return the initial residual, search direction and objective of conjugate gradients, given the
+    ratings' `products` with the starting rows."""
     image = system.diagonal.first(3) * system.start
     if system.pull is not None:
         image -= system.pull
     objective = inner(system.start, image) + float(products[:, -1].sum(dtype=float))
     residual = -(image + products[:, :-1])
     direction: Any = residual / system.diagonal.first(4)
-    size = _dots(residual, direction)
-    return _State(residual, direction, size, np.zeros_like(image), np.zeros_like(size), objective)
+    size = _row_dots(residual, direction)
+    return _CgState(residual, direction, size, np.zeros_like(image), np.zeros_like(size), objective)
 
 
-def _direction(state: _State) -> Piece:
+def _direction(state: _CgState) -> Piece:
     return Piece(state.direction)
 
 
-def _step(system: RowSystem, state: _State, products: Matrix) -> _State:
+def _cg_step(system: RowSystem, state: _CgState, products: Matrix) -> _CgState:
+    """Take one conjugate-gradient step on each row, given the ratings' `products` with the search
+    direction. The last step needs no new residual or direction."""
     image = system.diagonal.first(3) * state.direction
-    length = _ratio(state.size, _dots(state.direction, image) + products[:, -1], state)
-    state = state._replace(
-        move=state.move + length[:, None] * state.direction, gain=state.gain + length * state.size
-    )
+    length = _ratio(state.size, _row_dots(state.direction, image) + products[:, -1], state)
+    move = state.move + length[:, None] * state.direction
+    state = state._replace(move=move, gain=state.gain + length * state.size)
     if products.shape[1] == 1:  # the last step
         return state
     residual = state.residual - length[:, None] * (image + products[:, :-1])
     scaled = residual / system.diagonal.first(4)
-    size = _dots(residual, scaled)
+    size = _row_dots(residual, scaled)
     direction = scaled + _ratio(size, state.size, state)[:, None] * state.direction
     return state._replace(residual=residual, direction=direction, size=size)
 
 
-def _finish(system: RowSystem, state: _State) -> Piece:
+def _finish_cg(system: RowSystem, state: _CgState) -> Piece:
+    """Apply the accumulated move, over-relaxed, and return the new rows with their objective and
+    regularisation penalty."""
     relaxation = system.relaxation
     solution = system.start + relaxation[:, None] * state.move
     energy = inner(solution, system.diagonal.first(2) * solution)
@@ -91,10 +101,11 @@ def _finish(system: RowSystem, state: _State) -> Piece:
     return Piece(solution, sums=SolveSums(state.objective - gain, energy=energy))
 
 
-def _dots(left: Matrix, right: Matrix) -> Vector:
+def _row_dots(left: Matrix, right: Matrix) -> Vector:
     return np.einsum("ij,ij->i", left, right)
 
 
-def _ratio(above: Vector, below: Vector, state: _State) -> Vector:
-    """Zero for the rows that are solved."""
-    return np.divide(above, below, out=np.zeros_like(above), where=~(state.size <= SOLVED))
+def _ratio(numerator: Vector, denominator: Vector, state: _CgState) -> Vector:
+    """Divide row by row, with zero for the rows that have converged."""
+    is_solved = state.size <= SOLVED
+    return np.divide(numerator, denominator, out=np.zeros_like(numerator), where=~is_solved)
