@@ -1,7 +1,8 @@
-"""Prunes between stretches of burn-in, and takes the pruning back if held-out ratings object.
+"""Prunes edges between stretches of burn-in, and undoes that if the held-out score worsens.
 
-When most edges are contested, the chain learns too little from the graph for two groups to show
-clearly. So once it stalls, a faint split is tried, and stands only if it plainly helps.
+A stretch is a run of sweeps between two prunings. When most edges are wrong, the chain learns too
+little from the graph for their scores to form two clear groups. So once it stalls, a split of
+overlapping ("faint") groups is tried, and is kept only if it plainly helps.
 """
 
 from dataclasses import dataclass, field, replace
@@ -23,36 +24,41 @@ from graem_dask._scores import Score
 from graem_dask._sides import Side
 
 _TRIAL_STRETCHES = 2
-_STALLED = 0.01  # a stretch that improves the held-out score by less than this share
+_STALL_THRESHOLD = 0.01  # a stretch that improves the score by a smaller share has stalled
 _GAIN_OF_FAINT_SPLIT = 0.02
 
 
-class _Trial(NamedTuple):
-    """Of the first split."""
+class _SplitTrial(NamedTuple):
+    """The held-out test that the first split of the edges must pass."""
 
-    ends: int  # after this many stretches
-    goal: Score | None  # the split is taken back if the score is then worse
+    ends: int  # the number of stretches after which it is judged
+    goal: Score | None  # the split is undone if the held-out score is then worse
 
 
 @dataclass
 class Pruner:
+    """Prunes the sampler's graphs during burn-in, and holds the latest result in `prunings`."""
+
     method: Method
     trainer: Trainer
     prunings: Prunings = field(default_factory=dict)
     _scores: list[Score | None] = field(default_factory=list)  # of each stretch
-    _trial: _Trial | None = None
-    _refused: bool = False
+    _trial: _SplitTrial | None = None
+    _is_rejected: bool = False
 
     def carry_over(self, prunings: Prunings) -> None:
-        """Go on from an earlier fit's edges. If it dropped some, its split has stood its trial."""
+        """Start from an earlier fit's pruning. If that dropped edges, it needs no further trial."""
         self.prunings = prunings
         if any_changed(prunings):
-            self._trial = _Trial(0, None)
+            self._trial = _SplitTrial(0, None)
 
     def pruned(
         self, chain: Chain, means: Factors, score: Score | None, stretches_left: int
     ) -> Chain:
-        """`means` and `score` are those of the stretch that has just ended."""
+        """Score and prune every graph again, and return the chain with the kept edges.
+
+        `means` and `score` are the posterior means and held-out score of the stretch just ended.
+        """
         self._scores.append(score)
         graphs = dict(chain.graphs)
         with self.trainer.m_step():
@@ -66,14 +72,20 @@ class Pruner:
         return replace(chain, graphs=graphs)
 
     def _by_mixture(self, means: Factors, sides: list[Side], stretches_left: int) -> None:
-        now, (earlier, score) = len(self._scores), [None, *self._scores][-2:]
-        if self._trial and now == self._trial.ends:
-            self._refused = bool(score and self._trial.goal and self._trial.goal.beats(score))
-        stalled = bool(score and earlier and earlier.improved_by(_STALLED).beats(score))
-        on_trial = self._trial is not None and now < self._trial.ends
+        """Update `prunings` by a two-Gaussian split of the edges' cosine scores.
+
+        The first split that drops edges starts a trial. If the held-out score misses its goal when
+        that ends, all edges are restored for good. Overlapping groups are split only during the
+        trial, or to start one when the chain has stalled.
+        """
+        stretch, (earlier, score) = len(self._scores), [None, *self._scores][-2:]
+        if self._trial and stretch == self._trial.ends:
+            self._is_rejected = bool(score and self._trial.goal and self._trial.goal.beats(score))
+        stalled = bool(score and earlier and earlier.improved_by(_STALL_THRESHOLD).beats(score))
+        on_trial = self._trial is not None and stretch < self._trial.ends
         faint = on_trial or (self._trial is None and stalled and stretches_left >= _TRIAL_STRETCHES)
         find = mixture.find_faint_split if faint else mixture.find_split
-        if self._refused or not self.method.drops_edges:
+        if self._is_rejected or not self.method.drops_edges:
             find = mixture.find_nothing
         checkpoints, before = self.trainer.checkpoints, self.prunings
         self.prunings = {
@@ -82,9 +94,10 @@ class Pruner:
         if self._trial is None and any_changed(self.prunings):
             is_faint = any(pruning.cutoff.faint for pruning in self.prunings.values())
             goal = score and score.improved_by(is_faint * _GAIN_OF_FAINT_SPLIT)
-            self._trial = _Trial(now + _TRIAL_STRETCHES, goal)
+            self._trial = _SplitTrial(stretch + _TRIAL_STRETCHES, goal)
 
     def _by_sign(self, chain: Chain, means: Factors, side: Side) -> Pruning:
+        """Prune a side's graph by the paper's M-step, under the chain's current prior."""
         # The M-step works in units of the noise, and on the weights as they were given.
         problem, prior = chain.problem, chain.prior(side)
         normalised = chain.graphs[side].mean_degree * problem.dataset.nodes(side) / 2

@@ -30,18 +30,20 @@ from graem_dask._model.system.prior import BlockPrior, Deviations, Prior
 from graem_dask._sides import Side, other_side
 
 
-class _Solve(NamedTuple):
-    """A block's rows of CG's state."""
+class _CGState(NamedTuple):
+    """A block's rows of the state of CG, with its Jacobi preconditioner D in `diagonal`."""
 
     solution: Matrix
     residual: Matrix
     diagonal: Matrix
-    size: Columns  # this block's share of r^T D^-1 r
+    squared_norm: Columns  # this block's share of r^T D^-1 r
 
 
 class _Direction(NamedTuple):
+    """A block's rows of CG's search direction d."""
+
     rows: Matrix
-    size: Columns  # r^T D^-1 r over all blocks, of the residual that it was made from
+    squared_norm: Columns  # r^T D^-1 r over all blocks, of the residual that it was made from
     curvature: Columns  # this block's share of its `d^T term_ridge d`
 
 
@@ -52,49 +54,55 @@ class _Image(NamedTuple):
     curvature: Columns  # this block's share of `d^T P^T Q P d`
 
 
-class _Move(NamedTuple):
-    """One step along a direction."""
+class _CGStep(NamedTuple):
+    """One step of CG along a search direction."""
 
-    solve: _Solve
+    state: _CGState
     direction: _Direction
     curvatures: list[Columns]  # every block's shares
 
     def length(self) -> Vector:
-        return _ratio(self.direction.size, np.sum(self.curvatures, axis=0))
+        """Return CG's step length for each column: `r^T D^-1 r / d^T A d`."""
+        return _safe_ratio(self.direction.squared_norm, np.sum(self.curvatures, axis=0))
 
 
 class TermDraw(NamedTuple):
+    """The parameters of one draw of Y."""
+
     ridge: Vector  # Y's own precision
     typical: Vector  # a usual diagonal entry of Q, for the preconditioner
     stream_key: np.uint64
 
 
-class _Sizes(NamedTuple):
-    """Of a block's rows."""
+class _RowCounts(NamedTuple):
+    """The numbers of ratings in a block's rows."""
 
     counts: Counts
     with_held_out: bool
 
     def scales(self) -> Matrix:
+        """Return `1 / sqrt(ratings trained on)` for each row, as a column."""
         counts = self.counts.trained_on(self.with_held_out)
         return np.maximum(counts, 1).astype(np.float32)[:, None] ** -0.5
 
 
 @dataclass(frozen=True)
 class RatedTerm:
+    """Products with a side's normalised rating pattern P, and Gibbs draws of Y in `P Y`."""
+
     problem: Problem
     side: Side
     with_held_out: bool
 
     def offsets(self, term: Sequence[Ref[HasRows]]) -> Pieces:
-        """`P Y`, in this side's blocks."""
-        own = self._blocks[0]
-        return own.map(_scaled, self._sizes, self._sums(own, term, self.problem.columns))
+        """Describe `P Y`: for each row, the sum of Y over what it rated, over sqrt(their count)."""
+        blocks = self._blocks[0]
+        return blocks.map(_scaled, self._counts, self._sums(blocks, term, self.problem.columns))
 
     def column_weights(self) -> Pieces:
-        """The diagonal of `P^T P`."""
-        own, other = self._blocks
-        return other.map(_as_piece, self._sums(other, own.map(_inverse_counts, self._sizes), 1))
+        """Describe the diagonal of `P^T P`, in the other side's blocks."""
+        blocks, other = self._blocks
+        return other.map(Piece, self._sums(other, blocks.map(_inverse_counts, self._counts), 1))
 
     def redrawn(
         self,
@@ -105,120 +113,140 @@ class RatedTerm:
         draw: TermDraw,
         steps: int,
     ) -> Pieces:
-        """Draw Y, starting from `term`. `deviations` is `X - P Y`."""
-        runner, (own, other) = self.problem.runner, self._blocks
+        """Describe a Gibbs draw of Y, by `steps` steps of preconditioned CG from `term`.
+
+        `weights` is the diagonal of `P^T P`, and `deviations` is `X - P Y`.
+        """
+        runner, (blocks, other) = self.problem.runner, self._blocks
         columns, (pieces, block_prior) = self.problem.columns, deviations
-        forces = own.map(_force, self._sizes, block_prior, each(pieces), own.nodes, draw)
-        pushes = self._sums(other, forces, columns)
-        solves = other.map(_begin, pushes, each(term), each(weights), other.nodes, draw)
+        targets = blocks.map(_target, self._counts, block_prior, each(pieces), blocks.nodes, draw)
+        projected = self._sums(other, targets, columns)
+        states = other.map(_start_cg, projected, each(term), each(weights), other.nodes, draw)
         directions = None
         for step in range(steps):
-            sizes = to_be_summed(runner, other.map(_size, each(solves)))
-            directions = other.map(_direct, each(solves), sizes, draw.ridge, each(directions))
+            norms = to_be_summed(runner, other.map(_squared_norm, each(states)))
+            directions = other.map(
+                _next_direction, each(states), norms, draw.ridge, each(directions)
+            )
             images = self._images(directions, replace(prior, offsets=None))
-            shares = own.map(_curvature, each(images)) + other.map(_curvature, each(directions))
-            move = _Move(each(solves), each(directions), to_be_summed(runner, shares))
+            shares = blocks.map(_curvature, each(images)) + other.map(_curvature, each(directions))
+            cg_step = _CGStep(each(states), each(directions), to_be_summed(runner, shares))
             if step < steps - 1:
-                solves = other.map(_advance, move, draw.ridge, self._sums(other, images, columns))
-        return other.map(_finish, move)
+                sums = self._sums(other, images, columns)
+                states = other.map(_advance, cg_step, draw.ridge, sums)
+        return other.map(_next_solution, cg_step)
 
     def _images(self, directions: list[Ref[_Direction]], prior: Prior) -> list[Ref[_Image]]:
-        own, moved = self._blocks[0], self.offsets(directions)
-        block_prior = prior.about(self.problem, self.side, moved)
-        return own.map(_image, self._sizes, block_prior, each(moved))
+        """Describe `Q P d` for the search directions d, where Q is the prior's precision."""
+        blocks, offsets = self._blocks[0], self.offsets(directions)
+        block_prior = prior.about(self.problem, self.side, offsets)
+        return blocks.map(_image, self._counts, block_prior, each(offsets))
 
     @property
     def _blocks(self) -> tuple[SideBlocks, SideBlocks]:
-        """This side's, and the other's."""
+        """This side's blocks, and the other side's."""
         return self.problem.sides[self.side], self.problem.sides[other_side(self.side)]
 
     @property
-    def _sizes(self) -> _Sizes:
-        return _Sizes(each(self._blocks[0].counts), self.with_held_out)
+    def _counts(self) -> _RowCounts:
+        return _RowCounts(each(self._blocks[0].counts), self.with_held_out)
 
     def _sums(self, blocks: SideBlocks, pieces: Sequence[Ref[HasRows]], columns: int) -> Matrix:
-        """For each row of `blocks`, the sum of the other side's rows that it shares ratings with;
-        as an argument for a task."""
+        """For each row of `blocks`, sum the rows of `pieces` that it shares a rating with.
+
+        `pieces` belong to the opposite side. The result is an argument for a task on each block.
+        """
         table = each(blocks.others.tables(pieces, padded(columns)))
         ratings = each(blocks.ratings), self.with_held_out
         return each(blocks.others.sums(_sum_rows, *ratings, table, columns))
 
 
 def _sum_rows(ratings: RatingsBlock, with_held_out: bool, table: Matrix, columns: int) -> Matrix:
+    """Return, for each row of `ratings`, the sum of the rows of `table` that it has rated."""
     return sum_rows(ratings.training(with_held_out), table, columns)
 
 
-def _scaled(rows: _Sizes, sums: Matrix) -> Piece:
-    return Piece(sums * rows.scales())
+def _scaled(counts: _RowCounts, sums: Matrix) -> Piece:
+    """Divide each row of `sums` by the square root of its number of ratings."""
+    return Piece(sums * counts.scales())
 
 
-def _inverse_counts(rows: _Sizes) -> Piece:
-    return Piece(rows.scales() ** 2)
+def _inverse_counts(counts: _RowCounts) -> Piece:
+    """Return `1 / number of ratings` for each row, as a column."""
+    return Piece(counts.scales() ** 2)
 
 
-def _as_piece(rows: Matrix) -> Piece:
-    return Piece(rows)
-
-
-def _force(
-    rows: _Sizes, prior: BlockPrior, deviations: Piece, nodes: BlockNodes, draw: TermDraw
+def _target(
+    counts: _RowCounts, prior: BlockPrior, deviations: Piece, nodes: BlockNodes, draw: TermDraw
 ) -> Piece:
+    """Return a block's rows of `Q (X - P Y - mean) + noise`, where the noise has covariance Q.
+
+    Rows are divided by the root of their rating counts, so that summing over raters applies `P^T`.
+    """
     assert prior.mean is not None
-    force = prior.times(deviations.rows) - prior.ridge * prior.mean
+    target = prior.times(deviations.rows) - prior.ridge * prior.mean
     normals = normal(nodes.keys, len(prior.ridge), substream(draw.stream_key, "rows"))
-    force += np.sqrt(prior.ridge) * normals
+    target += np.sqrt(prior.ridge) * normals
     if (noise := prior.edge_noise(draw.stream_key)) is not None:
-        force += noise
-    return Piece(force * rows.scales())
+        target += noise
+    return Piece(target * counts.scales())
 
 
-def _begin(
-    pushes: Matrix, term: Piece, weights: Piece, nodes: BlockNodes, draw: TermDraw
-) -> _Solve:
-    columns = len(draw.ridge)
-    residual = pushes - draw.ridge * term.rows
-    residual += np.sqrt(draw.ridge) * normal(
-        nodes.keys, columns, substream(draw.stream_key, "term")
-    )
+def _start_cg(
+    projected: Matrix, term: Piece, weights: Piece, nodes: BlockNodes, draw: TermDraw
+) -> _CGState:
+    """Return CG's first state for a block of Y, warm-started from `term`.
+
+    `projected` is `P^T (Q (X - P Y - mean) + noise)`. Y's own prior and noise complete the
+    residual.
+    """
+    normals = normal(nodes.keys, len(draw.ridge), substream(draw.stream_key, "term"))
+    residual = projected - draw.ridge * term.rows
+    residual += np.sqrt(draw.ridge) * normals
     diagonal: Any = weights.rows * draw.typical + draw.ridge
-    return _Solve(term.rows, residual, diagonal, column_products(residual, residual / diagonal))
+    return _CGState(term.rows, residual, diagonal, column_products(residual, residual / diagonal))
 
 
-def _size(solve: _Solve) -> Columns:
-    return solve.size
+def _squared_norm(state: _CGState) -> Columns:
+    return state.squared_norm
 
 
 def _curvature(part: _Direction | _Image) -> Columns:
     return part.curvature
 
 
-def _ratio(above: Columns, below: Columns) -> Vector:
-    """Zero where a tiny problem is solved already."""
-    return np.divide(above, below, out=np.zeros_like(above), where=below > 1e-25).astype(np.float32)
+def _safe_ratio(numerator: Columns, denominator: Columns) -> Vector:
+    """Divide elementwise, giving zero where the denominator vanishes because CG has converged."""
+    ratio = np.divide(numerator, denominator, np.zeros_like(numerator), where=denominator > 1e-25)
+    return ratio.astype(np.float32)
 
 
-def _direct(
-    solve: _Solve, sizes: list[Columns], term_ridge: Vector, before: _Direction | None
+def _next_direction(
+    state: _CGState, norms: list[Columns], term_ridge: Vector, previous: _Direction | None
 ) -> _Direction:
-    size, direction = np.sum(sizes, axis=0), solve.residual / solve.diagonal
-    if before is not None:
-        direction += _ratio(size, before.size) * before.rows
-    return _Direction(direction, size, term_ridge * column_products(direction, direction))
+    """Return CG's next search direction, `D^-1 r + beta * previous`, for a block."""
+    squared_norm, direction = np.sum(norms, axis=0), state.residual / state.diagonal
+    if previous is not None:
+        direction += _safe_ratio(squared_norm, previous.squared_norm) * previous.rows
+    return _Direction(direction, squared_norm, term_ridge * column_products(direction, direction))
 
 
-def _image(rows: _Sizes, prior: BlockPrior, moved: Piece) -> _Image:
-    image = prior.times(moved.rows)
-    curvature = column_products(moved.rows, image)
-    image *= rows.scales()
+def _image(counts: _RowCounts, prior: BlockPrior, offsets: Piece) -> _Image:
+    """Return a block's rows of `Q P d`, and its part of `d^T P^T Q P d`. `offsets` is `P d`."""
+    image = prior.times(offsets.rows)
+    curvature = column_products(offsets.rows, image)
+    image *= counts.scales()
     return _Image(image, curvature)
 
 
-def _finish(move: _Move) -> Piece:
-    return Piece(move.solve.solution + move.length() * move.direction.rows)
+def _next_solution(cg_step: _CGStep) -> Piece:
+    """Return a block's rows of CG's solution after the step."""
+    return Piece(cg_step.state.solution + cg_step.length() * cg_step.direction.rows)
 
 
-def _advance(move: _Move, term_ridge: Vector, images: Matrix) -> _Solve:
-    image = images + term_ridge * move.direction.rows
-    residual, diagonal = move.solve.residual - move.length() * image, move.solve.diagonal
-    size = column_products(residual, residual / diagonal)
-    return _Solve(_finish(move).rows, residual, diagonal, size)
+def _advance(cg_step: _CGStep, term_ridge: Vector, images: Matrix) -> _CGState:
+    """Return CG's state after the step. `images` holds the block's rows of `P^T Q P d`."""
+    image = images + term_ridge * cg_step.direction.rows
+    residual, diagonal = cg_step.state.residual - cg_step.length() * image, cg_step.state.diagonal
+    squared_norm = column_products(residual, residual / diagonal)
+    return _CGState(_next_solution(cg_step).rows, residual, diagonal, squared_norm)
