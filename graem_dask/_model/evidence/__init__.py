@@ -1,1 +1,1 @@
-"""`--prune evidence`: each edge is trusted as far as chance would not have made it."""
+"""`--prune evidence`: weights each edge by how unlikely it is to be a random pair."""

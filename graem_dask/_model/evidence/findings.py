@@ -1,4 +1,4 @@
-"""What the evidence says of one side's graph."""
+"""The results of weighing one side's edges, and the conversion of a score to a trust."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -14,8 +14,12 @@ _SHARPNESS = 8
 
 
 def trust_of(scores: Vector) -> Vector:
-    """A score is log z, where chance explains one in z edges like this one. That leaves
-    `1 - 1 / z`, which is rounded off near z = 1 so that it stays above 0, and rises."""
+    """Convert edges' scores to trusts: weights between 0 and 1.
+
+    A score is log z, where one in z edges like this one is random. The trust is
+    `1 - (1 + z^8)^(-1/8)`: that is `1 - 1 / z`, smoothed near z = 1 to stay positive and
+    increasing.
+    """
     return -np.expm1(np.logaddexp(0, _SHARPNESS * scores) / -_SHARPNESS)
 
 
@@ -30,8 +34,10 @@ class Suspect(NamedTuple):
 
 @dataclass(frozen=True)
 class Evidence:
+    """What was found about one side's graph, apart from the edges' scores."""
+
     counts: Pieces  # for each entry of the input graph, its common neighbours and co-rated nodes
     random_share: float | None  # None if there were too few edges to learn from
     distrusted: float  # how many edges' worth of trust is missing
     suspects: list[Suspect]
-    for_new_edges: Classifier  # gives log z from the lists alone
+    for_new_edges: Classifier  # scores edges at fold-in, with no embeddings

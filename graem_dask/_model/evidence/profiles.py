@@ -1,4 +1,4 @@
-"""All that is known of some nodes, from which the traits of their pairs are worked out."""
+"""Nodes' neighbours, rated lists and embeddings, from which pairs' features are computed."""
 
 from typing import Any, NamedTuple
 
@@ -9,11 +9,13 @@ from graem_dask._kernels.lanes import LANES
 from graem_dask._kernels.pairs import LIST_TRAITS, Marks, Pairs, describe_pairs
 from graem_dask._kernels.sparse import SparseRows, join_rows
 
-# Before their logarithm. A shared node counts 1 / sqrt(its size), which is seldom near 1.
+# Applied to features before log1p. A shared node counts 1 / sqrt(its size), which is seldom near 1.
 _SCALES = np.array([1, 1, 1, 1, 10, 10, 10], np.float32)
 
 
 class Profiles(NamedTuple):
+    """For some nodes of one side, a row each of all that their pairs' features depend on."""
+
     nodes: Indices  # in order
     neighbours: SparseRows  # sorted nodes, with their `list_weights`
     rated: SparseRows  # the same of the other side. A held-out rating has no weight
@@ -21,15 +23,18 @@ class Profiles(NamedTuple):
     directions: Matrix  # for each kind, a unit vector of LANES numbers, and the neighbours' sum
 
     def take(self, rows: Indices) -> "Profiles":
-        lists = (own.some(rows).packed() for own in (self.neighbours, self.rated))
+        """Return a compact copy of the profiles at the positions `rows`."""
+        neighbours, rated = self.neighbours.some(rows).packed(), self.rated.some(rows).packed()
         directions = self.directions.take(rows, axis=0)
-        return Profiles(self.nodes[rows], next(lists), next(lists), self.sizes[rows], directions)
+        return Profiles(self.nodes[rows], neighbours, rated, self.sizes[rows], directions)
 
     def edges_of(self, nodes: Indices) -> SparseRows:
+        """Return the neighbour lists of `nodes`, which must all have profiles here."""
         return self.neighbours.some(self.nodes.searchsorted(nodes)).packed()
 
 
 def join_profiles(parts: list[Profiles]) -> Profiles:
+    """Concatenate profiles, whose parts must be in the order of their nodes."""
     if len(parts) == 1:
         return parts[0]
     nodes, neighbours, rated, sizes, directions = zip(*parts, strict=True)
@@ -37,7 +42,9 @@ def join_profiles(parts: list[Profiles]) -> Profiles:
     return Profiles(np.concatenate(nodes), *lists, np.concatenate(sizes), np.vstack(directions))
 
 
-class Described(NamedTuple):
+class PairFeatures(NamedTuple):
+    """The features of some pairs of nodes, a row for each."""
+
     traits: Matrix  # LANES columns, of which the last is unused
     counts: IntMatrix  # common neighbours, co-rated nodes, and 1 for an edge
 
@@ -47,18 +54,22 @@ class Described(NamedTuple):
 
 
 class Describer:
-    """For pairs whose ends and skips have profiles here, as do their sources' neighbours."""
+    """Computes the features of pairs of nodes.
+
+    `profiles` must cover the pairs' ends, their skipped neighbours, and the sources' neighbours.
+    """
 
     def __init__(self, profiles: Profiles, nodes: int, other_nodes: int) -> None:
         rows, near, rated = (np.zeros(size, np.int32) for size in (nodes, nodes, other_nodes))
         rows[profiles.nodes] = np.arange(len(profiles.nodes))
         self.profiles, self._marks = profiles, Marks(rows, near, rated)
 
-    def describe(self, pairs: Pairs) -> Described:
-        count, own = len(pairs.sources), self.profiles
-        result = Described(np.zeros((count, LANES), np.float32), np.empty((count, 3), np.int32))
-        lists = own.neighbours, own.rated
-        describe_pairs(pairs, *lists, own.sizes, own.directions, self._marks, *result)
+    def describe(self, pairs: Pairs) -> PairFeatures:
+        """Return the pairs' features, with sizes and overlaps on a log scale, and raw counts."""
+        count, profiles = len(pairs.sources), self.profiles
+        result = PairFeatures(np.zeros((count, LANES), np.float32), np.empty((count, 3), np.int32))
+        lists = profiles.neighbours, profiles.rated
+        describe_pairs(pairs, *lists, profiles.sizes, profiles.directions, self._marks, *result)
         amounts = result.traits[:, :LIST_TRAITS]
         amounts[:] = np.log1p(amounts * _SCALES)
         return result
