@@ -16,7 +16,11 @@ _CLICKS_PER_PART = 4_000_000
 def click_parts(
     rng: Generator, user_community: Array, item_community: Array, shape: Shape
 ) -> Iterator[pa.Table]:
-    """Yield tables of distinct (user, item) pairs, a range of users at a time."""
+    """Yield tables of distinct (user, item) clicks, a range of users at a time.
+
+    A click picks an item by popularity: from one of the favourite communities of the user's
+    community, or with probability `shape.noise` from all items.
+    """
     favourites = rng.integers(
         item_community.max() + 1, size=(user_community.max() + 1, _FAVOURITES)
     )

@@ -26,6 +26,10 @@ _TEST_SHARE = 0.1
 def write_community_workload(
     shape: Shape, out: Location, corrupted: float, rng: Generator, reporter: Reporter
 ) -> dict[str, Any]:
+    """Write training and test ratings or clicks, and graphs with a `corrupted` share of edges.
+
+    Returns the counts of what was written.
+    """
     user_community, users = _plant_nodes(rng, shape.users, shape)
     item_community, items = _plant_nodes(rng, shape.items, shape)
 
@@ -64,6 +68,7 @@ def _plant_nodes(rng: Generator, count: int, shape: Shape) -> tuple[Array, Array
 def _unique_pairs(
     rng: Generator, source: Array, target: Array, count: int, keep: int
 ) -> tuple[Array, Array]:
+    """Return up to `keep` distinct undirected pairs, shuffled and without self-loops."""
     low, high = np.minimum(source, target), np.maximum(source, target)
     keys = rng.permutation(distinct((low * count + high)[low != high]))[:keep]
     return keys // count, keys % count
@@ -72,6 +77,10 @@ def _unique_pairs(
 def _plant_edges(
     rng: Generator, community: Array, edges: int, corrupted_share: float, size: int
 ) -> pa.Table:
+    """Return a shuffled table of edges: true within communities, and corrupted between them.
+
+    `size` is the number of nodes in a community.
+    """
     count = len(community)
     corrupted = round(edges * corrupted_share)
     true = edges - corrupted
@@ -96,7 +105,10 @@ def _plant_edges(
 def _rating_parts(
     rng: Generator, users: Array, items: Array, total: int, noise: float
 ) -> Iterator[pa.Table]:
-    """Yield tables of distinct (user, item) pairs, a range of users at a time."""
+    """Yield tables of about `total` ratings in all, of distinct pairs, a range of users at a time.
+
+    Activity and popularity are log-normal. A rating is `3.5 + both biases + u . v + noise`.
+    """
     activity = rng.lognormal(sigma=1.0, size=len(users))
     popularity = np.cumsum(rng.lognormal(sigma=1.5, size=len(items)))
     for part in np.array_split(np.arange(len(users)), -(-total // _RATINGS_PER_PART)):

@@ -12,7 +12,10 @@ def write_table(table: pa.Table, file: Location) -> None:
 
 
 def write_graph(edges: pa.Table, out: Location, side: str) -> dict[str, int]:
-    """The column `corrupted` goes only into truth/. Returns the counts."""
+    """Write a side's graph, and a copy in truth/ that alone has the column `corrupted`.
+
+    Returns the numbers of edges and of corrupted edges.
+    """
     write_table(edges, out / f"truth/{side}_graph.parquet")
     write_table(edges.select(["source", "target"]), out / f"{side}_graph.parquet")
     return {"edges": len(edges), "corrupted": int(edges["corrupted"].to_numpy().sum())}

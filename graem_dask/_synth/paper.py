@@ -19,7 +19,10 @@ _TEST_SHARE = 0.025  # of the cells
 def write_paper_workload(
     shape: Shape, out: Location, corrupted: float, rng: Generator
 ) -> dict[str, Any]:
-    """Also writes true_graphs/, which has every edge that the factors were drawn with."""
+    """Write the paper's synthetic ratings and corrupted graphs, and return their counts.
+
+    Also writes true_graphs/, which has every edge that the factors were drawn with.
+    """
     factors, graphs = {}, {}
     for side, count in zip(SIDES, (shape.users, shape.items), strict=True):
         block = np.arange(count) // shape.community
@@ -44,7 +47,10 @@ def write_paper_workload(
 
 
 def _graphs(block: Array, corrupted: float, rng: Generator) -> tuple[pa.Table, pa.Table]:
-    """The true graph; and as many edges, a share of which are replaced by edges between blocks."""
+    """Return the true graph, which has a clique for each block, and a corrupted copy.
+
+    In the copy, a `corrupted` share of the edges are replaced by edges between blocks.
+    """
     source, target = np.triu_indices(len(block), 1)
     is_false = block[source] != block[target]
     pairs = pa.table({"source": source, "target": target, "corrupted": is_false})

@@ -5,6 +5,8 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class Shape:
+    """The sizes and noise levels of a synthetic workload."""
+
     users: int
     items: int
     ratings: int

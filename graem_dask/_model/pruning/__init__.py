@@ -1,1 +1,1 @@
-"""ServedObjective edges, and deciding which to keep."""
+"""Scoring edges, and deciding which to keep."""

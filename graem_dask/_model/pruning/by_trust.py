@@ -11,7 +11,10 @@ from graem_dask._model.pruning.kept import KEEP_ALL, Cutoff, Prunings, prune
 
 
 def by_trust(problem: Problem, no_graph: Factors | None, trainer: Trainer) -> Prunings:
-    """`no_graph` is a fit to ratings, if there are any."""
+    """Weight each graph's edges by their trust, and drop those that have almost none.
+
+    `no_graph` is a fit to the ratings without graphs, if there are ratings.
+    """
     prunings, cutoff = {}, Cutoff(LEAST_SCORE, weighs=True)
     with trainer.m_step():
         trainer.reporter.progress("weighing the evidence on edges")
@@ -22,8 +25,9 @@ def by_trust(problem: Problem, no_graph: Factors | None, trainer: Trainer) -> Pr
 
 
 def with_trust_unused(problem: Problem, prunings: Prunings) -> Prunings:
-    """The findings stay, to be written."""
+    """Restore the given graphs and weights, but keep the scores and findings, to be written."""
+    given = problem.graphs()
     return {
-        side: replace(own, cutoff=Cutoff(KEEP_ALL), graph=problem.graphs()[side], kept=own.edges)
-        for side, own in prunings.items()
+        side: replace(pruning, cutoff=Cutoff(KEEP_ALL), graph=given[side], kept=pruning.edges)
+        for side, pruning in prunings.items()
     }

@@ -10,7 +10,10 @@ from graem_dask._kernels.sparse import SparseRows, join_rows
 
 
 def envelope_operations(blocks: list[SparseRows]) -> float:
-    """Bound a factorisation's work: no fill lies outside the reverse Cuthill-McKee envelope."""
+    """Return an upper bound on the operations of a Cholesky factorisation of the Laplacian.
+
+    It rests on the fact that no fill-in lies outside the reverse Cuthill-McKee envelope.
+    """
     adjacency = _as_scipy(join_rows(blocks))
     places = np.argsort(reverse_cuthill_mckee(adjacency, symmetric_mode=True))
     rows, columns = adjacency.nonzero()
@@ -23,11 +26,11 @@ def envelope_operations(blocks: list[SparseRows]) -> float:
 
 def solve(graph: SparseRows, weight: float, node_precision: Vector, right_sides: Matrix) -> Matrix:
     """Solve `(diag(node_precision) + weight * L) x = b`, with CHOLMOD if it is installed."""
-    ties = _as_scipy(graph) * weight
-    degree = ties.sum(axis=1)
+    adjacency = _as_scipy(graph) * weight
+    degree = adjacency.sum(axis=1)
     # Beside a vast degree, a node's own precision would round away and leave a singular matrix.
     diagonal = degree + np.maximum(node_precision, 1e-12 * degree)
-    precision = sp.csc_matrix(sp.diags_array(diagonal) - ties)
+    precision = sp.csc_matrix(sp.diags_array(diagonal) - adjacency)
     try:
         from sksparse.cholmod import cholesky
     except ImportError:
@@ -42,6 +45,7 @@ def solve(graph: SparseRows, weight: float, node_precision: Vector, right_sides:
 
 
 def _as_scipy(graph: SparseRows) -> sp.csr_array:
+    """Return a copy of a whole graph as a float64 CSR matrix, without its zero-weight edges."""
     nodes, indptr = len(graph.starts), np.append(0, graph.stops)
     matrix = sp.csr_array(
         (graph.values, graph.indices, indptr), (nodes, nodes), np.float64, copy=True

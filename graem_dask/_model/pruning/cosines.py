@@ -1,4 +1,4 @@
-"""Scores edges by atanh of the cosine of their ends' centred factors, beside random pairs."""
+"""Scores edges by atanh of the cosine of their ends' centred factors, and random pairs too."""
 
 from typing import NamedTuple
 
@@ -23,7 +23,7 @@ from graem_dask._sides import Side
 BIN_EDGES = np.linspace(-5, 5, 201)
 _LARGEST_COSINE = 0.9999
 # Rows with fewer ratings copy their neighbours, and their cosines near 1 would pass for a group.
-_LEAST_RATINGS = 3
+_MIN_RATINGS = 3
 _POOL = 2**15  # nodes
 
 
@@ -47,6 +47,10 @@ class _Pool(NamedTuple):
 
 
 def score_by_cosine(factors: Factors, side: Side) -> Cosines:
+    """Score a side's edges by the cosine of their ends' centred factors.
+
+    Returns each block's scores, and histograms of the scores of edges and of random pairs.
+    """
     problem, blocks = factors.problem, factors.problem.sides[side]
     runner, share = problem.runner, _POOL / blocks.bounds[-1]
     mean = result_of(mean_of_rated(blocks, factors.pieces[side]))
@@ -61,15 +65,17 @@ def score_by_cosine(factors: Factors, side: Side) -> Cosines:
 
 
 def as_score(cosines: Vector) -> Vector:
+    """Return the Fisher transform, atanh, of cosines, clipped so that it is finite."""
     return np.arctanh(cosines.clip(-_LARGEST_COSINE, _LARGEST_COSINE))
 
 
 def _direction(piece: Piece, counts: Counts, mean: Vector) -> Piece:
-    """The unit vectors, and a last column that is 1 for the rows with enough ratings."""
-    return Piece(np.column_stack([unit_rows(piece.rows - mean), counts.training >= _LEAST_RATINGS]))
+    """Return a block's centred unit vectors, and a last column of 1 where a row is well rated."""
+    return Piece(np.column_stack([unit_rows(piece.rows - mean), counts.training >= _MIN_RATINGS]))
 
 
 def _pool(directions: Piece, nodes: BlockNodes, share: float) -> _Pool:
+    """Sample about `share` of a block's well-rated nodes, with their unit vectors."""
     rows = np.flatnonzero((directions.rows[:, -1] > 0) & nodes.in_sample(share))
     return _Pool((rows + nodes.span.start).astype(np.int32), directions.rows[rows])
 
@@ -81,22 +87,27 @@ def _joined(pools: list[_Pool]) -> _Pool:
 def _score(
     graph: SparseRows, numbering: Numbering, table: Matrix, pool: _Pool
 ) -> tuple[Vector, Histograms]:
-    """Each edge's source also meets a random node, so that both kinds of pair have like sources."""
+    """Return a block's edge scores, and histograms of edges' and random pairs' scores.
+
+    Each edge's source is also paired with a random node of `pool`, so that both histograms have the
+    same sources. Only pairs of well-rated nodes are counted.
+    """
     first, columns = numbering.first_row, pool.rows.shape[1] - 1
     scores = as_score(edge_products(graph, first, table, columns))
     well_rated = table[:, columns] > 0
-    counted = well_rated[graph.owners(first)] & well_rated[graph.indices]
-    if not (counted.any() and len(pool.nodes)):
+    is_counted = well_rated[graph.owners(first)] & well_rated[graph.indices]
+    if not (is_counted.any() and len(pool.nodes)):
         return scores, Histograms(*np.zeros((2, len(BIN_EDGES) - 1), np.int64))
     sources, targets = graph.owners(numbering.first), numbering.nodes_at(graph.indices)
     picks = pair_key(sources.astype(np.uint64), targets.astype(np.uint64))
     partners = (picks % np.uint64(len(pool.nodes))).astype(np.int32)
-    own = Piece(table[first : first + len(graph.starts)])
-    pairs, both = graph._replace(indices=partners), stack([Piece(pool.rows), own], table.shape[1])
+    block_rows = Piece(table[first : first + len(graph.starts)])
+    pairs = graph._replace(indices=partners)
+    both = stack([Piece(pool.rows), block_rows], table.shape[1])
     random = as_score(edge_products(pairs, len(pool.nodes), both, columns))
     return scores, Histograms(
-        _histogram(scores[counted & (sources < targets)]),
-        _histogram(random[counted & (sources != pool.nodes[partners])]),
+        _histogram(scores[is_counted & (sources < targets)]),
+        _histogram(random[is_counted & (sources != pool.nodes[partners])]),
     )
 
 

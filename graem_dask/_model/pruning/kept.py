@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from graem_dask._cluster.blocks import each, map_blocks
+from graem_dask._cluster.blocks import each
 from graem_dask._cluster.checkpoints import Checkpoints
 from graem_dask._cluster.refs import Ref
 from graem_dask._cluster.sums import fetch_sum
@@ -17,11 +17,13 @@ from graem_dask._sides import Side
 
 KEEP_ALL = -np.inf
 _SETTLED_SHARE = 0.002
-_LITTLE_DISTRUST = 0.15  # it spares the edges that matter, and so moves no setting
+_LITTLE_DISTRUST = 0.15  # so little spares the edges that matter, and moves no hyperparameter
 
 
 @dataclass(frozen=True)
 class Cutoff:
+    """The threshold on edges' scores, and details of the rule that set it."""
+
     threshold: float  # the lowest score that is kept
     # Under a mixture, how fast the log-odds of being contested fall as the score rises.
     slope: float | None = None
@@ -32,18 +34,20 @@ class Cutoff:
 
 @dataclass(frozen=True)
 class Pruning:
+    """One side's edge scores, and the graph that is left after applying a cutoff to them."""
+
     scores: list[Ref[Vector]]  # one for each entry of the input graph
     cutoff: Cutoff
     graph: Graph  # the kept edges
     edges: int  # of the input graph
     kept: int
-    changed: (
-        int  # edges dropped or restored since the pruning before; or their trust that is missing
-    )
+    # Edges dropped or restored since the previous pruning; under evidence, the sum of 1 - trust.
+    changed: int
     evidence: Evidence | None = None
 
     @property
     def is_settled(self) -> bool:
+        """Whether so few edges changed that the fit need not be tuned or pruned again."""
         return self.changed <= (_LITTLE_DISTRUST if self.evidence else _SETTLED_SHARE) * self.edges
 
 
@@ -70,14 +74,16 @@ def prune(
     previous: Pruning | None,
     checkpoints: Checkpoints,
 ) -> Pruning:
-    runner, given = problem.runner, problem.graphs()[side]
+    """Checkpoint `scores`, and keep the input graph's edges that reach the cutoff.
+
+    The result counts the edges kept, and those changed since `previous`, or else the input graph.
+    """
+    blocks, given = problem.sides[side], problem.graphs()[side]
     scores = checkpoints.save_vector(scores)
-    now = each(scores), cutoff.threshold
-    before = (each(previous.scores), previous.cutoff.threshold) if previous else (now[0], KEEP_ALL)
-    graph = map_blocks(runner, len(given), kept_edges, each(given), now[0], cutoff)
-    counts = fetch_sum(
-        runner, map_blocks(runner, len(given), _count, *now, *before), graph + scores
-    )
+    old, old_cut = (previous.scores, previous.cutoff.threshold) if previous else (scores, KEEP_ALL)
+    graph = blocks.map(kept_edges, each(given), each(scores), cutoff)
+    by_block = blocks.map(_count_kept, each(scores), cutoff.threshold, each(old), old_cut)
+    counts = fetch_sum(problem.runner, by_block, graph + scores)
     kept, changed = (entries // 2 for entries in counts)
     return Pruning(scores, cutoff, graph, problem.dataset.edges[side].count, kept, changed)
 
@@ -87,11 +93,15 @@ def is_kept(scores: Vector, threshold: float) -> NDArray[np.bool_]:
 
 
 def kept_edges(graph: SparseRows, scores: Vector, cutoff: Cutoff) -> SparseRows:
+    """Return a block's edges that reach the cutoff, weighted by trust if the cutoff says so."""
     if cutoff.weighs:
         graph = graph._replace(values=graph.values * trust_of(scores))
     return graph.where(is_kept(scores, cutoff.threshold))
 
 
-def _count(scores: Vector, threshold: float, old: Vector, old_threshold: float) -> tuple[int, int]:
+def _count_kept(
+    scores: Vector, threshold: float, old: Vector, old_threshold: float
+) -> tuple[int, int]:
+    """Count a block's entries that are kept, and those dropped or restored since the old scores."""
     kept = is_kept(scores, threshold)
     return int(kept.sum()), int((kept != is_kept(old, old_threshold)).sum())

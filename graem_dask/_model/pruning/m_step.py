@@ -24,6 +24,8 @@ from graem_dask._sides import Side
 
 @dataclass(frozen=True)
 class MStep:
+    """The paper's M-step, which prunes edges whose ends' expected product is below tau."""
+
     trainer: Trainer
     loss: Loss
     sigma: float  # the noise level, in the units in which the prior is given
@@ -40,19 +42,11 @@ class MStep:
         if solver == "auto":
             solver = posterior.choose_solver()
         self.trainer.reporter.progress(f"scoring {side} edges ({solver})")
-        covariance = each(
-            posterior.summed_covariance(solver, settings.seed, side, self.round_number)
-        )
-        given = each(problem.graphs()[side])
+        covariance = posterior.summed_covariance(solver, settings.seed, side, self.round_number)
+        edges = each(problem.graphs()[side]), blocks.neighbours.numbering
         tables = blocks.neighbours.tables(centred(blocks, factors.pieces[side]), problem.width)
         scores = blocks.map(
-            _score,
-            given,
-            blocks.neighbours.numbering,
-            each(tables),
-            covariance,
-            self.sigma,
-            problem.columns,
+            _score, *edges, each(tables), each(covariance), self.sigma, problem.columns
         )
         threshold = settings.tau if problem.method.drops_edges else KEEP_ALL
         cutoff = Cutoff(threshold, covariance_solver=solver)
@@ -61,11 +55,16 @@ class MStep:
     def _posterior(
         self, factors: Factors, side: Side, prior: Prior, previous: Pruning | None
     ) -> Posterior:
+        """Build the posterior of a side's factors, whose column d has precision `Q_d + diag(C_d)`.
+
+        Q is the prior's precision, on the edges that `previous` kept, and C is the loss's
+        curvature.
+        """
         problem, blocks = factors.problem, factors.problem.sides[side]
         graph = problem.graphs()[side]
         if previous:
             threshold = previous.cutoff.threshold
-            graph = blocks.map(_mute_dropped, each(graph), each(previous.scores), threshold)
+            graph = blocks.map(_zero_dropped_edges, each(graph), each(previous.scores), threshold)
         _, loss = self.loss.of_blocks(factors, side)
         curvature = blocks.others.sums(BlockLoss.curvature, loss, problem.columns)
         precision = blocks.map(_node_precision, each(curvature), prior.ridge)
@@ -76,7 +75,8 @@ class MStep:
         )
 
 
-def _mute_dropped(graph: SparseRows, scores: Vector, threshold: float) -> SparseRows:
+def _zero_dropped_edges(graph: SparseRows, scores: Vector, threshold: float) -> SparseRows:
+    """Give weight 0 to the edges that score below `threshold`, so that they can still be scored."""
     return graph._replace(values=graph.values * is_kept(scores, threshold))
 
 
@@ -92,6 +92,7 @@ def _score(
     sigma: float,
     columns: int,
 ) -> Vector:
+    """Return `(sigma^2 * covariance + x_i . x_j) / columns` for each edge (i, j) of a block."""
     products = edge_products(graph, numbering.first_row, table, columns)
     scores = np.float32(sigma**2) * covariance + products
     return (scores / columns).astype(np.float32, copy=False)

@@ -27,40 +27,45 @@ class Estimate(NamedTuple):
 
 
 class EdgeRule(ABC):
-    """The steps that a rule does not override change nothing."""
+    """A method's treatment of edges, as the steps of EM. By default a step changes nothing."""
 
     usual_rounds = 0  # of EM, unless `--em-rounds` says otherwise
 
     def __init__(self, phases: Phases) -> None:
         self.phases, self.problem, self.trainer = phases, phases.problem, phases.trainer
-        self.most_rounds = self.usual_rounds and (
-            self.problem.settings.em_rounds or self.usual_rounds
-        )
+        rounds = self.problem.settings.em_rounds or self.usual_rounds
+        self.most_rounds = rounds if self.usual_rounds else 0
 
     @abstractmethod
     def begin(self, start: Start) -> Estimate:
-        """The estimate before the first round."""
+        """Return the estimate from which the first round of EM starts."""
 
     def m_step(self, start: Start, estimate: Estimate, round_number: int) -> Prunings:
+        """Score and prune each graph's edges, given the current estimate."""
         return estimate.prunings
 
     def calls_for_refit(self, prunings: Prunings) -> bool:
+        """Return whether the factors must be fitted again (the E-step) after this pruning."""
         return True
 
     def has_converged(self, prunings: Prunings) -> bool:
         return False
 
     def end(self, estimate: Estimate) -> Estimate:
-        """The estimate to keep. The workers need the room of `unpruned` for the last sweeps."""
+        """Record the final held-out score, and return the estimate to keep.
+
+        The unpruned fit is released, since the workers need its memory for the last sweeps.
+        """
         if self.most_rounds:
             self.phases.note_score("pruned_graph", estimate.fitted)
         return estimate._replace(unpruned=None)
 
     def graphs(self, estimate: Estimate) -> Graphs:
-        """Those that the estimate's factors answer to."""
+        """Return the graphs that regularise the estimate: pruned if they were, else as given."""
         return self.phases.graphs | kept_graphs(estimate.prunings)
 
     def ablation(self, start: Start, estimate: Estimate) -> Ablation:
+        """Return the hyperparameters and graphs with which to measure the gain from graphs."""
         return Ablation(estimate.fitted.hyper, self.graphs(estimate))
 
 
@@ -75,6 +80,7 @@ class TrustRule(EdgeRule):
     """GRALS: every edge is used as it was given."""
 
     def begin(self, start: Start) -> Estimate:
+        """Fit to convergence with the given graphs, and record the held-out score."""
         fitted = self.phases.converge(start.with_graphs, self.phases.graphs)
         self.phases.note_score("given_graph", fitted)
         return Estimate(fitted, {})
@@ -84,6 +90,10 @@ class KeepRule(TrustRule):
     """`--prune none` under ranking. If the search gave the graphs no weight, PMF is the fit."""
 
     def begin(self, start: Start) -> Estimate:
+        """Fit with the given graphs, or reuse the fit with none if the search chose its settings.
+
+        The score is recorded for both the given and the pruned graph.
+        """
         estimate = Estimate(start.pmf, {})
         if start.pmf.score is None or start.with_graphs.hyper != start.pmf.hyper:
             estimate = super().begin(start)
@@ -93,7 +103,7 @@ class KeepRule(TrustRule):
 
 
 class SignRule(EdgeRule):
-    """The paper's: drop an edge whose ends' expected product is below tau."""
+    """The paper's rule: drop an edge whose ends' expected product is below tau."""
 
     usual_rounds = 1
 
@@ -101,7 +111,11 @@ class SignRule(EdgeRule):
         return Estimate(start.with_graphs, {})
 
     def m_step(self, start: Start, estimate: Estimate, round_number: int) -> Prunings:
-        """The first scores come from PMF, where no edge has yet pulled its ends together."""
+        """Prune each graph by the paper's M-step.
+
+        The first round scores the fit with no graph, where no edge has yet pulled its ends
+        together.
+        """
         scored, hyper = estimate.fitted, estimate.fitted.hyper
         if round_number == 0:
             scored, hyper = start.pmf, start.given_graph
@@ -115,7 +129,10 @@ class SignRule(EdgeRule):
             }
 
     def ablation(self, start: Start, estimate: Estimate) -> Ablation:
-        """What survives of even a random graph joins like nodes, and would pass for a gain."""
+        """Measure the gain with the given graphs, not the pruned ones.
+
+        What survives of even a random graph joins similar nodes, and would pass for a gain.
+        """
         return Ablation(start.given_graph, self.phases.graphs)
 
 
@@ -125,6 +142,7 @@ class MixtureRule(TrustRule):
     usual_rounds = 8
 
     def begin(self, start: Start) -> Estimate:
+        """Fit with the given graphs; or, if an earlier version dropped edges, test the new ones."""
         if any_changed(earlier := self.phases.earlier_prunings()):
             return self._admit_new_edges(start, earlier)
         fitted = super().begin(start).fitted
@@ -140,14 +158,18 @@ class MixtureRule(TrustRule):
         return have_settled(prunings)
 
     def end(self, estimate: Estimate) -> Estimate:
-        """Take the pruning back if the held-out ratings did better without it."""
+        """Go back to the unpruned fit if its held-out score was better."""
         if (unpruned := estimate.unpruned) and unpruned.beats(estimate.fitted):
             estimate = Estimate(unpruned, self._split(Estimate(unpruned, {}), mixture.find_nothing))
         return super().end(estimate)
 
     def _admit_new_edges(self, start: Start, earlier: Prunings) -> Estimate:
-        """Edges that survived bear a heavy weight, at which a wrong one would drag its ends
-        together and so vouch for itself. New edges are first tried at the unpruned graph's."""
+        """On a warm start, fit with new edges at a low weight, prune leniently, and fit again.
+
+        Edges that survived pruning have a high weight, at which a wrong new edge would pull its
+        ends together and so score well. New edges are therefore first tried at the unpruned graph's
+        weight.
+        """
         light, heavy = start.given_graph.graph_weight, start.with_graphs.hyper.graph_weight
         share = min(1.0, light / heavy) if heavy else 1.0
         on_trial = {
@@ -155,7 +177,7 @@ class MixtureRule(TrustRule):
             for side, pruning in earlier.items()
         }
         tried = self.phases.converge(start.with_graphs, on_trial)
-        # Of the many dropped edges, some would pass so lenient a split by chance.
+        # Dropped edges stay dropped: of so many, some would pass a lenient cutoff by chance.
         estimate = Estimate(tried, earlier)
         prunings = self._split(estimate, mixture.find_lenient_split, may_restore=False)
         return Estimate(self.phases.e_step(start, tried, prunings), prunings)
@@ -163,6 +185,7 @@ class MixtureRule(TrustRule):
     def _split(
         self, estimate: Estimate, find: Callable[[Histograms], Cutoff], may_restore: bool = True
     ) -> Prunings:
+        """Score each graph's edges by cosine, and prune them at the cutoff that `find` gives."""
         factors, before = estimate.fitted.factors, estimate.prunings
         checkpoints = self.trainer.checkpoints
         with self.trainer.m_step():
@@ -177,9 +200,10 @@ class EvidenceRule(KeepRule):
 
     def __init__(self, phases: Phases) -> None:
         super().__init__(phases)
-        self.most_rounds = int(bool(phases.graphs))  # the evidence owes nothing to a fit with it
+        self.most_rounds = int(bool(phases.graphs))  # one round: trust does not depend on the fit
 
     def begin(self, start: Start) -> Estimate:
+        """Fit with the given edge weights, as the baseline that trust must match."""
         as_given = replace(start.with_graphs, hyper=start.given_graph)
         unpruned = super().begin(start._replace(with_graphs=as_given)).fitted
         if self.problem.settings.sweeps:  # it may not have converged, and more sweeps would win
@@ -187,10 +211,12 @@ class EvidenceRule(KeepRule):
         return Estimate(replace(unpruned, hyper=start.with_graphs.hyper), {}, unpruned)
 
     def m_step(self, start: Start, estimate: Estimate, round_number: int) -> Prunings:
+        """Weight each graph's edges by their trust."""
         no_graph = start.pmf.factors if self.problem.method.scores_by_pmf else None
         return by_trust(self.problem, no_graph, self.trainer)
 
     def end(self, estimate: Estimate) -> Estimate:
+        """Go back to the given edge weights if their held-out score was better."""
         fitted, prunings, unpruned = estimate
         if unpruned and (not prunings or unpruned.beats(fitted)):
             estimate = Estimate(unpruned, with_trust_unused(self.problem, prunings))

@@ -13,51 +13,57 @@ from graem_dask._scores import Gain
 from graem_dask._sides import Side
 from graem_dask._summary import GraphSummary
 
-_LEAST_EDGES = 30
-_LEAST_AUC, _USEFUL_AUC = 0.51, 0.55
+_MIN_EDGES = 30
+_MIN_AUC, _USEFUL_AUC = 0.51, 0.55
 _STANDARD_ERRORS = 3
 
 
 @dataclass(frozen=True)
 class Verdict:
+    """How useful one graph is, with the measurements behind that."""
+
     word: str  # useful, weak, useless or unknown
     auc: float | None = None  # the chance that an edge outscores a random pair
     histograms: Histograms | None = None
 
     @staticmethod
     def stored(summary: GraphSummary, counts: list[list[int]] | None) -> "Verdict":
+        """Rebuild a verdict from a stored model's summary and histogram counts."""
         histograms = Histograms(*np.array(counts)) if counts else None
         return Verdict(summary["verdict"], summary["auc"], histograms)
 
 
 def judge_graphs(factors: Factors) -> dict[Side, Verdict]:
+    """Judge each graph by its edges' cosine scores under `factors`, fitted with no graph."""
     sides = factors.problem.graphs()
     return {side: judge(score_by_cosine(factors, side).histograms) for side in sides}
 
 
 def in_light_of(gain: Gain | None, verdicts: dict[Side, Verdict]) -> dict[Side, Verdict]:
-    """A measured gain has the last word. It is that of both graphs together, so it is not
-    credited to one that shows nothing while the other does."""
+    """Revise the verdicts by the measured held-out gain, which overrules the AUC.
+
+    The gain is that of both graphs together, so it is not credited to a graph whose AUC shows
+    nothing while the other's does. With no clear gain, no graph is better than weak.
+    """
     if gain is None:
         return verdicts
-    showing = [side for side, own in verdicts.items() if own.word in ("useful", "weak")]
+    showing = [side for side, verdict in verdicts.items() if verdict.word in ("useful", "weak")]
     if gain.is_clear:
-        words = {
-            side: "useful" if side in (showing or verdicts) else "unknown" for side in verdicts
-        }
+        words = dict.fromkeys(verdicts, "unknown") | dict.fromkeys(showing or verdicts, "useful")
     else:
-        words = {side: "weak" if side in showing else own.word for side, own in verdicts.items()}
-    return {side: replace(own, word=words[side]) for side, own in verdicts.items()}
+        words = dict.fromkeys(showing, "weak")
+    return verdicts | {side: replace(verdicts[side], word=word) for side, word in words.items()}
 
 
 def judge(histograms: Histograms) -> Verdict:
+    """Compute the AUC of edges' scores against random pairs', and turn it into a verdict."""
     edges, random = (int(counts.sum()) for counts in histograms)
-    if min(edges, random) < _LEAST_EDGES:
+    if min(edges, random) < _MIN_EDGES:
         return Verdict("unknown", None, histograms)
     beaten = np.cumsum(histograms.random) - histograms.random / 2
     auc = float(histograms.edges @ beaten / edges / random)
-    chance = _STANDARD_ERRORS * ((1 / edges + 1 / random) / 12) ** 0.5
-    if auc < max(_LEAST_AUC, 0.5 + chance):
+    margin = _STANDARD_ERRORS * ((1 / edges + 1 / random) / 12) ** 0.5
+    if auc < max(_MIN_AUC, 0.5 + margin):
         # With few edges, even a useful graph would not stand out.
-        return Verdict("useless" if auc + chance < _USEFUL_AUC else "unknown", auc, histograms)
+        return Verdict("useless" if auc + margin < _USEFUL_AUC else "unknown", auc, histograms)
     return Verdict("useful" if auc >= _USEFUL_AUC else "weak", auc, histograms)
