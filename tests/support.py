@@ -220,6 +220,6 @@ def laplacian(problem, graph):
     return np.diag(adjacency.sum(axis=1)) - adjacency
 
 
-def descend(trainer, factors, hyper, sweeps, graphs=None):
+def run_sweeps(trainer, factors, hyper, sweeps, graphs=None):
     system = RatingObjective(factors.problem).system(hyper, graphs or {})
-    return trainer.descend(factors, system, "init", after(sweeps))
+    return trainer.run_sweeps(factors, system, "init", after(sweeps))

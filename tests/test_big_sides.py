@@ -10,9 +10,9 @@ from graem_dask._ingest import nodes, shuffle
 from graem_dask._progress import Progressed, Reporter
 from graem_dask._serve import catalogue, ranking, ranking_quality
 from graem_dask._serve.evaluate import evaluate
-from graem_dask._serve.output import Collected
+from graem_dask._serve.output import MemorySink
 from graem_dask._serve.predict import predict
-from graem_dask._serve.predictor import held_sides
+from graem_dask._serve.predictor import sides_in_memory
 from graem_dask._serve.recommend import Request, recommend
 from graem_dask._store import arrays
 from graem_dask._store.location import Location
@@ -51,7 +51,7 @@ def test_ids_in_many_shards_give_the_same_data_set(tmp_path, monkeypatch, more):
 
 
 def served(runner, fitted, folder):
-    model, files, sinks = fitted.model, fitted.files, [Collected() for _ in range(4)]
+    model, files, sinks = fitted.model, fitted.files, [MemorySink() for _ in range(4)]
     kind = KIND_FOR[model.objective]
     test, pairs = (open_table(Location.of(files.test), Reading(of)) for of in (kind, PAIRS))
     edges = open_table(Location.of(folder / "edges.csv"), Reading(EDGES))
@@ -82,7 +82,7 @@ def test_a_model_is_served_alike_from_storage(tmp_path, monkeypatch, kind):
     monkeypatch.setattr(catalogue, "_CHUNK_VALUES", 60)
     monkeypatch.setattr(ranking, "_MOST_BLOCK_ROWS", 25)
     monkeypatch.setattr(ranking_quality, "_LEAST_SHARE_PAIRS", 10)
-    assert not held_sides(runner, fitted.model)
+    assert not sides_in_memory(runner, fitted.model)
     for result, whole in zip(served(runner, fitted, tmp_path), expected, strict=True):
         pd.testing.assert_frame_equal(result, whole, atol=1e-5)
 
@@ -118,6 +118,6 @@ def test_predict_loses_no_row_when_the_workers_change(tmp_path, monkeypatch):
         if isinstance(event, Progressed):
             runner._placement = several_workers(2)._placement
 
-    predict(runner, fitted.model, pairs, sink := Collected(), Reporter(lose_a_worker))
+    predict(runner, fitted.model, pairs, sink := MemorySink(), Reporter(lose_a_worker))
     assert len(runner.workers) == 2
     assert sink.table["user"].to_pylist() == planted().test.user.tolist()

@@ -78,7 +78,7 @@ def test_a_lone_worker_that_is_paused_ends_the_fit(files, tmp_path):
 
 
 def test_tasks_that_no_worker_takes_end_in_a_message(cluster, monkeypatch):
-    monkeypatch.setattr(remote, "_SECONDS_OF_A_LULL", 0)
+    monkeypatch.setattr(remote, "_IDLE_GRACE_SECONDS", 0)
     settings = ClusterSettings(scheduler=cluster.address, wait=2)
     with (
         pytest.raises(GraemError, match="no worker has taken up"),

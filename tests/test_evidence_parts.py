@@ -7,11 +7,11 @@ from sklearn.linear_model import LogisticRegression
 from sklearn.preprocessing import PolynomialFeatures
 
 from graem_dask._kernels.lanes import LANES
-from graem_dask._kernels.pairs import HUB, NOBODY, Pairs, list_weights
+from graem_dask._kernels.pairs import HUB, NO_NODE, Pairs, list_weights
 from graem_dask._kernels.sparse import as_rows
 from graem_dask._model.evidence.classifier import learn
 from graem_dask._model.evidence.findings import LEAST_SCORE, trust_of
-from graem_dask._model.evidence.profiles import Describer, Profiles, join_profiles
+from graem_dask._model.evidence.profiles import PairFeaturiser, Profiles, join_profiles
 
 NODES, OTHERS = HUB + 200, HUB + 300
 
@@ -49,7 +49,7 @@ class World:
         a, b = (
             np.array([rng.choice(np.flatnonzero(self.linked[n])) for n in end]) for end in (i, j)
         )
-        nobody, apart = np.full(len(i), NOBODY), ~self.linked[i, j]
+        nobody, apart = np.full(len(i), NO_NODE), ~self.linked[i, j]
         kinds = [i, a, a, i], [i, j, nobody, nobody], np.array([i, j, a, b])[:, apart]
         return Pairs(*np.hstack(kinds, dtype=np.int32))
 
@@ -78,7 +78,7 @@ def world():
 
 def test_traits_and_counts_are_those_of_brute_force(world):
     pairs = world.pairs(np.random.default_rng(1))
-    described = Describer(world.profiles(), NODES, OTHERS).describe(pairs)
+    described = PairFeaturiser(world.profiles(), NODES, OTHERS).describe(pairs)
     traits, counts = zip(*(world.describe(*pair) for pair in zip(*pairs, strict=True)), strict=True)
 
     np.testing.assert_array_equal(described.counts, counts)
@@ -92,8 +92,8 @@ def test_both_directions_of_an_edge_get_the_same_bits_from_any_table(world):
     needed = np.union1d(sources, targets)
     halo = join_profiles([whole.take(needed[:9]), whole.take(needed[9:])])
 
-    there = Describer(halo, NODES, OTHERS).describe(Pairs.of_edges(sources, targets))
-    back = Describer(whole, NODES, OTHERS).describe(Pairs.of_edges(targets, sources))
+    there = PairFeaturiser(halo, NODES, OTHERS).describe(Pairs.of_edges(sources, targets))
+    back = PairFeaturiser(whole, NODES, OTHERS).describe(Pairs.of_edges(targets, sources))
     np.testing.assert_array_equal(there.traits, back.traits)
 
 

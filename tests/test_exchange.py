@@ -207,11 +207,11 @@ def test_no_big_side_is_sent_whole_but_to_a_lone_worker(count, sizes, expected):
 def test_a_newcomer_takes_its_share_and_the_other_homes_stay():
     two = Placement({"a": Worker(1), "b": Worker(1)})
     before = [two.thread_of(home).worker for home in range(12)]
-    three = two.among(two.workers | {"c": Worker(1)})
+    three = two.positions_in(two.workers | {"c": Worker(1)})
     after = [three.thread_of(home).worker for home in range(12)]
     assert Counter(after) == dict.fromkeys("abc", 4)
     assert {new for old, new in zip(before, after, strict=True) if old != new} == {"c"}
-    replaced = three.among({name: Worker(1) for name in "acd"})
+    replaced = three.positions_in({name: Worker(1) for name in "acd"})
     at_last = [replaced.thread_of(home).worker for home in range(12)]
     assert at_last == [name.replace("b", "d") for name in after]
 

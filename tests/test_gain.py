@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 
-from graem_dask._kernels.keys import match_up, stream
+from graem_dask._kernels.keys import random_matching, stream
 from graem_dask._model.data.shuffled import ShuffledGraph
 from graem_dask._model.descent import gain
-from graem_dask._model.pruning.verdict import Verdict, in_light_of
+from graem_dask._model.pruning.verdict import Verdict, revise_by_gain
 from graem_dask._model.rating.loss import SquaredError
 from graem_dask._report import wording
 from graem_dask._scores import Gain
@@ -20,7 +20,7 @@ from tests.support import edges_of, fit, load, planted, planted_clicks
 def test_ends_are_matched_in_pairs(count):
     partners = np.empty(count, np.int64)
     for first in range(0, count, 50):
-        match_up(first, count, stream(0), partners[first : first + 50])
+        random_matching(first, count, stream(0), partners[first : first + 50])
 
     np.testing.assert_array_equal(partners[partners], np.arange(count))
     assert (partners != np.arange(count)).all()
@@ -102,4 +102,6 @@ def test_a_warm_start_has_none_either(data, tmp_path):
 )
 def test_verdicts_follow_the_gain(share, before, after):
     verdicts = dict(zip(("user", "item"), map(Verdict, before.split()), strict=True))
-    assert [own.word for own in in_light_of(Gain(share, 0.01), verdicts).values()] == after.split()
+    assert [
+        own.word for own in revise_by_gain(Gain(share, 0.01), verdicts).values()
+    ] == after.split()

@@ -15,7 +15,7 @@ from graem_dask._model.bayes import graph, sampler
 from graem_dask._model.evidence import directions, survey
 from graem_dask._model.pruning import covariance
 from graem_dask._progress import PhaseStarted, Reporter
-from graem_dask._serve.output import Collected
+from graem_dask._serve.output import MemorySink
 from graem_dask._serve.recommend import Request, recommend
 from graem_dask._store import arrays
 from graem_dask._store.location import Location
@@ -101,7 +101,7 @@ def test_each_phase_grows_in_step_with_the_workers(tmp_path, monkeypatch, case):
         fitted = fit_files(
             files, tmp_path / "m", workers, runner, counts.reporter, start, **settings
         )
-        recommend(runner, fitted.model, Request(3), Collected(), counts.reporter)
+        recommend(runner, fitted.model, Request(3), MemorySink(), counts.reporter)
         assert fitted.summary["blocks"]["user"] == workers
         found.append(counts.take())
     assert {"ingest", "load", "write", "recommend"} < {phase for phase, _ in found[0]}

@@ -13,7 +13,7 @@ from graem_dask._model.system.half_step import half_step
 from graem_dask._model.system.matrix_free_solver import MatrixFreeSolver
 from graem_dask._model.system.prior import Hyperparameters
 from graem_dask._sides import SIDES, other_side
-from tests.support import descend, laplacian, load, planted, training_triples, triples, whole
+from tests.support import laplacian, load, planted, run_sweeps, training_triples, triples, whole
 
 HYPER = Hyperparameters(ridge=0.8, graph_weight=1.5)
 SMALL = planted(users=43, items=29, ratings=400)
@@ -46,7 +46,7 @@ def kronecker_system(factors, side, prior):
 def started(tmp_path, blocks, **settings):
     problem, trainer = load(SMALL, tmp_path, blocks, rank=3, **settings)
     start = Factors.initial(problem)
-    return problem, descend(trainer, start, Hyperparameters(0.5), 3).factors
+    return problem, run_sweeps(trainer, start, Hyperparameters(0.5), 3).factors
 
 
 @pytest.mark.parametrize("side", SIDES)
@@ -107,7 +107,7 @@ def test_the_objective_never_rises_and_is_recorded_truly(tmp_path, blocks, hyper
     problem, trainer = load(SMALL, tmp_path, blocks, rank=3)
     factors, graphs, objectives = Factors.initial(problem), problem.graphs(), []
     for _ in range(15):
-        factors = descend(trainer, factors, hyper, 1, graphs).factors
+        factors = run_sweeps(trainer, factors, hyper, 1, graphs).factors
         objectives.append(
             dense_objective(factors, RatingObjective(problem).system(hyper, graphs).priors)
         )
@@ -118,7 +118,7 @@ def test_the_objective_never_rises_and_is_recorded_truly(tmp_path, blocks, hyper
 
 def test_the_held_out_error_is_that_of_ratings_left_out_on_both_sides(tmp_path):
     problem, trainer = load(SMALL, tmp_path, 3, rank=3)
-    fitted = descend(trainer, Factors.initial(problem), Hyperparameters(1), 4)
+    fitted = run_sweeps(trainer, Factors.initial(problem), Hyperparameters(1), 4)
     by_user, by_item = (training_triples(problem, side) for side in SIDES)
     trained = set(zip(by_user[0], by_user[1], strict=True))
     assert trained == set(zip(by_item[1], by_item[0], strict=True))

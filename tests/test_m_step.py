@@ -17,7 +17,7 @@ from graem_dask._model.rating.prior import make_priors
 from graem_dask._model.system.prior import Hyperparameters
 from graem_dask._settings.model import ModelSettings
 from tests.dense_scores import dense_terms
-from tests.support import Data, descend, edges_of, fit, load, planted, ratings_of
+from tests.support import Data, edges_of, fit, load, planted, ratings_of, run_sweeps
 
 SPARSE = planted(ratings=700)  # few ratings, so that the covariance decides many edges
 SIGMA = 0.9
@@ -27,7 +27,7 @@ class Scene:
     def __init__(self, folder, blocks, **settings):
         self.problem, self.trainer = load(SPARSE, folder, blocks, rank=4, **settings)
         start = Factors.initial(self.problem)
-        self.factors = descend(self.trainer, start, Hyperparameters(2), 8).factors
+        self.factors = run_sweeps(self.trainer, start, Hyperparameters(2), 8).factors
         self.prior = make_priors(self.problem, Hyperparameters(0.3, 1), self.problem.graphs())[
             "user"
         ]

@@ -80,7 +80,7 @@ def folder(request):
 
 @pytest.mark.parametrize("before", [None, b"yesterday"])
 def test_of_two_writers_that_saw_the_same_pointer_one_wins(folder, monkeypatch, before):
-    file, read, both_have_read = folder / "current.json", swap.read_if_there, threading.Barrier(2)
+    file, read, both_have_read = folder / "current.json", swap.read_if_exists, threading.Barrier(2)
     if before:
         file.write(before)
 
@@ -89,7 +89,7 @@ def test_of_two_writers_that_saw_the_same_pointer_one_wins(folder, monkeypatch, 
             both_have_read.wait(10)
         return found
 
-    monkeypatch.setattr(swap, "read_if_there", read_together)
+    monkeypatch.setattr(swap, "read_if_exists", read_together)
     with ThreadPoolExecutor(2) as pool:
         won = {new: pool.submit(swap.swap, file, before, new) for new in (b"one", b"other")}
     assert [new for new, result in won.items() if result.result()] == [file.read()]

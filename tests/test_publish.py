@@ -23,7 +23,7 @@ from graem_dask._store.location import Location, StorageError
 from graem_dask._store.model import StoredModel
 from graem_dask._store.retention import clear_dead_runs, keep_last
 from graem_dask._store.run_records import RunRecord, RunRecords
-from graem_dask._store.swap import read_if_there, swap
+from graem_dask._store.swap import read_if_exists, swap
 from graem_dask._store.versions import ModelStore
 from tests.faults import DROP, DROP_THE_REPLY, failing_disk, faulty_s3
 from tests.servers import new_bucket
@@ -165,7 +165,7 @@ def test_no_swap_is_lost_between_writers(store):
 
     def add_one(writer):
         while True:
-            old = read_if_there(file)
+            old = read_if_exists(file)
             if swap(file, old, b"%d by %d" % (int((old or b"0").split()[0]) + 1, writer)):
                 return
 

@@ -38,7 +38,7 @@ def started(tmp_path, blocks, weighted=True, sweeps=3):
     problem, trainer = load(data, tmp_path, blocks, "ranking", rank=5)
     objective = RankingObjective(problem)
     system = objective.system(HYPER, problem.graphs())
-    fitted = trainer.descend(objective.initial(), system, "init", after(sweeps))
+    fitted = trainer.run_sweeps(objective.initial(), system, "init", after(sweeps))
     trained = set(zip(*training_triples(problem, "user")[:2], strict=True))
     is_trained = np.array(
         [pair in trained for pair in zip(data.train.user, data.train.item, strict=True)]
@@ -64,7 +64,7 @@ def test_the_objective_never_rises_and_is_recorded_nearly(tmp_path):
     dense, system, fitted, trainer = started(tmp_path, 2, sweeps=1)
     objectives = []
     for _ in range(12):
-        fitted = trainer.descend(fitted.factors, system, "init", after(1))
+        fitted = trainer.run_sweeps(fitted.factors, system, "init", after(1))
         objectives.append(dense.objective(*(whole(fitted.factors, side) for side in SIDES)))
     assert (np.diff(objectives) < 0).all()
     assert trainer.history[-1]["objective"] == pytest.approx(objectives[-1], rel=1e-3)

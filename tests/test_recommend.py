@@ -64,7 +64,7 @@ def test_best_columns_equal_brute_force_with_ties(few_scores, users, items, k, s
         patch.setattr(lists, "_TILE_ROWS", 4)
         patch.setattr(lists, "_TILE_COLUMNS", 7)
         added = [lists.SparseProduct(*map(sp.csr_array, links), weight=2)]
-        tops, columns = lists.best_columns(left, right, sp.csr_array(banned), k, added)
+        tops, columns = lists.top_k_columns(left, right, sp.csr_array(banned), k, added)
     products = left @ right.T + 2 * links[0] @ links[1]
     for top, found, scores in zip(tops, columns, np.where(banned, np.nan, products), strict=True):
         assert found[found >= 0].tolist() == best(scores, k)
@@ -79,7 +79,7 @@ def test_memory_does_not_grow_with_users_times_items():
             sp.csr_array((size, size)),
         )
         tracemalloc.start()
-        lists.best_columns(factors, factors, nothing, 10)
+        lists.top_k_columns(factors, factors, nothing, 10)
         _, most = tracemalloc.get_traced_memory()
         tracemalloc.stop()
         return most

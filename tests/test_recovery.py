@@ -97,7 +97,7 @@ def test_other_work_does_not_resume_and_clears_the_dead_run(data, tmp_path, chan
 
 
 def test_a_silent_run_on_another_machine_is_taken_over(files, undisturbed, tmp_path, monkeypatch):
-    monkeypatch.setattr(runs, "_SILENCE_OF_THE_DEAD", 1)
+    monkeypatch.setattr(runs, "_HEARTBEAT_TIMEOUT_SECONDS", 1)
     with pytest.raises(KeyboardInterrupt):
         fit_files(files, tmp_path, reporter=stop_at(20), **LONG)
     (record,) = (records := RunRecords(ModelStore(Location.of(tmp_path)))).all()

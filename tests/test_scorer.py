@@ -6,7 +6,7 @@ import pytest
 import scipy.sparse as sp
 
 from graem_dask import GRAEM
-from graem_dask._kernels.lists import SparseProduct, some_columns
+from graem_dask._kernels.lists import SparseProduct, select_columns
 from graem_dask._scoring.scorer import Scorer, TopLists
 from graem_dask._scoring.terms import (
     TERMS,
@@ -72,7 +72,7 @@ def test_lists_pairs_and_each_term_s_value_equal_dense_sums(objective):
 
 def _successors(users, items):
     following = sp.eye_array(users.seen.shape[1], k=1, format="csr", dtype="f4")
-    return SparseProduct(pattern(users.seen), some_columns(following, items.rows))
+    return SparseProduct(pattern(users.seen), select_columns(following, items.rows))
 
 
 TOYS = {

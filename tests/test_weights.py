@@ -11,7 +11,7 @@ from graem_dask._model.data.factors import Factors
 from graem_dask._model.rating.objective import RatingObjective
 from graem_dask._model.system.half_step import half_step
 from graem_dask._model.system.prior import Hyperparameters
-from tests.support import descend, fit, load, planted, training_triples, whole
+from tests.support import fit, load, planted, run_sweeps, training_triples, whole
 from tests.test_half_step import design, prior_precision
 
 
@@ -19,7 +19,7 @@ def test_the_half_step_and_its_score_are_those_of_weighted_least_squares(tmp_pat
     data = planted(users=43, items=29, ratings=400)
     train = data.train.assign(w=np.random.default_rng(0).uniform(0.1, 9, len(data.train)))
     problem, trainer = load(replace(data, train=train), tmp_path, 3, rank=3)
-    factors = descend(trainer, Factors.initial(problem), Hyperparameters(0.5), 3).factors
+    factors = run_sweeps(trainer, Factors.initial(problem), Hyperparameters(0.5), 3).factors
     system = RatingObjective(problem).system(Hyperparameters(0.8, 1.5), problem.graphs())
     by_pair, prior = train.set_index(["user", "item"]), system.priors["user"]
     trained = list(zip(*training_triples(problem, "user")[:2], strict=True))

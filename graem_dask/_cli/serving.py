@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 from graem_dask._cli.options import Result
 from graem_dask._progress import Reporter
-from graem_dask._serve.labels import Labelled, read_labels
-from graem_dask._serve.output import Collected, Sink, TableOutput
+from graem_dask._serve.labels import LabellingSink, read_labels
+from graem_dask._serve.output import MemorySink, Sink, TableOutput
 from graem_dask._settings.commands import NewcomerSettings, OutputSettings
 from graem_dask._settings.data import ReadSettings
 from graem_dask._sides import Side
@@ -22,7 +22,7 @@ class Serving:
     """A stored model, and the destination of a command's rows: a file, or memory for printing."""
 
     model: StoredModel
-    _sink: TableOutput | Collected
+    _sink: TableOutput | MemorySink
     _read: ReadSettings
     _reporter: Reporter
 
@@ -42,14 +42,14 @@ class Serving:
         """
         model, read = StoredModel.open(Location.of(root), version), read or ReadSettings()
         added = [*filter(None, new.model_dump().values())] if new else []
-        sink: TableOutput | Collected = Collected(_MOST_PRINTED)
+        sink: TableOutput | MemorySink = MemorySink(_MOST_PRINTED)
         if out.out is not None:
             sink = TableOutput.of(out, model.version, reporter)
             sink.check_apart_from(*inputs, *added)
         if new and added:
-            from graem_dask._serve.folding.newcomers import extended  # slow to import
+            from graem_dask._serve.folding.newcomers import with_new_nodes  # slow to import
 
-            model = extended(model, new, read, reporter)
+            model = with_new_nodes(model, new, read, reporter)
         return Serving(model, sink, read, reporter)
 
     @property
@@ -64,11 +64,11 @@ class Serving:
         `sides` maps each id column to its side. Labels are taken to be for the last of them.
         """
         labels = read_labels(tables, [*sides.values()][-1], self._read, self._reporter)
-        return Labelled(self._sink, sides, labels, self._reporter)
+        return LabellingSink(self._sink, sides, labels, self._reporter)
 
     def result(self, counts: Result) -> Result:
         """Return the command's result: `counts`, the version, and the output's path or its rows."""
         result = {**counts, "version": self.model.version}
-        if isinstance(self._sink, Collected):
+        if isinstance(self._sink, MemorySink):
             return {**result, "out": None, "table": self._sink.table.to_pylist()}
         return {**result, "out": str(self._sink.file)}

@@ -53,7 +53,7 @@ class Placement:
             self._assign_round(home - home % self.threads)
         return self._assigned[home]
 
-    def among(self, workers: dict[str, Worker]) -> "Placement":
+    def positions_in(self, workers: dict[str, Worker]) -> "Placement":
         """Return a placement on a new set of workers, which keeps homes where they were if it
         can."""
         return Placement(workers, self.is_one_thread, self._before | self._assigned)

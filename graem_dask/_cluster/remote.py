@@ -27,7 +27,7 @@ from graem_dask._errors import ExchangeError, GraemError, InputError, KilledWork
 from graem_dask._progress import Reporter
 from graem_dask._store.location import Location
 
-_SECONDS_OF_A_LULL = 30  # beyond --wait: a scheduler may take that long over a big graph
+_IDLE_GRACE_SECONDS = 30  # beyond --wait: a scheduler may take that long over a big graph
 _MOST_ATTEMPTS = 5  # at one step
 
 
@@ -113,7 +113,7 @@ class ClusterRunner(Runner):
         """
         return super().disk(scratch) if scratch.is_local else nullcontext(peers.local_folder)
 
-    def lent(self) -> Any:
+    def dask_scheduler(self) -> Any:
         """Return a Dask `get` function on this cluster, for other libraries to use as `scheduler`.
 
         It is not `Client.get`, with which dask-ml would retry a killed task for ever.
@@ -182,10 +182,10 @@ class ClusterRunner(Runner):
             return None
         if in_use and all(w.is_paused and not w.is_computing for w in in_use.values()):
             finding = f"Dask has paused the worker {next(iter(in_use))} for lack of memory"
-            return _Stall(finding, self.more_memory)
+            return _Stall(finding, self.memory_advice)
         if before == self._last_poll and not any(worker.is_busy for worker in seen.values()):
             finding = "no worker has taken up the waiting tasks"
-            return _Stall(finding, "look at the scheduler's log", _SECONDS_OF_A_LULL)
+            return _Stall(finding, "look at the scheduler's log", _IDLE_GRACE_SECONDS)
         return None
 
     def _follow_workers(self, patience: float | None) -> dict[str, WorkerStatus]:
@@ -202,7 +202,10 @@ class ClusterRunner(Runner):
         seen = {name: WorkerStatus.of(info) for name, info in found.items()}
         admitted = roster.admitted(seen)
         if is_change := admitted and admitted.keys() != self.workers.keys():
-            self._placement, self.have_workers_changed = self._placement.among(admitted), True
+            self._placement, self.have_workers_changed = (
+                self._placement.positions_in(admitted),
+                True,
+            )
         # A graph that was on its way to the scheduler may still name a worker that has gone.
         is_idle = not any(status.is_busy for status in seen.values())
         is_stuck = self.have_workers_changed and self._wait_token and is_idle
@@ -238,8 +241,8 @@ class ClusterRunner(Runner):
         except KilledWorker as error:
             raise KilledWorkerError(
                 f"workers died again and again while running {error.task}, the last of them "
-                f"{error.last_worker.address}, most often for lack of memory; {self.more_memory}, "
-                "raise --blocks, or add workers"
+                f"{error.last_worker.address}, most often for lack of memory; "
+                f"{self.memory_advice}, raise --blocks, or add workers"
             ) from None
         finally:
             self._wait_token = None
@@ -270,7 +273,7 @@ class ClusterRunner(Runner):
         if failures >= _MOST_ATTEMPTS:
             raise GraemError(
                 f"an exchange of rows failed {failures} times running, at last since {error}; "
-                f"check that workers can reach each other, and if they die, {self.more_memory}"
+                f"check that workers can reach each other, and if they die, {self.memory_advice}"
             ) from None
         self._roster.reporter.note(f"Going back to the last checkpoint, since {error}.")
         self._started, given_up = weakref.WeakSet(), [*self._started]

@@ -58,7 +58,7 @@ class Runner(ABC):
         return self._placement.threads
 
     @property
-    def more_memory(self) -> str:
+    def memory_advice(self) -> str:
         """Advice on how to get more memory, for use in an error message."""
         return "give the workers more memory" if self.can_grow else "raise --memory-limit"
 
@@ -96,7 +96,7 @@ class Runner(ABC):
         with tempfile.TemporaryDirectory() as temporary:
             yield partial(Location, scratch.url if scratch.is_local else Location.of(temporary).url)
 
-    def lent(self) -> Any:
+    def dask_scheduler(self) -> Any:
         """Return the value that other Dask libraries, such as dask-ml, take as their
         `scheduler`."""
         return "sync"

@@ -36,9 +36,9 @@ def check_fits(
         if need > FATAL_SHARE * limit:
             # With other workers than it began with, the same command may yet succeed.
             kind = GraemError if runner.have_workers_changed else InputError
-            raise kind(f"{finding}; {runner.more_memory}{remedy}")
+            raise kind(f"{finding}; {runner.memory_advice}{remedy}")
         if need > PAUSING_SHARE * limit:
-            reporter.warn(f"{finding}, so Dask may pause it; {runner.more_memory}{remedy}")
+            reporter.warn(f"{finding}, so Dask may pause it; {runner.memory_advice}{remedy}")
         elif need > SLOW_SHARE * limit:
             reporter.warn(f"{finding}, so it may spill to disk and slow down")
     return {"estimate": need, "limit": limit}

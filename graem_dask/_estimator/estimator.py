@@ -17,7 +17,7 @@ from graem_dask._jobs.data import check_shared_folder, open_training_data
 from graem_dask._jobs.fitting import Fitting
 from graem_dask._settings.base import validated
 from graem_dask._settings.cluster import ClusterSettings, LayoutSettings
-from graem_dask._settings.data import READ_AGAIN, SIDE_TABLES, DataSettings
+from graem_dask._settings.data import RECORDED_SETTINGS, SIDE_TABLES, DataSettings
 from graem_dask._settings.model import ModelSettings
 from graem_dask._store import snapshot
 from graem_dask._store.location import Location, without_secrets
@@ -27,7 +27,7 @@ from graem_dask._store.views import Additions
 from graem_dask._tables.kinds import KIND_FOR
 from graem_dask._tables.sources import Source
 
-_NON_MODEL_PARAMETERS = (*READ_AGAIN, "blocks", "objective", "warm_start", "scratch", "wait")
+_NON_MODEL_PARAMETERS = (*RECORDED_SETTINGS, "blocks", "objective", "warm_start", "scratch", "wait")
 
 
 class GRAEM(FittedModel, RegressorMixin, BaseEstimator):  # type: ignore[misc]

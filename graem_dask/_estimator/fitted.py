@@ -18,12 +18,12 @@ from graem_dask._estimator.arguments import history_pairs, id_list, list_length,
 from graem_dask._estimator.state import FittedState
 from graem_dask._estimator.workspace import workspace
 from graem_dask._progress import Reporter
-from graem_dask._serve.comparison import assess
+from graem_dask._serve.comparison import evaluate_and_compare
 from graem_dask._serve.edges import write_edges
-from graem_dask._serve.folding.newcomers import extended
-from graem_dask._serve.labels import Labelled, Labels, read_labels, side_to_label
+from graem_dask._serve.folding.newcomers import with_new_nodes
+from graem_dask._serve.labels import LabellingSink, Labels, read_labels, side_to_label
 from graem_dask._serve.online import OnlineRecommender
-from graem_dask._serve.output import VERSION_KEY, Collected, Sink
+from graem_dask._serve.output import VERSION_KEY, MemorySink, Sink
 from graem_dask._serve.recommend import Request, recommend
 from graem_dask._serve.similar import similar
 from graem_dask._settings.commands import NewcomerSettings
@@ -133,8 +133,8 @@ class FittedModel(FittedState):
                 include_seen=include_seen,
             )
             named = _labels(labels, "item", folder, reporter)
-            result = Collected()
-            sink = Labelled(result, {"user": "user", "item": "item"}, named, reporter)
+            result = MemorySink()
+            sink = LabellingSink(result, {"user": "user", "item": "item"}, named, reporter)
             recommend(runner, self._model, request, sink, reporter)
         return self._frame(result)
 
@@ -219,7 +219,7 @@ class FittedModel(FittedState):
                 "user_features": user_features,
             }
             new = NewcomerSettings(**paths, **files.side_files(given, folder))
-            model = extended(fitted, new, ReadSettings(), reporter)
+            model = with_new_nodes(fitted, new, ReadSettings(), reporter)
         copied = object.__new__(type(self))
         vars(copied).update(vars(self))
         additions = model.additions if isinstance(model, ExtendedModel) else None
@@ -242,9 +242,9 @@ class FittedModel(FittedState):
             rows, weights = frames.with_weights(self._prepare_input(X), sample_weight, None)
             source = Source.of(files.ratings_file(rows, y, folder / "X", kind, weights))
             table = open_table(source, Reading.main(kind, DataSettings(weight_column=weights)))
-            return assess(runner, self._model, table, k, relevant, reporter, against)
+            return evaluate_and_compare(runner, self._model, table, k, relevant, reporter, against)
 
-    def _frame(self, result: Collected) -> pd.DataFrame:
+    def _frame(self, result: MemorySink) -> pd.DataFrame:
         """Convert a result table to a DataFrame, with the model's version in its `attrs`."""
         (frame := result.table.to_pandas()).attrs[VERSION_KEY] = self._model.version
         return frame
@@ -266,10 +266,10 @@ def _labels(given: Any, side: Side, folder: Location, reporter: Reporter) -> dic
 
 def _source_target_sink(
     side: Side, labels: Any, folder: Location, reporter: Reporter
-) -> tuple[Sink, Collected]:
+) -> tuple[Sink, MemorySink]:
     """Return a sink that labels the columns source and target, both ids of `side`, and the
     in-memory result that it fills. An invalid `side` raises an InputError."""
     if side not in SIDES:
         raise InputError(f'side must be "user" or "item", and not {side!r}')
-    named, result = _labels(labels, side, folder, reporter), Collected()
-    return Labelled(result, {"source": side, "target": side}, named, reporter), result
+    named, result = _labels(labels, side, folder, reporter), MemorySink()
+    return LabellingSink(result, {"source": side, "target": side}, named, reporter), result

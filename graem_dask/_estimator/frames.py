@@ -21,7 +21,7 @@ from graem_dask._tables.kinds import (
     RATINGS,
     TIME,
     TableKind,
-    simplified,
+    normalise_name,
 )
 
 _WEIGHTS = "sample weight"
@@ -170,7 +170,7 @@ def _roles(columns: Sequence[Any], kind: TableKind, name: str) -> dict[Any, str]
     """Map column names to their roles, such as user, item and rating: by conventional names where
     there are any, and else by position. Raise an InputError if the remaining columns do not match
     the missing roles one to one."""
-    simple = {simplified(str(column)): column for column in reversed(columns)}
+    simple = {normalise_name(str(column)): column for column in reversed(columns)}
     roles = {}
     for role in (*kind.roles, TIME) if kind == PAIRS else kind.roles:
         if found := next((usual for usual in role.usual_names if usual in simple), None):

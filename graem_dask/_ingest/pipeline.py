@@ -27,14 +27,14 @@ from graem_dask._ingest.repeats import RepeatRule, Repeats
 from graem_dask._ingest.staging import IdSpelling, StagedBatch, StagedPart, StagedTable, stage_part
 from graem_dask._ingest.time_decay import find_time_decay
 from graem_dask._progress import Reporter
-from graem_dask._settings.data import OF_FEATURES, READ_AGAIN, USUAL_NEIGHBOURS
+from graem_dask._settings.data import DEFAULT_NEIGHBOURS, FEATURE_SETTINGS, RECORDED_SETTINGS
 from graem_dask._sides import SIDES, Side
 from graem_dask._store import dataset
 from graem_dask._store.arrays import Checksums
 from graem_dask._store.location import Location
 from graem_dask._tables.messages import warn_of_left_out
 from graem_dask._tables.parts import Part
-from graem_dask._tables.reader import over_parts
+from graem_dask._tables.reader import run_on_parts
 
 T = TypeVar("T")
 
@@ -78,7 +78,7 @@ class Ingest:
         except KilledWorkerError:  # its advice is about blocks, and there are none yet
             raise KilledWorkerError(
                 "workers died again and again while reading the input and its ids, most often for "
-                f"lack of memory; {self.runner.more_memory}, use fewer threads, or add workers"
+                f"lack of memory; {self.runner.memory_advice}, use fewer threads, or add workers"
             ) from None
         users, items = (self._block_bounds(nodes[side], False, ratings.usable) for side in SIDES)
         rule = inputs.repeat_rule
@@ -111,7 +111,9 @@ class Ingest:
             statistics,
             accounts,
             self.reporter.warnings,
-            inputs.settings.model_dump(include={*READ_AGAIN, *OF_FEATURES}, exclude_none=True),
+            inputs.settings.model_dump(
+                include={*RECORDED_SETTINGS, *FEATURE_SETTINGS}, exclude_none=True
+            ),
             checksums,
         )
 
@@ -155,7 +157,7 @@ class Ingest:
         table = inputs.tables[name]
         as_text = [axis for axis in _AXES.values() if _side_of(name, axis) in inputs.as_text]
         if table.reading.is_features:
-            k = inputs.settings.neighbours or USUAL_NEIGHBOURS
+            k = inputs.settings.neighbours or DEFAULT_NEIGHBOURS
             return stage_neighbours(
                 self.runner, table, k, inputs.seed, self.scratch / name, as_text, self.reporter
             )
@@ -173,7 +175,7 @@ class Ingest:
             ]
             return self._fetch(f"reading {table.source.name}", tasks)
 
-        parts = over_parts(table, stage, self.reporter)
+        parts = run_on_parts(table, stage, self.reporter)
         warnings = [warning for part in parts for warning in part.warnings]
         self.reporter.warn(*[*dict.fromkeys(warnings)][:_MOST_WARNINGS])
         rows = sum((part.rows for part in parts), Counter[str]())

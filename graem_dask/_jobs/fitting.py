@@ -21,7 +21,7 @@ from graem_dask._model.descent.training import Trainer
 from graem_dask._model.output.export import export
 from graem_dask._model.output.outcome import Outcome
 from graem_dask._model.plan import objective_of, train
-from graem_dask._model.warm.start import WarmStart, why_cold
+from graem_dask._model.warm.start import WarmStart, cold_start_reason
 from graem_dask._progress import Reporter
 from graem_dask._scores import FITS, METRICS
 from graem_dask._settings.cluster import LayoutSettings
@@ -32,7 +32,7 @@ from graem_dask._store.dataset import Dataset
 from graem_dask._store.location import Location
 from graem_dask._store.manifest import Group, digest, write_group
 from graem_dask._store.model import StoredModel
-from graem_dask._store.runs import Run, held_run
+from graem_dask._store.runs import Run, claim_run
 from graem_dask._summary import Summary
 from graem_dask._version import __version__
 
@@ -56,7 +56,7 @@ class Fitting:
         with self.held(data, start) as run:
             trained, summary = self.train(run, self.ingested(run, data), start)
             summary = self.write(run, trained, summary)
-            self.store.publish(summary["version"], may_follow=lambda pointer: True)
+            self.store.publish(summary["version"], may_replace=lambda pointer: True)
         return summary
 
     @contextmanager
@@ -69,7 +69,7 @@ class Fitting:
         inputs = data.stamps() if isinstance(data, Inputs) else data.group.digest()
         choices = self.settings.model_dump(), self.layout.blocks, start and start.version
         work = digest([__version__, inputs, *choices])
-        with held_run(self.store, self.layout.scratch, work, self.reporter) as run:
+        with claim_run(self.store, self.layout.scratch, work, self.reporter) as run:
             check_shared(self.runner, data, run.scratch, run.file)
             yield run
 
@@ -164,14 +164,18 @@ class Fitting:
         if file.exists():
             return Layout.load(file)
         settings, blocks = self.settings, self.layout.blocks
-        rank = start.summary["rank"] if start and not why_cold(dataset, settings, start) else None
+        rank = (
+            start.summary["rank"]
+            if start and not cold_start_reason(dataset, settings, start)
+            else None
+        )
         layout = plan_layout(self.runner, dataset, settings, blocks, self.reporter, rank)
         layout.save(file)
         return layout
 
     def _warm(self, problem: Problem, start: StoredModel) -> WarmStart | None:
         """Load a warm start from `start`, or say why it cannot be used and return None."""
-        if cause := why_cold(problem.dataset, self.settings, start):
+        if cause := cold_start_reason(problem.dataset, self.settings, start):
             self.reporter.note(f"Not starting from version {start.version}: {cause}.")
             return None
         try:

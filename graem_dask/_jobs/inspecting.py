@@ -14,7 +14,7 @@ from graem_dask._settings.model import ObjectiveName
 from graem_dask._tables.batches import read_part
 from graem_dask._tables.columns import FEATURE
 from graem_dask._tables.parts import Part
-from graem_dask._tables.reader import Table, over_parts
+from graem_dask._tables.reader import Table, run_on_parts
 from graem_dask._tables.sources import Source
 
 _ROWS_SHOWN = 5
@@ -35,7 +35,7 @@ def inspect(
     else:
         table = open_side_table(source, role, settings, seed=0)
     read = _preview_features if table.reading.is_features else _preview_rows
-    columns, staged, is_whole = over_parts(
+    columns, staged, is_whole = run_on_parts(
         table, lambda parts: read(table, parts, reporter), reporter
     )
     shown = {

@@ -26,7 +26,7 @@ from graem_dask._tables.ids import node_keys
 from graem_dask._tables.kinds import Reading
 from graem_dask._tables.messages import warn_of_left_out
 from graem_dask._tables.parts import OTHER_LINES, Part
-from graem_dask._tables.reader import Table, open_table, over_parts
+from graem_dask._tables.reader import Table, open_table, run_on_parts
 from graem_dask._tables.sources import Source, check_apart
 
 _SETS = "train", "test"
@@ -82,7 +82,7 @@ def split(
 
     with reporter.phase("split"), scratch_folder(out, None) as scratch:
         check_shared_folder(runner, scratch, table.files[-1])
-        parts, scans = over_parts(table, scan_all, reporter)
+        parts, scans = run_on_parts(table, scan_all, reporter)
         left_out = sum((scan.left_out for scan in scans), Counter[str]())
         reporter.warn(*(warning for scan in scans for warning in scan.warnings))
         warn_of_left_out(str(table.source), left_out, reporter)

@@ -128,7 +128,7 @@ def _hash_texts(offsets: Offsets, text: Bytes, keys: OutKeys) -> None:
 
 
 @kernel
-def match_up(first: int, count: int, stream_key: np.uint64, partners: OutOffsets) -> None:
+def random_matching(first: int, count: int, stream_key: np.uint64, partners: OutOffsets) -> None:
     """Fill `partners` with the partners of the numbers from `first` on, in a random perfect
     matching of the numbers below an even `count`. Any range can be computed alone.
     """

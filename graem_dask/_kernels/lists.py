@@ -71,7 +71,7 @@ class ListQuality(NamedTuple):
     ndcg: NDArray[np.float64]
 
 
-def best_columns(
+def top_k_columns(
     left: Matrix,
     right: Matrix,
     banned: sp.csr_array | None,
@@ -133,7 +133,7 @@ def _entry_rows(matrix: sp.csr_array) -> Offsets:
     return np.arange(matrix.shape[0]).repeat(matrix.indptr[1:] - matrix.indptr[:-1])
 
 
-def some_columns(matrix: sp.csr_array, columns: Offsets | Indices) -> sp.csr_array:
+def select_columns(matrix: sp.csr_array, columns: Offsets | Indices) -> sp.csr_array:
     """Return `matrix[:, columns]` for ascending columns, using memory in proportion to its entries
     and not its width. The column -1 is empty.
     """

@@ -23,7 +23,7 @@ from graem_dask._kernels.jit import (
 from graem_dask._kernels.lanes import LANES
 from graem_dask._kernels.sparse import SparseRows
 
-NOBODY = -1
+NO_NODE = -1
 # Traits are a pair's features. The first SIZE_TRAITS describe each end alone, and the first
 # LIST_TRAITS need only adjacency lists. Four follow for each kind of embedding, of at most two.
 SIZE_TRAITS, LIST_TRAITS = 4, 7
@@ -71,7 +71,7 @@ def list_weights(sizes: Any) -> Vector:
 
 
 @kernel
-def describe_pairs(
+def pair_features(
     pairs: Pairs,
     neighbours: SparseRows,
     rated: SparseRows,
@@ -90,7 +90,7 @@ def describe_pairs(
     their `list_weights`.
     """
     rows, near, has_rated = marks
-    marked = NOBODY
+    marked = NO_NODE
     for pair in range(len(pairs.sources)):
         _fetch_ahead(pairs.targets, pair, rows, neighbours, rated, sizes, directions)
         target = pairs.targets[pair]
@@ -103,7 +103,7 @@ def describe_pairs(
         is_edge = near[target] & 1
 
         # Paths through the target itself are quicker to subtract than to unmark.
-        skip = NOBODY if source_skip == target else source_skip
+        skip = NO_NODE if source_skip == target else source_skip
         _mark_neighbour(neighbours, marks, i, skip, -1)
         paths = 0
         if _is_far_longer(neighbours, j, i):
@@ -116,13 +116,13 @@ def describe_pairs(
                 paths -= non_hubs * _weight(neighbours, j)
         _mark_neighbour(neighbours, marks, i, skip, 1)
         if _is_far_longer(rated, j, i):
-            co_rated, likeness = _common(rated, i, j, NOBODY, NOBODY)
+            co_rated, likeness = _common(rated, i, j, NO_NODE, NO_NODE)
         else:
-            co_rated, _, likeness, _ = _scan(rated, j, has_rated, NOBODY)
+            co_rated, _, likeness, _ = _scan(rated, j, has_rated, NO_NODE)
         counts[pair, 0], counts[pair, 1], counts[pair, 2] = common, co_rated, is_edge
 
-        low = _length(neighbours, i) - (source_skip != NOBODY), sizes[i], i, source_skip
-        high = _length(neighbours, j) - (target_skip != NOBODY), sizes[j], j, target_skip
+        low = _length(neighbours, i) - (source_skip != NO_NODE), sizes[i], i, source_skip
+        high = _length(neighbours, j) - (target_skip != NO_NODE), sizes[j], j, target_skip
         if low > high:
             low, high = high, low
         traits[pair, 0], traits[pair, 1] = low[0], high[0]
@@ -195,7 +195,7 @@ def _mark(neighbours: SparseRows, rated: SparseRows, marks: Marks, row: int, sig
     """Add (`sign` 1) or remove (-1) the marks of a source: on its neighbours, on theirs, and on the
     nodes that it rated.
     """
-    if row != NOBODY:
+    if row != NO_NODE:
         for entry in range(neighbours.starts[row], neighbours.stops[row]):
             _mark_neighbour(neighbours, marks, row, neighbours.indices[entry], sign)
         for entry in range(rated.starts[row], rated.stops[row]):
@@ -207,7 +207,7 @@ def _mark_neighbour(neighbours: SparseRows, marks: Marks, row: int, node: int, s
     """Add (`sign` 1) or remove (-1) the mark on one neighbour of the source `row`, and the weights
     of the two-edge paths through it. Paths that touch a hub are not counted.
     """
-    if node != NOBODY:
+    if node != NO_NODE:
         starts, stops, nodes, weights = neighbours
         near, via = marks.near, marks.rows[node]
         near[node] += sign
@@ -261,7 +261,7 @@ def _embeddings(table: Matrix, kind: int, row: int, skip: int, rows: Indices) ->
     """
     width, left = table.shape[1], 2 * LANES * kind
     near = simd.load(table, row * width + left + LANES)
-    if skip != NOBODY:
+    if skip != NO_NODE:
         near = near - simd.load(table, rows[skip] * width + left)
     scale = 1 / np.sqrt(simd.total(near * near) + np.float32(1e-6))
     return simd.load(table, row * width + left), near * simd.splat(scale)

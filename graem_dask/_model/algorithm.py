@@ -7,7 +7,7 @@ from graem_dask._model.descent.gain import measure_gain
 from graem_dask._model.descent.phases import Phases
 from graem_dask._model.output.outcome import Outcome, no_graph_extras
 from graem_dask._model.pruning.rules import EdgeRule
-from graem_dask._model.pruning.verdict import in_light_of
+from graem_dask._model.pruning.verdict import revise_by_gain
 
 
 def fit_by_em(phases: Phases, rule: EdgeRule, measures_gain: bool) -> Outcome:
@@ -27,7 +27,7 @@ def fit_by_em(phases: Phases, rule: EdgeRule, measures_gain: bool) -> Outcome:
         prunings = rule.m_step(start, estimate, round_number)
         # Line 4, the E-step: fit the factors under the edges that are left.
         estimate = estimate._replace(prunings=prunings)
-        if rule.calls_for_refit(prunings):
+        if rule.needs_refit(prunings):
             estimate = estimate._replace(fitted=phases.e_step(start, estimate.fitted, prunings))
         if rule.has_converged(prunings):
             break
@@ -46,7 +46,7 @@ def fit_by_em(phases: Phases, rule: EdgeRule, measures_gain: bool) -> Outcome:
         unknown=unknown,
         phase_settings=phases.settings_found(start, fitted),
         prunings=prunings,
-        verdicts=in_light_of(gain, start.verdicts),
+        verdicts=revise_by_gain(gain, start.verdicts),
         gain=gain,
         scores=phases.scores,
         extras=phases.objective.extras(fitted.hyper) | no_graph_extras(start.pmf.factors),

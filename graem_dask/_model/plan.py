@@ -10,11 +10,11 @@ from graem_dask._model.output.outcome import Outcome
 from graem_dask._model.pruning.rules import (
     EdgeRule,
     EvidenceRule,
+    GivenGraphRule,
     IgnoreRule,
     KeepRule,
     MixtureRule,
     SignRule,
-    TrustRule,
 )
 from graem_dask._model.ranking.objective import RankingObjective
 from graem_dask._model.rating.objective import RatingObjective
@@ -24,7 +24,7 @@ from graem_dask._settings.base import flag_name
 _OBJECTIVES: dict[str, type[Objective]] = {"rating": RatingObjective, "ranking": RankingObjective}
 _RULES: dict[str, type[EdgeRule]] = {
     "ignore": IgnoreRule,
-    "trust": TrustRule,
+    "trust": GivenGraphRule,
     "keep": KeepRule,
     "sign": SignRule,
     "mixture": MixtureRule,

@@ -36,8 +36,8 @@ def id_changes(dataset: Dataset, model: StoredModel, side: Side) -> IdChanges:
     return changes._replace(new_type=new_type, non_integer_id=_first_non_integer(texts.fitted))
 
 
-def _are_missing(ids: pa.Array, among: IdIndex) -> pa.Array:
-    return pa.array(among.find(ids) == UNKNOWN)
+def _are_missing(ids: pa.Array, index: IdIndex) -> pa.Array:
+    return pa.array(index.find(ids) == UNKNOWN)
 
 
 def _first(ids: pa.Array) -> str | int | None:

@@ -14,8 +14,8 @@ from graem_dask._kernels.jit import Keys
 from graem_dask._kernels.keys import pair_key
 from graem_dask._progress import Reporter
 from graem_dask._refit.job_file import RecommendSettings
-from graem_dask._serve.folding.newcomers import extended
-from graem_dask._serve.labels import Labelled, Labels, read_labels
+from graem_dask._serve.folding.newcomers import with_new_nodes
+from graem_dask._serve.labels import LabellingSink, Labels, read_labels
 from graem_dask._serve.output import Sink, TableOutput
 from graem_dask._serve.recommend import Request, recommend
 from graem_dask._settings.commands import NewcomerSettings
@@ -83,9 +83,9 @@ class Lists:
         """Write the top-k lists into `model`'s folder, with a sample for measuring churn. Return
         the fields to add to its summary, such as catalogue coverage, and the new files' checksums.
         """
-        root, served = model.group.root, extended(model, self.settings, self.read, reporter)
+        root, served = model.group.root, with_new_nodes(model, self.settings, self.read, reporter)
         output = TableOutput(root / LISTS, version=model.version, is_durable=True)
-        labelled = Labelled(output, {"user": "user", "item": "item"}, self.labels, reporter)
+        labelled = LabellingSink(output, {"user": "user", "item": "item"}, self.labels, reporter)
         statistics = _StatisticsSink(labelled)
         counts = recommend(runner, served, self.request, statistics, reporter)
         coverage = len(statistics.items) / served.summary["items"]

@@ -11,7 +11,7 @@ from prometheus_client.parser import text_string_to_metric_families
 from graem_dask._errors import GraemError
 from graem_dask._progress import Reporter
 from graem_dask._store.location import Location
-from graem_dask._store.swap import read_if_there
+from graem_dask._store.swap import read_if_exists
 from graem_dask._summary import RunResult, held_out_score
 
 _SUCCESSES = "published", "unchanged", "superseded"
@@ -41,7 +41,7 @@ def recorded(
 def _last_success(file: Location) -> float | None:
     """Return the time of the last successful run, from the previous metrics file, or None."""
     with suppress(ValueError):
-        for family in text_string_to_metric_families((read_if_there(file) or b"").decode()):
+        for family in text_string_to_metric_families((read_if_exists(file) or b"").decode()):
             if family.name == f"graem_{_LAST_SUCCESS}" and family.samples:
                 return family.samples[0].value
     return None

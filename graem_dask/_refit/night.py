@@ -75,9 +75,7 @@ def run_night(
                 reporter.warn("--workers makes a local cluster, so the job's scheduler is not used")
             connecting = connect(cluster, reporter, optional=is_small(refit.data))
         with connecting as runner:
-            result |= (
-                refit.rehearse(runner) if options.dry_run else refit.run(runner, options.force)
-            )
+            result |= refit.dry_run(runner) if options.dry_run else refit.run(runner, options.force)
     return result | {"exit_status": HELD_BACK if result["outcome"] == "held_back" else 0}
 
 

@@ -54,7 +54,7 @@ class Refit:
             lists = Lists.open(job.recommend, objective, job.data.for_side_tables(), reporter)
         return Refit(replace(job, model=model), data, store, reporter, lists)
 
-    def rehearse(self, runner: Runner) -> RunResult:
+    def dry_run(self, runner: Runner) -> RunResult:
         """Do a dry run: check the workers' memory and access to storage, and return a description
         of the inputs. Nothing is fitted, and no files are left.
         """
@@ -205,7 +205,7 @@ class Refit:
         """
         outcome, model = "published", StoredModel.at(self.store.location(summary["version"]))
 
-        def may_follow(pointer: Pointer) -> bool:
+        def may_replace(pointer: Pointer) -> bool:
             nonlocal outcome
             current = next(readable(self.store, pointer), None)
             summary["gate"] = gate.judge(model, self.store, pointer)
@@ -216,7 +216,7 @@ class Refit:
                 outcome = "published" if summary["gate"]["passed"] or force else "held_back"
             return outcome == "published"
 
-        self.store.publish(summary["version"], may_follow)
+        self.store.publish(summary["version"], may_replace)
         if summary["gate"]["against"] and held_out_score(summary) is None:
             self.reporter.warn("too few ratings to hold any out, so the gate judged only by size")
         return outcome

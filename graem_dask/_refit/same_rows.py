@@ -19,7 +19,7 @@ from graem_dask._serve.catalogue import Catalogue, ItemFilter
 from graem_dask._serve.objectives import served_objective
 from graem_dask._serve.predictor import Predictor
 from graem_dask._serve.queries import Queries
-from graem_dask._serve.user_sums import UserSums, groups_of
+from graem_dask._serve.user_sums import UserSums, user_groups
 from graem_dask._sides import SIDES
 from graem_dask._store.dataset import Dataset
 from graem_dask._store.model import StoredModel
@@ -58,7 +58,7 @@ def compare(dataset: Dataset, new: StoredModel, old: StoredModel) -> Comparison 
     """
     models = [BeforeFinalSweeps(model.group) for model in (new, old)]
     rows = _sample_ratings(dataset, new, old)
-    if len(np.unique(groups_of(rows.users.ids)[rows.users.codes[rows.is_test]])) < 2:
+    if len(np.unique(user_groups(rows.users.ids)[rows.users.codes[rows.is_test]])) < 2:
         return None
     predicts_ratings = served_objective(new).predicts_ratings
     measure, power = (_squared_errors, 0.5) if predicts_ratings else (_ndcgs, 1.0)
@@ -105,7 +105,7 @@ def _squared_errors(model: StoredModel, rows: _SampledRatings) -> UserSums:
     predictor, is_test, sums = Predictor.load(model, held=()), rows.is_test, UserSums()
     users, items = predictor.users.ids.rows_of(rows.users), predictor.items.ids.rows_of(rows.items)
     squares = (predictor.predict(users[is_test], items[is_test]) - rows.ratings[is_test]) ** 2
-    sums.add(groups_of(rows.users.ids)[rows.users.codes[is_test]], squares, rows.weights[is_test])
+    sums.add(user_groups(rows.users.ids)[rows.users.codes[is_test]], squares, rows.weights[is_test])
     return sums
 
 
@@ -126,5 +126,5 @@ def _ndcgs(model: StoredModel, rows: _SampledRatings) -> UserSums:
     catalogue = Catalogue.of(predictor, ItemFilter())
     lists = catalogue.top(queries.users._replace(seen=seen), LIST_LENGTH).items
     quality = list_quality(lists, relevant, np.diff(relevant.indptr), LIST_LENGTH)
-    sums.add(groups_of(queries.ids), quality.ndcg)
+    sums.add(user_groups(queries.ids), quality.ndcg)
     return sums

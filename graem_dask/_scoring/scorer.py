@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from graem_dask._kernels.dense import pair_products
 from graem_dask._kernels.jit import NO_MATRIX, IntMatrix, Matrix, Offsets
-from graem_dask._kernels.lists import SparseProduct, best_columns, some_columns
+from graem_dask._kernels.lists import SparseProduct, select_columns, top_k_columns
 from graem_dask._kernels.top_k import TopK
 from graem_dask._scoring.terms import DenseTerm, Items, SparseTerm, Term, Users
 
@@ -59,9 +59,9 @@ class Scorer(NamedTuple):
         """Return each user's top k items, as rows of the model. `banned` marks items to leave out
         for each user, and has a column for every item of the model."""
         rows, vectors = self.items.rows, (self.user_vectors(users), self.item_vectors)
-        banned = None if banned is None else some_columns(banned, rows)
+        banned = None if banned is None else select_columns(banned, rows)
         products = [*self._sparse_products(users).values()]
-        scores, columns = best_columns(*vectors, banned, k, products)
+        scores, columns = top_k_columns(*vectors, banned, k, products)
         return TopLists(scores, np.where(columns < 0, -1, rows[columns]).astype(np.int32))
 
     def pairs(self, users: Users, rows: Offsets, columns: Offsets) -> NDArray[np.float64]:

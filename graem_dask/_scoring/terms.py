@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from graem_dask._kernels.jit import Indices, Matrix, Offsets, Vector
-from graem_dask._kernels.lists import SparseProduct, some_columns
+from graem_dask._kernels.lists import SparseProduct, select_columns
 from graem_dask._kernels.ordering import distinct
 
 
@@ -33,7 +33,7 @@ class ItemEdges(NamedTuple):
     def of(weights: sp.csr_array) -> "ItemEdges":
         """Transpose a batch's neighbour weights, keeping only the neighbours that occur."""
         neighbours = distinct(weights.indices)
-        return ItemEdges(neighbours, some_columns(weights, neighbours).T.tocsr())
+        return ItemEdges(neighbours, select_columns(weights, neighbours).T.tocsr())
 
 
 class Items(NamedTuple):
@@ -100,13 +100,13 @@ def _ones(batch: Users | Items) -> Vector:
 def _user_neighbour_term(users: Users, items: Items) -> SparseProduct:
     """Score each item by the summed weights of the user's graph neighbours who have seen it."""
     assert users.neighbours is not None
-    return SparseProduct(users.neighbours.left, some_columns(users.neighbours.right, items.rows))
+    return SparseProduct(users.neighbours.left, select_columns(users.neighbours.right, items.rows))
 
 
 def _item_neighbour_term(users: Users, items: Items) -> SparseProduct:
     """Score each item by the summed weights of its graph neighbours that the user has seen."""
     assert items.edges is not None
-    seen = pattern(some_columns(users.seen, items.edges.neighbours))
+    seen = pattern(select_columns(users.seen, items.edges.neighbours))
     return SparseProduct(seen, items.edges.weights)
 
 

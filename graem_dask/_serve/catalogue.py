@@ -12,7 +12,7 @@ from graem_dask._errors import InputError
 from graem_dask._kernels.jit import Indices, Offsets
 from graem_dask._scoring.scorer import Scorer, TopLists
 from graem_dask._scoring.terms import POPULARITY, Users
-from graem_dask._serve.predictor import Predictor, held_sides
+from graem_dask._serve.predictor import Predictor, sides_in_memory
 from graem_dask._sides import Side
 from graem_dask._store.model import StoredModel
 from graem_dask._tables.ids import UNKNOWN
@@ -80,7 +80,7 @@ class Catalogue(NamedTuple):
             is_any_left = next(without_minimum._candidate_chunks(), None) is not None
             cause = "lower --min-ratings" if is_any_left else "--exclude names them all"
             raise InputError("; ".join(["no item is left to recommend", *warnings, cause]))
-        return catalogue._replace(held=predictor.scorer(first)) if items.is_held else catalogue
+        return catalogue._replace(held=predictor.scorer(first)) if items.in_memory else catalogue
 
     def top(self, users: Users, k: int, include_seen: bool = False) -> TopLists:
         """Return each user's top k candidates, by default without the items that they have seen."""
@@ -102,7 +102,7 @@ class Catalogue(NamedTuple):
         """Yield the rows of the items that pass the filter, in non-empty chunks. Items that are in
         memory make one chunk."""
         items = self.predictor.items
-        step = items.size if items.is_held else max(1, _CHUNK_VALUES // self.predictor.rank)
+        step = items.size if items.in_memory else max(1, _CHUNK_VALUES // self.predictor.rank)
         for first in range(0, items.size, step):
             rows = np.arange(first, min(first + step, items.size))
             if self.allowed is not None:
@@ -120,7 +120,7 @@ def start_catalogues(
 ) -> ByPlace[Catalogue]:
     """Start loading the model and its candidate items once on each worker, and return references to
     those catalogues."""
-    return start_on_each_worker(runner, _load, model, held_sides(runner, model), item_filter)
+    return start_on_each_worker(runner, _load, model, sides_in_memory(runner, model), item_filter)
 
 
 def _load(model: StoredModel, held: list[Side], item_filter: ItemFilter) -> Catalogue:

@@ -15,7 +15,7 @@ from graem_dask._tables.reader import Table
 _FALLBACK_K = 10
 
 
-def assess(
+def evaluate_and_compare(
     runner: Runner,
     model: StoredModel,
     table: Table,

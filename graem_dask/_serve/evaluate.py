@@ -13,12 +13,12 @@ from graem_dask._progress import Reporter
 from graem_dask._serve.objectives import served_objective
 from graem_dask._serve.overlap import Overlap
 from graem_dask._serve.predictor import Predictor, start_predictors
-from graem_dask._serve.user_sums import UserSums, groups_of
+from graem_dask._serve.user_sums import UserSums, user_groups
 from graem_dask._store.model import StoredModel
 from graem_dask._tables.batches import read_part
 from graem_dask._tables.kinds import RATINGS, Reading
 from graem_dask._tables.parts import Part
-from graem_dask._tables.reader import Table, over_parts
+from graem_dask._tables.reader import Table, run_on_parts
 
 # Groups of users, each with the fewest training ratings that a user in it has.
 _GROUPS = {"cold": 0, "light": 1, "other": 11}
@@ -56,7 +56,7 @@ def evaluate(
         return runner.fetch_counting(tasks, lambda *done: reporter.progress("scoring", *done))
 
     with reporter.phase("evaluate"):
-        results = over_parts(table, evaluate_parts, reporter)
+        results = run_on_parts(table, evaluate_parts, reporter)
     overlap = Overlap.total([part.overlap for part in results])
     if not (pairs := overlap.counts["pairs"]):
         raise InputError(f"{table.source} has no row with {table.reading.kind.contents}")
@@ -92,7 +92,7 @@ def _evaluate_part(part: Part, reading: Reading, predictor: Predictor, by_user: 
         groups = np.digitize(predictor.users.rating_counts[users], [*_GROUPS.values()]) - 1
         sums.groups += [np.bincount(groups, by, len(_GROUPS)) for by in (None, errors**2)]
         if by_user:
-            sums.by_user.add(groups_of(batch.first.ids)[batch.first.codes], errors**2)
+            sums.by_user.add(user_groups(batch.first.ids)[batch.first.codes], errors**2)
         sums.squared += float(errors @ errors)
         sums.absolute += float(abs(errors).sum())
     return sums

@@ -14,12 +14,12 @@ from graem_dask._sides import Side, other_side
 from graem_dask._summary import Summary
 from graem_dask._tables.columns import FEATURE
 from graem_dask._tables.faults import Faults
-from graem_dask._tables.ids import UNKNOWN, among, encode_ids, joined, text
-from graem_dask._tables.kinds import ITEM, USER, Reading, simplified
+from graem_dask._tables.ids import UNKNOWN, encode_ids, joined, positions_in, text
+from graem_dask._tables.kinds import ITEM, USER, Reading, normalise_name
 from graem_dask._tables.messages import listed
 from graem_dask._tables.numbers import as_floats
 from graem_dask._tables.parts import Part, RawBatch
-from graem_dask._tables.reader import Table, open_table, over_parts
+from graem_dask._tables.reader import Table, open_table, run_on_parts
 from graem_dask._tables.sources import Paths, Source
 
 _TITLE_SUFFIXES = "title", "name", "label"
@@ -33,7 +33,7 @@ class Labels(NamedTuple):
 
     def of(self, ids: pa.Array) -> pa.Array:
         """Return the label of each id, or null where it has none."""
-        at = among(ids, self.ids)
+        at = positions_in(ids, self.ids)
         return self.texts.take(pa.array(at, mask=at == UNKNOWN))
 
 
@@ -49,7 +49,7 @@ def read_labels(
         return open_table(Source.of(paths), reading)
 
     for paths in tables:
-        names = {simplified(name) for name in opened(paths, default).columns.values()}
+        names = {normalise_name(name) for name in opened(paths, default).columns.values()}
         named = [role.name for role in (USER, ITEM) if names & {*role.usual_names} - {"username"}]
         side = other_side(default) if named == [other_side(default)] else default
         found[side] = _read(opened(paths, side), reporter)
@@ -68,7 +68,7 @@ def _read(table: Table, reporter: Reporter) -> Labels:
     def read(parts: list[Part]) -> list[RawBatch]:
         return [raw for part in parts for raw in part.batches()]
 
-    if not (batches := over_parts(table, read, reporter)):
+    if not (batches := run_on_parts(table, read, reporter)):
         raise InputError(f"{table.source} has no labels; give a table of ids and titles")
     reporter.warn(*(warning for raw in batches for warning in raw.warnings))
     ids = (encode_ids(raw.columns["id"], "id", Faults(raw.place)).values() for raw in batches)
@@ -80,7 +80,7 @@ def _label_column(raw: RawBatch) -> pa.Array:
     """Choose the column of labels: one that is named like a title, or else the first that is not
     numeric, or else the first beside the id."""
     columns = {
-        simplified(role.removeprefix(FEATURE)): column
+        normalise_name(role.removeprefix(FEATURE)): column
         for role, column in raw.columns.items()
         if role != "id" and not pa.types.is_nested(column.type)
     }
@@ -92,7 +92,7 @@ def _label_column(raw: RawBatch) -> pa.Array:
 
 
 @dataclass(frozen=True)
-class Labelled:
+class LabellingSink:
     """A sink that inserts a column of labels after each column of ids that has labels, and passes
     the table on to another sink."""
 

@@ -31,7 +31,7 @@ class Sink(Protocol):
     def write(self, schema: pa.Schema, batches: Iterable[pa.Table]) -> None: ...
 
 
-class Collected:
+class MemorySink:
     """A sink that gathers the result table in memory, and refuses one with too many rows."""
 
     table: pa.Table

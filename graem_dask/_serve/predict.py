@@ -19,7 +19,7 @@ from graem_dask._tables.batches import read_part
 from graem_dask._tables.ids import UNKNOWN
 from graem_dask._tables.kinds import Reading
 from graem_dask._tables.parts import Part
-from graem_dask._tables.reader import Table, over_parts
+from graem_dask._tables.reader import Table, run_on_parts
 
 
 class _TextIdsError(Exception):
@@ -66,7 +66,7 @@ def predict(
             write(parts)
 
     with reporter.phase("predict"):
-        over_parts(table, write, reporter)
+        run_on_parts(table, write, reporter)
     overlap = Overlap.total(overlaps)
     overlap.report(table.source, reporter)
     return {"pairs": overlap.counts["pairs"], "cold": overlap.counts["cold"]}

@@ -12,7 +12,7 @@ from graem_dask._cluster.blocks import ByPlace, start_on_each_worker
 from graem_dask._cluster.runner import Runner
 from graem_dask._cluster.workers import may_hold_whole
 from graem_dask._kernels.jit import Indices, Matrix, Offsets
-from graem_dask._kernels.lists import SparseProduct, some_columns
+from graem_dask._kernels.lists import SparseProduct, select_columns
 from graem_dask._kernels.ordering import distinct, distinct_and_places
 from graem_dask._scoring.scorer import Scorer
 from graem_dask._scoring.terms import (
@@ -58,9 +58,9 @@ class Predictor(NamedTuple):
         """Open a stored model. The sides in `held` are read into memory, and the others on demand.
         `with_std` also loads the posterior variances, which `std` needs."""
 
-        def matrix(side: Side, name: str, is_held: bool) -> Rows:
+        def matrix(side: Side, name: str, in_memory: bool) -> Rows:
             stored = StoredMatrix(model, side, name)
-            return stored.read_all() if is_held else stored
+            return stored.read_all() if in_memory else stored
 
         def constant(name: str) -> float | None:
             is_stored = with_std and name in model.group
@@ -104,7 +104,7 @@ class Predictor(NamedTuple):
             return None
         weights = neighbour_weights(self.graphs["user"][users], self.users.rating_counts)
         nodes = distinct(weights.indices)
-        return SparseProduct(some_columns(weights, nodes), pattern(self.rated[nodes]))
+        return SparseProduct(select_columns(weights, nodes), pattern(self.rated[nodes]))
 
     def item_batch(self, rows: Indices | Offsets) -> Items:
         """Gather what the scorer reads of these items. `rows` must ascend, and the first may be
@@ -167,7 +167,7 @@ class Predictor(NamedTuple):
         order, step = np.arange(len(users)), max(1, _VALUES_AT_ONCE // self.rank)
         if self.has_sparse_terms:
             order, step = np.argsort(users), min(step, _SPARSE_PAIRS_AT_ONCE)
-        elif not (self.users.is_held and self.items.is_held):
+        elif not (self.users.in_memory and self.items.in_memory):
             order = np.argsort(users if self.users.size >= self.items.size else items)
         results = np.empty(len(users))
         for first in range(0, len(users), step):
@@ -180,11 +180,11 @@ def start_predictors(
     runner: Runner, model: StoredModel, with_std: bool = False
 ) -> ByPlace[Predictor]:
     """Start loading the model once on each worker, and return references to those predictors."""
-    held = held_sides(runner, model, with_std)
+    held = sides_in_memory(runner, model, with_std)
     return start_on_each_worker(runner, Predictor.load, model, with_std, held)
 
 
-def held_sides(runner: Runner, model: StoredModel, with_std: bool = False) -> list[Side]:
+def sides_in_memory(runner: Runner, model: StoredModel, with_std: bool = False) -> list[Side]:
     """Return the sides that are small enough for every worker to hold in memory."""
     summary, held = model.summary, []
     for side in SIDES:

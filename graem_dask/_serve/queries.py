@@ -11,7 +11,7 @@ from graem_dask._kernels.jit import Indices, Matrix
 from graem_dask._kernels.lists import SparseProduct
 from graem_dask._scoring.terms import Users
 from graem_dask._serve.predictor import Predictor
-from graem_dask._tables.ids import UNKNOWN, among
+from graem_dask._tables.ids import UNKNOWN, positions_in
 
 
 class FoldedUsers(NamedTuple):
@@ -45,7 +45,7 @@ class Queries(NamedTuple):
         ids = folded.ids[asked.start : asked.stop] if folded and isinstance(asked, range) else asked
         users = predictor.user_batch(rows := predictor.users.ids.find(ids))
         if folded:
-            users = _with_folded(users, folded, among(ids, folded.ids))
+            users = _with_folded(users, folded, positions_in(ids, folded.ids))
         return Queries(ids, rows, users)
 
 

@@ -23,13 +23,13 @@ from graem_dask._serve.objectives import served_objective
 from graem_dask._serve.predictor import Predictor
 from graem_dask._serve.queries import Queries
 from graem_dask._serve.ranking import batch_ranges
-from graem_dask._serve.user_sums import UserSums, groups_of
+from graem_dask._serve.user_sums import UserSums, user_groups
 from graem_dask._store.model import StoredModel
 from graem_dask._tables.batches import Batch, read_part
 from graem_dask._tables.ids import UNKNOWN, IdColumn, node_keys
 from graem_dask._tables.kinds import Reading
 from graem_dask._tables.parts import Part
-from graem_dask._tables.reader import Table, over_parts
+from graem_dask._tables.reader import Table, run_on_parts
 from graem_dask._tables.whole import read_whole
 
 _LEAST_SHARE_PAIRS, _MOST_SHARE_PAIRS = 2**15, 2**22
@@ -115,7 +115,7 @@ def ranking_quality(
         return runner.fetch(tasks)
 
     with reporter.phase("ranking"):
-        pairs, totals, highest = zip(*over_parts(table, summarise, Reporter()), strict=True)
+        pairs, totals, highest = zip(*run_on_parts(table, summarise, Reporter()), strict=True)
         if threshold is None and served_objective(model).predicts_ratings:
             threshold = float(sum(totals) / sum(pairs))
         if threshold is not None and max(highest) < np.float32(threshold):
@@ -202,6 +202,6 @@ def _score_lists(columns: IntMatrix, truth: _GroundTruth, k: int) -> _MetricSums
     """Sum the ranking metrics of top-k lists against the ground truth. `columns` has a row of items
     for each user, padded with -1."""
     quality, by_user = list_quality(columns, truth.known, truth.counts, k), UserSums()
-    by_user.add(groups_of(truth.users), quality.ndcg, truth.weights)
+    by_user.add(user_groups(truth.users), quality.ndcg, truth.weights)
     recommended = np.unique(columns[columns >= 0])
     return _MetricSums(len(columns), np.dot(quality, truth.weights), recommended, by_user.sums)

@@ -21,7 +21,7 @@ from graem_dask._tables.id_index import IdIndex
 from graem_dask._tables.ids import (
     UNKNOWN,
     canonical,
-    without_points,
+    strip_point_zero,
 )
 
 _ENTRIES_AT_ONCE = 2**22
@@ -62,20 +62,20 @@ class SideFactors(NamedTuple):
 
     @staticmethod
     def load(
-        model: StoredModel, side: Side, with_variances: bool = False, is_held: bool = False
+        model: StoredModel, side: Side, with_variances: bool = False, in_memory: bool = False
     ) -> "SideFactors":
-        """Open one side of a model. With `is_held` its arrays are read into memory at once, and
+        """Open one side of a model. With `in_memory` its arrays are read into memory at once, and
         otherwise on demand. `with_variances` adds a sampled model's posterior variances."""
 
         def rows(name: str, unknown: Array | None = None) -> Rows:
             """Open one array, with a cold-start row: `unknown`, or by default the stored one."""
             stored = model.array(side, name)
             unknown = model.array(side, f"unknown/{name}").read() if unknown is None else unknown
-            if is_held:
+            if in_memory:
                 return np.concatenate([stored.read(), unknown])
             return _StoredRows(stored, unknown)
 
-        ids, size, variances = IdIndex.of(model, side, is_held), model.size(side), None
+        ids, size, variances = IdIndex.of(model, side, in_memory), model.size(side), None
         if with_variances:
             variances = rows("variance/factors"), rows("variance/bias"), rows("variance/noise")
         examples = ids.take(np.arange(min(3, size)))
@@ -83,7 +83,7 @@ class SideFactors(NamedTuple):
         return SideFactors(size, examples, ids, rows("factors"), rows("bias"), counts, variances)
 
     @property
-    def is_held(self) -> bool:
+    def in_memory(self) -> bool:
         """Whether this side's arrays are in memory."""
         return isinstance(self.factors, np.ndarray)
 
@@ -97,7 +97,7 @@ class SideFactors(NamedTuple):
         convert. Otherwise return them unchanged."""
         if ids.type == pa.int64() or self.examples.type != pa.int64():
             return ids
-        integers = canonical(without_points(ids))
+        integers = canonical(strip_point_zero(ids))
         return integers if integers.type == pa.int64() else ids
 
 

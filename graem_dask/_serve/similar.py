@@ -12,7 +12,7 @@ from graem_dask._cluster.runner import Runner
 from graem_dask._errors import InputError
 from graem_dask._kernels.dense import unit_rows
 from graem_dask._kernels.jit import Indices, Matrix, Offsets
-from graem_dask._kernels.lists import best_columns
+from graem_dask._kernels.lists import top_k_columns
 from graem_dask._progress import Reporter
 from graem_dask._serve.crowding import ListConcentration
 from graem_dask._serve.objectives import served_objective
@@ -84,7 +84,7 @@ def similar(
 def _load(model: StoredModel, side: Side, asked: pa.Array | None, min_ratings: int) -> _Embeddings:
     """Read a side's factors as unit vectors, and find the rows of the known query ids and of the
     candidates."""
-    known, factors = IdIndex.of(model, side, is_held=True), model.array(side, "factors").read()
+    known, factors = IdIndex.of(model, side, in_memory=True), model.array(side, "factors").read()
     ids = known.take(np.arange(len(factors)))
     counts = model.array(side, "rating_counts").read()
     directions = unit_rows(served_objective(model).factors_for_similarity(factors, counts))
@@ -108,7 +108,7 @@ def _nearest(span: range, space: _Embeddings, k: int) -> tuple[pa.Table, ListCon
     itself = sp.csr_array(entries, (len(rows), len(ids)))
     if len(space.targets) < len(ids):
         itself, targets = itself[:, space.targets], targets[space.targets]
-    scores, columns = best_columns(space.directions[rows], targets, itself, k)
+    scores, columns = top_k_columns(space.directions[rows], targets, itself, k)
     columns = np.where(columns < 0, -1, space.targets[columns]).astype(np.int32)
     table = ranked_table(_ID_COLUMNS, ids.take(rows), ids, scores.clip(-1, 1), columns)
     return table, ListConcentration.of(columns)

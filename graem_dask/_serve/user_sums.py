@@ -15,7 +15,7 @@ from graem_dask._tables.ids import node_keys
 _GROUPS = 1024
 
 
-def groups_of(users: pa.Array) -> Offsets:
+def user_groups(users: pa.Array) -> Offsets:
     """Hash each user id to one of a fixed number of groups, the same in every task and model."""
     return (mix(node_keys(users)) % np.uint64(_GROUPS)).astype(np.int64)
 

@@ -9,11 +9,14 @@ from graem_dask._settings.base import Settings, optional
 from graem_dask._sides import SIDES
 
 SIDE_TABLES = "user_graph", "user_features", "item_graph", "item_features"
-USUAL_NEIGHBOURS = 10
+DEFAULT_NEIGHBOURS = 10
 # Settings of the data that a model records, for `GRAEM.load`.
-READ_AGAIN = "neighbours", "duplicates", "weight_column", "half_life", "missing"
+RECORDED_SETTINGS = "neighbours", "duplicates", "weight_column", "half_life", "missing"
 # And for new nodes, whose features must be read alike.
-OF_FEATURES = "neighbours", *(f"{s}_feature_{part}" for s in SIDES for part in ("columns", "form"))
+FEATURE_SETTINGS = (
+    "neighbours",
+    *(f"{s}_feature_{part}" for s in SIDES for part in ("columns", "form")),
+)
 DELIMITER_WORDS = {
     "tab": "\t",
     "\\t": "\t",
@@ -100,7 +103,7 @@ class DataSettings(ReadSettings):
     )
     item_features: list[str] | str | None = optional("Attributes of items.")
     neighbours: int | None = optional(
-        f"For each node of features or of a similarity matrix. Default: {USUAL_NEIGHBOURS}.",
+        f"For each node of features or of a similarity matrix. Default: {DEFAULT_NEIGHBOURS}.",
         ge=1,
         le=1000,
     )

@@ -7,7 +7,7 @@ from pydantic import Field, model_validator
 from graem_dask._settings.base import Settings, flag_name, optional, validated
 
 ObjectiveName = Literal["rating", "ranking"]
-USUAL_RANK = 10
+DEFAULT_RANK = 10
 RANKING_SETTINGS = "unseen_weight", "popularity_exponent", "confidence_exponent", "neighbour_weight"
 
 
@@ -24,7 +24,7 @@ class ModelSettings(Settings):
         "grals and kpmf trust the graphs, and pmf ignores them.",
     )
     rank: int | None = optional(
-        f"Factors for each user and item. Default: {USUAL_RANK}; under ranking, from the data.",
+        f"Factors for each user and item. Default: {DEFAULT_RANK}; under ranking, from the data.",
         ge=1,
         le=1000,
     )
@@ -116,7 +116,7 @@ class ModelSettings(Settings):
 
         Under ranking the default rank depends on the data, so it stays unset.
         """
-        rank = {"rank": self.rank or USUAL_RANK} if objective == "rating" else {}
+        rank = {"rank": self.rank or DEFAULT_RANK} if objective == "rating" else {}
         given = self.model_dump(include=self.model_fields_set)
         return validated(ModelSettings, given | rank | {"objective": objective})
 

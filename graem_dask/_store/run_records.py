@@ -12,7 +12,7 @@ from graem_dask._errors import InputError
 from graem_dask._store.location import Location
 from graem_dask._store.manifest import Format, decode_checked, encode_checked
 from graem_dask._store.names import is_name
-from graem_dask._store.swap import read_if_there, swap
+from graem_dask._store.swap import read_if_exists, swap
 from graem_dask._store.versions import ModelStore
 
 _FORMAT = Format("graem-dask run", 1)
@@ -83,7 +83,7 @@ class RunRecords:
 
     def read(self, name: str) -> RunRecord | None:
         """Return the run's record, or None if it is gone or this release cannot read it."""
-        if data := read_if_there(self.file(name)):
+        if data := read_if_exists(self.file(name)):
             with suppress(InputError, TypeError, KeyError):
                 record = RunRecord(**decode_checked(self.file(name), data, _FORMAT)["run"])
                 if record.name == name and all(map(is_name, record.versions)):

@@ -16,7 +16,7 @@ from graem_dask._store.run_records import RunRecord, RunRecords
 from graem_dask._store.versions import ModelStore
 
 _HEARTBEAT_SECONDS = 5
-_SILENCE_OF_THE_DEAD = 30
+_HEARTBEAT_TIMEOUT_SECONDS = 30
 
 
 class Run:
@@ -98,7 +98,7 @@ class Run:
 
 
 @contextmanager
-def held_run(
+def claim_run(
     store: ModelStore, scratch: str | None, work: str, reporter: Reporter
 ) -> Iterator[Run]:
     """Yield a `Run`: a dead one with the same `work` digest, resumed, or else a new one after
@@ -149,10 +149,10 @@ def _is_dead(records: RunRecords, record: RunRecord, reporter: Reporter) -> bool
     """Return whether a run is dead. If its heartbeat is recent, wait to see whether another
     comes.
     """
-    if record.has_ended or record.silence > _SILENCE_OF_THE_DEAD:
+    if record.has_ended or record.silence > _HEARTBEAT_TIMEOUT_SECONDS:
         return True
     reporter.note(f"The run {record.name} has the same work; waiting to see if it is alive.")
-    deadline = time.monotonic() + _SILENCE_OF_THE_DEAD - max(0, record.silence)
+    deadline = time.monotonic() + _HEARTBEAT_TIMEOUT_SECONDS - max(0, record.silence)
     while time.monotonic() < deadline:
         time.sleep(0.5)
         if records.read(record.name) != record:

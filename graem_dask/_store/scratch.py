@@ -12,7 +12,7 @@ from graem_dask._store.arrays import Array
 from graem_dask._store.location import Location, StorageError
 from graem_dask._store.names import new_name
 from graem_dask._store.npy import parse_npy
-from graem_dask._store.swap import read_if_there
+from graem_dask._store.swap import read_if_exists
 
 _CRC_BYTES = 4
 
@@ -47,7 +47,7 @@ def save_arrays(file: Location, arrays: list[Array]) -> None:
 
 def load_arrays(file: Location) -> list[Array]:
     """Return the arrays that `save_arrays` wrote. Raise DamagedStoreError if missing or damaged."""
-    data = read_if_there(file) or b""
+    data = read_if_exists(file) or b""
     if zlib.crc32(memoryview(data)[:-_CRC_BYTES]).to_bytes(_CRC_BYTES) != data[-_CRC_BYTES:]:
         raise DamagedStoreError(f"the checkpoint {file} is missing or damaged; run the job again")
     arrays, offset = [], 0

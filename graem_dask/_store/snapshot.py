@@ -12,7 +12,7 @@ from graem_dask._store.location import Location, MissingError
 from graem_dask._store.manifest import write_group
 from graem_dask._store.model import LISTS, StoredModel
 from graem_dask._store.names import new_name
-from graem_dask._store.runs import held_run
+from graem_dask._store.runs import claim_run
 from graem_dask._store.versions import FORMAT, ModelStore
 
 Objects = dict[str, bytes]
@@ -54,7 +54,10 @@ def publish_snapshot(objects: Objects, store: ModelStore) -> str:
     """Write a snapshot into `store` as a new version, make it current, and return its name."""
     store.check_writable()
     attributes = open_snapshot(objects).group.attributes
-    with held_run(store, None, new_name(), Reporter()) as run, ThreadPoolExecutor(_THREADS) as pool:
+    with (
+        claim_run(store, None, new_name(), Reporter()) as run,
+        ThreadPoolExecutor(_THREADS) as pool,
+    ):
         version = run.begin_version()
         root, checksums = store.location(version), _without_lists(attributes["checksums"])
         list(pool.map(lambda key: (root / key).write(objects[key]), checksums))
@@ -62,7 +65,7 @@ def publish_snapshot(objects: Objects, store: ModelStore) -> str:
         renamed = attributes | {"summary": attributes["summary"] | changes}
         write_group(root, FORMAT, renamed, checksums)
         run.confirm()
-        store.publish(version, may_follow=lambda pointer: True)
+        store.publish(version, may_replace=lambda pointer: True)
     return version
 
 

@@ -13,7 +13,7 @@ from graem_dask._store.conditional import ConditionalObject, conditional_kind
 from graem_dask._store.location import Location, MissingError, StorageError
 
 
-def read_if_there(file: Location) -> bytes | None:
+def read_if_exists(file: Location) -> bytes | None:
     try:
         return file.read()
     except MissingError:
@@ -28,7 +28,7 @@ def swap(file: Location, expected: bytes | None, new: bytes) -> bool:
     """
     if kind := conditional_kind(file):
         # A write that was retried can collide with its own success.
-        return _swap_object(file, kind, expected, new) or read_if_there(file) == new
+        return _swap_object(file, kind, expected, new) or read_if_exists(file) == new
     if file.is_local:
         return _create_file(file, new) if expected is None else _swap_file(file, expected, new)
     return _compare_then_write(file, expected, new)
@@ -38,7 +38,7 @@ def _compare_then_write(file: Location, expected: bytes | None, new: bytes) -> b
     """Write `new` if the file holds `expected`, and return whether it did. This is not atomic: a
     second writer can slip in between the two steps.
     """
-    if is_unchanged := read_if_there(file) == expected:
+    if is_unchanged := read_if_exists(file) == expected:
         file.write(new)
     return is_unchanged
 
@@ -73,7 +73,7 @@ def _swap_object(
             return _compare_then_write(file, None, new) if is_written is None else is_written
         # The tag is taken first, so that a change after the comparison also fails the write.
         for tag in stored.tags():
-            if read_if_there(file) != expected:
+            if read_if_exists(file) != expected:
                 return False
             if stored.put(new, tag):
                 return True

@@ -16,7 +16,7 @@ from graem_dask._store.arrays import METADATA
 from graem_dask._store.location import Location, RefusedError, StorageError
 from graem_dask._store.manifest import Format, Group, decode_checked, encode_checked, open_group
 from graem_dask._store.names import is_name
-from graem_dask._store.swap import read_if_there, swap
+from graem_dask._store.swap import read_if_exists, swap
 
 FORMAT = Format("graem-dask model", 2)
 POINTER = "current.json"
@@ -72,14 +72,14 @@ class ModelStore:
 
     def current(self) -> str | None:
         """Return the current version's name, or None if there is no pointer file."""
-        data = read_if_there(file := self.root / POINTER)
+        data = read_if_exists(file := self.root / POINTER)
         return None if data is None else decode_checked(file, data, FORMAT)["version"]
 
     def pointer(self) -> Pointer:
         """Return the pointer. If its file is missing or damaged, it is inferred from the
         versions.
         """
-        return self._decode(read_if_there(self.root / POINTER))
+        return self._decode(read_if_exists(self.root / POINTER))
 
     def objective(self) -> ObjectiveName | None:
         """Return the objective of the latest published version that can be read, if there is
@@ -112,15 +112,15 @@ class ModelStore:
                 self._raise_listing_versions(f"{self.root} has no version {version!r}")
             raise
 
-    def publish(self, version: str, may_follow: Callable[[Pointer], bool]) -> bool:
-        """Make a finished version current if `may_follow` accepts the latest pointer, and return
+    def publish(self, version: str, may_replace: Callable[[Pointer], bool]) -> bool:
+        """Make a finished version current if `may_replace` accepts the latest pointer, and return
         whether it is published.
         """
 
         def change(pointer: Pointer) -> Pointer:
             if pointer.is_guess:
                 pointer = replace(pointer, published=[v for v in pointer.published if v != version])
-            if version in pointer.published or not may_follow(pointer):
+            if version in pointer.published or not may_replace(pointer):
                 return pointer
             self._check_not_retired(version, pointer)
             return Pointer([*pointer.published, version], pointer.retired)
@@ -153,7 +153,7 @@ class ModelStore:
         and return the result.
         """
         for _ in range(_MAX_SWAP_ATTEMPTS):
-            data = read_if_there(self.root / POINTER)
+            data = read_if_exists(self.root / POINTER)
             new = change(old := self._decode(data))
             if new == old or new.is_guess or swap(self.root / POINTER, data, _encode(new)):
                 return new

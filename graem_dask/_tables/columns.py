@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from graem_dask._errors import InputError
-from graem_dask._tables.kinds import EDGES, EVENTS, TIME, Reading, is_id_name, simplified
+from graem_dask._tables.kinds import EDGES, EVENTS, TIME, Reading, is_id_name, normalise_name
 from graem_dask._tables.numbers import is_empty, is_fraction, is_number, is_number_or_empty
 from graem_dask._tables.parts import FilePreview, Positions
 from graem_dask._tables.times import looks_like_time
@@ -79,7 +79,7 @@ def _unused_count_columns(positions: Positions, opened: FilePreview, reading: Re
         at
         for at, name in enumerate(opened.header)
         if at not in positions.values()
-        and not re.search(_NOT_DATA, simplified(name))
+        and not re.search(_NOT_DATA, normalise_name(name))
         and _could_be_amounts(opened, at)
     ]
 
@@ -90,17 +90,17 @@ def _could_be_amounts(opened: FilePreview, at: int) -> bool:
     """
     values = opened.column(at)
     is_numeric = not values or any(map(is_number, values)) or all(map(is_empty, values))
-    is_id = opened.header is not None and simplified(opened.header[at]).endswith("id")
+    is_id = opened.header is not None and normalise_name(opened.header[at]).endswith("id")
     return is_numeric and not is_id and not looks_like_time(values)
 
 
 def _find_column(column: str, names: list[str], opened: FilePreview, reading: Reading) -> int:
     """Return the index of a column given by its name (exact or simplified) or number from 1."""
-    simple = list(map(simplified, names))
+    simple = list(map(normalise_name, names))
     if column in names:
         return names.index(column)
-    if simple.count(simplified(column)) == 1:
-        return simple.index(simplified(column))
+    if simple.count(normalise_name(column)) == 1:
+        return simple.index(normalise_name(column))
     if column.isdecimal() and 1 <= int(column) <= opened.width:
         return int(column) - 1
     raise InputError(
@@ -185,7 +185,7 @@ def _match_by_name(
     order, if that is unambiguous; otherwise the file is refused.
     """
     kind, file = reading.kind, opened.file
-    simple = ["" if at in positions.values() else simplified(n) for at, n in enumerate(names)]
+    simple = ["" if at in positions.values() else normalise_name(n) for at, n in enumerate(names)]
     for role in (role for role in kind.roles if role.name not in reading.chosen):
         usable = simple if role.required else simple[: opened.width]
         if name := next((name for name in role.usual_names if name in usable), None):
@@ -251,7 +251,7 @@ def _id_column(names: list[str], opened: FilePreview, reading: Reading) -> tuple
         ids = [text for text in opened.column(at) if not is_empty(text)]
         return len(set(ids)) > 0.9 * len(ids) and not any(map(is_fraction, ids))
 
-    simple, (role,) = list(map(simplified, names)), reading.kind.roles
+    simple, (role,) = list(map(normalise_name, names)), reading.kind.roles
     usual = [simple.index(name) for name in role.usual_names if name in simple]
     if likely := [*filter(could_be_ids, usual), *(at for at in usual if simple[at].endswith("id"))]:
         return likely[0], []
@@ -269,7 +269,7 @@ def _feature_positions(
     id_at: int, names: list[str], opened: FilePreview, reading: Reading
 ) -> Positions:
     """Return the positions of the id and the features: the chosen columns, or all named ones."""
-    simple = list(map(simplified, names))
+    simple = list(map(normalise_name, names))
     chosen = {name: _find_column(name, names, opened, reading) for name in reading.features}
     others = [at for at, name in enumerate(simple) if name not in ("", "index", "unnamed0")]
     every = {

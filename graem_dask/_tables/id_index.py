@@ -28,10 +28,10 @@ class IdIndex(NamedTuple):
     added: pa.Array | None = None
 
     @staticmethod
-    def of(model: StoredModel, side: Side, is_held: bool = False) -> "IdIndex":
-        """Return the index of a model's users or items. `is_held` loads the ids into memory."""
+    def of(model: StoredModel, side: Side, in_memory: bool = False) -> "IdIndex":
+        """Return the index of a model's users or items. `in_memory` loads the ids into memory."""
         stored = model.array(side, "ids")
-        return IdIndex(from_stored(stored.read()) if is_held else stored, model.added_ids(side))
+        return IdIndex(from_stored(stored.read()) if in_memory else stored, model.added_ids(side))
 
     def take(self, rows: Any) -> pa.Array:
         """The ids of these rows."""
@@ -62,7 +62,7 @@ class IdIndex(NamedTuple):
             )
         if self.added is None:
             return rows
-        at = id_arrays.among(ids, self.added)
+        at = id_arrays.positions_in(ids, self.added)
         return np.where(at == UNKNOWN, rows, at + np.int32(self._fitted_count()))
 
     def rows_of(self, column: IdColumn) -> Indices:

@@ -13,7 +13,7 @@ from graem_dask._tables.faults import Faults
 from graem_dask._tables.ids import encode_ids, joined
 from graem_dask._tables.kinds import Reading
 from graem_dask._tables.parts import Part
-from graem_dask._tables.reader import open_table, over_parts
+from graem_dask._tables.reader import open_table, run_on_parts
 
 
 def read_ids(
@@ -39,5 +39,5 @@ def read_ids(
         lists.append(encode_ids(pa.array(named), side, Faults(lambda _: f"--{side}")).values())
     if file is not None:
         table = open_table(Location.of(file), Reading.of_list(side, settings))
-        lists += over_parts(table, read, reporter)
+        lists += run_on_parts(table, read, reporter)
     return pc.unique(joined(lists).drop_null())

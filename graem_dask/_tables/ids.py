@@ -135,7 +135,7 @@ def whole_floats_as_integers(ids: pa.Array) -> pa.Array:
     return pc.utf8_slice_codeunits(ids, 0, -2).cast(pa.int64())
 
 
-def without_points(ids: pa.Array) -> pa.Array:
+def strip_point_zero(ids: pa.Array) -> pa.Array:
     """Return the ids as text, with "7" for each "7.0", for comparison with integer ids."""
     if pa.types.is_integer(ids.type) or not pc.ends_with(ids, ".0").true_count:
         return text(ids)
@@ -159,7 +159,7 @@ def cast_ids(ids: pa.Array, kind: pa.DataType) -> pa.Array:
     """Cast ids to `kind`, which is int64 or text, with null for those that it cannot hold."""
     if kind != pa.int64() or ids.type == kind:
         return ids.cast(kind)
-    texts = without_points(ids)
+    texts = strip_point_zero(ids)
     numbers = pc.if_else(pc.match_substring_regex(texts, _INTEGER), texts, None).cast(_WIDE_INTEGER)
     lowest, highest = (pa.scalar(limit, _WIDE_INTEGER) for limit in (-(2**63), 2**63 - 1))
     fits = pc.and_(pc.greater_equal(numbers, lowest), pc.less_equal(numbers, highest))
@@ -186,13 +186,13 @@ def find(ids: pa.Array, known: pa.Array) -> Indices:
         positions[order] = np.searchsorted(sorted_ids, wanted[order]).clip(max=len(known) - 1)
         positions[sorted_ids[positions] != wanted] = UNKNOWN
         return positions
-    return among(ids, known)
+    return positions_in(ids, known)
 
 
-def among(ids: pa.Array, others: pa.Array) -> Indices:
+def positions_in(ids: pa.Array, others: pa.Array) -> Indices:
     """Return each id's position in `others`, which need not be sorted, or UNKNOWN."""
     if pa.int64() in (ids.type, others.type):
-        ids, others = without_points(ids), without_points(others)
+        ids, others = strip_point_zero(ids), strip_point_zero(others)
     return pc.index_in(text(ids), text(others)).fill_null(UNKNOWN).to_numpy()
 
 

@@ -19,7 +19,7 @@ class Role:
     """What a column is for, such as the user or the rating, with its usual header names."""
 
     name: str
-    usual_names: tuple[str, ...]  # as `simplified` gives them, in order of preference
+    usual_names: tuple[str, ...]  # as `normalise_name` gives them, in order of preference
     required: bool = True
 
 
@@ -202,7 +202,7 @@ class Reading:
         """Whether `name` is a usual column name for this kind of table, or one the user gave."""
         given = [word for word in (*self.chosen.values(), *self.features) if not word.isdigit()]
         usual = (word for role in self.kind.roles[:3] for word in role.usual_names)
-        return simplified(name) in (*usual, *map(simplified, given))
+        return normalise_name(name) in (*usual, *map(normalise_name, given))
 
 
 def _id_role(side: Side) -> Role:
@@ -218,7 +218,7 @@ def is_id_name(name: str) -> bool:
     return bool(re.search(r"(?i:(^|[\W_])id)$|[a-z](Id|ID)$", name))
 
 
-def simplified(name: str) -> str:
+def normalise_name(name: str) -> str:
     """Return a column's name in lower case, with only its letters and digits."""
     return re.sub(r"[\W_]", "", name).lower()
 

@@ -71,7 +71,7 @@ def _plan_table(source: Source, listing: Listing, reading: Reading, split: bool)
     )
 
 
-def over_parts(table: Table, work: Callable[[list[Part]], T], reporter: Reporter) -> T:
+def run_on_parts(table: Table, work: Callable[[list[Part]], T], reporter: Reporter) -> T:
     """Return `work(parts)`, planning the parts again and retrying if the first plan was wrong.
 
     That happens if a cut may lie inside a quoted field, or backslashes turn out to be escapes.

@@ -13,7 +13,7 @@ from graem_dask._tables.batches import Batch, read_part
 from graem_dask._tables.ids import joined
 from graem_dask._tables.messages import warn_of_left_out
 from graem_dask._tables.parts import Part
-from graem_dask._tables.reader import Table, over_parts
+from graem_dask._tables.reader import Table, run_on_parts
 from graem_dask._tables.times import Seconds
 
 
@@ -42,7 +42,7 @@ def read_whole(
         batches = (batch for part in parts for batch in read_part(part, table.reading))
         return [choose(batch.usable(table.reading.kind)) for batch in batches]
 
-    batches = over_parts(table, read, reporter)
+    batches = run_on_parts(table, read, reporter)
     reporter.warn(*(warning for batch in batches for warning in batch.warnings))
     warn_of_left_out(str(table.source), sum((b.left_out for b in batches), Counter()), reporter)
 

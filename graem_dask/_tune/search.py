@@ -149,7 +149,7 @@ class _Trials:
             refit=False,
         )
         # A distributed trial is driven from here. Warnings would be of failures, named below.
-        scheduler = "sync" if self.context.runner else self.runner.lent()
+        scheduler = "sync" if self.context.runner else self.runner.dask_scheduler()
         with warnings.catch_warnings(action="ignore"):
             results = search.set_params(scheduler=scheduler).fit(numbers[:, None]).cv_results_
         scores, times = results["mean_test_score"], results["mean_fit_time"]

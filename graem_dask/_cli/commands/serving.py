@@ -51,7 +51,7 @@ def evaluate(
 ) -> Result:
     """Measure a model's error, or its lists, on a table of ratings or events."""
     from graem_dask._cluster.connect import connect
-    from graem_dask._serve.comparison import assess
+    from graem_dask._serve.comparison import evaluate_and_compare
     from graem_dask._store.location import Location
     from graem_dask._store.model import StoredModel
     from graem_dask._store.names import is_name
@@ -66,7 +66,7 @@ def evaluate(
         place, name = (model, against) if is_name(against) else (against, None)
         rival = StoredModel.open(Location.of(place), name)
     with connect(cluster, reporter, optional=True) as runner:
-        return assess(runner, stored, table, k, relevant, reporter, rival)
+        return evaluate_and_compare(runner, stored, table, k, relevant, reporter, rival)
 
 
 @click.command()

@@ -22,7 +22,7 @@ from graem_dask._tables.batches import Batch
 from graem_dask._tables.ids import IdColumn, joined
 from graem_dask._tables.kinds import EDGES
 from graem_dask._tables.parts import Part
-from graem_dask._tables.reader import Table, over_parts
+from graem_dask._tables.reader import Table, run_on_parts
 from graem_dask._tables.whole import WholeTable
 
 _MOST_EDGES_OF_A_TASK, _LEAST_GROUPS_OF_A_TASK = 2**19, 2048
@@ -49,7 +49,7 @@ def stage_neighbours(
         return made, runner.fetch_one(runner.task(_describe, result_of(made), home=0), keep=[made])
 
     reporter.progress(f"reading {table.source.name}")
-    points, (account, count, dimensions) = over_parts(table, read, reporter)
+    points, (account, count, dimensions) = run_on_parts(table, read, reporter)
     reporter.warn(*account.warnings)
     key, index, recall = stream(seed, "neighbours"), None, 1.0
     if not search.is_exact_affordable(count, dimensions):
@@ -75,14 +75,14 @@ def stage_neighbours(
     return StagedTable(table, batches, account.rows, facts, spelling=spelling)
 
 
-def edges_around(
+def nearest_neighbour_edges(
     table: Table, is_wanted: Callable[[pa.Array], Array], k: int, reporter: Reporter
 ) -> WholeTable:
     """Return edges from the nodes that `is_wanted` selects to their `k` nearest neighbours.
 
     `is_wanted` maps ids to a boolean mask. The search is exact, and runs in this process.
     """
-    read = over_parts(
+    read = run_on_parts(
         table, lambda parts: [read_features(p, table.reading) for p in parts], reporter
     )
     is_wanted(joined([batch["id"] for batches, _ in read for batch in batches]))  # it may refuse

@@ -27,7 +27,7 @@ from graem_dask._model.output.outcome import (
 from graem_dask._model.pruning.by_trust import by_trust, with_trust_unused
 from graem_dask._model.pruning.kept import Prunings, kept_graphs
 from graem_dask._model.pruning.verdict import Verdict, judge_graphs
-from graem_dask._model.rating.coordinate_search import has_formed
+from graem_dask._model.rating.coordinate_search import has_roughly_converged
 from graem_dask._model.rating.loss import SquaredError
 from graem_dask._model.rating.objective import RatingObjective
 from graem_dask._model.system.prior import Hyperparameters
@@ -102,7 +102,7 @@ class GibbsSampler:
         if start is None:
             return None
         system = RatingObjective(self.problem).system(hyper, {})
-        return self.trainer.descend(start, system, "init", has_formed).factors
+        return self.trainer.run_sweeps(start, system, "init", has_roughly_converged).factors
 
     def _start(self, pruner: Pruner, pmf: Factors | None) -> tuple[Chain, dict[Side, Verdict]]:
         """Return the first state of the chain, and a verdict on each graph.

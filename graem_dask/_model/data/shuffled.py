@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from graem_dask._kernels.keys import match_up
+from graem_dask._kernels.keys import random_matching
 from graem_dask._kernels.sparse import SparseRows
 from graem_dask._store.arrays import Array, StoredArray
 
@@ -22,7 +22,7 @@ class ShuffledGraph:
         """Generate the rows `start` to `stop`, and return their CSR indptr, indices and weights."""
         indptr = self.indptr.read()
         partners = np.empty(indptr[stop] - indptr[start], np.int64)
-        match_up(int(indptr[start]), int(indptr[-1]), self.stream_key, partners)
+        random_matching(int(indptr[start]), int(indptr[-1]), self.stream_key, partners)
         ends = (indptr.searchsorted(partners, "right") - 1).astype(np.int32)
         weights = np.full(len(ends), self.weight, np.float32)
         rows = SparseRows.of(indptr[start : stop + 1] - indptr[start], ends, weights)

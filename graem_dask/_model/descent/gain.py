@@ -52,7 +52,7 @@ def measure_gain(objective: Objective, trainer: Trainer, pmf: Fitted, ablation: 
         def by_user(arm: Problem, hyper: Hyperparameters, graphs: Graphs) -> list[Ref[Vector]]:
             """Fit one arm of the ablation, and return each user's term of its held-out score."""
             system = replace(objective, problem=arm).system(hyper, graphs)
-            fitted = trainer.descend(Factors.of(arm, start.pieces), system, "gain", stop)
+            fitted = trainer.run_sweeps(Factors.of(arm, start.pieces), system, "gain", stop)
             runner.start(shares := system.loss.describe_by_user(fitted.factors))
             return shares
 

@@ -82,7 +82,7 @@ class Phases(ABC):
         system = self.objective.system(fitted.hyper, graphs, with_held_out=True)
         with self.trainer.reporter.phase("final"):
             stop = after(self.final_sweeps)
-            return self.trainer.descend(fitted.factors, system, "final", stop).factors
+            return self.trainer.run_sweeps(fitted.factors, system, "final", stop).factors
 
     def note_score(self, fit: str, fitted: Fitted) -> None:
         """Record a held-out score for the summary, under the kind of fit `fit`. With no graphs,
@@ -95,7 +95,9 @@ class Phases(ABC):
         """Run ALS as a timed phase until `stop`, or for exactly `--sweeps` if that is given."""
         sweeps, system = self.problem.settings.sweeps, self.objective.system(hyper, graphs)
         with self.trainer.reporter.phase(phase):
-            return self.trainer.descend(factors, system, phase, after(sweeps) if sweeps else stop)
+            return self.trainer.run_sweeps(
+                factors, system, phase, after(sweeps) if sweeps else stop
+            )
 
 
 class ColdPhases(Phases):

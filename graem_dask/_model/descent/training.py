@@ -98,7 +98,7 @@ class Trainer:
     def has_searched(self) -> bool:
         return any(sweep["phase"] == "search" for sweep in self.history)
 
-    def descend(self, factors: Factors, system: System, phase: str, stop: Stop) -> Fitted:
+    def run_sweeps(self, factors: Factors, system: System, phase: str, stop: Stop) -> Fitted:
         """Run ALS sweeps (users, then items) until `stop`, and return the factors with their
         held-out score. Between sweeps, the factors are checkpointed and rebalanced when that is
         due."""

@@ -10,7 +10,7 @@ from graem_dask._cluster.refs import Ref, result_of
 from graem_dask._cluster.sums import fetch_sum
 from graem_dask._kernels.jit import Indices
 from graem_dask._kernels.keys import pair_key, stream
-from graem_dask._kernels.pairs import NOBODY, Pairs
+from graem_dask._kernels.pairs import NO_NODE, Pairs
 from graem_dask._kernels.sparse import SparseRows
 from graem_dask._model.data.problem import BlockNodes, Problem
 from graem_dask._sides import Side
@@ -91,7 +91,7 @@ def _add_random_pairs(picks: list[_BlockSample], key: np.uint64) -> Sample:
     (first, first_skips), (second, second_skips) = (rng.choice(ends, count, axis=1) for _ in "ij")
     by_kind = [
         np.array(Pairs.of_edges(sources, targets)),
-        np.vstack([rng.choice(nodes, (2, count)), np.full((2, count), NOBODY)]),
+        np.vstack([rng.choice(nodes, (2, count)), np.full((2, count), NO_NODE)]),
         np.array([first, second, first_skips, second_skips]),
     ]
     pairs = np.hstack(by_kind, dtype=np.int32)

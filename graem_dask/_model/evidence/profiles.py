@@ -6,7 +6,7 @@ import numpy as np
 
 from graem_dask._kernels.jit import Indices, IntMatrix, Matrix
 from graem_dask._kernels.lanes import LANES
-from graem_dask._kernels.pairs import LIST_TRAITS, Marks, Pairs, describe_pairs
+from graem_dask._kernels.pairs import LIST_TRAITS, Marks, Pairs, pair_features
 from graem_dask._kernels.sparse import SparseRows, join_rows
 
 # Applied to features before log1p. A shared node counts 1 / sqrt(its size), which is seldom near 1.
@@ -53,7 +53,7 @@ class PairFeatures(NamedTuple):
         return self.counts[:, 2] > 0
 
 
-class Describer:
+class PairFeaturiser:
     """Computes the features of pairs of nodes.
 
     `profiles` must cover the pairs' ends, their skipped neighbours, and the sources' neighbours.
@@ -69,7 +69,7 @@ class Describer:
         count, profiles = len(pairs.sources), self.profiles
         result = PairFeatures(np.zeros((count, LANES), np.float32), np.empty((count, 3), np.int32))
         lists = profiles.neighbours, profiles.rated
-        describe_pairs(pairs, *lists, profiles.sizes, profiles.directions, self._marks, *result)
+        pair_features(pairs, *lists, profiles.sizes, profiles.directions, self._marks, *result)
         amounts = result.traits[:, :LIST_TRAITS]
         amounts[:] = np.log1p(amounts * _SCALES)
         return result

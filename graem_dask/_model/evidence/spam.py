@@ -6,9 +6,9 @@ A random graph gives no node so many edges, so the classifier of pairs takes eac
 import numpy as np
 
 from graem_dask._kernels.jit import Indices, Matrix
-from graem_dask._kernels.pairs import NOBODY, SIZE_TRAITS, Pairs
+from graem_dask._kernels.pairs import NO_NODE, SIZE_TRAITS, Pairs
 from graem_dask._model.evidence.classifier import Classifier
-from graem_dask._model.evidence.profiles import Describer, PairFeatures
+from graem_dask._model.evidence.profiles import PairFeatures, PairFeaturiser
 
 MANY_EDGES = 100
 # Partners to compare, and the difference in one trait, in standard deviations, that surely clears
@@ -19,7 +19,7 @@ _MIN_SPREAD = 0.05
 
 
 def score_penalty(
-    describer: Describer, edges: Pairs, random_nodes: Indices, classifier: Classifier
+    describer: PairFeaturiser, edges: Pairs, random_nodes: Indices, classifier: Classifier
 ) -> float:
     """Return the amount to subtract from the scores of one node's `edges`: 0 unless it is spam.
 
@@ -29,7 +29,7 @@ def score_penalty(
     node, count = edges.sources[0], len(edges.sources)
     for partners, enough in _ROUNDS:
         others = random_nodes[random_nodes != node][:partners]
-        sources, skips = np.full_like(others, node), np.full_like(others, NOBODY)
+        sources, skips = np.full_like(others, node), np.full_like(others, NO_NODE)
         drawn = describer.describe(Pairs(sources, others, skips, skips))
         actual = describer.describe(edges.some(np.arange(0, count, max(1, count // partners))))
         if (non_edges := ~drawn.is_edge).mean() < _MIN_NON_EDGES:

@@ -25,7 +25,7 @@ from graem_dask._kernels.sparse import SparseRows, as_rows, sum_rows
 from graem_dask._model.data.problem import Problem
 from graem_dask._model.data.ratings import Counts, RatingsBlock
 from graem_dask._model.evidence.chance import Sample
-from graem_dask._model.evidence.profiles import Describer, Profiles, join_profiles
+from graem_dask._model.evidence.profiles import PairFeaturiser, Profiles, join_profiles
 from graem_dask._sides import Side, other_side
 
 T = TypeVar("T")
@@ -60,7 +60,7 @@ class SideProfiles:
     def map(
         self,
         needs: Callable[[Profiles, range, Sample], Indices],
-        function: Callable[[Describer, range, Sample, *Ts], T],
+        function: Callable[[PairFeaturiser, range, Sample, *Ts], T],
         *args: *Ts,
     ) -> list[Ref[list[T]]]:
         """Describe calls of `function(describer, span, sample, *args)` that cover every node.
@@ -104,14 +104,17 @@ class _Halos(NamedTuple):
 
 
 def _call_on_whole(
-    function: Callable[[Describer, *Ts], T], table: Profiles, sizes: tuple[int, int], *args: *Ts
+    function: Callable[[PairFeaturiser, *Ts], T],
+    table: Profiles,
+    sizes: tuple[int, int],
+    *args: *Ts,
 ) -> list[T]:
     """Call `function` once, with a Describer of all profiles, and return a list of its result."""
-    return [function(Describer(table, *sizes), *args)]
+    return [function(PairFeaturiser(table, *sizes), *args)]
 
 
 def _call_by_slice(
-    function: Callable[[Describer, range, Sample, *Ts], T],
+    function: Callable[[PairFeaturiser, range, Sample, *Ts], T],
     halos: _Halos,
     sizes: tuple[int, int],
     slices: list[range],
@@ -120,7 +123,7 @@ def _call_by_slice(
 ) -> list[T]:
     """Call `function` for each slice, with a Describer of only the profiles that it needs."""
     return [
-        function(Describer(halos.table(span, sample), *sizes), span, sample, *args)
+        function(PairFeaturiser(halos.table(span, sample), *sizes), span, sample, *args)
         for span in slices
     ]
 

@@ -11,7 +11,7 @@ from graem_dask._cluster.exchange import Numbering
 from graem_dask._cluster.refs import Ref, result_of
 from graem_dask._kernels.jit import Indices, Matrix, Vector
 from graem_dask._kernels.ordering import distinct
-from graem_dask._kernels.pairs import LIST_TRAITS, NOBODY, Pairs
+from graem_dask._kernels.pairs import LIST_TRAITS, NO_NODE, Pairs
 from graem_dask._kernels.sparse import SparseRows, degrees
 from graem_dask._model.data.factors import Factors
 from graem_dask._model.data.problem import Problem
@@ -19,7 +19,7 @@ from graem_dask._model.evidence import directions, spam
 from graem_dask._model.evidence.chance import BY_DEGREE, EDGES, UNIFORM, Sample, draw_sample
 from graem_dask._model.evidence.classifier import Classifier, learn
 from graem_dask._model.evidence.findings import Evidence, Suspect, trust_of
-from graem_dask._model.evidence.profiles import Describer, PairFeatures, Profiles
+from graem_dask._model.evidence.profiles import PairFeatures, PairFeaturiser, Profiles
 from graem_dask._model.evidence.survey import SideProfiles
 from graem_dask._sides import Side
 
@@ -100,10 +100,10 @@ def _nodes_for_sample(profiles: Profiles, span: range, sample: Sample) -> Indice
     """Return the nodes whose profiles are read for the sampled pairs with a source in `span`."""
     pairs = sample.within(span)
     nodes = distinct(np.concatenate([*pairs, profiles.edges_of(distinct(pairs.sources)).indices]))
-    return nodes[nodes != NOBODY]
+    return nodes[nodes != NO_NODE]
 
 
-def _describe_sample(describer: Describer, span: range, sample: Sample) -> PairFeatures:
+def _describe_sample(describer: PairFeaturiser, span: range, sample: Sample) -> PairFeatures:
     """Return the features of the sampled pairs whose source is in `span`."""
     return describer.describe(sample.within(span))
 
@@ -143,7 +143,7 @@ def _nodes_for_scoring(profiles: Profiles, span: range, sample: Sample) -> Indic
 
 
 def _score(
-    describer: Describer, span: range, sample: Sample, classifiers: _EdgeClassifiers
+    describer: PairFeaturiser, span: range, sample: Sample, classifiers: _EdgeClassifiers
 ) -> _Scored:
     """Score every edge of the nodes in `span`, and test those with many edges for spam."""
     graph, classifier = describer.profiles.edges_of(_nodes(span)), classifiers.classifier

@@ -15,7 +15,7 @@ from graem_dask._model.pruning.by_trust import by_trust, with_trust_unused
 from graem_dask._model.pruning.cosines import Histograms
 from graem_dask._model.pruning.kept import Cutoff, Prunings, any_changed, have_settled, kept_graphs
 from graem_dask._model.pruning.m_step import MStep
-from graem_dask._model.warm.carry_over import lighten_new
+from graem_dask._model.warm.carry_over import downweight_new_edges
 
 
 class Estimate(NamedTuple):
@@ -44,7 +44,7 @@ class EdgeRule(ABC):
         """Score and prune each graph's edges, given the current estimate."""
         return estimate.prunings
 
-    def calls_for_refit(self, prunings: Prunings) -> bool:
+    def needs_refit(self, prunings: Prunings) -> bool:
         """Return whether the factors must be fitted again (the E-step) after this pruning."""
         return True
 
@@ -76,7 +76,7 @@ class IgnoreRule(EdgeRule):
         return Estimate(start.pmf, {})
 
 
-class TrustRule(EdgeRule):
+class GivenGraphRule(EdgeRule):
     """GRALS: every edge is used as it was given."""
 
     def begin(self, start: Start) -> Estimate:
@@ -86,7 +86,7 @@ class TrustRule(EdgeRule):
         return Estimate(fitted, {})
 
 
-class KeepRule(TrustRule):
+class KeepRule(GivenGraphRule):
     """`--prune none` under ranking. If the search gave the graphs no weight, PMF is the fit."""
 
     def begin(self, start: Start) -> Estimate:
@@ -136,7 +136,7 @@ class SignRule(EdgeRule):
         return Ablation(start.given_graph, self.phases.graphs)
 
 
-class MixtureRule(TrustRule):
+class MixtureRule(GivenGraphRule):
     """Drop the low group of edges' cosines, if there is one, until few edges change sides."""
 
     usual_rounds = 8
@@ -151,7 +151,7 @@ class MixtureRule(TrustRule):
     def m_step(self, start: Start, estimate: Estimate, round_number: int) -> Prunings:
         return self._split(estimate, mixture.find_split)
 
-    def calls_for_refit(self, prunings: Prunings) -> bool:
+    def needs_refit(self, prunings: Prunings) -> bool:
         return any_changed(prunings)
 
     def has_converged(self, prunings: Prunings) -> bool:
@@ -173,7 +173,7 @@ class MixtureRule(TrustRule):
         light, heavy = start.given_graph.graph_weight, start.with_graphs.hyper.graph_weight
         share = min(1.0, light / heavy) if heavy else 1.0
         on_trial = {
-            side: lighten_new(self.problem, side, pruning.scores, share)
+            side: downweight_new_edges(self.problem, side, pruning.scores, share)
             for side, pruning in earlier.items()
         }
         tried = self.phases.converge(start.with_graphs, on_trial)

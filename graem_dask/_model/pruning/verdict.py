@@ -39,7 +39,7 @@ def judge_graphs(factors: Factors) -> dict[Side, Verdict]:
     return {side: judge(score_by_cosine(factors, side).histograms) for side in sides}
 
 
-def in_light_of(gain: Gain | None, verdicts: dict[Side, Verdict]) -> dict[Side, Verdict]:
+def revise_by_gain(gain: Gain | None, verdicts: dict[Side, Verdict]) -> dict[Side, Verdict]:
     """Revise the verdicts by the measured held-out gain, which overrules the AUC.
 
     The gain is that of both graphs together, so it is not credited to a graph whose AUC shows

@@ -17,7 +17,7 @@ from graem_dask._cluster.refs import Ref, result_of
 from graem_dask._cluster.runner import Runner
 from graem_dask._cluster.sums import fetch_sums
 from graem_dask._kernels.jit import NO_MATRIX, Indices, Matrix, Offsets, Vector
-from graem_dask._kernels.lists import SparseProduct, list_quality, some_columns
+from graem_dask._kernels.lists import SparseProduct, list_quality, select_columns
 from graem_dask._kernels.ordering import distinct
 from graem_dask._kernels.sparse import SparseRows
 from graem_dask._model.data.factors import Factors
@@ -228,7 +228,7 @@ def _rows_within(nodes: Indices, span: range) -> Offsets:
 def _neighbour_events(weights: sp.csr_array, nodes: Indices, events: sp.csr_array) -> SparseProduct:
     """Return the lazy product of users' edge weights and their neighbours' events. `events` has a
     row for each of `nodes`."""
-    return SparseProduct(some_columns(weights, nodes), events)
+    return SparseProduct(select_columns(weights, nodes), events)
 
 
 def _users(seen: sp.csr_array, neighbours: SparseProduct | None) -> Users:

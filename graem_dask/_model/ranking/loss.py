@@ -48,7 +48,7 @@ class AllPairsLoss(Loss):
         runner, sides, other = factors.problem.runner, factors.problem.sides, other_side(side)
         weights = self.weighting.rows
         gramians = sides[other].map(_gramian, each(factors.pieces[other]), each(weights[other]))
-        eigen = result_of(runner.task(decomposed, to_be_summed(runner, gramians), home=0))
+        eigen = result_of(runner.task(eigendecompose, to_be_summed(runner, gramians), home=0))
         spectrum, basis = (result_of(runner.task(getitem, eigen, at, home=0)) for at in range(2))
         factors, shares = factors.rotated(basis), sides[side].map(_shares, each(weights[side]))
         events = each(self.weighting.confidences[side]), AllPairs(each(shares), spectrum)
@@ -67,7 +67,7 @@ class AllPairsLoss(Loss):
         return None if total is None else Score(NDCG, total)
 
 
-def decomposed(gramians: list[Matrix]) -> Eigen:
+def eigendecompose(gramians: list[Matrix]) -> Eigen:
     """Sum the blocks' Gramians, and return the sum's eigendecomposition. If it is not finite, the
     eigenvalues are NaN."""
     total = np.sum(gramians, axis=0)

@@ -19,7 +19,7 @@ from graem_dask._model.ranking.held_out import HeldOutLists
 from graem_dask._model.ranking.hyperparameters import RankingHyperparameters
 from graem_dask._model.ranking.loss import AllPairsLoss
 from graem_dask._model.ranking.search import RankingSearch
-from graem_dask._model.ranking.start import grown, projected_to_trial_rank
+from graem_dask._model.ranking.start import padded_to_rank, projected_to_trial_rank
 from graem_dask._model.ranking.unknown import with_neighbour_means
 from graem_dask._model.ranking.weights import RowWeights, Weighting, least_number, weigh
 from graem_dask._model.system.half_step import System
@@ -54,7 +54,7 @@ class RankingObjective(Objective):
         return RankingSearch(self, trainer)
 
     def initial(self) -> Factors:
-        return grown(None, self.problem)
+        return padded_to_rank(None, self.problem)
 
     def at_trial_rank(self, factors: Factors) -> Factors:
         return projected_to_trial_rank(factors)

@@ -13,7 +13,7 @@ from graem_dask._model.data.problem import Graphs, Problem
 from graem_dask._model.descent.objective import Objective
 from graem_dask._model.descent.training import Fitted, Trainer, after, score_of
 from graem_dask._model.ranking.hyperparameters import RankingHyperparameters
-from graem_dask._model.ranking.start import TRIAL_RANK, grown
+from graem_dask._model.ranking.start import TRIAL_RANK, padded_to_rank
 from graem_dask._model.ranking.weights import least_number
 from graem_dask._model.system.prior import Hyperparameters
 from graem_dask._settings.model import RANKING_SETTINGS
@@ -56,14 +56,14 @@ class RankingSearch:
             search = self._searcher({})
             start = search.objective.initial()
             system = search.objective.system(self._initial_hyper(popularity_exponent=0.125), {})
-            best = self.trainer.descend(start, system, "search", search.objective.converged)
+            best = self.trainer.run_sweeps(start, system, "search", search.objective.converged)
             if least_number(self.problem.dataset) is not None:
                 best = search.tune(best, "confidence_exponent", _CONFIDENCE_EXPONENTS)
             best = search.tune(best, "popularity_exponent", _POPULARITY_EXPONENTS)
             best = search.tune_unseen_and_ridge(best)
         if best.factors.problem.rank == self.problem.rank:
             return best, best
-        return Fitted(grown(best.factors, self.problem), best.hyper, None), best
+        return Fitted(padded_to_rank(best.factors, self.problem), best.hyper, None), best
 
     def with_graphs(self, pmf: Fitted, best_trial: Fitted | None, graphs: Graphs) -> Fitted:
         """Tune the graphs' hyperparameters from the best no-graph trial. If there was no search,
@@ -208,7 +208,7 @@ class _CoordinateSearch:
     def short_fit(self, factors: Factors, hyper: Hyperparameters) -> Fitted:
         """Run a trial's few ALS sweeps from `factors`, and score the result."""
         system = self.objective.system(hyper, self.graphs)
-        return self.trainer.descend(factors, system, "search", after(_TRIAL_SWEEPS))
+        return self.trainer.run_sweeps(factors, system, "search", after(_TRIAL_SWEEPS))
 
     def _climb(
         self, best: Fitted, values: Sequence[float], start: int, hyper_at: Callable[[float], Hyper]

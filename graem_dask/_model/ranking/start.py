@@ -25,7 +25,7 @@ def projected_to_trial_rank(factors: Factors) -> Factors:
     return replace(factors, problem=replace(problem, columns=TRIAL_RANK)).rotated(axes)
 
 
-def grown(narrower: Factors | None, problem: Problem) -> Factors:
+def padded_to_rank(narrower: Factors | None, problem: Problem) -> Factors:
     """Pad lower-rank factors to the problem's rank, with zeros for the users and noise for the
     items. Given None, this is the random initialisation."""
     pieces = {}

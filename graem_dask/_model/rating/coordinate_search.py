@@ -77,7 +77,7 @@ class CoordinateSearch:
         """
         if cold or self.effort.is_online:
             # From random factors, the held-out score can stall for many sweeps before it moves.
-            warm_up = _has_warmed_up if self.effort.is_online else has_formed
+            warm_up = _has_warmed_up if self.effort.is_online else has_roughly_converged
             self.tried.append(probes[0])
             best = self._descend(factors, probes[0], warm_up if cold else after(2))
         else:
@@ -174,7 +174,7 @@ class CoordinateSearch:
 
     def _descend(self, factors: Factors, hyper: Hyperparameters, stop: Stop) -> Fitted:
         system = self.objective.system(hyper, self.graphs)
-        return self.trainer.descend(factors, system, "search", stop)
+        return self.trainer.run_sweeps(factors, system, "search", stop)
 
 
 def _has_warmed_up(measures: list[Measures]) -> bool:
@@ -183,7 +183,7 @@ def _has_warmed_up(measures: list[Measures]) -> bool:
     return converged(measures, tolerance=2e-3) or len(measures) >= _MOST_WARM_UP_SWEEPS
 
 
-def has_formed(measures: list[Measures]) -> bool:
+def has_roughly_converged(measures: list[Measures]) -> bool:
     """Return whether a fit from random factors has roughly converged, or used up its sweeps."""
     return converged(measures, tolerance=1e-3) or len(measures) >= _MOST_COLD_SWEEPS
 

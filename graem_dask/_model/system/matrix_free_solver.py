@@ -51,7 +51,7 @@ class MatrixFreeSolver:
         if not blocks.others.is_split:
             return blocks.map(self.relax, loss, prior, start, jacobi)
         systems = blocks.map(self._system, loss.all_pairs, prior, start, jacobi)
-        return split_descent.descend(blocks, loss, factors.pieces[side], systems, self.cg_steps)
+        return split_descent.run_sweeps(blocks, loss, factors.pieces[side], systems, self.cg_steps)
 
     def relax(
         self, loss: BlockLoss, prior: BlockPrior, start: Piece, jacobi: _Jacobi | None = None

@@ -35,7 +35,7 @@ class _CgState(NamedTuple):
     objective: float  # at the start
 
 
-def descend(
+def run_sweeps(
     blocks: SideBlocks, loss: BlockLoss, start: Pieces, systems: list[Ref[RowSystem]], steps: int
 ) -> Pieces:
     """Return tasks that take `steps` steps of preconditioned conjugate gradients on every row, with

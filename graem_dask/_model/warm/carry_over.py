@@ -90,7 +90,9 @@ def _offered_edges(blocks: SideBlocks, model: StoredModel, side: Side) -> Source
     return result_of(runner.offered(parts, firsts))
 
 
-def lighten_new(problem: Problem, side: Side, verdicts: list[Ref[Vector]], share: float) -> Graph:
+def downweight_new_edges(
+    problem: Problem, side: Side, verdicts: list[Ref[Vector]], share: float
+) -> Graph:
     """Return the side's graph without the edges that the earlier version dropped, and with new
     edges at `share` of their weight."""
     given = problem.graphs()[side]

@@ -59,7 +59,7 @@ class WarmStart:
         return {side: Verdict.stored(graph, histograms.get(side)) for side, graph in graphs}
 
 
-def why_cold(dataset: Dataset, settings: ModelSettings, model: StoredModel) -> str | None:
+def cold_start_reason(dataset: Dataset, settings: ModelSettings, model: StoredModel) -> str | None:
     """Return the reason why a fit cannot warm-start from `model`, or None if it can."""
     summary, before = model.summary, model.model_settings
     changed = [name for name, value in settings if value != getattr(before, name)]

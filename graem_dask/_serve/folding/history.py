@@ -16,7 +16,7 @@ from graem_dask._serve.sides import SideFactors
 from graem_dask._sides import Side
 from graem_dask._store.arrays import Array
 from graem_dask._store.model import StoredModel
-from graem_dask._tables.ids import UNKNOWN, among, joined
+from graem_dask._tables.ids import UNKNOWN, joined, positions_in
 from graem_dask._tables.kinds import EVENTS
 from graem_dask._tables.messages import listed
 from graem_dask._tables.reader import Table
@@ -58,7 +58,9 @@ def unknown_ends(edges: Table, predictor: Predictor, others: pa.Array) -> pa.Arr
     """Return the distinct ids in `edges` that are neither the model's users nor among `others`."""
     read = read_whole(edges, Reporter())  # `history_graph` gives its warnings
     ends = pc.unique(predictor.users.normalise_ids(joined([read.first, read.second])))
-    return ends.filter(np.maximum(predictor.users.ids.find(ends), among(ends, others)) == UNKNOWN)
+    return ends.filter(
+        np.maximum(predictor.users.ids.find(ends), positions_in(ends, others)) == UNKNOWN
+    )
 
 
 def as_matrix(records: Records, rule: RepeatRule, shape: tuple[int, int]) -> sp.csr_array:
@@ -71,7 +73,7 @@ def as_matrix(records: Records, rule: RepeatRule, shape: tuple[int, int]) -> sp.
 def node_numbers(ids: pa.Array, side: SideFactors, folded_ids: pa.Array) -> Indices:
     """Number each id as a column of a `folded_adjacency`: `side.size` plus its position in
     `folded_ids` if it is there, and else its row of the model, or UNKNOWN."""
-    positions = among(ids, folded_ids)
+    positions = positions_in(ids, folded_ids)
     return np.where(positions == UNKNOWN, side.ids.find(ids), side.size + positions)
 
 

@@ -9,12 +9,12 @@ import pyarrow.compute as pc
 import scipy.sparse as sp
 
 from graem_dask._errors import InputError
-from graem_dask._ingest.features.graph import edges_around
+from graem_dask._ingest.features.graph import nearest_neighbour_edges
 from graem_dask._ingest.inputs import open_side_table
 from graem_dask._ingest.records import make_records
 from graem_dask._ingest.repeats import RepeatRule
 from graem_dask._kernels.jit import Matrix
-from graem_dask._kernels.lists import some_columns
+from graem_dask._kernels.lists import select_columns
 from graem_dask._progress import Reporter
 from graem_dask._serve.folding.fold_in import solve
 from graem_dask._serve.folding.history import as_matrix, folded_adjacency, node_numbers, uses_graph
@@ -22,12 +22,17 @@ from graem_dask._serve.folding.relaxation import FoldIn
 from graem_dask._serve.predictor import Predictor
 from graem_dask._serve.sides import SideFactors
 from graem_dask._settings.commands import NewcomerSettings
-from graem_dask._settings.data import OF_FEATURES, USUAL_NEIGHBOURS, DataSettings, ReadSettings
+from graem_dask._settings.data import (
+    DEFAULT_NEIGHBOURS,
+    FEATURE_SETTINGS,
+    DataSettings,
+    ReadSettings,
+)
 from graem_dask._sides import SIDES, Side
 from graem_dask._store.arrays import Array
 from graem_dask._store.model import StoredModel
 from graem_dask._store.views import Additions, ExtendedModel
-from graem_dask._tables.ids import UNKNOWN, among, canonical, joined
+from graem_dask._tables.ids import UNKNOWN, canonical, joined, positions_in
 from graem_dask._tables.kinds import EVENTS, KIND_FOR, Reading
 from graem_dask._tables.messages import listed
 from graem_dask._tables.reader import open_table
@@ -43,7 +48,7 @@ class _NewNodes(NamedTuple):
     graph: sp.csr_array  # its columns are the model's nodes, and then the new ones
 
 
-def extended(
+def with_new_nodes(
     model: StoredModel, new: NewcomerSettings, read: ReadSettings, reporter: Reporter
 ) -> StoredModel:
     """Return a view of the model that also has the new users and items of the tables in `new`, or
@@ -82,7 +87,7 @@ def _read_new_nodes(
     those nodes' ratings and edges."""
     nodes, kind, first = predictor.side(side), KIND_FOR[model.objective], None
     arguments = model.group.attributes.get("arguments", {})
-    as_fitted = {name: value for name, value in arguments.items() if name in OF_FEATURES}
+    as_fitted = {name: value for name, value in arguments.items() if name in FEATURE_SETTINGS}
     settings = DataSettings(**read.for_side_tables().model_dump(), **as_fitted)
     edges = [
         _read_edges(Source.of(paths), name, settings, nodes, reporter)
@@ -126,7 +131,9 @@ def _read_edges(
         edges = read_whole(table, reporter)
         is_new(joined(edges[:2]))
         return edges
-    return edges_around(table, is_new, settings.neighbours or USUAL_NEIGHBOURS, reporter)
+    return nearest_neighbour_edges(
+        table, is_new, settings.neighbours or DEFAULT_NEIGHBOURS, reporter
+    )
 
 
 def _first_ratings(
@@ -134,7 +141,7 @@ def _first_ratings(
 ) -> sp.csr_array:
     """Return the new items' ratings as a CSR matrix of new items by known users. Ratings by unknown
     users are left out, with a warning."""
-    rows, users = among(read.second, items), predictor.users.ids.find(read.first)
+    rows, users = positions_in(read.second, items), predictor.users.ids.find(read.first)
     if lost := int(((rows != UNKNOWN) & (users == UNKNOWN)).sum()):
         reporter.warn(
             f"{lost:,} rating(s) of new items are not used, since their users are unknown"
@@ -167,7 +174,7 @@ def _vectors(model: StoredModel, predictor: Predictor, side: Side, new: _NewNode
         prior_graph = graph if uses_graph(model, side) else sp.csr_array(graph.shape)
         vectors = solve(FoldIn.of(model, predictor, new.ratings, prior_graph, side))
     neighbours = np.unique(graph.indices[graph.indices < nodes.size])
-    edges = some_columns(graph, np.append(neighbours, nodes.size + np.flatnonzero(is_rated)))
+    edges = select_columns(graph, np.append(neighbours, nodes.size + np.flatnonzero(is_rated)))
     counts = np.append(nodes.rating_counts[neighbours], np.diff(new.ratings.indptr)[is_rated])
     mean_count = model.summary["ratings"] / nodes.size
     reliability, pseudo_count = predictor.objective.neighbour_shrinkage(counts, mean_count)

@@ -14,7 +14,7 @@ import scipy.sparse as sp
 from graem_dask._cluster.blocks import Piece
 from graem_dask._kernels.dense import pair_products
 from graem_dask._kernels.jit import Matrix
-from graem_dask._kernels.lists import some_columns
+from graem_dask._kernels.lists import select_columns
 from graem_dask._kernels.rows import Solved
 from graem_dask._kernels.sparse import as_rows
 from graem_dask._model.bayes.chain import LEVEL_SHAPES
@@ -116,5 +116,5 @@ def _rated_term(model: StoredModel, rated: sp.csr_array) -> Array:
     vectors, over the square root of their number. The bias is the last column."""
     items = np.unique(rated.indices)
     parts = [model.array("item", f"rated_term/{name}").take(items) for name in ("factors", "bias")]
-    sums = pattern(some_columns(rated, items)) @ np.column_stack(parts)
+    sums = pattern(select_columns(rated, items)) @ np.column_stack(parts)
     return sums / np.maximum(np.diff(rated.indptr), 1)[:, None] ** 0.5

@@ -9,7 +9,7 @@ from graem_dask._kernels.jit import Matrix, Vector
 from graem_dask._kernels.lists import SparseProduct
 from graem_dask._kernels.sparse import as_rows
 from graem_dask._model.ranking.hyperparameters import RankingHyperparameters
-from graem_dask._model.ranking.loss import Eigen, decomposed
+from graem_dask._model.ranking.loss import Eigen, eigendecompose
 from graem_dask._model.ranking.weights import Events, Means, mean_total, row_sums, row_weights
 from graem_dask._model.system.loss import AllPairs, BlockLoss
 from graem_dask._model.system.matrix_free_solver import MatrixFreeSolver
@@ -68,7 +68,7 @@ def gramian_eigen(model: StoredModel, predictor: Predictor, side: Side) -> Eigen
         sizes = Piece(others.rating_counts[rows].astype(np.float32)[:, None] + 1)
         shares = row_weights(other, sizes, sizes.rows[:, 0], hyper, means, 0).shares
         total += gramian(others.factors[rows], shares)
-    return decomposed([total])
+    return eigendecompose([total])
 
 
 def _means(model: StoredModel) -> Means:

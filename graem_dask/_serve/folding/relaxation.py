@@ -12,7 +12,7 @@ from graem_dask._cluster.blocks import Piece
 from graem_dask._cluster.exchange import stack
 from graem_dask._kernels.jit import Indices, Matrix
 from graem_dask._kernels.lanes import padded
-from graem_dask._kernels.lists import some_columns
+from graem_dask._kernels.lists import select_columns
 from graem_dask._kernels.sparse import as_rows, multiply
 from graem_dask._model.data.ratings import RatingsBlock
 from graem_dask._model.rating.prior import by_column
@@ -50,7 +50,7 @@ class FoldIn:
         column for each of the side's known nodes, and then for each folded one."""
         known = predictor.side(side).size
         neighbours = np.unique(graph.indices[graph.indices < known]).astype(np.int32)
-        parts = [some_columns(graph, of) for of in (np.arange(known, graph.shape[1]), neighbours)]
+        parts = [select_columns(graph, of) for of in (np.arange(known, graph.shape[1]), neighbours)]
         return FoldIn(model, predictor, ratings, sp.hstack(parts, format="csr"), neighbours, side)
 
     @property
@@ -82,7 +82,7 @@ class FoldIn:
     def block(self, targets: Any, weights: Any = None) -> RatingsBlock:
         """Return the ratings' sparsity pattern as a solver's block, with these targets and optional
         weights as its values. Its column indices are positions in `rated`."""
-        _, stops, indices, _ = as_rows(some_columns(self.ratings, self.rated))
+        _, stops, indices, _ = as_rows(select_columns(self.ratings, self.rated))
         weights = None if weights is None else weights.astype(np.float32)
         indptr = np.append(0, stops)
         return RatingsBlock(indptr, stops, indices, targets.astype(np.float32), weights)

@@ -9,7 +9,7 @@ from graem_dask._kernels.pairs import Pairs, list_weights
 from graem_dask._kernels.sparse import as_rows
 from graem_dask._model.evidence.classifier import Classifier
 from graem_dask._model.evidence.findings import LEAST_SCORE, trust_of
-from graem_dask._model.evidence.profiles import Describer, Profiles
+from graem_dask._model.evidence.profiles import PairFeaturiser, Profiles
 from graem_dask._serve.predictor import Predictor
 from graem_dask._store.model import StoredModel
 from graem_dask._tables.ids import UNKNOWN
@@ -94,7 +94,7 @@ def _predict_trust(
     sizes = np.diff(rated.indptr).astype(np.int32)
     no_directions = np.zeros((len(nodes), 0), np.float32)
     profiles = Profiles(nodes, *lists, sizes, no_directions)
-    describer = Describer(profiles, neighbours.shape[1], rated.shape[1])
+    describer = PairFeaturiser(profiles, neighbours.shape[1], rated.shape[1])
     classifier = Classifier(*(model.array("user", f"trust/{n}").read() for n in Classifier._fields))
     scores = classifier.log_ratios(describer.describe(edges).traits)
     return trust_of(scores) * (scores >= LEAST_SCORE)

@@ -13,7 +13,7 @@ from graem_dask._errors import InputError
 from graem_dask._kernels.jit import Matrix
 from graem_dask._kernels.keys import stream
 from graem_dask._kernels.top_k import TopK
-from graem_dask._settings.data import USUAL_NEIGHBOURS
+from graem_dask._settings.data import DEFAULT_NEIGHBOURS
 from graem_dask._tables.faults import Faults
 from graem_dask._tables.ids import encode_ids, find, node_keys, text
 from graem_dask._tables.kinds import EDGES, Reading
@@ -118,7 +118,7 @@ def _nearest_neighbours(similarities: Matrix, rows: pa.Array, reading: Reading) 
 
     A row of only zeros and ones is an adjacency row, and keeps all its ones unless k was given.
     """
-    count = min(reading.neighbours or USUAL_NEIGHBOURS, similarities.shape[1])
+    count = min(reading.neighbours or DEFAULT_NEIGHBOURS, similarities.shape[1])
     ties = node_keys(text(rows).fill_null("")) + stream(reading.seed, "similarity")
     best = TopK(len(similarities), count, ties)
     best.offer(np.ascontiguousarray(similarities, np.float32))

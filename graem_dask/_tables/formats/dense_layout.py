@@ -6,7 +6,7 @@ from graem_dask._errors import InputError
 from graem_dask._tables.columns import ColumnMatch
 from graem_dask._tables.formats.dense import LABELS, DensePart
 from graem_dask._tables.formats.square import is_labelled_square
-from graem_dask._tables.kinds import EDGES, ITEM, USER, Reading, is_id_name, simplified
+from graem_dask._tables.kinds import EDGES, ITEM, USER, Reading, is_id_name, normalise_name
 from graem_dask._tables.numbers import is_empty, is_fraction, is_number, is_number_or_empty
 from graem_dask._tables.parts import FilePreview, Part, Positions
 from graem_dask._tables.times import looks_like_time
@@ -98,7 +98,7 @@ def _has_items_as_rows(rows: list[list[str]]) -> bool:
     That is in the top-left cell, unless a pivot table has put it on a line of its own below.
     """
     index_names = [row[0] for row in rows[1:2] if row and not any(row[1:])]
-    names = [simplified(name) for name in (*index_names, rows[0][0])]
+    names = [normalise_name(name) for name in (*index_names, rows[0][0])]
     known = [name for name in names if name in ITEM.usual_names + USER.usual_names]
     return bool(known) and known[0] in ITEM.usual_names
 

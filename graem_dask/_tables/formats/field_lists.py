@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from graem_dask._tables.columns import ColumnMatch
-from graem_dask._tables.kinds import LISTS_NAMES, Reading, simplified
+from graem_dask._tables.kinds import LISTS_NAMES, Reading, normalise_name
 from graem_dask._tables.numbers import is_empty, present
 from graem_dask._tables.parts import FilePreview, Part, RawBatch
 
@@ -69,7 +69,7 @@ def list_separator(opened: FilePreview, matching: ColumnMatch, reading: Reading)
     is_given = reading.layout == "lists"
     if not is_given and (reading.layout or len(set(sources)) < len(sources)):
         return None
-    is_named = simplified(matching.names["target"]) in LISTS_NAMES
+    is_named = normalise_name(matching.names["target"]) in LISTS_NAMES
     for mark in SEPARATORS:
         lists = [text.strip(_WRAPPING).split(mark) for text in targets if mark in text.strip()]
         if not lists or (not is_given and any(mark in source for source in sources)):
