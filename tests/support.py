@@ -30,6 +30,7 @@ from graem_dask._store.location import Location
 from graem_dask._store.model import StoredModel
 from graem_dask._store.versions import ModelStore
 from graem_dask._synth.clicks import click_parts
+from graem_dask._synth.log import is_in_last, log_parts
 from graem_dask._synth.shapes import Shape
 from graem_dask._tables.kinds import EVENTS, RATINGS, Reading
 from graem_dask._tables.reader import open_table
@@ -99,6 +100,17 @@ def planted_clicks(users=160, items=90, clicks=2600, seed=0):
     (table,) = click_parts(rng, np.arange(users) // 10, np.arange(items) // 10, shape)
     table = table.to_pandas().assign(plays=rng.geometric(0.3, len(table)))
     return Data(table[clicks // 5 :], graphs, table[: clicks // 5])
+
+
+def planted_log(users=500, items=200, events=12_000, seed=0):
+    """A hundred days of clicks, with trend and order, of which the last ten are the test. Some
+    rows repeat a pair. `time` is in seconds."""
+    rng, graphs = np.random.default_rng(seed), planted(users, items, 7, seed).graphs
+    shape = Shape(users, items, events, 0, 0, community=10, noise=0.2, are_clicks=True)
+    (table,) = log_parts(rng, np.arange(users) // 10, np.arange(items) // 10, shape)
+    is_test, log = is_in_last(0.1, table), table.to_pandas()
+    log["time"] = log.time.astype("datetime64[s]").astype(np.int64)
+    return Data(log[~is_test], graphs, log[is_test])
 
 
 def ingest(

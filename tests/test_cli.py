@@ -182,6 +182,15 @@ def test_synth_plants_the_asked_share_of_corrupted_edges(graem, tmp_path):
     assert len(ratings.drop_duplicates(["user", "item"])) == result["train"] + result["test"] > 5800
 
 
+def test_synth_s_log_is_cut_by_time_and_has_a_planted_order(graem, tmp_path):
+    graem("synth", "log", tmp_path, "--scale=0.004")
+    train, test = (pd.read_parquet(tmp_path / name) for name in ("train", "test"))
+    assert train.time.max() < test.time.min()
+    steps = train.assign(next=train.sort_values("time").groupby("user").item.shift(-1)).dropna()
+    likeliest = steps.groupby(["item", "next"]).size().groupby("item").max()
+    assert likeliest.sum() / len(steps) == pytest.approx(0.37, abs=0.05)
+
+
 def test_in_the_demo_pruning_wins(graem, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     lines = graem("demo").out.splitlines()

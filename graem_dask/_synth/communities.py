@@ -17,6 +17,7 @@ from graem_dask._store.arrays import Array
 from graem_dask._store.location import Location
 from graem_dask._synth.clicks import click_parts
 from graem_dask._synth.files import write_graph, write_table
+from graem_dask._synth.log import is_in_last, log_parts
 from graem_dask._synth.shapes import Shape
 
 _RATINGS_PER_PART = 4_000_000
@@ -35,14 +36,17 @@ def write_community_workload(
 
     train = test = 0
     if shape.are_clicks:
-        parts = click_parts(rng, user_community, item_community, shape)
+        generate = log_parts if shape.has_times else click_parts
+        parts = generate(rng, user_community, item_community, shape)
     else:
         parts = _rating_parts(rng, users, items, shape.ratings, shape.noise)
     for number, table in enumerate(parts):
-        cut = round(len(table) * _TEST_SHARE)
-        write_table(table[:cut], out / f"test/part-{number:04}.parquet")
-        write_table(table[cut:], out / f"train/part-{number:04}.parquet")
-        train, test = train + len(table) - cut, test + cut
+        is_test = np.arange(len(table)) < round(len(table) * _TEST_SHARE)
+        if shape.has_times:
+            is_test = is_in_last(_TEST_SHARE, table)
+        write_table(table.filter(is_test), out / f"test/part-{number:04}.parquet")
+        write_table(table.filter(~is_test), out / f"train/part-{number:04}.parquet")
+        train, test = train + int((~is_test).sum()), test + int(is_test.sum())
         reporter.progress("ratings", train + test, shape.ratings)
 
     sides = (("user", user_community, shape.user_edges), ("item", item_community, shape.item_edges))

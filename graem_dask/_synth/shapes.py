@@ -17,6 +17,7 @@ class Shape:
     jitter: float = 0.3  # spread inside a community, relative to the spread between them
     noise: float = 0.7  # standard deviation of the observation noise
     are_clicks: bool = False  # then `noise` is the share of them that follow popularity alone
+    has_times: bool = False  # then the test rows are the latest
 
 
 SHAPES = {
@@ -31,6 +32,8 @@ SHAPES = {
     "wide": Shape(2_000_000, 50_000, 16_000_000, 6_000_000, 0, community=50),
     # Clicks, with no ratings: a community of users favours a few communities of items.
     "clicks": Shape(3_000, 2_000, 40_000, 15_000, 8_000, community=25, noise=0.3, are_clicks=True),
+    # Clicks with times, of MovieLens 20M's size, with a planted trend and order.
+    "log": Shape(138_493, 27_278, 20_000_000, 0, 0, 50, noise=0.3, are_clicks=True, has_times=True),
     # The paper's Figure 2. Its generator takes the jitter as it is, and its edges from the blocks.
     "paper": Shape(400, 400, 11_200, 0, 0, community=10, rank=40, jitter=0.01, noise=0.1),
 }

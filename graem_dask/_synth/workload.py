@@ -29,7 +29,7 @@ def write_workload(
         raise InputError("--observed is for the shape paper; the others take --scale")
     preset = SHAPES[name]
     if preset.are_clicks and settings.noise_variance is not None:
-        raise InputError("--noise-variance is of ratings, and the shape clicks has none")
+        raise InputError(f"--noise-variance is of ratings, and the shape {name} has none")
     shape, rng = _sized(preset, settings), np.random.default_rng(settings.seed)
     if min(shape.users, shape.items) < 2:
         raise InputError(
