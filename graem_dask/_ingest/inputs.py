@@ -24,6 +24,7 @@ class Inputs:
     settings: DataSettings
     seed: int  # breaks ties between neighbours
     as_text: frozenset[Side] = frozenset()  # sides on which the id "7.0" is not to be read as 7
+    keeps_times: bool = False  # the data set also gets every row with its time
 
     @staticmethod
     def open(
@@ -74,7 +75,14 @@ class Inputs:
     def stamps(self) -> list[Any]:
         """Return a fingerprint that changes when any input file does, or the way it is read."""
         files = {name: [*map(Location.stamp, table.files)] for name, table in self.tables.items()}
-        return [files, self.settings.model_dump(), self.seed, self.objective, sorted(self.as_text)]
+        return [
+            files,
+            self.settings.model_dump(),
+            self.seed,
+            self.objective,
+            sorted(self.as_text),
+            self.keeps_times,
+        ]
 
 
 def open_side_table(source: Source, name: str, settings: DataSettings, seed: int) -> Table:

@@ -26,11 +26,12 @@ from graem_dask._ingest.records import Axis
 from graem_dask._ingest.repeats import RepeatRule, Repeats
 from graem_dask._ingest.staging import IdSpelling, StagedBatch, StagedPart, StagedTable, stage_part
 from graem_dask._ingest.time_decay import find_time_decay
+from graem_dask._ingest.times import DAY, TimeCounts, TimeOptions
 from graem_dask._progress import Reporter
 from graem_dask._settings.data import DEFAULT_NEIGHBOURS, FEATURE_SETTINGS, RECORDED_SETTINGS
 from graem_dask._sides import SIDES, Side
 from graem_dask._store import dataset
-from graem_dask._store.arrays import Checksums
+from graem_dask._store.arrays import Checksums, write_array
 from graem_dask._store.location import Location
 from graem_dask._tables.messages import warn_of_left_out
 from graem_dask._tables.parts import Part
@@ -92,6 +93,12 @@ class Ingest:
         )
         statistics = shuffle.pooled_statistics(shuffled.statistics)
         ratings.count_repeats(statistics.count)
+        timeline = ratings.timeline if inputs.keeps_times else None
+        if timeline:
+            events = self._shuffle([ratings], "times", [*nodes.values()], users, items, None, disk)
+            matrices: dict[str, Axis] = {"user/events": "row", "item/events": "column"}
+            checksums |= self._write_csr(events, "times", matrices)
+            checksums |= write_array(self.root, dataset.TIMELINE, timeline.quantiles)
         edges = {
             side: self._write_graph(side, tables, nodes[side], checksums, disk)
             for side, tables in sides.items()
@@ -149,10 +156,11 @@ class Ingest:
                 staged[name] = self._stage(inputs, name)
         return staged
 
-    def _stage(self, inputs: Inputs, name: str) -> StagedTable:
+    def _stage(self, inputs: Inputs, name: str, since: float | None = None) -> StagedTable:
         """Parse one input table into scratch on the workers, and report its warnings.
 
-        A feature table is staged as the edges of its nearest-neighbour graph.
+        A feature table is staged as the edges of its nearest-neighbour graph. The newest time
+        shows only once all rows are read, so a window parses them again, from `since` on.
         """
         table = inputs.tables[name]
         as_text = [axis for axis in _AXES.values() if _side_of(name, axis) in inputs.as_text]
@@ -162,14 +170,17 @@ class Ingest:
                 self.runner, table, k, inputs.seed, self.scratch / name, as_text, self.reporter
             )
 
-        half_life = inputs.settings.half_life if name == "ratings" else None
+        half_life, window = inputs.settings.half_life, inputs.settings.window
+        times = TimeOptions()
+        if name == "ratings":
+            times = TimeOptions(bool(half_life or window or inputs.keeps_times), half_life, since)
         attempts = itertools.count()
 
         def stage(parts: list[Part]) -> list[StagedPart]:
             folder = self.scratch / name / f"staged-{next(attempts)}"
             tasks = [
                 self.runner.task(
-                    stage_part, part, table.reading, folder / str(number), half_life, as_text
+                    stage_part, part, table.reading, folder / str(number), times, as_text
                 )
                 for number, part in enumerate(parts)
             ]
@@ -180,11 +191,19 @@ class Ingest:
         self.reporter.warn(*[*dict.fromkeys(warnings)][:_MOST_WARNINGS])
         rows = sum((part.rows for part in parts), Counter[str]())
         batches = [batch for part in parts for batch in part.batches]
-        decay, times = None, [counts for part in parts for counts in part.times]
-        if half_life and batches:
-            decay = find_time_decay(times, half_life, table.source, self.reporter)
         spelling = {found for part in parts for found in part.spelling}
-        staged = StagedTable(table, batches, rows, decay=decay, spelling=spelling)
+        staged = StagedTable(table, batches, rows, spelling=spelling)
+        if batches and (counts := [batch for part in parts for batch in part.times]):
+            histogram = TimeCounts.joined(counts).without_future(table.source, self.reporter)
+            if window and since is None:
+                since = histogram.latest[-1] - window * DAY
+                if since > histogram.latest[0] - DAY:
+                    (self.scratch / name).remove()
+                    return self._stage(inputs, name, since)
+            staged = replace(staged, timeline=histogram.timeline(staged.usable))
+            if half_life:
+                decay = find_time_decay(histogram, half_life, table.source, self.reporter)
+                staged = replace(staged, facts={"decay_from": decay.newest}, decay=decay)
         values = sum((part.values for part in parts), Counter[float]())
         warn_of_missing_codes(values, staged.usable, table, self.reporter)
         return staged
@@ -274,10 +293,10 @@ class Ingest:
         nodes: list[Nodes],  # of the rows, and of the columns
         row_bounds: list[int],
         column_bounds: list[int],
-        rule: RepeatRule,
+        rule: RepeatRule | None,
         disk: Disk,
     ) -> shuffle.Deduplicated:
-        """Shuffle the tables' records into row blocks on disk, and merge duplicates by `rule`."""
+        """Shuffle the tables' records into row blocks on disk. Any `rule` merges duplicates."""
         runner, batches, spans = self.runner, _batches(tables), ranges(row_bounds)
         codes = [each([side.codes[batch.folder] for batch in batches]) for side in nodes]
         routing = each(batches), codes[0], codes[1], row_bounds, tables[0].decay, disk

@@ -118,18 +118,19 @@ def deduplicate(
     block: int,
     rows: range,
     column_bounds: list[int],
-    rule: RepeatRule,
+    rule: RepeatRule | None,
     disk: Disk,
 ) -> tuple[Spill, BlockReport]:
     """Gather one row block, sort it by column and then row, and merge duplicate pairs by `rule`.
 
-    Returns the records, spilled by column block, and a report on them.
+    With no rule, every record stays, with its time. Returns the records, spilled by column block,
+    and a report on them.
     """
     records, _ = _sorted_by(_concatenate(routed.ask_all(Spill.read, block)), "row", rows)
     for shift in range(0, (last := column_bounds[-1] - 1).bit_length(), _DIGIT_BITS):
         digits = records["column"] >> shift & (2**_DIGIT_BITS - 1)
         records, _ = sorted_by_bucket(records, digits, min(last >> shift, 2**_DIGIT_BITS - 1) + 1)
-    records, repeats = without_repeats(records, rule)
+    records, repeats = without_repeats(records, rule) if rule else (records, Repeats())
     offsets = np.searchsorted(records["column"], np.array(column_bounds, np.int32))
     report = BlockReport(_statistics(records), repeats, records.dtype)
     return Spill.of(disk, records, offsets), report
@@ -159,8 +160,8 @@ def write_csr(
         entries = fetch_sum(runner, sizes).tolist()
     outputs = csr_outputs(name, bounds, entries)
     dtype = common_type([block.record_type for block in table.reports if block.statistics])
-    if "weight" in fields_of(dtype):
-        outputs.append(Output(f"{name}/weights", np.float32, entries))
+    optional = (field for field in ("weight", "time") if field in fields_of(dtype))
+    outputs += [Output(f"{name}/{field}s", dtype[field], entries) for field in optional]
     first_entries = [*accumulate(entries, initial=0)]
     per_block = each(range(len(entries))), each(ranges(bounds)), each(first_entries)
     return write_blocks(runner, root, outputs, _as_csr, source, dtype, axis, *per_block)
@@ -184,14 +185,14 @@ def _as_csr(
     rows: range,
     first_entry: int,
 ) -> list[Array]:
-    """Gather one block's records, and return its CSR offsets, indices, values and any weights.
+    """Gather one block's records, and return its CSR arrays, and any weights and times.
 
     The offsets count from the start of the whole matrix, where the block begins at `first_entry`.
     """
     parts = [source.read(None)] if isinstance(source, Spill) else source.ask_all(Spill.read, block)
     records, indptr = _sorted_by(_concatenate(parts, dtype), axis, rows)
     indices = records["column" if axis == "row" else "row"]
-    numbers = (records[name] for name in ("value", "weight") if name in fields_of(dtype))
+    numbers = (records[name] for name in ("value", "weight", "time") if name in fields_of(dtype))
     return [global_offsets(indptr, rows.start, first_entry), indices, *numbers]
 
 

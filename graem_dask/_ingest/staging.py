@@ -15,7 +15,8 @@ import pyarrow.compute as pc
 
 from graem_dask._ingest.codes import sample_values
 from graem_dask._ingest.records import Axis, Records, RecordType, make_records, take
-from graem_dask._ingest.time_decay import TimeCounts, TimeDecay
+from graem_dask._ingest.time_decay import TimeDecay
+from graem_dask._ingest.times import TimeCounts, TimeOptions
 from graem_dask._store.location import Location
 from graem_dask._tables.batches import Batch, read_part
 from graem_dask._tables.ids import (
@@ -28,8 +29,10 @@ from graem_dask._tables.ids import (
 from graem_dask._tables.kinds import EDGES, RATINGS, Reading, TableKind
 from graem_dask._tables.parts import OTHER_LINES, Part
 from graem_dask._tables.reader import Table
+from graem_dask._timeline import Timeline
 
 _SAMPLED_IDS = 64
+_NO_TIMES = TimeOptions()
 
 
 class IdSample(NamedTuple):
@@ -76,7 +79,7 @@ class StagedPart:
     batches: list[StagedBatch] = field(default_factory=list)
     rows: Counter[str] = field(default_factory=Counter)  # how many were read, and left out why
     warnings: list[str] = field(default_factory=list)
-    times: list[TimeCounts] = field(default_factory=list)  # under a half-life
+    times: list[TimeCounts] = field(default_factory=list)  # if they are to be counted
     values: Counter[float] = field(default_factory=Counter)  # the extreme ratings of a sample
     spelling: set[tuple[Axis, IdSpelling]] = field(default_factory=set)
 
@@ -90,6 +93,7 @@ class StagedTable:
     rows: Counter[str]
     facts: dict[str, Any] = field(default_factory=dict)  # further keys for `account`
     decay: TimeDecay | None = None
+    timeline: Timeline | None = None
     spelling: set[tuple[Axis, IdSpelling]] = field(default_factory=set)
 
     @property
@@ -124,11 +128,11 @@ def stage_part(
     part: Part,
     reading: Reading,
     folder: Location,
-    half_life: float | None,
+    times: TimeOptions,
     as_text: Collection[Axis],
 ) -> StagedPart:
     """Parse one part of an input table, and write its batches to scratch under `folder`."""
-    staged = stage_batches(read_part(part, reading), reading.kind, folder, as_text, half_life)
+    staged = stage_batches(read_part(part, reading), reading.kind, folder, as_text, times)
     pa.default_memory_pool().release_unused()  # NumPy, which does the rest, cannot reuse it
     return staged
 
@@ -138,7 +142,7 @@ def stage_batches(
     kind: TableKind,
     folder: Location,
     as_text: Collection[Axis],
-    half_life: float | None = None,
+    times: TimeOptions = _NO_TIMES,
 ) -> StagedPart:
     """Write each batch's usable rows and id dictionaries to scratch, and gather statistics.
 
@@ -148,6 +152,8 @@ def stage_batches(
     result, is_graph = StagedPart(), kind == EDGES
     for number, batch in enumerate(batches):
         batch = batch.usable(kind)
+        if times.since is not None and batch.times is not None:
+            batch = batch.without(batch.times < times.since, "before_window")
         first = _integer_ids(batch.first, "row", as_text, result.spelling)
         second = _integer_ids(batch.second, "column", as_text, result.spelling)
         batch = replace(batch, first=first, second=second)
@@ -155,9 +161,9 @@ def stage_batches(
         result.rows.update(batch.left_out, read=len(batch.first.codes) + batch.left_out.total())
         if kind == RATINGS and batch.numbers is not None:
             result.values += sample_values(batch.numbers)
-        if half_life and batch.times is not None:
-            result.times.append(TimeCounts.of(batch.times, half_life))
-        records = _records(batch, has_decay=bool(half_life))
+        if times.are_counted and batch.times is not None:
+            result.times.append(TimeCounts.of(batch.times, times.half_life))
+        records = _records(batch, has_decay=bool(times.half_life))
         dictionaries: dict[Axis, pa.Array] = {"row": batch.first.ids, "column": batch.second.ids}
         if is_graph:
             records, shared_ids = _symmetric_edges(records, batch, result.rows)

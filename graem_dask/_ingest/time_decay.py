@@ -4,31 +4,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from graem_dask._kernels.jit import Offsets
+from graem_dask._ingest.times import DAY, TimeCounts
 from graem_dask._progress import Reporter
 from graem_dask._tables.sources import Source
 from graem_dask._tables.times import Seconds
 
-_DAY = 86_400
 _BINS_TO_A_HALF_LIFE = 4
 # Up to this share of rows, if this many half-lives after all the rest, are taken for wrong dates.
 _OUTLIER_SHARE, _OUTLIER_GAP = 0.01, 3
 _MOST_HALVINGS = 60  # so that no weight rounds to zero
-
-
-class TimeCounts(NamedTuple):
-    """A histogram of a batch's times: the latest time in each bin, and the bin's count."""
-
-    latest: Seconds
-    counts: Offsets
-
-    @staticmethod
-    def of(times: Seconds, half_life: float) -> "TimeCounts":
-        """Bin times, in seconds, into quarters of the half-life, which is in days."""
-        newest_first = np.sort(times)[::-1]
-        bins = np.floor(newest_first * _BINS_TO_A_HALF_LIFE / (half_life * _DAY))
-        _, firsts, counts = np.unique(bins, return_index=True, return_counts=True)
-        return TimeCounts(newest_first[firsts], counts)
 
 
 class TimeDecay(NamedTuple):
@@ -37,30 +21,29 @@ class TimeDecay(NamedTuple):
 
     def factors(self, times: Seconds) -> Seconds:
         """Return `0.5 ** (age / half_life)` for each time, with the age counted from `newest`."""
-        return 0.5 ** ((self.newest - times) / (self.half_life * _DAY)).clip(0, _MOST_HALVINGS)
+        return 0.5 ** ((self.newest - times) / (self.half_life * DAY)).clip(0, _MOST_HALVINGS)
 
 
 def find_time_decay(
-    parts: list[TimeCounts], half_life: float, source: Source, reporter: Reporter
+    histogram: TimeCounts, half_life: float, source: Source, reporter: Reporter
 ) -> TimeDecay:
     """Find the newest time, from which ages are counted, and return the decay.
 
     A few rows dated long after the rest are passed over with a warning, since they would make all
     others look old. It also warns if the times are too close for the decay to matter.
     """
-    times, counts = (np.concatenate(field) for field in zip(*parts, strict=True))
-    order = np.argsort(times)
-    times, later = times[order], counts.sum() - np.cumsum(counts[order])
+    times, counts = histogram
+    later = counts.sum() - np.cumsum(counts)
     are_few = (later <= max(1, _OUTLIER_SHARE * counts.sum())) & (2 * later < counts.sum())
-    is_before_gap = np.diff(times, append=np.inf) > _OUTLIER_GAP * half_life * _DAY
+    is_before_gap = np.diff(times, append=np.inf) > _OUTLIER_GAP * half_life * DAY
     last = int((are_few & is_before_gap).argmax())
     if later[last]:
         reporter.warn(
             f"{source}: {later[last]:,} row(s) are dated up to "
-            f"{(times[-1] - times[last]) / _DAY:,.0f} days after all the rest, and count as if "
+            f"{(times[-1] - times[last]) / DAY:,.0f} days after all the rest, and count as if "
             "they were no later; check their times"
         )
-    elif len(np.unique(np.floor(times * _BINS_TO_A_HALF_LIFE / (half_life * _DAY)))) == 1:
+    elif len(np.unique(np.floor(times * _BINS_TO_A_HALF_LIFE / (half_life * DAY)))) == 1:
         reporter.warn(
             f"{source}: its times are so close that --half-life {half_life:g} hardly matters; if "
             "they are dates such as 20240131, give --time-format %Y%m%d"

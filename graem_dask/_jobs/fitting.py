@@ -130,7 +130,7 @@ class Fitting:
             entries, added = annex(StoredModel(Group(root, attributes | {"checksums": checksums})))
             summary, checksums = summary | entries, checksums | added
         summary |= timing(self.reporter)
-        kind = versions.FORMAT.first() if self.settings.is_of_first_format else versions.FORMAT
+        kind = versions.FORMAT.at(1 if self.settings.is_of_first_format else 2)
         write_group(root, kind, attributes | {"summary": summary}, checksums)
         run.confirm()  # no other run has cleared any of it, and none clears a complete version
         return summary

@@ -11,7 +11,7 @@ from graem_dask._sides import SIDES
 SIDE_TABLES = "user_graph", "user_features", "item_graph", "item_features"
 DEFAULT_NEIGHBOURS = 10
 # Settings of the data that a model records, for `GRAEM.load`.
-RECORDED_SETTINGS = "neighbours", "duplicates", "weight_column", "half_life", "missing"
+RECORDED_SETTINGS = "neighbours", "duplicates", "weight_column", "half_life", "window", "missing"
 # And for new nodes, whose features must be read alike.
 FEATURE_SETTINGS = (
     "neighbours",
@@ -93,6 +93,9 @@ class DataSettings(ReadSettings):
     weight_column: str | None = optional("A column that says how much each row counts.")
     half_life: float | None = optional(
         "Days in which a row's weight halves, counted back from the newest row.", ge=1e-3, le=1e9
+    )
+    window: float | None = optional(
+        "Use only the rows of this many days, counted back from the newest row.", gt=0, le=1e9
     )
     user_graph: list[str] | str | None = optional(
         "Edges between users: source,target[,weight]. Repeat it for a table with several paths."

@@ -3,6 +3,8 @@
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
+import numpy as np
+
 from graem_dask._errors import InputError
 from graem_dask._settings.model import ObjectiveName
 from graem_dask._sides import SIDES, Side
@@ -10,8 +12,10 @@ from graem_dask._store.arrays import METADATA, Array, Checksums, StoredArray
 from graem_dask._store.location import Location
 from graem_dask._store.manifest import Format, Group, open_group, write_group
 from graem_dask._summary import Summary
+from graem_dask._timeline import Seconds, Timeline
 
 FORMAT = Format("graem-dask data set", 2)
+TIMELINE = "user/timeline"
 _CSR_PARTS = ("indptr", "indices", "values")
 
 
@@ -50,6 +54,37 @@ class StoredCsr:
 
 
 @dataclass(frozen=True)
+class StoredEvents:
+    """Every input row with its time, in the order of the ratings. A pair's repeats are adjacent."""
+
+    matrix: StoredCsr
+    times: StoredArray
+    weights: StoredArray | None
+    newest: float
+
+    def read(self, span: range) -> tuple[Array, Array, Seconds]:
+        """Return the row, counted from the span's first, the column and the time of each event.
+        A time that is unreadable or in the future is minus infinity, and so the oldest."""
+        indptr = self.matrix.indptr.read(span.start, span.stop + 1)
+        rows = np.repeat(np.arange(len(span), dtype=np.int32), np.diff(indptr))
+        columns, times = (
+            array.read(*indptr[[0, -1]].tolist()) for array in (self.matrix.indices, self.times)
+        )
+        return rows, columns, np.where(times <= self.newest, times, -np.inf)
+
+    def read_numbers(self, span: range) -> tuple[Array, Array | None]:
+        """Return the same events' values, and any weights."""
+        first, stop = self.matrix.indptr.take(np.array([span.start, span.stop])).tolist()
+        weights = self.weights.read(first, stop) if self.weights else None
+        return self.matrix.values.read(first, stop), weights
+
+    @staticmethod
+    def pair_starts(rows: Array, columns: Array) -> Array:
+        """Return where each distinct pair's events begin."""
+        return np.flatnonzero(np.diff(rows, prepend=-1) | np.diff(columns, prepend=-1))
+
+
+@dataclass(frozen=True)
 class Dataset:
     """An ingested data set in storage: each side's ids, ratings in CSR form, and optional graph."""
 
@@ -84,7 +119,7 @@ class Dataset:
             "arguments": arguments,
         }
         if objective == "rating" and statistics.weight is None:
-            return Dataset(write_group(root, FORMAT.first(), attributes, checksums))
+            return Dataset(write_group(root, FORMAT.at(1), attributes, checksums))
         return Dataset(write_group(root, FORMAT, attributes | {"objective": objective}, checksums))
 
     @property
@@ -130,6 +165,21 @@ class Dataset:
         if self.statistics.weight is None:
             return None
         return replace(self.ratings(side), values=self.group.array(f"{side}/ratings/weights"))
+
+    @property
+    def decay_from(self) -> float | None:
+        """The time from which a half-life has decayed the weights, if one has."""
+        return self.summary()["inputs"]["ratings"].get("decay_from")
+
+    def timeline(self) -> Timeline | None:
+        """Read the quantiles of the events' times. None if the data set keeps no times."""
+        return Timeline(self.group.array(TIMELINE).read()) if TIMELINE in self.group else None
+
+    def events(self, side: Side) -> StoredEvents:
+        """Return every row with its time, by user or by item. There must be a timeline."""
+        name, newest = f"{side}/events", float(self.group.array(TIMELINE).read()[-1])
+        weights = self.group.array(f"{name}/weights") if f"{name}/weights" in self.group else None
+        return StoredEvents(self._csr(name), self.group.array(f"{name}/times"), weights, newest)
 
     def graph(self, side: Side) -> StoredCsr | None:
         return self._csr(f"{side}/graph") if side in self.edges else None

@@ -30,11 +30,9 @@ class Format:
     name: str
     version: int
 
-    def first(self) -> "Format":
-        """Return this format at version 1, for data that uses no later feature, so that older
-        releases can read it.
-        """
-        return Format(self.name, 1)
+    def at(self, version: int) -> "Format":
+        """Return an older version, for what holds nothing newer, so that older releases read it."""
+        return Format(self.name, version)
 
     def stamp(self) -> dict[str, Any]:
         """Return the fields that identify this format in a stored document."""

@@ -63,7 +63,7 @@ def publish_snapshot(objects: Objects, store: ModelStore) -> str:
         list(pool.map(lambda key: (root / key).write(objects[key]), checksums))
         changes = {"version": version, "recommendations": None, "lists": None}
         renamed = attributes | {"summary": attributes["summary"] | changes}
-        write_group(root, FORMAT, renamed, checksums)
+        write_group(root, FORMAT.at(attributes["format_version"]), renamed, checksums)
         run.confirm()
         store.publish(version, may_replace=lambda pointer: True)
     return version

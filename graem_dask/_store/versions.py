@@ -18,7 +18,7 @@ from graem_dask._store.manifest import Format, Group, decode_checked, encode_che
 from graem_dask._store.names import is_name
 from graem_dask._store.swap import read_if_exists, swap
 
-FORMAT = Format("graem-dask model", 2)
+FORMAT = Format("graem-dask model", 3)
 POINTER = "current.json"
 _MAX_SWAP_ATTEMPTS = 100
 
@@ -197,4 +197,4 @@ def _encode(pointer: Pointer) -> bytes:
     # The token makes each write unlike every other, as `swap` needs.
     current = {"version": pointer.current, "token": secrets.token_hex(8)}
     history = {"published": pointer.published, "retired": pointer.retired}
-    return encode_checked(FORMAT.first().stamp() | current | history)
+    return encode_checked(FORMAT.at(1).stamp() | current | history)

@@ -126,7 +126,9 @@ class Reading:
         """Return the options for a table of ratings, events or pairs, from the column flags."""
         named = {role.name: getattr(settings, f"{role.name}_column", None) for role in kind.roles}
         chosen = {role: name for role, name in named.items() if name}
-        needs_times = "--half-life" if getattr(settings, "half_life", 0) else ""
+        needs_times = next(
+            (flag_name(n) for n in ("half_life", "window") if getattr(settings, n, 0)), ""
+        )
         return Reading(kind, settings, chosen, needs_times=needs_times, layout=settings.layout)
 
     @staticmethod

@@ -1,0 +1,64 @@
+"""What an ingest learns of the rows' times: their quantiles, and which are stray."""
+
+import time
+from typing import NamedTuple
+
+import numpy as np
+
+from graem_dask._kernels.jit import Offsets
+from graem_dask._progress import Reporter
+from graem_dask._tables.sources import Source
+from graem_dask._timeline import QUANTILES, Seconds, Timeline
+
+DAY = 86_400
+_LEAST_DATED = 0.5  # of the rows
+
+
+class TimeOptions(NamedTuple):
+    """What staging does with the times of a table."""
+
+    are_counted: bool = False
+    half_life: float | None = None  # in days
+    since: float | None = None  # earlier rows are left out
+
+
+class TimeCounts(NamedTuple):
+    """A histogram of times: the latest time in each bin, ascending, and the bin's count."""
+
+    latest: Seconds
+    counts: Offsets
+
+    @staticmethod
+    def of(times: Seconds, half_life: float | None) -> "TimeCounts":
+        """Bin the readable times by rank, into QUANTILES bins. A bin also ends with each day, or
+        each quarter of a shorter half-life, so that a few stray rows have bins of their own."""
+        times = np.sort(times[np.isfinite(times)])
+        periods = np.floor(times / (DAY * min(1, (half_life or np.inf) / 4)))
+        is_last = np.diff(periods, append=np.inf) > 0
+        is_last[:: -max(1, len(times) // QUANTILES)] = True
+        return TimeCounts(times[is_last], np.diff(np.flatnonzero(is_last), prepend=-1))
+
+    @staticmethod
+    def joined(parts: list["TimeCounts"]) -> "TimeCounts":
+        latest, counts = (np.concatenate(field) for field in zip(*parts, strict=True))
+        order = np.argsort(latest)
+        return TimeCounts(latest[order], counts[order])
+
+    def without_future(self, source: Source, reporter: Reporter) -> "TimeCounts":
+        """Leave out times after tomorrow, with a warning. If most are so, they are no dates."""
+        is_past = self.latest <= time.time() + DAY
+        if not 0 < (strays := self.counts[~is_past].sum()) < self.counts.sum() / 2:
+            return self
+        reporter.warn(
+            f"{source}: {strays:,} row(s) are dated up to "
+            f"{(self.latest[-1] - self.latest[is_past][-1]) / DAY:,.0f} days after all the rest, "
+            "which is in the future, so those times are not used; check them"
+        )
+        return TimeCounts(self.latest[is_past], self.counts[is_past])
+
+    def timeline(self, rows: int) -> Timeline | None:
+        """Return the quantiles of these times, unless most of the table's `rows` have none."""
+        if (dated := int(self.counts.sum())) < max(1, _LEAST_DATED * rows):
+            return None
+        ranks = np.linspace(0, dated, min(dated, QUANTILES) + 1)[1:]
+        return Timeline(self.latest[np.cumsum(self.counts).searchsorted(ranks)])
