@@ -24,7 +24,8 @@ from graem_dask._kernels.top_k import TopK
 
 _TILE_ROWS, _TILE_COLUMNS = 64, 2048  # a tile stays in the cache between its making and its scan
 _FEW_SCORES = 2**16  # so few are sorted in less time than numba takes to start
-_GROUPS, _PRODUCT_ROWS = 512, 512
+_GROUPS, _PRODUCT_ROWS = 512, 256
+_DENSE = 16  # cells for each entry, below which a dense copy is quicker than a sort
 _HIGH_RANK, _TILE_ROWS_AT_HIGH_RANK = 64, 256  # where the product costs more than the scan
 
 
@@ -34,10 +35,12 @@ class SparseProduct(NamedTuple):
     left: sp.csr_array
     right: sp.csr_array
     weight: float = 1.0
+    takes_root: bool = False  # of each entry of the product, before the weight
 
     def rows(self, some: slice) -> sp.csr_array:
         """Compute a slice of the product's rows, as a sparse matrix."""
-        (product := self.left[some] @ self.right).data *= np.float32(self.weight)
+        product = self.left[some] @ self.right
+        product.data = self._finished(product.data)
         return product
 
     def at(self, rows: Offsets, columns: Offsets) -> NDArray[np.float64]:
@@ -46,7 +49,11 @@ class SparseProduct(NamedTuple):
         ordered = rows[order]
         for first in range(0, self.left.shape[0], _PRODUCT_ROWS):
             pairs = order[slice(*ordered.searchsorted([first, first + _PRODUCT_ROWS]))]
-            (product := self.rows(slice(first, first + _PRODUCT_ROWS))).sort_indices()
+            product = self.rows(slice(first, first + _PRODUCT_ROWS))
+            if product.shape[0] * product.shape[1] < _DENSE * product.nnz:
+                product = product.toarray()
+            else:
+                product.sort_indices()
             entries[pairs] = product[rows[pairs] - first, columns[pairs]] if len(pairs) else 0
         return entries
 
@@ -54,13 +61,17 @@ class SparseProduct(NamedTuple):
         """Add the whole product to the dense `scores`, in place. It is for a few rows, where
         SciPy's product would cost more to set up than to compute.
         """
-        left, right, weight = self
+        left, right, sums = self.left, self.right, np.zeros(scores.size, np.float32)
         spans = right.indptr[left.indices], right.indptr[left.indices + 1]
         read = SparseRows(*spans, right.indices, right.data)
         entries, lengths = read.entries(), read.lengths
         places = np.repeat(_entry_rows(left) * scores.shape[1], lengths) + right.indices[entries]
-        values = np.repeat(left.data * np.float32(weight), lengths) * right.data[entries]
-        np.add.at(scores.reshape(-1), places, values)
+        values = np.repeat(left.data, lengths) * right.data[entries]
+        np.add.at(sums, places, values)
+        scores += self._finished(sums).reshape(scores.shape)
+
+    def _finished(self, sums: Vector) -> Vector:
+        return np.float32(self.weight) * (np.sqrt(sums) if self.takes_root else sums)
 
 
 class ListQuality(NamedTuple):

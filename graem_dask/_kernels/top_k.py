@@ -18,7 +18,7 @@ from graem_dask._kernels.keys import pair_key
 _STRIDE = 64  # scores that one vectorised comparison rules out
 
 
-class _Heaps(NamedTuple):
+class Heaps(NamedTuple):
     """Each row is a heap, with its worst entry first."""
 
     scores: OutMatrix
@@ -35,7 +35,7 @@ class TopK:
     """
 
     def __init__(self, rows: int, k: int, ties: Keys | None = None, step: float = 0.0) -> None:
-        self._heaps = _Heaps(
+        self.heaps = Heaps(
             np.full((rows, k), -np.inf, np.float32),
             np.full((rows, k), -1, np.int32),
             np.full((rows, k), -1, np.int32),
@@ -47,33 +47,33 @@ class TopK:
         of those that `columns` lists for each row.
         """
         named = np.empty((0, 0), np.int32) if columns is None else columns
-        _offer(scores, first, named, self._ties, self._step, self._heaps)
+        _offer(scores, first, named, self._ties, self._step, self.heaps)
 
     def ranked(self) -> tuple[Matrix, IntMatrix]:
         """Return the scores and their columns, best first. An unfilled place has column -1."""
-        scores, columns, orders = self._heaps
+        scores, columns, orders = self.heaps
         order = np.lexsort((orders, -scores))
         return np.take_along_axis(scores, order, 1), np.take_along_axis(columns, order, 1)
 
 
 @helper
-def _is_worse(score: Any, order: Any, other_score: Any, other_order: Any) -> Any:
+def is_worse(score: Any, order: Any, other_score: Any, other_order: Any) -> Any:
     """Whether the first entry ranks below the other: a lower score, or on a tie a higher order."""
     return score < other_score or (score == other_score and order > other_order)
 
 
 @helper
-def _replace_worst(
+def replace_worst(
     scores: Any, columns: Any, orders: Any, score: Any, column: Any, order: Any
 ) -> None:
     """Replace the root of one row's min-heap with a new entry, and sift it down."""
     at, child = 0, 1
     while child < len(scores):
-        if child + 1 < len(scores) and _is_worse(
+        if child + 1 < len(scores) and is_worse(
             scores[child + 1], orders[child + 1], scores[child], orders[child]
         ):
             child += 1
-        if not _is_worse(scores[child], orders[child], score, order):
+        if not is_worse(scores[child], orders[child], score, order):
             break
         scores[at], columns[at], orders[at] = scores[child], columns[child], orders[child]
         at, child = child, 2 * child + 1
@@ -87,7 +87,7 @@ def _offer(
     named: IntMatrix,
     ties: Keys,
     step: float,
-    heaps: _Heaps,
+    heaps: Heaps,
 ) -> None:
     """Push each score of `tile` that beats its row's worst onto that row's top-k heap.
 
@@ -113,6 +113,6 @@ def _offer(
                         score = np.float32(np.rint(score / step) * step)
                     if len(ties):
                         order = np.int64(pair_key(ties[row], np.uint64(column)) >> np.uint64(33))
-                    if score > -np.inf and _is_worse(scores[row, 0], orders[row, 0], score, order):
-                        _replace_worst(scores[row], columns[row], orders[row], score, column, order)
+                    if score > -np.inf and is_worse(scores[row, 0], orders[row, 0], score, order):
+                        replace_worst(scores[row], columns[row], orders[row], score, column, order)
                         cutoff = scores[row, 0] - slack
