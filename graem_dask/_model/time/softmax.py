@@ -1,0 +1,84 @@
+"""The weights of a linear score, by a softmax over each user's candidate items.
+
+It is convex and has a dozen unknowns, so a few steps of Newton's method solve it. The Hessian then
+says how sure each weight is, and is the prior of the next night.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from graem_dask._kernels.jit import Offsets, Vector
+from graem_dask._scores import LIST_LENGTH
+
+Doubles = NDArray[np.float64]
+
+_RIDGE = 2.0  # on the weights of terms that are scaled to a standard deviation of 1
+_MOST_STEPS, _TOLERANCE = 30, 1e-2
+
+
+class Gaussian(NamedTuple):
+    """A belief about the weights."""
+
+    mean: Doubles
+    precision: Doubles
+
+    def without(self, left_out: NDArray[np.bool_]) -> tuple[Doubles, float]:
+        """The likeliest weights with these at 0, and Wald's statistic for that."""
+        mean, kept = np.where(left_out, 0, self.mean), ~left_out
+        pull = self.precision[np.ix_(kept, left_out)] @ self.mean[left_out]
+        mean[kept] += np.linalg.solve(self.precision[np.ix_(kept, kept)], pull)
+        return mean, float((mean - self.mean) @ self.precision @ (mean - self.mean))
+
+
+class Examples(NamedTuple):
+    """A row of candidate items for each user."""
+
+    values: NDArray[np.float32]  # (users, candidates, terms)
+    is_candidate: NDArray[np.bool_]  # false where a row is padded
+    is_hit: NDArray[np.bool_]
+    relevant: Offsets  # each user's held-out items, candidates or not
+
+    def ndcg(self, weights: Doubles) -> float:
+        scores = np.where(self.is_candidate, self.values @ weights.astype(np.float32), -np.inf)
+        hits = np.take_along_axis(self.is_hit, np.argsort(-scores)[:, :LIST_LENGTH], axis=1)
+        gains = 1 / np.log2(np.arange(LIST_LENGTH) + 2)
+        ideal = gains.cumsum()[self.relevant.clip(1, LIST_LENGTH) - 1]
+        return float(np.mean(hits @ gains[: hits.shape[1]] / ideal)) if len(hits) else 0.0
+
+
+def fit_softmax(examples: Examples, prior: Gaussian | None) -> Gaussian:
+    """A user with n held-out items counts `sqrt(n)`, between each user alike and each event.
+    The ridge pulls towards the first term alone, which is all that is left with no hit."""
+    rows, terms = examples.is_hit.any(axis=1), examples.values.shape[2]
+    values, is_candidate = examples.values[rows], examples.is_candidate[rows]
+    targets: Vector = (examples.is_hit[rows] / np.sqrt(examples.relevant[rows, None])).astype("f4")
+    totals, flat = targets.sum(axis=1), values.reshape(-1, terms)
+    variances = flat[is_candidate.ravel()].var(0, float) if rows.any() else np.zeros(terms)
+    ridge = np.diag(_RIDGE * np.where(variances > 1e-20, variances, 1))
+    plain = np.eye(terms)[0]
+    prior = prior or Gaussian(plain, np.zeros_like(ridge))
+
+    def loss_and_chances(weights: Doubles) -> tuple[float, Vector]:
+        logits = np.where(is_candidate, values @ weights.astype(np.float32), np.float32(-1e9))
+        logits -= logits.max(axis=1, keepdims=True, initial=-1e9)
+        logits -= np.log(np.exp(logits).sum(axis=1, keepdims=True))
+        extra, moved = weights - plain, weights - prior.mean
+        penalty = (extra @ ridge @ extra + moved @ prior.precision @ moved) / 2
+        return penalty - (targets * logits).sum(dtype=float), np.exp(logits)
+
+    weights = prior.mean
+    loss, chances = loss_and_chances(weights)
+    for _ in range(_MOST_STEPS):
+        centred = (values - np.matmul(chances[:, None], values)).reshape(-1, terms)
+        slope = ridge @ (weights - plain) + prior.precision @ (weights - prior.mean)
+        slope -= targets.ravel() @ centred
+        curvature = (centred.T * (totals[:, None] * chances).ravel()) @ centred
+        step = np.linalg.solve(precision := curvature + ridge + prior.precision, -slope)
+        if -slope @ step < _TOLERANCE:
+            break
+        while (tried := loss_and_chances(weights + step))[0] > loss and -slope @ step > _TOLERANCE:
+            step /= 2
+        weights, (loss, chances) = weights + step, tried
+    return Gaussian(weights, precision)
