@@ -29,6 +29,7 @@ class HeldOutSummary(TypedDict, total=False):
     """How the validation ratings were chosen, and each kind of fit's score on them."""
 
     by: str
+    since: str | None
     share: float
     ratings: int
     rmse: dict[str, float | None]  # by kind of fit
@@ -49,6 +50,12 @@ class ListsSummary(TypedDict, total=False):
     text_ids: dict[Side, str | None]
 
 
+class BlendSummary(TypedDict):
+    weights: dict[str, float]  # by term; one that is left out has 0
+    weights_with_seen: dict[str, float] | None  # for lists that include the user's own items
+    adds: dict[str, float | None]  # to the held-out NDCG, by group of terms; None if left out
+
+
 class Summary(TypedDict, total=False):
     """The summary of one fit. It also has each field of the objective's `Hyperparameters`."""
 
@@ -65,6 +72,8 @@ class Summary(TypedDict, total=False):
     ridge: float
     graph_weight: float
     held_out: HeldOutSummary
+    blend: BlendSummary | None
+    last_night: dict[str, Any] | None
     sweeps: dict[str, int]  # by phase
     seconds: dict[str, float]
     blocks: dict[Side, int]
@@ -98,10 +107,13 @@ def held_out_scores(summary: Summary) -> dict[str, Score]:
     """Return a summary's held-out scores by kind of fit, such as "no_graph", skipping nulls."""
     metric = metric_of(summary)
     values = summary["held_out"]["ndcg" if metric == NDCG else "rmse"].items()
-    return {name: Score(metric, value) for name, value in values if value is not None}
+    scores = {name: Score(metric, value) for name, value in values if value is not None}
+    if not summary.get("blend"):  # it only repeats the last fit's
+        scores.pop("model", None)
+    return scores
 
 
 def held_out_score(summary: Summary) -> Score | None:
     """Return the final model's held-out score: that of the last kind of fit that was run."""
     scores = held_out_scores(summary)
-    return next((scores[name] for name in reversed(FITS) if name in scores), None)
+    return next((scores[name] for name in ("model", *reversed(FITS)) if name in scores), None)

@@ -7,17 +7,9 @@ import scipy.sparse as sp
 
 from graem_dask import GRAEM
 from graem_dask._kernels.lists import SparseProduct, select_columns
+from graem_dask._scoring.batches import DenseTerm, ItemEdges, Items, SparseTerm, Users, pattern
 from graem_dask._scoring.scorer import Scorer, TopLists
-from graem_dask._scoring.terms import (
-    TERMS,
-    DenseTerm,
-    ItemEdges,
-    Items,
-    SparseTerm,
-    Users,
-    pattern,
-    weighted_terms,
-)
+from graem_dask._scoring.terms import TERMS, weighted_terms
 from tests.support import planted_clicks
 
 USERS, ITEMS, NEIGHBOURS = 9, 14, 5

@@ -76,16 +76,19 @@ class FittedModel(FittedState):
         k: int | None = None,
         relevant: float | None = None,
         against: "FittedModel | None" = None,
+        include_seen: bool = False,
     ) -> dict[str, Any]:
         """Return what `graem evaluate --json` prints for test rows, which are given as to `fit`.
 
         With `k`, top-k lists are evaluated too; an item is relevant if its rating is at least
         `relevant`. With another fitted model as `against`, `differences` has standard errors.
+        With `include_seen`, repeats of the training pairs are relevant, and stand in the lists.
         """
         for model in filter(None, (self, against)):
             check_is_fitted(model)
         baseline = against._model if against else None
-        return self._assess(X, y, None, None if k is None else list_length(k), relevant, baseline)
+        k = None if k is None else list_length(k)
+        return self._assess(X, y, None, k, relevant, baseline, include_seen)
 
     def recommend(
         self,
@@ -234,6 +237,7 @@ class FittedModel(FittedState):
         k: int | None = None,
         relevant: float | None = None,
         against: StoredModel | None = None,
+        include_seen: bool = False,
     ) -> dict[str, Any]:
         """Write the test rows to a temporary file, and return the metrics that `graem evaluate`
         computes on it."""
@@ -242,7 +246,9 @@ class FittedModel(FittedState):
             rows, weights = frames.with_weights(self._prepare_input(X), sample_weight, None)
             source = Source.of(files.ratings_file(rows, y, folder / "X", kind, weights))
             table = open_table(source, Reading.main(kind, DataSettings(weight_column=weights)))
-            return evaluate_and_compare(runner, self._model, table, k, relevant, reporter, against)
+            return evaluate_and_compare(
+                runner, self._model, table, k, relevant, reporter, against, include_seen
+            )
 
     def _frame(self, result: MemorySink) -> pd.DataFrame:
         """Convert a result table to a DataFrame, with the model's version in its `attrs`."""

@@ -11,7 +11,7 @@ from graem_dask._kernels.dense import pair_products
 from graem_dask._kernels.jit import NO_MATRIX, IntMatrix, Matrix, Offsets
 from graem_dask._kernels.lists import SparseProduct, select_columns, top_k_columns
 from graem_dask._kernels.top_k import TopK
-from graem_dask._scoring.terms import DenseTerm, Items, SparseTerm, Term, Users
+from graem_dask._scoring.batches import DenseTerm, Items, SparseTerm, Term, Users
 
 
 class TopLists(NamedTuple):

@@ -10,8 +10,8 @@ from graem_dask._cluster.blocks import ByPlace, start_on_each_worker
 from graem_dask._cluster.runner import Runner
 from graem_dask._errors import InputError
 from graem_dask._kernels.jit import Indices, Offsets
+from graem_dask._scoring.batches import DenseTerm, Users
 from graem_dask._scoring.scorer import Scorer, TopLists
-from graem_dask._scoring.terms import POPULARITY, Users
 from graem_dask._serve.predictor import Predictor, sides_in_memory
 from graem_dask._sides import Side
 from graem_dask._store.model import StoredModel
@@ -27,6 +27,7 @@ class ItemFilter(NamedTuple):
     allow: pa.Array | None = None
     exclude: pa.Array | None = None
     min_ratings: int = 0
+    include_seen: bool = False
 
     def check_allows_any(self, find: Callable[[pa.Array], Indices], examples: pa.Array) -> None:
         """Raise an InputError if there is an allow-list with no known item in it. `find` maps item
@@ -50,6 +51,7 @@ class Catalogue(NamedTuple):
     allowed: Indices | None
     excluded: Indices | None
     min_ratings: int
+    include_seen: bool
     warnings: Sequence[str]
     held: Scorer | None = None  # of all candidates, if the items are in memory
 
@@ -74,7 +76,9 @@ class Catalogue(NamedTuple):
             return found
 
         chosen = rows("allow", item_filter.allow), rows("exclude", item_filter.exclude)
-        catalogue = Catalogue(predictor, *chosen, item_filter.min_ratings, warnings)
+        min_ratings, include_seen = item_filter.min_ratings, item_filter.include_seen
+        predictor = predictor.including_seen() if include_seen else predictor
+        catalogue = Catalogue(predictor, *chosen, min_ratings, include_seen, warnings)
         if (first := next(catalogue._candidate_chunks(), None)) is None:
             without_minimum = catalogue._replace(min_ratings=0)
             is_any_left = next(without_minimum._candidate_chunks(), None) is not None
@@ -82,16 +86,12 @@ class Catalogue(NamedTuple):
             raise InputError("; ".join(["no item is left to recommend", *warnings, cause]))
         return catalogue._replace(held=predictor.scorer(first)) if items.in_memory else catalogue
 
-    def top(self, users: Users, k: int, include_seen: bool = False) -> TopLists:
-        """Return each user's top k candidates, by default without the items that they have seen."""
-        banned = None if include_seen else users.seen
-        return TopLists.merged((scorer.top(users, k, banned) for scorer in self._scorers()), k)
-
-    def most_popular(self, users: Users, k: int) -> TopLists:
-        """Return the popularity baseline: for each user, the k most rated candidates that they have
-        not seen."""
-        scorers = (Scorer.of([POPULARITY], scorer.items) for scorer in self._scorers())
-        return TopLists.merged((scorer.top(users, k, users.seen) for scorer in scorers), k)
+    def top(self, users: Users, k: int, baseline: DenseTerm | None = None) -> TopLists:
+        """Return each user's top k candidates: by the model's score, or by a `baseline` alone."""
+        banned, scorers = None if self.include_seen else users.seen, self._scorers()
+        if baseline:
+            scorers = (Scorer.of([baseline], scorer.items) for scorer in scorers)
+        return TopLists.merged((scorer.top(users, k, banned) for scorer in scorers), k)
 
     def _scorers(self) -> Iterable[Scorer]:
         """Return scorers that together cover the candidates: the one in memory, or one for each

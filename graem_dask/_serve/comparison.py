@@ -23,6 +23,7 @@ def evaluate_and_compare(
     relevant: float | None,
     reporter: Reporter,
     against: StoredModel | None = None,
+    include_seen: bool = False,
 ) -> dict[str, Any]:
     """Return a model's metrics on a test table: its errors, and its ranking metrics if it is a
     ranking model or if `k` or `relevant` is given.
@@ -42,13 +43,19 @@ def evaluate_and_compare(
         errors, ndcgs = UserSums(), UserSums()
         metrics = evaluate(runner, version, table, reporter, errors if against else None)
         metrics["version"] = version.version
-        if k or relevant is not None:
+        if k or relevant is not None or include_seen:
             metrics["ranking"] = ranking_quality(
-                runner, version, table, k or _FALLBACK_K, relevant, reporter, ndcgs
+                runner, version, table, k or _FALLBACK_K, relevant, reporter, ndcgs, include_seen
             )
         return metrics, errors, ndcgs
 
     result, errors, ndcgs = measure(model)
+    lists = result.get("ranking", {})
+    if lists.get("trending") and lists["ndcg"] < lists["trending"]["ndcg"]:
+        reporter.warn(
+            f"the lists reach NDCG {lists['ndcg']:.4f}, and a list of the trending items "
+            f"{lists['trending']['ndcg']:.4f}, so here they do not beat that"
+        )
     if against is None:
         return result
     other, other_errors, other_ndcgs = measure(against)

@@ -11,7 +11,9 @@ from numpy.typing import NDArray
 
 from graem_dask._kernels.jit import Matrix
 from graem_dask._kernels.lists import SparseProduct
-from graem_dask._scoring.terms import Users, pattern
+from graem_dask._scoring.batches import Users, pattern
+from graem_dask._scoring.scorer import Scorer
+from graem_dask._scoring.time_terms import MOST_EVENTS
 from graem_dask._serve.folding.fold_in import Solver, solve, solver_for
 from graem_dask._serve.folding.history import uses_graph
 from graem_dask._serve.folding.relaxation import FoldIn
@@ -33,9 +35,7 @@ class OnlineRecommender:
         self._predictor = predictor
         self._find = {s: (nodes := predictor.side(s)).ids.finder(nodes.size) for s in SIDES}
         self._items = predictor.items.ids.take(np.arange(predictor.items.size)).to_numpy(False)
-        scorer = predictor.scorer(np.arange(predictor.items.size))
-        # At a low rank, one vector's product is twice as quick with columns that are contiguous.
-        self._scorer = scorer._replace(item_vectors=np.asfortranarray(scorer.item_vectors))
+        self._scorer = _scorer(predictor)
         self._rated = StoredMatrix(model, "user", "rated").read_all()
         self._neighbours = predictor.neighbours(np.append(np.arange(predictor.users.size), UNKNOWN))
 
@@ -50,12 +50,14 @@ class OnlineRecommender:
 
         `pairs` is a history of (item id, rating or count), from which the user is folded in if any
         of its items is known. Repeated events add up; of repeated ratings, the last counts.
+        They are taken to be in the order of time.
         """
-        user, history = self._find["user"](user_id), dict[int, float]()
+        user, history, events = self._find["user"](user_id), dict[int, float](), []
         repeats_add_up = not self._predictor.objective.predicts_ratings
         for item, number in pairs:
             if (row := self._find["item"](item)) != UNKNOWN:
                 history[row] = number + history.get(row, 0) * repeats_add_up
+                events.append(row)
         users, neighbours = self._predictor.users, self._neighbours
         factors, bias = users.factors[user, None], users.bias[user, None]
         seen = _row(self._rated, user)
@@ -66,7 +68,13 @@ class OnlineRecommender:
         if neighbours:
             neighbours = SparseProduct(_row(neighbours.left, user), neighbours.right)
         batch = Users(factors, bias, seen, neighbours)
-        scores, rows = self._scorer.top(batch, k, None if include_seen else seen)
+        if (stored := self._predictor.events) is not None:
+            latest = _row(stored, user)
+            if events := events[-MOST_EVENTS:]:
+                latest = _one_row([0] * len(events), events, seen.shape[1])
+            batch = self._predictor.with_events(batch, latest)
+        scorer = self._scorer_with_seen if include_seen else self._scorer
+        scores, rows = scorer.top(batch, k, None if include_seen else seen)
         found = rows >= 0
         return self._items[rows[found]], self._predictor.scaling.unstandardise(scores[found])
 
@@ -86,8 +94,19 @@ class OnlineRecommender:
         return StoredMatrix(self._model, "user", "graph").read_all() if is_used else None
 
     @cached_property
+    def _scorer_with_seen(self) -> Scorer:
+        is_same = self._predictor.terms_with_seen == self._predictor.terms
+        return self._scorer if is_same else _scorer(self._predictor.including_seen())
+
+    @cached_property
     def _solver(self) -> Solver:
         return solver_for(self._model, self._predictor, "user")
+
+
+def _scorer(predictor: Predictor) -> Scorer:
+    scorer = predictor.scorer(np.arange(predictor.items.size))
+    # At a low rank, one vector's product is twice as quick with columns that are contiguous.
+    return scorer._replace(item_vectors=np.asfortranarray(scorer.item_vectors))
 
 
 def _row(matrix: sp.csr_array, row: int) -> sp.csr_array:

@@ -14,17 +14,19 @@ from graem_dask._cluster.workers import may_hold_whole
 from graem_dask._kernels.jit import Indices, Matrix, Offsets
 from graem_dask._kernels.lists import SparseProduct, select_columns
 from graem_dask._kernels.ordering import distinct, distinct_and_places
-from graem_dask._scoring.scorer import Scorer
-from graem_dask._scoring.terms import (
+from graem_dask._scoring.batches import (
     ItemEdges,
     Items,
     SparseTerm,
+    Successors,
     Term,
     Users,
     neighbour_weights,
     pattern,
-    weighted_terms,
 )
+from graem_dask._scoring.scorer import Scorer
+from graem_dask._scoring.terms import weighted_terms, weights_as_settings
+from graem_dask._scoring.time_terms import successor_sources
 from graem_dask._serve.objectives import ServedObjective, served_objective
 from graem_dask._serve.sides import Rows, SideFactors, StoredMatrix
 from graem_dask._sides import SIDES, Side, other_side
@@ -32,6 +34,7 @@ from graem_dask._store.model import Scaling, StoredModel
 from graem_dask._tables.ids import UNKNOWN
 
 _USERS_AT_ONCE = 2**14
+_SUCCESSORS_BYTES = 800  # of an item
 _VALUES_AT_ONCE = 2**23  # large, since each read of a side in storage decodes its chunks again
 _SPARSE_PAIRS_AT_ONCE = 2**15  # the events of all their users' neighbours must fit in memory
 
@@ -46,8 +49,11 @@ class Predictor(NamedTuple):
     scaling: Scaling
     objective: ServedObjective
     terms: list[Term]
+    terms_with_seen: list[Term]  # for lists that include the user's own items
     rated: Rows  # what each user has rated
     graphs: dict[Side, Rows]  # the adjacencies that the terms read
+    events: Rows | None  # each user's latest, if the terms read them
+    successors: Rows | None
     noise: float | None  # the overall variance of the noise, if `std` can be asked for
     std_scale: float
 
@@ -67,26 +73,35 @@ class Predictor(NamedTuple):
             return float(model.group.array(name).read()[0]) if is_stored else None
 
         users, items = (SideFactors.load(model, side, with_std, side in held) for side in SIDES)
-        graph_sides = [side for side in SIDES if model.summary.get(f"{side}_neighbour_weight")]
-        # A cold-start user's score for an item is the fraction of users who have that item.
-        settings = {**model.summary, "cold_start_weight": 1 / users.size}
+        terms, terms_with_seen = _terms_of(model)
+        in_use = {term.name for term in (*terms, *terms_with_seen)}
+        graph_sides = [side for side in SIDES if f"{side}_neighbour" in in_use]
+        has_events = model.summary.get("blend") is not None
+        has_successors = model.has("item", "successors/indptr")
         return Predictor(
             users=users,
             items=items,
             rank=model.summary["rank"],
             scaling=model.scaling,
             objective=served_objective(model),
-            terms=weighted_terms(model.objective, settings),
+            terms=terms,
+            terms_with_seen=terms_with_seen,
             rated=matrix("user", "rated", "user" in held and "user" in graph_sides),
             graphs={side: matrix(side, "graph", side in held) for side in graph_sides},
+            events=matrix("user", "events", "user" in held) if has_events else None,
+            successors=matrix("item", "successors", "item" in held) if has_successors else None,
             noise=constant("noise"),
             std_scale=constant("std_scale") or 1.0,  # models of release 0.2 have none
         )
 
     @property
     def has_sparse_terms(self) -> bool:
-        """Whether the score has a graph-neighbour term, beside the inner product of vectors."""
+        """Whether the score has a sparse term, beside the inner product of vectors."""
         return any(isinstance(term, SparseTerm) for term in self.terms)
+
+    def including_seen(self) -> "Predictor":
+        """Return the model with the weights for lists that include the user's own items."""
+        return self._replace(terms=self.terms_with_seen)
 
     def side(self, side: Side) -> SideFactors:
         return self.users if side == "user" else self.items
@@ -95,7 +110,17 @@ class Predictor(NamedTuple):
         """Gather what the scorer reads of these users. Without `with_seen`, their seen items are
         left empty, which saves a read from storage."""
         seen = self.rated[rows] if with_seen else sp.csr_array((len(rows), self.items.size))
-        return Users(self.users.factors[rows], self.users.bias[rows], seen, self.neighbours(rows))
+        users = Users(self.users.factors[rows], self.users.bias[rows], seen, self.neighbours(rows))
+        if with_seen and self.events is not None:
+            return self.with_events(users, self.events[rows])
+        return users
+
+    def with_events(self, users: Users, events: sp.csr_array) -> Users:
+        """Give users these latest events, and the successors of their items."""
+        successors = None
+        if self.successors is not None:
+            successors = Successors(sources := successor_sources(events), self.successors[sources])
+        return users._replace(events=events, successors=successors)
 
     def neighbours(self, users: Indices) -> SparseProduct | None:
         """Return these users' `Users.neighbours`: the weights of their graph neighbours, and the
@@ -112,7 +137,8 @@ class Predictor(NamedTuple):
         items, edges = self.items, None
         if "item" in self.graphs:
             edges = ItemEdges.of(neighbour_weights(self.graphs["item"][rows], items.rating_counts))
-        return Items(rows, items.factors[rows], items.bias[rows], items.rating_counts[rows], edges)
+        batch = Items(rows, items.factors[rows], items.bias[rows], items.rating_counts[rows], edges)
+        return batch if items.trend is None else batch._replace(trend=items.trend[rows])
 
     def scorer(self, items: Indices | Offsets) -> Scorer:
         """Return a scorer for these candidate items, which are ascending rows of the model."""
@@ -176,6 +202,23 @@ class Predictor(NamedTuple):
         return results
 
 
+def _terms_of(model: StoredModel) -> tuple[list[Term], list[Term]]:
+    """Return a model's weighted terms: for lists of new items, and for lists with seen ones too.
+
+    A cold-start user's score is the item's trend, or else the share of the users who have it.
+    """
+    has_trend, blend = model.has("item", "trend"), model.summary.get("blend")
+    cold = {"cold_start_trend": 1.0} if has_trend else {"cold_start": 1 / model.size("user")}
+
+    def terms(learnt: dict[str, float]) -> list[Term]:
+        settings = {**model.summary, **weights_as_settings(cold | learnt)}
+        return weighted_terms(model.objective, settings)
+
+    if not blend:
+        return terms({}), terms({})
+    return terms(blend["weights"]), terms(blend["weights_with_seen"] or blend["weights"])
+
+
 def start_predictors(
     runner: Runner, model: StoredModel, with_std: bool = False
 ) -> ByPlace[Predictor]:
@@ -189,7 +232,10 @@ def sides_in_memory(runner: Runner, model: StoredModel, with_std: bool = False) 
     summary, held = model.summary, []
     for side in SIDES:
         nodes, row_bytes = model.size(side), 24 + 4 * summary["rank"] * (1 + with_std)
-        if summary.get(f"{side}_neighbour_weight"):
+        if summary.get("blend"):
+            row_bytes += 8 * summary["ratings"] // nodes if side == "user" else _SUCCESSORS_BYTES
+        is_blended = summary.get("blend") and side in summary["graphs"]
+        if is_blended or summary.get(f"{side}_neighbour_weight"):
             row_bytes += (16 * summary["graphs"][side]["kept"] + 5 * summary["ratings"]) // nodes
         if may_hold_whole(runner, nodes, model.size(other_side(side)), row_bytes):
             held.append(side)

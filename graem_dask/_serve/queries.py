@@ -9,7 +9,7 @@ import scipy.sparse as sp
 
 from graem_dask._kernels.jit import Indices, Matrix
 from graem_dask._kernels.lists import SparseProduct
-from graem_dask._scoring.terms import Users
+from graem_dask._scoring.batches import Users
 from graem_dask._serve.predictor import Predictor
 from graem_dask._tables.ids import UNKNOWN, positions_in
 
@@ -21,6 +21,7 @@ class FoldedUsers(NamedTuple):
     ids: pa.Array
     vectors: Matrix  # the factors, and the bias last
     history: sp.csr_array
+    events: sp.csr_array  # as `Users.events`
     neighbours: SparseProduct
     warnings: Sequence[str]
 
@@ -45,7 +46,12 @@ class Queries(NamedTuple):
         ids = folded.ids[asked.start : asked.stop] if folded and isinstance(asked, range) else asked
         users = predictor.user_batch(rows := predictor.users.ids.find(ids))
         if folded:
-            users = _with_folded(users, folded, positions_in(ids, folded.ids))
+            users = _with_folded(users, folded, positions := positions_in(ids, folded.ids))
+            if users.events is not None:
+                chosen = np.where(positions == UNKNOWN, np.arange(len(ids)), len(ids) + positions)
+                users = predictor.with_events(
+                    users, sp.vstack([users.events, folded.events], "csr")[chosen]
+                )
         return Queries(ids, rows, users)
 
 
@@ -64,4 +70,6 @@ def _with_folded(users: Users, folded: FoldedUsers, positions: Indices) -> Users
         sp.vstack([users.neighbours.right, folded.neighbours.right], "csr"),
     )
     (seen := users.seen + (folded.history[positions] * is_folded).tocsr()).eliminate_zeros()
-    return Users(vectors[:, :-1], vectors[:, -1], seen, neighbours)
+    return users._replace(
+        factors=vectors[:, :-1], bias=vectors[:, -1], seen=seen, neighbours=neighbours
+    )

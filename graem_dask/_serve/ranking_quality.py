@@ -1,4 +1,4 @@
-"""Precision, recall, NDCG and coverage at k on a test table, beside a popularity baseline.
+"""Precision, recall, NDCG and coverage at k on a test table, beside the simplest rivals.
 
 The table's users are split into shards by a hash of their ids. Each task reads the whole table, and
 keeps one shard.
@@ -18,6 +18,8 @@ from graem_dask._errors import InputError
 from graem_dask._kernels.jit import IntMatrix, Offsets, Vector
 from graem_dask._kernels.lists import ListQuality, list_quality
 from graem_dask._progress import Reporter
+from graem_dask._scoring.terms import POPULARITY
+from graem_dask._scoring.time_terms import TRENDING
 from graem_dask._serve.catalogue import Catalogue, ItemFilter, start_catalogues
 from graem_dask._serve.objectives import served_objective
 from graem_dask._serve.predictor import Predictor
@@ -42,6 +44,7 @@ class _UserShard(NamedTuple):
     threshold: float | None  # the lowest rating that counts as relevant
     number: int  # of this shard, from 0
     shards: int
+    include_seen: bool  # pairs that the model was trained on are relevant too
 
     def relevant(self, batch: Batch) -> Batch:
         """Return the batch's rows whose user is in this shard, and whose rating reaches the
@@ -58,7 +61,7 @@ class _UserShard(NamedTuple):
 
 
 class _GroundTruth(NamedTuple):
-    """Each user's relevant items, without those that the model was trained on."""
+    """Each user's relevant items."""
 
     users: pa.Array
     known: sp.csr_array  # users by items: the relevant items that the model knows
@@ -101,13 +104,14 @@ def ranking_quality(
     threshold: float | None,
     reporter: Reporter,
     by_user: UserSums | None = None,
+    include_seen: bool = False,
 ) -> dict[str, Any]:
     """Return the precision, recall, NDCG and coverage of the model's top-k lists against a test
-    table, and the same for a popularity baseline.
+    table, and the same for the most popular items and, if the model has times, the trending ones.
 
     An item is relevant if its rating is at least `threshold`. By default that is the table's mean
-    rating; for a ranking model, by default every row is relevant. The users' NDCGs are also added
-    to `by_user`.
+    rating; for a ranking model, by default every row is relevant. Without `include_seen`, rows that
+    the model was trained on are left out, and counted. The users' NDCGs are added to `by_user`.
     """
 
     def summarise(parts: list[Part]) -> list[tuple[int, float, float]]:
@@ -124,25 +128,31 @@ def ranking_quality(
             )
         count = min(runner.threads, 1 + sum(pairs) // _LEAST_SHARE_PAIRS)
         count *= -(-sum(pairs) // (count * _MOST_SHARE_PAIRS))
-        shards = each([_UserShard(table, threshold, number, count) for number in range(count)])
-        items = each(start_catalogues(runner, model, ItemFilter()))
+        shards = each(
+            [_UserShard(table, threshold, number, count, include_seen) for number in range(count)]
+        )
+        items = each(start_catalogues(runner, model, ItemFilter(include_seen=include_seen)))
         tasks = map_blocks(runner, count, _evaluate_shard, shards, items, k)
         results = runner.fetch_counting(tasks, lambda *done: reporter.progress("ranking", *done))
-    of_model, popular = map(_MetricSums.total, zip(*results, strict=True))
+    sums, seen = zip(*results, strict=True)
+    of_model, popular, trending = map(_MetricSums.total, zip(*sums, strict=True))
     if not of_model.users:
         raise InputError(
             f"the model was trained on every relevant pair of {table.source}, and so never "
-            "recommends one; -k needs ratings that it has not seen"
+            "recommends one; -k needs ratings that it has not seen, or --include-seen"
         )
     if by_user:
         by_user.sums += of_model.by_user
-    metrics, baseline = (sums.metrics(model.summary["items"]) for sums in (of_model, popular))
+    size = model.size("item")
     return {
         "k": k,
         "relevant_from": threshold,
+        "include_seen": include_seen,
+        "seen_left_out": sum(seen),
         "users": of_model.users,
-        **metrics,
-        "popularity": baseline,
+        **of_model.metrics(size),
+        "popularity": popular.metrics(size),
+        "trending": trending.metrics(size) if trending.users else None,
     }
 
 
@@ -157,16 +167,16 @@ def _rating_statistics(part: Part, reading: Reading) -> tuple[int, float, float]
     return len(numbers), numbers.sum(dtype=float), numbers.max(initial=-np.inf)
 
 
-def _ground_truth(shard: _UserShard, predictor: Predictor) -> _GroundTruth | None:
-    """Read the relevant items of a shard's users, leaving out pairs that the model was trained on.
-    Return None if no pair is left."""
+def _ground_truth(shard: _UserShard, predictor: Predictor) -> tuple[_GroundTruth | None, int]:
+    """Read the relevant items of a shard's users, or None if there are none. Also return how many
+    rows were left out since the model was trained on their pairs."""
     read = read_whole(shard.table, Reporter(), shard.relevant)  # `evaluate` has given its warnings
     if not len(read.first):
-        return None
+        return None, 0
     rows, columns = predictor.users.ids.find(read.first), predictor.items.ids.find(read.second)
-    is_new = ~predictor.were_rated(rows, columns)
+    is_new = ~predictor.were_rated(rows, columns) | shard.include_seen
     if not is_new.any():
-        return None
+        return None, len(rows)
     users, items = (pc.dictionary_encode(ids.filter(is_new)) for ids in (read.first, read.second))
     pairs = sp.csr_array(
         (np.ones(is_new.sum(), bool), (users.indices.to_numpy(), items.indices.to_numpy()))
@@ -181,21 +191,22 @@ def _ground_truth(shard: _UserShard, predictor: Predictor) -> _GroundTruth | Non
     order = pc.sort_indices(users.dictionary).to_numpy().astype(np.int64)
     weights = np.bincount(users.indices, read.weights[is_new]) / np.bincount(users.indices)
     counts = np.bincount(pairs.row)[order]
-    return _GroundTruth(users.dictionary.take(order), matrix[order], counts, weights[order])
+    truth = _GroundTruth(users.dictionary.take(order), matrix[order], counts, weights[order])
+    return truth, int((~is_new).sum())
 
 
-def _evaluate_shard(shard: _UserShard, items: Catalogue, k: int) -> tuple[_MetricSums, _MetricSums]:
+def _evaluate_shard(shard: _UserShard, items: Catalogue, k: int) -> tuple[list[_MetricSums], int]:
     """Recommend k items to each of a shard's users. Return the summed metrics of the model's lists,
-    and those of the popularity baseline."""
-    if (truth := _ground_truth(shard, items.predictor)) is None:
-        return _MetricSums.total([]), _MetricSums.total([])
-    of_model, popular = [], []
-    for span in batch_ranges(len(truth.users), k):
-        some = _GroundTruth._make(part[span.start : span.stop] for part in truth)
+    of the most popular items and of the trending ones; and how many rows were already seen."""
+    truth, seen = _ground_truth(shard, items.predictor)
+    rivals = [None, POPULARITY] + [TRENDING] * (items.predictor.items.trend is not None)
+    sums: list[list[_MetricSums]] = [[], [], []]
+    for span in batch_ranges(len(truth.users), k) if truth else ():
+        some = _GroundTruth._make(part[span.start : span.stop] for part in truth or ())
         users = Queries.of(items.predictor, some.users).users
-        of_model.append(_score_lists(items.top(users, k).items, some, k))
-        popular.append(_score_lists(items.most_popular(users, k).items, some, k))
-    return _MetricSums.total(of_model), _MetricSums.total(popular)
+        for of_rival, baseline in zip(sums, rivals, strict=False):
+            of_rival.append(_score_lists(items.top(users, k, baseline).items, some, k))
+    return [*map(_MetricSums.total, sums)], seen
 
 
 def _score_lists(columns: IntMatrix, truth: _GroundTruth, k: int) -> _MetricSums:

@@ -13,7 +13,7 @@ from graem_dask._cluster.refs import result_of
 from graem_dask._cluster.runner import Runner
 from graem_dask._errors import InputError
 from graem_dask._progress import Reporter
-from graem_dask._scoring.terms import has_no_factors
+from graem_dask._scoring.batches import has_no_factors
 from graem_dask._serve.catalogue import Catalogue, ItemFilter, start_catalogues
 from graem_dask._serve.crowding import ListConcentration
 from graem_dask._serve.objectives import served_objective
@@ -76,7 +76,7 @@ class Request:
 
     @property
     def item_filter(self) -> ItemFilter:
-        return ItemFilter(self.allow, self.exclude, self.min_ratings)
+        return ItemFilter(self.allow, self.exclude, self.min_ratings, self.include_seen)
 
 
 class _BatchResult(NamedTuple):
@@ -123,7 +123,7 @@ def recommend(
         examples: list[int | str] = []
 
         def batches() -> Iterator[pa.Table]:
-            shared = folded_users, each(catalogues), k, request.include_seen
+            shared = folded_users, each(catalogues), k
             for lists in map_in_waves(runner, blocks, reporter, _recommend_batch, *shared):
                 counts["rows"] += len(lists.table)
                 counts["cold"] += len(lists.unknown)
@@ -133,9 +133,12 @@ def recommend(
 
         sink.write(ranked_schema(_ID_COLUMNS, [user_type, item_type]), batches())
         if examples:
+            cold_start_list = (
+                "trending items" if model.has("item", "trend") else objective.cold_start_list
+            )
             reporter.warn(
                 f"{counts['cold']:,} of the {users:,} users, such as {listed(pa.array(examples))}, "
-                f"are unknown, and get the {objective.cold_start_list}"
+                f"are unknown, and get the {cold_start_list}"
             )
         if request.allow is None:
             concentration.report(model, "item", k, reporter)
@@ -165,17 +168,13 @@ def _fold_in(model: StoredModel, items: Catalogue, request: Request) -> FoldedUs
 
 
 def _recommend_batch(
-    block: range | pa.Array,
-    folded: FoldedUsers | None,
-    items: Catalogue,
-    k: int,
-    include_seen: bool,
+    block: range | pa.Array, folded: FoldedUsers | None, items: Catalogue, k: int
 ) -> _BatchResult:
     """Return the top k items of a batch of users, who are given as ids or as a range of rows, and
     note which of them are cold-start users."""
     predictor = items.predictor
     ids, rows, users = Queries.of(predictor, block, folded)
-    scores, lists = items.top(users, k, include_seen)
+    scores, lists = items.top(users, k)
     is_cold = (rows == UNKNOWN) & (np.diff(users.seen.indptr) == 0)
     if predictor.objective.folds_in_from_edges:
         is_cold &= has_no_factors(users)

@@ -14,6 +14,7 @@ import scipy.sparse as sp
 
 from graem_dask._kernels.jit import Indices, Matrix
 from graem_dask._kernels.sparse import SparseRows
+from graem_dask._scoring.time_terms import HALF_LIVES
 from graem_dask._sides import Side
 from graem_dask._store.arrays import Array, StoredArray
 from graem_dask._store.model import StoredModel
@@ -58,6 +59,7 @@ class SideFactors(NamedTuple):
     factors: Rows
     bias: Rows
     rating_counts: Rows
+    trend: Rows | None  # of items, in a model that has one
     variances: tuple[Rows, Rows, Rows] | None  # of the factors, of the bias, and the noise level
 
     @staticmethod
@@ -80,7 +82,11 @@ class SideFactors(NamedTuple):
             variances = rows("variance/factors"), rows("variance/bias"), rows("variance/noise")
         examples = ids.take(np.arange(min(3, size)))
         counts = rows("rating_counts", np.zeros(1, int))
-        return SideFactors(size, examples, ids, rows("factors"), rows("bias"), counts, variances)
+        no_trend = np.zeros((1, len(HALF_LIVES)), np.float32)
+        trend = rows("trend", no_trend) if model.has(side, "trend") else None
+        return SideFactors(
+            size, examples, ids, rows("factors"), rows("bias"), counts, trend, variances
+        )
 
     @property
     def in_memory(self) -> bool:
@@ -107,7 +113,7 @@ class StoredMatrix:
 
     model: StoredModel
     side: Side
-    name: str  # rated, which is a boolean pattern, or graph
+    name: str  # rated, which is a boolean pattern; graph, events or successors
 
     def __getitem__(self, rows: Indices) -> sp.csr_array:
         """Read these rows, in the order given, with any entries that new nodes have added. UNKNOWN
@@ -119,11 +125,11 @@ class StoredMatrix:
             first, stop = int(starts[group[0]]), int(stops[group[-1]])
             indices = self._array("indices").read(first, stop)
             values: Any = np.ones(len(indices), bool)
-            if self.name == "graph":
+            if self.name != "rated":
                 values = self._array("values").read(first, stop)
             spans = SparseRows(starts[group] - first, stops[group] - first, indices, values)
             parts.append(spans.as_scipy(self._columns))
-        empty_row = sp.csr_array((1, self._columns), dtype="f4" if self.name == "graph" else bool)
+        empty_row = sp.csr_array((1, self._columns), dtype=bool if self.name == "rated" else "f4")
         stacked = sp.vstack([*parts, empty_row], format="csr")
         if (added := self.model.added_entries(self.side, self.name)) is not None:
             stacked += sp.vstack([added[known], empty_row], format="csr")
@@ -135,7 +141,7 @@ class StoredMatrix:
 
     @property
     def _columns(self) -> int:
-        return self.model.size("item" if self.name == "rated" else self.side)
+        return self.model.size(self.side if self.name == "graph" else "item")
 
     def _array(self, part: str) -> StoredArray:
         return self.model.array(self.side, f"{self.name}/{part}")

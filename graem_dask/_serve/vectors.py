@@ -8,6 +8,7 @@ import pyarrow.compute as pc
 
 from graem_dask._kernels.jit import Indices, Matrix
 from graem_dask._progress import Reporter
+from graem_dask._scoring.batches import SparseTerm
 from graem_dask._serve.output import TableOutput
 from graem_dask._serve.predictor import Predictor
 from graem_dask._sides import Side
@@ -24,9 +25,13 @@ def write_vectors(
     predictor = Predictor.load(model, held=())
     nodes = predictor.side(side)
     if predictor.has_sparse_terms:
+        lost = ", ".join(term.name for term in predictor.terms if isinstance(term, SparseTerm))
+        finding, remedy = "a neighbours' term", "--neighbour-weight 0"
+        if predictor.events is not None:
+            finding, remedy = f"the sparse terms {lost}", f"--holdout random and {remedy}"
         reporter.warn(
-            "this model's scores have a neighbours' term, which no vector can carry, so an index "
-            "gives other lists than `graem recommend`; a fit with --neighbour-weight 0 has none"
+            f"this model's scores have {finding}, which no vector can carry, so an index gives "
+            f"other lists than `graem recommend`; a fit with {remedy} has none"
         )
 
     def table(rows: Indices) -> pa.Table:

@@ -100,7 +100,14 @@ class StoredModel:
     @property
     def holdout(self) -> Holdout:
         """The validation split: the ratings that its `before_final` factors were not trained on."""
+        if self.newest is not None:
+            return Holdout("time", self.group.attributes["holdout"]["since"])
         return Holdout("random", stop=self.summary["held_out"]["share"])
+
+    @property
+    def newest(self) -> float | None:
+        """The time of the newest row that it was trained on, if it held out by time."""
+        return self.group.attributes.get("holdout", {}).get("newest")
 
     @property
     def settings(self) -> dict[str, Any]:

@@ -29,6 +29,7 @@ from graem_dask._sides import Side
     help="The least rating of a relevant item. Default: the table's mean; for a ranking "
     "model, every row is relevant.",
 )
+@click.option("--include-seen", is_flag=True, help="Repeats are relevant, and stand in the lists.")
 @click.option(
     "--against",
     metavar="VERSION_OR_MODEL",
@@ -43,6 +44,7 @@ def evaluate(
     ratings: Sequence[str],
     k: int | None,
     relevant: float | None,
+    include_seen: bool,
     against: str | None,
     read: ReadSettings,
     version: str | None,
@@ -66,7 +68,9 @@ def evaluate(
         place, name = (model, against) if is_name(against) else (against, None)
         rival = StoredModel.open(Location.of(place), name)
     with connect(cluster, reporter, optional=True) as runner:
-        return evaluate_and_compare(runner, stored, table, k, relevant, reporter, rival)
+        return evaluate_and_compare(
+            runner, stored, table, k, relevant, reporter, rival, include_seen
+        )
 
 
 @click.command()

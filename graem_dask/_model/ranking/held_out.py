@@ -5,8 +5,9 @@ its candidate items for them, and one task merges the lists. On a huge catalogue
 popular items are candidates.
 """
 
-from dataclasses import asdict, dataclass
-from typing import NamedTuple
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -15,7 +16,7 @@ from graem_dask._cluster.blocks import Piece, each, ranges
 from graem_dask._cluster.exchange import Numbering
 from graem_dask._cluster.refs import Ref, result_of
 from graem_dask._cluster.runner import Runner
-from graem_dask._cluster.sums import fetch_sums
+from graem_dask._cluster.sums import fetch_sum, fetch_sums
 from graem_dask._kernels.jit import NO_MATRIX, Indices, Matrix, Offsets, Vector
 from graem_dask._kernels.lists import SparseProduct, list_quality, select_columns
 from graem_dask._kernels.ordering import distinct
@@ -23,19 +24,18 @@ from graem_dask._kernels.sparse import SparseRows
 from graem_dask._model.data.factors import Factors
 from graem_dask._model.data.problem import BlockNodes, Graphs, Problem
 from graem_dask._model.data.ratings import Counts, RatingsBlock
-from graem_dask._model.ranking.hyperparameters import RankingHyperparameters
 from graem_dask._model.ranking.weights import node_sizes
 from graem_dask._scores import LIST_LENGTH
-from graem_dask._scoring.scorer import Scorer, TopLists
-from graem_dask._scoring.terms import (
-    POPULARITY,
+from graem_dask._scoring.batches import (
+    DenseTerm,
     ItemEdges,
     Items,
     Users,
     neighbour_weights,
     pattern,
-    weighted_terms,
 )
+from graem_dask._scoring.scorer import Scorer, TopLists
+from graem_dask._scoring.terms import weighted_terms
 from graem_dask._sides import SIDES, Side
 
 MOST_SCORES = 2**28  # users times items, in one measurement
@@ -61,6 +61,28 @@ class _PopularityCutoff(NamedTuple):
         return _PopularityCutoff(least, (MOST_CANDIDATES - above[least]) / max(1, histogram[least]))
 
 
+class BlockScoring(NamedTuple):
+    """All that a task needs to score one block's candidate items for the sampled users."""
+
+    users: Users
+    user_factors: Matrix
+    items: Items
+    piece: Piece  # the factors of all the block's items
+    first: int  # the block's first item
+
+    def prepared(self, settings: Mapping[str, Any]) -> tuple[Users, Scorer]:
+        """Return the users with their factors, and a scorer with the weights in `settings`. A
+        neighbour term is left out of the score if the fit does not use that graph."""
+        graphs = {"user_neighbour": self.users.neighbours, "item_neighbour": self.items.edges}
+        terms = [t for t in weighted_terms("ranking", settings) if graphs.get(t.name, True)]
+        items = self.items._replace(factors=_some_rows(self.piece, self.items.rows - self.first))
+        return self.users._replace(factors=self.user_factors), Scorer.of(terms, items)
+
+    def top(self, settings: Mapping[str, Any], k: int, include_seen: bool) -> TopLists:
+        users, scorer = self.prepared(settings)
+        return scorer.top(users, k, None if include_seen else users.seen)
+
+
 @dataclass(frozen=True)
 class HeldOutLists:
     """The sampled users, ground truth and candidate items for the held-out NDCG. None of it depends
@@ -71,50 +93,73 @@ class HeldOutLists:
     users: Ref[Users]
     relevant: Ref[sp.csr_array]  # the ground truth: their held-out events
     candidates: list[Ref[Items]]  # of each block of items
+    is_empty: bool
 
     @staticmethod
-    def of(problem: Problem, graphs: Graphs) -> "HeldOutLists":
+    def of(problem: Problem, graphs: Graphs, most_users: float = np.inf) -> "HeldOutLists":
         """Sample the users and choose the candidate items, within a budget of scores, and start
-        computing them on the workers."""
+        computing them on the workers.
+
+        By time, an item with no earlier event is a candidate only if it has edges. That the others
+        are in the data at all would tell of the held-out events.
+        """
         runner, (users, items) = problem.runner, (problem.sides[side] for side in SIDES)
-        least = 2 if items.bounds[-1] > _SMALL_CATALOGUE else 0
-        user_counts = users.map(_count_eligible, each(users.counts))
+        is_by_time = problem.holdout.by == "time"
+        least = 2 if items.bounds[-1] > _SMALL_CATALOGUE else int(is_by_time)
+        judged = users.map(_judged_events, each(users.counts), is_by_time)
         histograms = items.map(_histogram, each(items.counts))
-        eligible, histogram = fetch_sums(runner, [user_counts, histograms])
-        most_users = MOST_SCORES / np.clip(histogram[least:].sum(), 1, MOST_CANDIDATES)
-        share = min(most_users / max(1, eligible), _ENOUGH_EVENTS / max(1, problem.counts.held_out))
-        sample = users.map(_sampled_rows, each(users.counts), users.nodes, share)
+        (eligible, events), histogram = fetch_sums(
+            runner, [users.map(_tally, each(judged)), histograms]
+        )
+        candidate_count = np.clip(histogram[least:].sum(), 1, MOST_CANDIDATES)
+        most_users = min(most_users, MOST_SCORES / candidate_count)
+        share = min(most_users / max(1, eligible), _ENOUGH_EVENTS / max(1, events))
+        sample = users.map(_sampled_rows, each(judged), users.nodes, share)
         batch = _describe_users(problem, graphs, sample)
         relevant = _describe_events(problem, sample, are_held_out=True)
         cutoff = _PopularityCutoff.of(histogram, least)
-        rows = items.map(_candidate_rows, each(items.counts), items.nodes, cutoff)
+        graph = graphs.get("item") if is_by_time else None
+        rows = items.map(_candidate_rows, each(items.counts), each(graph), items.nodes, cutoff)
         edges = each(_describe_edges(problem, "item", graphs, rows))
         candidates = items.map(_items, each(rows), each(items.bounds), each(items.counts), edges)
         runner.start([*sample, batch, relevant, *candidates])
-        return HeldOutLists(problem, sample, batch, relevant, candidates)
+        return HeldOutLists(problem, sample, batch, relevant, candidates, not eligible)
 
-    def describe_ndcg(self, factors: Factors, hyper: RankingHyperparameters) -> list[Ref[Vector]]:
-        """Return a task that ranks the candidate items for the sampled users, and gives each user's
-        term of the mean NDCG. The list is empty if nothing is held out."""
+    def scoring(self, factors: Factors, keep: bool = False) -> BlockScoring:
+        """Return an argument for a task on each block of items. With `keep`, it can serve many."""
         users, items = (self.problem.sides[side] for side in SIDES)
         parts = result_of(users.map(_some_rows, each(factors.pieces["user"]), each(self.sample)))
-        vectors = result_of(self.problem.runner.task(np.concatenate, parts, home=0))
+        vectors = self.problem.runner.task(np.concatenate, parts, home=0)
+        if keep:
+            self.problem.runner.start([vectors, *factors.pieces["item"]])
         block = each(self.candidates), each(factors.pieces["item"]), each(items.bounds)
-        lists = items.map(_top_items, result_of(self.users), vectors, *block, hyper)
+        return BlockScoring(result_of(self.users), result_of(vectors), *block)
+
+    def describe_ndcg(self, factors: Factors, settings: Mapping[str, Any]) -> list[Ref[Vector]]:
+        """Return a task that ranks the candidate items for the sampled users, with the weights in
+        `settings`, and gives each user's term of the mean NDCG. With no such user, no task."""
+        scoring, items = self.scoring(factors), self.problem.sides["item"]
+        lists = items.map(BlockScoring.top, scoring, settings, LIST_LENGTH, False)
         return self._describe_list_ndcg(lists)
 
-    def describe_popularity(self) -> list[Ref[float]]:
-        """Return a task for the mean NDCG of the baseline that recommends the most popular
-        items."""
+    def describe_baseline(self, term: DenseTerm) -> list[Ref[float]]:
+        """Return a task for the mean NDCG of lists by one term that needs no factors."""
         items, users = self.problem.sides["item"], result_of(self.users)
-        lists = items.map(_most_popular, users, each(self.candidates))
+        lists = items.map(_top_by, term, users, each(self.candidates))
         return summed(self.problem.runner, self._describe_list_ndcg(lists))
 
     def _describe_list_ndcg(self, lists: list[Ref[TopLists]]) -> list[Ref[Vector]]:
         """Return a task that merges the item blocks' top-k lists and scores them against the ground
         truth, or no task if nothing is held out."""
         ndcg = self.problem.runner.task(_ndcg, result_of(lists), result_of(self.relevant), home=0)
-        return [ndcg] if self.problem.counts.held_out else []
+        return [] if self.is_empty else [ndcg]
+
+
+def count_judged(problem: Problem) -> int:
+    """Return how many held-out events a holdout by time can judge lists on."""
+    users = problem.sides["user"]
+    judged = users.map(_judged_events, each(users.counts), True)
+    return fetch_sum(problem.runner, users.map(_tally, each(judged)))[1]
 
 
 def summed(runner: Runner, shares: list[Ref[Vector]]) -> list[Ref[float]]:
@@ -163,9 +208,14 @@ def _describe_edges(
     return blocks.map(_edges, *block, sizes, blocks.bounds[-1])
 
 
-def _count_eligible(counts: Counts) -> int:
-    """Count a block's users who have held-out events."""
-    return int(np.count_nonzero(counts.held_out))
+def _judged_events(counts: Counts, is_by_time: bool) -> Indices:
+    """Return each user's number of held-out events. By time, only returning users' count."""
+    return counts.held_out * (counts.training > 0) if is_by_time else counts.held_out
+
+
+def _tally(judged: Indices) -> tuple[int, int]:
+    """Count a block's users who have events to judge, and those events."""
+    return int(np.count_nonzero(judged)), int(judged.sum())
 
 
 def _histogram(counts: Counts) -> Offsets:
@@ -173,15 +223,19 @@ def _histogram(counts: Counts) -> Offsets:
     return np.bincount(counts.training.clip(max=_VERY_POPULAR), minlength=_VERY_POPULAR + 1)
 
 
-def _sampled_rows(counts: Counts, nodes: BlockNodes, share: float) -> Offsets:
+def _sampled_rows(judged: Indices, nodes: BlockNodes, share: float) -> Offsets:
     """Return the rows of about `share` of a block's users who have held-out events."""
-    return np.flatnonzero((counts.held_out > 0) & nodes.in_sample(share))
+    return np.flatnonzero((judged > 0) & nodes.in_sample(share))
 
 
-def _candidate_rows(counts: Counts, nodes: BlockNodes, cutoff: _PopularityCutoff) -> Offsets:
+def _candidate_rows(
+    counts: Counts, graph: SparseRows | None, nodes: BlockNodes, cutoff: _PopularityCutoff
+) -> Offsets:
     """Return the rows of a block's candidate items. If none passes the cutoff, its most popular
-    item is returned, so that no block is empty."""
+    item is returned, so that no block is empty. Edges in `graph` count as one event."""
     events, is_sampled = counts.training.clip(max=_VERY_POPULAR), nodes.in_sample(cutoff.share)
+    if graph:
+        events = np.maximum(events, graph.lengths > 0)
     is_candidate = (events > cutoff.least) | ((events == cutoff.least) & is_sampled)
     return np.flatnonzero(is_candidate) if is_candidate.any() else np.array([events.argmax()])
 
@@ -247,25 +301,9 @@ def _some_rows(piece: Piece, rows: Offsets | Indices) -> Matrix:
     return piece.rows if len(rows) == len(piece.rows) else piece.rows[rows]
 
 
-def _top_items(
-    users: Users,
-    user_factors: Matrix,
-    items: Items,
-    piece: Piece,
-    first: int,
-    hyper: RankingHyperparameters,
-) -> TopLists:
-    """Return each sampled user's top-k unseen items among one block's candidates. A neighbour term
-    is left out of the score if the fit does not use that graph."""
-    graphs = {"user_neighbour": users.neighbours, "item_neighbour": items.edges}
-    terms = [t for t in weighted_terms("ranking", asdict(hyper)) if graphs.get(t.name, True)]
-    scorer = Scorer.of(terms, items._replace(factors=_some_rows(piece, items.rows - first)))
-    return scorer.top(users._replace(factors=user_factors), LIST_LENGTH, users.seen)
-
-
-def _most_popular(users: Users, items: Items) -> TopLists:
-    """Return each sampled user's most popular unseen items among one block's candidates."""
-    return Scorer.of([POPULARITY], items).top(users, LIST_LENGTH, users.seen)
+def _top_by(term: DenseTerm, users: Users, items: Items) -> TopLists:
+    """Return each sampled user's best unseen items by one term, among one block's candidates."""
+    return Scorer.of([term], items).top(users, LIST_LENGTH, users.seen)
 
 
 def _ndcg(parts: list[TopLists], relevant: sp.csr_array) -> Vector:

@@ -7,7 +7,7 @@ user x, the second sum is `p_u x^T G x`, with G the Gramian of the items' factor
 Both sides are rotated to G's eigenvectors before each half-step, which makes G diagonal.
 """
 
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from operator import getitem
 from typing import NamedTuple
 
@@ -61,7 +61,7 @@ class AllPairsLoss(Loss):
 
     def describe_by_user(self, factors: Factors) -> list[Ref[Vector]]:
         """Return a task for each sampled user's term of that mean; none if nothing is held out."""
-        return self.lists.describe_ndcg(factors, self.hyper) if self.lists else []
+        return self.lists.describe_ndcg(factors, asdict(self.hyper)) if self.lists else []
 
     def score(self, total: float | None) -> Score | None:
         return None if total is None else Score(NDCG, total)

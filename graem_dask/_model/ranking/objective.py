@@ -26,6 +26,7 @@ from graem_dask._model.system.half_step import System
 from graem_dask._model.system.matrix_free_solver import MatrixFreeSolver
 from graem_dask._model.system.prior import Hyperparameters, Prior, normalised_graph
 from graem_dask._scores import NDCG
+from graem_dask._scoring.terms import POPULARITY
 from graem_dask._sides import SIDES, Side
 
 T = TypeVar("T")
@@ -66,7 +67,7 @@ class RankingObjective(Objective):
 
     def baselines(self) -> Scores:
         """Return the held-out NDCG of recommending the most popular items."""
-        shares = self.problem.runner.fetch(self._lists({}).describe_popularity())
+        shares = self.problem.runner.fetch(self._lists({}).describe_baseline(POPULARITY))
         return {"popularity": NDCG.score(sum(shares) if shares else None)}
 
     def with_unknown_rows(

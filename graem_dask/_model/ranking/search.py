@@ -49,17 +49,21 @@ class RankingSearch:
     def without_graph(self, factors: Factors, graphs_follow: bool) -> tuple[Fitted, Fitted | None]:
         """Tune the two exponents, the unseen weight and the ridge, with no graph. Return a start at
         the full rank, and the best trial, which is None if no search was needed."""
+        # By time, the blend has popularity as a term. Factors that were tuned to stand in for it
+        # would add less, so the exponent keeps its default.
+        popularity = {} if self.problem.holdout.by == "time" else {"popularity_exponent": 0.125}
         if not self._is_needed(graphs_follow):
-            popularity = {} if self._is_all_given(graphs_follow) else {"popularity_exponent": 0.125}
+            popularity = {} if self._is_all_given(graphs_follow) else popularity
             return Fitted(factors, self._initial_hyper(**popularity), None), None
         with self.trainer.reporter.phase("search"):
             search = self._searcher({})
             start = search.objective.initial()
-            system = search.objective.system(self._initial_hyper(popularity_exponent=0.125), {})
+            system = search.objective.system(self._initial_hyper(**popularity), {})
             best = self.trainer.run_sweeps(start, system, "search", search.objective.converged)
             if least_number(self.problem.dataset) is not None:
                 best = search.tune(best, "confidence_exponent", _CONFIDENCE_EXPONENTS)
-            best = search.tune(best, "popularity_exponent", _POPULARITY_EXPONENTS)
+            if popularity:
+                best = search.tune(best, "popularity_exponent", _POPULARITY_EXPONENTS)
             best = search.tune_unseen_and_ridge(best)
         if best.factors.problem.rank == self.problem.rank:
             return best, best

@@ -1,6 +1,7 @@
 """Folds users in from their histories and edges, with the solver that suits the model."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -9,8 +10,8 @@ import scipy.sparse as sp
 from graem_dask._errors import InputError
 from graem_dask._kernels.jit import Matrix
 from graem_dask._progress import Reporter
-from graem_dask._scoring.terms import pattern
-from graem_dask._serve.folding.history import history_graph, history_ratings, unknown_ends
+from graem_dask._scoring.batches import pattern
+from graem_dask._serve.folding.history import history_graph, read_history, unknown_ends
 from graem_dask._serve.folding.posterior import posterior_means
 from graem_dask._serve.folding.ranking import folded_neighbours, gramian_eigen, solve_ranking
 from graem_dask._serve.folding.relaxation import FoldIn, solve_ratings
@@ -31,12 +32,14 @@ def fold_in(
     """Solve for the vectors of the users in `history`, with the model held fixed. A ranking model
     also folds in the unknown users in `edges`, who need no history."""
     reporter, ids = Reporter(), predictor.users.examples[:0]
-    ratings = sp.csr_array((0, predictor.items.size))
+    ratings, events = (sp.csr_array((0, predictor.items.size), dtype="f4") for _ in range(2))
+    weights = None
     if history:
-        ids, ratings = history_ratings(history, predictor, reporter)
+        ids, ratings, weights, events = read_history(history, model, predictor, reporter)
     if edges and predictor.objective.folds_in_from_edges:
         ids = joined([ids, unknown_ends(edges, predictor, ids)])
         ratings.resize(len(ids), ratings.shape[1])
+        events.resize(len(ids), events.shape[1])
     if not len(ids):
         raise InputError(
             "the model knows every user of --user-graph; to fold one in, give --history"
@@ -44,9 +47,9 @@ def fold_in(
     rows = predictor.users.ids.find(ids)
     graph = history_graph(model, predictor, ids, rows, edges, reporter)
     graph = weighted_by_trust(model, predictor, rows, ratings, graph)
-    folding = FoldIn.of(model, predictor, ratings, graph)
+    folding = replace(FoldIn.of(model, predictor, ratings, graph), weights=weights)
     vectors, neighbours = solve(folding), folded_neighbours(folding)
-    return FoldedUsers(ids, vectors, pattern(ratings), neighbours, reporter.warnings)
+    return FoldedUsers(ids, vectors, pattern(ratings), events, neighbours, reporter.warnings)
 
 
 def solver_for(model: StoredModel, predictor: Predictor, side: Side) -> Solver:

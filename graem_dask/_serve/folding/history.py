@@ -1,5 +1,7 @@
 """The ratings and the edges of users to fold in, as matrices over the model's nodes."""
 
+from typing import NamedTuple
+
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -8,8 +10,10 @@ import scipy.sparse as sp
 from graem_dask._errors import InputError
 from graem_dask._ingest.records import Records, make_records
 from graem_dask._ingest.repeats import RepeatRule, without_repeats
-from graem_dask._kernels.jit import Indices
+from graem_dask._ingest.time_decay import TimeDecay
+from graem_dask._kernels.jit import Indices, Vector
 from graem_dask._progress import Reporter
+from graem_dask._scoring.time_terms import latest_events
 from graem_dask._serve.objectives import served_objective
 from graem_dask._serve.predictor import Predictor
 from graem_dask._serve.sides import SideFactors
@@ -21,13 +25,22 @@ from graem_dask._tables.kinds import EVENTS
 from graem_dask._tables.messages import listed
 from graem_dask._tables.reader import Table
 from graem_dask._tables.whole import read_whole
+from graem_dask._timeline import Seconds, Timeline
 
 
-def history_ratings(
-    history: Table, predictor: Predictor, reporter: Reporter
-) -> tuple[pa.Array, sp.csr_array]:
-    """Read a history table. Return its distinct user ids, and their ratings as a CSR matrix with a
-    column for each of the model's items.
+class History(NamedTuple):
+    """The rows of a history table, as matrices with a column for each of the model's items."""
+
+    users: pa.Array
+    ratings: sp.csr_array
+    weights: Vector | None  # of the ratings, under time decay
+    events: sp.csr_array  # as `Users.events`
+
+
+def read_history(
+    history: Table, model: StoredModel, predictor: Predictor, reporter: Reporter
+) -> History:
+    """Read a history table, and treat its times as the fit treated its own.
 
     Unknown items are left out with a warning, or raise an InputError if all are unknown. Repeated
     events add up; of repeated ratings, the latest counts.
@@ -46,12 +59,45 @@ def history_ratings(
         if len(unknown) == len(items):
             raise InputError(finding)
         reporter.warn(finding)
+    times = read.times if "time" in history.columns else np.full(len(items), np.nan)
+    weights = _decayed_weights(times, history, model, reporter)
     records = make_records(
-        row=users.indices.to_numpy(), column=items, value=read.numbers, time=read.times
+        row=users.indices.to_numpy(), column=items, value=read.numbers, weight=weights, time=times
     )
-    shape = len(users.dictionary), predictor.items.size
+    records, shape = records[items != UNKNOWN], (len(users.dictionary), predictor.items.size)
     rule: RepeatRule = "sum" if history.reading.kind == EVENTS else "latest"
-    return users.dictionary, as_matrix(records[items != UNKNOWN], rule, shape)
+    weights = None if weights is None else as_matrix(records, rule, shape, "weight").data
+    events = _events(records, model, shape)
+    return History(users.dictionary, as_matrix(records, rule, shape), weights, events)
+
+
+def _decayed_weights(
+    times: Seconds, history: Table, model: StoredModel, reporter: Reporter
+) -> Vector | None:
+    """Return each row's weight under the model's half-life, if any. An undated row is new."""
+    half_life = model.group.attributes.get("arguments", {}).get("half_life")
+    if not (half_life and np.isfinite(times).any()):
+        return None
+    if (decay := model.group.attributes.get("decay")) is None:
+        reporter.warn(
+            f"{history.source} is not aged by the half-life, since an earlier release "
+            "fitted the model"
+        )
+        return None
+    times = np.where(np.isfinite(times), times, np.inf)
+    factors = TimeDecay(decay["newest"], half_life).factors(times)
+    return (factors / decay["mean_weight"]).astype(np.float32)
+
+
+def _events(records: Records, model: StoredModel, shape: tuple[int, int]) -> sp.csr_array:
+    """Return each user's latest events with their ages, in the order of time and else of the file.
+    Where a time is missing, the event counts as the newest."""
+    times = np.where(np.isfinite(records["time"]), records["time"], np.inf)
+    order, ages = np.lexsort((times, records["row"])), np.zeros(len(times), np.float32)
+    if "timeline" in model.group:
+        ages = Timeline(model.group.array("timeline").read()).ages(times[order])
+    indptr = records["row"][order].searchsorted(np.arange(shape[0] + 1))
+    return latest_events(indptr, records["column"][order], ages).as_scipy(shape[1])
 
 
 def unknown_ends(edges: Table, predictor: Predictor, others: pa.Array) -> pa.Array:
@@ -63,11 +109,13 @@ def unknown_ends(edges: Table, predictor: Predictor, others: pa.Array) -> pa.Arr
     )
 
 
-def as_matrix(records: Records, rule: RepeatRule, shape: tuple[int, int]) -> sp.csr_array:
+def as_matrix(
+    records: Records, rule: RepeatRule, shape: tuple[int, int], field: str = "value"
+) -> sp.csr_array:
     """Build a CSR matrix from (row, column, value) records, merging repeated cells by `rule`."""
     records, _ = without_repeats(records[np.lexsort((records["column"], records["row"]))], rule)
     indptr = np.searchsorted(records["row"], np.arange(shape[0] + 1))
-    return sp.csr_array((records["value"].astype(float), records["column"], indptr), shape)
+    return sp.csr_array((records[field].astype(float), records["column"], indptr), shape)
 
 
 def node_numbers(ids: pa.Array, side: SideFactors, folded_ids: pa.Array) -> Indices:

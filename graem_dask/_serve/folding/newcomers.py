@@ -16,6 +16,7 @@ from graem_dask._ingest.repeats import RepeatRule
 from graem_dask._kernels.jit import Matrix
 from graem_dask._kernels.lists import select_columns
 from graem_dask._progress import Reporter
+from graem_dask._scoring.time_terms import HALF_LIVES
 from graem_dask._serve.folding.fold_in import solve
 from graem_dask._serve.folding.history import as_matrix, folded_adjacency, node_numbers, uses_graph
 from graem_dask._serve.folding.relaxation import FoldIn
@@ -198,7 +199,10 @@ def _stored_rows(
     for name in ("rated_term/factors", "rated_term/bias"):
         if model.has(side, name):
             rows[name] = np.zeros_like(rows[name.removeprefix("rated_term/")])
-    for name in ("rated/indptr", "graph/indptr"):  # the stored matrices have no entry for them
+    if model.has(side, "trend"):
+        rows["trend"] = np.zeros((len(vectors), len(HALF_LIVES)), np.float32)
+    for matrix in ("rated", "graph", "events", "successors"):  # these have no entry for them
+        name = f"{matrix}/indptr"
         if model.has(side, name):
             rows[name] = model.array(side, name).take(np.full(len(vectors), model.size(side)))
     return {f"{side}/{name}": values for name, values in rows.items()}

@@ -21,7 +21,7 @@ from graem_dask._model.bayes.chain import LEVEL_SHAPES
 from graem_dask._model.system.cholesky_solver import relax
 from graem_dask._model.system.loss import BlockLoss
 from graem_dask._model.system.prior import BlockPrior
-from graem_dask._scoring.terms import pattern
+from graem_dask._scoring.batches import pattern
 from graem_dask._serve.folding.relaxation import FoldIn, as_table, jacobi_solve
 from graem_dask._sides import other_side
 from graem_dask._store.arrays import Array

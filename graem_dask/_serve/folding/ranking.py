@@ -14,7 +14,7 @@ from graem_dask._model.ranking.weights import Events, Means, mean_total, row_sum
 from graem_dask._model.system.loss import AllPairs, BlockLoss
 from graem_dask._model.system.matrix_free_solver import MatrixFreeSolver
 from graem_dask._model.system.prior import BlockPrior
-from graem_dask._scoring.terms import neighbour_weights, pattern
+from graem_dask._scoring.batches import neighbour_weights, pattern
 from graem_dask._serve.folding.relaxation import FoldIn, as_table, jacobi_solve
 from graem_dask._serve.predictor import Predictor
 from graem_dask._sides import Side, other_side

@@ -10,7 +10,7 @@ import scipy.sparse as sp
 
 from graem_dask._cluster.blocks import Piece
 from graem_dask._cluster.exchange import stack
-from graem_dask._kernels.jit import Indices, Matrix
+from graem_dask._kernels.jit import Indices, Matrix, Vector
 from graem_dask._kernels.lanes import padded
 from graem_dask._kernels.lists import select_columns
 from graem_dask._kernels.sparse import as_rows, multiply
@@ -37,6 +37,7 @@ class FoldIn:
     graph: sp.csr_array  # its columns are the folded nodes, and then `neighbours`
     neighbours: Indices  # the model's rows of the known nodes that folded ones are joined to
     side: Side = "user"
+    weights: Vector | None = None  # of the ratings
 
     @staticmethod
     def of(
@@ -83,6 +84,8 @@ class FoldIn:
         """Return the ratings' sparsity pattern as a solver's block, with these targets and optional
         weights as its values. Its column indices are positions in `rated`."""
         _, stops, indices, _ = as_rows(select_columns(self.ratings, self.rated))
+        if self.weights is not None:
+            weights = self.weights if weights is None else weights * self.weights
         weights = None if weights is None else weights.astype(np.float32)
         indptr = np.append(0, stops)
         return RatingsBlock(indptr, stops, indices, targets.astype(np.float32), weights)
