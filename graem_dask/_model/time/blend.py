@@ -1,0 +1,239 @@
+"""Learns the weights of a score's terms on the latest events, and leaves out the useless ones.
+
+Each of a few simple scores proposes candidate items for a sample of users, and a softmax over those
+gives weights. The blend then proposes its own best items, and the weights are fitted again.
+"""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from graem_dask._cluster.blocks import each
+from graem_dask._cluster.refs import Ref, result_of
+from graem_dask._kernels.jit import IntMatrix, Matrix, Offsets
+from graem_dask._model.data.factors import Factors
+from graem_dask._model.data.problem import Problem
+from graem_dask._model.ranking.held_out import BlockScoring, HeldOutLists
+from graem_dask._model.time.softmax import Doubles, Examples, Gaussian, fit_softmax
+from graem_dask._scoring.scorer import TopLists
+from graem_dask._scoring.terms import weights_as_settings
+from graem_dask._scoring.time_terms import TIME_TERMS
+from graem_dask._sides import Side
+from graem_dask._store.dataset import StoredEvents
+from graem_dask._summary import BlendSummary
+
+Groups = dict[str, list[str]]  # names of terms, which are kept or left out together
+
+# The terms that propose candidates, each with the trend to break its ties.
+_PROPOSERS = (
+    "factors",
+    "trend_fast",
+    "trend_medium",
+    "after_latest",
+    "after_all",
+    "like_latest",
+    "user_neighbour",
+    "own_by_age",
+)
+_PROPOSED, _PROPOSED_BY_BLEND = 50, 100
+_MEMORY = 0.7  # the share of what earlier nights knew of the weights that counts tonight
+_LEAST_WALD = 3  # for each term of a group, and once more, for the group to be kept
+_LEAST_REPEATS = 0.02  # of the held-out pairs, for lists with seen items to get their own weights
+
+
+class Learnt(NamedTuple):
+    """The weights for one kind of list."""
+
+    terms: list[str]
+    belief: Gaussian  # about all of them, for the next night
+    weights: Doubles  # 0 for those that are left out
+
+    def by_name(self) -> dict[str, float]:
+        return dict(zip(self.terms, self.weights.tolist(), strict=True))
+
+
+@dataclass(frozen=True)
+class Blend:
+    for_new: Learnt  # for lists of items that the user has not had
+    with_seen: Learnt | None
+    adds: dict[str, float | None]  # to the NDCG, by group; None for one that is left out
+
+    @property
+    def weights(self) -> dict[str, float]:
+        return self.for_new.by_name()
+
+    def uses(self, group: str) -> bool:
+        """Whether either kind of list has this group of TIME_TERMS."""
+        kinds = filter(None, (self.for_new, self.with_seen))
+        return any(kind.by_name().get(term.name) for kind in kinds for term in TIME_TERMS[group])
+
+    def summary(self) -> BlendSummary:
+        with_seen = self.with_seen.by_name() if self.with_seen else None
+        return {"weights": self.weights, "weights_with_seen": with_seen, "adds": self.adds}
+
+    def stored(self) -> list[Any]:
+        """Return all that a warm start needs, as JSON."""
+        kinds = filter(None, (self.for_new, self.with_seen))
+        return [
+            [kind.terms, *(part.tolist() for part in (*kind.belief, kind.weights))]
+            for kind in kinds
+        ]
+
+    @staticmethod
+    def of_stored(stored: list[Any] | None) -> "Blend | None":
+        kinds = [
+            Learnt(terms, Gaussian(np.array(mean), np.array(precision)), np.array(weights))
+            for terms, mean, precision, weights in stored or ()
+        ]
+        return Blend(kinds[0], kinds[1] if kinds[1:] else None, {}) if kinds else None
+
+
+def learn_blend(
+    lists: HeldOutLists, factors: Factors, graphs: list[Side], earlier: Blend | None
+) -> Blend:
+    """Learn weights for lists of new items, and if users repeat items, for lists with those too."""
+    problem, groups = lists.problem, _groups(lists.problem, graphs)
+    users, runner = problem.sides["user"], problem.runner
+    for_new, with_seen = (earlier.for_new, earlier.with_seen) if earlier else (None, None)
+    for_new, adds = _learn(lists, factors, lists.relevant, groups, for_new)
+    stored = problem.dataset.events("user"), problem.holdout.start, problem.dataset.nodes("item")
+    parts = users.map(_late_events, users.nodes.span, each(lists.sample), *stored)
+    relevant = runner.task(sp.vstack, result_of(parts), "csr", home=0)
+    repeats = runner.task(_share_of_repeats, result_of(relevant), result_of(lists.relevant), home=0)
+    if runner.fetch_one(repeats, keep=[relevant]) >= _LEAST_REPEATS or with_seen:
+        groups["own_items"] = [term.name for term in TIME_TERMS["own_items"]]
+        with_seen, with_seen_adds = _learn(lists, factors, relevant, groups, with_seen)
+        adds["own_items"] = with_seen_adds["own_items"]
+    return Blend(for_new, with_seen, adds)
+
+
+def _groups(problem: Problem, graphs: list[Side]) -> Groups:
+    """Return the terms for lists of new items. `--neighbour-weight 0` bars the graphs' terms."""
+    names = {group: [term.name for term in terms] for group, terms in TIME_TERMS.items()}
+    groups = {"factors": ["factors"], "trend": names["trend"], "successors": names["successors"]}
+    if problem.settings.neighbour_weight != 0:
+        if "user" in graphs:
+            groups["user_neighbours"] = ["user_neighbour"]
+        if "item" in graphs:
+            groups["similar_items"] = ["item_neighbour", *names["similar_items"]]
+    return groups
+
+
+def _learn(
+    lists: HeldOutLists,
+    factors: Factors,
+    relevant: Ref[sp.csr_array],
+    groups: Groups,
+    earlier: Learnt | None,
+) -> tuple[Learnt, dict[str, float | None]]:
+    """Return the weights for one kind of list, and what each group adds to its NDCG."""
+    runner, items = lists.problem.runner, lists.problem.sides["item"]
+    terms = [term for group in groups.values() for term in group]
+    include_seen = "own_items" in groups
+    scoring = lists.scoring(factors, keep=True)
+    prior = None
+    if earlier and earlier.terms == terms:
+        prior = Gaussian(earlier.belief.mean, _MEMORY * earlier.belief.precision)
+
+    def proposals(weights: dict[str, float], k: int) -> Ref[TopLists]:
+        settings = weights_as_settings({"factors": 0} | weights)
+        parts = items.map(BlockScoring.top, scoring, settings, k, include_seen)
+        return runner.task(TopLists.merged, result_of(parts), k, home=0)
+
+    def examples(proposed: list[Ref[TopLists]]) -> Examples:
+        candidates = result_of(runner.task(_union, result_of(proposed), home=0))
+        values = result_of(items.map(_term_values, scoring, candidates, terms))
+        return result_of(runner.task(_examples, candidates, values, result_of(relevant), home=0))
+
+    proposed = [
+        proposals({"trend_slow": 1e-4, term: 1}, _PROPOSED) for term in _PROPOSERS if term in terms
+    ]
+    first = runner.fetch_one(runner.task(fit_softmax, examples(proposed), prior, home=0), proposed)
+    proposed.append(
+        proposals(dict(zip(terms, first.mean.tolist(), strict=True)), _PROPOSED_BY_BLEND)
+    )
+    members = [np.isin(terms, group) for group in groups.values()]
+    belief, weights, adds = runner.fetch_one(
+        runner.task(_fit_and_select, examples(proposed), prior, members, home=0)
+    )
+    by_group = {
+        g: float(add) if weights[m].any() else None
+        for g, m, add in zip(groups, members, adds, strict=True)
+    }
+    return Learnt(terms, belief, weights), by_group
+
+
+def _fit_and_select(
+    examples: Examples, prior: Gaussian | None, groups: list[Any]
+) -> tuple[Gaussian, Doubles, Doubles]:
+    """Fit the weights, and leave out each group whose weights could be chance, the weakest first.
+    `groups` are masks of the terms; the first, the factors, always stays.
+
+    Returns the belief about all weights, the weights to use, and the NDCG that each group adds.
+    """
+    belief = fit_softmax(examples, prior)
+    left_out, kept = np.zeros(len(belief.mean), bool), groups[1:]
+    while kept:
+        so_far = belief.without(left_out)[1]
+        walds = [
+            (belief.without(left_out | group)[1] - so_far) / (1 + group.sum()) for group in kept
+        ]
+        if min(walds) >= _LEAST_WALD:
+            break
+        left_out |= kept.pop(int(np.argmin(walds)))
+    weights = belief.without(left_out)[0]
+    others = [examples.ndcg(belief.without(left_out | group)[0]) for group in groups]
+    return belief, weights, examples.ndcg(weights) - np.array(others)
+
+
+def _late_events(
+    span: range, sample: Offsets, events: StoredEvents, since: float, items: int
+) -> sp.csr_array:
+    """Return the items that a block's sampled users had from `since` on, repeats among them."""
+    users, columns, times = events.read(span)
+    is_late = times >= since
+    entries = np.ones(is_late.sum(), bool), (users[is_late], columns[is_late])
+    return sp.csr_array(entries, (len(span), items))[sample]
+
+
+def _share_of_repeats(all_late: sp.csr_array, new: sp.csr_array) -> float:
+    return 1 - int(new.nnz) / max(1, int(all_late.nnz))
+
+
+def _union(proposed: list[TopLists]) -> IntMatrix:
+    """Return each user's distinct proposed items, padded at the end with -1."""
+    items = np.sort(np.hstack([lists.items for lists in proposed]))
+    items[:, 1:][items[:, 1:] == items[:, :-1]] = -1
+    items = -np.sort(-items)
+    return items[:, : max(1, (items >= 0).sum(axis=1).max())]
+
+
+def _term_values(
+    scoring: BlockScoring, candidates: IntMatrix, terms: list[str]
+) -> tuple[Offsets, Matrix]:
+    """Return where the candidates that are in one block of items lie in the flattened matrix of
+    candidates, and each term's unweighted value for them."""
+    users, scorer = scoring.prepared(weights_as_settings(dict.fromkeys(terms, 1)))
+    rows = scorer.items.rows
+    places = np.flatnonzero((candidates >= rows[0]) & (candidates <= rows[-1]))
+    values = scorer.values(
+        users, places // candidates.shape[1], rows.searchsorted(candidates.flat[places])
+    )
+    return places, np.stack([values[term] for term in terms], axis=1, dtype=np.float32)
+
+
+def _examples(
+    candidates: IntMatrix, parts: list[tuple[Offsets, Matrix]], relevant: sp.csr_array
+) -> Examples:
+    """Put the blocks' values of the terms together with the ground truth."""
+    values = np.zeros((candidates.size, parts[0][1].shape[1]), np.float32)
+    for places, of_block in parts:
+        values[places] = of_block
+    users, is_candidate = np.arange(candidates.size) // candidates.shape[1], candidates >= 0
+    is_relevant = relevant[users, candidates.clip(0).ravel()] != 0
+    is_hit = is_relevant.reshape(candidates.shape) & is_candidate
+    return Examples(
+        values.reshape(*candidates.shape, -1), is_candidate, is_hit, np.diff(relevant.indptr)
+    )
