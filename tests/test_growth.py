@@ -20,7 +20,7 @@ from graem_dask._serve.recommend import Request, recommend
 from graem_dask._store import arrays
 from graem_dask._store.location import Location
 from graem_dask._tables.formats import lines
-from tests.support import fit_files, ingest, planted, planted_clicks, several_workers
+from tests.support import fit_files, ingest, planted, planted_clicks, planted_log, several_workers
 from tests.test_exchange import FITS, force
 
 BRIEF = {"sweeps": 1}
@@ -30,6 +30,7 @@ CASES = {
     "big and whole": (None, FITS["sign by cholesky"]),
     "matrix-free": ("users stay", FITS["matrix-free"] | {"weight_column": None}),
     "ranking": ("users stay", FITS["ranking"] | {"weight_column": None}),
+    "by time": ("users stay", FITS["ranking"] | {"weight_column": None}),
     "sampler": ("halos", FITS["sampler"]),
 }
 
@@ -88,7 +89,8 @@ def growth(before, after):
 @pytest.mark.parametrize("case", CASES)
 def test_each_phase_grows_in_step_with_the_workers(tmp_path, monkeypatch, case):
     (ways, settings), counts, found = CASES[case], Counts(monkeypatch), []
-    data = planted_clicks(300, 200, 3000) if case == "ranking" else planted(300, 200, 3000)
+    generate = {"ranking": planted_clicks, "by time": planted_log}.get(case, planted)
+    data = generate(300, 200, 3000)
     files, settings = data.write(tmp_path), settings | BRIEF
     force(monkeypatch, ways, is_matrix_free=case == "matrix-free")
     monkeypatch.setattr(survey, "_WHOLE_SHARE", 0)

@@ -90,6 +90,11 @@ class GRAEM(FittedModel, RegressorMixin, BaseEstimator):  # type: ignore[misc]
         A column of `X` that says how much each row counts.
     half_life : float
         Time decay: the days in which a row's weight halves, counted back from the newest row.
+    window : float
+        Use only the rows of this many days, counted back from the newest row.
+    holdout : "time" or "random"
+        Which rows judge the fit: the latest, or pairs at random. By default "time" under ranking,
+        if the events have usable times. With "random", the score has no term that needs times.
     missing : value or list
         Codes, such as 99, that stand for no rating.
     seed : int
@@ -162,6 +167,8 @@ class GRAEM(FittedModel, RegressorMixin, BaseEstimator):  # type: ignore[misc]
         duplicates: str | None = None,
         weight_column: str | None = None,
         half_life: float | None = None,
+        window: float | None = None,
+        holdout: str | None = None,
         missing: Any = None,
         seed: int = 0,
         warm_start: bool = False,
@@ -196,6 +203,8 @@ class GRAEM(FittedModel, RegressorMixin, BaseEstimator):  # type: ignore[misc]
         self.duplicates = duplicates
         self.weight_column = weight_column
         self.half_life = half_life
+        self.window = window
+        self.holdout = holdout
         self.missing = missing
         self.seed = seed
         self.warm_start = warm_start

@@ -47,7 +47,8 @@ def open_training_data(
     if not ingested:
         inputs = Inputs.open(table, settings, model.seed, objective)
         inputs = replace(inputs, as_text=_sides_with_decimal_ids(store)) if store else inputs
-        return inputs, model.resolved(inputs.objective)
+        model = model.resolved(inputs.objective)
+        return replace(inputs, keeps_times=model.wants_times), model
     if flags := settings.model_dump(include=set(DataSettings.model_fields), exclude_defaults=True):
         raise InputError(
             f"{source} is an ingested data set, which holds its own graphs; give "

@@ -12,6 +12,7 @@ from graem_dask._ingest.inputs import Inputs
 from graem_dask._ingest.pipeline import Ingest
 from graem_dask._jobs.data import TrainingData, check_apart, check_shared, check_suits
 from graem_dask._jobs.summary import Trained, timing
+from graem_dask._model.data.by_time import choose_holdout
 from graem_dask._model.data.layout import Layout
 from graem_dask._model.data.loading import load_problem
 from graem_dask._model.data.memory import check_memory
@@ -21,9 +22,10 @@ from graem_dask._model.descent.training import Trainer
 from graem_dask._model.output.export import export
 from graem_dask._model.output.outcome import Outcome
 from graem_dask._model.plan import objective_of, train
+from graem_dask._model.ranking.held_out import count_judged
 from graem_dask._model.warm.start import WarmStart, cold_start_reason
 from graem_dask._progress import Reporter
-from graem_dask._scores import FITS, METRICS
+from graem_dask._scores import METRICS
 from graem_dask._settings.cluster import LayoutSettings
 from graem_dask._settings.model import ModelSettings
 from graem_dask._store import versions
@@ -35,6 +37,8 @@ from graem_dask._store.model import StoredModel
 from graem_dask._store.runs import Run, claim_run
 from graem_dask._summary import Summary
 from graem_dask._version import __version__
+
+_LEAST_RETURNING = 0.02  # of the held-out events
 
 # A hook that writes more files into a new version, and returns summary entries and their checksums.
 Annex = Callable[[StoredModel], tuple[Summary, Checksums]]
@@ -130,7 +134,8 @@ class Fitting:
             entries, added = annex(StoredModel(Group(root, attributes | {"checksums": checksums})))
             summary, checksums = summary | entries, checksums | added
         summary |= timing(self.reporter)
-        kind = versions.FORMAT.at(1 if self.settings.is_of_first_format else 2)
+        is_by_time = trained.problem.holdout.by == "time"
+        kind = versions.FORMAT if is_by_time else versions.FORMAT.at(self.settings.format_version)
         write_group(root, kind, attributes | {"summary": summary}, checksums)
         run.confirm()  # no other run has cleared any of it, and none clears a complete version
         return summary
@@ -141,17 +146,19 @@ class Fitting:
         """Load the blocks and train, with checkpoints and a replay journal in `folder`."""
         runner, settings, reporter = self.runner, self.settings, self.reporter
         with reporter.phase("load"):
+            if start and (cause := cold_start_reason(dataset, settings, start)):
+                reporter.note(f"Not starting from version {start.version}: {cause}.")
+                start = None
             layout = self._layout(folder / "layout", dataset, start)
             memory = check_memory(runner, dataset, layout, settings, reporter)
-            problem = load_problem(runner, dataset, settings, layout)
-            warm = self._warm(problem, start) if start else None
+            problem, warm = self._load(dataset, layout, start)
         checkpoints = Checkpoints(runner, folder, run.check_still_held)
         trainer = Trainer(checkpoints, reporter, METRICS[settings.objective or "rating"])
         threading = runner.on_one_thread() if layout.is_tiny else nullcontext()
         with runner.journalled(folder / "journal"), threading:
             outcome = train(problem, trainer, warm)
         _warn_if_pruning_hurt(outcome, reporter)
-        _warn_if_popularity_wins(outcome, reporter)
+        _warn_if_a_baseline_wins(outcome, reporter)
         trained = Trained(problem, outcome, trainer.history, trainer.metric)
         return trained, trained.summary() | {
             "memory": memory,
@@ -163,26 +170,55 @@ class Fitting:
         """Return the block layout that a crashed run saved in `file`, or plan and save one."""
         if file.exists():
             return Layout.load(file)
-        settings, blocks = self.settings, self.layout.blocks
-        rank = (
-            start.summary["rank"]
-            if start and not cold_start_reason(dataset, settings, start)
-            else None
+        rank = start.summary["rank"] if start else None
+        layout = plan_layout(
+            self.runner, dataset, self.settings, self.layout.blocks, self.reporter, rank
         )
-        layout = plan_layout(self.runner, dataset, settings, blocks, self.reporter, rank)
         layout.save(file)
         return layout
 
-    def _warm(self, problem: Problem, start: StoredModel) -> WarmStart | None:
-        """Load a warm start from `start`, or say why it cannot be used and return None."""
-        if cause := cold_start_reason(problem.dataset, self.settings, start):
-            self.reporter.note(f"Not starting from version {start.version}: {cause}.")
-            return None
-        try:
-            return WarmStart.load(problem, start, objective_of(problem).hyperparameters)
-        except DamagedStoreError as error:
-            self.reporter.warn(f"not starting from version {start.version}, since {error}")
-            return None
+    def _load(
+        self, dataset: Dataset, layout: Layout, start: StoredModel | None
+    ) -> tuple[Problem, WarmStart | None]:
+        """Load the blocks, and a warm start from `start` unless that is damaged. Warns if the
+        latest rows cannot be held out as wanted."""
+        settings, holdout = self.settings, choose_holdout(dataset, self.settings, start)
+        problem = load_problem(self.runner, dataset, settings, layout, holdout)
+        if start:
+            try:
+                warm = WarmStart.load(problem, start, objective_of(problem).hyperparameters)
+            except DamagedStoreError as error:
+                self.reporter.warn(f"not starting from version {start.version}, since {error}")
+                return self._load(dataset, layout, None)
+            return problem, warm
+        cause = _why_not_by_time(problem)
+        if cause:
+            self.reporter.warn(
+                f"pairs are held out at random and times are not used, since {cause}"
+            )
+        if cause and holdout.by == "time":
+            del problem
+            problem = load_problem(self.runner, dataset, settings, layout)
+        return problem, None
+
+
+def _why_not_by_time(problem: Problem) -> str | None:
+    """Return what keeps a cold fit that wants to from being judged on the latest rows, if any."""
+    dataset, settings = problem.dataset, problem.settings
+    if problem.holdout.by == "time":
+        least = _LEAST_RETURNING * problem.counts.held_out
+        if settings.objective == "ranking" and count_judged(problem) < least:
+            return "nearly all of the latest events are by new users"
+    elif settings.wants_times and dataset.timeline():
+        return "the times are all equal, or nearly"
+    elif settings.wants_times and "time" in dataset.summary()["inputs"]["ratings"]["columns"]:
+        return (
+            "most times cannot be read (--time-format may help), or the data set was ingested "
+            "without them (`graem ingest --holdout time` keeps them)"
+        )
+    elif settings.holdout == "time":
+        return "the rows have no times; --time-column names their column"
+    return None
 
 
 def _check_arrived(root: Location, checksums: Checksums) -> None:
@@ -205,12 +241,17 @@ def _warn_if_pruning_hurt(outcome: Outcome, reporter: Reporter) -> None:
         )
 
 
-def _warn_if_popularity_wins(outcome: Outcome, reporter: Reporter) -> None:
-    """Warn if the final model's held-out score is over 5% worse than the popularity baseline's."""
-    popularity, scores = outcome.scores.get("popularity"), (outcome.scores[fit] for fit in FITS)
-    kept = [score for score in scores if score][-1:]
-    if popularity and kept and kept[0].is_worse_than(popularity, by=0.05):
+def _warn_if_a_baseline_wins(outcome: Outcome, reporter: Reporter) -> None:
+    """Warn if the model's held-out score is below the trending list's, or 5% below popularity's."""
+    score = outcome.score
+    trending, popularity = map(outcome.scores.get, ("trending", "popularity"))
+    if score and trending and trending.beats(score):
         reporter.warn(
-            f"on held-out events the lists reach {kept[0]}, and the most popular items "
+            f"on the latest events the lists reach {score}, and a list of the trending items "
+            f"{trending.value:.4f}; there may be too few events, or little but trend in them"
+        )
+    elif score and popularity and score.is_worse_than(popularity, by=0.05):
+        reporter.warn(
+            f"on held-out events the lists reach {score}, and the most popular items "
             f"{popularity.value:.4f}; there may be too few events, or no pattern in them"
         )

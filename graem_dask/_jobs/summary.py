@@ -14,8 +14,9 @@ from graem_dask._progress import Reporter
 from graem_dask._scores import FITS, NDCG, RMSE, Metric, value_of
 from graem_dask._sides import SIDES, Side
 from graem_dask._summary import GraphSummary, Summary
+from graem_dask._timeline import iso_time
 
-_PHASES = "ingest load search init m_step e_step gain final burn_in sampling write recommend"
+_PHASES = "ingest load search init m_step e_step gain final blend burn_in sampling write recommend"
 
 
 @dataclass(frozen=True)
@@ -30,7 +31,8 @@ class Trained:
     def summary(self) -> Summary:
         """Return the fit's JSON summary: sizes, hyperparameters, held-out scores and sweeps."""
         problem, phases = self.problem, Counter(sweep["phase"] for sweep in self.history)
-        gain = self.outcome.gain
+        gain, blend = self.outcome.gain, self.outcome.blend
+        counts, is_by_time = problem.counts, problem.holdout.by == "time"
         return {
             "method": self.problem.settings.method,
             **problem.dataset.summary(),
@@ -40,12 +42,16 @@ class Trained:
             **cast(Summary, asdict(self.outcome.phase_settings.final)),
             "held_out": {
                 "by": problem.holdout.by,
-                "share": problem.holdout.stop,
+                "since": iso_time(problem.holdout.start) if is_by_time else None,
+                "share": counts.held_out / counts.ratings if is_by_time else problem.holdout.stop,
                 "ratings": problem.counts.held_out,
                 "rmse": self._scores(RMSE),
-                "ndcg": self._scores(NDCG, "popularity"),
+                "ndcg": self._scores(NDCG, "popularity", "trending")
+                | {"model": value_of(self.outcome.score) if self.metric == NDCG else None},
                 "gain": asdict(gain) | {"is_clear": gain.is_clear} if gain else None,
             },
+            "blend": blend.summary() if blend else None,
+            "last_night": None,
             "sweeps": dict.fromkeys(("search", "init", "e_step", "final"), 0) | phases,
             "blocks": {side: problem.sides[side].count for side in SIDES},
             "recommendations": None,
@@ -57,6 +63,19 @@ class Trained:
         scores = self.outcome.scores if metric == self.metric else {}
         return {fit: value_of(scores.get(fit)) for fit in (*baselines, *FITS)}
 
+    def _holdout(self) -> dict[str, float]:
+        """Return the exact times that a later fit needs of a holdout by time."""
+        holdout, timeline = self.problem.holdout, self.problem.dataset.timeline()
+        if timeline is None or holdout.by != "time":
+            return {}
+        return {"since": holdout.start, "newest": timeline.newest}
+
+    def _decay(self) -> dict[str, float] | None:
+        """Return what a fold-in needs to weight dated rows as this fit did, under a half-life."""
+        newest, statistics = self.problem.dataset.decay_from, self.problem.dataset.statistics
+        mean_weight = statistics.total_weight / statistics.count
+        return None if newest is None else {"newest": newest, "mean_weight": mean_weight}
+
     def attributes(self, summary: Summary) -> dict[str, Any]:
         """Return the version's stored metadata: scaling, settings, history and summary."""
         verdicts = self.outcome.verdicts.items()
@@ -65,6 +84,9 @@ class Trained:
             "settings": self.problem.settings.stored(),
             "data_digest": self.problem.dataset.group.digest(),
             "found": asdict(self.outcome.phase_settings),
+            "holdout": self._holdout(),
+            "decay": self._decay(),
+            "blend": self.outcome.blend.stored() if self.outcome.blend else None,
             "summary": summary,
             "history": self.history,
             "cosines": {

@@ -18,6 +18,7 @@ from graem_dask._model.pruning.rules import (
 )
 from graem_dask._model.ranking.objective import RankingObjective
 from graem_dask._model.rating.objective import RatingObjective
+from graem_dask._model.time.finish import with_time_terms
 from graem_dask._model.warm.start import WarmStart
 from graem_dask._settings.base import flag_name
 
@@ -45,7 +46,11 @@ def train(
         return GibbsSampler(problem, trainer, warm).run()
     objective = objective_of(problem)
     phases = WarmPhases(objective, trainer, warm) if warm else ColdPhases(objective, trainer)
-    return fit_by_em(phases, _RULES[problem.method.rule](phases), measures_gain)
+    outcome = fit_by_em(phases, _RULES[problem.method.rule](phases), measures_gain)
+    if problem.holdout.by == "time" and problem.settings.objective == "ranking":
+        with trainer.reporter.phase("blend"):
+            return with_time_terms(outcome, phases.graphs, warm.model if warm else None)
+    return outcome
 
 
 def objective_of(problem: Problem) -> Objective:

@@ -81,6 +81,10 @@ class ModelSettings(Settings):
     plain: bool = Field(
         default=False, description="The paper's own model: no biases, no standardising."
     )
+    holdout: Literal["time", "random"] | None = optional(
+        "Which rows judge the fit: the latest, or pairs at random. Default: time under ranking, if "
+        "the events have usable times. With random, the score has no term that needs times."
+    )
     seed: int = Field(default=0, ge=0, lt=2**63, description="Seed of every random choice.")
 
     @model_validator(mode="after")
@@ -128,15 +132,18 @@ class ModelSettings(Settings):
         return resolved if resolved.objective == "ranking" else self
 
     @property
-    def is_of_first_format(self) -> bool:
-        """Whether a release that knows only storage format 1 would read such a model rightly."""
-        return self.objective != "ranking" and self.prune != "evidence"
+    def wants_times(self) -> bool:
+        """Whether the fit holds out the latest rows, provided that their times are usable."""
+        return self.holdout == "time" or (self.objective == "ranking" and not self.holdout)
+
+    @property
+    def format_version(self) -> int:
+        """The oldest format in which a model with these settings, and no times, can be stored."""
+        if self.holdout:
+            return 3
+        return 2 if self.objective == "ranking" or self.prune == "evidence" else 1
 
     def stored(self) -> dict[str, Any]:
-        """Return the settings as a dict for the manifest.
-
-        A rating model omits the objective and the ranking fields, which older releases would
-        refuse.
-        """
-        newer = {"objective", *RANKING_SETTINGS} if self.objective == "rating" else None
-        return self.model_dump(exclude=newer)
+        """Return the settings to record, without the unused ones that older releases refuse."""
+        unused = {"objective", *RANKING_SETTINGS} if self.objective == "rating" else set()
+        return self.model_dump(exclude=unused if self.holdout else unused | {"holdout"})

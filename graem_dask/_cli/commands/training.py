@@ -2,7 +2,8 @@
 
 import tempfile
 from collections.abc import Sequence
-from typing import get_args
+from dataclasses import replace
+from typing import Literal, get_args
 
 import click
 
@@ -69,6 +70,11 @@ def split(
     type=click.Choice(get_args(ObjectiveName)),
     help="What it will be fitted for. Default: ranking for a table with no number, else rating.",
 )
+@click.option(
+    "--holdout",
+    type=click.Choice(["time", "random"]),
+    help="With time, the rows' times are kept for a fit to hold out by. Default: so under ranking.",
+)
 @flags.data
 @flags.seed
 @flags.cluster
@@ -77,6 +83,7 @@ def split(
 def ingest(
     ratings: Sequence[str],
     objective: ObjectiveName | None,
+    holdout: Literal["time", "random"] | None,
     seed: int,
     out: str,
     data: DataSettings,
@@ -93,6 +100,9 @@ def ingest(
     from graem_dask._tables.sources import Source
 
     inputs, root = Inputs.open(Source.of(ratings), data, seed, objective), Location.of(out)
+    inputs = replace(
+        inputs, keeps_times=ModelSettings(objective=inputs.objective, holdout=holdout).wants_times
+    )
     check_replaceable(root)
     with connect(cluster, reporter, optional=is_small(inputs)) as runner:
         summary = ingest(runner, inputs, root, layout, reporter).summary()

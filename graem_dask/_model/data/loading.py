@@ -17,6 +17,7 @@ from graem_dask._holdout import Holdout
 from graem_dask._kernels.jit import Indices, Keys
 from graem_dask._kernels.ordering import distinct, move_held_out_last
 from graem_dask._kernels.sparse import SparseRows
+from graem_dask._model.data.by_time import TimeSplit
 from graem_dask._model.data.layout import Layout, Way
 from graem_dask._model.data.problem import BlockNodes, Problem, SideBlocks
 from graem_dask._model.data.ratings import Counts, RatingCounts, RatingsBlock, transposed
@@ -33,19 +34,27 @@ _EXCHANGES = {Way.WHOLE: Exchange, Way.HALOS: Halos, Way.TILES: Tiles}
 
 
 def load_problem(
-    runner: Runner, dataset: Dataset, settings: ModelSettings, layout: Layout
+    runner: Runner,
+    dataset: Dataset,
+    settings: ModelSettings,
+    layout: Layout,
+    holdout: Holdout | None = None,
 ) -> Problem:
     """Load the ratings and graphs onto the workers, standardise the ratings, and hold some out for
-    validation."""
+    validation: by default, pairs at random."""
     form = Form.of(settings)
     scaling, columns = form.scaling(dataset.statistics), form.columns(layout.rank)
-    holdout = Holdout.for_fit(dataset.statistics.count)
+    holdout = holdout or Holdout.for_fit(dataset.statistics.count)
     unrated = {side: _load_side(runner, dataset, layout, side) for side in SIDES}
 
     def ratings(side: Side, blocks: SideBlocks) -> list[Ref[RatingsBlock]]:
         mean_weight = dataset.statistics.total_weight / dataset.statistics.count
         stored = dataset.ratings(side), dataset.weights(side)
-        source, others = _RatingsSource(side, *stored, mean_weight, scaling, holdout), blocks.others
+        split: Holdout | TimeSplit = holdout
+        if holdout.by == "time":
+            rule = dataset.group.attributes["arguments"].get("duplicates", "sum")
+            split = TimeSplit(dataset.events(side), holdout, None if form.has_targets else rule)
+        source, others = _RatingsSource(side, *stored, mean_weight, scaling, split), blocks.others
         keys = others.gathered(unrated[other_side(side)].keys, np.take, np.concatenate, 8)
         return blocks.map(_load_ratings, source, blocks.nodes, others.numbering, each(keys))
 
@@ -121,7 +130,7 @@ class _RatingsSource(NamedTuple):
     weights: StoredCsr | None
     mean_weight: float
     scaling: Scaling
-    holdout: Holdout
+    holdout: Holdout | TimeSplit
 
 
 def _nodes_read(stored: _Csr, span: range, with_block_rows: bool) -> Indices:
@@ -138,9 +147,13 @@ def _load_ratings(
     the end of each row. `keys` are the other side's id hashes, in the order of `numbering`."""
     indptr, indices, targets = source.ratings.read(nodes.span.start, nodes.span.stop)
     indices, splits, weights = numbering.rows_of(indices), np.empty(len(nodes.span), np.int64), None
-    mask = source.holdout.of_block(indptr, indices, nodes.keys, keys, source.side == "user")
     if source.weights:
         weights = source.weights.read(nodes.span.start, nodes.span.stop)[2]
+    if isinstance(source.holdout, TimeSplit):
+        mask, targets, weights = source.holdout.of_block(nodes.span, targets, weights)
+    else:
+        mask = source.holdout.of_block(indptr, indices, nodes.keys, keys, source.side == "user")
+    if weights is not None:
         weights /= np.float32(source.mean_weight)
         move_held_out_last(indptr, mask.view(np.uint8), indices.copy(), weights, splits)
     move_held_out_last(indptr, mask.view(np.uint8), indices, targets, splits)

@@ -25,6 +25,7 @@ _LIVE_FACTORS = 4  # copies: the no-graph fit, the best trial, and a sweep's inp
 _SAMPLER_MATRICES = 18
 _VECTOR_BYTES = 4 * LANES
 _PROFILE_TABLE = 2**28  # bytes. It is larger only where memory is ample
+_BLEND_BYTES = 2**28  # the terms' values for 4,000 users' candidates, and copies for the softmax
 
 
 @dataclass(frozen=True)
@@ -116,12 +117,26 @@ class _MemoryModel:
         self.rating = form.bytes_per_entry + has_weights * form.bytes_per_weight
         self.weighing = form.bytes_while_weighing
         self.live = _LIVE_FACTORS + self.method.samples * _SAMPLER_MATRICES
+        self.events_per_pair = 0.0
+        if settings.objective == "ranking" and settings.wants_times and dataset.timeline():
+            (events,) = dataset.events("user").matrix.indptr.read(dataset.nodes("user"))
+            self.events_per_pair = events / dataset.statistics.count
 
     def peak_bytes(self, users: _WorkerShare, items: _WorkerShare) -> int:
         """Return the bytes that are held throughout, plus those of the hungriest step."""
         pairs = (users, items), (items, users)
         transient = max(step for pair in pairs for step in self._transient(*pair))
+        transient = max(transient, self._time_terms(users, items))
         return int(sum(self._resident(*pair) for pair in pairs) + transient)
+
+    def _time_terms(self, users: _WorkerShare, items: _WorkerShare) -> float:
+        """Return the bytes that trend and successors need: the events in order, by user and by
+        item, what sorting them takes, each block's sums for all items, and the graph."""
+        if not self.events_per_pair:
+            return 0
+        events = self.events_per_pair * users.ratings
+        sums, graph = 40 * items.nodes * (1 + users.busy * users.blocks), 2000 * items.rows
+        return events * (36 + 40 * users.busy) + sums + graph + min(_BLEND_BYTES, 4000 * events)
 
     def _resident(self, side: _WorkerShare, other: _WorkerShare) -> float:
         """Return the bytes that one side's factors, edges and ratings take throughout a fit."""

@@ -24,6 +24,7 @@ from graem_dask._model.evidence.findings import trust_of
 from graem_dask._model.output.outcome import Outcome
 from graem_dask._model.pruning.kept import KEEP_ALL, Cutoff, Pruning, is_kept, kept_edges
 from graem_dask._model.pruning.mixture import contested_probability
+from graem_dask._model.time.signals import write_weights_as_trend
 from graem_dask._sides import SIDES, Side
 from graem_dask._store.arrays import Array, Checksums, write_array
 from graem_dask._store.location import Location
@@ -41,6 +42,11 @@ def export(problem: Problem, outcome: Outcome, root: Location) -> Checksums:
         writes += _write_factors(problem, outcome, side, root)
         if side in dataset.edges:
             writes += _write_graph(problem, outcome.prunings.get(side), side, root)
+    if outcome.signals:
+        with_successors = bool(outcome.blend and outcome.blend.uses("successors"))
+        writes += outcome.signals.write(root, with_successors)
+    elif problem.settings.objective == "ranking" and dataset.decay_from is not None:
+        writes += write_weights_as_trend(problem, root)
     return merged(runner.fetch(writes))
 
 

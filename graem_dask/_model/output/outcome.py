@@ -8,6 +8,8 @@ from graem_dask._model.data.factors import Factors
 from graem_dask._model.pruning.kept import Prunings
 from graem_dask._model.pruning.verdict import Verdict
 from graem_dask._model.system.prior import Hyperparameters
+from graem_dask._model.time.blend import Blend
+from graem_dask._model.time.signals import TimeSignals
 from graem_dask._scores import FITS, Gain, Score
 from graem_dask._sides import Side
 from graem_dask._store.arrays import Array
@@ -65,3 +67,10 @@ class Outcome:
     scores: Scores
     extras: Extras = field(default_factory=Extras)
     gain: Gain | None = None
+    signals: TimeSignals | None = None  # of all events, under ranking by time
+    blend: Blend | None = None
+
+    @property
+    def score(self) -> Score | None:
+        """The held-out score of the model that is served: the blend's, or else the last fit's."""
+        return next(filter(None, map(self.scores.get, ("model", *reversed(FITS)))), None)

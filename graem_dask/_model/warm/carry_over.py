@@ -49,14 +49,14 @@ class _OldEdges(NamedTuple):
         return verdicts
 
 
-def carried_factors(problem: Problem, model: StoredModel, name: str) -> Factors:
+def carried_factors(problem: Problem, model: StoredModel, prefix: str) -> Factors:
     """Load the earlier version's factors and biases from `SIDE/name`, matched by id and rescaled to
     this fit's standardisation of ratings. A new node starts at zero."""
     old, new = model.scaling, problem.scaling
     ratio, shift = old.scale / new.scale, (old.mean - new.mean) / new.scale / len(SIDES)
     pieces = {}
     for side, blocks in problem.sides.items():
-        factors, bias = (model.array(side, f"{name}/{part}") for part in ("factors", "bias"))
+        factors, bias = (model.array(side, prefix + part) for part in ("factors", "bias"))
         stored = factors, bias if new.biased else None, problem.columns, ratio, shift
         pieces[side] = blocks.map(_carry_rows, each(_old_rows(problem, model, side)), *stored)
     return Factors.of(problem, pieces)

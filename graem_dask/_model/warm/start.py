@@ -2,9 +2,11 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from graem_dask._cluster.blocks import each, map_blocks
 from graem_dask._cluster.checkpoints import Checkpoints
-from graem_dask._holdout import Holdout
+from graem_dask._model.data.by_time import choose_holdout
 from graem_dask._model.data.factors import Factors
 from graem_dask._model.data.problem import Problem
 from graem_dask._model.output.outcome import PhaseSettings
@@ -33,9 +35,11 @@ class WarmStart:
     @staticmethod
     def load(problem: Problem, model: StoredModel, kind: type[Hyperparameters]) -> "WarmStart":
         """Load `model`'s factors onto the workers, and its hyperparameters as the class `kind`."""
-        before_final, no_graph = carried_factors(problem, model, "before_final"), None
+        # By time, all that is held out is newer than the model, so its final factors leak nothing.
+        prefix = "" if problem.holdout.by == "time" else "before_final/"
+        before_final, no_graph = carried_factors(problem, model, prefix), None
         if model.has("user", "no_graph/factors"):
-            no_graph = carried_factors(problem, model, "no_graph")
+            no_graph = carried_factors(problem, model, "no_graph/")
         starts = filter(None, (before_final, no_graph))
         pieces = [piece for start in starts for side in SIDES for piece in start.pieces[side]]
         # Read at once, so that a damaged model shows while a cold start is still possible.
@@ -68,7 +72,12 @@ def cold_start_reason(dataset: Dataset, settings: ModelSettings, model: StoredMo
     had_edges = {side for side, graph in summary["graphs"].items() if graph["edges"]}
     if had_edges != {side for side, edges in dataset.edges.items() if edges.count}:
         return "a graph was added or removed"
-    if not Holdout.for_fit(dataset.statistics.count).is_within(model.holdout):
+    holdout, timeline = choose_holdout(dataset, settings, model), dataset.timeline()
+    if holdout.by != model.holdout.by:
+        return f"its holdout was {model.holdout.by!r}, and this fit's is {holdout.by!r}"
+    if holdout.by == "time" and timeline and timeline.ages(np.array([holdout.start]))[0] > 0.5:
+        return "most of the rows are newer than it"
+    if holdout.by == "random" and not holdout.is_within(model.holdout):
         return "it was trained on ratings that are now held out"
     growth = dataset.statistics.count / model.group.attributes.get("found", summary)["ratings"]
     if not 1 / _MOST_GROWTH <= growth <= _MOST_GROWTH:
