@@ -13,6 +13,7 @@ _LEFT_OUT = {
     "repeated_header": "that repeat the header",
     "empty_list": "with an empty list",
     "missing": "with a code for no rating",
+    "before_window": "before the window",
     "self_loops": "self-loops",
     "weightless": "with weight 0",
     "no_event": "with a number of 0 or less",
@@ -108,6 +109,13 @@ def _fit_lines(result: Summary) -> list[str]:
     known = ", ".join(f"{name.replace('_', ' ')} {score.value:.4f}" for name, score in scores)
     label = f"held-out {metric_of(result).label}"
     rows.append((label, known or "none: too few ratings to hold any out"))
+    if since := result["held_out"].get("since"):
+        rows.append(("held out", f"the {result['held_out']['ratings']:,} new pairs since {since}"))
+    if terms := wording.blend(result):
+        rows.append(("terms add", terms))
+    if (night := result.get("last_night")) and night["users"]:
+        text = "NDCG {ndcg:.4f} on the new events of {users:,} users; trending {trending:.4f}"
+        rows.append(("last night", text.format(**night)))
     if result["graphs"] and result["method"] != "pmf":
         rows.append(("gain", wording.gain(result)))
     times = (f"{phase} {seconds:.1f}" for phase, seconds in result["seconds"].items() if seconds)
@@ -130,10 +138,15 @@ def evaluation(result: Result) -> str:
         measures += ", coverage {coverage:.1%}"
         least = ranking["relevant_from"]
         relevant = "every row" if least is None else f"ratings from {least:.3g}"
+        if seen := ranking["seen_left_out"]:
+            relevant = relevant.replace("every row", "new pairs")
+            text = f"{seen:,} rows that were trained on; --include-seen judges them"
+            rows.append(("left out", text))
+        rivals = [rival for rival in ("popularity", "trending") if ranking[rival]]
         rows += [
             ("relevant", f"{relevant}, of {ranking['users']:,} users"),
             (f"top {ranking['k']}", measures.format(**ranking)),
-            ("popularity", measures.format(**ranking["popularity"])),
+            *((rival, measures.format(**ranking[rival])) for rival in rivals),
         ]
     for name, comparison in result.get("differences", {}).items():
         error, rival = comparison["standard_error"] or math.nan, result["against"]["version"]

@@ -62,6 +62,7 @@ def write_report(
             scores=held_out_scores(summary),
             graphs=graphs,
             gain=wording.gain(summary),
+            terms=wording.blend(summary),
             versions=versions,
             convergence=charts.convergence(_with_m_steps(model), metric),
             phases=charts.phases(summary["seconds"]),

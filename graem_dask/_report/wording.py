@@ -51,3 +51,13 @@ def trust(graph: GraphSummary) -> str | None:
     if not graph["is_trust_used"]:
         fate = "trust is written but not used, since held-out data did better without it"
     return f"{graph['random_share']:.0%} of the edges look random; {fate}"
+
+
+def blend(summary: Summary) -> str | None:
+    """Say what each group of terms adds to the held-out NDCG, if their weights were learnt."""
+    adds = learnt["adds"] if (learnt := summary.get("blend")) else {}
+    parts = (
+        f"{group.replace('_', ' ')} {'left out' if gain is None else f'{gain:+.4f}'}"
+        for group, gain in adds.items()
+    )
+    return ", ".join(parts) or None
