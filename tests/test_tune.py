@@ -8,7 +8,16 @@ import pytest
 from graem_dask._tune import search
 from graem_dask._tune.space import rounds, space_for
 from graem_dask._tune.validation import Validation
-from tests.support import Data, fit_files, load, planted, planted_clicks, training_triples, triples
+from tests.support import (
+    Data,
+    fit_files,
+    load,
+    planted,
+    planted_clicks,
+    planted_log,
+    training_triples,
+    triples,
+)
 
 FIXED = "--ridge=0.5", "--graph-weight=0.5", "--sweeps=4"
 
@@ -105,3 +114,11 @@ def test_ranking_is_tuned_by_ndcg(graem, tmp_path):
     scores = {trial["settings"]["method"]: trial["ndcg"] for trial in result["trials"][:2]}
     assert 0.1 < scores["pmf"] < scores["graem"] <= result["ndcg"] < 1
     assert 'objective = "ranking"' in result["model"]
+
+
+@pytest.mark.slow
+def test_a_log_is_tuned_on_its_latest_events_with_the_whole_score(graem, tmp_path):
+    train, flags = planted_log().write(tmp_path).train, ("--ridge=0.02", "--unseen-weight=0.2")
+    tuned = graem("tune", train, *flags, "--rank=16", "--threads=1", "--json").json
+    fitted = graem("fit", train, *flags, "--rank=16", "--out", tmp_path / "m", "--json").json
+    assert tuned["ndcg"] == pytest.approx(fitted["held_out"]["ndcg"]["model"], rel=0.01)

@@ -17,6 +17,7 @@ from graem_dask._holdout import FOLDS
 from graem_dask._ingest.inputs import Inputs
 from graem_dask._ingest.pipeline import Ingest
 from graem_dask._jobs.data import TrainingData, check_apart, check_shared
+from graem_dask._model.data.by_time import choose_holdout
 from graem_dask._model.data.memory import fits_each_thread
 from graem_dask._model.data.sizing import rank_for
 from graem_dask._progress import Reporter
@@ -60,6 +61,8 @@ def tune(
         fixed = settings.model_dump(include=settings.model_fields_set)
         folds = folds or min(_MOST_FOLDS, math.ceil(_VALIDATION_RATINGS * FOLDS / count))
         objective = settings.objective or "rating"
+        if choose_holdout(data, settings).by == "time":
+            folds = 1
         space = space_for(objective, rank_for(data))
         largest = ModelSettings(method="graem-bayes").model_copy(update=fixed)
         has_room = fits_each_thread(runner, data, largest, settings.rank or max(space.ranks))

@@ -16,6 +16,7 @@ from graem_dask._cluster.inline import InlineRunner
 from graem_dask._cluster.runner import Runner
 from graem_dask._errors import DivergedError
 from graem_dask._holdout import FOLDS
+from graem_dask._model.data.by_time import choose_holdout
 from graem_dask._model.data.loading import load_problem
 from graem_dask._model.data.memory import check_memory
 from graem_dask._model.data.sizing import plan_layout
@@ -57,18 +58,26 @@ class Trial(BaseEstimator):  # type: ignore[misc]
         self.context, self.settings = context, settings
 
     def fit(self, folds: Any, y: None = None) -> Self:
-        """Train on `folds`, and keep the score on the missing fold; None if the fit diverges."""
+        """Train on `folds`, and keep the score on the missing fold; None if the fit diverges.
+
+        By time there are no folds: the score is that of the fit's own holdout, the latest rows.
+        """
         context, reporter, objective = self.context, Reporter(), self.context.objective
         settings = ModelSettings(**self.settings or {}).resolved(objective)
         runner, folder = context.runner or InlineRunner(), context.scratch / uuid.uuid4().hex
         layout = plan_layout(runner, context.dataset, settings, context.blocks, reporter)
         check_memory(runner, context.dataset, layout, settings, reporter)
-        problem = load_problem(runner, context.dataset, settings, layout)
+        holdout = choose_holdout(context.dataset, settings)
+        problem = load_problem(runner, context.dataset, settings, layout, holdout)
         trainer = Trainer(Checkpoints(runner, folder), reporter, METRICS[objective])
-        (fold,) = {*range(FOLDS)} - {*folds.ravel().tolist()}
-        validation = Validation.of(problem, fold)
         try:
-            self.score_ = validation.score(train(validation.training, trainer, measures_gain=False))
+            if problem.holdout.by == "time":
+                self.score_ = train(problem, trainer, measures_gain=False).score
+            else:
+                (fold,) = {*range(FOLDS)} - {*folds.ravel().tolist()}
+                validation = Validation.of(problem, fold)
+                outcome = train(validation.training, trainer, measures_gain=False)
+                self.score_ = validation.score(outcome)
         except DivergedError:
             self.score_ = None
         folder.remove()
