@@ -21,13 +21,14 @@ from graem_dask._sides import SIDES, Side
 from graem_dask._store.dataset import Dataset
 from graem_dask._store.model import StoredModel, readable
 from graem_dask._store.versions import ModelStore, Pointer
-from graem_dask._summary import ListsSummary, Summary, held_out_score, metric_of
+from graem_dask._summary import ListsSummary, Summary, held_out_score, held_out_scores, metric_of
 
 # Real new data never halves the RMSE, but a broken export whose ratings are all alike does.
 _IMPLAUSIBLE_RMSE_GAIN = 0.5
 # An NDCG moves with the share that is held out, and by chance, but not by this much.
 _NDCG_COLLAPSE = 0.5
 _STANDARD_ERRORS = 3  # a sound nightly fit is then held back once in two years
+_LEAST_USERS_BY_TIME = 100
 _MAX_BASELINES = 5  # versions to compare with, when the pointer is lost
 
 
@@ -74,7 +75,10 @@ class Gate:
             self._measurements[baseline.version] = self._measure(model, baseline)
         found = self._measurements[baseline.version]
         reasons = _shrunk_data(new, old, settings)
-        reasons += _score_regression(new, old, found.comparison, settings)
+        if model.holdout.by == baseline.holdout.by == "random":
+            reasons += _score_regression(new, old, found.comparison, settings)
+        elif model.holdout.by == baseline.holdout.by:
+            reasons += _collapse_by_time(new, old, settings)
         if found.rows:
             reasons += _rating_drift(found.rows, settings)
         for side, edges in found.edges.items():
@@ -231,13 +235,14 @@ def _id_type_reason(ids: str, new_type: str, non_integer_id: str | int | None) -
 def _collapsed_lists(new: StoredModel, old: StoredModel, settings: GateSettings) -> Iterator[str]:
     """Yield reasons to reject if the lists' catalogue coverage fell, or their churn is too high.
 
-    A change is intended, and so not checked, if their options or the objective changed, or if the
-    training data did not.
+    A change is intended, and so not checked, if their options, the objective or the kind of holdout
+    changed, or if the training data did not.
     """
     now, before = new.summary["lists"], old.summary.get("lists")
     if not (now and before and now["digests"]["options"] == before["digests"]["options"]):
         return
-    if new.data_digest == old.data_digest or new.objective != old.objective:
+    is_same_kind = (new.objective, new.holdout.by) == (old.objective, old.holdout.by)
+    if new.data_digest == old.data_digest or not is_same_kind:
         return
     if now["coverage"] < (1 - settings.max_coverage_fall) * before["coverage"]:
         finding = f"the lists' coverage fell from {before['coverage']:.1%} to {now['coverage']:.1%}"
@@ -298,6 +303,33 @@ def _score_regression(
     if are_rows_harder and now.is_worse_than(before, by=margin):
         return [f"{now.change_from(before)}, by more than {100 * margin:g}%"]
     return []
+
+
+def _collapse_by_time(new: Summary, old: Summary, settings: GateSettings) -> Iterator[str]:
+    """Yield reasons to reject from the current version's NDCG on tonight's new events: the new fit
+    gains far less over the trending list than it did, or the events are nothing like earlier ones.
+
+    Scores by time differ from day to day, so only a collapse counts.
+    """
+    night, now, before = new.get("last_night"), held_out_scores(new), held_out_score(old)
+    if not (night and night["users"] >= _LEAST_USERS_BY_TIME and before):
+        return
+    ndcg, error = night["ndcg"], _STANDARD_ERRORS * night["standard_error"]
+    if settings.min_agreement and ndcg + error < settings.min_agreement * before.value:
+        finding = (
+            f"on the new events the current version has an NDCG of {ndcg:.4f}, where it had "
+            f"{before.value:.4f} when it was fitted"
+        )
+        yield _with_remedy(finding, "lower [gate] min_agreement")
+    score = held_out_score(new)
+    if score and "trending" in now and now["trending"].value and night["trending"]:
+        lift, lift_before = score.value / now["trending"].value, (ndcg - error) / night["trending"]
+        if lift < (1 - max(settings.tolerance, _NDCG_COLLAPSE)) * lift_before:
+            finding = (
+                f"the new lists score {lift:.2f} times what the trending ones do, and the current "
+                f"version's {ndcg / night['trending']:.2f} times"
+            )
+            yield _with_remedy(finding, "raise [gate] tolerance")
 
 
 def _is_surely_worse(score: Score, other: Score, share: float, standard_error: float) -> bool:

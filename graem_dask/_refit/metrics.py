@@ -87,6 +87,9 @@ def _render(
         gauge("edges", "The edges of each graph.", {s: g["edges"] for s, g in graphs}, "side")
         kept: dict[str, float] = {side: graph["kept"] for side, graph in graphs}
         gauge("kept_edges", "The kept edges of each graph.", kept, "side")
+        if (night := summary.get("last_night")) and night["users"]:
+            ndcgs = {"model": night["ndcg"], "trending": night["trending"]}
+            gauge("last_night_ndcg", "Of the version before, on the events since.", ndcgs, "lists")
         lists = summary.get("lists") or {}
         gauge("list_coverage", "The share of the items that is in any list.", lists.get("coverage"))
         gauge("list_change", "The share of the lists' entries that are new.", lists.get("change"))

@@ -5,6 +5,7 @@ passes.
 from contextlib import nullcontext, suppress
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 from graem_dask._cluster.placement import PROCESS_BYTES
 from graem_dask._cluster.runner import Runner
@@ -18,6 +19,7 @@ from graem_dask._model.warm.carry_over import count_changes
 from graem_dask._progress import Reporter
 from graem_dask._refit.gate import Gate
 from graem_dask._refit.job_file import Job
+from graem_dask._refit.last_night import score_last_night
 from graem_dask._refit.lists import Lists, change_between
 from graem_dask._store.arrays import Checksums
 from graem_dask._store.dataset import Dataset
@@ -127,6 +129,7 @@ class Refit:
                 summary, outcome = before.summary | timing(self.reporter), "unchanged"
             else:
                 trained, summary = fitting.train(run, dataset, start)
+                summary["last_night"] = self._last_night(runner, dataset, before)
                 self._count_changed_edges(trained, summary, before)
                 gate = Gate(runner, dataset, job.gate, self.reporter)
                 summary["began"] = time_of(run.scratch.name).isoformat()
@@ -145,6 +148,17 @@ class Refit:
             "recommendations": str(lists) if summary.get("lists") else None,
             **self._store_fields(),
         }
+
+    def _last_night(
+        self, runner: Runner, dataset: Dataset, before: StoredModel | None
+    ) -> dict[str, Any] | None:
+        """Return the current version's score on the events that are newer than it, if measured."""
+        with suppress(DamagedStoreError):  # the gate says so
+            if before and (
+                found := runner.fetch_one(runner.task(score_last_night, dataset, before))
+            ):
+                return found._asdict()
+        return None
 
     def _lists_and_verdict(
         self, gate: Gate, pointer: Pointer, before: StoredModel | None, model: StoredModel

@@ -56,6 +56,8 @@ def compare(dataset: Dataset, new: StoredModel, old: StoredModel) -> Comparison 
     """Score both models, by RMSE or NDCG, on a sample of the ratings that both held out. Return
     None if those come from too few users to give a standard error.
     """
+    if "time" in (new.holdout.by, old.holdout.by):  # they share none
+        return None
     models = [BeforeFinalSweeps(model.group) for model in (new, old)]
     rows = _sample_ratings(dataset, new, old)
     if len(np.unique(user_groups(rows.users.ids)[rows.users.codes[rows.is_test]])) < 2:

@@ -1,5 +1,6 @@
 """Rating drift: whether new ratings or events follow what an earlier model version predicts."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -69,13 +70,29 @@ def new_rows(dataset: Dataset, model: StoredModel) -> NewRows:
         lead = _SWAP_AGREEMENT_MARGIN + (max(0, found.agreement.value) if found.agreement else 0)
         look_swapped = bool(if_swapped.agreement and if_swapped.agreement.is_surely_above(lead))
         return found._replace(rows=count, look_swapped=look_swapped)
-    keys = dataset.keys("user").take(sample.rows), dataset.keys("item").take(sample.columns)
-    old = sample_true(~is_new & model.holdout.contains(pair_key(*keys)))
-    by_popularity, by_taste = _event_lifts(predictor, users[old], items[old])
+    by_popularity, by_taste = _event_lifts(predictor, *_held_out_pairs(dataset, model, predictor))
     by_taste = by_taste and Agreement(*(_TASTE_PERSISTENCE * part for part in by_taste))
     agreement = lowest_ratio(_event_lifts(predictor, *given), [by_popularity, by_taste])
     overlap, overlap_if_swapped = (_popularity_overlap(model, pairs) for pairs in (given, swapped))
     return NewRows(count, agreement, overlap_if_swapped > overlap + _SWAP_OVERLAP_MARGIN)
+
+
+def _held_out_pairs(dataset: Dataset, model: StoredModel, predictor: Predictor) -> _Pairs:
+    """Return a sample of the events that `model` held out, as its rows of users and items."""
+    if model.holdout.by == "random":
+        sample = Sample.of(dataset.ratings("user"))
+        keys = dataset.keys("user").take(sample.rows), dataset.keys("item").take(sample.columns)
+        is_held_out = model.holdout.contains(pair_key(*keys))
+    elif dataset.timeline():
+        events = dataset.events("user")
+        sample = Sample.of(replace(events.matrix, values=events.times))
+        is_held_out = sample.values >= model.holdout.start
+    else:
+        return np.zeros(0, np.int32), np.zeros(0, np.int32)
+    users = predictor.users.ids.join(dataset.ids("user"), sample.rows[is_held_out])
+    items = predictor.items.ids.join(dataset.ids("item"), sample.columns[is_held_out])
+    old = sample_true(predictor.were_rated(users, items))
+    return users[old], items[old]
 
 
 def _popularity_overlap(model: StoredModel, pairs: _Pairs) -> float:
