@@ -9,6 +9,7 @@ import scipy.optimize
 import scipy.sparse as sp
 
 from graem_dask import GRAEM
+from graem_dask._model.time.blend import cross_validated_ndcg
 from graem_dask._model.time.softmax import Examples, fit_softmax
 from tests.support import Data, fit, planted_log, several_workers
 from tests.test_exchange import force
@@ -143,6 +144,8 @@ def test_a_history_s_newest_event_counts_at_once_whatever_the_order_of_its_rows(
     target = (successors[source] * is_fresh).argmax()
     newest = pd.DataFrame({"user": [3], "item": source, "time": log.train.time.max() + 60})
     listed = model.recommend(history=pd.concat([newest, own]), k=3)
+    misdated = pd.concat([newest, own[1:], own[:1].assign(time=4_070_908_800)])
+    assert model.recommend(history=misdated, k=3).item.tolist() == listed.item.tolist()
     assert listed.item[0] == target != model.top(3, 1)[0][0]
     assert model.top(3, 3, history=[*own.item, source])[0].tolist() == listed.item.tolist()
 
@@ -244,6 +247,15 @@ def test_the_softmax_s_weights_are_those_that_scipy_finds():
 
     found = fit_softmax(Examples(values, np.ones_like(is_hit), is_hit, np.ones(400, int)), None)
     assert found.mean == pytest.approx(scipy.optimize.minimize(loss, np.zeros(3)).x, abs=0.01)
+
+
+def test_weights_that_only_fit_noise_do_not_raise_the_reported_score():
+    rng = np.random.default_rng(0)
+    values = rng.normal(size=(60, 100, 40)).astype(np.float32)
+    is_hit = np.arange(100) == rng.integers(100, size=(60, 1))
+    examples = Examples(values, np.ones_like(is_hit), is_hit, np.ones(60, int))
+    reported = cross_validated_ndcg(examples, None, [np.ones(40, bool)])
+    assert examples.ndcg(fit_softmax(examples, None).mean) > 0.17 > 0.12 > reported
 
 
 def two_tastes(date="2024-06-01"):

@@ -38,7 +38,8 @@ _PROPOSERS = (
     "own_by_age",
 )
 _PROPOSED, _PROPOSED_BY_BLEND = 50, 100
-_MEMORY = 0.7  # the share of what earlier nights knew of the weights that counts tonight
+# So many new events cut what earlier nights knew of the weights to this share; fewer cut it less.
+_ENOUGH_EVENTS, _MEMORY = 500, 0.7
 _LEAST_WALD = 3  # for each term of a group, and once more, for the group to be kept
 _LEAST_REPEATS = 0.02  # of the held-out pairs, for lists with seen items to get their own weights
 
@@ -59,6 +60,7 @@ class Blend:
     for_new: Learnt  # for lists of items that the user has not had
     with_seen: Learnt | None
     adds: dict[str, float | None]  # to the NDCG, by group; None for one that is left out
+    ndcg: float | None = None  # by `cross_validated_ndcg`, if tonight had events to judge
 
     @property
     def weights(self) -> dict[str, float]:
@@ -82,9 +84,11 @@ class Blend:
         ]
 
     @staticmethod
-    def of_stored(stored: list[Any] | None) -> "Blend | None":
+    def of_stored(stored: list[Any] | None, new_events: int) -> "Blend | None":
+        """Return an earlier night's blend, less sure of its weights the more events are new."""
+        kept = _MEMORY ** min(1, new_events / _ENOUGH_EVENTS)
         kinds = [
-            Learnt(terms, Gaussian(np.array(mean), np.array(precision)), np.array(weights))
+            Learnt(terms, Gaussian(np.array(mean), kept * np.array(precision)), np.array(weights))
             for terms, mean, precision, weights in stored or ()
         ]
         return Blend(kinds[0], kinds[1] if kinds[1:] else None, {}) if kinds else None
@@ -97,16 +101,16 @@ def learn_blend(
     problem, groups = lists.problem, _groups(lists.problem, graphs)
     users, runner = problem.sides["user"], problem.runner
     for_new, with_seen = (earlier.for_new, earlier.with_seen) if earlier else (None, None)
-    for_new, adds = _learn(lists, factors, lists.relevant, groups, for_new)
+    for_new, adds, ndcg = _learn(lists, factors, lists.relevant, groups, for_new)
     stored = problem.dataset.events("user"), problem.holdout.start, problem.dataset.nodes("item")
     parts = users.map(_late_events, users.nodes.span, each(lists.sample), *stored)
     relevant = runner.task(sp.vstack, result_of(parts), "csr", home=0)
     repeats = runner.task(_share_of_repeats, result_of(relevant), result_of(lists.relevant), home=0)
     if runner.fetch_one(repeats, keep=[relevant]) >= _LEAST_REPEATS or with_seen:
         groups["own_items"] = [term.name for term in TIME_TERMS["own_items"]]
-        with_seen, with_seen_adds = _learn(lists, factors, relevant, groups, with_seen)
+        with_seen, with_seen_adds, _ = _learn(lists, factors, relevant, groups, with_seen)
         adds["own_items"] = with_seen_adds["own_items"]
-    return Blend(for_new, with_seen, adds)
+    return Blend(for_new, with_seen, adds, ndcg)
 
 
 def _groups(problem: Problem, graphs: list[Side]) -> Groups:
@@ -127,15 +131,13 @@ def _learn(
     relevant: Ref[sp.csr_array],
     groups: Groups,
     earlier: Learnt | None,
-) -> tuple[Learnt, dict[str, float | None]]:
-    """Return the weights for one kind of list, and what each group adds to its NDCG."""
+) -> tuple[Learnt, dict[str, float | None], float]:
+    """Return the weights for one kind of list, what each group adds to its NDCG, and that NDCG."""
     runner, items = lists.problem.runner, lists.problem.sides["item"]
     terms = [term for group in groups.values() for term in group]
     include_seen = "own_items" in groups
     scoring = lists.scoring(factors, keep=True)
-    prior = None
-    if earlier and earlier.terms == terms:
-        prior = Gaussian(earlier.belief.mean, _MEMORY * earlier.belief.precision)
+    prior = earlier.belief if earlier and earlier.terms == terms else None
 
     def proposals(weights: dict[str, float], k: int) -> Ref[TopLists]:
         settings = weights_as_settings({"factors": 0} | weights)
@@ -155,25 +157,41 @@ def _learn(
         proposals(dict(zip(terms, first.mean.tolist(), strict=True)), _PROPOSED_BY_BLEND)
     )
     members = [np.isin(terms, group) for group in groups.values()]
-    belief, weights, adds = runner.fetch_one(
-        runner.task(_fit_and_select, examples(proposed), prior, members, home=0)
-    )
+    fitting = runner.task(_fit_and_judge, examples(proposed), prior, members, home=0)
+    belief, weights, adds, ndcg = runner.fetch_one(fitting)
     by_group = {
         g: float(add) if weights[m].any() else None
         for g, m, add in zip(groups, members, adds, strict=True)
     }
-    return Learnt(terms, belief, weights), by_group
+    return Learnt(terms, belief, weights), by_group, ndcg
 
 
-def _fit_and_select(
+def _fit_and_judge(
     examples: Examples, prior: Gaussian | None, groups: list[Any]
-) -> tuple[Gaussian, Doubles, Doubles]:
-    """Fit the weights, and leave out each group whose weights could be chance, the weakest first.
-    `groups` are masks of the terms; the first, the factors, always stays.
-
-    Returns the belief about all weights, the weights to use, and the NDCG that each group adds.
-    """
+) -> tuple[Gaussian, Doubles, Doubles, float]:
+    """Return the belief about all weights, the weights to use, the NDCG that each group adds, and
+    the blend's own. `groups` are masks of the terms."""
     belief = fit_softmax(examples, prior)
+    left_out = _could_be_chance(belief, groups)
+    weights = belief.without(left_out)[0]
+    others = [examples.ndcg(belief.without(left_out | group)[0]) for group in groups]
+    adds = examples.ndcg(weights) - np.array(others)
+    return belief, weights, adds, cross_validated_ndcg(examples, prior, groups)
+
+
+def cross_validated_ndcg(examples: Examples, prior: Gaussian | None, groups: list[Any]) -> float:
+    """Score each half of the users with the terms and weights that the other half chooses."""
+    halves, total = [examples.of_users(slice(first, None, 2)) for first in (0, 1)], 0.0
+    for training, test in (halves, halves[::-1]):
+        belief = fit_softmax(training, prior)
+        weights = belief.without(_could_be_chance(belief, groups))[0]
+        total += test.ndcg(weights) * len(test.values)
+    return total / max(1, len(examples.values))
+
+
+def _could_be_chance(belief: Gaussian, groups: list[Any]) -> Any:
+    """Return a mask of the terms to leave out: each group whose weights could be chance, the
+    weakest first. The first group, the factors, always stays."""
     left_out, kept = np.zeros(len(belief.mean), bool), groups[1:]
     while kept:
         so_far = belief.without(left_out)[1]
@@ -183,9 +201,7 @@ def _fit_and_select(
         if min(walds) >= _LEAST_WALD:
             break
         left_out |= kept.pop(int(np.argmin(walds)))
-    weights = belief.without(left_out)[0]
-    others = [examples.ndcg(belief.without(left_out | group)[0]) for group in groups]
-    return belief, weights, examples.ndcg(weights) - np.array(others)
+    return left_out
 
 
 def _late_events(

@@ -5,12 +5,11 @@ from dataclasses import replace
 from graem_dask._model.data.problem import Graphs
 from graem_dask._model.output.outcome import Outcome
 from graem_dask._model.pruning.kept import kept_graphs
-from graem_dask._model.ranking.held_out import HeldOutLists, count_judged, summed
+from graem_dask._model.ranking.held_out import HeldOutLists, count_judged
 from graem_dask._model.ranking.unknown import with_neighbour_means
 from graem_dask._model.time.blend import Blend, learn_blend
 from graem_dask._model.time.signals import TimeSignals
 from graem_dask._scores import NDCG
-from graem_dask._scoring.terms import weights_as_settings
 from graem_dask._scoring.time_terms import TRENDING
 from graem_dask._store.model import StoredModel
 
@@ -27,22 +26,18 @@ def with_time_terms(outcome: Outcome, graphs: Graphs, earlier: StoredModel | Non
     factors, graphs = outcome.before_final, graphs | kept_graphs(outcome.prunings)
     problem, timeline = factors.problem, factors.problem.dataset.timeline()
     assert timeline is not None
-    blend = Blend.of_stored(earlier.group.attributes.get("blend")) if earlier else None
-    scores = dict(outcome.scores)
-    if judged := count_judged(problem):
+    scores, judged = dict(outcome.scores), count_judged(problem)
+    blend = Blend.of_stored(earlier.group.attributes.get("blend"), judged) if earlier else None
+    if judged:
         past = TimeSignals.of(problem, timeline.before(problem.holdout.start))
         for side, graph in graphs.items():
             factors = with_neighbour_means(factors, side, graph, with_held_out=False)
-        lists = past.added_to(HeldOutLists.of(problem, graphs))
-        described = {"trending": lists.describe_baseline(TRENDING)}
+        lists = past.added_to(HeldOutLists.of(problem, graphs, _MOST_USERS))
+        scores["trending"] = NDCG.score(
+            sum(problem.runner.fetch(lists.describe_baseline(TRENDING)))
+        )
         if blend or judged >= _LEAST_JUDGED:
-            sample = past.added_to(HeldOutLists.of(problem, graphs, _MOST_USERS))
-            blend = learn_blend(sample, factors, [*graphs], blend)
-            by_user = lists.describe_ndcg(factors, weights_as_settings(blend.weights))
-            described["model"] = summed(problem.runner, by_user)
-        totals = problem.runner.fetch_groups([*described.values()])
-        scores |= {
-            name: NDCG.score(sum(total)) for name, total in zip(described, totals, strict=True)
-        }
-        del past, lists, described
+            blend = learn_blend(lists, factors, [*graphs], blend)
+            scores["model"] = NDCG.score(blend.ndcg)
+        del past, lists
     return replace(outcome, scores=scores, blend=blend, signals=TimeSignals.of(problem, timeline))

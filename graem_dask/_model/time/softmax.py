@@ -40,6 +40,9 @@ class Examples(NamedTuple):
     is_hit: NDArray[np.bool_]
     relevant: Offsets  # each user's held-out items, candidates or not
 
+    def of_users(self, rows: slice) -> "Examples":
+        return Examples._make(field[rows] for field in self)
+
     def ndcg(self, weights: Doubles) -> float:
         scores = np.where(self.is_candidate, self.values @ weights.astype(np.float32), -np.inf)
         hits = np.take_along_axis(self.is_hit, np.argsort(-scores)[:, :LIST_LENGTH], axis=1)
