@@ -194,7 +194,7 @@ class Ingest:
         spelling = {found for part in parts for found in part.spelling}
         staged = StagedTable(table, batches, rows, spelling=spelling)
         if batches and (counts := [batch for part in parts for batch in part.times]):
-            histogram = TimeCounts.joined(counts).without_future(table.source, self.reporter)
+            histogram = TimeCounts.joined(counts).without_strays(table.source, self.reporter)
             if window and since is None:
                 since = histogram.latest[-1] - window * DAY
                 if since > histogram.latest[0] - DAY:

@@ -11,7 +11,8 @@ from graem_dask._tables.sources import Source
 from graem_dask._timeline import QUANTILES, Seconds, Timeline
 
 DAY = 86_400
-_LEAST_DATED = 0.5  # of the rows
+_LEAST_DATED, _FEW = 0.5, 0.01  # of the rows
+_LEAST_GAP = 30 * DAY
 
 
 class TimeOptions(NamedTuple):
@@ -44,17 +45,22 @@ class TimeCounts(NamedTuple):
         order = np.argsort(latest)
         return TimeCounts(latest[order], counts[order])
 
-    def without_future(self, source: Source, reporter: Reporter) -> "TimeCounts":
-        """Leave out times after tomorrow, with a warning. If most are so, they are no dates."""
+    def without_strays(self, source: Source, reporter: Reporter) -> "TimeCounts":
+        """Leave out, with a warning, the times after tomorrow, unless most are so and they are no
+        dates; and a few that follow a gap longer than the log before it."""
+        later = 1 - np.cumsum(self.counts) / self.counts.sum()  # than each bin
+        spans = (self.latest - self.latest[(later < 1 - _FEW).argmax()]).clip(_LEAST_GAP)
+        is_last = (np.diff(self.latest, append=np.inf) > spans) & (later <= _FEW)
         is_past = self.latest <= time.time() + DAY
-        if not 0 < (strays := self.counts[~is_past].sum()) < self.counts.sum() / 2:
-            return self
-        reporter.warn(
-            f"{source}: {strays:,} row(s) are dated up to "
-            f"{(self.latest[-1] - self.latest[is_past][-1]) / DAY:,.0f} days after all the rest, "
-            "which is in the future, so those times are not used; check them"
-        )
-        return TimeCounts(self.latest[is_past], self.counts[is_past])
+        is_last |= is_past & ~np.append(is_past[1:], False) & (later < 0.5)
+        stop = int(is_last.argmax()) + 1
+        if strays := self.counts[stop:].sum():
+            days = (self.latest[-1] - self.latest[stop - 1]) / DAY
+            reporter.warn(
+                f"{source}: {strays:,} row(s) are dated up to {days:,.0f} days after all the rest, "
+                "so they do not count as the newest; check their times"
+            )
+        return TimeCounts(self.latest[:stop], self.counts[:stop])
 
     def timeline(self, rows: int) -> Timeline | None:
         """Return the quantiles of these times, unless most of the table's `rows` have none."""

@@ -64,7 +64,7 @@ class StoredEvents:
 
     def read(self, span: range) -> tuple[Array, Array, Seconds]:
         """Return the row, counted from the span's first, the column and the time of each event.
-        A time that is unreadable or in the future is minus infinity, and so the oldest."""
+        A time that is unreadable or stray is minus infinity, and so the oldest."""
         indptr = self.matrix.indptr.read(span.start, span.stop + 1)
         rows = np.repeat(np.arange(len(span), dtype=np.int32), np.diff(indptr))
         columns, times = (

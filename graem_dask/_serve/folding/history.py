@@ -1,5 +1,6 @@
 """The ratings and the edges of users to fold in, as matrices over the model's nodes."""
 
+import time
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +12,7 @@ from graem_dask._errors import InputError
 from graem_dask._ingest.records import Records, make_records
 from graem_dask._ingest.repeats import RepeatRule, without_repeats
 from graem_dask._ingest.time_decay import TimeDecay
+from graem_dask._ingest.times import DAY
 from graem_dask._kernels.jit import Indices, Vector
 from graem_dask._progress import Reporter
 from graem_dask._scoring.time_terms import latest_events
@@ -91,8 +93,9 @@ def _decayed_weights(
 
 def _events(records: Records, model: StoredModel, shape: tuple[int, int]) -> sp.csr_array:
     """Return each user's latest events with their ages, in the order of time and else of the file.
-    Where a time is missing, the event counts as the newest."""
-    times = np.where(np.isfinite(records["time"]), records["time"], np.inf)
+    As in a fit, a time that is missing or in the future is the oldest, unless all are so."""
+    is_usable = records["time"] <= time.time() + DAY
+    times = np.where(is_usable, records["time"], -np.inf if is_usable.any() else np.inf)
     order, ages = np.lexsort((times, records["row"])), np.zeros(len(times), np.float32)
     if "timeline" in model.group:
         ages = Timeline(model.group.array("timeline").read()).ages(times[order])
