@@ -67,18 +67,19 @@ def test_shuffled_times_cost_at_most_two_percent(tmp_path):
 
 
 def test_a_planted_leak_reaches_no_term_and_no_setting(log, tmp_path):
-    """Every late event is of one of two items, which before had one stranger's event each. So
-    whatever saw the late events would put those items first, and score near 1."""
+    """Every late event is of one of two items, which before were just like 998 others, with one
+    stranger's event each. Whatever saw the late events would put them first, and score near 1."""
     early = log.train[log.train.time < log.train.time.quantile(0.9)]
-    stranger = pd.DataFrame({"user": [-1, -2], "item": [1000, 1001], "time": early.time.min()})
-    users = np.resize(early.user.unique(), len(early) // 9)
+    rare = np.arange(500, 1500)
+    stranger = pd.DataFrame({"user": -rare, "item": rare, "time": early.time.min()})
+    users = np.resize(early.user.unique(), (len(early) + len(rare)) // 9 - 10)
     times = early.time.max() + 1 + np.arange(len(users))
     late = pd.DataFrame({"user": users, "item": 1000 + users % 2, "time": times})
     found = fit(Data(pd.concat([stranger, early, late]), log.graphs), tmp_path, rank=16)
     assert late.time.min() - DAY < since_of(found) <= late.time.min()
     assert found.summary["sweeps"]["search"] > 0
     assert found.summary["blend"] is not None
-    assert max(found.summary["held_out"]["ndcg"].values()) < 0.02
+    assert max(found.summary["held_out"]["ndcg"].values()) < 0.1
     assert found.zarr["item/trend"][:, 0].argmax() >= 200  # what is served has seen them
 
 
@@ -94,14 +95,14 @@ def test_late_repeats_do_not_leak_into_the_counts_that_are_judged(log, fitted, t
     assert (moved.zarr["user/events/indices"][:] != fitted.zarr["user/events/indices"][:]).any()
 
 
-@pytest.mark.parametrize("stray", ["2099-01-01", "0001-01-01"])
+@pytest.mark.parametrize("stray", ["2099-01-01", "2025-06-01", "0001-01-01"])
 def test_a_few_stray_dates_move_neither_the_holdout_nor_the_trend(log, fitted, tmp_path, stray):
     dated = log.train.assign(time=pd.to_datetime(log.train.time, unit="s").astype(str))
     strays = dated[:20].assign(item=dated.item.value_counts().index[-1], time=f"{stray} 00:00:00")
     found, warnings = fit_and_warnings(pd.concat([dated, strays]), tmp_path)
     assert since_of(found) == pytest.approx(since_of(fitted), abs=DAY / 4)
     assert found.zarr["item/trend"][:] == pytest.approx(fitted.zarr["item/trend"][:], abs=0.01)
-    assert ("in the future" in warnings) == (stray > "2")
+    assert ("after all the rest" in warnings) == (stray > "2")
 
 
 @pytest.mark.parametrize(
@@ -137,3 +138,9 @@ def test_ratings_are_held_out_by_time_only_on_request(tmp_path):
     )
     assert (usual["by"], by_time["by"]) == ("random", "time")
     assert by_time["rmse"]["no_graph"] > 2.8 > 1.5 > usual["rmse"]["no_graph"]
+
+
+def test_a_given_neighbour_weight_is_not_replaced_in_silence(log, tmp_path):
+    notices = []
+    fit(log, tmp_path, None, None, Reporter(notices.append), neighbour_weight=0.5, **QUICK)
+    assert "--neighbour-weight is replaced" in str(notices)

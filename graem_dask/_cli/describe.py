@@ -87,7 +87,8 @@ def _fit_lines(result: Summary) -> list[str]:
     if result["graph_weight"]:
         setting += f", graph weight {result['graph_weight']:.4g}"
     rows.append(("model", setting))
-    found = [f"{n.replace('_', ' ')} {result.get(n):.3g}" for n in _OF_RANKING if result.get(n)]
+    in_use = [n for n in _OF_RANKING if not (result.get("blend") and "neighbour" in n)]
+    found = [f"{n.replace('_', ' ')} {result.get(n):.3g}" for n in in_use if result.get(n)]
     if found:
         rows.append(("ranking", ", ".join(found)))
     if result["warm_start"]:

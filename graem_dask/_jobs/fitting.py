@@ -22,7 +22,7 @@ from graem_dask._model.descent.training import Trainer
 from graem_dask._model.output.export import export
 from graem_dask._model.output.outcome import Outcome
 from graem_dask._model.plan import objective_of, train
-from graem_dask._model.ranking.held_out import count_judged
+from graem_dask._model.ranking.held_out import has_few_returning_users
 from graem_dask._model.warm.start import WarmStart, cold_start_reason
 from graem_dask._progress import Reporter
 from graem_dask._scores import METRICS
@@ -37,8 +37,6 @@ from graem_dask._store.model import StoredModel
 from graem_dask._store.runs import Run, claim_run
 from graem_dask._summary import Summary
 from graem_dask._version import __version__
-
-_LEAST_RETURNING = 0.02  # of the held-out events
 
 # A hook that writes more files into a new version, and returns summary entries and their checksums.
 Annex = Callable[[StoredModel], tuple[Summary, Checksums]]
@@ -159,6 +157,11 @@ class Fitting:
             outcome = train(problem, trainer, warm)
         _warn_if_pruning_hurt(outcome, reporter)
         _warn_if_a_baseline_wins(outcome, reporter)
+        if outcome.blend and settings.neighbour_weight:
+            reporter.warn(
+                "--neighbour-weight is replaced by a learnt weight, since the events have times; "
+                "--holdout random keeps it"
+            )
         trained = Trained(problem, outcome, trainer.history, trainer.metric)
         return trained, trained.summary() | {
             "memory": memory,
@@ -206,8 +209,7 @@ def _why_not_by_time(problem: Problem) -> str | None:
     """Return what keeps a cold fit that wants to from being judged on the latest rows, if any."""
     dataset, settings = problem.dataset, problem.settings
     if problem.holdout.by == "time":
-        least = _LEAST_RETURNING * problem.counts.held_out
-        if settings.objective == "ranking" and count_judged(problem) < least:
+        if has_few_returning_users(problem):
             return "nearly all of the latest events are by new users"
     elif settings.wants_times and dataset.timeline():
         return "the times are all equal, or nearly"

@@ -6,6 +6,7 @@ from typing import Any, cast
 
 import numpy as np
 
+from graem_dask._model.data.by_time import FEW_RETURNING, choose_holdout
 from graem_dask._model.data.problem import Problem
 from graem_dask._model.output.outcome import Outcome
 from graem_dask._model.pruning.kept import Pruning
@@ -63,11 +64,14 @@ class Trained:
         scores = self.outcome.scores if metric == self.metric else {}
         return {fit: value_of(scores.get(fit)) for fit in (*baselines, *FITS)}
 
-    def _holdout(self) -> dict[str, float]:
-        """Return the exact times that a later fit needs of a holdout by time."""
-        holdout, timeline = self.problem.holdout, self.problem.dataset.timeline()
-        if timeline is None or holdout.by != "time":
-            return {}
+    def _holdout(self) -> dict[str, Any]:
+        """Return what a later fit needs to hold out in the same way."""
+        dataset, holdout = self.problem.dataset, self.problem.holdout
+        if holdout.by == "random":
+            could_be = choose_holdout(dataset, self.problem.settings).by
+            return FEW_RETURNING if could_be == "time" else {}
+        timeline = dataset.timeline()
+        assert timeline is not None
         return {"since": holdout.start, "newest": timeline.newest}
 
     def _decay(self) -> dict[str, float] | None:

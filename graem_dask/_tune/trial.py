@@ -22,6 +22,7 @@ from graem_dask._model.data.memory import check_memory
 from graem_dask._model.data.sizing import plan_layout
 from graem_dask._model.descent.training import Trainer
 from graem_dask._model.plan import train
+from graem_dask._model.ranking.held_out import has_few_returning_users
 from graem_dask._progress import Reporter
 from graem_dask._scores import METRICS
 from graem_dask._settings.model import ModelSettings, ObjectiveName
@@ -69,6 +70,8 @@ class Trial(BaseEstimator):  # type: ignore[misc]
         check_memory(runner, context.dataset, layout, settings, reporter)
         holdout = choose_holdout(context.dataset, settings)
         problem = load_problem(runner, context.dataset, settings, layout, holdout)
+        if has_few_returning_users(problem):
+            problem = load_problem(runner, context.dataset, settings, layout)
         trainer = Trainer(Checkpoints(runner, folder), reporter, METRICS[objective])
         try:
             if problem.holdout.by == "time":

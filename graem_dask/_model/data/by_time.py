@@ -13,6 +13,9 @@ from graem_dask._settings.model import ModelSettings
 from graem_dask._store.dataset import Dataset, StoredEvents
 from graem_dask._store.model import StoredModel
 
+# A version records this if it had usable times, but its latest events were by new users.
+FEW_RETURNING = {"has_few_returning_users": True}
+
 
 def choose_holdout(
     dataset: Dataset, settings: ModelSettings, start: StoredModel | None = None
@@ -21,14 +24,12 @@ def choose_holdout(
     pairs. A fit that goes on from `start` holds out in the same way, and by time, all that is newer
     than that model."""
     random, timeline = Holdout.for_fit(dataset.statistics.count), dataset.timeline()
-    if not (settings.wants_times and timeline):
+    since = timeline.start_of_latest(random.stop) if timeline and settings.wants_times else None
+    if since is None or (start and start.group.attributes.get("holdout") == FEW_RETURNING):
         return random
     if start and start.newest is not None:
-        return Holdout("time", np.nextafter(start.newest, np.inf).item())
-    if start and "holdout" in start.group.attributes:  # it had the choice, and fell back
-        return random
-    since = timeline.start_of_latest(random.stop)
-    return random if since is None else Holdout("time", since)
+        since = np.nextafter(start.newest, np.inf).item()
+    return Holdout("time", since)
 
 
 class TimeSplit(NamedTuple):

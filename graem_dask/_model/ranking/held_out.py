@@ -42,6 +42,7 @@ MOST_SCORES = 2**28  # users times items, in one measurement
 MOST_CANDIDATES = 2**17
 _VERY_POPULAR = 2**12  # events; the cutoff does not tell items with more apart
 _ENOUGH_EVENTS = 40_000  # with fewer, noise leads the search astray
+_LEAST_RETURNING = 0.02  # of the held-out events
 _SMALL_CATALOGUE = 2**14  # in a larger one, items with a single event are no candidates
 
 
@@ -160,6 +161,13 @@ def count_judged(problem: Problem) -> int:
     users = problem.sides["user"]
     judged = users.map(_judged_events, each(users.counts), True)
     return fetch_sum(problem.runner, users.map(_tally, each(judged)))[1]
+
+
+def has_few_returning_users(problem: Problem) -> bool:
+    """Whether nearly all of the latest events are by new users, and so cannot judge lists."""
+    if problem.holdout.by != "time" or problem.settings.objective != "ranking":
+        return False
+    return count_judged(problem) < _LEAST_RETURNING * problem.counts.held_out
 
 
 def summed(runner: Runner, shares: list[Ref[Vector]]) -> list[Ref[float]]:
