@@ -10,7 +10,7 @@ from benchmarks.nights import bad_days, refit
 from graem_dask import GRAEM
 from graem_dask._progress import Reporter
 from graem_dask._refit.metrics import recorded
-from tests.support import planted_log
+from tests.support import planted, planted_log
 from tests.test_released import RELEASED
 
 pytestmark = pytest.mark.slow
@@ -104,3 +104,42 @@ def test_the_first_night_by_time_after_release_0_3_is_published(tmp_path):
     summary = refit(tables, tmp_path / "ranking/model", model, strict)
     assert (summary["outcome"], summary["held_out"]["by"]) == ("published", "time")
     assert summary["gate"]["against"] is not None
+
+
+def test_a_night_whose_times_are_all_equal_is_held_back_and_not_remembered(log, store):
+    flat = until(log, 91).assign(time=log.time.min())
+    assert "could be used before" in str(refit({"ratings": flat}, store, MODEL)["gate"]["reasons"])
+    refit({"ratings": flat}, store := store.with_name("first-flat"), MODEL)
+    assert refit({"ratings": until(log, 91)}, store, MODEL)["held_out"]["by"] == "time"
+
+
+def test_a_log_whose_latest_users_are_all_new_still_starts_warm(log, tmp_path):
+    rows = until(log, 90).assign(time=lambda rows: 1.7e9 + 3600 * (rows.user // 10))
+    nights = [refit({"ratings": rows[rows.user < n]}, tmp_path / "m", MODEL) for n in (1450, 1500)]
+    assert (nights[1]["held_out"]["by"], nights[1]["warm_start"]) == (
+        "random",
+        nights[0]["version"],
+    )
+
+
+def test_a_lucky_quiet_night_does_not_hold_back_the_next(log, store):
+    (best,), _ = GRAEM.load(store).top(0, 1)
+    lucky = pd.DataFrame({"user": [0], "item": best, "time": until(log, 90).time.max() + 1})
+    quiet = refit({"ratings": pd.concat([until(log, 90), lucky])}, store, MODEL)
+    strict = "[gate]\nmin_agreement = 0.6"
+    after = refit({"ratings": pd.concat([until(log, 91), lucky])}, store, MODEL, strict)
+    assert quiet["held_out"]["ndcg"]["model"] > 2 * after["last_night"]["ndcg"]
+    assert after["outcome"] == "published"
+
+
+@pytest.mark.parametrize("are_old_rows_scrambled", [False, True])
+def test_ratings_by_time_are_gated_on_the_latest_rows(tmp_path, are_old_rows_scrambled):
+    rows, model = planted(ratings=7000).train, 'ridge = 1\nholdout = "time"'
+    rows = rows.assign(time=1_700_000_000 + 60 * np.arange(len(rows)))
+    old, new = rows[:-500], rows[-500:]
+    refit({"ratings": old}, tmp_path / "m", model)
+    if are_old_rows_scrambled:
+        old = old.assign(rating=np.roll(old.rating, 1))
+    gate = refit({"ratings": pd.concat([old, new])}, tmp_path / "m", model)["gate"]
+    assert gate["passed"] != are_old_rows_scrambled
+    assert ("on the latest rows" in str(gate["reasons"])) == are_old_rows_scrambled

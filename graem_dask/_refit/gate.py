@@ -28,7 +28,7 @@ _IMPLAUSIBLE_RMSE_GAIN = 0.5
 # An NDCG moves with the share that is held out, and by chance, but not by this much.
 _NDCG_COLLAPSE = 0.5
 _STANDARD_ERRORS = 3  # a sound nightly fit is then held back once in two years
-_LEAST_USERS_BY_TIME = 100
+_LEAST_JUDGED_BY_TIME = 100  # users, or rows
 _MAX_BASELINES = 5  # versions to compare with, when the pointer is lost
 
 
@@ -79,6 +79,9 @@ class Gate:
             reasons += _score_regression(new, old, found.comparison, settings)
         elif model.holdout.by == baseline.holdout.by:
             reasons += _collapse_by_time(new, old, settings)
+            reasons += _rmse_regression_by_time(new, found.rows, settings)
+        elif baseline.holdout.by == "time" and model.settings == baseline.settings:
+            reasons.append(_with_remedy("the rows' times could be used before, and now cannot"))
         if found.rows:
             reasons += _rating_drift(found.rows, settings)
         for side, edges in found.edges.items():
@@ -312,10 +315,12 @@ def _collapse_by_time(new: Summary, old: Summary, settings: GateSettings) -> Ite
     Scores by time differ from day to day, so only a collapse counts.
     """
     night, now, before = new.get("last_night"), held_out_scores(new), held_out_score(old)
-    if not (night and night["users"] >= _LEAST_USERS_BY_TIME and before):
+    if not (night and night["users"] >= _LEAST_JUDGED_BY_TIME):
         return
     ndcg, error = night["ndcg"], _STANDARD_ERRORS * night["standard_error"]
-    if settings.min_agreement and ndcg + error < settings.min_agreement * before.value:
+    judged = earlier["users"] if (earlier := old.get("last_night")) else old["held_out"]["ratings"]
+    is_reliable = judged >= _LEAST_JUDGED_BY_TIME
+    if before and is_reliable and ndcg + error < settings.min_agreement * before.value:
         finding = (
             f"on the new events the current version has an NDCG of {ndcg:.4f}, where it had "
             f"{before.value:.4f} when it was fitted"
@@ -329,6 +334,20 @@ def _collapse_by_time(new: Summary, old: Summary, settings: GateSettings) -> Ite
                 f"the new lists score {lift:.2f} times what the trending ones do, and the current "
                 f"version's {ndcg / night['trending']:.2f} times"
             )
+            yield _with_remedy(finding, "raise [gate] tolerance")
+
+
+def _rmse_regression_by_time(
+    new: Summary, rows: NewRows | None, settings: GateSettings
+) -> Iterator[str]:
+    """Yield a reason to reject if the new fit predicts the latest ratings surely worse than the
+    current version predicts those that are new to it."""
+    now, count = held_out_score(new), new["held_out"]["ratings"]
+    if now and rows and rows.rmse and min(count, rows.rows) >= _LEAST_JUDGED_BY_TIME:
+        before = Score(RMSE, rows.rmse)
+        error = rows.rmse / (2 * min(count, rows.rows)) ** 0.5
+        if now.metric == RMSE and _is_surely_worse(now, before, settings.tolerance, error):
+            finding = f"on the latest rows, {now.change_from(before)}"
             yield _with_remedy(finding, "raise [gate] tolerance")
 
 
