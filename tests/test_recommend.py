@@ -62,7 +62,7 @@ def test_best_columns_equal_brute_force_with_ties(few_scores, users, items, k, s
         patch.setattr(lists, "_FEW_SCORES", few_scores)
         patch.setattr(lists, "_GROUPS", 3)
         patch.setattr(lists, "_TILE_ROWS", 4)
-        patch.setattr(lists, "_TILE_COLUMNS", 7)
+        patch.setattr(lists, "_TILE_COLUMNS", 8)
         added = [lists.SparseProduct(*map(sp.csr_array, links), weight=2)]
         tops, columns = lists.top_k_columns(left, right, sp.csr_array(banned), k, added)
     products = left @ right.T + 2 * links[0] @ links[1]

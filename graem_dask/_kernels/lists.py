@@ -22,7 +22,8 @@ from graem_dask._kernels.jit import (
 from graem_dask._kernels.sparse import SparseRows
 from graem_dask._kernels.top_k import TopK
 
-_TILE_ROWS, _TILE_COLUMNS = 64, 2048  # a tile stays in the cache between its making and its scan
+# A tile stays in the cache between its making and its scan. Its width must be a power of two.
+_TILE_ROWS, _TILE_COLUMNS = 64, 2048
 _FEW_SCORES = 2**16  # so few are sorted in less time than numba takes to start
 _GROUPS, _PRODUCT_ROWS = 512, 256
 _DENSE = 16  # cells for each entry, below which a dense copy is quicker than a sort
@@ -30,26 +31,42 @@ _HIGH_RANK, _TILE_ROWS_AT_HIGH_RANK = 64, 256  # where the product costs more th
 
 
 class SparseProduct(NamedTuple):
-    """`weight * left @ right`, which is too big to be formed for more than a few rows at once."""
+    """`weight * left @ right`, which is too big to be formed for more than a few rows at once.
+    Neither matrix has a negative value."""
 
     left: sp.csr_array
     right: sp.csr_array
     weight: float = 1.0
     takes_root: bool = False  # of each entry of the product, before the weight
 
-    def rows(self, some: slice) -> sp.csr_array:
-        """Compute a slice of the product's rows, as a sparse matrix."""
-        product = self.left[some] @ self.right
-        product.data = self._finished(product.data)
-        return product
+    def for_kernels(self) -> "SparseProduct":
+        """Return the product with the types that `rows` needs."""
+        right = sp.csr_array(self.right, dtype=np.float32)
+        right.indices = right.indices.astype(np.int32, copy=False)
+        return self._replace(right=right)
+
+    def rows(self, some: slice) -> tuple[Offsets, Indices, Vector]:
+        """Compute a slice of the product's rows, as CSR arrays. SciPy takes three times as long."""
+        left, right = self.left[some], self.right
+        spans = [right.indptr[left.indices + end].astype(np.int64) for end in (0, 1)]
+        most = 1 + min(int((spans[1] - spans[0]).sum()), left.shape[0] * right.shape[1])
+        offsets = left.indptr.astype(np.int64)
+        columns, values = np.empty(most, np.int32), np.empty(most, np.float32)
+        sums, weights = np.zeros(right.shape[1], np.float32), left.data.astype(np.float32)
+        _multiply(
+            offsets, weights, spans[0], spans[1], right.indices, right.data, sums, columns, values
+        )
+        return offsets, columns[: offsets[-1]], self._finished(values[: offsets[-1]])
 
     def at(self, rows: Offsets, columns: Offsets) -> NDArray[np.float64]:
         """Return the product's entries at `(rows[n], columns[n])`, forming a few rows at a time."""
         entries, order = np.empty(len(rows)), np.argsort(rows)
-        ordered = rows[order]
+        ordered, prepared = rows[order], self.for_kernels()
         for first in range(0, self.left.shape[0], _PRODUCT_ROWS):
             pairs = order[slice(*ordered.searchsorted([first, first + _PRODUCT_ROWS]))]
-            product = self.rows(slice(first, first + _PRODUCT_ROWS))
+            offsets, indices, values = prepared.rows(slice(first, first + _PRODUCT_ROWS))
+            shape = len(offsets) - 1, self.right.shape[1]
+            product = sp.csr_array((values, indices, offsets), shape)
             if product.shape[0] * product.shape[1] < _DENSE * product.nnz:
                 product = product.toarray()
             else:
@@ -71,7 +88,10 @@ class SparseProduct(NamedTuple):
         scores += self._finished(sums).reshape(scores.shape)
 
     def _finished(self, sums: Vector) -> Vector:
-        return np.float32(self.weight) * (np.sqrt(sums) if self.takes_root else sums)
+        """Take any root, and weight the sums, in place."""
+        if self.takes_root:
+            np.sqrt(sums, out=sums)
+        return np.multiply(sums, np.float32(self.weight), out=sums)
 
 
 class ListQuality(NamedTuple):
@@ -103,17 +123,18 @@ def top_k_columns(
     height = _TILE_ROWS_AT_HIGH_RANK
     if left.shape[1] < _HIGH_RANK:
         panels, height = list(map(np.ascontiguousarray, panels)), _TILE_ROWS
+    added = [term.for_kernels() for term in added]
     for start in range(0, len(left), height):
         some = slice(start, start + height)
         best = TopK(len(left[some]), k)
-        changes = [_by_panel(term.rows(some), slice(0, height), len(panels)) for term in added]
+        changes = [_by_panel(*term.rows(some), len(panels)) for term in added]
         if banned is not None:
-            changes.append(_by_panel(banned, some, len(panels), -np.inf))
+            changes.append(_by_panel(*_minus_infinities(banned, some), len(panels)))
         for number, (first, panel) in enumerate(zip(firsts, panels, strict=True)):
             tile = left[some] @ panel
             for places, values, bounds in changes:
                 in_tile = slice(bounds[number], bounds[number + 1])
-                _add_at(tile, _TILE_COLUMNS, places[in_tile], values[in_tile])
+                _add_at(tile, _TILE_COLUMNS.bit_length() - 1, places[in_tile], values[in_tile])
             best.offer(tile, first)
         scores[some], columns[some] = best.ranked()
     return scores, columns
@@ -170,23 +191,53 @@ def list_quality(columns: IntMatrix, liked: sp.csr_array, counts: Offsets, k: in
     return ListQuality(found / k, found / counts, hits @ discounts[: hits.shape[1]] / ideal)
 
 
-def _by_panel(
-    matrix: sp.csr_array, rows: slice, panels: int, fill: float | None = None
-) -> tuple[Indices, Vector, Offsets]:
-    """Group the entries of some `rows` by panel, a range of `_TILE_COLUMNS` columns.
+@kernel
+def _multiply(
+    offsets: OutOffsets,
+    weights: Vector,
+    starts: Offsets,
+    stops: Offsets,
+    right_columns: Indices,
+    right_values: Vector,
+    sums: OutVector,
+    columns: OutIndices,
+    values: OutVector,
+) -> None:
+    """Multiply two CSR matrices that have no negative value. Each of the left one's `weights`
+    scales the right one's entries from its start to its stop. `offsets` comes as the left one's and
+    leaves as the product's; `sums` is scratch, with a zero for each column."""
+    count, first = 0, 0
+    for row in range(len(offsets) - 1):
+        row_start, stop = count, offsets[row + 1]
+        for entry in range(first, stop):
+            for at in range(np.uint64(starts[entry]), np.uint64(stops[entry])):
+                column, value = np.uint32(right_columns[at]), weights[entry] * right_values[at]
+                columns[np.uint64(count)] = column
+                count += (sums[column] == 0) & (value > 0)
+                sums[column] += value
+        for at in range(np.uint64(row_start), np.uint64(count)):
+            column = np.uint32(columns[at])
+            values[at], sums[column] = sums[column], 0
+        first, offsets[row + 1] = stop, count
 
-    Returns their flat positions within a tile, their values (or `fill`), and where each panel's
-    entries start.
-    """
+
+def _minus_infinities(matrix: sp.csr_array, rows: slice) -> tuple[Offsets, Indices, Vector]:
+    """Return the CSR arrays of some rows' pattern, with every value at minus infinity."""
     offsets = matrix.indptr[rows.start : rows.stop + 1].astype(np.int64)
-    entries = slice(offsets[0], offsets[-1])
-    offsets -= offsets[0]
-    values = matrix.data[entries] if fill is None else np.full(offsets[-1], fill)
+    columns = matrix.indices[offsets[0] : offsets[-1]].astype(np.int32, copy=False)
+    return offsets - offsets[0], columns, np.full(len(columns), -np.inf, np.float32)
+
+
+def _by_panel(
+    offsets: Offsets, columns: Indices, values: Vector, panels: int
+) -> tuple[Indices, Vector, Offsets]:
+    """Group the entries of CSR rows by panel, a range of `_TILE_COLUMNS` columns.
+
+    Returns their flat positions within a tile, their values, and where each panel's entries start.
+    """
     places, bounds = np.empty(len(values), np.int32), np.zeros(panels + 2, np.int64)
-    ordered = np.empty(len(values), np.float32)
-    indices = matrix.indices[entries].astype(np.int32, copy=False)
-    values = values.astype(np.float32)
-    _sort_by_panel(offsets, indices, values, _TILE_COLUMNS, places, ordered, bounds)
+    ordered, shift = np.empty(len(values), np.float32), _TILE_COLUMNS.bit_length() - 1
+    _sort_by_panel(offsets, columns, values, shift, places, ordered, bounds)
     return places, ordered, bounds
 
 
@@ -195,29 +246,30 @@ def _sort_by_panel(
     offsets: Offsets,
     indices: Indices,
     values: Vector,
-    width: int,
+    shift: int,
     places: OutIndices,
     ordered: OutVector,
     bounds: OutOffsets,
 ) -> None:
-    """Counting-sort CSR entries by panel of `width` columns. Fills `places` with `row * width +
-    column in the panel`, `ordered` with the values, and `bounds` with each panel's start.
+    """Counting-sort CSR entries by panel of `width = 2^shift` columns. Fills `places` with `row *
+    width + column in the panel`, `ordered` with the values, and `bounds` with each panel's start.
     """
     for column in indices:
-        bounds[column // width + 2] += 1
+        bounds[np.uint32((column >> shift) + 2)] += 1
     for panel in range(1, len(bounds)):
         bounds[panel] += bounds[panel - 1]
     for row in range(len(offsets) - 1):
-        for entry in range(offsets[row], offsets[row + 1]):
-            panel, column = divmod(indices[entry], width)
-            places[bounds[panel + 1]] = row * width + column
-            ordered[bounds[panel + 1]] = values[entry]
-            bounds[panel + 1] += 1
+        for entry in range(np.uint64(offsets[row]), np.uint64(offsets[row + 1])):
+            after = np.uint32((indices[entry] >> shift) + 1)
+            at = np.uint64(bounds[after])
+            places[at] = row << shift | indices[entry] & ((1 << shift) - 1)
+            ordered[at] = values[entry]
+            bounds[after] += 1
 
 
 @kernel
-def _add_at(tile: OutMatrix, width: int, places: Indices, values: Vector) -> None:
-    """Add `values` to `tile` at the flat positions `places`, each `row * width + column`."""
+def _add_at(tile: OutMatrix, shift: int, places: Indices, values: Vector) -> None:
+    """Add `values` to `tile` at the flat positions `places`, each `row * 2^shift + column`."""
     for entry in range(len(places)):
-        row, column = divmod(places[entry], width)
-        tile[row, column] += values[entry]
+        row, column = places[entry] >> shift, places[entry] & ((1 << shift) - 1)
+        tile[np.uint32(row), np.uint32(column)] += values[entry]
