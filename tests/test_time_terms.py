@@ -76,7 +76,7 @@ def dense_scores(fitted, rows, user, weights):
         steps = decay ** np.arange(min(length, len(own)))
         return np.bincount(own.item[::-1][:length], steps / np.sqrt(steps.sum()), ITEMS)
 
-    memories = {"last": recent(0, 1), "latest": recent(0.7, 16), "all": recent(0.97, 64)}
+    memories = {"last": recent(0, 1), "latest": recent(0.7, 16), "all": recent(0.97, 48)}
     floors = {"fast": 1e-4, "medium": 3e-5, "slow": 1e-5}
     terms = {
         "factors": fitted.zarr["item/factors"][:] @ fitted.zarr["user/factors"][row],

@@ -28,7 +28,7 @@ HALF_LIVES = 0.003, 0.02, 0.15  # of the trends, as ages
 MOST_EVENTS = 1000  # of a user, that any term reads
 _FLOORS = 1e-4, 3e-5, 1e-5  # an item's share of the recent events is taken to be at least this
 # A user's events are weighted by this for each step back, and so many of them are read.
-_MEMORIES = {"last": (0.0, 1), "latest": (0.7, 16), "all": (0.97, 64)}
+_MEMORIES = {"last": (0.0, 1), "latest": (0.7, 16), "all": (0.97, 48)}
 
 
 def latest_events(indptr: Offsets, items: Indices, ages: Vector) -> SparseRows:
