@@ -187,7 +187,9 @@ def honest_nights(bench: Bench) -> str:
         )
         dates = pd.to_datetime(log.timestamp, unit="s").dt.normalize()
         ends = np.unique(dates)[-days - 1 :]
-        rows.append([name, *_published(log[dates <= end] for end in ends)])
+        for holdout in ("time", "random"):
+            nights = (log[dates <= end] for end in ends)
+            rows.append([f"{name}, {holdout}", *_published(nights, f'holdout = "{holdout}"')])
     clicks = pd.read_parquet(bench.workload("ml20m") / "train", columns=["user", "item"])
     clicks = clicks.sample(frac=1, random_state=0)
     for size in (5_000_000, 10_000_000):
@@ -207,7 +209,7 @@ def _published(nights: Iterable[pd.DataFrame], model: str = "") -> list[str]:
     )
     passed = f"{sum(gate['passed'] for gate in gates)} of {len(gates)}"
     reasons = " / ".join(reason for gate in gates for reason in gate["reasons"])
-    return [passed, *(f"{min(some):+.1%}" for some in changes), reasons]
+    return [passed, *(f"{min(some):+.1%}" if some else "" for some in changes), reasons]
 
 
 def _gate_figures(runs: list[dict[str, Any]]) -> list[str]:

@@ -69,9 +69,14 @@ def implicit(workload: Path, rank: int, iterations: int) -> dict[str, float]:
 
 
 def implicit_lists(
-    folder: Path, rank: int, iterations: int, regularization: float = 0.01, alpha: float = 1.0
+    folder: Path,
+    rank: int,
+    iterations: int,
+    regularization: float = 0.01,
+    alpha: float = 1.0,
+    k: int = 20,
 ) -> dict[str, float]:
-    """The time of a fit to clicks in memory, and its NDCG@20 over every user with a test item."""
+    """The time of a fit to clicks in memory, and its NDCG@k over every user with a test item."""
     from implicit.cpu.als import AlternatingLeastSquares
 
     tables = [pd.read_parquet(folder / f"{stem}.parquet") for stem in ("train", "test")]
@@ -87,10 +92,10 @@ def implicit_lists(
         started = time.perf_counter()
         model.fit(train, show_progress=False)
         seconds = time.perf_counter() - started
-    users, gains = np.flatnonzero(np.diff(test.indptr)), 1 / np.log2(np.arange(20) + 2)
-    found, _ = model.recommend(users, train[users], N=20)
-    hits = np.asarray(test[np.repeat(users, 20), found.ravel()]).reshape(found.shape)
-    ideal = np.cumsum(gains)[np.diff(test.indptr)[users].clip(max=20) - 1]
+    users, gains = np.flatnonzero(np.diff(test.indptr)), 1 / np.log2(np.arange(k) + 2)
+    found, _ = model.recommend(users, train[users], N=k)
+    hits = np.asarray(test[np.repeat(users, k), found.ravel()]).reshape(found.shape)
+    ideal = np.cumsum(gains)[np.diff(test.indptr)[users].clip(max=k) - 1]
     return {"seconds": seconds, "ndcg": float(np.mean(hits @ gains / ideal))}
 
 
@@ -161,4 +166,4 @@ if __name__ == "__main__":
     name, folder, rank, iterations, *rest = sys.argv[1:]
     peers = cmfrec, implicit, implicit_lists, implicit_recommend, spark, myfm
     peer = {f.__name__: f for f in peers}[name]
-    print(json.dumps(peer(Path(folder), int(rank), int(iterations), *map(float, rest))))
+    print(json.dumps(peer(Path(folder), int(rank), int(iterations), *map(json.loads, rest))))

@@ -34,10 +34,8 @@ def top(bench: Bench) -> str:
     rng, rows = np.random.default_rng(0), []
     pairs = {"user": rng.integers(_USERS, size=_EVENTS), "item": rng.integers(_ITEMS, size=_EVENTS)}
     ratings = pd.DataFrame(pairs).assign(rating=rng.integers(1, 6, _EVENTS))
-    graph, rated = (
-        rng.integers(_USERS, size=(10 * _USERS, 2)),
-        ratings.groupby("user").item.unique(),
-    )
+    graph = rng.integers(_USERS, size=(10 * _USERS, 2))
+    rated = ratings.groupby("user").item.unique()
     with_graph = {"user_graph": graph, "method": "grals", "graph_weight": 0.5}
     models = {
         "Ratings, rank 10": {"ridge": 6},
@@ -48,6 +46,12 @@ def top(bench: Bench) -> str:
     for label, settings in models.items():
         with threadpool_limits(1):
             rows.append([label, *_requests(GRAEM(sweeps=2, **settings).fit(ratings), [*rated])])
+    log = pd.read_parquet(bench.workload("log", 0.1) / "train")
+    log["item"] = log.item * 10 + log.user % 10  # as many items as the others have
+    with threadpool_limits(1):
+        model = GRAEM(sweeps=2, **_RANKING).fit(log)
+        rated = pd.Series(pd.factorize(log.item, sort=True)[0]).groupby(log.user).unique()
+        rows.append(["Ranking with trend and successors", *_requests(model, [*rated])])
     return table(["Model", "`top`", "NumPy", "Ratio", "`top`, folding in 20 events"], rows)
 
 
