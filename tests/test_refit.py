@@ -164,7 +164,7 @@ def test_factors_are_carried_over_by_id_into_new_units(data, tmp_path):
     train = data.train[data.train.user % 7 > 0].assign(rating=lambda rows: 3 * rows.rating)
     strangers = pd.DataFrame({"user": "new", "item": [-5, 3], "rating": 9})
     problem, _ = load(Data(pd.concat([train, strangers])), tmp_path / "new", blocks=3)
-    carried, stored = carried_factors(problem, old.model, "before_final"), old.zarr
+    carried, stored = carried_factors(problem, old.model, "before_final/"), old.zarr
     ids = {side: problem.dataset.ids(side).read().tolist() for side in ("user", "item")}
     users, items = whole(carried, "user"), whole(carried, "item")
     assert not users[ids["user"].index("new")].any()

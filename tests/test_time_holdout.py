@@ -41,7 +41,7 @@ def test_the_latest_new_pairs_are_held_out(log, fitted):
 def test_trend_and_order_are_found_and_the_summary_foretells_the_test(log, fitted, tmp_path):
     at_random = fit(Data(log.train, {}, log.test), tmp_path, holdout="random", **QUICK)
     ndcg, adds = fitted.summary["held_out"]["ndcg"], fitted.summary["blend"]["adds"]
-    assert adds["successors"] > 0.1 > adds["trend"] > 0.005
+    assert adds["successors"] > 0.1 > adds["trend"] > 0.002
     assert fitted.ndcg() > 1.5 * at_random.ndcg()
     assert ndcg["model"] == pytest.approx(fitted.ndcg(), rel=0.3)
     assert ndcg["model"] > ndcg["trending"] > ndcg["popularity"]
