@@ -1,8 +1,9 @@
 """Low-latency recommendations for one user at a time, from arrays in memory."""
 
 from collections.abc import Iterable
+from copy import copy
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -112,9 +113,15 @@ def _scorer(predictor: Predictor) -> Scorer:
 def _row(matrix: sp.csr_array, row: int) -> sp.csr_array:
     """Return one row as a CSR matrix, faster than SciPy's indexing. UNKNOWN is the last row."""
     first, stop = matrix.indptr[row % matrix.shape[0] :][:2]
-    offsets = np.array([0, stop - first], matrix.indices.dtype)
-    arrays = matrix.data[first:stop], matrix.indices[first:stop], offsets
-    return sp.csr_array(arrays, (1, matrix.shape[1]))
+    one = copy(_empty_row(matrix.shape[1]))  # the constructor's checks take longer than a request
+    one.data, one.indices = matrix.data[first:stop], matrix.indices[first:stop]
+    one.indptr = np.array([0, stop - first], matrix.indices.dtype)
+    return one
+
+
+@lru_cache
+def _empty_row(width: int) -> sp.csr_array:
+    return sp.csr_array((1, width))
 
 
 def _one_row(values: Any, columns: Any, width: int) -> sp.csr_array:
