@@ -23,6 +23,8 @@ _LIVE_FACTORS = 4  # copies: the no-graph fit, the best trial, and a sweep's inp
 # The Gibbs sampler's further matrices of that size: averages, the rated-items term and its solver,
 # a longer CG basis, and what is freed late.
 _SAMPLER_MATRICES = 18
+# Dask frees a step's inputs some time after the step, and a kernel may compile at the peak.
+_MARGIN = 1.15
 _VECTOR_BYTES = 4 * LANES
 _PROFILE_TABLE = 2**28  # bytes. It is larger only where memory is ample
 _BLEND_BYTES = 2**28  # the terms' values for 4,000 users' candidates, and copies for the softmax
@@ -127,7 +129,7 @@ class _MemoryModel:
         pairs = (users, items), (items, users)
         transient = max(step for pair in pairs for step in self._transient(*pair))
         transient = max(transient, self._time_terms(users, items))
-        return int(sum(self._resident(*pair) for pair in pairs) + transient)
+        return int(_MARGIN * (sum(self._resident(*pair) for pair in pairs) + transient))
 
     def _time_terms(self, users: _WorkerShare, items: _WorkerShare) -> float:
         """Return the bytes that trend and successors need: the events in order, by user and by
