@@ -5,10 +5,22 @@ import importlib.util
 import sys
 
 _ALLOCATIONS_BETWEEN_COLLECTIONS = 50_000  # Python's 700 make imports a tenth slower
+_MANY_MODULES = 30  # new since the last collection, for most new objects to be theirs
 
 
 def collect_less_often() -> None:
+    """Make collections rare, and spare them the objects that imports make, which never die."""
+    modules = len(sys.modules)
+
+    def freeze_after_imports(phase: str, _: object) -> None:
+        nonlocal modules
+        if phase == "start":
+            if len(sys.modules) > modules + _MANY_MODULES:
+                gc.freeze()
+            modules = len(sys.modules)
+
     gc.set_threshold(_ALLOCATIONS_BETWEEN_COLLECTIONS)
+    gc.callbacks.append(freeze_after_imports)
 
 
 def put_off_imports() -> None:

@@ -4,6 +4,7 @@ import functools
 import inspect
 import zlib
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +12,9 @@ import numba
 import numpy as np
 from numba import types
 from numba.core import event
+from numba.core.caching import FunctionCache
 from numba.core.registry import cpu_target
+from numba.core.runtime import rtsys
 from numba.extending import register_jitable
 
 # Full fast-math would assume away the NaNs that a fit must notice.
@@ -52,6 +55,17 @@ class _CompileListener(event.Listener):  # type: ignore[misc]
         pass
 
 
+class _QuickCache(FunctionCache):  # type: ignore[misc]
+    """numba's disk cache, less its first step: it loads the whole compiler, which takes a third of
+    a second, though compiled code needs only the runtime."""
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        with suppress(Exception):  # another numba may differ, and then takes its own way
+            rtsys.initialize(context)
+            return self._load_overload(signature, context)
+        return super().load_overload(signature, context)
+
+
 def compiled(function: Callable[..., Any], listeners: list[Callable[[], None]]) -> Any:
     """Return the numba dispatcher of `function`. `listeners` are called if it is not in the
     cache."""
@@ -69,6 +83,7 @@ def _load_or_compile(function: Callable[..., Any]) -> Any:
     function.__qualname__ += f"_{_cache_key():08x}"
     try:
         dispatcher = numba.njit(nogil=True, cache=True, **_OPTIONS)(function)
+        dispatcher._cache = _QuickCache(function)
         try:
             dispatcher.compile(signature)
         except Exception:  # a cache file that a crash emptied or cut fails in many ways

@@ -34,3 +34,9 @@ def pair_products(left: Matrix, rows: Any, right: Matrix, columns: Any) -> NDArr
         factors = left.take(rows[chunk], axis=0), right.take(columns[chunk], axis=0)
         products[chunk] = np.einsum("ij,ij->i", *factors, dtype=float)
     return products
+
+
+def expit(values: Any) -> Any:
+    """Return the logistic function. Importing SciPy's would slow every fit by 50 ms."""
+    with np.errstate(over="ignore"):
+        return 1 / (1 + np.exp(-values))

@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.linalg import eigh_tridiagonal
 
 from graem_dask._cluster.blocks import Piece, each
 from graem_dask._cluster.refs import Ref
@@ -120,5 +119,5 @@ def _quadrature(lengths: NDArray[np.float64], diagonal: NDArray[np.float64]) -> 
     """
     # A small graph exhausts the Krylov space, and later steps are only rounding error.
     steps = 1 + int(np.cumprod(lengths[1:] > 1e-4).sum())
-    eigenvalues, vectors = eigh_tridiagonal(diagonal[:steps], lengths[1:steps])
+    eigenvalues, vectors = np.linalg.eigh(np.diag(diagonal[:steps]) + np.diag(lengths[1:steps], -1))
     return lengths[0] ** 2 * np.log1p(np.outer(RATIOS, eigenvalues.clip(0))) @ vectors[0] ** 2

@@ -4,8 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.special import expit
 
+from graem_dask._kernels.dense import expit
 from graem_dask._kernels.jit import Matrix, Vector
 from graem_dask._kernels.lanes import LANES
 from graem_dask._kernels.pairs import quadratic_forms

@@ -2,10 +2,8 @@
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.csgraph import reverse_cuthill_mckee
-from scipy.sparse.linalg import splu
 
-from graem_dask._kernels.jit import Matrix, Vector
+from graem_dask._kernels.jit import IMPORTING, Matrix, Vector
 from graem_dask._kernels.sparse import SparseRows, join_rows
 
 
@@ -14,6 +12,9 @@ def envelope_operations(blocks: list[SparseRows]) -> float:
 
     It rests on the fact that no fill-in lies outside the reverse Cuthill-McKee envelope.
     """
+    with IMPORTING:  # it brings all of scipy.linalg, which few fits need
+        from scipy.sparse.csgraph import reverse_cuthill_mckee
+
     adjacency = _as_scipy(join_rows(blocks))
     places = np.argsort(reverse_cuthill_mckee(adjacency, symmetric_mode=True))
     rows, columns = adjacency.nonzero()
@@ -32,8 +33,12 @@ def solve(graph: SparseRows, weight: float, node_precision: Vector, right_sides:
     diagonal = degree + np.maximum(node_precision, 1e-12 * degree)
     precision = sp.csc_matrix(sp.diags_array(diagonal) - adjacency)
     try:
-        from sksparse.cholmod import cholesky
+        with IMPORTING:
+            from sksparse.cholmod import cholesky
     except ImportError:
+        with IMPORTING:
+            from scipy.sparse.linalg import splu
+
         options = {"SymmetricMode": True}
         solver = splu(precision, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options=options).solve
     else:

@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.special import expit
 
 from graem_dask._cluster.blocks import each
 from graem_dask._cluster.checkpoints import Checkpoints
+from graem_dask._kernels.dense import expit
 from graem_dask._kernels.jit import Vector
 from graem_dask._model.data.factors import Factors
 from graem_dask._model.pruning.cosines import BIN_EDGES, Histograms, score_by_cosine
