@@ -19,14 +19,14 @@ from graem_dask._kernels.jit import (
     Vector,
     kernel,
 )
-from graem_dask._kernels.sparse import SparseRows
+from graem_dask._kernels.sparse import SparseRows, as_rows
 from graem_dask._kernels.top_k import TopK
 
 # A tile stays in the cache between its making and its scan. Its width must be a power of two.
 _TILE_ROWS, _TILE_COLUMNS = 64, 2048
 _FEW_SCORES = 2**16  # so few are sorted in less time than numba takes to start
-_GROUPS, _PRODUCT_ROWS = 512, 256
-_DENSE = 16  # cells for each entry, below which a dense copy is quicker than a sort
+_GROUPS = 512
+_DENSE = 4  # columns for each entry, below which a table of all columns is quicker than a search
 _HIGH_RANK, _TILE_ROWS_AT_HIGH_RANK = 64, 256  # where the product costs more than the scan
 
 
@@ -47,40 +47,34 @@ class SparseProduct(NamedTuple):
 
     def rows(self, some: slice) -> tuple[Offsets, Indices, Vector]:
         """Compute a slice of the product's rows, as CSR arrays. SciPy takes three times as long."""
-        left, right = self.left[some], self.right
-        spans = [right.indptr[left.indices + end].astype(np.int64) for end in (0, 1)]
-        most = 1 + min(int((spans[1] - spans[0]).sum()), left.shape[0] * right.shape[1])
-        offsets = left.indptr.astype(np.int64)
+        left, right, width = self.left[some], self.right, self.right.shape[1]
+        added = right.indptr[left.indices + 1] - right.indptr[left.indices]
+        most = 1 + min(int(added.sum(dtype=np.int64)), left.shape[0] * width)
+        offsets, sums = np.zeros(left.shape[0] + 1, np.int64), np.zeros(width, np.float32)
         columns, values = np.empty(most, np.int32), np.empty(most, np.float32)
-        sums, weights = np.zeros(right.shape[1], np.float32), left.data.astype(np.float32)
-        _multiply(
-            offsets, weights, spans[0], spans[1], right.indices, right.data, sums, columns, values
-        )
+        _multiply(as_rows(left), self._right_rows(left), sums, offsets, columns, values)
         return offsets, columns[: offsets[-1]], self._finished(values[: offsets[-1]])
 
     def at(self, rows: Offsets, columns: Offsets) -> NDArray[np.float64]:
-        """Return the product's entries at `(rows[n], columns[n])`, forming a few rows at a time."""
-        entries, order = np.empty(len(rows)), np.argsort(rows)
-        ordered, prepared = rows[order], self.for_kernels()
-        for first in range(0, self.left.shape[0], _PRODUCT_ROWS):
-            pairs = order[slice(*ordered.searchsorted([first, first + _PRODUCT_ROWS]))]
-            offsets, indices, values = prepared.rows(slice(first, first + _PRODUCT_ROWS))
-            shape = len(offsets) - 1, self.right.shape[1]
-            product = sp.csr_array((values, indices, offsets), shape)
-            if product.shape[0] * product.shape[1] < _DENSE * product.nnz:
-                product = product.toarray()
-            else:
-                product.sort_indices()
-            entries[pairs] = product[rows[pairs] - first, columns[pairs]] if len(pairs) else 0
-        return entries
+        """Return the product's entries at `(rows[n], columns[n])`, forming a row at a time."""
+        order, entries = np.argsort(rows, kind="stable"), np.empty(len(rows), np.float32)
+        factors = as_rows(self.left), self.for_kernels()._right_rows(self.left)
+        pairs = rows.astype(np.int64, copy=False), columns.astype(np.int64, copy=False)
+        _entries_at(*factors, order, *pairs, np.zeros(self.right.shape[1], np.float32), entries)
+        return self._finished(entries).astype(np.float64)
+
+    def _right_rows(self, left: sp.csr_array) -> SparseRows:
+        """Return the row of the right matrix that each of `left`'s entries multiplies."""
+        right = self.right
+        starts, stops = (right.indptr[left.indices + end].astype(np.int64) for end in (0, 1))
+        return SparseRows(starts, stops, right.indices, right.data)
 
     def add_to(self, scores: Matrix) -> None:
         """Add the whole product to the dense `scores`, in place. It is for a few rows, where
         SciPy's product would cost more to set up than to compute.
         """
         left, right, sums = self.left, self.right, np.zeros(scores.size, np.float32)
-        spans = right.indptr[left.indices], right.indptr[left.indices + 1]
-        read = SparseRows(*spans, right.indices, right.data)
+        read = self._right_rows(left)
         entries, lengths = read.entries(), read.lengths
         places = np.repeat(_entry_rows(left) * scores.shape[1], lengths) + right.indices[entries]
         values = np.repeat(left.data, lengths) * right.data[entries]
@@ -171,9 +165,14 @@ def select_columns(matrix: sp.csr_array, columns: Offsets | Indices) -> sp.csr_a
     """
     if len(columns) == matrix.shape[1] and not columns[:1].any():
         return matrix
-    places = np.searchsorted(columns, matrix.indices)
-    kept = np.append(columns, -1)[places] == matrix.indices
-    arrays = matrix.data[kept], places[kept], np.append(0, np.cumsum(kept))[matrix.indptr]
+    if matrix.shape[1] < _DENSE * matrix.nnz:
+        table = np.full(matrix.shape[1] + 1, -1, np.int32)
+        table[columns] = np.arange(len(columns))
+        kept = np.flatnonzero((places := table.take(matrix.indices)) >= 0)
+    else:
+        places = np.searchsorted(columns, matrix.indices)
+        kept = np.flatnonzero(np.append(columns, -1)[places] == matrix.indices)
+    arrays = matrix.data[kept], places[kept], kept.searchsorted(matrix.indptr)
     return sp.csr_array(arrays, (matrix.shape[0], len(columns)))
 
 
@@ -193,32 +192,53 @@ def list_quality(columns: IntMatrix, liked: sp.csr_array, counts: Offsets, k: in
 
 @kernel
 def _multiply(
-    offsets: OutOffsets,
-    weights: Vector,
-    starts: Offsets,
-    stops: Offsets,
-    right_columns: Indices,
-    right_values: Vector,
+    left: SparseRows,
+    right: SparseRows,
     sums: OutVector,
+    offsets: OutOffsets,
     columns: OutIndices,
     values: OutVector,
 ) -> None:
-    """Multiply two CSR matrices that have no negative value. Each of the left one's `weights`
-    scales the right one's entries from its start to its stop. `offsets` comes as the left one's and
-    leaves as the product's; `sums` is scratch, with a zero for each column."""
-    count, first = 0, 0
-    for row in range(len(offsets) - 1):
-        row_start, stop = count, offsets[row + 1]
-        for entry in range(first, stop):
-            for at in range(np.uint64(starts[entry]), np.uint64(stops[entry])):
-                column, value = np.uint32(right_columns[at]), weights[entry] * right_values[at]
+    """Multiply two sparse matrices that have no negative value, into CSR arrays. `right` has a row
+    for each entry of `left`. `sums` is scratch, with a zero for each column."""
+    count = 0
+    for row in range(len(left.starts)):
+        for entry in range(left.starts[row], left.stops[row]):
+            for at in range(np.uint64(right.starts[entry]), np.uint64(right.stops[entry])):
+                column, value = np.uint32(right.indices[at]), left.values[entry] * right.values[at]
                 columns[np.uint64(count)] = column
                 count += (sums[column] == 0) & (value > 0)
                 sums[column] += value
-        for at in range(np.uint64(row_start), np.uint64(count)):
+        for at in range(np.uint64(offsets[row]), np.uint64(count)):
             column = np.uint32(columns[at])
             values[at], sums[column] = sums[column], 0
-        first, offsets[row + 1] = stop, count
+        offsets[row + 1] = count
+
+
+@kernel
+def _entries_at(
+    left: SparseRows,
+    right: SparseRows,
+    order: Offsets,
+    rows: Offsets,
+    columns: Offsets,
+    sums: OutVector,
+    entries: OutVector,
+) -> None:
+    """Fill `entries` with the same product's values at `rows` and `columns`. `order` sorts them by
+    row."""
+    first = 0
+    while first < len(order):
+        row, stop = rows[order[first]], first
+        while stop < len(order) and rows[order[stop]] == row:
+            sums[columns[order[stop]]] = 0  # the others are never read
+            stop += 1
+        for entry in range(left.starts[row], left.stops[row]):
+            for at in range(np.uint64(right.starts[entry]), np.uint64(right.stops[entry])):
+                sums[np.uint32(right.indices[at])] += left.values[entry] * right.values[at]
+        for at in range(first, stop):
+            entries[order[at]] = sums[columns[order[at]]]
+        first = stop
 
 
 def _minus_infinities(matrix: sp.csr_array, rows: slice) -> tuple[Offsets, Indices, Vector]:

@@ -52,7 +52,10 @@ class TopK:
     def ranked(self) -> tuple[Matrix, IntMatrix]:
         """Return the scores and their columns, best first. An unfilled place has column -1."""
         scores, columns, orders = self.heaps
-        order = np.lexsort((orders, -scores))
+        # One integer key sorts several times faster than two keys do. 0 - x is never -0.
+        bits = (np.float32(0) - scores).view(np.int32)
+        ascending = np.where(bits < 0, bits ^ np.int32(2**31 - 1), bits).astype(np.int64)
+        order = np.argsort((ascending << 32) + orders)
         return np.take_along_axis(scores, order, 1), np.take_along_axis(columns, order, 1)
 
 

@@ -46,14 +46,16 @@ class Scorer(NamedTuple):
         """Build a scorer for these items, whose score is the weighted sum of `terms`."""
         dense = [term for term in terms if isinstance(term, DenseTerm)]
         sparse = [term for term in terms if isinstance(term, SparseTerm)]
-        vectors = _stack_columns([_weighted(term.of_items(items), term.weight) for term in dense])
+        vectors = _stack_columns(
+            [_weighted(t.of_items(items), t.weight) for t in dense], len(items.rows)
+        )
         # The factors are dropped, since `vectors` holds them too.
         return Scorer(dense, sparse, items._replace(factors=NO_MATRIX), vectors)
 
     def user_vectors(self, users: Users) -> Matrix:
         """Return a vector for each user, whose inner product with a row of `item_vectors` is the
         sum of the dense terms."""
-        return _stack_columns([term.of_users(users) for term in self.dense])
+        return _stack_columns([term.of_users(users) for term in self.dense], len(users.bias))
 
     def top(self, users: Users, k: int, banned: sp.csr_array | None) -> TopLists:
         """Return each user's top k items, as rows of the model. `banned` marks items to leave out
@@ -76,7 +78,7 @@ class Scorer(NamedTuple):
         name."""
         values, first = {}, 0
         for term in self.dense:
-            left = _stack_columns([term.of_users(users)])
+            left = _stack_columns([term.of_users(users)], len(users.bias))
             right = self.item_vectors[:, first : (first := first + left.shape[1])]
             values[term.name] = pair_products(left, rows, right, columns)
         products = self._sparse_products(users)
@@ -95,8 +97,8 @@ def _weighted(values: Any, weight: float) -> Any:
     return values if weight == 1 else values * weight
 
 
-def _stack_columns(parts: list[Any]) -> Matrix:
+def _stack_columns(parts: list[Any], rows: int) -> Matrix:
     """Stack matrices and vectors as the columns of one float32 matrix. A single float32 part is not
-    copied."""
-    parts = [part if part.ndim == 2 else part[:, None] for part in parts]
+    copied, and no part gives a column of zeros."""
+    parts = [part if part.ndim == 2 else part[:, None] for part in parts or [np.zeros(rows)]]
     return np.asarray(parts[0], "f4") if len(parts) == 1 else np.hstack(parts, dtype=np.float32)
