@@ -71,6 +71,8 @@ class Summary(TypedDict, total=False):
     rank: int
     ridge: float
     graph_weight: float
+    user_bias_ridge: float | None
+    item_bias_ridge: float | None
     held_out: HeldOutSummary
     blend: BlendSummary | None
     last_night: dict[str, Any] | None

@@ -22,7 +22,7 @@ _LEFT_OUT = {
 }
 _OF_RANKING = (
     *("unseen_weight", "popularity_exponent", "confidence_exponent"),
-    *("user_neighbour_weight", "item_neighbour_weight"),
+    *("user_neighbour_weight", "item_neighbour_weight", "co_occurrence_weight"),
 )
 _VALUES = {"rating": "ratings", "ranking": "numbers"}
 _OUTCOMES = {

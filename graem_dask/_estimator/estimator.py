@@ -64,6 +64,13 @@ class GRAEM(FittedModel, RegressorMixin, BaseEstimator):  # type: ignore[misc]
         Under ranking, how much a row's number, such as its plays, matters.
     neighbour_weight : float
         Under ranking, what neighbours' own events add to a score.
+    user_neighbour_weight, item_neighbour_weight : float
+        The same for one graph alone.
+    co_occurrence_weight : float
+        Under ranking with no times, what the item-to-item term adds to a score.
+    user_bias_ridge, item_bias_ridge : float
+        L2 regularisation of the biases, up to `ridge`. By default it is found from the data, or is
+        a third of a given `ridge`.
     item_ridge_ratio, item_weight_ratio : float
         The items' ridge, and their graph weight, as multiples of the users'.
     gamma : float
@@ -154,6 +161,11 @@ class GRAEM(FittedModel, RegressorMixin, BaseEstimator):  # type: ignore[misc]
         popularity_exponent: float | None = None,
         confidence_exponent: float | None = None,
         neighbour_weight: float | None = None,
+        user_neighbour_weight: float | None = None,
+        item_neighbour_weight: float | None = None,
+        co_occurrence_weight: float | None = None,
+        user_bias_ridge: float | None = None,
+        item_bias_ridge: float | None = None,
         item_ridge_ratio: float = 1.0,
         item_weight_ratio: float = 1.0,
         gamma: float | None = None,
@@ -190,6 +202,11 @@ class GRAEM(FittedModel, RegressorMixin, BaseEstimator):  # type: ignore[misc]
         self.popularity_exponent = popularity_exponent
         self.confidence_exponent = confidence_exponent
         self.neighbour_weight = neighbour_weight
+        self.user_neighbour_weight = user_neighbour_weight
+        self.item_neighbour_weight = item_neighbour_weight
+        self.co_occurrence_weight = co_occurrence_weight
+        self.user_bias_ridge = user_bias_ridge
+        self.item_bias_ridge = item_bias_ridge
         self.item_ridge_ratio = item_ridge_ratio
         self.item_weight_ratio = item_weight_ratio
         self.gamma = gamma

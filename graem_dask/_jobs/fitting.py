@@ -26,8 +26,9 @@ from graem_dask._model.ranking.held_out import has_few_returning_users
 from graem_dask._model.warm.start import WarmStart, cold_start_reason
 from graem_dask._progress import Reporter
 from graem_dask._scores import METRICS
+from graem_dask._settings.base import flag_name
 from graem_dask._settings.cluster import LayoutSettings
-from graem_dask._settings.model import ModelSettings
+from graem_dask._settings.model import TERM_WEIGHTS, ModelSettings
 from graem_dask._store import versions
 from graem_dask._store.arrays import METADATA, Checksums
 from graem_dask._store.dataset import Dataset
@@ -132,8 +133,7 @@ class Fitting:
             entries, added = annex(StoredModel(Group(root, attributes | {"checksums": checksums})))
             summary, checksums = summary | entries, checksums | added
         summary |= timing(self.reporter)
-        is_by_time = trained.problem.holdout.by == "time"
-        kind = versions.FORMAT if is_by_time else versions.FORMAT.at(self.settings.format_version)
+        kind = versions.FORMAT.at(self.settings.format_version)
         write_group(root, kind, attributes | {"summary": summary}, checksums)
         run.confirm()  # no other run has cleared any of it, and none clears a complete version
         return summary
@@ -157,11 +157,12 @@ class Fitting:
             outcome = train(problem, trainer, warm)
         _warn_if_pruning_hurt(outcome, reporter)
         _warn_if_a_baseline_wins(outcome, reporter)
-        if outcome.blend and settings.neighbour_weight:
-            reporter.warn(
-                "--neighbour-weight is replaced by a learnt weight, since the events have times; "
-                "--holdout random keeps it"
-            )
+        for name in TERM_WEIGHTS:
+            if outcome.blend and getattr(settings, name):
+                reporter.warn(
+                    f"{flag_name(name)} is replaced by learnt terms, since the events have times; "
+                    "--holdout random keeps it"
+                )
         trained = Trained(problem, outcome, trainer.history, trainer.metric)
         return trained, trained.summary() | {
             "memory": memory,

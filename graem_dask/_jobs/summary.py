@@ -41,6 +41,7 @@ class Trained:
             "graphs": {side: self._graph(side) for side in problem.dataset.edges},
             "rank": problem.rank,
             **cast(Summary, asdict(self.outcome.phase_settings.final)),
+            **self._bias_ridges(),
             "held_out": {
                 "by": problem.holdout.by,
                 "since": iso_time(problem.holdout.start) if is_by_time else None,
@@ -58,6 +59,12 @@ class Trained:
             "recommendations": None,
             "lists": None,
         }
+
+    def _bias_ridges(self) -> Summary:
+        """Return the biases' L2 regularisation, where it was learnt or given."""
+        constants = self.outcome.extras.constants
+        user, item = (constants.get(f"{side}/bias_ridge", [None])[0] for side in SIDES)
+        return {"user_bias_ridge": user and float(user), "item_bias_ridge": item and float(item)}
 
     def _scores(self, metric: Metric, *baselines: str) -> dict[str, float | None]:
         """Return the metric's value for each baseline and kind of fit; None where not measured."""

@@ -5,10 +5,16 @@ from typing import Any, Literal, Self
 from pydantic import Field, model_validator
 
 from graem_dask._settings.base import Settings, flag_name, optional, validated
+from graem_dask._sides import Side
 
 ObjectiveName = Literal["rating", "ranking"]
 DEFAULT_RANK = 10
-RANKING_SETTINGS = "unseen_weight", "popularity_exponent", "confidence_exponent", "neighbour_weight"
+TERM_WEIGHTS = (
+    *("neighbour_weight", "user_neighbour_weight", "item_neighbour_weight"),
+    "co_occurrence_weight",
+)
+RANKING_SETTINGS = "unseen_weight", "popularity_exponent", "confidence_exponent", *TERM_WEIGHTS
+_RATING_SETTINGS = "user_bias_ridge", "item_bias_ridge"
 
 
 class ModelSettings(Settings):
@@ -50,6 +56,25 @@ class ModelSettings(Settings):
         ge=0,
         le=1e6,
     )
+    user_neighbour_weight: float | None = optional(
+        "The same for the user graph alone.", ge=0, le=1e6
+    )
+    item_neighbour_weight: float | None = optional(
+        "The same for the item graph alone.", ge=0, le=1e6
+    )
+    co_occurrence_weight: float | None = optional(
+        "Under ranking with no times, what the item-to-item term adds to a score. Default: found "
+        "likewise.",
+        ge=0,
+        le=1e6,
+    )
+    user_bias_ridge: float | None = optional(
+        "L2 regularisation of the users' biases, up to the ridge. Default: from the data, or a "
+        "third of a given --ridge.",
+        ge=1e-9,
+        le=1e12,
+    )
+    item_bias_ridge: float | None = optional("The same for the items' biases.", ge=1e-9, le=1e12)
     item_ridge_ratio: float = Field(
         default=1.0, ge=1e-6, le=1e6, description="The items' L2 regularisation over the users'."
     )
@@ -103,6 +128,12 @@ class ModelSettings(Settings):
             for name in RANKING_SETTINGS:
                 if getattr(self, name) is not None:
                     raise ValueError(f"{flag_name(name)} is for --objective ranking")
+        for name in _RATING_SETTINGS:
+            if getattr(self, name) and not self._has_point_biases:
+                raise ValueError(
+                    f"{flag_name(name)} is not for ranking or --plain, which have no biases, or "
+                    "for graem-bayes, which learns its priors"
+                )
         if self.objective != "ranking":
             return self
         if self.method in ("graem-bayes", "kpmf"):
@@ -114,6 +145,15 @@ class ModelSettings(Settings):
                 f"--prune {self.prune} scores edges from ratings; under ranking, use evidence"
             )
         return self
+
+    @property
+    def _has_point_biases(self) -> bool:
+        return not (self.objective == "ranking" or self.plain or self.method == "graem-bayes")
+
+    def neighbour_weight_of(self, side: Side) -> float | None:
+        """Return the weight that was given for one graph's neighbours, if any."""
+        weight = self.user_neighbour_weight if side == "user" else self.item_neighbour_weight
+        return self.neighbour_weight if weight is None else weight
 
     def resolved(self, objective: ObjectiveName) -> "ModelSettings":
         """Return a validated copy with this objective, and with the default rank under rating.
@@ -138,12 +178,14 @@ class ModelSettings(Settings):
 
     @property
     def format_version(self) -> int:
-        """The oldest format in which a model with these settings, and no times, can be stored."""
-        if self.holdout:
+        """The oldest format in which a model with these settings can be stored."""
+        has_new_settings = self.holdout or self.user_bias_ridge or self.item_bias_ridge
+        if has_new_settings or self.objective == "ranking":
             return 3
-        return 2 if self.objective == "ranking" or self.prune == "evidence" else 1
+        return 2 if self.prune == "evidence" else 1
 
     def stored(self) -> dict[str, Any]:
         """Return the settings to record, without the unused ones that older releases refuse."""
         unused = {"objective", *RANKING_SETTINGS} if self.objective == "rating" else set()
-        return self.model_dump(exclude=unused if self.holdout else unused | {"holdout"})
+        unused |= {name for name in ("holdout", *_RATING_SETTINGS) if not getattr(self, name)}
+        return self.model_dump(exclude=unused)

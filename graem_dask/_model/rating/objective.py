@@ -19,7 +19,7 @@ from graem_dask._model.system.cholesky_solver import CholeskySolver
 from graem_dask._model.system.half_step import RowSolver, System
 from graem_dask._model.system.matrix_free_solver import MatrixFreeSolver
 from graem_dask._model.system.prior import Hyperparameters
-from graem_dask._sides import Side
+from graem_dask._sides import SIDES, Side
 
 
 class RatingObjective(Objective):
@@ -57,7 +57,10 @@ class RatingObjective(Objective):
 
     @cached_property
     def _bias_ridges(self) -> dict[Side, float]:
-        """Each side's learnt L2 regularisation for its biases. It is empty if there are no biases,
-        or if `--ridge` is given, which then governs the biases too."""
-        is_learnt = self.problem.scaling.biased and self.problem.settings.ridge is None
-        return bias_ridges(self.problem) if is_learnt else {}
+        """Each side's L2 regularisation for its biases, as given or else learnt. None is learnt if
+        there are no biases, or if `--ridge` is given, which then governs the biases too."""
+        settings = self.problem.settings
+        is_learnt = self.problem.scaling.biased and settings.ridge is None
+        given = zip(SIDES, (settings.user_bias_ridge, settings.item_bias_ridge), strict=True)
+        learnt = bias_ridges(self.problem) if is_learnt else {}
+        return learnt | {side: ridge for side, ridge in given if ridge}
