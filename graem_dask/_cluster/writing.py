@@ -14,6 +14,7 @@ import numpy as np
 from graem_dask._cluster.blocks import each, map_blocks
 from graem_dask._cluster.refs import Ref, result_of
 from graem_dask._cluster.runner import Runner
+from graem_dask._kernels.sparse import SparseRows
 from graem_dask._store.arrays import Array, Checksums, NewArray, StoredArray
 from graem_dask._store.location import Location
 
@@ -159,3 +160,22 @@ def _write_ends(spans: list[_Span], written: list[_Written], block: int) -> Chec
             parts = [result.ends[key] for result in written if key in result.ends]
             checksums |= span.array.write_chunk(index, np.concatenate(parts))
     return checksums
+
+
+def write_csr(
+    runner: Runner, root: Location, name: str, bounds: list[int], blocks: list[Ref[SparseRows]]
+) -> list[Ref[Checksums]]:
+    """Describe the writing of blocks of sparse rows as the CSR matrix `name`."""
+    entries = runner.fetch(map_blocks(runner, len(blocks), _entries, each(blocks)), keep=blocks)
+    firsts = each(bounds), each([*accumulate(entries, initial=0)])
+    outputs = csr_outputs(name, bounds, entries)
+    return write_blocks(runner, root, outputs, _csr_arrays, each(blocks), *firsts)
+
+
+def _entries(rows: SparseRows) -> int:
+    return int(rows.lengths.sum())
+
+
+def _csr_arrays(rows: SparseRows, first_row: int, first_entry: int) -> list[Array]:
+    _, stops, indices, values = rows.packed()
+    return [global_offsets(np.append(0, stops), first_row, first_entry), indices, values]

@@ -1,7 +1,9 @@
-"""Users' events in the order of time, and the graph of which item follows which."""
+"""Users' events in the order of time, and graphs of the items that go together."""
+
+import numpy as np
 
 from graem_dask._kernels.jit import (
-    IntMatrix,
+    Indices,
     Keys,
     Offsets,
     OutIndices,
@@ -37,40 +39,48 @@ def sort_rows(indptr: Offsets, keys: Offsets, ties: Keys, order: OutOffsets) -> 
 
 
 @kernel
-def strongest_successors(
+def strongest_edges(
+    first: int,
     indptr: Offsets,
-    order: Offsets,
-    windows: IntMatrix,
     weights: Vector,
-    by_offset: Vector,
+    starts: Offsets,
+    stops: Offsets,
+    items: Indices,
+    by_place: Vector,
     scales: Vector,
     sums: OutVector,
     touched: OutIndices,
     totals: OutVector,
     best: Heaps,
 ) -> None:
-    """Add up each source item's edges, and keep the strongest.
+    """Add up the edges from each of a range of items, which begins at `first`, and keep the
+    strongest.
 
-    The events of source i are `order[indptr[i]:indptr[i + 1]]`. Each has a row of `windows` with
-    the items that follow it, or -1, and adds `weights[event] * by_offset[place]` to each edge.
-    `totals` gets each source's sum, and `best` its strongest edges after the targets' `scales`.
-    `sums` and `touched` are scratch, with a zero for each item.
+    Row i has the events from `indptr[i]` to `indptr[i + 1]`. Each adds its weight times
+    `by_place[n]` to the edge to the nth of `items[start:stop]`, unless that is -1 or its own item.
+    `totals` gets each row's sum, and `best` its strongest edges after the targets' `scales`.
+    `sums` and `touched` are scratch, with a zero for each item, and one more in `touched`.
     """
     scores, columns, orders = best
-    for source in range(len(totals)):
-        count = 0
-        for event in order[indptr[source] : indptr[source + 1]]:
-            for place in range(len(by_offset)):
-                target, weight = windows[event, place], weights[event] * by_offset[place]
-                if target >= 0 and weight > 0:
-                    if not sums[target]:
-                        touched[count] = target
-                        count += 1
-                    sums[target] += weight
-        for target in touched[:count]:
-            totals[source] += sums[target]
-            score, sums[target] = sums[target] * scales[target], 0
-            if is_worse(scores[source, 0], orders[source, 0], score, target):
-                replace_worst(
-                    scores[source], columns[source], orders[source], score, target, target
-                )
+    for row in range(len(totals)):
+        count, total = 0, 0.0
+        for event in range(indptr[row], indptr[row + 1]):
+            for place in range(stops[event] - starts[event]):
+                item = items[np.uint64(starts[event] + place)]
+                if item >= 0:
+                    weight, before = (
+                        weights[event] * by_place[np.uint64(place)],
+                        sums[np.uint32(item)],
+                    )
+                    touched[np.uint64(count)], sums[np.uint32(item)] = item, before + weight
+                    count += (before == 0) & (weight > 0)
+        for at in range(count):
+            target = np.uint32(touched[at])
+            weight, sums[target] = sums[target], 0
+            if target != first + row:
+                total, score = total + weight, weight * scales[target]
+                if is_worse(scores[row, 0], orders[row, 0], score, touched[at]):
+                    replace_worst(
+                        scores[row], columns[row], orders[row], score, target, touched[at]
+                    )
+        totals[row] = total

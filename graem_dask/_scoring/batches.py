@@ -11,8 +11,8 @@ from graem_dask._kernels.lists import SparseProduct, select_columns
 from graem_dask._kernels.ordering import distinct
 
 
-class Successors(NamedTuple):
-    """Some rows of the graph of which item follows which."""
+class ItemLinks(NamedTuple):
+    """Some rows of a directed graph between items, such as that of which follows which."""
 
     sources: Indices  # the item of each row, ascending
     edges: sp.csr_array
@@ -28,7 +28,8 @@ class Users(NamedTuple):
     neighbours: SparseProduct | None = None
     # Their latest events, with their ages. A row is in the order of time, and may repeat an item.
     events: sp.csr_array = None
-    successors: Successors | None = None  # of those events' items
+    successors: ItemLinks | None = None  # of those events' items
+    co_occurring: ItemLinks | None = None  # with the items that they have seen
 
 
 class ItemEdges(NamedTuple):

@@ -3,13 +3,9 @@
 An event adds `0.25^age * 0.8^steps` to the edge from its item to each of the user's next ten. An
 edge is divided by `(1 + out)^0.5 (1 + in)^0.3`, for the total weights that leave its source and
 reach its target. Each source keeps its 100 strongest.
-
-Blocks of users hold the events, and tasks for ranges of items ask them for the windows that follow
-those items' events, as in any exchange.
 """
 
 from dataclasses import dataclass, replace
-from itertools import accumulate
 from typing import NamedTuple
 
 import numpy as np
@@ -20,16 +16,19 @@ from graem_dask._cluster.blocks import balanced_bounds, each, map_blocks, ranges
 from graem_dask._cluster.refs import Ref, result_of
 from graem_dask._cluster.sources import Sources
 from graem_dask._cluster.sums import added, to_be_summed
-from graem_dask._cluster.writing import Output, csr_outputs, global_offsets, write_blocks
-from graem_dask._kernels.jit import Indices, IntMatrix, Matrix, Offsets, Vector
-from graem_dask._kernels.ordering import counting_sort
-from graem_dask._kernels.sequences import strongest_successors
-from graem_dask._kernels.sparse import SparseRows, as_rows
-from graem_dask._kernels.top_k import TopK
+from graem_dask._cluster.writing import Output, write_blocks, write_csr
+from graem_dask._kernels.jit import Indices, Matrix, Offsets, Vector
 from graem_dask._model.data.problem import Problem
 from graem_dask._model.ranking.held_out import HeldOutLists
+from graem_dask._model.ranking.item_links import (
+    Contexts,
+    LinkGraph,
+    by_item,
+    strongest_links,
+    with_rows_scaled,
+)
 from graem_dask._model.time.logs import EventLog
-from graem_dask._scoring.batches import Items, Successors, Users
+from graem_dask._scoring.batches import ItemLinks, Items, Users
 from graem_dask._scoring.time_terms import HALF_LIVES, successor_sources
 from graem_dask._store.arrays import Array, Checksums, write_array
 from graem_dask._store.dataset import StoredCsr
@@ -37,7 +36,7 @@ from graem_dask._store.location import Location
 from graem_dask._timeline import Timeline
 
 _WINDOW, _SUCCESSORS = 10, 100
-_BY_STEP = np.append(0, 0.8 ** np.arange(1, _WINDOW + 1)).astype(np.float32)
+_BY_STEP = (0.8 ** np.arange(1, _WINDOW + 1)).astype(np.float32)
 _MOST_WINDOWS = 2**14  # of one item. A sample of so many says enough about a popular one
 _WINDOWS_OF_A_TASK = 2**20
 
@@ -56,7 +55,8 @@ class ItemTotals(NamedTuple):
 
         lengths = np.diff(log.indptr)
         before = np.arange(len(log.items)) - np.repeat(log.indptr[:-1], lengths)
-        arriving = total(np.cumsum(_BY_STEP)[before.clip(max=_WINDOW)] * 0.25**log.ages)
+        by_steps_before = np.cumsum(np.append(0, _BY_STEP), dtype=np.float32)
+        arriving = total(by_steps_before[before.clip(max=_WINDOW)] * 0.25**log.ages)
         recent = np.column_stack([total(np.exp2(-log.ages / half)) for half in HALF_LIVES])
         return ItemTotals(np.bincount(log.items, None, items), arriving, recent)
 
@@ -82,15 +82,17 @@ class _Windows(NamedTuple):
         padded = np.full(places.max(initial=0) + _WINDOW + 1, -1, np.int32)
         padded[places] = log.items
         shares = np.minimum(1, _MOST_WINDOWS / totals.events.clip(1)).astype(np.float32)[log.items]
-        chosen = _by_item(np.flatnonzero(log.draws <= shares), log.items, len(totals.events))[0]
+        chosen = by_item(np.flatnonzero(log.draws <= shares), log.items, len(totals.events))[0]
         weights = log.weights * 0.25**log.ages / shares
         return _Windows(log.items[chosen], weights[chosen], places[chosen], padded)
 
-    def of_items(self, span: range) -> tuple[IntMatrix, Vector]:
-        """For each event of these items, its item and the user's next _WINDOW."""
+    def of_items(self, span: range) -> Contexts:
+        """Return the events of these items, each with the user's next _WINDOW."""
         some = slice(*self.items.searchsorted(np.array([span.start, span.stop], np.int32)))
-        windows = sliding_window_view(self.padded, _WINDOW + 1)[self.places[some]]
-        return windows, self.weights[some]
+        windows = sliding_window_view(self.padded, _WINDOW)[self.places[some] + 1]
+        starts = _WINDOW * np.arange(len(windows))
+        events = self.items[some], self.weights[some]
+        return Contexts(*events, starts, starts + _WINDOW, windows.ravel())
 
 
 @dataclass(frozen=True)
@@ -101,8 +103,7 @@ class TimeSignals:
     timeline: Timeline
     logs: list[Ref[EventLog]]  # for each block of users
     trend: Ref[Matrix]
-    bounds: list[int]  # of the ranges of items that `successors` has
-    successors: list[Ref[sp.csr_array]]
+    successors: LinkGraph
 
     @staticmethod
     def of(problem: Problem, timeline: Timeline) -> "TimeSignals":
@@ -120,18 +121,16 @@ class TimeSignals:
         )
         trend = runner.task(ItemTotals.trend, result_of(totals), home=0)
         runner.start([*successors, trend])
-        return TimeSignals(problem, timeline, logs, trend, bounds, successors)
+        return TimeSignals(problem, timeline, logs, trend, LinkGraph(runner, bounds, successors))
 
     def added_to(self, lists: HeldOutLists) -> HeldOutLists:
         """Give the lists' users their latest events and those items' successors, and give their
         candidate items a trend."""
         runner, (users, items) = self.problem.runner, self.problem.sides.values()
-        parts = users.map(_latest_events, each(self.logs), each(lists.sample), self.bounds[-1])
+        parts = users.map(_latest_events, each(self.logs), each(lists.sample), items.bounds[-1])
         events = result_of(runner.task(sp.vstack, result_of(parts), "csr", home=0))
-        sources = result_of(runner.task(successor_sources, events, home=0))
-        blocks = each(self.successors), each(self.bounds), sources
-        rows = result_of(map_blocks(runner, len(self.successors), _rows_of, *blocks))
-        batch = runner.task(_with_history, result_of(lists.users), events, sources, rows, home=0)
+        links = self.successors.rows_of(result_of(runner.task(successor_sources, events, home=0)))
+        batch = runner.task(_with_history, result_of(lists.users), events, result_of(links), home=0)
         candidates = items.map(_with_trend, each(lists.candidates), result_of(self.trend))
         runner.start([batch, *candidates])
         return replace(lists, users=batch, candidates=candidates)
@@ -143,16 +142,9 @@ class TimeSignals:
             runner.task(write_array, root, "item/trend", result_of(self.trend), home=0),
             runner.task(write_array, root, "timeline", self.timeline.quantiles),
         ]
-        matrices = {"user/events": (users.bounds, users.map(EventLog.latest, each(self.logs)))}
-        if with_successors:
-            blocks = map_blocks(runner, len(self.successors), as_rows, each(self.successors))
-            matrices["item/successors"] = self.bounds, blocks
-        for name, (bounds, blocks) in matrices.items():
-            entries = runner.fetch(map_blocks(runner, len(blocks), _entries, each(blocks)))
-            places = each(bounds), each([*accumulate(entries, initial=0)])
-            outputs = csr_outputs(name, bounds, entries)
-            writes += write_blocks(runner, root, outputs, _csr_arrays, each(blocks), *places)
-        return writes
+        latest = users.map(EventLog.latest, each(self.logs))
+        writes += write_csr(runner, root, "user/events", users.bounds, latest)
+        return writes + (self.successors.write(root, "item/successors") if with_successors else [])
 
 
 def write_weights_as_trend(problem: Problem, root: Location) -> list[Ref[Checksums]]:
@@ -171,12 +163,6 @@ def _shares(span: range, weights: StoredCsr, total: float) -> list[Array]:
     return [np.repeat((sums / total).astype(np.float32)[:, None], len(HALF_LIVES), axis=1)]
 
 
-def _by_item(events: Offsets, items: Indices, count: int) -> tuple[Offsets, Offsets]:
-    """These events in the order of their `items`, and where each of `count` items' begin."""
-    records, starts = counting_sort(events.view(np.int32).reshape(-1, 2), items[events], count)
-    return records.view(np.int64).ravel(), starts
-
-
 def _bounds(totals: ItemTotals, least: int) -> list[int]:
     windows = np.append(0, np.cumsum(totals.events.clip(max=_MOST_WINDOWS) + _SUCCESSORS // 10))
     return balanced_bounds(windows, max(least, -(-int(windows[-1]) // _WINDOWS_OF_A_TASK)))
@@ -184,47 +170,18 @@ def _bounds(totals: ItemTotals, least: int) -> list[int]:
 
 def _successors(blocks: Sources[_Windows], span: range, totals: ItemTotals) -> sp.csr_array:
     """The rows of the graph for this range of items."""
-    answers = blocks.ask_all(_Windows.of_items, span)
-    windows, weights = map(np.concatenate, zip(*answers, strict=True))
-    sources, items = windows[:, 0].copy(), len(totals.events)
-    windows[windows == sources[:, None]] = -1
-    order, indptr = _by_item(np.arange(len(sources)), sources - np.int32(span.start), len(span))
-    best, leaving = TopK(len(span), _SUCCESSORS), np.zeros(len(span), np.float32)
-    scratch = np.zeros(items, np.float32), np.zeros(items, np.int32)
-    scales = (1 + totals.arriving) ** -0.3
-    strongest_successors(
-        indptr, order, windows, weights, _BY_STEP, scales, *scratch, leaving, best.heaps
-    )
-    scores, targets = best.ranked()
-    is_edge = targets >= 0
-    scores /= np.sqrt(1 + leaving[:, None])
-    offsets = np.append(0, np.cumsum(is_edge.sum(axis=1)))
-    return sp.csr_array((scores[is_edge], targets[is_edge], offsets), (len(span), items))
+    parts, scales = blocks.ask_all(_Windows.of_items, span), (1 + totals.arriving) ** -0.3
+    edges, leaving = strongest_links(parts, span, _BY_STEP, scales, _SUCCESSORS)
+    return with_rows_scaled(edges, (1 + leaving) ** -0.5)
 
 
 def _latest_events(log: EventLog, rows: Offsets, items: int) -> sp.csr_array:
     return log.latest(rows).as_scipy(items)
 
 
-def _rows_of(block: sp.csr_array, first: int, sources: Indices) -> sp.csr_array:
-    """Return the rows of those `sources` that lie in this block of the graph."""
-    return block[sources[(sources >= first) & (sources < first + block.shape[0])] - first]
-
-
-def _with_history(
-    users: Users, events: sp.csr_array, sources: Indices, rows: list[sp.csr_array]
-) -> Users:
-    return users._replace(events=events, successors=Successors(sources, sp.vstack(rows, "csr")))
+def _with_history(users: Users, events: sp.csr_array, successors: ItemLinks) -> Users:
+    return users._replace(events=events, successors=successors)
 
 
 def _with_trend(items: Items, trend: Matrix) -> Items:
     return items._replace(trend=trend[items.rows])
-
-
-def _entries(rows: SparseRows) -> int:
-    return int(rows.lengths.sum())
-
-
-def _csr_arrays(rows: SparseRows, first_row: int, first_entry: int) -> list[Array]:
-    _, stops, indices, values = rows.packed()
-    return [global_offsets(np.append(0, stops), first_row, first_entry), indices, values]
