@@ -55,6 +55,16 @@ class DenseRanking:
         by_users = self.hyper.user_neighbour_weight * users @ self.has
         return by_users + self.hyper.item_neighbour_weight * self.has @ items.T
 
+    def co_occurrence(self):
+        """Every edge of the item-to-item graph."""
+        (n, m), has = self.sizes, self.has
+        edges = (has / n[:, None]).T @ has / np.outer(m**0.5, m**0.3)
+        return edges - np.diag(np.diag(edges))
+
+    def co_occurrence_term(self):
+        sums = self.has @ self.co_occurrence() / self.has.sum(axis=1, keepdims=True).clip(1) ** 0.5
+        return self.hyper.co_occurrence_weight * sums
+
 
 def ndcg(scores, seen, liked, k=20):
     gains, figures = 1 / np.log2(np.arange(k) + 2), []

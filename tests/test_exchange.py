@@ -42,7 +42,13 @@ FITS = {
     "evidence": GIVEN | {"prune": "evidence"},
     "matrix-free": GIVEN | {"method": "grals", "weight_column": "w"},
     "sampler": {"method": "graem-bayes", "rank": 2, "sweeps": 8},
-    "ranking": RANKING | {"graph_weight": 1, "neighbour_weight": 0.5, "weight_column": "w"},
+    "ranking": RANKING
+    | {
+        "graph_weight": 1,
+        "neighbour_weight": 0.5,
+        "co_occurrence_weight": 0.5,
+        "weight_column": "w",
+    },
 }
 
 

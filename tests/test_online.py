@@ -27,7 +27,7 @@ KINDS = {
     "plain": RATED | {"plain": True},
     "sampled": {"rank": 3, "method": "graem-bayes", "sweeps": 30},
     "clicks": RANKED,
-    "clicks and neighbours": RANKED | {"neighbour_weight": 0.5},
+    "clicks and neighbours": RANKED | {"neighbour_weight": 0.5, "co_occurrence_weight": 0.5},
 }
 
 

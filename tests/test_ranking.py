@@ -23,6 +23,7 @@ HYPER = RankingHyperparameters(
     confidence_exponent=2,
     user_neighbour_weight=0.4,
     item_neighbour_weight=0.2,
+    co_occurrence_weight=0.5,
 )
 RANKING = {"objective": "ranking"}
 
@@ -74,7 +75,9 @@ def test_the_objective_never_rises_and_is_recorded_nearly(tmp_path):
 def test_the_held_out_ndcg_is_that_of_brute_force(tmp_path, blocks):
     dense, _, fitted, _ = started(tmp_path, blocks)
     scores = whole(fitted.factors, "user") @ whole(fitted.factors, "item").T
-    expected = ndcg(scores + dense.neighbours_term(), dense.has, dense.held_out)
+    expected = ndcg(
+        scores + dense.neighbours_term() + dense.co_occurrence_term(), dense.has, dense.held_out
+    )
     assert fitted.score.value == pytest.approx(expected)
     assert expected != pytest.approx(ndcg(scores, dense.has, dense.held_out))
     popularity = np.tile(dense.has.sum(axis=0), (len(scores), 1))

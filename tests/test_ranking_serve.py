@@ -28,7 +28,8 @@ def clicks():
 
 @pytest.fixture(scope="module")
 def fitted(clicks, tmp_path_factory):
-    return fit(clicks, tmp_path_factory.mktemp("clicks"), objective="ranking", sweeps=25, **GIVEN)
+    settings = GIVEN | {"co_occurrence_weight": 0.4, "prune": "none", "sweeps": 25}
+    return fit(clicks, tmp_path_factory.mktemp("clicks"), objective="ranking", **settings)
 
 
 @pytest.fixture(scope="module")
@@ -36,7 +37,7 @@ def truth(clicks, fitted):
     """Every score, and who has what."""
     dense = dense_model(clicks, fitted)
     products = fitted.zarr["user/factors"][:] @ fitted.zarr["item/factors"][:].T
-    return products + dense.neighbours_term(), dense.has > 0
+    return products + dense.neighbours_term() + dense.co_occurrence_term(), dense.has > 0
 
 
 def dense_model(clicks, fitted):
@@ -94,7 +95,9 @@ def test_users_with_no_events_get_their_neighbours_tastes_or_the_hits(
 def test_folding_in_a_log_gives_the_dense_solution(graem, clicks, fitted, truth, tmp_path):
     log = clicks.train.loc[clicks.train.index.repeat(clicks.train.plays), ["user", "item"]]
     dense, items = dense_model(clicks, fitted), fitted.zarr["item/factors"][:]
-    exact = dense.solve("user", items) @ items.T + dense.neighbours_term()
+    exact = (
+        dense.solve("user", items) @ items.T + dense.neighbours_term() + dense.co_occurrence_term()
+    )
     for history, scores, tolerance in (
         (log, exact, 0.002),
         (log[log.user % 3 == 0], truth[0], 0.01),
@@ -119,7 +122,7 @@ def test_a_stores_objective_changes_only_when_it_is_named(graem, clicks, files, 
         json.loads(f.read_text())["attributes"]["format_version"]
         for f in sorted(tmp_path.glob("m/versions/*/zarr.json"))
     ]
-    assert formats == [1, 2, 2]
+    assert formats == [1, 3, 3]
     assert re.search("RMSE.*NDCG", graem("versions", tmp_path / "m").out, re.DOTALL)
     assert graem("report", tmp_path / "m", "--out", tmp_path / "r.html").status == 0
     assert "Held-out NDCG" in (tmp_path / "r.html").read_text()

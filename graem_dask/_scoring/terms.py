@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
 from graem_dask._kernels.jit import Vector
 from graem_dask._kernels.lists import SparseProduct, select_columns
@@ -37,6 +38,15 @@ def _item_neighbour_term(users: Users, items: Items) -> SparseProduct:
     return SparseProduct(seen, items.edges.weights)
 
 
+def _co_occurrence_term(users: Users, items: Items) -> SparseProduct:
+    """Score each item by the sum of its edges from the user's n items, over `sqrt(n)`."""
+    assert users.co_occurring is not None
+    (sources, edges), counts = users.co_occurring, np.diff(users.seen.indptr)
+    weights = np.repeat(counts.clip(1).astype(np.float32) ** -0.5, counts)
+    seen = sp.csr_array((weights, users.seen.indices, users.seen.indptr), users.seen.shape)
+    return SparseProduct(select_columns(seen, sources), select_columns(edges, items.rows))
+
+
 FACTORS = DenseTerm("factors", lambda users: users.factors, lambda items: items.factors)
 POPULARITY = DenseTerm("popularity", _ones, lambda items: items.counts)
 
@@ -52,6 +62,7 @@ TERMS: dict[str, list[Term]] = {
         POPULARITY._replace(name="cold_start", of_users=has_no_factors, weight=0),
         SparseTerm("user_neighbour", _user_neighbour_term, weight=0),
         SparseTerm("item_neighbour", _item_neighbour_term, weight=0),
+        SparseTerm("co_occurrence", _co_occurrence_term, weight=0),
         TRENDING._replace(name="cold_start_trend", of_users=has_no_factors, weight=0),
         *(term for group in TIME_TERMS.values() for term in group),
     ],

@@ -73,7 +73,8 @@ class OnlineRecommender:
             latest = _row(stored, user)
             if events := events[-MOST_EVENTS:]:
                 latest = _one_row([0] * len(events), events, seen.shape[1])
-            batch = self._predictor.with_events(batch, latest)
+            batch = batch._replace(events=latest)
+        batch = self._predictor.with_item_links(batch)
         scorer = self._scorer_with_seen if include_seen else self._scorer
         scores, rows = scorer.top(batch, k, None if include_seen else seen)
         found = rows >= 0

@@ -16,9 +16,9 @@ from graem_dask._kernels.lists import SparseProduct, select_columns
 from graem_dask._kernels.ordering import distinct, distinct_and_places
 from graem_dask._scoring.batches import (
     ItemEdges,
+    ItemLinks,
     Items,
     SparseTerm,
-    Successors,
     Term,
     Users,
     neighbour_weights,
@@ -34,7 +34,7 @@ from graem_dask._store.model import Scaling, StoredModel
 from graem_dask._tables.ids import UNKNOWN
 
 _USERS_AT_ONCE = 2**14
-_SUCCESSORS_BYTES = 800  # of an item
+_SUCCESSORS_BYTES, _CO_OCCURRENCE_BYTES = 800, 1600  # of an item
 _VALUES_AT_ONCE = 2**23  # large, since each read of a side in storage decodes its chunks again
 _SPARSE_PAIRS_AT_ONCE = 2**15  # the events of all their users' neighbours must fit in memory
 
@@ -54,6 +54,7 @@ class Predictor(NamedTuple):
     graphs: dict[Side, Rows]  # the adjacencies that the terms read
     events: Rows | None  # each user's latest, if the terms read them
     successors: Rows | None
+    co_occurring: Rows | None
     noise: float | None  # the overall variance of the noise, if `std` can be asked for
     std_scale: float
 
@@ -68,6 +69,10 @@ class Predictor(NamedTuple):
             stored = StoredMatrix(model, side, name)
             return stored.read_all() if in_memory else stored
 
+        def item_links(name: str) -> Rows | None:
+            is_stored = model.has("item", f"{name}/indptr")
+            return matrix("item", name, "item" in held) if is_stored else None
+
         def constant(name: str) -> float | None:
             is_stored = with_std and name in model.group
             return float(model.group.array(name).read()[0]) if is_stored else None
@@ -77,7 +82,6 @@ class Predictor(NamedTuple):
         in_use = {term.name for term in (*terms, *terms_with_seen)}
         graph_sides = [side for side in SIDES if f"{side}_neighbour" in in_use]
         has_events = model.summary.get("blend") is not None
-        has_successors = model.has("item", "successors/indptr")
         return Predictor(
             users=users,
             items=items,
@@ -89,7 +93,8 @@ class Predictor(NamedTuple):
             rated=matrix("user", "rated", "user" in held and "user" in graph_sides),
             graphs={side: matrix(side, "graph", side in held) for side in graph_sides},
             events=matrix("user", "events", "user" in held) if has_events else None,
-            successors=matrix("item", "successors", "item" in held) if has_successors else None,
+            successors=item_links("successors"),
+            co_occurring=item_links("co_occurrence"),
             noise=constant("noise"),
             std_scale=constant("std_scale") or 1.0,  # models of release 0.2 have none
         )
@@ -111,16 +116,22 @@ class Predictor(NamedTuple):
         left empty, which saves a read from storage."""
         seen = self.rated[rows] if with_seen else sp.csr_array((len(rows), self.items.size))
         users = Users(self.users.factors[rows], self.users.bias[rows], seen, self.neighbours(rows))
-        if with_seen and self.events is not None:
-            return self.with_events(users, self.events[rows])
-        return users
+        if not with_seen:
+            return users
+        return self.with_item_links(users._replace(events=self._latest_events(rows)))
 
-    def with_events(self, users: Users, events: sp.csr_array) -> Users:
-        """Give users these latest events, and the successors of their items."""
-        successors = None
+    def _latest_events(self, rows: Indices) -> sp.csr_array:
+        return None if self.events is None else self.events[rows]
+
+    def with_item_links(self, users: Users) -> Users:
+        """Give users the rows of the item-item graphs that the terms read for their events."""
         if self.successors is not None:
-            successors = Successors(sources := successor_sources(events), self.successors[sources])
-        return users._replace(events=events, successors=successors)
+            sources = successor_sources(users.events)
+            users = users._replace(successors=ItemLinks(sources, self.successors[sources]))
+        if self.co_occurring is not None:
+            sources = distinct(users.seen.indices)
+            users = users._replace(co_occurring=ItemLinks(sources, self.co_occurring[sources]))
+        return users
 
     def neighbours(self, users: Indices) -> SparseProduct | None:
         """Return these users' `Users.neighbours`: the weights of their graph neighbours, and the
@@ -234,6 +245,8 @@ def sides_in_memory(runner: Runner, model: StoredModel, with_std: bool = False) 
         nodes, row_bytes = model.size(side), 24 + 4 * summary["rank"] * (1 + with_std)
         if summary.get("blend"):
             row_bytes += 8 * summary["ratings"] // nodes if side == "user" else _SUCCESSORS_BYTES
+        if side == "item" and summary.get("co_occurrence_weight"):
+            row_bytes += _CO_OCCURRENCE_BYTES
         is_blended = summary.get("blend") and side in summary["graphs"]
         if is_blended or summary.get(f"{side}_neighbour_weight"):
             row_bytes += (16 * summary["graphs"][side]["kept"] + 5 * summary["ratings"]) // nodes

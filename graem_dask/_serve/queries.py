@@ -49,9 +49,10 @@ class Queries(NamedTuple):
             users = _with_folded(users, folded, positions := positions_in(ids, folded.ids))
             if users.events is not None:
                 chosen = np.where(positions == UNKNOWN, np.arange(len(ids)), len(ids) + positions)
-                users = predictor.with_events(
-                    users, sp.vstack([users.events, folded.events], "csr")[chosen]
+                users = users._replace(
+                    events=sp.vstack([users.events, folded.events], "csr")[chosen]
                 )
+            users = predictor.with_item_links(users)
         return Queries(ids, rows, users)
 
 

@@ -113,7 +113,7 @@ class StoredMatrix:
 
     model: StoredModel
     side: Side
-    name: str  # rated, which is a boolean pattern; graph, events or successors
+    name: str  # rated, which is a boolean pattern; graph, events, successors or co_occurrence
 
     def __getitem__(self, rows: Indices) -> sp.csr_array:
         """Read these rows, in the order given, with any entries that new nodes have added. UNKNOWN

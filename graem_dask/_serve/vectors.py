@@ -26,12 +26,12 @@ def write_vectors(
     nodes = predictor.side(side)
     if predictor.has_sparse_terms:
         lost = ", ".join(term.name for term in predictor.terms if isinstance(term, SparseTerm))
-        finding, remedy = "a neighbours' term", "--neighbour-weight 0"
+        remedy = "--neighbour-weight 0 and --co-occurrence-weight 0"
         if predictor.events is not None:
-            finding, remedy = f"the sparse terms {lost}", f"--holdout random and {remedy}"
+            remedy = f"--holdout random, {remedy}"
         reporter.warn(
-            f"this model's scores have {finding}, which no vector can carry, so an index gives "
-            f"other lists than `graem recommend`; a fit with {remedy} has none"
+            f"this model's scores have sparse terms ({lost}), which no vector can carry, so an "
+            f"index gives other lists than `graem recommend`; a fit with {remedy} has none"
         )
 
     def table(rows: Indices) -> pa.Table:

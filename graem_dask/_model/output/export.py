@@ -42,6 +42,8 @@ def export(problem: Problem, outcome: Outcome, root: Location) -> Checksums:
         writes += _write_factors(problem, outcome, side, root)
         if side in dataset.edges:
             writes += _write_graph(problem, outcome.prunings.get(side), side, root)
+    for name, graph in outcome.extras.links.items():
+        writes += graph.write(root, name)
     if outcome.signals:
         with_successors = bool(outcome.blend and outcome.blend.uses("successors"))
         writes += outcome.signals.write(root, with_successors)

@@ -7,6 +7,7 @@ from graem_dask._cluster.blocks import Pieces
 from graem_dask._model.data.factors import Factors
 from graem_dask._model.pruning.kept import Prunings
 from graem_dask._model.pruning.verdict import Verdict
+from graem_dask._model.ranking.item_links import LinkGraph
 from graem_dask._model.system.prior import Hyperparameters
 from graem_dask._model.time.blend import Blend
 from graem_dask._model.time.signals import TimeSignals
@@ -38,12 +39,14 @@ class Extras:
     matrices: dict[str, Factors] = field(default_factory=dict)
     columns: dict[str, dict[Side, Pieces]] = field(default_factory=dict)  # a number for each node
     constants: dict[str, Array] = field(default_factory=dict)  # small; these names are whole paths
+    links: dict[str, LinkGraph] = field(default_factory=dict)  # likewise
 
     def __or__(self, other: "Extras") -> "Extras":
         return Extras(
             self.matrices | other.matrices,
             self.columns | other.columns,
             self.constants | other.constants,
+            self.links | other.links,
         )
 
 

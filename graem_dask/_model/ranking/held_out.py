@@ -6,8 +6,8 @@ popular items are candidates.
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -24,11 +24,13 @@ from graem_dask._kernels.sparse import SparseRows
 from graem_dask._model.data.factors import Factors
 from graem_dask._model.data.problem import BlockNodes, Graphs, Problem
 from graem_dask._model.data.ratings import Counts, RatingsBlock
+from graem_dask._model.ranking.item_links import LinkGraph
 from graem_dask._model.ranking.weights import node_sizes
 from graem_dask._scores import LIST_LENGTH
 from graem_dask._scoring.batches import (
     DenseTerm,
     ItemEdges,
+    ItemLinks,
     Items,
     Users,
     neighbour_weights,
@@ -37,6 +39,8 @@ from graem_dask._scoring.batches import (
 from graem_dask._scoring.scorer import Scorer, TopLists
 from graem_dask._scoring.terms import weighted_terms
 from graem_dask._sides import SIDES, Side
+
+Which = Literal["training", "held_out", "all"]
 
 MOST_SCORES = 2**28  # users times items, in one measurement
 MOST_CANDIDATES = 2**17
@@ -117,7 +121,7 @@ class HeldOutLists:
         share = min(most_users / max(1, eligible), _ENOUGH_EVENTS / max(1, events))
         sample = users.map(_sampled_rows, each(judged), users.nodes, share)
         batch = _describe_users(problem, graphs, sample)
-        relevant = _describe_events(problem, sample, are_held_out=True)
+        relevant = _describe_events(problem, sample, "held_out")
         cutoff = _PopularityCutoff.of(histogram, least)
         graph = graphs.get("item") if is_by_time else None
         rows = items.map(_candidate_rows, each(items.counts), each(graph), items.nodes, cutoff)
@@ -126,15 +130,32 @@ class HeldOutLists:
         runner.start([*sample, batch, relevant, *candidates])
         return HeldOutLists(problem, sample, batch, relevant, candidates, not eligible)
 
+    def co_occurring(self, graph: LinkGraph) -> Ref[ItemLinks]:
+        """Start a task for the graph's edges from the items that the sampled users have seen."""
+        runner = self.problem.runner
+        sources = runner.task(_seen_items, result_of(self.users), home=0)
+        runner.start([links := graph.rows_of(result_of(sources))])
+        return links
+
+    def with_co_occurring(self, links: Ref[ItemLinks]) -> "HeldOutLists":
+        """Return lists that can have the co-occurrence term."""
+        users = result_of(self.users), result_of(links)
+        return replace(self, users=self.problem.runner.task(_with_co_occurring, *users, home=0))
+
+    def user_factors(self, factors: Factors, keep: bool = False) -> Matrix:
+        """Return the sampled users' factors, as a task argument."""
+        users, runner = self.problem.sides["user"], self.problem.runner
+        parts = result_of(users.map(_some_rows, each(factors.pieces["user"]), each(self.sample)))
+        vectors = runner.task(np.concatenate, parts, home=0)
+        if keep:
+            runner.start([vectors, self.users, *factors.pieces["item"]])
+        return result_of(vectors)
+
     def scoring(self, factors: Factors, keep: bool = False) -> BlockScoring:
         """Return an argument for a task on each block of items. With `keep`, it can serve many."""
-        users, items = (self.problem.sides[side] for side in SIDES)
-        parts = result_of(users.map(_some_rows, each(factors.pieces["user"]), each(self.sample)))
-        vectors = self.problem.runner.task(np.concatenate, parts, home=0)
-        if keep:
-            self.problem.runner.start([vectors, *factors.pieces["item"]])
-        block = each(self.candidates), each(factors.pieces["item"]), each(items.bounds)
-        return BlockScoring(result_of(self.users), result_of(vectors), *block)
+        bounds = self.problem.sides["item"].bounds
+        block = each(self.candidates), each(factors.pieces["item"]), each(bounds)
+        return BlockScoring(result_of(self.users), self.user_factors(factors, keep), *block)
 
     def describe_ndcg(self, factors: Factors, settings: Mapping[str, Any]) -> list[Ref[Vector]]:
         """Return a task that ranks the candidate items for the sampled users, with the weights in
@@ -179,14 +200,21 @@ def _total(shares: Vector) -> float:
     return float(shares.sum(dtype=np.float64))
 
 
-def _describe_events(
-    problem: Problem, rows: list[Ref[Offsets]], are_held_out: bool = False
-) -> Ref[sp.csr_array]:
-    """Return a task that gathers the training (or held-out) events of the given rows of each user
-    block into one sparse users x items matrix."""
+def describe_block_events(
+    problem: Problem, which: Which, rows: list[Ref[Offsets]] | None = None
+) -> list[Ref[sp.csr_array]]:
+    """Return a task for each block of users, which gives the events of these rows, or of all, as a
+    binary sparse matrix with a column for every item."""
     users, items = problem.sides["user"], problem.dataset.nodes("item")
     block = each(users.ratings), users.others.numbering, each(rows)
-    parts = users.others.sums(_events, *block, are_held_out, items)
+    return users.others.sums(_events, *block, which, items)
+
+
+def _describe_events(
+    problem: Problem, rows: list[Ref[Offsets]], which: Which = "training"
+) -> Ref[sp.csr_array]:
+    """Return a task that gathers the events of these rows of each block of users."""
+    parts = describe_block_events(problem, which, rows)
     return problem.runner.task(_stacked, result_of(parts), home=0)
 
 
@@ -249,11 +277,10 @@ def _candidate_rows(
 
 
 def _events(
-    ratings: RatingsBlock, numbering: Numbering, rows: Offsets, are_held_out: bool, items: int
+    ratings: RatingsBlock, numbering: Numbering, rows: Offsets | None, which: Which, items: int
 ) -> sp.csr_array:
-    """Return the training (or held-out) events of a block's `rows`, as a binary sparse matrix with
-    a column for every item."""
-    events = (ratings.held_out() if are_held_out else ratings.training()).some(rows)
+    events = ratings.held_out() if which == "held_out" else ratings.training(which == "all")
+    events = events if rows is None else events.some(rows)
     return _by_node(pattern(events.as_scipy(len(numbering.nodes))), numbering, items)
 
 
@@ -296,6 +323,14 @@ def _neighbour_events(weights: sp.csr_array, nodes: Indices, events: sp.csr_arra
 def _users(seen: sp.csr_array, neighbours: SparseProduct | None) -> Users:
     """Return the sampled users in the scorer's form, with their factors still to be filled in."""
     return Users(NO_MATRIX, np.zeros(seen.shape[0], np.float32), seen, neighbours)
+
+
+def _seen_items(users: Users) -> Indices:
+    return distinct(users.seen.indices)
+
+
+def _with_co_occurring(users: Users, links: ItemLinks) -> Users:
+    return users._replace(co_occurring=links)
 
 
 def _items(rows: Offsets, first: int, counts: Counts, weights: sp.csr_array | None) -> Items:

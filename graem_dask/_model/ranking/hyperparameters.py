@@ -24,12 +24,13 @@ class RankingHyperparameters(Hyperparameters):
     confidence_exponent: float = 1.0
     user_neighbour_weight: float = 0.0
     item_neighbour_weight: float = 0.0
+    co_occurrence_weight: float = 0.0
 
     @staticmethod
     def of(summary: Mapping[str, Any]) -> "RankingHyperparameters":
         """Read the hyperparameters from a stored model's summary."""
         names = (field.name for field in fields(RankingHyperparameters))
-        return RankingHyperparameters(**{name: summary[name] for name in names})
+        return RankingHyperparameters(**{name: summary[name] for name in names if name in summary})
 
     def discounts(self, side: Side, sizes: Vector) -> Vector:
         """Return each node's multiplier of its events' confidences, `size^-exponent`, which

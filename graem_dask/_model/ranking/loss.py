@@ -12,7 +12,6 @@ from operator import getitem
 from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
 
 from graem_dask._cluster.blocks import Piece, each
 from graem_dask._cluster.refs import Ref, result_of
@@ -73,7 +72,7 @@ def eigendecompose(gramians: list[Matrix]) -> Eigen:
     total = np.sum(gramians, axis=0)
     if not np.isfinite(total).all():  # the sweep's objective will report the divergence
         return Eigen(total[0] * np.nan, np.eye(len(total), dtype=np.float32))
-    spectrum, basis = scipy.linalg.eigh(total, driver="evd")
+    spectrum, basis = np.linalg.eigh(total)
     return Eigen(spectrum.clip(0), np.ascontiguousarray(basis))
 
 

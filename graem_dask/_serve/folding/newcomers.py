@@ -201,7 +201,8 @@ def _stored_rows(
             rows[name] = np.zeros_like(rows[name.removeprefix("rated_term/")])
     if model.has(side, "trend"):
         rows["trend"] = np.zeros((len(vectors), len(HALF_LIVES)), np.float32)
-    for matrix in ("rated", "graph", "events", "successors"):  # these have no entry for them
+    # These matrices have no entry for them.
+    for matrix in ("rated", "graph", "events", "successors", "co_occurrence"):
         name = f"{matrix}/indptr"
         if model.has(side, name):
             rows[name] = model.array(side, name).take(np.full(len(vectors), model.size(side)))
