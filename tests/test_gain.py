@@ -9,10 +9,11 @@ import scipy.sparse as sp
 from graem_dask._kernels.keys import random_matching, stream
 from graem_dask._model.data.shuffled import ShuffledGraph
 from graem_dask._model.descent import gain
+from graem_dask._model.descent.paired import Comparison, Moments
 from graem_dask._model.pruning.verdict import Verdict, revise_by_gain
 from graem_dask._model.rating.loss import SquaredError
 from graem_dask._report import wording
-from graem_dask._scores import Gain
+from graem_dask._scores import RMSE, Gain
 from tests.support import edges_of, fit, load, planted, planted_clicks
 
 
@@ -44,7 +45,7 @@ def test_the_standard_error_is_the_spread_over_samples_of_users(data, tmp_path):
     for _ in range(300):
         noise, effect = rng.normal(size=(2, 500))
         arms = [noise**2, (noise + 0.3 * effect) ** 2, (noise + 2 * effect) ** 2]
-        found.append(gain._gain(gain._moments(arms), loss))
+        found.append(gain._gain(Comparison.of(Moments.of(arms), RMSE), loss))
 
     shares = [own.share for own in found]
     assert np.mean(shares) == pytest.approx(1 - 1.09**-0.5, rel=0.1)
@@ -88,7 +89,8 @@ def test_a_warm_start_has_none_either(data, tmp_path):
     cold = fit(data, tmp_path, method="grals")
     warm = fit(data, tmp_path, start=cold.model, method="grals")
     assert [own.summary["held_out"]["gain"] is None for own in (cold, warm)] == [False, True]
-    assert cold.summary["sweeps"]["gain"] == 3 * 8
+    sweeps = [own["sweep"] for own in cold.zarr.attrs["history"] if own["phase"] == "gain"]
+    assert sweeps == 3 * [*range(1, max(sweeps) + 1)]
 
 
 @pytest.mark.parametrize(

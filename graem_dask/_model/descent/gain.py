@@ -8,9 +8,8 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from graem_dask._cluster.blocks import each, each_of, map_blocks
+from graem_dask._cluster.blocks import each
 from graem_dask._cluster.refs import Ref
 from graem_dask._cluster.sums import fetch_sum
 from graem_dask._kernels.jit import Vector
@@ -20,13 +19,16 @@ from graem_dask._model.data.factors import Factors
 from graem_dask._model.data.loading import with_graph
 from graem_dask._model.data.problem import Graphs, Problem
 from graem_dask._model.data.shuffled import ShuffledGraph
+from graem_dask._model.descent.measures import Measures
 from graem_dask._model.descent.objective import Objective
-from graem_dask._model.descent.training import Fitted, Trainer, after, is_large
+from graem_dask._model.descent.paired import Comparison, compare
+from graem_dask._model.descent.training import Fitted, Stop, Trainer, after, is_large
 from graem_dask._model.system.loss import Loss
 from graem_dask._model.system.prior import Hyperparameters
 from graem_dask._scores import Gain
 
-_SWEEPS, _SWEEPS_AT_HIGH_RANK, _SWEEPS_ON_BIG_DATA = 8, 4, 2
+_LEAST_SWEEPS, _MOST_SWEEPS, _UNSCORED_SWEEPS = 2, 8, 3
+_SETTLED = 1e-3  # the held-out score's relative change in a sweep
 
 
 class Ablation(NamedTuple):
@@ -34,6 +36,11 @@ class Ablation(NamedTuple):
 
     hyper: Hyperparameters
     graphs: Graphs
+
+
+class _Arm(NamedTuple):
+    by_user: list[Ref[Vector]]  # each user's term of the held-out score
+    sweeps: int
 
 
 def measure_gain(objective: Objective, trainer: Trainer, pmf: Fitted, ablation: Ablation) -> Gain:
@@ -46,21 +53,31 @@ def measure_gain(objective: Objective, trainer: Trainer, pmf: Fitted, ablation: 
         start = objective.perturbed(objective.at_trial_rank(pmf.factors), "gain")
         problem, runner = start.problem, start.problem.runner
         runner.start(start.refs())
-        sweeps = _SWEEPS_ON_BIG_DATA if is_large(problem) else _SWEEPS
-        stop = after(_SWEEPS_AT_HIGH_RANK if problem.is_matrix_free else sweeps)
 
-        def by_user(arm: Problem, hyper: Hyperparameters, graphs: Graphs) -> list[Ref[Vector]]:
-            """Fit one arm of the ablation, and return each user's term of its held-out score."""
+        def fit(arm: Problem, hyper: Hyperparameters, graphs: Graphs, stop: Stop) -> _Arm:
             system = replace(objective, problem=arm).system(hyper, graphs)
-            fitted = trainer.run_sweeps(Factors.of(arm, start.pieces), system, "gain", stop)
-            runner.start(shares := system.loss.describe_by_user(fitted.factors))
-            return shares
+            factors = Factors.of(arm, start.pieces)
+            fitted = trainer.run_sweeps(factors, system, "gain", stop, is_scored=False)
+            runner.start(by_user := system.loss.describe_by_user(fitted.factors))
+            return _Arm(by_user, len(fitted.sweeps))
 
-        arms = [by_user(problem, *ablation), by_user(problem, pmf.hyper, {})]
+        real = fit(problem, *ablation, after(_LEAST_SWEEPS) if is_large(problem) else _has_settled)
+        without = fit(problem, pmf.hyper, {}, after(real.sweeps))
         shuffled = _with_shuffled(problem, ablation.graphs)
-        arms.append(by_user(shuffled, ablation.hyper, shuffled.graphs()))
-        moments = fetch_sum(runner, map_blocks(runner, len(arms[0]), _moments, each_of(arms)))
-    return _gain(moments, objective.system(pmf.hyper, {}).loss)
+        random = fit(shuffled, ablation.hyper, shuffled.graphs(), after(real.sweeps))
+        arms = [arm.by_user for arm in (real, without, random)]
+        comparison = compare(runner, arms, trainer.metric)
+    return _gain(comparison, objective.system(pmf.hyper, {}).loss)
+
+
+def _has_settled(measures: list[Measures]) -> bool:
+    """Return whether the fit with the real graphs has had enough sweeps to show their effect."""
+    if len(measures) < _LEAST_SWEEPS:
+        return False
+    before, now = (sweep.score for sweep in measures[-2:])
+    if not (before and now):
+        return len(measures) >= _UNSCORED_SWEEPS
+    return now.is_near(before, _SETTLED) or len(measures) >= _MOST_SWEEPS
 
 
 def _with_shuffled(problem: Problem, graphs: Graphs) -> Problem:
@@ -78,22 +95,13 @@ def _with_shuffled(problem: Problem, graphs: Graphs) -> Problem:
     return replace(problem, sides=sides)
 
 
-def _moments(arms: list[Vector]) -> NDArray[np.float64]:
-    """Given each arm's per-user scores, return a (3, arms) array of sums over users: of 1, of the
-    score, and of its squared difference from the first arm's."""
-    shares = np.array(arms, np.float64)
-    return np.sum([np.ones_like(shares), shares, (shares - shares[0]) ** 2], axis=2)
-
-
-def _gain(moments: NDArray[np.float64], loss: Loss) -> Gain:
-    """From the sums of `_moments`, return the relative gain of arm 0 (the real graphs) over the
-    better baseline, and the standard error of that paired difference."""
-    users, totals, squares = moments
-    scores = [score for total in totals if (score := loss.score(total))]
-    baseline = min((1, 2), key=lambda arm: scores[arm].cost)
-    variance = max(0, squares[baseline] - (totals[baseline] - totals[0]) ** 2 / users[0])
-    moved, base = loss.score(totals[baseline] + np.sqrt(variance)), float(scores[baseline].value)
-    assert moved is not None
-    if not base:
+def _gain(comparison: Comparison, loss: Loss) -> Gain:
+    """Return the relative gain of arm 0 (the real graphs) over the better baseline, and its
+    standard error, in the loss's own score: an RMSE and not a sum of squares."""
+    baseline = 1 + int(comparison.scores[1:].argmax())
+    totals, error = np.abs(comparison.scores), comparison.gain(0, baseline).standard_error
+    compared = totals[0], totals[baseline], totals[baseline] * (1 + error)
+    real, base, moved = filter(None, map(loss.score, compared))
+    if not base.value:
         return Gain(0.0, 0.0)
-    return Gain(float(scores[baseline].cost - scores[0].cost) / base, float(moved.value / base - 1))
+    return Gain(float((base.cost - real.cost) / base.value), float(moved.value / base.value - 1))

@@ -21,14 +21,13 @@ from graem_dask._sides import SIDES, Side
 class Search(Protocol):
     """Finds hyperparameters on held-out ratings, unless the settings give them.
 
-    Each method returns a start for the next phase. It has a score only if it was searched.
+    Each method returns a start for the next phase. It has a score only if it has converged.
     """
 
-    def without_graph(self, factors: Factors, graphs_follow: bool) -> tuple[Fitted, Fitted | None]:
-        """Tune the hyperparameters with no graph, and return the start of the no-graph fit. Also
-        return the best trial if `with_graphs` should continue from that instead."""
+    def without_graph(self, factors: Factors, graphs_follow: bool) -> Fitted:
+        """Tune the hyperparameters with no graph."""
 
-    def with_graphs(self, pmf: Fitted, best_trial: Fitted | None, graphs: Graphs) -> Fitted:
+    def with_graphs(self, pmf: Fitted, graphs: Graphs) -> Fitted:
         """Tune the hyperparameters with the input graphs, from the no-graph fit `pmf`."""
 
     def after_pruning(self, pmf: Fitted, best: Fitted, pruned: Graphs) -> Fitted:

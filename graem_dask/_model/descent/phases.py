@@ -31,9 +31,8 @@ from graem_dask._sides import Side
 # A warm phase stops once a sweep changes the held-out score by less than this fraction.
 _WARM_CHANGE, _WARM_CHANGE_FOR_SCORING_EDGES = 0.01, 0.03
 _WARM_TOLERANCE = 3e-3  # the same for the objective, where sweeps are not scored
-# The same after a search on large data: for the final fit with graphs, for the final fit without,
-# and for a no-graph fit that is only a start.
-_LARGE_CHANGE, _LARGE_CHANGE_PMF, _LARGE_CHANGE_OF_A_START = 1e-3, 3e-4, 3e-3
+# The same after a search: for a fit that is only a start, and for any other.
+_CHANGE_OF_A_START, _CHANGE = 1e-3, 3e-4
 
 
 class Start(NamedTuple):
@@ -111,14 +110,14 @@ class ColdPhases(Phases):
         """Tune and fit the model with no graph, judge the graphs by its factors, and then tune the
         hyperparameters with the graphs."""
         search = self.objective.search(self.trainer)
-        pmf, trial = search.without_graph(self.objective.initial(), graphs_follow=bool(self.graphs))
+        pmf = search.without_graph(self.objective.initial(), graphs_follow=bool(self.graphs))
         # Other methods need PMF only as a start, unless the search left it unfinished.
         if self.problem.method.fits_pmf or (self.trainer.history and not pmf.score):
             pmf = self._converge(pmf, {}, "init")
         self.note_score("no_graph", pmf)
         # With no sweep yet, the factors are still random.
         verdicts = judge_graphs(pmf.factors) if self.trainer.history else {}
-        with_graphs = search.with_graphs(pmf, trial, self.graphs)
+        with_graphs = search.with_graphs(pmf, self.graphs)
         self.note_score("given_graph", with_graphs)  # the best trial's; a rule may refit it
         return Start(pmf, with_graphs, with_graphs.hyper, verdicts)
 
@@ -139,12 +138,12 @@ class ColdPhases(Phases):
         return PhaseSettings(ratings, start.pmf.hyper, start.given_graph, final.hyper)
 
     def _converge(self, start: Fitted, graphs: Graphs, phase: str) -> Fitted:
-        """Run ALS to convergence from `start`. After a search on large data it stops sooner, once
-        the held-out score settles."""
-        if start.sweeps and is_large(self.problem) and start.sweeps[-1].balance:
+        """Run ALS to convergence from `start`. After a search that scored every sweep, it stops
+        sooner, once the held-out score settles."""
+        if start.score and start.sweeps and start.sweeps[-1].score:
             # The search has brought it most of the way, and the last sweeps are still to come.
-            change = _LARGE_CHANGE if graphs else _LARGE_CHANGE_OF_A_START
-            stop = until_score_settles(start.score, change if self.graphs else _LARGE_CHANGE_PMF)
+            is_a_start = self.graphs and not graphs
+            stop = until_score_settles(start.score, _CHANGE_OF_A_START if is_a_start else _CHANGE)
             return self._descend(start.factors, start.hyper, graphs, phase, stop)
         factors = self.objective.perturbed(start.factors, phase)
         return self._descend(factors, start.hyper, graphs, phase, self.objective.converged)

@@ -22,7 +22,7 @@ Stop = Callable[[list[Measures]], bool]  # a stopping rule, given a phase's swee
 
 _BIG_DATA = 2_000_000  # ratings; from this many on, sweeps are expensive
 _TOLERANCE = 1e-4
-_MOST_SWEEPS = 100
+_MOST_SWEEPS, _MOST_COLD_SWEEPS = 100, 30
 _LEAST_BALANCE_GAIN = 3e-5  # as a fraction of the objective
 _CHECKPOINT_EVERY = 24  # half-steps
 
@@ -43,6 +43,11 @@ def converged(measures: list[Measures], tolerance: float = _TOLERANCE) -> bool:
         return False
     before, now = measures[-2].objective, measures[-1].objective
     return before - now <= tolerance * abs(now) or len(measures) >= _MOST_SWEEPS
+
+
+def has_roughly_converged(measures: list[Measures]) -> bool:
+    """Return whether a fit from random factors has roughly converged, or used up its sweeps."""
+    return converged(measures, tolerance=1e-3) or len(measures) >= _MOST_COLD_SWEEPS
 
 
 def until_score_settles(start: Score | None, change: float) -> Stop:
@@ -98,12 +103,14 @@ class Trainer:
     def has_searched(self) -> bool:
         return any(sweep["phase"] == "search" for sweep in self.history)
 
-    def run_sweeps(self, factors: Factors, system: System, phase: str, stop: Stop) -> Fitted:
+    def run_sweeps(
+        self, factors: Factors, system: System, phase: str, stop: Stop, is_scored: bool = True
+    ) -> Fitted:
         """Run ALS sweeps (users, then items) until `stop`, and return the factors with their
         held-out score. Between sweeps, the factors are checkpointed and rebalanced when that is
-        due."""
+        due. Without `is_scored`, a score that would cost extra is not taken."""
         measures: list[Measures] = []
-        if is_large(factors.problem) and system.is_balanced and self.history:
+        if system.is_balanced and self.history:
             # New hyperparameters shift the best scale between the sides, and the first sweep would
             # be spent on that alone.
             factors = factors.balanced(balance_under(factors, system).transform)
@@ -117,7 +124,7 @@ class Trainer:
             measures.append(latest := measure(factors, system))
             self.record(phase, len(measures), system.hyper, latest.objective, latest.score)
         score = measures[-1].score
-        if not system.loss.is_scored_each_sweep:
+        if is_scored and not system.loss.is_scored_each_sweep:
             self.record_score(score := system.loss.held_out_score(factors))
         return Fitted(factors.with_tables_released(), system.hyper, score, measures)
 
