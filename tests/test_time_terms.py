@@ -9,8 +9,9 @@ import scipy.optimize
 import scipy.sparse as sp
 
 from graem_dask import GRAEM
+from graem_dask._model.ranking.shortlists import Shortlists
 from graem_dask._model.time.blend import cross_validated_ndcg
-from graem_dask._model.time.softmax import Examples, fit_softmax
+from graem_dask._model.time.softmax import fit_softmax
 from tests.support import Data, fit, planted_log, several_workers
 from tests.test_exchange import force
 from tests.test_time_holdout import QUICK
@@ -245,7 +246,9 @@ def test_the_softmax_s_weights_are_those_that_scipy_finds():
         logits, extra = values @ weights, weights - [1, 0, 0]
         return (np.log(np.exp(logits).sum(axis=1)) - logits[is_hit]).sum() + extra @ extra
 
-    found = fit_softmax(Examples(values, np.ones_like(is_hit), is_hit, np.ones(400, int)), None)
+    found = fit_softmax(
+        Shortlists(np.zeros(is_hit.shape, int), values, is_hit, np.ones(400, int)), None
+    )
     assert found.mean == pytest.approx(scipy.optimize.minimize(loss, np.zeros(3)).x, abs=0.01)
 
 
@@ -253,7 +256,7 @@ def test_weights_that_only_fit_noise_do_not_raise_the_reported_score():
     rng = np.random.default_rng(0)
     values = rng.normal(size=(60, 100, 40)).astype(np.float32)
     is_hit = np.arange(100) == rng.integers(100, size=(60, 1))
-    examples = Examples(values, np.ones_like(is_hit), is_hit, np.ones(60, int))
+    examples = Shortlists(np.zeros(is_hit.shape, int), values, is_hit, np.ones(60, int))
     reported = cross_validated_ndcg(examples, None, [np.ones(40, bool)])
     assert examples.ndcg(fit_softmax(examples, None).mean) > 0.17 > 0.12 > reported
 

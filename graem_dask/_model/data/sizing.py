@@ -14,9 +14,8 @@ from graem_dask._settings.model import ModelSettings
 from graem_dask._sides import SIDES, Side
 from graem_dask._store.dataset import Dataset
 
-_LEAST_RANK, _MOST_RANK = 16, 512
+_LEAST_RANK, _MOST_RANK = 16, 256
 _VECTORS_MOVED = 8  # that the matrix-free solver sends for each row of a side in tiles
-_MANY_EVENTS, _MOST_RANK_ON_MANY_EVENTS = 4_000_000, 256  # beyond, rank 512 costs minutes more
 
 
 def plan_layout(
@@ -72,11 +71,9 @@ def _layouts(
 
 
 def rank_for(dataset: Dataset) -> int:
-    """Return the default rank of a ranking model: a power of two near the square root of the number
-    of events, capped by the smaller side's size. Regularisation, and not the rank, keeps such a
-    model from overfitting, so a higher rank only costs time."""
+    """Return the default rank of a ranking model: a power of two that grows as the square roots of
+    the events and of the smaller side. Regularisation, and not the rank, keeps such a model from
+    overfitting, so a higher rank only costs time; docs/ranking.md says what it would gain."""
     events, fewer_nodes = dataset.statistics.count, min(map(dataset.nodes, SIDES))
-    by_events = 2 ** math.ceil(math.log2(max(_LEAST_RANK, events**0.5 / 2)))
-    by_nodes = 2 ** math.floor(math.log2(max(_LEAST_RANK, fewer_nodes / 4)))
-    limit = _MOST_RANK_ON_MANY_EVENTS if events > _MANY_EVENTS else _MOST_RANK
-    return min(by_events, by_nodes, limit)
+    wanted = min(events**0.5 / 2, 2 * fewer_nodes**0.5, (fewer_nodes + 1) / 8)
+    return min(2 ** math.ceil(math.log2(max(_LEAST_RANK, wanted))), _MOST_RANK)

@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from graem_dask._cluster.blocks import each
+from graem_dask._cluster.refs import Ref
 from graem_dask._kernels.jit import Vector
 from graem_dask._model.data.factors import Factors
 from graem_dask._model.data.problem import Graph, Graphs
@@ -15,23 +16,25 @@ from graem_dask._model.descent.measures import Measures
 from graem_dask._model.descent.objective import Objective
 from graem_dask._model.descent.training import Trainer, converged
 from graem_dask._model.output.outcome import Extras, Scores
+from graem_dask._model.ranking.co_occurrence import co_occurrence_graph
 from graem_dask._model.ranking.held_out import HeldOutLists
 from graem_dask._model.ranking.hyperparameters import RankingHyperparameters
 from graem_dask._model.ranking.loss import AllPairsLoss
 from graem_dask._model.ranking.search import RankingSearch
-from graem_dask._model.ranking.start import padded_to_rank, projected_to_trial_rank
+from graem_dask._model.ranking.start import TRIAL_RANK, padded_to_rank, projected_to_rank
 from graem_dask._model.ranking.unknown import with_neighbour_means
 from graem_dask._model.ranking.weights import RowWeights, Weighting, least_number, weigh
 from graem_dask._model.system.half_step import System
 from graem_dask._model.system.matrix_free_solver import MatrixFreeSolver
 from graem_dask._model.system.prior import Hyperparameters, Prior, normalised_graph
 from graem_dask._scores import NDCG
+from graem_dask._scoring.batches import ItemLinks
 from graem_dask._scoring.terms import POPULARITY
 from graem_dask._sides import SIDES, Side
 
 T = TypeVar("T")
 
-_TOLERANCE = 1e-3  # of the objective; by then the NDCG has stopped rising
+_TOLERANCE = 2e-3  # of the objective; by then the NDCG has stopped rising
 
 
 @dataclass(frozen=True)
@@ -45,20 +48,21 @@ class RankingObjective(Objective):
         gradients. With `with_held_out`, it trains on the held-out events too."""
         assert isinstance(hyper, RankingHyperparameters)
         weighting = self._weighting(hyper, with_held_out)
-        loss = AllPairsLoss(weighting, hyper, None if with_held_out else self._lists(graphs))
+        lists = None if with_held_out else self.lists(graphs, bool(hyper.co_occurrence_weight))
+        loss = AllPairsLoss(weighting, hyper, lists)
         priors = {side: self._prior(side, hyper, weighting, graphs.get(side)) for side in SIDES}
         # The last sweeps only take in a few more events, and must end where a fold-in would.
         solver = MatrixFreeSolver(cg_steps=2, overshoot=0) if with_held_out else MatrixFreeSolver()
         return System(loss, priors, solver, hyper, is_balanced=False)
 
     def search(self, trainer: Trainer) -> RankingSearch:
-        return RankingSearch(self, trainer)
+        return RankingSearch(self, self.lists, trainer)
 
     def initial(self) -> Factors:
         return padded_to_rank(None, self.problem)
 
     def at_trial_rank(self, factors: Factors) -> Factors:
-        return projected_to_trial_rank(factors)
+        return projected_to_rank(factors, TRIAL_RANK)
 
     def converged(self, measures: list[Measures]) -> bool:
         """Return whether the objective has stopped falling. The first sweep is ignored, since after
@@ -67,7 +71,7 @@ class RankingObjective(Objective):
 
     def baselines(self) -> Scores:
         """Return the held-out NDCG of recommending the most popular items."""
-        shares = self.problem.runner.fetch(self._lists({}).describe_baseline(POPULARITY))
+        shares = self.problem.runner.fetch(self.lists({}, False).describe_baseline(POPULARITY))
         return {"popularity": NDCG.score(sum(shares) if shares else None)}
 
     def with_unknown_rows(
@@ -80,19 +84,37 @@ class RankingObjective(Objective):
         return super().with_unknown_rows(factors, graphs)
 
     def extras(self, hyper: Hyperparameters) -> Extras:
-        """Return the constants that fold-in needs to weight a new user's events as the fit did."""
+        """Return the constants that fold-in needs to weight a new user's events as the fit did, and
+        the co-occurrence graph of all events, if the score has that term."""
         assert isinstance(hyper, RankingHyperparameters)
         numbers = self._weighting(hyper, with_held_out=True).means._asdict()
         if (least := least_number(self.problem.dataset)) is not None:
             numbers["least_number"] = least
-        return Extras(constants={f"weighting/{name}": np.array([n]) for name, n in numbers.items()})
+        constants = {f"weighting/{name}": np.array([n]) for name, n in numbers.items()}
+        if not hyper.co_occurrence_weight:
+            return Extras(constants=constants)
+        graph = co_occurrence_graph(self.problem, with_held_out=True)
+        return Extras(constants=constants, links={"item/co_occurrence": graph})
+
+    def lists(self, graphs: Graphs, with_co_occurrence: bool) -> HeldOutLists:
+        """Return the users, ground truth and candidates of the held-out NDCG, cached by graph."""
+        key = tuple(block for graph in graphs.values() for block in graph)
+        lists = self._cached("lists", key, lambda: HeldOutLists.of(self.problem, graphs))
+        if not with_co_occurrence:
+            return lists
+
+        def links() -> Ref[ItemLinks]:
+            return lists.co_occurring(co_occurrence_graph(self.problem, with_held_out=False))
+
+        return lists.with_co_occurring(self._cached("co-occurrence", None, links))
 
     def _prior(
         self, side: Side, hyper: RankingHyperparameters, weighting: Weighting, graph: Graph | None
     ) -> Prior:
         """Return one side's regularisation. A row's L2 penalty is the ridge times the total weight
         of the row's loss terms, and the graph penalty is scaled by the mean of those penalties."""
-        settings, ones = self.problem.settings, np.ones(self.problem.columns, np.float32)
+        # All columns are alike, so one number serves them all, at whatever rank.
+        settings, ones = self.problem.settings, np.ones(1, np.float32)
         ridge, weight = hyper.ridge, hyper.graph_weight * hyper.ridge * weighting.mean_totals[side]
         if side == "item":
             ridge, weight = ridge * settings.item_ridge_ratio, weight * settings.item_weight_ratio
@@ -110,11 +132,6 @@ class RankingObjective(Objective):
             with_held_out,
         )
         return self._cached("weights", key, lambda: weigh(self.problem, hyper, with_held_out))
-
-    def _lists(self, graphs: Graphs) -> HeldOutLists:
-        """Return the users, ground truth and candidates of the held-out NDCG, cached by graph."""
-        key = tuple(block for graph in graphs.values() for block in graph)
-        return self._cached("lists", key, lambda: HeldOutLists.of(self.problem, graphs))
 
     def _normalised(self, side: Side, graph: Graph) -> Graph:
         """Return the graph with symmetrically normalised weights, cached across trials."""

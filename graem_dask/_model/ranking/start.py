@@ -12,17 +12,16 @@ from graem_dask._model.data.factors import Factors
 from graem_dask._model.data.problem import BlockNodes, Problem
 from graem_dask._sides import SIDES
 
-TRIAL_RANK = 128  # the highest rank at which the search's trials run
+TRIAL_RANK = 128  # the highest rank at which trials with no graph, and the gain's fits, run
 
 
-def projected_to_trial_rank(factors: Factors) -> Factors:
-    """Project both sides onto the item factors' top TRIAL_RANK principal axes, if the rank is
-    higher than that."""
+def projected_to_rank(factors: Factors, rank: int) -> Factors:
+    """Project both sides onto the item factors' top `rank` principal axes, if they have more."""
     problem = factors.problem
-    if problem.rank <= TRIAL_RANK:
+    if problem.rank <= rank:
         return factors
-    axes = leading_axes(problem.sides["item"], factors.pieces["item"], TRIAL_RANK)
-    return replace(factors, problem=replace(problem, columns=TRIAL_RANK)).rotated(axes)
+    axes = leading_axes(problem.sides["item"], factors.pieces["item"], rank)
+    return replace(factors, problem=replace(problem, columns=rank)).rotated(axes)
 
 
 def padded_to_rank(narrower: Factors | None, problem: Problem) -> Factors:

@@ -12,13 +12,13 @@ import scipy.sparse as sp
 
 from graem_dask._cluster.blocks import each
 from graem_dask._cluster.refs import Ref, result_of
-from graem_dask._kernels.jit import IntMatrix, Matrix, Offsets
+from graem_dask._kernels.jit import Offsets
 from graem_dask._model.data.factors import Factors
 from graem_dask._model.data.problem import Problem
-from graem_dask._model.ranking.held_out import BlockScoring, HeldOutLists
-from graem_dask._model.time.softmax import Doubles, Examples, Gaussian, fit_softmax
+from graem_dask._model.ranking.held_out import HeldOutLists
+from graem_dask._model.ranking.shortlists import Doubles, Shortlister, Shortlists
+from graem_dask._model.time.softmax import Gaussian, fit_softmax
 from graem_dask._scoring.scorer import TopLists
-from graem_dask._scoring.terms import weights_as_settings
 from graem_dask._scoring.time_terms import TIME_TERMS
 from graem_dask._sides import Side
 from graem_dask._store.dataset import StoredEvents
@@ -117,11 +117,11 @@ def _groups(problem: Problem, graphs: list[Side]) -> Groups:
     """Return the terms for lists of new items. `--neighbour-weight 0` bars the graphs' terms."""
     names = {group: [term.name for term in terms] for group, terms in TIME_TERMS.items()}
     groups = {"factors": ["factors"], "trend": names["trend"], "successors": names["successors"]}
-    if problem.settings.neighbour_weight != 0:
-        if "user" in graphs:
-            groups["user_neighbours"] = ["user_neighbour"]
-        if "item" in graphs:
-            groups["similar_items"] = ["item_neighbour", *names["similar_items"]]
+    allowed = [side for side in graphs if problem.settings.neighbour_weight_of(side) != 0]
+    if "user" in allowed:
+        groups["user_neighbours"] = ["user_neighbour"]
+    if "item" in allowed:
+        groups["similar_items"] = ["item_neighbour", *names["similar_items"]]
     return groups
 
 
@@ -133,28 +133,24 @@ def _learn(
     earlier: Learnt | None,
 ) -> tuple[Learnt, dict[str, float | None], float]:
     """Return the weights for one kind of list, what each group adds to its NDCG, and that NDCG."""
-    runner, items = lists.problem.runner, lists.problem.sides["item"]
+    runner = lists.problem.runner
     terms = [term for group in groups.values() for term in group]
-    include_seen = "own_items" in groups
-    scoring = lists.scoring(factors, keep=True)
+    shortlister = Shortlister.of(lists, factors, include_seen="own_items" in groups)
     prior = earlier.belief if earlier and earlier.terms == terms else None
 
-    def proposals(weights: dict[str, float], k: int) -> Ref[TopLists]:
-        settings = weights_as_settings({"factors": 0} | weights)
-        parts = items.map(BlockScoring.top, scoring, settings, k, include_seen)
-        return runner.task(TopLists.merged, result_of(parts), k, home=0)
-
-    def examples(proposed: list[Ref[TopLists]]) -> Examples:
-        candidates = result_of(runner.task(_union, result_of(proposed), home=0))
-        values = result_of(items.map(_term_values, scoring, candidates, terms))
-        return result_of(runner.task(_examples, candidates, values, result_of(relevant), home=0))
+    def examples(proposed: list[Ref[TopLists]]) -> Shortlists:
+        return result_of(shortlister.shortlists(proposed, terms, relevant))
 
     proposed = [
-        proposals({"trend_slow": 1e-4, term: 1}, _PROPOSED) for term in _PROPOSERS if term in terms
+        shortlister.proposals({"trend_slow": 1e-4, term: 1}, _PROPOSED)
+        for term in _PROPOSERS
+        if term in terms
     ]
     first = runner.fetch_one(runner.task(fit_softmax, examples(proposed), prior, home=0), proposed)
     proposed.append(
-        proposals(dict(zip(terms, first.mean.tolist(), strict=True)), _PROPOSED_BY_BLEND)
+        shortlister.proposals(
+            dict(zip(terms, first.mean.tolist(), strict=True)), _PROPOSED_BY_BLEND
+        )
     )
     members = [np.isin(terms, group) for group in groups.values()]
     fitting = runner.task(_fit_and_judge, examples(proposed), prior, members, home=0)
@@ -167,7 +163,7 @@ def _learn(
 
 
 def _fit_and_judge(
-    examples: Examples, prior: Gaussian | None, groups: list[Any]
+    examples: Shortlists, prior: Gaussian | None, groups: list[Any]
 ) -> tuple[Gaussian, Doubles, Doubles, float]:
     """Return the belief about all weights, the weights to use, the NDCG that each group adds, and
     the blend's own. `groups` are masks of the terms."""
@@ -179,7 +175,7 @@ def _fit_and_judge(
     return belief, weights, adds, cross_validated_ndcg(examples, prior, groups)
 
 
-def cross_validated_ndcg(examples: Examples, prior: Gaussian | None, groups: list[Any]) -> float:
+def cross_validated_ndcg(examples: Shortlists, prior: Gaussian | None, groups: list[Any]) -> float:
     """Score each half of the users with the terms and weights that the other half chooses."""
     halves, total = [examples.of_users(slice(first, None, 2)) for first in (0, 1)], 0.0
     for training, test in (halves, halves[::-1]):
@@ -216,40 +212,3 @@ def _late_events(
 
 def _share_of_repeats(all_late: sp.csr_array, new: sp.csr_array) -> float:
     return 1 - int(new.nnz) / max(1, int(all_late.nnz))
-
-
-def _union(proposed: list[TopLists]) -> IntMatrix:
-    """Return each user's distinct proposed items, padded at the end with -1."""
-    items = np.sort(np.hstack([lists.items for lists in proposed]))
-    items[:, 1:][items[:, 1:] == items[:, :-1]] = -1
-    items = -np.sort(-items)
-    return items[:, : max(1, (items >= 0).sum(axis=1).max())]
-
-
-def _term_values(
-    scoring: BlockScoring, candidates: IntMatrix, terms: list[str]
-) -> tuple[Offsets, Matrix]:
-    """Return where the candidates that are in one block of items lie in the flattened matrix of
-    candidates, and each term's unweighted value for them."""
-    users, scorer = scoring.prepared(weights_as_settings(dict.fromkeys(terms, 1)))
-    rows = scorer.items.rows
-    places = np.flatnonzero((candidates >= rows[0]) & (candidates <= rows[-1]))
-    values = scorer.values(
-        users, places // candidates.shape[1], rows.searchsorted(candidates.flat[places])
-    )
-    return places, np.stack([values[term] for term in terms], axis=1, dtype=np.float32)
-
-
-def _examples(
-    candidates: IntMatrix, parts: list[tuple[Offsets, Matrix]], relevant: sp.csr_array
-) -> Examples:
-    """Put the blocks' values of the terms together with the ground truth."""
-    values = np.zeros((candidates.size, parts[0][1].shape[1]), np.float32)
-    for places, of_block in parts:
-        values[places] = of_block
-    users, is_candidate = np.arange(candidates.size) // candidates.shape[1], candidates >= 0
-    is_relevant = relevant[users, candidates.clip(0).ravel()] != 0
-    is_hit = is_relevant.reshape(candidates.shape) & is_candidate
-    return Examples(
-        values.reshape(*candidates.shape, -1), is_candidate, is_hit, np.diff(relevant.indptr)
-    )

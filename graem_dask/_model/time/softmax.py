@@ -9,10 +9,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from graem_dask._kernels.jit import Offsets, Vector
-from graem_dask._scores import LIST_LENGTH
-
-Doubles = NDArray[np.float64]
+from graem_dask._kernels.jit import Vector
+from graem_dask._model.ranking.shortlists import Doubles, Shortlists
 
 _RIDGE = 2.0  # on the weights of terms that are scaled to a standard deviation of 1
 _MOST_STEPS, _TOLERANCE = 30, 1e-2
@@ -32,30 +30,11 @@ class Gaussian(NamedTuple):
         return mean, float((mean - self.mean) @ self.precision @ (mean - self.mean))
 
 
-class Examples(NamedTuple):
-    """A row of candidate items for each user."""
-
-    values: NDArray[np.float32]  # (users, candidates, terms)
-    is_candidate: NDArray[np.bool_]  # false where a row is padded
-    is_hit: NDArray[np.bool_]
-    relevant: Offsets  # each user's held-out items, candidates or not
-
-    def of_users(self, rows: slice) -> "Examples":
-        return Examples._make(field[rows] for field in self)
-
-    def ndcg(self, weights: Doubles) -> float:
-        scores = np.where(self.is_candidate, self.values @ weights.astype(np.float32), -np.inf)
-        hits = np.take_along_axis(self.is_hit, np.argsort(-scores)[:, :LIST_LENGTH], axis=1)
-        gains = 1 / np.log2(np.arange(LIST_LENGTH) + 2)
-        ideal = gains.cumsum()[self.relevant.clip(1, LIST_LENGTH) - 1]
-        return float(np.mean(hits @ gains[: hits.shape[1]] / ideal)) if len(hits) else 0.0
-
-
-def fit_softmax(examples: Examples, prior: Gaussian | None) -> Gaussian:
+def fit_softmax(examples: Shortlists, prior: Gaussian | None) -> Gaussian:
     """A user with n held-out items counts `sqrt(n)`, between each user alike and each event.
     The ridge pulls towards the first term alone, which is all that is left with no hit."""
     rows, terms = examples.is_hit.any(axis=1), examples.values.shape[2]
-    values, is_candidate = examples.values[rows], examples.is_candidate[rows]
+    values, is_candidate = examples.values[rows], examples.is_listed[rows]
     targets: Vector = (examples.is_hit[rows] / np.sqrt(examples.relevant[rows, None])).astype("f4")
     totals, flat = targets.sum(axis=1), values.reshape(-1, terms)
     variances = flat[is_candidate.ravel()].var(0, float) if rows.any() else np.zeros(terms)
