@@ -50,10 +50,9 @@ def test_main_phases_converge_and_their_objective_never_rises(sparse_fits):
     phases = [phase for phase, _ in itertools.groupby(history.phase)]
     assert phases == ["search", "init", "search", "e_step", "gain", "final"]
     for phase in ("init", "e_step", "final"):
-        gains = -history.objective[history.phase == phase].pct_change().dropna()
-        assert (gains > -1e-5).all()
-        if phase != "final":
-            assert list(gains <= 1e-4) == [False] * (len(gains) - 1) + [True]
+        assert (history.objective[history.phase == phase].pct_change().dropna() < 1e-5).all()
+    before_gain = history[history.phase.isin(["search", "e_step"])]
+    assert before_gain.held_out_rmse.iloc[-1] < 1.001 * before_gain.held_out_rmse.min()
 
 
 @pytest.mark.parametrize(

@@ -16,7 +16,7 @@ from graem_dask._model.bayes.pruner import Pruner
 from graem_dask._model.data.factors import Factors
 from graem_dask._model.data.layout import ROW_COST
 from graem_dask._model.data.problem import Graphs, Problem
-from graem_dask._model.descent.training import Trainer, is_large
+from graem_dask._model.descent.training import Trainer, has_roughly_converged, is_large
 from graem_dask._model.output.outcome import (
     Extras,
     Outcome,
@@ -27,7 +27,6 @@ from graem_dask._model.output.outcome import (
 from graem_dask._model.pruning.by_trust import by_trust, with_trust_unused
 from graem_dask._model.pruning.kept import Prunings, kept_graphs
 from graem_dask._model.pruning.verdict import Verdict, judge_graphs
-from graem_dask._model.rating.coordinate_search import has_roughly_converged
 from graem_dask._model.rating.loss import SquaredError
 from graem_dask._model.rating.objective import RatingObjective
 from graem_dask._model.system.prior import Hyperparameters
