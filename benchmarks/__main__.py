@@ -39,6 +39,7 @@ BENCHMARKS = {
         *(evidence.junk, evidence.won_back, evidence.real_graphs, evidence.planted_trust),
         *(evidence.false_gains, evidence.evidence_speed),
         *(ranking.lists, ranking.implicit_lists, ranking.ranking_speed, nights.ranking_nights),
+        *(ranking.seeds, releases.ranking_fits),
         *(timed.tomorrow, timed.timed_nights, timed.time_terms_cost),
         *(synthetic.paper_synthetic, real.paper_table, real.paper_neighbours, timing.paper_time),
     )

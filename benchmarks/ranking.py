@@ -4,9 +4,20 @@ import tempfile
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from benchmarks.harness import Bench, Run, gigabytes, graem, graph_flags, run, sweep_of, table
+from benchmarks.harness import (
+    Bench,
+    Run,
+    gigabytes,
+    graem,
+    graph_flags,
+    run,
+    side_by_side,
+    sweep_of,
+    table,
+)
 
 CLICKS = "yelp", "douban-book", "epinions", "lastfm", "ml-1m", "gowalla"
 _RANKING = "--objective=ranking"
@@ -14,12 +25,18 @@ _GIVEN = "--ridge=0.003", "--graph-weight=0.5", "--unseen-weight=0.1"
 _TUNED_RANK = 256
 
 
-def _fit(bench: Bench, folder: Path, *flags: Any, judged_by: tuple[Any, ...] = ()) -> Run:
+def fit_lists(
+    bench: Bench, folder: Path, *flags: Any, judged_by: tuple[Any, ...] = (), **options: Any
+) -> Run:
     """The result also has `lists`: what `graem evaluate` says of them."""
     (train,), (test,) = folder.glob("train.*"), folder.glob("test.*")
     with tempfile.TemporaryDirectory(dir=bench.work) as model:
-        fitted = graem("fit", train, "--out", model, _RANKING, *graph_flags(folder), *flags)
-        fitted.result["lists"] = graem("evaluate", model, test, *judged_by).result["ranking"]
+        fitted = graem(
+            "fit", train, "--out", model, _RANKING, *graph_flags(folder), *flags, **options
+        )
+        fitted.result["lists"] = graem("evaluate", model, test, *judged_by, **options).result[
+            "ranking"
+        ]
     return fitted
 
 
@@ -28,10 +45,10 @@ def _implicit(folder: Path, *settings: float) -> dict[str, float]:
 
 
 def _our_cells(bench: Bench, folder: Path, *judged_by: Any) -> list[Any]:
-    ours = _fit(bench, folder, judged_by=judged_by)
+    ours = fit_lists(bench, folder, judged_by=judged_by)
     lists, without = ours.result["lists"], "no graph"
     if graph_flags(folder):
-        pmf = _fit(bench, folder, "--method=pmf", judged_by=judged_by).result["lists"]["ndcg"]
+        pmf = fit_lists(bench, folder, "--method=pmf", judged_by=judged_by).result["lists"]["ndcg"]
         without = f"{pmf:.4f} ({lists['ndcg'] / pmf - 1:+.1%})"
     figures = (f"{own['ndcg']:.4f}" for own in (lists, lists["popularity"]))
     return [next(figures), without, next(figures), ours.result["rank"], ours.seconds]
@@ -45,6 +62,37 @@ def lists(bench: Bench) -> str:
         rows.append([f"{name}, at 10", *_our_cells(bench, folder, "-k10", f"--relevant={least}")])
     header = "Data", "Default", "`pmf` (the graph's gain)", "Popularity", "Rank", "Seconds"
     return table(header, rows)
+
+
+def _small_logs(bench: Bench) -> dict[str, Path]:
+    """Logs so small that a search could step on noise: two, and a fifth of two others' users."""
+    folders = {"lastfm": bench.clicks("lastfm")}
+    for name in ("filmtrust", "epinions", "yelp"):
+        source = bench.public(name) if name == "filmtrust" else bench.clicks(name)
+        tables = {
+            file.stem: (pd.read_csv if file.suffix == ".csv" else pd.read_parquet)(file).iloc[:, :2]
+            for stem in ("train", "test", "user_graph")
+            for file in source.glob(f"{stem}.*")
+        }
+        users = np.unique(tables["train"].user)
+        if name != "filmtrust":
+            users = np.random.default_rng(0).choice(users, len(users) // 5, replace=False)
+        (folders.setdefault(name, bench.work / f"clicks-{name}")).mkdir(exist_ok=True)
+        for stem, rows in tables.items():
+            ends = rows if stem == "user_graph" else rows[["user"]]
+            kept = rows if name == "filmtrust" else rows[ends.isin(users).all(axis=1)]
+            kept.to_parquet(folders[name] / f"{stem}.parquet", index=False)
+    return folders
+
+
+def seeds(bench: Bench) -> str:
+    """Test NDCG@20 of default fits with eight seeds, on small logs with their graphs."""
+    rows = []
+    for name, folder in _small_logs(bench).items():
+        jobs = [(bench, folder, f"--seed={seed}", "--threads=1") for seed in range(8)]
+        scores = [each.result["lists"]["ndcg"] for each in side_by_side(fit_lists, jobs)]
+        rows.append([name, f"{np.mean(scores):.4f}", min(scores) / max(scores)])
+    return table(["Data", "Mean", "The worst over the best"], rows)
 
 
 def implicit_lists(bench: Bench) -> str:
@@ -76,7 +124,7 @@ def ranking_speed(bench: Bench) -> str:
             [f"ml20m, a sweep at rank {rank}", ours, theirs, theirs / ours, gigabytes(fitted.peak)]
         )
     if bench.data:
-        fitted = _fit(bench, bench.clicks("yelp"))
+        fitted = fit_lists(bench, bench.clicks("yelp"))
         rank = fitted.result["rank"]
         theirs = _implicit(bench.clicks("yelp"), rank, 15)["seconds"]
         ratio, peak = theirs / fitted.seconds, gigabytes(fitted.peak)

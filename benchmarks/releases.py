@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from benchmarks.harness import FIXED, ROOT, Bench, Run, gigabytes, graem, graph_flags, spread, table
+from benchmarks.ranking import fit_lists
 
 _RELEASE, _LAST_RELEASE = "7259858", "dccc479"  # 0.2.0 and 0.3.0
 _PHASES = "ingest", "search", "m_step", "gain"
@@ -70,6 +71,24 @@ def commands(bench: Bench) -> str:
             rows.append(row)
     header = "Command", "Seconds", "Over 0.2.0's", "Test RMSE", "Against 0.2.0's"
     return table([*header, " / ".join(_PHASES), "Peak memory"], rows)
+
+
+def ranking_fits(bench: Bench) -> str:
+    """Whole default ranking fits of public clicks, in turns with an earlier release."""
+    roots, rows = [ROOT, bench.release(_LAST_RELEASE)], []
+    for root in roots:  # compiles the kernels
+        fit_lists(bench, bench.clicks("lastfm"), cwd=root)
+    for name in ("yelp", "ml-1m", "gowalla"):
+        repeats = bench.repeats if name != "ml-1m" else 2 * bench.repeats + 1
+        turns = (
+            [fit_lists(bench, bench.clicks(name), cwd=r) for r in roots] for _ in range(repeats)
+        )
+        both = list(zip(*turns, strict=True))
+        now, then = ([run.seconds for run in runs] for runs in both)
+        ndcgs = (f"{runs[0].result['lists']['ndcg']:.4f}" for runs in both)
+        ratio = statistics.median(now) / statistics.median(then)
+        rows.append([name, spread(now), spread(then), ratio, *ndcgs])
+    return table(["Data", "Seconds", f"At {_LAST_RELEASE}", "Ratio", "Test NDCG", "Then"], rows)
 
 
 def few_workers(bench: Bench) -> str:

@@ -23,7 +23,7 @@ from benchmarks.harness import (
     table,
 )
 
-_FOUND = "ridge", "graph_weight"
+_FOUND = "ridge", "graph_weight", "user_bias_ridge", "item_bias_ridge"
 ONE_WORKER, TWO_WORKERS = (("--workers", count, "--threads=1") for count in (1, 2))
 
 
@@ -83,10 +83,11 @@ def _whole_fits(bench: Bench, workload: Path) -> dict[str, list[Any]]:
         own = statistics.median(sum(each.result["seconds"].values()) for each in runs)
         return [spread([each.seconds for each in runs]), own, f"{runs[0].result['rmse']:.4f}"]
 
-    def theirs(name: str, *settings: Any) -> list[Any]:
-        started, result = time.time(), _peer(name, workload, 10, *settings)
-        rmse = f"{result['rmse']:.4f}" if "rmse" in result else ""
-        return [result["ended"] - started, result["seconds"], rmse]
+    def theirs(name: str, *settings: Any, repeats: int = 1) -> list[Any]:
+        runs = [(time.time(), _peer(name, workload, 10, *settings)) for _ in range(repeats)]
+        rmse = f"{runs[0][1]['rmse']:.4f}" if "rmse" in runs[0][1] else ""
+        own = statistics.median(result["seconds"] for _, result in runs)
+        return [spread([result["ended"] - started for started, result in runs]), own, rmse]
 
     fit = partial(bench.fit, workload / "train", *graph_flags(workload), test=workload / "test")
     default = [fit() for _ in range(bench.repeats)]
@@ -94,7 +95,7 @@ def _whole_fits(bench: Bench, workload: Path) -> dict[str, list[Any]]:
     return {
         "`graem fit`": ours(default),
         "With its settings given": ours([fit(*found)]),
-        "cmfrec": theirs("cmfrec", 15),
+        "cmfrec": theirs("cmfrec", 15, repeats=bench.repeats if default[0].seconds < 8 else 1),
         "implicit": theirs("implicit", 15),
         "Spark ALS": theirs("spark", 10),
     }

@@ -71,6 +71,7 @@ class Summary(TypedDict, total=False):
     rank: int
     ridge: float
     graph_weight: float
+    co_occurrence_weight: float
     user_bias_ridge: float | None
     item_bias_ridge: float | None
     held_out: HeldOutSummary

@@ -293,8 +293,15 @@ def _score_regression(
     tolerance = settings.tolerance
     if now.metric == RMSE and now.beats(before.improved_by(_IMPLAUSIBLE_RMSE_GAIN)):
         return [f"{now.change_from(before)}, as if the ratings had lost their spread"]
-    if compared and _is_surely_worse(
-        compared.score, compared.score_before, tolerance, compared.standard_error
+    # That comparison lacks the co-occurrence term, which a new search may have given more work.
+    weights = {summary.get("co_occurrence_weight", 0) for summary in (new, old)}
+    is_fair = len(weights) == 1 or before.beats(now)
+    if (
+        compared
+        and is_fair
+        and _is_surely_worse(
+            compared.score, compared.score_before, tolerance, compared.standard_error
+        )
     ):
         change = compared.score.change_from(compared.score_before)
         return [f"on the same {compared.rows:,} rows, {change}, by more than {100 * tolerance:g}%"]

@@ -116,6 +116,9 @@ def _ndcgs(model: StoredModel, rows: _SampledRatings) -> UserSums:
     ground truth, and a user's other items are excluded as seen.
     """
     predictor, sums = Predictor.load(model, held=()), UserSums()
+    # The stored co-occurrence graph was made from all events, and so knows the test rows.
+    terms = [term for term in predictor.terms if term.name != "co_occurrence"]
+    predictor = predictor._replace(terms=terms, co_occurring=None)
     items = predictor.items.ids.rows_of(rows.items)
     users = np.unique(rows.users.codes[rows.is_test])
 

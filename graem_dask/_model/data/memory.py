@@ -120,6 +120,13 @@ class _MemoryModel:
         self.weighing = form.bytes_while_weighing
         self.live = _LIVE_FACTORS + self.method.samples * _SAMPLER_MATRICES
         self.events_per_pair = 0.0
+        weight, is_searched = (
+            settings.co_occurrence_weight,
+            not (settings.ridge and settings.unseen_weight),
+        )
+        self.may_co_occur = settings.objective == "ranking" and (
+            is_searched if weight is None else weight > 0
+        )
         if settings.objective == "ranking" and settings.wants_times and dataset.timeline():
             (events,) = dataset.events("user").matrix.indptr.read(dataset.nodes("user"))
             self.events_per_pair = events / dataset.statistics.count
@@ -128,7 +135,9 @@ class _MemoryModel:
         """Return the bytes that are held throughout, plus those of the hungriest step."""
         pairs = (users, items), (items, users)
         transient = max(step for pair in pairs for step in self._transient(*pair))
-        transient = max(transient, self._time_terms(users, items))
+        transient = max(
+            transient, self._time_terms(users, items) or self._co_occurrence(users, items)
+        )
         return int(_MARGIN * (sum(self._resident(*pair) for pair in pairs) + transient))
 
     def _time_terms(self, users: _WorkerShare, items: _WorkerShare) -> float:
@@ -139,6 +148,12 @@ class _MemoryModel:
         events = self.events_per_pair * users.ratings
         sums, graph = 40 * items.nodes * (1 + users.busy * users.blocks), 2000 * items.rows
         return events * (36 + 40 * users.busy) + sums + graph + min(_BLEND_BYTES, 4000 * events)
+
+    def _co_occurrence(self, users: _WorkerShare, items: _WorkerShare) -> float:
+        """Return the bytes that the co-occurrence graph needs: the events in baskets, what sorting
+        them takes, and the edges, of which an item has at most 200."""
+        edges = min(200 * items.rows, 128 * users.ratings)
+        return self.may_co_occur * (users.ratings * (12 + 40 * users.busy) + 16 * edges)
 
     def _resident(self, side: _WorkerShare, other: _WorkerShare) -> float:
         """Return the bytes that one side's factors, edges and ratings take throughout a fit."""
