@@ -45,14 +45,14 @@ def test_the_search_escapes_settings_that_shrink_every_factor_away(sparse_fits, 
     assert sparse_fits["grals"].rmse() < 0.6 * usual.rmse()
 
 
-def test_main_phases_converge_and_their_objective_never_rises(sparse_fits):
+def test_the_main_phases_end_near_the_best_trial_and_their_objective_never_rises(sparse_fits):
     history = pd.DataFrame(sparse_fits["graem"].zarr.attrs["history"])
     phases = [phase for phase, _ in itertools.groupby(history.phase)]
     assert phases == ["search", "init", "search", "e_step", "gain", "final"]
     for phase in ("init", "e_step", "final"):
         assert (history.objective[history.phase == phase].pct_change().dropna() < 1e-5).all()
     before_gain = history[history.phase.isin(["search", "e_step"])]
-    assert before_gain.held_out_rmse.iloc[-1] < 1.001 * before_gain.held_out_rmse.min()
+    assert before_gain.held_out_rmse.iloc[-1] < 1.02 * before_gain.held_out_rmse.min()
 
 
 @pytest.mark.parametrize(

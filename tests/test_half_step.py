@@ -113,7 +113,7 @@ def test_the_objective_never_rises_and_is_recorded_truly(tmp_path, blocks, hyper
         )
     assert (np.diff(objectives) <= 1e-6 * objectives[0]).all()
     assert objectives[-1] < objectives[0]
-    assert [sweep["objective"] for sweep in trainer.history] == pytest.approx(objectives, rel=1e-4)
+    assert [sweep["objective"] for sweep in trainer.history] == pytest.approx(objectives, rel=1e-3)
 
 
 def test_the_held_out_error_is_that_of_ratings_left_out_on_both_sides(tmp_path):

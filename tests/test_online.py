@@ -92,7 +92,7 @@ def test_exported_vectors_give_the_lists_in_a_flat_index(graem, case, tmp_path):
         )
         assert table.id.tolist() == getattr(model, f"{side}_ids_").tolist()
         vectors[side] = np.array(table.vector.tolist(), np.float32)
-    assert ("neighbours' term" in str(said["warnings"])) == ("neighbours" in kind)
+    assert ("sparse terms (user_neighbour" in str(said["warnings"])) == ("neighbours" in kind)
     if "neighbours" not in kind:
         (index := faiss.IndexFlatIP(said["dimensions"])).add(vectors["item"])
         lists, (scores, rows) = model.recommend(k=5), index.search(vectors["user"], index.ntotal)

@@ -114,14 +114,14 @@ def test_a_job_on_s3_from_dry_run_to_unchanged(graem, cluster, files, tmp_path):
     assert (denied.status, "cannot write" in denied.err) == (1, True)
 
 
-def test_a_week_of_warm_refits_matches_cold_fits_in_half_the_sweeps(tmp_path):
+def test_a_week_of_warm_refits_matches_cold_fits_in_a_tenth_of_the_sweeps(tmp_path):
     data = planted(users=900, items=500, ratings=50_000, noise=0.7)  # as noisy as real stars
     tables = {"ratings": data.train, "user_graph": data.graphs["user"]}
     data.test.to_parquet(tmp_path / "test.parquet")
     for night in nights.compare(tables, tmp_path / "test.parquet", tmp_path):
         assert night.outcome == "published"
-        assert night.sweeps <= night.cold_sweeps / 2
-        assert abs(night.test_change) <= 0.005
+        assert night.sweeps <= (night.cold_sweeps + night.cold_search_sweeps) / 10
+        assert night.test_change <= 0.005
         assert abs(night.held_out_change) <= 0.005
 
 

@@ -179,4 +179,4 @@ def test_the_rank_of_a_ranking_model_follows_the_workers_memory(tmp_path):
         ranks.append(
             plan_layout(runner, dataset, ModelSettings(objective="ranking"), None, Reporter()).rank
         )
-    assert ranks == [512, 128]
+    assert ranks == [256, 64]

@@ -90,6 +90,16 @@ def test_seeds_give_nearly_the_same_lists_from_trials_of_equal_work(clicks, tmp_
     assert after_warm_up.count(1) == after_warm_up.count(2) >= 12
 
 
+@pytest.mark.parametrize(
+    ("shape", "noise"),
+    [((400, 300, 8000), 0.2), ((900, 600, 30_000), 0.1), ((900, 600, 30_000), 0.8)],
+)
+def test_the_ridge_that_is_found_is_as_good_as_the_best_of_a_grid(tmp_path, shape, noise):
+    data, settings = planted(*shape, noise=noise), {"method": "pmf", "rank": 4}
+    grid = [fit(data, tmp_path, ridge=ridge, **settings).rmse() for ridge in (0.1, 0.4, 1.5, 6)]
+    assert fit(data, tmp_path, **settings).rmse() < 1.05 * min(grid)
+
+
 def settings_in(summary):
     names = ModelSettings.model_fields.keys() & summary.keys() - {"sweeps"}
     return {name: summary[name] for name in names if summary[name] is not None}

@@ -52,7 +52,10 @@ def pair_keys(
     result: OutKeys,
 ) -> None:
     """Fill `result` with the `pair_key(user, item)` of a CSR matrix's entries from `first` on."""
-    row = np.searchsorted(indptr, first, "right") - 1
+    row, beyond = 0, len(indptr) - 1
+    while beyond - row > 1:  # numba's searchsorted would import scipy.linalg in every fit
+        middle = (row + beyond) // 2
+        row, beyond = (middle, beyond) if indptr[middle] <= first else (row, middle)
     for at in range(len(result)):
         while indptr[row + 1] <= first + at:
             row += 1

@@ -5,11 +5,13 @@ more, along a line of hyperparameters, and the fit goes on from the best.
 """
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 from graem_dask._model.data.factors import Factors
 from graem_dask._model.data.problem import Graphs, Problem
 from graem_dask._model.descent.line_search import Trial, line_search
+from graem_dask._model.descent.measures import Measures
 from graem_dask._model.descent.objective import Objective
 from graem_dask._model.descent.training import (
     Fitted,
@@ -21,7 +23,7 @@ from graem_dask._model.descent.training import (
     until_score_settles,
 )
 from graem_dask._model.system.prior import Hyperparameters
-from graem_dask._scores import RMSE
+from graem_dask._scores import RMSE, Score
 from graem_dask._settings.model import ModelSettings
 
 
@@ -46,11 +48,17 @@ _START = Hyperparameters(ridge=12, graph_weight=0.5)
 _LEAST_RIDGE = 0.01
 _LEAST_HELD_OUT = 10
 # The search ends when no step gains this share of the squared error, and sweeps gain little too.
-_LEAST_GAIN, _SETTLED = 2e-3, 2e-3
+_LEAST_GAIN, _SETTLED = 2e-3, 1.5e-3
 # The harm of a lower ridge shows only after a few sweeps, once weak columns have grown.
 _MUCH_LOWER, _SWEEPS_TO_OVERFIT = 1.5, 2
-# A short trial at a low ridge has not yet overfitted, so it must win clearly.
-_REVIVING_SWEEPS, _LEAST_REVIVAL_GAIN = 5, 0.01
+# A ridge that suits MovieLens shrinks the factors of sparse, clean data to zero, and small steps
+# find no slope there. So weaker settings are probed: with no graph, and with the graph doing most.
+_PROBED_SHARES, _GRAPH_ALONE = (1 / 4, 1 / 16), _Move(ridge=1 / 32, graph_weight=1 / 2)
+_USEFUL_FACTORS = 0.05  # what they take off the first sweep's RMSE, for no probe to be needed
+_LEAST_PROBE_GAIN = (
+    0.01  # a short fit at a low ridge has not yet overfitted, so it must win clearly
+)
+_LEAST_PROBE_SWEEPS, _MOST_PROBE_SWEEPS, _PATIENCE = 4, 20, 10
 
 
 @dataclass(frozen=True)
@@ -70,8 +78,11 @@ class RatingSearch:
             return Fitted(factors, hyper, None)
         with self.trainer.reporter.phase("search"):
             best = self._fit(factors, hyper, {}, has_roughly_converged)
-            if best.sweeps[-1].has_dead_columns:
-                best = self._with_columns_revived(best)
+            useful = score_of(best.sweeps[0]).improved_by(_USEFUL_FACTORS)
+            if best.sweeps[-1].has_dead_columns or not score_of(best).beats(useful):
+                best = self._probed(
+                    best, [Hyperparameters(s * hyper.ridge) for s in _PROBED_SHARES], {}
+                )
             return self._descend(best, {}, [_RIDGE])
 
     def with_graphs(self, pmf: Fitted, graphs: Graphs) -> Fitted:
@@ -80,14 +91,24 @@ class RatingSearch:
         if not graphs:
             return pmf
         given = self.settings.model_dump(include={"ridge", "graph_weight"}, exclude_none=True)
-        hyper = replace(self._start, **{"ridge": pmf.hyper.ridge / 2} | given)
+        shared, alone = (
+            replace(self._start, ridge=pmf.hyper.ridge / 2),
+            _GRAPH_ALONE.applied(self._start, 1),
+        )
+        starts = [replace(hyper, **given) for hyper in (shared, alone)]
         if (gamma := self.settings.gamma) is not None:
-            hyper = replace(hyper, graph_weight=gamma * hyper.ridge)
-        return self._tune(pmf.factors, hyper, graphs)
+            starts = [replace(hyper, graph_weight=gamma * hyper.ridge) for hyper in starts]
+        # Factors that took shape under a weaker ridge than the start's need no probe.
+        has_shape = (
+            pmf.hyper.ridge < self._start.ridge
+            and bool(pmf.sweeps)
+            and not pmf.sweeps[-1].has_dead_columns
+        )
+        return self._tune(pmf.factors, starts[:1] if has_shape else starts, graphs)
 
     def after_pruning(self, pmf: Fitted, best: Fitted, pruned: Graphs) -> Fitted:
         """Tune the hyperparameters again for the pruned graphs."""
-        return self._tune(best.factors, best.hyper, pruned)
+        return self._tune(best.factors, [best.hyper], pruned)
 
     @property
     def problem(self) -> Problem:
@@ -105,34 +126,34 @@ class RatingSearch:
         per_weight = count / total if count else 1
         return Hyperparameters(_START.ridge * spread, _START.graph_weight * spread * per_weight)
 
-    def _tune(self, factors: Factors, hyper: Hyperparameters, graphs: Graphs) -> Fitted:
-        """Search with graphs. If nothing can be tuned, return the start without fitting it."""
+    def _tune(self, factors: Factors, starts: list[Hyperparameters], graphs: Graphs) -> Fitted:
+        """Search with graphs from the first start, or another that clearly beats it. If nothing can
+        be tuned, return the first without fitting it."""
         moves = [_RIDGE] if self.settings.ridge is None else []
         if self.settings.gamma is not None:
             moves = [_BOTH] if moves else []
         elif self.settings.graph_weight is None:
-            moves = [_TRADE, *moves] if moves else [_WEIGHT]
+            moves = [_TRADE, _RIDGE, _WEIGHT] if moves else [_WEIGHT]
         if not moves or self.problem.counts.held_out < _LEAST_HELD_OUT:
-            return Fitted(factors, hyper, None)
+            return Fitted(factors, starts[0], None)
         with self.trainer.reporter.phase("search"):
-            start = self._fit(factors.perturbed("graphs"), hyper, graphs, after(1))
-            return self._descend(start, graphs, moves)
+            first = self._fit(factors.perturbed("graphs"), starts[0], graphs, after(1))
+            return self._descend(self._probed(first, starts[1:], graphs), graphs, moves)
 
-    def _with_columns_revived(self, start: Fitted) -> Fitted:
-        """Try much lower ridges, from noise. One that suits MovieLens shrinks every factor of
-        sparse, clean data to zero, and small steps find no slope there."""
-        best, perturbed = start, start.factors.perturbed("revive")
-        for share in (1 / 4, 1 / 16):
-            hyper = Hyperparameters(share * start.hyper.ridge)
-            trial = self._fit(perturbed, hyper, {}, after(_REVIVING_SWEEPS))
-            if score_of(trial).beats(score_of(best).improved_by(_LEAST_REVIVAL_GAIN)):
-                best = trial
-            if not trial.sweeps[-1].has_dead_columns:
+    def _probed(self, best: Fitted, probes: list[Hyperparameters], graphs: Graphs) -> Fitted:
+        """Try weaker settings from noise, in turn, until one leaves no column dead. Return the one
+        that clearly beats `best`, or else that."""
+        start = best.factors.perturbed("probe")
+        for hyper in probes:
+            goal = score_of(best).improved_by(_LEAST_PROBE_GAIN)
+            probe = self._fit(start, hyper, graphs, partial(_is_probe_decided, goal))
+            best = probe if score_of(probe).beats(goal) else best
+            if not probe.sweeps[-1].has_dead_columns:
                 break
         return best
 
     def _descend(self, best: Fitted, graphs: Graphs, moves: list[_Move]) -> Fitted:
-        """Search along each of `moves` in turn, until none of them gains much."""
+        """Search along each of `moves` in turn, until two in a row gain little."""
         idle = 0
         for move in moves * _MOST_ROUNDS:
             before, (best, gain) = best, self._along(best, graphs, move)
@@ -142,7 +163,7 @@ class RatingSearch:
                 stop = until_score_settles(best.score, _SETTLED)  # at a third of the trials' cost
                 best = self._fit(best.factors, best.hyper, graphs, stop)
             idle = 0 if gain >= _LEAST_GAIN or is_moving else idle + 1
-            if idle == len(moves):
+            if idle == min(2, len(moves)):
                 break
         return best
 
@@ -168,3 +189,12 @@ class RatingSearch:
     def _fit(self, factors: Factors, hyper: Hyperparameters, graphs: Graphs, stop: Stop) -> Fitted:
         system = self.objective.system(hyper, graphs)
         return self.trainer.run_sweeps(factors, system, "search", stop)
+
+
+def _is_probe_decided(goal: Score, measures: list[Measures]) -> bool:
+    """Return whether a probe has reached `goal`, or would not soon at its present pace."""
+    if len(measures) < _LEAST_PROBE_SWEEPS:
+        return False
+    before, now = (score_of(sweep).value for sweep in measures[-2:])
+    is_hopeless = now - goal.value > _PATIENCE * (before - now)
+    return now < goal.value or is_hopeless or len(measures) >= _MOST_PROBE_SWEEPS
