@@ -7,12 +7,14 @@ from graem_dask._kernels.jit import (
     Keys,
     Offsets,
     OutIndices,
+    OutIntMatrix,
+    OutMatrix,
     OutOffsets,
     OutVector,
     Vector,
+    helper,
     kernel,
 )
-from graem_dask._kernels.top_k import Heaps, is_worse, replace_worst
 
 
 @kernel
@@ -50,18 +52,20 @@ def strongest_edges(
     scales: Vector,
     sums: OutVector,
     touched: OutIndices,
+    strengths: OutVector,
     totals: OutVector,
-    best: Heaps,
+    scores: OutMatrix,
+    columns: OutIntMatrix,
 ) -> None:
     """Add up the edges from each of a range of items, which begins at `first`, and keep the
     strongest.
 
     Row i has the events from `indptr[i]` to `indptr[i + 1]`. Each adds its weight times
     `by_place[n]` to the edge to the nth of `items[start:stop]`, unless that is -1 or its own item.
-    `totals` gets each row's sum, and `best` its strongest edges after the targets' `scales`.
-    `sums` and `touched` are scratch, with a zero for each item, and one more in `touched`.
+    `totals` gets each row's sum, and `scores` and `columns` its strongest edges after the targets'
+    `scales`, in no order. `sums`, `touched` and `strengths` are scratch, with a zero for each item
+    and one more.
     """
-    scores, columns, orders = best
     for row in range(len(totals)):
         count, total = 0, 0.0
         for event in range(indptr[row], indptr[row + 1]):
@@ -74,13 +78,35 @@ def strongest_edges(
                     )
                     touched[np.uint64(count)], sums[np.uint32(item)] = item, before + weight
                     count += (before == 0) & (weight > 0)
+        edges = 0
         for at in range(count):
-            target = np.uint32(touched[at])
+            target = touched[at]
             weight, sums[target] = sums[target], 0
             if target != first + row:
-                total, score = total + weight, weight * scales[target]
-                if is_worse(scores[row, 0], orders[row, 0], score, touched[at]):
-                    replace_worst(
-                        scores[row], columns[row], orders[row], score, target, touched[at]
-                    )
+                total += weight
+                touched[edges], strengths[edges] = target, weight * scales[target]
+                edges += 1
+        if edges > columns.shape[1]:
+            _partition(strengths, touched, edges, columns.shape[1])
+        for at in range(min(edges, columns.shape[1])):
+            scores[row, at], columns[row, at] = strengths[at], touched[at]
         totals[row] = total
+
+
+@helper
+def _partition(scores: OutVector, items: OutIndices, count: int, keep: int) -> None:
+    """Move the `keep` best of the first `count` to the front, by quickselect. Ties go to the lower
+    item."""
+    low, high = 0, count - 1
+    while low < high:
+        middle = (low + high) // 2
+        score, item = scores[middle], items[middle]
+        scores[middle], items[middle], better = scores[high], items[high], low
+        for at in range(low, high):  # with no branch, which would be mispredicted half the time
+            other_score, other = scores[at], items[at]
+            scores[at], items[at] = scores[better], items[better]
+            scores[better], items[better] = other_score, other
+            better += (other_score > score) | ((other_score == score) & (other < item))
+        scores[high], items[high] = scores[better], items[better]
+        scores[better], items[better] = score, item
+        low, high = (better + 1, high) if better < keep else (low, better - 1)

@@ -18,7 +18,6 @@ from graem_dask._kernels.jit import Indices, Offsets, Vector
 from graem_dask._kernels.ordering import counting_sort
 from graem_dask._kernels.sequences import strongest_edges
 from graem_dask._kernels.sparse import as_rows
-from graem_dask._kernels.top_k import TopK
 from graem_dask._scoring.batches import ItemLinks
 from graem_dask._store.arrays import Checksums
 from graem_dask._store.location import Location
@@ -75,13 +74,15 @@ def strongest_links(
     )
     sources, *contexts = map(np.concatenate, zip(*moved, strict=True))
     order, indptr = by_item(np.arange(len(sources)), sources - np.int32(span.start), len(span))
-    best, totals = TopK(len(span), keep).heaps, np.zeros(len(span), np.float32)
-    scratch = np.zeros(len(scales), np.float32), np.zeros(len(scales) + 1, np.int32)
+    scores, totals = np.empty((len(span), keep), np.float32), np.zeros(len(span), np.float32)
+    columns = np.full(scores.shape, -1, np.int32)
+    sums, touched, strengths = (np.zeros(len(scales) + 1, kind) for kind in ("f4", "i4", "f4"))
     weights, starts, stops, items = contexts
     events = indptr, weights[order], starts[order], stops[order], items
-    strongest_edges(span.start, *events, by_place, scales, *scratch, totals, best)
-    is_edge = best.columns >= 0
-    arrays = best.scores[is_edge], best.columns[is_edge], np.append(0, is_edge.sum(axis=1).cumsum())
+    results = totals, scores, columns
+    strongest_edges(span.start, *events, by_place, scales, sums, touched, strengths, *results)
+    is_edge = columns >= 0
+    arrays = scores[is_edge], columns[is_edge], np.append(0, is_edge.sum(axis=1).cumsum())
     return sp.csr_array(arrays, (len(span), len(scales))), totals
 
 

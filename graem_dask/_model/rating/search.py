@@ -19,6 +19,7 @@ from graem_dask._model.descent.training import (
     Trainer,
     after,
     has_roughly_converged,
+    is_large,
     score_of,
     until_score_settles,
 )
@@ -153,8 +154,9 @@ class RatingSearch:
         return best
 
     def _descend(self, best: Fitted, graphs: Graphs, moves: list[_Move]) -> Fitted:
-        """Search along each of `moves` in turn, until two in a row gain little."""
-        idle = 0
+        """Search along each of `moves` in turn, until two in a row gain little, or on large data
+        one."""
+        idle, enough = 0, 1 if is_large(self.problem) else min(2, len(moves))
         for move in moves * _MOST_ROUNDS:
             before, (best, gain) = best, self._along(best, graphs, move)
             if best.hyper.ridge < before.hyper.ridge / _MUCH_LOWER:
@@ -163,7 +165,7 @@ class RatingSearch:
                 stop = until_score_settles(best.score, _SETTLED)  # at a third of the trials' cost
                 best = self._fit(best.factors, best.hyper, graphs, stop)
             idle = 0 if gain >= _LEAST_GAIN or is_moving else idle + 1
-            if idle == min(2, len(moves)):
+            if idle == enough:
                 break
         return best
 
