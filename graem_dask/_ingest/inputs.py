@@ -5,15 +5,19 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from graem_dask._errors import InputError
+from graem_dask._ingest.records import Axis
 from graem_dask._ingest.repeats import RepeatRule
+from graem_dask._ingest.times import TimeOptions
 from graem_dask._settings.data import SIDE_TABLES, DataSettings
 from graem_dask._settings.model import ObjectiveName
 from graem_dask._sides import Side
 from graem_dask._store.location import Location
 from graem_dask._tables.formats.detect import SimilarityMatrixError
 from graem_dask._tables.kinds import EVENTS, KIND_FOR, Reading
-from graem_dask._tables.reader import Table, open_table
+from graem_dask._tables.reader import KnownPlans, Table, open_table
 from graem_dask._tables.sources import Source, check_apart
+
+AXES: dict[Side, Axis] = {"user": "row", "item": "column"}  # of the ratings
 
 
 @dataclass(frozen=True)
@@ -32,12 +36,13 @@ class Inputs:
         settings: DataSettings,
         seed: int = 0,
         objective: ObjectiveName | None = None,
+        known: KnownPlans | None = None,
     ) -> "Inputs":
         """Open the ratings and each graph or feature table that `settings` names.
 
-        With no `objective`, the columns of the ratings table choose it.
+        With no `objective`, the columns of the ratings table choose it. `known` is for the ratings.
         """
-        tables = {"ratings": open_ratings(ratings, settings, objective)}
+        tables = {"ratings": open_ratings(ratings, settings, objective, known)}
         for name in SIDE_TABLES:
             if (paths := getattr(settings, name)) is not None:
                 tables[name] = open_side_table(Source.of(paths), name, settings, seed)
@@ -63,6 +68,16 @@ class Inputs:
         """Return the graph and feature tables of the users, or of the items, by name."""
         return {name: table for name, table in self.tables.items() if name.startswith(side)}
 
+    def text_axes(self, table: str) -> list[Axis]:
+        """Return the axes of the named table on which the id "7.0" is not to be read as 7."""
+        return [axis for axis in AXES.values() if side_of(table, axis) in self.as_text]
+
+    def time_options(self, since: float | None) -> TimeOptions:
+        """Return what staging does with the ratings' times, given the start of any window."""
+        half_life = self.settings.half_life
+        are_counted = bool(half_life or self.settings.window or self.keeps_times)
+        return TimeOptions(are_counted, half_life, since)
+
     def check_apart_from(self, out: Location) -> None:
         """Refuse an output location whose files a later run would take for input."""
         for table in self.tables.values():
@@ -85,6 +100,12 @@ class Inputs:
         ]
 
 
+def side_of(table: str, axis: Axis) -> Side:
+    """Return whether the rows, or the columns, of the named input table are users or items."""
+    is_of_users = axis == "row" if table == "ratings" else table.startswith("user")
+    return "user" if is_of_users else "item"
+
+
 def open_side_table(source: Source, name: str, settings: DataSettings, seed: int) -> Table:
     """Open a graph or feature table, according to its `name`, such as "user_graph".
 
@@ -103,7 +124,10 @@ def open_side_table(source: Source, name: str, settings: DataSettings, seed: int
 
 
 def open_ratings(
-    source: Source | Location, settings: DataSettings, objective: ObjectiveName | None
+    source: Source | Location,
+    settings: DataSettings,
+    objective: ObjectiveName | None,
+    known: KnownPlans | None = None,
 ) -> Table:
     """Open the main table, as explicit ratings or as implicit events according to `objective`.
 
@@ -117,7 +141,7 @@ def open_ratings(
         with suppress(InputError):  # reading it as ratings says what is wrong
             if not (events := open_table(source, Reading.main(EVENTS, settings))).has_numbers:
                 return events
-    table = open_table(source, Reading.main(KIND_FOR[objective or "rating"], settings))
+    table = open_table(source, Reading.main(KIND_FOR[objective or "rating"], settings), known)
     wants_weights = settings.weight_column not in (None, "none")
     if wants_weights and table.parts and "weight" not in table.columns:
         raise InputError(f"{source} has no named columns; leave out --weight-column")

@@ -21,6 +21,7 @@ from graem_dask._store.scratch import scratch_folder
 from graem_dask._store.versions import ModelStore
 from graem_dask._tables.id_index import IdIndex
 from graem_dask._tables.ids import has_decimals
+from graem_dask._tables.reader import KnownPlans
 from graem_dask._tables.sources import Source
 
 TrainingData = Dataset | Inputs
@@ -34,6 +35,7 @@ def open_training_data(
     settings: DataSettings,
     model: ModelSettings,
     store: ModelStore | None = None,
+    known: KnownPlans | None = None,
 ) -> tuple[TrainingData, ModelSettings]:
     """Open raw tables or an ingested data set, and return it with the resolved model settings.
 
@@ -45,7 +47,7 @@ def open_training_data(
     with reading_input():
         ingested = not (others or (source.is_http and "?" in source.url)) and is_dataset(source)
     if not ingested:
-        inputs = Inputs.open(table, settings, model.seed, objective)
+        inputs = Inputs.open(table, settings, model.seed, objective, known)
         inputs = replace(inputs, as_text=_sides_with_decimal_ids(store)) if store else inputs
         model = model.resolved(inputs.objective)
         return replace(inputs, keeps_times=model.wants_times), model
