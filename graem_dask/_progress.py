@@ -53,6 +53,7 @@ class Reporter:
         self._listener = listener
         self.seconds: dict[str, float] = defaultdict(float)
         self.warnings: list[str] = []
+        self._copies: list[list[str]] = []
         self._started = time.perf_counter()
 
     @property
@@ -69,6 +70,15 @@ class Reporter:
         self.seconds[name] += seconds
         self._listener(PhaseEnded(name, seconds))
 
+    @contextmanager
+    def copying_warnings(self, copy: list[str]) -> Iterator[None]:
+        """Add the context's warnings to `copy`, also those that were given before."""
+        self._copies.append(copy)
+        try:
+            yield
+        finally:
+            self._copies.pop()
+
     def progress(self, detail: str, done: int | None = None, total: int | None = None) -> None:
         self._listener(Progressed(detail, done, total))
 
@@ -77,6 +87,8 @@ class Reporter:
 
     def warn(self, *texts: str) -> None:
         """Record and send each warning that has not been given before."""
+        for copy in self._copies:
+            copy += texts
         for text in texts:
             if text not in self.warnings:
                 self.warnings.append(text)

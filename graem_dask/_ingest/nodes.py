@@ -24,10 +24,9 @@ from graem_dask._errors import InputError
 from graem_dask._ingest.records import Axis
 from graem_dask._ingest.staging import StagedBatch, from_bytes, to_bytes
 from graem_dask._kernels.jit import Indices, Offsets
-from graem_dask._sides import Side
 from graem_dask._store.arrays import TEXT, Array, Checksums
 from graem_dask._store.location import Location
-from graem_dask._tables.ids import node_keys, same_type, to_stored
+from graem_dask._tables.ids import node_keys, same_type, text, to_stored
 
 T = TypeVar("T")
 Ts = TypeVarTuple("Ts")
@@ -75,7 +74,7 @@ class CodeMap(NamedTuple):
             for shard_pairs, first in zip(pairs, self.replies.firsts, strict=True)
         ]
         codes, found = np.concatenate(shifted).T
-        nodes = np.zeros(codes.max() + 1, np.int32)
+        nodes = np.zeros(codes.max(initial=-1) + 1, np.int32)
         nodes[codes] = found
         return nodes
 
@@ -98,14 +97,12 @@ class Nodes:
         """Describe a task `function(shard, *args)` for each shard, on that shard's worker."""
         return map_blocks(self.runner, len(self.shards), function, each(self.shards), *args)
 
-    def write(self, root: Location, side: Side) -> list[Ref[Checksums]]:
-        """Describe the tasks that write the ids, and their 64-bit hashes, under `root`."""
+    def write(self, root: Location, folder: str, with_keys: bool = True) -> list[Ref[Checksums]]:
+        """Describe the tasks that write the ids, and their 64-bit hashes, in a folder of `root`."""
         sizes, kind = np.diff(self.bounds).tolist(), TEXT if self.is_text else np.int64
-        outputs = [
-            Output(f"{side}/keys", np.uint64, sizes),
-            Output(f"{side}/ids", kind, sizes, value_bytes=self.id_bytes // self.bounds[-1]),
-        ]
-        return write_blocks(self.runner, root, outputs, _keys_and_ids, each(self.shards))
+        outputs = [Output(f"{folder}/keys", np.uint64, sizes)] if with_keys else []
+        outputs.append(Output(f"{folder}/ids", kind, sizes, (), self.id_bytes // self.bounds[-1]))
+        return write_blocks(self.runner, root, outputs, _keys_and_ids, each(self.shards), with_keys)
 
     def shuffle_bounds(self, of_graph: bool, blocks: int) -> list[int]:
         """Return bounds that cut the nodes into `blocks` ranges with about equally many entries.
@@ -127,15 +124,20 @@ class Nodes:
 
 
 def collect_nodes(
-    runner: Runner, tables: Sequence[list[StagedBatch]], axis: Axis, disk: Disk
+    runner: Runner,
+    tables: Sequence[list[StagedBatch]],
+    axis: Axis,
+    disk: Disk,
+    as_text: bool = False,
 ) -> Nodes:
     """Merge the id dictionaries of all batches into one sorted, sharded numbering of a side.
 
-    `tables` has the batches of the ratings, and then those of each graph's table.
+    `tables` has the batches of the ratings, and then those of each graph's table. With `as_text`,
+    even integers are ordered as text.
     """
     batches = [batch for table in tables for batch in table]
     numbers = [number for number, table in enumerate(tables) for _ in table]
-    count = len(splitters := _splitters(batches, axis)) + 1
+    count = len(splitters := _splitters(batches, axis, as_text)) + 1
     splits = map_blocks(
         runner, len(batches), _split, each(batches), each(numbers), axis, splitters, disk
     )
@@ -152,13 +154,14 @@ def collect_nodes(
     return Nodes(runner, shards, bounds, splitters.type != pa.int64(), sum(id_bytes), codes)
 
 
-def _splitters(batches: list[StagedBatch], axis: Axis) -> pa.Array:
+def _splitters(batches: list[StagedBatch], axis: Axis, as_text: bool) -> pa.Array:
     """Choose the ids at which to cut a side into shards of about equal size, from samples.
 
     Returns the first id of each shard but the first, in the type that the side's ids get.
     """
-    samples = [batch.sample(axis) for batch in batches]
+    samples = [sample for batch in batches if (sample := batch.sample(axis)).distinct]
     ids = pa.concat_arrays(same_type([sample.ids for sample in samples]))
+    ids = text(ids) if as_text else ids
     order = pc.sort_indices(ids).to_numpy()
     weights = np.concatenate([np.full(len(ids), count / len(ids)) for ids, count in samples])
     if ids.type != pa.int64():
@@ -236,9 +239,9 @@ def _count_and_bytes(shard: Shard) -> tuple[int, int]:
     return len(shard.ids), pc.sum(pc.binary_length(shard.ids), min_count=0).as_py()
 
 
-def _keys_and_ids(shard: Shard) -> list[Array]:
+def _keys_and_ids(shard: Shard, with_keys: bool) -> list[Array]:
     """Return a shard's 64-bit id hashes and its ids, in the form in which they are stored."""
-    return [node_keys(shard.ids), to_stored(shard.ids)]
+    return [*([node_keys(shard.ids)] if with_keys else []), to_stored(shard.ids)]
 
 
 def _range_costs(shard: Shard, points: Offsets, of_graph: bool) -> Offsets:

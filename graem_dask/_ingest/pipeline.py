@@ -1,7 +1,5 @@
 """Ingest from end to end. Workers do the reading; the client only sees counts and offsets."""
 
-import itertools
-from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -20,10 +18,11 @@ from graem_dask._ingest.codes import warn_of_missing_codes
 from graem_dask._ingest.features.graph import stage_neighbours
 from graem_dask._ingest.guesses import check_guesses
 from graem_dask._ingest.id_checks import check_ids
-from graem_dask._ingest.inputs import Inputs
+from graem_dask._ingest.inputs import AXES, Inputs, side_of
 from graem_dask._ingest.nodes import Nodes, collect_nodes
 from graem_dask._ingest.records import Axis
 from graem_dask._ingest.repeats import RepeatRule, Repeats
+from graem_dask._ingest.shuffle import Sorted
 from graem_dask._ingest.staging import IdSpelling, StagedBatch, StagedPart, StagedTable, stage_part
 from graem_dask._ingest.time_decay import find_time_decay
 from graem_dask._ingest.times import DAY, TimeCounts, TimeOptions
@@ -33,17 +32,15 @@ from graem_dask._sides import SIDES, Side
 from graem_dask._store import dataset
 from graem_dask._store.arrays import Checksums, write_array
 from graem_dask._store.location import Location
+from graem_dask._store.names import new_name
 from graem_dask._tables.messages import warn_of_left_out
-from graem_dask._tables.parts import Part
-from graem_dask._tables.reader import run_on_parts
+from graem_dask._tables.reader import Table, run_on_table
 
 T = TypeVar("T")
 
 _MOST_BLOCK_ENTRIES = 2**22
 _TASK_BYTES = 64 * _MOST_BLOCK_ENTRIES
 _TINY_FILE_BYTES = 2**18
-_MOST_WARNINGS = 5  # of one table's rows
-_AXES: dict[Side, Axis] = {"user": "row", "item": "column"}
 
 
 @dataclass(frozen=True)
@@ -72,7 +69,7 @@ class Ingest:
         """
         self._check_memory(inputs)
         try:
-            staged = self._stage_all(inputs)
+            staged = self._stage_all(inputs, disk)
             ratings = staged["ratings"]
             sides = {side: [staged[name] for name in inputs.of_side(side)] for side in SIDES}
             nodes = self._collect_nodes(ratings, sides, disk)
@@ -81,9 +78,9 @@ class Ingest:
                 "workers died again and again while reading the input and its ids, most often for "
                 f"lack of memory; {self.runner.memory_advice}, use fewer threads, or add workers"
             ) from None
-        users, items = (self._block_bounds(nodes[side], False, ratings.usable) for side in SIDES)
+        bounds = {AXES[s]: self._block_bounds(nodes[s], False, ratings.usable) for s in SIDES}
         rule = inputs.repeat_rule
-        shuffled = self._shuffle([ratings], "ratings", [*nodes.values()], users, items, rule, disk)
+        shuffled = self._shuffle([ratings], "ratings", [*nodes.values()], bounds, rule, disk)
         self._check_repeats(ratings, [block.repeats for block in shuffled.reports], nodes, rule)
 
         dataset.clear(self.root)  # this late, so that refused input leaves an old data set intact
@@ -91,11 +88,11 @@ class Ingest:
         checksums = merged(self.runner.fetch(writes)) | self._write_csr(
             shuffled, "ratings", {"user/ratings": "row", "item/ratings": "column"}
         )
-        statistics = shuffle.pooled_statistics(shuffled.statistics)
+        statistics = shuffle.pooled_statistics(shuffled.reports)
         ratings.count_repeats(statistics.count)
         timeline = ratings.timeline if inputs.keeps_times else None
         if timeline:
-            events = self._shuffle([ratings], "times", [*nodes.values()], users, items, None, disk)
+            events = self._shuffle([ratings], "times", [*nodes.values()], bounds, None, disk)
             matrices: dict[str, Axis] = {"user/events": "row", "item/events": "column"}
             checksums |= self._write_csr(events, "times", matrices)
             checksums |= write_array(self.root, dataset.TIMELINE, timeline.quantiles)
@@ -109,7 +106,7 @@ class Ingest:
         accounts = {name: table.account() for name, table in staged.items()}
         for account in accounts.values():
             warn_of_left_out(account["source"], account["left_out"], self.reporter)
-        counts: dict[Side, int] = {"user": users[-1], "item": items[-1]}
+        counts: dict[Side, int] = {side: nodes[side].bounds[-1] for side in SIDES}
         return dataset.Dataset.finish(
             self.root,
             inputs.objective,
@@ -135,7 +132,7 @@ class Ingest:
         }
         check_fits(self.runner, needs, "ingest", ", or use fewer threads", self.reporter)
 
-    def _stage_all(self, inputs: Inputs) -> dict[str, StagedTable]:
+    def _stage_all(self, inputs: Inputs, disk: Disk) -> dict[str, StagedTable]:
         """Parse every input table into scratch, and return them by name.
 
         If any table of a side has ids such as "7.5", that side's "7.0" must stay text too. This
@@ -146,13 +143,13 @@ class Ingest:
 
         def sides_with(spelling: IdSpelling, name: str) -> set[Side]:
             axes = (axis for axis, found in staged[name].spelling if found == spelling)
-            return {_side_of(name, axis) for axis in axes}
+            return {side_of(name, axis) for axis in axes}
 
         as_text = {side for name in names for side in sides_with(IdSpelling.DECIMALS, name)}
         inputs = replace(inputs, as_text=inputs.as_text | as_text)
         for name in names:
             if as_text & sides_with(IdSpelling.WHOLE_FLOATS, name):
-                (self.scratch / name).remove()
+                self._discard(name)
                 staged[name] = self._stage(inputs, name)
         return staged
 
@@ -162,51 +159,56 @@ class Ingest:
         A feature table is staged as the edges of its nearest-neighbour graph. The newest time
         shows only once all rows are read, so a window parses them again, from `since` on.
         """
-        table = inputs.tables[name]
-        as_text = [axis for axis in _AXES.values() if _side_of(name, axis) in inputs.as_text]
+        table, as_text = inputs.tables[name], inputs.text_axes(name)
         if table.reading.is_features:
-            k = inputs.settings.neighbours or DEFAULT_NEIGHBOURS
+            k, folder = inputs.settings.neighbours or DEFAULT_NEIGHBOURS, self._new_folder(name)
             return stage_neighbours(
-                self.runner, table, k, inputs.seed, self.scratch / name, as_text, self.reporter
+                self.runner, table, k, inputs.seed, folder, as_text, self.reporter
             )
 
         half_life, window = inputs.settings.half_life, inputs.settings.window
-        times = TimeOptions()
-        if name == "ratings":
-            times = TimeOptions(bool(half_life or window or inputs.keeps_times), half_life, since)
-        attempts = itertools.count()
-
-        def stage(parts: list[Part]) -> list[StagedPart]:
-            folder = self.scratch / name / f"staged-{next(attempts)}"
-            tasks = [
-                self.runner.task(
-                    stage_part, part, table.reading, folder / str(number), times, as_text
-                )
-                for number, part in enumerate(parts)
-            ]
-            return self._fetch(f"reading {table.source.name}", tasks)
-
-        parts = run_on_parts(table, stage, self.reporter)
-        warnings = [warning for part in parts for warning in part.warnings]
-        self.reporter.warn(*[*dict.fromkeys(warnings)][:_MOST_WARNINGS])
-        rows = sum((part.rows for part in parts), Counter[str]())
-        batches = [batch for part in parts for batch in part.batches]
-        spelling = {found for part in parts for found in part.spelling}
-        staged = StagedTable(table, batches, rows, spelling=spelling)
-        if batches and (counts := [batch for part in parts for batch in part.times]):
-            histogram = TimeCounts.joined(counts).without_strays(table.source, self.reporter)
+        times = inputs.time_options(since) if name == "ratings" else TimeOptions()
+        found = StagedPart.joined(self._parse(name, table, times, as_text))
+        self.reporter.warn(*found.warnings)
+        staged = StagedTable(table, found.batches, found.rows, spelling=found.spelling)
+        if staged.usable and found.times:
+            histogram = TimeCounts.joined(found.times).without_strays(table.source, self.reporter)
             if window and since is None:
-                since = histogram.latest[-1] - window * DAY
+                since = float(histogram.latest[-1] - window * DAY)
                 if since > histogram.latest[0] - DAY:
-                    (self.scratch / name).remove()
+                    self._discard(name)
                     return self._stage(inputs, name, since)
             staged = replace(staged, timeline=histogram.timeline(staged.usable))
             if half_life:
                 decay = find_time_decay(histogram, half_life, table.source, self.reporter)
                 staged = replace(staged, facts={"decay_from": decay.newest}, decay=decay)
-        values = sum((part.values for part in parts), Counter[float]())
-        warn_of_missing_codes(values, staged.usable, table, self.reporter)
+        warn_of_missing_codes(found.values, staged.usable, table, self.reporter)
         return staged
+
+    def _parse(
+        self, name: str, table: Table, times: TimeOptions, as_text: list[Axis]
+    ) -> list[StagedPart]:
+        """Parse every part of a table into scratch."""
+        self.reporter.warn(*table.doubts)
+        return run_on_table(table, lambda planned: self._stage_parts(name, planned, times, as_text))
+
+    def _stage_parts(
+        self, name: str, table: Table, times: TimeOptions, as_text: list[Axis]
+    ) -> list[StagedPart]:
+        folder = self._new_folder(name)
+        tasks = [
+            self.runner.task(stage_part, part, table.reading, folder / str(number), times, as_text)
+            for number, part in enumerate(table.parts)
+        ]
+        return self._fetch(f"reading {table.source.name}", tasks)
+
+    def _discard(self, name: str) -> None:
+        """Free the scratch space of a table that is about to be parsed again."""
+        (self.scratch / name).remove()
+
+    def _new_folder(self, name: str) -> Location:
+        """Return a folder in scratch that no task of an earlier try can still be writing to."""
+        return self.scratch / name / new_name()
 
     def _collect_nodes(
         self, ratings: StagedTable, graphs: dict[Side, list[StagedTable]], disk: Disk
@@ -215,7 +217,7 @@ class Ingest:
         nodes = {}
         for side in graphs:
             batches = [table.batches for table in (ratings, *graphs[side])]
-            nodes[side] = collect_nodes(self.runner, batches, _AXES[side], disk)
+            nodes[side] = collect_nodes(self.runner, batches, AXES[side], disk)
         tables = {side: [staged.table for staged in graphs[side]] for side in graphs}
         check_guesses(nodes, ratings.table, tables, self.reporter)
         names = {side: [str(table.source) for table in tables[side]] for side in tables}
@@ -245,7 +247,7 @@ class Ingest:
             )
 
     def _write_csr(
-        self, shuffled: shuffle.Deduplicated, what: str, axes: dict[str, Axis]
+        self, table: Sorted, what: str, axes: dict[str, Axis], root: Location | None = None
     ) -> Checksums:
         """Write a table as CSR once for each array name and axis in `axes`, and return checksums.
 
@@ -254,10 +256,10 @@ class Ingest:
         writes = [
             write
             for name, axis in axes.items()
-            for write in shuffle.write_csr(self.runner, self.root, name, shuffled, axis)
+            for write in table.write_csr(self.runner, root or self.root, name, axis)
         ]
         checksums = merged(self._fetch(f"writing {what}", writes))
-        self._remove(shuffled.spills)
+        table.release(self.runner)
         return checksums
 
     def _write_graph(
@@ -269,9 +271,9 @@ class Ingest:
         """
         bounds = self._block_bounds(nodes, True, sum(batch.entries for batch in _batches(tables)))
 
-        def union(graphs: list[StagedTable]) -> shuffle.Deduplicated:
-            name = f"{side} edges"
-            return self._shuffle(graphs, name, [nodes] * 2, bounds, bounds, "largest", disk)
+        def union(graphs: list[StagedTable]) -> Sorted:
+            both = dict.fromkeys(AXES.values(), bounds)
+            return self._shuffle(graphs, f"{side} edges", [nodes] * 2, both, "largest", disk)
 
         shuffled = union(tables)
         checksums |= self._write_csr(shuffled, f"the {side} graph", {f"{side}/graph": "row"})
@@ -291,12 +293,12 @@ class Ingest:
         tables: list[StagedTable],
         name: str,
         nodes: list[Nodes],  # of the rows, and of the columns
-        row_bounds: list[int],
-        column_bounds: list[int],
+        bounds: dict[Axis, list[int]],
         rule: RepeatRule | None,
         disk: Disk,
-    ) -> shuffle.Deduplicated:
+    ) -> Sorted:
         """Shuffle the tables' records into row blocks on disk. Any `rule` merges duplicates."""
+        row_bounds, column_bounds = bounds["row"], bounds["column"]
         runner, batches, spans = self.runner, _batches(tables), ranges(row_bounds)
         codes = [each([side.codes[batch.folder] for batch in batches]) for side in nodes]
         routing = each(batches), codes[0], codes[1], row_bounds, tables[0].decay, disk
@@ -309,12 +311,8 @@ class Ingest:
         spills = map_blocks(runner, len(spans), shuffle.spill_of, each(sorts))
         reports = map_blocks(runner, len(spans), shuffle.report_of, each(sorts))
         found = self._fetch(f"sorting {name}", reports, keep=spills)
-        self._remove(routed)
+        shuffle.remove_spills(runner, routed)
         return shuffle.Deduplicated(spills, found, row_bounds, column_bounds)
-
-    def _remove(self, spills: list[Ref[shuffle.Spill]]) -> None:
-        """Delete the spills' files from the workers' disks."""
-        self.runner.fetch(map_blocks(self.runner, len(spills), shuffle.Spill.remove, each(spills)))
 
     def _fetch(self, detail: str, refs: Sequence[Ref[T]], keep: Iterable[Ref[Any]] = ()) -> list[T]:
         """Compute `refs` and return their results, while reporting progress as `detail`."""
@@ -337,18 +335,12 @@ def _check_usable(name: str, staged: StagedTable) -> StagedTable:
     return staged
 
 
-def _side_of(table: str, axis: Axis) -> Side:
-    """Return whether the rows, or the columns, of the named input table are users or items."""
-    is_of_users = axis == "row" if table == "ratings" else table.startswith("user")
-    return "user" if is_of_users else "item"
-
-
 def _batches(tables: list[StagedTable]) -> list[StagedBatch]:
     return [batch for table in tables for batch in table.batches]
 
 
-def _edge_statistics(shuffled: shuffle.Deduplicated) -> dataset.EdgeStatistics:
+def _edge_statistics(shuffled: Sorted) -> dataset.EdgeStatistics:
     """Return a graph's edge count and total weight, halved since each edge is stored both ways."""
-    parts = shuffled.statistics
+    parts = [block.statistics for block in shuffled.reports if block.statistics]
     entries, weight = sum(p.count for p in parts), sum(p.count * p.mean for p in parts)
     return dataset.EdgeStatistics(entries // 2, weight / 2)

@@ -14,14 +14,16 @@ RecordType = np.dtype[np.void]
 Axis = Literal["row", "column"]
 
 # A time, in seconds, is there only if the table has one, and only until duplicates are merged.
-# A weight is there only if a flag asks for one.
+# A weight is there only if a flag asks for one, and a file's number only in rows to be kept.
 _FIELD_TYPES = {
     "row": np.int32,
     "column": np.int32,
     "value": np.float32,
     "weight": np.float32,
     "time": np.float64,
+    "file": np.int32,
 }
+OPTIONAL_FIELDS = "weight", "time", "file"
 _IF_ABSENT = {"weight": 1.0, "time": np.nan}  # for a part that lacks a column which the others have
 
 
@@ -41,6 +43,11 @@ def make_records(**fields: NDArray[Any] | None) -> Records:
     for name, values in given.items():
         records[name] = values
     return records
+
+
+def filled(name: str, count: int) -> NDArray[Any]:
+    """Return an optional field for rows whose file lacks that column."""
+    return np.full(count, _IF_ABSENT[name], _FIELD_TYPES[name])
 
 
 def without_times(records: Records) -> Records:

@@ -6,7 +6,7 @@ Every sort is stable, so a repeated pair's ratings stay in file order.
 """
 
 from itertools import accumulate
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -19,6 +19,7 @@ from graem_dask._cluster.sums import fetch_sum
 from graem_dask._cluster.writing import Output, csr_outputs, global_offsets, write_blocks
 from graem_dask._ingest.nodes import CodeMap
 from graem_dask._ingest.records import (
+    OPTIONAL_FIELDS,
     Axis,
     Records,
     RecordType,
@@ -30,7 +31,7 @@ from graem_dask._ingest.records import (
 from graem_dask._ingest.repeats import RepeatRule, Repeats, without_repeats
 from graem_dask._ingest.staging import StagedBatch
 from graem_dask._ingest.time_decay import TimeDecay
-from graem_dask._kernels.jit import Offsets
+from graem_dask._kernels.jit import Offsets, Vector
 from graem_dask._store.arrays import Array, Checksums
 from graem_dask._store.dataset import RatingStatistics
 from graem_dask._store.location import Location
@@ -69,9 +70,25 @@ class Spill(NamedTuple):
 class BlockReport(NamedTuple):
     """What deduplicating one row block found: its values' statistics, and its duplicates."""
 
+    entries: int
     statistics: RatingStatistics | None  # None for an empty block
     repeats: Repeats
     record_type: RecordType
+
+
+class Sorted(Protocol):
+    """A table of ratings or edges on the workers, in blocks of rows, and ready to be written."""
+
+    @property
+    def reports(self) -> list[BlockReport]: ...
+
+    def write_csr(
+        self, runner: Runner, root: Location, name: str, axis: Axis
+    ) -> list[Ref[Checksums]]:
+        """Describe the tasks, one for each block, that write the table as CSR along `axis`."""
+
+    def release(self, runner: Runner) -> None:
+        """Free what the table holds on the workers."""
 
 
 class Deduplicated(NamedTuple):
@@ -82,10 +99,42 @@ class Deduplicated(NamedTuple):
     row_bounds: list[int]
     column_bounds: list[int]
 
-    @property
-    def statistics(self) -> list[RatingStatistics]:
-        """The statistics of the values in each row block that is not empty."""
-        return [block.statistics for block in self.reports if block.statistics]
+    def write_csr(
+        self, runner: Runner, root: Location, name: str, axis: Axis
+    ) -> list[Ref[Checksums]]:
+        source: Spill | Sources[Spill]
+        if axis == "row":
+            bounds, source = self.row_bounds, each(self.spills)
+            entries = [block.entries for block in self.reports]
+        else:
+            bounds, source = self.column_bounds, result_of(runner.offered(self.spills))
+            sizes = map_blocks(runner, len(self.spills), Spill.sizes, each(self.spills))
+            entries = fetch_sum(runner, sizes).tolist()
+        dtype = common_type([block.record_type for block in self.reports if block.entries])
+        per_block = (
+            each(range(len(entries))),
+            each(ranges(bounds)),
+            each([*accumulate(entries, initial=0)]),
+        )
+        outputs = outputs_for(name, bounds, entries, dtype)
+        return write_blocks(runner, root, outputs, _as_csr, source, dtype, axis, *per_block)
+
+    def release(self, runner: Runner) -> None:
+        remove_spills(runner, self.spills)
+
+
+def remove_spills(runner: Runner, spills: list[Ref[Spill]]) -> None:
+    """Delete the spills' files from the workers' disks."""
+    runner.fetch(map_blocks(runner, len(spills), Spill.remove, each(spills)))
+
+
+def outputs_for(
+    name: str, bounds: list[int], entries: list[int], dtype: RecordType
+) -> list[Output]:
+    """Return the arrays of a CSR matrix of such records: three, and one for each other field."""
+    optional = (field for field in OPTIONAL_FIELDS if field in fields_of(dtype))
+    others = [Output(f"{name}/{field}s", dtype[field], entries) for field in optional]
+    return csr_outputs(name, bounds, entries) + others
 
 
 def route(
@@ -108,8 +157,7 @@ def route(
     records["row"] = row_of[records["row"]]
     records["column"] = column_of[records["column"]]
     if decay:
-        decayed = records["weight"] * decay.factors(records["time"])
-        records["weight"] = np.maximum(decayed, np.finfo(np.float32).tiny)
+        records["weight"] = decay.applied(records["weight"], records["time"])
     return Spill.of(disk, records, offsets)
 
 
@@ -132,7 +180,9 @@ def deduplicate(
         records, _ = sorted_by_bucket(records, digits, min(last >> shift, 2**_DIGIT_BITS - 1) + 1)
     records, repeats = without_repeats(records, rule) if rule else (records, Repeats())
     offsets = np.searchsorted(records["column"], np.array(column_bounds, np.int32))
-    report = BlockReport(_statistics(records), repeats, records.dtype)
+    weights = records["weight"] if "weight" in fields_of(records.dtype) else None
+    statistics = value_statistics(records["value"], weights)
+    report = BlockReport(len(records), statistics, repeats, records.dtype)
     return Spill.of(disk, records, offsets), report
 
 
@@ -146,29 +196,9 @@ def report_of(result: tuple[Spill, BlockReport]) -> BlockReport:
     return result[1]
 
 
-def write_csr(
-    runner: Runner, root: Location, name: str, table: Deduplicated, axis: Axis
-) -> list[Ref[Checksums]]:
-    """Describe the tasks, one for each block, that write the table as CSR along `axis`."""
-    source: Spill | Sources[Spill]
-    if axis == "row":
-        bounds, source = table.row_bounds, each(table.spills)
-        entries = [block.statistics.count if block.statistics else 0 for block in table.reports]
-    else:
-        bounds, source = table.column_bounds, result_of(runner.offered(table.spills))
-        sizes = map_blocks(runner, len(table.spills), Spill.sizes, each(table.spills))
-        entries = fetch_sum(runner, sizes).tolist()
-    outputs = csr_outputs(name, bounds, entries)
-    dtype = common_type([block.record_type for block in table.reports if block.statistics])
-    optional = (field for field in ("weight", "time") if field in fields_of(dtype))
-    outputs += [Output(f"{name}/{field}s", dtype[field], entries) for field in optional]
-    first_entries = [*accumulate(entries, initial=0)]
-    per_block = each(range(len(entries))), each(ranges(bounds)), each(first_entries)
-    return write_blocks(runner, root, outputs, _as_csr, source, dtype, axis, *per_block)
-
-
-def pooled_statistics(parts: list[RatingStatistics]) -> RatingStatistics:
+def pooled_statistics(reports: list[BlockReport]) -> RatingStatistics:
     """Combine the blocks' counts, weighted means, standard deviations and ranges into one."""
+    parts = [block.statistics for block in reports if block.statistics]
     count, total = sum(part.count for part in parts), sum(part.total_weight for part in parts)
     mean = sum(part.total_weight * part.mean for part in parts) / total
     squares = sum(part.total_weight * (part.std**2 + (part.mean - mean) ** 2) for part in parts)
@@ -192,7 +222,7 @@ def _as_csr(
     parts = [source.read(None)] if isinstance(source, Spill) else source.ask_all(Spill.read, block)
     records, indptr = _sorted_by(_concatenate(parts, dtype), axis, rows)
     indices = records["column" if axis == "row" else "row"]
-    numbers = (records[name] for name in ("value", "weight", "time") if name in fields_of(dtype))
+    numbers = (records[name] for name in ("value", *OPTIONAL_FIELDS) if name in fields_of(dtype))
     return [global_offsets(indptr, rows.start, first_entry), indices, *numbers]
 
 
@@ -212,14 +242,14 @@ def _sorted_by(records: Records, axis: Axis, span: range) -> tuple[Records, Offs
     return sorted_by_bucket(records, records[axis] - np.int32(span.start), len(span))
 
 
-def _statistics(records: Records) -> RatingStatistics | None:
+def value_statistics(values: Vector, weights: Vector | None) -> RatingStatistics | None:
     """Return the values' count, weighted mean and deviation, and range; None if there are none."""
-    if not len(records):
+    if not len(values):
         return None
-    values = records["value"].astype(np.float64)
-    weights = records["weight"].astype(np.float64) if "weight" in fields_of(records.dtype) else None
-    mean = np.average(values, weights=weights)
-    std = np.sqrt(np.average((values - mean) ** 2, weights=weights))
-    total = None if weights is None else float(weights.sum())
-    lowest, highest = float(values.min()), float(values.max())
+    deviations = values.astype(np.float64)
+    lowest, highest = float(deviations.min()), float(deviations.max())
+    shares = None if weights is None else weights.astype(np.float64)
+    deviations -= (mean := np.average(deviations, weights=shares))
+    std = np.sqrt(np.average(np.square(deviations, out=deviations), weights=shares))
+    total = None if shares is None else float(shares.sum())
     return RatingStatistics(len(values), float(mean), float(std), lowest, highest, total)

@@ -14,9 +14,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from graem_dask._ingest.codes import sample_values
-from graem_dask._ingest.records import Axis, Records, RecordType, make_records, take
+from graem_dask._ingest.records import Axis, Records, RecordType, fields_of, make_records, take
 from graem_dask._ingest.time_decay import TimeDecay
 from graem_dask._ingest.times import TimeCounts, TimeOptions
+from graem_dask._kernels.jit import Offsets
 from graem_dask._store.location import Location
 from graem_dask._tables.batches import Batch, read_part
 from graem_dask._tables.ids import (
@@ -32,6 +33,7 @@ from graem_dask._tables.reader import Table
 from graem_dask._timeline import Timeline
 
 _SAMPLED_IDS = 64
+_MOST_WARNINGS = 5  # of one table's rows
 _NO_TIMES = TimeOptions()
 
 
@@ -40,6 +42,10 @@ class IdSample(NamedTuple):
 
     ids: pa.Array
     distinct: int  # the number of distinct ids in the batch
+
+    @property
+    def is_text(self) -> bool:
+        return bool(self.ids.type != pa.int64())
 
 
 @dataclass(frozen=True)
@@ -51,6 +57,7 @@ class StagedBatch:
     record_type: RecordType
     entries: int
     samples: dict[Axis, IdSample]
+    file: int | None = None  # a number for its records, if they are to be kept
 
     def sample(self, axis: Axis) -> IdSample:
         """Return the sample of the batch's row ids or column ids. A graph has one for both."""
@@ -58,7 +65,19 @@ class StagedBatch:
 
     def records(self) -> Records:
         """Read the batch's records back from scratch. Their rows and columns are local codes."""
-        return np.frombuffer((self.folder / "records").read(), self.record_type)
+        records = np.frombuffer((self.folder / "records").read(), self.record_type)
+        if self.file is None:
+            return records
+        fields = {name: records[name] for name in fields_of(self.record_type)}
+        return make_records(**fields, file=np.array(self.file))
+
+    def write_dictionary(self, axis: Axis, ids: pa.Array, counts: Offsets) -> None:
+        """Write the ids that the codes of `axis` index, with their counts, and take a sample."""
+        table = to_bytes(pa.table({"id": ids, "count": counts}))
+        (self.folder / f"{axis}-ids").write(table, durable=False)
+        used = canonical(ids.filter(counts > 0))
+        picks = np.linspace(0, len(used) - 1, _SAMPLED_IDS if len(used) else 0).astype(int)
+        self.samples[axis] = IdSample(used.take(picks), len(used))
 
     def dictionary(self, axis: Axis) -> pa.Table:
         """Read the table of `id` and `count` that the codes in the records' `axis` field index."""
@@ -83,6 +102,19 @@ class StagedPart:
     values: Counter[float] = field(default_factory=Counter)  # the extreme ratings of a sample
     spelling: set[tuple[Axis, IdSpelling]] = field(default_factory=set)
 
+    @staticmethod
+    def joined(parts: list["StagedPart"]) -> "StagedPart":
+        """Put consecutive parts together, keeping only the first few warnings."""
+        whole = StagedPart()
+        for part in parts:
+            whole.batches += part.batches
+            whole.rows += part.rows
+            whole.warnings = [*dict.fromkeys(whole.warnings + part.warnings)][:_MOST_WARNINGS]
+            whole.times += part.times
+            whole.values += part.values
+            whole.spelling |= part.spelling
+        return whole
+
 
 @dataclass(frozen=True)
 class StagedTable:
@@ -95,6 +127,7 @@ class StagedTable:
     decay: TimeDecay | None = None
     timeline: Timeline | None = None
     spelling: set[tuple[Axis, IdSpelling]] = field(default_factory=set)
+    files_read: int | None = None  # if not all
 
     @property
     def usable(self) -> int:
@@ -108,11 +141,13 @@ class StagedTable:
 
     def account(self) -> dict[str, Any]:
         """Return the JSON report on this table: its columns, and the rows used and left out."""
-        columns = self.table.columns
+        columns, files = self.table.columns, len(self.table.files)
         others = {kind: self.rows[kind] for kind in OTHER_LINES if self.rows[kind]}
         return {
             "source": str(self.table.source),
             "columns": {"id": columns["id"]} if self.table.reading.is_features else columns,
+            "files": files,
+            "files_read": files if self.files_read is None else self.files_read,
             "rows": self.rows["read"] - sum(others.values()),
             "used": self.usable,
             "left_out": {
@@ -172,12 +207,7 @@ def stage_batches(
             staged = StagedBatch(folder / str(number), is_graph, records.dtype, len(records), {})
             (staged.folder / "records").write(records.view(np.uint8).data, durable=False)
             for axis, ids in dictionaries.items():
-                counts = np.bincount(records[axis], minlength=len(ids))
-                table = to_bytes(pa.table({"id": ids, "count": counts}))
-                (staged.folder / f"{axis}-ids").write(table, durable=False)
-                used = canonical(ids.filter(counts > 0))
-                picks = np.linspace(0, len(used) - 1, _SAMPLED_IDS).astype(int)
-                staged.samples[axis] = IdSample(used.take(picks), len(used))
+                staged.write_dictionary(axis, ids, np.bincount(records[axis], minlength=len(ids)))
             result.batches.append(staged)
     return result
 

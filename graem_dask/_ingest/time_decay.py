@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from graem_dask._ingest.times import DAY, TimeCounts
+from graem_dask._kernels.jit import Vector
 from graem_dask._progress import Reporter
 from graem_dask._tables.sources import Source
 from graem_dask._tables.times import Seconds
@@ -22,6 +23,11 @@ class TimeDecay(NamedTuple):
     def factors(self, times: Seconds) -> Seconds:
         """Return `0.5 ** (age / half_life)` for each time, with the age counted from `newest`."""
         return 0.5 ** ((self.newest - times) / (self.half_life * DAY)).clip(0, _MOST_HALVINGS)
+
+    def applied(self, weights: Vector, times: Seconds) -> Vector:
+        """Return the weights of rows with these times, decayed, and never 0."""
+        decayed = np.maximum(weights * self.factors(times), np.finfo(np.float32).tiny)
+        return decayed.astype(np.float32)
 
 
 def find_time_decay(

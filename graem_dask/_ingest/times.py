@@ -45,6 +45,11 @@ class TimeCounts(NamedTuple):
         order = np.argsort(latest)
         return TimeCounts(latest[order], counts[order])
 
+    def may_have_times(self, low: float, high: float) -> bool:
+        """Whether any time of one batch may lie in [low, high). No bin spans two days."""
+        earliest = np.maximum(self.latest // DAY * DAY, np.append(-np.inf, self.latest[:-1]))
+        return bool(((self.latest >= low) & (earliest < high)).any())
+
     def without_strays(self, source: Source, reporter: Reporter) -> "TimeCounts":
         """Leave out, with a warning, the times after tomorrow, unless most are so and they are no
         dates; and a few that follow a gap longer than the log before it."""
