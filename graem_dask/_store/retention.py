@@ -35,7 +35,7 @@ def keep_last(store: ModelStore, count: int, reporter: Reporter) -> list[str]:
         return Pointer(pointer.published[-count:], list(to_remove)) if to_remove else pointer
 
     removed = []
-    with _warn_on_failure("old versions", reporter):
+    with warn_on_failure("old versions", reporter):
         for name in store.update(retire).retired:
             if name in to_remove:
                 _erase(store, name)
@@ -73,8 +73,11 @@ def _erase(store: ModelStore, version: str) -> None:
 
 def _versions_in_use(store: ModelStore) -> set[str]:
     """Return the names of the versions that live runs have begun to write."""
-    live = (run for run in RunRecords(store).all() if not _is_abandoned(run))
-    return {name for run in live for name in run.versions}
+    return {name for run in live_runs(store) for name in run.versions}
+
+
+def live_runs(store: ModelStore) -> list[RunRecord]:
+    return [run for run in RunRecords(store).all() if not _is_abandoned(run)]
 
 
 def clear_dead_runs(store: ModelStore, reporter: Reporter) -> None:
@@ -82,10 +85,10 @@ def clear_dead_runs(store: ModelStore, reporter: Reporter) -> None:
     claims. Failures are only warnings.
     """
     records = RunRecords(store)
-    with _warn_on_failure("dead runs' files", reporter):
+    with warn_on_failure("dead runs' files", reporter):
         begun, temporary, runs = store.begun(), records.folder.children(), records.all()
         for run in filter(_is_abandoned, runs):
-            with _warn_on_failure(f"the files of the dead run {run.name}", reporter):
+            with warn_on_failure(f"the files of the dead run {run.name}", reporter):
                 if records.replace(run, run.renewed(work=None, stopped=True)):
                     records.remove(run)
         claimed = {name for run in runs for name in (run.name, *run.versions)}
@@ -111,7 +114,7 @@ def _is_orphan(name: str, claimed: set[str]) -> bool:
 
 
 @contextmanager
-def _warn_on_failure(what: str, reporter: Reporter) -> Iterator[None]:
+def warn_on_failure(what: str, reporter: Reporter) -> Iterator[None]:
     """Turn an error during clean-up into a warning, since the next run will try again."""
     try:
         yield
