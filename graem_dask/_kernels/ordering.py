@@ -149,3 +149,14 @@ def _move_by_column(
                 rows[place], moved_values[place] = row, values[entry]
                 if len(weights):
                     moved_weights[place] = weights[entry]
+
+
+@kernel
+def renumbered_pairs(
+    indptr: Offsets, indices: Indices, rows: Indices, columns: Indices, pairs: OutOffsets
+) -> None:
+    """Fill `pairs` with `rows[i] << 32 | columns[j]` for each entry (i, j) of a CSR matrix."""
+    for row in range(len(rows)):
+        high = np.int64(rows[row]) << 32
+        for entry in range(np.uint64(indptr[row]), np.uint64(indptr[row + 1])):
+            pairs[entry] = high | columns[np.uint32(indices[entry])]
