@@ -9,6 +9,8 @@ from graem_dask._cluster.checkpoints import Checkpoints
 from graem_dask._cluster.runner import Runner
 from graem_dask._errors import DamagedStoreError, GraemError
 from graem_dask._ingest.inputs import Inputs
+from graem_dask._ingest.kept.index import Kept
+from graem_dask._ingest.kept.ingest import ingest_with_kept
 from graem_dask._ingest.pipeline import Ingest
 from graem_dask._jobs.data import TrainingData, check_apart, check_shared, check_suits
 from graem_dask._jobs.summary import Trained, timing
@@ -76,8 +78,9 @@ class Fitting:
             check_shared(self.runner, data, run.scratch, run.file)
             yield run
 
-    def ingested(self, run: Run, data: TrainingData) -> Dataset:
-        """Return `data` as a data set: ingest it, or reuse a crashed run's if it is intact."""
+    def ingested(self, run: Run, data: TrainingData, kept: Kept | None = None) -> Dataset:
+        """Return `data` as a data set: ingest it, or reuse a crashed run's if it is intact. With
+        `kept`, only the files that it lacks are read."""
         if isinstance(data, Dataset):
             return data
         root = run.scratch / "dataset"
@@ -91,7 +94,8 @@ class Fitting:
                 self.reporter.note(f"Going on from the data that {run.scratch.name} ingested.")
                 self.reporter.warn(*dataset.warnings)
                 return dataset
-        return Ingest(self.runner, root, run.scratch, self.layout.blocks, self.reporter).run(data)
+        ingest = Ingest(self.runner, root, run.scratch, self.layout.blocks, self.reporter)
+        return ingest_with_kept(ingest, data, kept) if kept else ingest.run(data)
 
     def train(
         self, run: Run, dataset: Dataset, start: StoredModel | None

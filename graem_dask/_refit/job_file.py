@@ -33,6 +33,7 @@ class StoreSettings(Settings):
 
 class RefitSettings(Settings):
     warm_start: bool = True
+    incremental: bool = True
 
 
 class GateSettings(Settings):

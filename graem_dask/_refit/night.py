@@ -4,9 +4,11 @@ import datetime
 import json
 import logging
 import os
+from contextlib import AbstractContextManager
 from typing import Any, NamedTuple
 
 from graem_dask._cluster.connect import active_client, connect, runner_of
+from graem_dask._cluster.runner import Runner
 from graem_dask._errors import HELD_BACK
 from graem_dask._jobs.data import is_small
 from graem_dask._progress import Notice, PhaseEnded, Reporter, Update
@@ -64,19 +66,28 @@ def run_night(
     metrics = None if options.dry_run else options.metrics or job.output.metrics
     with recorded(metrics, job.output.store, reporter) as result:
         cluster, refit = cluster.over(job.cluster), Refit.open(job, reporter)
-        if client:
-            connecting = runner_of(client, cluster, reporter)
-            if job.cluster.scheduler not in (None, client.scheduler.address):
-                reporter.warn(
-                    "a Dask Client is given or active, so the job's scheduler is not used"
-                )
+        if not (options.dry_run or options.force) and (unchanged := refit.unchanged()):
+            result |= unchanged
         else:
-            if job.cluster.scheduler and not cluster.scheduler:
-                reporter.warn("--workers makes a local cluster, so the job's scheduler is not used")
-            connecting = connect(cluster, reporter, optional=is_small(refit.data))
-        with connecting as runner:
-            result |= refit.dry_run(runner) if options.dry_run else refit.run(runner, options.force)
+            with _connected(refit, cluster, client) as runner:
+                result |= (
+                    refit.dry_run(runner) if options.dry_run else refit.run(runner, options.force)
+                )
     return result | {"exit_status": HELD_BACK if result["outcome"] == "held_back" else 0}
+
+
+def _connected(
+    refit: Refit, cluster: ClusterSettings, client: Any
+) -> AbstractContextManager[Runner]:
+    """Give a runner on `client`, or else on `cluster`, and warn if the job names another."""
+    named, reporter = refit.job.cluster.scheduler, refit.reporter
+    if client:
+        if named not in (None, client.scheduler.address):
+            reporter.warn("a Dask Client is given or active, so the job's scheduler is not used")
+        return runner_of(client, cluster, reporter)
+    if named and not cluster.scheduler:
+        reporter.warn("--workers makes a local cluster, so the job's scheduler is not used")
+    return connect(cluster, reporter, optional=is_small(refit.data))
 
 
 def _log(update: Update) -> None:

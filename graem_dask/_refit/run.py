@@ -12,6 +12,8 @@ from graem_dask._cluster.runner import Runner
 from graem_dask._cluster.workers import check_fits
 from graem_dask._errors import DamagedStoreError, InputError
 from graem_dask._ingest.inputs import Inputs
+from graem_dask._ingest.kept.index import Kept
+from graem_dask._ingest.kept.ingest import last_run_if_unchanged
 from graem_dask._jobs.data import TrainingData, check_apart, check_shared, open_training_data
 from graem_dask._jobs.fitting import Fitting
 from graem_dask._jobs.summary import Trained, timing
@@ -23,6 +25,7 @@ from graem_dask._refit.last_night import score_last_night
 from graem_dask._refit.lists import Lists, change_between
 from graem_dask._store.arrays import Checksums
 from graem_dask._store.dataset import Dataset
+from graem_dask._store.kept import KeptFolder
 from graem_dask._store.location import Location, RefusedError
 from graem_dask._store.model import LISTS, StoredModel, readable
 from graem_dask._store.names import new_name, time_of
@@ -43,18 +46,22 @@ class Refit:
     store: ModelStore
     reporter: Reporter
     lists: Lists | None
+    kept: Kept | None  # what earlier runs ingested, if this one may use and add to it
 
     @staticmethod
     def open(job: Job, reporter: Reporter) -> "Refit":
         """Open the job's store and inputs, and check all that can be checked without a cluster."""
         store = ModelStore(Location.of(job.output.store))
         store.check_writable()
-        data, model = open_training_data(Source.of(job.data.ratings), job.data, job.model, store)
+        kept = Kept.open(KeptFolder(store), job.data) if job.refit.incremental else None
+        ratings, known = Source.of(job.data.ratings), kept.index.plan_of if kept else None
+        data, model = open_training_data(ratings, job.data, job.model, store, known)
         check_apart(data, store.root, job.layout)
         lists, objective = None, model.objective or "rating"
         if job.recommend:
             lists = Lists.open(job.recommend, objective, job.data.for_side_tables(), reporter)
-        return Refit(replace(job, model=model), data, store, reporter, lists)
+        kept = kept if isinstance(data, Inputs) else None
+        return Refit(replace(job, model=model), data, store, reporter, lists, kept)
 
     def dry_run(self, runner: Runner) -> RunResult:
         """Do a dry run: check the workers' memory and access to storage, and return a description
@@ -101,11 +108,28 @@ class Refit:
         except RefusedError as error:
             self.reporter.warn(f"{error}, or old versions and scratch files will pile up")
 
+    def unchanged(self) -> RunResult | None:
+        """Return the run's result if the kept index shows that there is nothing to do. This reads
+        no input, and needs no cluster."""
+        if not (self.kept and isinstance(self.data, Inputs)):
+            return None
+        last, pointer = last_run_if_unchanged(self.kept, self.data), self.store.pointer()
+        before = next(readable(self.store, pointer), None)
+        if not (last and before and pointer.current == before.version and not pointer.is_guess):
+            return None
+        if not self._is_unchanged(before, last["data_digest"]):
+            return None
+        self.reporter.warn(*last["warnings"])
+        inputs = {name: account | {"files_read": 0} for name, account in last["inputs"].items()}
+        summary = before.summary | timing(self.reporter) | {"inputs": inputs}
+        return self._tidied(summary, "unchanged", pointer)
+
     def run(self, runner: Runner, force: bool) -> RunResult:
         """Ingest the data, fit a model unless nothing changed, publish it if the quality gate
         passes, and remove old versions. Return the summary with the outcome.
 
-        With `force`, fit and publish even if nothing changed, or the gate objects.
+        With `force`, fit and publish even if nothing changed, or the gate objects; and read all
+        the input, so that nothing is kept of files that are gone.
         """
         job, pointer = self.job, self.store.pointer()
         before = next(readable(self.store, pointer), None)
@@ -122,11 +146,15 @@ class Refit:
             in_store = scratch_folder(self.store.root, None)
             with in_store if job.output.scratch else nullcontext(run.scratch) as folder:
                 self._check_swaps(folder / f"swap-{new_name()}")  # a dead run may have left one
-            dataset = fitting.ingested(run, self.data)
+            if not self.kept:
+                KeptFolder(self.store).remove(self.reporter)
+            kept = self.kept.emptied() if self.kept and force else self.kept
+            dataset = fitting.ingested(run, self.data, kept)
             if self.lists:
                 self.lists.check_against(dataset)
-            if before and not force and self._is_unchanged(before, dataset):
+            if before and not force and self._is_unchanged(before, dataset.group.digest()):
                 summary, outcome = before.summary | timing(self.reporter), "unchanged"
+                summary["inputs"] = dataset.summary()["inputs"]
             else:
                 trained, summary = fitting.train(run, dataset, start)
                 summary["last_night"] = self._last_night(runner, dataset, before)
@@ -136,8 +164,12 @@ class Refit:
                 finalise = partial(self._lists_and_verdict, gate, pointer, before)
                 summary = fitting.write(run, trained, summary, finalise)
                 outcome = self._publish(summary, gate, before, force)
+        return self._tidied(summary, outcome, pointer)
+
+    def _tidied(self, summary: Summary, outcome: str, pointer: Pointer) -> RunResult:
+        """Remove dead runs' files and old versions, and return the run's result."""
         clear_dead_runs(self.store, self.reporter)
-        keep = None if pointer.is_guess else job.output.keep
+        keep = None if pointer.is_guess else self.job.output.keep
         removed = keep_last(self.store, keep, self.reporter) if keep else []
         lists = self.store.location(summary["version"]) / LISTS  # the store may have been moved
         return {
@@ -179,13 +211,13 @@ class Refit:
     def _store_fields(self) -> RunResult:
         return {"out": str(self.store.root), "current": self.store.pointer().current}
 
-    def _is_unchanged(self, before: StoredModel, dataset: Dataset) -> bool:
+    def _is_unchanged(self, before: StoredModel, data_digest: str) -> bool:
         """Return whether the version `before` has the same data, settings and list options as this
         job, and the current version is undamaged, so that no refit is needed.
         """
         lists = before.summary.get("lists") or {}
         previous = before.data_digest, before.model_settings, lists.get("digests")
-        wanted = dataset.group.digest(), self.job.model, self.lists and self.lists.digests
+        wanted = data_digest, self.job.model, self.lists and self.lists.digests
         if previous != wanted:
             return False
         try:  # a damaged model must be replaced even if its inputs are unchanged
