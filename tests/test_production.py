@@ -1,6 +1,7 @@
 """Splits, comparisons, labels, and what a nightly job publishes beside its factors."""
 
 import itertools
+import re
 
 import numpy as np
 import pandas as pd
@@ -172,7 +173,7 @@ def test_whichever_write_fails_the_current_lists_are_those_of_the_current_factor
         """Once for each object from the lists on, and for one before. test_publish has the rest."""
         name = path.partition("/versions/")[2].partition("/")[2] or path.rsplit("/", 1)[1]
         is_due = name.startswith(("user/ids/c", "recom", "list_", "user/zarr", "zarr", "current"))
-        if is_due and name not in failed and "/scratch/" not in path:
+        if is_due and name not in failed and not re.search("/(scratch|ingested)/", path):
             failed.append(name)
             return True
         return False

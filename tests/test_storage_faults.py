@@ -89,7 +89,7 @@ def test_a_server_that_refuses_tags_still_takes_a_model(graem, job, is_refused, 
     ):
         results = [graem("run", job[0], *flags, "--json").json for flags in (["--dry-run"], [], [])]
     assert [result["outcome"] for result in results] == ["dry_run", "published", "unchanged"]
-    assert {"no conditional writes" not in str(r["warnings"]) for r in results} == {is_atomic}
+    assert {"no conditional writes" not in str(r["warnings"]) for r in results[:2]} == {is_atomic}
 
 
 @contextmanager

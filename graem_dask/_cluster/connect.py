@@ -59,6 +59,13 @@ def active_client() -> Any:
     return None if _current("get_worker") else _current("default_client")
 
 
+def check_client(client: Any) -> None:
+    """Refuse anything but an open Dask Client."""
+    from graem_dask._cluster.client import address_of
+
+    address_of(client)
+
+
 def runner_of(
     client: Any, settings: ClusterSettings, reporter: Reporter
 ) -> AbstractContextManager[Runner]:

@@ -7,7 +7,7 @@ import os
 from contextlib import AbstractContextManager
 from typing import Any, NamedTuple
 
-from graem_dask._cluster.connect import active_client, connect, runner_of
+from graem_dask._cluster.connect import active_client, check_client, connect, runner_of
 from graem_dask._cluster.runner import Runner
 from graem_dask._errors import HELD_BACK
 from graem_dask._jobs.data import is_small
@@ -66,6 +66,8 @@ def run_night(
     metrics = None if options.dry_run else options.metrics or job.output.metrics
     with recorded(metrics, job.output.store, reporter) as result:
         cluster, refit = cluster.over(job.cluster), Refit.open(job, reporter)
+        if client:  # a wrong one is refused even on a night that would not use it
+            check_client(client)
         if not (options.dry_run or options.force) and (unchanged := refit.unchanged()):
             result |= unchanged
         else:

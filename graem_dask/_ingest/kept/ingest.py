@@ -2,14 +2,17 @@
 
 import time
 from dataclasses import dataclass, field, replace
+from functools import partial
+from itertools import groupby
+from operator import itemgetter
 from typing import Any
 
 from graem_dask._cluster.outboxes import Disk
 from graem_dask._cluster.writing import merged
-from graem_dask._errors import DamagedStoreError
+from graem_dask._errors import DamagedStoreError, InputError
 from graem_dask._ingest.inputs import Inputs, side_of
 from graem_dask._ingest.kept.index import Index, Kept, Options, Parse, Piece, cause_of, key_of
-from graem_dask._ingest.kept.pieces import KeptTable, OpenPiece, merge, open_piece, to_fold
+from graem_dask._ingest.kept.pieces import KeptTable, merge, open_piece, to_fold
 from graem_dask._ingest.nodes import Nodes, collect_nodes
 from graem_dask._ingest.pipeline import Ingest
 from graem_dask._ingest.records import Axis
@@ -31,24 +34,33 @@ class _ReadTogetherError(Exception):
 def ingest_with_kept(plain: Ingest, inputs: Inputs, kept: Kept) -> Dataset:
     """Give the data set that `plain` would, reading only the files that `kept` does not have, and
     keep those too. If what is kept turns out to be damaged, everything is read."""
-    reporter, run = plain.reporter, plain.run_scratch.name
+    tidy = partial(kept.folder.remove_unused, plain.run_scratch.name, plain.reporter)
     try:
-        if kept.damage:
-            reporter.warn(f"reading all the input, since {kept.damage}")
-        elif not kept.index.parses:
-            reporter.note("Reading all the input, since none that was read in this way is kept.")
-        try:
-            return KeptIngest(**vars(plain), kept=kept).run(inputs)
-        except DamagedStoreError as error:
-            reporter.warn(f"reading all the input, since {cause_of(error)}")
-            return KeptIngest(**vars(plain), kept=kept.emptied()).run(inputs)
+        dataset = _ingest_or_read_all(plain, inputs, kept)
+    except InputError:  # after any other failure, storage may not answer, and the next run tidies
+        tidy()
+        raise
+    tidy()
+    return dataset
+
+
+def _ingest_or_read_all(plain: Ingest, inputs: Inputs, kept: Kept) -> Dataset:
+    reporter = plain.reporter
+    if kept.damage:
+        reporter.warn(f"reading all the input, since {kept.damage}")
+    elif not kept.index.parses:
+        reporter.note("Reading all the input, since none that was read in this way is kept.")
+    try:
+        return KeptIngest(**vars(plain), kept=kept).run(inputs)
+    except DamagedStoreError as error:
+        if not kept.index.pieces:
+            raise
+        return _ingest_or_read_all(plain, inputs, replace(kept.emptied(), damage=cause_of(error)))
     except _ReadTogetherError:
         reporter.note("The ratings use backslashes as escapes, so they cannot be kept.")
         kept.folder.remove(reporter)
         ratings = replanned(inputs.tables["ratings"])
         return plain.run(replace(inputs, tables=inputs.tables | {"ratings": ratings}))
-    finally:
-        kept.folder.remove_unused(run, reporter)
 
 
 def last_run_if_unchanged(kept: Kept, inputs: Inputs) -> dict[str, Any] | None:
@@ -103,10 +115,10 @@ class KeptIngest(Ingest):
         if name != "ratings":
             return super()._parse(name, table, times, as_text)
         self.reporter.warn(*table.doubts)
-        options, files = Options(times.since, as_text), self._files
-        unknown = [key for key in files if not self._recall(name, key, options)]
-        self._parse_files(table, {key: files[key] for key in unknown}, times, options)
-        return [self._index.parses[name][key][-1].found for key in files]
+        options = Options(times.since, as_text)
+        unknown = [key for key in self._files if not self._recall(name, key, options)]
+        self._parse_files(table, unknown, times, options)
+        return [self._index.parses[name][key][-1].found for key in self._files]
 
     def _stage(self, inputs: Inputs, name: str, since: float | None = None) -> StagedTable:
         """Recall a graph or features as a whole, if none of their files has changed."""
@@ -181,20 +193,23 @@ class KeptIngest(Ingest):
         return parse
 
     def _parse_files(
-        self, table: Table, files: dict[str, Location], times: TimeOptions, options: Options
+        self, table: Table, keys: list[str], times: TimeOptions, options: Options
     ) -> None:
+        """Parse these files of ratings, and record a parse for each."""
+
         def stage(some: Table) -> list[StagedPart]:
             if some.reading.escapes:
                 raise _ReadTogetherError
             parts = iter(self._stage_parts("ratings", some, times, options.as_text))
             return [StagedPart.joined([next(parts) for _ in plan.parts]) for plan in some.plans]
 
-        if files:
-            found = run_on_table(replanned(table, [*files.values()]), stage)
-            for key, part in zip(files, found, strict=True):
+        if keys:
+            found = run_on_table(replanned(table, [self._files[key] for key in keys]), stage)
+            for key, part in zip(keys, found, strict=True):
                 self._note("ratings", key, options, part)
 
     def _parse_whole(self, inputs: Inputs, name: str) -> None:
+        """Parse a graph, or build one from features, and record that with its warnings."""
         warnings: list[str] = []
         with self.reporter.copying_warnings(warnings):
             staged = super()._stage(inputs, name)
@@ -234,32 +249,23 @@ class KeptIngest(Ingest):
 
     def _parse_again(self, inputs: Inputs, name: str, in_pieces: set[int]) -> None:
         """Parse the files whose facts were recalled, but whose rows are in no usable piece."""
-        missing = {
-            key: parse.options
+        missing = [
+            (parse.options, key)
             for key, parse in self._counting(name).items()
             if parse.entries and not parse.found.batches and parse.number not in in_pieces
-        }
-        if missing and name != "ratings":
-            sides = {
-                side_of(name, axis) for options in missing.values() for axis in options.as_text
-            }
-            self._parse_whole(replace(inputs, as_text=frozenset(sides)), name)
-            return
-        table, files = inputs.tables[name], self._files
-        while missing:
-            options = next(iter(missing.values()))
-            alike = {
-                key: files[key]
-                for key in [*missing]
-                if missing[key] == options and missing.pop(key)
-            }
-            self._parse_files(table, alike, inputs.time_options(options.since), options)
+        ]
+        for options, alike in groupby(missing, itemgetter(0)):
+            if name == "ratings":
+                files, times = [key for _, key in alike], inputs.time_options(options.since)
+                self._parse_files(inputs.tables[name], files, times, options)
+            else:
+                sides = frozenset(side_of(name, axis) for axis in options.as_text)
+                self._parse_whole(replace(inputs, as_text=sides), name)
 
     def _opened(self, table: StagedTable, pieces: list[Piece], parses: list[Parse]) -> KeptTable:
+        """Return `table` with the rows that these pieces have of these parses."""
         root, scratch = self.kept.folder.root, self._new_folder("kept")
-        opened: list[OpenPiece] = [
-            open_piece(self.runner, root, p, parses, scratch) for p in pieces
-        ]
+        opened = [open_piece(self.runner, root, piece, parses, scratch) for piece in pieces]
         slices = [part for piece in opened for part in piece.slices]
         return replace(KeptTable(**vars(table), pieces=opened, parses=parses), batches=slices)
 
@@ -268,10 +274,8 @@ class KeptIngest(Ingest):
     ) -> Piece:
         """Sort the rows of these parses, with no merging of repeats, and write them as a piece."""
         runner, name = self.runner, self.kept.folder.new_group(self.run_scratch.name)
-        root, entries = (
-            self.kept.folder.root / name,
-            {p.number: p.entries for p in parses if p.entries},
-        )
+        root = self.kept.folder.root / name
+        entries = {parse.number: parse.entries for parse in parses if parse.entries}
         nodes = {a: collect_nodes(runner, [table.batches], a, disk, is_text[a]) for a in is_text}
         bounds = {a: self._block_bounds(nodes[a], False, sum(entries.values())) for a in nodes}
         ends = [nodes["row"], nodes.get("column", nodes["row"])]
