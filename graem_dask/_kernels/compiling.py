@@ -10,6 +10,7 @@ from typing import Any
 
 import numba
 import numpy as np
+import numpy.ma  # or numba imports it in a kernel's first call, where no lock is held
 from numba import types
 from numba.core import event
 from numba.core.caching import FunctionCache
