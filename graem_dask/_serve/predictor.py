@@ -118,10 +118,9 @@ class Predictor(NamedTuple):
         users = Users(self.users.factors[rows], self.users.bias[rows], seen, self.neighbours(rows))
         if not with_seen:
             return users
-        return self.with_item_links(users._replace(events=self._latest_events(rows)))
-
-    def _latest_events(self, rows: Indices) -> sp.csr_array:
-        return None if self.events is None else self.events[rows]
+        if self.events is not None:
+            users = users._replace(events=self.events[rows])
+        return self.with_item_links(users)
 
     def with_item_links(self, users: Users) -> Users:
         """Give users the rows of the item-item graphs that the terms read for their events."""

@@ -115,10 +115,8 @@ def _read(piece: PieceSide, span: range, rule: MergeRule) -> Columns:
     low, high = piece.rows.searchsorted(np.array([span.start, span.stop], np.int32)).tolist()
     indptr = piece.arrays["indptr"].read(low, high + 1)
     first, stop = indptr[[0, -1]].tolist()
-    columns, indices = (
-        {"pair": np.empty(stop - first, np.int64)},
-        piece.arrays["indices"].read(first, stop),
-    )
+    columns = {"pair": np.empty(stop - first, np.int64)}
+    indices = piece.arrays["indices"].read(first, stop)
     renumbered_pairs(indptr - first, indices, piece.rows[low:high], piece.columns, columns["pair"])
     for name in {*rule.fields, *(() if rule.ranks is None else ("file",))}:
         stored = piece.arrays.get(name)

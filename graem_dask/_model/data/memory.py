@@ -120,10 +120,8 @@ class _MemoryModel:
         self.weighing = form.bytes_while_weighing
         self.live = _LIVE_FACTORS + self.method.samples * _SAMPLER_MATRICES
         self.events_per_pair = 0.0
-        weight, is_searched = (
-            settings.co_occurrence_weight,
-            not (settings.ridge and settings.unseen_weight),
-        )
+        weight = settings.co_occurrence_weight
+        is_searched = not (settings.ridge and settings.unseen_weight)
         self.may_co_occur = settings.objective == "ranking" and (
             is_searched if weight is None else weight > 0
         )

@@ -43,8 +43,10 @@ def line_search(trial_at: Callable[[int], Trial], steps: Container[int], metric:
         if first + comparison.best == step or not step:
             leader = fitted
         del fitted  # the workers need its memory for the next trial
+        if waiting:
+            continue
         position = first + comparison.best_position(start=-first)
         for edge, beyond in ((first, first - 1), (last, last + 1)):
-            if not waiting and beyond in steps and abs(position - edge) < _AT_THE_EDGE:
+            if beyond in steps and abs(position - edge) < _AT_THE_EDGE:
                 waiting.append(beyond)
     return Peak(position, leader, comparison.gain(comparison.best, over=-first).share)

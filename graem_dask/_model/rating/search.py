@@ -56,9 +56,8 @@ _MUCH_LOWER, _SWEEPS_TO_OVERFIT = 1.5, 2
 # find no slope there. So weaker settings are probed: with no graph, and with the graph doing most.
 _PROBED_SHARES, _GRAPH_ALONE = (1 / 4, 1 / 16), _Move(ridge=1 / 32, graph_weight=1 / 2)
 _USEFUL_FACTORS = 0.05  # what they take off the first sweep's RMSE, for no probe to be needed
-_LEAST_PROBE_GAIN = (
-    0.01  # a short fit at a low ridge has not yet overfitted, so it must win clearly
-)
+# A short fit at a low ridge has not yet overfitted, so it must win clearly.
+_LEAST_PROBE_GAIN = 0.01
 _LEAST_PROBE_SWEEPS, _MOST_PROBE_SWEEPS, _PATIENCE = 4, 20, 10
 
 
@@ -92,10 +91,8 @@ class RatingSearch:
         if not graphs:
             return pmf
         given = self.settings.model_dump(include={"ridge", "graph_weight"}, exclude_none=True)
-        shared, alone = (
-            replace(self._start, ridge=pmf.hyper.ridge / 2),
-            _GRAPH_ALONE.applied(self._start, 1),
-        )
+        shared = replace(self._start, ridge=pmf.hyper.ridge / 2)
+        alone = _GRAPH_ALONE.applied(self._start, 1)
         starts = [replace(hyper, **given) for hyper in (shared, alone)]
         if (gamma := self.settings.gamma) is not None:
             starts = [replace(hyper, graph_weight=gamma * hyper.ridge) for hyper in starts]
