@@ -131,3 +131,13 @@ def test_a_rating_summary_s_settings_repeat_its_fit(tmp_path):
 def test_a_bias_ridge_is_refused_where_there_are_no_biases(tmp_path, other):
     with pytest.raises(ValueError, match="--user-bias-ridge is not for"):
         fit(planted(), tmp_path, user_bias_ridge=1, **other)
+
+
+@pytest.mark.slow
+def test_a_given_graph_weight_raises_the_unseen_weight_as_a_tuned_one_does(tmp_path):
+    data = planted_clicks()
+    light, heavy = (
+        fit(data, tmp_path / str(weight), objective="ranking", method="grals", graph_weight=weight)
+        for weight in (0.5, 5)
+    )
+    assert heavy.summary["unseen_weight"] == pytest.approx(4 * light.summary["unseen_weight"])

@@ -95,7 +95,8 @@ class RankingSearch:
         `latest`'s if those have a higher rank. If the graphs are of no use, return `pmf`."""
         given = self.problem.settings.graph_weight
         with self.trainer.reporter.phase("search"):
-            hyper = self._with_given_weights(pmf.hyper, graphs, given or 0)
+            hyper = self._with_given_weights(pmf.hyper, graphs, 0)
+            hyper = self._at_graph_weight(hyper, given or 0)
             best = Candidate(projected_to_rank(pmf.factors, _GRAPH_TRIAL_RANK), hyper)
             trials = self._trials(best, graphs)
             best = self._tune_terms(trials, best)
@@ -110,16 +111,17 @@ class RankingSearch:
         return Fitted(latest.factors if is_narrow else best.factors, found, None)
 
     def _tune_graph_weight(self, trials: Trials, best: Candidate) -> Candidate:
-        """The graph shrinks factors too, so as its weight rises, the ridge's threshold is lowered
-        and the unseen weight raised."""
-
         def hyper_at(step: float) -> Hyper:
-            weight = _value_at(step, _GRAPH_WEIGHTS)
-            hyper = self._rescaled(best.hyper, unseen=1 + weight, threshold=(1 + weight) ** -0.15)
-            return replace(hyper, graph_weight=weight)
+            return self._at_graph_weight(best.hyper, _value_at(step, _GRAPH_WEIGHTS))
 
         tuned = trials.along(best, hyper_at, range(-1, len(_GRAPH_WEIGHTS) - 1))
         return tuned if tuned.hyper.graph_weight >= _LEAST_GRAPH_WEIGHT else best
+
+    def _at_graph_weight(self, without_graph: Hyper, weight: float) -> Hyper:
+        """The graph shrinks factors too, so as its weight rises, the ridge's threshold is lowered
+        and the unseen weight raised."""
+        hyper = self._rescaled(without_graph, unseen=1 + weight, threshold=(1 + weight) ** -0.15)
+        return replace(hyper, graph_weight=weight)
 
     def _tune(
         self, trials: Trials, best: Candidate, name: str, values: tuple[float, ...]
