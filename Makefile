@@ -23,7 +23,7 @@ lowest:
 	$(PYTHON) .ci/lowest.py > $(VENV)/lowest/constraints.txt
 	$(VENV)/lowest/bin/pip install --quiet --constraint $(VENV)/lowest/constraints.txt --editable \
 		'.[delta,iceberg]' 'pyiceberg[sql-sqlite]' 'moto[s3]' flask flask-cors hypothesis pytest
-	$(VENV)/lowest/bin/pytest tests/test_cluster.py tests/test_sources.py -k 's3 or deletion'
+	$(VENV)/lowest/bin/pytest tests/test_cluster.py tests/test_lakehouse.py -k 's3 or deletion'
 
 lint: install $(VENV)/.dev
 	$(BIN)/ruff check .

@@ -89,7 +89,7 @@ class Inputs:
 
     def stamps(self) -> list[Any]:
         """Return a fingerprint that changes when any input file does, or the way it is read."""
-        files = {name: [*map(Location.stamp, table.files)] for name, table in self.tables.items()}
+        files = {name: [f.stamp() for f in table.files] for name, table in self.tables.items()}
         return [
             files,
             self.settings.model_dump(),

@@ -155,7 +155,7 @@ class StagedTable:
             },
             "other_lines": others,
             "example": self.table.example,
-            "snapshots": self.table.listing.snapshots,
+            "snapshots": [snapshot.identity for snapshot in self.table.listing.snapshots],
         } | self.facts
 
 

@@ -45,7 +45,8 @@ def open_training_data(
     objective = model.objective or (store.objective() if store else None)
     source, *others = (table := Source.of(given)).paths
     with reading_input():
-        ingested = not (others or (source.is_http and "?" in source.url)) and is_dataset(source)
+        is_table = others or source.is_in_catalogue or (source.is_http and "?" in source.url)
+        ingested = not is_table and is_dataset(source)
     if not ingested:
         inputs = Inputs.open(table, settings, model.seed, objective, known)
         inputs = replace(inputs, as_text=_sides_with_decimal_ids(store)) if store else inputs

@@ -22,6 +22,7 @@ from graem_dask._store.pins import Pin, version_tag_in
 from graem_dask._store.s3 import bound_retries
 from graem_dask._store.streams import Guarded, SeekableDownload
 
+CATALOGUE = "iceberg://"  # a table's name, which only `pyiceberg` can look up
 _S3 = ("s3://", "s3a://")
 _OBJECT_STORES = (*_S3, "gs://", "gcs://", "abfs://", "abfss://", "az://")
 _CHECKED_READ_BYTES = 2**23  # a pin is checked after each read, and that takes a request
@@ -71,7 +72,8 @@ class Location:
             raise InputError("a path is empty; name a file, a folder or a URL")
         if "://" not in text:
             return Location(os.path.abspath(os.path.expanduser(text)).replace(os.sep, "/"))
-        location = Location(text.rstrip("/"))
+        if (location := Location(text.rstrip("/"))).is_in_catalogue:
+            return location
         try:
             location._open_filesystem()
         except (ValueError, ImportError) as error:
@@ -99,6 +101,10 @@ class Location:
     @property
     def is_http(self) -> bool:
         return self.url.startswith(("http://", "https://"))
+
+    @property
+    def is_in_catalogue(self) -> bool:
+        return self.url.startswith(CATALOGUE)
 
     def parents(self) -> list["Location"]:
         """The folders above this, the nearest first, up to a bucket or the root."""

@@ -82,6 +82,7 @@ def _plan_table(
     _check_column_order(matchings)
     columns = {role: name for m in reversed(matchings.values()) for role, name in m.names.items()}
     doubts = [*next((m.doubts for m in matchings.values() if m.doubts), ())]
+    doubts += [doubt for snapshot in listing.snapshots for doubt in snapshot.doubts]
     has_numbers = "rating" in columns or any(m.has_spare_numbers for m in matchings.values())
     return Table(
         source,

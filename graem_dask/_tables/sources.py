@@ -11,7 +11,8 @@ from typing import NamedTuple
 
 from graem_dask._errors import InputError
 from graem_dask._store.location import Location
-from graem_dask._tables.lakehouse import Snapshot, live_files
+from graem_dask._tables.lakehouse.snapshot import Snapshot
+from graem_dask._tables.lakehouse.tables import snapshot_at, without_stale_files
 
 Paths = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
 
@@ -49,15 +50,13 @@ def list_files(source: Source) -> Listing:
 
     Each file's present state is pinned, so that reading it fails if it changes later.
     """
-    files, snapshots = [], []
+    files, snapshots = list[Location](), []
     for path in source.paths:
-        found = _files_at(path)
-        if live := live_files(path, found):
-            found = live.files
-            snapshots.append(live.snapshot)
-        files += found
+        if snapshot := snapshot_at(path):
+            snapshots.append(snapshot._replace(files=[]))
+        files += snapshot.files if snapshot else without_stale_files(path, _files_at(path))
     with ThreadPoolExecutor(16) as pool:  # each file costs a round trip on object storage
-        return Listing([*pool.map(Location.pinned, dict.fromkeys(files))], snapshots)
+        return Listing([*pool.map(lambda file: file.pinned(), dict.fromkeys(files))], snapshots)
 
 
 def _files_at(source: Location) -> list[Location]:

@@ -21,6 +21,7 @@ from graem_dask._tables.formats.sparse_files import BANNER, MATRIX_MARKET, NPZ, 
 from graem_dask._tables.formats.square import holds_similarities
 from graem_dask._tables.formats.textfile import TextFile
 from graem_dask._tables.kinds import EDGES, EVENTS, PAIRS, RATINGS, Reading
+from graem_dask._tables.lakehouse.snapshot import TableFile
 from graem_dask._tables.parts import FilePreview, Part, RawBatch
 
 _NULL_PARTITION = "__HIVE_DEFAULT_PARTITION__"
@@ -64,6 +65,8 @@ def plan_file(file: Location, reading: Reading, split: bool) -> FilePlan:
 
     `split` allows a large file to be cut into several parts.
     """
+    if isinstance(file, TableFile):
+        return _plan_parquet(file, reading, split)
     if not (size := file.size()):
         return FilePlan([])
     split = split and file.serves_ranges()
@@ -122,7 +125,8 @@ def _plan_previewed(opened: FilePreview | None, reading: Reading, split: bool) -
         raise SimilarityMatrixError
     if dense := plan_dense(opened, reading, split):
         return FilePlan(*dense)
-    keys = {} if reading.is_features else _partition_keys(opened.file)
+    has_all_columns = reading.is_features or isinstance(opened.file, TableFile)
+    keys = {} if has_all_columns else _partition_keys(opened.file)
     matching, values = match(opened, reading, list(keys)), list(keys.values())
     positions = matching.positions
     in_file = {role: at for role, at in positions.items() if at < opened.width}

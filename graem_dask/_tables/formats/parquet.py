@@ -1,5 +1,6 @@
 """Parquet files, read a few row groups to a task."""
 
+from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -12,25 +13,46 @@ import pyarrow.parquet as pq
 
 from graem_dask._errors import InputError
 from graem_dask._store.location import Location
+from graem_dask._tables.lakehouse.snapshot import TableFile
 from graem_dask._tables.parts import FilePreview, Part, Positions, RawBatch
 
 PART_ROWS = 2**21  # of up to four columns
 _BATCH_BYTES, _ROWS_OF_TEXT_AT_ONCE = 2**24, 2**13
 _SAMPLE_ROWS = 200
+_RANGE = "start", "stop", "step"
 _PANDAS_INDEX, _DASK_INDEX = "__index_level_0__", "__null_dask_index__"
+
+
+class _Stored(NamedTuple):
+    """A column that the file holds under this name."""
+
+    name: str
+
+    def of(self, batch: pa.RecordBatch, first: int) -> pa.Array:
+        return batch.column(self.name)
+
+
+class _Constant(NamedTuple):
+    """A lakehouse table's column that the file lacks, such as the key of its partition."""
+
+    value: str | None
+
+    def of(self, batch: pa.RecordBatch, first: int) -> pa.Array:
+        return pa.repeat(pa.scalar(self.value, pa.string()), len(batch))
 
 
 class _RangeIndex(NamedTuple):
     """A pandas RangeIndex, which Parquet holds in its metadata and not as a column."""
 
-    name: str
     start: int
     step: int
 
-    def added_to(self, batch: pa.RecordBatch, first: int) -> pa.RecordBatch:
-        """Prepend the index as a column to a batch that begins at row `first` of the file."""
-        ids = self.start + self.step * np.arange(first, first + len(batch))
-        return batch.add_column(0, self.name, pa.array(ids))
+    def of(self, batch: pa.RecordBatch, first: int) -> pa.Array:
+        """Return the index of a batch that begins at row `first` of the file."""
+        return pa.array(self.start + self.step * np.arange(first, first + len(batch)))
+
+
+_Columns = dict[str, _Stored | _Constant | _RangeIndex]
 
 
 @dataclass(frozen=True)
@@ -38,25 +60,26 @@ class ParquetPart:
     """Some row groups of a Parquet file, which one task reads."""
 
     file: Location
-    columns: dict[str, str]
+    columns: _Columns  # by role
     row_groups: list[int]
     first_row: int
-    index: _RangeIndex | None
 
     def batches(self) -> Iterator[RawBatch]:
-        first, index_name = self.first_row, self.index and self.index.name
-        names = [name for name in self.columns.values() if name != index_name]
+        first, names = self.first_row, _stored_names(self.columns)
         rows = max(1, 4 * PART_ROWS // max(4, len(names)))
         with _parquet_file(self.file) as parquet:
             for batch in _bounded_batches(parquet, rows, self.row_groups, names):
                 batch.validate(full=True)  # Arrow does not check that text is UTF-8
-                batch = self.index.added_to(batch, first) if self.index else batch
-                columns = {role: batch.column(name) for role, name in self.columns.items()}
+                columns = {role: column.of(batch, first) for role, column in self.columns.items()}
                 yield RawBatch(columns, partial(self._place, first))
                 first += len(batch)
 
     def _place(self, first: int, row: int) -> str:
         return f"{self.file}, row {first + row + 1}"
+
+
+def _stored_names(columns: _Columns) -> list[str]:
+    return [column.name for column in columns.values() if isinstance(column, _Stored)]
 
 
 def _bounded_batches(
@@ -96,25 +119,28 @@ def open_parquet(file: Location, with_sample: bool) -> FilePreview | None:
         sizes = [parquet.metadata.row_group(n).num_rows for n in range(parquet.num_row_groups)]
         if not sum(sizes):
             return None
-        names = _column_names(parquet.schema_arrow, index_first=with_sample)
-        sample = next(parquet.iter_batches(_SAMPLE_ROWS, columns=names)) if with_sample else None
-        index, values = None, []
-        if sample:
-            if index := _range_index(parquet.schema_arrow, sum(sizes)):
-                sample, names = index.added_to(sample, 0), [index.name, *names]
-            values = pa.table([*map(_printable, sample.columns)], sample.column_names).to_pylist()
-    rows = [["" if row[name] is None else str(row[name]) for name in names] for row in values]
+        if isinstance(file, TableFile):
+            by_name = _table_columns(file, parquet.schema_arrow)
+        else:
+            by_name = _own_columns(parquet.schema_arrow, sum(sizes), with_index=with_sample)
+        names, texts = [*by_name], []
+        if with_sample:
+            sample = next(parquet.iter_batches(_SAMPLE_ROWS, columns=_stored_names(by_name)))
+            texts = [_printable(column.of(sample, 0)).to_pylist() for column in by_name.values()]
+    rows = [
+        ["" if value is None else str(value) for value in row] for row in zip(*texts, strict=True)
+    ]
 
     def cut(positions: Positions, has_header: bool, split: bool) -> list[Part]:
         """Group the row groups into parts of at least PART_ROWS rows; one part unless `split`."""
-        columns = {role: names[at] for role, at in positions.items()}
+        columns = {role: by_name[names[at]] for role, at in positions.items()}
         parts: list[Part] = []
         groups, first, seen = [], 0, 0
         for group, size in enumerate(sizes):
             groups.append(group)
             seen += size
             if (split and seen - first >= PART_ROWS) or group == len(sizes) - 1:
-                parts.append(ParquetPart(file, columns, groups, first, index))
+                parts.append(ParquetPart(file, columns, groups, first))
                 groups, first = [], seen
         return parts
 
@@ -127,28 +153,36 @@ def _printable(column: pa.Array) -> pa.Array:
     return column.cast(pa.string()) if pa.types.is_temporal(column.type) else column
 
 
-def _column_names(schema: pa.Schema, index_first: bool) -> list[str]:
-    """Return the columns' names, with pandas's index first if `index_first`, and else without an
-    unnamed index.
+def _own_columns(schema: pa.Schema, rows: int, with_index: bool) -> _Columns:
+    """Return a file's columns by name: with pandas's index first, or else without an unnamed index.
 
     pandas stores its index last. In a matrix or in features, it holds the ids.
     """
     names = [name for name in schema.names if name != _DASK_INDEX]
-    if not index_first:
-        return [name for name in names if name != _PANDAS_INDEX]
-    index = (schema.pandas_metadata or {}).get("index_columns", [])
-    return sorted(names, key=lambda name: name not in index)
-
-
-def _range_index(schema: pa.Schema, rows: int) -> _RangeIndex | None:
-    """Return the RangeIndex in pandas's metadata, if there is one and it has `rows` entries."""
-    for index in (schema.pandas_metadata or {}).get("index_columns", []):
+    if repeated := [name for name, count in Counter(names).items() if count > 1]:
+        raise pa.ArrowInvalid(f"it has two columns called {repeated[0]!r}")
+    if not with_index:
+        return {name: _Stored(name) for name in names if name != _PANDAS_INDEX}
+    indexes, columns = (schema.pandas_metadata or {}).get("index_columns", []), _Columns()
+    for index in indexes:
         name = isinstance(index, dict) and (index["name"] or _PANDAS_INDEX)
-        if not name or name in schema.names:
-            continue
-        if len(range(index["start"], index["stop"], index["step"])) == rows:
-            return _RangeIndex(name, index["start"], index["step"])
-    return None
+        if name and name not in names and len(range(*map(index.get, _RANGE))) == rows:
+            columns[name] = _RangeIndex(index["start"], index["step"])
+    return columns | {name: _Stored(name) for name in sorted(names, key=lambda n: n not in indexes)}
+
+
+def _table_columns(file: TableFile, schema: pa.Schema) -> _Columns:
+    """Return the columns of a lakehouse table, each as this file of it has it."""
+    ids = ((field.metadata or {}).get(b"PARQUET:field_id") for field in schema)
+    by_id = {int(id_): name for id_, name in zip(ids, schema.names, strict=True) if id_}
+    by_name, columns = {name.lower(): name for name in schema.names}, _Columns()
+    for name, aliases, field_id, constant in file.columns:
+        found = [by_name.get(alias.lower()) for alias in aliases]
+        stored = by_id.get(field_id) if by_id and field_id else next(filter(None, found), None)
+        columns[name] = _Stored(stored) if stored else _Constant(constant)
+    if not _stored_names(columns):
+        raise InputError(f"{file} has none of its table's columns; export the table as Parquet")
+    return columns
 
 
 @contextmanager

@@ -1,0 +1,1 @@
+"""Delta and Iceberg tables. Only their metadata is read here: workers read the Parquet files."""
