@@ -52,6 +52,6 @@ def find_time_decay(
     elif len(np.unique(np.floor(times * _BINS_TO_A_HALF_LIFE / (half_life * DAY)))) == 1:
         reporter.warn(
             f"{source}: its times are so close that --half-life {half_life:g} hardly matters; if "
-            "they are dates such as 20240131, give --time-format %Y%m%d"
+            "they are misread, give --time-format"
         )
     return TimeDecay(float(times[last]), half_life)

@@ -21,14 +21,25 @@ _FORMATS = [
 ]
 # The least Unix time that is taken for nano-, micro- or milliseconds, and those units per second.
 _EPOCH_UNITS = ((1e17, 1e9), (1e14, 1e6), (1e11, 1e3))
+_DATE = (
+    r"[0-9]{4}[-/][0-9]{2}[-/]|[0-9]{2}\.[0-9]{2}\.|[0-9]{1,2}/[0-9]{1,2}/[0-9]{2}"
+    r"|([0-9]{1,2}[- ][A-Z][a-z]{2}[- ]|[A-Z][a-z]{2} [0-9]{1,2}, )[0-9]{4}"
+)
+_DAY = "(19[7-9]|20[0-9])[0-9](0[1-9]|1[0-2])(0[1-9]|[12][0-9]|3[01])"
+_LONG_NUMBER = r"[1-9][0-9]{8,18}(\.[0-9]*)?$"
+_OF_OUR_TIME = r"([89]|1[0-8])[0-9]{8}([0-9]{3}){0,3}(\.[0-9]*)?$"
 _GIVE_UP_AFTER = 1000  # distinct values; if so many all fail to parse, the rest are not tried
 
 
 def looks_like_time(texts: list[str]) -> bool:
     """Whether there are non-blank values, and all look like Unix times or dates."""
-    pattern = r"\s*([1-9][0-9]{8,18}(\.[0-9]*)?\s*$|[0-9]{4}-[0-9]{2}-|[0-9]{2}\.[0-9]{2}\.)"
-    filled = [text for text in texts if text.strip()]
-    return bool(filled) and all(re.match(pattern, text) for text in filled)
+    filled = [text.strip() for text in texts if text.strip()]
+    return bool(filled) and all(re.match(f"{_DATE}|{_LONG_NUMBER}|{_DAY}$", t) for t in filled)
+
+
+def is_plausible_time(texts: list[str]) -> bool:
+    """Whether all are dates, or Unix times from 1995 to 2030. Many long ids are neither."""
+    return all(re.match(f"{_DATE}|{_DAY}([0-9]{{2}}){{0,3}}$|{_OF_OUR_TIME}", t) for t in texts)
 
 
 def parse_times(column: pa.Array, form: str | None = None) -> Seconds:
@@ -36,7 +47,7 @@ def parse_times(column: pa.Array, form: str | None = None) -> Seconds:
 
     `form` is a `strptime` format for text. A time with no zone is taken as UTC.
     """
-    needs_format = form and is_text_type(column.type)
+    needs_format = form and (is_text_type(column.type) or pa.types.is_integer(column.type))
     if not needs_format and (seconds := _cast_to_seconds(column)) is not None:
         return np.where(np.isnan(seconds), -np.inf, seconds)
     try:
@@ -60,13 +71,41 @@ def _cast_to_seconds(column: pa.Array) -> Seconds | None:
     """Cast numbers, timestamps or ISO text to Unix seconds with Arrow; None if that fails."""
     with suppress(pa.ArrowException):
         if not pa.types.is_temporal(column.type):
-            numbers = column.cast(pa.float64(), safe=False)
-            return _epoch_to_seconds(numbers.to_numpy(zero_copy_only=False))
+            numbers = column.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
+            dates = _compact_to_seconds(numbers)
+            return _epoch_to_seconds(numbers) if dates is None else dates
     for zone in (None, "UTC"):
         with suppress(pa.ArrowException):
             micros = column.cast(pa.timestamp("us", zone), safe=False).cast(pa.int64())
             return micros.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False) / 1e6
     return None
+
+
+def _compact_to_seconds(numbers: Seconds) -> Seconds | None:
+    """Read numbers such as 20240105 or 20240105093000, if all are such dates and are as long. As
+    Unix times they would lie in the 1970s, or far ahead."""
+    first = numbers[(is_given := np.isfinite(numbers)).argmax()] if len(numbers) else 0
+    if not (compact := re.fullmatch(f"{_DAY}(([0-9]{{2}}){{0,3}}|[0-9]{{9}})", f"{first:.0f}")):
+        return None
+    padded = numbers[is_given] * 10.0 ** (14 - len(compact[0]))
+    days, clock = np.divmod(padded.clip(0, 1e15).astype(np.int64), 10**6)
+    (year, month, day), (hour, minute, second) = (
+        (n // 10**4, n // 100 % 100, n % 100) for n in (days, clock)
+    )
+    limits = (
+        (year - 1970, 130),
+        (month - 1, 12),
+        (day - 1, 31),
+        (hour, 24),
+        (minute, 60),
+        (second, 61),
+    )
+    if any(part.min() < 0 or part.max() >= stop for part, stop in limits):
+        return None
+    months, seconds = (12 * (year - 1970) + month - 1).astype("datetime64[M]"), numbers.copy()
+    days = months.astype("datetime64[D]").astype(np.int64) + day - 1
+    seconds[is_given] = ((24 * days + hour) * 60 + minute) * 60 + second
+    return seconds
 
 
 def _epoch_to_seconds(numbers: Seconds) -> Seconds:
