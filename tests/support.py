@@ -116,7 +116,8 @@ def planted_log(users=500, items=200, events=12_000, seed=0):
 def ingest(
     ratings, folder, blocks=None, reporter=None, seed=0, objective="rating", runner=None, **flags
 ):
-    settings = DataSettings(**{n: [v] if n == "missing" else str(v) for n, v in flags.items()})
+    lists = {"missing": lambda code: [code], "event_weight": list}
+    settings = DataSettings(**{name: lists.get(name, str)(v) for name, v in flags.items()})
     inputs, out = Inputs.open(Location.of(ratings), settings, seed, objective), Location.of(folder)
     layout = LayoutSettings(blocks=blocks)
     return jobs.ingest(runner or InlineRunner(), inputs, out, layout, reporter or Reporter())

@@ -52,7 +52,7 @@ def test_numbers_are_ratings_unless_ranking_is_named(tmp_path, header):
     assert (rated.objective, rated.group.attributes["format_version"]) == ("rating", 1)
     counted = read(tmp_path, text, "ranking", reporter=(reporter := Reporter()))
     assert stored_ratings(counted) == LOG
-    assert "1 row(s) whose number is 0 or less" in reporter.warnings[-1]
+    assert "1 row(s) whose number is 0" in reporter.warnings[-1]
     assert stored_ratings(read(tmp_path, text, "ranking", duplicates="latest"))[1, 10] == 1
     bare = read(tmp_path, text, user_column=1, item_column=2, rating_column="none")
     assert stored_ratings(bare) == LOG | {(3, 10): 1}

@@ -16,7 +16,10 @@ _LEFT_OUT = {
     "before_window": "before the window",
     "self_loops": "self-loops",
     "weightless": "with weight 0",
-    "no_event": "with a number of 0 or less",
+    "no_event": "with a number of 0",
+    "missing_id": "with a placeholder for an id",
+    "kind": "of kinds with weight 0",
+    "disliked": "that are negative, or of disliked items",
     "not_kept": "marked as not kept",
     "not_nearest": "not among the nearest",
 }
@@ -248,6 +251,8 @@ def inspection(result: Result) -> str:
     scope = "" if result["is_whole"] else "; the counts are of its first rows"
     title = "{source} is read as {kind}, from {files:,} file(s)".format(**result) + scope
     table = ["  " + line for line in _table(result["first_rows"], widest=30)]
+    if profiles := result["profiles"]:
+        table = [*("  " + line for line in _table(profiles, widest=30)), "", *table]
     return "\n".join([title, *_aligned(_account(result["kind"], result)), "", *table])
 
 
@@ -273,6 +278,9 @@ def _account(name: str, account: Result) -> list[tuple[str, str]]:
     if example := account.get("example"):
         fields = (f"{role} {value!r}" for role, value in example.items())
         notes.append("by position: " + ", ".join(fields))
+    if events := [*account.get("kinds", {}).items()][:_COLUMNS_SHOWN]:
+        weighted = ("{!r} {rows:,} x {weight:g}".format(kind, **facts) for kind, facts in events)
+        notes.append("kinds of event: " + ", ".join(weighted))
     for snapshot in account.get("snapshots", ()):
         notes.append(", ".join(f"{key.replace('_', ' ')} {snapshot[key]}" for key in snapshot))
     kinds: dict[str, list[str]] = {}

@@ -73,6 +73,13 @@ def one_id(given: Any) -> int | str:
     return given
 
 
+def as_flags(given: Any) -> list[str] | None:
+    """Return a value, a list or a mapping as the texts of a repeated flag."""
+    if isinstance(given, Mapping):
+        return [f"{key}={value}" for key, value in given.items()]
+    return None if given is None else [*map(str, np.ravel(given).tolist())]
+
+
 def list_length(k: int) -> int:
     """Return k as an int, and raise an InputError if it is below 1."""
     if k < 1:

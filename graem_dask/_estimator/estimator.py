@@ -10,6 +10,7 @@ from sklearn.utils.validation import check_is_fitted
 from graem_dask._cluster.connect import active_runner
 from graem_dask._errors import InputError
 from graem_dask._estimator import files, frames
+from graem_dask._estimator.arguments import as_flags
 from graem_dask._estimator.fitted import FittedModel
 from graem_dask._estimator.state import FittedState
 from graem_dask._estimator.workspace import workspace
@@ -28,6 +29,7 @@ from graem_dask._tables.kinds import KIND_FOR
 from graem_dask._tables.sources import Source
 
 _NON_MODEL_PARAMETERS = (*RECORDED_SETTINGS, "blocks", "objective", "warm_start", "scratch", "wait")
+_LIST_PARAMETERS = "missing", "missing_id", "event_weight"
 
 
 class GRAEM(FittedModel, RegressorMixin, BaseEstimator):  # type: ignore[misc]
@@ -104,6 +106,13 @@ class GRAEM(FittedModel, RegressorMixin, BaseEstimator):  # type: ignore[misc]
         if the events have usable times. With "random", the score has no term that needs times.
     missing : value or list
         Codes, such as 99, that stand for no rating.
+    event_column : str
+        The column of `X` that has each row's kind of event. By default it is found by its values.
+    event_weight : dict
+        How much each kind counts, such as `{"purchase": 5, "dislike": -1}`. 0 leaves a kind out,
+        and a negative number makes it a dislike. Other kinds count 1, or as the key "*" says.
+    missing_id : str or list
+        Placeholders, such as "NA", that are no ids.
     seed : int
         The seed of every random choice.
     warm_start : bool
@@ -182,6 +191,9 @@ class GRAEM(FittedModel, RegressorMixin, BaseEstimator):  # type: ignore[misc]
         window: float | None = None,
         holdout: str | None = None,
         missing: Any = None,
+        event_column: str | None = None,
+        event_weight: Any = None,
+        missing_id: Any = None,
         seed: int = 0,
         warm_start: bool = False,
         blocks: int | None = None,
@@ -223,6 +235,9 @@ class GRAEM(FittedModel, RegressorMixin, BaseEstimator):  # type: ignore[misc]
         self.window = window
         self.holdout = holdout
         self.missing = missing
+        self.event_column = event_column
+        self.event_weight = event_weight
+        self.missing_id = missing_id
         self.seed = seed
         self.warm_start = warm_start
         self.blocks = blocks
@@ -248,11 +263,13 @@ class GRAEM(FittedModel, RegressorMixin, BaseEstimator):  # type: ignore[misc]
                 snapshot.publish_snapshot(self._objects, store)
                 start = StoredModel.open(store.root)
             objective = settings.objective or store.objective()
+            objective = objective or ("ranking" if self.event_weight else None)
             kind = KIND_FOR[objective] if objective else None
             rows, weights = frames.with_weights(X, sample_weight, self.weight_column)
-            source = Source.of(files.ratings_file(rows, y, folder / "X", kind, weights))
-            codes = None if self.missing is None else [*map(str, np.ravel(self.missing).tolist())]
-            reading = self._settings(DataSettings, **paths, weight_column=weights, missing=codes)
+            kept = [name for name in (weights, self.event_column) if name not in (None, "none")]
+            source = Source.of(files.ratings_file(rows, y, folder / "X", kind, kept))
+            lists = {name: as_flags(getattr(self, name)) for name in _LIST_PARAMETERS}
+            reading = self._settings(DataSettings, **paths, **lists, weight_column=weights)
             data, settings = open_training_data(source, reading, settings, store)
             arguments = self._extra_arguments() | {"columns": frames.id_columns(X)}
             Fitting(runner, store, settings, layout, reporter, arguments).fit(data, start)
@@ -272,8 +289,10 @@ class GRAEM(FittedModel, RegressorMixin, BaseEstimator):  # type: ignore[misc]
     def load(cls, url: str | os.PathLike[str], version: str | None = None) -> Self:
         """Read a version of a model store, by default the current one, into memory."""
         stored = StoredModel.open(Location.of(url), version)
-        arguments = stored.group.attributes.get("arguments", {})
+        arguments = stored.arguments
         extras = {name: arguments[name] for name in arguments if name in _NON_MODEL_PARAMETERS}
+        if weights := extras.get("event_weight"):
+            extras["event_weight"] = DataSettings(event_weight=weights).kind_weights
         loaded = cls(**stored.settings | extras)
         loaded._set_fitted_state(snapshot.take_snapshot(stored))
         for side in stored.summary["graphs"]:

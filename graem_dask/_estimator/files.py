@@ -2,7 +2,7 @@
 as users' files."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -36,21 +36,23 @@ _Paths = str | list[str]
 
 
 def ratings_file(
-    X: Any, y: Any, file: Location, kind: TableKind | None, weights: str | None = None
+    X: Any, y: Any, file: Location, kind: TableKind | None, kept: Sequence[Any] = ()
 ) -> _Paths:
     """Return a path from which the ratings can be read: X itself if it is a path, and else `file`,
-    to which they are written. With no `kind`, X may hold ratings or events. `weights` names a
-    column to keep."""
+    to which they are written. With no `kind`, X may hold ratings or events. `kept` names
+    other columns to keep."""
     if is_path(X):
         if y is not None:
             raise InputError("X is a path, whose table has the ratings; leave y out")
         return _paths(X)
     if hasattr(X, "npartitions") and hasattr(X, "columns"):
-        return _dask_ratings(X, y, file, kind, weights)
-    return _write_parquet(ratings_frame(X, y, file.name, kind, weights), file)
+        return _dask_ratings(X, y, file, kind, kept)
+    return _write_parquet(ratings_frame(X, y, file.name, kind, kept), file)
 
 
-def history_file(history: Any, users: int, file: Location, kind: TableKind) -> _Paths:
+def history_file(
+    history: Any, users: int, file: Location, kind: TableKind, kept: Sequence[Any] = ()
+) -> _Paths:
     """Return a path to the ratings of users to fold in, as `ratings_file` does. A matrix with fewer
     rows than the model has `users` is refused, since its row numbers would be taken for user
     ids."""
@@ -61,7 +63,7 @@ def history_file(history: Any, users: int, file: Location, kind: TableKind) -> _
             "history is a matrix, whose row 0 would be taken for user 0; give a table of user, "
             "item and rating"
         )
-    return ratings_file(history, None, file, kind)
+    return ratings_file(history, None, file, kind, kept)
 
 
 def side_files(given: dict[str, Any], folder: Location) -> dict[str, Any]:
@@ -122,16 +124,16 @@ def _paths(value: Any) -> _Paths:
 
 
 def _dask_ratings(
-    X: Any, y: Any, folder: Location, kind: TableKind | None, weights: str | None
+    X: Any, y: Any, folder: Location, kind: TableKind | None, kept: Sequence[Any]
 ) -> str:
     """Write a Dask frame of ratings as Parquet, and return its URL. The workers write it, so it
     never comes to the client, unless `y` is an in-memory array."""
     if y is not None and not hasattr(y, "npartitions"):
-        return _write_parquet(ratings_frame(X, y, weights=weights), folder)
+        return _write_parquet(ratings_frame(X, y, kept=kept), folder)
     if y is None:
-        frame = ratings_or_events(X, kind, "X", weights)
+        frame = ratings_or_events(X, kind, "X", kept)
     else:
-        frame = with_role_names(X, PAIRS, "X", weights).assign(rating=y.squeeze())
+        frame = with_role_names(X, PAIRS, "X", kept).assign(rating=y.squeeze())
     frame.to_parquet(folder.url, write_index=False)
     return folder.url
 

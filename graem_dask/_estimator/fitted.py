@@ -1,7 +1,7 @@
 """What a fitted estimator can do. All of it runs in the calling process."""
 
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any, Literal, Self
 
 import numpy as np
@@ -14,7 +14,14 @@ from sklearn.utils.validation import check_is_fitted
 from graem_dask._cluster.connect import inline_runner
 from graem_dask._errors import InputError
 from graem_dask._estimator import checks, files, frames
-from graem_dask._estimator.arguments import history_pairs, id_list, list_length, one_id, pairs_of
+from graem_dask._estimator.arguments import (
+    as_flags,
+    history_pairs,
+    id_list,
+    list_length,
+    one_id,
+    pairs_of,
+)
 from graem_dask._estimator.state import FittedState
 from graem_dask._estimator.workspace import workspace
 from graem_dask._progress import Reporter
@@ -26,6 +33,7 @@ from graem_dask._serve.online import OnlineRecommender
 from graem_dask._serve.output import VERSION_KEY, MemorySink, Sink
 from graem_dask._serve.recommend import Request, recommend
 from graem_dask._serve.similar import similar
+from graem_dask._serve.tables import reading_for, reading_for_test
 from graem_dask._settings.commands import NewcomerSettings
 from graem_dask._settings.data import DataSettings, ReadSettings
 from graem_dask._sides import SIDES, Side
@@ -77,18 +85,23 @@ class FittedModel(FittedState):
         relevant: float | None = None,
         against: "FittedModel | None" = None,
         include_seen: bool = False,
+        relevant_kinds: Any = None,
     ) -> dict[str, Any]:
         """Return what `graem evaluate --json` prints for test rows, which are given as to `fit`.
 
         With `k`, top-k lists are evaluated too; an item is relevant if its rating is at least
         `relevant`. With another fitted model as `against`, `differences` has standard errors.
         With `include_seen`, repeats of the training pairs are relevant, and stand in the lists.
+        `relevant_kinds` names the kinds of event that are relevant; by default, all that the fit
+        gave a positive weight.
         """
         for model in filter(None, (self, against)):
             check_is_fitted(model)
         baseline = against._model if against else None
         k = None if k is None else list_length(k)
-        return self._assess(X, y, None, k, relevant, baseline, include_seen)
+        return self._assess(
+            X, y, None, k, relevant, baseline, include_seen, as_flags(relevant_kinds) or ()
+        )
 
     def recommend(
         self,
@@ -119,9 +132,13 @@ class FittedModel(FittedState):
             ratings: Table | None = None
             edges: Table | None = None
             if history is not None:
-                kind = KIND_FOR[self._model.objective]
-                path = files.history_file(history, len(self.user_ids_), folder / "history", kind)
-                ratings = open_table(Source.of(path), Reading(kind))
+                reading, kept = (
+                    reading_for(self._model, ReadSettings()),
+                    self._kinds_column(history),
+                )
+                users_known, file = len(self.user_ids_), folder / "history"
+                path = files.history_file(history, users_known, file, reading.kind, kept)
+                ratings = open_table(Source.of(path), reading)
             if user_graph is not None:
                 path = files.edges_file(user_graph, folder / "user_graph")
                 edges = open_table(Source.of(path), Reading(EDGES))
@@ -215,7 +232,9 @@ class FittedModel(FittedState):
         with workspace(None) as (folder, reporter), inline_runner():
             if item_history is not None:
                 kind, file = KIND_FOR[fitted.objective], folder / "item_history"
-                paths[file.name] = files.ratings_file(item_history, None, file, kind)
+                paths[file.name] = files.ratings_file(
+                    item_history, None, file, kind, self._kinds_column(item_history)
+                )
             given = {
                 "item_graph": item_graph,
                 "item_features": item_features,
@@ -238,17 +257,24 @@ class FittedModel(FittedState):
         relevant: float | None = None,
         against: StoredModel | None = None,
         include_seen: bool = False,
+        relevant_kinds: Sequence[str] = (),
     ) -> dict[str, Any]:
         """Write the test rows to a temporary file, and return the metrics that `graem evaluate`
         computes on it."""
         with workspace(None) as (folder, reporter), inline_runner() as runner:
-            kind = KIND_FOR[self._model.objective]
             rows, weights = frames.with_weights(self._prepare_input(X), sample_weight, None)
-            source = Source.of(files.ratings_file(rows, y, folder / "X", kind, weights))
-            table = open_table(source, Reading.main(kind, DataSettings(weight_column=weights)))
+            given = DataSettings(weight_column=weights)
+            reading = reading_for_test(self._model, given, relevant_kinds)
+            kept = frames.among_columns(rows, weights) + self._kinds_column(rows)
+            source = Source.of(files.ratings_file(rows, y, folder / "X", reading.kind, kept))
+            table = open_table(source, reading)
             return evaluate_and_compare(
                 runner, self._model, table, k, relevant, reporter, against, include_seen
             )
+
+    def _kinds_column(self, table: Any) -> list[str]:
+        """Return the name of the fit's column for kinds of event, if `table` has it."""
+        return frames.among_columns(table, self._model.kinds_column)
 
     def _frame(self, result: MemorySink) -> pd.DataFrame:
         """Convert a result table to a DataFrame, with the model's version in its `attrs`."""
@@ -260,7 +286,7 @@ class FittedModel(FittedState):
         sparse matrix that looks like a slice of rows."""
         if sp.issparse(X):
             checks.check_not_sliced(X, self._predictor)
-        arguments = self._model.group.attributes.get("arguments", {})
+        arguments = self._model.arguments
         return frames.with_id_columns(X, arguments.get("columns"))
 
 

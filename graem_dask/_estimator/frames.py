@@ -14,6 +14,7 @@ import scipy.sparse as sp
 from pandas.api.types import is_numeric_dtype
 
 from graem_dask._errors import InputError
+from graem_dask._tables.events import is_kinds_name
 from graem_dask._tables.kinds import (
     EDGES,
     EVENTS,
@@ -28,10 +29,10 @@ _WEIGHTS = "sample weight"
 
 
 def ratings_frame(
-    X: Any, y: Any, name: str = "X", kind: TableKind | None = RATINGS, weights: str | None = None
+    X: Any, y: Any, name: str = "X", kind: TableKind | None = RATINGS, kept: Sequence[Any] = ()
 ) -> pd.DataFrame:
     """Convert scikit-learn's `X` and `y` to a frame with the columns user and item, and perhaps
-    rating, time and the one that `weights` names.
+    rating, time and those that `kept` names.
 
     With no `y`, X may also be a sparse matrix, a pivot table, or a dense matrix with NaN for
     missing ratings. `name` is what messages call X.
@@ -42,12 +43,12 @@ def ratings_frame(
         frame, ratings = as_frame(X, name), np.asarray(y)
         if ratings.shape not in ((len(frame),), (len(frame), 1)):
             raise InputError(f"X has {len(frame):,} rows, but y has the shape {ratings.shape}")
-        return with_role_names(frame, PAIRS, name, weights).assign(rating=ratings.ravel())
+        return with_role_names(frame, PAIRS, name, kept).assign(rating=ratings.ravel())
     if _is_pivot(X):
         X = X.stack().dropna().reset_index(name="rating")
     elif isinstance(X, np.ndarray) and X.ndim == 2 and X.shape[1] > 3:
         X = _observed_cells(np.asarray(X), name)
-    return ratings_or_events(as_frame(X, name), kind, name, weights)
+    return ratings_or_events(as_frame(X, name), kind, name, kept)
 
 
 def with_weights(X: Any, sample_weight: Any, column: str | None) -> tuple[Any, str | None]:
@@ -99,18 +100,18 @@ def _is_pivot(X: Any) -> bool:
     return isinstance(X, pd.DataFrame) and bool(X.columns.name and X.index.name)
 
 
-def ratings_or_events(frame: Any, kind: TableKind | None, name: str, weights: str | None) -> Any:
+def ratings_or_events(frame: Any, kind: TableKind | None, name: str, kept: Sequence[Any]) -> Any:
     """Return the frame with its columns named for their roles in a table of this `kind`. With no
     `kind`, it is taken for implicit events if it has no rating column and no unexplained numeric
     one, and else for ratings."""
     if kind is None:
         with suppress(InputError):  # reading it as ratings says what is wrong
-            events = with_role_names(frame, EVENTS, name, weights)
+            events = with_role_names(frame, EVENTS, name, kept)
             numbers = sum(is_numeric_dtype(dtype) for dtype in frame.dtypes)
             has_spare_numbers = numbers > sum(is_numeric_dtype(dtype) for dtype in events.dtypes)
             if "rating" not in events.columns and not has_spare_numbers:
                 return events
-    return with_role_names(frame, kind or RATINGS, name, weights)
+    return with_role_names(frame, kind or RATINGS, name, kept)
 
 
 def _observed_cells(matrix: Any, name: str) -> sp.coo_array:
@@ -195,12 +196,28 @@ def _roles(columns: Sequence[Any], kind: TableKind, name: str) -> dict[Any, str]
     return roles | dict(zip(spare, missing, strict=False))
 
 
-def with_role_names(frame: Any, kind: TableKind, name: str, kept: str | None = None) -> Any:
-    """Return the frame's columns that have a role in this `kind` of table, renamed for their roles,
-    and the column `kept` under its original name."""
+def with_role_names(frame: Any, kind: TableKind, name: str, kept: Sequence[Any] = ()) -> Any:
+    """Return the frame's columns that have a role in this `kind` of table, renamed for their roles.
+    Those in `kept` stay under their own names, as do any that may have the kinds of events."""
     if not len(frame.columns):
         return pd.DataFrame({role.name: np.empty(0, int) for role in kind.required})
-    if kept is not None and kept not in frame.columns:
-        raise InputError(f"{name} has the columns {[*frame.columns][:12]}, and none is {kept!r}")
-    roles = _roles([column for column in frame.columns if column != kept], kind, name)
-    return frame[[*roles, *filter(None, [kept])]].rename(columns=roles)
+    if absent := [column for column in kept if column not in frame.columns]:
+        raise InputError(
+            f"{name} has the columns {[*frame.columns][:12]}, and none is {absent[0]!r}"
+        )
+    others = [column for column in frame.columns if column not in kept]
+    roles = _roles(others, kind, name)
+    kinds = [
+        c
+        for c in others
+        if kind == EVENTS
+        and c not in roles
+        and is_kinds_name(str(c))
+        and not is_numeric_dtype(frame[c].dtype)
+    ]
+    return frame[[*roles, *kept, *kinds]].rename(columns=roles)
+
+
+def among_columns(X: Any, name: str | None) -> list[str]:
+    """Return `[name]` if X is a table in memory with that column, and else an empty list."""
+    return [name] if name and name in _column_names(X) else []

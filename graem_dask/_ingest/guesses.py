@@ -1,6 +1,8 @@
-"""Checks the header and layout that were guessed from a table's first lines against all ids."""
+"""Checks what was guessed from a table's first lines against all its ids."""
 
 import re
+import shlex
+from collections.abc import Iterator
 from itertools import chain
 from typing import NamedTuple
 
@@ -14,15 +16,23 @@ from graem_dask._ingest.nodes import Nodes, Shard
 from graem_dask._kernels.jit import Offsets
 from graem_dask._progress import Reporter
 from graem_dask._sides import SIDES, Side
-from graem_dask._tables.formats.field_lists import SEPARATORS, split
+from graem_dask._tables.formats.field_lists import split
+from graem_dask._tables.hints import lists_hint
 from graem_dask._tables.ids import text
-from graem_dask._tables.kinds import EDGES
+from graem_dask._tables.kinds import EDGES, EVENTS
+from graem_dask._tables.numbers import EMPTY_WORDS, is_number
+from graem_dask._tables.profile import SEPARATORS, Holds, Profile
 from graem_dask._tables.reader import Table
 
 _RATED_SHARE = 0.8  # ids count as mostly rated from this share up
 _DENSE_ROWS_PER_ID = 3  # at this average, an id that occurs only once is suspicious
 _MORE_ITEMS = 2  # times the users. Most data has fewer items than users
 _EXAMPLES = 20
+_FAR_MORE, _ROWS_TO_TELL = 3, 10
+_PLACEHOLDERS = (
+    *(*EMPTY_WORDS, "0", "-1", "-", "?", "nil", "undefined", "unknown", "missing", "(not set)"),
+    *("(null)", "guest", "anonymous", "00000000-0000-0000-0000-000000000000"),
+)
 
 
 class _IdCounts(NamedTuple):
@@ -34,11 +44,61 @@ class _IdCounts(NamedTuple):
     total: int  # entries in that table
 
 
+class _RatedIds(NamedTuple):
+    """What the ids of a side that have ratings look like."""
+
+    distinct: int
+    rows: int
+    suspects: dict[str, int]  # the rows of those that are spelt like placeholders
+    most_of_others: int  # rows
+    are_others_numbers: bool
+    sample: list[str]  # if they are text
+
+    @staticmethod
+    def of(shard: Shard) -> "_RatedIds":
+        ids, rows = shard.ids.filter(shard.entries[0] > 0), shard.entries[0][shard.entries[0] > 0]
+        is_text = ids.type != pa.int64()
+        spelt = (
+            (pc.utf8_lower(ids), pa.array(_PLACEHOLDERS)) if is_text else (ids, pa.array([0, -1]))
+        )
+        is_suspect = np.asarray(pc.is_in(*spelt))
+        names, others = map(str, ids.filter(is_suspect).to_pylist()), ids.filter(~is_suspect)
+        sample = (
+            others.take(np.arange(0, len(others), 1 + len(others) // 200)).to_pylist() * is_text
+        )
+        suspects = dict(zip(names, rows[is_suspect].tolist(), strict=True))
+        most = int(rows[~is_suspect].max(initial=0))
+        return _RatedIds(
+            len(ids), int(rows.sum()), suspects, most, all(map(is_number, sample)), sample
+        )
+
+    @staticmethod
+    def joined(parts: list["_RatedIds"]) -> "_RatedIds":
+        counts, rows, suspects, most, are_numbers, samples = zip(*parts, strict=True)
+        named = {name: n for some in suspects for name, n in some.items()}
+        sample = [*chain(*samples)][:: len(parts)]
+        return _RatedIds(sum(counts), sum(rows), named, max(most), all(are_numbers), sample)
+
+    def likely_placeholders(self) -> Iterator[tuple[str, int]]:
+        """0 or -1 must stand far above every other id; a word, above most, or among numbers."""
+        usual = (self.rows - sum(self.suspects.values())) / max(
+            1, self.distinct - len(self.suspects)
+        )
+        for name, rows in self.suspects.items():
+            if is_number(name):
+                is_likely = rows >= max(_ROWS_TO_TELL, _FAR_MORE * self.most_of_others)
+            else:
+                is_likely = self.are_others_numbers or rows >= _FAR_MORE * usual
+            if is_likely and self.most_of_others:
+                yield name, rows
+
+
 def check_guesses(
     nodes: dict[Side, Nodes], ratings: Table, graphs: dict[Side, list[Table]], reporter: Reporter
 ) -> None:
     """Warn if the full set of ids contradicts a guessed column order, header or list layout."""
     _check_column_order(ratings, nodes["user"].bounds[-1], nodes["item"].bounds[-1], reporter)
+    _check_rated_ids(nodes, ratings, reporter)
     if (first := ratings.first_line) and len(first.doubtful_ids) == len(SIDES):
         first_ids = zip(SIDES, first.doubtful_ids, strict=True)
         found = [_count_ids(nodes[side], 0, [name]) for side, name in first_ids]
@@ -67,6 +127,32 @@ def _check_column_order(ratings: Table, users: int, items: int, reporter: Report
             f"is a user, and {example['item']!r} an item. That gives {users:,} users and {items:,} "
             "items; if they are swapped, give --user-column 2 --item-column 1"
         )
+
+
+def _check_rated_ids(nodes: dict[Side, Nodes], ratings: Table, reporter: Reporter) -> None:
+    """Warn of placeholders among the ids, of users that only number the rows, and of items that
+    are lists."""
+    tasks = [nodes[side].map_shards(_RatedIds.of) for side in SIDES]
+    found = dict(
+        zip(SIDES, map(_RatedIds.joined, nodes["user"].runner.fetch_groups(tasks)), strict=True)
+    )
+    for side, ids in found.items():
+        for name, rows in ids.likely_placeholders():
+            reporter.warn(
+                f"{ratings.source}: the {side} {name!r} has {rows:,} of the {ids.rows:,} rows; "
+                f"if it stands for no {side}, give --missing-id={shlex.quote(name)}"
+            )
+    shifted = ratings.first_line and ratings.first_line.if_users_are_unique
+    if shifted and found["user"].distinct == found["user"].rows >= _ROWS_TO_TELL:
+        reporter.warn(
+            f"{ratings.source}: no user has a second row, so {ratings.columns['user']} may only "
+            f"name the rows; if so, give {shifted}"
+        )
+    is_split = ratings.first_line and ratings.first_line.list_separator
+    is_settled = is_split or ratings.reading.layout or "--layout lists" in " ".join(ratings.doubts)
+    items = Profile(0, None, found["item"].sample)
+    if ratings.reading.kind == EVENTS and not is_settled and items.holds == Holds.LISTS:
+        reporter.warn(f"{ratings.source}: {lists_hint(items)}")
 
 
 def _check_header(table: Table, are_known: bool, are_isolated: bool, reporter: Reporter) -> None:

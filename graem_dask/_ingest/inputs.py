@@ -13,7 +13,7 @@ from graem_dask._settings.model import ObjectiveName
 from graem_dask._sides import Side
 from graem_dask._store.location import Location
 from graem_dask._tables.formats.detect import SimilarityMatrixError
-from graem_dask._tables.kinds import EVENTS, KIND_FOR, Reading
+from graem_dask._tables.kinds import EVENTS, KIND_FOR, Reading, TableKind
 from graem_dask._tables.reader import KnownPlans, Table, open_table
 from graem_dask._tables.sources import Source, check_apart
 
@@ -106,16 +106,20 @@ def side_of(table: str, axis: Axis) -> Side:
     return "user" if is_of_users else "item"
 
 
-def open_side_table(source: Source, name: str, settings: DataSettings, seed: int) -> Table:
+def open_side_table(
+    source: Source, name: str, settings: DataSettings, seed: int, has_flags: bool = True
+) -> Table:
     """Open a graph or feature table, according to its `name`, such as "user_graph".
 
-    Features that turn out to be a similarity matrix are opened as a graph.
+    Features that turn out to be a similarity matrix are opened as a graph. Without `has_flags`,
+    messages advise no flag for the table's columns or form.
     """
     side: Side = "user" if name.startswith("user") else "item"
-    edges = Reading.of_graph(side, settings, seed)
+    edges, features = Reading.of_graph(side, settings, seed), Reading.of_features(side, settings)
+    if not has_flags:
+        edges, features = edges.without_flags(), features.without_flags()
     if name.endswith("graph"):
         return open_table(source, edges)
-    features = Reading.of_features(side, settings)
     try:
         return open_table(source, features)
     except SimilarityMatrixError:
@@ -137,11 +141,17 @@ def open_ratings(
         if objective == "rating":
             raise InputError("--rating-column none leaves no ratings; give --objective ranking")
         objective = "ranking"
+    if objective is None and settings.has_kinds:
+        objective = "ranking"
+
+    def reading(kind: TableKind) -> Reading:
+        return replace(Reading.main(kind, settings), may_be_events=True)
+
     if objective is None:
         with suppress(InputError):  # reading it as ratings says what is wrong
-            if not (events := open_table(source, Reading.main(EVENTS, settings))).has_numbers:
+            if not (events := open_table(source, reading(EVENTS))).has_numbers:
                 return events
-    table = open_table(source, Reading.main(KIND_FOR[objective or "rating"], settings), known)
+    table = open_table(source, reading(KIND_FOR[objective or "rating"]), known)
     wants_weights = settings.weight_column not in (None, "none")
     if wants_weights and table.parts and "weight" not in table.columns:
         raise InputError(f"{source} has no named columns; leave out --weight-column")

@@ -21,9 +21,16 @@ from graem_dask._ingest.id_checks import check_ids
 from graem_dask._ingest.inputs import AXES, Inputs, side_of
 from graem_dask._ingest.nodes import Nodes, collect_nodes
 from graem_dask._ingest.records import Axis
-from graem_dask._ingest.repeats import RepeatRule, Repeats
+from graem_dask._ingest.repeats import RepeatRule, Repeats, Selection
 from graem_dask._ingest.shuffle import Sorted
-from graem_dask._ingest.staging import IdSpelling, StagedBatch, StagedPart, StagedTable, stage_part
+from graem_dask._ingest.staging import (
+    IdSpelling,
+    StagedBatch,
+    StagedPart,
+    StagedTable,
+    kinds_account,
+    stage_part,
+)
 from graem_dask._ingest.time_decay import find_time_decay
 from graem_dask._ingest.times import DAY, TimeCounts, TimeOptions
 from graem_dask._progress import Reporter
@@ -33,7 +40,8 @@ from graem_dask._store import dataset
 from graem_dask._store.arrays import Checksums, write_array
 from graem_dask._store.location import Location
 from graem_dask._store.names import new_name
-from graem_dask._tables.messages import warn_of_left_out
+from graem_dask._tables.batches import NO_NUMBER
+from graem_dask._tables.messages import check_kinds, warn_of_left_out
 from graem_dask._tables.reader import Table, run_on_table
 
 T = TypeVar("T")
@@ -80,7 +88,14 @@ class Ingest:
             ) from None
         bounds = {AXES[s]: self._block_bounds(nodes[s], False, ratings.usable) for s in SIDES}
         rule = inputs.repeat_rule
-        shuffled = self._shuffle([ratings], "ratings", [*nodes.values()], bounds, rule, disk)
+
+        def sorted_rows(name: str, rule: RepeatRule | None, only: Selection = "events") -> Sorted:
+            selection = only if ratings.has_dislikes else None
+            return self._shuffle([ratings], name, [*nodes.values()], bounds, rule, disk, selection)
+
+        shuffled = sorted_rows("ratings", rule)
+        if not any(block.entries for block in shuffled.reports):
+            raise InputError(f"{ratings.table.source} has only dislikes, so nothing can be learnt")
         self._check_repeats(ratings, [block.repeats for block in shuffled.reports], nodes, rule)
 
         dataset.clear(self.root)  # this late, so that refused input leaves an old data set intact
@@ -89,10 +104,15 @@ class Ingest:
             shuffled, "ratings", {"user/ratings": "row", "item/ratings": "column"}
         )
         statistics = shuffle.pooled_statistics(shuffled.reports)
+        ratings.rows["disliked"] = sum(block.unselected for block in shuffled.reports)
         ratings.count_repeats(statistics.count)
+        if ratings.has_dislikes:
+            dislikes = sorted_rows("dislikes", "largest", "dislikes")
+            if any(block.entries for block in dislikes.reports):
+                checksums |= self._write_csr(dislikes, "dislikes", {dataset.DISLIKED: "row"})
         timeline = ratings.timeline if inputs.keeps_times else None
         if timeline:
-            events = self._shuffle([ratings], "times", [*nodes.values()], bounds, None, disk)
+            events = sorted_rows("times", None)
             matrices: dict[str, Axis] = {"user/events": "row", "item/events": "column"}
             checksums |= self._write_csr(events, "times", matrices)
             checksums |= write_array(self.root, dataset.TIMELINE, timeline.quantiles)
@@ -104,8 +124,8 @@ class Ingest:
         self.scratch.remove()
 
         accounts = {name: table.account() for name, table in staged.items()}
-        for account in accounts.values():
-            warn_of_left_out(account["source"], account["left_out"], self.reporter)
+        for table in staged.values():
+            warn_of_left_out(table.table, table.rows, self.reporter)
         counts: dict[Side, int] = {side: nodes[side].bounds[-1] for side in SIDES}
         return dataset.Dataset.finish(
             self.root,
@@ -170,7 +190,15 @@ class Ingest:
         times = inputs.time_options(since) if name == "ratings" else TimeOptions()
         found = StagedPart.joined(self._parse(name, table, times, as_text))
         self.reporter.warn(*found.warnings)
-        staged = StagedTable(table, found.batches, found.rows, spelling=found.spelling)
+        facts = kinds_account(found.kinds, table.reading)
+        staged = StagedTable(
+            table,
+            found.batches,
+            found.rows,
+            facts,
+            spelling=found.spelling,
+            has_dislikes=found.has_dislikes,
+        )
         if staged.usable and found.times:
             histogram = TimeCounts.joined(found.times).without_strays(table.source, self.reporter)
             if window and since is None:
@@ -181,7 +209,8 @@ class Ingest:
             staged = replace(staged, timeline=histogram.timeline(staged.usable))
             if half_life:
                 decay = find_time_decay(histogram, half_life, table.source, self.reporter)
-                staged = replace(staged, facts={"decay_from": decay.newest}, decay=decay)
+                staged = replace(staged, facts=facts | {"decay_from": decay.newest}, decay=decay)
+        check_kinds(table, found.kinds, self.reporter)
         warn_of_missing_codes(found.values, staged.usable, table, self.reporter)
         return staged
 
@@ -296,6 +325,7 @@ class Ingest:
         bounds: dict[Axis, list[int]],
         rule: RepeatRule | None,
         disk: Disk,
+        only: Selection | None = None,
     ) -> Sorted:
         """Shuffle the tables' records into row blocks on disk. Any `rule` merges duplicates."""
         row_bounds, column_bounds = bounds["row"], bounds["column"]
@@ -306,7 +336,7 @@ class Ingest:
         entries = map_blocks(runner, len(routed), shuffle.Spill.entries, each(routed))
         self._fetch(f"partitioning {name}", entries, keep=routed)
         blocks = result_of(runner.offered(routed)), each(range(len(spans))), each(spans)
-        sorting = *blocks, column_bounds, rule, disk
+        sorting = *blocks, column_bounds, rule, only, disk
         sorts = map_blocks(runner, len(spans), shuffle.deduplicate, *sorting)
         spills = map_blocks(runner, len(spans), shuffle.spill_of, each(sorts))
         reports = map_blocks(runner, len(spans), shuffle.report_of, each(sorts))
@@ -323,10 +353,11 @@ def _check_usable(name: str, staged: StagedTable) -> StagedTable:
     """Return `staged`, or raise if no row is usable. A graph may be empty, but not unreadable."""
     table, lost = staged.table, staged.rows["bad"] + staged.rows["incomplete"]
     if not staged.usable and name == "ratings":
-        raise InputError(
-            f"{table.source} has no row with {table.reading.kind.contents}; check that it is the "
-            "right file"
-        )
+        remedy = "--event-weight" if staged.rows["kind"] else "that it is the right file"
+        if staged.rows[NO_NUMBER]:
+            remedy = f"{table.columns['rating']!r}, or give --rating-column none"
+        finding = f"{table.source} has no row with {table.reading.kind.contents} to use"
+        raise InputError(f"{finding}; check {remedy}")
     if not staged.usable and lost:
         raise InputError(
             f"{table.source} has {lost:,} row(s), and none could be read; `graem inspect --as "

@@ -3,11 +3,21 @@
 from typing import Literal, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from graem_dask._ingest.records import Records, fields_of, take, without_times
-from graem_dask._kernels.jit import Offsets
+from graem_dask._kernels.jit import Indices, Offsets, Vector
+from graem_dask._tables.events import events_and_dislikes
 
 RepeatRule = Literal["latest", "mean", "error", "largest", "sum"]
+Selection = Literal["events", "dislikes"]  # of a table of events that has both
+
+
+def selected(
+    rows: Indices, columns: Indices, values: Vector, wanted: Selection
+) -> NDArray[np.bool_]:
+    """Return a mask of the wanted records. Every record of their pairs must be given."""
+    return events_and_dislikes(rows, columns, values)[wanted == "dislikes"]
 
 
 class Repeats(NamedTuple):

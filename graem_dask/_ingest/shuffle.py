@@ -27,8 +27,9 @@ from graem_dask._ingest.records import (
     copy_into,
     fields_of,
     sorted_by_bucket,
+    take,
 )
-from graem_dask._ingest.repeats import RepeatRule, Repeats, without_repeats
+from graem_dask._ingest.repeats import RepeatRule, Repeats, Selection, selected, without_repeats
 from graem_dask._ingest.staging import StagedBatch
 from graem_dask._ingest.time_decay import TimeDecay
 from graem_dask._kernels.jit import Offsets, Vector
@@ -74,6 +75,7 @@ class BlockReport(NamedTuple):
     statistics: RatingStatistics | None  # None for an empty block
     repeats: Repeats
     record_type: RecordType
+    unselected: int = 0  # rows
 
 
 class Sorted(Protocol):
@@ -167,6 +169,7 @@ def deduplicate(
     rows: range,
     column_bounds: list[int],
     rule: RepeatRule | None,
+    only: Selection | None,
     disk: Disk,
 ) -> tuple[Spill, BlockReport]:
     """Gather one row block, sort it by column and then row, and merge duplicate pairs by `rule`.
@@ -175,6 +178,10 @@ def deduplicate(
     and a report on them.
     """
     records, _ = _sorted_by(_concatenate(routed.ask_all(Spill.read, block)), "row", rows)
+    count = len(records)
+    if only:
+        records = take(records, selected(records["row"], records["column"], records["value"], only))
+    unselected = count - len(records)
     for shift in range(0, (last := column_bounds[-1] - 1).bit_length(), _DIGIT_BITS):
         digits = records["column"] >> shift & (2**_DIGIT_BITS - 1)
         records, _ = sorted_by_bucket(records, digits, min(last >> shift, 2**_DIGIT_BITS - 1) + 1)
@@ -182,7 +189,7 @@ def deduplicate(
     offsets = np.searchsorted(records["column"], np.array(column_bounds, np.int32))
     weights = records["weight"] if "weight" in fields_of(records.dtype) else None
     statistics = value_statistics(records["value"], weights)
-    report = BlockReport(len(records), statistics, repeats, records.dtype)
+    report = BlockReport(len(records), statistics, repeats, records.dtype, unselected)
     return Spill.of(disk, records, offsets), report
 
 

@@ -18,8 +18,10 @@ from graem_dask._ingest.records import Axis, Records, RecordType, fields_of, mak
 from graem_dask._ingest.time_decay import TimeDecay
 from graem_dask._ingest.times import TimeCounts, TimeOptions
 from graem_dask._kernels.jit import Offsets
+from graem_dask._settings.data import OTHER_KINDS
 from graem_dask._store.location import Location
 from graem_dask._tables.batches import Batch, read_part
+from graem_dask._tables.events import MOST_KINDS
 from graem_dask._tables.ids import (
     IdColumn,
     canonical,
@@ -27,7 +29,8 @@ from graem_dask._tables.ids import (
     same_type,
     whole_floats_as_integers,
 )
-from graem_dask._tables.kinds import EDGES, RATINGS, Reading, TableKind
+from graem_dask._tables.kinds import EDGES, EVENTS, RATINGS, Reading, TableKind
+from graem_dask._tables.messages import for_summary
 from graem_dask._tables.parts import OTHER_LINES, Part
 from graem_dask._tables.reader import Table
 from graem_dask._timeline import Timeline
@@ -101,6 +104,8 @@ class StagedPart:
     times: list[TimeCounts] = field(default_factory=list)  # if they are to be counted
     values: Counter[float] = field(default_factory=Counter)  # the extreme ratings of a sample
     spelling: set[tuple[Axis, IdSpelling]] = field(default_factory=set)
+    kinds: Counter[str] = field(default_factory=Counter)  # the rows of each kind of event
+    has_dislikes: bool = False
 
     @staticmethod
     def joined(parts: list["StagedPart"]) -> "StagedPart":
@@ -113,6 +118,8 @@ class StagedPart:
             whole.times += part.times
             whole.values += part.values
             whole.spelling |= part.spelling
+            whole.kinds += part.kinds
+            whole.has_dislikes |= part.has_dislikes
         return whole
 
 
@@ -128,6 +135,7 @@ class StagedTable:
     timeline: Timeline | None = None
     spelling: set[tuple[Axis, IdSpelling]] = field(default_factory=set)
     files_read: int | None = None  # if not all
+    has_dislikes: bool = False
 
     @property
     def usable(self) -> int:
@@ -150,13 +158,21 @@ class StagedTable:
             "files_read": files if self.files_read is None else self.files_read,
             "rows": self.rows["read"] - sum(others.values()),
             "used": self.usable,
-            "left_out": {
-                why: n for why, n in self.rows.items() if n and why not in ("read", *others)
-            },
+            "left_out": for_summary(
+                {why: n for why, n in self.rows.items() if why not in ("read", *others)}
+            ),
             "other_lines": others,
             "example": self.table.example,
             "snapshots": [snapshot.identity for snapshot in self.table.listing.snapshots],
         } | self.facts
+
+
+def kinds_account(counts: Counter[str], reading: Reading) -> dict[str, Any]:
+    """Return the summary's rows and weight of each kind of event, the commonest first."""
+    weights = reading.settings.kind_weights
+    other, common = weights.get(OTHER_KINDS, 1), sorted(counts, key=lambda k: (-counts[k], k))
+    kinds = {k: {"rows": counts[k], "weight": weights.get(k, other)} for k in common[:MOST_KINDS]}
+    return {"kinds": kinds} if kinds else {}
 
 
 def stage_part(
@@ -186,7 +202,7 @@ def stage_batches(
     """
     result, is_graph = StagedPart(), kind == EDGES
     for number, batch in enumerate(batches):
-        batch = batch.usable(kind)
+        batch = batch.usable(kind, with_dislikes=True)
         if times.since is not None and batch.times is not None:
             batch = batch.without(batch.times < times.since, "before_window")
         first = _integer_ids(batch.first, "row", as_text, result.spelling)
@@ -196,6 +212,9 @@ def stage_batches(
         result.rows.update(batch.left_out, read=len(batch.first.codes) + batch.left_out.total())
         if kind == RATINGS and batch.numbers is not None:
             result.values += sample_values(batch.numbers)
+        if kind == EVENTS and batch.numbers is not None:
+            result.has_dislikes |= bool((batch.numbers < 0).any())
+        result.kinds += batch.kind_counts
         if times.are_counted and batch.times is not None:
             result.times.append(TimeCounts.of(batch.times, times.half_life))
         records = _records(batch, has_decay=bool(times.half_life))

@@ -130,7 +130,7 @@ class Fitting:
             root, summary = self.store.location(version), {"version": version} | summary
             checksums = export(trained.problem, trained.outcome, root)
             _check_arrived(root, checksums)
-        recorded = trained.problem.dataset.group.attributes.get("arguments", {})
+        recorded = trained.problem.dataset.arguments
         attributes = trained.attributes(summary)
         attributes["arguments"] = recorded | {"blocks": self.layout.blocks} | self.arguments
         if annex:

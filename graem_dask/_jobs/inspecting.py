@@ -1,20 +1,22 @@
 """The job of `graem inspect`: how a table would be read, from its first batch of rows."""
 
 from collections import Counter
+from dataclasses import replace
 from typing import Any
 
 import pyarrow as pa
 
 from graem_dask._ingest.features.points import make_points, read_features
 from graem_dask._ingest.inputs import open_ratings, open_side_table
-from graem_dask._ingest.staging import StagedTable
+from graem_dask._ingest.staging import StagedTable, kinds_account
 from graem_dask._progress import Reporter
 from graem_dask._settings.data import DataSettings
 from graem_dask._settings.model import ObjectiveName
 from graem_dask._tables.batches import read_part
 from graem_dask._tables.columns import FEATURE
+from graem_dask._tables.messages import check_kinds, warn_of_left_out
 from graem_dask._tables.parts import Part
-from graem_dask._tables.reader import Table, run_on_parts
+from graem_dask._tables.reader import Table, open_table, run_on_parts
 from graem_dask._tables.sources import Source
 
 _ROWS_SHOWN = 5
@@ -34,6 +36,7 @@ def inspect(
         table = open_ratings(source, settings, _OBJECTIVES.get(role or ""))
     else:
         table = open_side_table(source, role, settings, seed=0)
+    table = open_table(source, replace(table.reading, is_inspected=True))
     read = _preview_features if table.reading.is_features else _preview_rows
     columns, staged, is_whole = run_on_parts(
         table, lambda parts: read(table, parts, reporter), reporter
@@ -47,6 +50,7 @@ def inspect(
         "kind": table.reading.kind.name,
         "files": len(table.files),
         "is_whole": is_whole,
+        "profiles": [*table.first_line.profiles] if table.first_line else [],
         "first_rows": pa.table(shown).to_pylist(),
     }
 
@@ -64,8 +68,13 @@ def _preview_rows(table: Table, parts: list[Part], reporter: Reporter) -> _Previ
     columns = dict(zip(names, arrays, strict=False))
     if batch.times is not None:
         columns["time"] = pa.array(batch.times)
+    if batch.kinds:
+        columns["event"] = batch.kinds.values()
     rows = batch.left_out + Counter(read=len(batch.first.codes) + batch.left_out.total())
-    return columns, StagedTable(table, [], rows), next(batches, None) is None
+    warn_of_left_out(table, rows, reporter)
+    check_kinds(table, batch.kind_counts, reporter)
+    facts = kinds_account(batch.kind_counts, table.reading)
+    return columns, StagedTable(table, [], rows, facts), next(batches, None) is None
 
 
 def _preview_features(table: Table, parts: list[Part], reporter: Reporter) -> _Preview:

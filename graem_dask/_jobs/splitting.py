@@ -1,5 +1,6 @@
 """`graem split`. Workers read the table twice: to find the cut-off, and to write its rows."""
 
+import re
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import replace
@@ -24,7 +25,7 @@ from graem_dask._store.scratch import scratch_folder
 from graem_dask._tables.batches import Batch, read_part
 from graem_dask._tables.ids import node_keys
 from graem_dask._tables.kinds import Reading
-from graem_dask._tables.messages import warn_of_left_out
+from graem_dask._tables.messages import for_summary, warn_of_left_out
 from graem_dask._tables.parts import OTHER_LINES, Part
 from graem_dask._tables.reader import Table, open_table, run_on_parts
 from graem_dask._tables.sources import Source, check_apart
@@ -51,6 +52,7 @@ class _SplitPlan(NamedTuple):
     schema: pa.Schema
     out: Location
     is_one_file: bool
+    event_name: str
 
 
 def open_for_split(
@@ -62,7 +64,7 @@ def open_for_split(
         for path in source.paths:
             check_apart(Source.of(half), path)
     data = DataSettings(**read.model_dump(), weight_column=settings.weight_column)
-    table = open_ratings(source, data, None)
+    table = open_ratings(source, data, settings.objective)
     if settings.by == "random":
         return table
     return open_table(source, replace(table.reading, needs_times="--by time"))
@@ -75,9 +77,14 @@ def split(
 
     Returns the row counts and the cut-off time. If writing fails, both outputs are removed.
     """
+    event_name = table.columns.get("event", "")
+    if re.fullmatch(r"|user|item|rating|timestamp|weight|column [0-9]+", event_name):
+        event_name = "event_type"
 
     def scan_all(parts: list[Part]) -> tuple[list[Part], list[_BatchScan]]:
-        tasks = [runner.task(_scan_part, part, table.reading, settings) for part in parts]
+        tasks = [
+            runner.task(_scan_part, part, table.reading, settings, event_name) for part in parts
+        ]
         return parts, [scan for found in runner.fetch(tasks) for scan in found]
 
     with reporter.phase("split"), scratch_folder(out, None) as scratch:
@@ -85,12 +92,12 @@ def split(
         parts, scans = run_on_parts(table, scan_all, reporter)
         left_out = sum((scan.left_out for scan in scans), Counter[str]())
         reporter.warn(*(warning for scan in scans for warning in scan.warnings))
-        warn_of_left_out(str(table.source), left_out, reporter)
+        warn_of_left_out(table, left_out, reporter)
         scans = [scan for scan in scans if scan.rows]
         last = _last_training_position(scans, settings, table.source)
         test = Holdout(settings.by, start=np.nextafter(last, np.inf), seed=settings.seed)
         schema = _common_schema([scan.schema for scan in scans])
-        plan = _SplitPlan(settings, test, schema, out, len(scans) == 1)
+        plan = _SplitPlan(settings, test, schema, out, len(scans) == 1, event_name)
         writes = [runner.task(_write, part, table.reading, plan, n) for n, part in enumerate(parts)]
         _clear(out)
         try:
@@ -101,7 +108,7 @@ def split(
     return dict(zip(_SETS, counts, strict=True)) | {
         "by": settings.by,
         "last_training_time": last if settings.by == "time" else None,
-        "left_out": {why: n for why, n in left_out.items() if why not in OTHER_LINES},
+        "left_out": for_summary({why: n for why, n in left_out.items() if why not in OTHER_LINES}),
         "out": str(out),
     }
 
@@ -132,8 +139,8 @@ def _last_training_position(
 
 
 def _batches(part: Part, reading: Reading) -> Iterator[Batch]:
-    """Read a part's batches, without their incomplete rows."""
-    return (batch.without(~batch.is_complete(), "incomplete") for batch in read_part(part, reading))
+    """Read a part's batches, without incomplete rows, or those of a kind that is left out."""
+    return (batch.complete(reading.kind) for batch in read_part(part, reading))
 
 
 def _keys_and_times(batch: Batch) -> tuple[Array, Array | None]:
@@ -142,26 +149,30 @@ def _keys_and_times(batch: Batch) -> tuple[Array, Array | None]:
     return pair_key(users, items), batch.times
 
 
-def _scan_part(part: Part, reading: Reading, settings: SplitSettings) -> list[_BatchScan]:
+def _scan_part(
+    part: Part, reading: Reading, settings: SplitSettings, event_name: str
+) -> list[_BatchScan]:
     """Return each batch's row count, output schema and a sample of its sorted hashes or times."""
     holdout, scans = Holdout(settings.by, seed=settings.seed), []
     for batch in _batches(part, reading):
         positions = np.sort(holdout.positions(*_keys_and_times(batch)))
         rows = len(positions)
         sample = positions[np.linspace(0, rows - 1, min(rows, _SAMPLED_POSITIONS)).astype(int)]
-        schema = _as_table(batch, settings).schema
+        schema = _as_table(batch, settings, event_name).schema
         scans.append(_BatchScan(rows, schema, sample, batch.left_out, [*batch.warnings]))
     return scans
 
 
-def _as_table(batch: Batch, settings: SplitSettings) -> pa.Table:
-    """Convert a batch to the output columns: user, item, and any rating, timestamp and weight."""
+def _as_table(batch: Batch, settings: SplitSettings, event_name: str) -> pa.Table:
+    """Convert a batch to the output columns: user, item, and any rating, timestamp, kind of event
+    and weight. The last two keep their names, so that the same flags read the output."""
     columns = {"user": batch.first.values(), "item": batch.second.values(), "rating": batch.numbers}
     if (times := batch.times) is not None:
         is_read = np.isfinite(times)
         times = np.where(is_read, times, 0)
         seconds = times if (times % 1).any() else times.astype(np.int64)
         columns["timestamp"] = pa.array(seconds, mask=~is_read)
+    columns[event_name] = batch.kinds and batch.kinds.values()
     columns[settings.weight_column or "weight"] = batch.weights
     return pa.table({name: column for name, column in columns.items() if column is not None})
 
@@ -180,7 +191,10 @@ def _write(part: Part, reading: Reading, plan: _SplitPlan, number: int) -> Array
     counts = np.zeros(len(_SETS), int)
     batches = (batch for batch in _batches(part, reading) if len(batch.first.codes))
     for index, batch in enumerate(batches):
-        rows, is_test = _as_table(batch, plan.settings), plan.test.contains(*_keys_and_times(batch))
+        rows, is_test = (
+            _as_table(batch, plan.settings, plan.event_name),
+            plan.test.contains(*_keys_and_times(batch)),
+        )
         rows = rows.cast(pa.schema([plan.schema.field(name) for name in rows.column_names]))
         # Joining an empty table adds, as nulls, the columns that this batch lacks.
         rows = pa.concat_tables([plan.schema.empty_table(), rows], promote_options="default")

@@ -83,9 +83,8 @@ class Trained:
 
     def _decay(self) -> dict[str, float] | None:
         """Return what a fold-in needs to weight dated rows as this fit did, under a half-life."""
-        newest, statistics = self.problem.dataset.decay_from, self.problem.dataset.statistics
-        mean_weight = statistics.total_weight / statistics.count
-        return None if newest is None else {"newest": newest, "mean_weight": mean_weight}
+        newest = self.problem.dataset.decay_from
+        return None if newest is None else {"newest": newest}
 
     def attributes(self, summary: Summary) -> dict[str, Any]:
         """Return the version's stored metadata: scaling, settings, history and summary."""
@@ -97,6 +96,7 @@ class Trained:
             "found": asdict(self.outcome.phase_settings),
             "holdout": self._holdout(),
             "decay": self._decay(),
+            "mean_weight": self.problem.dataset.statistics.mean_weight,
             "blend": self.outcome.blend.stored() if self.outcome.blend else None,
             "summary": summary,
             "history": self.history,

@@ -183,7 +183,9 @@ def _as_flag(file: Location, key: str, value: Any, day: date) -> Any:
         return "yes" if value else "no"
     if key == "labels" and isinstance(value, str):
         value = [value]
-    if key in ("missing", "user"):
+    if key == "event_weight" and isinstance(value, dict):
+        return [f"{kind}={number}" for kind, number in value.items()]
+    if key in ("missing", "missing_id", "event_weight", "user"):
         return [str(code) for code in (value if isinstance(value, list) else [value])]
     if not re.fullmatch(_PATHS, key):
         return value

@@ -3,7 +3,7 @@ churn.
 """
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pyarrow as pa
@@ -30,6 +30,7 @@ from graem_dask._store.model import LISTS, StoredModel
 from graem_dask._summary import Summary
 from graem_dask._tables.id_index import IdIndex
 from graem_dask._tables.ids import first_non_integer, node_keys
+from graem_dask._tables.kinds import KIND_FOR, Reading
 from graem_dask._tables.sources import Source, list_files
 
 _SAMPLE = "list_sample"  # (rows, 2): the keys of a user and an item
@@ -50,7 +51,7 @@ class Lists:
     def open(
         settings: RecommendSettings,
         objective: ObjectiveName,
-        read: ReadSettings,
+        data: ReadSettings,
         reporter: Reporter,
     ) -> "Lists":
         """Read the files that `[recommend]` names, and hash them and its options to detect
@@ -62,7 +63,12 @@ class Lists:
                 name: [*map(streamed_checksum, list_files(Source.of(paths)).files)]
                 for name, paths in settings.files.items()
             }
-        request = Request.read(settings.k, settings, objective, read, reporter)
+        read = data.for_side_tables()
+        reading = Reading.main(
+            KIND_FOR[objective], read.model_copy(update={"event_weight": data.event_weight})
+        )
+        reading = replace(reading, fitted_kinds=data.event_column, needs_kinds=False)
+        request = Request.read(settings.k, settings, reading, reporter)
         labels = read_labels(settings.labels, "item", read, reporter)
         options = settings.model_dump(exclude={*contents}, exclude_defaults=True), [*contents]
         digests = {"options": digest(options), "files": digest(contents)}

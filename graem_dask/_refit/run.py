@@ -59,7 +59,7 @@ class Refit:
         check_apart(data, store.root, job.layout)
         lists, objective = None, model.objective or "rating"
         if job.recommend:
-            lists = Lists.open(job.recommend, objective, job.data.for_side_tables(), reporter)
+            lists = Lists.open(job.recommend, objective, job.data, reporter)
         kept = kept if isinstance(data, Inputs) else None
         return Refit(replace(job, model=model), data, store, reporter, lists, kept)
 

@@ -30,6 +30,13 @@ class Users(NamedTuple):
     events: sp.csr_array = None
     successors: ItemLinks | None = None  # of those events' items
     co_occurring: ItemLinks | None = None  # with the items that they have seen
+    disliked: sp.csr_array = None  # like `seen`
+
+    def banned(self, include_seen: bool) -> sp.csr_array | None:
+        """Return the items that may not be listed for each of them."""
+        if self.disliked is None:
+            return None if include_seen else self.seen
+        return self.disliked if include_seen else pattern(self.seen) + pattern(self.disliked)
 
 
 class ItemEdges(NamedTuple):

@@ -88,7 +88,7 @@ class Catalogue(NamedTuple):
 
     def top(self, users: Users, k: int, baseline: DenseTerm | None = None) -> TopLists:
         """Return each user's top k candidates: by the model's score, or by a `baseline` alone."""
-        banned, scorers = None if self.include_seen else users.seen, self._scorers()
+        banned, scorers = users.banned(self.include_seen), self._scorers()
         if baseline:
             scorers = (Scorer.of([baseline], scorer.items) for scorer in scorers)
         return TopLists.merged((scorer.top(users, k, banned) for scorer in scorers), k)
@@ -105,6 +105,7 @@ class Catalogue(NamedTuple):
         step = items.size if items.in_memory else max(1, _CHUNK_VALUES // self.predictor.rank)
         for first in range(0, items.size, step):
             rows = np.arange(first, min(first + step, items.size))
+            rows = rows[~np.isin(rows, self.predictor.only_disliked)]
             if self.allowed is not None:
                 rows = rows[np.isin(rows, self.allowed)]
             if self.excluded is not None:

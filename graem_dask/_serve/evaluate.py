@@ -1,5 +1,6 @@
 """A model's RMSE and MAE on a test table of ratings."""
 
+from collections import Counter
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -17,6 +18,7 @@ from graem_dask._serve.user_sums import UserSums, user_groups
 from graem_dask._store.model import StoredModel
 from graem_dask._tables.batches import read_part
 from graem_dask._tables.kinds import RATINGS, Reading
+from graem_dask._tables.messages import check_kinds, warn_of_left_out
 from graem_dask._tables.parts import Part
 from graem_dask._tables.reader import Table, run_on_parts
 
@@ -34,6 +36,7 @@ class _ErrorSums:
     # The number of pairs, and their summed squared error, for each of _GROUPS.
     groups: NDArray[np.float64] = field(default_factory=lambda: np.zeros((2, len(_GROUPS))))
     by_user: UserSums = field(default_factory=UserSums)
+    kinds: Counter[str] = field(default_factory=Counter)
 
 
 def evaluate(
@@ -59,8 +62,11 @@ def evaluate(
         results = run_on_parts(table, evaluate_parts, reporter)
     overlap = Overlap.total([part.overlap for part in results])
     if not (pairs := overlap.counts["pairs"]):
-        raise InputError(f"{table.source} has no row with {table.reading.kind.contents}")
+        of_kinds = " of a relevant kind" * bool(overlap.counts["kind"])
+        raise InputError(f"{table.source} has no row with {table.reading.kind.contents}{of_kinds}")
     overlap.report(table.source, reporter, refuse_if_none_known=True)
+    warn_of_left_out(table, overlap.counts, reporter)
+    check_kinds(table, sum((part.kinds for part in results), Counter()), reporter)
     if by_user:
         by_user.sums += sum(part.by_user.sums for part in results)
     counts = {"pairs": pairs, "cold": overlap.counts["cold"]}
@@ -85,6 +91,7 @@ def _evaluate_part(part: Part, reading: Reading, predictor: Predictor, by_user: 
     sums = _ErrorSums()
     for batch in read_part(part, reading):
         batch = batch.usable(reading.kind)
+        sums.kinds += batch.kind_counts
         users, items = sums.overlap.look_up(batch, predictor)
         if batch.numbers is None or reading.kind != RATINGS:
             continue

@@ -45,7 +45,7 @@ def read_labels(
     settings, found = DataSettings(**read.for_side_tables().model_dump()), {}
 
     def opened(paths: Paths, side: Side) -> Table:
-        reading = replace(Reading.of_features(side, settings), layout="wide", flag="a header")
+        reading = replace(Reading.of_features(side, settings), layout="wide").without_flags()
         return open_table(Source.of(paths), reading)
 
     for paths in tables:

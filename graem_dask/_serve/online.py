@@ -69,6 +69,8 @@ class OnlineRecommender:
         if neighbours:
             neighbours = SparseProduct(_row(neighbours.left, user), neighbours.right)
         batch = Users(factors, bias, seen, neighbours)
+        if (disliked := self._predictor.disliked) is not None:
+            batch = batch._replace(disliked=_row(disliked, user))
         if (stored := self._predictor.events) is not None:
             latest = _row(stored, user)
             if events := events[-MOST_EVENTS:]:
@@ -76,7 +78,7 @@ class OnlineRecommender:
             batch = batch._replace(events=latest)
         batch = self._predictor.with_item_links(batch)
         scorer = self._scorer_with_seen if include_seen else self._scorer
-        scores, rows = scorer.top(batch, k, None if include_seen else seen)
+        scores, rows = scorer.top(batch, k, batch.banned(include_seen))
         found = rows >= 0
         return self._items[rows[found]], self._predictor.scaling.unstandardise(scores[found])
 
@@ -106,7 +108,7 @@ class OnlineRecommender:
 
 
 def _scorer(predictor: Predictor) -> Scorer:
-    scorer = predictor.scorer(np.arange(predictor.items.size))
+    scorer = predictor.scorer(np.delete(np.arange(predictor.items.size), predictor.only_disliked))
     # At a low rank, one vector's product is twice as quick with columns that are contiguous.
     return scorer._replace(item_vectors=np.asfortranarray(scorer.item_vectors))
 

@@ -12,7 +12,7 @@ from graem_dask._serve.predictor import Predictor
 from graem_dask._sides import SIDES
 from graem_dask._tables.batches import Batch
 from graem_dask._tables.ids import UNKNOWN
-from graem_dask._tables.messages import FEW_SHARED, listed, warn_of_left_out
+from graem_dask._tables.messages import FEW_SHARED, listed
 from graem_dask._tables.sources import Source
 
 _ENOUGH_PAIRS = 20  # to suspect swapped columns
@@ -85,5 +85,4 @@ class Overlap:
             )
         if refuse_if_none_known and not any(counts[side] for side in SIDES):
             raise InputError("\n".join(findings))
-        warn_of_left_out(str(source), counts, reporter)
         reporter.warn(*findings, *self.warnings)

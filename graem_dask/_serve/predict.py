@@ -18,6 +18,7 @@ from graem_dask._store.model import StoredModel
 from graem_dask._tables.batches import read_part
 from graem_dask._tables.ids import UNKNOWN
 from graem_dask._tables.kinds import Reading
+from graem_dask._tables.messages import warn_of_left_out
 from graem_dask._tables.parts import Part
 from graem_dask._tables.reader import Table, run_on_parts
 
@@ -69,6 +70,7 @@ def predict(
         run_on_parts(table, write, reporter)
     overlap = Overlap.total(overlaps)
     overlap.report(table.source, reporter)
+    warn_of_left_out(table, overlap.counts, reporter)
     return {"pairs": overlap.counts["pairs"], "cold": overlap.counts["cold"]}
 
 

@@ -51,6 +51,8 @@ class Predictor(NamedTuple):
     terms: list[Term]
     terms_with_seen: list[Term]  # for lists that include the user's own items
     rated: Rows  # what each user has rated
+    disliked: Rows | None
+    only_disliked: Indices  # the items that have dislikes and no event, and are never listed
     graphs: dict[Side, Rows]  # the adjacencies that the terms read
     events: Rows | None  # each user's latest, if the terms read them
     successors: Rows | None
@@ -82,6 +84,11 @@ class Predictor(NamedTuple):
         in_use = {term.name for term in (*terms, *terms_with_seen)}
         graph_sides = [side for side in SIDES if f"{side}_neighbour" in in_use]
         has_events = model.summary.get("blend") is not None
+        disliked, only_disliked = None, np.zeros(0, np.int32)
+        if model.has("user", "disliked/indptr"):
+            disliked = matrix("user", "disliked", "user" in held)
+            only_disliked = distinct(model.array("user", "disliked/indices").read())
+            only_disliked = only_disliked[items.rating_counts[only_disliked] == 0]
         return Predictor(
             users=users,
             items=items,
@@ -91,6 +98,8 @@ class Predictor(NamedTuple):
             terms=terms,
             terms_with_seen=terms_with_seen,
             rated=matrix("user", "rated", "user" in held and "user" in graph_sides),
+            disliked=disliked,
+            only_disliked=only_disliked,
             graphs={side: matrix(side, "graph", side in held) for side in graph_sides},
             events=matrix("user", "events", "user" in held) if has_events else None,
             successors=item_links("successors"),
@@ -118,6 +127,8 @@ class Predictor(NamedTuple):
         users = Users(self.users.factors[rows], self.users.bias[rows], seen, self.neighbours(rows))
         if not with_seen:
             return users
+        if self.disliked is not None:
+            users = users._replace(disliked=self.disliked[rows])
         if self.events is not None:
             users = users._replace(events=self.events[rows])
         return self.with_item_links(users)

@@ -22,6 +22,7 @@ class FoldedUsers(NamedTuple):
     vectors: Matrix  # the factors, and the bias last
     history: sp.csr_array
     events: sp.csr_array  # as `Users.events`
+    disliked: sp.csr_array
     neighbours: SparseProduct
     warnings: Sequence[str]
 
@@ -71,6 +72,10 @@ def _with_folded(users: Users, folded: FoldedUsers, positions: Indices) -> Users
         sp.vstack([users.neighbours.right, folded.neighbours.right], "csr"),
     )
     (seen := users.seen + (folded.history[positions] * is_folded).tocsr()).eliminate_zeros()
+    (disliked := (folded.disliked[positions] * is_folded).tocsr()).eliminate_zeros()
+    users = users._replace(
+        disliked=disliked if users.disliked is None else disliked + users.disliked
+    )
     return users._replace(
         factors=vectors[:, :-1], bias=vectors[:, -1], seen=seen, neighbours=neighbours
     )

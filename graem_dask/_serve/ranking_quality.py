@@ -29,7 +29,7 @@ from graem_dask._serve.user_sums import UserSums, user_groups
 from graem_dask._store.model import StoredModel
 from graem_dask._tables.batches import Batch, read_part
 from graem_dask._tables.ids import UNKNOWN, IdColumn, node_keys
-from graem_dask._tables.kinds import Reading
+from graem_dask._tables.kinds import EVENTS, Reading
 from graem_dask._tables.parts import Part
 from graem_dask._tables.reader import Table, run_on_parts
 from graem_dask._tables.whole import read_whole
@@ -48,16 +48,18 @@ class _UserShard(NamedTuple):
 
     def relevant(self, batch: Batch) -> Batch:
         """Return the batch's rows whose user is in this shard, and whose rating reaches the
-        threshold if there is one."""
+        threshold if there is one. Dislikes stay, to cancel their pairs."""
         in_shard = node_keys(batch.first.ids) % np.uint64(self.shards) == self.number
         is_kept = in_shard[batch.first.codes]
+        numbers = _ratings_or_ones(batch)
+        is_dislike = (numbers < 0) & (self.table.reading.kind == EVENTS)
         if self.threshold is not None:
-            is_kept &= _ratings_or_ones(batch) >= np.float32(self.threshold)
+            is_kept &= (numbers >= np.float32(self.threshold)) | is_dislike
         codes = np.arange(is_kept.sum(), dtype=np.int32)  # other shards' ids must not stay
         ends = batch.first, batch.second
         first, second = (IdColumn(codes, end.ids.take(end.codes[is_kept])) for end in ends)
         weights = None if batch.weights is None else batch.weights[is_kept]
-        return Batch(first, second, weights=weights)
+        return Batch(first, second, np.where(is_dislike, numbers, 1)[is_kept], weights=weights)
 
 
 class _GroundTruth(NamedTuple):
@@ -171,7 +173,7 @@ def _ground_truth(shard: _UserShard, predictor: Predictor) -> tuple[_GroundTruth
     """Read the relevant items of a shard's users, or None if there are none. Also return how many
     rows were left out since the model was trained on their pairs."""
     read = read_whole(shard.table, Reporter(), shard.relevant)  # `evaluate` has given its warnings
-    if not len(read.first):
+    if not len((read := read.without_dislikes()[0]).first):
         return None, 0
     rows, columns = predictor.users.ids.find(read.first), predictor.items.ids.find(read.second)
     is_new = ~predictor.were_rated(rows, columns) | shard.include_seen

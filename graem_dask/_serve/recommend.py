@@ -21,13 +21,11 @@ from graem_dask._serve.output import Sink
 from graem_dask._serve.queries import FoldedUsers, Queries
 from graem_dask._serve.ranking import batch_ranges, map_in_waves, ranked_schema, ranked_table
 from graem_dask._settings.commands import ListSettings
-from graem_dask._settings.data import ReadSettings
-from graem_dask._settings.model import ObjectiveName
 from graem_dask._store.model import StoredModel
 from graem_dask._summary import ListsSummary
 from graem_dask._tables.id_lists import read_ids
 from graem_dask._tables.ids import UNKNOWN, has_decimals
-from graem_dask._tables.kinds import EDGES, KIND_FOR, Reading
+from graem_dask._tables.kinds import EDGES, Reading
 from graem_dask._tables.messages import listed
 from graem_dask._tables.reader import Table, open_table
 from graem_dask._tables.sources import Source
@@ -53,12 +51,12 @@ class Request:
     def read(
         k: int,
         given: ListSettings,
-        objective: ObjectiveName,
-        read: ReadSettings,
+        reading: Reading,
         reporter: Reporter,
     ) -> "Request":
         """Build a request from a command's settings, reading its lists of ids and opening its
-        tables."""
+        tables. `reading` is that of a history."""
+        read = reading.settings
 
         def table(path: str | None, reading: Reading) -> Table | None:
             return open_table(Source.of(path), reading) if path else None
@@ -68,8 +66,8 @@ class Request:
             users=read_ids(given.users, given.user or (), "user", read, reporter),
             allow=read_ids(given.allow, (), "item", read, reporter),
             exclude=read_ids(given.exclude, (), "item", read, reporter),
-            history=table(given.history, Reading.main(KIND_FOR[objective], read)),
-            edges=table(given.user_graph, Reading(EDGES, read.for_side_tables(), flag="a header")),
+            history=table(given.history, reading),
+            edges=table(given.user_graph, Reading(EDGES, read.for_side_tables()).without_flags()),
             min_ratings=given.min_ratings,
             include_seen=given.include_seen,
         )

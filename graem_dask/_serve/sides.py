@@ -113,7 +113,7 @@ class StoredMatrix:
 
     model: StoredModel
     side: Side
-    name: str  # rated, which is a boolean pattern; graph, events, successors or co_occurrence
+    name: str  # rated or disliked, which are boolean; graph, events, successors or co_occurrence
 
     def __getitem__(self, rows: Indices) -> sp.csr_array:
         """Read these rows, in the order given, with any entries that new nodes have added. UNKNOWN
@@ -125,11 +125,11 @@ class StoredMatrix:
             first, stop = int(starts[group[0]]), int(stops[group[-1]])
             indices = self._array("indices").read(first, stop)
             values: Any = np.ones(len(indices), bool)
-            if self.name != "rated":
+            if not self._is_pattern:
                 values = self._array("values").read(first, stop)
             spans = SparseRows(starts[group] - first, stops[group] - first, indices, values)
             parts.append(spans.as_scipy(self._columns))
-        empty_row = sp.csr_array((1, self._columns), dtype=bool if self.name == "rated" else "f4")
+        empty_row = sp.csr_array((1, self._columns), dtype=bool if self._is_pattern else "f4")
         stacked = sp.vstack([*parts, empty_row], format="csr")
         if (added := self.model.added_entries(self.side, self.name)) is not None:
             stacked += sp.vstack([added[known], empty_row], format="csr")
@@ -138,6 +138,10 @@ class StoredMatrix:
     def read_all(self) -> sp.csr_array:
         """Read the whole matrix into memory, with an empty last row for UNKNOWN."""
         return self[np.append(np.arange(self.model.size(self.side)), UNKNOWN)]
+
+    @property
+    def _is_pattern(self) -> bool:
+        return self.name in ("rated", "disliked")
 
     @property
     def _columns(self) -> int:

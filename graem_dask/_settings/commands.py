@@ -5,6 +5,7 @@ from typing import Literal
 from pydantic import Field
 
 from graem_dask._settings.base import Settings, optional
+from graem_dask._settings.model import ObjectiveName
 
 
 class OutputSettings(Settings):
@@ -61,6 +62,7 @@ class SplitSettings(Settings):
         default="random", description="Pairs by a hash of their ids, or the latest rows."
     )
     test_share: float = Field(default=0.2, gt=0, lt=1, description="The share of rows to test on.")
+    objective: ObjectiveName | None = optional("What the table is for. Default: as for a fit.")
     weight_column: str | None = optional("A column of weights to keep.")
     seed: int = Field(default=0, ge=0, lt=2**63, description="Seed of the hash.")
 

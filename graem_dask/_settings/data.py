@@ -11,7 +11,11 @@ from graem_dask._sides import SIDES
 SIDE_TABLES = "user_graph", "user_features", "item_graph", "item_features"
 DEFAULT_NEIGHBOURS = 10
 # Settings of the data that a model records, for `GRAEM.load`.
-RECORDED_SETTINGS = "neighbours", "duplicates", "weight_column", "half_life", "window", "missing"
+RECORDED_SETTINGS = (
+    *("neighbours", "duplicates", "weight_column", "half_life", "window", "missing"),
+    *("event_column", "event_weight", "missing_id"),
+)
+OTHER_KINDS = "*"  # in `event_weight`, all the kinds that are not named
 # And for new nodes, whose features must be read alike.
 FEATURE_SETTINGS = (
     "neighbours",
@@ -24,6 +28,8 @@ DELIMITER_WORDS = {
     "comma": ",",
     "semicolon": ";",
     "pipe": "|",
+    "hive": "\x01",
+    **dict.fromkeys(("\\x01", "\\001", "\\u0001", "^A"), "\x01"),
 }
 
 
@@ -34,15 +40,23 @@ class ReadSettings(Settings):
     item_column: str | None = optional("The items' column.")
     rating_column: str | None = optional("The ratings' or counts' column, or none.")
     time_column: str | None = optional("The timestamps' column, or none.")
+    event_column: str | None = optional("The column of each row's kind of event, or none.")
+    event_weight: list[str] | None = optional(
+        "KIND=NUMBER: how much that kind counts. 0 leaves it out, and a negative number makes it a "
+        "dislike. Others count 1, or as *=NUMBER says. May be repeated."
+    )
     time_format: str | None = optional("How times are written, such as %d/%m/%Y.")
     layout: Literal["long", "matrix", "lists"] | None = optional(
         "One rating to a row; a row for each user and a column for each item; or a line for each "
         "user, followed by their items."
     )
     header: Literal["yes", "no"] | None = optional("Whether the first row holds names.")
-    delimiter: str | None = optional("A character, ::, tab or space.")
+    delimiter: str | None = optional("A character, ::, tab, space, or hive for the byte 0x01.")
     missing: list[str] | None = optional("A code that stands for no rating; may be repeated.")
     # Those above are for the ratings or pairs alone, and those below for every table.
+    missing_id: list[str] | None = optional(
+        "A placeholder that is no id, such as NA; may be repeated."
+    )
     encoding: str | None = optional("Of text that is not Unicode. Default: Windows-1252.")
     decimal: Literal["point", "comma"] | None = optional("The decimal mark.")
     sheet: str | None = optional("The sheet, in a workbook that has several.")
@@ -58,7 +72,9 @@ class ReadSettings(Settings):
     def _one_character(cls, given: str | None) -> str | None:
         """Turn a name such as "tab" into its delimiter, and refuse what cannot be one."""
         found = DELIMITER_WORDS.get(given or "", given)
-        if found not in (None, "::") and not re.fullmatch(r"[\t !#-~]", found or ""):
+        if found not in (None, "::") and not re.fullmatch(
+            r"[\x01-\t\x1c\x1d\x1f !#-~]", found or ""
+        ):
             raise ValueError("it must be one ASCII character, ::, tab or space")
         return found
 
@@ -73,6 +89,28 @@ class ReadSettings(Settings):
             ) from None
         return name
 
+    @field_validator("event_weight")
+    @classmethod
+    def _kinds_with_numbers(cls, given: list[str] | None) -> list[str] | None:
+        for entry in given or ():
+            number = re.fullmatch(r"(?s).*=\s*([+-]?[0-9]*\.?[0-9]+([eE][+-]?[0-9]+)?)\s*", entry)
+            if not number or (float(number[1]) and not 1e-9 <= abs(float(number[1])) <= 1e9):
+                raise ValueError(
+                    "each must be KIND=NUMBER, such as purchase=5, from 1e-9 to 1e9 or 0"
+                )
+        return given
+
+    @property
+    def kind_weights(self) -> dict[str, float]:
+        """The weight of each kind of event that is named, in lower case."""
+        entries = (entry.rpartition("=") for entry in self.event_weight or ())
+        return {kind.strip().lower(): float(number) for kind, _, number in entries}
+
+    @property
+    def has_kinds(self) -> bool:
+        """Whether the user has said that the rows are events of several kinds."""
+        return bool(self.event_weight) or self.event_column not in (None, "none")
+
     @property
     def skips(self) -> bool:
         """Whether unreadable rows are skipped, instead of raising an error."""
@@ -80,7 +118,7 @@ class ReadSettings(Settings):
 
     def for_side_tables(self) -> "ReadSettings":
         """Return only the settings that apply to every table, and not just to the ratings."""
-        shared = {"encoding", "decimal", "sheet", "first_index", "on_bad_rows"}
+        shared = {"missing_id", "encoding", "decimal", "sheet", "first_index", "on_bad_rows"}
         return ReadSettings(**self.model_dump(include=shared))
 
 

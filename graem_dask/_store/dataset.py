@@ -14,8 +14,8 @@ from graem_dask._store.manifest import Format, Group, open_group, write_group
 from graem_dask._summary import Summary
 from graem_dask._timeline import Seconds, Timeline
 
-FORMAT = Format("graem-dask data set", 2)
-TIMELINE = "user/timeline"
+FORMAT = Format("graem-dask data set", 3)
+TIMELINE, DISLIKED = "user/timeline", "user/disliked"
 _CSR_PARTS = ("indptr", "indices", "values")
 
 
@@ -32,6 +32,10 @@ class RatingStatistics:
     @property
     def total_weight(self) -> float:
         return self.count if self.weight is None else self.weight
+
+    @property
+    def mean_weight(self) -> float:
+        return self.total_weight / self.count
 
 
 @dataclass(frozen=True)
@@ -108,7 +112,7 @@ class Dataset:
     ) -> "Dataset":
         """Complete a data set whose arrays are written, by writing its manifest, and return it.
 
-        Unweighted explicit ratings are stamped as format version 1, which older releases can read.
+        It is stamped with the oldest format that holds it, so that older releases can read it.
         """
         attributes = {
             "nodes": nodes,
@@ -120,7 +124,8 @@ class Dataset:
         }
         if objective == "rating" and statistics.weight is None:
             return Dataset(write_group(root, FORMAT.at(1), attributes, checksums))
-        return Dataset(write_group(root, FORMAT, attributes | {"objective": objective}, checksums))
+        kind = FORMAT if f"{DISLIKED}/indptr/{METADATA}" in checksums else FORMAT.at(2)
+        return Dataset(write_group(root, kind, attributes | {"objective": objective}, checksums))
 
     @property
     def objective(self) -> ObjectiveName:
@@ -180,6 +185,15 @@ class Dataset:
         name, newest = f"{side}/events", float(self.group.array(TIMELINE).read()[-1])
         weights = self.group.array(f"{name}/weights") if f"{name}/weights" in self.group else None
         return StoredEvents(self._csr(name), self.group.array(f"{name}/times"), weights, newest)
+
+    def dislikes(self) -> StoredCsr | None:
+        """Return each user's disliked items, which have no events; None if there are none."""
+        return self._csr(DISLIKED) if f"{DISLIKED}/indptr" in self.group else None
+
+    @property
+    def arguments(self) -> dict[str, Any]:
+        """The settings of its ingest that a model records."""
+        return self.group.attributes.get("arguments", {})
 
     def graph(self, side: Side) -> StoredCsr | None:
         return self._csr(f"{side}/graph") if side in self.edges else None

@@ -114,6 +114,16 @@ class StoredModel:
         return self.group.attributes["settings"]
 
     @property
+    def arguments(self) -> dict[str, Any]:
+        """How its input was read, and any other arguments of the estimator that fitted it."""
+        return self.group.attributes.get("arguments", {})
+
+    @property
+    def kinds_column(self) -> str | None:
+        """The name of the column in which its fit found kinds of event."""
+        return self.summary["inputs"]["ratings"]["columns"].get("event")
+
+    @property
     def model_settings(self) -> ModelSettings:
         return ModelSettings(**self.settings).resolved(self.objective)
 

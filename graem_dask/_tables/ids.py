@@ -38,6 +38,13 @@ class IdColumn:
         """Decode the column into one id for each row, with null where it is empty."""
         return self.ids.take(pa.array(self.codes, mask=self.codes == UNKNOWN))
 
+    def without(self, placeholders: Sequence[str]) -> "IdColumn":
+        """Return the column with these ids as empty ones. The others may then be integers."""
+        names = strip_point_zero(pa.array([name.strip() for name in placeholders]))
+        is_id = ~np.asarray(pc.is_in(strip_point_zero(self.ids), names))
+        codes = np.append(np.where(is_id, is_id.cumsum() - 1, UNKNOWN), UNKNOWN).astype(np.int32)
+        return IdColumn(codes[self.codes], canonical(self.ids.filter(is_id)))
+
 
 def encode_ids(column: pa.Array, role: str, faults: Faults) -> IdColumn:
     """Dictionary-encode a raw column as int64 or trimmed text ids.

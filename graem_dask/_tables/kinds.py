@@ -51,8 +51,8 @@ TIME = Role(
 LISTS_NAMES = "friends", "friendids", "neighbours", "neighbors"
 _SOURCE_NAMES = _id_names("source", "src", "from", "truster", "trustor", "follower")
 _TARGET_NAMES = _id_names("target", "dst", "to", "trustee", "followee", "friend")
-_SOURCE = Role("source", (*_SOURCE_NAMES, *_endpoint_names("1", "a")))
-_TARGET = Role("target", (*_TARGET_NAMES, *_endpoint_names("2", "b"), *LISTS_NAMES))
+_SOURCE = Role("source", (*_SOURCE_NAMES, *_endpoint_names("1", "a"), "head"))
+_TARGET = Role("target", (*_TARGET_NAMES, *_endpoint_names("2", "b"), *LISTS_NAMES, "tail"))
 _WEIGHT = Role(
     "weight", ("weight", "weights", "strength", "similarity", "trust", "value"), required=False
 )
@@ -88,17 +88,27 @@ class TableKind:
 _EVENT_USER = replace(USER, usual_names=(*USER.usual_names, "visitorid", "clientid", "accountid"))
 _EVENT_ITEM = replace(
     ITEM,
-    usual_names=(*ITEM.usual_names, "songid", "artistid", "businessid", "videoid", "articleid"),
+    usual_names=(
+        *ITEM.usual_names,
+        "songid",
+        "artistid",
+        "businessid",
+        "videoid",
+        "articleid",
+        *("itemids", "items"),
+    ),
 )
 _COUNTS = "count counts plays playcount clicks views purchases quantity confidence weight"
 _EVENT_COUNT = Role("rating", (*_RATING.usual_names, *_COUNTS.split()), required=False)
 _ROW_WEIGHT = Role("weight", (), required=False)  # only a flag names it
+_KIND = Role("event", (), required=False)  # found by its values too, in events.py
 
 RATINGS = TableKind("ratings", (USER, ITEM, _RATING, TIME, _ROW_WEIGHT))
-EVENTS = TableKind("events", (_EVENT_USER, _EVENT_ITEM, _EVENT_COUNT, TIME, _ROW_WEIGHT))
+EVENTS = TableKind("events", (_EVENT_USER, _EVENT_ITEM, _EVENT_COUNT, TIME, _ROW_WEIGHT, _KIND))
 PAIRS = TableKind("pairs", (_EVENT_USER, _EVENT_ITEM))
 KIND_FOR: dict[ObjectiveName, TableKind] = {"rating": RATINGS, "ranking": EVENTS}
 EDGES = TableKind("edges", (_SOURCE, _TARGET, _WEIGHT, _KEPT))
+BY_HEADER = "a header"  # what a message advises where no flag can name columns
 _FEATURE_KINDS = ("id", "number", "category", "multi")
 _HEADER_WORDS = {"header": "yes", "no-header": "no"}
 
@@ -120,10 +130,18 @@ class Reading:
     form_flag: str | None = None  # sets the header, layout and delimiter of a graph or features
     layout: str | None = None  # as the user gave it
     escapes: bool = False  # backslashes in the text are known to be escape characters
+    may_be_events: bool = False  # the command takes --objective, so a message may advise it
+    fitted_kinds: str | None = None  # the column in which a fit found kinds
+    needs_kinds: bool = True  # if they have weights. A table may lack those that only a fit had
+    is_inspected: bool = False  # the columns' profiles are wanted
 
     @staticmethod
     def main(kind: TableKind, settings: ReadSettings) -> "Reading":
         """Return the options for a table of ratings, events or pairs, from the column flags."""
+        if kind == RATINGS and settings.has_kinds:
+            raise InputError(
+                "--event-column and --event-weight are for ranking, and not for ratings"
+            )
         named = {role.name: getattr(settings, f"{role.name}_column", None) for role in kind.roles}
         chosen = {role: name for role, name in named.items() if name}
         needs_times = next(
@@ -188,9 +206,13 @@ class Reading:
         """
         if self.form_flag:
             return f"{self.form_flag} {({v: k for k, v in _HEADER_WORDS.items()}).get(word, word)}"
-        return (
-            "rows under the header source,target" if self.kind == EDGES else f"--{setting} {word}"
-        )
+        if self.kind == EDGES:
+            return "rows under the header source,target"
+        return "a CSV file with a header" if self.flag == BY_HEADER else f"--{setting} {word}"
+
+    def without_flags(self) -> "Reading":
+        """Return these options for a command that has no flags for this table's columns or form."""
+        return replace(self, flag=BY_HEADER, form_flag=None)
 
     @property
     def is_list(self) -> bool:

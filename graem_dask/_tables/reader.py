@@ -125,7 +125,7 @@ def _check_column_order(matchings: dict[Location, ColumnMatch]) -> None:
     """
     for file, headerless in [item for item in matchings.items() if not item[1].has_header][:1]:
         for other, matching in matchings.items():
-            named, placed = ({**m.positions, "time": 0} for m in (matching, headerless))
+            named, placed = ({**m.positions, "time": 0, "event": 0} for m in (matching, headerless))
             if matching.has_header and named != placed:
                 raise InputError(
                     f"{file} has no header, and {other} has its columns in another order; give "

@@ -81,9 +81,15 @@ def rollback(model: str, version: str | None, reporter: Reporter) -> Result:
 @click.option("--out", required=True, metavar="FILE.html", help="The page to write.")
 @flags.labels
 @flags.version
+@flags.read
 @reporting(describe.report)
 def report(
-    model: str, out: str, labels: Sequence[str], version: str | None, reporter: Reporter
+    model: str,
+    out: str,
+    labels: Sequence[str],
+    version: str | None,
+    read: ReadSettings,
+    reporter: Reporter,
 ) -> Result:
     """Write one page on a model's fit, graphs and versions, which needs no network."""
     from graem_dask._report.page import write_report
@@ -92,5 +98,5 @@ def report(
     from graem_dask._store.model import StoredModel
 
     stored = StoredModel.open(root := Location.of(model), version)
-    named = read_labels(labels, side_to_label(stored.summary), ReadSettings(), reporter)
+    named = read_labels(labels, side_to_label(stored.summary), read, reporter)
     return write_report(stored, root, Location.of(out), reporter, named)

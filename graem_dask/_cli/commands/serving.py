@@ -29,6 +29,12 @@ from graem_dask._sides import Side
     help="The least rating of a relevant item. Default: the table's mean; for a ranking "
     "model, every row is relevant.",
 )
+@click.option(
+    "--relevant-kind",
+    metavar="KIND",
+    multiple=True,
+    help="Only events of this kind are relevant; may be repeated.",
+)
 @click.option("--include-seen", is_flag=True, help="Repeats are relevant, and stand in the lists.")
 @click.option(
     "--against",
@@ -44,6 +50,7 @@ def evaluate(
     ratings: Sequence[str],
     k: int | None,
     relevant: float | None,
+    relevant_kind: Sequence[str],
     include_seen: bool,
     against: str | None,
     read: ReadSettings,
@@ -54,15 +61,15 @@ def evaluate(
     """Measure a model's error, or its lists, on a table of ratings or events."""
     from graem_dask._cluster.connect import connect
     from graem_dask._serve.comparison import evaluate_and_compare
+    from graem_dask._serve.tables import reading_for_test
     from graem_dask._store.location import Location
     from graem_dask._store.model import StoredModel
     from graem_dask._store.names import is_name
-    from graem_dask._tables.kinds import KIND_FOR, Reading
     from graem_dask._tables.reader import open_table
     from graem_dask._tables.sources import Source
 
     stored = StoredModel.open(Location.of(model), version)
-    table = open_table(Source.of(ratings), Reading.main(KIND_FOR[stored.objective], read))
+    table = open_table(Source.of(ratings), reading_for_test(stored, read, relevant_kind))
     rival = None
     if against:
         place, name = (model, against) if is_name(against) else (against, None)
@@ -133,11 +140,12 @@ def recommend(
     from graem_dask._cli.serving import Serving
     from graem_dask._cluster.connect import connect
     from graem_dask._serve.recommend import Request, recommend
+    from graem_dask._serve.tables import reading_for
 
     serving = Serving.open(
         model, version, out, [*lists.files.values(), *labels], reporter, new, read
     )
-    request = Request.read(k, lists, serving.model.objective, read, reporter)
+    request = Request.read(k, lists, reading_for(serving.model, read), reporter)
     sink = serving.labelled(labels, user="user", item="item")
     with connect(cluster, reporter, optional=True) as runner:
         return serving.result(recommend(runner, serving.model, request, sink, reporter))
@@ -192,6 +200,7 @@ def similar(
 @flags.out_file
 @flags.labels
 @flags.version
+@flags.read
 @reporting(describe.edges)
 def edges(
     model: str,
@@ -199,13 +208,14 @@ def edges(
     out: OutputSettings,
     labels: Sequence[str],
     version: str | None,
+    read: ReadSettings,
     reporter: Reporter,
 ) -> Result:
     """Write every input edge, with its score and whether it was kept."""
     from graem_dask._cli.serving import Serving
     from graem_dask._serve.edges import write_edges
 
-    serving = Serving.open(model, version, out, labels, reporter)
+    serving = Serving.open(model, version, out, labels, reporter, read=read)
     sink = serving.labelled(labels, source=side, target=side)
     with reporter.phase("edges"):
         return serving.result(write_edges(serving.model, side, sink))
@@ -217,6 +227,7 @@ def edges(
 @flags.out_file
 @flags.newcomers
 @flags.version
+@flags.read
 @reporting(describe.vectors)
 def export(
     model: str,
@@ -224,12 +235,13 @@ def export(
     out: OutputSettings,
     new: NewcomerSettings,
     version: str | None,
+    read: ReadSettings,
     reporter: Reporter,
 ) -> Result:
     """Write vectors whose inner product is the model's score, for a search index."""
     from graem_dask._cli.serving import Serving
     from graem_dask._serve.vectors import write_vectors
 
-    serving = Serving.open(model, version, out, [], reporter, new)
+    serving = Serving.open(model, version, out, [], reporter, new, read)
     with reporter.phase("export"):
         return serving.result(write_vectors(serving.model, side, serving.output, reporter))

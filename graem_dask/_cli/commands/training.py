@@ -24,15 +24,26 @@ from graem_dask._settings.model import ModelSettings, ObjectiveName
     type=click.Choice([name.replace("_", "-") for name in ("ratings", "events", *SIDE_TABLES)]),
     help="What the table is. Default: ratings, or events if it has no number.",
 )
+@click.option(
+    "--objective",
+    type=click.Choice(get_args(ObjectiveName)),
+    help="As for a fit: rating is --as ratings, and ranking --as events.",
+)
 @flags.data
 @reporting(describe.inspection)
 def inspect(
-    table: Sequence[str], role: str | None, data: DataSettings, reporter: Reporter
+    table: Sequence[str],
+    role: str | None,
+    objective: ObjectiveName | None,
+    data: DataSettings,
+    reporter: Reporter,
 ) -> Result:
     """Show how a table would be read, and its first rows. Nothing is written."""
     from graem_dask._jobs.inspecting import inspect
     from graem_dask._tables.sources import Source
 
+    if objective:
+        role = "ratings" if objective == "rating" else "events"
     return inspect(Source.of(table), role and role.replace("-", "_"), data, reporter)
 
 

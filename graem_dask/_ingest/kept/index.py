@@ -176,6 +176,8 @@ def _encoded(parse: Parse, bins: list[TimeCounts]) -> dict[str, Any]:
             "rows": found.rows,
             "warnings": found.warnings,
             "times": [len(part.counts) for part in found.times],
+            "kinds": found.kinds,
+            "has_dislikes": found.has_dislikes,
             "values": [*found.values.items()],
             "spelling": sorted((axis, spelling.name) for axis, spelling in found.spelling),
         }
@@ -188,6 +190,8 @@ def _decoded(stored: dict[str, Any], bins: _BinStream) -> Parse:
         rows=Counter(found["rows"]),
         warnings=found["warnings"],
         times=[*map(bins.take, found["times"])],
+        kinds=Counter(found["kinds"]),
+        has_dislikes=found["has_dislikes"],
         values=Counter(dict(found["values"])),
         spelling={(axis, IdSpelling[name]) for axis, name in found["spelling"]},
     )

@@ -16,7 +16,7 @@ from graem_dask._ingest.kept.pieces import KeptTable, merge, open_piece, to_fold
 from graem_dask._ingest.nodes import Nodes, collect_nodes
 from graem_dask._ingest.pipeline import Ingest
 from graem_dask._ingest.records import Axis
-from graem_dask._ingest.repeats import RepeatRule
+from graem_dask._ingest.repeats import RepeatRule, Selection
 from graem_dask._ingest.shuffle import Sorted
 from graem_dask._ingest.staging import StagedPart, StagedTable
 from graem_dask._ingest.times import DAY, TimeOptions
@@ -160,13 +160,14 @@ class KeptIngest(Ingest):
         bounds: dict[Axis, list[int]],
         rule: RepeatRule | None,
         disk: Disk,
+        only: Selection | None = None,
     ) -> Sorted:
         """Merge the tables' pieces, if they have any."""
         kept = [table for table in tables if isinstance(table, KeptTable) and table.pieces]
         if not kept:
-            return super()._shuffle(tables, name, nodes, bounds, rule, disk)
+            return super()._shuffle(tables, name, nodes, bounds, rule, disk, only)
         self.reporter.progress(f"merging {name}")
-        return merge(self.runner, kept, nodes, bounds, rule)
+        return merge(self.runner, kept, nodes, bounds, rule, only)
 
     def _discard(self, name: str) -> None:
         """Keep the first parse's batches, since most files give the same rows in the second."""

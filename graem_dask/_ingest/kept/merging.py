@@ -16,7 +16,7 @@ from graem_dask._cluster.refs import Ref
 from graem_dask._cluster.runner import Runner
 from graem_dask._cluster.writing import global_offsets, write_blocks
 from graem_dask._ingest.records import OPTIONAL_FIELDS, Axis, filled, make_records, record_type
-from graem_dask._ingest.repeats import RepeatRule, Repeats, without_repeats
+from graem_dask._ingest.repeats import RepeatRule, Repeats, Selection, selected, without_repeats
 from graem_dask._ingest.shuffle import BlockReport, outputs_for, value_statistics
 from graem_dask._ingest.time_decay import TimeDecay
 from graem_dask._kernels.jit import Indices, Offsets
@@ -44,6 +44,7 @@ class MergeRule(NamedTuple):
     fields: list[str]  # those to give, besides the row and the column
     repeats: RepeatRule | None  # None keeps every row, in the files' order
     decay: TimeDecay | None
+    only: Selection | None = None
 
 
 class _Block(NamedTuple):
@@ -92,6 +93,11 @@ class Merged:
 def _merge_block(span: range, rule: MergeRule, with_statistics: bool, *pieces: PieceSide) -> _Block:
     """Return the rows in `span`, as a full ingest's shuffle would give them."""
     columns = _sorted_together([_read(piece, span, rule) for piece in pieces])
+    count = len(pairs := columns["pair"])
+    if rule.only:
+        rows = selected(pairs >> 32, pairs.astype(np.int32), columns["value"], rule.only)
+        columns = {name: values[rows] for name, values in columns.items()}
+    unselected = count - len(columns["pair"])
     if rule.decay:
         columns["weight"] = rule.decay.applied(columns["weight"], columns["time"])
     repeats = Repeats()
@@ -106,7 +112,9 @@ def _merge_block(span: range, rule: MergeRule, with_statistics: bool, *pieces: P
     statistics = None
     if with_statistics:
         statistics = value_statistics(columns["value"], columns.get("weight"))
-    report = BlockReport(len(pairs), statistics, repeats, record_type("row", "column", *kept))
+    report = BlockReport(
+        len(pairs), statistics, repeats, record_type("row", "column", *kept), unselected
+    )
     return _Block([indptr, pairs.astype(np.int32), *(columns[name] for name in kept)], report)
 
 

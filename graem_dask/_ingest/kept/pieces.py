@@ -13,7 +13,7 @@ from graem_dask._ingest.kept.index import Parse, Piece
 from graem_dask._ingest.kept.merging import Merged, MergeRule, PieceSide
 from graem_dask._ingest.nodes import CodeMap, Nodes
 from graem_dask._ingest.records import OPTIONAL_FIELDS, Axis, record_type
-from graem_dask._ingest.repeats import RepeatRule
+from graem_dask._ingest.repeats import RepeatRule, Selection
 from graem_dask._ingest.staging import StagedBatch, StagedTable
 from graem_dask._kernels.jit import Indices, Offsets
 from graem_dask._store.arrays import StoredArray
@@ -94,6 +94,7 @@ def merge(
     nodes: list[Nodes],  # of the rows, and of the columns
     bounds: dict[Axis, list[int]],
     rule: RepeatRule | None,
+    only: Selection | None = None,
     with_files: bool = False,
 ) -> Merged:
     """Describe the merging of the tables' pieces into one matrix over these nodes."""
@@ -111,7 +112,7 @@ def merge(
     kept = sorted(fields | ({"file"} if with_files else set()))
     is_in_order = numbers == [parse.number for parse in parses if parse.entries]
     ranks = None if is_in_order else _ranks(parses, max(numbers))
-    return Merged(runner, sides, bounds, MergeRule(ranks, kept, rule, tables[0].decay))
+    return Merged(runner, sides, bounds, MergeRule(ranks, kept, rule, tables[0].decay, only))
 
 
 def _ranks(parses: list[Parse], highest: int) -> Indices:

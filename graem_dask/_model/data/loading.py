@@ -48,7 +48,7 @@ def load_problem(
     unrated = {side: _load_side(runner, dataset, layout, side) for side in SIDES}
 
     def ratings(side: Side, blocks: SideBlocks) -> list[Ref[RatingsBlock]]:
-        mean_weight = dataset.statistics.total_weight / dataset.statistics.count
+        mean_weight = dataset.statistics.mean_weight
         stored = dataset.ratings(side), dataset.weights(side)
         split: Holdout | TimeSplit = holdout
         if holdout.by == "time":

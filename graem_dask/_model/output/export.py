@@ -33,10 +33,11 @@ from graem_dask._store.location import Location
 def export(problem: Problem, outcome: Outcome, root: Location) -> Checksums:
     """Write the factors, ids, rated items and graphs under `root`, and return their checksums."""
     runner, dataset = problem.runner, problem.dataset
-    rated = dataset.ratings("user")
-    writes = copy_array(runner, rated.indptr, root, "user/rated/indptr")
-    writes += copy_array(runner, rated.indices, root, "user/rated/indices")
-    writes.append(runner.task(_write_constants, outcome.extras.constants, root))
+    writes = [runner.task(_write_constants, outcome.extras.constants, root)]
+    for name, pairs in {"rated": dataset.ratings("user"), "disliked": dataset.dislikes()}.items():
+        if pairs:
+            writes += copy_array(runner, pairs.indptr, root, f"user/{name}/indptr")
+            writes += copy_array(runner, pairs.indices, root, f"user/{name}/indices")
     for side in SIDES:
         writes += copy_array(runner, dataset.ids(side), root, f"{side}/ids")
         writes += _write_factors(problem, outcome, side, root)

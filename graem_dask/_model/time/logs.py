@@ -31,10 +31,14 @@ class EventLog(NamedTuple):
 
     @staticmethod
     def read(
-        stored: StoredEvents, item_keys: StoredArray, nodes: BlockNodes, timeline: Timeline
+        stored: StoredEvents,
+        item_keys: StoredArray,
+        nodes: BlockNodes,
+        timeline: Timeline,
+        unit: float | None = None,
     ) -> "EventLog":
         """The events up to the end of `timeline`. A file's order says nothing of those that have
-        one time, so a hash orders them."""
+        one time, so a hash orders them. With `unit`, each counts by its stored weight over that."""
         users, items, times = stored.read(nodes.span)
         is_past = times <= timeline.newest
         users, items, times = users[is_past], items[is_past], times[is_past]
@@ -42,6 +46,8 @@ class EventLog(NamedTuple):
         repeats = np.diff(stored.pair_starts(users, items), append=len(items))
         weights = np.repeat(np.minimum(1, _MOST_OF_A_PAIR / repeats), repeats).astype(np.float32)
         weights *= np.minimum(1, _MOST_OF_A_USER / np.diff(indptr).clip(1)).astype("f4")[users]
+        if unit and (given := stored.read_numbers(nodes.span)[1]) is not None:
+            weights *= given[is_past] / np.float32(unit)
         moments = (times.clip(-_FARTHEST, _FARTHEST) * 1e6).astype(np.int64)
         distinct, places = distinct_and_places(items)
         pairs = pair_key(nodes.keys[users], item_keys.take(distinct)[places])

@@ -109,7 +109,8 @@ class TimeSignals:
     def of(problem: Problem, timeline: Timeline) -> "TimeSignals":
         runner, users, dataset = problem.runner, problem.sides["user"], problem.dataset
         stored = dataset.events("user"), dataset.keys("item")
-        logs = users.map(EventLog.read, *stored, users.nodes, timeline)
+        unit = dataset.statistics.mean_weight if dataset.arguments.get("event_weight") else None
+        logs = users.map(EventLog.read, *stored, users.nodes, timeline, unit)
         parts = users.map(ItemTotals.of, each(logs), dataset.nodes("item"))
         totals = runner.task(added, to_be_summed(runner, parts), home=0)
         cutting = runner.task(_bounds, result_of(totals), users.count, home=0)

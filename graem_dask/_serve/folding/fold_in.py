@@ -32,14 +32,16 @@ def fold_in(
     """Solve for the vectors of the users in `history`, with the model held fixed. A ranking model
     also folds in the unknown users in `edges`, who need no history."""
     reporter, ids = Reporter(), predictor.users.examples[:0]
-    ratings, events = (sp.csr_array((0, predictor.items.size), dtype="f4") for _ in range(2))
+    ratings, events, disliked = (
+        sp.csr_array((0, predictor.items.size), dtype="f4") for _ in range(3)
+    )
     weights = None
     if history:
-        ids, ratings, weights, events = read_history(history, model, predictor, reporter)
+        ids, ratings, weights, events, disliked = read_history(history, model, predictor, reporter)
     if edges and predictor.objective.folds_in_from_edges:
         ids = joined([ids, unknown_ends(edges, predictor, ids)])
-        ratings.resize(len(ids), ratings.shape[1])
-        events.resize(len(ids), events.shape[1])
+        for matrix in (ratings, events, disliked):
+            matrix.resize(len(ids), predictor.items.size)
     if not len(ids):
         raise InputError(
             "the model knows every user of --user-graph; to fold one in, give --history"
@@ -49,7 +51,9 @@ def fold_in(
     graph = weighted_by_trust(model, predictor, rows, ratings, graph)
     folding = replace(FoldIn.of(model, predictor, ratings, graph), weights=weights)
     vectors, neighbours = solve(folding), folded_neighbours(folding)
-    return FoldedUsers(ids, vectors, pattern(ratings), events, neighbours, reporter.warnings)
+    return FoldedUsers(
+        ids, vectors, pattern(ratings), events, disliked, neighbours, reporter.warnings
+    )
 
 
 def solver_for(model: StoredModel, predictor: Predictor, side: Side) -> Solver:

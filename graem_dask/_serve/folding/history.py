@@ -15,6 +15,7 @@ from graem_dask._ingest.time_decay import TimeDecay
 from graem_dask._ingest.times import DAY
 from graem_dask._kernels.jit import Indices, Vector
 from graem_dask._progress import Reporter
+from graem_dask._scoring.batches import pattern
 from graem_dask._scoring.time_terms import latest_events
 from graem_dask._serve.objectives import served_objective
 from graem_dask._serve.predictor import Predictor
@@ -22,11 +23,12 @@ from graem_dask._serve.sides import SideFactors
 from graem_dask._sides import Side
 from graem_dask._store.arrays import Array
 from graem_dask._store.model import StoredModel
+from graem_dask._tables.events import events_and_dislikes
 from graem_dask._tables.ids import UNKNOWN, joined, positions_in
 from graem_dask._tables.kinds import EVENTS
 from graem_dask._tables.messages import listed
 from graem_dask._tables.reader import Table
-from graem_dask._tables.whole import read_whole
+from graem_dask._tables.whole import WholeTable, read_whole
 from graem_dask._timeline import Seconds, Timeline
 
 
@@ -35,8 +37,9 @@ class History(NamedTuple):
 
     users: pa.Array
     ratings: sp.csr_array
-    weights: Vector | None  # of the ratings, under time decay
+    weights: Vector | None  # of the ratings, under time decay or by their kinds
     events: sp.csr_array  # as `Users.events`
+    disliked: sp.csr_array
 
 
 def read_history(
@@ -62,33 +65,42 @@ def read_history(
             raise InputError(finding)
         reporter.warn(finding)
     times = read.times if "time" in history.columns else np.full(len(items), np.nan)
-    weights = _decayed_weights(times, history, model, reporter)
+    weights = _weights(read, times, history, model, reporter)
     records = make_records(
         row=users.indices.to_numpy(), column=items, value=read.numbers, weight=weights, time=times
     )
     records, shape = records[items != UNKNOWN], (len(users.dictionary), predictor.items.size)
-    rule: RepeatRule = "sum" if history.reading.kind == EVENTS else "latest"
+    rule: RepeatRule = "latest"
+    dislikes = records[:0]
+    if history.reading.kind == EVENTS:
+        masks = events_and_dislikes(records["row"], records["column"], records["value"])
+        rule, records, dislikes = "sum", records[masks[0]], records[masks[1]]
     weights = None if weights is None else as_matrix(records, rule, shape, "weight").data
-    events = _events(records, model, shape)
-    return History(users.dictionary, as_matrix(records, rule, shape), weights, events)
+    events, disliked = _events(records, model, shape), pattern(as_matrix(dislikes, rule, shape))
+    return History(users.dictionary, as_matrix(records, rule, shape), weights, events, disliked)
 
 
-def _decayed_weights(
-    times: Seconds, history: Table, model: StoredModel, reporter: Reporter
+def _weights(
+    read: WholeTable, times: Seconds, history: Table, model: StoredModel, reporter: Reporter
 ) -> Vector | None:
-    """Return each row's weight under the model's half-life, if any. An undated row is new."""
-    half_life = model.group.attributes.get("arguments", {}).get("half_life")
-    if not (half_life and np.isfinite(times).any()):
-        return None
-    if (decay := model.group.attributes.get("decay")) is None:
-        reporter.warn(
-            f"{history.source} is not aged by the half-life, since an earlier release "
-            "fitted the model"
-        )
-        return None
-    times = np.where(np.isfinite(times), times, np.inf)
-    factors = TimeDecay(decay["newest"], half_life).factors(times)
-    return (factors / decay["mean_weight"]).astype(np.float32)
+    """Return each row's weight by its kind and the model's half-life, if it has either, relative to
+    the fit's mean. An undated row is new."""
+    attributes, half_life = model.group.attributes, model.arguments.get("half_life")
+    weights = (
+        read.weights
+        if "event" in history.columns and history.reading.settings.event_weight
+        else None
+    )
+    if half_life and np.isfinite(times).any():
+        if decay := attributes.get("decay"):
+            times = np.where(np.isfinite(times), times, np.inf)
+            weights = TimeDecay(decay["newest"], half_life).applied(read.weights, times)
+        else:
+            reporter.warn(
+                f"{history.source} is not aged by the half-life, since an earlier release "
+                "fitted the model"
+            )
+    return None if weights is None else (weights / attributes.get("mean_weight", 1)).astype("f4")
 
 
 def _events(records: Records, model: StoredModel, shape: tuple[int, int]) -> sp.csr_array:

@@ -22,6 +22,7 @@ from graem_dask._serve.folding.history import as_matrix, folded_adjacency, node_
 from graem_dask._serve.folding.relaxation import FoldIn
 from graem_dask._serve.predictor import Predictor
 from graem_dask._serve.sides import SideFactors
+from graem_dask._serve.tables import reading_for
 from graem_dask._settings.commands import NewcomerSettings
 from graem_dask._settings.data import (
     DEFAULT_NEIGHBOURS,
@@ -34,7 +35,7 @@ from graem_dask._store.arrays import Array
 from graem_dask._store.model import StoredModel
 from graem_dask._store.views import Additions, ExtendedModel
 from graem_dask._tables.ids import UNKNOWN, canonical, joined, positions_in
-from graem_dask._tables.kinds import EVENTS, KIND_FOR, Reading
+from graem_dask._tables.kinds import EVENTS, KIND_FOR
 from graem_dask._tables.messages import listed
 from graem_dask._tables.reader import open_table
 from graem_dask._tables.sources import Source
@@ -87,7 +88,7 @@ def _read_new_nodes(
     """Read one side's tables in `new`. Return the ids in them that the model does not know, with
     those nodes' ratings and edges."""
     nodes, kind, first = predictor.side(side), KIND_FOR[model.objective], None
-    arguments = model.group.attributes.get("arguments", {})
+    arguments = model.arguments
     as_fitted = {name: value for name, value in arguments.items() if name in FEATURE_SETTINGS}
     settings = DataSettings(**read.for_side_tables().model_dump(), **as_fitted)
     edges = [
@@ -97,8 +98,9 @@ def _read_new_nodes(
     ]
     named = [end for table in edges for end in table[:2]]
     if side == "item" and new.item_history:
-        history = open_table(Source.of(new.item_history), Reading.main(kind, read))
+        history = open_table(Source.of(new.item_history), reading_for(model, read))
         first = read_whole(history, reporter)
+        first = first.without_dislikes()[0] if kind == EVENTS else first
         named.append(first.second)
     ids = pc.unique(nodes.normalise_ids(joined(named)))
     ids = canonical(ids.filter(nodes.ids.find(ids) == UNKNOWN))
@@ -128,7 +130,9 @@ def _read_edges(
             )
         return unknown
 
-    if not (table := open_side_table(source, name, settings, seed=0)).reading.is_features:
+    if not (
+        table := open_side_table(source, name, settings, 0, has_flags=False)
+    ).reading.is_features:
         edges = read_whole(table, reporter)
         is_new(joined(edges[:2]))
         return edges
@@ -202,7 +206,7 @@ def _stored_rows(
     if model.has(side, "trend"):
         rows["trend"] = np.zeros((len(vectors), len(HALF_LIVES)), np.float32)
     # These matrices have no entry for them.
-    for matrix in ("rated", "graph", "events", "successors", "co_occurrence"):
+    for matrix in ("rated", "disliked", "graph", "events", "successors", "co_occurrence"):
         name = f"{matrix}/indptr"
         if model.has(side, name):
             rows[name] = model.array(side, name).take(np.full(len(vectors), model.size(side)))

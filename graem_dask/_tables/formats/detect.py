@@ -65,6 +65,9 @@ def plan_file(file: Location, reading: Reading, split: bool) -> FilePlan:
 
     `split` allows a large file to be cut into several parts.
     """
+    if reading.layout == "lists" and reading.kind == RATINGS:
+        advice = "; give --objective ranking" * reading.may_be_events
+        raise InputError(f"{file}: lists hold no ratings{advice}")
     if isinstance(file, TableFile):
         return _plan_parquet(file, reading, split)
     if not (size := file.size()):
@@ -102,39 +105,52 @@ def _magic_bytes(file: Location) -> bytes:
 
 def _plan_parquet(file: Location, reading: Reading, split: bool) -> FilePlan:
     """Plan a Parquet file from its column names if they suffice, and else from sampled rows."""
+    with_index = True
     if not reading.is_features and reading.layout != "matrix":
         with suppress(InputError):  # nearly always, the columns' names are enough
-            plan = _plan_previewed(open_parquet(file, with_sample=False), reading, split)
-            if not (reading.kind == EVENTS and plan.matching and plan.matching.doubts):
+            plan = _plan_previewed(opened := open_parquet(file, False, False), reading, split)
+            if not (opened and plan.matching):
                 return plan
-    return _plan_previewed(open_parquet(file, with_sample=True), reading, split)
+            has_spare = reading.kind == EVENTS and len(plan.matching.positions) < opened.width
+            if not (
+                has_spare
+                or plan.matching.doubts
+                or reading.layout
+                or reading.is_inspected
+                or reading.settings.event_weight
+            ):
+                return plan
+            with_index = reading.kind == EVENTS and bool(plan.matching.doubts)
+    return _plan_previewed(open_parquet(file, True, with_index), reading, split)
 
 
 def _plan_previewed(opened: FilePreview | None, reading: Reading, split: bool) -> FilePlan:
     """Plan a previewed file as a dense matrix, or else match its columns to roles.
 
-    Partition folders can supply columns, and an edge's target can be a list of neighbours.
+    Partition folders can supply columns, and a target or an item can be a list of ids.
     """
     if opened is None:
         return FilePlan([])
     if not opened.width:
         raise InputError(f"{opened.file}: its first row has no field, or an open quote; mend it")
-    if reading.layout == "lists" and reading.kind != EDGES:
-        raise InputError(f"{opened.file} has named columns; --layout lists is for plain text")
     if reading.is_features and holds_similarities(opened, reading):
         raise SimilarityMatrixError
     if dense := plan_dense(opened, reading, split):
         return FilePlan(*dense)
     has_all_columns = reading.is_features or isinstance(opened.file, TableFile)
     keys = {} if has_all_columns else _partition_keys(opened.file)
-    matching, values = match(opened, reading, list(keys)), list(keys.values())
+    matching, values = match(opened, reading, keys), list(keys.values())
     positions = matching.positions
     in_file = {role: at for role, at in positions.items() if at < opened.width}
     parts = opened.cut(in_file, opened.has_header, split)
     in_path = {r: values[at - opened.width] for r, at in positions.items() if r not in in_file}
-    if reading.kind == EDGES and (separator := list_separator(opened, matching, reading)):
-        parts = [ListsInField(part, separator) for part in parts]
-        names = matching.names | {"target": f"each of {matching.names['target']}"}
+    may_have_lists = reading.kind in (EDGES, EVENTS, PAIRS)
+    if may_have_lists and (separator := list_separator(opened, matching, reading)):
+        listed = reading.kind.roles[1].name
+        parts = [
+            ListsInField(part, listed, separator) for part in parts if listed in in_file
+        ] or parts
+        names = matching.names | {listed: f"each of {matching.names[listed]}"}
         matching = replace(matching, names=names, list_separator=separator)
     parts = [_PartitionedPart(part, in_path) for part in parts] if in_path else parts
     return FilePlan(parts, matching)

@@ -13,12 +13,21 @@ from typing import Any, NamedTuple
 from graem_dask._tables.formats.textfile import LONGEST_LINE
 
 SPACES = " "
-DELIMITERS = ("\t", "::", ";", "|", ",", SPACES)  # of two that fit alike, the first is taken
+_DELIMITERS = ("\t", "::", ";", "|", ",", SPACES)  # of two that fit alike, the first is taken
 _FOR_TWO_COLONS = "\x1f"
 _LOOSE_SPACING = (b"  ", b"\t", b"\n ", b" \n", b" \r")
 _ATTRIBUTES = rb"\{(?:'[^\n]*)?\}(?=\r?\n|\Z)"
 _SCAN_BYTES, _SCAN_LINES = 2**16, 100  # bytes and lines, in which escapes are looked for
 _SAMPLE_RECORDS = 200
+
+
+def delimiters_for(head: bytes, given: str | None = None) -> tuple[str, ...]:
+    """Return the delimiters to try. A control character on most lines, as from Hive, must be it."""
+    lines = head.splitlines()[:_SCAN_LINES]
+    controls = (
+        mark for mark in "\x01\x1f" if 2 * sum(mark.encode() in x for x in lines) > len(lines)
+    )
+    return (given,) if given else (*controls,) or _DELIMITERS
 
 
 class TextRecord(NamedTuple):

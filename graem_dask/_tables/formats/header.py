@@ -5,10 +5,11 @@ import re
 from collections import Counter
 from dataclasses import dataclass, replace
 
-from graem_dask._tables.formats.dialect import DELIMITERS, SPACES, Dialect, TextRecord
+from graem_dask._tables.formats.dialect import SPACES, Dialect, TextRecord, delimiters_for
 from graem_dask._tables.formats.shapes import ColumnShapes, Likeness
 from graem_dask._tables.kinds import EDGES, Reading
-from graem_dask._tables.numbers import is_number, is_number_or_empty
+from graem_dask._tables.numbers import is_empty, is_number, is_number_or_empty
+from graem_dask._tables.profile import Holds, Profile
 
 _MOST_TITLE_RECORDS = 30
 _NO_DELIMITER = "\x1e"
@@ -33,7 +34,7 @@ def find_layout(head: bytes, reading: Reading, delimiter: str | None) -> Layout 
         return _id_list_layout(head, reading)
     choices = (
         Dialect(mark, escapes=reading.escapes).refined_by(head, reading.kind == EDGES)
-        for mark in ([delimiter] if delimiter else DELIMITERS)
+        for mark in delimiters_for(head, delimiter)
     )
     dialect = max(choices, key=lambda dialect: _dialect_score(dialect, head, reading))
     records = dialect.sample(head)
@@ -62,7 +63,7 @@ def _id_list_layout(head: bytes, reading: Reading) -> Layout | None:
 
     An id may hold spaces, so a line is one id unless a delimiter splits every line alike.
     """
-    for delimiter in (*(d for d in DELIMITERS if d != SPACES), _NO_DELIMITER):
+    for delimiter in (*(d for d in delimiters_for(head) if d != SPACES), _NO_DELIMITER):
         dialect = Dialect(delimiter, escapes=reading.escapes)
         records = dialect.sample(head)
         widths = {len(record.fields) for record in records}
@@ -192,8 +193,21 @@ def _looks_like_header(records: list[TextRecord], reading: Reading) -> bool:
     )
     if any(named) or likeness in (Likeness.ROW, Likeness.NO_ROW):
         return likeness != Likeness.ROW
+    if _names_numbers_or_times(records):
+        return True
     recurs = any(name in column for name, column in zip(first, columns, strict=False))
     return not recurs and (reading.is_features or any(map(reading.knows, first)))
+
+
+def _names_numbers_or_times(records: list[TextRecord]) -> bool:
+    """Whether the first record has a word above some column of numbers or times, and shares no
+    value with the rows below."""
+    first, *rows = ([field.strip() for field in record.fields[:100]] for record in records)
+    columns = [Profile(0, name, [*values]) for name, *values in zip(first, *rows, strict=False)]
+    own = (Profile(0, None, [name]).holds for name in first)
+    if any(c.name in c.counts for c in columns) or {*own} - {Holds.IDS, Holds.LISTS, Holds.NOTHING}:
+        return False
+    return any(not is_empty(c.name) and (c.is_numeric or c.holds == Holds.TIMES) for c in columns)
 
 
 def _is_uncertain(first: TextRecord, rows: list[TextRecord], is_header: bool) -> bool:

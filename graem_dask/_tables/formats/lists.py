@@ -11,10 +11,10 @@ import pyarrow as pa
 
 from graem_dask._errors import InputError
 from graem_dask._kernels.jit import Offsets
-from graem_dask._tables.formats.dialect import DELIMITERS, Dialect
+from graem_dask._tables.formats.dialect import SPACES, Dialect, delimiters_for
 from graem_dask._tables.formats.lines import Lines, cut_lines, other_lines
 from graem_dask._tables.formats.textfile import Head, TextFile
-from graem_dask._tables.kinds import EDGES, EVENTS, PAIRS, RATINGS, Reading
+from graem_dask._tables.kinds import EDGES, EVENTS, PAIRS, Reading
 from graem_dask._tables.numbers import is_fraction
 from graem_dask._tables.parts import Part, RawBatch
 
@@ -63,18 +63,15 @@ def plan_lists(text: TextFile, head: Head, reading: Reading, split: bool) -> lis
     """
     settings, may_be_lists = reading.settings, reading.kind in (EVENTS, PAIRS)
     is_given = reading.layout == "lists"
-    if is_given and reading.kind == RATINGS:
-        raise InputError(f"{text.file}: lists hold no ratings; give --objective ranking")
-    if not is_given and (reading.layout or reading.chosen or not may_be_lists):
+    has_columns = {*reading.chosen.values()} - {"none"} if is_given else reading.chosen
+    if has_columns or not (is_given or (may_be_lists and not reading.layout)):
         return None
-    delimiters = [settings.delimiter] if settings.delimiter else DELIMITERS
+    delimiters = delimiters_for(head.data, settings.delimiter)
     dialects = (Dialect(mark, escapes=reading.escapes) for mark in delimiters)
     samples = {dialect: _sample_rows(dialect, head.data) for dialect in dialects}
     dialect = max(samples, key=lambda dialect: sum(map(len, samples[dialect])))
-    if reading.kind == EDGES and (
-        reading.chosen or {2} in ({*map(len, rows)} for rows in samples.values())
-    ):
-        return None  # the lists are in one field
+    if is_given and any(_has_lists_in_a_field(rows, d, reading) for d, rows in samples.items()):
+        return None
     if not (is_given or _are_lists(samples[dialect], [*samples.values()], reading)):
         return None
     start = head.start
@@ -83,6 +80,15 @@ def plan_lists(text: TextFile, head: Head, reading: Reading, split: bool) -> lis
     roles = reading.kind.roles[0].name, reading.kind.roles[1].name
     ranges = cut_lines(text, start, split)
     return [ListsPart(lines, dialect, settings.encoding, roles) for lines in ranges]
+
+
+def _has_lists_in_a_field(rows: list[list[str]], dialect: Dialect, reading: Reading) -> bool:
+    """Whether lists are one column of a table: it has two, or a header that names two."""
+    is_pairs = {*map(len, rows)} == {2}
+    if reading.kind == EDGES or not _is_table(rows) or dialect.delimiter == SPACES:
+        return is_pairs and reading.kind == EDGES
+    known = len({*filter(reading.knows, rows[0])})
+    return known >= 2 - is_pairs or (is_pairs and dialect.delimiter != "\t")
 
 
 def _sample_rows(dialect: Dialect, head: bytes) -> list[list[str]]:

@@ -110,7 +110,7 @@ def _concat_and_clear(batches: list[pa.RecordBatch]) -> pa.RecordBatch:
     return whole
 
 
-def open_parquet(file: Location, with_sample: bool) -> FilePreview | None:
+def open_parquet(file: Location, with_sample: bool, with_index: bool) -> FilePreview | None:
     """Preview a Parquet file's column names, and its first rows if `with_sample`; None if empty.
 
     A sample costs a row group, so it is read only on request.
@@ -122,7 +122,7 @@ def open_parquet(file: Location, with_sample: bool) -> FilePreview | None:
         if isinstance(file, TableFile):
             by_name = _table_columns(file, parquet.schema_arrow)
         else:
-            by_name = _own_columns(parquet.schema_arrow, sum(sizes), with_index=with_sample)
+            by_name = _own_columns(parquet.schema_arrow, sum(sizes), with_index)
         names, texts = [*by_name], []
         if with_sample:
             sample = next(parquet.iter_batches(_SAMPLE_ROWS, columns=_stored_names(by_name)))
