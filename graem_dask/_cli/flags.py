@@ -24,7 +24,7 @@ labels = click.option(
     "--labels",
     metavar="FILE",
     multiple=True,
-    help="A table of ids and titles, to put beside them; may be repeated for the other side.",
+    help="A table of ids and titles, to put beside them; may be repeated.",
 )
 lists = with_settings("lists", ListSettings)
 newcomers = with_settings("new", NewcomerSettings)

@@ -1,6 +1,7 @@
 """Validates and converts the ids, histories and list lengths that a fitted estimator is given."""
 
 import math
+import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from itertools import repeat
@@ -17,11 +18,15 @@ from graem_dask._settings.data import DataSettings
 from graem_dask._sides import SIDES, Side
 from graem_dask._tables.batches import Batch
 from graem_dask._tables.faults import Faults
+from graem_dask._tables.id_lists import FOR_EVERYONE
 from graem_dask._tables.ids import IdColumn, encode_ids
 from graem_dask._tables.kinds import (
     PAIRS,
     Reading,
+    users_column,
 )
+
+_RULES = {"allow": "allowed", "exclude": "excluded"}
 
 
 def history_pairs(history: Any, are_events: bool) -> Iterator[tuple[int | str, float]]:
@@ -51,6 +56,9 @@ def id_list(ids: Any, side: Side, name: str) -> pa.Array | None:
                 f"{name} has the columns {[*frame.columns][:12]}; pass the {side}s alone"
             )
         ids = frame[columns[0]]
+        if name in _RULES and (users := users_column(map(str, frame.columns.drop(columns)))):
+            advice = "candidates", "recent"
+            warnings.warn(FOR_EVERYONE.format(name, users, _RULES[name], *advice), stacklevel=3)
     column = _encoded(to_arrow([ids] if np.isscalar(ids) else list(ids)), side, name)
     return pc.unique(column.values().drop_null())
 

@@ -42,7 +42,7 @@ def read_labels(
 ) -> dict[Side, Labels]:
     """Read tables of labels, and return them by side. A table belongs to the `default` side, unless
     it has a column named like the other side's ids and none named like this side's."""
-    settings, found = DataSettings(**read.for_side_tables().model_dump()), {}
+    settings, found = DataSettings(**read.for_side_tables().model_dump()), dict[Side, Labels]()
 
     def opened(paths: Paths, side: Side) -> Table:
         reading = replace(Reading.of_features(side, settings), layout="wide").without_flags()
@@ -52,7 +52,11 @@ def read_labels(
         names = {normalise_name(name) for name in opened(paths, default).columns.values()}
         named = [role.name for role in (USER, ITEM) if names & {*role.usual_names} - {"username"}]
         side = other_side(default) if named == [other_side(default)] else default
-        found[side] = _read(opened(paths, side), reporter)
+        labels = _read(opened(paths, side), reporter)
+        if earlier := found.get(side):  # the later table's label wins
+            texts = pa.concat_arrays([labels.texts, earlier.texts])
+            labels = Labels(joined([labels.ids, earlier.ids]), texts)
+        found[side] = labels
     return found
 
 

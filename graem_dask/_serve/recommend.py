@@ -28,7 +28,7 @@ from graem_dask._tables.ids import UNKNOWN, has_decimals
 from graem_dask._tables.kinds import EDGES, Reading
 from graem_dask._tables.messages import listed
 from graem_dask._tables.reader import Table, open_table
-from graem_dask._tables.sources import Source
+from graem_dask._tables.sources import Paths, Source
 
 _ID_COLUMNS = "user", "item"
 
@@ -58,14 +58,14 @@ class Request:
         tables. `reading` is that of a history."""
         read = reading.settings
 
-        def table(path: str | None, reading: Reading) -> Table | None:
+        def table(path: Paths | None, reading: Reading) -> Table | None:
             return open_table(Source.of(path), reading) if path else None
 
         return Request(
             k,
             users=read_ids(given.users, given.user or (), "user", read, reporter),
-            allow=read_ids(given.allow, (), "item", read, reporter),
-            exclude=read_ids(given.exclude, (), "item", read, reporter),
+            allow=read_ids(given.allow, (), "item", read, reporter, "allowed"),
+            exclude=read_ids(given.exclude, (), "item", read, reporter, "excluded"),
             history=table(given.history, reading),
             edges=table(given.user_graph, Reading(EDGES, read.for_side_tables()).without_flags()),
             min_ratings=given.min_ratings,

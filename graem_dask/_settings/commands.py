@@ -35,21 +35,23 @@ class NewcomerSettings(Settings):
 
 
 class ListSettings(Settings):
-    """Which users to recommend for, and which items are candidates."""
+    """Which users to recommend for, and which items are candidates. Repeated files add up."""
 
-    users: str | None = optional("A list of users. Default: all, or those of --history.")
+    users: list[str] | str | None = optional(
+        "A list of users. Default: all, or those of --history."
+    )
     user: list[str] | None = optional("One user; may be repeated.")
-    allow: str | None = optional("A list of the only items to recommend.")
-    exclude: str | None = optional("A list of items never to recommend.")
-    history: str | None = optional("Ratings of users to fold in, with no refit.")
-    user_graph: str | None = optional("Edges of the users in --history.")
+    allow: list[str] | str | None = optional("A list of the only items to recommend.")
+    exclude: list[str] | str | None = optional("A list of items never to recommend.")
+    history: list[str] | str | None = optional("Ratings of users to fold in, with no refit.")
+    user_graph: list[str] | str | None = optional("Edges of the users in --history.")
     include_seen: bool = Field(default=False, description="Leave a user's own items in the list.")
     min_ratings: int = Field(
         default=0, ge=0, description="List only items with at least this many ratings or events."
     )
 
     @property
-    def files(self) -> dict[str, str]:
+    def files(self) -> dict[str, list[str] | str]:
         """The input files that these settings name, by field."""
         names = {"users", "allow", "exclude", "history", "user_graph"}
         return self.model_dump(include=names, exclude_none=True)

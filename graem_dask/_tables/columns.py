@@ -8,7 +8,15 @@ from dataclasses import dataclass, replace
 from graem_dask._errors import InputError
 from graem_dask._tables.events import fitted_kinds_column, is_kinds_name, likely_kinds_column
 from graem_dask._tables.hints import NOT_DATA, Roles, hints, matrix_hints
-from graem_dask._tables.kinds import EDGES, EVENTS, TIME, Reading, is_id_name, normalise_name
+from graem_dask._tables.kinds import (
+    EDGES,
+    EVENTS,
+    TIME,
+    Reading,
+    is_id_name,
+    normalise_name,
+    users_column,
+)
 from graem_dask._tables.numbers import is_empty, is_fraction, is_number
 from graem_dask._tables.parts import FilePreview, Positions
 from graem_dask._tables.profile import Holds, Profile, fixed_by
@@ -31,6 +39,7 @@ class ColumnMatch:
     list_separator: str | None = None  # a regular expression, if each target is a list of ids
     if_users_are_unique: str | None = None  # the flags to advise if no user has a second row
     profiles: tuple[dict[str, str | None], ...] = ()  # of every column, for `graem inspect`
+    users_column: str | None = None  # in a list of ids, an unread one that is named like users
 
 
 def match(opened: FilePreview, reading: Reading, extra: Mapping[str, str]) -> ColumnMatch:
@@ -67,11 +76,11 @@ def match(opened: FilePreview, reading: Reading, extra: Mapping[str, str]) -> Co
         return ColumnMatch(
             positions,
             taken,
-            bool(header),
-            (*doubts,) * reading.is_features,
-            False,
-            doubtful,
-            example,
+            has_header=bool(header),
+            doubts=(*doubts,) * reading.is_features,
+            doubtful_ids=doubtful,
+            example=example,
+            users_column=users_column(name for name in names if name not in taken.values()),
         )
     roles = Roles(
         str(opened.file), reading, columns, {r: columns[at] for r, at in positions.items()}, set()

@@ -15,15 +15,23 @@ from graem_dask._tables.kinds import Reading
 from graem_dask._tables.parts import Part
 from graem_dask._tables.reader import open_table, run_on_parts
 
+FOR_EVERYONE = (
+    "{} has users too, in {!r}, but its items are {} for everyone. For each user's own allowed "
+    "items, give {}; to hide items from some users, give them in {} with a number of -1"
+)
+
 
 def read_ids(
-    file: str | None, named: Sequence[str], side: Side, settings: ReadSettings, reporter: Reporter
+    files: Sequence[str] | str | None,
+    named: Sequence[str],
+    side: Side,
+    settings: ReadSettings,
+    reporter: Reporter,
+    rule: str | None = None,
 ) -> pa.Array | None:
-    """Return the distinct ids given directly in `named` and then those in `file`, in order.
-
-    Returns None if neither is given.
-    """
-    if file is None and not named:
+    """Return the distinct ids given directly in `named` and then those in `files`, in order, or
+    None if neither is given. `rule`, "allowed" or "excluded", is for a warning."""
+    if files in (None, (), []) and not named:
         return None
 
     def read(parts: list[Part]) -> list[pa.Array]:
@@ -37,7 +45,9 @@ def read_ids(
     lists = []
     if named:
         lists.append(encode_ids(pa.array(named), side, Faults(lambda _: f"--{side}")).values())
-    if file is not None:
+    for file in [files] if isinstance(files, str) else files or ():
         table = open_table(Location.of(file), Reading.of_list(side, settings))
+        if rule and table.first_line and (users := table.first_line.users_column):
+            reporter.warn(FOR_EVERYONE.format(file, users, rule, "--candidates", "--recent"))
         lists += run_on_parts(table, read, reporter)
     return pc.unique(joined(lists).drop_null())

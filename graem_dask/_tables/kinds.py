@@ -237,6 +237,11 @@ def _id_role(side: Side) -> Role:
     return Role("id", tuple(sorted(names, key=lambda name: not name.endswith("id"))))
 
 
+def users_column(names: Iterable[str]) -> str | None:
+    """Return the first of these column names that is a usual one for users' ids."""
+    return next((name for name in names if normalise_name(name) in _EVENT_USER.usual_names), None)
+
+
 def is_id_name(name: str) -> bool:
     """Whether a column's name ends in the word "id", as `id`, `user_id` and `userId` do."""
     return bool(re.search(r"(?i:(^|[\W_])id)$|[a-z](Id|ID)$", name))

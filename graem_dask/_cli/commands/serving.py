@@ -39,6 +39,7 @@ from graem_dask._sides import Side
 @click.option(
     "--against",
     metavar="VERSION_OR_MODEL",
+    multiple=True,
     help="Compare with this one, with a standard error on the difference.",
 )
 @flags.version
@@ -52,7 +53,7 @@ def evaluate(
     relevant: float | None,
     relevant_kind: Sequence[str],
     include_seen: bool,
-    against: str | None,
+    against: Sequence[str],
     read: ReadSettings,
     version: str | None,
     cluster: ClusterSettings,
@@ -72,7 +73,10 @@ def evaluate(
     table = open_table(Source.of(ratings), reading_for_test(stored, read, relevant_kind))
     rival = None
     if against:
-        place, name = (model, against) if is_name(against) else (against, None)
+        *others, last = against
+        if others:
+            reporter.warn(f"--against takes one model, so {', '.join(others)} is not compared")
+        place, name = (model, last) if is_name(last) else (last, None)
         rival = StoredModel.open(Location.of(place), name)
     with connect(cluster, reporter, optional=True) as runner:
         return evaluate_and_compare(
@@ -156,7 +160,9 @@ def recommend(
 @flags.side
 @flags.top
 @flags.out_file_or_table
-@click.option("--ids", metavar="FILE", help="A list of the nodes to ask about. Default: all.")
+@click.option(
+    "--ids", metavar="FILE", multiple=True, help="A list of the nodes to ask about. Default: all."
+)
 @click.option("--id", "named", metavar="ID", multiple=True, help="One node; may be repeated.")
 @flags.min_ratings
 @flags.labels
@@ -170,7 +176,7 @@ def similar(
     side: Side,
     k: int,
     out: OutputSettings,
-    ids: str | None,
+    ids: tuple[str, ...],
     named: tuple[str, ...],
     min_ratings: int,
     labels: Sequence[str],
