@@ -1,6 +1,6 @@
 """Top-k recommendation lists from a product of factor matrices, tile by tile, and their metrics."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -38,6 +38,7 @@ class SparseProduct(NamedTuple):
     right: sp.csr_array
     weight: float = 1.0
     takes_root: bool = False  # of each entry of the product, before the weight
+    sources: Offsets | Indices | None = None  # the item that each row of `right` belongs to, if any
 
     def for_kernels(self) -> "SparseProduct":
         """Return the product with the types that `rows` needs."""
@@ -88,6 +89,16 @@ class SparseProduct(NamedTuple):
         return np.multiply(sums, np.float32(self.weight), out=sums)
 
 
+class Selection(NamedTuple):
+    """How lists are chosen from scores."""
+
+    start: Callable[[int, int], TopK] = TopK  # makes empty lists, given their rows and their length
+    order: Indices | None = None  # in which to offer them the columns
+
+
+TOP_K = Selection()
+
+
 class ListQuality(NamedTuple):
     """Precision, recall and NDCG at k, with one entry for each list."""
 
@@ -102,36 +113,41 @@ def top_k_columns(
     banned: sp.csr_array | None,
     k: int,
     added: Sequence[SparseProduct] = (),
+    selection: Selection = TOP_K,
 ) -> tuple[Matrix, IntMatrix]:
     """Return the top k scores in each row of `left @ right.T` plus `added`, and their columns, best
     first.
 
     The entries of `banned` are excluded. Where that leaves fewer than k, the column is -1.
     """
-    k = min(k, len(right))
-    if len(left) == 1 or len(left) * len(right) <= _FEW_SCORES:
+    k, order = min(k, len(right)), selection.order
+    if selection is TOP_K and (len(left) == 1 or len(left) * len(right) <= _FEW_SCORES):
         return _best_by_sorting(left @ right.T, banned, k, added)
-    scores, columns = np.empty((len(left), k), np.float32), np.empty((len(left), k), np.int32)
-    firsts = range(0, len(right), _TILE_COLUMNS)
-    panels = [right[first : first + _TILE_COLUMNS].T for first in firsts]
+    places = None if order is None else np.argsort(order).astype(np.int32)
+    spans = [slice(first, first + _TILE_COLUMNS) for first in range(0, len(right), _TILE_COLUMNS)]
+    panels = [right[span if order is None else order[span]].T for span in spans]
     height = _TILE_ROWS_AT_HIGH_RANK
     if left.shape[1] < _HIGH_RANK:
         panels, height = list(map(np.ascontiguousarray, panels)), _TILE_ROWS
-    added = [term.for_kernels() for term in added]
+    added, results = [term.for_kernels() for term in added], []
     for start in range(0, len(left), height):
         some = slice(start, start + height)
-        best = TopK(len(left[some]), k)
-        changes = [_by_panel(*term.rows(some), len(panels)) for term in added]
+        best, sparse = selection.start(len(left[some]), k), [term.rows(some) for term in added]
         if banned is not None:
-            changes.append(_by_panel(*_minus_infinities(banned, some), len(panels)))
-        for number, (first, panel) in enumerate(zip(firsts, panels, strict=True)):
+            sparse.append(_minus_infinities(banned, some))
+        changes = [
+            _by_panel(offsets, columns if places is None else places[columns], values, len(panels))
+            for offsets, columns, values in sparse
+        ]
+        for number, (span, panel) in enumerate(zip(spans, panels, strict=True)):
             tile = left[some] @ panel
-            for places, values, bounds in changes:
+            for at, values, bounds in changes:
                 in_tile = slice(bounds[number], bounds[number + 1])
-                _add_at(tile, _TILE_COLUMNS.bit_length() - 1, places[in_tile], values[in_tile])
-            best.offer(tile, first)
-        scores[some], columns[some] = best.ranked()
-    return scores, columns
+                _add_at(tile, _TILE_COLUMNS.bit_length() - 1, at[in_tile], values[in_tile])
+            best.offer(tile, span.start, None if order is None else order[None, span])
+        results.append(best.ranked())
+    scores, columns = zip(*results, strict=True)
+    return np.concatenate(scores), np.concatenate(columns)
 
 
 def _best_by_sorting(

@@ -15,7 +15,7 @@ from graem_dask._kernels.jit import (
 )
 from graem_dask._kernels.keys import pair_key
 
-_STRIDE = 64  # scores that one vectorised comparison rules out
+STRIDE = 64  # scores that one vectorised comparison rules out
 
 
 class Heaps(NamedTuple):
@@ -67,10 +67,11 @@ def is_worse(score: Any, order: Any, other_score: Any, other_order: Any) -> Any:
 
 @helper
 def replace_worst(
-    scores: Any, columns: Any, orders: Any, score: Any, column: Any, order: Any
+    scores: Any, columns: Any, orders: Any, score: Any, column: Any, order: Any, at: Any = 0
 ) -> None:
-    """Replace the root of one row's min-heap with a new entry, and sift it down."""
-    at, child = 0, 1
+    """Replace the root of one row's min-heap, or its entry `at`, with a better one, and sift that
+    down."""
+    child = 2 * at + 1
     while child < len(scores):
         if child + 1 < len(scores) and is_worse(
             scores[child + 1], orders[child + 1], scores[child], orders[child]
@@ -101,14 +102,14 @@ def _offer(
     width, slack = tile.shape[1], np.float32(step)
     for row in range(len(tile)):
         cutoff = scores[row, 0] - slack
-        for start in range(0, width, _STRIDE):
-            if start + _STRIDE <= width:
+        for start in range(0, width, STRIDE):
+            if start + STRIDE <= width:
                 any_reaches = False
-                for offset in range(_STRIDE):
+                for offset in range(STRIDE):
                     any_reaches |= tile[row, np.uint64(start + offset)] >= cutoff
                 if not any_reaches:
                     continue
-            for at in range(start, min(start + _STRIDE, width)):
+            for at in range(start, min(start + STRIDE, width)):
                 score = tile[row, np.uint64(at)]
                 if score >= cutoff:
                     column = order = named[row, at] if len(named) else first + at

@@ -7,10 +7,10 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
+from graem_dask._kernels.candidates import top_k_among
 from graem_dask._kernels.dense import pair_products
 from graem_dask._kernels.jit import NO_MATRIX, IntMatrix, Matrix, Offsets
-from graem_dask._kernels.lists import SparseProduct, select_columns, top_k_columns
-from graem_dask._kernels.top_k import TopK
+from graem_dask._kernels.lists import TOP_K, Selection, SparseProduct, select_columns, top_k_columns
 from graem_dask._scoring.batches import DenseTerm, Items, SparseTerm, Term, Users
 
 
@@ -21,11 +21,12 @@ class TopLists(NamedTuple):
     items: IntMatrix  # rows of the model; -1 where no item is left
 
     @staticmethod
-    def merged(parts: Iterable["TopLists"], k: int) -> "TopLists":
+    def merged(parts: Iterable["TopLists"], k: int, selection: Selection = TOP_K) -> "TopLists":
         """Merge the same users' lists from several batches of items into their overall top k."""
         so_far = next(parts := iter(parts))
         for part in parts:
-            best = TopK(len(part.items), min(k, so_far.items.shape[1] + part.items.shape[1]))
+            length = min(k, so_far.items.shape[1] + part.items.shape[1])
+            best = selection.start(len(part.items), length)
             for lists in (so_far, part):
                 best.offer(lists.scores, columns=lists.items)
             so_far = TopLists(*best.ranked())
@@ -57,20 +58,33 @@ class Scorer(NamedTuple):
         sum of the dense terms."""
         return _stack_columns([term.of_users(users) for term in self.dense], len(users.bias))
 
-    def top(self, users: Users, k: int, banned: sp.csr_array | None) -> TopLists:
+    def top(
+        self,
+        users: Users,
+        k: int,
+        banned: sp.csr_array | None,
+        candidates: sp.csr_array | None = None,
+        selection: Selection = TOP_K,
+    ) -> TopLists:
         """Return each user's top k items, as rows of the model. `banned` marks items to leave out
-        for each user, and has a column for every item of the model."""
+        for each user, and `candidates` the only ones to list. Both have a column for every item of
+        the model."""
         rows, vectors = self.items.rows, (self.user_vectors(users), self.item_vectors)
         banned = None if banned is None else select_columns(banned, rows)
-        products = [*self._sparse_products(users).values()]
-        scores, columns = top_k_columns(*vectors, banned, k, products)
+        products = [*self.sparse_products(users).values()]
+        if candidates is None:
+            scores, columns = top_k_columns(*vectors, banned, k, products, selection)
+        else:
+            left, right = map(np.ascontiguousarray, vectors)
+            among = select_columns(candidates, rows)
+            scores, columns = top_k_among(left, right, among, banned, k, products, selection)
         return TopLists(scores, np.where(columns < 0, -1, rows[columns]).astype(np.int32))
 
     def pairs(self, users: Users, rows: Offsets, columns: Offsets) -> NDArray[np.float64]:
         """Return the score of user `rows[n]` of the batch for this scorer's item `columns[n]`, for
         each n."""
         dense = pair_products(self.user_vectors(users), rows, self.item_vectors, columns)
-        products = self._sparse_products(users).values()
+        products = self.sparse_products(users).values()
         return sum((product.at(rows, columns) for product in products), dense)
 
     def values(self, users: Users, rows: Offsets, columns: Offsets) -> dict[str, Any]:
@@ -81,10 +95,10 @@ class Scorer(NamedTuple):
             left = _stack_columns([term.of_users(users)], len(users.bias))
             right = self.item_vectors[:, first : (first := first + left.shape[1])]
             values[term.name] = pair_products(left, rows, right, columns)
-        products = self._sparse_products(users)
+        products = self.sparse_products(users)
         return values | {name: product.at(rows, columns) for name, product in products.items()}
 
-    def _sparse_products(self, users: Users) -> dict[str, SparseProduct]:
+    def sparse_products(self, users: Users) -> dict[str, SparseProduct]:
         """Return each sparse term as a weighted, unevaluated users-by-items product, by its
         name."""
         return {

@@ -35,7 +35,7 @@ def _item_neighbour_term(users: Users, items: Items) -> SparseProduct:
     """Score each item by the summed weights of its graph neighbours that the user has seen."""
     assert items.edges is not None
     seen = pattern(select_columns(users.seen, items.edges.neighbours))
-    return SparseProduct(seen, items.edges.weights)
+    return SparseProduct(seen, items.edges.weights, sources=items.edges.neighbours)
 
 
 def _co_occurrence_term(users: Users, items: Items) -> SparseProduct:
@@ -44,7 +44,9 @@ def _co_occurrence_term(users: Users, items: Items) -> SparseProduct:
     (sources, edges), counts = users.co_occurring, np.diff(users.seen.indptr)
     weights = np.repeat(counts.clip(1).astype(np.float32) ** -0.5, counts)
     seen = sp.csr_array((weights, users.seen.indices, users.seen.indptr), users.seen.shape)
-    return SparseProduct(select_columns(seen, sources), select_columns(edges, items.rows))
+    return SparseProduct(
+        select_columns(seen, sources), select_columns(edges, items.rows), sources=sources
+    )
 
 
 FACTORS = DenseTerm("factors", lambda users: users.factors, lambda items: items.factors)

@@ -73,13 +73,17 @@ def _successors(memory: str, users: Users, items: Items) -> SparseProduct:
     assert users.successors is not None
     sources, edges = users.successors
     recent = select_columns(recent_items(users.events, memory), sources)
-    return SparseProduct(recent, select_columns(edges, items.rows), takes_root=True)
+    return SparseProduct(
+        recent, select_columns(edges, items.rows), takes_root=True, sources=sources
+    )
 
 
 def _similar(memory: str, users: Users, items: Items) -> SparseProduct:
     assert items.edges is not None
     recent = select_columns(recent_items(users.events, memory), items.edges.neighbours)
-    return SparseProduct(recent, items.edges.weights, takes_root=True)
+    return SparseProduct(
+        recent, items.edges.weights, takes_root=True, sources=items.edges.neighbours
+    )
 
 
 def _of_own_items(
@@ -87,7 +91,8 @@ def _of_own_items(
 ) -> SparseProduct:
     """The root of the sum of `values` over the user's events of the item."""
     same = sp.eye_array(len(items.rows), dtype=np.float32, format="csr")
-    return SparseProduct(select_columns(values(users), items.rows), same, takes_root=True)
+    own = select_columns(values(users), items.rows)
+    return SparseProduct(own, same, takes_root=True, sources=items.rows)
 
 
 def _by_age(users: Users) -> sp.csr_array:
