@@ -1,6 +1,7 @@
 """Held-out scores. Each has a name and a direction, so whatever compares them serves any loss."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 # The kinds of fit that a summary gives a score for, in the order in which they are run.
 FITS = "no_graph", "given_graph", "pruned_graph"
@@ -30,12 +31,25 @@ LIST_LENGTH = 20  # at which a fit's NDCG is taken
 METRICS = {"rating": RMSE, "ranking": NDCG}  # by objective
 
 
+ACTIVITY = 0, 5, 20, 100  # the least number of training events of each class of users
+
+
+class Breakdown(NamedTuple):
+    """A mean over users, in detail. The lists have an entry for each class of ACTIVITY."""
+
+    mean: float
+    standard_error: float
+    users: list[int]
+    means: list[float]
+
+
 @dataclass(frozen=True)
 class Score:
     """A metric's value, which is never negative. Margins in comparisons are relative to it."""
 
     metric: Metric
     value: float
+    breakdown: Breakdown | None = field(default=None, compare=False)
 
     def __str__(self) -> str:
         return f"{self.metric.label} {self.value:.4f}"
@@ -79,6 +93,10 @@ class Gain:
     def is_clear(self) -> bool:
         """Whether the gain is significant: more than two standard errors above zero."""
         return bool(self.share > 2 * self.standard_error)
+
+
+def ndcg_score(breakdown: Breakdown | None) -> Score | None:
+    return None if breakdown is None else Score(NDCG, breakdown.mean, breakdown)
 
 
 def value_of(score: Score | None) -> float | None:

@@ -86,6 +86,7 @@ class Summary(TypedDict, total=False):
     began: str
     recommendations: str | None
     lists: ListsSummary | None
+    similar_items: dict[str, Any] | None
     gate: dict[str, Any]
 
 

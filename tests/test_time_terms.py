@@ -10,7 +10,7 @@ import scipy.sparse as sp
 
 from graem_dask import GRAEM
 from graem_dask._model.ranking.shortlists import Shortlists
-from graem_dask._model.time.blend import cross_validated_ndcg
+from graem_dask._model.time.blend import cross_validated_ndcgs
 from graem_dask._model.time.softmax import fit_softmax
 from tests.support import Data, fit, planted_log, several_workers
 from tests.test_exchange import force
@@ -257,7 +257,7 @@ def test_weights_that_only_fit_noise_do_not_raise_the_reported_score():
     values = rng.normal(size=(60, 100, 40)).astype(np.float32)
     is_hit = np.arange(100) == rng.integers(100, size=(60, 1))
     examples = Shortlists(np.zeros(is_hit.shape, int), values, is_hit, np.ones(60, int))
-    reported = cross_validated_ndcg(examples, None, [np.ones(40, bool)])
+    reported = cross_validated_ndcgs(examples, None, [np.ones(40, bool)]).mean()
     assert examples.ndcg(fit_softmax(examples, None).mean) > 0.17 > 0.12 > reported
 
 

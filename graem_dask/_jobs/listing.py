@@ -54,4 +54,10 @@ def _version_details(summary: Summary, is_current: bool, pointer: Pointer) -> di
     facts = {name: summary[name] for name in ("method", "users", "items", "ratings", "graphs")}
     scores = dict.fromkeys(metric.held_out_key for metric in METRICS.values())
     scores[metric_of(summary).held_out_key] = value_of(held_out_score(summary))
-    return {"status": status, "objective": summary.get("objective", "rating"), **facts, **scores}
+    return {
+        "status": status,
+        "objective": summary.get("objective", "rating"),
+        **facts,
+        **scores,
+        "last_night": summary.get("last_night"),
+    }

@@ -58,6 +58,7 @@ class Trained:
             "blocks": {side: problem.sides[side].count for side in SIDES},
             "recommendations": None,
             "lists": None,
+            "similar_items": None,
         }
 
     def _bias_ridges(self) -> Summary:
@@ -98,6 +99,11 @@ class Trained:
             "decay": self._decay(),
             "mean_weight": self.problem.dataset.statistics.mean_weight,
             "blend": self.outcome.blend.stored() if self.outcome.blend else None,
+            "breakdowns": {
+                name: score.breakdown._asdict()
+                for name, score in (self.outcome.scores | {"model": self.outcome.score}).items()
+                if score and score.breakdown and name not in FITS
+            },
             "summary": summary,
             "history": self.history,
             "cosines": {

@@ -15,7 +15,6 @@ import scipy.sparse as sp
 from graem_dask._cluster.blocks import Piece, each, ranges
 from graem_dask._cluster.exchange import Numbering
 from graem_dask._cluster.refs import Ref, result_of
-from graem_dask._cluster.runner import Runner
 from graem_dask._cluster.sums import fetch_sum, fetch_sums
 from graem_dask._kernels.jit import NO_MATRIX, Indices, Matrix, Offsets, Vector
 from graem_dask._kernels.lists import SparseProduct, list_quality, select_columns
@@ -26,7 +25,7 @@ from graem_dask._model.data.problem import BlockNodes, Graphs, Problem
 from graem_dask._model.data.ratings import Counts, RatingsBlock
 from graem_dask._model.ranking.item_links import LinkGraph
 from graem_dask._model.ranking.weights import node_sizes
-from graem_dask._scores import LIST_LENGTH
+from graem_dask._scores import ACTIVITY, LIST_LENGTH, Breakdown, Score, ndcg_score
 from graem_dask._scoring.batches import (
     DenseTerm,
     ItemEdges,
@@ -164,11 +163,17 @@ class HeldOutLists:
         lists = items.map(BlockScoring.top, scoring, settings, LIST_LENGTH, False)
         return self._describe_list_ndcg(lists)
 
-    def describe_baseline(self, term: DenseTerm) -> list[Ref[float]]:
-        """Return a task for the mean NDCG of lists by one term that needs no factors."""
+    def baseline(self, term: DenseTerm) -> Score | None:
+        """Return the NDCG of lists by one term that needs no factors."""
         items, users = self.problem.sides["item"], result_of(self.users)
         lists = items.map(_top_by, term, users, each(self.candidates))
-        return summed(self.problem.runner, self._describe_list_ndcg(lists))
+        scores = self.problem.runner.fetch(self.describe_score(self._describe_list_ndcg(lists)))
+        return ndcg_score(next(iter(scores), None))
+
+    def describe_score(self, terms: list[Ref[Vector]]) -> list[Ref[Breakdown]]:
+        """Return a task for each result of `describe_ndcg`, which gives the mean."""
+        runner, users = self.problem.runner, result_of(self.users)
+        return [runner.task(mean_ndcg, result_of(part), users, home=0) for part in terms]
 
     def _describe_list_ndcg(self, lists: list[Ref[TopLists]]) -> list[Ref[Vector]]:
         """Return a task that merges the item blocks' top-k lists and scores them against the ground
@@ -191,13 +196,13 @@ def has_few_returning_users(problem: Problem) -> bool:
     return count_judged(problem) < _LEAST_RETURNING * problem.counts.held_out
 
 
-def summed(runner: Runner, shares: list[Ref[Vector]]) -> list[Ref[float]]:
-    """Return a task for each vector in `shares`, which sums it."""
-    return [runner.task(_total, result_of(part), home=part.home) for part in shares]
-
-
-def _total(shares: Vector) -> float:
-    return float(shares.sum(dtype=np.float64))
+def mean_ndcg(terms: Any, users: Users) -> Breakdown:
+    """Add up the users' terms of a mean NDCG, and break it down by how active they are."""
+    classes = np.searchsorted(ACTIVITY, np.diff(users.seen.indptr), "right") - 1
+    counts = np.bincount(classes, minlength=len(ACTIVITY))
+    means = np.bincount(classes, terms, len(ACTIVITY)) * len(terms) / counts.clip(1)
+    error = float(np.std(terms, dtype=float) * len(terms) ** 0.5) if len(terms) else 0.0
+    return Breakdown(float(terms.sum(dtype=np.float64)), error, counts.tolist(), means.tolist())
 
 
 def describe_block_events(

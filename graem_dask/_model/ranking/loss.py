@@ -19,11 +19,11 @@ from graem_dask._cluster.sums import to_be_summed
 from graem_dask._kernels.dense import gramian
 from graem_dask._kernels.jit import Matrix, Vector
 from graem_dask._model.data.factors import Factors
-from graem_dask._model.ranking.held_out import HeldOutLists, summed
+from graem_dask._model.ranking.held_out import HeldOutLists
 from graem_dask._model.ranking.hyperparameters import RankingHyperparameters
 from graem_dask._model.ranking.weights import RowWeights, Weighting
 from graem_dask._model.system.loss import AllPairs, BlockLoss, Loss
-from graem_dask._scores import NDCG, Score
+from graem_dask._scores import Breakdown, Score, ndcg_score
 from graem_dask._sides import Side, other_side
 
 
@@ -54,16 +54,16 @@ class AllPairsLoss(Loss):
         ratings, table = each(sides[side].ratings), each(factors.tables[other])
         return factors, BlockLoss(ratings, self.lists is None, table, False, *events)
 
-    def describe_held_out(self, factors: Factors) -> list[Ref[float]]:
+    def describe_held_out(self, factors: Factors) -> list[Ref[Breakdown]]:
         """Return a task for the mean NDCG on held-out events; none if nothing is held out."""
-        return summed(factors.problem.runner, self.describe_by_user(factors))
+        return self.lists.describe_score(self.describe_by_user(factors)) if self.lists else []
 
     def describe_by_user(self, factors: Factors) -> list[Ref[Vector]]:
         """Return a task for each sampled user's term of that mean; none if nothing is held out."""
         return self.lists.describe_ndcg(factors, asdict(self.hyper)) if self.lists else []
 
-    def score(self, total: float | None) -> Score | None:
-        return None if total is None else Score(NDCG, total)
+    def score(self, total: Breakdown | None) -> Score | None:
+        return ndcg_score(total)
 
 
 def eigendecompose(gramians: list[Matrix]) -> Eigen:

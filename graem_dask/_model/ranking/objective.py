@@ -27,7 +27,6 @@ from graem_dask._model.ranking.weights import RowWeights, Weighting, least_numbe
 from graem_dask._model.system.half_step import System
 from graem_dask._model.system.matrix_free_solver import MatrixFreeSolver
 from graem_dask._model.system.prior import Hyperparameters, Prior, normalised_graph
-from graem_dask._scores import NDCG
 from graem_dask._scoring.batches import ItemLinks
 from graem_dask._scoring.terms import POPULARITY
 from graem_dask._sides import SIDES, Side
@@ -71,8 +70,7 @@ class RankingObjective(Objective):
 
     def baselines(self) -> Scores:
         """Return the held-out NDCG of recommending the most popular items."""
-        shares = self.problem.runner.fetch(self.lists({}, False).describe_baseline(POPULARITY))
-        return {"popularity": NDCG.score(sum(shares) if shares else None)}
+        return {"popularity": self.lists({}, False).baseline(POPULARITY)}
 
     def with_unknown_rows(
         self, factors: Factors, graphs: Graphs

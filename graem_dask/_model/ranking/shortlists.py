@@ -54,10 +54,13 @@ class Shortlists(NamedTuple):
 
     def ndcg(self, weights: Doubles) -> float:
         """Return the mean NDCG@20 of the score with these weights."""
+        return float(self.ndcgs(weights).mean()) if len(self.items) else 0.0
+
+    def ndcgs(self, weights: Doubles) -> Doubles:
         scores = np.where(self.is_listed, self.values @ weights.astype(np.float32), -np.inf)
         top = np.argsort(-scores)[:, :LIST_LENGTH]
         hits = np.take_along_axis(self.is_hit, top, axis=1)
-        return float(np.mean(hits @ _GAINS[: top.shape[1]] / self._ideals())) if len(hits) else 0.0
+        return hits @ _GAINS[: top.shape[1]] / self._ideals()
 
     def soft_ndcgs(self, weights: Doubles) -> Vector:
         """Return each user's NDCG, with a cut at 20 that is soft: a hit at rank r, from 0, gains

@@ -4,7 +4,7 @@ docs/architecture.md lists the places where a new loss must be registered.
 """
 
 from abc import ABC, abstractmethod
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from graem_dask._cluster.refs import Ref
 from graem_dask._cluster.sums import fetch_sums
@@ -76,7 +76,7 @@ class Loss(ABC):
         gives each of this side's blocks its part of the loss."""
 
     @abstractmethod
-    def describe_held_out(self, factors: Factors) -> list[Ref[float]]:
+    def describe_held_out(self, factors: Factors) -> list[Ref[Any]]:
         """Return tasks whose results sum to the total that `score` takes. The list is empty if
         nothing is held out."""
 
@@ -85,7 +85,7 @@ class Loss(ABC):
         """Return tasks that break that total down, with one term for each user who is scored."""
 
     @abstractmethod
-    def score(self, total: float | None) -> Score | None:
+    def score(self, total: Any) -> Score | None:
         """Turn the summed results of `describe_held_out` into a score, or None if there are
         none."""
 

@@ -15,9 +15,11 @@ from graem_dask._cluster.refs import Ref, result_of
 from graem_dask._kernels.jit import Offsets
 from graem_dask._model.data.factors import Factors
 from graem_dask._model.data.problem import Problem
-from graem_dask._model.ranking.held_out import HeldOutLists
+from graem_dask._model.ranking.held_out import HeldOutLists, mean_ndcg
 from graem_dask._model.ranking.shortlists import Doubles, Shortlister, Shortlists
 from graem_dask._model.time.softmax import Gaussian, fit_softmax
+from graem_dask._scores import Breakdown, Score, ndcg_score
+from graem_dask._scoring.batches import Users
 from graem_dask._scoring.scorer import TopLists
 from graem_dask._scoring.time_terms import TIME_TERMS
 from graem_dask._sides import Side
@@ -60,7 +62,7 @@ class Blend:
     for_new: Learnt  # for lists of items that the user has not had
     with_seen: Learnt | None
     adds: dict[str, float | None]  # to the NDCG, by group; None for one that is left out
-    ndcg: float | None = None  # by `cross_validated_ndcg`, if tonight had events to judge
+    score: Score | None = None  # by `cross_validated_ndcgs`, if tonight had events to judge
 
     @property
     def weights(self) -> dict[str, float]:
@@ -110,7 +112,7 @@ def learn_blend(
         groups["own_items"] = [term.name for term in TIME_TERMS["own_items"]]
         with_seen, with_seen_adds, _ = _learn(lists, factors, relevant, groups, with_seen)
         adds["own_items"] = with_seen_adds["own_items"]
-    return Blend(for_new, with_seen, adds, ndcg)
+    return Blend(for_new, with_seen, adds, ndcg_score(ndcg))
 
 
 def _groups(problem: Problem, graphs: list[Side]) -> Groups:
@@ -131,7 +133,7 @@ def _learn(
     relevant: Ref[sp.csr_array],
     groups: Groups,
     earlier: Learnt | None,
-) -> tuple[Learnt, dict[str, float | None], float]:
+) -> tuple[Learnt, dict[str, float | None], Breakdown]:
     """Return the weights for one kind of list, what each group adds to its NDCG, and that NDCG."""
     runner = lists.problem.runner
     terms = [term for group in groups.values() for term in group]
@@ -153,7 +155,8 @@ def _learn(
         )
     )
     members = [np.isin(terms, group) for group in groups.values()]
-    fitting = runner.task(_fit_and_judge, examples(proposed), prior, members, home=0)
+    users = result_of(lists.users)
+    fitting = runner.task(_fit_and_judge, examples(proposed), prior, members, users, home=0)
     belief, weights, adds, ndcg = runner.fetch_one(fitting)
     by_group = {
         g: float(add) if weights[m].any() else None
@@ -163,8 +166,8 @@ def _learn(
 
 
 def _fit_and_judge(
-    examples: Shortlists, prior: Gaussian | None, groups: list[Any]
-) -> tuple[Gaussian, Doubles, Doubles, float]:
+    examples: Shortlists, prior: Gaussian | None, groups: list[Any], users: Users
+) -> tuple[Gaussian, Doubles, Doubles, Breakdown]:
     """Return the belief about all weights, the weights to use, the NDCG that each group adds, and
     the blend's own. `groups` are masks of the terms."""
     belief = fit_softmax(examples, prior)
@@ -172,17 +175,20 @@ def _fit_and_judge(
     weights = belief.without(left_out)[0]
     others = [examples.ndcg(belief.without(left_out | group)[0]) for group in groups]
     adds = examples.ndcg(weights) - np.array(others)
-    return belief, weights, adds, cross_validated_ndcg(examples, prior, groups)
+    ndcgs = cross_validated_ndcgs(examples, prior, groups)
+    return belief, weights, adds, mean_ndcg(ndcgs / max(1, len(ndcgs)), users)
 
 
-def cross_validated_ndcg(examples: Shortlists, prior: Gaussian | None, groups: list[Any]) -> float:
+def cross_validated_ndcgs(
+    examples: Shortlists, prior: Gaussian | None, groups: list[Any]
+) -> Doubles:
     """Score each half of the users with the terms and weights that the other half chooses."""
-    halves, total = [examples.of_users(slice(first, None, 2)) for first in (0, 1)], 0.0
+    halves, ndcgs = [slice(first, None, 2) for first in (0, 1)], np.zeros(len(examples.values))
     for training, test in (halves, halves[::-1]):
-        belief = fit_softmax(training, prior)
+        belief = fit_softmax(examples.of_users(training), prior)
         weights = belief.without(_could_be_chance(belief, groups))[0]
-        total += test.ndcg(weights) * len(test.values)
-    return total / max(1, len(examples.values))
+        ndcgs[test] = examples.of_users(test).ndcgs(weights)
+    return ndcgs
 
 
 def _could_be_chance(belief: Gaussian, groups: list[Any]) -> Any:

@@ -9,7 +9,6 @@ from graem_dask._model.ranking.held_out import HeldOutLists, count_judged
 from graem_dask._model.ranking.unknown import with_neighbour_means
 from graem_dask._model.time.blend import Blend, learn_blend
 from graem_dask._model.time.signals import TimeSignals
-from graem_dask._scores import NDCG
 from graem_dask._scoring.time_terms import TRENDING
 from graem_dask._store.model import StoredModel
 
@@ -33,11 +32,9 @@ def with_time_terms(outcome: Outcome, graphs: Graphs, earlier: StoredModel | Non
         for side, graph in graphs.items():
             factors = with_neighbour_means(factors, side, graph, with_held_out=False)
         lists = past.added_to(HeldOutLists.of(problem, graphs, _MOST_USERS))
-        scores["trending"] = NDCG.score(
-            sum(problem.runner.fetch(lists.describe_baseline(TRENDING)))
-        )
+        scores["trending"] = lists.baseline(TRENDING)
         if blend or judged >= _LEAST_JUDGED:
             blend = learn_blend(lists, factors, [*graphs], blend)
-            scores["model"] = NDCG.score(blend.ndcg)
+            scores["model"] = blend.score
         del past, lists
     return replace(outcome, scores=scores, blend=blend, signals=TimeSignals.of(problem, timeline))
