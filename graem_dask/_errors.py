@@ -33,3 +33,7 @@ class ExchangeError(GraemError):
 
 class DamagedStoreError(InputError):
     """An object of a model or a data set is missing or does not match its checksum."""
+
+
+class NoKnownItemError(InputError):
+    """A history has no row of an item that the model knows."""

@@ -6,10 +6,12 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 import scipy.sparse as sp
+from numpy.typing import NDArray
 
 from graem_dask._kernels.jit import Indices, Matrix
 from graem_dask._kernels.lists import SparseProduct
 from graem_dask._scoring.batches import Users
+from graem_dask._serve.folding.history import History
 from graem_dask._serve.predictor import Predictor
 from graem_dask._tables.ids import UNKNOWN, positions_in
 
@@ -19,12 +21,16 @@ class FoldedUsers(NamedTuple):
     fixed."""
 
     ids: pa.Array
+    is_changed: NDArray[np.bool_]  # the others are known, and nothing usable was given for them
     vectors: Matrix  # the factors, and the bias last
-    history: sp.csr_array
-    events: sp.csr_array  # as `Users.events`
-    disliked: sp.csr_array
+    history: History
     neighbours: SparseProduct
     warnings: Sequence[str]
+
+    def positions(self, ids: pa.Array) -> Indices:
+        """Return each user's row here, or UNKNOWN for one whom the model serves as stored."""
+        positions = positions_in(ids, self.ids)
+        return np.where(np.append(self.is_changed, False)[positions], positions, UNKNOWN)
 
 
 class Queries(NamedTuple):
@@ -33,35 +39,37 @@ class Queries(NamedTuple):
     ids: pa.Array
     rows: Indices  # in the model, or UNKNOWN
     users: Users
+    positions: Indices  # among the folded-in users, or UNKNOWN
 
     @staticmethod
     def of(
         predictor: Predictor, asked: pa.Array | range, folded: FoldedUsers | None = None
     ) -> "Queries":
-        """Look up a batch of users. `asked` is their ids, or a range: of the folded-in users if
-        there are any, and else of the model's rows. An unknown user gets the model's cold-start
-        row."""
-        if isinstance(asked, range) and not folded:
+        """Look up a batch of users, who are given as ids or as a range of the model's rows. An
+        unknown user gets the model's cold-start row."""
+        if isinstance(asked, range):
             rows = np.arange(asked.start, asked.stop, dtype=np.int32)
-            return Queries(predictor.users.ids.take(rows), rows, predictor.user_batch(rows))
-        ids = folded.ids[asked.start : asked.stop] if folded and isinstance(asked, range) else asked
-        users = predictor.user_batch(rows := predictor.users.ids.find(ids))
-        if folded:
-            users = _with_folded(users, folded, positions := positions_in(ids, folded.ids))
-            if users.events is not None:
-                chosen = np.where(positions == UNKNOWN, np.arange(len(ids)), len(ids) + positions)
-                users = users._replace(
-                    events=sp.vstack([users.events, folded.events], "csr")[chosen]
-                )
-            users = predictor.with_item_links(users)
-        return Queries(ids, rows, users)
+            ids = predictor.users.ids.take(rows)
+        else:
+            ids, rows = asked, predictor.users.ids.find(asked)
+        users, positions = predictor.user_batch(rows), np.full(len(rows), UNKNOWN, np.int32)
+        if folded and ((positions := folded.positions(ids)) != UNKNOWN).any():
+            users = predictor.with_item_links(_with_folded(users, folded, positions))
+        return Queries(ids, rows, users, positions)
+
+
+def rows_replaced(stored: sp.csr_array, folded: sp.csr_array, positions: Indices) -> sp.csr_array:
+    """Return `stored`, with the row `positions[n]` of `folded` in place of its row n, unless that
+    position is UNKNOWN."""
+    is_folded, count = positions != UNKNOWN, len(positions)
+    chosen = np.where(is_folded, count - 1 + np.cumsum(is_folded), np.arange(count))
+    return sp.vstack([stored, folded[positions[is_folded]]], "csr")[chosen]
 
 
 def _with_folded(users: Users, folded: FoldedUsers, positions: Indices) -> Users:
-    """Return `users` with each folded-in user's vector and neighbours in place of the model's, and
-    their history added to their seen items. `positions` has each user's row in `folded`, or
-    UNKNOWN."""
-    is_folded = (positions != UNKNOWN)[:, None]
+    """Return `users` with each folded-in user's vector, events and neighbours in place of the
+    model's, and their history added to their seen and disliked items."""
+    is_folded, nothing = (positions != UNKNOWN)[:, None], sp.csr_array(users.seen.shape, dtype="f4")
     stored = np.column_stack([users.factors, users.bias])
     vectors = np.where(is_folded, folded.vectors[positions], stored)
     neighbours = users.neighbours and SparseProduct(
@@ -71,11 +79,8 @@ def _with_folded(users: Users, folded: FoldedUsers, positions: Indices) -> Users
         ),
         sp.vstack([users.neighbours.right, folded.neighbours.right], "csr"),
     )
-    (seen := users.seen + (folded.history[positions] * is_folded).tocsr()).eliminate_zeros()
-    (disliked := (folded.disliked[positions] * is_folded).tocsr()).eliminate_zeros()
-    users = users._replace(
-        disliked=disliked if users.disliked is None else disliked + users.disliked
-    )
-    return users._replace(
-        factors=vectors[:, :-1], bias=vectors[:, -1], seen=seen, neighbours=neighbours
-    )
+    history = History._make(rows_replaced(nothing, part, positions) for part in folded.history)
+    if users.events is not None:
+        users = users._replace(events=rows_replaced(users.events, folded.history.events, positions))
+    users = users._replace(factors=vectors[:, :-1], bias=vectors[:, -1], neighbours=neighbours)
+    return history.added_to(users)

@@ -20,7 +20,7 @@ from graem_dask._store.manifest import Group, open_group
 from graem_dask._store.versions import FORMAT, ModelStore, Pointer
 from graem_dask._summary import Summary
 
-LISTS = "recommendations.parquet"  # in a version whose job asked for them
+LISTS, SIMILAR = "recommendations.parquet", "similar_items.parquet"  # if a version's job asked
 
 
 @dataclass(frozen=True)
@@ -108,6 +108,16 @@ class StoredModel:
     def newest(self) -> float | None:
         """The time of the newest row that it was trained on, if it held out by time."""
         return self.group.attributes.get("holdout", {}).get("newest")
+
+    @property
+    def is_before_0_4(self) -> bool:
+        """Whether a release before 0.4 wrote it."""
+        return "holdout" not in self.group.attributes
+
+    @property
+    def mean_weight(self) -> float:
+        """The mean weight of the rows that it was trained on."""
+        return self.group.attributes.get("mean_weight", 1)
 
     @property
     def settings(self) -> dict[str, Any]:

@@ -10,7 +10,7 @@ from graem_dask._progress import Reporter
 from graem_dask._store.arrays import METADATA, Checksums, read_object
 from graem_dask._store.location import Location, MissingError
 from graem_dask._store.manifest import write_group
-from graem_dask._store.model import LISTS, StoredModel
+from graem_dask._store.model import LISTS, SIMILAR, StoredModel
 from graem_dask._store.names import new_name
 from graem_dask._store.runs import claim_run
 from graem_dask._store.versions import FORMAT, ModelStore
@@ -61,7 +61,12 @@ def publish_snapshot(objects: Objects, store: ModelStore) -> str:
         version = run.begin_version()
         root, checksums = store.location(version), _without_lists(attributes["checksums"])
         list(pool.map(lambda key: (root / key).write(objects[key]), checksums))
-        changes = {"version": version, "recommendations": None, "lists": None}
+        changes = {
+            "version": version,
+            "recommendations": None,
+            "lists": None,
+            "similar_items": None,
+        }
         renamed = attributes | {"summary": attributes["summary"] | changes}
         write_group(root, FORMAT.at(attributes["format_version"]), renamed, checksums)
         run.confirm()
@@ -70,4 +75,4 @@ def publish_snapshot(objects: Objects, store: ModelStore) -> str:
 
 
 def _without_lists(checksums: Checksums) -> Checksums:
-    return {key: crc for key, crc in checksums.items() if key != LISTS}
+    return {key: crc for key, crc in checksums.items() if key not in (LISTS, SIMILAR)}

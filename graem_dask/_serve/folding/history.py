@@ -1,4 +1,5 @@
-"""The ratings and the edges of users to fold in, as matrices over the model's nodes."""
+"""The ratings of users to fold in: from tables of whole histories, from recent events, and from
+what the model was trained on."""
 
 import time
 from typing import NamedTuple
@@ -8,202 +9,218 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import scipy.sparse as sp
 
-from graem_dask._errors import InputError
-from graem_dask._ingest.records import Records, make_records
+from graem_dask._errors import NoKnownItemError
+from graem_dask._ingest.records import Records, make_records, record_type
 from graem_dask._ingest.repeats import RepeatRule, without_repeats
 from graem_dask._ingest.time_decay import TimeDecay
 from graem_dask._ingest.times import DAY
-from graem_dask._kernels.jit import Indices, Vector
+from graem_dask._kernels.jit import NO_VECTOR, Indices, Offsets, Vector
+from graem_dask._kernels.sparse import SparseRows
 from graem_dask._progress import Reporter
-from graem_dask._scoring.batches import pattern
+from graem_dask._scoring.batches import Users, pattern
 from graem_dask._scoring.time_terms import latest_events
-from graem_dask._serve.objectives import served_objective
 from graem_dask._serve.predictor import Predictor
-from graem_dask._serve.sides import SideFactors
-from graem_dask._sides import Side
 from graem_dask._store.arrays import Array
 from graem_dask._store.model import StoredModel
-from graem_dask._tables.events import events_and_dislikes
-from graem_dask._tables.ids import UNKNOWN, joined, positions_in
-from graem_dask._tables.kinds import EVENTS
+from graem_dask._tables.events import DISLIKE, events_and_dislikes
+from graem_dask._tables.ids import UNKNOWN
 from graem_dask._tables.messages import listed
 from graem_dask._tables.reader import Table
 from graem_dask._tables.whole import WholeTable, read_whole
 from graem_dask._timeline import Seconds, Timeline
 
+NO_RECORDS: Records = np.zeros(0, record_type("row", "column", "value", "weight", "time"))
+
 
 class History(NamedTuple):
-    """The rows of a history table, as matrices with a column for each of the model's items."""
+    """Matrices with a row for each of some users, and a column for each of the model's items."""
 
-    users: pa.Array
     ratings: sp.csr_array
-    weights: Vector | None  # of the ratings, under time decay or by their kinds
+    weights: sp.csr_array  # of those ratings, relative to the fit's mean
     events: sp.csr_array  # as `Users.events`
     disliked: sp.csr_array
 
+    @staticmethod
+    def of(
+        model: StoredModel,
+        predictor: Predictor,
+        rows: Indices,
+        whole: Records = NO_RECORDS,
+        recent: Records = NO_RECORDS,
+    ) -> "History":
+        """Put together the histories of the users at these `rows` of the model. A record's row is a
+        position among those.
 
-def read_history(
-    history: Table, model: StoredModel, predictor: Predictor, reporter: Reporter
-) -> History:
-    """Read a history table, and treat its times as the fit treated its own.
-
-    Unknown items are left out with a warning, or raise an InputError if all are unknown. Repeated
-    events add up; of repeated ratings, the latest counts.
-    """
-    read = read_whole(history, reporter)
-    if not len(read.first):
-        raise InputError(f"{history.source} has no row with {history.reading.kind.contents}")
-    users = pc.dictionary_encode(predictor.users.normalise_ids(read.first))
-    items = predictor.items.ids.find(read.second)
-    if len(unknown := read.second.filter(items == UNKNOWN)):
-        finding = (
-            f"{history.source}: {len(unknown):,} of its {len(items):,} ratings are of items that "
-            f"the model does not know, such as {listed(pc.unique(unknown)[:3])}; it has "
-            f"{listed(predictor.items.examples)}"
+        A user's records in `whole` replace what the model has of them, and those in `recent` add to
+        either. Repeated events add up; of repeated ratings, the latest counts.
+        """
+        are_events, shape = model.objective == "ranking", (len(rows), predictor.items.size)
+        replacing = whole[_events_and_dislikes(whole)[0]] if are_events else whole
+        past = np.where(np.bincount(replacing["row"], minlength=len(rows)), UNKNOWN, rows)
+        records = np.concatenate([_stored_records(model, predictor, past), whole, recent])
+        rule: RepeatRule = "sum" if are_events else "latest"
+        events, disliked = (sp.csr_array(shape, dtype="f4") for _ in range(2))
+        if are_events and (records["value"] < 0).any():
+            is_event, is_disliked = _events_and_dislikes(records)
+            records, disliked = records[is_event], as_matrix(records[is_disliked], rule, shape)
+        if predictor.events is not None:
+            events = _latest_events(model, past, whole, recent, disliked)
+        merged, indptr = _merged(records, rule, len(rows))
+        ratings, weights = (
+            sp.csr_array((merged[field].astype(float), merged["column"], indptr), shape)
+            for field in ("value", "weight")
         )
-        if len(unknown) == len(items):
-            raise InputError(finding)
-        reporter.warn(finding)
-    times = read.times if "time" in history.columns else np.full(len(items), np.nan)
-    weights = _weights(read, times, history, model, reporter)
-    records = make_records(
-        row=users.indices.to_numpy(), column=items, value=read.numbers, weight=weights, time=times
+        return History(ratings, weights, events, disliked)
+
+    def added_to(self, users: Users) -> Users:
+        """Return the same users with these items among their seen and disliked ones."""
+        seen, disliked = pattern(users.seen) + pattern(self.ratings), users.disliked
+        if self.disliked.nnz:
+            new = pattern(self.disliked)
+            seen, disliked = seen - seen * new, new if disliked is None else pattern(disliked) + new
+        return users._replace(seen=seen, disliked=disliked)
+
+
+def read_records(
+    table: Table, model: StoredModel, predictor: Predictor, reporter: Reporter, is_recent: bool
+) -> tuple[pa.Array, Records]:
+    """Return each row's user, and a record of it whose `row` is still to be filled in. Times and
+    kinds are treated as the fit treated its own, and an unknown item's column is UNKNOWN.
+
+    That gives a warning. A whole history with no known item raises an InputError.
+    """
+    read = read_whole(table, reporter)
+    items, finding = predictor.items.ids.find(read.second), None
+    if not len(items):
+        finding = f"{table.source} has no row with {table.reading.kind.contents}"
+    elif len(unknown := read.second.filter(items == UNKNOWN)):
+        finding = (
+            f"{table.source}: {len(unknown):,} of its {len(items):,} {table.reading.kind.name} are "
+            f"of items that the model does not know, such as {listed(pc.unique(unknown)[:3])}; it "
+            f"has {listed(predictor.items.examples)}"
+        )
+    if finding and (items == UNKNOWN).all() and not is_recent:
+        raise NoKnownItemError(finding)
+    reporter.warn(*filter(None, [finding]))
+    times = read.times if "time" in table.columns else np.full(len(items), np.nan)
+    if is_recent and (doubt := _doubt_on_recent(table, times, model)):
+        reporter.warn(doubt)
+    weights = _weights(read, times, table, model, reporter)
+    return read.first, make_records(
+        row=np.zeros(len(items)), column=items, value=read.numbers, weight=weights, time=times
     )
-    records, shape = records[items != UNKNOWN], (len(users.dictionary), predictor.items.size)
-    rule: RepeatRule = "latest"
-    dislikes = records[:0]
-    if history.reading.kind == EVENTS:
-        masks = events_and_dislikes(records["row"], records["column"], records["value"])
-        rule, records, dislikes = "sum", records[masks[0]], records[masks[1]]
-    weights = None if weights is None else as_matrix(records, rule, shape, "weight").data
-    events, disliked = _events(records, model, shape), pattern(as_matrix(dislikes, rule, shape))
-    return History(users.dictionary, as_matrix(records, rule, shape), weights, events, disliked)
+
+
+def _doubt_on_recent(table: Table, times: Seconds, model: StoredModel) -> str | None:
+    if not (model.has("user", "rated/values") or _only_value(model) is not None):
+        return (
+            f"an earlier release fitted the model, and kept no ratings or counts, so "
+            f"{table.source} is added to estimates of them; the next fit will keep them"
+        )
+    if model.objective == "ranking" and (old := int((times <= (model.newest or -np.inf)).sum())):
+        return (
+            f"{table.source}: {old:,} row(s) are no newer than the model's newest event; if it was "
+            "fitted on them, they count twice"
+        )
+    return None
 
 
 def _weights(
-    read: WholeTable, times: Seconds, history: Table, model: StoredModel, reporter: Reporter
-) -> Vector | None:
-    """Return each row's weight by its kind and the model's half-life, if it has either, relative to
-    the fit's mean. An undated row is new."""
-    attributes, half_life = model.group.attributes, model.arguments.get("half_life")
-    weights = (
-        read.weights
-        if "event" in history.columns and history.reading.settings.event_weight
-        else None
-    )
+    read: WholeTable, times: Seconds, table: Table, model: StoredModel, reporter: Reporter
+) -> Vector:
+    """Return each row's weight by its kind and the model's half-life, relative to the fit's mean.
+    An undated row is new."""
+    half_life = model.arguments.get("half_life")
+    has_kinds = "event" in table.columns and table.reading.settings.event_weight
     if half_life and np.isfinite(times).any():
-        if decay := attributes.get("decay"):
+        if decay := model.group.attributes.get("decay"):
             times = np.where(np.isfinite(times), times, np.inf)
-            weights = TimeDecay(decay["newest"], half_life).applied(read.weights, times)
-        else:
-            reporter.warn(
-                f"{history.source} is not aged by the half-life, since an earlier release "
-                "fitted the model"
-            )
-    return None if weights is None else (weights / attributes.get("mean_weight", 1)).astype("f4")
+            decayed = TimeDecay(decay["newest"], half_life).applied(read.weights, times)
+            return (decayed / model.mean_weight).astype("f4")
+        reporter.warn(
+            f"{table.source} is not aged by the half-life, since an earlier release fitted "
+            "the model"
+        )
+    return (read.weights / model.mean_weight if has_kinds else np.ones(len(times))).astype("f4")
 
 
-def _events(records: Records, model: StoredModel, shape: tuple[int, int]) -> sp.csr_array:
-    """Return each user's latest events with their ages, in the order of time and else of the file.
-    As in a fit, a time that is missing or in the future is the oldest, unless all are so."""
-    is_usable = records["time"] <= time.time() + DAY
-    times = np.where(is_usable, records["time"], -np.inf if is_usable.any() else np.inf)
-    order, ages = np.lexsort((times, records["row"])), np.zeros(len(times), np.float32)
-    if "timeline" in model.group:
-        ages = Timeline(model.group.array("timeline").read()).ages(times[order])
-    indptr = records["row"][order].searchsorted(np.arange(shape[0] + 1))
-    return latest_events(indptr, records["column"][order], ages).as_scipy(shape[1])
+def _events_and_dislikes(records: Records) -> tuple[Array, Array]:
+    return events_and_dislikes(records["row"], records["column"], records["value"])
 
 
-def unknown_ends(edges: Table, predictor: Predictor, others: pa.Array) -> pa.Array:
-    """Return the distinct ids in `edges` that are neither the model's users nor among `others`."""
-    read = read_whole(edges, Reporter())  # `history_graph` gives its warnings
-    ends = pc.unique(predictor.users.normalise_ids(joined([read.first, read.second])))
-    return ends.filter(
-        np.maximum(predictor.users.ids.find(ends), positions_in(ends, others)) == UNKNOWN
-    )
+def _only_value(model: StoredModel) -> float | None:
+    """Return the value that all of the fit's ratings or counts had, if they were equal."""
+    values = model.summary.get("rating_values")
+    return values["lowest"] if values and values["lowest"] == values["highest"] else None
 
 
-def as_matrix(
-    records: Records, rule: RepeatRule, shape: tuple[int, int], field: str = "value"
+def _stored_entries(model: StoredModel, name: str, rows: Indices) -> tuple[Indices, Offsets, Array]:
+    """Return these users' entries of a stored matrix: each one's position in `rows`, its place in
+    the stored arrays, and its item."""
+    known = np.flatnonzero(rows != UNKNOWN).astype(np.int32)
+    if not (len(known) and model.has("user", f"{name}/indptr")):
+        return known[:0], np.zeros(0, np.int64), known[:0]
+    ends = model.array("user", f"{name}/indptr").take(np.append(rows[known], rows[known] + 1))
+    spans = SparseRows(ends[: len(known)], ends[len(known) :], known, NO_VECTOR)
+    entries = spans.entries()
+    return known[spans.owners()], entries, model.array("user", f"{name}/indices").take(entries)
+
+
+def _stored_records(model: StoredModel, predictor: Predictor, rows: Indices) -> Records:
+    """Return the ratings and dislikes that the model was trained on, for these users. Where it has
+    no values, each count is the least, and each rating is the prediction."""
+    if (rows == UNKNOWN).all():
+        return NO_RECORDS
+    users, entries, items = _stored_entries(model, "rated", rows)
+    owners, _, disliked = _stored_entries(model, "disliked", rows)
+    records = np.empty(len(users) + len(owners), NO_RECORDS.dtype)
+    records["row"], records["column"] = np.append(users, owners), np.append(items, disliked)
+    records["value"], records["weight"], records["time"] = DISLIKE, 1, -np.inf
+    rated = records[: len(users)]
+    if model.has("user", "rated/values"):
+        rated["value"] = model.array("user", "rated/values").take(entries)
+    elif model.objective == "ranking" or _only_value(model) is not None:
+        rated["value"] = model.summary["rating_values"]["lowest"]
+    else:
+        rated["value"] = predictor.predict(rows[users], items)
+    if model.has("user", "rated/weights"):
+        rated["weight"] = model.array("user", "rated/weights").take(entries) / model.mean_weight
+    return records
+
+
+def _latest_events(
+    model: StoredModel, past: Indices, whole: Records, recent: Records, disliked: sp.csr_array
 ) -> sp.csr_array:
-    """Build a CSR matrix from (row, column, value) records, merging repeated cells by `rule`."""
-    records, _ = without_repeats(records[np.lexsort((records["column"], records["row"]))], rule)
-    indptr = np.searchsorted(records["row"], np.arange(shape[0] + 1))
-    return sp.csr_array((records[field].astype(float), records["column"], indptr), shape)
+    """Return each user's latest events with their ages, in the order of time and else of the files.
+    The users at the rows `past` start from their stored ones.
 
-
-def node_numbers(ids: pa.Array, side: SideFactors, folded_ids: pa.Array) -> Indices:
-    """Number each id as a column of a `folded_adjacency`: `side.size` plus its position in
-    `folded_ids` if it is there, and else its row of the model, or UNKNOWN."""
-    positions = positions_in(ids, folded_ids)
-    return np.where(positions == UNKNOWN, side.ids.find(ids), side.size + positions)
-
-
-def folded_adjacency(
-    first: Array, second: Array, weights: Array, known: int, folded: int
-) -> sp.csr_array:
-    """Return the folded nodes' rows of the adjacency matrix of these undirected edges. The `known`
-    nodes are numbered first, and then the `folded` ones. A repeated edge has its largest weight."""
-    rows, columns = np.append(first, second) - known, np.append(second, first)
-    records = make_records(row=rows, column=columns, value=np.tile(weights, 2))
-    return as_matrix(records[records["row"] >= 0], "largest", (folded, known + folded))
-
-
-def uses_graph(model: StoredModel, side: Side) -> bool:
-    """Return whether fold-in uses this side's graph. A ranking model does so even at a graph weight
-    of 0, for nodes with no events, unless its method is "pmf"."""
-    for_cold_start = (
-        served_objective(model).folds_in_from_edges and model.summary["method"] != "pmf"
-    )
-    return model.has(side, "graph/indptr") and bool(model.summary["graph_weight"] or for_cold_start)
-
-
-def history_graph(
-    model: StoredModel,
-    predictor: Predictor,
-    ids: pa.Array,
-    rows: Indices,
-    edges: Table | None,
-    reporter: Reporter,
-) -> sp.csr_array:
-    """Return the folded users' adjacency matrix, from their stored edges and any new `edges`.
-
-    It has a row for each of `ids`, whose rows in the model are `rows`. Its columns are the model's
-    users, and then the folded ones. A known user keeps the edges that the model kept, and cannot
-    bring back one that it pruned.
+    A time that is missing or in the future is the newest in `recent`. In `whole` it is the oldest,
+    as in a fit, unless all are so.
     """
-    count, known = predictor.users.size, np.flatnonzero(rows != UNKNOWN)
-    if not uses_graph(model, "user"):
-        if edges:
-            reporter.warn(f"{edges.source} is not used, since the model has no user graph")
-        return sp.csr_array((len(ids), count + len(ids)))
-    folded = pa.array(rows[known])
+    users, entries, items = _stored_entries(model, "events", past)
+    given = np.concatenate([whole, recent])
+    is_recent, is_usable = np.arange(len(given)) >= len(whole), given["time"] <= time.time() + DAY
+    is_oldest = ~is_recent & is_usable[: len(whole)].any()
+    times = np.where(is_usable, given["time"], np.where(is_oldest, -np.inf, np.inf))
+    order = np.lexsort((times, is_recent))
+    order = order[given["value"][order] > 0]
+    ages = Timeline(model.group.array("timeline").read()).ages(times[order])
+    ages = np.append(model.array("user", "events/values").take(entries), ages)
+    users, items = np.append(users, given["row"][order]), np.append(items, given["column"][order])
+    order = np.lexsort((-ages, users))
+    if disliked.nnz and len(order):
+        order = order[disliked[users[order], items[order]] == 0]
+    indptr = users[order].searchsorted(np.arange(len(past) + 1))
+    return latest_events(indptr, items[order], ages[order]).as_scipy(disliked.shape[1])
 
-    def node_of(model_rows: Indices) -> Indices:
-        """Map rows of the model to columns, where a folded user takes their folded column."""
-        at = pc.index_in(model_rows, folded).fill_null(UNKNOWN).to_numpy()
-        return np.where(at == UNKNOWN, model_rows, count + np.append(known, 0)[at])
 
-    ends, weights = [np.zeros(0, np.int64)] * 2, np.zeros(0)
-    names = "source", "target", "weight", "kept"
-    stored = (model.array("user", f"edges/{name}").open() for name in names)
-    for source, target, weight, kept in zip(*stored, strict=True) if len(known) else ():
-        nodes = [node_of(source), node_of(target)]
-        is_folded = np.maximum(*nodes) >= count
-        ends = [np.append(old, new[is_folded]) for old, new in zip(ends, nodes, strict=True)]
-        # A pruned edge gets an infinite weight, so that it overrides any repeat in `edges`.
-        weights = np.append(weights, np.where(kept, weight, np.inf)[is_folded])
-    if edges:
-        given = read_whole(edges, reporter)
-        nodes = [node_numbers(end, predictor.users, ids) for end in (given.first, given.second)]
-        usable = (np.minimum(*nodes) != UNKNOWN) & (np.maximum(*nodes) >= count)
-        usable &= (nodes[0] != nodes[1]) & (given.numbers > 0)
-        if not usable.any():
-            reporter.warn(f"{edges.source} has no edge between a user of the history and another")
-        ends = [np.append(old, new[usable]) for old, new in zip(ends, nodes, strict=True)]
-        weights = np.append(weights, given.numbers[usable])
-    graph = folded_adjacency(ends[0], ends[1], weights, count, len(ids))
-    graph.data[np.isinf(graph.data)] = 0
-    graph.eliminate_zeros()
-    return graph
+def _merged(records: Records, rule: RepeatRule, rows: int) -> tuple[Records, Offsets]:
+    """Sort records as CSR, with repeated cells merged by `rule`, and return their `indptr` too."""
+    records, _ = without_repeats(records[np.lexsort((records["column"], records["row"]))], rule)
+    return records, np.searchsorted(records["row"], np.arange(rows + 1))
+
+
+def as_matrix(records: Records, rule: RepeatRule, shape: tuple[int, int]) -> sp.csr_array:
+    """Build a CSR matrix from (row, column, value) records, merging repeated cells by `rule`."""
+    records, indptr = _merged(records, rule, shape[0])
+    return sp.csr_array((records["value"].astype(float), records["column"], indptr), shape)

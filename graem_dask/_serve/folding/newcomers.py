@@ -17,8 +17,9 @@ from graem_dask._kernels.jit import Matrix
 from graem_dask._kernels.lists import select_columns
 from graem_dask._progress import Reporter
 from graem_dask._scoring.time_terms import HALF_LIVES
+from graem_dask._serve.folding.edges import folded_adjacency, node_numbers, uses_graph
 from graem_dask._serve.folding.fold_in import solve
-from graem_dask._serve.folding.history import as_matrix, folded_adjacency, node_numbers, uses_graph
+from graem_dask._serve.folding.history import as_matrix
 from graem_dask._serve.folding.relaxation import FoldIn
 from graem_dask._serve.predictor import Predictor
 from graem_dask._serve.sides import SideFactors

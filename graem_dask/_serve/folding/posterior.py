@@ -22,7 +22,7 @@ from graem_dask._model.system.cholesky_solver import relax
 from graem_dask._model.system.loss import BlockLoss
 from graem_dask._model.system.prior import BlockPrior
 from graem_dask._scoring.batches import pattern
-from graem_dask._serve.folding.relaxation import FoldIn, as_table, jacobi_solve
+from graem_dask._serve.folding.relaxation import FoldIn, NormalEquations, as_table, jacobi_solve
 from graem_dask._sides import other_side
 from graem_dask._store.arrays import Array
 from graem_dask._store.model import StoredModel
@@ -43,8 +43,7 @@ def posterior_means(folding: FoldIn) -> Matrix:
     design[:, -1] = 1
     table = as_table(design[:, : folding.columns] @ basis)
     targets = model.scaling.standardise(ratings.data) - others.bias[ratings.indices]
-    their_noise = model.array(other_side(folding.side), "variance/noise").take(ratings.indices)
-    noise = model.group.array("noise").read()[0] * their_noise
+    noise = _noise(folding)
     counts, shape = np.diff(ratings.indptr), LEVEL_SHAPES[folding.side]
     levels = np.ones(len(counts))
     for _ in range(_LEVEL_ROUNDS):
@@ -53,6 +52,21 @@ def posterior_means(folding: FoldIn) -> Matrix:
         solved = _solve_with_cholesky(loss, prior, neighbours)
         levels = (shape + counts / 2) / (shape + _expected_errors(loss, prior, solved) / levels / 2)
     return solved.solution @ basis.T
+
+
+def posterior_equations(folding: FoldIn) -> NormalEquations:
+    """Return the matrices for nodes whose noise is at the usual level."""
+    (prior, _, basis), offsets = _diagonal_prior(folding), None
+    if folding.model.has("item", "rated_term/factors"):
+        each_item = sp.eye_array(folding.ratings.shape[1], format="csr")[folding.rated]
+        offsets = np.linalg.solve(basis, _rated_term(folding.model, each_item)[:, : len(basis)].T).T
+    return NormalEquations(folding.weights / _noise(folding), prior.diagonal(), basis, offsets)
+
+
+def _noise(folding: FoldIn) -> Array:
+    """Return each rating's noise variance, before the folded node's own level."""
+    levels = folding.model.array(other_side(folding.side), "variance/noise")
+    return folding.model.group.array("noise").read()[0] * levels.take(folding.ratings.indices)
 
 
 def _diagonal_prior(folding: FoldIn) -> tuple[BlockPrior, Matrix, Array]:

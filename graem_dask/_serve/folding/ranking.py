@@ -15,7 +15,7 @@ from graem_dask._model.system.loss import AllPairs, BlockLoss
 from graem_dask._model.system.matrix_free_solver import MatrixFreeSolver
 from graem_dask._model.system.prior import BlockPrior
 from graem_dask._scoring.batches import neighbour_weights, pattern
-from graem_dask._serve.folding.relaxation import FoldIn, as_table, jacobi_solve
+from graem_dask._serve.folding.relaxation import FoldIn, NormalEquations, as_table, jacobi_solve
 from graem_dask._serve.predictor import Predictor
 from graem_dask._sides import Side, other_side
 from graem_dask._store.model import StoredModel
@@ -27,19 +27,8 @@ _ROWS_AT_ONCE = 2**15
 def solve_ranking(folding: FoldIn, eigen: Eigen) -> Matrix:
     """Return the folded nodes' factors from an implicit ALS half-step, which is solved by conjugate
     gradients in the Gramian's eigenbasis. `eigen` comes from `gramian_eigen`."""
-    hyper = RankingHyperparameters.of(folding.model.summary)
-    loss, totals = _loss(folding, hyper, eigen)
-    sizes = folding.this_side.size, folding.opposite_side.size
-    mean_row_weight = mean_total(folding.model.summary["ratings"], hyper, *sizes)
-    weight = hyper.graph_weight * hyper.ridge * mean_row_weight
-    ones, basis = np.ones(folding.columns, np.float32), eigen.basis
+    (loss, prior), basis = _loss_and_prior(folding, eigen), eigen.basis
     neighbours = folding.this_side.factors[folding.neighbours]
-    prior = BlockPrior(
-        ridge=np.float32(hyper.ridge * folding.ratios[0]) * ones,
-        weight=np.float32(weight * folding.ratios[1]) * ones,
-        graph=as_rows(folding.normalised_graph()),
-        row_scales=totals,
-    )
     rotated = jacobi_solve(
         prior, neighbours @ basis, lambda now, start: _SOLVER.relax(loss, now, Piece(start)).rows
     )
@@ -48,6 +37,31 @@ def solve_ranking(folding: FoldIn, eigen: Eigen) -> Matrix:
     graph, has_events = folding.graph, np.diff(folding.ratings.indptr) > 0
     means = graph @ np.vstack([solved, neighbours]) / graph.sum(axis=1).clip(1e-30)[:, None]
     return np.where(has_events[:, None], solved, means)
+
+
+def ranking_equations(folding: FoldIn, eigen: Eigen) -> NormalEquations:
+    loss, prior = _loss_and_prior(folding, eigen)
+    assert loss.all_pairs is not None
+    assert loss.confidences is not None
+    assert prior.row_scales is not None
+    diagonal = np.outer(loss.all_pairs.shares, eigen.spectrum) + prior.diagonal()
+    diagonal += np.outer(prior.row_scales - 1, prior.ridge)
+    return NormalEquations(loss.confidences, diagonal, eigen.basis)
+
+
+def _loss_and_prior(folding: FoldIn, eigen: Eigen) -> tuple[BlockLoss, BlockPrior]:
+    hyper = RankingHyperparameters.of(folding.model.summary)
+    loss, totals = _loss(folding, hyper, eigen)
+    sizes = folding.this_side.size, folding.opposite_side.size
+    mean_row_weight = mean_total(folding.model.summary["ratings"], hyper, *sizes)
+    weight = hyper.graph_weight * hyper.ridge * mean_row_weight
+    ones = np.ones(folding.columns, np.float32)
+    return loss, BlockPrior(
+        ridge=np.float32(hyper.ridge * folding.ratios[0]) * ones,
+        weight=np.float32(weight * folding.ratios[1]) * ones,
+        graph=as_rows(folding.normalised_graph()),
+        row_scales=totals,
+    )
 
 
 def folded_neighbours(folding: FoldIn) -> SparseProduct:

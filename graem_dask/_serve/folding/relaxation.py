@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -106,20 +106,41 @@ class FoldIn:
         return sp.csr_array((values, graph.indices, graph.indptr), graph.shape)
 
 
+class NormalEquations(NamedTuple):
+    """The matrices of the folded rows' least-squares problems. Row u has
+    `diag(diagonal[u]) + sum over its ratings j of weights[j] z_j z_j^T`. Here z_j is the opposite
+    node's factors, with a 1 after them if there are biases, times `basis`."""
+
+    weights: Any
+    diagonal: Matrix  # one row may serve for all
+    basis: Matrix
+    offsets: Any = None  # what each of `FoldIn.rated` adds to the prior mean, in the basis
+
+
 def solve_ratings(folding: FoldIn) -> Matrix:
     """Fold in for a rating model that was fitted by ALS. Return the rows that minimise the squared
     error plus the fit's L2 and graph penalties, with any bias last."""
-    model, side, columns = folding.model, folding.side, folding.columns
+    model, columns = folding.model, folding.columns
     ratings = folding.block(model.scaling.standardise(folding.ratings.data))
     others = as_table(folding.opposite_side.vectors(folding.rated)[:, :columns])
+    neighbours = folding.this_side.vectors(folding.neighbours)[:, :columns]
+    loss, prior = BlockLoss(ratings, True, others, model.scaling.biased), _prior(folding)
+    return jacobi_solve(prior, neighbours, lambda prior, _: relax(loss, prior).solved.solution)
+
+
+def rating_equations(folding: FoldIn) -> NormalEquations:
+    assert folding.weights is not None
+    basis = np.eye(folding.columns, dtype=np.float32)
+    return NormalEquations(folding.weights, _prior(folding).diagonal(), basis)
+
+
+def _prior(folding: FoldIn) -> BlockPrior:
+    model, side = folding.model, folding.side
     found = model.summary["ridge"], model.summary["graph_weight"]
     hyper = Hyperparameters(*np.multiply(found, folding.ratios))
     learnt = model.array(side, "bias_ridge").read()[0] if model.has(side, "bias_ridge") else None
-    ridge, weight = by_column(hyper, columns, model.scaling.biased, learnt)
-    prior = BlockPrior(ridge, weight, as_rows(folding.graph))
-    neighbours = folding.this_side.vectors(folding.neighbours)[:, :columns]
-    loss = BlockLoss(ratings, True, others, model.scaling.biased)
-    return jacobi_solve(prior, neighbours, lambda prior, _: relax(loss, prior).solved.solution)
+    ridge, weight = by_column(hyper, folding.columns, model.scaling.biased, learnt)
+    return BlockPrior(ridge, weight, as_rows(folding.graph))
 
 
 def jacobi_solve(
