@@ -189,7 +189,17 @@ def test_a_history_of_unknown_items_is_refused(graem, fitted, tmp_path):
 
 @pytest.mark.parametrize("side", ["user", "item"])
 def test_similar_gives_the_largest_cosines(graem, fitted, tmp_path, side):
-    graem("similar", fitted.store, "--side", side, "-k", 4, "--out", tmp_path / "s.csv")
+    graem(
+        "similar",
+        fitted.store,
+        "--side",
+        side,
+        "--measure=cosine",
+        "-k",
+        4,
+        "--out",
+        tmp_path / "s.csv",
+    )
     table, factors = (
         pd.read_csv(tmp_path / "s.csv"),
         fitted.zarr[f"{side}/factors"][:].astype(float),

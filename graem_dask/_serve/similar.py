@@ -1,23 +1,22 @@
-"""Similar users or items, by the cosine of their factors. A rating model's are centred first."""
+"""Writes a table of similar users or items."""
 
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
-import scipy.sparse as sp
 
 from graem_dask._cluster.refs import result_of
 from graem_dask._cluster.runner import Runner
 from graem_dask._errors import InputError
-from graem_dask._kernels.dense import unit_rows
-from graem_dask._kernels.jit import Indices, Matrix, Offsets
-from graem_dask._kernels.lists import top_k_columns
+from graem_dask._kernels.jit import Indices
 from graem_dask._progress import Reporter
 from graem_dask._serve.crowding import ListConcentration
-from graem_dask._serve.objectives import served_objective
+from graem_dask._serve.nearest import Space
 from graem_dask._serve.output import Sink
 from graem_dask._serve.ranking import batch_ranges, map_in_waves, ranked_schema, ranked_table
+from graem_dask._serve.rules import ItemFilter
+from graem_dask._settings.commands import Measure
 from graem_dask._sides import Side
 from graem_dask._store.model import StoredModel
 from graem_dask._tables.id_index import IdIndex
@@ -25,90 +24,100 @@ from graem_dask._tables.ids import UNKNOWN
 from graem_dask._tables.messages import listed
 
 _ID_COLUMNS = "source", "target"
+_COST_OF_SHRINKING = 8  # by which batches shrink, to leave room for the shortlists
 
 
-class _Embeddings(NamedTuple):
-    """One side's vectors for a cosine search, with the queries and the candidates."""
+class Similarity(NamedTuple):
+    """What is asked for."""
 
+    side: Side
+    k: int
+    ids: pa.Array | None = None  # of the sources; by default all
+    rules: ItemFilter = ItemFilter()  # on the targets. Its `min_ratings` holds for users too
+    measure: Measure | None = None
+
+
+class _Search(NamedTuple):
+    space: Space
     ids: pa.Array
-    directions: Matrix  # unit vectors
-    asked: Indices  # the rows of the query nodes
-    targets: Offsets  # the rows of the candidates
+    sources: Indices
 
 
 def similar(
-    runner: Runner,
-    model: StoredModel,
-    side: Side,
-    k: int,
-    asked: pa.Array | None,
-    sink: Sink,
-    reporter: Reporter,
-    min_ratings: int = 0,
+    runner: Runner, model: StoredModel, asked: Similarity, sink: Sink, reporter: Reporter
 ) -> dict[str, Any]:
-    """Write the k most similar users or items to each id in `asked`, by default to all, and return
-    a summary. Only nodes with at least `min_ratings` ratings are candidates."""
+    """Write the k most similar users or items to each one that is asked for, and return a summary.
+    A model of release 0.3 or before is measured by the cosine unless another is named."""
+    side, k = asked.side, asked.k
+    measure = asked.measure or ("cosine" if model.is_before_0_4 else "shrunk")
     runner.check_visible(model.probe)
     with reporter.phase("similar"):
-        space = runner.task(_load, model, side, asked, min_ratings, home=0)
-        examples, count, targets = runner.fetch_one(
-            runner.task(_describe, result_of(space), home=0), keep=[space]
+        search = runner.task(_load, model, asked, home=0)
+        examples, count, targets, least = runner.fetch_one(
+            runner.task(_describe, result_of(search), home=0), keep=[search]
         )
-        if asked is not None and count < len(asked):
+        if asked.ids is not None and count < len(asked.ids):
             finding = (
-                f"the model knows {count:,} of the {len(asked):,} {side}s that were asked for, "
-                f"such as {listed(asked[:3])}; it has {listed(examples)}"
+                f"the model knows {count:,} of the {len(asked.ids):,} {side}s that were asked for, "
+                f"such as {listed(asked.ids[:3])}; it has {listed(examples)}"
             )
             if not count:
                 raise InputError(finding)
             reporter.warn(finding)
         if not targets:
-            raise InputError(f"no {side} has {min_ratings:,} ratings; lower --min-ratings")
-        length, rows = min(k, targets, model.size(side) - 1), 0
-        concentration = ListConcentration()
+            least = asked.rules.min_ratings
+            raise InputError(f"no {side} has {least:,} ratings; lower --min-ratings")
+        length, concentration = min(k, targets, model.size(side) - 1), ListConcentration()
+        counts, is_shrunk = {"rows": 0, "without_neighbours": 0}, measure == "shrunk"
 
         def batches() -> Iterator[pa.Table]:
-            nonlocal rows
-            spans = batch_ranges(count, length, runner.threads)
-            results = map_in_waves(runner, spans, reporter, _nearest, result_of(space), length)
-            for table, of_batch in results:
-                rows += len(table)
+            spans = batch_ranges(count, length * _COST_OF_SHRINKING**is_shrunk, runner.threads)
+            shared = result_of(search), length, is_shrunk
+            for table, of_batch, empty in map_in_waves(runner, spans, reporter, _nearest, *shared):
+                counts["rows"] += len(table)
+                counts["without_neighbours"] += empty
                 concentration.add(of_batch)
                 yield table
 
-        sink.write(ranked_schema(_ID_COLUMNS, [examples.type] * 2), batches() if length else ())
+        schema = ranked_schema(_ID_COLUMNS, [examples.type] * 2)
+        schema = schema.append(pa.field("support", pa.int32())) if is_shrunk else schema
+        sink.write(schema, batches() if length else ())
         concentration.report(model, side, k, reporter)
-    return {"side": side, "nodes": count, "k": k, "rows": rows}
+        if is_shrunk and counts["without_neighbours"]:
+            reporter.warn(
+                f"{counts['without_neighbours']:,} of the {count:,} {side}s get no neighbour: they "
+                f"have under {least} {'users' if side == 'item' else 'items'} and no edge, so any "
+                "would be chance. Features would place them; `graem similar --measure cosine` "
+                "lists some anyway"
+            )
+    return {"side": side, "nodes": count, "k": k, "measure": measure, **counts}
 
 
-def _load(model: StoredModel, side: Side, asked: pa.Array | None, min_ratings: int) -> _Embeddings:
-    """Read a side's factors as unit vectors, and find the rows of the known query ids and of the
-    candidates."""
-    known, factors = IdIndex.of(model, side, in_memory=True), model.array(side, "factors").read()
-    ids = known.take(np.arange(len(factors)))
-    counts = model.array(side, "rating_counts").read()
-    directions = unit_rows(served_objective(model).factors_for_similarity(factors, counts))
-    rows = np.arange(len(ids), dtype=np.int32) if asked is None else known.find(asked)
-    return _Embeddings(
-        ids, directions, rows[rows != UNKNOWN], np.flatnonzero(counts >= min_ratings)
-    )
+def _load(model: StoredModel, asked: Similarity) -> _Search:
+    """Read a side, and find the rows of the known sources and of the targets."""
+    known = IdIndex.of(model, asked.side, in_memory=True)
+    space = Space.of(model, asked.side, asked.rules.min_ratings)
+    ids = known.take(np.arange(len(space.counts)))
+    targets = asked.rules.rows(known, ids[:3], Reporter()).among(space.targets)
+    rows = np.arange(len(ids), dtype=np.int32) if asked.ids is None else known.find(asked.ids)
+    return _Search(space._replace(targets=targets), ids, rows[rows != UNKNOWN])
 
 
-def _describe(space: _Embeddings) -> tuple[pa.Array, int, int]:
-    """Return a few example ids, the number of known query nodes, and the number of candidates."""
+def _describe(search: _Search) -> tuple[pa.Array, int, int, int]:
+    """Return a few ids, the numbers of sources and of targets, and `Space.least_ratings`."""
     # The slice is copied, or all ids would be sent to the client with it.
-    return pa.concat_arrays([space.ids[:3]]), len(space.asked), len(space.targets)
+    examples, space = pa.concat_arrays([search.ids[:3]]), search.space
+    return examples, len(search.sources), len(space.targets), space.least_ratings
 
 
-def _nearest(span: range, space: _Embeddings, k: int) -> tuple[pa.Table, ListConcentration]:
-    """Return a table of the k nearest candidates, by cosine, to each query in `span`, and how often
-    the commonest of them appear. A node is never listed as similar to itself."""
-    ids, rows, targets = space.ids, space.asked[span.start : span.stop], space.directions
-    entries = np.ones(len(rows), bool), rows, np.arange(len(rows) + 1)
-    itself = sp.csr_array(entries, (len(rows), len(ids)))
-    if len(space.targets) < len(ids):
-        itself, targets = itself[:, space.targets], targets[space.targets]
-    scores, columns = top_k_columns(space.directions[rows], targets, itself, k)
-    columns = np.where(columns < 0, -1, space.targets[columns]).astype(np.int32)
-    table = ranked_table(_ID_COLUMNS, ids.take(rows), ids, scores.clip(-1, 1), columns)
-    return table, ListConcentration.of(columns)
+def _nearest(
+    span: range, search: _Search, k: int, is_shrunk: bool
+) -> tuple[pa.Table, ListConcentration, int]:
+    """Return a table of these sources' neighbours, how often the commonest of those appear, and how
+    many sources have none."""
+    space, rows = search.space, search.sources[span.start : span.stop]
+    scores, nodes, support = (space.by_shrunk if is_shrunk else space.by_cosine)(rows, k)
+    table = ranked_table(_ID_COLUMNS, search.ids.take(rows), search.ids, scores, nodes)
+    if support is not None:
+        table = table.append_column("support", pa.array(support[nodes >= 0]))
+    return table, ListConcentration.of(nodes), int((nodes[:, 0] < 0).sum())
