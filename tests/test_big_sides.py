@@ -13,7 +13,9 @@ from graem_dask._serve.evaluate import evaluate
 from graem_dask._serve.output import MemorySink
 from graem_dask._serve.predict import predict
 from graem_dask._serve.predictor import sides_in_memory
-from graem_dask._serve.recommend import Request, recommend
+from graem_dask._serve.recommend import recommend
+from graem_dask._serve.request import Request
+from graem_dask._serve.rules import ItemFilter
 from graem_dask._store import arrays
 from graem_dask._store.location import Location
 from graem_dask._tables.formats import lines
@@ -58,7 +60,7 @@ def served(runner, fitted, folder):
     predict(runner, model, pairs, sinks[0], Reporter())
     requests = [
         Request(5),
-        Request(4, pa.array(["9", "nobody", "2"]), exclude=pa.array([1, 2]), min_ratings=9),
+        Request(4, pa.array(["9", "nobody", "2"]), ItemFilter(None, pa.array([1, 2]), 9)),
         Request(3, history=test, edges=edges),
     ]
     for request, sink in zip(requests, sinks[1:], strict=True):

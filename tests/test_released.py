@@ -42,6 +42,8 @@ def test_the_newer_commands_take_every_version(graem, stored):
         assert graem("report", *model, "--out", stored / "r.html").json["version"] == row["version"]
         history = "--history", stored / "test.csv", "--out", stored / "r.csv"
         assert graem("recommend", *model, *history).json["rows"] > 0
+        added = graem("recommend", *model, "--explain", "--recent", *history[1:]).json
+        assert "estimates of them" in str(added["warnings"])
 
 
 def test_a_job_goes_on_from_the_store_and_the_data_set(graem, stored):
@@ -81,6 +83,8 @@ def test_a_ranking_store_gives_its_lists_and_its_job_goes_on(graem, tmp_path):
         graem("recommend", folder / "model", "-k", 3, "--out", out, *flags)
         then = pd.read_csv(folder / f"{name}.csv")
         pd.testing.assert_frame_equal(pd.read_csv(out), then, rtol=1e-4)
+    assert graem("report", folder / "model", "--out", tmp_path / "r.html").status == 0
+    assert graem("recommend", folder / "model", "--explain", "--recent", history[1]).status == 0
     estimator = pickle.loads((folder / "estimator.pickle").read_bytes())
     assert estimator.top(0, 3)[0].tolist() == pd.read_csv(folder / "lists.csv").item[:3].tolist()
     summary = graem("run", folder / "job.toml", "--force", "--json").json

@@ -62,6 +62,9 @@ def refit(result: RunResult) -> str:
         if lists["change"] is not None:
             text += f"; {lists['change']:.0%} of the entries changed"
         lines += _aligned([("lists", text), ("", str(result["recommendations"]))])
+    if similar := result.get("similar_items"):
+        text = "{k} for each item; {without_neighbours:,} of {nodes:,} have none".format(**similar)
+        lines += _aligned([("similar items", text), ("", similar["file"])])
     return "\n".join(lines + _aligned([("removed", name) for name in result["removed"]]))
 
 
@@ -172,7 +175,10 @@ def neighbours(result: Result) -> str:
     """Format the result of `graem similar` as a table, or say which file it was written to."""
     if result["out"] is None:
         return "\n".join(_table(result["table"]))
-    return "Wrote {rows:,} neighbours of {nodes:,} {side}s to {out}".format(**result)
+    text = "Wrote {rows:,} neighbours of {nodes:,} {side}s to {out}"
+    return (
+        text + "; {without_neighbours:,} have none" * bool(result["without_neighbours"])
+    ).format(**result)
 
 
 def vectors(result: Result) -> str:
@@ -302,7 +308,7 @@ def _table(records: list[Result], widest: int | None = None) -> list[str]:
         text = f"{value:.4f}" if isinstance(value, float) else "" if value is None else str(value)
         return "".join(char if char.isprintable() else repr(char)[1:-1] for char in text)[:widest]
 
-    names = [*next(iter(records), {})][:_COLUMNS_SHOWN]
+    names = [*next(iter(records), {})][: _COLUMNS_SHOWN if widest else None]
     lines = [[*map(cell, names)], *([cell(row[name]) for name in names] for row in records)]
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
     return ["  ".join(map(str.ljust, line, widths)).rstrip() for line in lines]

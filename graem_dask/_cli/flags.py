@@ -51,5 +51,5 @@ min_ratings = click.option(
     type=click.IntRange(0),
     default=0,
     metavar="N",
-    help="List only nodes with at least this many ratings or events.",
+    help="List only those with at least this many ratings or events.",
 )

@@ -52,6 +52,7 @@ class GateSettings(Settings):
 
 class RecommendSettings(ListSettings, NewcomerSettings):
     k: int = Field(default=10, ge=1)
+    similar_items: int | None = Field(default=None, ge=1)  # how many to publish for each item
     labels: list[str] = Field(default_factory=list)
 
     @property
@@ -86,7 +87,10 @@ _SECTIONS: dict[str, type[Settings]] = Job.__annotations__ | {"recommend": Recom
 # The section that each key belongs to; the first, if two sections have it.
 _SECTION_OF = {key: name for name, kind in reversed(_SECTIONS.items()) for key in kind.model_fields}
 # Patterns for the keys whose values are paths, and for keys that look like credentials.
-_PATHS = r"ratings|store|scratch|metrics|users|allow|exclude|labels|.*(_graph|_features|history)"
+_PATHS = (
+    r"ratings|store|scratch|metrics|users|allow|exclude|candidates|groups|recent|labels"
+    r"|.*(_graph|_features|history)"
+)
 _SECRETS = r"secret|password|token|credential|access_?key"
 _FROM_THE_ENVIRONMENT = "credentials come from the environment, such as AWS_ACCESS_KEY_ID"
 

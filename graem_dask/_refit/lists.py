@@ -17,7 +17,9 @@ from graem_dask._refit.job_file import RecommendSettings
 from graem_dask._serve.folding.newcomers import with_new_nodes
 from graem_dask._serve.labels import LabellingSink, Labels, read_labels
 from graem_dask._serve.output import Sink, TableOutput
-from graem_dask._serve.recommend import Request, recommend
+from graem_dask._serve.recommend import ID_COLUMNS, recommend
+from graem_dask._serve.request import Request
+from graem_dask._serve.similar import Similarity, similar
 from graem_dask._settings.commands import NewcomerSettings
 from graem_dask._settings.data import ReadSettings
 from graem_dask._settings.model import ObjectiveName
@@ -26,7 +28,7 @@ from graem_dask._store.arrays import Array, Checksums, streamed_checksum, write_
 from graem_dask._store.dataset import Dataset
 from graem_dask._store.location import reading_input
 from graem_dask._store.manifest import digest
-from graem_dask._store.model import LISTS, StoredModel
+from graem_dask._store.model import LISTS, SIMILAR, StoredModel
 from graem_dask._summary import Summary
 from graem_dask._tables.id_index import IdIndex
 from graem_dask._tables.ids import first_non_integer, node_keys
@@ -75,13 +77,13 @@ class Lists:
         return Lists(settings, read, request, labels, digests)
 
     def check_against(self, dataset: Dataset) -> None:
-        """Fail before the fit if the `allow` list names no item in `dataset`. This is skipped if
-        the job folds in new nodes, which the list might name.
+        """Fail before the fit if `allow` or `groups` names no item in `dataset`. This is skipped
+        if the job folds in new nodes, which they might name.
         """
         if not any(getattr(self.settings, name) for name in NewcomerSettings.model_fields):
             items = IdIndex(dataset.ids("item"))
             examples = items.take(range(min(3, dataset.nodes("item"))))
-            self.request.item_filter.check_allows_any(items.find, examples)
+            self.request.rules.rows(items, examples, Reporter())
 
     def write(
         self, runner: Runner, model: StoredModel, reporter: Reporter
@@ -91,7 +93,7 @@ class Lists:
         """
         root, served = model.group.root, with_new_nodes(model, self.settings, self.read, reporter)
         output = TableOutput(root / LISTS, version=model.version, is_durable=True)
-        labelled = LabellingSink(output, {"user": "user", "item": "item"}, self.labels, reporter)
+        labelled = LabellingSink(output, ID_COLUMNS, self.labels, reporter)
         statistics = _StatisticsSink(labelled)
         counts = recommend(runner, served, self.request, statistics, reporter)
         coverage = len(statistics.items) / served.summary["items"]
@@ -99,7 +101,16 @@ class Lists:
         facts["text_ids"] = statistics.text_ids
         checksums = write_array(root, _SAMPLE, statistics.sample)
         checksums[LISTS] = streamed_checksum(output.file)
-        return {"recommendations": str(output.file), "lists": facts}, checksums
+        added: Summary = {"recommendations": str(output.file), "lists": facts}
+        if k := self.settings.similar_items:
+            output = replace(output, file=root / SIMILAR)
+            titles = {side: self.labels[side] for side in SIDES[1:] if side in self.labels}
+            sink = LabellingSink(output, {"source": "item", "target": "item"}, titles, reporter)
+            asked = Similarity("item", k, rules=self.request.rules)
+            found = similar(runner, served, asked, sink, reporter)
+            added["similar_items"] = found | {"file": str(output.file)}
+            checksums[SIMILAR] = streamed_checksum(output.file)
+        return added, checksums
 
 
 def change_between(before: StoredModel, now: StoredModel) -> float | None:

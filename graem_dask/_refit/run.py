@@ -27,7 +27,7 @@ from graem_dask._store.arrays import Checksums
 from graem_dask._store.dataset import Dataset
 from graem_dask._store.kept import KeptFolder
 from graem_dask._store.location import Location, RefusedError
-from graem_dask._store.model import LISTS, StoredModel, readable
+from graem_dask._store.model import LISTS, SIMILAR, StoredModel, readable
 from graem_dask._store.names import new_name, time_of
 from graem_dask._store.retention import clear_dead_runs, keep_last
 from graem_dask._store.scratch import scratch_folder
@@ -171,13 +171,15 @@ class Refit:
         clear_dead_runs(self.store, self.reporter)
         keep = None if pointer.is_guess else self.job.output.keep
         removed = keep_last(self.store, keep, self.reporter) if keep else []
-        lists = self.store.location(summary["version"]) / LISTS  # the store may have been moved
+        folder = self.store.location(summary["version"])  # the store may have been moved
+        similar = summary.get("similar_items")
         return {
             **summary,
             "outcome": outcome,
             "published": outcome == "published",
             "removed": removed,
-            "recommendations": str(lists) if summary.get("lists") else None,
+            "recommendations": str(folder / LISTS) if summary.get("lists") else None,
+            "similar_items": similar and similar | {"file": str(folder / SIMILAR)},
             **self._store_fields(),
         }
 

@@ -61,9 +61,10 @@ def read_labels(
 
 
 def side_to_label(summary: Summary) -> Side:
-    """Return the side that labels belong to by default in a report, which shows only the nodes of
-    graphs: users if theirs is the only graph, and else items."""
-    return "user" if [*summary["graphs"]] == ["user"] else "item"
+    """Return the side that a report's labels belong to by default. That of a rating model shows
+    only the nodes of graphs, and so users if theirs is the only one."""
+    is_of_ratings = summary.get("objective", "rating") == "rating"
+    return "user" if is_of_ratings and [*summary["graphs"]] == ["user"] else "item"
 
 
 def _read(table: Table, reporter: Reporter) -> Labels:
@@ -114,9 +115,9 @@ class LabellingSink:
     def _add_labels(self, batch: pa.Table) -> pa.Table:
         """Return the batch with its columns of labels. Warn if no id of a column has a label."""
         for name, side in self.sides.items():
-            if labels := self.labels.get(side):
+            if name in batch.column_names and (labels := self.labels.get(side)):
                 texts = labels.of(ids := batch[name].combine_chunks())
-                if len(ids) and texts.null_count == len(ids):
+                if ids.null_count < texts.null_count == len(ids):
                     self.reporter.warn(
                         f"many {side}s have no label; the labels have ids like "
                         f"{listed(labels.ids[:3])}"

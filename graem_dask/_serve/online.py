@@ -1,30 +1,38 @@
 """Low-latency recommendations for one user at a time, from arrays in memory."""
 
-from collections.abc import Iterable
+from collections.abc import Sequence
 from copy import copy
 from dataclasses import replace
 from functools import cached_property, lru_cache
+from itertools import repeat
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
-from graem_dask._kernels.jit import Matrix
+from graem_dask._errors import InputError
+from graem_dask._ingest.records import Records
+from graem_dask._kernels.jit import Matrix, Offsets
 from graem_dask._kernels.lists import SparseProduct
-from graem_dask._scoring.batches import Users, pattern
+from graem_dask._scoring.batches import Users
 from graem_dask._scoring.scorer import Scorer
-from graem_dask._scoring.time_terms import MOST_EVENTS
+from graem_dask._serve.folding.edges import uses_graph
 from graem_dask._serve.folding.fold_in import Solver, solve, solver_for
-from graem_dask._serve.folding.history import uses_graph
+from graem_dask._serve.folding.history import NO_RECORDS, History
 from graem_dask._serve.folding.relaxation import FoldIn
 from graem_dask._serve.predictor import Predictor
+from graem_dask._serve.rules import none_known
 from graem_dask._serve.sides import StoredMatrix
 from graem_dask._sides import SIDES
 from graem_dask._store.arrays import Array
 from graem_dask._store.model import StoredModel
 from graem_dask._store.views import DecodedGroup
+from graem_dask._tables.events import NEGATIVE
 from graem_dask._tables.ids import UNKNOWN
+
+Pairs = Sequence[tuple[int | str, float]]  # an item's id, and its rating or count
 
 
 class OnlineRecommender:
@@ -44,52 +52,95 @@ class OnlineRecommender:
         self,
         user_id: int | str,
         k: int,
-        pairs: Iterable[tuple[int | str, float]],
+        history: Pairs,
+        recent: Pairs,
+        allow: Sequence[Any] | None,
+        exclude: Sequence[Any] | None,
         include_seen: bool,
     ) -> tuple[Array, NDArray[np.float64]]:
-        """Return the ids and the scores of one user's top k items.
-
-        `pairs` is a history of (item id, rating or count), from which the user is folded in if any
-        of its items is known. Repeated events add up; of repeated ratings, the last counts.
-        They are taken to be in the order of time.
-        """
-        user, history, events = self._find["user"](user_id), dict[int, float](), []
-        repeats_add_up = not self._predictor.objective.predicts_ratings
-        for item, number in pairs:
-            if (row := self._find["item"](item)) != UNKNOWN:
-                history[row] = number + history.get(row, 0) * repeats_add_up
-                events.append(row)
-        users, neighbours = self._predictor.users, self._neighbours
-        factors, bias = users.factors[user, None], users.bias[user, None]
-        seen = _row(self._rated, user)
-        if history:
-            ratings = _one_row([*history.values()], [*history], self._predictor.items.size)
-            vector, seen = self._fold_in(user, ratings.sorted_indices()), seen + pattern(ratings)
-            factors, bias = vector[:, :-1], vector[:, -1]
+        """Return the ids and the scores of one user's top k items. `history` and `recent` are as
+        for `History.of`, and in the order of time. Unknown items are ignored."""
+        predictor, user = self._predictor, self._find["user"](user_id)
+        users, neighbours = predictor.users, self._neighbours
         if neighbours:
             neighbours = SparseProduct(_row(neighbours.left, user), neighbours.right)
-        batch = Users(factors, bias, seen, neighbours)
-        if (disliked := self._predictor.disliked) is not None:
-            batch = batch._replace(disliked=_row(disliked, user))
-        if (stored := self._predictor.events) is not None:
-            latest = _row(stored, user)
-            if events := events[-MOST_EVENTS:]:
-                latest = _one_row([0] * len(events), events, seen.shape[1])
-            batch = batch._replace(events=latest)
-        batch = self._predictor.with_item_links(batch)
+        seen = _row(self._rated, user)
+        batch = Users(users.factors[user, None], users.bias[user, None], seen, neighbours)
+        if predictor.disliked is not None:
+            batch = batch._replace(disliked=_row(predictor.disliked, user))
+        if predictor.events is not None:
+            batch = batch._replace(events=_row(predictor.events, user))
+        if history or recent:
+            batch = self._with_rows(batch, user, self._records(history), self._records(recent))
+        batch = predictor.with_item_links(batch)
+        banned = batch.banned(include_seen)
+        if allow is not None or exclude is not None:
+            banned = self._with_rules(banned, allow, exclude)
         scorer = self._scorer_with_seen if include_seen else self._scorer
-        scores, rows = scorer.top(batch, k, batch.banned(include_seen))
+        scores, rows = scorer.top(batch, k, banned)
         found = rows >= 0
-        return self._items[rows[found]], self._predictor.scaling.unstandardise(scores[found])
+        return self._items[rows[found]], predictor.scaling.unstandardise(scores[found])
 
-    def _fold_in(self, user: int, ratings: sp.csr_array) -> Matrix:
-        """Solve for one user's vector, with the bias last, from a one-row matrix of ratings. A
-        known user is also regularised by the edges that the model kept."""
+    def _records(self, pairs: Pairs) -> Records:
+        """Return the pairs whose items are known. Among events, a negative number is a dislike."""
+        rows = [(0, self._find["item"](item), number, 1, np.nan) for item, number in pairs]
+        records = np.array([row for row in rows if row[1] != UNKNOWN], NO_RECORDS.dtype)
+        if self._predictor.objective.predicts_ratings:
+            return records
+        records["value"][records["value"] < 0] = NEGATIVE
+        return records[records["value"] != 0]
+
+    def _with_rows(self, batch: Users, user: int, whole: Records, recent: Records) -> Users:
+        """Fold the user in, unless there is no record to go by."""
+        if not (len(whole) or len(recent)):
+            return batch
+        history = History.of(self._model, self._predictor, np.array([user]), whole, recent)
+        vector, events = self._fold_in(user, history), history.events
+        batch = batch._replace(factors=vector[:, :-1], bias=vector[:, -1])
+        return history.added_to(batch if batch.events is None else batch._replace(events=events))
+
+    def _with_rules(
+        self,
+        banned: sp.csr_array | None,
+        allow: Sequence[Any] | None,
+        exclude: Sequence[Any] | None,
+    ) -> sp.csr_array:
+        """Return a row that also bans the items which are excluded, or not allowed."""
+        is_banned = np.full(len(self._items) + 1, allow is not None)  # UNKNOWN is the last
+        if allow is not None:
+            is_banned[self._item_rows(allow)] = False
+            if is_banned[:-1].all():
+                ids, examples = pa.array([*map(str, allow)]), self._predictor.items.examples
+                cause = none_known(ids, "items to allow", examples)
+                raise InputError(f"no item is left to recommend: {cause}")
+        if exclude is not None:
+            is_banned[self._item_rows(exclude)] = True
+        if banned is not None:
+            is_banned[banned.indices] = True
+        columns = np.flatnonzero(is_banned[:-1])
+        return _one_row(np.ones(len(columns)), columns, len(self._items))
+
+    def _item_rows(self, ids: Sequence[Any]) -> Offsets:
+        """Look many items up at once. Only those not spelt as the model's ids take the slow way."""
+        rows = np.fromiter(map(self._row_of_item.get, ids, repeat(UNKNOWN)), np.int64, len(ids))
+        for at in np.flatnonzero(rows == UNKNOWN).tolist():
+            rows[at] = self._find["item"](ids[at])
+        return rows
+
+    @cached_property
+    def _row_of_item(self) -> dict[Any, int]:
+        return {item: row for row, item in enumerate(self._items.tolist())}
+
+    def _fold_in(self, user: int, history: History) -> Matrix:
+        """Solve for one user's vector, with the bias last, from their history. A known
+        user is also regularised by the edges that the model kept."""
         neighbours, weights = np.zeros(0, np.int32), np.zeros(0)
         if self._graph is not None:
             neighbours, weights = (edges := _row(self._graph, user)).indices, edges.data
         graph = _one_row(weights, 1 + np.arange(len(weights)), 1 + len(weights))
-        return solve(FoldIn(self._model, self._predictor, ratings, graph, neighbours), self._solver)
+        problem = history.ratings, graph, neighbours
+        folding = FoldIn(self._model, self._predictor, *problem, weights=history.weights.data)
+        return solve(folding, self._solver)
 
     @cached_property
     def _graph(self) -> sp.csr_array | None:

@@ -1,8 +1,7 @@
 """Batch top-k recommendation: each user's best items by unclipped score, without seen items."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -14,67 +13,47 @@ from graem_dask._cluster.runner import Runner
 from graem_dask._errors import InputError
 from graem_dask._progress import Reporter
 from graem_dask._scoring.batches import has_no_factors
-from graem_dask._serve.catalogue import Catalogue, ItemFilter, start_catalogues
+from graem_dask._serve.candidates import Candidates, read_candidates
+from graem_dask._serve.catalogue import Catalogue, start_catalogues
 from graem_dask._serve.crowding import ListConcentration
 from graem_dask._serve.objectives import served_objective
 from graem_dask._serve.output import Sink
 from graem_dask._serve.queries import FoldedUsers, Queries
 from graem_dask._serve.ranking import batch_ranges, map_in_waves, ranked_schema, ranked_table
-from graem_dask._settings.commands import ListSettings
+from graem_dask._serve.request import Request
+from graem_dask._sides import Side
 from graem_dask._store.model import StoredModel
 from graem_dask._summary import ListsSummary
-from graem_dask._tables.id_lists import read_ids
-from graem_dask._tables.ids import UNKNOWN, has_decimals
-from graem_dask._tables.kinds import EDGES, Reading
+from graem_dask._tables.ids import UNKNOWN, canonical, has_decimals, positions_in, same_type
 from graem_dask._tables.messages import listed
-from graem_dask._tables.reader import Table, open_table
-from graem_dask._tables.sources import Paths, Source
+from graem_dask._tables.reader import Table
 
-_ID_COLUMNS = "user", "item"
+if TYPE_CHECKING:
+    from graem_dask._serve.explain import Explainer
+
+ID_COLUMNS: dict[str, Side] = {"user": "user", "because": "item", "item": "item"}
+_RANKED = "user", "item"
+_COST_OF_EXPLAINING = 128  # by which batches shrink, since each listed item meets each seen one
 
 
-@dataclass(frozen=True)
-class Request:
-    """What to recommend: how many items, for which users, from which candidate items, and any
-    histories to fold in."""
+class _Job(NamedTuple):
+    """All that a task needs to make any batch's lists."""
 
+    items: Catalogue
     k: int
-    users: pa.Array | None = None  # by default those of `history`, or else all
-    allow: pa.Array | None = None
-    exclude: pa.Array | None = None
-    history: Table | None = None
-    edges: Table | None = None  # of the users in `history`
-    min_ratings: int = 0  # that an item must have
-    include_seen: bool = False
+    folded: FoldedUsers | None
+    candidates: Candidates | None
+    explainer: "Explainer | None"
+    group_names: pa.Array | None
 
-    @staticmethod
-    def read(
-        k: int,
-        given: ListSettings,
-        reading: Reading,
-        reporter: Reporter,
-    ) -> "Request":
-        """Build a request from a command's settings, reading its lists of ids and opening its
-        tables. `reading` is that of a history."""
-        read = reading.settings
 
-        def table(path: Paths | None, reading: Reading) -> Table | None:
-            return open_table(Source.of(path), reading) if path else None
+class _Audience(NamedTuple):
+    """Who gets a list: the model's first `stored` users, and then those in `named`."""
 
-        return Request(
-            k,
-            users=read_ids(given.users, given.user or (), "user", read, reporter),
-            allow=read_ids(given.allow, (), "item", read, reporter, "allowed"),
-            exclude=read_ids(given.exclude, (), "item", read, reporter, "excluded"),
-            history=table(given.history, reading),
-            edges=table(given.user_graph, Reading(EDGES, read.for_side_tables()).without_flags()),
-            min_ratings=given.min_ratings,
-            include_seen=given.include_seen,
-        )
-
-    @property
-    def item_filter(self) -> ItemFilter:
-        return ItemFilter(self.allow, self.exclude, self.min_ratings, self.include_seen)
+    stored: int
+    named: pa.Array  # of the type that suits both
+    item_type: pa.DataType
+    warnings: list[str]
 
 
 class _BatchResult(NamedTuple):
@@ -91,91 +70,151 @@ def recommend(
     """Compute the requested users' top-k lists on the workers, write them to `sink`, and return
     counts of users and rows.
 
-    Users with a history or new edges are folded in first. It warns of cold-start users, and of
-    barely rated items that are in most lists.
+    Users with a history, recent events or new edges are folded in first. It warns of cold-start
+    users, and of barely rated items that are in most lists.
     """
-    objective = served_objective(model)
-    if request.edges and not (request.history or objective.folds_in_from_edges):
+    objective, names = served_objective(model), request.group_names
+    if request.edges and not (request.history or request.recent or objective.folds_in_from_edges):
         raise InputError("--user-graph has the edges of users to fold in, so it needs --history")
-    tables = filter(None, (request.history, request.edges))
+    tables = filter(None, (request.history, request.recent, request.edges, request.candidates))
     runner.check_visible(model.probe, *(table.files[-1] for table in tables))
     with reporter.phase("recommend"):
-        k, item_filter = min(request.k, model.summary["items"]), request.item_filter
-        catalogues = start_catalogues(runner, model, item_filter)
-        first, folded = result_of(catalogues.at(Place(0))), None
-        if request.users is not None and has_decimals(request.users):
-            normalised = runner.task(_normalise_user_ids, first, request.users, home=0)
-            request = replace(request, users=runner.fetch_one(normalised))
-        if request.history or request.edges:
-            folded = runner.task(_fold_in, model, first, request, home=0)
-        folded_users = result_of(folded) if folded else None
-        layout = runner.task(_describe_output, first, folded_users, home=0)
-        user_type, item_type, users, warnings = runner.fetch_one(layout, [folded] if folded else [])
-        reporter.warn(*warnings)
-        if (named := request.users) is not None:
-            users, user_type = len(named), named.type
-        spans = batch_ranges(users, k, runner.threads)
-        blocks = spans if named is None else [named.take(np.array(span)) for span in spans]
-        counts = ListsSummary(users=users, cold=0, rows=0, k=request.k)
+        job, audience = _prepare(runner, model, request, reporter)
+        cost = job.k * (1 if names is None else len(names)) * _COST_OF_EXPLAINING**request.explain
+        blocks = batch_ranges(audience.stored, cost, runner.threads) + [
+            audience.named.take(np.array(span))
+            for span in batch_ranges(len(audience.named), cost, runner.threads)
+        ]
+        counts = ListsSummary(users=sum(map(len, blocks)), cold=0, rows=0, k=request.k)
         concentration = ListConcentration()
         examples: list[int | str] = []
 
         def batches() -> Iterator[pa.Table]:
-            shared = folded_users, each(catalogues), k
-            for lists in map_in_waves(runner, blocks, reporter, _recommend_batch, *shared):
+            for lists in map_in_waves(runner, blocks, reporter, _recommend_batch, job):
                 counts["rows"] += len(lists.table)
                 counts["cold"] += len(lists.unknown)
                 examples.extend(lists.unknown[: 3 - len(examples)].to_pylist())
                 concentration.add(lists.concentration)
                 yield lists.table
 
-        sink.write(ranked_schema(_ID_COLUMNS, [user_type, item_type]), batches())
+        sink.write(_schema(request, audience), batches())
         if examples:
-            cold_start_list = (
-                "trending items" if model.has("item", "trend") else objective.cold_start_list
-            )
+            fallback = "trending items" if model.has("item", "trend") else objective.cold_start_list
             reporter.warn(
-                f"{counts['cold']:,} of the {users:,} users, such as {listed(pa.array(examples))}, "
-                f"are unknown, and get the {cold_start_list}"
+                f"{counts['cold']:,} of the {counts['users']:,} users, such as "
+                f"{listed(pa.array([*map(str, examples)]))}, are unknown, and get the {fallback}"
             )
-        if request.allow is None:
-            concentration.report(model, "item", k, reporter)
+        if request.rules.allow is None and not (request.candidates or request.rules.groups):
+            concentration.report(model, "item", job.k, reporter)
     return counts
 
 
-def _describe_output(
-    items: Catalogue, folded: FoldedUsers | None
-) -> tuple[pa.DataType, pa.DataType, int, list[str]]:
-    """Return what the client needs before it writes the lists: the types of user and item ids, how
-    many users get a list if none are named, and any warnings."""
+def _prepare(
+    runner: Runner, model: StoredModel, request: Request, reporter: Reporter
+) -> tuple[_Job, _Audience]:
+    """Load the model and the request's tables on the workers, and fold users in. Return an argument
+    for the batches' tasks, and who gets a list."""
+    catalogues = start_catalogues(runner, model, request.rules)
+    first, folded, candidates, explainer = result_of(catalogues.at(Place(0))), None, None, None
+    if request.history or request.recent or request.edges:
+        tables = request.history, request.recent, request.edges
+        folded = runner.task(_fold_in, model, first, *tables, home=0)
+    if request.candidates:
+        candidates = read_candidates(runner, request.candidates, catalogues, reporter)
+    if request.explain:
+        explainer = runner.task(_explainer, model, first, home=0)
+    job = _Job(
+        each(catalogues),
+        min(request.k, model.summary["items"]),
+        result_of(folded) if folded else None,
+        result_of(candidates) if candidates else None,
+        result_of(explainer) if explainer else None,
+        request.group_names,
+    )
+    only_folded = bool(request.history or (request.edges and not request.recent))
+    who = request.users, only_folded, job.folded, job.candidates
+    kept = [ref for ref in (folded, candidates, explainer) if ref]
+    audience = runner.fetch_one(runner.task(_audience, first, *who, home=0), kept)
+    reporter.warn(*audience.warnings)
+    return job, audience
+
+
+def _audience(
+    items: Catalogue,
+    named: pa.Array | None,
+    only_folded: bool,
+    folded: FoldedUsers | None,
+    candidates: Candidates | None,
+) -> _Audience:
+    """Choose the users: those who are `named`, or else the folded-in ones if `only_folded`, or else
+    those with candidates, or else all whom the model or the fold-in knows."""
     users, item_type = items.predictor.users, items.predictor.items.examples.type
-    if folded is None:
-        return users.examples.type, item_type, users.size, [*items.warnings]
-    return folded.ids.type, item_type, len(folded.ids), [*folded.warnings, *items.warnings]
+    warnings = [*(folded.warnings if folded else ()), *items.warnings]
+    if named is not None:
+        named = pc.unique(users.normalise_ids(named)) if has_decimals(named) else named
+    elif folded and only_folded:
+        named = folded.ids
+    elif candidates:
+        return _Audience(0, candidates.users, item_type, warnings)
+    else:
+        new = users.examples[:0]
+        if folded and (is_new := users.ids.find(folded.ids) == UNKNOWN).any():
+            new = same_type([canonical(folded.ids.filter(is_new)), new])[0]
+        return _Audience(users.size, pa.concat_arrays([new]), item_type, warnings)
+    if candidates and (has_none := positions_in(named, candidates.users) == UNKNOWN).any():
+        warnings.append(
+            f"{has_none.sum():,} of the {len(named):,} users, such as "
+            f"{listed(named.filter(has_none)[:3])}, have no candidates, and so get no list"
+        )
+        named = named.filter(~has_none)
+    return _Audience(0, named, item_type, warnings)
 
 
-def _normalise_user_ids(items: Catalogue, users: pa.Array) -> pa.Array:
-    """Return the distinct user ids, with "7.0" read as 7 if the model's ids are integers."""
-    return pc.unique(items.predictor.users.normalise_ids(users))
+def _schema(request: Request, audience: _Audience) -> pa.Schema:
+    schema = ranked_schema(_RANKED, [audience.named.type, audience.item_type])
+    if request.group_names is not None:
+        schema = schema.insert(1, pa.field("group", request.group_names.type))
+    if request.explain:
+        return pa.schema([*schema, ("reason", pa.large_string()), ("because", audience.item_type)])
+    return schema
 
 
-def _fold_in(model: StoredModel, items: Catalogue, request: Request) -> FoldedUsers:
+def _fold_in(
+    model: StoredModel,
+    items: Catalogue,
+    history: Table | None,
+    recent: Table | None,
+    edges: Table | None,
+) -> FoldedUsers:
     from graem_dask._serve.folding.fold_in import fold_in  # the solvers are slow to import
 
-    return fold_in(model, items.predictor, request.history, request.edges)
+    return fold_in(model, items.predictor, history, recent, edges)
 
 
-def _recommend_batch(
-    block: range | pa.Array, folded: FoldedUsers | None, items: Catalogue, k: int
-) -> _BatchResult:
+def _explainer(model: StoredModel, items: Catalogue) -> "Explainer":
+    from graem_dask._serve.explain import Explainer
+
+    return Explainer.of(model, items.predictor)
+
+
+def _recommend_batch(block: range | pa.Array, job: _Job) -> _BatchResult:
     """Return the top k items of a batch of users, who are given as ids or as a range of rows, and
     note which of them are cold-start users."""
-    predictor = items.predictor
-    ids, rows, users = Queries.of(predictor, block, folded)
-    scores, lists = items.top(users, k)
+    predictor, names = job.items.predictor, job.group_names
+    ids, rows, users, _ = queries = Queries.of(predictor, block, job.folded)
+    candidates = job.candidates.of_users(ids, predictor.items.size) if job.candidates else None
+    scores, lists = job.items.top(users, job.k, candidates=candidates)
     is_cold = (rows == UNKNOWN) & (np.diff(users.seen.indptr) == 0)
     if predictor.objective.folds_in_from_edges:
         is_cold &= has_no_factors(users)
-    scores = predictor.scaling.unstandardise(scores)
-    table = ranked_table(_ID_COLUMNS, ids, predictor.items.ids, scores, lists)
+    scores, per_user = predictor.scaling.unstandardise(scores), len(lists) // len(ids)
+    owners = ids if names is None else ids.take(np.arange(len(lists)) // per_user)
+    table = ranked_table(_RANKED, owners, predictor.items.ids, scores, lists)
+    if names is not None or job.explainer:
+        of_user, of_group = np.divmod(np.nonzero(lists >= 0)[0], per_user)
+        if names is not None:
+            table = table.add_column(1, "group", names.take(of_group))
+        if job.explainer:
+            why = job.explainer.explain(predictor, queries, job.folded, of_user, lists[lists >= 0])
+            table = table.append_column("reason", why[0]).append_column("because", why[1])
     return _BatchResult(table, ids.filter(is_cold), ListConcentration.of(lists))

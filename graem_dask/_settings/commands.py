@@ -1,11 +1,13 @@
 """The settings of the commands that serve a model, split a table or make a workload."""
 
-from typing import Literal
+from typing import Literal, Self
 
-from pydantic import Field
+from pydantic import Field, model_validator
 
 from graem_dask._settings.base import Settings, optional
 from graem_dask._settings.model import ObjectiveName
+
+Measure = Literal["shrunk", "cosine"]  # of similarity
 
 
 class OutputSettings(Settings):
@@ -38,22 +40,48 @@ class ListSettings(Settings):
     """Which users to recommend for, and which items are candidates. Repeated files add up."""
 
     users: list[str] | str | None = optional(
-        "A list of users. Default: all, or those of --history."
+        "A list of users. Default: those of --history, or of --candidates, or else all."
     )
     user: list[str] | None = optional("One user; may be repeated.")
     allow: list[str] | str | None = optional("A list of the only items to recommend.")
     exclude: list[str] | str | None = optional("A list of items never to recommend.")
-    history: list[str] | str | None = optional("Ratings of users to fold in, with no refit.")
-    user_graph: list[str] | str | None = optional("Edges of the users in --history.")
+    candidates: list[str] | str | None = optional(
+        "A table of user,item. Each user's list comes from their own rows."
+    )
+    groups: list[str] | str | None = optional(
+        "A table of item,group, for --most-per-group or --per-group."
+    )
+    most_per_group: int | None = optional("The most items of one group in a list.", ge=1)
+    per_group: bool = Field(default=False, description="Give each user a list for each group.")
+    recent: list[str] | str | None = optional(
+        "Events or ratings since the fit, which are added to those that the model has."
+    )
+    history: list[str] | str | None = optional(
+        "Users' whole histories, which replace those that the model has."
+    )
+    user_graph: list[str] | str | None = optional("Edges of the users in --history or --recent.")
+    explain: bool = Field(
+        default=False,
+        description="Add the columns reason, the term that lifts the item most, and because, the "
+        "user's own item that does most for it.",
+    )
     include_seen: bool = Field(default=False, description="Leave a user's own items in the list.")
     min_ratings: int = Field(
         default=0, ge=0, description="List only items with at least this many ratings or events."
     )
 
+    @model_validator(mode="after")
+    def _check_groups(self) -> Self:
+        has_rule = bool(self.most_per_group or self.per_group)
+        if has_rule != (self.groups is not None):
+            raise ValueError("--groups goes with --most-per-group or --per-group; give both")
+        return self
+
     @property
     def files(self) -> dict[str, list[str] | str]:
         """The input files that these settings name, by field."""
-        names = {"users", "allow", "exclude", "history", "user_graph"}
+        names = {"users", "allow", "exclude", "candidates", "groups"}
+        names |= {"recent", "history", "user_graph"}
         return self.model_dump(include=names, exclude_none=True)
 
 

@@ -17,7 +17,7 @@ from graem_dask._tables.reader import open_table, run_on_parts
 
 FOR_EVERYONE = (
     "{} has users too, in {!r}, but its items are {} for everyone. For each user's own allowed "
-    "items, give {}; to hide items from some users, give them in {} with a number of -1"
+    "items, give {}; a ranking model hides an item from one user if {} gives the pair a -1"
 )
 
 
@@ -49,5 +49,7 @@ def read_ids(
         table = open_table(Location.of(file), Reading.of_list(side, settings))
         if rule and table.first_line and (users := table.first_line.users_column):
             reporter.warn(FOR_EVERYONE.format(file, users, rule, "--candidates", "--recent"))
-        lists += run_on_parts(table, read, reporter)
+        lists += (of_file := run_on_parts(table, read, reporter))
+        if rule == "excluded" and not any(map(len, of_file)):
+            reporter.warn(f"{file} is empty, so it excludes no item")
     return pc.unique(joined(lists).drop_null())

@@ -106,6 +106,11 @@ _KIND = Role("event", (), required=False)  # found by its values too, in events.
 RATINGS = TableKind("ratings", (USER, ITEM, _RATING, TIME, _ROW_WEIGHT))
 EVENTS = TableKind("events", (_EVENT_USER, _EVENT_ITEM, _EVENT_COUNT, TIME, _ROW_WEIGHT, _KIND))
 PAIRS = TableKind("pairs", (_EVENT_USER, _EVENT_ITEM))
+_GROUP_NAMES = _id_names("group", "category", "brand", "department", "genre", "tag")
+GROUPS = TableKind(
+    "groups",
+    (replace(ITEM, usual_names=(*_EVENT_ITEM.usual_names, "id")), Role("group", _GROUP_NAMES)),
+)
 KIND_FOR: dict[ObjectiveName, TableKind] = {"rating": RATINGS, "ranking": EVENTS}
 EDGES = TableKind("edges", (_SOURCE, _TARGET, _WEIGHT, _KEPT))
 BY_HEADER = "a header"  # what a message advises where no flag can name columns

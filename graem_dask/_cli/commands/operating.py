@@ -79,6 +79,7 @@ def rollback(model: str, version: str | None, reporter: Reporter) -> Result:
 @click.command()
 @click.argument("model")
 @click.option("--out", required=True, metavar="FILE.html", help="The page to write.")
+@click.option("--no-users", is_flag=True, help="Leave out users' ids and histories.")
 @flags.labels
 @flags.version
 @flags.read
@@ -86,12 +87,13 @@ def rollback(model: str, version: str | None, reporter: Reporter) -> Result:
 def report(
     model: str,
     out: str,
+    no_users: bool,
     labels: Sequence[str],
     version: str | None,
     read: ReadSettings,
     reporter: Reporter,
 ) -> Result:
-    """Write one page on a model's fit, graphs and versions, which needs no network."""
+    """Write one HTML page on a model's scores, lists, graphs and versions."""
     from graem_dask._report.page import write_report
     from graem_dask._serve.labels import read_labels, side_to_label
     from graem_dask._store.location import Location
@@ -99,4 +101,4 @@ def report(
 
     stored = StoredModel.open(root := Location.of(model), version)
     named = read_labels(labels, side_to_label(stored.summary), read, reporter)
-    return write_report(stored, root, Location.of(out), reporter, named)
+    return write_report(stored, root, Location.of(out), reporter, named, not no_users)

@@ -1,6 +1,7 @@
 """Commands that put a stored model to use."""
 
 from collections.abc import Sequence
+from typing import get_args
 
 import click
 
@@ -8,7 +9,7 @@ from graem_dask._cli import describe, flags
 from graem_dask._cli.options import Result, reporting
 from graem_dask._progress import Reporter
 from graem_dask._settings.cluster import ClusterSettings
-from graem_dask._settings.commands import ListSettings, NewcomerSettings, OutputSettings
+from graem_dask._settings.commands import ListSettings, Measure, NewcomerSettings, OutputSettings
 from graem_dask._settings.data import ReadSettings
 from graem_dask._sides import Side
 
@@ -143,14 +144,15 @@ def recommend(
     """List each user's best items, less those that they have rated."""
     from graem_dask._cli.serving import Serving
     from graem_dask._cluster.connect import connect
-    from graem_dask._serve.recommend import Request, recommend
+    from graem_dask._serve.recommend import ID_COLUMNS, recommend
+    from graem_dask._serve.request import Request
     from graem_dask._serve.tables import reading_for
 
     serving = Serving.open(
         model, version, out, [*lists.files.values(), *labels], reporter, new, read
     )
     request = Request.read(k, lists, reading_for(serving.model, read), reporter)
-    sink = serving.labelled(labels, user="user", item="item")
+    sink = serving.labelled(labels, **ID_COLUMNS)
     with connect(cluster, reporter, optional=True) as runner:
         return serving.result(recommend(runner, serving.model, request, sink, reporter))
 
@@ -161,10 +163,19 @@ def recommend(
 @flags.top
 @flags.out_file_or_table
 @click.option(
-    "--ids", metavar="FILE", multiple=True, help="A list of the nodes to ask about. Default: all."
+    "--ids",
+    metavar="FILE",
+    multiple=True,
+    help="A list of the users or items to ask about. Default: all.",
 )
-@click.option("--id", "named", metavar="ID", multiple=True, help="One node; may be repeated.")
+@click.option("--id", "named", metavar="ID", multiple=True, help="One of them; may be repeated.")
 @flags.min_ratings
+@click.option(
+    "--measure",
+    type=click.Choice(get_args(Measure)),
+    help="shrunk weighs the factors' cosine by the users that two items share, and uses the "
+    "graphs. Default: shrunk, or cosine for a model of release 0.3 or before.",
+)
 @flags.labels
 @flags.newcomers
 @flags.version
@@ -179,6 +190,7 @@ def similar(
     ids: tuple[str, ...],
     named: tuple[str, ...],
     min_ratings: int,
+    measure: Measure | None,
     labels: Sequence[str],
     new: NewcomerSettings,
     version: str | None,
@@ -186,17 +198,19 @@ def similar(
     cluster: ClusterSettings,
     reporter: Reporter,
 ) -> Result:
-    """List each node's nearest others in factor space."""
+    """List the most similar items to each item, or users to each user."""
     from graem_dask._cli.serving import Serving
     from graem_dask._cluster.connect import connect
-    from graem_dask._serve.similar import similar
+    from graem_dask._serve.rules import ItemFilter
+    from graem_dask._serve.similar import Similarity, similar
     from graem_dask._tables.id_lists import read_ids
 
     serving = Serving.open(model, version, out, [ids, *labels], reporter, new, read)
-    asked = read_ids(ids, named, side, read, reporter)
+    sources = read_ids(ids, named, side, read, reporter)
+    asked = Similarity(side, k, sources, ItemFilter(min_ratings=min_ratings), measure)
     sink = serving.labelled(labels, source=side, target=side)
     with connect(cluster, reporter, optional=True) as runner:
-        found = similar(runner, serving.model, side, k, asked, sink, reporter, min_ratings)
+        found = similar(runner, serving.model, asked, sink, reporter)
     return serving.result(found)
 
 
