@@ -2,12 +2,12 @@
 
 import math
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from itertools import repeat
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 import scipy.sparse as sp
@@ -29,18 +29,72 @@ from graem_dask._tables.kinds import (
 _RULES = {"allow": "allowed", "exclude": "excluded"}
 
 
-def history_pairs(history: Any, are_events: bool) -> Iterator[tuple[int | str, float]]:
-    """Yield (item id, rating or count) from one user's history, which maps items to finite numbers.
-    Events may also be a list of items, each counting 1; those with a count of 0 or less are
-    skipped."""
-    if isinstance(history, str) or not (are_events or hasattr(history, "items")):
-        raise InputError("history must map items to ratings; for ranking, it may list items")
-    is_listed = are_events and not isinstance(history, Mapping)
-    for item, number in zip(history, repeat(1)) if is_listed else history.items():
+def is_table(history: Any) -> bool:
+    """Whether a history is a frame of pandas, Arrow or Polars, and so may have times and kinds."""
+    return hasattr(history, "columns")
+
+
+def history_pairs(history: Any, name: str, are_events: bool) -> list[tuple[int | str, float]]:
+    """Return (item id, rating or count) for one user's history: a mapping or a Series of numbers by
+    item, or a sequence of such pairs. Among events, an item alone counts 1."""
+    if history is None:
+        return []
+    wrong = f"{name} must map items to ratings, or list such pairs; for ranking, it may list items"
+    if isinstance(history, str | bytes) or sp.issparse(history) or not np.iterable(history):
+        raise InputError(wrong)
+    entries: Any = history
+    pairs = []
+    if isinstance(history, Mapping) or (
+        isinstance(history, pd.Series) and (not are_events or _has_counts(history))
+    ):
+        entries = history.items()
+    for entry in entries:
+        is_pair = isinstance(entry, tuple | list | np.ndarray | Mapping)
+        if (len(entry) != 2 or isinstance(entry, Mapping)) if is_pair else not are_events:
+            raise InputError(wrong)
+        item, number = entry if is_pair else (entry, 1)
         if not (isinstance(number, int | float | np.number) and math.isfinite(number)):
-            raise InputError(f"history gives {item!r} the rating {number!r}, which is no number")
-        if number > 0 or not are_events:
-            yield one_id(item), float(number)
+            raise InputError(f"{name} gives {item!r} the rating {number!r}, which is no number")
+        pairs.append((one_id(item), float(number)))
+    return pairs
+
+
+def _has_counts(series: pd.Series) -> bool:
+    """Whether a Series has numbers by item, as from `value_counts` or a dict, and not items, as a
+    frame's column does."""
+    index, items = series.index, Reading.of_list("item", DataSettings())
+    if series.dtype.kind not in "iuf" or items.knows(str(series.name)):
+        return False
+    if index.dtype.kind in "Mm":
+        return False
+    is_unlabelled = index.equals(pd.RangeIndex(len(index))) or series.name is not None
+    return index.name is not None or index.dtype.kind not in "iu" or not is_unlabelled
+
+
+def one_users_rows(history: Any, name: str, are_events: bool, user: Any) -> pd.DataFrame:
+    """Return any form of one user's history as a table with that user in it. A table of several
+    users stays as it is."""
+    if not is_table(history):
+        pairs = history_pairs(history, name, are_events)
+        history = pd.DataFrame(pairs, columns=["item", "rating"]).astype({"item": str})
+    frame = as_frame(history, name).copy()
+    if (column := users_column(map(str, frame.columns))) is None:
+        frame.insert(0, column := "user", user)
+    return frame if frame[column].nunique() > 1 else frame.assign(**{column: user})
+
+
+def quick_ids(ids: Any, name: str) -> Sequence[Any] | None:
+    """Return the items that `id_list` would, as a list and far sooner. They are not yet checked."""
+    if ids is None:
+        return None
+    if (
+        getattr(ids, "ndim", 1) != 1
+        or np.isscalar(ids)
+        or isinstance(ids, pa.Array | pa.ChunkedArray)
+    ):
+        checked = id_list(ids, "item", name)
+        return [] if checked is None else checked.to_pylist()
+    return ids.tolist() if hasattr(ids, "tolist") else ids if isinstance(ids, list) else [*ids]
 
 
 def id_list(ids: Any, side: Side, name: str) -> pa.Array | None:

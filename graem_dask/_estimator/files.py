@@ -10,6 +10,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 import scipy.sparse as sp
+from pandas.api.types import is_list_like
 
 from graem_dask._errors import InputError
 from graem_dask._estimator.frames import (
@@ -60,8 +61,8 @@ def history_file(
     is_matrix = sp.issparse(history) or (isinstance(history, np.ndarray) and shape[-1] > 3)
     if is_matrix and shape[0] < users:
         raise InputError(
-            "history is a matrix, whose row 0 would be taken for user 0; give a table of user, "
-            "item and rating"
+            f"{file.name} is a matrix, whose row 0 would be taken for user 0; give a table of "
+            "user, item and rating"
         )
     return ratings_file(history, None, file, kind, kept)
 
@@ -83,6 +84,21 @@ def labels_file(labels: Any, side: Side, file: Location) -> _Paths:
     if isinstance(labels, Mapping | pd.Series):
         labels = pd.DataFrame([*labels.items()], columns=["id", "label"], dtype=object)
     return _features_file(labels, side, file)
+
+
+def pairs_file(table: Any, kind: TableKind, file: Location) -> _Paths:
+    """Return a path to a table of two ids, such as items and their groups. In memory it may be a
+    mapping or a Series, whose values are single ids or lists of them."""
+    if is_path(table):
+        return _paths(table)
+    if isinstance(table, Mapping | pd.Series):
+        rows = [
+            (key, value)
+            for key, values in table.items()
+            for value in (values if is_list_like(values) else [values])
+        ]
+        table = pd.DataFrame(rows, columns=[role.name for role in kind.roles], dtype=object)
+    return _write_parquet(with_role_names(as_frame(table, file.name), kind, file.name), file)
 
 
 def edges_file(graph: Any, file: Location) -> _Paths:

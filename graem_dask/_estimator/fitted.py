@@ -2,25 +2,31 @@
 
 import os
 from collections.abc import Iterable, Sequence
-from typing import Any, Literal, Self
+from dataclasses import replace
+from functools import partial
+from typing import Any, Literal, Self, get_args
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import scipy.sparse as sp
 from numpy.typing import NDArray
 from sklearn.metrics import r2_score
 from sklearn.utils.validation import check_is_fitted
 
 from graem_dask._cluster.connect import inline_runner
-from graem_dask._errors import InputError
+from graem_dask._errors import InputError, NoKnownItemError
 from graem_dask._estimator import checks, files, frames
 from graem_dask._estimator.arguments import (
     as_flags,
     history_pairs,
     id_list,
+    is_table,
     list_length,
     one_id,
+    one_users_rows,
     pairs_of,
+    quick_ids,
 )
 from graem_dask._estimator.state import FittedState
 from graem_dask._estimator.workspace import workspace
@@ -31,18 +37,23 @@ from graem_dask._serve.folding.newcomers import with_new_nodes
 from graem_dask._serve.labels import LabellingSink, Labels, read_labels, side_to_label
 from graem_dask._serve.online import OnlineRecommender
 from graem_dask._serve.output import VERSION_KEY, MemorySink, Sink
-from graem_dask._serve.recommend import Request, recommend
-from graem_dask._serve.similar import similar
+from graem_dask._serve.recommend import ID_COLUMNS, recommend
+from graem_dask._serve.request import Request
+from graem_dask._serve.rules import ItemFilter
+from graem_dask._serve.similar import Similarity, similar
 from graem_dask._serve.tables import reading_for, reading_for_test
-from graem_dask._settings.commands import NewcomerSettings
+from graem_dask._settings.base import validated
+from graem_dask._settings.commands import ListSettings, Measure, NewcomerSettings
 from graem_dask._settings.data import DataSettings, ReadSettings
 from graem_dask._sides import SIDES, Side
 from graem_dask._store.location import Location
 from graem_dask._store.model import StoredModel
 from graem_dask._store.views import ExtendedModel
-from graem_dask._tables.kinds import EDGES, KIND_FOR, Reading
-from graem_dask._tables.reader import Table, open_table
+from graem_dask._tables.kinds import GROUPS, KIND_FOR, PAIRS
+from graem_dask._tables.reader import open_table
 from graem_dask._tables.sources import Source
+
+_NOBODY = "(no user)"
 
 
 class FittedModel(FittedState):
@@ -110,72 +121,106 @@ class FittedModel(FittedState):
         *,
         allow: Iterable[Any] | None = None,
         exclude: Iterable[Any] | None = None,
+        candidates: Any = None,
+        groups: Any = None,
+        most_per_group: int | None = None,
+        per_group: bool = False,
+        recent: Any = None,
         history: Any = None,
         user_graph: Any = None,
         min_ratings: int = 0,
         include_seen: bool = False,
+        explain: bool = False,
         labels: Any = None,
     ) -> pd.DataFrame:
         """Return the top `k` items of `users`, by default all, as a frame of user, item, rank and
-        score.
+        score. The other arguments are the flags of `graem recommend`.
 
-        Only items in `allow` are listed, none in `exclude`, none with under `min_ratings` ratings,
-        and without `include_seen` none that the user has rated. `history` is a table of the ratings
-        of users to fold in, and `user_graph` has their edges. `labels` puts titles beside the ids:
-        a mapping, a table or a path.
+        `allow` and `exclude` are items. `recent`, `history` and `user_graph` are tables or paths.
+        `candidates` (user to items), `groups` (item to groups) and `labels` (id to title) may also
+        be mappings.
         """
         check_is_fitted(self)
         needs_history = not self._predictor.objective.folds_in_from_edges
-        if user_graph is not None and history is None and needs_history:
+        if user_graph is not None and history is None and recent is None and needs_history:
             raise InputError("user_graph needs a history")
         with workspace(None) as (folder, reporter), inline_runner() as runner:
-            ratings: Table | None = None
-            edges: Table | None = None
-            if history is not None:
-                reading, kept = (
-                    reading_for(self._model, ReadSettings()),
-                    self._kinds_column(history),
-                )
-                users_known, file = len(self.user_ids_), folder / "history"
-                path = files.history_file(history, users_known, file, reading.kind, kept)
-                ratings = open_table(Source.of(path), reading)
-            if user_graph is not None:
-                path = files.edges_file(user_graph, folder / "user_graph")
-                edges = open_table(Source.of(path), Reading(EDGES))
-            request = Request(
-                list_length(k),
-                users=id_list(users, "user", "users"),
-                allow=id_list(allow, "item", "allow"),
-                exclude=id_list(exclude, "item", "exclude"),
-                history=ratings,
-                edges=edges,
-                min_ratings=int(min_ratings),
-                include_seen=include_seen,
+            reading, known, paths = (
+                reading_for(self._model, ReadSettings()),
+                len(self.user_ids_),
+                {},
             )
-            named = _labels(labels, "item", folder, reporter)
-            result = MemorySink()
-            sink = LabellingSink(result, {"user": "user", "item": "item"}, named, reporter)
+            for name, table in {"history": history, "recent": recent}.items():
+                if table is not None:
+                    kept = self._kinds_column(table)
+                    paths[name] = files.history_file(
+                        table, known, folder / name, reading.kind, kept
+                    )
+            for name, table, kind in ("candidates", candidates, PAIRS), ("groups", groups, GROUPS):
+                if table is not None:
+                    paths[name] = files.pairs_file(table, kind, folder / name)
+            if user_graph is not None:
+                paths["user_graph"] = files.edges_file(user_graph, folder / "user_graph")
+            options = {"most_per_group": most_per_group, "per_group": per_group, "explain": explain}
+            options |= {"min_ratings": max(0, int(min_ratings)), "include_seen": bool(include_seen)}
+            given = validated(ListSettings, paths | options, str)
+            request = Request.read(list_length(k), given, reading, reporter)
+            rules = request.rules._replace(
+                allow=id_list(allow, "item", "allow"), exclude=id_list(exclude, "item", "exclude")
+            )
+            request = replace(request, users=id_list(users, "user", "users"), rules=rules)
+            named, result = _labels(labels, "item", folder, reporter), MemorySink()
+            sink = LabellingSink(result, ID_COLUMNS, named, reporter)
             recommend(runner, self._model, request, sink, reporter)
         return self._frame(result)
 
     def top(
-        self, user: Any, k: int = 10, *, history: Any = None, include_seen: bool = False
+        self,
+        user: Any,
+        k: int = 10,
+        *,
+        allow: Iterable[Any] | None = None,
+        exclude: Iterable[Any] | None = None,
+        recent: Any = None,
+        history: Any = None,
+        include_seen: bool = False,
     ) -> tuple[NDArray[Any], NDArray[np.float64]]:
         """Return one user's top `k` items, as `recommend` would, in an array of ids and one of
         scores.
 
-        This is the call for a web process: it is thread-safe, and after a first call that builds an
-        index it takes about one product of a vector and the items' factors. `history` folds the
-        user in from a mapping of items to ratings, or for a ranking model a list of items too.
-        Unknown items in it are ignored, and an unknown user with no history gets the cold-start
-        list.
+        This is the call for a web process. It is thread-safe, and after a first call that builds an
+        index it takes about one product of a vector and the items' factors. `recent` adds to what
+        the model knows of the user, and `history` replaces it. Each is a mapping or a Series of
+        numbers by item, a list of (item, number) pairs, or for ranking a list of items, oldest
+        first. A frame, which may have times and kinds of event, is as slow as `recommend`. Unknown
+        items are ignored, and an unknown user with no events gets the cold-start list.
         """
         if self._online is None:
             check_is_fitted(self)
             self._online = OnlineRecommender(self._model, self._predictor)
         are_events = not self._predictor.objective.predicts_ratings
-        pairs = () if history is None else history_pairs(history, are_events)
-        return self._online.top(one_id(user), list_length(k), pairs, include_seen)
+        if is_table(history) or is_table(recent):
+            who, rows = str(one_id(user)) or _NOBODY, dict[str, Any]()
+            for name, given in {"history": history, "recent": recent}.items():
+                if given is not None and len(given):
+                    rows[name] = one_users_rows(given, name, are_events, who)
+            lists = partial(
+                self.recommend, who, k, allow=allow, exclude=exclude, include_seen=include_seen
+            )
+            try:
+                found = lists(**rows)
+            except NoKnownItemError:
+                found = lists(recent=rows.get("recent"))
+            return found["item"].to_numpy(), found["score"].to_numpy()
+        return self._online.top(
+            one_id(user),
+            list_length(k),
+            history_pairs(history, "history", are_events),
+            history_pairs(recent, "recent", are_events),
+            quick_ids(allow, "allow"),
+            quick_ids(exclude, "exclude"),
+            include_seen,
+        )
 
     def similar(
         self,
@@ -184,15 +229,19 @@ class FittedModel(FittedState):
         k: int = 10,
         *,
         min_ratings: int = 0,
+        measure: Literal["shrunk", "cosine"] | None = None,
         labels: Any = None,
     ) -> pd.DataFrame:
         """Return the `k` users or items most similar to each of `ids`, by default to all, as a
-        frame of source, target, rank and score."""
+        frame of source, target, rank, score and support. `measure` is as for `graem similar`."""
         check_is_fitted(self)
+        if measure not in (None, *get_args(Measure)):
+            raise InputError(f'measure must be "shrunk" or "cosine", and not {measure!r}')
         with workspace(None) as (folder, reporter), inline_runner() as runner:
             sink, result = _source_target_sink(side, labels, folder, reporter)
-            asked, k = id_list(ids, side, "ids"), list_length(k)
-            similar(runner, self._model, side, k, asked, sink, reporter, int(min_ratings))
+            rules = ItemFilter(min_ratings=int(min_ratings))
+            asked = Similarity(side, list_length(k), id_list(ids, side, "ids"), rules, measure)
+            similar(runner, self._model, asked, sink, reporter)
         return self._frame(result)
 
     def edges(self, side: Literal["user", "item"], *, labels: Any = None) -> pd.DataFrame:
@@ -204,14 +253,18 @@ class FittedModel(FittedState):
             write_edges(self._model, side, sink)
         return self._frame(result)
 
-    def report(self, path: str | os.PathLike[str], *, labels: Any = None) -> None:
-        """Write one HTML page on the fit and its graphs, as `graem report` does."""
+    def report(
+        self, path: str | os.PathLike[str], *, labels: Any = None, users: bool = True
+    ) -> None:
+        """Write one HTML page, as `graem report` does. With `users=False`, it has no user's id or
+        history."""
         from graem_dask._report.page import write_report  # slow to import
 
         check_is_fitted(self)
         with workspace(None) as (folder, reporter):
             named = _labels(labels, side_to_label(self._model.summary), folder, reporter)
-            write_report(StoredModel(self._model.group), None, Location.of(path), reporter, named)
+            model = StoredModel(self._model.group)
+            write_report(model, None, Location.of(path), reporter, named, users)
 
     def with_new(
         self,
@@ -279,6 +332,12 @@ class FittedModel(FittedState):
     def _frame(self, result: MemorySink) -> pd.DataFrame:
         """Convert a result table to a DataFrame, with the model's version in its `attrs`."""
         (frame := result.table.to_pandas()).attrs[VERSION_KEY] = self._model.version
+        if (
+            "because" in frame and result.table["because"].type == pa.int64()
+        ):  # or nulls make floats
+            frame["because"] = result.table["because"].to_pandas(
+                types_mapper=lambda _: pd.Int64Dtype()
+            )
         return frame
 
     def _prepare_input(self, X: Any) -> Any:

@@ -29,6 +29,6 @@ def workspace(scratch: str | None) -> Iterator[tuple[Location, Reporter]]:
         except NotSharedError as error:
             raise InputError(f"{error}; the estimator's `scratch` names such a place") from None
         except InputError as error:
-            raise InputError(str(error).replace(f"{folder}/", "")) from None
+            raise type(error)(str(error).replace(f"{folder}/", "")) from None
     for warning in reporter.warnings:
         warnings.warn(warning.replace(f"{folder}/", ""), stacklevel=4)
