@@ -4,12 +4,15 @@ import re
 from html.parser import HTMLParser
 
 import numpy as np
+import pandas as pd
 import pytest
 
+from graem_dask._report.comparison import Comparison
 from graem_dask._report.graph_facts import GraphFacts
+from graem_dask._report.log_facts import LogFacts
 from graem_dask._store.location import Location
 from graem_dask._store.model import StoredModel
-from tests.support import Data, edges_of, fit, ratings_of
+from tests.support import Data, edges_of, fit, planted_log, ratings_of
 
 QUICK = {"ridge": 1, "graph_weight": 0.5, "sweeps": 6}
 HOSTILE = '<script src="x">&{{ 7*7 }}'
@@ -101,3 +104,61 @@ def test_even_a_tiny_model_has_a_report(graem, tmp_path, method):
     graem("report", result.model.group.root, "--out", tmp_path / "r.html")
     assert "Degrees before and after" in Page(tmp_path / "r.html").texts
     assert ".html" in graem("report", result.store, "--out", tmp_path / "r.csv").refusal
+
+
+@pytest.fixture(scope="module")
+def shop(tmp_path_factory):
+    """A log whose last day has new users and a new item."""
+    data = planted_log()
+    late = data.train.nlargest(60, "time")
+    train = pd.concat([data.train, late.assign(user=late.user + 1000), late.assign(item=999)])
+    data = with_hostile_users(Data(train, data.graphs))
+    settings = {"objective": "ranking", "rank": 8, "ridge": 0.01, "unseen_weight": 0.1}
+    return data.train, fit(data, tmp_path_factory.mktemp("shop"), graph_weight=0.5, **settings)
+
+
+def test_a_ranking_report_names_items_and_can_leave_users_out(graem, shop, tmp_path):
+    train, result = shop
+    titles = pd.DataFrame({"item": train.item.unique()}).eval("title = item")
+    titles.assign(title="=1+1 <b>" + titles.title.astype(str)).to_csv(
+        tmp_path / "l.csv", index=False
+    )
+    command = "report", result.store, "--labels", tmp_path / "l.csv", "--out", tmp_path / "r.html"
+    assert graem(*command).status == 0
+    page = Page(tmp_path / "r.html")
+    assert not {"b", "script"} & {*page.tags}
+    assert all(link.startswith("#") for link in page.links)
+    users = [
+        text.removeprefix("User ") for text in page.texts if text.startswith("User " + HOSTILE)
+    ]
+    assert len(users) == 12
+    after = page.texts[page.texts.index("User " + users[-1]) :]
+    shown = [int(text.removeprefix("=1+1 <b>")) for text in after if text.startswith("=1+1 <b>")]
+    (best,) = graem(
+        "recommend", result.store, "--user", users[-1], "-k1", "--explain", "--json"
+    ).json["table"]
+    latest = train[train.user == users[-1]].nlargest(1, "time", keep="all").item
+    assert shown[0] in {*latest}
+    assert shown[5:7] == [best["item"], best["because"]]
+    text = " ".join(page.texts)
+    assert "real users' ids and histories" in text
+    assert "Ratings" not in text
+    assert graem(*command, "--no-users").status == 0
+    assert HOSTILE not in " ".join(Page(tmp_path / "r.html").texts)
+
+
+def test_a_ranking_report_s_figures_agree_with_the_log_and_the_summary(shop):
+    train, result = shop
+    facts, is_late = LogFacts.of(result.model), train.time >= result.model.holdout.start
+    assert facts.events == len(train)
+    assert facts.repeats == pytest.approx(train.duplicated(["user", "item"]).mean())
+    for side, share in (("user", facts.new_users), ("item", facts.new_items)):
+        late, early = (set(train[side][rows]) for rows in (is_late, ~is_late))
+        assert share == pytest.approx(len(late - early) / len(late), rel=0.05)
+    comparison, ndcg = Comparison.of(result.model), result.summary["held_out"]["ndcg"]
+    _, users, means = zip(*comparison.by_activity, strict=True)
+    expected = [ndcg[name] for name in ("model", "trending", "popularity")]
+    assert np.average(means, 0, users) == pytest.approx(expected, rel=1e-4)
+    assert (
+        f"{expected[0] / expected[2]:.1f} times as well as the bestsellers" in comparison.headline
+    )

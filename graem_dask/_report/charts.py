@@ -8,11 +8,13 @@ from typing import Any
 import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from graem_dask._report.graph_facts import GraphFacts, ScoreHistogram
 from graem_dask._scores import Metric, Score
+from graem_dask._timeline import Seconds
 
 _BLUE, _ORANGE, _GREEN, _GREY, _INK = "#1f66b3", "#d9730d", "#2e8b57", "#a3acb8", "#1d2530"
 _PHASES = {
@@ -22,6 +24,7 @@ _PHASES = {
     "burn_in": (_BLUE, "burn-in"),
 }
 _PHASE_NAMES = {"m_step": "M-step", "e_step": "E-step", "burn_in": "burn-in"}
+_PERIODS = {"hour": 3600, "day": 86_400, "week": 604_800, "month": 2_629_800, "year": 31_557_600}
 _STYLE: Any = {"svg.fonttype": "none", "svg.hashsalt": "graem"}
 
 
@@ -107,6 +110,40 @@ def trend(versions: list[dict[str, Any]], metric: Metric) -> str | None:
         if series := [(n, row[key]) for n, row in points if row["status"] in statuses]:
             axes.plot(*zip(*series, strict=True), style, color=colour, label=label, markersize=5)
     axes.xaxis.set_major_locator(MaxNLocator(8, integer=True))
+    return _svg(axes)
+
+
+def events_over_time(times: Seconds, events: int) -> str:
+    """Return an SVG of the events in each hour, day, week or longer, from quantiles of their times.
+    The oldest and the newest thousandth are left out, since a stray time would squeeze the rest."""
+    first, last = np.quantile(times, (0.001, 0.999)).clip(-6e10, 2.5e11)
+    unit, step = next(
+        ((unit, step) for unit, step in _PERIODS.items() if last - first < 80 * step),
+        ("period", (last - first) / 80),
+    )
+    bins = np.arange(first // step * step, last + step + 1, step)
+    axes, counts = _axes("", f"Events in each {unit}"), np.histogram(times, bins)[0]
+    axes.stairs(counts * events / len(times), bins / _PERIODS["day"], fill=True, color=_BLUE)
+    axes.xaxis.set_major_locator(locator := AutoDateLocator(minticks=3, maxticks=7))
+    axes.xaxis.set_major_formatter(ConciseDateFormatter(locator))
+    axes.yaxis.set_major_formatter("{x:,.0f}")
+    return _svg(axes)
+
+
+def last_nights(versions: list[dict[str, Any]]) -> str | None:
+    """Return an SVG of the score that each night's lists earned, or None if none was measured."""
+    nights = [(n, row.get("last_night")) for n, row in enumerate(versions, 1)]
+    if not (measured := [(n, night) for n, night in nights if night and night["users"]]):
+        return None
+    axes = _axes("The version that measured it, as numbered in the table", "NDCG")
+    for key, colour, label in (
+        ("ndcg", _BLUE, "the published lists"),
+        ("trending", _GREY, "trending"),
+    ):
+        points = ((n, night[key]) for n, night in measured)
+        axes.plot(*zip(*points, strict=True), "o-", color=colour, label=label, markersize=5)
+    axes.set_ylim(bottom=0)
+    axes.xaxis.set_major_locator(MaxNLocator(8, integer=True, min_n_ticks=1))
     return _svg(axes)
 
 

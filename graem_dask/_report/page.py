@@ -2,17 +2,20 @@
 
 from contextlib import suppress
 from functools import partial
-from importlib import resources
 from typing import Any
 
 import jinja2
 import pyarrow as pa
 
+from graem_dask._cluster.connect import inline_runner
 from graem_dask._errors import InputError
 from graem_dask._jobs.listing import list_versions
 from graem_dask._progress import Reporter
 from graem_dask._report import charts, wording
+from graem_dask._report.comparison import Comparison, day
+from graem_dask._report.examples import Examples
 from graem_dask._report.graph_facts import GraphFacts
+from graem_dask._report.log_facts import LogFacts
 from graem_dask._serve.labels import Labels
 from graem_dask._sides import Side
 from graem_dask._store.location import Location, RefusedError
@@ -29,9 +32,11 @@ def write_report(
     out: Location,
     reporter: Reporter,
     labels: dict[Side, Labels] | None = None,
+    with_users: bool = True,
 ) -> dict[str, Any]:
     """Write the HTML report on `model` to `out`, and return the version's name and the path. If
-    `root`, the model's store, is given, the report also lists its latest versions.
+    `root`, the model's store, is given, the report also lists its latest versions. Without
+    `with_users`, it names no user.
     """
     if not out.name.lower().endswith((".html", ".htm")):
         raise InputError(f"{out}: the report is a web page; end its name in .html")
@@ -41,41 +46,76 @@ def write_report(
         if root:
             listing = list_versions(ModelStore(root), False, reporter)
             versions = listing["versions"][-_MAX_VERSIONS:]
-    summary, metric, graphs = model.summary, metric_of(model.summary), {}
+    summary, metric, labels = model.summary, metric_of(model.summary), labels or {}
     with reporter.phase("report"):
-        for side, graph in summary["graphs"].items():
-            if graph["edges"]:
-                facts = GraphFacts.of(model, side)
-                graphs[side] = graph | {
-                    "scores": facts.scores and charts.scores(facts.scores),
-                    "degrees": charts.degrees(facts),
-                    "contested": facts.contested,
-                    "named": partial(_id_with_label, (labels or {}).get(side)),
-                    "verdict": wording.verdict(summary, side),
-                    "trust": wording.trust(graph),
-                }
-        text = resources.files("graem_dask._report").joinpath("page.html").read_text("utf-8")
-        options: dict[str, Any] = {"autoescape": True, "undefined": jinja2.StrictUndefined}
-        page = jinja2.Template(text, trim_blocks=True, lstrip_blocks=True, **options).render(
+        graphs = {
+            side: _graph(model, side, labels.get(side), with_users or side == "item")
+            for side, graph in summary["graphs"].items()
+            if graph["edges"]
+        }
+        templates = jinja2.Environment(
+            loader=jinja2.PackageLoader("graem_dask._report", "templates"),
+            autoescape=True,
+            undefined=jinja2.StrictUndefined,
+            trim_blocks=True,
+            lstrip_blocks=True,
+        )
+        page = templates.get_template("page.html").render(
             summary=summary,
             metric=metric,
+            lists=_lists(model, labels, with_users) if model.objective == "ranking" else None,
             scores=held_out_scores(summary),
             graphs=graphs,
             gain=wording.gain(summary),
-            terms=wording.blend(summary),
             versions=versions,
             convergence=charts.convergence(_with_m_steps(model), metric),
             phases=charts.phases(summary["seconds"]),
             trend=charts.trend(versions, metric),
+            last_nights=charts.last_nights(versions),
         )
         out.write(page.encode())
     return {"version": model.version, "out": str(out)}
 
 
+def _lists(model: StoredModel, labels: dict[Side, Labels], with_users: bool) -> dict[str, Any]:
+    """Return all that the page shows of a ranking model's log and lists."""
+    log = LogFacts.of(model)
+    with inline_runner() as runner:
+        examples = Examples.of(runner, model, with_users)
+    return {
+        "comparison": Comparison.of(model),
+        "log": log,
+        "dates": None if log.times is None else [*map(day, log.times[[0, -1]])],
+        "over_time": None if log.times is None else charts.events_over_time(log.times, log.events),
+        "examples": examples,
+        "title": partial(_label, labels.get("item")),
+        "user": partial(_id_with_label, labels.get("user")),
+    }
+
+
+def _graph(model: StoredModel, side: Side, labels: Labels | None, with_ids: bool) -> dict[str, Any]:
+    facts, graph = GraphFacts.of(model, side), model.summary["graphs"][side]
+    return {
+        **graph,
+        "scores": facts.scores and charts.scores(facts.scores),
+        "degrees": charts.degrees(facts),
+        "contested": facts.contested if with_ids else None,
+        "most_random": graph.get("most_random") if with_ids else None,
+        "named": partial(_id_with_label, labels),
+        "verdict": wording.verdict(model.summary, side),
+        "trust": wording.trust(graph),
+    }
+
+
+def _label(labels: Labels | None, node: int | str) -> str:
+    """Return a user's or an item's label, or its id if it has none."""
+    return (labels.of(pa.array([node]))[0].as_py() if labels else None) or str(node)
+
+
 def _id_with_label(labels: Labels | None, node: int | str) -> str:
     """Return "id: label" for a user or item, or just the id if it has no label."""
-    label = labels.of(pa.array([node]))[0].as_py() if labels else None
-    return f"{node}: {label}" if label else str(node)
+    label = _label(labels, node)
+    return label if label == str(node) else f"{node}: {label}"
 
 
 def _with_m_steps(model: StoredModel) -> list[dict[str, Any]]:
