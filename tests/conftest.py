@@ -10,7 +10,7 @@ from threadpoolctl import threadpool_limits
 
 from graem_dask._cli.main import run
 from graem_dask._cli.startup import collect_less_often
-from graem_dask._model.data import layout
+from graem_dask._model.layout import blocks as layout
 from tests.servers import dask_cluster, refusing_port, s3_server
 from tests.support import planted
 

@@ -16,8 +16,8 @@ from graem_dask._ingest.inputs import Inputs
 from graem_dask._jobs import data as jobs
 from graem_dask._jobs.fitting import Fitting
 from graem_dask._model.data.loading import load_problem
-from graem_dask._model.data.sizing import plan_layout
 from graem_dask._model.descent.training import Trainer, after
+from graem_dask._model.layout.sizing import plan_layout
 from graem_dask._model.rating.objective import RatingObjective
 from graem_dask._progress import Reporter
 from graem_dask._scores import METRICS

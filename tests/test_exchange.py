@@ -15,9 +15,9 @@ from benchmarks.sharing import bytes_received
 from graem_dask._cluster.connect import connect
 from graem_dask._cluster.placement import Placement, Worker
 from graem_dask._cluster.remote import ClusterRunner
-from graem_dask._model.data import sizing
-from graem_dask._model.data.layout import Way, Ways
-from graem_dask._model.data.ways import RowSizes, choose_ways
+from graem_dask._model.layout import sizing
+from graem_dask._model.layout.blocks import Way, Ways
+from graem_dask._model.layout.ways import RowSizes, choose_ways
 from graem_dask._progress import Progressed, Reporter
 from graem_dask._settings.cluster import ClusterSettings
 from graem_dask._store import arrays

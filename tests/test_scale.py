@@ -18,7 +18,7 @@ from benchmarks import inputs
 from benchmarks.harness import Bench
 from graem_dask._cluster.remote import ClusterRunner
 from graem_dask._model.bayes import sampler
-from graem_dask._model.data.sizing import plan_layout
+from graem_dask._model.layout.sizing import plan_layout
 from graem_dask._progress import Progressed, Reporter
 from graem_dask._settings.model import ModelSettings
 from tests.servers import dask_cluster, process

@@ -15,12 +15,12 @@ from graem_dask._ingest.pipeline import Ingest
 from graem_dask._jobs.data import TrainingData, check_apart, check_shared, check_suits
 from graem_dask._jobs.summary import Trained, timing
 from graem_dask._model.data.by_time import choose_holdout
-from graem_dask._model.data.layout import Layout
 from graem_dask._model.data.loading import load_problem
-from graem_dask._model.data.memory import check_memory
 from graem_dask._model.data.problem import Problem
-from graem_dask._model.data.sizing import plan_layout
 from graem_dask._model.descent.training import Trainer
+from graem_dask._model.layout.blocks import Layout
+from graem_dask._model.layout.memory import check_memory
+from graem_dask._model.layout.sizing import plan_layout
 from graem_dask._model.output.export import export
 from graem_dask._model.output.outcome import Outcome
 from graem_dask._model.plan import objective_of, train

@@ -18,8 +18,8 @@ from graem_dask._ingest.inputs import Inputs
 from graem_dask._ingest.pipeline import Ingest
 from graem_dask._jobs.data import TrainingData, check_apart, check_shared
 from graem_dask._model.data.by_time import choose_holdout
-from graem_dask._model.data.memory import fits_each_thread
-from graem_dask._model.data.sizing import rank_for
+from graem_dask._model.layout.memory import fits_each_thread
+from graem_dask._model.layout.sizing import rank_for
 from graem_dask._progress import Reporter
 from graem_dask._scores import METRICS, Metric, Score
 from graem_dask._settings.cluster import LayoutSettings

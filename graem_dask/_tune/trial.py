@@ -18,9 +18,9 @@ from graem_dask._errors import DivergedError
 from graem_dask._holdout import FOLDS
 from graem_dask._model.data.by_time import choose_holdout
 from graem_dask._model.data.loading import load_problem
-from graem_dask._model.data.memory import check_memory
-from graem_dask._model.data.sizing import plan_layout
 from graem_dask._model.descent.training import Trainer
+from graem_dask._model.layout.memory import check_memory
+from graem_dask._model.layout.sizing import plan_layout
 from graem_dask._model.plan import train
 from graem_dask._model.ranking.held_out import has_few_returning_users
 from graem_dask._progress import Reporter

@@ -14,9 +14,9 @@ from graem_dask._model.bayes.graph import prior_graph
 from graem_dask._model.bayes.learnt_prior import LearntPrior, Sums
 from graem_dask._model.bayes.pruner import Pruner
 from graem_dask._model.data.factors import Factors
-from graem_dask._model.data.layout import ROW_COST
 from graem_dask._model.data.problem import Graphs, Problem
 from graem_dask._model.descent.training import Trainer, has_roughly_converged, is_large
+from graem_dask._model.layout.blocks import ROW_COST
 from graem_dask._model.output.outcome import (
     Extras,
     Outcome,

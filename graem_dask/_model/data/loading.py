@@ -18,11 +18,11 @@ from graem_dask._kernels.jit import Indices, Keys
 from graem_dask._kernels.ordering import distinct, move_held_out_last
 from graem_dask._kernels.sparse import SparseRows
 from graem_dask._model.data.by_time import TimeSplit
-from graem_dask._model.data.layout import Layout, Way
 from graem_dask._model.data.problem import BlockNodes, Problem, SideBlocks
 from graem_dask._model.data.ratings import Counts, RatingCounts, RatingsBlock, transposed
 from graem_dask._model.data.shuffled import ShuffledGraph
 from graem_dask._model.form import Form
+from graem_dask._model.layout.blocks import Layout, Way
 from graem_dask._settings.model import ModelSettings
 from graem_dask._sides import SIDES, Side, other_side
 from graem_dask._store.arrays import StoredArray

@@ -4,10 +4,10 @@ import math
 from collections.abc import Iterator
 
 from graem_dask._cluster.runner import Runner
-from graem_dask._model.data.layout import Layout, Way, Ways, plan_blocks
-from graem_dask._model.data.memory import fits_in_memory
-from graem_dask._model.data.ways import RowSizes, choose_ways
 from graem_dask._model.form import Form
+from graem_dask._model.layout.blocks import Layout, Way, Ways, plan_blocks
+from graem_dask._model.layout.memory import fits_in_memory
+from graem_dask._model.layout.ways import RowSizes, choose_ways
 from graem_dask._model.method import Method
 from graem_dask._progress import Reporter
 from graem_dask._settings.model import ModelSettings

@@ -7,7 +7,7 @@ from graem_dask._cluster.runner import Runner
 from graem_dask._cluster.sums import FEW_PARTS
 from graem_dask._cluster.workers import least_memory, may_hold_whole, room_for_small_side
 from graem_dask._kernels.lanes import padded
-from graem_dask._model.data.layout import Way, Ways
+from graem_dask._model.layout.blocks import Way, Ways
 from graem_dask._sides import SIDES, Side, other_side
 from graem_dask._store.dataset import Dataset
 

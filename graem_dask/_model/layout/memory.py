@@ -10,9 +10,9 @@ from graem_dask._cluster.placement import PROCESS_BYTES, SLOW_SHARE
 from graem_dask._cluster.runner import Runner
 from graem_dask._cluster.workers import check_fits
 from graem_dask._kernels.lanes import LANES
-from graem_dask._model.data.layout import Cut, Layout, Way, Ways
-from graem_dask._model.data.ways import rows_read
 from graem_dask._model.form import Form
+from graem_dask._model.layout.blocks import Cut, Layout, Way, Ways
+from graem_dask._model.layout.ways import rows_read
 from graem_dask._model.method import Method
 from graem_dask._progress import Reporter
 from graem_dask._settings.model import ModelSettings
