@@ -19,8 +19,8 @@ from graem_dask._cluster.inline import InlineRunner
 from graem_dask._progress import Reporter
 from graem_dask._refit.job_file import read_job
 from graem_dask._refit.run import Refit
-from graem_dask._serve.evaluate import evaluate
-from graem_dask._serve.ranking_quality import ranking_quality
+from graem_dask._serve.evaluation.evaluate import evaluate
+from graem_dask._serve.evaluation.ranking_quality import ranking_quality
 from graem_dask._store.location import Location
 from graem_dask._store.model import StoredModel
 from graem_dask._summary import held_out_score

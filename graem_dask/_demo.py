@@ -13,9 +13,9 @@ from graem_dask._progress import Reporter
 from graem_dask._report.page import write_report
 from graem_dask._scores import LIST_LENGTH
 from graem_dask._serve.edges import write_edges
-from graem_dask._serve.evaluate import evaluate
+from graem_dask._serve.evaluation.evaluate import evaluate
+from graem_dask._serve.evaluation.ranking_quality import ranking_quality
 from graem_dask._serve.output import TableOutput
-from graem_dask._serve.ranking_quality import ranking_quality
 from graem_dask._settings.cluster import LayoutSettings
 from graem_dask._settings.commands import SynthSettings
 from graem_dask._settings.data import DataSettings

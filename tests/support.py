@@ -21,8 +21,8 @@ from graem_dask._model.layout.sizing import plan_layout
 from graem_dask._model.rating.objective import RatingObjective
 from graem_dask._progress import Reporter
 from graem_dask._scores import METRICS
-from graem_dask._serve.evaluate import evaluate
-from graem_dask._serve.ranking_quality import ranking_quality
+from graem_dask._serve.evaluation.evaluate import evaluate
+from graem_dask._serve.evaluation.ranking_quality import ranking_quality
 from graem_dask._settings.cluster import LayoutSettings
 from graem_dask._settings.data import DataSettings
 from graem_dask._settings.model import ModelSettings

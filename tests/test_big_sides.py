@@ -8,14 +8,16 @@ from graem_dask._cluster import blocks, cgroups, workers
 from graem_dask._cluster.inline import InlineRunner
 from graem_dask._ingest import nodes, shuffle
 from graem_dask._progress import Progressed, Reporter
-from graem_dask._serve import catalogue, ranking, ranking_quality
-from graem_dask._serve.evaluate import evaluate
+from graem_dask._serve.evaluation import ranking_quality
+from graem_dask._serve.evaluation.evaluate import evaluate
+from graem_dask._serve.lists import batching as ranking
+from graem_dask._serve.lists import catalogue
+from graem_dask._serve.lists.recommend import recommend
+from graem_dask._serve.lists.request import Request
+from graem_dask._serve.lists.rules import ItemFilter
 from graem_dask._serve.output import MemorySink
 from graem_dask._serve.predict import predict
 from graem_dask._serve.predictor import sides_in_memory
-from graem_dask._serve.recommend import recommend
-from graem_dask._serve.request import Request
-from graem_dask._serve.rules import ItemFilter
 from graem_dask._store import arrays
 from graem_dask._store.location import Location
 from graem_dask._tables.formats import lines

@@ -6,7 +6,7 @@ import pytest
 
 from graem_dask import GRAEM
 from graem_dask._scoring.terms import TERMS
-from graem_dask._serve.explain import REASONS
+from graem_dask._serve.lists.explain import REASONS
 from tests.support import planted, planted_clicks, planted_log
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::UserWarning")]

@@ -15,9 +15,9 @@ from graem_dask._model.bayes import graph, sampler
 from graem_dask._model.evidence import directions, survey
 from graem_dask._model.pruning import covariance
 from graem_dask._progress import PhaseStarted, Reporter
+from graem_dask._serve.lists.recommend import recommend
+from graem_dask._serve.lists.request import Request
 from graem_dask._serve.output import MemorySink
-from graem_dask._serve.recommend import recommend
-from graem_dask._serve.request import Request
 from graem_dask._store import arrays
 from graem_dask._store.location import Location
 from graem_dask._tables.formats import lines

@@ -11,7 +11,8 @@ from hypothesis import strategies as st
 from sklearn.metrics import ndcg_score
 
 from graem_dask._kernels import lists
-from graem_dask._serve import ranking, sides
+from graem_dask._serve import sides
+from graem_dask._serve.lists import batching as ranking
 from tests.forms import written
 from tests.support import Data, fit, ratings_of
 

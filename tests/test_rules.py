@@ -11,7 +11,8 @@ from graem_dask import GRAEM
 from graem_dask._cluster import workers
 from graem_dask._kernels import candidates, lists
 from graem_dask._kernels.groups import CappedTopK
-from graem_dask._serve import catalogue, ranking
+from graem_dask._serve.lists import batching as ranking
+from graem_dask._serve.lists import catalogue
 from tests.forms import written
 from tests.support import planted, planted_clicks, planted_log
 

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 from graem_dask import GRAEM
-from graem_dask._serve import nearest
+from graem_dask._serve.lists import nearest
 from tests.support import planted_clicks, planted_log
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::UserWarning")]

@@ -31,16 +31,16 @@ from graem_dask._estimator.arguments import (
 from graem_dask._estimator.state import FittedState
 from graem_dask._estimator.workspace import workspace
 from graem_dask._progress import Reporter
-from graem_dask._serve.comparison import evaluate_and_compare
 from graem_dask._serve.edges import write_edges
+from graem_dask._serve.evaluation.comparison import evaluate_and_compare
 from graem_dask._serve.folding.newcomers import with_new_nodes
 from graem_dask._serve.labels import LabellingSink, Labels, read_labels, side_to_label
-from graem_dask._serve.online import OnlineRecommender
+from graem_dask._serve.lists.online import OnlineRecommender
+from graem_dask._serve.lists.recommend import ID_COLUMNS, recommend
+from graem_dask._serve.lists.request import Request
+from graem_dask._serve.lists.rules import ItemFilter
+from graem_dask._serve.lists.similar import Similarity, similar
 from graem_dask._serve.output import VERSION_KEY, MemorySink, Sink
-from graem_dask._serve.recommend import ID_COLUMNS, recommend
-from graem_dask._serve.request import Request
-from graem_dask._serve.rules import ItemFilter
-from graem_dask._serve.similar import Similarity, similar
 from graem_dask._serve.tables import reading_for, reading_for_test
 from graem_dask._settings.base import validated
 from graem_dask._settings.commands import ListSettings, Measure, NewcomerSettings

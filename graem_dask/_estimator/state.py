@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
-from graem_dask._serve.online import OnlineRecommender
+from graem_dask._serve.lists.online import OnlineRecommender
 from graem_dask._serve.predictor import Predictor
 from graem_dask._sides import SIDES
 from graem_dask._store import snapshot

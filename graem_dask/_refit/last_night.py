@@ -10,9 +10,9 @@ from graem_dask._kernels.jit import Indices, Offsets
 from graem_dask._kernels.lists import list_quality
 from graem_dask._scores import LIST_LENGTH
 from graem_dask._scoring.time_terms import TRENDING
-from graem_dask._serve.catalogue import Catalogue
+from graem_dask._serve.lists.catalogue import Catalogue
+from graem_dask._serve.lists.rules import ItemFilter
 from graem_dask._serve.predictor import Predictor
-from graem_dask._serve.rules import ItemFilter
 from graem_dask._store.dataset import Dataset
 from graem_dask._store.model import StoredModel
 from graem_dask._tables.ids import UNKNOWN

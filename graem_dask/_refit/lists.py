@@ -16,10 +16,10 @@ from graem_dask._progress import Reporter
 from graem_dask._refit.job_file import RecommendSettings
 from graem_dask._serve.folding.newcomers import with_new_nodes
 from graem_dask._serve.labels import LabellingSink, Labels, read_labels
+from graem_dask._serve.lists.recommend import ID_COLUMNS, recommend
+from graem_dask._serve.lists.request import Request
+from graem_dask._serve.lists.similar import Similarity, similar
 from graem_dask._serve.output import Sink, TableOutput
-from graem_dask._serve.recommend import ID_COLUMNS, recommend
-from graem_dask._serve.request import Request
-from graem_dask._serve.similar import Similarity, similar
 from graem_dask._settings.commands import NewcomerSettings
 from graem_dask._settings.data import ReadSettings
 from graem_dask._settings.model import ObjectiveName

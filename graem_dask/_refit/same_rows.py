@@ -15,12 +15,12 @@ from graem_dask._kernels.keys import pair_key
 from graem_dask._kernels.lists import list_quality
 from graem_dask._kernels.sparse import SparseRows
 from graem_dask._scores import LIST_LENGTH, Score
-from graem_dask._serve.catalogue import Catalogue
+from graem_dask._serve.evaluation.user_sums import UserSums, user_groups
+from graem_dask._serve.lists.catalogue import Catalogue
+from graem_dask._serve.lists.rules import ItemFilter
 from graem_dask._serve.objectives import served_objective
 from graem_dask._serve.predictor import Predictor
 from graem_dask._serve.queries import Queries
-from graem_dask._serve.rules import ItemFilter
-from graem_dask._serve.user_sums import UserSums, user_groups
 from graem_dask._sides import SIDES
 from graem_dask._store.dataset import Dataset
 from graem_dask._store.model import StoredModel

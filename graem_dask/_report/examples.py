@@ -8,11 +8,11 @@ import pyarrow as pa
 
 from graem_dask._cluster.runner import Runner
 from graem_dask._progress import Reporter
+from graem_dask._serve.lists.recommend import recommend
+from graem_dask._serve.lists.request import Request
+from graem_dask._serve.lists.similar import Similarity, similar
 from graem_dask._serve.output import MemorySink
-from graem_dask._serve.recommend import recommend
-from graem_dask._serve.request import Request
 from graem_dask._serve.sides import StoredMatrix
-from graem_dask._serve.similar import Similarity, similar
 from graem_dask._store.arrays import Array
 from graem_dask._store.model import StoredModel
 from graem_dask._tables.id_index import IdIndex

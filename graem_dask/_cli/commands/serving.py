@@ -62,7 +62,7 @@ def evaluate(
 ) -> Result:
     """Measure a model's error, or its lists, on a table of ratings or events."""
     from graem_dask._cluster.connect import connect
-    from graem_dask._serve.comparison import evaluate_and_compare
+    from graem_dask._serve.evaluation.comparison import evaluate_and_compare
     from graem_dask._serve.tables import reading_for_test
     from graem_dask._store.location import Location
     from graem_dask._store.model import StoredModel
@@ -144,8 +144,8 @@ def recommend(
     """List each user's best items, less those that they have rated."""
     from graem_dask._cli.serving import Serving
     from graem_dask._cluster.connect import connect
-    from graem_dask._serve.recommend import ID_COLUMNS, recommend
-    from graem_dask._serve.request import Request
+    from graem_dask._serve.lists.recommend import ID_COLUMNS, recommend
+    from graem_dask._serve.lists.request import Request
     from graem_dask._serve.tables import reading_for
 
     serving = Serving.open(
@@ -201,8 +201,8 @@ def similar(
     """List the most similar items to each item, or users to each user."""
     from graem_dask._cli.serving import Serving
     from graem_dask._cluster.connect import connect
-    from graem_dask._serve.rules import ItemFilter
-    from graem_dask._serve.similar import Similarity, similar
+    from graem_dask._serve.lists.rules import ItemFilter
+    from graem_dask._serve.lists.similar import Similarity, similar
     from graem_dask._tables.id_lists import read_ids
 
     serving = Serving.open(model, version, out, [ids, *labels], reporter, new, read)

@@ -5,10 +5,10 @@ from typing import Any
 from graem_dask._cluster.runner import Runner
 from graem_dask._errors import InputError
 from graem_dask._progress import Reporter
-from graem_dask._serve.evaluate import evaluate
+from graem_dask._serve.evaluation.evaluate import evaluate
+from graem_dask._serve.evaluation.ranking_quality import ranking_quality
+from graem_dask._serve.evaluation.user_sums import UserSums
 from graem_dask._serve.objectives import served_objective
-from graem_dask._serve.ranking_quality import ranking_quality
-from graem_dask._serve.user_sums import UserSums
 from graem_dask._store.model import StoredModel
 from graem_dask._tables.reader import Table
 

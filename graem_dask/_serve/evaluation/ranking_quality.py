@@ -20,13 +20,13 @@ from graem_dask._kernels.lists import ListQuality, list_quality
 from graem_dask._progress import Reporter
 from graem_dask._scoring.terms import POPULARITY
 from graem_dask._scoring.time_terms import TRENDING
-from graem_dask._serve.catalogue import Catalogue, start_catalogues
+from graem_dask._serve.evaluation.user_sums import UserSums, user_groups
+from graem_dask._serve.lists.batching import batch_ranges
+from graem_dask._serve.lists.catalogue import Catalogue, start_catalogues
+from graem_dask._serve.lists.rules import ItemFilter
 from graem_dask._serve.objectives import served_objective
 from graem_dask._serve.predictor import Predictor
 from graem_dask._serve.queries import Queries
-from graem_dask._serve.ranking import batch_ranges
-from graem_dask._serve.rules import ItemFilter
-from graem_dask._serve.user_sums import UserSums, user_groups
 from graem_dask._store.model import StoredModel
 from graem_dask._tables.batches import Batch, read_part
 from graem_dask._tables.ids import UNKNOWN, IdColumn, node_keys

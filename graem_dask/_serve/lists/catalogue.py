@@ -15,8 +15,8 @@ from graem_dask._progress import Reporter
 from graem_dask._scoring.batches import DenseTerm, Users
 from graem_dask._scoring.groups import Groups
 from graem_dask._scoring.scorer import Scorer, TopLists
+from graem_dask._serve.lists.rules import ItemFilter, ItemRows
 from graem_dask._serve.predictor import Predictor, sides_in_memory
-from graem_dask._serve.rules import ItemFilter, ItemRows
 from graem_dask._sides import Side
 from graem_dask._store.model import StoredModel
 

@@ -22,8 +22,8 @@ from graem_dask._serve.folding.edges import uses_graph
 from graem_dask._serve.folding.fold_in import Solver, solve, solver_for
 from graem_dask._serve.folding.history import NO_RECORDS, History
 from graem_dask._serve.folding.relaxation import FoldIn
+from graem_dask._serve.lists.rules import none_known
 from graem_dask._serve.predictor import Predictor
-from graem_dask._serve.rules import none_known
 from graem_dask._serve.sides import StoredMatrix
 from graem_dask._sides import SIDES
 from graem_dask._store.arrays import Array

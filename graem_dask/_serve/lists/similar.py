@@ -11,11 +11,11 @@ from graem_dask._cluster.runner import Runner
 from graem_dask._errors import InputError
 from graem_dask._kernels.jit import Indices
 from graem_dask._progress import Reporter
-from graem_dask._serve.crowding import ListConcentration
-from graem_dask._serve.nearest import Space
+from graem_dask._serve.lists.batching import batch_ranges, map_in_waves, ranked_schema, ranked_table
+from graem_dask._serve.lists.crowding import ListConcentration
+from graem_dask._serve.lists.nearest import Space
+from graem_dask._serve.lists.rules import ItemFilter
 from graem_dask._serve.output import Sink
-from graem_dask._serve.ranking import batch_ranges, map_in_waves, ranked_schema, ranked_table
-from graem_dask._serve.rules import ItemFilter
 from graem_dask._settings.commands import Measure
 from graem_dask._sides import Side
 from graem_dask._store.model import StoredModel

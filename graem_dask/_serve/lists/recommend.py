@@ -13,14 +13,14 @@ from graem_dask._cluster.runner import Runner
 from graem_dask._errors import InputError
 from graem_dask._progress import Reporter
 from graem_dask._scoring.batches import has_no_factors
-from graem_dask._serve.candidates import Candidates, read_candidates
-from graem_dask._serve.catalogue import Catalogue, start_catalogues
-from graem_dask._serve.crowding import ListConcentration
+from graem_dask._serve.lists.batching import batch_ranges, map_in_waves, ranked_schema, ranked_table
+from graem_dask._serve.lists.candidates import Candidates, read_candidates
+from graem_dask._serve.lists.catalogue import Catalogue, start_catalogues
+from graem_dask._serve.lists.crowding import ListConcentration
+from graem_dask._serve.lists.request import Request
 from graem_dask._serve.objectives import served_objective
 from graem_dask._serve.output import Sink
 from graem_dask._serve.queries import FoldedUsers, Queries
-from graem_dask._serve.ranking import batch_ranges, map_in_waves, ranked_schema, ranked_table
-from graem_dask._serve.request import Request
 from graem_dask._sides import Side
 from graem_dask._store.model import StoredModel
 from graem_dask._summary import ListsSummary
@@ -29,7 +29,7 @@ from graem_dask._tables.messages import listed
 from graem_dask._tables.reader import Table
 
 if TYPE_CHECKING:
-    from graem_dask._serve.explain import Explainer
+    from graem_dask._serve.lists.explain import Explainer
 
 ID_COLUMNS: dict[str, Side] = {"user": "user", "because": "item", "item": "item"}
 _RANKED = "user", "item"
@@ -192,7 +192,7 @@ def _fold_in(
 
 
 def _explainer(model: StoredModel, items: Catalogue) -> "Explainer":
-    from graem_dask._serve.explain import Explainer
+    from graem_dask._serve.lists.explain import Explainer
 
     return Explainer.of(model, items.predictor)
 

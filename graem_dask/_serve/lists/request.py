@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import pyarrow as pa
 
 from graem_dask._progress import Reporter
-from graem_dask._serve.rules import GroupRule, ItemFilter
+from graem_dask._serve.lists.rules import GroupRule, ItemFilter
 from graem_dask._settings.commands import ListSettings
 from graem_dask._tables.id_lists import read_ids
 from graem_dask._tables.kinds import EDGES, GROUPS, PAIRS, Reading, TableKind

@@ -16,8 +16,8 @@ from graem_dask._errors import InputError
 from graem_dask._kernels.jit import NO_VECTOR, Indices, Offsets
 from graem_dask._kernels.sparse import SparseRows
 from graem_dask._progress import Reporter
-from graem_dask._serve.catalogue import Catalogue
-from graem_dask._serve.rules import none_known, some_unknown
+from graem_dask._serve.lists.catalogue import Catalogue
+from graem_dask._serve.lists.rules import none_known, some_unknown
 from graem_dask._tables.batches import Batch, read_part
 from graem_dask._tables.ids import UNKNOWN, joined, positions_in
 from graem_dask._tables.kinds import Reading

@@ -1,0 +1,1 @@
+"""A stored model's errors and ranking metrics on a test table."""

@@ -1,0 +1,1 @@
+"""Top-k lists: for users under their rules, with explanations, and of similar items."""
