@@ -4,10 +4,10 @@ import numpy as np
 import pyarrow as pa
 import pytest
 
+from graem_dask._ids.arrays import to_stored
+from graem_dask._ids.index import IdIndex
 from graem_dask._store import arrays
 from graem_dask._store.location import Location
-from graem_dask._tables.id_index import IdIndex
-from graem_dask._tables.ids import to_stored
 
 
 @pytest.fixture(params=["held", "stored"])

@@ -14,12 +14,13 @@ import scipy.sparse as sp
 
 from graem_dask._errors import InputError
 from graem_dask._estimator.frames import as_frame, to_arrow, with_role_names
+from graem_dask._ids.arrays import IdColumn
 from graem_dask._settings.data import DataSettings
 from graem_dask._sides import SIDES, Side
 from graem_dask._tables.batches import Batch
 from graem_dask._tables.faults import Faults
+from graem_dask._tables.id_columns import encode_ids
 from graem_dask._tables.id_lists import FOR_EVERYONE
-from graem_dask._tables.ids import IdColumn, encode_ids
 from graem_dask._tables.kinds import (
     PAIRS,
     Reading,

@@ -12,13 +12,13 @@ import pyarrow.compute as pc
 
 from graem_dask._cluster.sums import fetch_sum
 from graem_dask._errors import InputError
+from graem_dask._ids.arrays import text
 from graem_dask._ingest.nodes import Nodes, Shard
 from graem_dask._kernels.jit import Offsets
 from graem_dask._progress import Reporter
 from graem_dask._sides import SIDES, Side
 from graem_dask._tables.formats.field_lists import split
 from graem_dask._tables.hints import lists_hint
-from graem_dask._tables.ids import text
 from graem_dask._tables.kinds import EDGES, EVENTS
 from graem_dask._tables.numbers import EMPTY_WORDS, is_number
 from graem_dask._tables.profile import SEPARATORS, Holds, Profile

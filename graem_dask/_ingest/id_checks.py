@@ -8,10 +8,10 @@ import pyarrow as pa
 
 from graem_dask._cluster.refs import result_of
 from graem_dask._errors import InputError
+from graem_dask._ids.arrays import UNKNOWN, find, folded, look_alikes, node_keys, rounded
 from graem_dask._ingest.nodes import Nodes, Shard
 from graem_dask._progress import Reporter
 from graem_dask._sides import SIDES, Side, other_side
-from graem_dask._tables.ids import UNKNOWN, find, folded, look_alikes, node_keys, rounded
 from graem_dask._tables.messages import FEW_SHARED, listed
 
 _EXAMPLES = 3

@@ -21,12 +21,12 @@ from graem_dask._cluster.runner import Runner
 from graem_dask._cluster.sources import Sources
 from graem_dask._cluster.writing import Output, write_blocks
 from graem_dask._errors import InputError
+from graem_dask._ids.arrays import node_keys, same_type, text, to_stored
 from graem_dask._ingest.records import Axis
 from graem_dask._ingest.staging import StagedBatch, from_bytes, to_bytes
 from graem_dask._kernels.jit import Indices, Offsets
 from graem_dask._store.arrays import TEXT, Array, Checksums
 from graem_dask._store.location import Location
-from graem_dask._tables.ids import node_keys, same_type, text, to_stored
 
 T = TypeVar("T")
 Ts = TypeVarTuple("Ts")

@@ -13,6 +13,13 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from graem_dask._ids.arrays import (
+    IdColumn,
+    canonical,
+    has_decimals,
+    same_type,
+    whole_floats_as_integers,
+)
 from graem_dask._ingest.codes import sample_values
 from graem_dask._ingest.records import Axis, Records, RecordType, fields_of, make_records, take
 from graem_dask._ingest.time_decay import TimeDecay
@@ -22,13 +29,6 @@ from graem_dask._settings.data import OTHER_KINDS
 from graem_dask._store.location import Location
 from graem_dask._tables.batches import Batch, read_part
 from graem_dask._tables.events import MOST_KINDS
-from graem_dask._tables.ids import (
-    IdColumn,
-    canonical,
-    has_decimals,
-    same_type,
-    whole_floats_as_integers,
-)
 from graem_dask._tables.kinds import EDGES, EVENTS, RATINGS, Reading, TableKind
 from graem_dask._tables.messages import for_summary
 from graem_dask._tables.parts import OTHER_LINES, Part

@@ -5,6 +5,8 @@ from dataclasses import replace
 
 from graem_dask._cluster.runner import Runner
 from graem_dask._errors import DamagedStoreError, InputError
+from graem_dask._ids.arrays import has_decimals
+from graem_dask._ids.index import IdIndex
 from graem_dask._ingest.inputs import Inputs
 from graem_dask._ingest.pipeline import Ingest
 from graem_dask._progress import Reporter
@@ -19,8 +21,6 @@ from graem_dask._store.location import Location, reading_input
 from graem_dask._store.model import readable
 from graem_dask._store.scratch import scratch_folder
 from graem_dask._store.versions import ModelStore
-from graem_dask._tables.id_index import IdIndex
-from graem_dask._tables.ids import has_decimals
 from graem_dask._tables.reader import KnownPlans
 from graem_dask._tables.sources import Source
 

@@ -13,6 +13,7 @@ import pyarrow.parquet as pq
 from graem_dask._cluster.runner import Runner
 from graem_dask._errors import InputError
 from graem_dask._holdout import Holdout
+from graem_dask._ids.arrays import node_keys
 from graem_dask._ingest.inputs import open_ratings
 from graem_dask._jobs.data import check_shared_folder
 from graem_dask._kernels.keys import pair_key
@@ -23,7 +24,6 @@ from graem_dask._store.arrays import Array
 from graem_dask._store.location import Location
 from graem_dask._store.scratch import scratch_folder
 from graem_dask._tables.batches import Batch, read_part
-from graem_dask._tables.ids import node_keys
 from graem_dask._tables.kinds import Reading
 from graem_dask._tables.messages import for_summary, warn_of_left_out
 from graem_dask._tables.parts import OTHER_LINES, Part

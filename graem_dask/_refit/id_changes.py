@@ -6,12 +6,12 @@ from typing import NamedTuple
 
 import pyarrow as pa
 
+from graem_dask._ids.arrays import UNKNOWN, first_non_integer, from_stored
+from graem_dask._ids.index import IdIndex
 from graem_dask._sides import Side
 from graem_dask._store.arrays import StoredArray
 from graem_dask._store.dataset import Dataset
 from graem_dask._store.model import StoredModel
-from graem_dask._tables.id_index import IdIndex
-from graem_dask._tables.ids import UNKNOWN, first_non_integer, from_stored
 
 
 class IdChanges(NamedTuple):

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
+from graem_dask._ids.arrays import UNKNOWN
 from graem_dask._kernels.jit import Indices, Offsets
 from graem_dask._kernels.lists import list_quality
 from graem_dask._scores import LIST_LENGTH
@@ -15,7 +16,6 @@ from graem_dask._serve.lists.rules import ItemFilter
 from graem_dask._serve.predictor import Predictor
 from graem_dask._store.dataset import Dataset
 from graem_dask._store.model import StoredModel
-from graem_dask._tables.ids import UNKNOWN
 
 _MOST_USERS, _MOST_CHUNKS = 4000, 64  # a chunk has the times of a million events
 

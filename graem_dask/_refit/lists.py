@@ -10,6 +10,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from graem_dask._cluster.runner import Runner
+from graem_dask._ids.arrays import first_non_integer, node_keys
+from graem_dask._ids.index import IdIndex
 from graem_dask._kernels.jit import Keys
 from graem_dask._kernels.keys import pair_key
 from graem_dask._progress import Reporter
@@ -30,8 +32,6 @@ from graem_dask._store.location import reading_input
 from graem_dask._store.manifest import digest
 from graem_dask._store.model import LISTS, SIMILAR, StoredModel
 from graem_dask._summary import Summary
-from graem_dask._tables.id_index import IdIndex
-from graem_dask._tables.ids import first_non_integer, node_keys
 from graem_dask._tables.kinds import KIND_FOR, Reading
 from graem_dask._tables.sources import Source, list_files
 

@@ -10,6 +10,8 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
+from graem_dask._ids.arrays import UNKNOWN, IdColumn, node_keys
+from graem_dask._ids.index import IdIndex
 from graem_dask._kernels.jit import NO_VECTOR, Offsets, Vector
 from graem_dask._kernels.keys import pair_key
 from graem_dask._kernels.lists import list_quality
@@ -26,8 +28,6 @@ from graem_dask._store.dataset import Dataset
 from graem_dask._store.model import StoredModel
 from graem_dask._store.views import BeforeFinalSweeps
 from graem_dask._summary import metric_of
-from graem_dask._tables.id_index import IdIndex
-from graem_dask._tables.ids import UNKNOWN, IdColumn, node_keys
 
 _MAX_ROWS = 2**20  # of the sampled users, held out or not
 _MAX_SCORES, _MIN_LISTS = 2**26, 1000  # the first is users times items

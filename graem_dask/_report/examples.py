@@ -7,6 +7,7 @@ import numpy as np
 import pyarrow as pa
 
 from graem_dask._cluster.runner import Runner
+from graem_dask._ids.index import IdIndex
 from graem_dask._progress import Reporter
 from graem_dask._serve.lists.recommend import recommend
 from graem_dask._serve.lists.request import Request
@@ -15,7 +16,6 @@ from graem_dask._serve.output import MemorySink
 from graem_dask._serve.sides import StoredMatrix
 from graem_dask._store.arrays import Array
 from graem_dask._store.model import StoredModel
-from graem_dask._tables.id_index import IdIndex
 
 Rows = list[dict[str, Any]]
 

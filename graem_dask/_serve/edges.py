@@ -6,10 +6,10 @@ from typing import Any
 import pyarrow as pa
 
 from graem_dask._errors import InputError
+from graem_dask._ids.arrays import from_stored
 from graem_dask._serve.output import Sink
 from graem_dask._sides import Side
 from graem_dask._store.model import StoredModel
-from graem_dask._tables.ids import from_stored
 
 _EDGES_AT_ONCE = 2**20
 # Only some pruning rules store these columns.

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import pyarrow as pa
 
 from graem_dask._errors import InputError
+from graem_dask._ids.arrays import UNKNOWN, joined, positions_in, text
 from graem_dask._progress import Reporter
 from graem_dask._serve.output import LABEL, Sink
 from graem_dask._settings.data import DataSettings, ReadSettings
@@ -14,7 +15,7 @@ from graem_dask._sides import Side, other_side
 from graem_dask._summary import Summary
 from graem_dask._tables.columns import FEATURE
 from graem_dask._tables.faults import Faults
-from graem_dask._tables.ids import UNKNOWN, encode_ids, joined, positions_in, text
+from graem_dask._tables.id_columns import encode_ids
 from graem_dask._tables.kinds import ITEM, USER, Reading, normalise_name
 from graem_dask._tables.messages import listed
 from graem_dask._tables.numbers import as_floats

@@ -6,12 +6,12 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from graem_dask._errors import InputError
+from graem_dask._ids.arrays import UNKNOWN
 from graem_dask._kernels.jit import Indices
 from graem_dask._progress import Reporter
 from graem_dask._serve.predictor import Predictor
 from graem_dask._sides import SIDES
 from graem_dask._tables.batches import Batch
-from graem_dask._tables.ids import UNKNOWN
 from graem_dask._tables.messages import FEW_SHARED, listed
 from graem_dask._tables.sources import Source
 

@@ -9,6 +9,7 @@ import pyarrow as pa
 from graem_dask._cluster.blocks import Place, each, map_blocks
 from graem_dask._cluster.refs import result_of
 from graem_dask._cluster.runner import Runner
+from graem_dask._ids.arrays import UNKNOWN
 from graem_dask._progress import Reporter
 from graem_dask._serve.output import TableOutput
 from graem_dask._serve.overlap import Overlap
@@ -16,7 +17,6 @@ from graem_dask._serve.predictor import Predictor, start_predictors
 from graem_dask._sides import SIDES, Side
 from graem_dask._store.model import StoredModel
 from graem_dask._tables.batches import read_part
-from graem_dask._tables.ids import UNKNOWN
 from graem_dask._tables.kinds import Reading
 from graem_dask._tables.messages import warn_of_left_out
 from graem_dask._tables.parts import Part

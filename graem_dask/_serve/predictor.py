@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from graem_dask._cluster.blocks import ByPlace, start_on_each_worker
 from graem_dask._cluster.runner import Runner
 from graem_dask._cluster.workers import may_hold_whole
+from graem_dask._ids.arrays import UNKNOWN
 from graem_dask._kernels.jit import Indices, Matrix, Offsets
 from graem_dask._kernels.lists import SparseProduct, select_columns
 from graem_dask._kernels.ordering import distinct, distinct_and_places
@@ -31,7 +32,6 @@ from graem_dask._serve.objectives import ServedObjective, served_objective
 from graem_dask._serve.sides import Rows, SideFactors, StoredMatrix
 from graem_dask._sides import SIDES, Side, other_side
 from graem_dask._store.model import Scaling, StoredModel
-from graem_dask._tables.ids import UNKNOWN
 
 _USERS_AT_ONCE = 2**14
 _SUCCESSORS_BYTES, _CO_OCCURRENCE_BYTES = 800, 1600  # of an item

@@ -12,18 +12,18 @@ import numpy as np
 import pyarrow as pa
 import scipy.sparse as sp
 
+from graem_dask._ids.arrays import (
+    UNKNOWN,
+    canonical,
+    strip_point_zero,
+)
+from graem_dask._ids.index import IdIndex
 from graem_dask._kernels.jit import Indices, Matrix
 from graem_dask._kernels.sparse import SparseRows
 from graem_dask._scoring.time_terms import HALF_LIVES
 from graem_dask._sides import Side
 from graem_dask._store.arrays import Array, StoredArray
 from graem_dask._store.model import StoredModel
-from graem_dask._tables.id_index import IdIndex
-from graem_dask._tables.ids import (
-    UNKNOWN,
-    canonical,
-    strip_point_zero,
-)
 
 _ENTRIES_AT_ONCE = 2**22
 

@@ -11,12 +11,13 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from graem_dask._errors import InputError
+from graem_dask._ids.arrays import UNKNOWN, IdColumn
 from graem_dask._kernels.jit import Vector
 from graem_dask._settings.data import ReadSettings
 from graem_dask._tables.events import DISLIKE, NEGATIVE, encode_kinds, weigh_kinds
 from graem_dask._tables.faults import Faults
 from graem_dask._tables.formats.field_lists import explode_lists
-from graem_dask._tables.ids import UNKNOWN, IdColumn, encode_ids
+from graem_dask._tables.id_columns import encode_ids
 from graem_dask._tables.kinds import EVENTS, PAIRS, RATINGS, Reading, TableKind
 from graem_dask._tables.numbers import matches_missing_code, parse_numbers, present
 from graem_dask._tables.parts import Part, RawBatch

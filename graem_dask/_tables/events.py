@@ -7,10 +7,11 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
+from graem_dask._ids.arrays import IdColumn
 from graem_dask._kernels.jit import Indices, Vector
 from graem_dask._settings.data import OTHER_KINDS
 from graem_dask._tables.faults import Faults
-from graem_dask._tables.ids import IdColumn, encode_ids
+from graem_dask._tables.id_columns import encode_ids
 from graem_dask._tables.kinds import Reading, normalise_name
 from graem_dask._tables.profile import MOST_WORDS, Holds, Profile, fixed_by
 

@@ -5,12 +5,13 @@ from collections.abc import Sequence
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from graem_dask._ids.arrays import joined
 from graem_dask._progress import Reporter
 from graem_dask._settings.data import ReadSettings
 from graem_dask._sides import Side
 from graem_dask._store.location import Location
 from graem_dask._tables.faults import Faults
-from graem_dask._tables.ids import encode_ids, joined
+from graem_dask._tables.id_columns import encode_ids
 from graem_dask._tables.kinds import Reading
 from graem_dask._tables.parts import Part
 from graem_dask._tables.reader import open_table, run_on_parts

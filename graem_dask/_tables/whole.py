@@ -9,11 +9,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
+from graem_dask._ids.arrays import joined
 from graem_dask._kernels.jit import Vector
 from graem_dask._progress import Reporter
 from graem_dask._tables.batches import Batch, read_part
 from graem_dask._tables.events import events_and_dislikes
-from graem_dask._tables.ids import joined
 from graem_dask._tables.messages import check_kinds, warn_of_left_out
 from graem_dask._tables.parts import Part
 from graem_dask._tables.reader import Table, run_on_parts

@@ -12,10 +12,10 @@ import pyarrow.compute as pc
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
+from graem_dask._ids.arrays import look_alikes, node_keys
 from graem_dask._kernels.dense import unit_rows
 from graem_dask._kernels.jit import Indices, Matrix
 from graem_dask._kernels.keys import stream, uniform
-from graem_dask._tables.ids import look_alikes, node_keys
 from graem_dask._tables.numbers import as_floats, present
 from graem_dask._tables.times import parse_times
 

@@ -9,6 +9,7 @@ import pyarrow as pa
 from graem_dask._cluster.blocks import each, map_blocks, ranges
 from graem_dask._cluster.refs import Ref, result_of
 from graem_dask._cluster.runner import Runner
+from graem_dask._ids.arrays import IdColumn, joined
 from graem_dask._ingest.features import search
 from graem_dask._ingest.features.points import Points, ReadReport, make_points, read_features
 from graem_dask._ingest.records import Axis
@@ -19,7 +20,6 @@ from graem_dask._progress import Reporter
 from graem_dask._store.arrays import Array
 from graem_dask._store.location import Location
 from graem_dask._tables.batches import Batch
-from graem_dask._tables.ids import IdColumn, joined
 from graem_dask._tables.kinds import EDGES
 from graem_dask._tables.parts import Part
 from graem_dask._tables.reader import Table, run_on_parts

@@ -12,12 +12,13 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from graem_dask._errors import InputError
+from graem_dask._ids.arrays import joined, node_keys
 from graem_dask._ingest.features.encoding import EncodedColumn, encode
 from graem_dask._ingest.features.long_form import encode_long_form
 from graem_dask._kernels.jit import Indices, Keys, Matrix, Offsets
 from graem_dask._tables.columns import FEATURE
 from graem_dask._tables.faults import Faults
-from graem_dask._tables.ids import encode_ids, joined, node_keys
+from graem_dask._tables.id_columns import encode_ids
 from graem_dask._tables.kinds import Reading
 from graem_dask._tables.numbers import present
 from graem_dask._tables.parts import Part

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from graem_dask._cluster.blocks import each, map_blocks, ranges
 from graem_dask._cluster.refs import result_of
 from graem_dask._cluster.runner import Runner
+from graem_dask._ids.arrays import from_stored
 from graem_dask._ingest.kept.index import Parse, Piece
 from graem_dask._ingest.kept.merging import Merged, MergeRule, PieceSide
 from graem_dask._ingest.nodes import CodeMap, Nodes
@@ -20,7 +21,6 @@ from graem_dask._store.arrays import StoredArray
 from graem_dask._store.kept import FORMAT
 from graem_dask._store.location import Location
 from graem_dask._store.manifest import Group, open_group
-from graem_dask._tables.ids import from_stored
 
 _IDS_OF_A_SLICE, _ENTRIES_OF_A_SLICE = 2**20, 2**22
 _ENTRIES_AT_ONCE = 2**23

@@ -10,6 +10,8 @@ from graem_dask._cluster.exchange import Numbering
 from graem_dask._cluster.refs import Ref, result_of
 from graem_dask._cluster.sources import Sources
 from graem_dask._cluster.sums import fetch_sum
+from graem_dask._ids.arrays import UNKNOWN
+from graem_dask._ids.index import IdIndex
 from graem_dask._kernels.jit import Indices, Offsets, Vector
 from graem_dask._kernels.sparse import SparseRows
 from graem_dask._model.data.factors import Factors
@@ -19,8 +21,6 @@ from graem_dask._sides import SIDES, Side
 from graem_dask._store.arrays import StoredArray
 from graem_dask._store.model import StoredModel
 from graem_dask._summary import GraphSummary
-from graem_dask._tables.id_index import IdIndex
-from graem_dask._tables.ids import UNKNOWN
 
 DROPPED, NEW, KEPT = -1, 0, 1  # what became of an edge in the earlier version
 _EDGE_ARRAYS = "source", "target", "kept"

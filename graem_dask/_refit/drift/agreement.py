@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from graem_dask._ids.arrays import UNKNOWN
 from graem_dask._kernels.jit import Indices, Offsets
 from graem_dask._store.arrays import Array
 from graem_dask._store.dataset import StoredCsr
-from graem_dask._tables.ids import UNKNOWN
 
 MIN_SAMPLE, MAX_SAMPLE = 100, 2**15  # rows or edges
 _MAX_ENTRIES_READ = 2**19

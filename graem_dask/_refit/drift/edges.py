@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from graem_dask._ids.arrays import UNKNOWN
 from graem_dask._kernels.dense import unit_rows
 from graem_dask._refit.drift import agreement
 from graem_dask._refit.drift.agreement import MAX_SAMPLE, MIN_SAMPLE, Agreement, Sample, sample_true
@@ -15,7 +16,6 @@ from graem_dask._store.arrays import Array
 from graem_dask._store.dataset import Dataset
 from graem_dask._store.model import StoredModel
 from graem_dask._store.views import BeforeFinalSweeps
-from graem_dask._tables.ids import UNKNOWN
 
 
 class NewEdges(NamedTuple):

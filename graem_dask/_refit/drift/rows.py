@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from graem_dask._ids.arrays import UNKNOWN
 from graem_dask._kernels.dense import unit_rows
 from graem_dask._kernels.jit import Indices
 from graem_dask._kernels.keys import pair_key
@@ -25,7 +26,6 @@ from graem_dask._store.dataset import Dataset
 from graem_dask._store.model import StoredModel
 from graem_dask._store.views import BeforeFinalSweeps
 from graem_dask._summary import held_out_score
-from graem_dask._tables.ids import UNKNOWN
 
 _Pairs = tuple[Indices, Indices]  # a version's rows of users, and of items
 

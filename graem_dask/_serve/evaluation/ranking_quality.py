@@ -15,6 +15,7 @@ import scipy.sparse as sp
 from graem_dask._cluster.blocks import each, map_blocks
 from graem_dask._cluster.runner import Runner
 from graem_dask._errors import InputError
+from graem_dask._ids.arrays import UNKNOWN, IdColumn, node_keys
 from graem_dask._kernels.jit import IntMatrix, Offsets, Vector
 from graem_dask._kernels.lists import ListQuality, list_quality
 from graem_dask._progress import Reporter
@@ -29,7 +30,6 @@ from graem_dask._serve.predictor import Predictor
 from graem_dask._serve.queries import Queries
 from graem_dask._store.model import StoredModel
 from graem_dask._tables.batches import Batch, read_part
-from graem_dask._tables.ids import UNKNOWN, IdColumn, node_keys
 from graem_dask._tables.kinds import EVENTS, Reading
 from graem_dask._tables.parts import Part
 from graem_dask._tables.reader import Table, run_on_parts

@@ -8,9 +8,9 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
+from graem_dask._ids.arrays import node_keys
 from graem_dask._kernels.jit import Offsets, Vector
 from graem_dask._kernels.keys import mix
-from graem_dask._tables.ids import node_keys
 
 _GROUPS = 1024
 

@@ -5,6 +5,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import scipy.sparse as sp
 
+from graem_dask._ids.arrays import UNKNOWN, joined, positions_in
 from graem_dask._ingest.records import make_records
 from graem_dask._kernels.jit import Indices
 from graem_dask._progress import Reporter
@@ -15,7 +16,6 @@ from graem_dask._serve.sides import SideFactors
 from graem_dask._sides import Side
 from graem_dask._store.arrays import Array
 from graem_dask._store.model import StoredModel
-from graem_dask._tables.ids import UNKNOWN, joined, positions_in
 from graem_dask._tables.reader import Table
 from graem_dask._tables.whole import read_whole
 

@@ -9,6 +9,7 @@ import numpy as np
 import pyarrow.compute as pc
 
 from graem_dask._errors import InputError
+from graem_dask._ids.arrays import UNKNOWN, joined
 from graem_dask._kernels.jit import Matrix
 from graem_dask._progress import Reporter
 from graem_dask._serve.folding.edges import history_graph, unknown_ends
@@ -31,7 +32,6 @@ from graem_dask._serve.predictor import Predictor
 from graem_dask._serve.queries import FoldedUsers
 from graem_dask._sides import Side
 from graem_dask._store.model import StoredModel
-from graem_dask._tables.ids import UNKNOWN, joined
 from graem_dask._tables.messages import listed
 from graem_dask._tables.reader import Table
 

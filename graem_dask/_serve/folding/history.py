@@ -10,6 +10,7 @@ import pyarrow.compute as pc
 import scipy.sparse as sp
 
 from graem_dask._errors import NoKnownItemError
+from graem_dask._ids.arrays import UNKNOWN
 from graem_dask._ingest.records import Records, make_records, record_type
 from graem_dask._ingest.repeats import RepeatRule, without_repeats
 from graem_dask._ingest.time_decay import TimeDecay
@@ -23,7 +24,6 @@ from graem_dask._serve.predictor import Predictor
 from graem_dask._store.arrays import Array
 from graem_dask._store.model import StoredModel
 from graem_dask._tables.events import DISLIKE, events_and_dislikes
-from graem_dask._tables.ids import UNKNOWN
 from graem_dask._tables.messages import listed
 from graem_dask._tables.reader import Table
 from graem_dask._tables.whole import WholeTable, read_whole

@@ -9,6 +9,7 @@ import pyarrow.compute as pc
 import scipy.sparse as sp
 
 from graem_dask._errors import InputError
+from graem_dask._ids.arrays import UNKNOWN, canonical, joined, positions_in
 from graem_dask._ingest.features.graph import nearest_neighbour_edges
 from graem_dask._ingest.inputs import open_side_table
 from graem_dask._ingest.records import make_records
@@ -35,7 +36,6 @@ from graem_dask._sides import SIDES, Side
 from graem_dask._store.arrays import Array
 from graem_dask._store.model import StoredModel
 from graem_dask._store.views import Additions, ExtendedModel
-from graem_dask._tables.ids import UNKNOWN, canonical, joined, positions_in
 from graem_dask._tables.kinds import EVENTS, KIND_FOR
 from graem_dask._tables.messages import listed
 from graem_dask._tables.reader import open_table

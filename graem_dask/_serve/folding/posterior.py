@@ -12,6 +12,7 @@ import scipy.linalg
 import scipy.sparse as sp
 
 from graem_dask._cluster.blocks import Piece
+from graem_dask._ids.arrays import UNKNOWN
 from graem_dask._kernels.dense import pair_products
 from graem_dask._kernels.jit import Matrix
 from graem_dask._kernels.lists import select_columns
@@ -26,7 +27,6 @@ from graem_dask._serve.folding.relaxation import FoldIn, NormalEquations, as_tab
 from graem_dask._sides import other_side
 from graem_dask._store.arrays import Array
 from graem_dask._store.model import StoredModel
-from graem_dask._tables.ids import UNKNOWN
 
 _LEVEL_ROUNDS = 4
 

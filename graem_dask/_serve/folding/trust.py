@@ -4,6 +4,7 @@ users who are more alike than chance."""
 import numpy as np
 import scipy.sparse as sp
 
+from graem_dask._ids.arrays import UNKNOWN
 from graem_dask._kernels.jit import Indices, Vector
 from graem_dask._kernels.pairs import Pairs, list_weights
 from graem_dask._kernels.sparse import as_rows
@@ -12,7 +13,6 @@ from graem_dask._model.evidence.findings import LEAST_SCORE, trust_of
 from graem_dask._model.evidence.profiles import PairFeaturiser, Profiles
 from graem_dask._serve.predictor import Predictor
 from graem_dask._store.model import StoredModel
-from graem_dask._tables.ids import UNKNOWN
 
 
 def weighted_by_trust(

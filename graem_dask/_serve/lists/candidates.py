@@ -13,13 +13,13 @@ from graem_dask._cluster.blocks import ByPlace, Place, each, map_blocks
 from graem_dask._cluster.refs import Ref, result_of
 from graem_dask._cluster.runner import Runner
 from graem_dask._errors import InputError
+from graem_dask._ids.arrays import UNKNOWN, joined, positions_in
 from graem_dask._kernels.jit import NO_VECTOR, Indices, Offsets
 from graem_dask._kernels.sparse import SparseRows
 from graem_dask._progress import Reporter
 from graem_dask._serve.lists.catalogue import Catalogue
 from graem_dask._serve.lists.rules import none_known, some_unknown
 from graem_dask._tables.batches import Batch, read_part
-from graem_dask._tables.ids import UNKNOWN, joined, positions_in
 from graem_dask._tables.kinds import Reading
 from graem_dask._tables.messages import warn_of_left_out
 from graem_dask._tables.parts import Part

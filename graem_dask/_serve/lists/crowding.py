@@ -5,12 +5,12 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from graem_dask._ids.index import IdIndex
 from graem_dask._kernels.jit import IntMatrix
 from graem_dask._progress import Reporter
 from graem_dask._serve.objectives import served_objective
 from graem_dask._sides import Side
 from graem_dask._store.model import StoredModel
-from graem_dask._tables.id_index import IdIndex
 from graem_dask._tables.messages import listed
 
 _MIN_LISTS = 20

@@ -16,6 +16,7 @@ import numpy as np
 import pyarrow as pa
 import scipy.sparse as sp
 
+from graem_dask._ids.arrays import UNKNOWN
 from graem_dask._kernels.jit import Indices, Offsets, Vector
 from graem_dask._kernels.lists import SparseProduct
 from graem_dask._kernels.ordering import distinct_and_places
@@ -31,7 +32,6 @@ from graem_dask._serve.queries import FoldedUsers, Queries, rows_replaced
 from graem_dask._serve.sides import StoredMatrix
 from graem_dask._store.arrays import Array
 from graem_dask._store.model import StoredModel
-from graem_dask._tables.ids import UNKNOWN
 
 # Each reason, with how its terms' names begin.
 REASONS = {

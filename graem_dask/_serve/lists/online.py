@@ -13,6 +13,7 @@ import scipy.sparse as sp
 from numpy.typing import NDArray
 
 from graem_dask._errors import InputError
+from graem_dask._ids.arrays import UNKNOWN
 from graem_dask._ingest.records import Records
 from graem_dask._kernels.jit import Matrix, Offsets
 from graem_dask._kernels.lists import SparseProduct
@@ -30,7 +31,6 @@ from graem_dask._store.arrays import Array
 from graem_dask._store.model import StoredModel
 from graem_dask._store.views import DecodedGroup
 from graem_dask._tables.events import NEGATIVE
-from graem_dask._tables.ids import UNKNOWN
 
 Pairs = Sequence[tuple[int | str, float]]  # an item's id, and its rating or count
 

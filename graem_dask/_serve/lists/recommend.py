@@ -11,6 +11,7 @@ from graem_dask._cluster.blocks import Place, each
 from graem_dask._cluster.refs import result_of
 from graem_dask._cluster.runner import Runner
 from graem_dask._errors import InputError
+from graem_dask._ids.arrays import UNKNOWN, canonical, has_decimals, positions_in, same_type
 from graem_dask._progress import Reporter
 from graem_dask._scoring.batches import has_no_factors
 from graem_dask._serve.lists.batching import batch_ranges, map_in_waves, ranked_schema, ranked_table
@@ -24,7 +25,6 @@ from graem_dask._serve.queries import FoldedUsers, Queries
 from graem_dask._sides import Side
 from graem_dask._store.model import StoredModel
 from graem_dask._summary import ListsSummary
-from graem_dask._tables.ids import UNKNOWN, canonical, has_decimals, positions_in, same_type
 from graem_dask._tables.messages import listed
 from graem_dask._tables.reader import Table
 

@@ -8,11 +8,11 @@ import pyarrow.compute as pc
 import scipy.sparse as sp
 
 from graem_dask._errors import InputError
+from graem_dask._ids.arrays import UNKNOWN
+from graem_dask._ids.index import IdIndex
 from graem_dask._kernels.jit import Indices, Offsets
 from graem_dask._progress import Reporter
 from graem_dask._scoring.groups import Groups
-from graem_dask._tables.id_index import IdIndex
-from graem_dask._tables.ids import UNKNOWN
 from graem_dask._tables.messages import listed
 from graem_dask._tables.reader import Table
 from graem_dask._tables.whole import read_whole

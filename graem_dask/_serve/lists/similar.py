@@ -9,6 +9,8 @@ import pyarrow as pa
 from graem_dask._cluster.refs import result_of
 from graem_dask._cluster.runner import Runner
 from graem_dask._errors import InputError
+from graem_dask._ids.arrays import UNKNOWN
+from graem_dask._ids.index import IdIndex
 from graem_dask._kernels.jit import Indices
 from graem_dask._progress import Reporter
 from graem_dask._serve.lists.batching import batch_ranges, map_in_waves, ranked_schema, ranked_table
@@ -19,8 +21,6 @@ from graem_dask._serve.output import Sink
 from graem_dask._settings.commands import Measure
 from graem_dask._sides import Side
 from graem_dask._store.model import StoredModel
-from graem_dask._tables.id_index import IdIndex
-from graem_dask._tables.ids import UNKNOWN
 from graem_dask._tables.messages import listed
 
 _ID_COLUMNS = "source", "target"

@@ -10,12 +10,13 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from graem_dask._errors import InputError
+from graem_dask._ids.arrays import find, node_keys, text
 from graem_dask._kernels.jit import Matrix
 from graem_dask._kernels.keys import stream
 from graem_dask._kernels.top_k import TopK
 from graem_dask._settings.data import DEFAULT_NEIGHBOURS
 from graem_dask._tables.faults import Faults
-from graem_dask._tables.ids import encode_ids, find, node_keys, text
+from graem_dask._tables.id_columns import encode_ids
 from graem_dask._tables.kinds import EDGES, Reading
 from graem_dask._tables.numbers import matches_missing_code, parse_numbers
 from graem_dask._tables.parts import Part, RawBatch

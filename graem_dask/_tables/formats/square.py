@@ -5,8 +5,9 @@ from collections.abc import Iterator
 import numpy as np
 import pyarrow as pa
 
+from graem_dask._ids.arrays import text
 from graem_dask._tables.faults import Faults
-from graem_dask._tables.ids import encode_ids, text
+from graem_dask._tables.id_columns import encode_ids
 from graem_dask._tables.kinds import Reading
 from graem_dask._tables.numbers import as_floats, is_number_or_empty
 from graem_dask._tables.parts import FilePreview

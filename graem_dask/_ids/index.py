@@ -8,12 +8,12 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from graem_dask._ids import arrays as id_arrays
+from graem_dask._ids.arrays import UNKNOWN, IdColumn, canonical, cast_ids, from_stored, text
 from graem_dask._kernels.jit import Indices
 from graem_dask._sides import Side
 from graem_dask._store.arrays import StoredArray
 from graem_dask._store.model import StoredModel
-from graem_dask._tables import ids as id_arrays
-from graem_dask._tables.ids import UNKNOWN, IdColumn, canonical, cast_ids, from_stored, text
 
 _SAMPLE = 2**14
 
