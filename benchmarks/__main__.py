@@ -8,6 +8,7 @@ import click
 
 from benchmarks import (
     accuracy,
+    commands,
     evidence,
     hosts,
     incremental,
@@ -15,7 +16,6 @@ from benchmarks import (
     many_workers,
     nights,
     ranking,
-    releases,
     scale,
     serving,
     sharing,
@@ -29,18 +29,18 @@ from benchmarks.paper import real, synthetic, timing
 BENCHMARKS = {
     benchmark.__name__: benchmark
     for benchmark in (
-        *(speed.sweep, speed.whole, releases.commands, speed.recommend),
-        *(inputs.text, inputs.neighbours, serving.top, serving.new_items),
+        *(speed.sweep, speed.whole, commands.commands, speed.recommend),
+        *(inputs.text, inputs.neighbours, serving.top, serving.rules, serving.new_items),
         *(scale.tenfold, scale.skew, scale.scheduler, soak.soak),
         *(sharing.growth, sharing.outgrown, sharing.traffic, hosts.hosts),
         *(many_workers.doublings, many_workers.hundred, many_workers.s3_requests),
-        *(many_workers.task_cost, many_workers.night_on_32, releases.few_workers),
+        *(many_workers.task_cost, many_workers.night_on_32),
         *(accuracy.accuracy, accuracy.pruning, accuracy.tuning, nights.nights, nights.gate),
         *(nights.honest_nights, incremental.one_new_file, incremental.hundred_nights),
         *(evidence.junk, evidence.won_back, evidence.real_graphs, evidence.planted_trust),
         *(evidence.false_gains, evidence.evidence_speed),
         *(ranking.lists, ranking.implicit_lists, ranking.ranking_speed, nights.ranking_nights),
-        *(ranking.seeds, releases.ranking_fits),
+        *(ranking.seeds, commands.ranking_fits),
         *(timed.tomorrow, timed.timed_nights, timed.time_terms_cost),
         *(synthetic.paper_synthetic, real.paper_table, real.paper_neighbours, timing.paper_time),
     )

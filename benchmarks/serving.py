@@ -1,15 +1,17 @@
-"""One request at a time, and new items with no refit."""
+"""One request at a time, lists under rules, and new items with no refit."""
 
 import statistics
+import tempfile
 import time
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from threadpoolctl import threadpool_limits
 
-from benchmarks.harness import Bench, table
+from benchmarks.harness import Bench, graem, table
 from graem_dask import GRAEM
 
 _USERS, _ITEMS, _EVENTS = 20_000, 27_000, 1_000_000
@@ -52,7 +54,8 @@ def top(bench: Bench) -> str:
         model = GRAEM(sweeps=2, **_RANKING).fit(log)
         rated = pd.Series(pd.factorize(log.item, sort=True)[0]).groupby(log.user).unique()
         rows.append(["Ranking with trend and successors", *_requests(model, [*rated])])
-    return table(["Model", "`top`", "NumPy", "Ratio", "`top`, folding in 20 events"], rows)
+    header = "Model", "`top`", "NumPy", "Half of the items allowed", "20 recent events"
+    return table(header, rows)
 
 
 def _requests(model: GRAEM, rated: list[np.ndarray]) -> list[float]:
@@ -61,11 +64,50 @@ def _requests(model: GRAEM, rated: list[np.ndarray]) -> list[float]:
         scores[rated[user]] = -np.inf
         return np.argpartition(scores, -10)[-10:]
 
-    def folding(user: int) -> Any:
-        return model.top(None, history=dict.fromkeys(range(user, user + 20), 4))
+    half = np.random.default_rng(0).permutation(model.item_ids_)[::2].tolist()
 
-    ours, theirs, folded = _milliseconds(model.top, by_numpy, folding)
-    return [ours, theirs, ours / theirs, folded]
+    def allowing(user: int) -> Any:
+        return model.top(user, allow=half)
+
+    def folding(user: int) -> Any:
+        return model.top(user, recent=dict.fromkeys(range(user, user + 20), 4))
+
+    return _milliseconds(model.top, by_numpy, allowing, folding)
+
+
+def rules(bench: Bench) -> str:
+    """Seconds of whole commands that list the top 10 of every user of ml20m, under each rule. The
+    commands take turns. Groups by popularity are the hardest for a cap."""
+    workload, rng, columns = bench.workload("ml20m"), np.random.default_rng(0), []
+    train = pd.read_parquet(workload / "train")
+    users, items = train.user.unique(), train.item.value_counts().index.to_numpy()
+    with tempfile.TemporaryDirectory(dir=bench.work) as name:
+        folder, places = Path(name), np.arange(len(items))
+        tables = {
+            "few": {"item": items, "group": places * 5 // len(items)},
+            "many": {"item": items, "group": rng.integers(500, size=len(items))},
+            "own": {"user": users.repeat(100), "item": rng.choice(items, 100 * len(users))},
+        }
+        for stem, given in tables.items():
+            pd.DataFrame(given).to_parquet(folder / stem)
+        cases = {
+            "None": (),
+            "At most 2 from each of 5 groups by popularity": ("--groups=few", "--most-per-group=2"),
+            "At most 1 from each of 500 random groups": ("--groups=many", "--most-per-group=1"),
+            "100 candidates for each user": ("--candidates=own",),
+            "`--explain`": ("--explain",),
+        }
+        for objective in ("rating", "ranking"):
+            graem("fit", workload / "train", "--objective", objective, "--out", folder / objective)
+            command = "recommend", objective, "--out=top.parquet"
+            for flags in cases.values():  # compiles the kernels
+                graem(*command, *flags, f"--user={users[0]}", cwd=folder)
+            times: dict[str, list[float]] = {label: [] for label in cases}
+            for turn in range(bench.repeats):
+                for label, flags in [*cases.items()][: -1 if turn else None]:
+                    times[label].append(graem(*command, *flags, cwd=folder).seconds)
+            columns.append(map(statistics.median, times.values()))
+    return table(["Rule", "Ratings", "Ranking"], zip(cases, *columns, strict=True))
 
 
 def new_items(bench: Bench) -> str:

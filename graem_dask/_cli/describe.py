@@ -6,10 +6,11 @@ from datetime import UTC, datetime
 from graem_dask._cli.options import Result
 from graem_dask._report import wording
 from graem_dask._scores import METRICS
-from graem_dask._summary import RunResult, Summary, held_out_scores, metric_of
+from graem_dask._summary import RunResult, Summary, metric_of
 
 _NODES_SHOWN, _COLUMNS_SHOWN = 3, 8
 _LEFT_OUT = {
+    "repeated": "repeated and merged",
     "repeated_header": "that repeat the header",
     "empty_list": "with an empty list",
     "missing": "with a code for no rating",
@@ -27,7 +28,7 @@ _OF_RANKING = (
     *("unseen_weight", "popularity_exponent", "confidence_exponent"),
     *("user_neighbour_weight", "item_neighbour_weight", "co_occurrence_weight"),
 )
-_VALUES = {"rating": "ratings", "ranking": "numbers"}
+_VALUES = {"rating": "ratings", "ranking": "counts"}
 _OUTCOMES = {
     "published": "Published version {version} in {out}",
     "unchanged": "Published nothing: the inputs and settings are unchanged since version {version}",
@@ -112,14 +113,13 @@ def _fit_lines(result: Summary) -> list[str]:
             listed = ("{id!r} ({edges:,} edges, trust {trust:.2f})".format(**n) for n in nodes)
             rows.append(("most random", ", ".join(listed)))
         rows.append((f"{side} verdict", wording.verdict(result, side)))
-    scores = held_out_scores(result).items()
-    known = ", ".join(f"{name.replace('_', ' ')} {score.value:.4f}" for name, score in scores)
+    known = ", ".join(f"{name} {value:.4f}" for name, value in wording.scores(result).items())
     label = f"held-out {metric_of(result).label}"
     rows.append((label, known or "none: too few ratings to hold any out"))
     if since := result["held_out"].get("since"):
         rows.append(("held out", f"the {result['held_out']['ratings']:,} new pairs since {since}"))
     if terms := wording.blend(result):
-        rows.append(("terms add", terms))
+        rows.append(("terms add", f"{terms} (the NDCG that is lost without each)"))
     if (night := result.get("last_night")) and night["users"]:
         text = "NDCG {ndcg:.4f} on the new events of {users:,} users; trending {trending:.4f}"
         rows.append(("last night", text.format(**night)))
@@ -268,7 +268,9 @@ def _input_rows(result: Summary) -> list[tuple[str, str]]:
     if (values := result.get("rating_values")) and (values["lowest"], values["highest"]) != (1, 1):
         noun = _VALUES[result["objective"]]
         data += "; {} from {lowest:g} to {highest:g}, mean {mean:.3g}".format(noun, **values)
-    tables = [row for name, account in result["inputs"].items() for row in _account(name, account)]
+    names = {"ratings": "events"} if result.get("objective") == "ranking" else {}
+    inputs = result["inputs"].items()
+    tables = [row for name, account in inputs for row in _account(names.get(name, name), account)]
     return [("data", data), *tables]
 
 

@@ -21,7 +21,7 @@ from graem_dask._sides import Side
 from graem_dask._store.location import Location, RefusedError
 from graem_dask._store.model import StoredModel
 from graem_dask._store.versions import ModelStore
-from graem_dask._summary import held_out_scores, metric_of
+from graem_dask._summary import metric_of
 
 _MAX_VERSIONS = 30
 
@@ -64,7 +64,7 @@ def write_report(
             summary=summary,
             metric=metric,
             lists=_lists(model, labels, with_users) if model.objective == "ranking" else None,
-            scores=held_out_scores(summary),
+            scores=wording.scores(summary),
             graphs=graphs,
             gain=wording.gain(summary),
             versions=versions,

@@ -1,8 +1,22 @@
-"""What a summary says of its graphs, in the words that the terminal and the report share."""
+"""A summary's scores and graphs, in the words that the terminal and the report share."""
 
 from graem_dask._scores import Gain
 from graem_dask._sides import Side
-from graem_dask._summary import GraphSummary, Summary, metric_of
+from graem_dask._summary import GraphSummary, Summary, held_out_scores, metric_of
+
+_FITS_IN_A_BLEND = {
+    "no_graph": "factors alone",
+    "given_graph": "factors with the given graph",
+    "pruned_graph": "factors with the pruned graph",
+}
+
+
+def scores(summary: Summary) -> dict[str, float]:
+    """Return the held-out scores by name. If the served score blends several terms, it comes first,
+    and the others are marked as the factors'."""
+    names, found = _FITS_IN_A_BLEND if summary.get("blend") else {}, held_out_scores(summary)
+    order = sorted(found, key=lambda name: name != "model")
+    return {names.get(name, name.replace("_", " ")): found[name].value for name in order}
 
 
 def gain(summary: Summary) -> str:

@@ -34,7 +34,7 @@ from graem_dask._sides import SIDES, Side, other_side
 from graem_dask._store.model import Scaling, StoredModel
 
 _USERS_AT_ONCE = 2**14
-_SUCCESSORS_BYTES, _CO_OCCURRENCE_BYTES = 800, 1600  # of an item
+_SUCCESSORS_BYTES, _CO_OCCURRENCE_BYTES = 800, 1600  # of an item, at 8 for each edge
 _VALUES_AT_ONCE = 2**23  # large, since each read of a side in storage decodes its chunks again
 _SPARSE_PAIRS_AT_ONCE = 2**15  # the events of all their users' neighbours must fit in memory
 

@@ -14,6 +14,7 @@ from graem_dask._model.form import Form
 from graem_dask._model.layout.blocks import Cut, Layout, Way, Ways
 from graem_dask._model.layout.ways import rows_read
 from graem_dask._model.method import Method
+from graem_dask._model.ranking.co_occurrence import EDGES_OF_AN_ITEM
 from graem_dask._progress import Reporter
 from graem_dask._settings.model import ModelSettings
 from graem_dask._sides import SIDES
@@ -149,8 +150,8 @@ class _MemoryModel:
 
     def _co_occurrence(self, users: _WorkerShare, items: _WorkerShare) -> float:
         """Return the bytes that the co-occurrence graph needs: the events in baskets, what sorting
-        them takes, and the edges, of which an item has at most 200."""
-        edges = min(200 * items.rows, 128 * users.ratings)
+        them takes, and the edges, which are bounded for each item."""
+        edges = min(EDGES_OF_AN_ITEM * items.rows, 128 * users.ratings)
         return self.may_co_occur * (users.ratings * (12 + 40 * users.busy) + 16 * edges)
 
     def _resident(self, side: _WorkerShare, other: _WorkerShare) -> float:
