@@ -13,6 +13,7 @@ from benchmarks import (
     hosts,
     incremental,
     inputs,
+    lists,
     many_workers,
     nights,
     ranking,
@@ -41,6 +42,7 @@ BENCHMARKS = {
         *(evidence.false_gains, evidence.evidence_speed),
         *(ranking.lists, ranking.implicit_lists, ranking.ranking_speed, nights.ranking_nights),
         *(ranking.seeds, commands.ranking_fits),
+        *(lists.explanations, lists.similar_items),
         *(timed.tomorrow, timed.timed_nights, timed.time_terms_cost),
         *(synthetic.paper_synthetic, real.paper_table, real.paper_neighbours, timing.paper_time),
     )

@@ -1,14 +1,11 @@
 """Runs commands as users do, in processes of their own, and measures them from outside."""
 
-import compileall
-import io
 import json
 import os
 import re
 import statistics
 import subprocess
 import sys
-import tarfile
 import tempfile
 import time
 from collections.abc import Callable, Iterable, Sequence
@@ -111,16 +108,6 @@ class Bench:
         folder = self.work / f"{shape}-{self.scale * times:g}{''.join(flags)}"
         if not folder.exists():
             graem("synth", shape, folder, f"--scale={self.scale * times}", *flags)
-        return folder
-
-    def release(self, commit: str) -> Path:
-        """A folder with the package as it was at that commit."""
-        if not (folder := self.work / commit).exists():
-            archive = subprocess.check_output(["git", "archive", commit, "graem_dask"], cwd=ROOT)
-            with tarfile.open(fileobj=io.BytesIO(archive)) as files:
-                files.extractall(folder, filter="data")
-        for root in (folder, ROOT):  # as an install leaves it
-            compileall.compile_dir(root / "graem_dask", quiet=1)
         return folder
 
     def public(self, name: str) -> Path:

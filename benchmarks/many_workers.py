@@ -21,7 +21,6 @@ from benchmarks.harness import FIXED, ROOT, Bench, graem, graph_flags, table
 from benchmarks.hosted import SchedulerWork, hosted_cluster
 from graem_dask import run_job
 
-_BEFORE = "dccc479"  # 0.3.0, which has a task for each pair of a block and a worker
 _GRALS = "--method=grals", *FIXED, "--sweeps=4"
 _FITS = {
     "`grals`": _GRALS,
@@ -33,15 +32,13 @@ _FITS = {
 }
 
 
-def _fit_on(
-    bench: Bench, workers: int, *flags: str, root: Path = ROOT, threads: int = 1
-) -> list[Any]:
+def _fit_on(bench: Bench, workers: int, *flags: str, threads: int = 1) -> list[Any]:
     """Tasks, dependencies, the scheduler's CPU seconds, all seconds, and the summary."""
     workload = bench.workload("wide", 0.25)
     flags = *graph_flags(workload), "--rank=32", f"--blocks={workers * threads}", *flags
-    with hosted_cluster(workers, root, threads) as client:
+    with hosted_cluster(workers, ROOT, threads) as client:
         before, where = SchedulerWork.so_far(client), f"--scheduler={client.scheduler.address}"
-        fitted = bench.fit(workload / "train", *flags, where, cwd=root)
+        fitted = bench.fit(workload / "train", *flags, where)
         return [*SchedulerWork.so_far(client).since(before), fitted.seconds, fitted.result]
 
 
@@ -57,15 +54,13 @@ def doublings(bench: Bench) -> str:
 
 def hundred(bench: Bench) -> str:
     """Four sweeps of `grals` on a quarter of `wide`, on 64 and 128 workers."""
-    rows, before = [], bench.release(_BEFORE)
-    for root in (before, ROOT):  # this compiles the kernels
-        _fit_on(bench, 9, *_GRALS, root=root)
-    for name, root, workers in (("0.3.0", before, 64), ("Now", ROOT, 64), ("Now", ROOT, 128)):
-        *figures, summary = _fit_on(bench, workers, *_GRALS, root=root)
-        rows.append([name, workers, *figures, f"{summary['held_out']['rmse']['given_graph']:.6f}"])
-    ratios = (now / then for then, now in zip(rows[0][2:6], rows[1][2:6], strict=True))
-    header = "", "Workers", "Tasks", "Dependencies", "Scheduler's CPU (s)", "Seconds", "RMSE"
-    return table(header, [*rows, ["Ratio", 64, *ratios, ""]])
+    rows = []
+    _fit_on(bench, 9, *_GRALS)  # compiles the kernels
+    for workers in (64, 128):
+        *figures, summary = _fit_on(bench, workers, *_GRALS)
+        rows.append([workers, *figures, f"{summary['held_out']['rmse']['given_graph']:.6f}"])
+    header = "Workers", "Tasks", "Dependencies", "Scheduler's CPU (s)", "Seconds", "RMSE"
+    return table(header, rows)
 
 
 def task_cost(bench: Bench) -> str:
