@@ -144,7 +144,8 @@ class DataSettings(ReadSettings):
     )
     item_features: list[str] | str | None = optional("Attributes of items.")
     neighbours: int | None = optional(
-        f"For each node of features or of a similarity matrix. Default: {DEFAULT_NEIGHBOURS}.",
+        "How many edges each user or item gets in a graph built from features or similarities. "
+        f"Default: {DEFAULT_NEIGHBOURS}.",
         ge=1,
         le=1000,
     )

@@ -35,24 +35,24 @@ class ModelSettings(Settings):
         le=1000,
     )
     ridge: float | None = optional(
-        "L2 regularisation of the factors. Default: found on held-out ratings.", ge=1e-9, le=1e12
+        "L2 regularisation of the factors. Default: searched for.", ge=1e-9, le=1e12
     )
     graph_weight: float | None = optional(
-        "Graph regularisation between neighbours. Default: found likewise.", ge=0, le=1e12
+        "Graph regularisation between neighbours. Default: searched for.", ge=0, le=1e12
     )
     unseen_weight: float | None = optional(
-        "Under ranking, how much a pair with no event counts. Default: found likewise.",
+        "Under ranking, how much a pair with no event counts. Default: searched for.",
         ge=1e-9,
         le=1e6,
     )
     popularity_exponent: float | None = optional(
-        "Under ranking, how far popular items are discounted. Default: found likewise.", ge=0, le=1
+        "Under ranking, how far popular items are discounted. Default: searched for.", ge=0, le=1
     )
     confidence_exponent: float | None = optional(
-        "Under ranking, how much a row's number matters. Default: found likewise.", ge=0, le=8
+        "Under ranking, how much a pair's count matters. Default: searched for.", ge=0, le=8
     )
     neighbour_weight: float | None = optional(
-        "Under ranking, what neighbours' events add to a score. Default: found likewise.",
+        "Under ranking, what neighbours' events add to a score. Default: searched for.",
         ge=0,
         le=1e6,
     )
@@ -63,8 +63,8 @@ class ModelSettings(Settings):
         "The same for the item graph alone.", ge=0, le=1e6
     )
     co_occurrence_weight: float | None = optional(
-        "Under ranking with no times, what the item-to-item term adds to a score. Default: found "
-        "likewise.",
+        "Under ranking with no times, what the item-to-item term adds to a score. Default: "
+        "searched for.",
         ge=0,
         le=1e6,
     )
@@ -85,11 +85,15 @@ class ModelSettings(Settings):
         "Under kpmf, the kernel's gamma: graph regularisation over L2 regularisation.", ge=0, le=1e9
     )
     sweeps: int | None = optional(
-        "Exact sweeps in each main phase. Default: until convergence, or by size.", ge=1
+        "ALS iterations in each main phase. Default: until convergence; for graem-bayes, 100 to "
+        "400.",
+        ge=1,
     )
     prune: Literal["sign", "mixture", "evidence", "none"] | None = optional(
-        "Drop edges that score below tau, or a low group if there is one; weight them "
-        "by how unlike chance they are; or keep all. Default: sign; mixture for graem-bayes; "
+        "What becomes of doubtful edges. sign drops those that score below --tau; mixture drops "
+        "the low group, if the scores form two; evidence weights each by how unlike a random pair "
+        "it is; none keeps all. "
+        "Default: sign; mixture for graem-bayes; "
         "evidence under ranking.",
     )
     tau: float = Field(default=0.0, description="The lowest score that the sign rule keeps.")

@@ -20,7 +20,7 @@ _COMMANDS = [
 )
 @click.version_option(__version__)
 def graem() -> None:
-    """Matrix factorisation with side graphs that prunes contested edges, on Dask.
+    """A recommender for event logs and ratings, with side graphs, on Dask.
 
     Every path may be local or a URL such as s3://bucket/key.
     """

@@ -141,7 +141,7 @@ def recommend(
     cluster: ClusterSettings,
     reporter: Reporter,
 ) -> Result:
-    """List each user's best items, less those that they have rated."""
+    """List each user's best items, leaving out those that they already have."""
     from graem_dask._cli.serving import Serving
     from graem_dask._cluster.connect import connect
     from graem_dask._serve.lists.recommend import ID_COLUMNS, recommend
