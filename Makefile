@@ -6,7 +6,7 @@ INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 SUITESPARSE := $(patsubst %/cholmod.h,%,$(firstword $(wildcard $(addsuffix /cholmod.h, \
 	/usr/include/suitesparse /usr/local/include/suitesparse /opt/homebrew/include/suitesparse))))
 
-.PHONY: demo test quick lowest lint lint-deploy docs benchmark paper install
+.PHONY: demo test quick lowest lint lint-deploy docs site benchmark paper install
 
 demo: install
 	$(BIN)/graem demo
@@ -51,6 +51,9 @@ docs: install
 	$(BIN)/python -m tests.cli_reference > docs/cli.md
 	$(BIN)/python -m tests.api_reference > docs/api.md
 
+site: $(VENV)/.site
+	$(BIN)/mkdocs build --strict
+
 install: $(VENV)/.installed $(if $(SUITESPARSE),$(VENV)/.cholmod)
 
 $(VENV)/.installed: pyproject.toml constraints.txt
@@ -62,6 +65,10 @@ $(VENV)/.installed: pyproject.toml constraints.txt
 
 $(VENV)/.dev: $(VENV)/.installed
 	$(INSTALL) --editable '.[dev]'
+	touch $@
+
+$(VENV)/.site: $(VENV)/.installed
+	$(INSTALL) --editable '.[site]'
 	touch $@
 
 # Azure's own emulator of its storage. Without it, its tests are skipped.
