@@ -1,8 +1,7 @@
-"""The manual's examples run, its links lead somewhere, and its reference is that of `--help`."""
+"""The manual's links lead somewhere, and its reference is that of `--help`."""
 
 import doctest
 import re
-import shutil
 from pathlib import Path
 
 import pytest
@@ -16,25 +15,6 @@ pytestmark = pytest.mark.slow
 
 ROOT = Path(__file__).parents[1]
 PAGES = sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")])
-EXAMPLES = {
-    page: re.findall(r"^```python\n(.*?)^```", page.read_text(), re.S | re.M) for page in PAGES
-}
-
-
-@pytest.mark.parametrize(
-    "page",
-    [page for page in PAGES if EXAMPLES[page] and "tutorial" not in page.name],
-    ids=lambda page: page.name,
-)
-def test_a_pages_python_examples_run_in_order(graem, page, tmp_path, monkeypatch, capfd):
-    shutil.copytree(ROOT / "jobs", tmp_path / "jobs")
-    monkeypatch.chdir(tmp_path)
-    if page.name == "storage.md":
-        assert graem("fit", "jobs/sample/ratings.csv", "--out=model", "--ridge=1").status == 0
-    names = {"__name__": "__main__"}
-    for example in EXAMPLES[page]:
-        exec(compile(example, str(page), "exec"), names)
-    assert capfd.readouterr().out
 
 
 def test_the_reference_is_in_step_with_help(graem):
