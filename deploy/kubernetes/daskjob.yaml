@@ -13,7 +13,7 @@ spec:
         seccompProfile: { type: RuntimeDefault }
       containers:
         - name: job
-          image: &image graem-dask:0.3.0
+          image: &image graem-dask:0.4.0
           args: [graem, run, /config/nightly.toml, --log-format=json, --min-workers=4]
           envFrom: &credentials
             - secretRef: { name: graem-s3 }
