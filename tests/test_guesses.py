@@ -419,3 +419,13 @@ def test_numbers_that_may_be_misread_draw_a_warning(tmp_path):
         rows = zip(NAMES, [21, 35, stray, 52, 60, 77], "xyxyxy", strict=True)
         features = forms.text([("user", "age", "group"), *rows])
         assert repr(stray) in Ingested(tmp_path, rated_by(NAMES), user_features=features).warnings
+
+
+def test_a_row_of_totals_draws_a_warning(tmp_path):
+    rows = [(f"u{n % 7}", f"i{n % 11}", 1 + n % 5) for n in range(60)]
+    for name, more in (("plain", []), ("total", [("Total", "all", 180)])):
+        pd.DataFrame(rows + more, columns=["user", "item", "rating"]).to_csv(
+            tmp_path / name, index=False
+        )
+        ingest(tmp_path / name, tmp_path / "d", reporter=(reporter := Reporter()))
+        assert ("sum of all the others" in str(reporter.warnings)) == bool(more)

@@ -111,6 +111,7 @@ def test_a_few_stray_dates_move_neither_the_holdout_nor_the_trend(log, fitted, t
         (lambda rows: rows.assign(time=rows.time.max()), {}, "all equal, or nearly"),
         (lambda rows: rows.assign(time=rows.time.clip(upper=rows.time.quantile(0.2))), {}, "equal"),
         (lambda rows: rows.assign(time=1.7e9 + 3600 * (rows.user // 10)), {}, "by new users"),
+        (lambda rows: rows.assign(time="01/02/2024 10:00"), {}, "--time-format"),
         (lambda rows: rows[["user", "item"]], {"holdout": "time"}, "--time-column"),
     ],
 )

@@ -1,4 +1,4 @@
-"""Warns of a rating value that may be a code for "missing", such as 99 or -1."""
+"""Warns of values that may be no ratings: a code for "missing", such as 99, or a total."""
 
 from collections import Counter
 
@@ -6,6 +6,7 @@ import numpy as np
 
 from graem_dask._kernels.jit import Vector
 from graem_dask._progress import Reporter
+from graem_dask._store.dataset import RatingStatistics
 from graem_dask._tables.reader import Table
 
 _SAMPLE = 4096  # of a batch's ratings
@@ -50,3 +51,13 @@ def warn_of_missing_codes(
                 f"{table.source}: {share:.0%} of the ratings are {value:g}, and the others run "
                 f"from {low:g} to {high:g}; if it stands for no rating, give --missing={value:g}"
             )
+
+
+def warn_of_a_total(ratings: RatingStatistics, table: Table, reporter: Reporter) -> None:
+    """Warn if one value is about the sum of all the others, as in a spreadsheet's last row."""
+    others = ratings.mean * ratings.count - ratings.highest
+    if ratings.count >= _LEAST_RATINGS and 0 < 0.9 * others < ratings.highest < 1.5 * others:
+        reporter.warn(
+            f"{table.source}: one value, {ratings.highest:g}, is about the sum of all the others; "
+            "if its row is a total, remove it"
+        )

@@ -14,7 +14,7 @@ from graem_dask._cluster.workers import check_fits
 from graem_dask._cluster.writing import merged
 from graem_dask._errors import InputError, KilledWorkerError
 from graem_dask._ingest import shuffle
-from graem_dask._ingest.codes import warn_of_missing_codes
+from graem_dask._ingest.codes import warn_of_a_total, warn_of_missing_codes
 from graem_dask._ingest.features.graph import stage_neighbours
 from graem_dask._ingest.guesses import check_guesses
 from graem_dask._ingest.id_checks import check_ids
@@ -106,6 +106,7 @@ class Ingest:
         statistics = shuffle.pooled_statistics(shuffled.reports)
         ratings.rows["disliked"] = sum(block.unselected for block in shuffled.reports)
         ratings.count_repeats(statistics.count)
+        warn_of_a_total(statistics, ratings.table, self.reporter)
         if ratings.has_dislikes:
             dislikes = sorted_rows("dislikes", "largest", "dislikes")
             if any(block.entries for block in dislikes.reports):

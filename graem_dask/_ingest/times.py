@@ -53,6 +53,8 @@ class TimeCounts(NamedTuple):
     def without_strays(self, source: Source, reporter: Reporter) -> "TimeCounts":
         """Leave out, with a warning, the times after tomorrow, unless most are so and they are no
         dates; and a few that follow a gap longer than the log before it."""
+        if not len(self.latest):
+            return self
         later = 1 - np.cumsum(self.counts) / self.counts.sum()  # than each bin
         spans = (self.latest - self.latest[(later < 1 - _FEW).argmax()]).clip(_LEAST_GAP)
         is_last = (np.diff(self.latest, append=np.inf) > spans) & (later <= _FEW)

@@ -49,7 +49,7 @@ def _ingest_or_read_all(plain: Ingest, inputs: Inputs, kept: Kept) -> Dataset:
     if kept.damage:
         reporter.warn(f"reading all the input, since {kept.damage}")
     elif not kept.index.parses:
-        reporter.note("Reading all the input, since none that was read in this way is kept.")
+        reporter.note("Reading all the input, since this is the first run with these settings.")
     try:
         return KeptIngest(**vars(plain), kept=kept).run(inputs)
     except DamagedStoreError as error:
