@@ -13,6 +13,13 @@ import numpy as np
 from graem_dask._kernels.keys import hash_texts
 print(hash_texts(np.array([0, 2]), np.array([1, 2], np.uint8)))
 """
+CANDIDATES = """
+import numpy as np, scipy.sparse as sp
+from graem_dask._kernels.candidates import top_k_among
+from graem_dask._kernels.lists import TOP_K
+rows = np.float32([[1], [2], [3]])
+print(top_k_among(rows[:1], rows, sp.csr_array([[1, 1, 0]]), None, 2, (), TOP_K)[1])
+"""
 WITHOUT_POSIX = """
 import os, signal, sys
 import distributed, fsspec  # these ask which system it is, and not what it has
@@ -68,3 +75,7 @@ def test_a_command_says_when_it_compiles_and_only_then(files, tmp_path):
     env = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
     logs = [subprocess.run(command, capture_output=True, text=True, env=env).stderr for _ in "12"]
     assert [log.count("Compiling kernels") for log in logs] == [1, 0]
+
+
+def test_a_kernel_with_vector_arithmetic_can_be_the_first_to_compile(tmp_path):
+    assert python(CANDIDATES, NUMBA_CACHE_DIR=str(tmp_path)) == "[[1 0]]\n"

@@ -1,6 +1,7 @@
 """The one place that sets numba's options. It is imported when a kernel is first called."""
 
 import functools
+import importlib
 import inspect
 import zlib
 from collections.abc import Callable
@@ -49,6 +50,8 @@ class _CompileListener(event.Listener):  # type: ignore[misc]
         self._listeners = listeners
 
     def on_start(self, _: Any) -> None:
+        # numba would miss its types, if a kernel first imported it in the middle of compiling.
+        importlib.import_module("graem_dask._kernels.simd")
         for listener in self._listeners:
             listener()
 

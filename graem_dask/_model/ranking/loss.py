@@ -23,7 +23,7 @@ from graem_dask._model.ranking.held_out import HeldOutLists
 from graem_dask._model.ranking.hyperparameters import RankingHyperparameters
 from graem_dask._model.ranking.weights import RowWeights, Weighting
 from graem_dask._model.system.loss import AllPairs, BlockLoss, Loss
-from graem_dask._scores import Breakdown, Score, ndcg_score
+from graem_dask._scores import NDCG, Breakdown, Score, ndcg_score
 from graem_dask._sides import Side, other_side
 
 
@@ -62,8 +62,8 @@ class AllPairsLoss(Loss):
         """Return a task for each sampled user's term of that mean; none if nothing is held out."""
         return self.lists.describe_ndcg(factors, asdict(self.hyper)) if self.lists else []
 
-    def score(self, total: Breakdown | None) -> Score | None:
-        return ndcg_score(total)
+    def score(self, total: Breakdown | float | None) -> Score | None:
+        return ndcg_score(total) if isinstance(total, Breakdown) else NDCG.score(total)
 
 
 def eigendecompose(gramians: list[Matrix]) -> Eigen:
