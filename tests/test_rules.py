@@ -192,13 +192,25 @@ def test_top_takes_a_history_in_any_form(case):
     model, counts = case[1], {7: 2, 3: 1, 40: 1}
     expected = model.top(None, history=counts)
     table = pd.DataFrame(counts.items(), columns=["item", "rating"])
-    forms = [pd.Series(counts), [*counts.items()], table, table.to_numpy(), table.assign(user=99)]
+    forms = [
+        pd.Series(counts, name="count"),
+        [*counts.items()],
+        table,
+        table.to_numpy(),
+        table.assign(user=99),
+    ]
     forms.append(table.set_index("item").rating)
     for form in forms:
         np.testing.assert_allclose(model.top(None, history=form)[1], expected[1], atol=2e-3)
     if model.summary_["objective"] == "ranking":
         column = table.item.set_axis([5, 9, 11])
         assert [*model.top(None, history=column)[0]] == [*model.top(None, history=[*counts])[0]]
+        with pytest.raises(ValueError, match="could both be the items"):
+            model.top(None, history=pd.Series(counts))
+        filtered = pd.Series([*counts], [1000, 1005, 1009])
+        assert [*model.top(None, history=filtered)[0]] == [*model.top(None, history=column)[0]]
+        by_text = pd.Series(counts).rename(index=str).add(1000)
+        assert [*model.top(None, history=by_text)[0]] == [*model.top(None, history={**by_text})[0]]
     for unknown in ({"?": 1}, table.assign(item="?")):
         assert [*model.top(3, history=unknown)[0]] == [*model.top(3)[0]]
     for wrong in ("7", 7, [(7, 1, 2)], [{"item": 7, "n": 1}]):

@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from typing import Any
 
@@ -22,8 +22,10 @@ from graem_dask._tables.faults import Faults
 from graem_dask._tables.id_columns import encode_ids
 from graem_dask._tables.id_lists import FOR_EVERYONE
 from graem_dask._tables.kinds import (
+    EVENTS,
     PAIRS,
     Reading,
+    normalise_name,
     users_column,
 )
 
@@ -35,9 +37,12 @@ def is_table(history: Any) -> bool:
     return hasattr(history, "columns")
 
 
-def history_pairs(history: Any, name: str, are_events: bool) -> list[tuple[int | str, float]]:
+def history_pairs(
+    history: Any, name: str, are_events: bool, knows: Callable[[Any], bool]
+) -> list[tuple[int | str, float]]:
     """Return (item id, rating or count) for one user's history: a mapping or a Series of numbers by
-    item, or a sequence of such pairs. Among events, an item alone counts 1."""
+    item, or a sequence of such pairs. Among events, an item alone counts 1.
+    `knows` says whether the model has an item."""
     if history is None:
         return []
     wrong = f"{name} must map items to ratings, or list such pairs; for ranking, it may list items"
@@ -46,7 +51,7 @@ def history_pairs(history: Any, name: str, are_events: bool) -> list[tuple[int |
     entries: Any = history
     pairs = []
     if isinstance(history, Mapping) or (
-        isinstance(history, pd.Series) and (not are_events or _has_counts(history))
+        isinstance(history, pd.Series) and (not are_events or _has_counts(history, name, knows))
     ):
         entries = history.items()
     for entry in entries:
@@ -60,24 +65,31 @@ def history_pairs(history: Any, name: str, are_events: bool) -> list[tuple[int |
     return pairs
 
 
-def _has_counts(series: pd.Series) -> bool:
-    """Whether a Series has numbers by item, as from `value_counts` or a dict, and not items, as a
-    frame's column does."""
-    index, items = series.index, Reading.of_list("item", DataSettings())
-    if series.dtype.kind not in "iuf" or items.knows(str(series.name)):
+def _has_counts(series: pd.Series, name: str, knows: Callable[[Any], bool]) -> bool:
+    """Whether a Series has numbers by item, as from `value_counts`, and not items, as a frame's
+    column does. Its names decide, or else which of the two the model knows."""
+    index, (_, items, counts, *_) = series.index, (role.usual_names for role in EVENTS.roles)
+    of_values, of_index = (normalise_name(str(each.name)) for each in (series, index))
+    if series.dtype.kind not in "iuf" or of_values in items or series.empty:
         return False
-    if index.dtype.kind in "Mm":
+    if of_index in items or of_values in counts:
+        return True
+    in_index, in_values = (sum(knows(one_id(id_)) for id_ in ids) for ids in (index, series))
+    if not (in_index and in_values):
+        return bool(in_index) or index.dtype.kind == "O"
+    if index.name is None and (series.name is not None or index.equals(pd.RangeIndex(len(index)))):
         return False
-    is_unlabelled = index.equals(pd.RangeIndex(len(index))) or series.name is not None
-    return index.name is not None or index.dtype.kind not in "iu" or not is_unlabelled
+    raise InputError(
+        f"{name} is a Series whose index and values could both be the items; pass its `.to_dict()` "
+        "for counts by item, or its `.tolist()` for items"
+    )
 
 
-def one_users_rows(history: Any, name: str, are_events: bool, user: Any) -> pd.DataFrame:
-    """Return any form of one user's history as a table with that user in it. A table of several
-    users stays as it is."""
+def one_users_rows(history: Any, name: str, user: Any) -> pd.DataFrame:
+    """Return a table, or the result of `history_pairs`, as a table with this user in it. A table of
+    several users stays as it is."""
     if not is_table(history):
-        pairs = history_pairs(history, name, are_events)
-        history = pd.DataFrame(pairs, columns=["item", "rating"]).astype({"item": str})
+        history = pd.DataFrame(history, columns=["item", "rating"]).astype({"item": str})
     frame = as_frame(history, name).copy()
     if (column := users_column(map(str, frame.columns))) is None:
         frame.insert(0, column := "user", user)

@@ -198,29 +198,25 @@ class FittedModel(FittedState):
         if self._online is None:
             check_is_fitted(self)
             self._online = OnlineRecommender(self._model, self._predictor)
-        are_events = not self._predictor.objective.predicts_ratings
-        if is_table(history) or is_table(recent):
-            who, rows = str(one_id(user)) or _NOBODY, dict[str, Any]()
-            for name, given in {"history": history, "recent": recent}.items():
-                if given is not None and len(given):
-                    rows[name] = one_users_rows(given, name, are_events, who)
-            lists = partial(
-                self.recommend, who, k, allow=allow, exclude=exclude, include_seen=include_seen
-            )
-            try:
-                found = lists(**rows)
-            except NoKnownItemError:
-                found = lists(recent=rows.get("recent"))
-            return found["item"].to_numpy(), found["score"].to_numpy()
-        return self._online.top(
-            one_id(user),
-            list_length(k),
-            history_pairs(history, "history", are_events),
-            history_pairs(recent, "recent", are_events),
-            quick_ids(allow, "allow"),
-            quick_ids(exclude, "exclude"),
-            include_seen,
+        are_events, knows = not self._predictor.objective.predicts_ratings, self._online.knows
+        rows = {
+            name: given if is_table(given) else history_pairs(given, name, are_events, knows)
+            for name, given in (("history", history), ("recent", recent))
+        }
+        if not (is_table(history) or is_table(recent)):
+            allowed, excluded = quick_ids(allow, "allow"), quick_ids(exclude, "exclude")
+            whole, added, k = rows["history"], rows["recent"], list_length(k)
+            return self._online.top(one_id(user), k, whole, added, allowed, excluded, include_seen)
+        who = str(one_id(user)) or _NOBODY
+        tables = {name: one_users_rows(of, name, who) for name, of in rows.items() if len(of)}
+        lists = partial(
+            self.recommend, who, k, allow=allow, exclude=exclude, include_seen=include_seen
         )
+        try:
+            found = lists(**tables)
+        except NoKnownItemError:
+            found = lists(recent=tables.get("recent"))
+        return found["item"].to_numpy(), found["score"].to_numpy()
 
     def similar(
         self,

@@ -2,6 +2,7 @@
 what the model was trained on."""
 
 import time
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -103,26 +104,30 @@ def read_records(
         raise NoKnownItemError(finding)
     reporter.warn(*filter(None, [finding]))
     times = read.times if "time" in table.columns else np.full(len(items), np.nan)
-    if is_recent and (doubt := _doubt_on_recent(table, times, model)):
-        reporter.warn(doubt)
+    if is_recent:
+        times = np.where(np.isfinite(times), times, np.nan)
+        reporter.warn(*_doubts_on_recent(table, times, model))
     weights = _weights(read, times, table, model, reporter)
     return read.first, make_records(
         row=np.zeros(len(items)), column=items, value=read.numbers, weight=weights, time=times
     )
 
 
-def _doubt_on_recent(table: Table, times: Seconds, model: StoredModel) -> str | None:
+def _doubts_on_recent(table: Table, times: Seconds, model: StoredModel) -> Iterator[str]:
     if not (model.has("user", "rated/values") or _only_value(model) is not None):
-        return (
-            f"an earlier release fitted the model, and kept no ratings or counts, so "
+        yield (
+            "an earlier release fitted the model, and kept no ratings or counts, so "
             f"{table.source} is added to estimates of them; the next fit will keep them"
         )
-    if model.objective == "ranking" and (old := int((times <= (model.newest or -np.inf)).sum())):
-        return (
+    if model.objective != "ranking" or model.newest is None or "time" not in table.columns:
+        return
+    if undated := int(np.isnan(times).sum()):
+        yield f"{table.source}: {undated:,} row(s) have no readable time, and count as the newest"
+    if old := int((times <= model.newest).sum()):
+        yield (
             f"{table.source}: {old:,} row(s) are no newer than the model's newest event; if it was "
             "fitted on them, they count twice"
         )
-    return None
 
 
 def _weights(

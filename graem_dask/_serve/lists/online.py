@@ -81,6 +81,9 @@ class OnlineRecommender:
         found = rows >= 0
         return self._items[rows[found]], predictor.scaling.unstandardise(scores[found])
 
+    def knows(self, item: int | str) -> bool:
+        return self._find["item"](item) != UNKNOWN
+
     def _records(self, pairs: Pairs) -> Records:
         """Return the pairs whose items are known. Among events, a negative number is a dislike."""
         rows = [(0, self._find["item"](item), number, 1, np.nan) for item, number in pairs]

@@ -91,7 +91,7 @@ class ItemFilter(NamedTuple):
 def some_unknown(unknown: pa.Array, total: int, what: str, examples: pa.Array) -> str:
     return (
         f"the model does not know {len(unknown):,} of the {total:,} {what}, such as "
-        f"{listed(unknown[:3])}; it has {listed(examples)}"
+        f"{listed(unknown[:3])}, and ignores those. Its own ids look like {listed(examples)}"
     )
 
 
