@@ -10,7 +10,7 @@ from graem_dask._summary import RunResult, Summary, metric_of
 
 _NODES_SHOWN, _COLUMNS_SHOWN = 3, 8
 _LEFT_OUT = {
-    "repeated": "repeated and merged",
+    "repeated": "repeats that are merged into them",
     "repeated_header": "that repeat the header",
     "empty_list": "with an empty list",
     "missing": "with a code for no rating",
@@ -56,7 +56,7 @@ def refit(result: RunResult) -> str:
         return "\n".join([f"The job can run, on {result['workers']} worker(s)", *_aligned(rows)])
     lines = [_OUTCOMES[outcome].format(**result)]
     if outcome != "unchanged":
-        lines += _aligned([("gate", reason) for reason in result["gate"]["reasons"]])
+        lines += _aligned([("gate", reason) for reason in result["gate"]["reasons"] or ["passed"]])
         lines += _fit_lines(result)
     if lists := result.get("lists"):
         text = "top {k} for {users:,} users, covering {coverage:.1%} of the items".format(**lists)
@@ -117,11 +117,14 @@ def _fit_lines(result: Summary) -> list[str]:
     label = f"held-out {metric_of(result).label}"
     rows.append((label, known or "none: too few ratings to hold any out"))
     if since := result["held_out"].get("since"):
-        rows.append(("held out", f"the {result['held_out']['ratings']:,} new pairs since {since}"))
+        text = f"the {result['held_out']['ratings']:,} new pairs since {since}"
+        is_ranking = result["objective"] == "ranking"
+        rows.append(("held out", text + "; those of returning users are scored" * is_ranking))
     if terms := wording.blend(result):
         rows.append(("terms add", f"{terms} (the NDCG that is lost without each)"))
     if (night := result.get("last_night")) and night["users"]:
-        text = "NDCG {ndcg:.4f} on the new events of {users:,} users; trending {trending:.4f}"
+        text = "NDCG {ndcg:.4f} for the previous version on the new events of {users:,} users; "
+        text += "trending {trending:.4f}"
         rows.append(("last night", text.format(**night)))
     if result["graphs"] and result["method"] != "pmf":
         rows.append(("gain", wording.gain(result)))
@@ -277,9 +280,15 @@ def _input_rows(result: Summary) -> list[tuple[str, str]]:
 def _account(name: str, account: Result) -> list[tuple[str, str]]:
     """Return (label, text) rows on how one input table was read. Only the first has a label."""
     text = f"used {account['used']:,} of {account['rows']:,} rows"
+    if account["left_out"].get("repeated"):
+        text = f"{account['rows']:,} rows: {account['used']:,} distinct pairs"
     text += "".join(f", {n:,} {_LEFT_OUT.get(why, why)}" for why, n in account["left_out"].items())
     taken = [f"{role} is {title!r}" for role, title in account["columns"].items() if role != title]
     notes = [text + (f" ({', '.join(taken)})" if taken else "")]
+    if account.get("files_read", math.inf) < account.get("files", 0):
+        notes.append(
+            "read {files_read:,} of its {files:,} files; the rest are unchanged".format(**account)
+        )
     other_lines = account.get("other_lines", {}).items()
     if others := [f"{n:,} {kind}" for kind, n in other_lines if kind != "header"]:
         notes.append("other lines: " + ", ".join(others))

@@ -1,5 +1,5 @@
 """Scores the published model on tonight's new events. It has seen none of them, so this is the
-score that its lists really earned."""
+score that it really earned, before any rules for its lists."""
 
 from typing import NamedTuple
 

@@ -137,7 +137,7 @@ def last_nights(versions: list[dict[str, Any]]) -> str | None:
         return None
     axes = _axes("The version that measured it, as numbered in the table", "NDCG")
     for key, colour, label in (
-        ("ndcg", _BLUE, "the published lists"),
+        ("ndcg", _BLUE, "the published model"),
         ("trending", _GREY, "trending"),
     ):
         points = ((n, night[key]) for n, night in measured)
