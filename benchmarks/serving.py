@@ -54,7 +54,14 @@ def top(bench: Bench) -> str:
         model = GRAEM(sweeps=2, **_RANKING).fit(log)
         rated = pd.Series(pd.factorize(log.item, sort=True)[0]).groupby(log.user).unique()
         rows.append(["Ranking with trend and successors", *_requests(model, [*rated])])
-    header = "Model", "`top`", "NumPy", "Half of the items allowed", "20 recent events"
+    header = (
+        "Model",
+        "`top`",
+        "NumPy",
+        "`allow`: the same list",
+        "`allow`: a new array",
+        "20 recent events",
+    )
     return table(header, rows)
 
 
@@ -64,15 +71,19 @@ def _requests(model: GRAEM, rated: list[np.ndarray]) -> list[float]:
         scores[rated[user]] = -np.inf
         return np.argpartition(scores, -10)[-10:]
 
-    half = np.random.default_rng(0).permutation(model.item_ids_)[::2].tolist()
+    shuffled = np.random.default_rng(0).permutation(model.item_ids_)
+    half, halves = shuffled[::2].tolist(), (shuffled[::2].copy(), shuffled[1::2].copy())
 
     def allowing(user: int) -> Any:
         return model.top(user, allow=half)
 
+    def allowing_others(user: int) -> Any:
+        return model.top(user, allow=halves[user % 2])
+
     def folding(user: int) -> Any:
         return model.top(user, recent=dict.fromkeys(range(user, user + 20), 4))
 
-    return _milliseconds(model.top, by_numpy, allowing, folding)
+    return _milliseconds(model.top, by_numpy, allowing, allowing_others, folding)
 
 
 def rules(bench: Bench) -> str:
@@ -86,6 +97,7 @@ def rules(bench: Bench) -> str:
         tables = {
             "few": {"item": items, "group": places * 5 // len(items)},
             "many": {"item": items, "group": rng.integers(500, size=len(items))},
+            "tenth": {"user": np.sort(users)[::10]},
             "own": {"user": users.repeat(100), "item": rng.choice(items, 100 * len(users))},
         }
         for stem, given in tables.items():
@@ -95,7 +107,7 @@ def rules(bench: Bench) -> str:
             "At most 2 from each of 5 groups by popularity": ("--groups=few", "--most-per-group=2"),
             "At most 1 from each of 500 random groups": ("--groups=many", "--most-per-group=1"),
             "100 candidates for each user": ("--candidates=own",),
-            "`--explain`": ("--explain",),
+            "`--explain`, for a tenth of the users": ("--explain", "--users=tenth"),
         }
         for objective in ("rating", "ranking"):
             graem("fit", workload / "train", "--objective", objective, "--out", folder / objective)
@@ -103,8 +115,8 @@ def rules(bench: Bench) -> str:
             for flags in cases.values():  # compiles the kernels
                 graem(*command, *flags, f"--user={users[0]}", cwd=folder)
             times: dict[str, list[float]] = {label: [] for label in cases}
-            for turn in range(bench.repeats):
-                for label, flags in [*cases.items()][: -1 if turn else None]:
+            for _ in range(bench.repeats):
+                for label, flags in cases.items():
                     times[label].append(graem(*command, *flags, cwd=folder).seconds)
             columns.append(map(statistics.median, times.values()))
     return table(["Rule", "Ratings", "Ranking"], zip(cases, *columns, strict=True))

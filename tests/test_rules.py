@@ -184,6 +184,10 @@ def test_top_agrees_with_recommend(case):
             found = model.top(user, 99, allow=allow, exclude=exclude, **rows)
             assert {*found[0]} == {*expected.item}
             np.testing.assert_allclose(found[1], expected.score, atol=2e-3)
+    stock = [*model.top(3, 2)[0]]
+    assert [*model.top(3, allow=stock)[0]] == stock
+    del stock[0]
+    assert [*model.top(3, allow=stock)[0]] == stock
     with pytest.raises(ValueError, match="no item is left"):
         model.top(3, allow=["?"])
 

@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from typing import Any
 
@@ -96,18 +96,17 @@ def one_users_rows(history: Any, name: str, user: Any) -> pd.DataFrame:
     return frame if frame[column].nunique() > 1 else frame.assign(**{column: user})
 
 
-def quick_ids(ids: Any, name: str) -> Sequence[Any] | None:
-    """Return the items that `id_list` would, as a list and far sooner. They are not yet checked."""
-    if ids is None:
-        return None
-    if (
-        getattr(ids, "ndim", 1) != 1
-        or np.isscalar(ids)
-        or isinstance(ids, pa.Array | pa.ChunkedArray)
-    ):
-        checked = id_list(ids, "item", name)
-        return [] if checked is None else checked.to_pylist()
-    return ids.tolist() if hasattr(ids, "tolist") else ids if isinstance(ids, list) else [*ids]
+def quick_ids(ids: Any, name: str) -> pa.Array:
+    """Return the items that `id_list` would, with any repeats. That is far quicker for plain
+    integers or text."""
+    if np.isscalar(ids) or getattr(ids, "ndim", 1) != 1:
+        return id_list(ids, "item", name)
+    array = to_arrow(ids if hasattr(ids, "dtype") or isinstance(ids, list) else [*ids])
+    if array.type == pa.int64():
+        return array.drop_null()
+    if array.type in (pa.string(), pa.large_string()):
+        return pc.utf8_trim_whitespace(array.drop_null())
+    return id_list(array.to_pylist(), "item", name)
 
 
 def id_list(ids: Any, side: Side, name: str) -> pa.Array | None:

@@ -204,7 +204,11 @@ class FittedModel(FittedState):
             for name, given in (("history", history), ("recent", recent))
         }
         if not (is_table(history) or is_table(recent)):
-            allowed, excluded = quick_ids(allow, "allow"), quick_ids(exclude, "exclude")
+            allowed, excluded = None, None
+            if allow is not None:
+                allowed = self._online.allowed_rows(allow, partial(quick_ids, name="allow"))
+            if exclude is not None:
+                excluded = self._online.item_rows(quick_ids(exclude, "exclude"))
             whole, added, k = rows["history"], rows["recent"], list_length(k)
             return self._online.top(one_id(user), k, whole, added, allowed, excluded, include_seen)
         who = str(one_id(user)) or _NOBODY

@@ -140,14 +140,13 @@ class Explainer(NamedTuple):
                 continue
             weights, design = equations.weights[some].astype(float), own_z[at].astype(float)
             wanted = listed_z[pairs.columns[slice(*pairs.indptr[user : user + 2])]]
-            solved = _times_inverse(np.vstack([design, wanted]), design, weights, diagonal)
-            leverages = weights * (solved[: len(at)] * design).sum(axis=1)
+            solved, leverages = _solve(wanted, design, weights, diagonal)
             errors = targets[some] - own[at] @ vectors[user]
             pulls = design * (weights * errors / (1 - leverages).clip(1e-9))[:, None]
             if equations.offsets is not None:
                 pulls += equations.offsets[at] * diagonal / len(at) ** 0.5
             among_seen = _row(seen, user).searchsorted(ratings.indices[some])
-            losses[user][among_seen] = pulls @ solved[len(at) :].T
+            losses[user][among_seen] = pulls @ solved.T
         return losses
 
     def _fold_in_problem(
@@ -168,14 +167,17 @@ class Explainer(NamedTuple):
         return replace(FoldIn.of(model, predictor, ratings, graph), weights=weights.data)
 
 
-def _times_inverse(rows: Array, design: Array, weights: Array, diagonal: Array) -> Array:
-    """Return `rows A^-1`, for `A = diag(diagonal) + design^T diag(weights) design`. With few
-    ratings, Woodbury's identity leaves a smaller system."""
+def _solve(rows: Array, design: Array, weights: Array, diagonal: Array) -> tuple[Array, Array]:
+    """Return `rows A^-1` and each rating's leverage `c_j z_j^T A^-1 z_j`, for
+    `A = diag(diagonal) + design^T diag(weights) design`. With few ratings, Woodbury's identity
+    leaves a smaller matrix to invert."""
+    scales = diagonal**-0.5
+    scaled, rows = design * scales * weights[:, None] ** 0.5, rows * scales
     if len(design) >= len(diagonal):
-        return rows @ np.linalg.inv(design.T * weights @ design + np.diag(diagonal))
-    scaled = design / diagonal
-    small = scaled @ design.T + np.diag(1 / weights.clip(1e-30))
-    return rows / diagonal - rows @ scaled.T @ np.linalg.solve(small, scaled)
+        inverse = np.linalg.inv(scaled.T @ scaled + np.eye(len(diagonal)))
+        return rows @ inverse * scales, (scaled @ inverse * scaled).sum(axis=1)
+    inverse = np.linalg.inv(scaled @ scaled.T + np.eye(len(design)))
+    return (rows - rows @ scaled.T @ inverse @ scaled) * scales, 1 - inverse.diagonal()
 
 
 def _row(matrix: sp.csr_array, row: int) -> Indices:

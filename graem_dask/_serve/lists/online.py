@@ -1,10 +1,9 @@
 """Low-latency recommendations for one user at a time, from arrays in memory."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from copy import copy
 from dataclasses import replace
 from functools import cached_property, lru_cache
-from itertools import repeat
 from typing import Any
 
 import numpy as np
@@ -15,7 +14,7 @@ from numpy.typing import NDArray
 from graem_dask._errors import InputError
 from graem_dask._ids.arrays import UNKNOWN
 from graem_dask._ingest.records import Records
-from graem_dask._kernels.jit import Matrix, Offsets
+from graem_dask._kernels.jit import Indices, Matrix
 from graem_dask._kernels.lists import SparseProduct
 from graem_dask._scoring.batches import Users
 from graem_dask._scoring.scorer import Scorer
@@ -32,11 +31,12 @@ from graem_dask._store.model import StoredModel
 from graem_dask._store.views import DecodedGroup
 from graem_dask._tables.events import NEGATIVE
 
+_SPARSEST = 64
 Pairs = Sequence[tuple[int | str, float]]  # an item's id, and its rating or count
 
 
 class OnlineRecommender:
-    """Serves single requests. Requests change no state, so any number of threads may share it."""
+    """Serves single requests. Any number of threads may share it."""
 
     def __init__(self, model: StoredModel, predictor: Predictor) -> None:
         """Build the id look-ups and the scorer. `predictor` must hold both sides in memory."""
@@ -45,6 +45,7 @@ class OnlineRecommender:
         self._find = {s: (nodes := predictor.side(s)).ids.finder(nodes.size) for s in SIDES}
         self._items = predictor.items.ids.take(np.arange(predictor.items.size)).to_numpy(False)
         self._scorer = _scorer(predictor)
+        self._last_allowed: tuple[list[Any], Indices] = [], np.zeros(0, np.int32)
         self._rated = StoredMatrix(model, "user", "rated").read_all()
         self._neighbours = predictor.neighbours(np.append(np.arange(predictor.users.size), UNKNOWN))
 
@@ -54,12 +55,13 @@ class OnlineRecommender:
         k: int,
         history: Pairs,
         recent: Pairs,
-        allow: Sequence[Any] | None,
-        exclude: Sequence[Any] | None,
+        allow: Indices | None,
+        exclude: Indices | None,
         include_seen: bool,
     ) -> tuple[Array, NDArray[np.float64]]:
         """Return the ids and the scores of one user's top k items. `history` and `recent` are as
-        for `History.of`, and in the order of time. Unknown items are ignored."""
+        for `History.of`, and in the order of time. `allow` and `exclude` are rows. Unknown items
+        are ignored."""
         predictor, user = self._predictor, self._find["user"](user_id)
         users, neighbours = predictor.users, self._neighbours
         if neighbours:
@@ -105,34 +107,49 @@ class OnlineRecommender:
     def _with_rules(
         self,
         banned: sp.csr_array | None,
-        allow: Sequence[Any] | None,
-        exclude: Sequence[Any] | None,
+        allow: Indices | None,
+        exclude: Indices | None,
     ) -> sp.csr_array:
         """Return a row that also bans the items which are excluded, or not allowed."""
         is_banned = np.full(len(self._items) + 1, allow is not None)  # UNKNOWN is the last
         if allow is not None:
-            is_banned[self._item_rows(allow)] = False
-            if is_banned[:-1].all():
-                ids, examples = pa.array([*map(str, allow)]), self._predictor.items.examples
-                cause = none_known(ids, "items to allow", examples)
-                raise InputError(f"no item is left to recommend: {cause}")
+            is_banned[allow] = False
         if exclude is not None:
-            is_banned[self._item_rows(exclude)] = True
+            is_banned[exclude] = True
         if banned is not None:
             is_banned[banned.indices] = True
         columns = np.flatnonzero(is_banned[:-1])
         return _one_row(np.ones(len(columns)), columns, len(self._items))
 
-    def _item_rows(self, ids: Sequence[Any]) -> Offsets:
-        """Look many items up at once. Only those not spelt as the model's ids take the slow way."""
-        rows = np.fromiter(map(self._row_of_item.get, ids, repeat(UNKNOWN)), np.int64, len(ids))
-        for at in np.flatnonzero(rows == UNKNOWN).tolist():
-            rows[at] = self._find["item"](ids[at])
+    def allowed_rows(self, given: Any, as_ids: Callable[[Any], pa.Array]) -> Indices:
+        """Look up the items to allow. The last list is kept, since most requests repeat it."""
+        last, rows = self._last_allowed
+        if isinstance(given, list) and given and given == last:
+            return rows
+        rows = self.item_rows(ids := as_ids(given))
+        if (rows == UNKNOWN).all():
+            cause = none_known(ids, "items to allow", self._predictor.items.examples)
+            raise InputError(f"no item is left to recommend: {cause}")
+        if isinstance(given, list):
+            self._last_allowed = given.copy(), rows
         return rows
 
+    def item_rows(self, ids: pa.Array) -> Indices:
+        """Look many items up at once. Integers that lie close together have a table."""
+        table = self._rows_by_integer
+        if table is None or ids.type != pa.int64():
+            return self._predictor.items.ids.find(ids)
+        return table[ids.to_numpy().clip(-1, len(table) - 1)]
+
     @cached_property
-    def _row_of_item(self) -> dict[Any, int]:
-        return {item: row for row, item in enumerate(self._items.tolist())}
+    def _rows_by_integer(self) -> Indices | None:
+        """The row of each item id from 0 up, and UNKNOWN last; or None if that would be large."""
+        items = self._items
+        if items.dtype != np.int64 or items.min() < 0 or items.max() > _SPARSEST * len(items):
+            return None
+        table = np.full(items.max() + 2, UNKNOWN, np.int32)
+        table[items] = np.arange(len(items))
+        return table
 
     def _fold_in(self, user: int, history: History) -> Matrix:
         """Solve for one user's vector, with the bias last, from their history. A known
