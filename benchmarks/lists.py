@@ -19,10 +19,10 @@ def _is_explained(model: GRAEM, history: pd.DataFrame) -> list[bool]:
         model.recommend(history=history.assign(user="new"), explain=True),
         history.item.unique(),
     )
-    lesser = pd.concat(history[history.item != item].assign(user=f"-{item}") for item in items)
+    lesser = pd.concat(history[history.item != item].assign(user=f"less {item}") for item in items)
     scores = model.recommend(history=lesser, allow=listed.item).sort_values("score")
     lowest = scores.groupby("item").head(2).groupby("item").user.agg(set)
-    return [f"-{row.because}" in lowest[row.item] for row in listed.itertuples()]
+    return [f"less {row.because}" in lowest[row.item] for row in listed.itertuples()]
 
 
 def explanations(bench: Bench) -> str:

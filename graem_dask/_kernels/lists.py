@@ -159,7 +159,8 @@ def _best_by_sorting(
     for term in added:
         term.add_to(scores)
     if banned is not None:
-        scores[_entry_rows(banned), banned.indices] = -np.inf
+        starts = _entry_rows(banned) * scores.shape[1] if len(scores) > 1 else 0
+        scores.put(starts + banned.indices, -np.inf)
     # At least k scores reach the k-th highest of some groups' maxima, and few others do.
     groups = min(scores.shape[1], max(k, _GROUPS))
     grouped = scores[:, : scores.shape[1] // groups * groups].reshape(len(scores), -1, groups)

@@ -113,13 +113,13 @@ class OnlineRecommender:
         """Return a row that also bans the items which are excluded, or not allowed."""
         is_banned = np.full(len(self._items) + 1, allow is not None)  # UNKNOWN is the last
         if allow is not None:
-            is_banned[allow] = False
+            is_banned.put(allow, False)
         if exclude is not None:
             is_banned[exclude] = True
         if banned is not None:
             is_banned[banned.indices] = True
         columns = np.flatnonzero(is_banned[:-1])
-        return _one_row(np.ones(len(columns)), columns, len(self._items))
+        return _one_row(np.ones(len(columns), bool), columns, len(self._items))
 
     def allowed_rows(self, given: Any, as_ids: Callable[[Any], pa.Array]) -> Indices:
         """Look up the items to allow. The last list is kept, since most requests repeat it."""
@@ -157,7 +157,7 @@ class OnlineRecommender:
         neighbours, weights = np.zeros(0, np.int32), np.zeros(0)
         if self._graph is not None:
             neighbours, weights = (edges := _row(self._graph, user)).indices, edges.data
-        graph = _one_row(weights, 1 + np.arange(len(weights)), 1 + len(weights))
+        graph = _one_row(weights.astype(float), 1 + np.arange(len(weights)), 1 + len(weights))
         problem = history.ratings, graph, neighbours
         folding = FoldIn(self._model, self._predictor, *problem, weights=history.weights.data)
         return solve(folding, self._solver)
@@ -187,17 +187,16 @@ def _scorer(predictor: Predictor) -> Scorer:
 def _row(matrix: sp.csr_array, row: int) -> sp.csr_array:
     """Return one row as a CSR matrix, faster than SciPy's indexing. UNKNOWN is the last row."""
     first, stop = matrix.indptr[row % matrix.shape[0] :][:2]
-    one = copy(_empty_row(matrix.shape[1]))  # the constructor's checks take longer than a request
-    one.data, one.indices = matrix.data[first:stop], matrix.indices[first:stop]
-    one.indptr = np.array([0, stop - first], matrix.indices.dtype)
+    return _one_row(matrix.data[first:stop], matrix.indices[first:stop], matrix.shape[1])
+
+
+def _one_row(values: Array, columns: Array, width: int) -> sp.csr_array:
+    """Build a CSR matrix of shape (1, width) with these values in these columns."""
+    one = copy(_empty_row(width))  # the constructor's checks take longer than a request
+    one.data, one.indices, one.indptr = values, columns, np.array([0, len(columns)], columns.dtype)
     return one
 
 
 @lru_cache
 def _empty_row(width: int) -> sp.csr_array:
     return sp.csr_array((1, width))
-
-
-def _one_row(values: Any, columns: Any, width: int) -> sp.csr_array:
-    """Build a CSR matrix of shape (1, width) with these values in these columns."""
-    return sp.csr_array((np.array(values, float), columns, [0, len(values)]), (1, width))
