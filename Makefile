@@ -11,9 +11,8 @@ SUITESPARSE := $(patsubst %/cholmod.h,%,$(firstword $(wildcard $(addsuffix /chol
 demo: install
 	$(BIN)/graem demo
 
-# Three processes keep two cores busy, since many tests wait for a server.
 test: install $(VENV)/.dev $(if $(shell command -v npm),$(VENV)/.azurite)
-	$(BIN)/pytest --numprocesses 3 --dist loadfile
+	$(BIN)/pytest --numprocesses 2 --dist loadfile
 
 quick: install $(VENV)/.dev
 	$(BIN)/pytest --numprocesses 2 --quick

@@ -47,7 +47,9 @@ def test_plain_zarr_reads_a_whole_version(fitted, data):
     assert dict(group.members(max_depth=None))
     rated = np.zeros((150, 110))
     rated[train.user, train.item] = 1
-    np.testing.assert_array_equal(as_csr(group["user/rated"], rated.shape), rated)
+    stored = as_csr(group["user/rated"], rated.shape)
+    np.testing.assert_allclose(stored[train.user, train.item], train.rating, rtol=1e-6)
+    assert not stored[rated == 0].any()
     np.testing.assert_array_equal(group["item/rating_counts"][:], rated.sum(axis=0))
 
     edges, pruned = fitted.edges("item"), np.zeros((110, 110))

@@ -1,5 +1,6 @@
 """Trend, successors and the blend of a stored model, against plain loops over the log."""
 
+import re
 import warnings
 
 import numpy as np
@@ -231,9 +232,10 @@ def test_a_fit_on_a_cluster_gives_the_same_blend_and_shows_it(
     assert weights == pytest.approx(fitted.summary["blend"]["weights"], abs=0.05)
     graem("report", tmp_path, "--out", page := tmp_path / "report.html")
     trending = f"{fitted.summary['held_out']['ndcg']['trending']:.4f}"
-    for text in (out, page.read_text()):
-        assert trending in text
-        assert "successors +0." in text
+    assert trending in out
+    assert trending in page.read_text()
+    adds = re.search(r"successors (\+0\.\d+)", out)[1]
+    assert f'come next</td><td class="number">{adds}' in page.read_text()
 
 
 def test_the_softmax_s_weights_are_those_that_scipy_finds():
