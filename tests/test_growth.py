@@ -24,6 +24,8 @@ from graem_dask._tables.formats import lines
 from tests.support import fit_files, ingest, planted, planted_clicks, planted_log, several_workers
 from tests.test_exchange import FITS, force
 
+pytestmark = pytest.mark.slow
+
 BRIEF = {"sweeps": 1}
 CASES = {
     "cg": ("halos", FITS["sign by cg"] | {"weight_column": None, "rank": 1}),

@@ -35,6 +35,8 @@ from graem_dask._tables.sources import Source
 from tests.faults import faulty_s3
 from tests.servers import dask_cluster, new_bucket
 
+pytestmark = pytest.mark.slow
+
 DAY = 86_400
 START = 1_700_000_000
 
@@ -142,7 +144,6 @@ FLAGS = [
 ]
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(int(os.environ.get("HISTORIES", "6"))))
 def test_every_night_of_a_random_history_equals_a_full_ingest(tmp_path, monkeypatch, seed):
     objective, flags = FLAGS[seed % len(FLAGS)]
@@ -175,7 +176,6 @@ def test_only_new_and_changed_files_are_read(tmp_path):
     assert shop.night()["ratings"] == 4
 
 
-@pytest.mark.slow
 def test_a_sliding_window_reads_few_files_and_the_kept_input_does_not_grow(tmp_path):
     shop, sizes = Shop(tmp_path, "ranking", window=9.5), []
     for day in range(24):
@@ -216,7 +216,6 @@ def test_damage_to_the_kept_input_is_told_and_everything_is_read(tmp_path):
     assert shop.night() == {"ratings": 0}
 
 
-@pytest.mark.slow
 def test_a_failure_at_any_stage_of_the_writes_is_followed_by_a_right_night(tmp_path, monkeypatch):
     shop, write = Shop(tmp_path), Location.write
     for day in range(3):
@@ -309,7 +308,6 @@ def test_a_rollback_is_followed_by_a_fit_that_reads_nothing(graem, tmp_path):
     assert len({stored["attributes"]["data_digest"] for stored in digests}) == 1
 
 
-@pytest.mark.slow
 def test_worker_processes_give_the_same_nights(tmp_path):
     with dask_cluster(tmp_path, workers=3) as cluster:
         settings = ClusterSettings(scheduler=cluster.address)
@@ -322,7 +320,6 @@ def test_worker_processes_give_the_same_nights(tmp_path):
                 assert shop.night() == {"ratings": 1}
 
 
-@pytest.mark.slow
 def test_a_killed_run_is_followed_by_the_right_result(tmp_path):
     job = job_for(shop := Shop(tmp_path))
     shop.add(0, 900)
@@ -341,7 +338,6 @@ def test_a_killed_run_is_followed_by_the_right_result(tmp_path):
     assert sorted(shop.folder.root.children()) == sorted([*named, "current.json"])
 
 
-@pytest.mark.slow
 def test_on_s3_no_byte_of_an_old_file_is_read(tmp_path):
     shop, bucket, read = Shop(tmp_path), new_bucket(), []
     job = job_for(shop)

@@ -15,6 +15,8 @@ from graem_dask._scores import NDCG, RMSE
 from graem_dask._settings.model import ModelSettings
 from tests.support import fit, planted, planted_clicks
 
+pytestmark = pytest.mark.slow
+
 USERS = 2000
 
 
@@ -78,7 +80,6 @@ def clicks():
     return planted_clicks(users=600, items=400, clicks=9000)
 
 
-@pytest.mark.slow
 def test_seeds_give_nearly_the_same_lists_from_trials_of_equal_work(clicks, tmp_path):
     fits = [fit(clicks, tmp_path, objective="ranking", seed=seed) for seed in range(4)]
     scores = [each.ndcg() for each in fits]
@@ -105,7 +106,6 @@ def settings_in(summary):
     return {name: summary[name] for name in names if summary[name] is not None}
 
 
-@pytest.mark.slow
 def test_a_ranking_summary_s_settings_repeat_its_fit(clicks, tmp_path):
     first = fit(clicks, tmp_path, objective="ranking")
     again = fit(clicks, tmp_path, **settings_in(first.summary))
@@ -133,7 +133,6 @@ def test_a_bias_ridge_is_refused_where_there_are_no_biases(tmp_path, other):
         fit(planted(), tmp_path, user_bias_ridge=1, **other)
 
 
-@pytest.mark.slow
 def test_a_given_graph_weight_raises_the_unseen_weight_as_a_tuned_one_does(tmp_path):
     data = planted_clicks()
     light, heavy = (

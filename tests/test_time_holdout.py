@@ -7,6 +7,8 @@ import pytest
 from graem_dask._progress import Notice, Reporter
 from tests.support import Data, fit, planted, planted_log
 
+pytestmark = pytest.mark.slow
+
 QUICK = {"rank": 16, "ridge": 0.01, "unseen_weight": 0.1, "graph_weight": 0.5, "sweeps": 3}
 DAY = 86_400
 

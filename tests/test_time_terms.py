@@ -17,6 +17,8 @@ from tests.support import Data, fit, planted_log, several_workers
 from tests.test_exchange import force
 from tests.test_time_holdout import QUICK
 
+pytestmark = pytest.mark.slow
+
 ITEMS = 90  # fewer than an item keeps of its successors
 
 
