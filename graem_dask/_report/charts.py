@@ -12,6 +12,7 @@ from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
+from graem_dask._report.comparison import DATE_RANGE
 from graem_dask._report.graph_facts import GraphFacts, ScoreHistogram
 from graem_dask._scores import Metric, Score
 from graem_dask._timeline import Seconds
@@ -116,7 +117,7 @@ def trend(versions: list[dict[str, Any]], metric: Metric) -> str | None:
 def events_over_time(times: Seconds, events: int) -> str:
     """Return an SVG of the events in each hour, day, week or longer, from quantiles of their times.
     The oldest and the newest thousandth are left out, since a stray time would squeeze the rest."""
-    first, last = np.quantile(times, (0.001, 0.999)).clip(-6e10, 2.5e11)
+    first, last = np.quantile(times, (0.001, 0.999)).clip(*DATE_RANGE)
     unit, step = next(
         ((unit, step) for unit, step in _PERIODS.items() if last - first < 80 * step),
         ("period", (last - first) / 80),

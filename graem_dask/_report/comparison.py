@@ -8,6 +8,7 @@ from graem_dask._scores import ACTIVITY, Breakdown
 from graem_dask._store.model import StoredModel
 from graem_dask._summary import held_out_score
 
+DATE_RANGE = (-6e10, 2.5e11)  # Unix seconds, within the years 1 to 9999 that `datetime` holds
 NAMES = {"model": "These lists", "trending": "Trending", "popularity": "Bestsellers"}
 _RIVALS = {"popularity": "the bestsellers", "trending": "a list of trending items"}
 _GROUPS = {
@@ -48,7 +49,8 @@ class Comparison(NamedTuple):
 
 
 def day(seconds: float) -> str:
-    date = datetime.fromtimestamp(0, UTC) + timedelta(seconds=min(max(seconds, -6e10), 2.5e11))
+    earliest, latest = DATE_RANGE
+    date = datetime.fromtimestamp(0, UTC) + timedelta(seconds=min(max(seconds, earliest), latest))
     return f"{date.day} {date:%B} {date.year}"
 
 

@@ -38,12 +38,10 @@ def export(problem: Problem, outcome: Outcome, root: Location) -> Checksums:
         if pairs:
             writes += copy_array(runner, pairs.indptr, root, f"user/{name}/indptr")
             writes += copy_array(runner, pairs.indices, root, f"user/{name}/indices")
-    for name, stored in {
-        "values": dataset.ratings("user"),
-        "weights": dataset.weights("user"),
-    }.items():
-        if stored and (name == "weights" or dataset.statistics.highest > dataset.statistics.lowest):
-            writes += copy_array(runner, stored.values, root, f"user/rated/{name}")
+    if dataset.statistics.highest > dataset.statistics.lowest:
+        writes += copy_array(runner, dataset.ratings("user").values, root, "user/rated/values")
+    if weights := dataset.weights("user"):
+        writes += copy_array(runner, weights.values, root, "user/rated/weights")
     for side in SIDES:
         writes += copy_array(runner, dataset.ids(side), root, f"{side}/ids")
         writes += _write_factors(problem, outcome, side, root)

@@ -129,7 +129,10 @@ class Explainer(NamedTuple):
         )
         own, listed = (items.vectors(rows) for rows in (folding.rated, scorer.items.rows))
         targets = predictor.scaling.standardise(ratings.data)
-        targets = targets - own[places, -1] if predictor.objective.predicts_ratings else targets**0
+        if predictor.objective.predicts_ratings:
+            targets = targets - own[places, -1]
+        else:
+            targets = np.ones_like(targets)
         own[:, -1] = listed[:, -1] = 1
         vectors = np.column_stack([users.factors, users.bias])
         own_z, listed_z = (rows[:, : folding.columns] @ equations.basis for rows in (own, listed))
@@ -199,9 +202,11 @@ def _most_missed(scorer: Scorer, users: Users, pairs: _Pairs, of_factors: list[A
         cells = slice(*pairs.indptr[user : user + 2]), slice(len(best))
         likeliest[cells] = _row(users.seen, user)[best].T
         losses[cells] = np.take_along_axis(dense, best, 0).T
-    if products and len(tried := np.nonzero(likeliest != UNKNOWN)[0]):
+    is_tried = likeliest != UNKNOWN
+    if products and is_tried.any():
         scorer = scorer._replace(sparse=[term for term in scorer.sparse if term.name in products])
-        width, is_tried = users.seen.shape[1], likeliest != UNKNOWN
+        tried = np.nonzero(is_tried)[0]
+        width = users.seen.shape[1]
         keys, rows = np.unique(
             pairs.users[tried] * width + likeliest[is_tried], return_inverse=True
         )

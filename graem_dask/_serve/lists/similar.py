@@ -65,8 +65,9 @@ def similar(
                 raise InputError(finding)
             reporter.warn(finding)
         if not targets:
-            least = asked.rules.min_ratings
-            raise InputError(f"no {side} has {least:,} ratings; lower --min-ratings")
+            raise InputError(
+                f"no {side} has {asked.rules.min_ratings:,} ratings; lower --min-ratings"
+            )
         length, concentration = min(k, targets, model.size(side) - 1), ListConcentration()
         counts, is_shrunk = {"rows": 0, "without_neighbours": 0}, measure == "shrunk"
 
