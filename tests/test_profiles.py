@@ -5,12 +5,14 @@ import shlex
 from collections import Counter
 from datetime import UTC, datetime, timedelta
 
+import numpy as np
 import pyarrow as pa
 import pytest
 from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
 from graem_dask._cli.main import run
+from graem_dask._ingest.codes import sample_values
 from graem_dask._store.dataset import Dataset
 from graem_dask._store.location import Location
 from graem_dask._tables.times import parse_times
@@ -225,6 +227,8 @@ def test_dates_with_no_separators_are_not_unix_times(form):
     expected = [datetime.strptime(t, form).replace(tzinfo=UTC).timestamp() for t in texts]
     for column in (pa.array(texts), pa.array(map(int, texts))):
         assert parse_times(column).tolist() == parse_times(column, form).tolist() == expected
+    for placeholder in ("?", "0"):
+        assert parse_times(pa.array([placeholder, *texts])).tolist()[1:] == expected
     assert parse_times(pa.array([20240105, 20249999])).tolist() == [20240105, 20249999]
 
 
@@ -330,3 +334,8 @@ def test_an_event_log_in_any_form_and_order_gives_its_events(
     assert ("time" in dataset.summary()["inputs"]["ratings"]["columns"]) == bool(
         {"ts", "date"} & {*names}
     )
+
+
+def test_the_share_of_a_code_is_estimated_rightly_from_a_sample():
+    ratings = np.resize(np.float32([1, 2, 3, 4, 99]), 8000)
+    assert sample_values(ratings)[99] == pytest.approx(1600, rel=0.1)

@@ -22,9 +22,9 @@ def sample_values(ratings: Vector) -> Counter[float]:
     if len(ratings) > _SAMPLE:
         sample = ratings[np.random.default_rng(0).integers(len(ratings), size=_SAMPLE)]
     values, counts = np.unique(sample, return_counts=True)
-    weight = len(ratings) // max(1, len(sample))
+    weight = len(ratings) / max(1, len(sample))
     extremes = np.unique(np.r_[: min(20, len(values)), max(0, len(values) - 20) : len(values)])
-    estimates = weight * counts[extremes]
+    estimates = np.rint(weight * counts[extremes]).astype(np.int64)
     return Counter(dict(zip(values[extremes].tolist(), estimates.tolist(), strict=True)))
 
 

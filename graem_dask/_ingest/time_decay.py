@@ -4,13 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from graem_dask._ingest.times import DAY, TimeCounts
+from graem_dask._ingest.times import BINS_PER_HALF_LIFE, DAY, TimeCounts
 from graem_dask._kernels.jit import Vector
 from graem_dask._progress import Reporter
 from graem_dask._tables.sources import Source
-from graem_dask._tables.times import Seconds
+from graem_dask._timeline import Seconds
 
-_BINS_TO_A_HALF_LIFE = 4
 # Up to this share of rows, if this many half-lives after all the rest, are taken for wrong dates.
 _OUTLIER_SHARE, _OUTLIER_GAP = 0.01, 3
 _MOST_HALVINGS = 60  # so that no weight rounds to zero
@@ -49,7 +48,7 @@ def find_time_decay(
             f"{(times[-1] - times[last]) / DAY:,.0f} days after all the rest, and count as if "
             "they were no later; check their times"
         )
-    elif len(np.unique(np.floor(times * _BINS_TO_A_HALF_LIFE / (half_life * DAY)))) == 1:
+    elif len(np.unique(np.floor(times * BINS_PER_HALF_LIFE / (half_life * DAY)))) == 1:
         reporter.warn(
             f"{source}: its times are so close that --half-life {half_life:g} hardly matters; if "
             "they are misread, give --time-format"

@@ -11,6 +11,7 @@ from graem_dask._tables.sources import Source
 from graem_dask._timeline import QUANTILES, Seconds, Timeline
 
 DAY = 86_400
+BINS_PER_HALF_LIFE = 4
 _LEAST_DATED, _FEW = 0.5, 0.01  # of the rows
 _LEAST_GAP = 30 * DAY
 
@@ -34,7 +35,7 @@ class TimeCounts(NamedTuple):
         """Bin the readable times by rank, into QUANTILES bins. A bin also ends with each day, or
         each quarter of a shorter half-life, so that a few stray rows have bins of their own."""
         times = np.sort(times[np.isfinite(times)])
-        periods = np.floor(times / (DAY * min(1, (half_life or np.inf) / 4)))
+        periods = np.floor(times / (DAY * min(1, (half_life or np.inf) / BINS_PER_HALF_LIFE)))
         is_last = np.diff(periods, append=np.inf) > 0
         is_last[:: -max(1, len(times) // QUANTILES)] = True
         return TimeCounts(times[is_last], np.diff(np.flatnonzero(is_last), prepend=-1))

@@ -21,7 +21,8 @@ from graem_dask._tables.id_columns import encode_ids
 from graem_dask._tables.kinds import EVENTS, PAIRS, RATINGS, Reading, TableKind
 from graem_dask._tables.numbers import matches_missing_code, parse_numbers, present
 from graem_dask._tables.parts import Part, RawBatch
-from graem_dask._tables.times import Seconds, parse_times
+from graem_dask._tables.times import parse_times
+from graem_dask._timeline import Seconds
 
 NO_NUMBER = "no_number"  # a reason to leave a row out. Summaries count it as "incomplete"
 _FALSE = pa.array(["false", "f", "0", "0.0", "no"])
@@ -40,21 +41,17 @@ class Batch:
     weights: Vector | None = None  # each rating's or event's sample weight
     kinds: IdColumn | None = None  # of the events
     kind_weights: Vector | None = None  # of each row, if any were given
-    has_unequal_kinds: bool = False  # by the flags, so that all batches have weights or none has
-    kind_counts: Counter[str] = field(default_factory=Counter)  # dropped rows among them
-
-    def is_complete(self) -> NDArray[np.bool_]:
-        """Return a mask of the rows that have both ids, and a number if there is such a column."""
-        complete = (self.first.codes != UNKNOWN) & (self.second.codes != UNKNOWN)
-        return complete if self.numbers is None else complete & ~np.isnan(self.numbers)
+    # Taken from the flags and not the rows, so that all batches get weights or none does.
+    has_unequal_kinds: bool = False
+    kind_counts: Counter[str] = field(default_factory=Counter)  # including dropped rows
 
     def complete(self, kind: TableKind) -> "Batch":
         """Drop incomplete rows, and events of a kind whose weight is 0."""
         batch = self if self.kind_weights is None else self.without(self.kind_weights == 0, "kind")
-        if kind == EVENTS and batch.numbers is not None:
-            has_ids = np.minimum(batch.first.codes, batch.second.codes) != UNKNOWN
-            batch = batch.without(np.isnan(batch.numbers) & has_ids, NO_NUMBER)
-        return batch.without(~batch.is_complete(), "incomplete")
+        batch = batch.without(~_has_both_ids(batch.first, batch.second), "incomplete")
+        if batch.numbers is None:
+            return batch
+        return batch.without(np.isnan(batch.numbers), NO_NUMBER if kind == EVENTS else "incomplete")
 
     def usable(self, kind: TableKind, with_dislikes: bool = False) -> "Batch":
         """Drop the rows that count for nothing, and weight events by their kinds. Dislikes are
@@ -87,6 +84,10 @@ class Batch:
         return replace(self, **rows, left_out=self.left_out + Counter({why: int(unwanted.sum())}))
 
 
+def _has_both_ids(first: IdColumn, second: IdColumn) -> NDArray[np.bool_]:
+    return (first.codes != UNKNOWN) & (second.codes != UNKNOWN)
+
+
 def read_part(part: Part, reading: Reading) -> Iterator[Batch]:
     """Yield a part's rows as parsed batches. A list of ids becomes a row for each."""
     listed = reading.kind.roles[1].name
@@ -112,11 +113,11 @@ def _parse_batch(raw: RawBatch, reading: Reading) -> Batch:
     if "time" in columns:
         times = parse_times(columns["time"], settings.time_format)
     ids, weights = [encode_ids(columns[role], role, faults) for role in (first, second)], None
-    has_ids = np.minimum(ids[0].codes, ids[1].codes) != UNKNOWN  # other rows are left out anyway
+    has_ids = _has_both_ids(*ids)  # other rows are left out anyway
     is_placeholder = None
     if settings.missing_id and reading.kind != PAIRS:  # a prediction is owed for every pair
         ids, had_ids = [column.without(settings.missing_id) for column in ids], has_ids
-        has_ids = np.minimum(ids[0].codes, ids[1].codes) != UNKNOWN
+        has_ids = _has_both_ids(*ids)
         is_placeholder = had_ids & ~has_ids
     if reading.needs_times:
         _check_times(columns.get("time"), times, has_ids, faults, reading.needs_times)

@@ -1,4 +1,4 @@
-"""Parses timestamps into Unix seconds, for time decay and to pick the latest of a repeated pair."""
+"""Recognises columns of times, and parses them into Unix seconds."""
 
 import re
 from contextlib import suppress
@@ -7,11 +7,9 @@ from datetime import UTC, datetime
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
-from numpy.typing import NDArray
 
 from graem_dask._tables.numbers import is_text_type, present
-
-Seconds = NDArray[np.float64]
+from graem_dask._timeline import Seconds
 
 # 01/02/2024 is left out: it is January in one country, and February in the next.
 _FORMATS = [
@@ -72,8 +70,7 @@ def _cast_to_seconds(column: pa.Array) -> Seconds | None:
     with suppress(pa.ArrowException):
         if not pa.types.is_temporal(column.type):
             numbers = column.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
-            dates = _compact_to_seconds(numbers)
-            return _epoch_to_seconds(numbers) if dates is None else dates
+            return _numbers_to_seconds(numbers)
     for zone in (None, "UTC"):
         with suppress(pa.ArrowException):
             micros = column.cast(pa.timestamp("us", zone), safe=False).cast(pa.int64())
@@ -81,10 +78,16 @@ def _cast_to_seconds(column: pa.Array) -> Seconds | None:
     return None
 
 
+def _numbers_to_seconds(numbers: Seconds) -> Seconds:
+    dates = _compact_to_seconds(numbers)
+    return _epoch_to_seconds(numbers) if dates is None else dates
+
+
 def _compact_to_seconds(numbers: Seconds) -> Seconds | None:
     """Read numbers such as 20240105 or 20240105093000, if all are such dates and are as long. As
     Unix times they would lie in the 1970s, or far ahead."""
-    first = numbers[(is_given := np.isfinite(numbers)).argmax()] if len(numbers) else 0
+    is_given = np.isfinite(numbers) & (numbers > 0)  # 0 and -1 often stand for no date
+    first = numbers[is_given.argmax()] if len(numbers) else 0
     if not (compact := re.fullmatch(f"{_DAY}(([0-9]{{2}}){{0,3}}|[0-9]{{9}})", f"{first:.0f}")):
         return None
     padded = numbers[is_given] * 10.0 ** (14 - len(compact[0]))
@@ -115,7 +118,7 @@ def _epoch_to_seconds(numbers: Seconds) -> Seconds:
 
 
 def _parse_time(text: str, forms: list[str]) -> float:
-    """Parse one text to Unix seconds: by `forms`, as a Unix time, or as ISO 8601; else NaN.
+    """Parse one text to Unix seconds: by `forms`, as a number, or as ISO 8601; else NaN.
 
     The format that matches is moved to the front of `forms`.
     """
@@ -125,7 +128,7 @@ def _parse_time(text: str, forms: list[str]) -> float:
             forms.insert(0, forms.pop(at))  # the next value is most likely written alike
             return _unix_seconds(moment)
     with suppress(ValueError):
-        return float(_epoch_to_seconds(np.array([float(text)]))[0])
+        return float(_numbers_to_seconds(np.array([float(text)]))[0])
     with suppress(ValueError):
         return _unix_seconds(datetime.fromisoformat(text.removesuffix(" UTC")))
     return np.nan

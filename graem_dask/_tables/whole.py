@@ -17,7 +17,7 @@ from graem_dask._tables.events import events_and_dislikes
 from graem_dask._tables.messages import check_kinds, warn_of_left_out
 from graem_dask._tables.parts import Part
 from graem_dask._tables.reader import Table, run_on_parts
-from graem_dask._tables.times import Seconds
+from graem_dask._timeline import Seconds
 
 
 class WholeTable(NamedTuple):
