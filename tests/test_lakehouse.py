@@ -268,3 +268,9 @@ def test_a_folder_that_leaves_doubt_is_refused_and_the_catalogue_settles_it(
     ):
         with pytest.raises(InputError, match=cause):
             read(f"iceberg://{name}", tmp_path)
+
+
+def test_a_dated_json_file_is_not_taken_for_iceberg_metadata(tmp_path):
+    lines = [json.dumps(dict(zip(HEADER, row, strict=True))) for row in ROWS]
+    file = written(tmp_path / "2024-06-01-item-metadata.json", "\n".join(lines))
+    assert read(file, tmp_path) == WHOLE

@@ -10,7 +10,7 @@ from graem_dask._store.location import CATALOGUE, Location
 from graem_dask._tables.lakehouse import snapshot
 from graem_dask._tables.lakehouse.snapshot import Snapshot, TableColumn, TableFile
 
-METADATA_NAME = r"^v?([0-9]+)[-.].*metadata\.json(\.gz)?$"
+METADATA_NAME = r"^v?([0-9]+)(?:[-.].*)?\.metadata\.json(\.gz)?$"
 _BY_NAME = (
     f"give {CATALOGUE}CATALOGUE/NAMESPACE.TABLE, or the metadata file that the catalogue names"
 )
