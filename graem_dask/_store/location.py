@@ -5,7 +5,6 @@ import io
 import os
 import re
 import shutil
-import tempfile
 import uuid
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
@@ -17,6 +16,7 @@ from typing import IO, Any
 import fsspec
 
 from graem_dask._errors import GraemError, InputError
+from graem_dask._store.atomic import atomic_local_write, atomic_upload, upload_via_temporary_file
 from graem_dask._store.http import supports_range_requests, underlying_http_error, web_options
 from graem_dask._store.pins import Pin, version_tag_in
 from graem_dask._store.s3 import bound_retries
@@ -252,7 +252,7 @@ class Location:
         """
         with self.access("write") as (filesystem, path):
             if self.is_local:
-                with _atomic_local_write(Path(path), durable) as file:
+                with atomic_local_write(Path(path), durable) as file:
                     file.write(data)
             else:
                 _make_parent(filesystem, path)
@@ -266,9 +266,9 @@ class Location:
         with self.access("write") as (filesystem, path):
             _make_parent(filesystem, path)
         if self.is_local:
-            opened = _atomic_local_write(Path(path), durable)
+            opened = atomic_local_write(Path(path), durable)
         else:
-            upload = _atomic_upload if self.is_s3 else _upload_via_temporary_file
+            upload = atomic_upload if self.is_s3 else upload_via_temporary_file
             opened = upload(filesystem, path)
         with ExitStack() as stack:
             with self._translating_errors("write"):
@@ -377,47 +377,3 @@ def _make_parent(filesystem: Any, path: str) -> None:
     # SFTP and HDFS need folders. On object stores, all asynchronous, this would create a bucket.
     if not filesystem.async_impl:
         filesystem.makedirs(path.rsplit("/", 1)[0], exist_ok=True)
-
-
-@contextmanager
-def _atomic_local_write(path: Path, durable: bool) -> Iterator[IO[bytes]]:
-    """Yield a temporary file that is renamed to `path` on success, and synced first if
-    `durable`.
-    """
-    path.parent.mkdir(parents=True, exist_ok=True)
-    draft = path.with_name(f".{uuid.uuid4().hex}.partial")
-    try:
-        with draft.open("wb") as file:
-            yield file
-            if durable:
-                file.flush()
-                os.fsync(file.fileno())
-        draft.replace(path)
-    finally:
-        draft.unlink(missing_ok=True)
-
-
-@contextmanager
-def _atomic_upload(filesystem: Any, path: str) -> Iterator[IO[bytes]]:
-    """Yield a remote file whose upload is committed on success, and discarded on any error."""
-    remote = filesystem.open(path, "wb", autocommit=False)
-    try:
-        yield remote
-    except BaseException:
-        with suppress(Exception):  # a failure here must not hide the first
-            remote.close()
-            remote.discard()
-        raise
-    remote.close()
-    remote.commit()
-
-
-@contextmanager
-def _upload_via_temporary_file(filesystem: Any, path: str) -> Iterator[IO[bytes]]:
-    """Yield a local temporary file that is uploaded on success. Some file systems, such as Azure's,
-    would commit a partial write as soon as the remote file was closed.
-    """
-    with tempfile.TemporaryDirectory() as folder:
-        with open(local := os.path.join(folder, "whole"), "wb") as file:
-            yield file
-        filesystem.put_file(local, path)

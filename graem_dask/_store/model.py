@@ -45,9 +45,7 @@ class Scaling:
 
     @staticmethod
     def of_scores() -> "Scaling":
-        """Return the identity scaling, unclipped, for a ranking model whose scores are plain `u .
-        v`.
-        """
+        """Return the identity scaling, unclipped, for a ranking model."""
         largest = float(np.finfo(np.float32).max)
         return Scaling(0.0, 1.0, -largest, largest, biased=False)
 

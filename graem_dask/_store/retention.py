@@ -67,7 +67,7 @@ def remove_version(store: ModelStore, version: str) -> None:
 
 def _erase(store: ModelStore, version: str) -> None:
     """Delete a version, the manifest first so that a partly deleted one is never listed."""
-    (store.location(version) / METADATA).erase()  # so that it is never listed in part
+    (store.location(version) / METADATA).erase()
     store.location(version).erase()
 
 

@@ -114,5 +114,7 @@ class RunRecords:
         that the next run can finish an interrupted removal.
         """
         self.remove_unfinished_versions(record)
-        (Location.of(record.scratch) / record.name).erase()
+        # The record's URL has its password masked.
+        parent = self.folder if record.scratch == str(self.folder) else Location.of(record.scratch)
+        (parent / record.name).erase()
         self.file(record.name).remove()
