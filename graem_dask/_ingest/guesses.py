@@ -99,7 +99,7 @@ def check_guesses(
     """Warn if the full set of ids contradicts a guessed column order, header or list layout."""
     _check_column_order(ratings, nodes["user"].bounds[-1], nodes["item"].bounds[-1], reporter)
     _check_rated_ids(nodes, ratings, reporter)
-    if (first := ratings.first_line) and len(first.doubtful_ids) == len(SIDES):
+    if (first := ratings.first_match) and len(first.doubtful_ids) == len(SIDES):
         first_ids = zip(SIDES, first.doubtful_ids, strict=True)
         found = [_count_ids(nodes[side], 0, [name]) for side, name in first_ids]
         are_known = all(counts.entries.all() for counts in found)
@@ -110,7 +110,7 @@ def check_guesses(
         _check_header(ratings, are_known, are_isolated, reporter)
     for side, tables in graphs.items():
         for number, table in enumerate(tables, start=1):
-            if table.first_line and (ids := table.first_line.doubtful_ids):
+            if table.first_match and (ids := table.first_match.doubtful_ids):
                 counts = _count_ids(nodes[side], number, [*ids])
                 others_are_rated = counts.rated >= _RATED_SHARE * (counts.ids - len(ids))
                 are_isolated = not counts.entries[0].any() and others_are_rated
@@ -142,13 +142,13 @@ def _check_rated_ids(nodes: dict[Side, Nodes], ratings: Table, reporter: Reporte
                 f"{ratings.source}: the {side} {name!r} has {rows:,} of the {ids.rows:,} rows; "
                 f"if it stands for no {side}, give --missing-id={shlex.quote(name)}"
             )
-    shifted = ratings.first_line and ratings.first_line.if_users_are_unique
+    shifted = ratings.first_match and ratings.first_match.if_users_are_unique
     if shifted and found["user"].distinct == found["user"].rows >= _ROWS_TO_TELL:
         reporter.warn(
             f"{ratings.source}: no user has a second row, so {ratings.columns['user']} may only "
             f"name the rows; if so, give {shifted}"
         )
-    is_split = ratings.first_line and ratings.first_line.list_separator
+    is_split = ratings.first_match and ratings.first_match.list_separator
     is_settled = is_split or ratings.reading.layout or "--layout lists" in " ".join(ratings.doubts)
     items = Profile(0, None, found["item"].sample)
     if ratings.reading.kind == EVENTS and not is_settled and items.holds == Holds.LISTS:
@@ -161,14 +161,14 @@ def _check_header(table: Table, are_known: bool, are_isolated: bool, reporter: R
     `are_known` says that its fields occur as ids in the ratings. `are_isolated` says that they
     occur in no other rating, although most ids do.
     """
-    assert table.first_line is not None
-    names, advice = " and ".join(map(repr, table.first_line.doubtful_ids)), table.reading.advice
-    if table.first_line.has_header and are_known:
+    assert table.first_match is not None
+    names, advice = " and ".join(map(repr, table.first_match.doubtful_ids)), table.reading.advice
+    if table.first_match.has_header and are_known:
         reporter.warn(
             f"{table.source}: its first line is taken for a header, but the ratings have {names} "
             f"as id(s); if it is a row, give {advice('header', 'no')}"
         )
-    elif not table.first_line.has_header and are_isolated:
+    elif not table.first_match.has_header and are_isolated:
         reporter.warn(
             f"{table.source}: its first line is taken for a row, but no other rating has {names}; "
             f"if it is a header, give {advice('header', 'yes')}"
@@ -186,7 +186,7 @@ def _check_lists(nodes: Nodes, number: int, table: Table, reporter: Reporter) ->
     tasks = nodes.map_shards(_ids_with_separators, number)
     unrated, rated = ([*chain(*lists)] for lists in zip(*nodes.runner.fetch(tasks), strict=True))
     advice = table.reading.advice
-    separator = table.first_line and table.first_line.list_separator
+    separator = table.first_match and table.first_match.list_separator
     if separator and (whole := [name for name in rated if re.search(separator, name)]):
         reporter.warn(
             f"{table.source}: its targets are taken for lists, but the ratings have ids like "

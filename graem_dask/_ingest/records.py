@@ -13,7 +13,7 @@ Records = NDArray[np.void]
 RecordType = np.dtype[np.void]
 Axis = Literal["row", "column"]
 
-# A time, in seconds, is there only if the table has one, and only until duplicates are merged.
+# A time, in seconds, is there only if the table has one. Merging duplicates drops it.
 # A weight is there only if a flag asks for one, and a file's number only in rows to be kept.
 _FIELD_TYPES = {
     "row": np.int32,

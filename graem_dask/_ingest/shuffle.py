@@ -94,7 +94,7 @@ class Sorted(Protocol):
 
 
 class Deduplicated(NamedTuple):
-    """A table of ratings or edges on the workers' disks, with one record for each pair."""
+    """A table of ratings or edges on the workers' disks, its repeats merged if a rule was given."""
 
     spills: list[Ref[Spill]]  # one for each row block, by column block
     reports: list[BlockReport]

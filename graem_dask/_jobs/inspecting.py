@@ -50,7 +50,7 @@ def inspect(
         "kind": table.reading.kind.name,
         "files": len(table.files),
         "is_whole": is_whole,
-        "profiles": [*table.first_line.profiles] if table.first_line else [],
+        "profiles": [*table.first_match.profiles] if table.first_match else [],
         "first_rows": pa.table(shown).to_pylist(),
     }
 

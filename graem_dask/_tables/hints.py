@@ -55,10 +55,10 @@ class Roles:
 
     def flags(self, wanted: dict[str, Profile]) -> str:
         """Return the advice that gives these columns these roles."""
-        if self.reading.kind != EDGES:
-            return " ".join(f"--{role}-column {column.for_flag}" for role, column in wanted.items())
         if not self.reading.flag.startswith("--"):
             return "a table with the header " + ",".join(wanted)
+        if self.reading.kind != EDGES:
+            return " ".join(f"--{role}-column {column.for_flag}" for role, column in wanted.items())
         return f"{self.reading.flag} " + ",".join(column.for_flag for column in wanted.values())
 
 
@@ -150,10 +150,11 @@ def matrix_hints(roles: Roles) -> list[str]:
     numeric = Holds.NOTHING, Holds.ROW_NUMBERS, Holds.COUNTS, Holds.NUMBERS
     if any(c.holds not in numeric or c.may_be_times for c in filled) or not (fraction or spare > 0):
         return []
-    sign = f"{fraction} would be an id" if fraction else f"{spare} would be ignored"
+    sign = f"{fraction} would be an id" if fraction else f"{spare} of them would be ignored"
     finding = (
         f"{roles.file} has {len(filled)} columns of numbers and no header, and {sign}; give "
-        f"{advice('layout', 'matrix')} if it is one, and else {advice('layout', 'long')}"
+        f"{advice('layout', 'matrix')} if it is a user-by-item or adjacency matrix, and else "
+        f"{advice('layout', 'long')}"
     )
     if fraction and spare > 0:
         raise InputError(finding)

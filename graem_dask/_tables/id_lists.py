@@ -48,7 +48,7 @@ def read_ids(
         lists.append(encode_ids(pa.array(named), side, Faults(lambda _: f"--{side}")).values())
     for file in [files] if isinstance(files, str) else files or ():
         table = open_table(Location.of(file), Reading.of_list(side, settings))
-        if rule and table.first_line and (users := table.first_line.users_column):
+        if rule and table.first_match and (users := table.first_match.users_column):
             reporter.warn(FOR_EVERYONE.format(file, users, rule, "--candidates", "--recent"))
         lists += (of_file := run_on_parts(table, read, reporter))
         if rule == "excluded" and not any(map(len, of_file)):

@@ -137,7 +137,8 @@ class Reading:
     escapes: bool = False  # backslashes in the text are known to be escape characters
     may_be_events: bool = False  # the command takes --objective, so a message may advise it
     fitted_kinds: str | None = None  # the column in which a fit found kinds
-    needs_kinds: bool = True  # if they have weights. A table may lack those that only a fit had
+    # False when the kinds' weights come from a model, so this table may lack that column.
+    needs_kinds: bool = True
     is_inspected: bool = False  # the columns' profiles are wanted
 
     @staticmethod

@@ -31,7 +31,7 @@ class Table:
     doubts: Sequence[str]  # warnings about what had to be guessed
     first_index: int | None  # the first id of a sparse matrix, whose ids are its indices
     has_numbers: bool  # it has a numeric column besides ids and times, whether used or not
-    first_line: ColumnMatch | None  # the columns found in the first file that is not empty
+    first_match: ColumnMatch | None  # the columns found in the first file that is not empty
 
     @property
     def files(self) -> list[Location]:
@@ -44,7 +44,7 @@ class Table:
     @property
     def example(self) -> dict[str, str] | None:
         """The first row's ids by role, if their columns were chosen by position; else None."""
-        return self.first_line.example if self.first_line else None
+        return self.first_match.example if self.first_match else None
 
 
 def open_table(

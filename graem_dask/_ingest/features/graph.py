@@ -85,7 +85,8 @@ def nearest_neighbour_edges(
     read = run_on_parts(
         table, lambda parts: [read_features(p, table.reading) for p in parts], reporter
     )
-    is_wanted(joined([batch["id"] for batches, _ in read for batch in batches]))  # it may refuse
+    # Raises at once if no id matches, before the slow steps.
+    is_wanted(joined([batch["id"] for batches, _ in read for batch in batches]))
     points, key = make_points(read, table.source, table.reading), stream(0, "neighbours")
     reporter.warn(*points.account.warnings)
     wanted, ends = is_wanted(points.ids), [np.zeros((2, 0), int)]

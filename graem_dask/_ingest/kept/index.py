@@ -144,8 +144,9 @@ class Kept:
 
 
 def key_of(file: Location) -> str:
-    """Return a name for a file in its present state. It is new each time if storage gives no mark
-    of that. A stamp hides a URL's query, which may be all that tells two files apart."""
+    """Return a key that changes when the file does, or on every call if storage has no version
+    tags. The URL is hashed in, since a stamp masks its query, and two files may differ only there.
+    """
     return f"{file.stamp()} {digest(file.url)[:8]}"
 
 

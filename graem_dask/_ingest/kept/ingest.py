@@ -1,4 +1,4 @@
-"""An ingest that parses only what the index lacks, and merges where another would shuffle."""
+"""Incremental ingest: parses only the new files, and merges them into earlier nights' rows."""
 
 import time
 from dataclasses import dataclass, field, replace
@@ -57,7 +57,10 @@ def _ingest_or_read_all(plain: Ingest, inputs: Inputs, kept: Kept) -> Dataset:
             raise
         return _ingest_or_read_all(plain, inputs, replace(kept.emptied(), damage=cause_of(error)))
     except _ReadTogetherError:
-        reporter.note("The ratings use backslashes as escapes, so they cannot be kept.")
+        reporter.note(
+            "Reading all the input, since files that use backslashes as escapes cannot be "
+            "ingested incrementally."
+        )
         kept.folder.remove(reporter)
         ratings = replanned(inputs.tables["ratings"])
         return plain.run(replace(inputs, tables=inputs.tables | {"ratings": ratings}))

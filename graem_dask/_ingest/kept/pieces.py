@@ -136,7 +136,8 @@ def _slice_map(codes: CodeMap, size: int) -> Indices:
 
 
 def _ascending(parts: list[Indices]) -> Indices:
-    """An id that is gone gets the node before it, which is harmless since it has no rows left."""
+    """Join the parts of a map from a piece's ids to nodes, keeping it ascending. An id that is gone
+    gets the node before it, which is harmless since it has no rows left."""
     return np.maximum.accumulate(np.concatenate(parts))
 
 

@@ -57,7 +57,7 @@ class DensePart:
         if missing_rows:
             raise InputError(
                 f"{raw.place(0)}: a graph's matrix must be square, but this has {seen:,} "
-                f"rows and {len(cells):,} columns; give it as features, or as an edge to a row"
+                f"rows and {len(cells):,} columns; give it as features, or as source,target rows"
             )
 
     def _to_triples(

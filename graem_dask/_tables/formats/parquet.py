@@ -196,6 +196,6 @@ def _parquet_file(file: Location) -> Iterator[pq.ParquetFile]:
         if isinstance(error, MemoryError):
             raise
         raise InputError(
-            f"{file} cannot be read as Parquet ({error}); check that it is whole, or name it for "
-            "its format"
+            f"{file} cannot be read as Parquet ({error}); check that it is whole, or change its "
+            "extension if it is not Parquet"
         ) from None
