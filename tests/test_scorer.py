@@ -6,7 +6,8 @@ import pytest
 import scipy.sparse as sp
 
 from graem_dask import GRAEM
-from graem_dask._kernels.lists import SparseProduct, select_columns
+from graem_dask._kernels.lists import select_columns
+from graem_dask._kernels.sparse_product import SparseProduct
 from graem_dask._scoring.batches import DenseTerm, ItemEdges, Items, SparseTerm, Users, pattern
 from graem_dask._scoring.scorer import Scorer, TopLists
 from graem_dask._scoring.terms import TERMS, weighted_terms

@@ -13,6 +13,7 @@ from graem_dask import GRAEM
 from graem_dask._model.ranking.shortlists import Shortlists
 from graem_dask._model.time.blend import cross_validated_ndcgs
 from graem_dask._model.time.softmax import fit_softmax
+from graem_dask._progress import Reporter
 from tests.support import Data, fit, planted_log, several_workers
 from tests.test_exchange import force
 from tests.test_time_holdout import QUICK
@@ -193,6 +194,12 @@ def test_a_term_that_does_not_help_is_left_out_and_not_stored(tmp_path):
     assert found.summary["blend"]["adds"]["successors"] is None
     assert "successors" not in found.zarr["item"]
     assert found.summary["held_out"]["ndcg"]["model"] > 0.2
+
+
+def test_a_co_occurrence_weight_is_said_to_have_no_effect(log, tmp_path):
+    found = fit(log, tmp_path, reporter=(reporter := Reporter()), **QUICK, co_occurrence_weight=1)
+    assert not found.summary["co_occurrence_weight"]
+    assert any("--co-occurrence-weight has no effect" in line for line in reporter.warnings)
 
 
 def test_evaluate_counts_the_repeats_that_it_leaves_out_or_judges_them(log, model):

@@ -20,8 +20,9 @@ from graem_dask._cluster.blocks import Piece, Pieces, each, each_of, map_blocks
 from graem_dask._cluster.exchange import Exchange, stack
 from graem_dask._cluster.refs import Ref
 from graem_dask._cluster.sums import to_be_summed
+from graem_dask._kernels.dense import combination, inner
 from graem_dask._kernels.jit import Matrix, Vector
-from graem_dask._kernels.sparse import SparseRows, combination, inner, multiply
+from graem_dask._kernels.sparse import SparseRows, multiply
 
 # The moments carry float32 rounding, so directions that gain less than this are damped.
 _DAMPING = 2e-6

@@ -50,6 +50,10 @@ def least_memory(runner: Runner) -> float:
     return min(worker.memory_limit or _USUAL_MEMORY for worker in runner.workers.values())
 
 
+def memory_per_thread(runner: Runner) -> float:
+    return least_memory(runner) * len(runner.workers) / runner.threads
+
+
 def room_for_small_side(runner: Runner) -> float:
     """Return how many bytes a worker may spend on a full copy of the smaller side's rows."""
     return max(_SMALL_TABLE, least_memory(runner) / 8)

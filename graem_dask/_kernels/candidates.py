@@ -15,8 +15,9 @@ from graem_dask._kernels.jit import (
     simd,
 )
 from graem_dask._kernels.lanes import LANES
-from graem_dask._kernels.lists import Selection, SparseProduct
+from graem_dask._kernels.lists import Selection
 from graem_dask._kernels.sparse import SparseRows, as_rows
+from graem_dask._kernels.sparse_product import SparseProduct
 
 _SCORES_AT_ONCE = 2**18
 

@@ -1,11 +1,13 @@
-"""Small steps on dense rows, which NumPy and BLAS already do well."""
+"""Small steps on dense rows."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from graem_dask._kernels.jit import Matrix, Vector
+from graem_dask._kernels.jit import Matrix, OutVector, Vector, kernel, simd
+from graem_dask._kernels.lanes import LANES
 
 _ROWS_AT_ONCE, _VALUES_AT_ONCE = 2**12, 2**18
 
@@ -40,3 +42,42 @@ def expit(values: Any) -> Any:
     """Return the logistic function. Importing SciPy's would slow every fit by 50 ms."""
     with np.errstate(over="ignore"):
         return 1 / (1 + np.exp(-values))
+
+
+@kernel
+def column_products(left: Matrix, right: Matrix) -> NDArray[np.float64]:
+    """Return the sums of `left * right` down each column, accumulated in float64."""
+    sums = np.zeros(left.shape[1])
+    for row in range(len(left)):
+        for column in range(len(sums)):
+            sums[column] += left[row, column] * right[row, column]
+    return sums
+
+
+def combination(start: Matrix, coefficients: Sequence[float], terms: Sequence[Matrix]) -> Matrix:
+    """Return `start + sum(c * term)`."""
+    result = start.copy()
+    for coefficient, term in zip(coefficients, terms, strict=True):
+        _add_scaled(result.reshape(-1), coefficient, term.reshape(-1))
+    return result
+
+
+@kernel
+def _add_scaled(result: OutVector, scale: float, term: Vector) -> None:
+    """Do `result += scale * term`, with no temporary array."""
+    for at in range(len(result)):
+        result[at] += np.float32(scale) * term[at]
+
+
+@kernel
+def inner(left: Matrix, right: Matrix) -> float:
+    """Return the sum of `left * right`, accumulated in float64."""
+    whole, result = left.size - left.size % (LANES * LANES), 0.0
+    for first in range(0, whole, LANES * LANES):
+        sums = simd.splat(0)
+        for at in range(first, first + LANES * LANES, LANES):
+            sums = sums + simd.load(left, at) * simd.load(right, at)
+        result += simd.total(sums)
+    for at in range(whole, left.size):
+        result += np.float64(left.flat[at]) * right.flat[at]
+    return result

@@ -19,7 +19,7 @@ from graem_dask._kernels.jit import (
     Vector,
     kernel,
 )
-from graem_dask._kernels.sparse import SparseRows, as_rows
+from graem_dask._kernels.sparse_product import SparseProduct, entry_rows
 from graem_dask._kernels.top_k import TopK
 
 # A tile stays in the cache between its making and its scan. Its width must be a power of two.
@@ -28,65 +28,6 @@ _FEW_SCORES = 2**16  # so few are sorted in less time than numba takes to start
 _GROUPS = 512
 _DENSE = 4  # columns for each entry, below which a table of all columns is quicker than a search
 _HIGH_RANK, _TILE_ROWS_AT_HIGH_RANK = 64, 256  # where the product costs more than the scan
-
-
-class SparseProduct(NamedTuple):
-    """`weight * left @ right`, which is too big to be formed for more than a few rows at once.
-    Neither matrix has a negative value."""
-
-    left: sp.csr_array
-    right: sp.csr_array
-    weight: float = 1.0
-    takes_root: bool = False  # of each entry of the product, before the weight
-    sources: Offsets | Indices | None = None  # the item that each row of `right` belongs to, if any
-
-    def for_kernels(self) -> "SparseProduct":
-        """Return the product with the types that `rows` needs."""
-        right = sp.csr_array(self.right, dtype=np.float32)
-        right.indices = right.indices.astype(np.int32, copy=False)
-        return self._replace(right=right)
-
-    def rows(self, some: slice) -> tuple[Offsets, Indices, Vector]:
-        """Compute a slice of the product's rows, as CSR arrays. SciPy takes three times as long."""
-        left, right, width = self.left[some], self.right, self.right.shape[1]
-        added = right.indptr[left.indices + 1] - right.indptr[left.indices]
-        most = 1 + min(int(added.sum(dtype=np.int64)), left.shape[0] * width)
-        offsets, sums = np.zeros(left.shape[0] + 1, np.int64), np.zeros(width, np.float32)
-        columns, values = np.empty(most, np.int32), np.empty(most, np.float32)
-        _multiply(as_rows(left), self._right_rows(left), sums, offsets, columns, values)
-        return offsets, columns[: offsets[-1]], self._finished(values[: offsets[-1]])
-
-    def at(self, rows: Offsets, columns: Offsets) -> NDArray[np.float64]:
-        """Return the product's entries at `(rows[n], columns[n])`, forming a row at a time."""
-        order, entries = np.argsort(rows, kind="stable"), np.empty(len(rows), np.float32)
-        factors = as_rows(self.left), self.for_kernels()._right_rows(self.left)
-        pairs = rows.astype(np.int64, copy=False), columns.astype(np.int64, copy=False)
-        _entries_at(*factors, order, *pairs, np.zeros(self.right.shape[1], np.float32), entries)
-        return self._finished(entries).astype(np.float64)
-
-    def _right_rows(self, left: sp.csr_array) -> SparseRows:
-        """Return the row of the right matrix that each of `left`'s entries multiplies."""
-        right = self.right
-        starts, stops = (right.indptr[left.indices + end].astype(np.int64) for end in (0, 1))
-        return SparseRows(starts, stops, right.indices, right.data)
-
-    def add_to(self, scores: Matrix) -> None:
-        """Add the whole product to the dense `scores`, in place. It is for a few rows, where
-        SciPy's product would cost more to set up than to compute.
-        """
-        left, right, sums = self.left, self.right, np.zeros(scores.size, np.float32)
-        read = self._right_rows(left)
-        entries, lengths = read.entries(), read.lengths
-        places = np.repeat(_entry_rows(left) * scores.shape[1], lengths) + right.indices[entries]
-        values = np.repeat(left.data, lengths) * right.data[entries]
-        np.add.at(sums, places, values)
-        scores += self._finished(sums).reshape(scores.shape)
-
-    def _finished(self, sums: Vector) -> Vector:
-        """Take any root, and weight the sums, in place."""
-        if self.takes_root:
-            np.sqrt(sums, out=sums)
-        return np.multiply(sums, np.float32(self.weight), out=sums)
 
 
 class Selection(NamedTuple):
@@ -159,7 +100,7 @@ def _best_by_sorting(
     for term in added:
         term.add_to(scores)
     if banned is not None:
-        starts = _entry_rows(banned) * scores.shape[1] if len(scores) > 1 else 0
+        starts = entry_rows(banned) * scores.shape[1] if len(scores) > 1 else 0
         scores.put(starts + banned.indices, -np.inf)
     # At least k scores reach the k-th highest of some groups' maxima, and few others do.
     groups = min(scores.shape[1], max(k, _GROUPS))
@@ -169,11 +110,6 @@ def _best_by_sorting(
     columns = candidates[np.argsort(-scores[:, candidates], kind="stable")[:, :k]]
     best = scores[np.arange(len(scores))[:, None], columns]
     return best, np.where(best > -np.inf, columns, -1).astype(np.int32)
-
-
-def _entry_rows(matrix: sp.csr_array) -> Offsets:
-    """Return the row number of each stored entry of a CSR matrix."""
-    return np.arange(matrix.shape[0]).repeat(matrix.indptr[1:] - matrix.indptr[:-1])
 
 
 def select_columns(matrix: sp.csr_array, columns: Offsets | Indices) -> sp.csr_array:
@@ -205,57 +141,6 @@ def list_quality(columns: IntMatrix, liked: sp.csr_array, counts: Offsets, k: in
     discounts = 1 / np.log2(np.arange(max(columns.shape[1], min(k, counts.max()))) + 2)
     ideal, found = np.cumsum(discounts)[np.minimum(counts, k) - 1], hits.sum(axis=1)
     return ListQuality(found / k, found / counts, hits @ discounts[: hits.shape[1]] / ideal)
-
-
-@kernel
-def _multiply(
-    left: SparseRows,
-    right: SparseRows,
-    sums: OutVector,
-    offsets: OutOffsets,
-    columns: OutIndices,
-    values: OutVector,
-) -> None:
-    """Multiply two sparse matrices that have no negative value, into CSR arrays. `right` has a row
-    for each entry of `left`. `sums` is scratch, with a zero for each column."""
-    count = 0
-    for row in range(len(left.starts)):
-        for entry in range(left.starts[row], left.stops[row]):
-            for at in range(np.uint64(right.starts[entry]), np.uint64(right.stops[entry])):
-                column, value = np.uint32(right.indices[at]), left.values[entry] * right.values[at]
-                columns[np.uint64(count)] = column
-                count += (sums[column] == 0) & (value > 0)
-                sums[column] += value
-        for at in range(np.uint64(offsets[row]), np.uint64(count)):
-            column = np.uint32(columns[at])
-            values[at], sums[column] = sums[column], 0
-        offsets[row + 1] = count
-
-
-@kernel
-def _entries_at(
-    left: SparseRows,
-    right: SparseRows,
-    order: Offsets,
-    rows: Offsets,
-    columns: Offsets,
-    sums: OutVector,
-    entries: OutVector,
-) -> None:
-    """Fill `entries` with the same product's values at `rows` and `columns`. `order` sorts them by
-    row."""
-    first = 0
-    while first < len(order):
-        row, stop = rows[order[first]], first
-        while stop < len(order) and rows[order[stop]] == row:
-            sums[columns[order[stop]]] = 0  # the others are never read
-            stop += 1
-        for entry in range(left.starts[row], left.stops[row]):
-            for at in range(np.uint64(right.starts[entry]), np.uint64(right.stops[entry])):
-                sums[np.uint32(right.indices[at])] += left.values[entry] * right.values[at]
-        for at in range(first, stop):
-            entries[order[at]] = sums[columns[order[at]]]
-        first = stop
 
 
 def _minus_infinities(matrix: sp.csr_array, rows: slice) -> tuple[Offsets, Indices, Vector]:

@@ -1,4 +1,4 @@
-"""Products of sparse rows with a table: a whole side's matrix, padded to whole vectors."""
+"""Products of sparse rows with a table: a dense matrix whose rows are padded to whole vectors."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -132,16 +132,6 @@ def sum_rows(rows: SparseRows, table: Matrix, columns: int) -> Matrix:
     return _product(rows, table, np.ones(columns, np.float32), _PLAIN)
 
 
-@kernel
-def column_products(left: Matrix, right: Matrix) -> NDArray[np.float64]:
-    """Return the sums of `left * right` down each column, accumulated in float64."""
-    sums = np.zeros(left.shape[1])
-    for row in range(len(left)):
-        for column in range(len(sums)):
-            sums[column] += left[row, column] * right[row, column]
-    return sums
-
-
 def sum_squares(rows: SparseRows, table: Matrix, columns: int, weights: Vector | None) -> Matrix:
     """Return, for each row and column d, the weighted sum of `table[j, d]^2` over its entries j."""
     ones = np.ones(columns, np.float32)
@@ -244,33 +234,4 @@ def squared_errors(
             error = (prediction - targets[np.uint64(entry)]) ** 2
             row_total += error * weights[np.uint64(entry)] if len(weights) else error
         result[row] = row_total
-    return result
-
-
-def combination(start: Matrix, coefficients: Sequence[float], terms: Sequence[Matrix]) -> Matrix:
-    """Return `start + sum(c * term)`."""
-    result = start.copy()
-    for coefficient, term in zip(coefficients, terms, strict=True):
-        _add_scaled(result.reshape(-1), coefficient, term.reshape(-1))
-    return result
-
-
-@kernel
-def _add_scaled(result: OutVector, scale: float, term: Vector) -> None:
-    """Do `result += scale * term`, with no temporary array."""
-    for at in range(len(result)):
-        result[at] += np.float32(scale) * term[at]
-
-
-@kernel
-def inner(left: Matrix, right: Matrix) -> float:
-    """Return the sum of `left * right`, accumulated in float64."""
-    whole, result = left.size - left.size % (LANES * LANES), 0.0
-    for first in range(0, whole, LANES * LANES):
-        sums = simd.splat(0)
-        for at in range(first, first + LANES * LANES, LANES):
-            sums = sums + simd.load(left, at) * simd.load(right, at)
-        result += simd.total(sums)
-    for at in range(whole, left.size):
-        result += np.float64(left.flat[at]) * right.flat[at]
     return result

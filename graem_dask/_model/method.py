@@ -11,7 +11,7 @@ class Method:
     """What a fit does with its graphs, and whether it optimises or samples."""
 
     # How edges are pruned or weighted: `pruning/rules.py` has a class for each.
-    rule: Literal["ignore", "trust", "keep", "sign", "mixture", "evidence"]
+    rule: Literal["ignore", "given", "keep", "sign", "mixture", "evidence"]
     fits_pmf: bool = True  # runs ALS with no graph to convergence, before any graph is used
     drops_edges: bool = False  # under `--prune none` they are scored, but kept
     samples: bool = False  # Gibbs sampling of the posterior, instead of ALS for its mode
@@ -22,7 +22,7 @@ class Method:
     def of(settings: ModelSettings) -> "Method":
         """Return the method that `--method`, `--prune` and `--objective` select."""
         if not settings.method.startswith("graem"):
-            return Method("ignore") if settings.method == "pmf" else Method("trust", fits_pmf=False)
+            return Method("ignore") if settings.method == "pmf" else Method("given", fits_pmf=False)
         if settings.objective == "ranking":
             return Method("keep" if settings.prune == "none" else "evidence")
         samples, given = settings.method == "graem-bayes", settings.prune

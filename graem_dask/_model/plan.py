@@ -25,7 +25,7 @@ from graem_dask._settings.base import flag_name
 _OBJECTIVES: dict[str, type[Objective]] = {"rating": RatingObjective, "ranking": RankingObjective}
 _RULES: dict[str, type[EdgeRule]] = {
     "ignore": IgnoreRule,
-    "trust": GivenGraphRule,
+    "given": GivenGraphRule,
     "keep": KeepRule,
     "sign": SignRule,
     "mixture": MixtureRule,
@@ -42,12 +42,18 @@ def train(
     for name in problem.method.unread_settings():
         if name in given:
             trainer.reporter.warn(f"{flag_name(name)} has no effect with this method and pruning")
+    uses_times = problem.holdout.by == "time" and problem.settings.objective == "ranking"
+    if uses_times and problem.settings.co_occurrence_weight:
+        trainer.reporter.warn(
+            "--co-occurrence-weight has no effect when times are used; to use it, give "
+            "--holdout random"
+        )
     if problem.method.samples:
         return GibbsSampler(problem, trainer, warm).run()
     objective = objective_of(problem)
     phases = WarmPhases(objective, trainer, warm) if warm else ColdPhases(objective, trainer)
     outcome = fit_by_em(phases, _RULES[problem.method.rule](phases), measures_gain)
-    if problem.holdout.by == "time" and problem.settings.objective == "ranking":
+    if uses_times:
         with trainer.reporter.phase("blend"):
             return with_time_terms(outcome, phases.graphs, warm.model if warm else None)
     return outcome

@@ -7,8 +7,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from graem_dask._kernels.jit import NO_MATRIX, Indices, Matrix, Offsets, Vector
-from graem_dask._kernels.lists import SparseProduct, select_columns
+from graem_dask._kernels.lists import select_columns
 from graem_dask._kernels.ordering import distinct
+from graem_dask._kernels.sparse_product import SparseProduct
 
 
 class ItemLinks(NamedTuple):

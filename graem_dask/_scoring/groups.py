@@ -13,8 +13,8 @@ from graem_dask._kernels.lists import TOP_K, Selection
 from graem_dask._kernels.sparse import as_rows
 from graem_dask._scoring.scorer import TopLists
 
-# Gives lists of this length, by a selection among any batch of the model's items, and merges those
-# batches' lists by a selection among all of them.
+# `rank(k, select, merge)` returns top-k lists. `select(items)` is the Selection for one batch of
+# the model's items, and `merge` the one that joins the batches' lists.
 Ranker = Callable[[int, Callable[[Offsets | Indices], Selection], Selection], TopLists]
 
 _DEEPER = 4

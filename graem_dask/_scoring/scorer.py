@@ -10,7 +10,8 @@ from numpy.typing import NDArray
 from graem_dask._kernels.candidates import top_k_among
 from graem_dask._kernels.dense import pair_products
 from graem_dask._kernels.jit import NO_MATRIX, IntMatrix, Matrix, Offsets
-from graem_dask._kernels.lists import TOP_K, Selection, SparseProduct, select_columns, top_k_columns
+from graem_dask._kernels.lists import TOP_K, Selection, select_columns, top_k_columns
+from graem_dask._kernels.sparse_product import SparseProduct
 from graem_dask._scoring.batches import DenseTerm, Items, SparseTerm, Term, Users
 
 

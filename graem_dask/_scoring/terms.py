@@ -8,7 +8,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from graem_dask._kernels.jit import Vector
-from graem_dask._kernels.lists import SparseProduct, select_columns
+from graem_dask._kernels.lists import select_columns
+from graem_dask._kernels.sparse_product import SparseProduct
 from graem_dask._scoring.batches import (
     DenseTerm,
     Items,

@@ -11,9 +11,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from graem_dask._kernels.jit import Indices, Offsets, Vector
-from graem_dask._kernels.lists import SparseProduct, select_columns
+from graem_dask._kernels.lists import select_columns
 from graem_dask._kernels.ordering import distinct
 from graem_dask._kernels.sparse import SparseRows
+from graem_dask._kernels.sparse_product import SparseProduct
 from graem_dask._scoring.batches import (
     DenseTerm,
     Items,

@@ -13,8 +13,9 @@ from graem_dask._cluster.runner import Runner
 from graem_dask._cluster.workers import may_hold_whole
 from graem_dask._ids.arrays import UNKNOWN
 from graem_dask._kernels.jit import Indices, Matrix, Offsets
-from graem_dask._kernels.lists import SparseProduct, select_columns
+from graem_dask._kernels.lists import select_columns
 from graem_dask._kernels.ordering import distinct, distinct_and_places
+from graem_dask._kernels.sparse_product import SparseProduct
 from graem_dask._scoring.batches import (
     ItemEdges,
     ItemLinks,

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from graem_dask._ids.arrays import UNKNOWN, positions_in
 from graem_dask._kernels.jit import Indices, Matrix
-from graem_dask._kernels.lists import SparseProduct
+from graem_dask._kernels.sparse_product import SparseProduct
 from graem_dask._scoring.batches import Users
 from graem_dask._serve.folding.history import History
 from graem_dask._serve.predictor import Predictor

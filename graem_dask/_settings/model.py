@@ -154,6 +154,11 @@ class ModelSettings(Settings):
     def _has_point_biases(self) -> bool:
         return not (self.objective == "ranking" or self.plain or self.method == "graem-bayes")
 
+    def leaves_ranking_search(self, has_graphs: bool) -> bool:
+        """Whether a ranking fit searches: it does unless the ridge, the unseen weight and, with
+        graphs, the graph weight are all given."""
+        return None in (self.ridge, self.unseen_weight, *[self.graph_weight] * has_graphs)
+
     def neighbour_weight_of(self, side: Side) -> float | None:
         """Return the weight that was given for one graph's neighbours, if any."""
         weight = self.user_neighbour_weight if side == "user" else self.item_neighbour_weight

@@ -8,8 +8,9 @@ import numpy as np
 
 from graem_dask._cluster.blocks import Piece, Pieces, each
 from graem_dask._cluster.refs import Ref
+from graem_dask._kernels.dense import column_products
 from graem_dask._kernels.keys import stream
-from graem_dask._kernels.sparse import column_products, degrees
+from graem_dask._kernels.sparse import degrees
 from graem_dask._model.bayes.graph import PriorGraph
 from graem_dask._model.bayes.learnt_prior import LearntPrior, Sums
 from graem_dask._model.bayes.rated_term import RatedTerm, TermDraw
@@ -95,7 +96,7 @@ class Chain:
             learnt[side] = prior.redrawn(
                 sums[side], rows, term_rows, self.graphs.get(side), problem.spread, rng
             )
-        ratings = problem.counts.ratings - (0 if self.with_held_out else problem.counts.held_out)
+        ratings = problem.counts.trained_on(self.with_held_out)
         rate = sums["item"].squared_error / 2 + problem.spread**2
         return replace(self, learnt=learnt, precision=rng.standard_gamma(ratings / 2 + 1) / rate)
 

@@ -9,10 +9,11 @@ from numpy.typing import NDArray
 from graem_dask._cluster.blocks import Piece, each
 from graem_dask._cluster.refs import Ref
 from graem_dask._cluster.sums import fetch_sum, to_be_summed
+from graem_dask._kernels.dense import column_products
 from graem_dask._kernels.jit import Matrix
 from graem_dask._kernels.keys import stream, uniform
 from graem_dask._kernels.lanes import LANES
-from graem_dask._kernels.sparse import SparseRows, column_products, degrees, laplacian_product
+from graem_dask._kernels.sparse import SparseRows, degrees, laplacian_product
 from graem_dask._model.data.problem import BlockNodes, Graph, Problem
 from graem_dask._model.system.prior import normalised_graph
 from graem_dask._sides import Side

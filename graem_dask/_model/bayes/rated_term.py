@@ -19,10 +19,11 @@ from graem_dask._cluster.blocks import Piece, Pieces, each
 from graem_dask._cluster.exchange import HasRows
 from graem_dask._cluster.refs import Ref
 from graem_dask._cluster.sums import to_be_summed
+from graem_dask._kernels.dense import column_products
 from graem_dask._kernels.jit import Matrix, Vector
 from graem_dask._kernels.keys import normal, substream
 from graem_dask._kernels.lanes import padded
-from graem_dask._kernels.sparse import column_products, sum_rows
+from graem_dask._kernels.sparse import sum_rows
 from graem_dask._model.bayes.learnt_prior import Columns
 from graem_dask._model.data.problem import BlockNodes, Problem, SideBlocks
 from graem_dask._model.data.ratings import Counts, RatingsBlock

@@ -52,7 +52,7 @@ def load_problem(
         stored = dataset.ratings(side), dataset.weights(side)
         split: Holdout | TimeSplit = holdout
         if holdout.by == "time":
-            rule = dataset.group.attributes["arguments"].get("duplicates", "sum")
+            rule = dataset.arguments.get("duplicates", "sum")
             split = TimeSplit(dataset.events(side), holdout, None if form.has_targets else rule)
         source, others = _RatingsSource(side, *stored, mean_weight, scaling, split), blocks.others
         keys = others.gathered(unrated[other_side(side)].keys, np.take, np.concatenate, 8)

@@ -15,6 +15,9 @@ class RatingCounts(NamedTuple):
     held_out: int
     held_out_weight: float  # their total, where the mean weight of all ratings is 1
 
+    def trained_on(self, with_held_out: bool = False) -> int:
+        return self.ratings if with_held_out else self.ratings - self.held_out
+
 
 class RatingsBlock(NamedTuple):
     """CSR rows of standardised ratings, whose indices are rows of the other side's table.

@@ -31,7 +31,8 @@ from graem_dask._sides import Side
 # A warm phase stops once a sweep changes the held-out score by less than this fraction.
 _WARM_CHANGE, _WARM_CHANGE_FOR_SCORING_EDGES = 0.01, 0.03
 _WARM_TOLERANCE = 3e-3  # the same for the objective, where sweeps are not scored
-# The same after a search: for a fit that is only a start, and for any other.
+# The held-out score's change at which a fit stops after a search. The first is for a no-graph fit
+# that only starts one with graphs.
 _CHANGE_OF_A_START, _CHANGE = 1e-3, 3e-4
 
 

@@ -9,10 +9,10 @@ from graem_dask._kernels.keys import normal, stream
 from graem_dask._kernels.lanes import LANES
 from graem_dask._kernels.sparse import sum_rows
 from graem_dask._model.data.axes import leading_axes
+from graem_dask._model.data.centring import centred
 from graem_dask._model.data.factors import Factors
 from graem_dask._model.data.problem import BlockNodes, Problem, SideBlocks
 from graem_dask._model.data.ratings import Counts, RatingsBlock
-from graem_dask._model.pruning.centring import centred
 from graem_dask._sides import SIDES, Side, other_side
 
 _POWER_ITERATIONS = 4

@@ -19,7 +19,7 @@ _MIN_SPREAD = 0.05
 
 
 def score_penalty(
-    describer: PairFeaturiser, edges: Pairs, random_nodes: Indices, classifier: Classifier
+    featuriser: PairFeaturiser, edges: Pairs, random_nodes: Indices, classifier: Classifier
 ) -> float:
     """Return the amount to subtract from the scores of one node's `edges`: 0 unless it is spam.
 
@@ -30,8 +30,8 @@ def score_penalty(
     for partners, enough in _ROUNDS:
         others = random_nodes[random_nodes != node][:partners]
         sources, skips = np.full_like(others, node), np.full_like(others, NO_NODE)
-        drawn = describer.describe(Pairs(sources, others, skips, skips))
-        actual = describer.describe(edges.some(np.arange(0, count, max(1, count // partners))))
+        drawn = featuriser.describe(Pairs(sources, others, skips, skips))
+        actual = featuriser.describe(edges.some(np.arange(0, count, max(1, count // partners))))
         if (non_edges := ~drawn.is_edge).mean() < _MIN_NON_EDGES:
             return 0.0
         if _effect_size_bound(_test_features(actual), _test_features(drawn)[non_edges]) > enough:

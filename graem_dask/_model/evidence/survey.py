@@ -17,7 +17,7 @@ from graem_dask._cluster.blocks import Piece, Pieces, each, each_of, ranges
 from graem_dask._cluster.exchange import Exchange, Numbering
 from graem_dask._cluster.refs import Ref, result_of
 from graem_dask._cluster.sources import Sources
-from graem_dask._cluster.workers import least_memory
+from graem_dask._cluster.workers import least_memory, memory_per_thread
 from graem_dask._kernels.jit import Indices, Matrix
 from graem_dask._kernels.lanes import LANES
 from graem_dask._kernels.pairs import list_weights
@@ -63,7 +63,7 @@ class SideProfiles:
         function: Callable[[PairFeaturiser, range, Sample, *Ts], T],
         *args: *Ts,
     ) -> list[Ref[list[T]]]:
-        """Describe calls of `function(describer, span, sample, *args)` that cover every node.
+        """Describe calls of `function(featuriser, span, sample, *args)` that cover every node.
 
         Each block's task returns a list: one result if all profiles fit on a worker, and else one
         for each slice of the block. `needs` lists the nodes whose profiles a slice reads.
@@ -83,9 +83,8 @@ class SideProfiles:
     def _sliced(self, span: range) -> list[range]:
         """Cut `span` into slices whose nodes' and neighbours' profiles fit a thread's budget."""
         runner, dataset = self.problem.runner, self.problem.dataset
-        thread_memory = least_memory(runner) * len(runner.workers) / runner.threads
         reads_per_node = 1 + 2 * dataset.edges[self.side].count / dataset.nodes(self.side)
-        budget = min(_LARGEST_HALO, _HALO_SHARE * thread_memory)
+        budget = min(_LARGEST_HALO, _HALO_SHARE * memory_per_thread(runner))
         step = math.ceil(budget / self.bytes_per_node / reads_per_node)
         return [span[first : first + step] for first in range(0, len(span), step)]
 
@@ -109,7 +108,7 @@ def _call_on_whole(
     sizes: tuple[int, int],
     *args: *Ts,
 ) -> list[T]:
-    """Call `function` once, with a Describer of all profiles, and return a list of its result."""
+    """Call `function` once, with a featuriser of all profiles, and return a list of its result."""
     return [function(PairFeaturiser(table, *sizes), *args)]
 
 
@@ -121,7 +120,7 @@ def _call_by_slice(
     sample: Sample,
     *args: *Ts,
 ) -> list[T]:
-    """Call `function` for each slice, with a Describer of only the profiles that it needs."""
+    """Call `function` for each slice, with a featuriser of only the profiles that it needs."""
     return [
         function(PairFeaturiser(halos.table(span, sample), *sizes), span, sample, *args)
         for span in slices

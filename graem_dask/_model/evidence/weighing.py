@@ -103,9 +103,9 @@ def _nodes_for_sample(profiles: Profiles, span: range, sample: Sample) -> Indice
     return nodes[nodes != NO_NODE]
 
 
-def _describe_sample(describer: PairFeaturiser, span: range, sample: Sample) -> PairFeatures:
+def _describe_sample(featuriser: PairFeaturiser, span: range, sample: Sample) -> PairFeatures:
     """Return the features of the sampled pairs whose source is in `span`."""
-    return describer.describe(sample.within(span))
+    return featuriser.describe(sample.within(span))
 
 
 def _learn(by_block: list[list[PairFeatures]], sample: Sample) -> _EdgeClassifiers:
@@ -143,22 +143,22 @@ def _nodes_for_scoring(profiles: Profiles, span: range, sample: Sample) -> Indic
 
 
 def _score(
-    describer: PairFeaturiser, span: range, sample: Sample, classifiers: _EdgeClassifiers
+    featuriser: PairFeaturiser, span: range, sample: Sample, classifiers: _EdgeClassifiers
 ) -> _Scored:
     """Score every edge of the nodes in `span`, and test those with many edges for spam."""
-    graph, classifier = describer.profiles.edges_of(_nodes(span)), classifiers.classifier
+    graph, classifier = featuriser.profiles.edges_of(_nodes(span)), classifiers.classifier
     pairs = Pairs.of_edges(graph.owners(span.start), graph.indices)
     scores = np.empty(len(graph.indices), np.float32)
     counts = np.empty((len(graph.indices), 2), np.float32)
     for first in range(0, len(scores), _PAIRS_AT_ONCE):
-        described = describer.describe(pairs.some(some := slice(first, first + _PAIRS_AT_ONCE)))
+        described = featuriser.describe(pairs.some(some := slice(first, first + _PAIRS_AT_ONCE)))
         scores[some] = classifier.log_ratios(described.traits)
         counts[some] = described.counts[:, :2]
     penalties = np.zeros(len(span), np.float32)
     if classifiers.random_share is not None:
         for row in np.flatnonzero(graph.lengths >= spam.MANY_EDGES):
             edges = pairs.some(slice(graph.starts[row], graph.stops[row]))
-            penalties[row] = spam.score_penalty(describer, edges, sample.random_nodes, classifier)
+            penalties[row] = spam.score_penalty(featuriser, edges, sample.random_nodes, classifier)
     return _Scored(scores, counts, penalties)
 
 

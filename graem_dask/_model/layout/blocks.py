@@ -17,7 +17,8 @@ from graem_dask._store.scratch import load_arrays, save_arrays
 _MOST_BLOCK_COST = 2**25
 # What a row and an adjacency entry cost in a half-step, where a rating costs 1.
 ROW_COST, _EDGE_COST = 30, 3
-_TINY_SWEEP = 2**20  # at a low rank it takes some 15 ms, and a dozen round trips take 60
+# A sweep of this cost takes about 15 ms at a low rank. Its trips to the scheduler would take 60.
+_TINY_SWEEP = 2**20
 
 
 class Way(IntEnum):

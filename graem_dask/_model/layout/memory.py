@@ -122,9 +122,9 @@ class _MemoryModel:
         self.live = _LIVE_FACTORS + self.method.samples * _SAMPLER_MATRICES
         self.events_per_pair = 0.0
         weight = settings.co_occurrence_weight
-        is_searched = not (settings.ridge and settings.unseen_weight)
+        has_graphs = self.method.uses_graphs and any(e.count for e in dataset.edges.values())
         self.may_co_occur = settings.objective == "ranking" and (
-            is_searched if weight is None else weight > 0
+            settings.leaves_ranking_search(has_graphs) if weight is None else weight > 0
         )
         if settings.objective == "ranking" and settings.wants_times and dataset.timeline():
             (events,) = dataset.events("user").matrix.indptr.read(dataset.nodes("user"))

@@ -42,7 +42,7 @@ def plan_layout(
             break
         rank //= 2
     if rank < wanted:
-        reporter.note(f"The workers' memory holds rank {rank}; the data would bear {wanted}.")
+        reporter.note(f"Lowered the rank from {wanted} to {rank}, to fit in the workers' memory.")
     return layout
 
 

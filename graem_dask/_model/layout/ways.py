@@ -5,7 +5,11 @@ from typing import NamedTuple
 
 from graem_dask._cluster.runner import Runner
 from graem_dask._cluster.sums import FEW_PARTS
-from graem_dask._cluster.workers import least_memory, may_hold_whole, room_for_small_side
+from graem_dask._cluster.workers import (
+    may_hold_whole,
+    memory_per_thread,
+    room_for_small_side,
+)
 from graem_dask._kernels.lanes import padded
 from graem_dask._model.layout.blocks import Way, Ways
 from graem_dask._sides import SIDES, Side, other_side
@@ -76,10 +80,9 @@ def _blocks_for_halos(runner: Runner, entries: int, nodes: int, row_bytes: int) 
     """Return how many blocks are needed for each one's halo (the remote rows that it reads) to be
     small, or near one thread's share of the matrix. Beyond 1, it is a multiple of the threads."""
     rows = _HALO_BYTES / row_bytes
-    if runner.threads > _FEW_WORKERS:  # among fewer, twice a share is much of the whole
+    if runner.threads > _FEW_WORKERS:  # with fewer, two shares are most of the matrix
         rows = max(rows, 2 * nodes / runner.threads)
-    memory_of_a_thread = least_memory(runner) * len(runner.workers) / runner.threads
-    rows = min(rows, _MOST_HALO_SHARE * memory_of_a_thread / row_bytes)
+    rows = min(rows, _MOST_HALO_SHARE * memory_per_thread(runner) / row_bytes)
     if rows >= nodes:
         return 1
     blocks = entries / (-nodes * math.log1p(-rows / nodes))

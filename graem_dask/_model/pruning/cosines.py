@@ -14,10 +14,10 @@ from graem_dask._kernels.jit import Indices, Matrix, Offsets, Vector
 from graem_dask._kernels.keys import pair_key
 from graem_dask._kernels.lanes import padded
 from graem_dask._kernels.sparse import SparseRows
+from graem_dask._model.data.centring import mean_of_rated
 from graem_dask._model.data.factors import Factors
 from graem_dask._model.data.problem import BlockNodes
 from graem_dask._model.data.ratings import Counts
-from graem_dask._model.pruning.centring import mean_of_rated
 from graem_dask._sides import Side
 
 BIN_EDGES = np.linspace(-5, 5, 201)

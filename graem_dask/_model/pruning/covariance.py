@@ -17,11 +17,12 @@ from graem_dask._cluster.blocks import Piece, Pieces, SolveSums, each, map_block
 from graem_dask._cluster.exchange import Exchange, Numbering
 from graem_dask._cluster.refs import Ref, result_of
 from graem_dask._cluster.sums import fetch_sum
+from graem_dask._kernels.dense import inner
 from graem_dask._kernels.edges import Samples, edge_covariances, precision_noise
 from graem_dask._kernels.jit import Matrix, Offsets, Vector
 from graem_dask._kernels.keys import stream
 from graem_dask._kernels.lanes import LANES
-from graem_dask._kernels.sparse import SparseRows, degrees, inner, join_rows, multiply
+from graem_dask._kernels.sparse import SparseRows, degrees, join_rows, multiply
 from graem_dask._model.data.problem import Graph
 from graem_dask._model.pruning import cholesky
 from graem_dask._progress import Reporter

@@ -17,7 +17,8 @@ from graem_dask._sides import Side
 
 KEEP_ALL = -np.inf
 _SETTLED_SHARE = 0.002
-_LITTLE_DISTRUST = 0.15  # so little spares the edges that matter, and moves no hyperparameter
+# If trust takes less than this share of the edges' weight, tuning again changes nothing.
+_LITTLE_DISTRUST = 0.15
 
 
 @dataclass(frozen=True)

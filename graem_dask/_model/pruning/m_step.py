@@ -12,9 +12,9 @@ from graem_dask._cluster.exchange import Numbering
 from graem_dask._kernels.edges import edge_products
 from graem_dask._kernels.jit import Matrix, Vector
 from graem_dask._kernels.sparse import SparseRows
+from graem_dask._model.data.centring import centred
 from graem_dask._model.data.factors import Factors
 from graem_dask._model.descent.training import Trainer
-from graem_dask._model.pruning.centring import centred
 from graem_dask._model.pruning.covariance import Posterior
 from graem_dask._model.pruning.kept import KEEP_ALL, Cutoff, Pruning, is_kept, prune
 from graem_dask._model.system.loss import BlockLoss, Loss

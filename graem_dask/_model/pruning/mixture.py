@@ -93,7 +93,7 @@ def split(
     side: Side,
     previous: Pruning | None,
     checkpoints: Checkpoints,
-    find: Callable[[Histograms], Cutoff] = find_split,
+    find: Callable[[Histograms], Cutoff],
     may_restore: bool = True,
 ) -> Pruning:
     """Score the input graph's edges by cosine, and prune them at the cutoff that `find` gives.

@@ -186,6 +186,8 @@ class MixtureRule(GivenGraphRule):
         self, estimate: Estimate, find: Callable[[Histograms], Cutoff], may_restore: bool = True
     ) -> Prunings:
         """Score each graph's edges by cosine, and prune them at the cutoff that `find` gives."""
+        if not self.phases.graphs:
+            return {}
         factors, before = estimate.fitted.factors, estimate.prunings
         checkpoints = self.trainer.checkpoints
         with self.trainer.m_step():

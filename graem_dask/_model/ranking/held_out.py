@@ -17,9 +17,10 @@ from graem_dask._cluster.exchange import Numbering
 from graem_dask._cluster.refs import Ref, result_of
 from graem_dask._cluster.sums import fetch_sum, fetch_sums
 from graem_dask._kernels.jit import NO_MATRIX, Indices, Matrix, Offsets, Vector
-from graem_dask._kernels.lists import SparseProduct, list_quality, select_columns
+from graem_dask._kernels.lists import list_quality, select_columns
 from graem_dask._kernels.ordering import distinct
 from graem_dask._kernels.sparse import SparseRows
+from graem_dask._kernels.sparse_product import SparseProduct
 from graem_dask._model.data.factors import Factors
 from graem_dask._model.data.problem import BlockNodes, Graphs, Problem
 from graem_dask._model.data.ratings import Counts, RatingsBlock

@@ -36,7 +36,7 @@ _POPULARITY_EXPONENTS = 0, _USUAL_POPULARITY_EXPONENT, 0.25, 0.375
 _CONFIDENCE_EXPONENTS = 0, 1, 2, 4
 _GRAPH_WEIGHTS = 0, 0.45, 1.5, 4, 10, 25
 _LEAST_GRAPH_WEIGHT = 0.15
-# A low rank regularises too, so the last word on the ridge is had nearer the full rank.
+# A low rank regularises too, so the graphs' trials tune the ridge again, at a higher rank.
 _GRAPH_TRIAL_RANK = 2 * TRIAL_RANK
 
 
@@ -193,14 +193,7 @@ class RankingSearch:
     def _is_needed(self, graphs_follow: bool) -> bool:
         """Return whether to search: enough events are held out, and something is left to tune."""
         has_enough = self.problem.counts.held_out >= _LEAST_HELD_OUT
-        return has_enough and not self._is_all_given(graphs_follow)
-
-    def _is_all_given(self, graphs_follow: bool) -> bool:
-        """Return whether the user gave the ridge, the unseen weight and, if graphs will be used,
-        the graph weight."""
-        settings = self.problem.settings
-        weights = [settings.graph_weight] * graphs_follow
-        return None not in (settings.ridge, settings.unseen_weight, *weights)
+        return has_enough and self.problem.settings.leaves_ranking_search(graphs_follow)
 
     def _initial_hyper(self, graphs_follow: bool) -> Hyper:
         """Return starting hyperparameters from the data's shape and density, or as given."""
@@ -210,7 +203,7 @@ class RankingSearch:
         values = {"co_occurrence_weight": self._given_term_weights()["co_occurrence"] or 0}
         # By time, the blend has popularity as a term. Factors that were tuned to stand in for it
         # would add less, so the exponent keeps its default.
-        if not (self._is_by_time or self._is_all_given(graphs_follow)):
+        if settings.leaves_ranking_search(graphs_follow) and not self._is_by_time:
             values["popularity_exponent"] = _USUAL_POPULARITY_EXPONENT
         exponents = {"popularity_exponent", "confidence_exponent"}
         values |= settings.model_dump(include=exponents, exclude_none=True)
@@ -238,7 +231,7 @@ def _value_at(step: float, values: tuple[float, ...]) -> float:
 def _density(problem: Problem) -> float:
     """Return the fraction of user-item pairs that are training events."""
     users, items = map(problem.dataset.nodes, SIDES)
-    return max(1, problem.counts.ratings - problem.counts.held_out) / users / items
+    return max(1, problem.counts.trained_on()) / users / items
 
 
 def _noise_threshold(problem: Problem, unseen: float) -> float:

@@ -95,7 +95,7 @@ def weigh(problem: Problem, hyper: RankingHyperparameters, with_held_out: bool) 
     raw_confidences = sides["user"].others.map(_total_confidence, events["user"])
     raw_shares = [sides[side].map(_total_share, side, each(sizes[side]), hyper) for side in SIDES]
     confidence, user, item = fetch_sums(runner, [raw_confidences, *raw_shares])
-    count = problem.counts.ratings - (0 if with_held_out else problem.counts.held_out)
+    count = problem.counts.trained_on(with_held_out)
     means = Means(confidence / count if count else 1.0, user / nodes["user"], item / nodes["item"])
     scaled, rows, totals = {}, {}, {}
     for side, blocks in sides.items():

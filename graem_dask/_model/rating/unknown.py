@@ -6,10 +6,10 @@ from graem_dask._cluster.blocks import Piece, each
 from graem_dask._cluster.refs import result_of
 from graem_dask._kernels.jit import Vector
 from graem_dask._kernels.sparse import SparseRows
+from graem_dask._model.data.centring import mean_of_rated
 from graem_dask._model.data.factors import Factors
 from graem_dask._model.data.problem import Graphs
 from graem_dask._model.data.ratings import Counts
-from graem_dask._model.pruning.centring import mean_of_rated
 from graem_dask._sides import SIDES, Side
 
 

@@ -51,7 +51,7 @@ class MatrixFreeSolver:
         if not blocks.others.is_split:
             return blocks.map(self.relax, loss, prior, start, jacobi)
         systems = blocks.map(self._system, loss.all_pairs, prior, start, jacobi)
-        return split_descent.run_sweeps(blocks, loss, factors.pieces[side], systems, self.cg_steps)
+        return split_descent.descend(blocks, loss, factors.pieces[side], systems, self.cg_steps)
 
     def relax(
         self, loss: BlockLoss, prior: BlockPrior, start: Piece, jacobi: _Jacobi | None = None
@@ -94,7 +94,7 @@ def _mean_squares(factors: Factors, side: Side) -> Vector:
     weighted by its number of training ratings."""
     problem, blocks = factors.problem, factors.problem.sides[side]
     parts = blocks.map(_weighted_squares, each(factors.pieces[side]), each(blocks.counts))
-    ratings = max(1, problem.counts.ratings - problem.counts.held_out)
+    ratings = max(1, problem.counts.trained_on())
     sums = to_be_summed(problem.runner, parts)
     return result_of(problem.runner.task(_means, sums, ratings, problem.scaling.biased, home=0))
 

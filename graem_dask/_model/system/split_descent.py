@@ -10,9 +10,9 @@ import numpy as np
 
 from graem_dask._cluster.blocks import Piece, Pieces, SolveSums, each
 from graem_dask._cluster.refs import Ref
+from graem_dask._kernels.dense import inner
 from graem_dask._kernels.jit import Matrix, Vector
 from graem_dask._kernels.row_cg import SOLVED, Diagonal, row_products
-from graem_dask._kernels.sparse import inner
 from graem_dask._model.data.problem import SideBlocks
 from graem_dask._model.system.loss import BlockLoss
 
@@ -35,7 +35,7 @@ class _CgState(NamedTuple):
     objective: float  # at the start
 
 
-def run_sweeps(
+def descend(
     blocks: SideBlocks, loss: BlockLoss, start: Pieces, systems: list[Ref[RowSystem]], steps: int
 ) -> Pieces:
     """Return tasks that take `steps` steps of preconditioned conjugate gradients on every row, with

@@ -39,10 +39,10 @@ _PROPOSERS = (
     "user_neighbour",
     "own_by_age",
 )
-_PROPOSED, _PROPOSED_BY_BLEND = 50, 100
-# So many new events cut what earlier nights knew of the weights to this share; fewer cut it less.
+_PROPOSED, _PROPOSED_BY_BLEND = 50, 100  # candidates for each user
+# The earlier night's precision of the weights is multiplied by 0.7 ^ min(1, new events / 500).
 _ENOUGH_EVENTS, _MEMORY = 500, 0.7
-_LEAST_WALD = 3  # for each term of a group, and once more, for the group to be kept
+_LEAST_WALD = 3  # a group of n terms is kept if its Wald statistic is at least 3 (n + 1)
 _LEAST_REPEATS = 0.02  # of the held-out pairs, for lists with seen items to get their own weights
 
 

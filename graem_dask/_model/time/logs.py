@@ -15,7 +15,7 @@ from graem_dask._store.arrays import StoredArray
 from graem_dask._store.dataset import StoredEvents
 from graem_dask._timeline import Timeline
 
-# So that no robot dominates, a pair's events weigh at most this much together, and a user's that.
+# The most total weight of one pair's events, and of one user's, so that no robot dominates.
 _MOST_OF_A_PAIR, _MOST_OF_A_USER = 3, 1000
 _FARTHEST = 4e12  # seconds from 1970 whose microseconds fit in 64 bits
 

@@ -97,7 +97,7 @@ class _Windows(NamedTuple):
 
 @dataclass(frozen=True)
 class TimeSignals:
-    """Of the events up to the end of a timeline."""
+    """What the time terms need, computed from the events up to the end of `timeline`."""
 
     problem: Problem
     timeline: Timeline

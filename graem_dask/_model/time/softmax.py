@@ -31,8 +31,11 @@ class Gaussian(NamedTuple):
 
 
 def fit_softmax(examples: Shortlists, prior: Gaussian | None) -> Gaussian:
-    """A user with n held-out items counts `sqrt(n)`, between each user alike and each event.
-    The ridge pulls towards the first term alone, which is all that is left with no hit."""
+    """Fit the terms' weights by softmax regression of the held-out items among the candidates.
+
+    A user with n held-out items has the weight `sqrt(n)`. The ridge pulls towards using only the
+    first term, which is the result if no candidate was held out.
+    """
     rows, terms = examples.is_hit.any(axis=1), examples.values.shape[2]
     values, is_candidate = examples.values[rows], examples.is_listed[rows]
     targets: Vector = (examples.is_hit[rows] / np.sqrt(examples.relevant[rows, None])).astype("f4")

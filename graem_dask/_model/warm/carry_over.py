@@ -50,8 +50,9 @@ class _OldEdges(NamedTuple):
 
 
 def carried_factors(problem: Problem, model: StoredModel, prefix: str) -> Factors:
-    """Load the earlier version's factors and biases from `SIDE/name`, matched by id and rescaled to
-    this fit's standardisation of ratings. A new node starts at zero."""
+    """Load the earlier version's factors and biases, whose arrays' names start with `prefix`. They
+    are matched by id and rescaled to this fit's standardised ratings. A new node starts at zero.
+    """
     old, new = model.scaling, problem.scaling
     ratio, shift = old.scale / new.scale, (old.mean - new.mean) / new.scale / len(SIDES)
     pieces = {}

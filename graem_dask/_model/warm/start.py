@@ -67,7 +67,7 @@ def cold_start_reason(dataset: Dataset, settings: ModelSettings, model: StoredMo
     """Return the reason why a fit cannot warm-start from `model`, or None if it can."""
     summary, before = model.summary, model.model_settings
     changed = [name for name, value in settings if value != getattr(before, name)]
-    if set(changed) - {"sweeps"}:
+    if changed := [name for name in changed if name != "sweeps"]:
         return f"these settings have changed: {', '.join(changed)}"
     had_edges = {side for side, graph in summary["graphs"].items() if graph["edges"]}
     if had_edges != {side for side, edges in dataset.edges.items() if edges.count}:

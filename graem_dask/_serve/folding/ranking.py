@@ -6,8 +6,8 @@ import scipy.sparse as sp
 from graem_dask._cluster.blocks import Piece
 from graem_dask._kernels.dense import gramian
 from graem_dask._kernels.jit import Matrix, Vector
-from graem_dask._kernels.lists import SparseProduct
 from graem_dask._kernels.sparse import as_rows
+from graem_dask._kernels.sparse_product import SparseProduct
 from graem_dask._model.ranking.hyperparameters import RankingHyperparameters
 from graem_dask._model.ranking.loss import Eigen, eigendecompose
 from graem_dask._model.ranking.weights import Events, Means, mean_total, row_sums, row_weights

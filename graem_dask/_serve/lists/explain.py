@@ -18,9 +18,9 @@ import scipy.sparse as sp
 
 from graem_dask._ids.arrays import UNKNOWN
 from graem_dask._kernels.jit import Indices, Offsets, Vector
-from graem_dask._kernels.lists import SparseProduct
 from graem_dask._kernels.ordering import distinct_and_places
 from graem_dask._kernels.sparse import as_rows
+from graem_dask._kernels.sparse_product import SparseProduct
 from graem_dask._scoring.batches import Users
 from graem_dask._scoring.scorer import Scorer
 from graem_dask._serve.folding.edges import uses_graph

@@ -15,7 +15,7 @@ from graem_dask._errors import InputError
 from graem_dask._ids.arrays import UNKNOWN
 from graem_dask._ingest.records import Records
 from graem_dask._kernels.jit import Indices, Matrix
-from graem_dask._kernels.lists import SparseProduct
+from graem_dask._kernels.sparse_product import SparseProduct
 from graem_dask._scoring.batches import Users
 from graem_dask._scoring.scorer import Scorer
 from graem_dask._serve.folding.edges import uses_graph
