@@ -6,7 +6,8 @@ import scipy.stats
 from scipy.sparse.linalg import cg
 
 from graem_dask import _holdout
-from graem_dask._kernels import dense, edges, keys, ordering, row_cg, rows, sparse
+from graem_dask._kernels import edges, keys, ordering, row_cg, rows, sparse
+from graem_dask._kernels.dense import column_products, combination, inner
 from graem_dask._kernels.jit import NO_VECTOR
 from graem_dask._kernels.lanes import LANES, padded
 from graem_dask._kernels.sparse import LossTerms, SparseRows
@@ -159,9 +160,7 @@ def test_sparse_products(rng, ratings, columns):
     np.testing.assert_allclose(
         sparse.sum_rows(ratings, table, columns), (dense != 0) @ other, atol=1e-4
     )
-    np.testing.assert_allclose(
-        dense.column_products(other, other), (other**2).sum(axis=0), rtol=1e-5
-    )
+    np.testing.assert_allclose(column_products(other, other), (other**2).sum(axis=0), rtol=1e-5)
     np.testing.assert_allclose(sparse.degrees(ratings), dense.sum(axis=1), atol=1e-5)
 
 
@@ -186,7 +185,7 @@ def test_squared_error(rng, ratings, columns, biased):
 @pytest.mark.parametrize("count", [0, 3, 256, 1001])
 def test_inner(rng, count):
     left, right = normal(rng, 2, count, 7)
-    assert dense.inner(left, right) == pytest.approx((left * right).sum(dtype=float), abs=1e-3)
+    assert inner(left, right) == pytest.approx((left * right).sum(dtype=float), abs=1e-3)
 
 
 def test_counting_sort(rng):
@@ -292,7 +291,7 @@ def test_edge_covariances(rng, adjacency):
 def test_combination(rng):
     start, *terms = normal(rng, 3, ROWS, 7)
     expected = start + 2 * terms[0] - 0.5 * terms[1]
-    np.testing.assert_allclose(dense.combination(start, [2, -0.5], terms), expected, atol=1e-6)
+    np.testing.assert_allclose(combination(start, [2, -0.5], terms), expected, atol=1e-6)
 
 
 @pytest.mark.parametrize("columns", COLUMNS)
