@@ -64,6 +64,11 @@ def test_every_setting_is_varied_but_those_that_are_fixed():
     assert tried({"rank": 7, "method": "grals"}) == {"item_ridge_ratio", "item_weight_ratio"}
 
 
+def test_no_method_is_tried_that_refuses_the_fixed_settings():
+    first = next(rounds({"user_bias_ridge": 1}, {"user"}, None, space_for("rating", 0)))
+    assert {choice["method"] for choice in first} == {"graem", "grals", "pmf"}
+
+
 def test_the_result_is_a_model_section_that_beats_the_start(graem, cluster, tmp_path):
     """A rank of 3 is planted, and with so weak a ridge a high rank overfits."""
     files, out = planted(noise=0.7).write(tmp_path), tmp_path / "best.toml"
@@ -119,6 +124,7 @@ def test_ranking_is_tuned_by_ndcg(graem, tmp_path):
 @pytest.mark.slow
 def test_a_log_is_tuned_on_its_latest_events_with_the_whole_score(graem, tmp_path):
     train, flags = planted_log().write(tmp_path).train, ("--ridge=0.02", "--unseen-weight=0.2")
-    tuned = graem("tune", train, *flags, "--rank=16", "--threads=1", "--json").json
+    tuned = graem("tune", train, *flags, "--rank=16", "--threads=1", "--folds=2", "--json").json
+    assert "--folds has no effect" in tuned["warnings"][0]
     fitted = graem("fit", train, *flags, "--rank=16", "--out", tmp_path / "m", "--json").json
     assert tuned["ndcg"] == pytest.approx(fitted["held_out"]["ndcg"]["model"], rel=0.01)

@@ -59,10 +59,12 @@ def tune(
         if (count := data.statistics.count) < _LEAST_RATINGS:
             raise InputError(f"{count} ratings are too few to tune on; `graem fit` needs no tuning")
         fixed = settings.model_dump(include=settings.model_fields_set)
-        folds = folds or min(_MOST_FOLDS, math.ceil(_VALIDATION_RATINGS * FOLDS / count))
         objective = settings.objective or "rating"
         if choose_holdout(data, settings).by == "time":
+            if folds and folds > 1:
+                reporter.warn("--folds has no effect, since trials are judged on the latest rows")
             folds = 1
+        folds = folds or min(_MOST_FOLDS, math.ceil(_VALIDATION_RATINGS * FOLDS / count))
         space = space_for(objective, rank_for(data))
         largest = ModelSettings(method="graem-bayes").model_copy(update=fixed)
         has_room = fits_each_thread(runner, data, largest, settings.rank or max(space.ranks))

@@ -6,7 +6,7 @@ Within a trial, the fit's own search still finds the L2 and the graph regularisa
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
-from graem_dask._settings.model import ObjectiveName
+from graem_dask._settings.model import ModelSettings, ObjectiveName
 from graem_dask._sides import Side
 
 Choice = dict[str, Any]
@@ -21,7 +21,7 @@ _METHODS: list[Choice] = [
     {"method": "graem-bayes", "prune": "mixture"},
     {"method": "graem-bayes", "prune": "none"},
 ]
-_RANKS, _MOST_RANK = (5, 20, 40), 1000
+_RANKS = 5, 20, 40
 _TAUS = -0.01, 0.005
 _RATIOS = 0.25, 4.0
 
@@ -40,7 +40,7 @@ def space_for(objective: ObjectiveName, rank_for_events: int) -> Space:
     plain, sampled = {"method": "graem"}, {"method": "graem-bayes"}
     if objective == "rating":
         return Space(_METHODS, [plain, sampled], _RANKS, _TAUS)
-    ranks = rank_for_events // 2, min(2 * rank_for_events, _MOST_RANK)
+    ranks = rank_for_events // 2, 2 * rank_for_events
     return Space([plain, {"method": "pmf"}], [plain], ranks, ())
 
 
@@ -76,13 +76,22 @@ def rounds(fixed: Choice, graphs: set[Side], best: Best, space: Space) -> Iterat
 
 def _methods(fixed: Choice, methods: list[Choice]) -> list[Choice]:
     """Return the methods that agree with the user's fixed settings, or else just those settings."""
-    agreeing = [m | fixed for m in methods if _agrees(m, fixed) and "gamma" not in fixed]
+    agreeing = [m | fixed for m in methods if _agrees(m, fixed) and _is_valid(m | fixed)]
     return agreeing or [{"method": "graem"} | fixed]
 
 
 def _agrees(choice: Choice, fixed: Choice) -> bool:
     """Whether `choice` contradicts none of the settings that the user has fixed."""
     return all(choice.get(name, value) == value for name, value in fixed.items())
+
+
+def _is_valid(choice: Choice) -> bool:
+    """Whether a fit accepts these settings together. PMF refuses `--prune evidence`, say."""
+    try:
+        ModelSettings(**choice)
+    except ValueError:
+        return False
+    return True
 
 
 def _is_gibbs(choice: Choice) -> bool:

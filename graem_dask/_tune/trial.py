@@ -71,6 +71,7 @@ class Trial(BaseEstimator):  # type: ignore[misc]
         holdout = choose_holdout(context.dataset, settings)
         problem = load_problem(runner, context.dataset, settings, layout, holdout)
         if has_few_returning_users(problem):
+            del problem  # or the workers would hold the ratings twice
             problem = load_problem(runner, context.dataset, settings, layout)
         trainer = Trainer(Checkpoints(runner, folder), reporter, METRICS[objective])
         try:
