@@ -65,9 +65,11 @@ class Reporter:
         """Announce the start and end of a phase, and add its duration to `seconds[name]`."""
         self._listener(PhaseStarted(name))
         started = time.perf_counter()
-        yield
-        seconds = time.perf_counter() - started
-        self.seconds[name] += seconds
+        try:
+            yield
+        finally:
+            seconds = time.perf_counter() - started
+            self.seconds[name] += seconds
         self._listener(PhaseEnded(name, seconds))
 
     @contextmanager

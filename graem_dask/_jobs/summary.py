@@ -17,7 +17,10 @@ from graem_dask._sides import SIDES, Side
 from graem_dask._summary import GraphSummary, Summary
 from graem_dask._timeline import iso_time
 
-_PHASES = "ingest load search init m_step e_step gain final blend burn_in sampling write recommend"
+_PHASES = (
+    "ingest load search init m_step e_step gain final blend burn_in sampling write add recommend "
+    "similar"
+)
 
 
 @dataclass(frozen=True)
