@@ -22,7 +22,7 @@ class Holdout:
     held out, however the data grows or is cut into blocks.
     """
 
-    by: Literal["random", "fold", "time"]  # a hash from 0 to 1; one below FOLDS; or the time
+    by: Literal["random", "fold", "time"]  # a hash in [0, 1), a hash modulo FOLDS, or time
     start: float = 0
     stop: float = np.inf
     seed: int | None = None  # for a hash that is independent of a fit's own

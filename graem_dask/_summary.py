@@ -112,7 +112,7 @@ def held_out_scores(summary: Summary) -> dict[str, Score]:
     metric = metric_of(summary)
     values = summary["held_out"]["ndcg" if metric == NDCG else "rmse"].items()
     scores = {name: Score(metric, value) for name, value in values if value is not None}
-    if not summary.get("blend"):  # it only repeats the last fit's
+    if not summary.get("blend"):  # "model" then only repeats the last fit's score
         scores.pop("model", None)
     return scores
 

@@ -35,8 +35,8 @@ class Timeline(NamedTuple):
         return (later / len(self.quantiles)).astype(np.float32)
 
     def start_of_latest(self, share: float) -> float | None:
-        """The moment from which about `share` of the events happen. Those of one moment stay
-        together, so it is None if the times are all equal, or nearly."""
+        """Return the time at which about the latest `share` of the events begins. Events with equal
+        times stay together, so it is None if the times are all equal, or nearly."""
         moments, firsts = np.unique(self.quantiles, return_index=True)
         shares = 1 - firsts / len(self.quantiles)
         nearest = int(abs(np.log(shares / share)).argmin())

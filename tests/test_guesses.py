@@ -403,7 +403,8 @@ def test_inspect_shows_how_a_table_would_be_read(graem, tmp_path):
     assert "by position: user 'ada', item 'x'" in graem("inspect", file, "--missing=?").out
     tags = written(tmp_path / "f.csv", forms.text(FEATURES["tags, in long form"]))
     assert "tags, in long form: 'taste'" in graem("inspect", tags, "--as=user-features").out
-    assert "is read as edges" in graem("inspect", tags, "--as=user-graph").out
+    as_graph = graem("inspect", tags, "--as=user-graph", "--objective=ranking")
+    assert "is read as edges" in as_graph.out
 
 
 def test_a_summary_gives_the_ratings_range_and_mean(graem, tmp_path):

@@ -6,6 +6,7 @@ from datetime import UTC, datetime
 from graem_dask._cli.options import Result
 from graem_dask._report import wording
 from graem_dask._scores import METRICS
+from graem_dask._settings.model import RANKING_SETTINGS
 from graem_dask._summary import RunResult, Summary, metric_of
 
 _NODES_SHOWN, _COLUMNS_SHOWN = 3, 8
@@ -24,10 +25,6 @@ _LEFT_OUT = {
     "not_kept": "marked as not kept",
     "not_nearest": "not among the nearest",
 }
-_OF_RANKING = (
-    *("unseen_weight", "popularity_exponent", "confidence_exponent"),
-    *("user_neighbour_weight", "item_neighbour_weight", "co_occurrence_weight"),
-)
 _VALUES = {"rating": "ratings", "ranking": "counts"}
 _OUTCOMES = {
     "published": "Published version {version} in {out}",
@@ -94,7 +91,8 @@ def _fit_lines(result: Summary) -> list[str]:
     if result["graph_weight"]:
         setting += f", graph weight {result['graph_weight']:.4g}"
     rows.append(("model", setting))
-    in_use = [n for n in _OF_RANKING if not (result.get("blend") and "neighbour" in n)]
+    # With a blend, learnt terms take the place of the neighbours' weights.
+    in_use = [n for n in RANKING_SETTINGS if not (result.get("blend") and "neighbour" in n)]
     found = [f"{n.replace('_', ' ')} {result.get(n):.3g}" for n in in_use if result.get(n)]
     if found:
         rows.append(("ranking", ", ".join(found)))
@@ -159,7 +157,8 @@ def evaluation(result: Result) -> str:
             *((rival, measures.format(**ranking[rival])) for rival in rivals),
         ]
     for name, comparison in result.get("differences", {}).items():
-        error, rival = comparison["standard_error"] or math.nan, result["against"]["version"]
+        error, rival = comparison["standard_error"], result["against"]["version"]
+        error = math.nan if error is None else error
         figure = f"{name.upper()} {comparison['difference']:+.4f} +/- {error:.4f}"
         word = "clear" if comparison["is_clear"] else "not clear"
         rows.append(("difference", f"{figure} against version {rival}: {word}"))

@@ -43,7 +43,7 @@ top = click.option(
     type=click.IntRange(1),
     default=10,
     show_default=True,
-    help="How many for each.",
+    help="The length of each list.",
 )
 version = click.option("--version", help="A version of MODEL. Default: the current one.")
 min_ratings = click.option(

@@ -49,7 +49,8 @@ def _explain(error: Exception) -> str:
     if isinstance(error, click.Abort):
         return "stopped before the end"
     if isinstance(error, MemoryError):
-        return f"out of memory ({error}); lower --rank, or add memory or workers"
+        detail = f" ({error})" if str(error) else ""
+        return f"out of memory{detail}; lower --rank, or add memory or workers"
     return str(error)
 
 

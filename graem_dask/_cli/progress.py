@@ -1,4 +1,4 @@
-"""Shows events on standard error: a live bar on a terminal, and plain log lines elsewhere."""
+"""Shows progress on standard error: a live bar on a terminal, and plain log lines elsewhere."""
 
 import sys
 import time

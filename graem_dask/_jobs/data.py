@@ -2,6 +2,7 @@
 
 from contextlib import suppress
 from dataclasses import replace
+from typing import Literal
 
 from graem_dask._cluster.runner import Runner
 from graem_dask._errors import DamagedStoreError, InputError
@@ -13,7 +14,7 @@ from graem_dask._progress import Reporter
 from graem_dask._settings.base import flag_name
 from graem_dask._settings.cluster import LayoutSettings
 from graem_dask._settings.data import DataSettings
-from graem_dask._settings.model import ModelSettings
+from graem_dask._settings.model import ModelSettings, ObjectiveName
 from graem_dask._sides import SIDES, Side
 from graem_dask._store.arrays import METADATA
 from graem_dask._store.dataset import Dataset, is_dataset
@@ -72,6 +73,19 @@ def _sides_with_decimal_ids(store: ModelStore) -> frozenset[Side]:
         with suppress(DamagedStoreError):
             return frozenset(s for s in SIDES if has_decimals(IdIndex.of(model, s).sample()))
     return frozenset()
+
+
+def open_for_ingest(
+    source: Source,
+    settings: DataSettings,
+    seed: int,
+    objective: ObjectiveName | None,
+    holdout: Literal["time", "random"] | None,
+) -> Inputs:
+    """Open the tables of `graem ingest`. Their times are kept if a fit would use them."""
+    inputs = Inputs.open(source, settings, seed, objective)
+    model = ModelSettings(objective=inputs.objective, holdout=holdout)
+    return replace(inputs, keeps_times=model.wants_times)
 
 
 def is_small(data: TrainingData) -> bool:

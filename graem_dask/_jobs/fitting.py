@@ -197,8 +197,10 @@ class Fitting:
                 warm = WarmStart.load(problem, start, objective_of(problem).hyperparameters)
             except DamagedStoreError as error:
                 self.reporter.warn(f"not starting from version {start.version}, since {error}")
-                return self._load(dataset, layout, None)
-            return problem, warm
+            else:
+                return problem, warm
+            del problem  # or the workers would hold the ratings twice
+            return self._load(dataset, layout, None)
         cause = _why_not_by_time(problem)
         if cause:
             self.reporter.warn(
@@ -211,7 +213,7 @@ class Fitting:
 
 
 def _why_not_by_time(problem: Problem) -> str | None:
-    """Return what keeps a cold fit that wants to from being judged on the latest rows, if any."""
+    """Return why the latest rows cannot be held out as the settings ask, or None."""
     dataset, settings = problem.dataset, problem.settings
     if problem.holdout.by == "time":
         if has_few_returning_users(problem):
@@ -243,8 +245,8 @@ def _warn_if_pruning_hurt(outcome: Outcome, reporter: Reporter) -> None:
     given, pruned = (outcome.scores[name] for name in ("given_graph", "pruned_graph"))
     if given and pruned and pruned.is_worse_than(given, by=0.01):
         reporter.warn(
-            f"with pruning, {pruned.change_from(given)}; try --em-rounds 2, a lower --tau, or "
-            "--prune none"
+            f"with pruning, {pruned.change_from(given)}; try --prune none, or under the sign "
+            "rule --em-rounds 2 or a lower --tau"
         )
 
 

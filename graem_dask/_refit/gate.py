@@ -27,7 +27,8 @@ from graem_dask._summary import ListsSummary, Summary, held_out_score, held_out_
 _IMPLAUSIBLE_RMSE_GAIN = 0.5
 # An NDCG moves with the share that is held out, and by chance, but not by this much.
 _NDCG_COLLAPSE = 0.5
-_STANDARD_ERRORS = 3  # a sound nightly fit is then held back once in two years
+# Chance exceeds three standard errors one night in 740, or about once in two years.
+_STANDARD_ERRORS = 3
 _LEAST_JUDGED_BY_TIME = 100  # users, or rows
 _MAX_BASELINES = 5  # versions to compare with, when the pointer is lost
 
@@ -159,8 +160,8 @@ def _rating_drift(new: NewRows, settings: GateSettings) -> Iterator[str]:
     elif least and new.agreement and new.agreement.is_surely_below(least):
         finding = (
             f"{rows} hardly follow what the current version predicts: their agreement is "
-            f"{new.agreement.value:.2f}, where 1 is usual, 0 unrelated or all alike, and less "
-            "reversed"
+            f"{new.agreement.value:.2f}, where 1 is usual, 0 means that they are unrelated "
+            "or all alike, and below 0 that they are reversed"
         )
         yield _with_remedy(finding, "lower [gate] min_agreement")
     max_ratio = 1 + settings.max_new_error
@@ -293,7 +294,8 @@ def _score_regression(
     tolerance = settings.tolerance
     if now.metric == RMSE and now.beats(before.improved_by(_IMPLAUSIBLE_RMSE_GAIN)):
         return [f"{now.change_from(before)}, as if the ratings had lost their spread"]
-    # That comparison lacks the co-occurrence term, which a new search may have given more work.
+    # `compared` leaves out the co-occurrence term. If that term's weight has changed, the
+    # comparison counts only if the whole model's score is worse too.
     weights = {summary.get("co_occurrence_weight", 0) for summary in (new, old)}
     is_fair = len(weights) == 1 or before.beats(now)
     if (
@@ -341,7 +343,7 @@ def _collapse_by_time(new: Summary, old: Summary, settings: GateSettings) -> Ite
                 f"the new lists score {lift:.2f} times what the trending ones do, and the current "
                 f"version's {ndcg / night['trending']:.2f} times"
             )
-            yield _with_remedy(finding, "raise [gate] tolerance")
+            yield _with_remedy(finding, f"raise [gate] tolerance above {_NDCG_COLLAPSE}")
 
 
 def _rmse_regression_by_time(
@@ -352,6 +354,7 @@ def _rmse_regression_by_time(
     now, count = held_out_score(new), new["held_out"]["ratings"]
     if now and rows and rows.rmse and min(count, rows.rows) >= _LEAST_JUDGED_BY_TIME:
         before = Score(RMSE, rows.rmse)
+        # The standard error of an RMSE over n normal errors.
         error = rows.rmse / (2 * min(count, rows.rows)) ** 0.5
         if now.metric == RMSE and _is_surely_worse(now, before, settings.tolerance, error):
             finding = f"on the latest rows, {now.change_from(before)}"

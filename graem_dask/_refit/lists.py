@@ -22,7 +22,6 @@ from graem_dask._serve.lists.recommend import ID_COLUMNS, recommend
 from graem_dask._serve.lists.request import Request
 from graem_dask._serve.lists.similar import Similarity, similar
 from graem_dask._serve.output import Sink, TableOutput
-from graem_dask._settings.commands import NewcomerSettings
 from graem_dask._settings.data import ReadSettings
 from graem_dask._settings.model import ObjectiveName
 from graem_dask._sides import SIDES, Side
@@ -80,7 +79,7 @@ class Lists:
         """Fail before the fit if `allow` or `groups` names no item in `dataset`. This is skipped
         if the job folds in new nodes, which they might name.
         """
-        if not any(getattr(self.settings, name) for name in NewcomerSettings.model_fields):
+        if not self.settings.has_newcomers:
             items = IdIndex(dataset.ids("item"))
             examples = items.take(range(min(3, dataset.nodes("item"))))
             self.request.rules.rows(items, examples, Reporter())
@@ -104,7 +103,7 @@ class Lists:
         added: Summary = {"recommendations": str(output.file), "lists": facts}
         if k := self.settings.similar_items:
             output = replace(output, file=root / SIMILAR)
-            titles = {side: self.labels[side] for side in SIDES[1:] if side in self.labels}
+            titles: dict[Side, Labels] = {s: of for s, of in self.labels.items() if s == "item"}
             sink = LabellingSink(output, {"source": "item", "target": "item"}, titles, reporter)
             asked = Similarity("item", k, rules=self.request.rules)
             found = similar(runner, served, asked, sink, reporter)

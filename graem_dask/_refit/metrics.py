@@ -70,17 +70,22 @@ def _render(
     outcome = summary["outcome"]
     one_hot: dict[str, float] = {name: name == outcome for name in _OUTCOMES}
     gauge("run_outcome", "1 for how the last run ended.", one_hot, "outcome")
-    gauge("last_run_timestamp_seconds", "When it ended.", now)
+    gauge("last_run_timestamp_seconds", "When the last run ended.", now)
     succeeded_at = now if outcome in _SUCCESSES else last_success
     gauge(_LAST_SUCCESS, "When a run last left the store up to date.", succeeded_at)
-    gauge("run_seconds", "How long it took.", reporter.elapsed)
+    gauge("run_seconds", "How long the last run took.", reporter.elapsed)
     gauge("phase_seconds", "How long each phase took.", dict(reporter.seconds), "phase")
-    gauge("warnings", "How many it gave.", len(reporter.warnings))
+    gauge("warnings", "How many warnings the last run gave.", len(reporter.warnings))
     if "version" in summary:
         version = summary["version"]
         gauge("model_info", "The version that these figures are of.", {version: 1}, "version")
         if score := held_out_score(summary):
-            gauge("held_out_score", "On held-out rows.", {score.metric.key: score.value}, "metric")
+            gauge(
+                "held_out_score",
+                "The version's score on held-out rows.",
+                {score.metric.key: score.value},
+                "metric",
+            )
         for name in ("users", "items", "ratings"):
             gauge(name, f"The {name} in the data.", summary[name])
         graphs = summary["graphs"].items()
@@ -89,7 +94,12 @@ def _render(
         gauge("kept_edges", "The kept edges of each graph.", kept, "side")
         if (night := summary.get("last_night")) and night["users"]:
             ndcgs = {"model": night["ndcg"], "trending": night["trending"]}
-            gauge("last_night_ndcg", "Of the version before, on the events since.", ndcgs, "lists")
+            gauge(
+                "last_night_ndcg",
+                "The previous version's NDCG on the events since.",
+                ndcgs,
+                "lists",
+            )
         lists = summary.get("lists") or {}
         gauge("list_coverage", "The share of the items that is in any list.", lists.get("coverage"))
         gauge("list_change", "The share of the lists' entries that are new.", lists.get("change"))

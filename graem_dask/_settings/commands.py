@@ -35,6 +35,11 @@ class NewcomerSettings(Settings):
     )
     user_features: list[str] | str | None = optional("The same for new users.")
 
+    @property
+    def has_newcomers(self) -> bool:
+        """Whether any table of new users or items is given."""
+        return any(getattr(self, name) for name in NewcomerSettings.model_fields)
+
 
 class ListSettings(Settings):
     """Which users to recommend for, and which items are candidates. Repeated files add up."""

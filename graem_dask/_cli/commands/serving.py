@@ -22,7 +22,7 @@ from graem_dask._sides import Side
     "--top",
     "k",
     type=click.IntRange(1),
-    help="Also give precision, recall, NDCG and coverage at k. A ranking model: 20.",
+    help="Also give precision, recall, NDCG and coverage at k. Default: 20 for a ranking model.",
 )
 @click.option(
     "--relevant",
@@ -36,7 +36,11 @@ from graem_dask._sides import Side
     multiple=True,
     help="Only events of this kind are relevant; may be repeated.",
 )
-@click.option("--include-seen", is_flag=True, help="Repeats are relevant, and stand in the lists.")
+@click.option(
+    "--include-seen",
+    is_flag=True,
+    help="Count items that a user already has as relevant, and let them be listed.",
+)
 @click.option(
     "--against",
     metavar="VERSION_OR_MODEL",

@@ -2,7 +2,6 @@
 
 import tempfile
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Literal, get_args
 
 import click
@@ -42,7 +41,7 @@ def inspect(
     from graem_dask._jobs.inspecting import inspect
     from graem_dask._tables.sources import Source
 
-    if objective:
+    if objective and not role:
         role = "ratings" if objective == "rating" else "events"
     return inspect(Source.of(table), role and role.replace("-", "_"), data, reporter)
 
@@ -84,7 +83,8 @@ def split(
 @click.option(
     "--holdout",
     type=click.Choice(["time", "random"]),
-    help="With time, the rows' times are kept for a fit to hold out by. Default: so under ranking.",
+    help="time keeps the rows' times, so that a fit can hold out the latest. Default: time under "
+    "ranking, else random.",
 )
 @flags.data
 @flags.seed
@@ -104,16 +104,13 @@ def ingest(
 ) -> Result:
     """Partition ratings and graphs into Zarr/CSR blocks, for many fits."""
     from graem_dask._cluster.connect import connect
-    from graem_dask._ingest.inputs import Inputs
-    from graem_dask._jobs.data import ingest, is_small
+    from graem_dask._jobs.data import ingest, is_small, open_for_ingest
     from graem_dask._store.dataset import check_replaceable
     from graem_dask._store.location import Location
     from graem_dask._tables.sources import Source
 
-    inputs, root = Inputs.open(Source.of(ratings), data, seed, objective), Location.of(out)
-    inputs = replace(
-        inputs, keeps_times=ModelSettings(objective=inputs.objective, holdout=holdout).wants_times
-    )
+    inputs = open_for_ingest(Source.of(ratings), data, seed, objective, holdout)
+    root = Location.of(out)
     check_replaceable(root)
     with connect(cluster, reporter, optional=is_small(inputs)) as runner:
         summary = ingest(runner, inputs, root, layout, reporter).summary()
@@ -158,7 +155,7 @@ def fit(
 @click.option(
     "--folds",
     type=click.IntRange(1, 10),
-    help="Tenths to judge on in turn. Default: 1 to 3, by size.",
+    help="Cross-validation folds to run, each a tenth of the rows. Default: 1 to 3, by size.",
 )
 @flags.data
 @flags.model

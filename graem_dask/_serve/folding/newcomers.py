@@ -56,7 +56,7 @@ def with_new_nodes(
 ) -> StoredModel:
     """Return a view of the model that also has the new users and items of the tables in `new`, or
     the model itself if no table is given. Nothing is written to the store."""
-    if not any(getattr(new, name) for name in NewcomerSettings.model_fields):
+    if not new.has_newcomers:
         return model
     with reporter.phase("add"):
         predictor, additions = Predictor.load(model, held=()), Additions({}, {}, {})
