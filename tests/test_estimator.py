@@ -245,6 +245,13 @@ def test_ids_that_the_model_does_not_know_draw_a_warning(data):
         model.predict([("01", 1), ("02", 2)])
 
 
+def test_a_missing_code_is_left_out_of_later_tables_too(data):
+    model = GRAEM(missing=99, **QUICK).fit(data.train)
+    coded = pd.concat([data.test, data.train[:50].assign(rating=99)])
+    assert model.score(coded) == model.score(data.test)
+    assert model.evaluate(coded)["rmse"] == pytest.approx(model.evaluate(data.test)["rmse"])
+
+
 def test_sample_weights_are_a_column_of_weights(data):
     weights = np.random.default_rng(0).uniform(0.1, 3, len(data.train))
     expected = GRAEM(weight_column="w", **FEW_SWEEPS).fit(data.train.assign(w=weights))

@@ -1,7 +1,7 @@
 """What a fitted estimator can do. All of it runs in the calling process."""
 
 import os
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, Literal, Self, get_args
@@ -50,6 +50,7 @@ from graem_dask._store.location import Location
 from graem_dask._store.model import StoredModel
 from graem_dask._store.views import ExtendedModel
 from graem_dask._tables.kinds import GROUPS, KIND_FOR, PAIRS
+from graem_dask._tables.numbers import matches_missing_code
 from graem_dask._tables.reader import open_table
 from graem_dask._tables.sources import Source
 
@@ -83,6 +84,9 @@ class FittedModel(FittedState):
             return self._assess(X, y, sample_weight)["ranking"]["ndcg"]
         frame = frames.ratings_frame(self._prepare_input(X), y)
         is_rated = frame["rating"].notna().to_numpy()
+        if codes := reading_for(self._model, ReadSettings()).settings.missing:
+            is_missing = matches_missing_code(frames.to_arrow(frame["rating"]), codes, None)
+            is_rated = is_rated if is_missing is None else is_rated & ~is_missing
         predictions = self.predict(frame[is_rated][["user", "item"]])
         weights = None if sample_weight is None else np.asarray(sample_weight)[is_rated]
         return float(r2_score(frame["rating"][is_rated], predictions, sample_weight=weights))
@@ -102,7 +106,7 @@ class FittedModel(FittedState):
 
         With `k`, top-k lists are evaluated too; an item is relevant if its rating is at least
         `relevant`. With another fitted model as `against`, `differences` has standard errors.
-        With `include_seen`, repeats of the training pairs are relevant, and stand in the lists.
+        With `include_seen`, repeats of the training pairs are relevant, and may be listed.
         `relevant_kinds` names the kinds of event that are relevant; by default, all that the fit
         gave a positive weight.
         """
@@ -145,11 +149,8 @@ class FittedModel(FittedState):
         if user_graph is not None and history is None and recent is None and needs_history:
             raise InputError("user_graph needs a history")
         with workspace(None) as (folder, reporter), inline_runner() as runner:
-            reading, known, paths = (
-                reading_for(self._model, ReadSettings()),
-                len(self.user_ids_),
-                {},
-            )
+            reading = reading_for(self._model, ReadSettings())
+            known, paths = len(self.user_ids_), {}
             for name, table in {"history": history, "recent": recent}.items():
                 if table is not None:
                     kept = self._kinds_column(table)
@@ -213,6 +214,8 @@ class FittedModel(FittedState):
             return self._online.top(one_id(user), k, whole, added, allowed, excluded, include_seen)
         who = str(one_id(user)) or _NOBODY
         tables = {name: one_users_rows(of, name, who) for name, of in rows.items() if len(of)}
+        # The retry below reads them again.
+        allow, exclude = ([*ids] if isinstance(ids, Iterator) else ids for ids in (allow, exclude))
         lists = partial(
             self.recommend, who, k, allow=allow, exclude=exclude, include_seen=include_seen
         )
@@ -332,12 +335,9 @@ class FittedModel(FittedState):
     def _frame(self, result: MemorySink) -> pd.DataFrame:
         """Convert a result table to a DataFrame, with the model's version in its `attrs`."""
         (frame := result.table.to_pandas()).attrs[VERSION_KEY] = self._model.version
-        if (
-            "because" in frame and result.table["because"].type == pa.int64()
-        ):  # or nulls make floats
-            frame["because"] = result.table["because"].to_pandas(
-                types_mapper=lambda _: pd.Int64Dtype()
-            )
+        if "because" in frame and (because := result.table["because"]).type == pa.int64():
+            # A nullable type, since pandas would turn integers with nulls into floats.
+            frame["because"] = because.to_pandas(types_mapper=lambda _: pd.Int64Dtype())
         return frame
 
     def _prepare_input(self, X: Any) -> Any:

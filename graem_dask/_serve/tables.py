@@ -11,13 +11,16 @@ from graem_dask._tables.kinds import KIND_FOR, Reading
 
 
 def reading_for(model: StoredModel, given: ReadSettings) -> Reading:
-    """Return how to read more rows for this model. Its placeholders and its weights for kinds of
-    event hold, and those in `given` are added to them. A table need not have the kinds."""
+    """Return how to read more rows for this model. Its missing codes, its placeholders and its
+    weights for kinds of event hold, and those in `given` are added to them. A table need not have
+    the kinds."""
     fitted = model.arguments
     more = {
         name: [*(fitted.get(name) or ()), *(getattr(given, name) or ())] or None
         for name in ("event_weight", "missing_id")
     }
+    if (codes := fitted.get("missing")) is not None:  # an estimator may record a single number
+        more["missing"] = [*map(str, np.ravel(codes).tolist()), *(given.missing or ())]
     reading = Reading.main(KIND_FOR[model.objective], given.model_copy(update=more))
     return replace(reading, fitted_kinds=model.kinds_column, needs_kinds=given.has_kinds)
 
