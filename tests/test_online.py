@@ -117,6 +117,7 @@ def test_a_new_item_with_a_known_one_s_ratings_and_edges_scores_like_it(case):
     lists = pickle.loads(pickle.dumps(longer)).recommend(user, 1000)
     assert (item - 1000 in lists.item.tolist(), (lists.item < 0).any()) == (False, True)
     assert_same(longer.top(user, 9), lists[:9])
+    assert longer.item_graph_.shape == (len(longer.item_ids_),) * 2
     assert item in longer.similar("item", item - 1000, k=3).target.tolist()
 
 

@@ -15,6 +15,7 @@ from pandas.api.types import is_list_like
 from graem_dask._errors import InputError
 from graem_dask._estimator.frames import (
     as_frame,
+    is_dense_matrix,
     is_path,
     ratings_frame,
     ratings_or_events,
@@ -57,9 +58,7 @@ def history_file(
     """Return a path to the ratings of users to fold in, as `ratings_file` does. A matrix with fewer
     rows than the model has `users` is refused, since its row numbers would be taken for user
     ids."""
-    shape: Any = getattr(history, "shape", ())
-    is_matrix = sp.issparse(history) or (isinstance(history, np.ndarray) and shape[-1] > 3)
-    if is_matrix and shape[0] < users:
+    if (sp.issparse(history) or is_dense_matrix(history)) and history.shape[0] < users:
         raise InputError(
             f"{file.name} is a matrix, whose row 0 would be taken for user 0; give a table of "
             "user, item and rating"

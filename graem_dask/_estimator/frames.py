@@ -46,7 +46,7 @@ def ratings_frame(
         return with_role_names(frame, PAIRS, name, kept).assign(rating=ratings.ravel())
     if _is_pivot(X):
         X = X.stack().dropna().reset_index(name="rating")
-    elif isinstance(X, np.ndarray) and X.ndim == 2 and X.shape[1] > 3:
+    elif is_dense_matrix(X):
         X = _observed_cells(np.asarray(X), name)
     return ratings_or_events(as_frame(X, name), kind, name, kept)
 
@@ -56,7 +56,7 @@ def with_weights(X: Any, sample_weight: Any, column: str | None) -> tuple[Any, s
     `sample_weight`, return X and `column` unchanged."""
     if sample_weight is None:
         return X, column
-    is_matrix = sp.issparse(X) or (isinstance(X, np.ndarray) and X.shape[-1] > 3) or _is_pivot(X)
+    is_matrix = sp.issparse(X) or is_dense_matrix(X) or _is_pivot(X)
     if column or is_matrix or is_path(X):
         raise InputError(
             "sample_weight is for a table in memory with one rating to a row, and in place of "
@@ -93,6 +93,11 @@ def with_id_columns(X: Any, names: list[str] | None) -> Any:
 
 def _column_names(X: Any) -> list[Any]:
     return [*(X.column_names if isinstance(X, pa.Table) else getattr(X, "columns", ()))]
+
+
+def is_dense_matrix(X: Any) -> bool:
+    """Return whether X is an array too wide to be a table of user, item and rating."""
+    return isinstance(X, np.ndarray) and X.ndim == 2 and X.shape[1] > 3
 
 
 def _is_pivot(X: Any) -> bool:

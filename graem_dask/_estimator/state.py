@@ -40,9 +40,9 @@ class FittedState:
         """Open a model from its in-memory snapshot, extend it by any new nodes in `additions`, and
         set all fitted attributes from it."""
         model = snapshot.open_snapshot(objects)
-        graphs = {side: model.adjacency(side) for side in model.summary["graphs"]}
         if additions:
             model = ExtendedModel(model.group, additions)
+        graphs = {side: model.adjacency(side) for side in model.summary["graphs"]}
         self._objects, self._additions, self._model = objects, additions, model
         self._predictor = Predictor.load(model, model.has("user", "variance/factors"))
         self._online = None
