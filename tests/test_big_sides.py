@@ -85,7 +85,7 @@ def test_a_model_is_served_alike_from_storage(tmp_path, monkeypatch, kind):
     monkeypatch.setattr(workers, "_SMALL_TABLE", 0)
     monkeypatch.setattr(catalogue, "_CHUNK_VALUES", 60)
     monkeypatch.setattr(ranking, "_MOST_BLOCK_ROWS", 25)
-    monkeypatch.setattr(ranking_quality, "_LEAST_SHARE_PAIRS", 10)
+    monkeypatch.setattr(ranking_quality, "_LEAST_SHARD_PAIRS", 10)
     assert not sides_in_memory(runner, fitted.model)
     for result, whole in zip(served(runner, fitted, tmp_path), expected, strict=True):
         pd.testing.assert_frame_equal(result, whole, atol=1e-5)

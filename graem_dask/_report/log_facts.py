@@ -28,7 +28,8 @@ class LogFacts(NamedTuple):
 
 
 def _shares_of_new(model: StoredModel, age: float) -> list[float | None]:
-    """Go through the stored events a chunk at a time. One that is no older than `age` is late."""
+    """Among the users with an event no older than `age`, return the share with no earlier event;
+    and the same for items."""
     indptr, first = model.array("user", "events/indptr").read(), 0
     has = [np.zeros((2, model.size(side)), bool) for side in ("user", "item")]  # early, and late
     chunks = (model.array("user", f"events/{part}").open() for part in ("indices", "values"))

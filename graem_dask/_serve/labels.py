@@ -62,8 +62,8 @@ def read_labels(
 
 
 def side_to_label(summary: Summary) -> Side:
-    """Return the side that a report's labels belong to by default. That of a rating model shows
-    only the nodes of graphs, and so users if theirs is the only one."""
+    """Return the side that a report's labels belong to by default: the items, except for a rating
+    model with only a user graph, whose report shows no items."""
     is_of_ratings = summary.get("objective", "rating") == "rating"
     return "user" if is_of_ratings and [*summary["graphs"]] == ["user"] else "item"
 

@@ -12,7 +12,7 @@ from graem_dask._ids.arrays import UNKNOWN, positions_in
 from graem_dask._kernels.jit import Indices, Matrix
 from graem_dask._kernels.sparse_product import SparseProduct
 from graem_dask._scoring.batches import Users
-from graem_dask._serve.folding.history import History
+from graem_dask._serve.folding.history import History, with_history
 from graem_dask._serve.predictor import Predictor
 
 
@@ -52,9 +52,13 @@ class Queries(NamedTuple):
             ids = predictor.users.ids.take(rows)
         else:
             ids, rows = asked, predictor.users.ids.find(asked)
-        users, positions = predictor.user_batch(rows), np.full(len(rows), UNKNOWN, np.int32)
-        if folded and ((positions := folded.positions(ids)) != UNKNOWN).any():
-            users = predictor.with_item_links(_with_folded(users, folded, positions))
+        positions = folded.positions(ids) if folded else np.full(len(rows), UNKNOWN, np.int32)
+        if folded and (positions != UNKNOWN).any():
+            # Item links depend on the history, so they are read once that is complete.
+            stored = predictor._replace(successors=None, co_occurring=None).user_batch(rows)
+            users = predictor.with_item_links(_with_folded(stored, folded, positions))
+        else:
+            users = predictor.user_batch(rows)
         return Queries(ids, rows, users, positions)
 
 
@@ -79,8 +83,9 @@ def _with_folded(users: Users, folded: FoldedUsers, positions: Indices) -> Users
         ),
         sp.vstack([users.neighbours.right, folded.neighbours.right], "csr"),
     )
-    history = History._make(rows_replaced(nothing, part, positions) for part in folded.history)
+    ratings = rows_replaced(nothing, folded.history.ratings, positions)
+    disliked = rows_replaced(nothing, folded.history.disliked, positions)
     if users.events is not None:
         users = users._replace(events=rows_replaced(users.events, folded.history.events, positions))
     users = users._replace(factors=vectors[:, :-1], bias=vectors[:, -1], neighbours=neighbours)
-    return history.added_to(users)
+    return with_history(users, ratings, disliked)

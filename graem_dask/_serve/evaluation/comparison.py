@@ -26,7 +26,7 @@ def evaluate_and_compare(
     include_seen: bool = False,
 ) -> dict[str, Any]:
     """Return a model's metrics on a test table: its errors, and its ranking metrics if it is a
-    ranking model or if `k` or `relevant` is given.
+    ranking model or if `k`, `relevant` or `include_seen` is given.
 
     With `against`, also return that model's metrics, and the paired differences in RMSE and NDCG
     (`model` minus `against`) with their standard errors.

@@ -35,7 +35,7 @@ from graem_dask._tables.parts import Part
 from graem_dask._tables.reader import Table, run_on_parts
 from graem_dask._tables.whole import read_whole
 
-_LEAST_SHARE_PAIRS, _MOST_SHARE_PAIRS = 2**15, 2**22
+_LEAST_SHARD_PAIRS, _MOST_SHARD_PAIRS = 2**15, 2**22
 
 
 class _UserShard(NamedTuple):
@@ -129,8 +129,8 @@ def ranking_quality(
             raise InputError(
                 f"{table.source} has no rating of {threshold:g} or more; lower --relevant"
             )
-        count = min(runner.threads, 1 + sum(pairs) // _LEAST_SHARE_PAIRS)
-        count *= -(-sum(pairs) // (count * _MOST_SHARE_PAIRS))
+        count = min(runner.threads, 1 + sum(pairs) // _LEAST_SHARD_PAIRS)
+        count *= -(-sum(pairs) // (count * _MOST_SHARD_PAIRS))
         shards = each(
             [_UserShard(table, threshold, number, count, include_seen) for number in range(count)]
         )
@@ -204,8 +204,10 @@ def _evaluate_shard(shard: _UserShard, items: Catalogue, k: int) -> tuple[list[_
     truth, seen = _ground_truth(shard, items.predictor)
     rivals = [None, POPULARITY] + [TRENDING] * (items.predictor.items.trend is not None)
     sums: list[list[_MetricSums]] = [[], [], []]
-    for span in batch_ranges(len(truth.users), k) if truth else ():
-        some = _GroundTruth._make(part[span.start : span.stop] for part in truth or ())
+    if truth is None:
+        return [*map(_MetricSums.total, sums)], seen
+    for span in batch_ranges(len(truth.users), k):
+        some = _GroundTruth._make(part[span.start : span.stop] for part in truth)
         users = Queries.of(items.predictor, some.users).users
         for of_rival, baseline in zip(sums, rivals, strict=False):
             of_rival.append(_score_lists(items.top(users, k, baseline).items, some, k))

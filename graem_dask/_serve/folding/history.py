@@ -73,13 +73,15 @@ class History(NamedTuple):
         )
         return History(ratings, weights, events, disliked)
 
-    def added_to(self, users: Users) -> Users:
-        """Return the same users with these items among their seen and disliked ones."""
-        seen, disliked = pattern(users.seen) + pattern(self.ratings), users.disliked
-        if self.disliked.nnz:
-            new = pattern(self.disliked)
-            seen, disliked = seen - seen * new, new if disliked is None else pattern(disliked) + new
-        return users._replace(seen=seen, disliked=disliked)
+
+def with_history(users: Users, ratings: sp.csr_array, disliked: sp.csr_array) -> Users:
+    """Return the same users with these items among their seen and disliked ones."""
+    seen = pattern(users.seen) + pattern(ratings)
+    if not disliked.nnz:
+        return users._replace(seen=seen)
+    new = pattern(disliked)
+    all_disliked = new if users.disliked is None else pattern(users.disliked) + new
+    return users._replace(seen=seen - seen * new, disliked=all_disliked)
 
 
 def read_records(
@@ -88,7 +90,7 @@ def read_records(
     """Return each row's user, and a record of it whose `row` is still to be filled in. Times and
     kinds are treated as the fit treated its own, and an unknown item's column is UNKNOWN.
 
-    That gives a warning. A whole history with no known item raises an InputError.
+    Unknown items give a warning. A whole history with no known item raises a NoKnownItemError.
     """
     read = read_whole(table, reporter)
     items, finding = predictor.items.ids.find(read.second), None
@@ -172,8 +174,8 @@ def _stored_entries(model: StoredModel, name: str, rows: Indices) -> tuple[Indic
 
 
 def _stored_records(model: StoredModel, predictor: Predictor, rows: Indices) -> Records:
-    """Return the ratings and dislikes that the model was trained on, for these users. Where it has
-    no values, each count is the least, and each rating is the prediction."""
+    """Return the ratings and dislikes that the model was trained on, for these users. If it stores
+    no values, a count is taken as the fit's lowest, and a rating as the model's prediction."""
     if (rows == UNKNOWN).all():
         return NO_RECORDS
     users, entries, items = _stored_entries(model, "rated", rows)
@@ -199,8 +201,8 @@ def _latest_events(
     """Return each user's latest events with their ages, in the order of time and else of the files.
     The users at the rows `past` start from their stored ones.
 
-    A time that is missing or in the future is the newest in `recent`. In `whole` it is the oldest,
-    as in a fit, unless all are so.
+    A row whose time is missing or in the future counts as the newest in `recent`, and as the oldest
+    in `whole`, as in a fit. If no row of `whole` has a usable time, they all count as new.
     """
     users, entries, items = _stored_entries(model, "events", past)
     given = np.concatenate([whole, recent])

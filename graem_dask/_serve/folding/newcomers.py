@@ -131,9 +131,8 @@ def _read_edges(
             )
         return unknown
 
-    if not (
-        table := open_side_table(source, name, settings, 0, has_flags=False)
-    ).reading.is_features:
+    table = open_side_table(source, name, settings, 0, has_flags=False)
+    if not table.reading.is_features:
         edges = read_whole(table, reporter)
         is_new(joined(edges[:2]))
         return edges
@@ -206,7 +205,7 @@ def _stored_rows(
             rows[name] = np.zeros_like(rows[name.removeprefix("rated_term/")])
     if model.has(side, "trend"):
         rows["trend"] = np.zeros((len(vectors), len(HALF_LIVES)), np.float32)
-    # These matrices have no entry for them.
+    # New nodes get empty rows here. Their entries are in `Additions.entries`.
     for matrix in ("rated", "disliked", "graph", "events", "successors", "co_occurrence"):
         name = f"{matrix}/indptr"
         if model.has(side, name):

@@ -18,7 +18,7 @@ from graem_dask._kernels.jit import NO_VECTOR, Indices, Offsets
 from graem_dask._kernels.sparse import SparseRows
 from graem_dask._progress import Reporter
 from graem_dask._serve.lists.catalogue import Catalogue
-from graem_dask._serve.lists.rules import none_known, some_unknown
+from graem_dask._serve.lists.rules import NOTHING_LEFT, none_known, some_unknown
 from graem_dask._tables.batches import Batch, read_part
 from graem_dask._tables.kinds import Reading
 from graem_dask._tables.messages import warn_of_left_out
@@ -93,9 +93,7 @@ def _merged(parts: list[list[_Runs]], catalogue: Catalogue) -> Candidates:
     named, examples = pc.unique(joined([r.item_ids for r in batches])), predictor.items.examples
     unknown = named.filter(predictor.items.ids.find(named) == UNKNOWN)
     if len(unknown) == len(named):
-        raise InputError(
-            f"no item is left to recommend: {none_known(named, 'candidates', examples)}"
-        )
+        raise InputError(f"{NOTHING_LEFT}: {none_known(named, 'candidates', examples)}")
     if len(unknown):
         warnings.append(some_unknown(unknown, len(named), "candidate items", examples))
     ids = pc.dictionary_encode(predictor.users.normalise_ids(joined([r.users for r in batches])))

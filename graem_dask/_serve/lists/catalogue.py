@@ -15,7 +15,7 @@ from graem_dask._progress import Reporter
 from graem_dask._scoring.batches import DenseTerm, Users
 from graem_dask._scoring.groups import Groups
 from graem_dask._scoring.scorer import Scorer, TopLists
-from graem_dask._serve.lists.rules import ItemFilter, ItemRows
+from graem_dask._serve.lists.rules import NOTHING_LEFT, ItemFilter, ItemRows
 from graem_dask._serve.predictor import Predictor, sides_in_memory
 from graem_dask._sides import Side
 from graem_dask._store.model import StoredModel
@@ -49,7 +49,7 @@ class Catalogue(NamedTuple):
         if (first := next(catalogue.chunks(), None)) is None:
             is_any_left = next(catalogue._replace(min_ratings=0).chunks(), None) is not None
             cause = "lower --min-ratings" if is_any_left else "--exclude names them all"
-            raise InputError("; ".join(["no item is left to recommend", *warnings, cause]))
+            raise InputError("; ".join([NOTHING_LEFT, *warnings, cause]))
         return catalogue._replace(held=predictor.scorer(first)) if items.in_memory else catalogue
 
     def top(

@@ -123,10 +123,8 @@ class Explainer(NamedTuple):
         losses = [np.zeros(shape) for shape in shapes]
         if not ratings.nnz:
             return losses
-        equations, places = (
-            self.solver.equations(folding),
-            folding.rated.searchsorted(ratings.indices),
-        )
+        equations = self.solver.equations(folding)
+        places = folding.rated.searchsorted(ratings.indices)
         own, listed = (items.vectors(rows) for rows in (folding.rated, scorer.items.rows))
         targets = predictor.scaling.standardise(ratings.data)
         if predictor.objective.predicts_ratings:

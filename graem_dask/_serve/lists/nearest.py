@@ -55,8 +55,8 @@ class Space(NamedTuple):
 
     @property
     def least_ratings(self) -> int:
-        """What a node needs for neighbours by its factors. It is lower where even the node of a
-        typical rating has few, so that tiny data gets neighbours too."""
+        """The fewest ratings with which a node gets neighbours by its factors. It is lower on data
+        where most nodes have few, so that tiny data gets neighbours too."""
         typical = np.square(self.counts, dtype=float).sum() / max(1, self.counts.sum())
         return int(np.clip(typical / 4, 1, _LEAST_RATINGS))
 
@@ -90,10 +90,8 @@ class Space(NamedTuple):
         for name, weight in weights.items():
             scores += _LINKS[name] * weight * (1 if name == "graph" else support / (support + 3))
         scores /= 1 + sum(_LINKS[name] for name in links)
-        best = (
-            np.arange(len(rows))[:, None],
-            np.argsort(np.where(nodes < 0, 9, -scores), kind="stable")[:, :k],
-        )
+        order = np.argsort(np.where(nodes < 0, np.inf, -scores), kind="stable")
+        best = np.arange(len(rows))[:, None], order[:, :k]
         return Neighbours(scores[best].astype(np.float32), nodes[best], support[best])
 
     def _links(self, rows: Indices) -> dict[str, sp.csr_array]:

@@ -20,9 +20,9 @@ from graem_dask._scoring.batches import Users
 from graem_dask._scoring.scorer import Scorer
 from graem_dask._serve.folding.edges import uses_graph
 from graem_dask._serve.folding.fold_in import Solver, solve, solver_for
-from graem_dask._serve.folding.history import NO_RECORDS, History
+from graem_dask._serve.folding.history import NO_RECORDS, History, with_history
 from graem_dask._serve.folding.relaxation import FoldIn
-from graem_dask._serve.lists.rules import none_known
+from graem_dask._serve.lists.rules import NOTHING_LEFT, none_known
 from graem_dask._serve.predictor import Predictor
 from graem_dask._serve.sides import StoredMatrix
 from graem_dask._sides import SIDES
@@ -41,12 +41,13 @@ class OnlineRecommender:
     def __init__(self, model: StoredModel, predictor: Predictor) -> None:
         """Build the id look-ups and the scorer. `predictor` must hold both sides in memory."""
         self._model = replace(model, group=DecodedGroup(model.group.root, model.group.attributes))
+        if isinstance(predictor.rated, StoredMatrix):
+            predictor = predictor._replace(rated=predictor.rated.read_all())
         self._predictor = predictor
         self._find = {s: (nodes := predictor.side(s)).ids.finder(nodes.size) for s in SIDES}
         self._items = predictor.items.ids.take(np.arange(predictor.items.size)).to_numpy(False)
         self._scorer = _scorer(predictor)
         self._last_allowed: tuple[list[Any], Indices] = [], np.zeros(0, np.int32)
-        self._rated = StoredMatrix(model, "user", "rated").read_all()
         self._neighbours = predictor.neighbours(np.append(np.arange(predictor.users.size), UNKNOWN))
 
     def top(
@@ -66,7 +67,7 @@ class OnlineRecommender:
         users, neighbours = predictor.users, self._neighbours
         if neighbours:
             neighbours = SparseProduct(_row(neighbours.left, user), neighbours.right)
-        seen = _row(self._rated, user)
+        seen = _row(predictor.rated, user)
         batch = Users(users.factors[user, None], users.bias[user, None], seen, neighbours)
         if predictor.disliked is not None:
             batch = batch._replace(disliked=_row(predictor.disliked, user))
@@ -100,9 +101,11 @@ class OnlineRecommender:
         if not (len(whole) or len(recent)):
             return batch
         history = History.of(self._model, self._predictor, np.array([user]), whole, recent)
-        vector, events = self._fold_in(user, history), history.events
+        vector = self._fold_in(user, history)
         batch = batch._replace(factors=vector[:, :-1], bias=vector[:, -1])
-        return history.added_to(batch if batch.events is None else batch._replace(events=events))
+        if batch.events is not None:
+            batch = batch._replace(events=history.events)
+        return with_history(batch, history.ratings, history.disliked)
 
     def _with_rules(
         self,
@@ -129,7 +132,7 @@ class OnlineRecommender:
         rows = self.item_rows(ids := as_ids(given))
         if (rows == UNKNOWN).all():
             cause = none_known(ids, "items to allow", self._predictor.items.examples)
-            raise InputError(f"no item is left to recommend: {cause}")
+            raise InputError(f"{NOTHING_LEFT}: {cause}")
         if isinstance(given, list):
             self._last_allowed = given.copy(), rows
         return rows

@@ -17,6 +17,8 @@ from graem_dask._tables.messages import listed
 from graem_dask._tables.reader import Table
 from graem_dask._tables.whole import read_whole
 
+NOTHING_LEFT = "no item is left to recommend"
+
 
 class GroupRule(NamedTuple):
     """Each item's groups, and what to do with them."""
@@ -68,7 +70,7 @@ class ItemFilter(NamedTuple):
             unknown, what = pc.unique(ids.filter(is_unknown)), f"items to {verb}"
             if verb != "exclude" and is_unknown.all():
                 cause = none_known(unknown, what, examples)
-                raise InputError(("no item is left to recommend: " * (verb == "allow")) + cause)
+                raise InputError(f"{NOTHING_LEFT}: {cause}" if verb == "allow" else cause)
             if len(unknown):
                 reporter.warn(some_unknown(unknown, len(pc.unique(ids)), what, examples))
             return rows
