@@ -65,16 +65,8 @@ def _nothing_from_the_machine(pytestconfig):
 
 @pytest.fixture(scope="session")
 def cluster(tmp_path_factory):
-    """A separately started `dask scheduler` with two worker processes.
-
-    It idles through most tests, and with Dask's usual clocks that would take a tenth of a core.
-    """
-    quiet = {
-        "DASK_DISTRIBUTED__WORKER__PROFILE__ENABLED": "False",
-        "DASK_DISTRIBUTED__ADMIN__TICK__INTERVAL": "500ms",
-        "DASK_DISTRIBUTED__ADMIN__SYSTEM_MONITOR__INTERVAL": "2s",
-    }
-    with dask_cluster(tmp_path_factory.mktemp("cluster"), 2, env=os.environ | quiet) as started:
+    """A separately started `dask scheduler` with two worker processes."""
+    with dask_cluster(tmp_path_factory.mktemp("cluster"), 2) as started:
         yield started
 
 

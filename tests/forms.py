@@ -1,4 +1,4 @@
-"""Writes one table in each supported form."""
+"""Writes one table in each supported form, and reads it back."""
 
 import bz2
 import csv
@@ -10,6 +10,16 @@ import zipfile
 import openpyxl
 import pyarrow as pa
 import pyarrow.parquet as pq
+
+from tests.support import ingest, stored_ratings
+
+HEADER = "user", "item", "rating"
+ROWS = [
+    (user, item, float(1 + (len(user) + item) % 5))
+    for user in ("a", "b c", "d:é")
+    for item in range(3)
+]
+WHOLE = {(user, item): rating for user, item, rating in ROWS}
 
 
 def text(rows, delimiter=",", ending="\n", **options):
@@ -82,3 +92,7 @@ def written(file, content):
     file.parent.mkdir(parents=True, exist_ok=True)
     file.write_bytes(content.encode() if isinstance(content, str) else content)
     return file
+
+
+def read(source, tmp_path):
+    return stored_ratings(ingest(source, tmp_path / "out"))

@@ -8,6 +8,7 @@ import subprocess
 import sys
 import threading
 import time
+import types
 import uuid
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
@@ -114,19 +115,28 @@ class Cluster:
 
 
 LOOPBACK = ("--host", "127.0.0.1", "--dashboard-address", "127.0.0.1:0", "--no-dashboard")
+# With Dask's usual clocks and profiler, each idle process takes a tenth of a core.
+_QUIET = {
+    "DASK_DISTRIBUTED__WORKER__PROFILE__ENABLED": "False",
+    "DASK_DISTRIBUTED__ADMIN__TICK__INTERVAL": "500ms",
+    "DASK_DISTRIBUTED__ADMIN__SYSTEM_MONITOR__INTERVAL": "2s",
+}
+
+
+def _dask(command, folder, *arguments, env=os.environ):
+    return process("dask", command, *arguments, *LOOPBACK, cwd=folder, env=_QUIET | env)
 
 
 def dask_worker(address, folder, *flags, **options):
-    flags = *LOOPBACK, "--nthreads=1", "--no-nanny", *flags
-    return process("dask", "worker", address, *flags, cwd=folder, **options)
+    return _dask("worker", folder, address, "--nthreads=1", "--no-nanny", *flags, **options)
 
 
 @contextmanager
 def dask_cluster(folder, workers, **options):
     file = folder / "scheduler.json"
     with ExitStack() as stack:
-        arguments = "scheduler", *LOOPBACK, "--port=0", f"--scheduler-file={file}"
-        scheduler = stack.enter_context(process("dask", *arguments, cwd=folder, **options))
+        flags = "--port=0", f"--scheduler-file={file}"
+        scheduler = stack.enter_context(_dask("scheduler", folder, *flags, **options))
         wait_until(lambda: file.exists() and file.read_text().endswith("}"))
         address = json.loads(file.read_text())["address"]
         started = [
@@ -136,3 +146,27 @@ def dask_cluster(folder, workers, **options):
         if workers:
             client.wait_for_workers(workers, timeout=60)
         yield Cluster(address, client, scheduler, started)
+
+
+def by_value(function):
+    """Workers cannot import the tests."""
+    return types.FunctionType(function.__code__, {"__name__": "__main__"})
+
+
+def pause(dask_worker):
+    """As soon as it has a task waiting, Dask's own monitor finds it beyond its limit."""
+    manager = dask_worker.memory_manager
+
+    def look():
+        if dask_worker.state.ready or dask_worker.state.waiting:
+            manager.memory_limit = 10**6
+            manager._maybe_pause_or_unpause(dask_worker, memory=10**9)
+        else:
+            dask_worker.loop.call_later(0.001, look)
+
+    look()
+
+
+def tasks_run(client):
+    """By worker."""
+    return client.run(lambda dask_worker: dask_worker.state.executed_count)

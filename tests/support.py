@@ -1,6 +1,7 @@
 """Small data with a known truth, and ways to run the product on it with no cluster."""
 
 from dataclasses import dataclass, field
+from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
@@ -35,6 +36,14 @@ from graem_dask._synth.shapes import Shape
 from graem_dask._tables.kinds import EVENTS, RATINGS, Reading
 from graem_dask._tables.reader import open_table
 
+RELEASED = Path(__file__).parent / "released"
+QUICK_LOG = {"rank": 16, "ridge": 0.01, "unseen_weight": 0.1, "graph_weight": 0.5, "sweeps": 3}
+QUICK_JOB = 'method = "pmf"\nridge = 1\nsweeps = 2\nrank = 3'
+
+
+def as_flags(settings):
+    return [f"--{name.replace('_', '-')}={value}" for name, value in settings.items()]
+
 
 def several_workers(count, threads=1, memory_limit=None):
     """A runner that lays work out as for these workers, and does it in this process."""
@@ -65,13 +74,12 @@ class Data:
         for name, table in tables.items():
             table.to_csv(paths[name], index=False)
         graphs = {f"{side}_graph": str(paths[f"{side}_graph"]) for side in self.graphs}
-        flags = [f"--{name.replace('_', '-')}={path}" for name, path in graphs.items()]
-        return SimpleNamespace(**paths, graphs=graphs, graph_flags=flags)
+        return SimpleNamespace(**paths, graphs=graphs, graph_flags=as_flags(graphs))
 
 
-def planted(users=150, items=110, ratings=3500, seed=0, noise=0.2):
+def planted(users=150, items=110, ratings=3500, noise=0.2):
     """Communities of ten share their factors. A quarter of the weighted edges join two of them."""
-    rng = np.random.default_rng(seed)
+    rng = np.random.default_rng(0)
     factors, graphs = {}, {}
     for side, count in (("user", users), ("item", items)):
         community = np.arange(count) // 10
@@ -93,19 +101,24 @@ def planted(users=150, items=110, ratings=3500, seed=0, noise=0.2):
     return Data(table[ratings // 7 :], graphs, table[: ratings // 7])
 
 
-def planted_clicks(users=160, items=90, clicks=2600, seed=0):
+def is_wrong(edges):
+    """Which planted edges join two communities."""
+    return edges.source // 10 != edges.target // 10
+
+
+def planted_clicks(users=160, items=90, clicks=2600):
     """Communities of ten users favour a few of ten items. Plays are whole numbers from 1."""
-    rng, graphs = np.random.default_rng(seed), planted(users, items, 7, seed).graphs
+    rng, graphs = np.random.default_rng(0), planted(users, items, 7).graphs
     shape = Shape(users, items, clicks, 0, 0, community=10, noise=0.2, are_clicks=True)
     (table,) = click_parts(rng, np.arange(users) // 10, np.arange(items) // 10, shape)
     table = table.to_pandas().assign(plays=rng.geometric(0.3, len(table)))
     return Data(table[clicks // 5 :], graphs, table[: clicks // 5])
 
 
-def planted_log(users=500, items=200, events=12_000, seed=0):
+def planted_log(users=500, items=200, events=12_000):
     """A hundred days of clicks, with trend and order, of which the last ten are the test. Some
     rows repeat a pair. `time` is in seconds."""
-    rng, graphs = np.random.default_rng(seed), planted(users, items, 7, seed).graphs
+    rng, graphs = np.random.default_rng(0), planted(users, items, 7).graphs
     shape = Shape(users, items, events, 0, 0, community=10, noise=0.2, are_clicks=True)
     (table,) = log_parts(rng, np.arange(users) // 10, np.arange(items) // 10, shape)
     is_test, log = is_in_last(0.1, table), table.to_pandas()
@@ -236,3 +249,15 @@ def laplacian(problem, graph):
 def run_sweeps(trainer, factors, hyper, sweeps, graphs=None):
     system = RatingObjective(factors.problem).system(hyper, graphs or {})
     return trainer.run_sweeps(factors, system, "init", after(sweeps))
+
+
+def weights_of(dataset):
+    group = zarr.open(dataset.group.root.url, mode="r")
+    by_item, by_user = (group[f"{side}/ratings/weights"][:] for side in ("item", "user"))
+    assert sorted(by_item) == sorted(by_user)
+    return dict(zip(stored_ratings(dataset), by_user.tolist(), strict=True))
+
+
+def recommended(graem, store, tmp_path, *flags):
+    result = graem("recommend", store, "--out", tmp_path / "r.parquet", *flags, "--json").json
+    return pd.read_parquet(tmp_path / "r.parquet"), result

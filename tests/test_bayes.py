@@ -16,7 +16,17 @@ from graem_dask._model.rating.loss import SquaredError
 from graem_dask._model.system.cholesky_solver import CholeskySolver, Noise
 from graem_dask._model.system.half_step import half_step
 from graem_dask._model.system.prior import Deviations, Prior
-from tests.support import Data, edges_of, fit, laplacian, load, planted, training_triples, whole
+from tests.support import (
+    Data,
+    edges_of,
+    fit,
+    is_wrong,
+    laplacian,
+    load,
+    planted,
+    training_triples,
+    whole,
+)
 
 USERS, ITEMS, COLUMNS, DRAWS = 5, 4, 3, 1500
 RIDGE, WEIGHT, MEAN = np.float32([[1, 2, 0.5], [3, 1, 2], [0.4, -0.3, 0.2]])
@@ -124,7 +134,7 @@ def sampled(sparse, tmp_path_factory):
 @pytest.mark.slow
 def test_it_removes_most_corrupted_edges_and_beats_graem(sampled, sparse, tmp_path):
     edges = pd.concat([sampled.edges("user"), sampled.edges("item")])
-    corrupted = edges.source // 10 != edges.target // 10
+    corrupted = is_wrong(edges)
     # With three factors, many pairs of communities are alike by chance.
     assert edges.kept[corrupted].mean() < 0.4
     assert edges.kept[~corrupted].mean() > 0.9
@@ -144,7 +154,7 @@ def test_std_is_calibrated_and_larger_for_strangers(graem, sampled, sparse, tmp_
 
 
 @pytest.mark.slow
-def test_intervals_cover_nine_tenths_though_the_noise_is_not_gaussian(tmp_path):
+def test_intervals_cover_nine_tenths_though_the_noise_is_not_gaussian():
     """Noise of +1 or -1 lies within 1.645 standard deviations every time."""
     data, rng = planted(300, 110, 20_000, noise=0), np.random.default_rng(0)
     train, test = (

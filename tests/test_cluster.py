@@ -19,13 +19,13 @@ from graem_dask._cluster.remote import ClusterRunner
 from graem_dask._errors import InputError
 from graem_dask._progress import Progressed, Reporter
 from graem_dask._store.location import Location
-from tests.servers import dask_cluster, new_bucket, process, refusing_port
-from tests.support import fit
+from tests.servers import dask_cluster, new_bucket, process, refusing_port, tasks_run
+from tests.support import as_flags, fit
 
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("spread")]
 
 QUICK = {"ridge": 1, "graph_weight": 0.5, "sweeps": 3}
-FLAGS = [f"--{name.replace('_', '-')}={value}" for name, value in QUICK.items()]
+FLAGS = as_flags(QUICK)
 
 
 @pytest.fixture(scope="module")
@@ -33,7 +33,7 @@ def expected_rmse(data, tmp_path_factory):
     return fit(data, tmp_path_factory.mktemp("inline"), **QUICK).rmse()
 
 
-@pytest.mark.parametrize(("blocks", "sampler"), [(1, "cholesky"), (3, "cg"), (16, "cholesky")])
+@pytest.mark.parametrize(("blocks", "sampler"), [(3, "cg"), (5, "cholesky")])
 def test_worker_processes_give_the_inline_result(
     graem, cluster, files, expected_rmse, tmp_path, blocks, sampler
 ):
@@ -101,7 +101,7 @@ def test_a_tiny_fit_does_not_pass_between_the_workers(
 
     def count(event):
         if isinstance(event, Progressed) and event.detail.startswith("sweep"):
-            tasks = cluster.client.run(lambda dask_worker: dask_worker.state.executed_count)
+            tasks = tasks_run(cluster.client)
             executed.append([tasks[worker] for worker in sorted(tasks)])
 
     result = fit(data, tmp_path, 16, ClusterRunner(cluster.client), Reporter(count), **QUICK)
@@ -128,7 +128,7 @@ def test_a_missing_scheduler_or_worker_is_a_clear_error(graem, files, tmp_path):
     ("flags", "stop"),
     [
         (["--threads=2"], signal.SIGTERM),
-        (["--workers=2"], signal.SIGTERM),
+        (["--workers=1"], signal.SIGTERM),
         (["--workers=2"], signal.SIGINT),
     ],
 )

@@ -2,7 +2,6 @@
 
 import os
 import subprocess
-import types
 from contextlib import ExitStack
 
 import pytest
@@ -13,32 +12,13 @@ from graem_dask._cluster.workers import check_fits
 from graem_dask._errors import GraemError, InputError
 from graem_dask._progress import PhaseEnded, Reporter
 from graem_dask._settings.cluster import ClusterSettings
-from tests.servers import dask_cluster, dask_worker, process, wait_until
-from tests.support import fit_files
+from tests.servers import by_value, dask_cluster, dask_worker, pause, process, wait_until
+from tests.support import as_flags, fit_files
 
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("spread")]
 
 SETTINGS = {"method": "grals", "ridge": 1, "graph_weight": 0.5, "sweeps": 30}
-FLAGS = [f"--{name.replace('_', '-')}={value}" for name, value in SETTINGS.items()]
-
-
-def by_value(function):
-    """Workers cannot import the tests."""
-    return types.FunctionType(function.__code__, {"__name__": "__main__"})
-
-
-def pause(dask_worker):
-    """As soon as it has a task waiting, Dask's own monitor finds it beyond its limit."""
-    manager = dask_worker.memory_manager
-
-    def look():
-        if dask_worker.state.ready or dask_worker.state.waiting:
-            manager.memory_limit = 10**6
-            manager._maybe_pause_or_unpause(dask_worker, memory=10**9)
-        else:
-            dask_worker.loop.call_later(0.001, look)
-
-    look()
+FLAGS = as_flags(SETTINGS)
 
 
 @pytest.mark.parametrize("trouble", ["too few", "has paused it"])

@@ -26,13 +26,12 @@ QUICK = "--ridge=1", "--sweeps=2"
 
 def test_a_fit_passes_over_tls(graem, files, tmp_path):
     authority, address = trustme.CA(), f"tls://127.0.0.1:{(port := free_port())}"
-    authority.cert_pem.write_to_path(ca := str(tmp_path / "ca.pem"))
-    authority.issue_cert("127.0.0.1").private_key_and_cert_chain_pem.write_to_path(
-        own := str(tmp_path / "own.pem")
-    )
-    roles = {role: {"cert": own} for role in ("scheduler", "worker", "client")}
-    comm = {"require-encryption": True, "tls": {"ca-file": ca, **roles}}
-    (tmp_path / "dask.yaml").write_text(yaml.dump({"distributed": {"comm": comm}}))
+    authority.cert_pem.write_to_path(tmp_path / "ca.pem")
+    own = authority.issue_cert("127.0.0.1")
+    own.cert_chain_pems[0].write_to_path(tmp_path / "own.pem")
+    own.private_key_pem.write_to_path(tmp_path / "own.key")
+    (manuals,) = re.findall(r"```yaml\n(.*?)```", (ROOT / "docs/operations.md").read_text(), re.S)
+    (tmp_path / "dask.yaml").write_text(config := manuals.replace("/etc/graem", str(tmp_path)))
     env = os.environ | {"DASK_CONFIG": str(tmp_path / "dask.yaml")}
     listening = "--host=tls://127.0.0.1", "--dashboard-address=127.0.0.1:0", "--no-dashboard"
     command = "fit", files.train, "--out", tmp_path / "m", *QUICK
@@ -43,9 +42,7 @@ def test_a_fit_passes_over_tls(graem, files, tmp_path):
         wait_until(lambda: is_listening(port))
         refused = graem(*command, "--scheduler", address, "--wait=2")
         assert (refused.status, "distributed.comm.tls" in refused.err) == (1, True)
-        with dask.config.set(
-            distributed=dask.config.merge(dask.config.get("distributed"), {"comm": comm})
-        ):
+        with dask.config.set(dask.config.merge(dask.config.config, yaml.safe_load(config))):
             for where in (["--scheduler", address], []):
                 assert graem(*command, *where, "--json").json["ratings"] == 3000
 

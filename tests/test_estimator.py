@@ -20,8 +20,8 @@ from sklearn.model_selection import KFold, cross_val_score
 
 from graem_dask import GRAEM
 from graem_dask._settings.model import ModelSettings
-from tests.servers import new_bucket
-from tests.support import fit
+from tests.servers import new_bucket, tasks_run
+from tests.support import as_flags, fit
 
 QUICK = {"ridge": 1, "graph_weight": 0.5, "sweeps": 3}
 IDS = ["user", "item"]
@@ -51,11 +51,11 @@ def sparse(rows, columns, values, index_type):
 def test_it_gives_the_commands_predictions_and_shares_its_stores(
     graem, model, expected, files, data, tmp_path
 ):
-    flags = [f"--{name.replace('_', '-')}={value}" for name, value in QUICK.items()]
+    flags = as_flags(QUICK)
     graem("fit", files.train, "--out", tmp_path / "cli", *files.graph_flags, *flags)
     version = model.save(saved := f"{new_bucket()}/model")
     for store in (tmp_path / "cli", saved):
-        graem("predict", store, files.test, "--out", tmp_path / "p.parquet")
+        assert graem("predict", store, files.test, "--out", tmp_path / "p.parquet").status == 0
         np.testing.assert_array_equal(pd.read_parquet(tmp_path / "p.parquet").prediction, expected)
         np.testing.assert_array_equal(GRAEM.load(store).predict(data.test), expected)
     assert graem("versions", saved, "--verify", "--json").json["current"] == version
@@ -158,15 +158,18 @@ def test_a_second_fit_starts_afresh_unless_it_is_warm(model, expected, data):
 
 
 def test_recommend_takes_lists_and_a_history(model, data):
-    assert set(model.recommend(3, allow=range(50), exclude=range(10)).item) <= set(range(10, 50))
+    assert (
+        len(set(model.recommend(3, allow=range(50), exclude=range(10)).item) & {*range(10, 50)})
+        == 10
+    )
     first = model.recommend([3], k=2)
-    assert not set(model.recommend(first[["user"]], exclude=first).item) & set(first.item)
+    assert len(set(model.recommend(first[["user"]], exclude=first).item) - set(first.item)) == 10
     assert len(model.predict([])) == 0
     with pytest.raises(ValueError, match="taken for user 0"):
         model.recommend(history=sp.csr_array([[0, 4.0]]))
     own = data.train[data.train.user == 3].assign(user="new")
     folded = model.recommend(history=own, k=3, user_graph=[("new", 4), ("new", 5)])
-    assert set(folded.item) <= set(model.recommend([3], k=20).item)
+    assert len(set(folded.item) & set(model.recommend([3], k=20).item)) == 3
     with pytest.warns(UserWarning, match="best items overall"):
         assert len(model.recommend(["stranger"])) == 10
 
@@ -202,11 +205,8 @@ def test_it_runs_in_model_selection_on_two_worker_processes(client, model, expec
     assert search.best_params_ == {"rank": 10}
     np.testing.assert_allclose(search.predict(data.test[IDS]), expected, atol=1e-5)
 
-    def tasks_run():
-        return sum(client.run(lambda dask_worker: dask_worker.state.executed_count).values())
-
-    before, scores = tasks_run(), cross_val_score(model, X, y, cv=folds)
-    assert tasks_run() > before
+    before, scores = tasks_run(client), cross_val_score(model, X, y, cv=folds)
+    assert tasks_run(client) != before
     assert scores.mean() == pytest.approx(search.best_score_, abs=1e-5)
     frame = dd.from_pandas(data.train, npartitions=2)
     np.testing.assert_allclose(clone(model).fit(frame).predict(data.test), expected, atol=1e-5)

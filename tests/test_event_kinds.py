@@ -7,8 +7,15 @@ import pytest
 from graem_dask import GRAEM
 from graem_dask._errors import InputError
 from tests.forms import written
-from tests.support import Data, fit, ingest, planted_clicks, stored_entries, stored_ratings
-from tests.test_events import weights_of
+from tests.support import (
+    Data,
+    fit,
+    ingest,
+    planted_clicks,
+    stored_entries,
+    stored_ratings,
+    weights_of,
+)
 
 LOG = """user,item,action,quantity
 ann,rug,view,
@@ -22,7 +29,6 @@ cy,lamp,buy,-1
 cy,vase,buy,-1
 """
 WEIGHTS = "buy=4", "dislike=-1", "hover=0"
-FLAGS = [f"--event-weight={weight}" for weight in WEIGHTS]
 
 
 def test_kinds_weigh_cancel_or_leave_out(tmp_path):

@@ -3,12 +3,11 @@
 import numpy as np
 import pandas as pd
 import pytest
-import zarr
 
 from graem_dask._errors import InputError
 from graem_dask._progress import Reporter
 from tests.forms import written
-from tests.support import ingest, stored_ratings
+from tests.support import ingest, stored_ratings, weights_of
 
 DAY = 86_400
 NOW = 1_700_000_000
@@ -18,13 +17,6 @@ LOG = {(1, 10): 2, (1, 11): 1, (2, 10): 1}
 def read(tmp_path, text, objective=None, **flags):
     file = written(tmp_path / "log.csv", text)
     return ingest(file, tmp_path / "out", objective=objective, **flags)
-
-
-def weights_of(dataset):
-    group = zarr.open(dataset.group.root.url, mode="r")
-    by_item, by_user = (group[f"{side}/ratings/weights"][:] for side in ("item", "user"))
-    assert sorted(by_item) == sorted(by_user)
-    return dict(zip(stored_ratings(dataset), by_user.tolist(), strict=True))
 
 
 @pytest.mark.parametrize(

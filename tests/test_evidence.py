@@ -11,14 +11,10 @@ from sklearn.metrics import roc_auc_score
 from graem_dask._model.evidence import survey
 from graem_dask._serve.folding.trust import weighted_by_trust
 from graem_dask._serve.predictor import Predictor
-from tests.support import Data, edges_of, fit, planted, planted_clicks, several_workers
+from tests.support import Data, edges_of, fit, is_wrong, planted, planted_clicks, several_workers
 
 USERS = 600
 GIVEN = {"prune": "evidence", "rank": 3, "ridge": 0.3, "graph_weight": 0.5}
-
-
-def is_wrong(edges):
-    return edges.source // 10 != edges.target // 10
 
 
 def with_edges(data, sources, targets):

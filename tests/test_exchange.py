@@ -4,7 +4,6 @@ import itertools
 import threading
 from collections import Counter
 from contextlib import ExitStack
-from dataclasses import replace
 from types import SimpleNamespace
 
 import numpy as np
@@ -15,84 +14,15 @@ from benchmarks.sharing import bytes_received
 from graem_dask._cluster.connect import connect
 from graem_dask._cluster.placement import Placement, Worker
 from graem_dask._cluster.remote import ClusterRunner
-from graem_dask._model.layout import sizing
-from graem_dask._model.layout.blocks import Way, Ways
 from graem_dask._model.layout.ways import RowSizes, choose_ways
 from graem_dask._progress import Progressed, Reporter
 from graem_dask._settings.cluster import ClusterSettings
 from graem_dask._store import arrays
-from graem_dask._summary import held_out_score
-from tests.servers import dask_cluster, dask_worker, wait_until
-from tests.support import Data, fit, fit_files, planted, planted_clicks, ratings_of, several_workers
+from tests.layouts import FITS, GIVEN, WAYS, assert_alike, force, weighted
+from tests.servers import dask_cluster, dask_worker, tasks_run, wait_until
+from tests.support import Data, fit, fit_files, planted, ratings_of, several_workers
 
 pytestmark = pytest.mark.usefixtures("spread")
-
-HALOS = Ways(Way.HALOS, Way.HALOS)
-WAYS = {
-    "halos": {"user": HALOS, "item": HALOS},
-    "users stay": {"user": Ways(graph=Way.HALOS), "item": Ways(Way.TILES, most_blocks=2)},
-    "items stay": {"user": Ways(Way.TILES, most_blocks=2), "item": Ways(graph=Way.HALOS)},
-}
-GIVEN = {"rank": 3, "ridge": 1, "graph_weight": 0.5, "sweeps": 3}
-RANKING = {"objective": "ranking", "rank": 8, "ridge": 0.02, "unseen_weight": 0.2, "sweeps": 3}
-FITS = {
-    "sign by cg": GIVEN | {"covariance": "cg", "weight_column": "w"},
-    "sign by cholesky": GIVEN | {"covariance": "cholesky"},
-    "mixture": GIVEN | {"prune": "mixture", "plain": True},
-    "evidence": GIVEN | {"prune": "evidence"},
-    "matrix-free": GIVEN | {"method": "grals", "weight_column": "w"},
-    "sampler": {"method": "graem-bayes", "rank": 2, "sweeps": 8},
-    "ranking": RANKING
-    | {
-        "graph_weight": 1,
-        "neighbour_weight": 0.5,
-        "co_occurrence_weight": 0.5,
-        "weight_column": "w",
-    },
-}
-
-
-def force(monkeypatch, ways=None, is_matrix_free=False):
-    """Lay small data out as big data would be."""
-    plan = sizing._layouts
-
-    def layouts(*arguments):
-        for layout in plan(*arguments):
-            yield layout._replace(is_matrix_free=is_matrix_free or layout.is_matrix_free)
-
-    monkeypatch.setattr(sizing, "_layouts", layouts)
-    if ways:
-        monkeypatch.setattr(sizing, "choose_ways", lambda *_: WAYS[ways])
-
-
-def weighted(kind):
-    data = (
-        planted_clicks(70, 40, 900)
-        if kind == "ranking"
-        else planted(70, 40, 2700 if kind == "sampler" else 1200)
-    )
-    weights = np.random.default_rng(0).uniform(0.5, 2, len(data.train))
-    return replace(data, train=data.train.assign(w=weights))
-
-
-def assert_alike(result, expected):
-    def scores(fitted):
-        users, items = (fitted.zarr[side] for side in ("user", "item"))
-        biases = users["bias"][:][:, None] + items["bias"][:]
-        return users["factors"][:] @ items["factors"][:].T + biases
-
-    np.testing.assert_allclose(scores(result), scores(expected), atol=3e-3)
-    for side in ("user", "item"):
-        edges = result.edges(side), expected.edges(side)
-        pd.testing.assert_frame_equal(*edges, check_like=True, atol=3e-3)
-        counts = (fitted.zarr[f"{side}/rating_counts"][:] for fitted in (result, expected))
-        np.testing.assert_array_equal(*counts)
-        aucs = [fitted.summary["graphs"][side]["auc"] for fitted in (result, expected)]
-        assert aucs[0] == pytest.approx(aucs[1], abs=0.01)
-    if "std_scale" in expected.zarr:
-        assert result.zarr["std_scale"][0] == pytest.approx(expected.zarr["std_scale"][0], 0.01)
-    values = (held_out_score(fitted.summary).value for fitted in (result, expected))
-    assert next(values) == pytest.approx(next(values), rel=2e-3)
 
 
 @pytest.mark.slow
@@ -167,19 +97,16 @@ def test_a_warm_start_joins_ids_and_edges_across_chunks(tmp_path, monkeypatch):
 def test_a_worker_that_joins_late_takes_its_share(files, tmp_path):
     sweeps, at_first = itertools.count(), {}
 
-    def executed():
-        return cluster.client.run(lambda dask_worker: dask_worker.state.executed_count)
-
     def join(event):
         if isinstance(event, Progressed) and event.detail.startswith("sweep") and next(sweeps) == 2:
             stack.enter_context(dask_worker(cluster.address, tmp_path))
             wait_until(lambda: len(runner.workers) == 2)
-            at_first.update(executed())
+            at_first.update(tasks_run(cluster.client))
 
     with dask_cluster(tmp_path, workers=1) as cluster, ExitStack() as stack:
         with connect(ClusterSettings(scheduler=cluster.address), Reporter()) as runner:
             fit_files(files, tmp_path / "m", 4, runner, Reporter(join), **GIVEN)
-        done = [count - at_first[worker] for worker, count in executed().items()]
+        done = [count - at_first[worker] for worker, count in tasks_run(cluster.client).items()]
     assert min(done) > 0.35 * sum(done)
 
 

@@ -11,7 +11,7 @@ from graem_dask._holdout import Holdout
 from graem_dask._progress import Reporter
 from graem_dask._store.location import Location
 from graem_dask._store.versions import ModelStore
-from tests.support import Data, edges_of, fit, load, planted, ratings_of, triples
+from tests.support import Data, edges_of, fit, is_wrong, load, planted, ratings_of, triples
 
 FIXED = {"ridge": 1, "graph_weight": 0.5}
 
@@ -33,7 +33,7 @@ def test_the_graph_helps_and_pruning_helps_more(sparse_fits):
 
 def test_it_is_mostly_corrupted_edges_that_go(sparse_fits):
     edges = sparse_fits["graem"].edges("user")
-    corrupted = edges.source // 10 != edges.target // 10
+    corrupted = is_wrong(edges)
     assert edges.kept[~corrupted].mean() > 0.9
     assert edges.kept[corrupted].mean() < 0.75
 

@@ -8,7 +8,7 @@ import pytest
 
 from benchmarks.nights import bad_days, refit
 from graem_dask import _holdout
-from tests.support import planted, planted_clicks
+from tests.support import QUICK_JOB, planted, planted_clicks
 
 pytestmark = pytest.mark.slow
 
@@ -95,9 +95,6 @@ def test_a_graph_of_noise_is_held_back_but_a_rebuilt_one_is_not(ratings, tmp_pat
     )
 
 
-QUICK = 'method = "pmf"\nridge = 1\nsweeps = 2\nrank = 3'
-
-
 @pytest.mark.parametrize(
     ("option", "ids", "has_new_ratings", "reason"),
     [
@@ -113,7 +110,7 @@ def test_lists_that_are_nearly_gone_are_held_back(
     def night(ids, ratings, more=""):
         (tmp_path / "ids.txt").write_text("".join(f"{n}\n" for n in ids))
         job = f'[recommend]\n{option} = "ids.txt"\n{more}'
-        return refit({"ratings": ratings}, tmp_path / "m", QUICK, job)
+        return refit({"ratings": ratings}, tmp_path / "m", QUICK_JOB, job)
 
     assert night(range(150), data.train[5:])["published"]
     ratings = data.train if has_new_ratings else data.train[5:]
@@ -126,7 +123,8 @@ def test_a_lower_k_is_no_loss_but_empty_first_lists_are(data, tmp_path):
     (tmp_path / "none.txt").touch()
     options = 'users = "none.txt"', "k = 10", "k = 2"
     nights = [
-        refit({"ratings": data.train}, tmp_path / "m", QUICK, f"[recommend]\n{o}") for o in options
+        refit({"ratings": data.train}, tmp_path / "m", QUICK_JOB, f"[recommend]\n{o}")
+        for o in options
     ]
     assert [night["outcome"] for night in nights] == ["held_back", "published", "published"]
 
@@ -137,34 +135,32 @@ def test_an_allow_that_matches_nothing_is_refused_before_the_fit(
 ):
     (tmp_path / "stock.txt").write_text("1\n2")
     job = '[recommend]\nallow = "stock.txt"\nmin_ratings = 2'
-    refit({"ratings": data.train}, tmp_path / "m", QUICK, job)
+    refit({"ratings": data.train}, tmp_path / "m", QUICK_JOB, job)
     (tmp_path / "stock.txt").write_text(text)
     flags = "--allow", tmp_path / "stock.txt", "--min-ratings=2", "--out", tmp_path / "o.csv"
     for command in (["run", tmp_path / "m.toml"], ["recommend", tmp_path / "m", *flags]):
         refusal = graem(*command).refusal
-        assert (cause in refusal, "min-ratings" in refusal, "sweep" in refusal) == (
-            True,
-            False,
-            False,
-        )
+        assert cause in refusal
+        assert "min-ratings" not in refusal
+        assert "load: done" not in refusal
 
 
 def test_ids_that_change_their_type_are_held_back(graem, data, tmp_path):
     texts = data.train.assign(user=data.train.user.astype(str))
     guest = {"ratings": pd.concat([texts, texts[:1].assign(user="guest")])}
-    refit({"ratings": data.train}, tmp_path / "m", QUICK)
-    (reason,) = refit(guest, tmp_path / "m", QUICK)["gate"]["reasons"]
+    refit({"ratings": data.train}, tmp_path / "m", QUICK_JOB)
+    (reason,) = refit(guest, tmp_path / "m", QUICK_JOB)["gate"]["reasons"]
     assert "user ids are now text, because of 'guest'" in reason
     assert reason.endswith("give --force once")
     assert graem("run", tmp_path / "m.toml", "--force", "--json").json["published"]
-    (reason,) = refit({"ratings": data.train}, tmp_path / "m", QUICK)["gate"]["reasons"]
+    (reason,) = refit({"ratings": data.train}, tmp_path / "m", QUICK_JOB)["gate"]["reasons"]
     assert "are now integers, and were text such as 'guest'" in reason
 
 
 def test_ids_that_are_mostly_renamed_are_held_back(data, tmp_path):
     def night(prefix, more=""):
         ratings = data.train.assign(item=prefix + data.train.item.astype(str))
-        return refit({"ratings": ratings}, tmp_path / "m", QUICK, LAX + more)
+        return refit({"ratings": ratings}, tmp_path / "m", QUICK_JOB, LAX + more)
 
     night("sku-")
     (reason,) = night("SKU-")["gate"]["reasons"]

@@ -21,8 +21,8 @@ from graem_dask._serve.output import MemorySink
 from graem_dask._store import arrays
 from graem_dask._store.location import Location
 from graem_dask._tables.formats import lines
+from tests.layouts import FITS, force
 from tests.support import fit_files, ingest, planted, planted_clicks, planted_log, several_workers
-from tests.test_exchange import FITS, force
 
 pytestmark = pytest.mark.slow
 

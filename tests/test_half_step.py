@@ -12,29 +12,12 @@ from graem_dask._model.system.cholesky_solver import CholeskySolver
 from graem_dask._model.system.half_step import half_step
 from graem_dask._model.system.matrix_free_solver import MatrixFreeSolver
 from graem_dask._model.system.prior import Hyperparameters
-from graem_dask._sides import SIDES, other_side
-from tests.support import laplacian, load, planted, run_sweeps, training_triples, triples, whole
+from graem_dask._sides import SIDES
+from tests.dense_rating import design, prior_precision
+from tests.support import load, planted, run_sweeps, training_triples, triples, whole
 
 HYPER = Hyperparameters(ridge=0.8, graph_weight=1.5)
 SMALL = planted(users=43, items=29, ratings=400)
-
-
-def prior_precision(problem, prior, nodes):
-    """Over the rows of X, stacked."""
-    graph = laplacian(problem, prior.graph) if prior.graph else np.zeros((nodes, nodes))
-    return np.kron(np.eye(nodes), np.diag(prior.ridge)) + np.kron(graph, np.diag(prior.weight))
-
-
-def design(factors, side):
-    """The ratings as a linear regression on the stacked rows of one side."""
-    problem = factors.problem
-    own, index, target = training_triples(problem, side)
-    z = whole(factors, other_side(side))[index]
-    if problem.scaling.biased:
-        target, z[:, -1] = target - z[:, -1], 1
-    matrix = np.zeros((len(own), problem.dataset.nodes(side), problem.columns))
-    matrix[np.arange(len(own)), own] = z
-    return matrix.reshape(len(own), -1), target
 
 
 def kronecker_system(factors, side, prior):

@@ -13,12 +13,10 @@ from benchmarks.harness import graem as measured
 from benchmarks.nights import refit
 from graem_dask import GRAEM
 from graem_dask._tables.formats import lines, parquet
-from tests.support import ingest, stored_entries, stored_ratings
-
-QUICK = 'method = "pmf"\nridge = 1\nsweeps = 2\nrank = 3'
+from tests.support import QUICK_JOB, ingest, stored_entries, stored_ratings
 
 
-def written(folder, *contents):
+def folder_of(folder, *contents):
     folder.mkdir(exist_ok=True)
     for number, users in enumerate(contents):
         (folder / f"{number}.csv").write_text(
@@ -39,14 +37,14 @@ def written(folder, *contents):
     ],
 )
 def test_a_column_of_whole_floats_is_one_of_integers(tmp_path, files, expected):
-    dataset = ingest(written(tmp_path / "r", *files), tmp_path / "d")
+    dataset = ingest(folder_of(tmp_path / "r", *files), tmp_path / "d")
     assert dataset.ids("user").read().tolist() == expected
 
 
 def test_the_whole_column_decides_and_not_one_part_of_it(tmp_path, monkeypatch):
     monkeypatch.setattr(lines, "PART_BYTES", 100)
     users = [*(f"{n}.0" for n in range(100)), "99.5"]
-    dataset = ingest(written(tmp_path / "r", users), tmp_path / "d")
+    dataset = ingest(folder_of(tmp_path / "r", users), tmp_path / "d")
     assert dataset.ids("user").read().tolist() == sorted(users)
 
 
@@ -56,7 +54,7 @@ def test_the_whole_column_decides_and_not_one_part_of_it(tmp_path, monkeypatch):
 )
 def test_a_graph_s_ids_are_read_like_the_ratings(tmp_path, edges, expected):
     (tmp_path / "g.csv").write_text(f"source,target\n{edges}\n")
-    ratings = written(tmp_path / "r", ["1.0", "2.0"])
+    ratings = folder_of(tmp_path / "r", ["1.0", "2.0"])
     dataset = ingest(ratings, tmp_path / "d", user_graph=tmp_path / "g.csv")
     assert stored_entries(dataset, "user/graph", "user", "user").keys() == expected
 
@@ -67,9 +65,10 @@ def as_floats(table):
 
 @pytest.mark.slow
 def test_a_null_in_an_export_renames_nobody(graem, data, tmp_path):
-    first = refit({"ratings": data.train}, tmp_path / "m", QUICK)
+    first = refit({"ratings": data.train}, tmp_path / "m", QUICK_JOB)
     assert (
-        refit({"ratings": as_floats(data.train)}, tmp_path / "m", QUICK)["outcome"] == "unchanged"
+        refit({"ratings": as_floats(data.train)}, tmp_path / "m", QUICK_JOB)["outcome"]
+        == "unchanged"
     )
     as_floats(data.test).to_csv(tmp_path / "floats.csv", index=False)
     data.test.to_csv(tmp_path / "test.csv", index=False)
@@ -84,10 +83,10 @@ def test_a_null_in_an_export_renames_nobody(graem, data, tmp_path):
 @pytest.mark.slow
 def test_a_store_that_knows_them_as_text_goes_on_so(data, tmp_path):
     table = as_floats(data.train)
-    refit({"ratings": pd.concat([table, table[:1].assign(user="0.5")])}, tmp_path / "m", QUICK)
-    assert refit({"ratings": table}, tmp_path / "m", QUICK)["published"]
+    refit({"ratings": pd.concat([table, table[:1].assign(user="0.5")])}, tmp_path / "m", QUICK_JOB)
+    assert refit({"ratings": table}, tmp_path / "m", QUICK_JOB)["published"]
     assert GRAEM.load(tmp_path / "m").recommend(k=1).user[0] == "0.0"
-    reasons = refit({"ratings": data.train}, tmp_path / "m", QUICK)["gate"]["reasons"]
+    reasons = refit({"ratings": data.train}, tmp_path / "m", QUICK_JOB)["gate"]["reasons"]
     assert "now integers, and were text such as '0.0'" in str(reasons)
 
 
@@ -135,7 +134,7 @@ def test_the_lists_ids_keep_their_type(data, tmp_path):
         (tmp_path / "users.txt").write_text("\n".join(users))
         (tmp_path / "new.csv").write_text(f"user,item,rating\n1,900,3\n{history}")
         job = '[recommend]\nusers = "users.txt"\nitem_history = "new.csv"\nk = 200'
-        return refit({"ratings": data.train}, tmp_path / "m", QUICK, job)
+        return refit({"ratings": data.train}, tmp_path / "m", QUICK_JOB, job)
 
     first, second = night(["1", "2"]), night(["1.0", "2.0", "2"], "1.0,900.0,3\n2.0,5.0,3")
     lists = [pd.read_parquet(result["recommendations"]) for result in (first, second)]

@@ -14,6 +14,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+import zarr
 
 from graem_dask import run_job
 from graem_dask._cluster.connect import connect
@@ -33,7 +34,7 @@ from graem_dask._store.names import new_name
 from graem_dask._store.versions import ModelStore
 from graem_dask._tables.sources import Source
 from tests.faults import faulty_s3
-from tests.servers import dask_cluster, new_bucket
+from tests.servers import new_bucket
 
 pytestmark = pytest.mark.slow
 
@@ -287,7 +288,8 @@ def test_a_job_s_nights(tmp_path):
     assert counts(run_job(job)) == ("held_back", 3, 0)
     shop.add(2, 9)
     assert counts(run_job(job)) == ("published", 3, 1)
-    assert not any(b"10000.0" in file.read_bytes() for file in shop.kept_files())
+    kept = (tmp_path / "store/ingested").glob("*/*/entries/values")
+    assert max(zarr.open(array, mode="r")[:].max() for array in kept) == 5
     assert counts(run_job(job, force=True)) == ("published", 3, 3)
     assert counts(run_job(job_for(shop, "incremental = false"))) == ("unchanged", 3, 3)
     assert not (tmp_path / "store/ingested").exists()
@@ -308,16 +310,14 @@ def test_a_rollback_is_followed_by_a_fit_that_reads_nothing(graem, tmp_path):
     assert len({stored["attributes"]["data_digest"] for stored in digests}) == 1
 
 
-def test_worker_processes_give_the_same_nights(tmp_path):
-    with dask_cluster(tmp_path, workers=3) as cluster:
-        settings = ClusterSettings(scheduler=cluster.address)
-        with connect(settings, Reporter()) as runner:
-            shop = Shop(tmp_path, "ranking", blocks=5, runner=runner, half_life=3)
-            for day in range(5):
-                shop.add(day)
-                if day == 3:
-                    shop.files[0].unlink()
-                assert shop.night() == {"ratings": 1}
+def test_worker_processes_give_the_same_nights(cluster, tmp_path):
+    with connect(ClusterSettings(scheduler=cluster.address), Reporter()) as runner:
+        shop = Shop(tmp_path, "ranking", blocks=5, runner=runner, half_life=3)
+        for day in range(5):
+            shop.add(day)
+            if day == 3:
+                shop.files[0].unlink()
+            assert shop.night() == {"ratings": 1}
 
 
 def test_a_killed_run_is_followed_by_the_right_result(tmp_path):

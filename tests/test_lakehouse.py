@@ -16,10 +16,9 @@ from pyiceberg.types import DoubleType
 from graem_dask._errors import InputError
 from graem_dask._store.dataset import Dataset
 from graem_dask._store.location import Location
-from tests.forms import FORMS, written
+from tests.forms import FORMS, HEADER, ROWS, WHOLE, read, written
 from tests.servers import new_bucket
 from tests.support import ingest, stored_ratings
-from tests.test_sources import HEADER, ROWS, WHOLE, read
 
 LIVE = {(user, item): 9 if item == 1 else r for (user, item), r in WHOLE.items() if user != "a"}
 
@@ -213,7 +212,7 @@ def test_renamed_columns_go_by_their_field_ids(graem, tmp_path, renames):
     table = catalogue(str(tmp_path), tmp_path).create_table("shop.ratings", rows.schema)
     table.append(rows)
     job = f'[data]\nratings = "{table.location()}"\n[output]\nstore = "m"\n'
-    graem("run", job := written(tmp_path / "job.toml", job))
+    assert graem("run", job := written(tmp_path / "job.toml", job)).status == 0
     for old, new in renames:
         table.update_schema().rename_column(old, new).commit()
 

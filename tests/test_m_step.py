@@ -16,7 +16,7 @@ from graem_dask._model.rating.loss import SquaredError
 from graem_dask._model.rating.prior import make_priors
 from graem_dask._model.system.prior import Hyperparameters
 from graem_dask._settings.model import ModelSettings
-from tests.dense_scores import dense_terms
+from tests.dense_rating import dense_terms
 from tests.support import Data, edges_of, fit, load, planted, ratings_of, run_sweeps
 
 SPARSE = planted(ratings=700)  # few ratings, so that the covariance decides many edges

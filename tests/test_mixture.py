@@ -8,7 +8,7 @@ from scipy.stats import mannwhitneyu, norm
 from graem_dask._model.pruning.cosines import BIN_EDGES, Histograms
 from graem_dask._model.pruning.mixture import NO_SPLIT, contested_probability, find_split
 from graem_dask._model.pruning.verdict import judge
-from tests.support import Data, fit, planted
+from tests.support import Data, fit, is_wrong, planted
 
 RNG = np.random.default_rng(0)
 RANDOM = RNG.normal(0, 0.35, 20_000)
@@ -70,5 +70,5 @@ def test_under_graem_a_mixture_removes_more_than_the_sign_rule(graem, tmp_path):
     graem("edges", mixture.store.url, "--side=user", "--out", tmp_path / "e.csv")
     edges = pd.read_csv(tmp_path / "e.csv")
     assert list(edges) == ["source", "target", "weight", "score", "kept", "contested"]
-    corrupted = edges.source // 10 != edges.target // 10
+    corrupted = is_wrong(edges)
     assert edges.contested[corrupted].mean() > 0.8 > 0.1 > edges.contested[~corrupted].mean()

@@ -15,9 +15,9 @@ from graem_dask._cluster.connect import connect
 from graem_dask._cluster.requests import Sender
 from graem_dask._progress import Progressed, Reporter
 from graem_dask._settings.cluster import ClusterSettings
-from tests.servers import http_server, wait_until
+from tests.layouts import GIVEN, force
+from tests.servers import http_server, tasks_run, wait_until
 from tests.support import fit_files
-from tests.test_exchange import GIVEN, force
 
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("spread")]
 
@@ -33,10 +33,6 @@ def job(data, tmp_path):
     return job
 
 
-def executed(client):
-    return sum(client.run(lambda dask_worker: dask_worker.state.executed_count).values())
-
-
 def test_run_job_returns_what_the_command_prints(graem, job, caplog):
     with caplog.at_level(logging.INFO, "graem_dask"):
         result = run_job(job)
@@ -49,12 +45,12 @@ def test_run_job_returns_what_the_command_prints(graem, job, caplog):
 
 
 def test_run_job_works_on_the_given_client_or_the_active_one(cluster, job):
-    before = executed(cluster.client)
+    before = sum(tasks_run(cluster.client).values())
     assert run_job(job, cluster.client)["outcome"] == "published"
-    assert before < (before := executed(cluster.client))
+    assert before < (before := sum(tasks_run(cluster.client).values()))
     with Client(cluster.address) as active:
         assert run_job(job, force=True)["outcome"] == "published"
-        assert executed(active) > before
+        assert sum(tasks_run(active).values()) > before
     with pytest.raises(ValueError, match="Client is closed"):
         run_job(job, active)
     with pytest.raises(ValueError, match=r"is a str; give a distributed\.Client"):

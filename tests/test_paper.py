@@ -7,7 +7,7 @@ import pytest
 from benchmarks.harness import Bench
 from benchmarks.paper import synthetic
 from graem_dask import _holdout
-from tests.support import Data, fit
+from tests.support import Data, fit, is_wrong
 
 pytestmark = pytest.mark.slow
 
@@ -26,7 +26,7 @@ def test_the_generator_has_the_papers_settings(graem, tmp_path):
     assert train.rating.var() == pytest.approx(1, abs=0.15)
     for side in ("user", "item"):
         edges = pd.read_parquet(tmp_path / f"truth/{side}_graph.parquet")
-        assert edges.corrupted.equals(edges.source // 10 != edges.target // 10)
+        assert edges.corrupted.equals(is_wrong(edges))
         assert (len(edges), edges.corrupted.mean()) == (1800, 0.3)
         assert len(pd.read_parquet(tmp_path / f"true_graphs/{side}_graph.parquet")) == 1800
     assert (

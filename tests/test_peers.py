@@ -24,10 +24,9 @@ from graem_dask._cluster.sources import Sources
 from graem_dask._errors import ExchangeError, GraemError
 from graem_dask._progress import Notice, Progressed, Reporter
 from graem_dask._settings.cluster import ClusterSettings
-from tests.servers import dask_cluster, dask_worker, new_bucket, wait_until
+from tests.layouts import GIVEN, assert_alike, force, weighted
+from tests.servers import by_value, dask_cluster, dask_worker, new_bucket, pause, wait_until
 from tests.support import fit_files, ingest, stored_ratings
-from tests.test_cluster_faults import by_value, pause
-from tests.test_exchange import GIVEN, assert_alike, force, weighted
 
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("spread")]
 

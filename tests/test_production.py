@@ -15,11 +15,10 @@ from graem_dask._store.location import Location, StorageError
 from graem_dask._store.model import LISTS, StoredModel
 from graem_dask._tables.formats import lines
 from tests.faults import failing_disk
-from tests.support import fit
+from tests.support import QUICK_JOB, fit
 
 pytestmark = pytest.mark.slow
 
-QUICK = 'method = "pmf"\nridge = 1\nsweeps = 2\nrank = 3'
 HOSTILE = "<script>alert(1)</script>", "=SUM(A1)", "NA", "\x1b[31mred"
 
 
@@ -128,7 +127,7 @@ def test_lists_are_published_verified_and_rolled_back_with_their_version(graem, 
 
     def night(items, more="k = 4", tables=tables):
         stock.write_text("\n".join(map(str, items)))
-        return refit(tables, store, QUICK, f'[recommend]\nallow = "stock.txt"\n{more}')
+        return refit(tables, store, QUICK_JOB, f'[recommend]\nallow = "stock.txt"\n{more}')
 
     first = night(range(100))
     lists = pd.read_parquet(first["recommendations"])
@@ -159,7 +158,7 @@ def test_whichever_write_fails_the_current_lists_are_those_of_the_current_factor
     store, failed = tmp_path / "m", []
 
     def night(k):
-        return refit({"ratings": data.train}, store, QUICK, f"[recommend]\nk = {k}")
+        return refit({"ratings": data.train}, store, QUICK_JOB, f"[recommend]\nk = {k}")
 
     def assert_whole(k):
         model = StoredModel.open(Location.of(store))
@@ -189,7 +188,7 @@ def test_whichever_write_fails_the_current_lists_are_those_of_the_current_factor
 
 
 def test_metrics_tell_each_outcome_and_keep_the_last_success(graem, data, tmp_path):
-    refit({"ratings": data.train}, tmp_path / "m", QUICK, 'metrics = "m.prom"\n[recommend]')
+    refit({"ratings": data.train}, tmp_path / "m", QUICK_JOB, 'metrics = "m.prom"\n[recommend]')
 
     def metrics(*flags):
         graem("run", tmp_path / "m.toml", *flags)

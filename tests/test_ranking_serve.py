@@ -13,7 +13,7 @@ from graem_dask import GRAEM
 from graem_dask._model.ranking.hyperparameters import RankingHyperparameters
 from graem_dask._progress import Reporter
 from tests.dense_ranking import DenseRanking, ndcg
-from tests.support import Data, edges_of, fit, planted_clicks, ratings_of
+from tests.support import Data, edges_of, fit, planted_clicks, ratings_of, recommended
 
 GIVEN = {"ridge": 0.02, "graph_weight": 1, "unseen_weight": 0.2, "neighbour_weight": 0.3}
 LURKER = 160  # has edges, and no events
@@ -45,14 +45,9 @@ def dense_model(clicks, fitted):
     return DenseRanking(clicks, np.ones(len(clicks.train), bool), hyper)
 
 
-def lists(graem, store, tmp_path, *flags):
-    result = graem("recommend", store, "--out", tmp_path / "r.parquet", *flags, "--json").json
-    return pd.read_parquet(tmp_path / "r.parquet"), result
-
-
 @pytest.mark.parametrize("flags", [[], ["--include-seen"], ["--min-ratings=20"]])
 def test_lists_are_those_of_brute_force(graem, fitted, truth, tmp_path, flags):
-    (scores, has), (table, _) = truth, lists(graem, fitted.store, tmp_path, "-k", 7, *flags)
+    (scores, has), (table, _) = truth, recommended(graem, fitted.store, tmp_path, "-k", 7, *flags)
     banned = has * ("--include-seen" not in flags) | (has.sum(0) < 20) * (
         "--min-ratings=20" in flags
     )
@@ -84,7 +79,7 @@ def test_users_with_no_events_get_their_neighbours_tastes_or_the_hits(
     has = truth[1]
     edges_of([("new", 3), ("new", 5)]).to_csv(tmp_path / "e.csv", index=False)
     flags = f"--user={LURKER}", "--user=new", "--user=nobody", "--user-graph", tmp_path / "e.csv"
-    table, result = lists(graem, fitted.store, tmp_path, "-k", 5, *flags)
+    table, result = recommended(graem, fitted.store, tmp_path, "-k", 5, *flags)
     lurker, new, nobody = (table[table.user == user] for user in (str(LURKER), "new", "nobody"))
     assert has[[3, 5]][:, lurker.item].any(axis=0).all()
     np.testing.assert_allclose(new.score, lurker.score, atol=1e-5)
@@ -103,7 +98,7 @@ def test_folding_in_a_log_gives_the_dense_solution(graem, clicks, fitted, truth,
         (log[log.user % 3 == 0], truth[0], 0.01),
     ):
         history.to_csv(tmp_path / "h.csv", index=False)
-        table, _ = lists(graem, fitted.store, tmp_path, "--history", tmp_path / "h.csv")
+        table, _ = recommended(graem, fitted.store, tmp_path, "--history", tmp_path / "h.csv")
         assert len(table) == 10 * history.user.nunique()
         assert np.sqrt(np.mean((table.score - scores[table.user, table.item]) ** 2)) < tolerance
 
@@ -140,9 +135,9 @@ def test_ratings_that_are_not_ratings_draw_a_warning(tmp_path, ratings, sign):
 def test_a_barely_rated_item_in_most_lists_draws_a_warning(graem, data, tmp_path):
     rave = ratings_of([(0, 999, 30), (1, 999, 30)])
     store = fit(Data(pd.concat([data.train, rave])), tmp_path, ridge=3).store
-    (warning,) = lists(graem, store, tmp_path)[1]["warnings"]
+    (warning,) = recommended(graem, store, tmp_path)[1]["warnings"]
     assert re.search("'999' has 2 rating.*--min-ratings.*--objective ranking", warning)
-    table, result = lists(graem, store, tmp_path, "--min-ratings=3")
+    table, result = recommended(graem, store, tmp_path, "--min-ratings=3")
     assert (result["warnings"], (table.item == 999).any()) == ([], False)
     out = tmp_path / "s.parquet"
     graem("similar", store, "--side=item", "-k200", "--min-ratings=3", "--out", out)

@@ -14,7 +14,7 @@ from graem_dask._kernels import lists
 from graem_dask._serve import sides
 from graem_dask._serve.lists import batching as ranking
 from tests.forms import written
-from tests.support import Data, fit, ratings_of
+from tests.support import Data, fit, ratings_of, recommended
 
 QUICK = {"ridge": 1, "graph_weight": 0.5}
 
@@ -45,11 +45,6 @@ def best(scores, k):
     return [
         int(item) for item in np.argsort(-scores, kind="stable")[:k] if np.isfinite(scores[item])
     ]
-
-
-def recommended(graem, store, tmp_path, *flags):
-    result = graem("recommend", store, "--out", tmp_path / "r.parquet", *flags, "--json").json
-    return pd.read_parquet(tmp_path / "r.parquet"), result
 
 
 @pytest.mark.parametrize("few_scores", [0, 2**20], ids=["by tiles", "by sorting"])

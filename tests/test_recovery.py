@@ -20,12 +20,12 @@ from graem_dask._store.location import Location
 from graem_dask._store.run_records import RunRecords
 from graem_dask._store.versions import ModelStore
 from tests.servers import dask_cluster, dask_worker, new_bucket, process, wait_until
-from tests.support import fit, fit_files, planted_clicks
+from tests.support import as_flags, fit, fit_files, planted_clicks
 
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("spread")]
 
 LONG = {"ridge": 1, "graph_weight": 0.5, "sweeps": 30, "blocks": 2}
-FLAGS = [f"--{name.replace('_', '-')}={value}" for name, value in LONG.items()]
+FLAGS = as_flags(LONG)
 
 
 @pytest.fixture(scope="module")

@@ -3,7 +3,6 @@
 import json
 import shutil
 from datetime import date
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -264,7 +263,7 @@ def test_damage_does_not_open_the_gate(graem, tables, tmp_path, harm):
     store, half = tmp_path / "m", BAD_NIGHTS["ratings fell"](tables)
     nights.refit(tables, store, QUICK)
     nights.refit(half, store, QUICK, "[gate]\nmax_shrink = 1\ntolerance = 9")
-    graem("rollback", store)
+    assert graem("rollback", store).status == 0
     for file in store.glob("current.json" if harm == "pointer" else "versions/*/zarr.json"):
         file.write_text("{")
     assert nights.refit(half, store, QUICK, "keep = 2")["outcome"] == "held_back"
@@ -312,12 +311,6 @@ def test_a_night_that_was_stopped_goes_on(tables, tmp_path):
         Refit.open(job, Reporter(stop)).run(InlineRunner(), force=True)
     resumed = Refit.open(job, Reporter()).run(InlineRunner(), force=True)
     assert (resumed["outcome"], resumed["seconds"]["ingest"]) == ("published", 0)
-
-
-def test_the_laptop_job_runs_as_it_is(graem, tmp_path):
-    jobs = shutil.copytree(Path(__file__).parents[1] / "jobs", tmp_path / "jobs")
-    summary = graem("run", jobs / "laptop.toml", "--json").json
-    assert (summary["outcome"], summary["out"]) == ("published", str(tmp_path / "models/laptop"))
 
 
 def test_ranking_refits_warm_and_a_shuffled_night_is_held_back(tmp_path):

@@ -22,8 +22,8 @@ import pytest
 
 from graem_dask import GRAEM
 from graem_dask._cli.commands import graem as commands
+from tests.support import RELEASED
 
-RELEASED = Path(__file__).parent / "released"
 ARCHIVES = sorted(RELEASED.glob("*.tar.gz"))
 
 

@@ -8,21 +8,9 @@ import pytest
 from graem_dask._store.dataset import Dataset
 from graem_dask._store.location import Location
 from graem_dask._tables.formats import lines
-from tests.forms import FORMS, written
+from tests.forms import FORMS, HEADER, ROWS, WHOLE, read, written
 from tests.servers import http_server
-from tests.support import ingest, stored_ratings
-
-HEADER = "user", "item", "rating"
-ROWS = [
-    (user, item, float(1 + (len(user) + item) % 5))
-    for user in ("a", "b c", "d:é")
-    for item in range(3)
-]
-WHOLE = {(user, item): rating for user, item, rating in ROWS}
-
-
-def read(source, tmp_path):
-    return stored_ratings(ingest(source, tmp_path / "out"))
+from tests.support import stored_ratings
 
 
 def test_a_table_may_have_several_paths(graem, tmp_path):

@@ -5,11 +5,10 @@ import pandas as pd
 import pytest
 
 from graem_dask._progress import Notice, Reporter
-from tests.support import Data, fit, planted, planted_log
+from tests.support import QUICK_LOG, Data, fit, planted, planted_log
 
 pytestmark = pytest.mark.slow
 
-QUICK = {"rank": 16, "ridge": 0.01, "unseen_weight": 0.1, "graph_weight": 0.5, "sweeps": 3}
 DAY = 86_400
 
 
@@ -20,12 +19,12 @@ def log():
 
 @pytest.fixture(scope="module")
 def fitted(log, tmp_path_factory):
-    return fit(Data(log.train, {}, log.test), tmp_path_factory.mktemp("log"), **QUICK)
+    return fit(Data(log.train, {}, log.test), tmp_path_factory.mktemp("log"), **QUICK_LOG)
 
 
 def fit_and_warnings(rows, folder, **settings):
     events = []
-    found = fit(Data(rows), folder, None, None, Reporter(events.append), **QUICK | settings)
+    found = fit(Data(rows), folder, None, None, Reporter(events.append), **QUICK_LOG | settings)
     return found, "\n".join(event.text for event in events if isinstance(event, Notice))
 
 
@@ -41,7 +40,7 @@ def test_the_latest_new_pairs_are_held_out(log, fitted):
 
 
 def test_trend_and_order_are_found_and_the_summary_foretells_the_test(log, fitted, tmp_path):
-    at_random = fit(Data(log.train, {}, log.test), tmp_path, holdout="random", **QUICK)
+    at_random = fit(Data(log.train, {}, log.test), tmp_path, holdout="random", **QUICK_LOG)
     ndcg, adds = fitted.summary["held_out"]["ndcg"], fitted.summary["blend"]["adds"]
     assert adds["successors"] > 0.1 > adds["trend"] > 0.002
     assert fitted.ndcg() > 1.5 * at_random.ndcg()
@@ -50,8 +49,8 @@ def test_trend_and_order_are_found_and_the_summary_foretells_the_test(log, fitte
 
 
 def test_at_random_a_fit_is_that_of_the_log_without_its_times(log, tmp_path):
-    timed = fit(Data(log.train), tmp_path / "a", holdout="random", **QUICK)
-    bare = fit(Data(log.train[["user", "item"]]), tmp_path / "b", **QUICK)
+    timed = fit(Data(log.train), tmp_path / "a", holdout="random", **QUICK_LOG)
+    bare = fit(Data(log.train[["user", "item"]]), tmp_path / "b", **QUICK_LOG)
     assert (timed.summary["held_out"], timed.summary["blend"]) == (bare.summary["held_out"], None)
     assert np.array_equal(timed.zarr["user/factors"][:], bare.zarr["user/factors"][:])
     assert "trend" not in timed.zarr["item"]
@@ -62,7 +61,7 @@ def test_shuffled_times_cost_at_most_two_percent(tmp_path):
     rows = data.train.sample(frac=1, random_state=0).assign(time=data.train.time.to_numpy())
     shuffled = Data(rows[5000:], {}, rows[:5000])
     by_time, at_random = (
-        fit(shuffled, tmp_path / holdout, holdout=holdout, **QUICK)
+        fit(shuffled, tmp_path / holdout, holdout=holdout, **QUICK_LOG)
         for holdout in ("time", "random")
     )
     assert by_time.ndcg() > 0.98 * at_random.ndcg()
@@ -92,7 +91,7 @@ def test_late_repeats_do_not_leak_into_the_counts_that_are_judged(log, fitted, t
     is_repeat &= rows.groupby(["user", "item"]).time.transform("min") < since_of(fitted)
     rows.loc[is_repeat, "item"] = rows.user[is_repeat].map(firsts)
     assert (rows.item != log.train.item).sum() > 30
-    moved = fit(Data(rows), tmp_path, **QUICK)
+    moved = fit(Data(rows), tmp_path, **QUICK_LOG)
     assert moved.summary["held_out"] == fitted.summary["held_out"]
     assert (moved.zarr["user/events/indices"][:] != fitted.zarr["user/events/indices"][:]).any()
 
@@ -145,5 +144,5 @@ def test_ratings_are_held_out_by_time_only_on_request(tmp_path):
 
 def test_a_given_neighbour_weight_is_not_replaced_in_silence(log, tmp_path):
     notices = []
-    fit(log, tmp_path, None, None, Reporter(notices.append), neighbour_weight=0.5, **QUICK)
+    fit(log, tmp_path, None, None, Reporter(notices.append), neighbour_weight=0.5, **QUICK_LOG)
     assert "--neighbour-weight is replaced" in str(notices)

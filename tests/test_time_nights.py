@@ -10,8 +10,7 @@ from benchmarks.nights import bad_days, refit
 from graem_dask import GRAEM
 from graem_dask._progress import Reporter
 from graem_dask._refit.metrics import recorded
-from tests.support import planted, planted_log
-from tests.test_released import RELEASED
+from tests.support import RELEASED, planted, planted_log
 
 pytestmark = pytest.mark.slow
 
@@ -73,6 +72,7 @@ def test_a_corrupt_day_is_held_back(log, store, fault):
     days = bad_days(pd.concat([of_day(log, 90), of_day(log, 91)]))
     summary = refit({"ratings": pd.concat([until(log, 90), days[fault]])}, store, MODEL)
     assert (summary["published"], summary["gate"]["passed"]) == (False, False)
+    assert "agree" in " ".join(summary["gate"]["reasons"])
 
 
 @pytest.mark.parametrize("late", ["three new rows", "only old rows"])

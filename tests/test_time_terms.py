@@ -14,9 +14,8 @@ from graem_dask._model.ranking.shortlists import Shortlists
 from graem_dask._model.time.blend import cross_validated_ndcgs
 from graem_dask._model.time.softmax import fit_softmax
 from graem_dask._progress import Reporter
-from tests.support import Data, fit, planted_log, several_workers
-from tests.test_exchange import force
-from tests.test_time_holdout import QUICK
+from tests.layouts import force
+from tests.support import QUICK_LOG, Data, as_flags, fit, planted_log, several_workers
 
 pytestmark = pytest.mark.slow
 
@@ -34,7 +33,7 @@ def log():
 
 @pytest.fixture(scope="module")
 def fitted(log, tmp_path_factory):
-    return fit(log, tmp_path_factory.mktemp("log"), **QUICK)
+    return fit(log, tmp_path_factory.mktemp("log"), **QUICK_LOG)
 
 
 @pytest.fixture(scope="module")
@@ -73,7 +72,7 @@ def stored_successors(fitted):
     return sp.csr_array(tuple(parts), (items, items))
 
 
-def dense_scores(fitted, rows, user, weights):
+def dense_rating(fitted, rows, user, weights):
     trend, successors, own = dense_trend(rows), dense_successors(rows), rows[rows.user == user]
     row = fitted.zarr["user/ids"][:].tolist().index(user)
 
@@ -108,7 +107,7 @@ def test_lists_equal_brute_force_in_every_way_of_asking(log, fitted, model, incl
     weights = blend["weights_with_seen" if include_seen else "weights"]
     assert all(weights[term] for term in ("factors", "trend_fast", "after_last"))
     for user in (3, 77):
-        scores = dense_scores(fitted, rows, user, weights)
+        scores = dense_rating(fitted, rows, user, weights)
         if not include_seen:
             pairs = pd.DataFrame({"user": user, "item": range(ITEMS)})
             assert model.predict(pairs) == pytest.approx(scores, abs=2e-3)
@@ -130,7 +129,7 @@ def test_an_unknown_user_gets_what_is_trending(log, model):
 
 @pytest.mark.parametrize("ways", [None, "halos", "users stay"])
 def test_lists_are_the_same_on_one_block_and_on_many(tmp_path, monkeypatch, spread, ways):
-    data, settings = planted_log(250, 150, 5000), QUICK | {"method": "grals"}
+    data, settings = planted_log(250, 150, 5000), QUICK_LOG | {"method": "grals"}
     data.train["time"] -= data.train.time % (3 * 86_400)  # ties, which no file's order may break
     one = fit(data, tmp_path / "one", 1, **settings)
     force(monkeypatch, ways)
@@ -155,11 +154,11 @@ def test_a_history_s_newest_event_counts_at_once_whatever_the_order_of_its_rows(
     assert model.top(3, 3, history=[*own.item, source])[0].tolist() == listed.item.tolist()
 
 
-def test_an_item_with_features_and_no_events_is_listed(tmp_path):
+def test_an_item_with_features_and_no_events_is_listed():
     data = planted_log(600, 200, 12_000)
     tags = pd.DataFrame({"item": np.arange(200), "tag": [f"t{n // 10}" for n in range(200)]})
     rows = data.train[data.train.item != 55]
-    lists = GRAEM(item_features=tags, **QUICK).fit(rows).recommend(k=40)
+    lists = GRAEM(item_features=tags, **QUICK_LOG).fit(rows).recommend(k=40)
     fans = rows.user[rows.item // 10 == 5].value_counts()
     assert (lists.item == 55).any()
     assert lists.user[lists.item == 55].isin(fans.index).mean() > 0.9
@@ -174,8 +173,8 @@ def test_a_robot_or_a_huge_basket_does_not_dominate(tmp_path, oddity):
     else:
         items = np.arange(3000) % 1500
         odd = pd.DataFrame({"user": -1, "item": items, "time": data.train.time.quantile(0.5)})
-    usual = fit(Data(data.train, {}, data.test), tmp_path / "usual", **QUICK)
-    found = fit(Data(pd.concat([data.train, odd]), {}, data.test), tmp_path / "odd", **QUICK)
+    usual = fit(Data(data.train, {}, data.test), tmp_path / "usual", **QUICK_LOG)
+    found = fit(Data(pd.concat([data.train, odd]), {}, data.test), tmp_path / "odd", **QUICK_LOG)
     assert found.ndcg() > 0.95 * usual.ndcg()
     assert stored_successors(found)[0, 1] < np.median(stored_successors(usual).max(axis=1).data)
     assert found.zarr["item/trend"][:2, 1] == pytest.approx(
@@ -190,14 +189,16 @@ def test_a_term_that_does_not_help_is_left_out_and_not_stored(tmp_path):
         "user": rng.integers(800, size=8000),
         "item": times // 1600 * 30 + rng.integers(30, size=8000),
     }
-    found = fit(Data(pd.DataFrame(rows).assign(time=1.7e9 + 60 * times)), tmp_path, **QUICK)
+    found = fit(Data(pd.DataFrame(rows).assign(time=1.7e9 + 60 * times)), tmp_path, **QUICK_LOG)
     assert found.summary["blend"]["adds"]["successors"] is None
     assert "successors" not in found.zarr["item"]
     assert found.summary["held_out"]["ndcg"]["model"] > 0.2
 
 
 def test_a_co_occurrence_weight_is_said_to_have_no_effect(log, tmp_path):
-    found = fit(log, tmp_path, reporter=(reporter := Reporter()), **QUICK, co_occurrence_weight=1)
+    found = fit(
+        log, tmp_path, reporter=(reporter := Reporter()), **QUICK_LOG, co_occurrence_weight=1
+    )
     assert not found.summary["co_occurrence_weight"]
     assert any("--co-occurrence-weight has no effect" in line for line in reporter.warnings)
 
@@ -226,14 +227,14 @@ def test_exported_vectors_carry_the_trend_and_say_what_they_lack(graem, log, fit
         assert "after_last" in graem("export", fitted.store.url, "--side", side, "--out", out).err
         vectors[side] = np.stack(pd.read_parquet(out).vector)
     weights = {n: w for n, w in fitted.summary["blend"]["weights"].items() if "after" not in n}
-    expected = dense_scores(fitted, with_ages(log.train), 0, weights)
+    expected = dense_rating(fitted, with_ages(log.train), 0, weights)
     assert vectors["item"] @ vectors["user"][0] == pytest.approx(expected, abs=2e-3)
 
 
 def test_a_fit_on_a_cluster_gives_the_same_blend_and_shows_it(
     graem, cluster, spread, fitted, tmp_path
 ):
-    flags = [f"--{name.replace('_', '-')}={value}" for name, value in QUICK.items()]
+    flags = as_flags(QUICK_LOG)
     out = graem(
         "fit", fitted.files.train, "--out", tmp_path, "--scheduler", cluster.address, *flags
     ).out

@@ -11,8 +11,8 @@ from graem_dask._model.data.factors import Factors
 from graem_dask._model.rating.objective import RatingObjective
 from graem_dask._model.system.half_step import half_step
 from graem_dask._model.system.prior import Hyperparameters
+from tests.dense_rating import design, prior_precision
 from tests.support import fit, load, planted, run_sweeps, training_triples, whole
-from tests.test_half_step import design, prior_precision
 
 
 def test_the_half_step_and_its_score_are_those_of_weighted_least_squares(tmp_path):

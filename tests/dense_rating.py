@@ -1,4 +1,4 @@
-"""The M-step's scores from a dense inverse of each column's precision."""
+"""The rating model written out densely: the half-step's system, and the M-step's scores."""
 
 import numpy as np
 
@@ -22,3 +22,21 @@ def dense_terms(factors, side, prior, sigma, graph_in_prior):
     rated = np.bincount(own, minlength=len(x)) > 0
     centred = (x - x[rated].mean(axis=0)) * rated[:, None]
     return np.mean(covariances, axis=0), (centred[i] * centred[j]).mean(axis=1)
+
+
+def prior_precision(problem, prior, nodes):
+    """Over the rows of X, stacked."""
+    graph = laplacian(problem, prior.graph) if prior.graph else np.zeros((nodes, nodes))
+    return np.kron(np.eye(nodes), np.diag(prior.ridge)) + np.kron(graph, np.diag(prior.weight))
+
+
+def design(factors, side):
+    """The ratings as a linear regression on the stacked rows of one side."""
+    problem = factors.problem
+    own, index, target = training_triples(problem, side)
+    z = whole(factors, other_side(side))[index]
+    if problem.scaling.biased:
+        target, z[:, -1] = target - z[:, -1], 1
+    matrix = np.zeros((len(own), problem.dataset.nodes(side), problem.columns))
+    matrix[np.arange(len(own)), own] = z
+    return matrix.reshape(len(own), -1), target
