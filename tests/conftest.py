@@ -2,6 +2,7 @@ import json
 import os
 import socket
 import subprocess
+import tempfile
 from dataclasses import dataclass
 
 import pytest
@@ -10,6 +11,8 @@ from threadpoolctl import threadpool_limits
 
 from graem_dask._cli.main import run
 from graem_dask._cli.startup import collect_less_often
+from graem_dask._model.bayes import sampler
+from graem_dask._model.descent import training
 from graem_dask._model.layout import blocks as layout
 from tests.servers import dask_cluster, refusing_port, s3_server
 from tests.support import planted
@@ -24,6 +27,14 @@ threadpool_limits(1, "blas")
 
 def pytest_addoption(parser):
     parser.addoption("--quick", action="store_true", help="Leave out the slow tests and servers.")
+
+
+def pytest_configure():
+    """Keep temporary files in memory where there is room, since most tests write many."""
+    if "TMPDIR" not in os.environ and os.access("/dev/shm", os.W_OK):
+        room = os.statvfs("/dev/shm")
+        if room.f_bavail * room.f_frsize > 4e9 and not room.f_flag & os.ST_NOEXEC:
+            os.environ["TMPDIR"] = tempfile.tempdir = "/dev/shm"
 
 
 def pytest_collection_modifyitems(config, items):
@@ -74,6 +85,13 @@ def cluster(tmp_path_factory):
 def spread(monkeypatch):
     """Spread a fit over the workers, though it is so tiny that one would be quicker."""
     monkeypatch.setattr(layout, "_TINY_SWEEP", 0)
+
+
+@pytest.fixture
+def frequent_checkpoints(monkeypatch):
+    """After every two ALS sweeps or three Gibbs sweeps, so that a short fit has several."""
+    monkeypatch.setattr(training, "_CHECKPOINT_EVERY", 4)
+    monkeypatch.setattr(sampler, "_STRETCH", 3)
 
 
 @pytest.fixture(scope="session")

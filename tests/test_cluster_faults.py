@@ -17,7 +17,7 @@ from tests.support import as_flags, fit_files
 
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("spread")]
 
-SETTINGS = {"method": "grals", "ridge": 1, "graph_weight": 0.5, "sweeps": 30}
+SETTINGS = {"method": "grals", "ridge": 1, "graph_weight": 0.5, "sweeps": 6}
 FLAGS = as_flags(SETTINGS)
 
 

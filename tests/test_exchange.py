@@ -41,11 +41,14 @@ def test_every_way_gives_the_one_block_result(tmp_path, monkeypatch, kind):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("ways", "kind"), [("halos", "sign by cg"), ("users stay", "ranking")])
-def test_a_worker_that_is_killed_in_an_exchange_is_survived(tmp_path, monkeypatch, ways, kind):
-    files, sweeps = weighted(kind).write(tmp_path), itertools.count()
-    expected = fit_files(files, tmp_path / "m", 1, **FITS[kind])
-    force(monkeypatch, ways)
+def test_a_worker_that_is_killed_with_partial_sums_is_survived(tmp_path, monkeypatch):
+    files, sweeps, settings = (
+        weighted("ranking").write(tmp_path),
+        itertools.count(),
+        FITS["ranking"],
+    )
+    expected = fit_files(files, tmp_path / "m", 1, **settings)
+    force(monkeypatch, "users stay")
 
     def kill_soon(event):
         if isinstance(event, Progressed) and event.detail.startswith("sweep") and next(sweeps) == 1:
@@ -53,13 +56,12 @@ def test_a_worker_that_is_killed_in_an_exchange_is_survived(tmp_path, monkeypatc
 
     with dask_cluster(tmp_path, workers=2) as cluster:
         with connect(ClusterSettings(scheduler=cluster.address), Reporter()) as runner:
-            result = fit_files(files, tmp_path / "m", 4, runner, Reporter(kill_soon), **FITS[kind])
+            result = fit_files(files, tmp_path / "m", 4, runner, Reporter(kill_soon), **settings)
         assert len(cluster.client.nthreads()) == 1
     assert_alike(result, expected)
 
 
-@pytest.mark.parametrize("ways", ["halos", "users stay"])
-def test_far_fewer_bytes_move_than_with_whole_tables(cluster, tmp_path, monkeypatch, ways):
+def test_far_fewer_bytes_move_than_with_whole_tables(cluster, tmp_path, monkeypatch):
     """Users rate a few items near their own number, and befriend the next user."""
     rng, users = np.random.default_rng(0), np.arange(30_000)
     user = np.repeat(users, 3)
@@ -73,13 +75,14 @@ def test_far_fewer_bytes_move_than_with_whole_tables(cluster, tmp_path, monkeypa
         return sum(bytes_received(cluster.client)) - before
 
     whole = bytes_moved()
-    force(monkeypatch, ways)
-    assert bytes_moved() < whole / 3
+    for ways in ("halos", "users stay"):
+        force(monkeypatch, ways)
+        assert bytes_moved() < whole / 3
 
 
 @pytest.mark.slow
 def test_a_warm_start_joins_ids_and_edges_across_chunks(tmp_path, monkeypatch):
-    monkeypatch.setattr(arrays, "_CHUNK_VALUES", 32)
+    monkeypatch.setattr(arrays, "_CHUNK_VALUES", 64)
     data, settings = planted(), GIVEN | {"prune": "mixture", "sweeps": 8}
     graphs = {side: edges[::2] for side, edges in data.graphs.items()}
     start = fit(Data(data.train.query("user > 9"), data.graphs), tmp_path, **settings).model

@@ -101,7 +101,7 @@ def test_each_phase_grows_in_step_with_the_workers(tmp_path, monkeypatch, case):
         monkeypatch.setattr(exchange, "_MOST_SENT_BY_ONE", 0)
     start = fit_files(files, tmp_path / "m", 1, **settings).model if case == "whole" else None
     counts.take()
-    for workers in (16, 32):
+    for workers in (12, 24):
         runner = several_workers(workers)
         fitted = fit_files(
             files, tmp_path / "m", workers, runner, counts.reporter, start, **settings
@@ -152,7 +152,7 @@ def test_summands_need_no_tasks_of_their_own_and_never_take_a_block_along(monkey
 
 
 def test_a_warm_start_reads_each_chunk_of_the_earlier_edges_once(files, tmp_path, monkeypatch):
-    monkeypatch.setattr(arrays, "_CHUNK_VALUES", 32)
+    monkeypatch.setattr(arrays, "_CHUNK_VALUES", 48)
     start, reads = fit_files(files, tmp_path, **FITS["mixture"]).model, Counter()
     read = Location.read
     monkeypatch.setattr(

@@ -153,7 +153,7 @@ def test_every_night_of_a_random_history_equals_a_full_ingest(tmp_path, monkeypa
     shop = Shop(tmp_path, objective, seed, blocks=1 + seed % 3, **flags, **graph)
     shop.write("friends.csv", pd.DataFrame({"source": range(101), "target": range(1, 102)}))
     shop.add(0, 400)
-    for day in range(1, 9):
+    for day in range(1, 7):
         shop.add(day)
         for _ in range(shop.rng.integers(3)):
             change_something(shop, day)

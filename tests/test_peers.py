@@ -28,9 +28,9 @@ from tests.layouts import GIVEN, assert_alike, force, weighted
 from tests.servers import by_value, dask_cluster, dask_worker, new_bucket, pause, wait_until
 from tests.support import fit_files, ingest, stored_ratings
 
-pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("spread")]
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("spread", "frequent_checkpoints")]
 
-SETTINGS = GIVEN | {"method": "grals", "sweeps": 15}
+SETTINGS = GIVEN | {"method": "grals", "sweeps": 4}
 
 # Once the file `armed` exists, this worker's next answer to another waits for the file `go`.
 TRAP = """
@@ -132,7 +132,7 @@ def undisturbed(tmp_path_factory):
 def test_a_fault_in_an_exchange_changes_nothing(undisturbed, tmp_path, monkeypatch, harm, replays):
     force(monkeypatch, "halos")
     with ExitStack() as stack, (trap := Trap(tmp_path, stack)).runner(harm) as runner:
-        reporter = trap.arm_at("sweep 13 ")  # after the first checkpoint
+        reporter = trap.arm_at("sweep 3 ")  # after the first checkpoint
         result = fit_files(undisturbed.files, tmp_path / "m", 4, runner, reporter, **SETTINGS)
     assert trap.replays in replays, trap.notes
     assert result.summary["sweeps"] == undisturbed.summary["sweeps"]

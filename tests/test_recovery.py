@@ -124,17 +124,17 @@ def test_a_late_worker_must_see_the_files_that_still_exist(tmp_path, monkeypatch
             assert runner.failure is None if is_removed else "cannot see" in str(runner.failure)
 
 
-def test_workers_killed_in_each_phase_are_replaced_by_late_ones(
-    files, undisturbed, tmp_path, monkeypatch
-):
-    monkeypatch.setattr(sampler, "_TERM_STEPS", 2)  # each costs a dozen trips to the scheduler
-    bayes = {"method": "graem-bayes", "sweeps": 24, "blocks": 2}
+@pytest.mark.usefixtures("frequent_checkpoints")
+def test_workers_killed_in_each_phase_are_replaced_by_late_ones(files, tmp_path, monkeypatch):
+    monkeypatch.setattr(sampler, "_TERM_STEPS", 1)  # each costs a dozen trips to the scheduler
+    fits = LONG | {"sweeps": 5}, {"method": "graem-bayes", "sweeps": 9, "blocks": 2}
     moments, phase, timers = ["ingest", "init", "m_step", "write", "sampling"], None, []
 
     def kill_the_oldest(event):
         nonlocal phase
         phase = event.phase if isinstance(event, PhaseStarted) else phase
-        is_ripe = phase not in ("init", "sampling") or "sweep 15" in getattr(event, "detail", "")
+        after_a_checkpoint = {"init": "sweep 3", "sampling": "sweep 7"}.get(phase, "")
+        is_ripe = after_a_checkpoint in getattr(event, "detail", "")
         if moments[:1] == [phase] and is_ripe:
             moments.pop(0)
             for timer in timers:
@@ -153,16 +153,13 @@ def test_workers_killed_in_each_phase_are_replaced_by_late_ones(
         )
         first = set(runner.workers)
         options = {"runner": runner, "reporter": Reporter(kill_the_oldest)}
-        assert fit_files(files, tmp_path / "m", **options, **LONG).rmse() == pytest.approx(
-            undisturbed, abs=1e-5
-        )
-        sampled = fit_files(files, tmp_path / "m", **options, **bayes)
+        disturbed = [fit_files(files, tmp_path / "m", **options, **settings) for settings in fits]
         assert not moments
         assert not first & set(cluster.client.nthreads())
-    sampled.model.group.verify()
-    assert sampled.rmse() == pytest.approx(
-        fit_files(files, tmp_path / "m", **bayes).rmse(), abs=1e-5
-    )
+    for result, settings in zip(disturbed, fits, strict=True):
+        result.model.group.verify()
+        expected = fit_files(files, tmp_path / "m", **settings).rmse()
+        assert result.rmse() == pytest.approx(expected, abs=1e-5)
 
 
 def test_a_ranking_fit_that_loses_a_worker_ends_as_an_undisturbed_one(tmp_path):

@@ -90,7 +90,8 @@ def test_big_data_is_tuned_one_distributed_fit_after_another(
     command = (
         "tune",
         files.train,
-        *FIXED,
+        "--ridge=0.5",
+        "--sweeps=1",
         "--method=pmf",
         "--scheduler",
         cluster.address,
@@ -102,7 +103,7 @@ def test_big_data_is_tuned_one_distributed_fit_after_another(
     assert (finished.json["side_by_side"], finished.err.count("ingest: done")) == (False, 1)
     errors = ([trial["rmse"] for trial in result["trials"]] for result in (together, finished.json))
     np.testing.assert_allclose(*errors, rtol=1e-4)
-    assert "[model]\nmethod" in graem(*command, "--rank=2").out
+    assert "[model]\nmethod" in graem(*command[:-3], "--rank=2", "--folds=1").out
 
 
 @pytest.mark.slow
