@@ -1,6 +1,7 @@
 """Every `sh` and `python` block of the manual runs as it is written, in order, on generated data.
 
-Blocks that need a network, a cluster or an orchestrator are marked `shell` or `py`.
+A `text` block shows what they print. Blocks that need a network, a cluster or an orchestrator are
+marked `shell` or `py`.
 """
 
 import json
@@ -23,10 +24,18 @@ pytestmark = pytest.mark.slow
 
 ROOT = Path(__file__).parents[1]
 BLOCKS = {
-    page.name: re.findall(r"^```(sh|python)\n(.*?)^```", page.read_text(), re.S | re.M)
+    page.name: re.findall(r"^```(sh|python|text)\n(.*?)^```", page.read_text(), re.S | re.M)
     for page in sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")])
 }
+WITH_CODE = [page for page, blocks in BLOCKS.items() if dict(blocks).keys() - {"text"}]
 WITH_THEIR_OWN_TEST = "tutorial.md", "tutorial-nightly.md", "tutorial-shop.md", "storage.md"
+
+
+def not_printed(shown, printed):
+    """The lines that a page shows, and no command printed. Only the words before a line's first
+    digit count, since figures differ a little between machines."""
+    starts = (" ".join(re.split(r"[-+]?\d|\.\.\.", line)[0].split()) for line in shown.splitlines())
+    return [start for start in starts if start not in " ".join(printed.split())]
 
 
 @pytest.fixture
@@ -44,20 +53,22 @@ def follow(graem, tmp_path, monkeypatch, capfd):
         assert done.status == 0, (text, done.err)
         return done.out
 
-    def run(page):
+    def run(page, has_its_data=True):
         printed, names = "", {"__name__": "__main__"}
         for kind, code in BLOCKS[page]:
             if kind == "python":
                 exec(compile(code, page, "exec"), names)
                 printed += capfd.readouterr().out
-            else:
+            elif kind == "sh":
                 printed += "".join(map(command, re.findall(r"(?s:cat .*?\nEND\n)|.+", code)))
+            elif printed and has_its_data:
+                assert not_printed(code, printed) == []
         return printed
 
     return run
 
 
-@pytest.mark.parametrize("page", [p for p in BLOCKS if BLOCKS[p] and p not in WITH_THEIR_OWN_TEST])
+@pytest.mark.parametrize("page", [p for p in WITH_CODE if p not in WITH_THEIR_OWN_TEST])
 def test_a_pages_examples_run(follow, page):
     assert follow(page)
 
@@ -98,7 +109,7 @@ def write_like_movielens(folder):
 
 def test_the_movielens_tutorial_leads_to_titled_lists_and_dropped_edges(follow, tmp_path):
     write_like_movielens(tmp_path / "ml-100k")
-    printed = follow("tutorial.md")
+    printed = follow("tutorial.md", has_its_data=False)
     assert len(re.findall(r"^1 +(\d+) +Café \1 \(1995\) +[1-5] ", printed, re.M)) == 5
     assert re.search(r"difference +RMSE -0\.\d+ .*: clear", printed)
     assert not pd.read_csv(tmp_path / "edges.csv").kept.all()
