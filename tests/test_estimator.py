@@ -261,6 +261,7 @@ def test_sample_weights_are_a_column_of_weights(data):
 
 
 @pytest.mark.parametrize("folds", [2, 5])
+@pytest.mark.slow
 def test_a_matrix_that_a_splitter_has_cut_draws_a_warning(data, folds):
     train, test = (
         sp.csr_array((own.rating, (own.user, own.item)), (150, 110))

@@ -38,6 +38,7 @@ def test_a_table_with_no_number_is_a_log_whose_repeats_add_up(tmp_path, text):
 
 
 @pytest.mark.parametrize("header", ["user,item,plays\n", "user,item,n\n", "a,b,c\n", ""])
+@pytest.mark.slow
 def test_numbers_are_ratings_unless_ranking_is_named(tmp_path, header):
     text = header + "1,10,1\n1,11,1\n2,10,1\n1,10,1\n3,10,0\n"
     rated = read(tmp_path, text)

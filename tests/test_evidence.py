@@ -117,6 +117,7 @@ def test_a_graph_with_nothing_to_learn_from_is_trusted(data, tmp_path, edges):
     assert (result.edges("user").trust == 1).all()
 
 
+@pytest.mark.slow
 def test_it_is_the_default_under_ranking(tmp_path):
     clicks = planted_clicks(USERS, 200, 9000)
     default, kept = (

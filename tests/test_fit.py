@@ -23,6 +23,7 @@ def sparse_fits(tmp_path_factory):
     return {name: fit(data, tmp_path_factory.mktemp(name), method=name) for name in methods}
 
 
+@pytest.mark.slow
 def test_the_graph_helps_and_pruning_helps_more(sparse_fits):
     pmf, grals, graem = (result.rmse() for result in sparse_fits.values())
     assert graem < 0.97 * grals

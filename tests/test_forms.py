@@ -84,6 +84,7 @@ def test_any_table_in_any_forms_and_parts_gives_one_matrix(tmp_path_factory, par
 
 
 @pytest.mark.parametrize("form", FORMS)
+@pytest.mark.slow
 def test_each_form_serves_ratings_and_edges(tmp_path, form):
     graph = written(
         tmp_path / f"g.{form}", FORMS[form]([("trustee", "weight", "truster"), (4, 2, 1)])

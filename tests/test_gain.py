@@ -53,6 +53,7 @@ def test_the_standard_error_is_the_spread_over_samples_of_users(data, tmp_path):
 
 
 @pytest.mark.parametrize("objective", ["rating", "ranking"])
+@pytest.mark.slow
 def test_only_a_real_graph_has_a_clear_gain(tmp_path, objective):
     data = planted(400, 300, 6000) if objective == "rating" else planted_clicks(900, 300, 5000)
     ends = data.graphs["user"][["source", "target"]].to_numpy()
@@ -81,10 +82,12 @@ def test_only_a_real_graph_has_a_clear_gain(tmp_path, objective):
     "settings",
     [{"ridge": 1, "graph_weight": 1}, {"method": "pmf"}, {"method": "graem-bayes", "sweeps": 6}],
 )
+@pytest.mark.slow
 def test_without_a_search_for_the_graphs_there_is_no_gain(data, tmp_path, settings):
     assert fit(data, tmp_path, **settings).summary["held_out"]["gain"] is None
 
 
+@pytest.mark.slow
 def test_a_warm_start_has_none_either(data, tmp_path):
     cold = fit(data, tmp_path, method="grals")
     warm = fit(data, tmp_path, start=cold.model, method="grals")

@@ -74,6 +74,7 @@ USUAL_WORDS = st.sampled_from(["Movie", "Member", "user", "item", "id", "book", 
     st.sampled_from([NAMES, NUMBERED, range(6)]),
     st.booleans(),
 )
+@pytest.mark.slow
 def test_a_value_that_is_a_usual_name_makes_no_header(tmp_path_factory, values, ids, has_numbers):
     values = [*values, ("red", "red"), ("red", "blue")]
     rows = [
@@ -266,6 +267,7 @@ ADVICE = {
 
 
 @pytest.mark.parametrize("case", ADVICE)
+@pytest.mark.slow
 def test_following_the_advice_gives_the_right_result(tmp_path, case):
     ratings, flags, expected = ADVICE[case]
     try:
@@ -368,6 +370,7 @@ FEATURES = {
 
 @pytest.mark.parametrize("kind", FEATURES)
 @pytest.mark.parametrize("form", ["csv", "parquet"])
+@pytest.mark.slow
 def test_each_form_of_features_is_read_and_named(tmp_path, kind, form):
     found = Ingested(
         tmp_path, rated_by(NAMES), user_features=FORMS[form](FEATURES[kind]), neighbours=1

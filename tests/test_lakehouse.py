@@ -174,6 +174,7 @@ def test_files_with_no_suffix_do_not_hide_the_table(tmp_path):
 
 
 @pytest.mark.parametrize("scheme", ["", "file:", "file://"])
+@pytest.mark.slow
 def test_a_shallow_clone_reads_files_outside_its_folder(tmp_path, read_delta, scheme):
     write_deltalake(clone := tmp_path / "clone", arrow(ROWS[:4]))
     move_files(clone, lambda name, number: f"{scheme}{tmp_path}/original.parquet")

@@ -158,6 +158,7 @@ def ingested(tmp_path, capsys):
 
 
 @pytest.mark.parametrize("case", CASES)
+@pytest.mark.slow
 def test_a_log_is_read_rightly_or_the_advice_makes_it_so(ingested, case):
     content, flags, advice, expected = CASES[case]
     flags = shlex.split(flags)
@@ -313,6 +314,7 @@ SPARE = {
     st.sampled_from([*FORMS]),
     st.booleans(),
 )
+@pytest.mark.slow
 def test_an_event_log_in_any_form_and_order_gives_its_events(
     tmp_path_factory, pairs, names, form, has_header
 ):
