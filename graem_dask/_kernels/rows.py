@@ -1,13 +1,20 @@
-"""Solves with `D_i = G_i + diag(Q)_i`, the small dense block that each row has in a half-step.
+"""Builds and solves each row's normal equations in a half-step, or draws from its posterior.
 
-LANES rows are factorised at once, one to a lane. A group's Cholesky factor is a packed lower
-triangle of vectors, with reciprocals on its diagonal.
+A row's matrix is the small dense block `D_i = G_i + diag(Q)_i`.
 """
 
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from graem_dask._kernels.block_cholesky import (
+    BlockCholesky,
+    at,
+    factorise,
+    from_lanes,
+    substitute_back,
+    to_lanes,
+)
 from graem_dask._kernels.gram import Workspace, accumulate_row, copy_to_lane, workspace
 from graem_dask._kernels.jit import (
     NO_MATRIX,
@@ -22,30 +29,6 @@ from graem_dask._kernels.jit import (
 )
 from graem_dask._kernels.lanes import LANES, aligned_zeros
 from graem_dask._kernels.sparse import LossTerms, SparseRows
-
-# Below this share of its diagonal entry, a float32 pivot is rounding error.
-_SMALLEST_PIVOT = 1e-6
-
-
-class BlockCholesky(NamedTuple):
-    """The Cholesky factors of every row's `D_i`, packed in groups of LANES rows."""
-
-    groups: Matrix
-
-    def apply_inverse(self, vectors: Matrix) -> Matrix:
-        """Return `D_i^-1 v_i` for each row."""
-        result = np.empty_like(vectors)
-        _apply_inverse(self.groups, vectors, result)
-        return result
-
-    def inverse_diagonals(self, rows: int, columns: int) -> Matrix:
-        """Return the diagonal of each `D_i^-1`."""
-        units = (np.tile(unit, (rows, 1)) for unit in np.eye(columns, dtype=np.float32))
-        return np.column_stack([self.apply_inverse(unit)[:, d] for d, unit in enumerate(units)])
-
-    def energy(self, vectors: Matrix) -> float:
-        """Return the sum over rows of `v_i^T D_i v_i`."""
-        return _energy(self.groups, vectors)
 
 
 class Solved(NamedTuple):
@@ -180,88 +163,19 @@ def _row_grams(
 
 
 @helper
-def _at(row: int, column: int) -> int:
-    """Return the flat offset of entry (row, column) in a packed lower triangle of SIMD vectors."""
-    return (row * (row + 1) // 2 + column) * LANES
-
-
-@helper
-def _to_lanes(matrix: Matrix, first: int, lanes: OutVector) -> None:
-    """Transpose the LANES rows of `matrix` from `first` into `lanes`, one row to a SIMD lane. The
-    last row stands in for those past the end.
-    """
-    for column in range(matrix.shape[1]):  # as the inner loop, LLVM takes seconds over it
-        for lane in range(LANES):
-            row = np.uint64(min(first + lane, len(matrix) - 1))
-            lanes[np.uint64(column * LANES + lane)] = matrix[row, column]
-
-
-@helper
-def _from_lanes(lanes: Vector, matrix: OutMatrix, first: int) -> None:
-    """Copy each SIMD lane of `lanes` back to a row of `matrix`, from row `first` on."""
-    for lane in range(min(LANES, len(matrix) - first)):
-        for column in range(matrix.shape[1]):
-            matrix[np.uint64(first + lane), column] = lanes[np.uint64(column * LANES + lane)]
-
-
-@helper
-def _factorise(triangle: OutVector, columns: int, diagonal: Vector) -> None:
-    """Cholesky-factorise `G + diagonal = L L^T` in place, in every lane, and turn the right-hand
-    side c in the row below G into `L^-1 c`. The diagonal of L is stored as reciprocals.
-    """
-    for column in range(columns):
-        top = _at(column, 0)
-        whole = simd.load(triangle, top + column * LANES) + simd.load(diagonal, column * LANES)
-        pivot = whole
-        for k in range(0, column * LANES, LANES):
-            pivot = pivot - simd.load(triangle, top + k) * simd.load(triangle, top + k)
-        reciprocal = simd.splat(1) / simd.sqrt(
-            simd.at_least(pivot, whole * simd.splat(_SMALLEST_PIVOT))
-        )
-        simd.store(triangle, top + column * LANES, reciprocal)
-        for row in range(column + 1, columns + 1):
-            left = _at(row, 0)
-            entry = simd.load(triangle, left + column * LANES)
-            for k in range(0, column * LANES, LANES):
-                entry = entry - simd.load(triangle, left + k) * simd.load(triangle, top + k)
-            simd.store(triangle, left + column * LANES, entry * reciprocal)
-
-
-@helper
-def _substitute_forward(triangle: Vector, columns: int, lanes: OutVector) -> None:
-    """Solve `L y = b` by forward substitution, in place in `lanes`."""
-    for row in range(columns):
-        left, entry = _at(row, 0), simd.load(lanes, row * LANES)
-        for k in range(0, row * LANES, LANES):
-            entry = entry - simd.load(triangle, left + k) * simd.load(lanes, k)
-        simd.store(lanes, row * LANES, entry * simd.load(triangle, left + row * LANES))
-
-
-@helper
-def _substitute_back(triangle: Vector, columns: int, lanes: OutVector) -> None:
-    """Solve `L^T x = y` by back substitution, in place in `lanes`."""
-    for row in range(columns - 1, -1, -1):
-        left = _at(row, 0)
-        entry = simd.load(lanes, row * LANES) * simd.load(triangle, left + row * LANES)
-        simd.store(lanes, row * LANES, entry)
-        for k in range(0, row * LANES, LANES):
-            simd.store(lanes, k, simd.load(lanes, k) - simd.load(triangle, left + k) * entry)
-
-
-@helper
 def _squared_errors(triangle: Vector, columns: int, lanes: Vector) -> Any:
     """Return each lane's sum of squared errors, `sum t^2 - 2 x . B + x^T G x`, for the x in
     `lanes`.
     """
-    errors = simd.load(triangle, _at(columns, columns))
+    errors = simd.load(triangle, at(columns, columns))
     for row in range(columns):
         x, cross = (
             simd.load(lanes, row * LANES),
-            simd.splat(0) - simd.load(triangle, _at(columns, row)),
+            simd.splat(0) - simd.load(triangle, at(columns, row)),
         )
         for column in range(row):
-            cross = cross + simd.load(triangle, _at(row, column)) * simd.load(lanes, column * LANES)
-        errors = errors + x * (cross + cross + x * simd.load(triangle, _at(row, row)))
+            cross = cross + simd.load(triangle, at(row, column)) * simd.load(lanes, column * LANES)
+        errors = errors + x * (cross + cross + x * simd.load(triangle, at(row, row)))
     return simd.at_least(errors, simd.splat(0))
 
 
@@ -280,13 +194,13 @@ def _add_noise(
         simd.store(spare, k, simd.load(triangle, k))
     for column in range(columns):
         simd.store(lanes, column * LANES, simd.splat(ridge[column]))
-    _factorise(spare, columns, lanes)
-    _to_lanes(normals, first, lanes)
+    factorise(spare, columns, lanes)
+    to_lanes(normals, first, lanes)
     for row in range(columns):
-        noise = simd.load(lanes, row * LANES) / simd.load(spare, _at(row, row))
+        noise = simd.load(lanes, row * LANES) / simd.load(spare, at(row, row))
         for column in range(row):
-            noise = noise + simd.load(spare, _at(row, column)) * simd.load(lanes, column * LANES)
-        simd.store(triangle, _at(columns, row), simd.load(triangle, _at(columns, row)) + noise)
+            noise = noise + simd.load(spare, at(row, column)) * simd.load(lanes, column * LANES)
+        simd.store(triangle, at(columns, row), simd.load(triangle, at(columns, row)) + noise)
 
 
 @kernel
@@ -312,12 +226,12 @@ def _solve_rows(
     buffer, tiles, places = work
     solution, cholesky, levels, squared_errors = result
     rows, columns = solution.shape
-    lanes, bottom, minimum = np.empty(columns * LANES, np.float32), _at(columns, 0), 0.0
+    lanes, bottom, minimum = np.empty(columns * LANES, np.float32), at(columns, 0), 0.0
     drawing, spare = len(levels) > 0, np.empty(cholesky.shape[1], np.float32)
     for first in range(0, rows, LANES):
         triangle = cholesky[min(first // LANES, len(cholesky) - 1)]
         if len(grams):
-            _to_lanes(grams, first, triangle)
+            to_lanes(grams, first, triangle)
         for lane in range(0 if len(grams) else LANES):
             row = min(first + lane, rows - 1)
             stop = stops[row] if first + lane < rows else starts[row]
@@ -336,7 +250,7 @@ def _solve_rows(
             )
             copy_to_lane(tiles, places, triangle, lane)
         if drawing:
-            _to_lanes(start, first, lanes)
+            to_lanes(start, first, lanes)
             simd.store(lanes, 0, _squared_errors(triangle, columns, lanes))
             for lane in range(min(LANES, rows - first)):
                 level = gammas[first + lane] / (rate + rate_per_error * lanes[lane])
@@ -347,58 +261,22 @@ def _solve_rows(
                 simd.store(triangle, k, simd.load(triangle, k) * scale)
             _add_noise(triangle, ridge, normals, first, spare, lanes)
         if pulled:
-            _to_lanes(solution, first, lanes)
+            to_lanes(solution, first, lanes)
             for k in range(0, columns * LANES, LANES):
                 simd.store(
                     triangle, bottom + k, simd.load(triangle, bottom + k) + simd.load(lanes, k)
                 )
-        _to_lanes(diagonal, first, lanes)
-        _factorise(triangle, columns, lanes)
+        to_lanes(diagonal, first, lanes)
+        factorise(triangle, columns, lanes)
 
         rest = simd.load(triangle, bottom + columns * LANES)
         for k in range(0, columns * LANES, LANES):
             entry = simd.load(triangle, bottom + k)
             rest = rest - entry * entry
             simd.store(lanes, k, entry)
-        _substitute_back(triangle, columns, lanes)
-        _from_lanes(lanes, solution, first)
+        substitute_back(triangle, columns, lanes)
+        from_lanes(lanes, solution, first)
         simd.store(lanes, 0, rest)
         for lane in range(min(LANES, rows - first)):
             minimum += lanes[lane]
     return minimum
-
-
-@kernel
-def _apply_inverse(cholesky: Matrix, vectors: Matrix, result: OutMatrix) -> None:
-    """Fill `result` with `D_i^-1 v_i` for each row, given the packed Cholesky factors of the
-    `D_i`."""
-    rows, columns = vectors.shape
-    lanes = np.empty(columns * LANES, np.float32)
-    for first in range(0, rows, LANES):
-        triangle = cholesky[first // LANES]
-        _to_lanes(vectors, first, lanes)
-        _substitute_forward(triangle, columns, lanes)
-        _substitute_back(triangle, columns, lanes)
-        _from_lanes(lanes, result, first)
-
-
-@kernel
-def _energy(cholesky: Matrix, vectors: Matrix) -> float:
-    """Return the sum over rows of `v_i^T D_i v_i`, as `|L_i^T v_i|^2` from the Cholesky factors."""
-    rows, columns = vectors.shape
-    lanes, result = np.empty(columns * LANES, np.float32), 0.0
-    for first in range(0, rows, LANES):
-        triangle = cholesky[first // LANES]
-        _to_lanes(vectors, first, lanes)
-        squares = simd.splat(0)
-        for column in range(columns):
-            entry = simd.load(lanes, column * LANES) / simd.load(triangle, _at(column, column))
-            for row in range(column + 1, columns):
-                entry = entry + simd.load(triangle, _at(row, column)) * simd.load(
-                    lanes, row * LANES
-                )
-            squares = squares + entry * entry
-        simd.store(lanes, 0, squares)
-        for lane in range(min(LANES, rows - first)):
-            result += lanes[lane]
-    return result
